@@ -32,6 +32,9 @@ type Source struct {
 	// URL and Stream name a NATS server and its JetStream stream. The URL may
 	// hold a password.
 	URL, Stream string
+	// Compacted is the user's word that the stream keeps each subject's last message,
+	// as a KV bucket does, so a message that it drops has been replaced by a later one.
+	Compacted bool
 	// Dir is where a file source's relative paths start.
 	Dir    string
 	SignIn SignIn
@@ -64,10 +67,11 @@ func (d *decoder) source(raw *hcl.Block) {
 		s.Registry, s.SignIn, s.Start = b.registry(), b.kafkaSignIn(), b.start()
 		s.Brokers = b.brokers()
 	case NATS:
-		b := d.open(raw.Body, raw.DefRange, "url stream start "+natsSignInSettings, "schema_registry", "tls")
+		b := d.open(raw.Body, raw.DefRange, "url stream compacted start "+natsSignInSettings, "schema_registry", "tls")
 		s.Registry, s.SignIn, s.Start = b.registry(), b.natsSignIn(), b.start()
 		b.require("url", "stream")
 		s.URL, s.Stream = b.text("url"), b.text("stream")
+		s.Compacted = b.flag("compacted", false)
 		if strings.ContainsAny(s.Stream, ".*>/\\ \t") {
 			b.fail(b.at("stream"), "Invalid stream", "A stream's name has no dot, wildcard, slash or space. Subjects go in a pipeline's topics.")
 		}
