@@ -32,9 +32,11 @@ type Commit struct {
 type Sweep struct {
 	Pipeline uint32 `json:"pipeline"`
 	Table    uint32 `json:"table"`
-	// Floor is the truncate's position, and Markers the space that has those of the
-	// rows. With no Floor every row goes.
+	// Floor, Time and Server are the truncate's version, and Markers the space
+	// that the rows' versions belong to. With no Floor every row goes.
 	Floor   []byte   `json:"floor,omitempty"`
+	Time    int64    `json:"time,omitempty"`
+	Server  uint32   `json:"server,omitempty"`
 	Markers kv.Space `json:"markers"`
 	// Cursor is the key of the last row that was looked at.
 	Cursor []byte `json:"cursor,omitempty"`
@@ -49,6 +51,8 @@ type Progress struct {
 	// Clauses counts the rows that met each clause of the rule whose text has the hash Rule.
 	Rule    uint64  `json:"rule,omitempty"`
 	Clauses []int64 `json:"clauses,omitempty"`
+	// Displacing is the source transaction, as a hash, in which a row last took a key that was in use.
+	Displacing *uint32 `json:"displacing,omitempty"`
 	// Paused says that the operator has stopped it.
 	Paused bool `json:"paused,omitempty"`
 	// Severed says that it has applied events of a topic that has since been replaced or forgotten, which no rebuild can replay.

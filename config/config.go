@@ -48,8 +48,13 @@ type Log struct {
 	JSON  bool
 }
 
-// BySource is the OrderBy of the source database's own positions.
-const BySource = "source"
+// The values of OrderBy that are no column's name.
+const (
+	// BySource goes by the source database's own positions, where events have them.
+	BySource = "source"
+	// ByArrival applies every event as it comes.
+	ByArrival = "arrival"
+)
 
 // Pipeline is a `pipeline` block.
 type Pipeline struct {
@@ -73,14 +78,17 @@ type Pipeline struct {
 	SourceTable string
 	// Where is a condition on the rows that the default rule keeps, or empty.
 	Where string
-	// OrderBy is BySource, the name of an event's column, or empty to apply events as they come.
-	OrderBy string
+	// OrderBy is BySource, ByArrival or the name of an event's column. OrderGiven says that it is not the default.
+	OrderBy    string
+	OrderGiven bool
 	// Key names the columns that OrderBy tells events apart by, or is nil for the table's key.
 	Key []string
 	// MarkerRetention is how long a delete is remembered, so that a late event cannot undo it.
 	MarkerRetention time.Duration
 	// OnTruncate is "apply", "ignore" or "stop".
 	OnTruncate string
+	// OnDelete is "apply", "ignore" or "stop". If it is empty, a rule that never reads _op stops.
+	OnDelete string
 	// TransactionTopic is where Debezium ends its transactions, or empty to apply each event alone.
 	TransactionTopic string
 	// Placeholder is the source's text for a value that it did not send, if not Debezium's default.

@@ -19,7 +19,7 @@ import (
 
 func (d *decoder) pipeline(raw *hcl.Block) {
 	b := d.open(raw.Body, raw.DefRange, "source topics format table rule strategy on_error renamed_from replaces "+
-		"order_by key marker_retention on_truncate transaction_topic unavailable_placeholder source_table where", "column name", "mirror", "max_dead_letters")
+		"order_by key marker_retention on_truncate on_delete transaction_topic unavailable_placeholder source_table where", "column name", "mirror", "max_dead_letters")
 	b.require("source", "topics", "format")
 	p := &Pipeline{
 		Name:        raw.Labels[0],
@@ -83,13 +83,24 @@ func (d *decoder) pipeline(raw *hcl.Block) {
 	b.clustered(p)
 	d.config.Pipelines = append(d.config.Pipelines, p)
 	d.config.Catalog.Pipelines = append(d.config.Catalog.Pipelines, catalog.Pipeline{
-		Name: p.Name, Topics: p.Topics, Table: p.Table, Settings: p.digest(), Order: strings.Join(append([]string{p.OrderBy}, p.Key...), " "), RenamedFrom: b.text("renamed_from"), Replaces: b.text("replaces"),
+		Name: p.Name, Topics: p.Topics, Table: p.Table, Settings: p.digest(), Order: p.order(), RenamedFrom: b.text("renamed_from"), Replaces: b.text("replaces"),
 		Withholds: p.Mirror.Excludes(),
 	})
 }
 
+// order returns the catalog's Order, which is empty for the default.
+func (p *Pipeline) order() string {
+	if p.OrderBy == BySource && p.Key == nil && !p.OrderGiven {
+		return ""
+	}
+	return strings.Join(append([]string{p.OrderBy}, p.Key...), " ")
+}
+
 func (p *Pipeline) digest() string {
 	text := fmt.Sprintf("%q %v", []string{p.Source.Name, p.Format, p.Rule, p.Strategy, p.OnTruncate, p.TransactionTopic, p.Placeholder, p.SourceTable, p.Where}, p.DeadLetters)
+	if p.OnDelete != "" { // stored digests are of a text that has no place for the default
+		text += " " + p.OnDelete
+	}
 	for _, c := range p.Columns {
 		text += fmt.Sprintf(" %q %s %q %q %q", c.Name, c.Type, c.Encoding, c.Default, c.From)
 	}
@@ -102,24 +113,20 @@ func (d *decoder) order(b block, p *Pipeline, place catalog.Place) {
 	p.OnTruncate = cmp.Or(b.choice("on_truncate", "apply", "ignore", "stop"), "apply")
 	p.TransactionTopic, p.Placeholder = b.text("transaction_topic"), b.text("unavailable_placeholder")
 	d.config.places[place.Of("order_by", "")], d.config.places[place.Of("key", "")] = b.at("order_by"), b.at("key")
-	if strings.EqualFold(p.OrderBy, BySource) {
-		p.OrderBy = BySource
+	p.OnDelete = b.choice("on_delete", "apply", "ignore", "stop")
+	p.OrderGiven, p.OrderBy = p.OrderBy != "", cmp.Or(p.OrderBy, BySource)
+	if lower := strings.ToLower(p.OrderBy); lower == BySource || lower == ByArrival {
+		p.OrderBy = lower
 	}
 	switch {
-	case p.OrderBy == BySource && p.Format == "canal":
+	case p.OrderBy == BySource && p.Format == "canal" && (p.OrderGiven || p.Key != nil):
 		b.fail(b.at("order_by"), "No position", "Canal's events do not say where they stand in the binlog. Order by a column instead.")
-	case p.OrderBy == "" && p.Key != nil:
-		b.fail(b.at("key"), "Needless key", "key says what order_by tells events apart by. Add order_by, or remove it.")
-	case p.OrderBy != "" && p.Rule != "" && !b.has("key"):
-		b.fail(b.at("order_by"), "Missing key", "With a rule, order_by needs key: the columns of `event` that name a row at the source.")
+	case p.OrderBy == ByArrival && p.Key != nil:
+		b.fail(b.at("key"), "Needless key", "key says what order_by tells events apart by, and \"arrival\" applies them all. Remove one of the two.")
+	case p.OrderBy != BySource && p.OrderBy != ByArrival && p.Rule != "" && !b.has("key"):
+		b.fail(b.at("order_by"), "Missing key", "With a rule, order_by a column needs key: the columns of `event` that name a row at the source.")
 	case p.Key != nil && p.Mirror != nil:
 		b.fail(b.at("key"), "Needless key", "A mirror tells events apart by each table's own key.")
-	case p.OrderBy == "" && p.Rule != "" && p.Format == "debezium":
-		d.warn(b.header, "Pipeline %q has a rule and no order_by. After a crash Debezium sends events again, and the rule would apply them twice. "+
-			"Add order_by = \"source\" and key.", p.Name)
-	}
-	if p.Rule != "" && p.Format != "json" && !strings.Contains(strings.ToLower(p.Rule), "_op") {
-		d.warn(b.at("rule"), "The rule of pipeline %q never reads _op, so it takes a delete for one more row.", p.Name)
 	}
 	if p.TransactionTopic != "" && p.DeadLetters {
 		b.fail(b.at("on_error"), "Conflicting arguments", "A dead letter would leave a part of its transaction out, so transaction_topic goes with on_error = \"stop\".")

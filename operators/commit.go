@@ -9,7 +9,7 @@ import (
 
 // commit logs the change as one record.
 func (t *Txn) commit(c *change.Row) {
-	r := wal.Record{Type: wal.Insert, Table: c.Table.ID, New: c.New}
+	r := wal.Record{Type: wal.Insert, Table: c.Table.ID, New: t.stored}
 	g := growth{table: c.Table.ID}
 	switch {
 	case c.New == nil:
@@ -59,7 +59,7 @@ func (t *Txn) Redo(table *catalog.Table, r wal.Record) error {
 	}
 	c := change.Row{Table: table, Old: r.Old, New: r.New, Blind: r.Type == wal.Upsert && r.Old == nil}
 	t.split(&c)
-	t.scratch = t.scratch[:0]
+	t.stored, t.scratch = c.New, t.scratch[:0]
 	if c.Old != nil {
 		t.scratch = table.AppendKey(t.scratch, t.old)
 		c.OldKey = t.scratch

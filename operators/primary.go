@@ -48,14 +48,14 @@ func (t *Txn) writeRow(c *change.Row) {
 		}
 	}
 	if c.Blind || bytes.Equal(oldKey, newKey) {
-		t.writes.Put(newKey, c.New)
+		t.writes.Put(newKey, t.stored)
 		return
 	}
 	if c.Old != nil {
 		t.writes.Delete(oldKey)
 	}
 	if c.New != nil {
-		t.writes.Insert(newKey, c.New)
+		t.writes.Insert(newKey, t.stored)
 	}
 }
 

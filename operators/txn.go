@@ -4,6 +4,8 @@
 package operators
 
 import (
+	"bytes"
+
 	"github.com/ingestd/ingestd/internal/catalog"
 	"github.com/ingestd/ingestd/internal/change"
 	"github.com/ingestd/ingestd/internal/kv"
@@ -33,10 +35,16 @@ type Txn struct {
 	keyed      []bool
 	keyedTable *catalog.Table
 
+	// trailer is what the new rows of trailerTable end in.
+	trailer      []byte
+	trailerTable *catalog.Table
+
 	// The cells of the change that is being applied, and room to build its keys in.
 	old, new        []value.Cell
 	oldKey, newKey  []byte
 	scratch, logged []byte
+	// stored is its new row, with any trailer.
+	stored, storedRoom value.Row
 }
 
 type growth struct {
@@ -80,6 +88,7 @@ func (t *Txn) Bytes() int { return t.writes.Bytes() + t.log.Bytes() + t.firedByt
 // After an error the caller must roll back.
 func (t *Txn) Apply(c *change.Row) error {
 	t.split(c)
+	t.addTrailer(c)
 	if err := t.primaryUpsert(c); err != nil {
 		return err
 	}
@@ -96,6 +105,29 @@ func (t *Txn) Apply(c *change.Row) error {
 	}
 	t.queue(d, c)
 	return t.keepJoins(d, c)
+}
+
+// SetTrailer has the rows that are written to a table end in a trailer, until the next call. With nil, a row keeps the one that it has.
+func (t *Txn) SetTrailer(table *catalog.Table, trailer []byte) {
+	t.trailerTable, t.trailer = table, trailer
+}
+
+// addTrailer sets the row to store. A trailer describes a key, so it does not move with a row.
+func (t *Txn) addTrailer(c *change.Row) {
+	if t.stored = c.New; c.New == nil {
+		return
+	}
+	var trailer []byte
+	switch {
+	case t.trailer != nil && c.Table.ID == t.trailerTable.ID:
+		trailer = t.trailer
+	case c.Old != nil && bytes.Equal(c.OldKey, c.NewKey):
+		_, trailer = c.Old.CutTrailer()
+	}
+	if t.stored, _ = c.New.CutTrailer(); trailer != nil {
+		t.storedRoom = value.AppendTrailer(append(t.storedRoom[:0], t.stored...), trailer)
+		t.stored = t.storedRoom
+	}
 }
 
 func (t *Txn) split(c *change.Row) {

@@ -15,6 +15,7 @@ import (
 	"github.com/ingestd/ingestd/internal/sql/plan"
 	"github.com/ingestd/ingestd/internal/sqlerr"
 	"github.com/ingestd/ingestd/operators"
+	"github.com/ingestd/ingestd/operators/dedup"
 )
 
 // applier holds the shard's state as of the open batch. Only its goroutine touches it.
@@ -27,6 +28,7 @@ type applier struct {
 	filling    kv.Space
 	fillToldAt time.Time
 	sweeps     []checkpoint.Sweep
+	dedup      *dedup.Stage
 	// holding lists the feeds that have lanes or are ending. unfinished says that one can go on without another delivery.
 	holding    []*feed
 	unfinished bool
@@ -39,13 +41,16 @@ type applier struct {
 	random    *rand.ChaCha8
 	logged    int64 // bytes since the last request for a checkpoint
 	keys      [][]byte
-	event     change.Event
-	origin    change.Origin
-	clauses   []int64
+	// These are of the message and the event that are being applied.
+	current dedup.Message
+	check   dedup.Check
+	event   change.Event
+	origin  change.Origin
+	clauses []int64
 }
 
 func newApplier(s *Shard) (*applier, error) {
-	a := &applier{shard: s, catalog: s.catalog.Load().Catalog, pipelines: map[uint32]*pipelineState{}, position: s.log.Last(), random: s.random()}
+	a := &applier{shard: s, catalog: s.catalog.Load().Catalog, pipelines: map[uint32]*pipelineState{}, position: s.log.Last(), random: s.random(), dedup: dedup.New()}
 	return a, s.read(func(v *view) (err error) {
 		var rowID int64
 		if a.sizes, err = checkpoint.Sizes(v); err == nil {

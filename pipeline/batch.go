@@ -47,7 +47,20 @@ func (a *applier) begin(previous *batch) *batch {
 	}
 	b.writes = overlay.New(b.reader, below)
 	b.Txn = operators.Begin(b.writes, &b.records)
+	b.dedup.Bind(b.Txn, a.shard.opts.Now().UnixMicro())
 	return b
+}
+
+// Savepoint sets the point that Rollback returns to.
+func (b *batch) Savepoint() {
+	b.Txn.Savepoint()
+	b.dedup.Savepoint()
+}
+
+// Rollback undoes the writes since Savepoint, and forgets their events.
+func (b *batch) Rollback() {
+	b.Txn.Rollback()
+	b.dedup.Rollback()
 }
 
 func (b *batch) full() bool { return b.Bytes()+b.reserved >= b.shard.budget.batch }
@@ -91,6 +104,10 @@ func (b *batch) afterLanding(f func()) { b.after = append(b.after, f) }
 // close ends the batch with its commit record.
 func (b *batch) close() error {
 	b.Savepoint()
+	b.dedup.Flush()
+	if len(b.commit.Dropped) > 0 {
+		b.dedup.Drop()
+	}
 	for _, state := range b.changed {
 		state.commitTo(b)
 	}

@@ -235,8 +235,8 @@ func explain(planning plan.Context, p *config.Pipeline, table string) ([]string,
 		return nil, err
 	}
 	steps := plan.Explain(rule.Statement, nil)
-	if p.OrderBy != "" {
-		steps = slices.Insert(steps, 0, fmt.Sprintf("0. Skip the event if its key has had a later one, by %s.", p.OrderBy))
+	if p.OrderGiven && p.OrderBy != config.ByArrival {
+		steps = slices.Insert(steps, 0, fmt.Sprintf("0. Skip the event if it is a repeat, or if its key has had a later one, by %s.", p.OrderBy))
 	}
 	return steps, nil
 }

@@ -10,12 +10,14 @@ import (
 
 	"github.com/cespare/xxhash/v2"
 
+	"github.com/ingestd/ingestd/config"
 	"github.com/ingestd/ingestd/internal/change"
 	"github.com/ingestd/ingestd/internal/format"
 	"github.com/ingestd/ingestd/internal/registry"
 	"github.com/ingestd/ingestd/internal/source"
 	"github.com/ingestd/ingestd/internal/sql/exec"
 	"github.com/ingestd/ingestd/internal/value"
+	"github.com/ingestd/ingestd/operators/dedup"
 )
 
 // largeChunk is more than a chunk of ordinary messages takes, raw or decoded. A few
@@ -72,6 +74,8 @@ type decoder struct {
 	messages []message
 	events   []event
 	data     []byte
+	versions []byte
+	name     []byte
 	cells    []value.Cell
 	local    []change.Event
 }
@@ -101,7 +105,7 @@ func (w *decoder) of(r *route) *routeDecoder {
 }
 
 func (w *decoder) decode(chunk *source.Chunk, d *delivery) {
-	w.messages, w.events, w.data = w.messages[:0], w.events[:0], w.data[:0]
+	w.messages, w.events, w.data, w.versions = w.messages[:0], w.events[:0], w.data[:0], w.versions[:0]
 	f := d.feed
 	var r *routeDecoder
 	d.end = chunk.End
@@ -131,14 +135,14 @@ func (w *decoder) decode(chunk *source.Chunk, d *delivery) {
 		if f.config.DeadLetters && (!safe || err != nil) || skip {
 			d.keepWhole(i, m)
 		}
-		entry.eventsEnd = int32(len(w.events))
+		entry.eventsEnd, entry.versionEnd = int32(len(w.events)), int32(len(w.versions))
 		w.messages, d.time = append(w.messages, entry), m.Time
 	}
-	d.messages, d.events, d.data = slices.Clone(w.messages), slices.Clone(w.events), w.data
+	d.messages, d.events, d.versions, d.data = slices.Clone(w.messages), slices.Clone(w.events), bytes.Clone(w.versions), w.data
 	if len(w.data) < largeChunk { // or the decoder is not used again
 		d.data = bytes.Clone(w.data)
 	}
-	d.bytes += int(unsafe.Sizeof(*d)) + cap(d.data) + cap(d.messages)*int(unsafe.Sizeof(message{})) +
+	d.bytes += int(unsafe.Sizeof(*d)) + cap(d.data) + cap(d.versions) + cap(d.messages)*int(unsafe.Sizeof(message{})) +
 		cap(d.events)*int(unsafe.Sizeof(event{})) + cap(d.parts)*int(unsafe.Sizeof(part{}))
 }
 
@@ -157,7 +161,8 @@ func (w *decoder) message(d *delivery, r *routeDecoder, m *change.Message, entry
 		result, err = r.decoder.Decode(plain)
 	}
 	entry.table, entry.tombstone = d.name(result.Table), entry.tombstone || result.Tombstone
-	if (entry.tombstone || result.Delete) && len(key) > 0 {
+	entry.deletes = entry.tombstone || result.Delete
+	if len(key) > 0 && (entry.deletes || r.dedup.Key == nil) {
 		entry.keyHash = xxhash.Sum64(key) | 1
 	}
 	if r.format.Transactions {
@@ -181,10 +186,11 @@ func (w *decoder) message(d *delivery, r *routeDecoder, m *change.Message, entry
 		return false, err
 	case result.Truncate:
 		if d.truncates == nil {
-			d.truncates = map[int][]byte{}
+			d.truncates = map[int]bool{}
 		}
-		d.truncates[len(w.messages)] = bytes.Clone(result.Position)
+		d.truncates[len(w.messages)] = true
 	}
+	w.identify(d.feed, r.route, m, result, entry)
 	safe = !result.Truncate
 	events := result.Events
 	if d.feed.whole.Cluster != nil && len(events) > 0 {
@@ -193,7 +199,7 @@ func (w *decoder) message(d *delivery, r *routeDecoder, m *change.Message, entry
 		}
 	}
 	for i := 0; i < len(events) && r.plan != nil; i++ {
-		sure, err := w.addEvent(r, &events[i])
+		sure, err := w.addEvent(r, &events[i], result.Version.Position != nil)
 		if err != nil {
 			return false, err
 		}
@@ -202,7 +208,38 @@ func (w *decoder) message(d *delivery, r *routeDecoder, m *change.Message, entry
 	return safe, nil
 }
 
-func (w *decoder) addEvent(r *routeDecoder, e *change.Event) (safe bool, err error) {
+// identify notes what deduplication needs of a message.
+func (w *decoder) identify(f *feed, r *route, m *change.Message, result *format.Result, entry *message) {
+	version, id := &result.Version, &result.Identity
+	if entry.identity = *id; version.Position != nil || version.Source != 0 || version.Time != 0 {
+		w.versions = dedup.AppendVersion(w.versions, version)
+	}
+	if !id.Known() {
+		return
+	}
+	topic, partition := m.Topic, m.Partition
+	switch f.config.Source.Kind {
+	case config.File: // the next file can begin with the end of the last
+		topic = ""
+	case config.Kafka:
+		// A producer sends a message with no key to any partition. Only a run or a fine clock can tell its copies from equal rows.
+		if entry.scattered = len(m.Key) == 0 && !r.dedup.InRow && (id.Run != 0 || id.FineClock); entry.scattered {
+			partition = -1
+		}
+	}
+	var table uint32
+	if r.dedup.Table != nil {
+		table = r.dedup.Table.ID
+	}
+	name := w.name[:0]
+	for _, n := range [...]uint32{table, version.Source, uint32(partition)} {
+		name = binary.LittleEndian.AppendUint32(name, n)
+	}
+	w.name = append(name, topic...)
+	entry.stream = xxhash.Sum64(w.name)
+}
+
+func (w *decoder) addEvent(r *routeDecoder, e *change.Event, positioned bool) (safe bool, err error) {
 	hint, start := r.hinter.Hint(e), len(w.data)
 	packed := event{op: e.Op, partial: e.Partial, snapshot: e.Snapshot, whole: hint.Whole}
 	add := func(piece int, b []byte) {
@@ -216,16 +253,21 @@ func (w *decoder) addEvent(r *routeDecoder, e *change.Event) (safe bool, err err
 	add(pieceBefore, e.Before)
 	add(pieceMeta, e.Meta)
 	add(pieceMoved, e.Moved)
-	add(pieceCommitted, e.CommittedAfter)
-	if r.guard.on {
+	spec := &r.dedup
+	byColumn := spec.Key != nil && spec.Column != dedup.BySource
+	// An update or a delete nearly always finds its row, and with it the version.
+	inRecord := spec.Key != nil && (!spec.InRow || e.Op == change.Insert && (positioned || byColumn))
+	if byColumn || inRecord {
 		w.cells = e.Row.Cells(w.cells[:0])
 	}
-	w.data = r.guard.appendPosition(w.data, e, w.cells)
-	add(piecePosition, nil)
+	if byColumn {
+		w.data = spec.AppendValue(w.data, e.Op, w.cells)
+	}
+	add(pieceOrder, nil)
 	add(pieceKeys, hint.Keys)
-	if r.guard.on {
+	if inRecord {
 		length := len(w.data)
-		if w.data, err = r.guard.appendKey(append(w.data, 0, 0, 0, 0), w.cells); err != nil {
+		if w.data, err = spec.AppendRecordKey(append(w.data, 0, 0, 0, 0), w.cells); err != nil {
 			w.data = w.data[:start]
 			return false, err
 		}

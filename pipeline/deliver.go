@@ -8,10 +8,12 @@ import (
 	"github.com/cespare/xxhash/v2"
 
 	"github.com/ingestd/ingestd/checkpoint"
+	"github.com/ingestd/ingestd/config"
 	"github.com/ingestd/ingestd/internal/change"
 	"github.com/ingestd/ingestd/internal/sql/exec"
 	"github.com/ingestd/ingestd/internal/sqlerr"
 	"github.com/ingestd/ingestd/internal/value"
+	"github.com/ingestd/ingestd/operators/dedup"
 )
 
 // startFeed commits where a pipeline starts to read.
@@ -20,6 +22,7 @@ func (b *batch) startFeed(f *feed, positions []change.Position, ends map[change.
 	if err != nil {
 		return err
 	}
+	b.dedup.Start(f.markers, state.hasApplied())
 	state.feed, f.behind, f.state = f, ends, state
 	// The counts of clauses start again with each rule that has another text.
 	if digest := xxhash.Sum64String(f.config.Rule); f.config.Rule == "" {
@@ -179,7 +182,7 @@ func (b *batch) message(d *delivery, state *pipelineState, offset *checkpoint.Of
 		b.resume(f, state)
 	}
 	offset.Offset, offset.Mark, offset.DeletedKey = m.next, m.mark, 0
-	if !m.tombstone {
+	if m.deletes && !m.tombstone {
 		offset.DeletedKey = m.keyHash
 	}
 	for len(offset.Skips) > 0 && offset.Skips[0] <= m.offset {
@@ -191,7 +194,7 @@ func (b *batch) message(d *delivery, state *pipelineState, offset *checkpoint.Of
 // events runs the rule for each event of the delivery's next message.
 func (b *batch) events(d *delivery, state *pipelineState) error {
 	f, r := d.feed, d.route(d.applied)
-	_, truncates := d.truncates[d.applied]
+	truncates := d.truncates[d.applied]
 	if truncates && r.plan == nil {
 		r = b.lateRoute(d)
 	}
@@ -204,9 +207,17 @@ func (b *batch) events(d *delivery, state *pipelineState) error {
 		}
 	}
 	first, end := d.eventsBefore(d.applied), int(d.messages[d.applied].eventsEnd)
-	if first == end {
-		applied, err := false, error(nil)
-		if truncates {
+	if first == end && !truncates {
+		state.Events, state.Skipped = state.Events+1, state.Skipped+1
+		return nil
+	}
+	admitted, err := b.admit(d, r, first)
+	if err != nil {
+		return err
+	}
+	if truncates {
+		applied := false
+		if admitted && !b.current.Repeated() {
 			applied, err = b.truncate(d, r, state)
 		}
 		if state.Events++; !applied {
@@ -217,7 +228,7 @@ func (b *batch) events(d *delivery, state *pipelineState) error {
 	m := &d.messages[d.applied]
 	b.origin, b.clauses = change.Origin{Topic: d.names[m.topic], Partition: d.end.ID, Offset: m.offset}, append(b.clauses[:0], state.Clauses...)
 	for i := first; i < end; i++ {
-		changes, err := b.applyEvent(d, r, i, state)
+		changes, err := b.applyEvent(d, r, i, admitted, state)
 		if err != nil {
 			return err
 		}
@@ -230,12 +241,14 @@ func (b *batch) events(d *delivery, state *pipelineState) error {
 		}
 	}
 	copy(state.Clauses, b.clauses)
+	b.noteFailover(d)
 	return nil
 }
 
-func (b *batch) applyEvent(d *delivery, r *route, i int, state *pipelineState) (changes exec.Changes, err error) {
-	f, e := d.feed, &b.event
-	hint, marker := d.event(i, e)
+// applyEvent runs the rule for an event, unless it is late or its message was not admitted.
+func (b *batch) applyEvent(d *delivery, r *route, i int, admitted bool, state *pipelineState) (changes exec.Changes, err error) {
+	f, e, check := d.feed, &b.event, &b.check
+	hint := d.event(i, e, check)
 	if r.format.Version != r.table.Version && !r.format.Rule { // a mirror has extended the table since
 		for _, row := range []*value.Row{&e.Row, &e.Before, &e.Moved} {
 			if *row != nil {
@@ -243,34 +256,65 @@ func (b *batch) applyEvent(d *delivery, r *route, i int, state *pipelineState) (
 			}
 		}
 	}
-	if f.config.OrderBy != "" && !f.unguarded && (marker == nil || e.Position == nil && !e.Snapshot && e.Op != change.Delete) {
-		f.unguarded = true
-		log := f.log.With("table", r.table.Name)
-		b.afterLanding(func() {
-			log.Warn("order_by cannot guard events that have no position or no key, so these are applied as they come", "event", "unguarded")
-		})
-	}
 	if r.resync != nil && e.Op != change.Delete {
 		b.markSeen(r, e)
 	}
-	if marker != nil {
-		admitted, err := b.admit(r, e, marker)
-		if b.noteGuarded(d, admitted); !admitted {
+	check.Apply = admitted
+	if admitted && r.dedup.Key != nil {
+		check.Row, check.Op = e.Row, e.Op
+		if r.dedup.InRow {
+			check.RowKey, _ = exec.CutKey(hint.Keys)
+		}
+		if err := b.dedup.Compare(&r.dedup, &b.current, check); err != nil {
 			return changes, err
 		}
 	}
-	if e.Moved != nil {
-		if err := b.carry(r, e, !b.atomic && !f.starved && b.catalog.Shards == 0 && state.partitionsOf(d) > 1); err != nil {
+	b.noteUnversioned(f, r, e)
+	b.noteSkipped(d, !check.Apply)
+	if check.Apply && e.Op == change.Delete {
+		if wanted, err := wantsDelete(f.config, r); !wanted {
 			return changes, err
 		}
 	}
-	if changes, err = r.rule.Apply(e, hint); err != nil {
+	if b.mayChangeKey(r, e, state) {
+		return b.changeKey(d, r, hint, state)
+	}
+	if !check.Apply {
+		return changes, nil
+	}
+	return b.runRule(r, e, hint, check)
+}
+
+// runRule applies an event that has passed its version check, and fires its triggers.
+func (b *batch) runRule(r *route, e *change.Event, hint exec.Hint, check *dedup.Check) (exec.Changes, error) {
+	versioned := r.dedup.Key != nil
+	if versioned {
+		b.SetTrailer(r.table, b.dedup.Trailer(&r.dedup, check))
+	}
+	changes, err := r.rule.Apply(e, hint)
+	b.SetTrailer(nil, nil)
+	if err == nil && versioned {
+		err = b.dedup.Commit(&r.dedup, check, r.dedup.InRow && changes.Inserts+changes.Updates > 0, b.catalog.Pipelines)
+	}
+	if err != nil {
 		return changes, err
 	}
 	for clause := range b.clauses {
 		b.clauses[clause] += r.rule.Clauses()[clause]
 	}
 	return changes, b.Fire()
+}
+
+// wantsDelete reports whether a delete is to reach the rule.
+func wantsDelete(c *config.Pipeline, r *route) (bool, error) {
+	const choices = `on_delete = "ignore" to pass over deletes, or "apply" to run the rule for them`
+	switch {
+	case c.OnDelete == "stop":
+		return false, stopError{errors.New(`the event is a delete, and on_delete is "stop"; skip it, or set ` + choices)}
+	case c.OnDelete == "" && c.Rule != "" && !r.plan.ReadsOp:
+		return false, stopError{errors.New("the event is a delete, and the rule never reads _op, so it would take it for one more row; test _op in the rule, or set " + choices)}
+	}
+	return c.OnDelete != "ignore", nil
 }
 
 // endFeed ends a feed whose last delivery has come.

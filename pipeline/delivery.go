@@ -6,6 +6,7 @@ import (
 	"github.com/ingestd/ingestd/internal/change"
 	"github.com/ingestd/ingestd/internal/source"
 	"github.com/ingestd/ingestd/internal/sql/exec"
+	"github.com/ingestd/ingestd/operators/dedup"
 )
 
 // delivery is a decoded chunk on its way to the applier, or the end of a feed.
@@ -23,6 +24,7 @@ type delivery struct {
 	messages []message
 	events   []event
 	data     []byte
+	versions []byte   // the messages', one after another
 	names    []string // of topics and source tables
 	taken    []bool   // what takes has said of the first names
 	// routeOf picks each message's route. It is nil if all take the first.
@@ -31,10 +33,10 @@ type delivery struct {
 	// parts has one for each message, if the pipeline follows transactions.
 	parts []part
 	// By their numbers: the messages that may yet become dead letters, those that
-	// could not be decoded, and the truncates with their positions.
+	// could not be decoded, and the truncates.
 	whole     map[int]*change.Message
 	errs      map[int]error
-	truncates map[int][]byte
+	truncates map[int]bool
 
 	// relayed is set where the messages up to end went to an exchange.
 	relayed *relayed
@@ -52,12 +54,14 @@ type delivery struct {
 
 // message is what the applier needs of a message, besides its events.
 type message struct {
-	offset, next, line int64
-	mark               uint64
-	keyHash            uint64 // of a delete's or a tombstone's key
-	eventsEnd          int32
-	topic, table       uint16
-	tombstone          bool
+	offset, next, line            int64
+	mark                          uint64
+	keyHash                       uint64 // zero if it has no key
+	stream                        uint64
+	identity                      change.Identity
+	eventsEnd, versionEnd         int32
+	topic, table                  uint16
+	tombstone, deletes, scattered bool
 }
 
 // The pieces of an event, in the order that they lie in its delivery's data.
@@ -66,10 +70,9 @@ const (
 	pieceBefore
 	pieceMeta
 	pieceMoved
-	pieceCommitted
-	piecePosition
+	pieceOrder  // the value of the column that orders events
 	pieceKeys   // of its hint
-	pieceMarker // the key of its guard's marker, in the form of a hint's
+	pieceMarker // the key of its version record, in the form of a hint's, if that is likely to be read
 	pieces
 )
 
@@ -108,8 +111,17 @@ func (d *delivery) faultOf(message int) error {
 	return d.errs[message]
 }
 
-// event reads an event, and returns its hint and the key of its marker, if it has one.
-func (d *delivery) event(i int, into *change.Event) (hint exec.Hint, marker []byte) {
+// version returns a message's encoded version.
+func (d *delivery) version(message int) []byte {
+	var start int32
+	if message > 0 {
+		start = d.messages[message-1].versionEnd
+	}
+	return d.versions[start:d.messages[message].versionEnd]
+}
+
+// event reads an event and the start of its version check, and returns its hint.
+func (d *delivery) event(i int, into *change.Event, check *dedup.Check) (hint exec.Hint) {
 	var start uint32
 	if i > 0 {
 		start = d.events[i-1].ends[pieces-1]
@@ -123,12 +135,12 @@ func (d *delivery) event(i int, into *change.Event) (hint exec.Hint, marker []by
 	}
 	into.Op, into.Partial, into.Snapshot = e.op, e.partial, e.snapshot
 	into.Row, into.Before, into.Meta, into.Moved = piece(pieceRow), piece(pieceBefore), piece(pieceMeta), piece(pieceMoved)
-	into.CommittedAfter, into.Position = piece(pieceCommitted), piece(piecePosition)
+	check.Value = piece(pieceOrder)
 	hint = exec.Hint{Keys: piece(pieceKeys), Whole: e.whole}
-	if marker = piece(pieceMarker); marker != nil {
-		marker, _ = exec.CutKey(marker)
+	if check.RecordKey = piece(pieceMarker); check.RecordKey != nil {
+		check.RecordKey, _ = exec.CutKey(check.RecordKey)
 	}
-	return hint, marker
+	return hint
 }
 
 // appendKeys appends the keys that the next n messages are likely to look up: those of one route, or with nil of all.

@@ -59,14 +59,17 @@ type feed struct {
 	starved, paused bool
 	nudge           *time.Timer
 	// ending is its last delivery, once that has come.
-	ending      *delivery
-	ended       bool
-	guardedFrom change.Position // the first of them
-	unguarded   bool            // the log has told of an event that order_by can do nothing for
-	guarded     int             // events that the guard has skipped in a row
-	warnedAt    time.Time       // of the last dead letter in the log
-	lettersAt   []time.Time     // of those that count against max_dead_letters
-	halted      bool
+	ending *delivery
+	ended  bool
+	// skippedRun counts the events that deduplication has skipped in a row, from skippedFrom on.
+	skippedRun  int
+	skippedFrom change.Position
+	unguarded   bool // the log has told of an event that deduplication can do nothing for
+	// retries says that it applies dead letters.
+	retries   bool
+	warnedAt  time.Time   // of the last dead letter in the log
+	lettersAt []time.Time // of those that count against max_dead_letters
+	halted    bool
 	// behind has the end offsets seen at the start, for the partitions that have yet to reach them.
 	behind map[change.Partition]int64
 
@@ -86,10 +89,14 @@ type liveState struct {
 	reportedAt     time.Time
 }
 
-// startFeed starts a pipeline, if the shard is ingesting.
+// startFeed starts a pipeline, if the shard is ingesting, once any earlier run of it has ended.
 func (s *Shard) startFeed(c *config.Pipeline) {
 	if !s.ingests {
 		return
+	}
+	if earlier := s.feeds[c.Name]; earlier != nil {
+		earlier.stop()
+		<-earlier.done
 	}
 	f := s.newFeed(s.config, c, s.catalog.Load().Pipeline(c.Name), s.bounded, s.opts.Log)
 	f.reader = s.newReader(c, c.Name, s.bounded, s.opts.Log)
@@ -119,7 +126,7 @@ func (f *feed) launch() {
 	var running, reading context.Context
 	running, f.stop = context.WithCancel(f.shard.life)
 	reading, f.stopReading = context.WithCancel(running)
-	go f.run(running, reading)
+	f.shard.background.Go(func() { f.run(running, reading) })
 }
 
 // newReader returns a reader that reports its offsets to the broker under a name, unless that is empty.
@@ -179,7 +186,7 @@ func (f *feed) run(running, reading context.Context) {
 	var expiry sync.WaitGroup
 	defer expiry.Wait()
 	if f.until == nil {
-		expiry.Go(func() { f.expireMarkers(running) })
+		expiry.Go(func() { f.expireRecords(running) })
 	}
 	switch err := f.read(reading); {
 	case reading.Err() != nil || errors.Is(err, errPaused):
@@ -248,10 +255,10 @@ func (f *feed) submit(ctx context.Context, chunk *source.Chunk, tables *mirror, 
 	s.queue.account(weigh(d.raw))
 	s.decoding <- struct{}{}
 	d.chunk = chunk
-	go func() {
+	s.background.Go(func() {
 		d.decode(false)
 		<-s.decoding
-	}()
+	})
 	s.queue.push(d, backlog)
 	return nil
 }

@@ -54,7 +54,7 @@ func (p *purge) chunk(b *batch) error {
 		return nil
 	}
 	b.bind(context.Background())
-	guards, start := guardsOf(b.catalog, t), b.Bytes()
+	start := b.Bytes()
 	for n := 0; len(p.keys) > 0 && b.Bytes()-start <= b.shard.budget.batch/16; n, p.keys = n+1, p.keys[1:] {
 		if n%rowsPerPrefetch == 0 {
 			before := b.Bytes()
@@ -70,7 +70,7 @@ func (p *purge) chunk(b *batch) error {
 		}
 		if doomed {
 			b.Savepoint()
-			err = b.retire(t, p.keys[0], row, guards)
+			err = b.retire(t, p.keys[0], row)
 		}
 		switch {
 		case isEventError(err):
@@ -85,28 +85,10 @@ func (p *purge) chunk(b *batch) error {
 	return nil
 }
 
-// guardsOf returns the guards that may have a marker for each row of a table.
-func guardsOf(c *catalog.Catalog, t *catalog.Table) (guards []guard) {
-	for _, p := range c.Pipelines {
-		if p.Order != "" && (p.Table == t.Name || p.Table == "") {
-			guards = append(guards, guard{space: p.Space(), table: t.ID, columns: t.Columns, key: t.Key})
-		}
-	}
-	return guards
-}
-
-// retire deletes a row, and lets what order_by remembers of it expire as after any delete.
-func (b *batch) retire(t *catalog.Table, key []byte, row value.Row, guards []guard) error {
-	for _, g := range guards {
-		if key, err := g.appendKey(nil, row.Cells(nil)); err == nil {
-			m, found, err := readMarker(b, key)
-			if err != nil {
-				return err
-			}
-			if m.passing = true; found {
-				b.putMarker(key, m)
-			}
-		}
+// retire deletes a row, and lets its version expire as after any delete.
+func (b *batch) retire(t *catalog.Table, key []byte, row value.Row) error {
+	if err := b.dedup.Retire(t, row, b.catalog.Pipelines); err != nil {
+		return err
 	}
 	if err := b.Apply(&change.Row{Table: t, Old: row, OldKey: key}); err != nil {
 		return err

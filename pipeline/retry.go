@@ -48,6 +48,7 @@ func (s *Shard) RetryDeadLetters(ctx context.Context, which Letters, report Repo
 			return fmt.Errorf("a row of table %q can be on any shard, and a letter is on one, so it cannot be retried; send the event again, and drop the letter", t.Name)
 		}
 		f := s.newFeed(s.config, c, s.catalog.Load().Pipeline(c.Name), true, hclog.NewNullLogger())
+		f.retries = true
 		f.starved = true // nothing else will come
 		if err := f.awaitRoute(ctx); err != nil {
 			return err
@@ -131,6 +132,9 @@ func (f *feed) fetch(ctx context.Context, v *view, l *DeadLetter) (*change.Messa
 // retryAll returns the letters that the batch has no room for, or that must wait for a truncate.
 func (b *batch) retryAll(f *feed, letters []letter, outcome *Retried) ([]letter, error) {
 	state, err := b.pipeline(f.id)
+	if err == nil {
+		b.dedup.Start(f.markers, state.hasApplied())
+	}
 	b.bind(context.Background())
 	for first := true; len(letters) > 0 && err == nil && (first || !b.full()); letters, first = letters[1:], false {
 		if err = b.retry(letters[0], state, outcome); errors.Is(err, errHeld) {

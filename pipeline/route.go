@@ -8,12 +8,15 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/cespare/xxhash/v2"
+
 	"github.com/ingestd/ingestd/config"
 	"github.com/ingestd/ingestd/internal/catalog"
 	"github.com/ingestd/ingestd/internal/format"
 	"github.com/ingestd/ingestd/internal/sql/exec"
 	"github.com/ingestd/ingestd/internal/sql/plan"
 	"github.com/ingestd/ingestd/internal/suggest"
+	"github.com/ingestd/ingestd/operators/dedup"
 )
 
 // route is the way of a pipeline's events into one table. A mirror has one for
@@ -23,7 +26,7 @@ type route struct {
 	// need. It is nil for the messages of a mirror that are about no table.
 	plan   *plan.Rule
 	format format.Options
-	guard  guard
+	dedup  dedup.Spec
 
 	// These are the applier's alone: the rule under the catalog that it last ran in.
 	rule    *exec.Rule
@@ -36,7 +39,7 @@ type route struct {
 // newRoute plans a pipeline's rule, or for a mirror the default rule on the named table. Its error is a *catalog.Mistake.
 func newRoute(planning plan.Context, p *config.Pipeline, table string) (r *route, err error) {
 	r = &route{format: format.Options{Format: p.Format, Placeholder: p.Placeholder, Transactions: p.TransactionTopic != ""}}
-	r.format.Ordered = p.OrderBy == config.BySource
+	r.format.Ordered, r.format.ManyTables = p.OrderBy != config.ByArrival, p.Mirror != nil || p.SourceTable != ""
 	if p.Mirror != nil && table == "" {
 		return r, nil
 	}
@@ -54,7 +57,21 @@ func newRoute(planning plan.Context, p *config.Pipeline, table string) (r *route
 		o.Key = nil
 	}
 
-	at := catalog.Place{Block: "pipeline", Name: p.Name}
+	o.Read = r.neededColumns()
+	return r, r.planDedup(planning.Catalog, p)
+}
+
+// neededColumns returns the columns that the rule reads of an event, and has no default for.
+func (r *route) neededColumns() []int {
+	return slices.DeleteFunc(slices.Clone(r.plan.Event.Used), func(at int) bool {
+		return r.format.Columns[at].Hidden || r.plan.Defaults != nil && r.plan.Defaults[at] != nil
+	})
+}
+
+// planDedup says how the route's events are told apart and ordered. Its error is a *catalog.Mistake.
+func (r *route) planDedup(c *catalog.Catalog, p *config.Pipeline) (err error) {
+	t, o, spec := r.plan.Write.Table, &r.format, &r.dedup
+	at, names := catalog.Place{Block: "pipeline", Name: p.Name}, catalog.Names(o.Columns)
 	column := func(setting, name string) int {
 		i := slices.IndexFunc(names, func(n string) bool { return strings.EqualFold(n, name) })
 		if i < 0 || o.Columns[i].Computed() {
@@ -63,31 +80,41 @@ func newRoute(planning plan.Context, p *config.Pipeline, table string) (r *route
 		}
 		return i
 	}
-	r.guard = guard{space: planning.Catalog.Pipeline(p.Name).Space(), table: t.ID, floor: int64(t.ID), columns: o.Columns, key: o.Key, column: -1, on: p.OrderBy != ""}
+	*spec = dedup.Spec{
+		Space: c.Pipeline(p.Name).Space(), Name: int64(t.ID), Table: t, Columns: o.Columns,
+		Column: dedup.BySource, AllowsEqualRows: !o.Rule && t.Keyless(),
+	}
 	if t.Mirror != nil {
-		r.guard.floor = floorOf(t.Mirror.Source)
+		spec.Name = mirroredName(t.Mirror.Source)
 	}
-	if p.Key != nil {
-		r.guard.key = nil
+	switch {
+	case p.OrderBy == config.ByArrival:
+		return nil
+	case p.Key != nil:
 		for _, name := range p.Key {
-			r.guard.key = append(r.guard.key, column("key", name))
+			spec.Key = append(spec.Key, column("key", name))
 		}
-		if o.Also = r.guard.key; o.Rule {
-			o.Key = r.guard.key
+		if o.Also = spec.Key; o.Rule {
+			o.Key = spec.Key
 		}
+	case !o.Rule && r.plan.Write.Strategy != plan.BlindWrite:
+		spec.Key = o.Key
 	}
-	if r.guard.on && !o.Ordered {
-		r.guard.column = column("order_by", p.OrderBy)
-		o.Also = append(slices.Clip(o.Also), r.guard.column)
+	spec.InRow = !o.Rule && spec.Key != nil && slices.Equal(spec.Key, o.Key)
+	if p.OrderBy == config.BySource {
+		return err
 	}
-	if r.guard.on && r.guard.key == nil {
-		if r.guard.on = false; p.Mirror == nil {
-			err = &catalog.Mistake{Place: at.Of("order_by", ""), Summary: "Missing key",
-				Detail: fmt.Sprintf("Table %q has no primary key, so order_by needs key: the columns that name a row at the source.", t.Name)}
-		}
+	spec.Column = column("order_by", p.OrderBy)
+	o.Also = append(slices.Clip(o.Also), spec.Column)
+	if spec.Key == nil && p.Mirror == nil {
+		err = &catalog.Mistake{Place: at.Of("order_by", ""), Summary: "Missing key",
+			Detail: fmt.Sprintf("Table %q has no primary key, so order_by a column needs key: the columns that name a row at the source.", t.Name)}
 	}
-	return r, err
+	return err
 }
+
+// mirroredName identifies a mirror's table by its source's name, since a truncate can come before the table is made.
+func mirroredName(source string) int64 { return int64(xxhash.Sum64String(source) | 1<<63) }
 
 // planRule's error is a *catalog.Mistake.
 func planRule(planning plan.Context, p *config.Pipeline, table string) (*plan.Rule, error) {
@@ -96,7 +123,7 @@ func planRule(planning plan.Context, p *config.Pipeline, table string) (*plan.Ru
 	case p.Strategy != "" && strategy == "":
 		return nil, &catalog.Mistake{Place: at.Of("strategy", ""), Summary: "Unknown strategy",
 			Detail: fmt.Sprintf("There is no strategy %q. %s", p.Strategy, suggest.Name(p.Strategy, plan.StrategyNames))}
-	case strategy == plan.BlindWrite && p.OrderBy != "":
+	case strategy == plan.BlindWrite && p.OrderGiven && p.OrderBy != config.ByArrival:
 		return nil, &catalog.Mistake{Place: at.Of("strategy", ""), Summary: "Invalid strategy", Detail: "This cannot be a blind write: order_by reads what is stored of each key."}
 	case p.Rule == "":
 		rule, err := plan.DefaultRule(planning, planning.Catalog.Table(table), p.Where, strategy)

@@ -166,7 +166,7 @@ func (s *scenario) printLog() {
 	var commit string
 	s.must(s.shard.ReadLog(func(r *LogRecord) error {
 		switch last = r.Position; {
-		case r.Position <= s.printed:
+		case r.Position <= s.printed, r.Type == "put": // how many of those there are depends on the batches too
 		case r.Type != "commit":
 			s.printf("%s ops=%d %s old=%s new=%s", r.Type, r.Ops, r.Table, r.Old, r.New)
 		case r.Offsets != nil:

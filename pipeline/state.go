@@ -43,6 +43,8 @@ func (b *batch) changes(state *pipelineState) {
 	}
 }
 
+func (p *pipelineState) hasApplied() bool { return p.Inserts+p.Upserts+p.Deletes > 0 }
+
 // offset returns a partition's offset, which the batch will commit.
 func (p *pipelineState) offset(partition change.Partition) *checkpoint.Offset {
 	o := p.offsets[partition]

@@ -213,7 +213,7 @@ func TestResentEventsTruncatesAndKeyChangesLeaveTheSourcesRows(t *testing.T) {
 			r.budget.batch = 1
 		}
 		publish(t, broker, b.stream())
-		c, err := r.load(broker.SourceHCL("main") + fmt.Sprintf(accountsHCL, `order_by = "source"`))
+		c, err := r.load(broker.SourceHCL("main") + fmt.Sprintf(accountsHCL, ""))
 		r.must(err)
 		r.restart()
 		if err := r.catchUp(c); err != nil {
@@ -237,8 +237,7 @@ func TestACounterCountsAResentEventOnce(t *testing.T) {
 			  source   = "main"
 			  topics   = ["db.public.accounts"]
 			  format   = "debezium"
-			  order_by = "source"
-			  key      = ["id"]
+			  on_delete = "apply"
 			  column "id" { type = "bigint" }
 			  rule = "INSERT INTO counts VALUES ('all', 1) ON CONFLICT (name) DO UPDATE SET n = n + 1"
 			}`)
@@ -258,8 +257,8 @@ func TestATransactionIsSeenWholeOrNotAtAll(t *testing.T) {
 		b, r, broker := newBank(t, seed, seed%2 == 0)
 		r.budget.queue = max(r.budget.queue, 1<<20)
 		settings := `transaction_topic = "db.transaction"`
-		if seed%2 == 0 {
-			settings += "\norder_by = \"source\""
+		if seed%2 == 1 {
+			settings += "\norder_by = \"arrival\""
 		}
 		c, err := r.load(broker.SourceHCL("main") + fmt.Sprintf(accountsHCL, settings))
 		r.must(err)
@@ -302,7 +301,7 @@ func TestWaitingForATransactionDoesNotDeadlockOnBackPressure(t *testing.T) {
 	for messages := range slices.Chunk(b.stream(), 20) {
 		publish(t, broker, messages)
 	}
-	c, err := r.load(broker.SourceHCL("main") + fmt.Sprintf(accountsHCL, "transaction_topic = \"db.transaction\"\norder_by = \"source\""))
+	c, err := r.load(broker.SourceHCL("main") + fmt.Sprintf(accountsHCL, `transaction_topic = "db.transaction"`))
 	r.must(err)
 	r.restart()
 	r.must(r.catchUp(c))

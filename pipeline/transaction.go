@@ -16,6 +16,7 @@ import (
 	"github.com/ingestd/ingestd/config"
 	"github.com/ingestd/ingestd/internal/change"
 	"github.com/ingestd/ingestd/internal/format"
+	"github.com/ingestd/ingestd/operators/dedup"
 )
 
 // With a transaction topic, every message waits in its lane. The topic says in
@@ -79,7 +80,7 @@ func (l *lane) parts() iter.Seq2[int, part] {
 }
 
 func (f *feed) transactionKey(id uint64) []byte {
-	return markerKey(nil, f.markers, markTransaction, int64(id))
+	return dedup.AppendKey(nil, f.markers, dedup.KindTransaction, int64(id))
 }
 
 // settled reports whether a message need not wait for a transaction, and whether that is because it is a repeat.
@@ -87,7 +88,7 @@ func (b *batch) settled(f *feed, p part) (settled, repeat bool, err error) {
 	if p.transaction == 0 {
 		return true, false, nil
 	}
-	_, repeat, err = readMarker(b, f.transactionKey(p.transaction))
+	_, repeat, err = b.dedup.Get(f.transactionKey(p.transaction))
 	return repeat, repeat, err
 }
 
@@ -223,7 +224,7 @@ func (b *batch) applyTransaction(f *feed, members []member) error {
 	}
 	if !f.halted {
 		// Its end is now a repeat like any other.
-		b.putMarker(f.transactionKey(end.transaction), marker{passing: true})
+		b.dedup.Put(f.transactionKey(end.transaction), dedup.Record{Expires: true})
 		return nil
 	}
 	b.Rollback()

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"math"
 	"slices"
+	"strings"
 
 	"github.com/ingestd/ingestd/checkpoint"
 	"github.com/ingestd/ingestd/config"
@@ -13,6 +14,7 @@ import (
 	"github.com/ingestd/ingestd/internal/change"
 	"github.com/ingestd/ingestd/internal/kv"
 	"github.com/ingestd/ingestd/internal/value"
+	"github.com/ingestd/ingestd/operators/dedup"
 )
 
 // stopError halts a pipeline whatever its on_error says, as going on would leave its table wrong.
@@ -20,8 +22,8 @@ type stopError struct{ error }
 
 // truncate applies the delivery's next message, which is a truncate, and reports whether it changes anything.
 //
-// A truncate reaches one partition only. With the source's positions it sets a
-// floor that stops older events, and the rows below it are swept. Without them it
+// A truncate reaches one partition only. With the source's positions its version
+// stops older events, and the rows of older versions are swept. Without them it
 // can only be trusted where no other partition has events for the table.
 func (b *batch) truncate(d *delivery, r *route, state *pipelineState) (applied bool, err error) {
 	c := d.feed.config
@@ -38,24 +40,28 @@ func (b *batch) truncate(d *delivery, r *route, state *pipelineState) (applied b
 	case c.Rule != "":
 		return refuse("a rule cannot say what that means for its table")
 	}
-	sweep := checkpoint.Sweep{Pipeline: d.feed.id, Table: r.guard.table, Markers: r.guard.space}
-	position := d.truncates[d.applied]
-	ordered := r.guard.on && c.OrderBy == config.BySource && position != nil && slices.Equal(r.guard.key, r.format.Key)
-	if !ordered && state.partitionsOf(d) > 1 {
-		return refuse(`its events come in several partitions, so there is no telling which came before; add order_by = "source" to the pipeline`)
+	version, doubts := b.current.Source(), b.current.Doubts()
+	ordered := c.OrderBy == config.BySource && version.Position != nil && (r.plan == nil || r.dedup.InRow)
+	const resync = "; once past it, delete the rows that it took, or resync the table"
+	switch several := state.partitionsOf(d) > 1; {
+	case doubts.Mixed || doubts.Untracked && strings.Contains(c.SourceTable, "*") || r.plan != nil && d.feed.sharesTable(r.table):
+		return refuse("other source tables feed this table too, whose rows a truncate would take" + resync)
+	case several && !ordered:
+		return refuse(`its events come in several partitions, and only order_by = "source" on a table's key can tell which came before` + resync)
+	case several && doubts.Unversioned:
+		return refuse("its events come in several partitions, and rows that may be newer than the truncate have no version" + resync)
 	}
+	sweep := checkpoint.Sweep{Pipeline: d.feed.id, Markers: r.dedup.Space}
 	if ordered {
-		key := markerKey(nil, r.guard.space, markFloor, r.guard.floor)
-		floor, _, err := readMarker(b, key)
-		if err != nil || bytes.Compare(position, floor.content) <= 0 {
-			return false, err
+		if !b.dedup.Truncate(&r.dedup, &b.current) {
+			return false, nil
 		}
-		sweep.Floor = bytes.Clone(position)
-		b.putMarker(key, marker{content: position})
+		sweep.Floor, sweep.Time, sweep.Server = bytes.Clone(version.Position), version.Time, version.Server
 	}
 	if r.plan == nil {
 		return false, nil
 	}
+	sweep.Table = r.table.ID
 	if b.atomic { // it must be seen with the rest of its transaction
 		_, err := b.sweep(&sweep, r.table, &state.Totals, math.MaxInt)
 		return true, err
@@ -67,7 +73,7 @@ func (b *batch) truncate(d *delivery, r *route, state *pipelineState) (applied b
 }
 
 // lateRoute returns the route of a truncate that a mirror met before it had made
-// the table. If there is still none, the route has only a guard, to set the floor by.
+// the table. If there is still none, the route serves only to keep the truncate's version.
 func (b *batch) lateRoute(d *delivery) *route {
 	f, source := d.feed, d.names[d.messages[d.applied].table]
 	for _, t := range b.catalog.Tables {
@@ -77,7 +83,14 @@ func (b *batch) lateRoute(d *delivery) *route {
 			}
 		}
 	}
-	return &route{guard: guard{on: f.config.OrderBy != "", space: f.markers, floor: floorOf(source)}}
+	return &route{dedup: dedup.Spec{Space: f.markers, Name: mirroredName(source)}}
+}
+
+// sharesTable reports whether another pipeline writes a table too.
+func (f *feed) sharesTable(t *catalog.Table) bool {
+	return slices.ContainsFunc(f.whole.Pipelines, func(other *config.Pipeline) bool {
+		return other.Name != f.config.Name && (other.Table == t.Name || other.Mirror.Declares(t.Name))
+	})
 }
 
 // partitionsOf counts the partitions that can have events for the table of a delivery.
@@ -153,20 +166,17 @@ func (b *batch) sweep(s *checkpoint.Sweep, t *catalog.Table, totals *change.Tota
 	if done, err = err == nil, kv.Stopped(err); err != nil {
 		return false, err
 	}
-	g := guard{space: s.Markers, table: t.ID, columns: t.Columns, key: t.Key}
+	spec := dedup.Spec{Space: s.Markers, Table: t, Columns: t.Columns, Key: t.Key, Column: dedup.BySource, InRow: true}
 	defer b.Unfired()
 	for i := range rows {
 		s.Cursor = rows[i].OldKey
-		if key, err := g.appendKey(nil, rows[i].Old.Cells(nil)); s.Floor != nil && err == nil {
-			last, found, err := readMarker(b, key)
+		if s.Floor != nil {
+			taken, err := b.dedup.Takes(&spec, change.Version{Position: s.Floor, Time: s.Time, Server: s.Server}, rows[i].OldKey, rows[i].Old)
 			if err != nil {
 				return false, err
 			}
-			if !belowFloor(last, s.Floor) {
+			if !taken {
 				continue
-			}
-			if found {
-				b.Erase(key) // the floor stands for it
 			}
 		}
 		if err := b.Apply(&rows[i]); err != nil {

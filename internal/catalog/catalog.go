@@ -64,7 +64,7 @@ type Pipeline struct {
 	Table  string   `json:"table"`
 	// Settings is a digest of all else that says what it does to its table.
 	Settings string `json:"settings,omitempty"`
-	// Order is what it orders events by. Markers identifies the space of what it
+	// Order is what it orders events by, or empty for the default. Markers identifies the space of what it
 	// remembers of them, which starts empty whenever Order changes.
 	Order   string `json:"order,omitempty"`
 	Markers uint32 `json:"markers"`

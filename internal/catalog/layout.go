@@ -65,5 +65,6 @@ func (t *Table) Current(row value.Row) value.Row {
 	if incomplete { // it cannot fail: every row was tried before the column was added
 		current, _ = t.Generate(nil, value.Row(current).Cells(cells[:0]), new(expr.Env), true)
 	}
-	return current
+	_, trailer := row.CutTrailer()
+	return value.AppendTrailer(current, trailer)
 }

@@ -1,6 +1,7 @@
 package catalog
 
 import (
+	"cmp"
 	"slices"
 
 	"github.com/ingestd/ingestd/internal/kv"
@@ -17,12 +18,16 @@ func (c *Catalog) PipelineByID(id uint32) *Pipeline {
 	return nil
 }
 
+func (p *Pipeline) sameOrder(other *Pipeline) bool {
+	return cmp.Or(p.Order, "source") == cmp.Or(other.Order, "source")
+}
+
 // markers keeps a pipeline's markers for as long as they mean the same.
 func (e *evolution) markers() {
 	for i := range e.Next.Pipelines {
 		p := &e.Next.Pipelines[i]
 		old := e.stored.PipelineByID(p.ID)
-		if old != nil && old.Order == p.Order {
+		if old != nil && old.sameOrder(p) {
 			p.Markers = old.Markers
 			continue
 		}

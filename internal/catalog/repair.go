@@ -143,7 +143,7 @@ func (e *evolution) repairs() {
 		return
 	}
 	sameRule := func(a, b Pipeline) bool {
-		return a.Name == b.Name && a.Settings == b.Settings && a.Order == b.Order && slices.Equal(a.Topics, b.Topics)
+		return a.Name == b.Name && a.Settings == b.Settings && a.sameOrder(&b) && slices.Equal(a.Topics, b.Topics)
 	}
 	if t := after[r.Of]; t != nil && same(t, before[r.Of]) && slices.EqualFunc(e.Next.Writers(t), r.Pipelines, sameRule) {
 		e.Next.Rebuild = r

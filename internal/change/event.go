@@ -28,11 +28,6 @@ type Event struct {
 	Partial bool
 	// Snapshot says that the row was read from the table, not from its log.
 	Snapshot bool
-	// Position is where the change stands in the source's log, in bytes that sort
-	// as the positions do, or nil if it has none.
-	Position []byte
-	// CommittedAfter is a position that the change is known to have been committed after, or nil.
-	CommittedAfter []byte
 	// Moved is set on the delete and the insert that a change of key is sent as. It
 	// is a row that has only the key of the other one.
 	Moved value.Row

@@ -20,6 +20,7 @@ const (
 	canalTable
 	canalTypes
 	canalKey
+	canalTime
 )
 
 // canal decodes Canal's flat messages, which have no position.
@@ -33,7 +34,7 @@ type canal struct {
 
 func newCanal(d *Decoder) *canal {
 	c := &canal{
-		Decoder: d, message: jsonscan.NewObject("data", "old", "type", "isDdl", "database", "table", "mysqlType", "pkNames"),
+		Decoder: d, message: jsonscan.NewObject("data", "old", "type", "isDdl", "database", "table", "mysqlType", "pkNames", "es"),
 		data: newImage(catalog.Names(d.opts.Columns)), old: newImage(catalog.Names(d.opts.Columns)),
 		schemas: newSchemaCache(d.opts.Columns, parseMySQLTypes),
 	}
@@ -57,8 +58,8 @@ func (c *canal) decode(m *change.Message) error {
 	var op change.Op
 	switch kind := string(get(canalType).Str()); {
 	case kind == "TRUNCATE":
-		c.nameTable(get(canalDatabase), get(canalTable))
-		c.truncate()
+		c.locate()
+		c.result.Truncate = true
 		return nil
 	case get(canalDDL).Is("true"):
 		return nil
@@ -73,7 +74,7 @@ func (c *canal) decode(m *change.Message) error {
 	default:
 		return errors.New("the message has rows, but its `type` is none of INSERT, UPDATE and DELETE")
 	}
-	c.nameTable(get(canalDatabase), get(canalTable))
+	c.locate()
 	if data.Kind() != jsonscan.Array {
 		return fmt.Errorf("the %s has no list of rows in `data`", op)
 	}
@@ -91,6 +92,16 @@ func (c *canal) decode(m *change.Message) error {
 		n++
 	}
 	return nil
+}
+
+// locate says which table a message is of, and when it changed.
+func (c *canal) locate() {
+	get := c.message.Get
+	time, _ := counter(get(canalTime))
+	c.result.Version.Time, c.result.Version.Log = int64(time), change.Binlog
+	c.nameTable(get(canalDatabase), get(canalTable))
+	c.nameSource(jsonscan.Value{}, get(canalDatabase))
+	c.noteTransaction(jsonscan.Value{})
 }
 
 func (c *canal) change(m *change.Message, op change.Op, data jsonscan.Value, n int) error {

@@ -18,11 +18,14 @@ const (
 	envelopeTransaction
 	envelopeFlatOp
 	envelopeFlatDeleted
+	envelopeMillis
+	envelopeMicros
+	envelopeNanos
 	envelopeSchema
 	envelopePayload
 )
 
-var envelopeNames = []string{"before", "after", "source", "op", "transaction", "__op", "__deleted", "schema", "payload"}
+var envelopeNames = []string{"before", "after", "source", "op", "transaction", "__op", "__deleted", "ts_ms", "ts_us", "ts_ns", "schema", "payload"}
 
 // The members of an envelope's transaction.
 const (
@@ -89,7 +92,7 @@ func (z *debezium) decode(m *change.Message) (err error) {
 // wraps reports whether the outer object is only a wrapper. Its own images share
 // their scanners with its payload's, so a message cannot have both.
 func (z *debezium) wraps() bool {
-	for member := range envelopeSchema {
+	for member := range envelopeMillis {
 		if z.outer.Get(member).Kind() != jsonscan.Absent {
 			return false
 		}
@@ -102,11 +105,18 @@ func (z *debezium) envelope(m *change.Message, envelope *jsonscan.Object) error 
 	if code == 'm' { // a logical message, which is about no table
 		return nil
 	}
-	var id, step jsonscan.Value
+	var around envelopeFacts
 	if envelope.Get(envelopeTransaction).Kind() == jsonscan.Members {
-		id, step = z.transaction.Get(transactionID), z.transaction.Get(transactionOrder)
+		around.transaction, around.step = z.transaction.Get(transactionID), z.transaction.Get(transactionOrder)
 	}
-	z.begin(m, code, envelope.Get(envelopeSource), id, step)
+	source := envelope.Get(envelopeSource)
+	if source.Kind() == jsonscan.Members {
+		around.time = z.source.Get(sourceTime)
+	}
+	if z.opts.Ordered {
+		around.sent, around.fineClock = sentAt(envelope.Get(envelopeMillis), envelope.Get(envelopeMicros), envelope.Get(envelopeNanos))
+	}
+	z.begin(m, code, source, around)
 	before, err := z.before.take(envelope.Get(envelopeBefore), "before", z.said.schema)
 	if err != nil {
 		return err
@@ -128,6 +138,9 @@ func opCode(op jsonscan.Value) byte {
 
 // change makes the event of an envelope or a flattened record.
 func (o *origin) change(m *change.Message, code byte, before, after *image) error {
+	if o.result.Version.Position != nil {
+		o.identifyChange(m, before, after)
+	}
 	op, row := change.Update, after
 	switch code {
 	case 'c', 'r':
@@ -137,7 +150,7 @@ func (o *origin) change(m *change.Message, code byte, before, after *image) erro
 		o.dropStandIns(m, before)
 		op, row, before, o.result.Delete = change.Delete, before, nil, true
 	case 't':
-		o.truncate()
+		o.result.Truncate = true
 		return nil
 	default:
 		return errors.New("`op` is none of c, r, u, d, t and m")

@@ -60,13 +60,19 @@ var risingSources = map[string][]string{
 }
 
 // eventOf returns the one event of a message, from a decoder of its own.
-func eventOf(t *testing.T, opts format.Options, m change.Message) change.Event {
+// located is an event with the position of its message.
+type located struct {
+	change.Event
+	Position []byte
+}
+
+func eventOf(t *testing.T, opts format.Options, m change.Message) located {
 	t.Helper()
 	result, err := format.New(opts).Decode(&m)
 	if err != nil || len(result.Events) != 1 {
 		t.Fatalf("%s gave %+v, %v", m.Value, result, err)
 	}
-	return result.Events[0]
+	return located{result.Events[0], result.Version.Position}
 }
 
 // checkRising checks that the messages' positions rise, and that a message sent again keeps its own.
@@ -133,14 +139,14 @@ func TestATruncateStandsAmongTheChanges(t *testing.T) {
 	opts.Ordered = true
 	e := eventOf(t, opts, change.Message{Value: []byte(`{"op":"c","after":{"id":1},"source":{"lsn":7}}`)})
 	result, err := format.New(opts).Decode(&change.Message{Value: []byte(`{"op":"t","source":{"lsn":7}}`)})
-	if err != nil || !result.Truncate || !bytes.Equal(result.Position, e.Position) {
+	if err != nil || !result.Truncate || !bytes.Equal(result.Version.Position, e.Position) {
 		t.Errorf("got %+v, %v; want position %x", result, err, e.Position)
 	}
 }
 
 func TestAChangeOfKey(t *testing.T) {
 	opts := options(t, "debezium", "id date", "name text")
-	half := func(op, header, other, source string, step int) change.Event {
+	half := func(op, header, other, source string, step int) located {
 		return eventOf(t, opts, change.Message{
 			Headers: []change.Header{{Name: "other"}, {Name: header, Value: []byte(other)}},
 			Value: fmt.Appendf(nil, `{"schema":{"fields":[{"field":"after","fields":[{"field":"id","name":"io.debezium.time.Date"}]}]},`+
@@ -151,7 +157,7 @@ func TestAChangeOfKey(t *testing.T) {
 		for _, wrapper := range []string{`%s`, `{"schema":{"fields":[{"field":"id","name":"io.debezium.time.Date"}]},"payload":%s}`} {
 			deleted := half("d", "__debezium.newkey", fmt.Sprintf(wrapper, `{"id":1}`), source, 1)
 			inserted := half("c", "__debezium.oldkey", fmt.Sprintf(wrapper, `{"id":0}`), source, 2)
-			got := describe(opts, &format.Result{Events: []change.Event{deleted, inserted}}, nil)
+			got := describe(opts, &format.Result{Events: []change.Event{deleted.Event, inserted.Event}}, nil)
 			if got != `delete "1970-01-01" _ moved "1970-01-02" _ insert "1970-01-02" _ moved "1970-01-01" _ partial` ||
 				deleted.Position == nil || !bytes.Equal(deleted.Position, inserted.Position) {
 				t.Errorf("got %s at %x and %x", got, deleted.Position, inserted.Position)

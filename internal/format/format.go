@@ -25,8 +25,12 @@ type Options struct {
 	Rule bool
 	// Before and Meta are the positions of the columns that the rule reads of an event's other rows.
 	Before, Meta []int
-	// Ordered asks for every event's Position. Without it only those that are Moved get one.
+	// Read is the positions of the columns that the rule needs. Unless the message's key has them all, a row must have some column.
+	Read []int
+	// Ordered asks for every message's Identity and position. Without it only those whose event is Moved get a position.
 	Ordered bool
+	// ManyTables says that the pipeline may read several source tables, so that each is a source of its own.
+	ManyTables bool
 	// Transactions asks for Result.Transaction and Result.Ended.
 	Transactions bool
 	// Placeholder is the source's text for a value that it did not send, if that is not Debezium's default.
@@ -44,9 +48,11 @@ type Result struct {
 	Tombstone bool
 	// Delete says that the message was a delete, which a tombstone may follow.
 	Delete bool
-	// Truncate says that the table was emptied, at Position if the options are Ordered.
+	// Truncate says that the table was emptied.
 	Truncate bool
-	Position []byte
+	// Version and Identity are those of the change. A message that has a position has one change.
+	Version  change.Version
+	Identity change.Identity
 	// Transaction is the source transaction that the message is part of, or that it
 	// ends, or empty. Step is the message's number within it.
 	Transaction string
@@ -85,8 +91,6 @@ type Decoder struct {
 
 // said is what the format says of the current message, besides its rows.
 type said struct {
-	snapshot                 bool
-	position, committedAfter []byte
 	// origin is the object that a rule reads as `_source`.
 	origin []byte
 	// schema is nil for a message that carries no types.
@@ -172,10 +176,6 @@ func (d *Decoder) tombstone(m *change.Message) error {
 	return d.emit(m, change.Delete, nil, nil)
 }
 
-func (d *Decoder) truncate() {
-	d.result.Truncate, d.result.Position = true, d.said.position
-}
-
 // nameTable sets the result's table from the strings among its owner and its own name.
 func (d *Decoder) nameTable(owner, table jsonscan.Value) {
 	name := table.Str()
@@ -205,7 +205,7 @@ func (d *Decoder) emit(m *change.Message, op change.Op, row, before *image) erro
 	if row == nil && len(m.Key) == 0 {
 		return errNoRow
 	}
-	e := change.Event{Op: op, Snapshot: d.said.snapshot, Position: d.said.position, CommittedAfter: d.said.committedAfter}
+	e := change.Event{Op: op, Snapshot: d.result.Version.Snapshot}
 	var key *image
 	var err error
 	// The formats that list the key's columns put anything in a message's key, such as the table's name.
@@ -219,8 +219,10 @@ func (d *Decoder) emit(m *change.Message, op change.Op, row, before *image) erro
 	if op == change.Delete && !d.opts.Rule {
 		only = d.ofDelete
 	}
-	if d.opts.Format == "json" && row != nil && d.isEnvelope(m, row) {
-		return errors.New(`the message is a Debezium envelope, not a row; use format = "debezium"`)
+	if op != change.Delete {
+		if err := d.requireColumn(row, key); err != nil {
+			return err
+		}
 	}
 	if e.Row, e.Partial, err = d.row(row, key, only); err != nil {
 		return err

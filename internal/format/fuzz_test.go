@@ -56,7 +56,7 @@ func FuzzDecode(f *testing.F) {
 			}
 			for _, e := range result.Events {
 				checkEvent(t, opts, e)
-				got += fmt.Sprintf(" %x %t", e.Position, e.Snapshot)
+				got += fmt.Sprintf(" %x %t", result.Version.Position, e.Snapshot)
 			}
 			return got
 		}

@@ -24,6 +24,9 @@ const (
 	maxwellOffset
 	maxwellCommit
 	maxwellKey
+	maxwellTime
+	maxwellServer
+	maxwellTransaction
 )
 
 // maxwell decodes Maxwell's messages.
@@ -36,7 +39,7 @@ type maxwell struct {
 func newMaxwell(d *Decoder) *maxwell {
 	x := &maxwell{
 		Decoder: d,
-		message: jsonscan.NewObject("data", "old", "type", "database", "table", "position", "xoffset", "commit", "primary_key_columns"),
+		message: jsonscan.NewObject("data", "old", "type", "database", "table", "position", "xoffset", "commit", "primary_key_columns", "ts", "server_id", "xid"),
 		data:    newImage(catalog.Names(d.opts.Columns)), old: newImage(catalog.Names(d.opts.Columns)),
 	}
 	x.old.base = x.data
@@ -57,7 +60,7 @@ func (x *maxwell) decode(m *change.Message) error {
 	var op change.Op
 	switch kind := string(get(maxwellType).Str()); {
 	case kind == "insert" || kind == "bootstrap-insert":
-		op, x.said.snapshot = change.Insert, kind != "insert"
+		op, x.result.Version.Snapshot = change.Insert, kind != "insert"
 	case kind == "update":
 		op = change.Update
 	case kind == "delete":
@@ -80,11 +83,31 @@ func (x *maxwell) decode(m *change.Message) error {
 	if err != nil {
 		return err
 	}
-	if x.said.keyNames = get(maxwellKey); x.opts.Ordered && !x.said.snapshot { // a bootstrap's rows are not from the log
-		x.said.position = x.position()
-	}
+	x.said.keyNames = get(maxwellKey)
+	x.locate(op, row, before)
 	x.setOrigin(v, "data", "old")
 	return x.emit(m, op, row, before)
+}
+
+// locate sets the version and the identity of a change.
+func (x *maxwell) locate(op change.Op, row, old *image) {
+	get, version := x.message.Get, &x.result.Version
+	seconds, _ := counter(get(maxwellTime))
+	server, _ := counter(get(maxwellServer))
+	version.Time, version.Server, version.Log = int64(seconds)*1000, uint32(server), change.Binlog
+	x.nameSource(jsonscan.Value{}, get(maxwellDatabase))
+	x.noteTransaction(get(maxwellTransaction))
+	if !x.opts.Ordered || version.Snapshot { // a bootstrap's rows are not from the log
+		return
+	}
+	if version.Position = x.position(); version.Position == nil {
+		return
+	}
+	before, after := x.hashOf(old), x.hashOf(row)
+	if op == change.Delete {
+		before, after = after, 0
+	}
+	x.identify(binlogSerial(version.Position), version.Position, before, after)
 }
 
 // position is the binlog's file and offset, which several rows share, and then

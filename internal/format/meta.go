@@ -27,7 +27,7 @@ func (d *Decoder) meta(m *change.Message) value.Row {
 func (d *Decoder) metaValue(m *change.Message, column int) value.Value {
 	switch column {
 	case change.MetaSnapshot:
-		return value.NewBool(d.said.snapshot)
+		return value.NewBool(d.result.Version.Snapshot)
 	case change.MetaTopic:
 		return value.NewText(unicodeText([]byte(m.Topic)))
 	case change.MetaPartition:

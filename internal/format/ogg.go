@@ -4,10 +4,13 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
+	"strconv"
+	"time"
 
 	"github.com/ingestd/ingestd/internal/catalog"
 	"github.com/ingestd/ingestd/internal/change"
 	"github.com/ingestd/ingestd/internal/format/jsonscan"
+	"github.com/ingestd/ingestd/internal/value"
 )
 
 // The members of one of GoldenGate's operations, and then those of the wrapper around one.
@@ -18,6 +21,7 @@ const (
 	oggTable
 	oggPosition
 	oggKey
+	oggTime
 	oggSchema
 	oggPayload
 )
@@ -42,7 +46,7 @@ func newOGG(d *Decoder) *ogg {
 		names = append(names, column.Name+oggMissing)
 	}
 	g := &ogg{
-		Decoder: d, message: jsonscan.NewObject("before", "after", "op_type", "table", "pos", "primary_keys", "schema", "payload"),
+		Decoder: d, message: jsonscan.NewObject("before", "after", "op_type", "table", "pos", "primary_keys", "op_ts", "schema", "payload"),
 		before: newImage(names), after: newImage(names), schemas: newSchemaCache(d.opts.Columns, parseEnvelopeSchema),
 	}
 	g.message.Nest(oggBefore, g.before.Object)
@@ -68,9 +72,6 @@ func (g *ogg) decode(m *change.Message) error {
 		return errors.New("the message is not one of GoldenGate's operations, as it has no `op_type`")
 	}
 	g.nameTable(jsonscan.Value{}, get(oggTable))
-	if digits := get(oggPosition).Str(); g.opts.Ordered && allDigits(digits) && len(digits) <= oggDigits {
-		g.said.position = g.keep(append(append(g.rows, bytes.Repeat([]byte{'0'}, oggDigits-len(digits))...), digits...))
-	}
 	g.said.keyNames = get(oggKey)
 	g.setOrigin(v, "before", "after")
 	before, err := g.image(g.before, oggBefore, "before")
@@ -81,6 +82,7 @@ func (g *ogg) decode(m *change.Message) error {
 	if err != nil {
 		return err
 	}
+	g.locate(before, after)
 	op, row, needs := change.Update, after, "after"
 	switch opCode(get(oggOp)) {
 	case 'I':
@@ -89,7 +91,7 @@ func (g *ogg) decode(m *change.Message) error {
 	case 'D':
 		op, row, before, needs, g.result.Delete = change.Delete, before, nil, "before", true
 	case 'T':
-		g.truncate()
+		g.result.Truncate = true
 		return nil
 	default:
 		return errors.New("`op_type` is none of I, U, D and T")
@@ -99,6 +101,25 @@ func (g *ogg) decode(m *change.Message) error {
 	}
 	g.after.base = before // an update may send only what changed
 	return g.emit(m, op, row, before)
+}
+
+// locate sets the version and the identity of an operation. Its time is that of its commit.
+func (g *ogg) locate(before, after *image) {
+	get, version := g.message.Get, &g.result.Version
+	// The zone does not matter, as times are only compared with each other.
+	if at, err := time.Parse(time.DateTime, value.View(get(oggTime).Str())); err == nil {
+		version.Time = at.UnixMilli()
+	}
+	g.nameSource(jsonscan.Value{}, jsonscan.Value{})
+	g.noteTransaction(get(oggTime))
+	digits := get(oggPosition).Str()
+	if !g.opts.Ordered || !allDigits(digits) || len(digits) > oggDigits {
+		return
+	}
+	version.Position = g.keep(append(append(g.rows, bytes.Repeat([]byte{'0'}, oggDigits-len(digits))...), digits...))
+	// The last digits are the offset in a trail file, and the low part of that file's number.
+	serial, _ := strconv.ParseUint(value.View(version.Position[oggDigits-19:]), 10, 64)
+	g.identify(serial, version.Position, g.hashOf(before), g.hashOf(after))
 }
 
 func (g *ogg) image(scanner *image, member int, name string) (*image, error) {

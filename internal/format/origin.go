@@ -2,6 +2,8 @@ package format
 
 import (
 	"bytes"
+	"cmp"
+	"encoding/binary"
 	"slices"
 	"strings"
 
@@ -30,6 +32,11 @@ const (
 	sourceLCR
 	sourceSequence
 	sourceConnector
+	sourceName
+	sourceTime
+	sourceServer
+	sourceGTID
+	sourceTransaction
 )
 
 // origin reads what Debezium says of where a change comes from.
@@ -46,15 +53,26 @@ type origin struct {
 
 func newOrigin(d *Decoder) *origin {
 	return &origin{Decoder: d, source: jsonscan.NewObject("table", "schema", "db", "snapshot", "lsn", "file", "pos", "row",
-		"commit_lsn", "change_lsn", "event_serial_no", "scn", "txSeq", "rs_id", "ssn", "row_id", "lcr_position", "sequence", "connector")}
+		"commit_lsn", "change_lsn", "event_serial_no", "scn", "txSeq", "rs_id", "ssn", "row_id", "lcr_position", "sequence", "connector",
+		"name", "ts_ms", "server_id", "gtid", "txId")}
 }
 
-// begin takes in a change's source, which the scanner has just passed, and its transaction.
-func (o *origin) begin(m *change.Message, code byte, source, transaction, step jsonscan.Value) {
-	o.said.snapshot, o.known, o.byArrival = code == 'r', source.Kind() == jsonscan.Members, false
+// envelopeFacts is what an envelope and a flattened record each keep in a place of their own.
+type envelopeFacts struct {
+	transaction, step jsonscan.Value
+	// time is the source's, and sent the connector's.
+	time      jsonscan.Value
+	sent      int64
+	fineClock bool
+}
+
+// begin takes in a change's source, which the scanner has just passed.
+func (o *origin) begin(m *change.Message, code byte, source jsonscan.Value, around envelopeFacts) {
+	version := &o.result.Version
+	version.Snapshot, o.known, o.byArrival = code == 'r', source.Kind() == jsonscan.Members, false
 	o.convert.literal = o.known && o.source.Get(sourceConnector).Is("ingestd")
-	if o.step, _ = step.Int(); o.opts.Transactions && transaction.Kind() == jsonscan.String {
-		o.result.Transaction, o.result.Step = transactionName(transaction), o.step
+	if o.step, _ = around.step.Int(); o.opts.Transactions && around.transaction.Kind() == jsonscan.String {
+		o.result.Transaction, o.result.Step = transactionName(around.transaction), o.step
 	}
 	if !o.known {
 		return
@@ -67,10 +85,40 @@ func (o *origin) begin(m *change.Message, code byte, source, transaction, step j
 	o.said.origin = source.Raw
 	// Old MySQL connectors send a snapshot's rows as inserts, and say so only here.
 	if mark := o.source.Get(sourceSnapshot); code == 'c' && mark.Kind() > jsonscan.Null && !mark.Is("false") {
-		o.said.snapshot = true
+		version.Snapshot = true
 	}
-	if o.opts.Ordered {
-		o.said.position, o.said.committedAfter = o.position(m), o.lastCommit()
+	time, _ := counter(around.time)
+	version.Time = int64(time)
+	o.nameSource(o.source.Get(sourceName), o.source.Get(sourceDB))
+	o.noteTransaction(o.source.Get(sourceTransaction))
+	if !o.opts.Ordered {
+		return
+	}
+	server, _ := counter(o.source.Get(sourceServer))
+	version.Server = uint32(server)
+	version.Position, version.Log = o.position(m)
+	version.LastCommit = o.lastCommit()
+	id := &o.result.Identity
+	id.Sent, id.FineClock, id.Run = around.sent, around.fineClock, runOf(m)
+}
+
+// identifyChange sets the identity of a change that has a position.
+func (o *origin) identifyChange(m *change.Message, before, after *image) {
+	position, was, is := o.result.Version.Position, o.hashOf(before), o.hashOf(after)
+	first := binary.BigEndian.Uint64(position)
+	log := o.result.Version.Log
+	if log != change.PostgresLog {
+		o.result.Identity.Key = hashKey(m, cmp.Or(after, before))
+	}
+	switch {
+	case log == change.Binlog:
+		o.identifyInBinlog(o.source.Get(sourceGTID), was, is)
+	case log == change.PostgresLog && !o.convert.literal:
+		o.identify(first, position, was, is)
+	case o.byArrival: // a copy has another offset
+		o.identify(first<<denseShift, position[:8], was, is)
+	default:
+		o.identify(first<<denseShift, position, was, is)
 	}
 }
 
@@ -106,15 +154,15 @@ func (o *origin) move(m *change.Message, e *change.Event) {
 		if e.Op == change.Insert {
 			o.step-- // the delete's
 		}
-		if position := o.position(m); o.byArrival {
+		if position, _ := o.position(m); o.byArrival {
 			e.Moved = nil
 		} else {
-			e.Position = position
+			o.result.Version.Position = position
 		}
 	}
-	if e.Moved == nil && e.Position != nil && e.Op == change.Insert {
-		// Both halves may be of one row here, and the second must not pass for a repeat.
-		e.Position[len(e.Position)-1] = 1
+	if position := o.result.Version.Position; e.Moved == nil && position != nil && e.Op == change.Insert {
+		// Both halves may be of one row here, and then the insert is the later.
+		position[len(position)-1] = 1
 	}
 }
 

@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"encoding/binary"
 	"encoding/hex"
-	"math"
 	"slices"
 	"strconv"
 
@@ -13,22 +12,22 @@ import (
 	"github.com/ingestd/ingestd/internal/value"
 )
 
-// A position is its parts, the weightiest first, each of a fixed width. Two
-// changes of one key must never get the same one, or the second is lost as a
-// repeat. Positions are stored, so a layout cannot change.
+// A position is its parts, the most significant first, each of a fixed width.
+// Positions are stored, so a layout cannot change.
 
 // position returns that of the current Debezium message, or nil. Its last byte is left to move.
-func (o *origin) position(m *change.Message) []byte {
+func (o *origin) position(m *change.Message) ([]byte, change.LogKind) {
 	get := o.source.Get
 	if get(sourceSnapshot).Is("incremental") { // whatever it says is where the stream stood, not the row
-		return nil
+		return nil, change.OtherLog
 	}
 	var dst []byte
+	log := change.OtherLog
 	if lsn, ok := counter(get(sourceLSN)); ok {
-		dst = appendCounters(o.rows, lsn)
+		dst, log = appendCounters(o.rows, lsn), change.PostgresLog
 	} else if pos, ok := counter(get(sourcePos)); ok {
 		row, _ := counter(get(sourceRow))
-		dst = appendBinlog(o.rows, get(sourceFile).Str(), pos, row)
+		dst, log = appendBinlog(o.rows, get(sourceFile).Str(), pos, row), change.Binlog
 	} else if commit, ok := serverLSN(get(sourceCommitLSN)); ok {
 		changed, _ := serverLSN(get(sourceChangeLSN)) // a snapshot has none
 		serial, _ := counter(get(sourceSerial))
@@ -37,27 +36,29 @@ func (o *origin) position(m *change.Message) []byte {
 		dst = o.appendOracle(m, scn)
 	}
 	if dst == nil {
-		return nil
+		return nil, change.OtherLog
 	}
-	return o.keep(append(dst, 0))
+	return o.keep(append(dst, 0)), log
 }
 
-// lastCommit returns the position of the commit that Postgres streamed before this
-// change's own, which is past every position if there has been none since the snapshot.
-func (o *origin) lastCommit() []byte {
+// lastCommit returns the first part of PostgreSQL's sequence, as a Version has it.
+func (o *origin) lastCommit() uint64 {
 	sequence := o.source.Get(sourceSequence)
-	if o.said.snapshot || sequence.Kind() != jsonscan.String || o.source.Get(sourceLSN).Kind() != jsonscan.Number {
-		return nil
+	if v := &o.result.Version; v.Snapshot || v.Log != change.PostgresLog || sequence.Kind() != jsonscan.String {
+		return 0
 	}
-	first, _, _ := bytes.Cut(sequence.Raw, []byte{','}) // of "[\"24023128\",\"24023200\"]"
-	first = bytes.Trim(first, `"[\ `)
-	lsn, err := strconv.ParseUint(value.View(first), 10, 64)
-	if string(first) == "null" {
-		lsn = math.MaxUint64
-	} else if err != nil {
-		return nil
+	var lsn uint64
+	for _, c := range sequence.Raw { // such as "[\"24023128\",\"24023200\"]"
+		switch {
+		case c-'0' <= 9:
+			lsn = lsn*10 + uint64(c-'0')
+		case c == ',':
+			return lsn
+		case c == 'n':
+			return change.FirstCommit
+		}
 	}
-	return o.keep(append(appendCounters(o.rows, lsn), 0))
+	return 0
 }
 
 // appendOracle relies on row locks, by which the SCNs of two transactions' changes
@@ -74,7 +75,7 @@ func (o *origin) appendOracle(m *change.Message, scn uint64) []byte {
 	}
 	record := bytes.Split(bytes.TrimPrefix(bytes.TrimSpace(get(sourceRecord).Str()), []byte("0x")), []byte{'.'})
 	switch {
-	case o.said.snapshot:
+	case o.result.Version.Snapshot:
 	case err == nil && len(stream) > 0 && len(stream) <= len(lcr):
 		copy(lcr[:], stream)
 	case numbered:
@@ -123,7 +124,10 @@ func counter(v jsonscan.Value) (uint64, bool) {
 		return 0, false
 	}
 	n, err := strconv.ParseUint(value.View(bytes.Trim(v.Raw, `"`)), 10, 64)
-	return n, err == nil
+	if err != nil {
+		return 0, false
+	}
+	return n, true
 }
 
 // serverLSN reads SQL Server's three groups of hex digits as two numbers.

@@ -23,6 +23,7 @@ type records struct {
 	schema, payload, op, deleted int
 	schemas                      *schemaCache
 	notice                       *jsonscan.Object
+	envelopes                    *envelopeDetector
 	built                        []byte
 }
 
@@ -40,6 +41,7 @@ func newRecords(d *Decoder, o *origin, onlyDebezium bool) *records {
 		schema: member("schema"), payload: member("payload"), op: member("__op"), deleted: member("__deleted"),
 		schemas: newSchemaCache(d.opts.Columns, parseRowSchema),
 	}
+	r.envelopes = newEnvelopeDetector(catalog.Names(d.opts.Columns), member)
 	r.outer, r.inner = newImage(names), newImage(names)
 	r.outer.Nest(r.payload, r.inner.Object)
 	r.outer.Expect(r.schema, &r.schemas.Repeats)
@@ -86,8 +88,13 @@ func (r *records) decode(m *change.Message) error {
 	if r.onlyDebezium {
 		return errors.New("the message is not a Debezium envelope, as it has no `op`, `__op` or `__deleted`; for plain rows use format = \"json\"")
 	}
+	if err := r.envelopes.check(row); err != nil {
+		return err
+	}
 	return r.emit(m, change.Insert, row, nil)
 }
+
+var flatSent = []string{`ts_ms"`, `ts_us"`, `ts_ns"`}
 
 // flattened decodes a record of ExtractNewRecordState. The fields that it was told
 // to add are the envelope's, behind two underscores.
@@ -107,16 +114,23 @@ func (r *records) flattened(m *change.Message, row *image) error {
 	case code == 'm':
 		return nil
 	}
-	var id, step jsonscan.Value
+	var around envelopeFacts
+	var sent [3]jsonscan.Value
 	r.built = append(r.built[:0], '{')
 	for name, v := range row.whole.Members() {
 		switch rest, added := bytes.CutPrefix(name.Raw, []byte(`"__`)); {
 		case !added || string(rest) == `op"` || string(rest) == `deleted"`:
 		case string(rest) == `transaction_id"`:
-			id = v
+			around.transaction = v
 		case string(rest) == `transaction_total_order"`:
-			step = v
+			around.step = v
 		default:
+			// The envelope's times and its source's have the same names.
+			if at := slices.Index(flatSent, string(rest)); at >= 0 {
+				sent[at] = v
+			} else if string(rest) == `source_ts_ms"` {
+				around.time = v
+			}
 			r.built = append(appendName(r.built, append([]byte{'"'}, bytes.TrimPrefix(rest, []byte("source_"))...)), v.Raw...)
 		}
 	}
@@ -125,7 +139,8 @@ func (r *records) flattened(m *change.Message, row *image) error {
 	if err != nil {
 		return err
 	}
-	if r.begin(m, code, source, id, step); code == 'd' {
+	around.sent, around.fineClock = sentAt(sent[0], sent[1], sent[2])
+	if r.begin(m, code, source, around); code == 'd' {
 		return r.change(m, code, row, nil)
 	}
 	return r.change(m, code, nil, row)

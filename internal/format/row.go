@@ -53,6 +53,16 @@ func (im *image) member(column int) jsonscan.Value {
 	return v
 }
 
+// hasAny reports whether the image has one of the first n members.
+func (im *image) hasAny(n int) bool {
+	for at := range n {
+		if im.member(at).Kind() != jsonscan.Absent {
+			return true
+		}
+	}
+	return false
+}
+
 func (d *Decoder) hasKey(im *image) bool {
 	for _, at := range d.opts.Key {
 		if im.member(at).Kind() <= jsonscan.Null {
@@ -121,14 +131,4 @@ func (d *Decoder) changesKey(m *change.Message, before, after *image) bool {
 	// the table has that key, `before` holds a stand-in for a value it was not sent.
 	key, err := d.key.read(m.Key, d.opts.Key, nil)
 	return err != nil || key == nil || !d.hasKey(key)
-}
-
-// isEnvelope reports whether what should be a row has none of its columns, and an envelope's members instead.
-func (d *Decoder) isEnvelope(m *change.Message, row *image) bool {
-	for at := range d.opts.Columns {
-		if row.Get(at).Kind() != jsonscan.Absent {
-			return false
-		}
-	}
-	return bytes.Contains(m.Value, []byte(`"op"`)) && bytes.Contains(m.Value, []byte(`"after"`))
 }

@@ -7,7 +7,7 @@ import (
 )
 
 // Row is an immutable row: the version of its table's layout as a uvarint, then
-// one Cell for each column.
+// one Cell for each column. A stored row may end in a trailer, which is not data.
 type Row []byte
 
 // Cell is one column of a Row. It starts with a uvarint tag: the Kind for Null,
@@ -50,13 +50,44 @@ func (r Row) Cells(dst []Cell) []Cell {
 	for at < len(r) {
 		tag, width := uint64(r[at]), 1
 		if tag >= 0x80 {
-			tag, width = binary.Uvarint(r[at:])
+			if tag, width = binary.Uvarint(r[at:]); tag == 0 {
+				break
+			}
 		}
 		end := at + width + max(int(tag)-firstLengthTag, 0)
 		dst = append(dst, Cell(r[at:end]))
 		at = end
 	}
 	return dst
+}
+
+// trailerTag is a zero in two bytes, which no cell's tag is.
+const trailerTag = "\x80\x00"
+
+// AppendTrailer appends a trailer, unless it is empty, to a row that has none.
+func AppendTrailer(row, trailer []byte) []byte {
+	if len(trailer) == 0 {
+		return row
+	}
+	return append(append(row, trailerTag...), trailer...)
+}
+
+// CutTrailer returns the row without its trailer, and the trailer or nil.
+func (r Row) CutTrailer() (row Row, trailer []byte) {
+	at := 1
+	for r[at-1] >= 0x80 {
+		at++
+	}
+	for at < len(r) {
+		tag, width := uint64(r[at]), 1
+		if tag >= 0x80 {
+			if tag, width = binary.Uvarint(r[at:]); tag == 0 {
+				return r[:at:at], r[at+width:]
+			}
+		}
+		at += width + max(int(tag)-firstLengthTag, 0)
+	}
+	return r, nil
 }
 
 // AppendCell appends v as a Cell.

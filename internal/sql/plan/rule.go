@@ -17,6 +17,8 @@ type Rule struct {
 	// The frames of the event's rows. OpSlot holds the name of its operation.
 	Event, Before, Meta *Frame
 	OpSlot              int
+	// ReadsOp says that the rule can tell a delete from an insert.
+	ReadsOp bool
 	// Defaults has, where the pipeline declares one, the value of a column that an event lacks.
 	Defaults []*expr.Expr
 	// Sought is set for the default rule. It is the row whose key is looked up:
@@ -36,6 +38,7 @@ func (p *planner) newRule(columns []catalog.Column) (*Rule, *scope) {
 			p.event.columns = append(p.event.columns, c)
 		}
 	}
+	p.atEnd = append(p.atEnd, func() { r.ReadsOp = p.used[r.OpSlot] })
 	in := p.newScope(nil, p.event, before)
 	in.bare = p.event.columns
 	return r, in

@@ -43,7 +43,7 @@ func TestADeletesMarkerLastsForItsRetention(t *testing.T) {
 	runAfter(47*time.Hour, guardedEvent("u", 1, 10))
 	r.expectRows("SELECT id FROM t", []string{"2"})
 	// That of a row which is still there never expires.
-	runAfter(49*time.Hour, guardedEvent("u", 1, 10), guardedEvent("d", 2, 10))
+	runAfter(49*time.Hour, guardedEvent("u", 1, 11), guardedEvent("d", 2, 10))
 	r.expectRows("SELECT id FROM t", []string{"1", "2"})
 }
 

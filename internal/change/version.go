@@ -1,0 +1,63 @@
+package change
+
+import "math"
+
+// Version says where and when a change was made at its source. It orders the changes of one key.
+type Version struct {
+	// Position is the change's place in the source's log, in bytes that sort as the places do, or nil.
+	Position []byte
+	Log      LogKind
+	// Snapshot says that the row was read from the table, not from its log.
+	Snapshot bool
+	// Source is a hash of the connector, the database and, where a pipeline reads several, the table.
+	// Server is MySQL's server_id. Positions compare only within one of each. Zero means unknown.
+	Source, Server uint32
+	// Digest tells two changes at one position apart.
+	Digest uint32
+	// Time is the source's own, in Unix milliseconds, or zero.
+	Time int64
+	// LastCommit is the LSN of the commit that PostgreSQL streamed before this
+	// change's own. It is zero if unknown, and FirstCommit if there was none.
+	LastCommit uint64
+}
+
+// FirstCommit is the LastCommit of the first transaction after a snapshot.
+const FirstCommit = math.MaxUint64
+
+// LogKind is the kind of log that a position is in, where that matters to its order.
+type LogKind uint8
+
+// The kinds of log.
+const (
+	OtherLog LogKind = iota
+	// PostgresLog is streamed in the order of commits, while its positions are in the order of writes.
+	PostgresLog
+	// Binlog is MySQL's. Its times may be those at which statements began, and a
+	// compressed transaction has one position for all its changes.
+	Binlog
+)
+
+// Identity is what a message has in common with each copy that its producer sends again.
+// The zero value is that of a message with no position.
+type Identity struct {
+	// Serial is a number from the position. It mostly rises, and close changes have close numbers.
+	Serial uint64
+	// Fingerprint is a hash of the position and the rows.
+	Fingerprint uint64
+	// Before and After are hashes of the two rows, or zero where there is none.
+	Before, After uint32
+	// Key is a hash of the row's key, except in a PostgresLog.
+	Key uint32
+	// Transaction is a hash of the source transaction's identifier, or else of its time.
+	Transaction uint32
+
+	// The rest describes this copy alone. Sent is when the connector made it, in Unix
+	// nanoseconds, and Run is a hash of the connector's run. Either is zero if unknown.
+	Sent int64
+	Run  uint32
+	// FineClock says that Sent is finer than milliseconds, so that two messages hardly share it.
+	FineClock bool
+}
+
+// Known reports whether the message has a position.
+func (id *Identity) Known() bool { return id.Fingerprint != 0 }

@@ -1,0 +1,136 @@
+package format
+
+import (
+	"bytes"
+	"encoding/binary"
+	"strconv"
+
+	"github.com/cespare/xxhash/v2"
+
+	"github.com/ingestd/ingestd/internal/change"
+	"github.com/ingestd/ingestd/internal/format/jsonscan"
+	"github.com/ingestd/ingestd/internal/value"
+)
+
+// Serials and fingerprints are stored, so the way that they are computed cannot change.
+
+// denseShift spreads a counter that rises by one for each change, so that it rises about as fast as an offset in a log.
+const denseShift = 8
+
+// binlogSerial orders a file's positions after those of the file before.
+func binlogSerial(position []byte) uint64 {
+	return binary.BigEndian.Uint64(position)<<40 + binary.BigEndian.Uint64(position[8:])
+}
+
+// identify sets the identity of a message that has a position. place is the part of
+// the position that a copy keeps. before and after are hashes of the rows, or zero.
+func (d *Decoder) identify(serial uint64, place []byte, before, after uint64) {
+	// After a restore a position is used again, which the time shows. A binlog's time cannot serve:
+	// without GTIDs, Debezium gives the transaction that it resumes in the time of the file.
+	version := &d.result.Version
+	epoch := uint64(version.Time)
+	if version.Log == change.Binlog {
+		epoch = uint64(version.Server)
+	}
+	var parts [4 * 8]byte
+	for i, part := range [...]uint64{xxhash.Sum64(place), epoch, before, after} {
+		binary.LittleEndian.PutUint64(parts[8*i:], part)
+	}
+	id := &d.result.Identity
+	id.Serial, id.Fingerprint = serial, xxhash.Sum64(parts[:])|1
+	id.Before, id.After = uint32(before), uint32(after)
+	version.Digest = uint32(id.Fingerprint >> 32)
+}
+
+// identifyInBinlog prefers a GTID, which a change keeps when a connector reads it again from another server.
+func (d *Decoder) identifyInBinlog(gtid jsonscan.Value, before, after uint64) {
+	position, text := d.result.Version.Position, gtid.Str()
+	number, err := strconv.ParseUint(value.View(text[bytes.LastIndexAny(text, ":-")+1:]), 10, 64)
+	if err != nil {
+		d.identify(binlogSerial(position), position, before, after)
+		return
+	}
+	row := position[16:24]
+	d.name = append(append(d.name[:0], text...), row...)
+	d.identify(number<<denseShift, d.name, before, after)
+}
+
+// hashOf returns a hash of an image's text whose low half is not zero, or zero for no image.
+func (d *Decoder) hashOf(im *image) uint64 {
+	if im == nil {
+		return 0
+	}
+	if !d.said.flattened {
+		return xxhash.Sum64(im.whole.Raw) | 1
+	}
+	// What flattening adds includes the time of sending, which a copy does not keep.
+	var hash xxhash.Digest
+	hash.Reset()
+	for name, member := range im.whole.Members() {
+		if !d.said.added(name.Str()) {
+			_, _ = hash.Write(member.Raw) // it cannot fail
+			_, _ = hash.WriteString(",")
+		}
+	}
+	return hash.Sum64() | 1
+}
+
+// hashKey takes a row's first field for its key where the message has none.
+func hashKey(m *change.Message, row *image) uint32 {
+	if len(m.Key) > 0 || row == nil {
+		return shortHash(m.Key)
+	}
+	for _, first := range row.whole.Members() {
+		return shortHash(first.Raw)
+	}
+	return 0
+}
+
+// nameSource sets the source of the message's version from the names of its connector and database.
+func (d *Decoder) nameSource(connector, database jsonscan.Value) {
+	d.name = append(append(d.name[:0], connector.Str()...), database.Str()...)
+	if d.opts.ManyTables {
+		d.name = append(d.name, d.result.Table...)
+	}
+	d.result.Version.Source = shortHash(d.name)
+}
+
+// noteTransaction takes the source's time for a transaction that has no identifier.
+func (d *Decoder) noteTransaction(id jsonscan.Value) {
+	d.result.Identity.Transaction = uint32(d.result.Version.Time)
+	if id.Kind() > jsonscan.Null {
+		d.result.Identity.Transaction = shortHash(id.Raw)
+	}
+}
+
+// shortHash is zero only for no bytes.
+func shortHash(b []byte) uint32 {
+	if len(b) == 0 {
+		return 0
+	}
+	return uint32(xxhash.Sum64(b)) | 1
+}
+
+// runHeader names the run of the connector's task, in recent releases of Debezium.
+const runHeader = "__debezium.context.runId"
+
+func runOf(m *change.Message) uint32 {
+	for _, h := range m.Headers {
+		if h.Name == runHeader {
+			return shortHash(h.Value)
+		}
+	}
+	return 0
+}
+
+// sentAt returns the finest of an envelope's own times, in nanoseconds.
+func sentAt(millis, micros, nanos jsonscan.Value) (sent int64, fine bool) {
+	if n, ok := counter(nanos); ok {
+		return int64(n), true
+	}
+	if n, ok := counter(micros); ok {
+		return int64(n) * 1e3, true
+	}
+	n, _ := counter(millis)
+	return int64(n) * 1e6, false
+}

@@ -1,0 +1,377 @@
+package dedup
+
+import (
+	"bytes"
+	"crypto/sha256"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/ingestd/ingestd/internal/catalog"
+	"github.com/ingestd/ingestd/internal/change"
+	"github.com/ingestd/ingestd/internal/kv"
+	"github.com/ingestd/ingestd/internal/value"
+)
+
+// Spec says how a pipeline's events for one table are told apart and ordered.
+type Spec struct {
+	Space kv.Space
+	// Name identifies the table, also before a mirror has made it. Table is nil until then.
+	Name  int64
+	Table *catalog.Table
+	// Columns are those of the events. Key is the positions of those that have a version, or nil if none do.
+	Columns []catalog.Column
+	Key     []int
+	// Column is the position of the one that orders a key's events, or BySource.
+	Column int
+	// InRow says that the default rule applies the events, and that Key is the table's.
+	InRow bool
+	// AllowsEqualRows says that the table has no key, so one statement can insert the same row twice.
+	AllowsEqualRows bool
+}
+
+// BySource is the Column of events that the source's positions order.
+const BySource = -1
+
+// AppendRecordKey appends the key of a row's version record.
+func (spec *Spec) AppendRecordKey(dst []byte, cells []value.Cell) ([]byte, error) {
+	start := len(dst)
+	dst = AppendKey(dst, spec.Space, kindVersion, int64(spec.Table.ID))
+	for _, at := range spec.Key {
+		if cells[at].Unsent() {
+			return dst[:start], fmt.Errorf("column %q is part of the pipeline's key, but the event has no value for it", spec.Columns[at].Name)
+		}
+		dst = value.AppendKey(dst, cells[at].Value(spec.Columns[at].Type.Kind))
+	}
+	if longest := start + kv.MaxKeyBytes/2; len(dst) > longest {
+		sum := sha256.Sum256(dst[longest:])
+		dst = append(dst[:longest], sum[:]...)
+	}
+	return dst, nil
+}
+
+// AppendValue appends the value of the column that orders events, which may be nothing.
+func (spec *Spec) AppendValue(dst []byte, op change.Op, cells []value.Cell) []byte {
+	v := cells[spec.Column].Value(spec.Columns[spec.Column].Type.Kind)
+	// In a delete that has only the key, Debezium gives a NOT NULL column with no default its type's zero.
+	standIn := op == change.Delete && v.Int() == 0 && strings.Trim(v.Str(), "0.") == ""
+	if v.IsNull() || v.Unsent() || standIn {
+		return dst
+	}
+	return value.AppendKey(dst, v)
+}
+
+// Message is what the stage needs of a message.
+type Message struct {
+	// Stream is a hash of its partition, its source and its table.
+	Stream   uint64
+	Identity change.Identity
+	// Version is encoded by AppendVersion, or empty.
+	Version []byte
+	// KeyHash is that of the message's key, or zero.
+	KeyHash uint64
+	// Insert and Delete say what it does.
+	Insert, Delete bool
+	// Scattered says that a copy of it can come in any partition, so that its stream is the whole topic.
+	Scattered bool
+	// Retried says that it is a dead letter, which is known not to have been applied.
+	Retried bool
+
+	// FollowsDelete is set by Admit. It says that the event before it was a delete at the same position.
+	FollowsDelete bool
+
+	version  version
+	sighting sighting
+	facts    *tableFacts
+}
+
+// Source returns the message's version.
+func (m *Message) Source() *change.Version { return &m.version.Version }
+
+// Repeated reports whether Admit has found the message to be a repeat.
+func (m *Message) Repeated() bool { return m.sighting != fresh }
+
+// Admit notes a message, and reports whether its events are to be checked one by one. If not, all are skipped.
+func (s *Stage) Admit(spec *Spec, m *Message) (bool, error) {
+	facts, err := s.table(spec)
+	if err != nil {
+		return false, err
+	}
+	m.version.decode(m.Version)
+	m.facts, m.sighting, m.FollowsDelete = facts, fresh, false
+	s.noteSource(spec, facts, m.version.Source)
+	// A snapshot has all its rows at one position, and one event for each key. Versions tell those apart at no cost.
+	if m.Identity.Known() && !(m.version.Snapshot && spec.InRow && spec.Column == BySource) {
+		if m.sighting, err = s.observe(spec, facts.pipeline, m); err != nil {
+			return false, err
+		}
+	}
+	if spec.Key != nil {
+		return true, nil
+	}
+	return s.admitKeyless(spec, m)
+}
+
+// admitKeyless skips repeats, except those of a key that an event with no position has deleted. That
+// event may have been a repeat itself, and then the key's later events must bring the row back.
+func (s *Stage) admitKeyless(spec *Spec, m *Message) (bool, error) {
+	if m.KeyHash == 0 {
+		return m.sighting == fresh, nil
+	}
+	pipeline := m.facts.pipeline
+	switch {
+	case m.sighting != fresh:
+		_, found, err := s.Get(AppendKey(nil, spec.Space, kindTombstone, int64(m.KeyHash)))
+		return found, err
+	case m.Identity.Known():
+		s.noteVersioned(spec.Space, pipeline)
+	case m.Delete && pipeline.versioned:
+		s.Put(AppendKey(nil, spec.Space, kindTombstone, int64(m.KeyHash)), Record{Expires: true})
+	}
+	return true, nil
+}
+
+func (s *Stage) noteVersioned(space kv.Space, facts *pipelineFacts) {
+	if !facts.versioned || !facts.stored {
+		facts.versioned = true
+		s.putPipeline(space, facts)
+	}
+}
+
+// Check is the version check of one key, from Compare until Commit.
+type Check struct {
+	// Row and Op are the event's. Value is what AppendValue gave for it.
+	Row   value.Row
+	Op    change.Op
+	Value []byte
+	// RowKey is needed for a Spec that is InRow. RecordKey is worked out if it is nil.
+	RowKey, RecordKey []byte
+
+	// Apply is set by Compare. It says that the event is neither late nor a repeat.
+	Apply bool
+
+	last, next version
+	// unversioned says that nothing is read or written for the event.
+	unversioned bool
+	// inRecord says that last came from a record. foreign is the row's trailer if that is another pipeline's.
+	inRecord bool
+	foreign  []byte
+}
+
+// Compare decides on an event of a message that Admit has let through, under a Spec that has a Key.
+func (s *Stage) Compare(spec *Spec, m *Message, c *Check) error {
+	v, pipeline := &m.version, m.facts.pipeline
+	// An incremental snapshot's row has no position, but its time tells it from those before a truncate.
+	hasVersion := v.Position != nil || c.Value != nil || v.Snapshot && v.Time != 0 && spec.Column == BySource
+	if c.unversioned = !hasVersion && !pipeline.versioned; c.unversioned {
+		c.Apply = true
+		return nil
+	}
+	s.noteVersioned(spec.Space, pipeline)
+	if err := s.readLast(spec, pipeline, c); err != nil {
+		return err
+	}
+	c.next = *v
+	c.next.value = c.Value
+	if spec.Column == BySource {
+		c.Apply = s.compareSource(spec, m, c)
+	} else {
+		c.Apply = compareColumn(m, c)
+	}
+	return nil
+}
+
+func (s *Stage) readLast(spec *Spec, pipeline *pipelineFacts, c *Check) error {
+	c.last, c.inRecord, c.foreign = version{}, false, nil
+	if spec.InRow {
+		row, err := s.txn.Get(c.RowKey)
+		if err != nil {
+			return err
+		}
+		if row != nil {
+			_, trailer := value.Row(row).CutTrailer()
+			if space, encoded := cutTrailer(trailer); space == spec.Space {
+				c.last.decode(encoded)
+				return nil
+			}
+			c.foreign = trailer
+		}
+	}
+	key, err := c.recordKey(spec)
+	if err != nil {
+		return err
+	}
+	r, found, err := s.Get(key)
+	if c.inRecord = found; found {
+		c.last.fromRecord(r, spec.Column != BySource, pipeline)
+	}
+	return err
+}
+
+// cutTrailer splits a row's trailer into the keyspace of the pipeline that wrote it, and the version.
+func cutTrailer(trailer []byte) (kv.Space, []byte) {
+	if len(trailer) == 0 {
+		return kv.State, nil
+	}
+	return kv.Cut(trailer)
+}
+
+func (c *Check) recordKey(spec *Spec) (key []byte, err error) {
+	if c.RecordKey == nil {
+		c.RecordKey, err = spec.AppendRecordKey(nil, c.Row.Cells(nil))
+	}
+	return c.RecordKey, err
+}
+
+func (s *Stage) compareSource(spec *Spec, m *Message, c *Check) bool {
+	v, last, pipeline := &m.version, &c.last, m.facts.pipeline
+	if m.facts.truncated(v) {
+		return false
+	}
+	switch {
+	case v.Position == nil:
+		c.keepPosition()
+		c.next.reopened = c.Op == change.Delete || spec.InRow
+		return true
+	case last.reopened && (m.Repeated() || last.bare):
+		c.next.replaying = true
+		return true
+	case m.sighting == repeat && !last.replaying:
+		return false
+	case last.bare && pipeline.failover != 0 && v.Time >= pipeline.failover:
+		return true
+	case v.notAfter(c.Op, last):
+		return false
+	}
+	// Such a snapshot may be a repeat too, as the history does not have it.
+	c.next.replaying = m.sighting == repeat || v.Snapshot && last.Position != nil && (!last.Snapshot || last.replaying)
+	// A binlog's times can run against its order, and so can PostgreSQL's LSNs for an insert.
+	if v.Log != change.Binlog && c.Op != change.Insert && !last.Snapshot && v.sameLog(last) && v.laterThan(last) && bytes.Compare(v.Position, last.Position) < 0 {
+		s.noteFailover(spec.Space, pipeline, last.Time, v.Time)
+	}
+	return true
+}
+
+// keepPosition has an event with no position keep the key's, so that late events stay out.
+func (c *Check) keepPosition() {
+	time := c.next.Time
+	c.next = c.last
+	c.next.Time = max(time, c.last.Time)
+	c.next.replaying = false
+	if c.last.bare { // its time is only a bound
+		c.next.Time = time
+	}
+}
+
+func compareColumn(m *Message, c *Check) bool {
+	v, last := &m.version, &c.last
+	if m.sighting == repeat && !last.reopened && !last.replaying {
+		return false
+	}
+	c.next.replaying = m.sighting == repeat
+	c.next.reopened = v.Position == nil && c.Op == change.Delete
+	if c.Value == nil {
+		if v.notAfter(c.Op, last) {
+			return false
+		}
+		c.next.value = last.value
+		return true
+	}
+	if bytes.Compare(c.Value, last.value) >= 0 { // a column gives an order, and does not tell repeats
+		return true
+	}
+	// The column's value is no proof against an event that the source's log has after the key's last.
+	switch newer := v.Position != nil && !v.notAfter(c.Op, last) && !bytes.Equal(v.Position, last.Position); {
+	case !newer:
+		return false
+	case c.Op == change.Delete && v.Log == change.PostgresLog:
+		// With only the key in `before`, the value is the column's default. Nothing in the event says so.
+		c.next.value = last.value
+		return true
+	default: // a row that is inserted again starts again
+		return c.Op == change.Insert && last.deleted && last.Position != nil
+	}
+}
+
+// Trailer returns what the row of an event that is applied must end in, or nil. It is valid until the next call.
+func (s *Stage) Trailer(spec *Spec, c *Check) []byte {
+	if c.unversioned || !spec.InRow {
+		return nil
+	}
+	s.trailer = c.next.appendTo(spec.Space.Append(s.trailer[:0]))
+	return s.trailer
+}
+
+// Commit remembers an event that has been applied. stored says that it left a row that has the trailer.
+func (s *Stage) Commit(spec *Spec, c *Check, stored bool, pipelines []catalog.Pipeline) error {
+	if c.unversioned || stored && !c.inRecord && c.foreign == nil {
+		return nil
+	}
+	key, err := c.recordKey(spec)
+	if err != nil {
+		return err
+	}
+	s.spill(key, c.foreign, false, pipelines)
+	switch {
+	case !stored:
+		s.putVersion(key, c.next.appendTo(nil), spec.InRow || c.Op == change.Delete)
+	case c.inRecord:
+		s.txn.Erase(key)
+	}
+	return nil
+}
+
+func (s *Stage) putVersion(key, encoded []byte, expires bool) {
+	s.Put(key, Record{Expires: expires, Content: encoded, flags: flagVersion})
+}
+
+// spill moves the version in a trailer to a record of the pipeline that wrote it. key is the record's in any keyspace.
+func (s *Stage) spill(key, trailer []byte, expires bool, pipelines []catalog.Pipeline) {
+	space, encoded := cutTrailer(trailer)
+	if trailer != nil && slices.ContainsFunc(pipelines, func(p catalog.Pipeline) bool { return p.Space() == space }) {
+		_, rest := kv.Cut(key)
+		s.putVersion(append(space.Append(nil), rest...), encoded, expires)
+	}
+}
+
+// Retire keeps the version of a row that no event is deleting, for as long as that of any deleted row.
+func (s *Stage) Retire(t *catalog.Table, row value.Row, pipelines []catalog.Pipeline) error {
+	_, trailer := row.CutTrailer()
+	owner, _ := cutTrailer(trailer)
+	for _, p := range pipelines {
+		if p.Table != t.Name && p.Table != "" {
+			continue
+		}
+		spec := Spec{Space: p.Space(), Table: t, Columns: t.Columns, Key: t.Key}
+		key, err := spec.AppendRecordKey(nil, row.Cells(nil))
+		if err != nil {
+			return err
+		}
+		if spec.Space == owner {
+			s.spill(key, trailer, true, pipelines)
+			continue
+		}
+		facts, err := s.pipeline(spec.Space)
+		if err != nil {
+			return err
+		}
+		if !facts.versioned {
+			continue
+		}
+		r, found, err := s.Get(key)
+		if err != nil {
+			return err
+		}
+		if r.Expires = true; found {
+			s.Put(key, r)
+		}
+	}
+	return nil
+}
+
+// Collided reports whether the key was left in the very transaction of an event that comes too late for it.
+// Then there is no telling whether it was this event's row that left, or one that had the key before.
+func (c *Check) Collided(m *Message) bool {
+	v := &m.version
+	return !m.Repeated() && c.last.deleted && v.Log != change.Binlog && v.Time != 0 && v.Time == c.last.Time && v.Digest != c.last.Digest
+}

@@ -1,0 +1,81 @@
+// Package dedup keeps an event that is sent again, or that comes late, from being applied.
+//
+// It skips an event only on proof, of which there are two kinds:
+//
+//  1. The history has the event's fingerprint, so it is a repeat. This needs no key.
+//     Events above a stream's watermarks are new without a look-up, and that is nearly all.
+//  2. The event's key has a later version, so it is late. The default rule keeps that
+//     version in the row's trailer, which it reads anyway. Other keys have version records.
+//
+// In doubt, the later arrival wins. All that the package remembers is in a keyspace of
+// the pipeline's own, and is written in the transaction of the rows.
+package dedup
+
+import (
+	"github.com/ingestd/ingestd/internal/kv"
+)
+
+// Txn is the transaction that the stage reads and writes.
+type Txn interface {
+	kv.Reader
+	Put(key, value []byte)
+	Erase(key []byte)
+}
+
+// Stage holds what is cached of the stored state. It is not safe for concurrent use.
+type Stage struct {
+	txn Txn
+	// now is the wall clock in microseconds, from which records expire.
+	now int64
+
+	history   history
+	hadEvents map[kv.Space]bool
+	// These are written through, and forgotten at a rollback.
+	pipelines map[kv.Space]*pipelineFacts
+	tables    map[tableID]*tableFacts
+	// failedOver says that an event since the savepoint was the first of a new log.
+	failedOver bool
+
+	key, value, trailer []byte
+}
+
+// New returns a stage that has nothing cached.
+func New() *Stage {
+	s := &Stage{hadEvents: map[kv.Space]bool{}, pipelines: map[kv.Space]*pipelineFacts{}, tables: map[tableID]*tableFacts{}}
+	s.history.reset()
+	return s
+}
+
+// Bind sets the transaction and the time of the next events. Flush must have ended any earlier transaction.
+func (s *Stage) Bind(txn Txn, now int64) { s.txn, s.now = txn, now }
+
+// Savepoint sets the point that Rollback returns to. The caller sets the transaction's too.
+func (s *Stage) Savepoint() {
+	s.history.savepoint()
+	s.failedOver = false
+}
+
+// Rollback forgets the events since Savepoint. The caller rolls the transaction back too.
+func (s *Stage) Rollback() {
+	s.history.rollback()
+	clear(s.pipelines)
+	clear(s.tables)
+	s.failedOver = false
+}
+
+// Flush writes the history of the transaction's events. It cannot be rolled back.
+func (s *Stage) Flush() { s.flushHistory() }
+
+// Drop empties the caches, after keyspaces or tables have been dropped. It follows Flush.
+func (s *Stage) Drop() {
+	s.history.reset()
+	clear(s.pipelines)
+	clear(s.tables)
+}
+
+// FailedOver reports, once, that an event showed its source's positions to have started again.
+func (s *Stage) FailedOver() bool {
+	failedOver := s.failedOver
+	s.failedOver = false
+	return failedOver
+}

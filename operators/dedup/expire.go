@@ -1,0 +1,78 @@
+package dedup
+
+import (
+	"bytes"
+	"context"
+	"time"
+
+	"github.com/ingestd/ingestd/internal/catalog"
+	"github.com/ingestd/ingestd/internal/kv"
+	"github.com/ingestd/ingestd/internal/value"
+)
+
+// ResendWindow is how long events and source transactions are remembered, counted back from
+// the newest of their kind. Time alone would not do, since a connector resends only when it is back.
+const ResendWindow = time.Hour
+
+// Expired is a record that has had its time.
+type Expired struct{ key, value []byte }
+
+// FindExpired visits the expired records of a pipeline's keyspace. The versions of deleted keys
+// expire if they were written before oldest. It only reads, so it can run beside the applier.
+func FindExpired(ctx context.Context, r kv.Reader, space kv.Space, oldest time.Time, visit func(Expired) error) error {
+	header := space.Append(nil)
+	// group returns the start of the keys of which the newest sets the limit, or nil for a fixed limit.
+	group := func(key []byte) []byte {
+		switch kind := Kind(key[len(header)]); kind {
+		case KindTransaction, kindTombstone:
+			return key[:len(header)+1]
+		case kindHistory:
+			_, rest := cutStream(key)
+			return key[:len(key)-len(rest)]
+		}
+		return nil
+	}
+	newest := map[string]int64{}
+	for _, kind := range []Kind{KindTransaction, kindTombstone, kindHistory} {
+		err := r.Scan(catalog.Whole(append(bytes.Clone(header), byte(kind))), func(key, val []byte) error {
+			if written := decodeRecord(val).written; written > newest[value.View(group(key))] {
+				newest[string(group(key))] = written
+			}
+			return ctx.Err()
+		})
+		if err != nil {
+			return err
+		}
+	}
+	return r.Scan(catalog.Whole(header), func(key, val []byte) error {
+		limit := oldest.UnixMicro()
+		if g := group(key); g != nil {
+			limit = newest[value.View(g)] - ResendWindow.Microseconds()
+		}
+		if record := decodeRecord(val); !record.Expires || record.written >= limit {
+			return ctx.Err()
+		}
+		return visit(Expired{bytes.Clone(key), bytes.Clone(val)})
+	})
+}
+
+// Expire erases a record, unless it has been written again since it was found.
+func (s *Stage) Expire(e Expired) error {
+	current, err := s.txn.Get(e.key)
+	if err != nil || !bytes.Equal(current, e.value) {
+		return err
+	}
+	s.txn.Erase(e.key)
+	if _, rest := kv.Cut(e.key); Kind(rest[0]) != kindHistory {
+		return nil
+	}
+	id, _ := cutStream(e.key)
+	st, err := s.stream(id)
+	if err != nil {
+		return err
+	}
+	var seen watermarks
+	readNumbers(decodeRecord(e.value).Content, &seen.serial, &seen.time)
+	st.forgotten.raise(seen)
+	return nil
+}

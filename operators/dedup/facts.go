@@ -1,0 +1,141 @@
+package dedup
+
+import (
+	"errors"
+
+	"github.com/ingestd/ingestd/internal/catalog"
+	"github.com/ingestd/ingestd/internal/kv"
+)
+
+// pipelineFacts is what holds for all of a pipeline's keys. Times are in Unix milliseconds.
+type pipelineFacts struct {
+	// since is when the pipeline began to keep versions in this keyspace, by the wall clock.
+	since int64
+	// failover is the source's time of the first event of its newest log, or zero.
+	failover int64
+	// hadEvents says that it had applied events by then, and unversioned that no version is known of those.
+	hadEvents, unversioned bool
+	// versioned says that some key has a version.
+	versioned bool
+	stored    bool
+}
+
+// Start notes whether a pipeline has applied events before the run that is starting.
+func (s *Stage) Start(space kv.Space, hadEvents bool) {
+	s.hadEvents[space] = hadEvents
+	delete(s.pipelines, space)
+	clear(s.tables)
+}
+
+// pipeline returns a pipeline's facts. They are stored only with the first version or source, so plain rows cost nothing.
+func (s *Stage) pipeline(space kv.Space) (*pipelineFacts, error) {
+	if facts := s.pipelines[space]; facts != nil {
+		return facts, nil
+	}
+	r, found, err := s.Get(AppendKey(nil, space, kindPipeline, 0))
+	if err != nil {
+		return nil, err
+	}
+	var since, failover, flags uint64
+	readNumbers(r.Content, &since, &failover, &flags)
+	facts := &pipelineFacts{since: int64(since), failover: int64(failover), hadEvents: flags&1 != 0, unversioned: flags&2 != 0, versioned: flags&4 != 0, stored: found}
+	if !found { // data format 1 has version records and no facts
+		err := s.txn.Scan(catalog.Whole(append(space.Append(nil), byte(kindVersion))), func(_, _ []byte) error { return kv.ErrStop })
+		if kv.Stopped(err) != nil {
+			return nil, err
+		}
+		facts.since, facts.hadEvents, facts.versioned = s.now/1000, s.hadEvents[space], errors.Is(err, kv.ErrStop)
+		facts.unversioned = facts.hadEvents && !facts.versioned
+	}
+	s.pipelines[space] = facts
+	return facts, nil
+}
+
+func (s *Stage) putPipeline(space kv.Space, facts *pipelineFacts) {
+	facts.stored = true
+	flags := bit(facts.hadEvents) | bit(facts.unversioned)<<1 | bit(facts.versioned)<<2
+	s.Put(AppendKey(nil, space, kindPipeline, 0), Record{Content: appendNumbers(nil, uint64(facts.since), uint64(facts.failover), flags)})
+}
+
+// noteFailover takes an event at time now for the first of a new log, unless the event before it, at time last, was of an older log still.
+func (s *Stage) noteFailover(space kv.Space, facts *pipelineFacts, last, now int64) {
+	if last >= facts.failover {
+		facts.failover, s.failedOver = now, true
+		s.putPipeline(space, facts)
+	}
+}
+
+type tableID struct {
+	space kv.Space
+	id    int64
+}
+
+// tableFacts is what holds for all the keys of one of a pipeline's tables.
+type tableFacts struct {
+	pipeline *pipelineFacts
+	// truncate is the version of the last truncate. It has no position if there has been none.
+	truncate version
+	// source is the first that had an event for the table, and mixed says that another has had one too.
+	source uint32
+	mixed  bool
+}
+
+func (s *Stage) table(spec *Spec) (*tableFacts, error) {
+	id := tableID{spec.Space, spec.Name}
+	if facts := s.tables[id]; facts != nil {
+		return facts, nil
+	}
+	pipeline, err := s.pipeline(spec.Space)
+	if err != nil {
+		return nil, err
+	}
+	facts := &tableFacts{pipeline: pipeline}
+	truncate, found, err := s.Get(AppendKey(nil, spec.Space, kindTruncate, spec.Name))
+	if err != nil {
+		return nil, err
+	}
+	if found {
+		truncate.Content = append([]byte{}, truncate.Content...) // it outlasts the transaction
+		facts.truncate.fromRecord(truncate, false, pipeline)
+	}
+	sources, _, err := s.Get(AppendKey(nil, spec.Space, kindSources, spec.Name))
+	if err != nil {
+		return nil, err
+	}
+	var source, mixed uint64
+	readNumbers(sources.Content, &source, &mixed)
+	facts.source, facts.mixed = uint32(source), mixed != 0
+	s.tables[id] = facts
+	return facts, nil
+}
+
+func (s *Stage) noteSource(spec *Spec, facts *tableFacts, source uint32) {
+	if source == 0 || source == facts.source || facts.mixed {
+		return
+	}
+	if facts.mixed = facts.source != 0; !facts.mixed {
+		facts.source = source
+	}
+	if !facts.pipeline.stored {
+		s.putPipeline(spec.Space, facts.pipeline)
+	}
+	s.Put(AppendKey(nil, spec.Space, kindSources, spec.Name), Record{Content: appendNumbers(nil, uint64(facts.source), bit(facts.mixed))})
+}
+
+// fromRecord reads a version record. byColumn says what the content is in one of data format 1.
+func (v *version) fromRecord(r Record, byColumn bool, facts *pipelineFacts) {
+	if r.flags&flagVersion != 0 {
+		v.decode(r.Content)
+		v.deleted = r.Expires
+		return
+	}
+	*v = version{deleted: r.Expires, reopened: r.flags&flagReopened != 0, bare: true}
+	v.Snapshot, v.Time = r.flags&flagSnapshot != 0, facts.since
+	switch {
+	case len(r.Content) == 0:
+	case byColumn:
+		v.value = r.Content
+	default:
+		v.Position = r.Content
+	}
+}

@@ -1,0 +1,103 @@
+package dedup
+
+import (
+	"encoding/binary"
+
+	"github.com/ingestd/ingestd/internal/kv"
+	"github.com/ingestd/ingestd/internal/value"
+)
+
+// Kind is the byte that follows the header of a pipeline's keyspace. The comments say what comes after it.
+type Kind byte
+
+// The kinds of record.
+const (
+	kindVersion   Kind = 'k' // table, key: the key's version, where no row holds it
+	kindTruncate  Kind = 'f' // table: the version of its last truncate
+	kindSources   Kind = 's' // table: the source that feeds it, or that there are several
+	kindPipeline  Kind = 'p' // zero: the pipelineFacts
+	kindHistory   Kind = 'h' // stream, then a part of its history
+	kindTombstone Kind = 'd' // hash of a message's key: it was deleted by an event with no position
+
+	KindKeyChange   Kind = 'm' // table, key, position: a row that left that key, for the insert under its new one
+	KindDisplaced   Kind = 'x' // table, key: a row whose key another has taken before it moved on
+	KindTransaction Kind = 't' // hash of a source transaction: it has been applied
+)
+
+// AppendKey appends the start of a record's key.
+func AppendKey(dst []byte, space kv.Space, kind Kind, id int64) []byte {
+	return value.AppendKey(append(space.Append(dst), byte(kind)), value.NewInt(id))
+}
+
+// Record is the value of a key in a pipeline's keyspace.
+type Record struct {
+	// Expires says that Expire drops it in time.
+	Expires bool
+	Content []byte
+
+	// written is when it was written, in microseconds, if it expires.
+	written int64
+	flags   byte
+}
+
+// A record is a byte of these flags, the time if it expires, and its content.
+const (
+	flagExpires = 1 << iota
+	// These two describe a version of data format 1, which is a bare position or column value.
+	flagSnapshot
+	flagReopened
+	// flagVersion says that the content is an encoded version.
+	flagVersion
+)
+
+func decodeRecord(b []byte) Record {
+	r := Record{Expires: b[0]&flagExpires != 0, Content: b[1:], flags: b[0] &^ flagExpires}
+	if r.Expires {
+		r.written, r.Content = int64(binary.BigEndian.Uint64(b[1:])), b[9:]
+	}
+	return r
+}
+
+// Get reads a record.
+func (s *Stage) Get(key []byte) (r Record, found bool, err error) {
+	b, err := s.txn.Get(key)
+	if b == nil || err != nil {
+		return r, false, err
+	}
+	return decodeRecord(b), true, nil
+}
+
+// Put writes a record.
+func (s *Stage) Put(key []byte, r Record) {
+	if r.Expires {
+		s.value = binary.BigEndian.AppendUint64(append(s.value[:0], r.flags|flagExpires), uint64(s.now))
+	} else {
+		s.value = append(s.value[:0], r.flags)
+	}
+	s.value = append(s.value, r.Content...)
+	s.txn.Put(key, s.value)
+}
+
+// appendNumbers and readNumbers are the encoding of the records that hold only numbers.
+func appendNumbers(dst []byte, numbers ...uint64) []byte {
+	for _, n := range numbers {
+		dst = binary.AppendUvarint(dst, n)
+	}
+	return dst
+}
+
+func readNumbers(b []byte, into ...*uint64) (rest []byte) {
+	for _, n := range into {
+		var width int
+		*n, width = binary.Uvarint(b)
+		b = b[width:]
+	}
+	return b
+}
+
+func bit(set bool) uint64 {
+	if set {
+		return 1
+	}
+	return 0
+}

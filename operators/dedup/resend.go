@@ -1,0 +1,236 @@
+package dedup
+
+import (
+	"encoding/binary"
+	"math/bits"
+	"time"
+
+	"github.com/ingestd/ingestd/internal/change"
+)
+
+// An event whose fingerprint the history has is a repeat, with one exception. The source can make
+// equal changes at one position: a compressed MySQL transaction that sets a value back and forth,
+// or a COPY of equal rows. So within the open group, which the stream may not have seen the end
+// of, it takes more to tell a repeat: the connector's run, and the state that the key is in.
+
+// sighting is what the history says of a message.
+type sighting uint8
+
+const (
+	// fresh has never been seen, or has no position to tell by.
+	fresh sighting = iota
+	repeat
+	// forgotten is older than the history goes back, in a stream that has kept its order.
+	forgotten
+)
+
+// Besides the fingerprints, the history has entries of these kinds.
+const (
+	entryKeyState = iota + 1 // of a key and a serial: the hash of the key's row, or zero for none
+	entrySent                // of a fingerprint and the time of sending
+	entryPass                // of a fingerprint: the second in which its last pass began
+	entryCopies              // of a fingerprint and a pass: how many of it the pass has had
+)
+
+// entryHash spreads three numbers over a hash, by the folded multiplication of wyhash.
+func entryHash(kind, a, b uint64) uint64 {
+	high, low := bits.Mul64(a^0xa0761d6478bd642f, b^0xe7037ed1a0b428db+kind<<56)
+	return high ^ low
+}
+
+// observe looks a message up, and adds it unless it has been seen.
+func (s *Stage) observe(spec *Spec, facts *pipelineFacts, m *Message) (sighting, error) {
+	id, v := &m.Identity, &m.version
+	st, err := s.stream(streamID{spec.Space, m.Stream})
+	if err != nil {
+		return fresh, err
+	}
+	at := watermarks{id.Serial, uint64(v.Time)}
+	var copies uint32
+	// A binlog's time is not in its fingerprint, as a connector gets it wrong in the transaction that it resumes in.
+	if st.seen.covers(at) || id.Serial == st.open.serial || v.Log == change.Binlog && at.serial <= st.seen.serial {
+		if copies, _, err = s.recall(st, id.Serial, id.Fingerprint); err != nil {
+			return fresh, err
+		}
+	}
+	if m.Retried { // it is out of its stream's order, and tells nothing of that
+		if copies > 0 {
+			return repeat, nil
+		}
+		st.seen.raise(at)
+		s.remember(st, id.Serial, id.Fingerprint, 1)
+		return fresh, nil
+	}
+
+	seen, isNew := fresh, true
+	switch {
+	case copies == 0 && st.hasForgotten(v, at):
+		seen = forgotten
+	case m.Scattered:
+		isNew, err = s.countCopy(st, id, copies)
+	case copies > 0:
+		isNew, err = s.happenedAgain(spec, st, m)
+	default:
+		st.phase = live
+	}
+	if !isNew {
+		seen = repeat
+	}
+	m.FollowsDelete = st.previous.deleted && st.previous.serial == id.Serial
+	st.previous.serial, st.previous.sent, st.previous.run, st.previous.deleted = id.Serial, uint64(id.Sent), uint64(id.Run), m.Delete
+	if seen != fresh || err != nil {
+		return seen, err
+	}
+	s.checkOrder(spec, facts, st, v, at)
+	st.seen.raise(at)
+	s.remember(st, id.Serial, id.Fingerprint, copies+1)
+	s.extendGroup(st, m)
+	return fresh, nil
+}
+
+// commitOf returns a number that rises in the order of a log's commits, or zero.
+func commitOf(v *version) uint64 {
+	switch {
+	case v.Snapshot:
+	case v.Log == change.Binlog:
+		return v.lsn()<<40 + binary.BigEndian.Uint64(v.Position[8:])
+	case v.sequenced():
+		return v.commitOrder()
+	}
+	return 0
+}
+
+func (st *stream) hasForgotten(v *version, at watermarks) bool {
+	if st.forgotten == (watermarks{}) || st.unordered || !st.forgotten.covers(at) {
+		return false
+	}
+	commit := commitOf(v)
+	return commit == 0 || commit < st.commit
+}
+
+// checkOrder notes a new event that stands below its stream's earlier ones.
+func (s *Stage) checkOrder(spec *Spec, facts *pipelineFacts, st *stream, v *version, at watermarks) {
+	commit := commitOf(v)
+	below := commit < st.commit
+	if commit == 0 {
+		below = at.serial < st.seen.serial && !v.Snapshot
+	} else {
+		st.commit = commit
+	}
+	switch {
+	case !below:
+	case commit != 0 && at.time > st.seen.time:
+		s.noteFailover(spec.Space, facts, int64(st.seen.time), v.Time)
+	case at.time == 0 || int64(st.seen.time-at.time) > clockSlack:
+		st.unordered = true
+	}
+}
+
+// extendGroup adds a new event to the open group, or opens one with it.
+func (s *Stage) extendGroup(st *stream, m *Message) {
+	id := &m.Identity
+	st.open.lastFingerprint = id.Fingerprint
+	if st.open.serial != id.Serial || st.open.events == 0 {
+		st.open.serial, st.open.events = id.Serial, 1
+		return
+	}
+	if st.phase != following { // there it may be a repeat, and too high a count would pass over new events
+		st.open.events++
+	}
+	// A group's first event undoes no other, and PostgreSQL gives each change of a row a position of its own.
+	if m.version.Log != change.PostgresLog && !m.version.Snapshot {
+		s.remember(st, id.Serial, entryHash(entryKeyState, id.Serial, uint64(id.Key)), id.After)
+	}
+}
+
+// restartGap is less than any connector takes to start again.
+const restartGap = int64(time.Second)
+
+// happenedAgain decides on an event whose fingerprint the history has, and moves the stream's phase on.
+func (s *Stage) happenedAgain(spec *Spec, st *stream, m *Message) (bool, error) {
+	id := &m.Identity
+	if id.Serial != st.open.serial {
+		st.phase = behind
+		return false, nil
+	}
+	gap, sameRun := id.Sent-int64(st.previous.sent), uint64(id.Run) == st.previous.run
+	switch {
+	case st.phase == behind && sameRun:
+		st.phase, st.repeatsLeft = counting, st.open.events
+	case !sameRun, id.FineClock && gap <= 0: // the connector has started again, or its producer has retried a batch
+		st.phase = unsure
+	}
+	if st.phase == counting && st.repeatsLeft == 0 {
+		st.phase = live
+	}
+	switch st.phase {
+	case counting:
+		st.repeatsLeft--
+		return false, nil
+	case overlapping:
+		if id.Fingerprint == st.open.lastFingerprint {
+			st.phase = unsure
+		}
+		return false, nil
+	case live:
+		// After a restart a snapshot is taken at another position.
+		unbroken := gap > 0 && m.version.Snapshot || gap >= 0 && gap < restartGap && (id.FineClock || spec.AllowsEqualRows)
+		if id.Run != 0 || unbroken {
+			return true, nil
+		}
+	}
+	possible, err := s.canChange(st, m)
+	switch {
+	case possible:
+		st.phase = following
+	case st.phase == following:
+	case id.Fingerprint == st.open.lastFingerprint:
+		st.phase = unsure
+	default:
+		st.phase = overlapping
+	}
+	return possible, err
+}
+
+// canChange reports whether the open group has left an event's key as the event expects to find it.
+func (s *Stage) canChange(st *stream, m *Message) (bool, error) {
+	id := &m.Identity
+	row, found, err := s.recall(st, id.Serial, entryHash(entryKeyState, id.Serial, uint64(id.Key)))
+	if id.Before == 0 && !m.Insert { // a flattened record does not say
+		return found && row != id.After, err
+	}
+	return found && row == id.Before, err
+}
+
+// countCopy decides on an event of a scattered stream, which has no order. It is new if its pass, which is
+// one run of the connector, has brought more equal events than any had. copies is that number so far.
+func (s *Stage) countCopy(st *stream, id *change.Identity, copies uint32) (bool, error) {
+	recall := func(hash uint64) (uint32, bool, error) {
+		if copies == 0 { // none of its entries is there
+			return 0, false, nil
+		}
+		return s.recall(st, id.Serial, hash)
+	}
+	sent := entryHash(entrySent, id.Fingerprint, uint64(id.Sent))
+	if _, retried, err := recall(sent); retried || err != nil {
+		return false, err
+	}
+	s.remember(st, id.Serial, sent, 0)
+
+	pass := id.Run
+	if pass == 0 { // equal rows are sent within a moment of each other
+		hash := entryHash(entryPass, id.Fingerprint, 0)
+		last, found, err := recall(hash)
+		if err != nil {
+			return false, err
+		}
+		if pass = uint32(id.Sent / restartGap); found && max(pass, last)-min(pass, last) <= 1 {
+			pass = last
+		}
+		s.remember(st, id.Serial, hash, pass)
+	}
+	hash := entryHash(entryCopies, id.Fingerprint, uint64(pass))
+	inPass, _, err := recall(hash)
+	s.remember(st, id.Serial, hash, inPass+1)
+	return inPass >= copies, err
+}

@@ -1,0 +1,66 @@
+package dedup
+
+import (
+	"bytes"
+
+	"github.com/ingestd/ingestd/internal/change"
+	"github.com/ingestd/ingestd/internal/value"
+)
+
+// A truncate reaches one partition only. Its version is kept, so that the older events
+// of other partitions are skipped, and the rows' versions say which of them it takes.
+
+// truncated reports whether the table's last truncate came after a change.
+func (facts *tableFacts) truncated(v *version) bool {
+	t := &facts.truncate
+	if t.Position == nil || v.Position == nil && (v.Time == 0 || t.Time == 0 || t.bare || !v.Snapshot) {
+		return false
+	}
+	return (v.Source == t.Source || v.Source == 0 || t.Source == 0) && v.beforeTruncate(t, facts.pipeline.failover)
+}
+
+// Doubts are what stands in the way of a truncate.
+type Doubts struct {
+	// Mixed says that the table has had events of several sources.
+	Mixed bool
+	// Untracked says that it has had events whose sources were not noted.
+	Untracked bool
+	// Unversioned says that events with no version may have come after the truncate.
+	Unversioned bool
+}
+
+// Doubts judges a truncate that Admit has seen.
+func (m *Message) Doubts() Doubts {
+	pipeline := m.facts.pipeline
+	return Doubts{Mixed: m.facts.mixed, Untracked: pipeline.hadEvents, Unversioned: pipeline.unversioned && m.version.Time <= pipeline.since}
+}
+
+// Truncate keeps the version of a truncate that has a position, and reports whether it is newer than the last.
+func (s *Stage) Truncate(spec *Spec, m *Message) bool {
+	last := &m.facts.truncate
+	if last.Position != nil && !last.beforeTruncate(&m.version, m.facts.pipeline.failover) {
+		return false
+	}
+	last.decode(bytes.Clone(m.Version))
+	s.putVersion(AppendKey(nil, spec.Space, kindTruncate, spec.Name), m.Version, false)
+	return true
+}
+
+// Takes reports whether a truncate takes a stored row, whose version it then forgets. spec must be InRow.
+func (s *Stage) Takes(spec *Spec, truncate change.Version, rowKey []byte, row value.Row) (bool, error) {
+	pipeline, err := s.pipeline(spec.Space)
+	if err != nil {
+		return false, err
+	}
+	c := Check{Row: row, RowKey: rowKey}
+	if err := s.readLast(spec, pipeline, &c); err != nil {
+		return false, err
+	}
+	if !c.last.beforeTruncate(&version{Version: truncate}, pipeline.failover) {
+		return false, nil
+	}
+	if c.inRecord { // the truncate's version stands for it
+		s.txn.Erase(c.RecordKey)
+	}
+	return true, nil
+}

@@ -1,0 +1,237 @@
+package pipeline
+
+import (
+	"bytes"
+	"encoding/binary"
+	"slices"
+
+	"github.com/ingestd/ingestd/internal/change"
+	"github.com/ingestd/ingestd/internal/kv"
+	"github.com/ingestd/ingestd/internal/sql/exec"
+	"github.com/ingestd/ingestd/internal/sqlerr"
+	"github.com/ingestd/ingestd/internal/value"
+	"github.com/ingestd/ingestd/operators/dedup"
+)
+
+// A change of key comes as one update, or as a delete and an insert, often in two partitions.
+//
+// The new key can be in use for a moment. Oracle checks keys at the end of a statement, so
+// `SET id = id + 1` moves row 1 onto row 2 before that moves on, and partitions lag behind each
+// other. The row that had the key is then displaced: it is set aside in a record. When the
+// same transaction, or an earlier one, takes a row from that key, it is the displaced one that leaves.
+
+// mayChangeKey reports whether an event of the default rule may be part of a change of key.
+func (b *batch) mayChangeKey(r *route, e *change.Event, state *pipelineState) bool {
+	switch {
+	case r.plan.Sought == nil || r.format.Key == nil:
+		return false
+	case e.Before != nil || e.Moved != nil:
+		return true
+	case e.Op == change.Insert: // without Debezium's headers, only the position ties the two halves together
+		return b.current.FollowsDelete
+	}
+	return e.Op == change.Delete && b.current.Identity.Known() && state.Displacing != nil && *state.Displacing == b.current.Identity.Transaction
+}
+
+// changeKey is runRule for such an event, whether or not it has passed its version check.
+func (b *batch) changeKey(d *delivery, r *route, hint exec.Hint, state *pipelineState) (exec.Changes, error) {
+	e, check := &b.event, &b.check
+	switch {
+	case b.current.Repeated() && !check.Apply:
+		return exec.Changes{}, nil
+	case e.Op == change.Delete:
+		return b.leaveKey(r, hint)
+	case e.Before != nil:
+		return b.moveRow(r, hint, state)
+	case !check.Apply:
+		return exec.Changes{}, nil
+	}
+	if e.Moved != nil {
+		mayWait := !b.atomic && !d.feed.starved && b.catalog.Shards == 0 && state.partitionsOf(d) > 1
+		if err := b.takeValues(r, e, mayWait); err != nil {
+			return exec.Changes{}, err
+		}
+	}
+	if err := b.displace(r, e.Row, state); err != nil {
+		return exec.Changes{}, err
+	}
+	return b.runRule(r, e, hint, check)
+}
+
+// leaveKey applies a delete.
+func (b *batch) leaveKey(r *route, hint exec.Hint) (exec.Changes, error) {
+	e, check := &b.event, &b.check
+	row, err := b.takeDisplaced(r, e.Row, !check.Apply)
+	displaced := row != nil
+	if err != nil || !displaced && !check.Apply {
+		return exec.Changes{}, err
+	}
+	if e.Moved != nil {
+		if err := b.leaveValues(r, e, row); err != nil {
+			return exec.Changes{}, err
+		}
+	}
+	if displaced {
+		return exec.Changes{}, nil
+	}
+	return b.runRule(r, e, hint, check)
+}
+
+// moveRow applies an update that changes the key. It is also the delete of its old key, which has a version check of its own.
+func (b *batch) moveRow(r *route, hint exec.Hint, state *pipelineState) (exec.Changes, error) {
+	e, check := &b.event, &b.check
+	oldKey := r.table.AppendKey(nil, e.Before.Cells(nil))
+	if bytes.Equal(oldKey, r.table.AppendKey(nil, e.Row.Cells(nil))) { // in another spelling
+		if !check.Apply {
+			return exec.Changes{}, nil
+		}
+		return b.runRule(r, e, hint, check)
+	}
+	left := dedup.Check{Row: e.Before, Op: change.Delete, Value: check.Value, RowKey: oldKey, Apply: check.Apply}
+	if r.dedup.InRow {
+		if err := b.dedup.Compare(&r.dedup, &b.current, &left); err != nil {
+			return exec.Changes{}, err
+		}
+	}
+	displaced, err := b.takeDisplaced(r, e.Before, !left.Apply)
+	if err != nil {
+		return exec.Changes{}, err
+	}
+	leaves := left.Apply && displaced == nil
+	if !check.Apply {
+		if !leaves {
+			return exec.Changes{}, nil
+		}
+		if check.Collided(&b.current) {
+			return exec.Changes{}, sqlerr.New(sqlerr.UniqueViolation, "the event moves a row to a key that its own transaction has already moved a row from, in another partition, "+
+				"so there is no telling which row has that key; have the producer partition by table, and resync this one")
+		}
+		e.Op, e.Row, e.Before = change.Delete, e.Before, nil
+		return b.runRule(r, e, exec.Hint{}, &left)
+	}
+	if displaced != nil {
+		e.Row = fillRow(e.Row, displaced, value.Cell.Unsent)
+	}
+	if !leaves {
+		e.Before = nil
+	} else if r.dedup.InRow {
+		if err := b.dedup.Commit(&r.dedup, &left, false, b.catalog.Pipelines); err != nil {
+			return exec.Changes{}, err
+		}
+	}
+	if err := b.displace(r, e.Row, state); err != nil {
+		return exec.Changes{}, err
+	}
+	return b.runRule(r, e, hint, check)
+}
+
+// keyRecord returns the key of a record about a row's key, or nil if that would be too long.
+func (r *route) keyRecord(kind dedup.Kind, row value.Row, suffix []byte) []byte {
+	key := append(r.table.AppendKey(dedup.AppendKey(nil, r.dedup.Space, kind, int64(r.table.ID)), row.Cells(nil)), suffix...)
+	if len(key) > kv.MaxKeyBytes {
+		return nil
+	}
+	return key
+}
+
+func (b *batch) storedRow(r *route, keyed value.Row) (value.Row, error) {
+	return r.table.Get(b, r.table.AppendKey(nil, keyed.Cells(nil)))
+}
+
+// displace sets aside any row that has the key of one that is about to take it. The record has the transaction, the arriving row's hash, and the row.
+func (b *batch) displace(r *route, arriving value.Row, state *pipelineState) error {
+	row, err := b.storedRow(r, arriving)
+	key := r.keyRecord(dedup.KindDisplaced, arriving, nil)
+	if row == nil || key == nil || b.current.Repeated() {
+		return err
+	}
+	transaction := b.current.Identity.Transaction
+	state.Displacing = &transaction
+	content := binary.BigEndian.AppendUint32(binary.BigEndian.AppendUint32(nil, transaction), b.current.Identity.After)
+	b.dedup.Put(key, dedup.Record{Expires: true, Content: append(content, row...)})
+	return nil
+}
+
+// takeDisplaced returns the row that was displaced from a key, if it is the one that
+// the current event takes from there. late says that the key has a newer row.
+func (b *batch) takeDisplaced(r *route, leaving value.Row, late bool) (value.Row, error) {
+	key := r.keyRecord(dedup.KindDisplaced, leaving, nil)
+	if key == nil {
+		return nil, nil
+	}
+	record, found, err := b.dedup.Get(key)
+	if !found {
+		return nil, err
+	}
+	b.Erase(key)
+	id := &b.current.Identity
+	transaction, arrived := binary.BigEndian.Uint32(record.Content), binary.BigEndian.Uint32(record.Content[4:])
+	sameTransaction := transaction == id.Transaction && (transaction != 0 || id.Known())
+	if !late && (!sameTransaction || arrived != 0 && arrived == id.Before) {
+		return nil, nil // it was stale, and the row that took its place is the one that leaves
+	}
+	return r.table.Current(record.Content[8:]), nil
+}
+
+// valuesKey returns the key under which the two halves of a change of key meet, and whether their position is part of it.
+func (b *batch) valuesKey(r *route, old value.Row) (key []byte, positioned bool) {
+	var position []byte
+	if r.dedup.Column == dedup.BySource {
+		position = b.current.Source().Position
+	}
+	return r.keyRecord(dedup.KindKeyChange, old, value.AppendKey(nil, value.FromString(value.Bytes, string(position)))), position != nil
+}
+
+// leaveValues keeps the row of a delete for the insert under its new key, which may lack an unchanged value. With nil it is the stored row.
+func (b *batch) leaveValues(r *route, e *change.Event, row value.Row) error {
+	key, positioned := b.valuesKey(r, e.Row)
+	if key == nil {
+		return nil
+	}
+	_, found, err := b.dedup.Get(key)
+	if row == nil && err == nil {
+		row, err = b.storedRow(r, e.Row)
+	}
+	// When the delete is sent again, the key has another row or none.
+	if !found || !positioned && row != nil {
+		b.dedup.Put(key, dedup.Record{Expires: true, Content: row})
+	}
+	return err
+}
+
+// takeValues gives an insert the values that its delete has left. With mayWait it waits for that if it lacks one.
+func (b *batch) takeValues(r *route, e *change.Event, mayWait bool) error {
+	key, positioned := b.valuesKey(r, e.Moved)
+	if key == nil {
+		return nil
+	}
+	unavailable := func(c value.Cell) bool { return value.Kind(c[0]) == value.Unavailable }
+	left, found, err := b.dedup.Get(key)
+	switch {
+	case err != nil:
+		return err
+	case !found && mayWait && slices.ContainsFunc(e.Row.Cells(nil), unavailable):
+		return errHeld
+	case !found:
+		return nil
+	}
+	if len(left.Content) > 0 {
+		e.Row = fillRow(e.Row, r.table.Current(left.Content), unavailable)
+	}
+	if !positioned { // nothing else would tell it from the key's next move
+		b.Erase(key)
+	}
+	return nil
+}
+
+// fillRow returns a row with the cells that it lacks taken from another of its layout.
+func fillRow(row, from value.Row, lacks func(value.Cell) bool) value.Row {
+	old, filled := from.Cells(nil), value.StartRow(nil, row.Version())
+	for at, cell := range row.Cells(nil) {
+		if lacks(cell) {
+			cell = old[at]
+		}
+		filled = append(filled, cell...)
+	}
+	return filled
+}
