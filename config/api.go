@@ -3,7 +3,6 @@ package config
 import (
 	"crypto/tls"
 	"net"
-	"net/netip"
 	"strconv"
 	"strings"
 	"time"
@@ -34,7 +33,7 @@ type User struct {
 }
 
 func (b block) api() API {
-	b, found := b.single("api", "http postgres writes allow_anonymous hosts max_connections max_request max_result timeout idle_timeout", "tls", "user name")
+	b, found := b.single("api", "http postgres writes allow_anonymous allow_plaintext hosts max_connections max_request max_result timeout idle_timeout", "tls", "user name")
 	a := API{
 		TLS: b.serverTLS(), Users: map[string]User{}, Writes: b.flag("writes", false), Hosts: b.list("hosts"),
 		MaxConnections: b.count("max_connections", 100, 100_000), MaxRequest: b.size("max_request", 16<<20), MaxResult: b.size("max_result", 64<<20),
@@ -54,15 +53,18 @@ func (b block) api() API {
 		}
 	}
 	anonymous := len(a.Users) == 0 && (a.TLS == nil || a.TLS.ClientCAs == nil)
-	waived := b.flag("allow_anonymous", false)
+	allowAnonymous, allowPlaintext := b.flag("allow_anonymous", false), b.flag("allow_plaintext", false)
 	listen := func(name string) string {
 		address, local := b.listenAddress(name)
 		switch {
 		case local:
-		case anonymous && !waived:
+		case anonymous && !allowAnonymous:
 			b.fail(b.at(name), "Open to the network", "Other machines can reach this address. Add a user block with a password, or set allow_anonymous = true.")
-		case !anonymous && a.TLS == nil:
-			b.warn(b.at(name), "With no tls block, rows cross the network as they are, and so do HTTP passwords.")
+		case anonymous, a.TLS != nil, allowPlaintext:
+		case name == "http":
+			b.refusePlaintext(name, "the users' passwords", "Add a tls block")
+		default: // SCRAM sends no password
+			b.warn(b.at(name), "With no tls block, rows cross the network as they are.")
 		}
 		return address
 	}
@@ -80,13 +82,12 @@ func (b block) listenAddress(name string) (address string, local bool) {
 	if address = b.text(name); address == "" {
 		return "", true
 	}
-	host, port, err := net.SplitHostPort(address)
+	_, port, err := net.SplitHostPort(address)
 	if _, badPort := strconv.ParseUint(port, 10, 16); err != nil || badPort != nil {
 		b.fail(b.at(name), "Invalid address", "Write it as a host and a port, such as \"127.0.0.1:8620\".")
 		return "", true
 	}
-	ip, err := netip.ParseAddr(host)
-	return address, err == nil && ip.IsLoopback() || strings.EqualFold(host, "localhost")
+	return address, IsLoopback(address)
 }
 
 // serverTLS demands a certificate of each client if the block names their authorities.

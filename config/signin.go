@@ -20,6 +20,8 @@ type SignIn struct {
 	AWS   AWS
 	// Token, NKeySeed and Credentials are for NATS. The last is the content of a .creds file.
 	Token, NKeySeed, Credentials string
+	// AllowPlaintext lets a secret go beyond loopback without TLS.
+	AllowPlaintext bool
 }
 
 // OAuth says where bearer tokens come from. One of Token, TokenFile and TokenURL is set.
@@ -52,12 +54,13 @@ const (
 )
 
 func (b block) kafkaSignIn() SignIn {
-	s := SignIn{TLS: b.tls()}
-	sasl, found := b.single("sasl", "mechanism "+saslSettings)
+	s := SignIn{TLS: b.tls(), AllowPlaintext: b.flag("allow_plaintext", false)}
+	sasl, found := b.single("sasl", "mechanism allow_plaintext "+saslSettings)
 	if !found {
 		return s
 	}
 	sasl.require("mechanism")
+	s.AllowPlaintext = sasl.flag("allow_plaintext", s.AllowPlaintext)
 	s.Mechanism = sasl.choice("mechanism", "plain", "scram-sha-256", "scram-sha-512", "oauthbearer", "aws-msk-iam")
 	var own string
 	switch s.Mechanism {
@@ -76,13 +79,10 @@ func (b block) kafkaSignIn() SignIn {
 			b.fail(sasl.at(name), "Unsupported argument", "The mechanism %q has no use for %s. It takes: %s.", s.Mechanism, name, strings.ReplaceAll(own, " ", ", "))
 		}
 	}
-	switch {
-	case s.TLS != nil:
-	case s.Mechanism == "plain":
-		b.warn(sasl.header, "With no tls block, the mechanism \"plain\" sends the password as it is.")
-	case s.Mechanism == "oauthbearer":
-		b.warn(sasl.header, "With no tls block, the mechanism \"oauthbearer\" sends the token as it is.")
-	case s.Mechanism == "aws-msk-iam":
+	if !s.AllowPlaintext && IsRemoteHTTP(s.OAuth.TokenURL) {
+		sasl.refusePlaintext("token_url", "client_secret and the token", "Use https")
+	}
+	if s.Mechanism == "aws-msk-iam" && s.TLS == nil {
 		b.warn(sasl.header, "MSK takes the mechanism \"aws-msk-iam\" only over TLS. Add a tls block.")
 	}
 	return s
@@ -118,11 +118,8 @@ func (b block) oauth() OAuth {
 	}
 	b.require("client_id", "client_secret")
 	o.ClientID, o.ClientSecret, o.Scopes, o.Roots = b.text("client_id"), b.text("client_secret"), b.list("scopes"), b.roots("token_ca_file")
-	switch scheme := webScheme(o.TokenURL); {
-	case o.TokenURL != "" && scheme == "":
+	if o.TokenURL != "" && webScheme(o.TokenURL) == "" {
 		b.fail(b.at("token_url"), "Invalid URL", "Write it as \"https://login.example.com/token\", with the credentials in client_id and client_secret.")
-	case scheme == "http":
-		b.warn(b.at("token_url"), "Without https, client_secret is sent as it is.")
 	}
 	return o
 }
@@ -151,12 +148,13 @@ func (b block) oneWay(ways ...string) bool {
 	return given != ""
 }
 
-const natsSignInSettings = "username password token nkey_seed credentials_file"
+const natsSignInSettings = "username password token nkey_seed credentials_file allow_plaintext"
 
 func (b block) natsSignIn() SignIn {
 	s := SignIn{
 		TLS: b.tls(), Username: b.text("username"), Password: b.text("password"),
 		Token: b.text("token"), NKeySeed: b.text("nkey_seed"), Credentials: string(b.file("credentials_file")),
+		AllowPlaintext: b.flag("allow_plaintext", false),
 	}
 	if b.has("username") || b.has("password") {
 		b.require("username", "password")

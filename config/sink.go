@@ -51,6 +51,8 @@ type PostgresSink struct {
 	Replace bool
 	// ReplaceNUL writes U+FFFD for a NUL in text, where the sink would otherwise stop.
 	ReplaceNUL bool
+	// AllowPlaintext lets the password go beyond loopback without TLS.
+	AllowPlaintext bool
 }
 
 // PostgresMarks is the table in which sinks keep their marks, in the schema of their own tables.
@@ -64,7 +66,7 @@ func CheckPostgresName(name string) error {
 	return nil
 }
 
-const sinkSettings = "table append_only max_backlog "
+const sinkSettings = "table append_only max_backlog allow_plaintext "
 
 func (d *decoder) sink(raw *hcl.Block) {
 	s := &Sink{Name: raw.Labels[1]}
@@ -111,9 +113,14 @@ func (b block) postgresSink(s *Sink) *PostgresSink {
 	p := &PostgresSink{
 		URL: b.text("url"), Schema: b.text("schema"), Table: cmp.Or(b.text("into"), s.Table),
 		Replace: b.flag("replace", false), ReplaceNUL: b.choice("on_nul", "stop", "replace") == "replace",
+		AllowPlaintext: b.flag("allow_plaintext", false),
 	}
-	if _, err := pgconn.ParseConfig(p.URL); p.URL != "" && err != nil { // whose text may hold the password
+	switch parsed, err := pgconn.ParseConfig(p.URL); {
+	case p.URL == "":
+	case err != nil: // whose text may hold the password
 		b.fail(b.at("url"), "Invalid url", "It is not a connection string such as postgres://user:password@host/database, or it names a file that cannot be read.")
+	case p.Leaks(parsed):
+		b.refusePlaintext("url", "the password", "Add sslmode=verify-full to the url")
 	}
 	if err := CheckPostgresName(p.Schema); err != nil {
 		b.fail(b.at("schema"), "Invalid name", "The schema cannot be used: %s.", err)
@@ -140,11 +147,11 @@ func (b block) kafkaSink(s *Sink) *KafkaSink {
 	}
 	if b.has("source") {
 		k.Cluster = b.kafkaSource()
-		if b.has("brokers") || len(b.content.Blocks.OfType("tls"))+len(b.content.Blocks.OfType("sasl")) > 0 {
-			b.fail(b.at("source"), "Conflicting arguments", "The source says how the cluster is reached, so leave out brokers, tls and sasl.")
+		if b.has("brokers") || b.has("allow_plaintext") || len(b.content.Blocks.OfType("tls"))+len(b.content.Blocks.OfType("sasl")) > 0 {
+			b.fail(b.at("source"), "Conflicting arguments", "The source says how the cluster is reached, so leave out brokers, tls, sasl and allow_plaintext.")
 		}
 	} else {
-		k.Cluster = Source{Kind: Kafka, Name: s.Name, Brokers: b.brokers(), SignIn: b.kafkaSignIn()}
+		k.Cluster = b.kafkaCluster(s.Name)
 	}
 	layout, _ := b.single("layout", "inserts updates")
 	if k.InsertLayout, k.UpdateLayout = layout.list("inserts"), layout.list("updates"); k.UpdateLayout == nil {

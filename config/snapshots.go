@@ -19,7 +19,7 @@ type Snapshots struct {
 	Keep int
 }
 
-const s3Settings = "endpoint region access_key_id secret_access_key"
+const s3Settings = "endpoint region access_key_id secret_access_key allow_plaintext"
 
 func (b block) snapshots() *Snapshots {
 	b, found := b.single("snapshots", "dir url every keep "+s3Settings)
@@ -48,6 +48,9 @@ func (b block) snapshots() *Snapshots {
 	s.Endpoint, s.Region = cmp.Or(b.text("endpoint"), "https://s3.amazonaws.com"), b.text("region")
 	if webScheme(s.Endpoint) == "" {
 		b.fail(b.at("endpoint"), "Invalid URL", "Write it as \"https://storage.example.com\", with any credentials in access_key_id and secret_access_key.")
+	}
+	if !b.flag("allow_plaintext", false) && IsRemoteHTTP(s.Endpoint) {
+		b.refusePlaintext("endpoint", "signed requests, which can be replayed, and any session token", "Use https")
 	}
 	if b.has("access_key_id") || b.has("secret_access_key") {
 		b.require("access_key_id", "secret_access_key")

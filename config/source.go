@@ -57,21 +57,26 @@ type Registry struct {
 	Username, Password string
 	// TLS is nil for the system's roots and no client certificate.
 	TLS *tls.Config
+	// AllowPlaintext lets the password go beyond loopback without TLS.
+	AllowPlaintext bool
 }
 
 func (d *decoder) source(raw *hcl.Block) {
 	s := Source{Kind: SourceKind(strings.ToLower(raw.Labels[0])), Name: raw.Labels[1]}
 	switch s.Kind {
 	case Kafka:
-		b := d.open(raw.Body, raw.DefRange, "brokers start", "schema_registry", "tls", "sasl")
-		s.Registry, s.SignIn, s.Start = b.registry(), b.kafkaSignIn(), b.start()
-		s.Brokers = b.brokers()
+		b := d.open(raw.Body, raw.DefRange, "brokers start allow_plaintext", "schema_registry", "tls", "sasl")
+		s = b.kafkaCluster(s.Name)
+		s.Registry, s.Start = b.registry(), b.start()
 	case NATS:
 		b := d.open(raw.Body, raw.DefRange, "url stream compacted start "+natsSignInSettings, "schema_registry", "tls")
 		s.Registry, s.SignIn, s.Start = b.registry(), b.natsSignIn(), b.start()
 		b.require("url", "stream")
 		s.URL, s.Stream = b.text("url"), b.text("stream")
 		s.Compacted = b.flag("compacted", false)
+		if s.Leaks() {
+			b.refusePlaintext("url", "the credentials", "Add a tls block")
+		}
 		if strings.ContainsAny(s.Stream, ".*>/\\ \t") {
 			b.fail(b.at("stream"), "Invalid stream", "A stream's name has no dot, wildcard, slash or space. Subjects go in a pipeline's topics.")
 		}
@@ -83,6 +88,15 @@ func (d *decoder) source(raw *hcl.Block) {
 			raw.Labels[0], suggest.Name(raw.Labels[0], []string{string(Kafka), string(NATS), string(File)}))
 	}
 	d.sources[s.Name] = s
+}
+
+// kafkaCluster reads how a source or a sink reaches Kafka.
+func (b block) kafkaCluster(name string) Source {
+	s := Source{Kind: Kafka, Name: name, Brokers: b.brokers(), SignIn: b.kafkaSignIn()}
+	if s.Leaks() {
+		b.refusePlaintext("brokers", "the credentials of the mechanism "+strconv.Quote(s.SignIn.Mechanism), "Add a tls block")
+	}
+	return s
 }
 
 func (b block) brokers() []string {
@@ -112,17 +126,20 @@ func (b block) start() Start {
 }
 
 func (b block) registry() *Registry {
-	b, found := b.single("schema_registry", "url username password", "tls")
+	b, found := b.single("schema_registry", "url username password allow_plaintext", "tls")
 	if !found {
 		return nil
 	}
 	b.require("url")
 	r := &Registry{URL: b.text("url"), Username: b.text("username"), Password: b.text("password"), TLS: b.tls()}
+	r.AllowPlaintext = b.flag("allow_plaintext", false)
 	switch scheme := webScheme(r.URL); {
 	case r.URL != "" && scheme == "":
 		b.fail(b.at("url"), "Invalid URL", "Write it as \"http://localhost:8081\", with any credentials in username and password.")
 	case r.TLS != nil && scheme == "http":
 		b.fail(b.at("url"), "Conflicting arguments", "A tls block needs a url that begins with https://.")
+	case r.LeaksTo(r.URL):
+		b.refusePlaintext("url", "the credentials", "Use https")
 	}
 	return r
 }

@@ -5,6 +5,7 @@ package broker
 import (
 	"fmt"
 	"slices"
+	"time"
 
 	"github.com/hashicorp/go-hclog"
 	"github.com/twmb/franz-go/pkg/kgo"
@@ -12,13 +13,17 @@ import (
 	"github.com/ingestd/ingestd/config"
 )
 
-const clientName = "ingestd"
+const (
+	clientName       = "ingestd"
+	kafkaDialTimeout = 10 * time.Second
+)
 
 // Kafka returns a client for the source's cluster. It connects on first use.
 func Kafka(src config.Source, log hclog.Logger, opts ...kgo.Opt) (*kgo.Client, error) {
 	client, err := kgo.NewClient(slices.Concat([]kgo.Opt{
 		kgo.SeedBrokers(src.Brokers...),
 		kgo.ClientID(clientName),
+		kgo.DialTimeout(kafkaDialTimeout),
 		kgo.DisableClientMetrics(),
 		kgo.WithLogger(kafkaLogger{libraryLogger(log, "kafka")}),
 	}, kafkaSignIn(src), opts)...)

@@ -14,6 +14,8 @@ import (
 	"github.com/ingestd/ingestd/config"
 )
 
+const natsDialTimeout = 5 * time.Second
+
 // ErrBadURL stands in for the errors of URL parsing, which quote the URL and so
 // its password.
 var ErrBadURL = errors.New("the url is not of the form nats://[user:password@]host[:port]; " +
@@ -27,14 +29,14 @@ func NATS(src config.Source, log hclog.Logger, opts ...nats.Option) (*nats.Conn,
 			return nil, ErrBadURL
 		}
 	}
-	signIn, err := natsSignIn(src.SignIn)
+	signIn, err := natsSignIn(src)
 	if err != nil {
 		return nil, err
 	}
 	log = libraryLogger(log, "nats")
 	conn, err := nats.Connect(src.URL, slices.Concat([]nats.Option{
 		nats.Name(clientName),
-		nats.Timeout(5 * time.Second),
+		nats.Timeout(natsDialTimeout),
 		nats.PingInterval(10 * time.Second),
 		nats.MaxReconnects(-1),
 		nats.ReconnectWait(250 * time.Millisecond),

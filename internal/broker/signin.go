@@ -21,6 +21,9 @@ func kafkaSignIn(src config.Source) (opts []kgo.Opt) {
 	if s.TLS != nil {
 		opts = append(opts, kgo.DialTLSConfig(s.TLS.Clone()))
 	}
+	if src.LoopbackOnly() {
+		opts = append(opts, kgo.Dialer(loopbackDialer(kafkaDialTimeout).DialContext))
+	}
 	switch user := (scram.Auth{User: s.Username, Pass: s.Password}); s.Mechanism {
 	case "plain":
 		opts = append(opts, kgo.SASL(plain.Auth{User: s.Username, Pass: s.Password}.AsMechanism()))
@@ -36,7 +39,11 @@ func kafkaSignIn(src config.Source) (opts []kgo.Opt) {
 	return opts
 }
 
-func natsSignIn(s config.SignIn) (opts []nats.Option, err error) {
+func natsSignIn(src config.Source) (opts []nats.Option, err error) {
+	s := src.SignIn
+	if src.LoopbackOnly() {
+		opts = append(opts, nats.Dialer(loopbackDialer(natsDialTimeout)))
+	}
 	if s.TLS != nil {
 		opts = append(opts, nats.Secure(s.TLS.Clone()))
 	}

@@ -30,6 +30,7 @@ type initFlags struct {
 	dump, output           string
 	format                 *choice
 	count                  uint
+	allowPlaintext         bool
 }
 
 func (a *app) initCommand() *cobra.Command {
@@ -48,6 +49,7 @@ func (a *app) initCommand() *cobra.Command {
 	c.Flags().StringVar(&f.nats, "nats", "", "a NATS server's `URL`")
 	c.Flags().StringVar(&f.stream, "stream", "", "the JetStream stream's `name`")
 	c.Flags().StringVar(&f.registry, "registry", "", "a schema registry's `URL`, which may hold a user and a password")
+	c.Flags().BoolVar(&f.allowPlaintext, "allow-plaintext", false, "let credentials in a URL go beyond loopback without TLS")
 	c.Flags().StringVar(&f.dump, "dump", "", "a `file` from pg_dump --schema-only")
 	c.Flags().StringVarP(&f.output, "output", "o", "", "a new `file` to write, in the place of stdout")
 	c.Flags().UintVarP(&f.count, "count", "n", 1000, "how many messages to read of each topic")
@@ -105,6 +107,15 @@ func (f *initFlags) source() (s config.Source, err error) {
 		s.Registry.Password, _ = u.User.Password()
 		u.User = nil
 		s.Registry.URL = u.String()
+		// Only a block that needs the setting is written with it.
+		s.Registry.AllowPlaintext = f.allowPlaintext && s.Registry.LeaksTo(s.Registry.URL)
+		if s.Registry.LeaksTo(s.Registry.URL) {
+			return s, errors.New("without TLS, the credentials in --registry would cross the network in the clear; use https://, or pass --allow-plaintext")
+		}
+	}
+	s.SignIn.AllowPlaintext = f.allowPlaintext && s.Leaks()
+	if s.Leaks() {
+		return s, errors.New("without TLS, the credentials in --nats would cross the network in the clear; use tls://, or pass --allow-plaintext")
 	}
 	return s, err
 }

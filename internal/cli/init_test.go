@@ -3,6 +3,7 @@ package cli_test
 import (
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 
@@ -73,4 +74,23 @@ func TestInitRefusesBadUsage(t *testing.T) {
 	if _, log := ingestd(t, 1, "init", file); !strings.Contains(log, "line 1") || !strings.Contains(log, "one object a line") {
 		t.Error(log)
 	}
+}
+
+func TestInitKeepsCredentialsOnLoopback(t *testing.T) {
+	b := brokertest.NATS(t, "t")
+	b.Publish(t, "t", records(``, `{"id":1}`)...)
+	// 0.0.0.0 is not a loopback address, and yet a dial to it reaches the test's broker.
+	address := "me:secret@" + strings.Replace(strings.TrimPrefix(b.Source().URL, "nats://"), "127.0.0.1", "0.0.0.0", 1)
+	path := filepath.Join(t.TempDir(), "ingestd.hcl")
+	args := []string{"init", "t", "--stream", b.Source().Stream, "-o", path}
+	// No message is framed, so the registry is never asked.
+	registry := []string{"--nats", b.Source().URL, "--registry", "http://" + address}
+	for _, where := range [][]string{{"--nats", "nats://" + address}, registry} {
+		if _, log := ingestd(t, 2, slices.Concat(args, where)...); !strings.Contains(log, "--allow-plaintext") || strings.Contains(log, "secret") {
+			t.Error(log)
+		}
+	}
+	ingestd(t, 0, slices.Concat(args, registry, []string{"--allow-plaintext"})...)
+	t.Setenv("REGISTRY_PASSWORD", "secret")
+	ingestd(t, 0, "validate", "-c", path)
 }

@@ -20,6 +20,7 @@ import (
 const (
 	requestTimeout = 10 * time.Second
 	maxAnswerBytes = 16 << 20
+	maxRedirects   = 10
 )
 
 // pace holds a client's intervals.
@@ -69,7 +70,7 @@ func newRemote(c config.Registry, bounded bool, log hclog.Logger) *remote {
 	r := &remote{name: u.String(), bounded: bounded, pace: defaultPace, log: log.With("registry", u.String())}
 	opts := []sr.ClientOpt{
 		sr.URLs(r.name), sr.UserAgent("ingestd"),
-		sr.HTTPClient(&http.Client{Timeout: requestTimeout, Transport: newTransport(c.TLS)}),
+		sr.HTTPClient(&http.Client{Timeout: requestTimeout, Transport: newTransport(c.TLS), CheckRedirect: checkRedirect(c)}),
 		// A version that was deleted is still needed by the messages and schemas that name it.
 		sr.DefaultParams(sr.ShowDeleted),
 	}
@@ -78,6 +79,22 @@ func newRemote(c config.Registry, bounded bool, log hclog.Logger) *remote {
 	}
 	r.client, r.err = sr.NewClient(opts...)
 	return r
+}
+
+var errPlaintextRedirect = errors.New("it redirects to plain http, where the credentials would cross the network in the clear; " +
+	"give its https url, or set allow_plaintext = true in the schema_registry block")
+
+// checkRedirect is needed because net/http keeps the credentials on a redirect to the same host, whatever its scheme.
+func checkRedirect(c config.Registry) func(*http.Request, []*http.Request) error {
+	return func(next *http.Request, earlier []*http.Request) error {
+		switch {
+		case c.LeaksTo(next.URL.String()):
+			return errPlaintextRedirect
+		case len(earlier) >= maxRedirects:
+			return fmt.Errorf("stopped after %d redirects", maxRedirects)
+		}
+		return nil
+	}
 }
 
 type limitedTransport struct{ http.RoundTripper }
@@ -143,6 +160,8 @@ func (r *remote) try(ctx context.Context, path string) (doc *document, outage bo
 		return nil, true, errors.New("the answer holds no schema")
 	case err == nil:
 		return doc, false, nil
+	case errors.Is(err, errPlaintextRedirect):
+		return nil, false, fmt.Errorf("the schema registry at %s cannot be used: %w", r.name, errPlaintextRedirect)
 	case errors.As(err, new(*http.MaxBytesError)):
 		return nil, false, fmt.Errorf("the schema registry at %s answered %s with more than %d MiB", r.name, path, maxAnswerBytes>>20)
 	case errors.As(err, new(*tls.CertificateVerificationError)):

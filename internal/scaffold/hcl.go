@@ -36,9 +36,6 @@ func (d *Draft) HCL(source config.Source) ([]byte, error) {
 		t.name = names.fresh(t.name, t.source)
 		w.table(t)
 		w.line("\npipeline %s {\n  source = \"main\"\n  topics = %s\n  format = %q\n  table  = %[1]s", quote(t.name), list(t.topics), t.format)
-		if t.format == "debezium" && t.key != nil {
-			w.line("  # order_by = \"source\" # to skip the events that are late or sent again")
-		}
 		w.line("}")
 	}
 	return w.Bytes(), nil
@@ -103,12 +100,19 @@ func (w *writer) source(s config.Source) {
 		}
 		w.line("source \"nats\" \"main\" {\n  url    = %s\n  stream = %s", address, quote(s.Stream))
 	}
+	if s.SignIn.AllowPlaintext {
+		w.line("\n  allow_plaintext = true")
+	}
 	switch r := s.Registry; {
 	case r == nil:
 	case r.Username == "":
 		w.line("  schema_registry { url = %s }", quote(r.URL))
 	default:
-		w.line("  schema_registry {\n    url      = %s\n    username = %s\n    password = env(\"REGISTRY_PASSWORD\")\n  }", quote(r.URL), quote(r.Username))
+		w.line("  schema_registry {\n    url      = %s\n    username = %s\n    password = env(\"REGISTRY_PASSWORD\")", quote(r.URL), quote(r.Username))
+		if r.AllowPlaintext {
+			w.line("\n    allow_plaintext = true")
+		}
+		w.line("  }")
 	}
 	w.line("}")
 }

@@ -10,6 +10,7 @@ import (
 	"encoding/pem"
 	"fmt"
 	"net"
+	"net/url"
 	"os"
 	"path/filepath"
 	"strings"
@@ -27,6 +28,7 @@ import (
 	"github.com/twmb/franz-go/pkg/kmsg"
 
 	"github.com/ingestd/ingestd/config"
+	"github.com/ingestd/ingestd/internal/broker"
 )
 
 func orFail[T any](v T, err error) T {
@@ -215,4 +217,76 @@ func TestNATSPasswordRevokedWhileReading(t *testing.T) {
 	c.eventually("the cause is logged", func() bool { return strings.Contains(c.log.String(), wrongPassword) })
 	restart("s3cret")
 	c.eventually("the source is back", func() bool { return strings.HasSuffix(strings.Join(c.log.events(), " "), "source_up") })
+}
+
+// relabelled is a listener on loopback that gives its address as 0.0.0.0. That is
+// not a loopback address, and yet a dial to it reaches the same listener.
+type relabelled struct{ net.Listener }
+
+func (l relabelled) Addr() net.Addr {
+	return &net.TCPAddr{IP: net.IPv4zero, Port: l.Listener.Addr().(*net.TCPAddr).Port}
+}
+
+const beyondLoopback = "is beyond loopback"
+
+func TestKafkaSeedAdvertisesABrokerBeyondLoopback(t *testing.T) {
+	listener := orFail(net.Listen("tcp", "127.0.0.1:0"))
+	cluster := orFail(kfake.NewCluster(kfake.NumBrokers(1), kfake.SeedTopics(1, "a"), kfake.EnableSASL(), kfake.Superuser("PLAIN", "ingestd", "s3cret"),
+		kfake.ListenFn(func(string, string) (net.Listener, error) { return relabelled{listener}, nil })))
+	defer cluster.Close()
+	src := config.Source{
+		Kind: config.Kafka, Name: "main", Brokers: []string{listener.Addr().String()},
+		SignIn: config.SignIn{Mechanism: "plain", Username: "ingestd", Password: "s3cret"},
+	}
+	r := New(Options{Source: src, Pipeline: "p", Topics: []string{"a"}, Bounded: true, Log: hclog.NewNullLogger()})
+	defer r.Close()
+	if _, err := r.Start(t.Context(), nil); err == nil || !strings.Contains(err.Error(), beyondLoopback) {
+		t.Errorf("got %v", err)
+	}
+}
+
+func TestNATSSeedAdvertisesAServerBeyondLoopback(t *testing.T) {
+	start := func(advertise string, routes []*url.URL) *server.Server {
+		s := orFail(server.NewServer(&server.Options{
+			Host: "127.0.0.1", Port: server.RANDOM_PORT, NoLog: true, NoSigs: true, Authorization: "s3cret", ClientAdvertise: advertise,
+			Cluster: server.ClusterOpts{Name: "c", Host: "127.0.0.1", Port: server.RANDOM_PORT}, Routes: routes,
+		}))
+		t.Cleanup(s.Shutdown)
+		if s.Start(); !s.ReadyForConnections(time.Minute) {
+			t.Fatal("the server did not start")
+		}
+		return s
+	}
+	seed := start("", nil)
+	start("0.0.0.0", server.RoutesFromStr("nats://"+seed.ClusterAddr().String())) // with its own port, as for relabelled
+	src := config.Source{Kind: config.NATS, URL: "nats://" + seed.Addr().String(), SignIn: config.SignIn{Token: "s3cret"}}
+	outcomes := make(chan string, 1)
+	tell := func(outcome string) {
+		select {
+		case outcomes <- outcome:
+		default:
+		}
+	}
+	conn := orFail(broker.NATS(src, hclog.NewNullLogger(),
+		nats.ReconnectHandler(func(*nats.Conn) { tell("reconnected") }),
+		nats.ReconnectErrHandler(func(_ *nats.Conn, err error) {
+			if refusal := broker.Refused(src.SignIn, err); refusal != nil {
+				tell(refusal.Error())
+			}
+		})))
+	defer conn.Close()
+	for began := time.Now(); len(conn.DiscoveredServers()) == 0; time.Sleep(10 * time.Millisecond) {
+		if time.Since(began) > 20*time.Second {
+			t.Fatal("the seed advertised no server")
+		}
+	}
+	seed.Shutdown()
+	select {
+	case outcome := <-outcomes:
+		if !strings.Contains(outcome, beyondLoopback) {
+			t.Error(outcome)
+		}
+	case <-time.After(20 * time.Second):
+		t.Error("the advertised server was never tried")
+	}
 }

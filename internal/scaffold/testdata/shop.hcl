@@ -59,7 +59,6 @@ pipeline "orders" {
   topics = ["shop.public.orders"]
   format = "debezium"
   table  = "orders"
-  # order_by = "source" # to skip the events that are late or sent again
 }
 
 table "Back_Office_orders" {
@@ -73,7 +72,6 @@ pipeline "Back_Office_orders" {
   topics = ["shop.Back Office.orders"]
   format = "debezium"
   table  = "Back_Office_orders"
-  # order_by = "source" # to skip the events that are late or sent again
 }
 
 table "notes" {
@@ -87,7 +85,6 @@ pipeline "notes" {
   topics = ["shop.public.notes"]
   format = "debezium"
   table  = "notes"
-  # order_by = "source" # to skip the events that are late or sent again
 }
 
 # CHECK: it has no primary key at the source, so every event adds a row.
@@ -119,5 +116,4 @@ pipeline "readings" {
   topics = ["shop.public.readings"]
   format = "debezium"
   table  = "readings"
-  # order_by = "source" # to skip the events that are late or sent again
 }
