@@ -221,7 +221,12 @@ func (w *writer) upsert(row proposal, whole bool) {
 			c.Values[at] = column.expr()
 		}
 	}
-	w.whole = !slices.Contains(c.Values, nil)
+	w.whole, w.keepsKey = !slices.Contains(c.Values, nil), !whole
+	if w.keepsKey {
+		for _, at := range w.Table.Key {
+			c.Values[at] = nil
+		}
+	}
 }
 
 func (w *writer) onConflict(row proposal, c *syntax.OnConflict) {

@@ -79,14 +79,11 @@ func (s *scope) items(list []syntax.SelectItem) (items []item) {
 		}
 		columns := s.bare
 		if star.Table.Name != "" {
-			in := s
-			for in != nil && in.relation(star.Table) == nil {
-				in = in.parent
-			}
-			if in == nil {
+			in, r := s.relation(star.Table)
+			if r == nil {
 				fail(star, sqlerr.UndefinedTable, "table %q is not in scope here", star.Table.Name)
 			}
-			if columns = in.relation(star.Table).columns; in != s {
+			if columns = r.columns; in != s {
 				for _, c := range columns {
 					if !c.hidden {
 						items = append(items, item{name: c.Name, node: &syntax.ColumnRef{At: star.At, Table: star.Table, Name: ident(c.Name)}})

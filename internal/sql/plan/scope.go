@@ -12,12 +12,16 @@ import (
 	"github.com/ingestd/ingestd/internal/value"
 )
 
+const ambiguousAlias sqlerr.Code = "42P09"
+
 // relation is a table as a statement names it.
 type relation struct {
 	name    string
 	columns []Column
 	// key is the slots of a stored table's primary key.
 	key []int
+	// target says that it is the table that the statement writes.
+	target bool
 }
 
 // is reports whether a qualifier means the relation. The last part of a dotted name will do.
@@ -110,11 +114,27 @@ func columnNames(columns []Column) (names []string) {
 	return names
 }
 
-func (s *scope) relation(qualifier syntax.Ident) *relation {
-	if i := slices.IndexFunc(s.relations, func(r *relation) bool { return r.is(qualifier) }); i >= 0 {
-		return s.relations[i]
+// relation returns what a qualifier means and the scope that has it, or nils.
+//
+// An inner scope hides an outer one, except that a write's target hides nothing. The
+// rows around it, such as `excluded`, `event` and `new`, have no other name to go by.
+func (s *scope) relation(qualifier syntax.Ident) (*scope, *relation) {
+	var owner *scope
+	var found []*relation
+	for in := s; in != nil && (found == nil || found[0].target); in = in.parent {
+		for _, r := range in.relations {
+			if r.is(qualifier) {
+				owner, found = in, append(found, r)
+			}
+		}
 	}
-	return nil
+	if found == nil {
+		return nil, nil
+	}
+	if len(found) > 1 {
+		fail(qualifier, ambiguousAlias, "table reference %q is ambiguous; give the table an alias", qualifier.Name)
+	}
+	return owner, found[0]
 }
 
 func (s *scope) column(ref *syntax.ColumnRef) Column {
@@ -138,27 +158,31 @@ func (s *scope) identity(node syntax.Expr) string {
 // resolve returns the column that a name means, and the scope that has it.
 func (s *scope) resolve(ref *syntax.ColumnRef) (*scope, Column) {
 	var seen []Column
-	for in := s; in != nil; in = in.parent {
-		columns := in.bare
-		if ref.Table.Name != "" {
-			r := in.relation(ref.Table)
-			if r == nil {
-				continue
-			}
-			columns = r.columns
-		}
-		switch found := matching(columns, ref.Name); {
-		case len(found) > 1:
+	find := func(columns []Column) (Column, bool) {
+		seen = append(seen, columns...)
+		found := matching(columns, ref.Name)
+		if len(found) > 1 {
 			fail(ref, sqlerr.AmbiguousColumn, "column reference %q is ambiguous; put its table's name before it", ref.Name.Name)
-		case len(found) == 1:
-			return in, found[0]
 		}
-		if seen = append(seen, columns...); ref.Table.Name != "" {
-			break
+		if len(found) == 0 {
+			return Column{}, false
 		}
+		return found[0], true
 	}
-	if seen == nil && ref.Table.Name != "" {
-		fail(ref, sqlerr.UndefinedTable, "table %q is not in scope here", ref.Table.Name)
+	if ref.Table.Name != "" {
+		in, r := s.relation(ref.Table)
+		if r == nil {
+			fail(ref, sqlerr.UndefinedTable, "table %q is not in scope here", ref.Table.Name)
+		}
+		if c, ok := find(r.columns); ok {
+			return in, c
+		}
+	} else {
+		for in := s; in != nil; in = in.parent {
+			if c, ok := find(in.bare); ok {
+				return in, c
+			}
+		}
 	}
 	fail(ref, sqlerr.UndefinedColumn, "column %q does not exist. %s", ref.Name.Name, suggest.Name(ref.Name.Name, columnNames(seen)))
 	return nil, Column{}

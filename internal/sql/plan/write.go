@@ -138,12 +138,15 @@ type writer struct {
 	sources *scope
 	// whole says that the statement gives every column and never needs to know whether a row was there.
 	whole bool
+	// keepsKey says that a row that is found keeps its stored key, where the statement gives an equal one.
+	keepsKey bool
 }
 
 func (p *planner) newWriter(at positioned, t *catalog.Table, name string, outer *scope) *writer {
 	w := &writer{planner: p, Write: &Write{Table: t, Found: p.newSlot(), Strategy: UpdateOptimised}, at: at, outer: outer, name: name, sources: outer}
 	w.Followed = len(p.Catalog.TriggersOf(t))+len(p.Catalog.JoinsOf(t)) > 0
 	w.Target, w.row = p.newFrame(name, t.Columns)
+	w.row.target = true
 	w.Defaults = make([]*expr.Expr, len(t.Columns))
 	for i, c := range t.Columns {
 		if c.Default != "" {
@@ -191,6 +194,7 @@ func (p *planner) write(s syntax.Statement, outer *scope, asked Strategy) {
 func (w *writer) finishWrite(returning []syntax.SelectItem, asked Strategy) {
 	w.Result, w.result = w.newFrame(w.name, w.Table.Columns)
 	result := w.result
+	result.target = true
 	if returning != nil {
 		in := w.newScope(w.sources, result)
 		w.Returning, w.statement.Columns = w.project(in.items(returning), in, queryOptions{})
@@ -219,6 +223,8 @@ func (w *writer) needsOldRow() string {
 	switch {
 	case !w.whole:
 		return "only the default rule, and an UPSERT that gives every column, can do without the stored row"
+	case w.keepsKey && slices.ContainsFunc(w.Table.Key, func(at int) bool { return equalValuesDiffer(w.Table.Columns[at].Type) }):
+		return "UPSERT keeps the stored key, which may be written otherwise than the equal one that it gives"
 	case len(w.Table.Indexes) > 0:
 		return "the table's indexes need the old row"
 	case w.Table.Filter != nil:
@@ -231,10 +237,15 @@ func (w *writer) needsOldRow() string {
 	return ""
 }
 
+// equalValuesDiffer reports whether a type has values that are one key and yet print differently, as 1 and 1.0 do, or 0 and -0.
+func equalValuesDiffer(t value.Type) bool {
+	return t.Kind == value.Real || t.Kind == value.Double || t.Kind == value.Decimal && t.Size == 0
+}
+
 // match plans the search for the target rows of each row of from. on returns the conditions, given the target's relation.
 func (w *writer) match(from *source, on func(target *source) []conjunct) {
 	scan, r := w.scanOf(w.Table, w.name)
-	scan.RowSlot = w.Found
+	scan.RowSlot, r.target = w.Found, true
 	target := leaf(scan, r)
 	conditions := on(target)
 	for _, c := range conditions {
