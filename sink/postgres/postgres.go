@@ -41,13 +41,15 @@ type sink struct {
 	// target, marks and columns are quoted.
 	target, marks string
 	columns       []string
+	// resolution has the microseconds to which the destination rounds a time, by the position of each column that states a precision.
+	resolution map[int]int64
 	// prepared has the names of statements by their text.
 	prepared map[string]string
 }
 
 // New returns a sink that has yet to connect.
 func New(c *config.Sink) merge.Sink {
-	return &sink{PostgresSink: c.Postgres, name: c.Name, limit: callLimit, owner: rand.Text(), prepared: map[string]string{}}
+	return &sink{PostgresSink: c.Postgres, name: c.Name, limit: callLimit, owner: rand.Text(), prepared: map[string]string{}, resolution: map[int]int64{}}
 }
 
 func (s *sink) Open(ctx context.Context, t *merge.Table) (terms merge.Terms, err error) {

@@ -275,3 +275,14 @@ func TestASilentServerTimesOut(t *testing.T) {
 	_, err = s.Open(t.Context(), new(merge.Table))
 	says(t, err, "cannot connect: no answer")
 }
+
+func TestATimeIsNeverRounded(t *testing.T) {
+	r := newRig(t, "t", tableOf(`column "at" { type = "timestamp" }`))
+	r.exec("CREATE SCHEMA " + pgx.Identifier{r.schema}.Sanitize() + "; CREATE TABLE t (id int PRIMARY KEY, at timestamp(3))")
+	r.SQL("INSERT INTO t VALUES (1, '2026-01-31 08:00:00.123'), (2, 'infinity')")
+	r.agree()
+	r.SQL("INSERT INTO t VALUES (3, '2026-01-31 08:00:00.1236')")
+	says(t, r.Run(), "would round")
+	r.exec("ALTER TABLE t ALTER at TYPE timestamp(6)")
+	r.agree()
+}

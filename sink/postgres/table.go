@@ -4,6 +4,8 @@ import (
 	"context"
 	"encoding/json"
 	"fmt"
+	"math"
+	"regexp"
 	"slices"
 	"strings"
 
@@ -162,6 +164,9 @@ func (s *sink) fit(ctx context.Context, mark *merge.Mark) error {
 	return s.checkKey(ctx)
 }
 
+// timePrecision matches the types of times that keep less than microseconds.
+var timePrecision = regexp.MustCompile(`^time(?:stamp)?\(([0-5])\)`)
+
 func (s *sink) alterations(have []column, mark *merge.Mark) (steps []string, err error) {
 	quote := func(name string) string { return pgx.Identifier{name}.Sanitize() }
 	sameTable := mark.Table == s.table.Mark().Table
@@ -186,6 +191,9 @@ func (s *sink) alterations(have []column, mark *merge.Mark) (steps []string, err
 		}
 		if have[i].Required && !c.NotNull && !s.table.InKey(at) {
 			steps = append(steps, "ALTER COLUMN "+name+" DROP NOT NULL")
+		}
+		if digits := timePrecision.FindStringSubmatch(have[i].Type); digits != nil {
+			s.resolution[at] = int64(math.Pow10(6 - int(digits[1][0]-'0')))
 		}
 		// Text holds anything, and a type that ingestd does not know is its owner's choice.
 		switch got, unknown := value.ParseType(have[i].Type); {

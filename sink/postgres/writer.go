@@ -47,6 +47,8 @@ func (w *writer) text(row []value.Value, at int) ([]byte, error) {
 	switch v := row[at]; {
 	case v.IsNull():
 		return nil, nil
+	case w.rounds(at, v):
+		return nil, fmt.Errorf("column %q has a time that its type in PostgreSQL would round; raise the precision there to 6", w.table.Columns[at].Name)
 	case v.Kind() == value.Bytes:
 		return hex.AppendEncode([]byte(`\x`), []byte(v.Str())), nil
 	case v.Kind() != value.Text || !strings.Contains(v.Str(), "\x00"):
@@ -55,6 +57,16 @@ func (w *writer) text(row []value.Value, at int) ([]byte, error) {
 		return []byte(strings.ReplaceAll(v.Str(), "\x00", "\uFFFD")), nil
 	}
 	return nil, fmt.Errorf("column %q has text with a NUL character, which PostgreSQL cannot hold; set on_nul = \"replace\", or mend the row and run %s", w.table.Columns[at].Name, w.reset())
+}
+
+// rounds reports whether PostgreSQL would drop digits of a time, which it does with no error.
+func (w *writer) rounds(at int, v value.Value) bool {
+	switch v.Kind() {
+	case value.Time, value.Timestamp, value.TimestampTZ:
+		resolution, limited := w.resolution[at]
+		return limited && v.Int()%resolution != 0 && v.Int() != value.Infinity && v.Int() != -value.Infinity
+	}
+	return false
 }
 
 func (w *writer) reset() string { return "`ingestd sink reset " + strconv.Quote(w.name) + "`" }
