@@ -33,13 +33,23 @@ type KafkaSink struct {
 	Partitions int
 	// TransactionTimeout is how long the brokers let a transaction stay open, and so keep readers waiting.
 	TransactionTimeout time.Duration
-	// DeleteInsert sends an update as a delete and an insert, and not as its changed columns.
-	DeleteInsert bool
+	Updates            UpdateForm
 	// Schema wraps each key and value with its Connect schema.
 	Schema bool
 	// InsertLayout and UpdateLayout name the columns that choose a partition, or are nil for the key.
 	InsertLayout, UpdateLayout []string
 }
+
+// UpdateForm is how a Kafka sink sends an update.
+type UpdateForm string
+
+// The forms of an update.
+const (
+	WholeRows UpdateForm = "whole_rows"
+	// ChangedColumns leaves the unchanged columns out of `after`. Most consumers take those for NULL.
+	ChangedColumns UpdateForm = "changed_columns"
+	DeleteInsert   UpdateForm = "delete_insert"
+)
 
 // PostgresSink is the settings of a sink of kind "postgres".
 type PostgresSink struct {
@@ -137,7 +147,8 @@ var topicName = regexp.MustCompile(`^[a-zA-Z0-9._-]{1,249}$`)
 
 func (b block) kafkaSink(s *Sink) *KafkaSink {
 	b.require("topic")
-	k := &KafkaSink{Topic: b.text("topic"), DeleteInsert: b.choice("updates", "changed_columns", "delete_insert") == "delete_insert", Schema: b.flag("schema", true)}
+	k := &KafkaSink{Topic: b.text("topic"), Schema: b.flag("schema", true)}
+	k.Updates = cmp.Or(UpdateForm(b.choice("updates", string(WholeRows), string(ChangedColumns), string(DeleteInsert))), WholeRows)
 	k.Partitions, k.TransactionTimeout = b.count("partitions", 0, 10000), b.duration("transaction_timeout", 10*time.Minute)
 	if k.Topic != "" && (!topicName.MatchString(k.Topic) || k.Topic == "." || k.Topic == ".." || strings.HasPrefix(k.Topic, "_ingestd.")) {
 		b.fail(b.at("topic"), "Invalid topic", "A topic's name has up to 249 letters, digits, dots, hyphens and underscores, and those that start with \"_ingestd.\" are ingestd's own.")

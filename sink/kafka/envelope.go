@@ -5,6 +5,7 @@ import (
 	"strconv"
 	"time"
 
+	"github.com/ingestd/ingestd/config"
 	"github.com/ingestd/ingestd/internal/change"
 	"github.com/ingestd/ingestd/internal/merge"
 	"github.com/ingestd/ingestd/internal/value"
@@ -12,7 +13,8 @@ import (
 
 // encoder writes a table's changes as Debezium's JSON.
 type encoder struct {
-	table *merge.Table
+	table   *merge.Table
+	updates config.UpdateForm
 	// keySchema and valueSchema are nil where values go in their text forms, with no schema.
 	keySchema, valueSchema []byte
 	// source is the start of that member, and names those of the columns, up to their values.
@@ -23,14 +25,14 @@ type encoder struct {
 	changed []int
 }
 
-func newEncoder(sink string, t *merge.Table, withSchema bool) *encoder {
-	e := &encoder{table: t}
+func newEncoder(sink string, t *merge.Table, c *config.KafkaSink) *encoder {
+	e := &encoder{table: t, updates: c.Updates}
 	e.source = value.AppendQuoted([]byte(`,"source":{"connector":"ingestd","name":`), sink)
 	e.source = value.AppendQuoted(append(e.source, `,"db":"ingestd","table":`...), t.Name)
-	for _, c := range t.Columns {
-		e.names = append(e.names, append(value.AppendQuoted(nil, c.Name), ':'))
+	for _, column := range t.Columns {
+		e.names = append(e.names, append(value.AppendQuoted(nil, column.Name), ':'))
 	}
-	if withSchema {
+	if c.Schema {
 		e.keySchema, e.valueSchema = schemas(t)
 	}
 	return e
@@ -51,6 +53,8 @@ func (e *encoder) change(c *merge.Change, now time.Time) []byte {
 		op = "r"
 	case c.Op == change.Delete:
 		op = "d"
+	case c.Op == change.Update && e.updates != config.ChangedColumns:
+		op = "u"
 	case c.Op == change.Update:
 		e.changed = e.changed[:0]
 		for at := range c.New {

@@ -58,14 +58,14 @@ func New(c *config.Sink, log hclog.Logger) merge.Sink {
 }
 
 func (s *sink) Open(ctx context.Context, t *merge.Table) (terms merge.Terms, err error) {
-	terms.DeleteInsert = s.DeleteInsert
+	terms.DeleteInsert = s.Updates == config.DeleteInsert
 	if terms.Layout.Inserts, err = positions(t, s.InsertLayout); err != nil {
 		return terms, err
 	}
 	if terms.Layout.Updates, err = positions(t, s.UpdateLayout); err != nil {
 		return terms, err
 	}
-	s.encoder = newEncoder(s.name, t, s.Schema)
+	s.encoder = newEncoder(s.name, t, s.KafkaSink)
 	s.messageBytes.Store(defaultMessageBytes)
 	s.client, err = broker.Kafka(s.Cluster, s.log,
 		kgo.TransactionalID("ingestd."+s.Topic),

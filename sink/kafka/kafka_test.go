@@ -106,10 +106,11 @@ func expect(t *testing.T, b *brokertest.KafkaBroker, want ...string) []event {
 func TestAnotherIngestdReadsEveryTypeBack(t *testing.T) {
 	const declared, mirror = "table = %q", "# %q\nmirror {}"
 	for name, c := range map[string]struct{ settings, reader string }{
-		"declared":                {"", declared},
-		"declared with no schema": {"schema = false", declared},
-		"mirror":                  {"", mirror},
-		"mirror of halves":        {"updates = \"delete_insert\"\nlayout { inserts = [\"op\"] }", mirror},
+		"declared":                  {"", declared},
+		"declared with no schema":   {"schema = false", declared},
+		"mirror":                    {"", mirror},
+		"mirror of changed columns": {`updates = "changed_columns"`, mirror},
+		"mirror of halves":          {"updates = \"delete_insert\"\nlayout { inserts = [\"op\"] }", mirror},
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
@@ -145,8 +146,9 @@ func TestUpdates(t *testing.T) {
 	const changes = "INSERT INTO t VALUES (1, 'a', 1); UPDATE t SET n = NULL; UPDATE t SET city = 'b'; DELETE FROM t"
 	const inserted, half = `c {"id":1,"city":"a","n":1}`, " ingestd.from_update"
 	for settings, want := range map[string][]string{
-		"":                              {inserted, `u {"id":1,"n":null}`, `u {"id":1,"city":"b"}`, "d null"},
-		`layout { inserts = ["city"] }`: {inserted, `u {"id":1,"n":null}`, "d null" + half, `c {"id":1,"city":"b","n":null}` + half, "d null"},
+		"":                              {inserted, `u {"id":1,"city":"a","n":null}`, `u {"id":1,"city":"b","n":null}`, "d null"},
+		`updates = "changed_columns"`:   {inserted, `u {"id":1,"n":null}`, `u {"id":1,"city":"b"}`, "d null"},
+		`layout { inserts = ["city"] }`: {inserted, `u {"id":1,"city":"a","n":null}`, "d null" + half, `c {"id":1,"city":"b","n":null}` + half, "d null"},
 		`updates = "delete_insert"`:     {inserted, "d null" + half, `c {"id":1,"city":"a","n":null}` + half, "d null" + half, `c {"id":1,"city":"b","n":null}` + half, "d null"},
 	} {
 		t.Run(settings, func(t *testing.T) {
