@@ -38,6 +38,15 @@ func (c *converter) hasPlaceholders() bool { return c.dialect == debeziumValues 
 // value returns a value that is valid until the next call.
 func (c *converter) value(v jsonscan.Value, column *catalog.Column, schema *fieldSchema) (value.Value, error) {
 	t := column.Type
+	if schema.ambiguousZero && !column.NotNull && isZero(v) {
+		return value.Value{}, errAmbiguousZero
+	}
+	if schema.unsignedBits > 0 || schema.signUnknown {
+		var err error
+		if v, err = asUnsigned(v, t, schema); err != nil {
+			return value.Value{}, err
+		}
+	}
 	switch kind := v.Kind(); {
 	case kind == jsonscan.Absent:
 		return value.Missing(value.Absent), nil
@@ -66,6 +75,19 @@ func (c *converter) value(v jsonscan.Value, column *catalog.Column, schema *fiel
 		}
 	}
 	return value.Value{}, mismatch(v, t)
+}
+
+var errAmbiguousZero = errors.New("the value is zero or NULL, which Protobuf without presence does not tell apart; " +
+	"set optional.for.nullables=true on the connector's converter, or use Avro for a table with arrays; " +
+	`if the column is never NULL, declare it with nullable = false, or set on_ambiguous_zero = "keep" in the schema_registry block`)
+
+// isZero reports whether v is what the registry's translation makes of an unset Protobuf field.
+func isZero(v jsonscan.Value) bool {
+	switch string(v.Raw) {
+	case `0`, `""`, `false`, `[]`, `{}`:
+		return true
+	}
+	return false
 }
 
 func isNumeric(t value.Type) bool { return t.Kind >= value.Int && t.Kind <= value.Decimal }

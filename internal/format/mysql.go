@@ -39,6 +39,11 @@ var mysqlTypes = func() map[string][2]string {
 	return types
 }()
 
+var mysqlIntegerBits = map[string]uint8{
+	"tinyint": 8, "int1": 8, "smallint": 16, "int2": 16, "mediumint": 24, "int3": 24,
+	"int": 32, "integer": 32, "int4": 32, "bigint": 64, "int8": 64, "serial": 64,
+}
+
 // parseMySQLTypes reads Canal's mysqlType.
 func parseMySQLTypes(types jsonscan.Value) (*rowSchema, error) {
 	if types.Kind() != jsonscan.Members {
@@ -57,10 +62,10 @@ func mysqlColumn(name, declared string) sourceColumn {
 	words := append(strings.Fields(strings.ToLower(head+" "+tail)), "")
 	choices := mysqlTypes[words[0]]
 	typeName := choices[0]
-	if slices.Contains(words, "unsigned") || slices.Contains(words, "zerofill") {
-		typeName = cmp.Or(choices[1], typeName)
-	}
 	c := sourceColumn{name: name}
+	if slices.Contains(words, "unsigned") || slices.Contains(words, "zerofill") || words[0] == "serial" {
+		typeName, c.unsignedBits = cmp.Or(choices[1], typeName), mysqlIntegerBits[words[0]]
+	}
 	switch bits, _ := strconv.Atoi(cmp.Or(args, "1")); {
 	case words[0] == "enum":
 		c.form, c.labels = enumIndex, mysqlLabels(args)

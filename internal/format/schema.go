@@ -24,6 +24,12 @@ type fieldSchema struct {
 	scale int32
 	// unit is that of a date or a time that comes as a number.
 	unit catalog.Encoding
+	// unsignedBits is the width of an unsigned integer, whose upper half may come as negative numbers.
+	unsignedBits uint8
+	// signUnknown marks a 64-bit column of a key's schema, to which Debezium never adds the source's type.
+	signUnknown bool
+	// ambiguousZero says that the producer writes NULL as the type's zero.
+	ambiguousZero bool
 	// labels are those of an enum or a set that comes as a number.
 	labels []string
 	// items is for an array's elements or a map's values, and members for a struct's.
@@ -100,7 +106,12 @@ type connectSchema struct {
 	Parameters        struct {
 		Scale, Length string
 		Precision     string `json:"connect.decimal.precision"`
+		// The column's type at the source, as Debezium and TiCDC give it.
+		SourceType string `json:"__debezium.source.column.type"`
+		TiDBType   string `json:"tidb_type"`
 	}
+	// AmbiguousZero is set by the registry's translation of Protobuf.
+	AmbiguousZero bool `json:"ingestd.ambiguous_zero"`
 }
 
 // field fails only for a decimal with no scale.
@@ -240,7 +251,10 @@ func parseConnect(schema jsonscan.Value, envelope bool) (*rowSchema, error) {
 		if !ok {
 			return nil, fmt.Errorf("`schema` gives no scale for the decimal %q", f.Field)
 		}
-		row.columns = append(row.columns, sourceColumn{f.Field, f.columnType(&said), said, f.Default, f.Optional})
+		c := sourceColumn{f.Field, f.columnType(&said), said, f.Default, f.Optional}
+		c.ambiguousZero = f.AmbiguousZero
+		c.learnSign(cmp.Or(f.Parameters.SourceType, f.Parameters.TiDBType), strings.HasSuffix(s.Name, ".Key"))
+		row.columns = append(row.columns, c)
 	}
 	return row, nil
 }
