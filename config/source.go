@@ -4,6 +4,7 @@ import (
 	"crypto/tls"
 	"net"
 	"net/url"
+	"regexp"
 	"strconv"
 	"strings"
 	"time"
@@ -59,6 +60,10 @@ type Registry struct {
 	TLS *tls.Config
 	// AllowPlaintext lets the password go beyond loopback without TLS.
 	AllowPlaintext bool
+	// Context is the one that schema ids belong to, such as ".staging", or empty to go by each topic's subject.
+	Context string
+	// KeepZeros reads a Protobuf zero as itself even where the converter writes NULL in the same way.
+	KeepZeros bool
 }
 
 func (d *decoder) source(raw *hcl.Block) {
@@ -125,14 +130,20 @@ func (b block) start() Start {
 	return Start{Time: t.UTC()}
 }
 
+var contextName = regexp.MustCompile(`^\.[^:/\s]*$`)
+
 func (b block) registry() *Registry {
-	b, found := b.single("schema_registry", "url username password allow_plaintext", "tls")
+	b, found := b.single("schema_registry", "url username password allow_plaintext context on_ambiguous_zero", "tls")
 	if !found {
 		return nil
 	}
 	b.require("url")
 	r := &Registry{URL: b.text("url"), Username: b.text("username"), Password: b.text("password"), TLS: b.tls()}
 	r.AllowPlaintext = b.flag("allow_plaintext", false)
+	r.KeepZeros = b.choice("on_ambiguous_zero", "stop", "keep") == "keep"
+	if r.Context = b.text("context"); r.Context != "" && !contextName.MatchString(r.Context) {
+		b.fail(b.at("context"), "Invalid context", "Write it with its leading dot, such as \".staging\", or \".\" for the default context.")
+	}
 	switch scheme := webScheme(r.URL); {
 	case r.URL != "" && scheme == "":
 		b.fail(b.at("url"), "Invalid URL", "Write it as \"http://localhost:8081\", with any credentials in username and password.")

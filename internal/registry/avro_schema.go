@@ -107,9 +107,9 @@ func parseAvro(cache *avro.SchemaCache, text string) (*avro.Schema, error) {
 	return cache.Parse(string(pruned), avro.WithLaxNames(nil))
 }
 
-// pruneAvro removes what plays no part in reading, and what registries let pass
-// although it breaks the specification: defaults, which need not fit their types,
-// and the logical type beside a Connect name, whose scale may be negative.
+// pruneAvro hides from the parser what registries let pass although it breaks the
+// specification: defaults, which need not fit their types, and the logical type
+// beside a Connect name, whose scale may be negative.
 func pruneAvro(tree any) {
 	switch node := tree.(type) {
 	case []any:
@@ -117,7 +117,11 @@ func pruneAvro(tree any) {
 			pruneAvro(item)
 		}
 	case map[string]any:
-		delete(node, "default")
+		if fallback, ok := node["default"]; ok {
+			text, _ := json.Marshal(fallback) // it was JSON
+			node[avroDefaultProperty] = string(text)
+			delete(node, "default")
+		}
 		if node["connect.name"] != nil && node["connect.parameters"] != nil {
 			delete(node, "logicalType")
 		}
@@ -168,7 +172,9 @@ func (b *avroBuilder) build(n *avro.SchemaNode, namespace string) *avroType {
 	case avroRecord:
 		b.named[fullName], s.name = t, fullName
 		for i := range n.Fields {
-			t.add(n.Fields[i].Name, b.build(&n.Fields[i].Type, fullName[:max(strings.LastIndexByte(fullName, '.'), 0)]))
+			field := b.build(&n.Fields[i].Type, fullName[:max(strings.LastIndexByte(fullName, '.'), 0)])
+			t.add(n.Fields[i].Name, field)
+			s.fields[i].fallback = field.defaultOf(n.Fields[i].Props)
 		}
 	case avroArray:
 		t.element = b.build(n.Items, namespace)
@@ -187,7 +193,7 @@ func (b *avroBuilder) build(n *avro.SchemaNode, namespace string) *avroType {
 func (t *avroType) add(name string, member *avroType) {
 	t.members = append(t.members, avroMember{member, name, labelOf(name)})
 	if t.kind == avroRecord || member.kind != avroNull {
-		t.slot.fields = append(t.slot.fields, slot{member.slot.shape, member.slot.optional || t.kind == avroUnion, name})
+		t.slot.fields = append(t.slot.fields, slot{shape: member.slot.shape, optional: member.slot.optional || t.kind == avroUnion, field: name})
 	}
 }
 

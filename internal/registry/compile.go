@@ -3,7 +3,6 @@ package registry
 import (
 	"context"
 	"fmt"
-	"net/url"
 	"strings"
 
 	"github.com/twmb/franz-go/pkg/sr"
@@ -26,7 +25,7 @@ func (r *remote) compile(ctx context.Context, root *document) (codec, error) {
 	}
 	var c codec
 	if g.fault == nil {
-		c, g.fault = newCodec(root, g.references)
+		c, g.fault = newCodec(root, g.references, r.keepZeros)
 	}
 	if g.fault != nil {
 		c = unusable{fmt.Errorf("the schema cannot be used: %w", g.fault)}
@@ -34,12 +33,12 @@ func (r *remote) compile(ctx context.Context, root *document) (codec, error) {
 	return c, nil
 }
 
-func newCodec(root *document, references []reference) (codec, error) {
+func newCodec(root *document, references []reference, keepZeros bool) (codec, error) {
 	switch strings.ToUpper(root.Type) {
 	case "", "AVRO":
 		return newAvroCodec(root.Text, references)
 	case "PROTOBUF":
-		return newProtoCodec(root.Text, references)
+		return newProtoCodec(root.Text, references, keepZeros)
 	case "JSON":
 		return newJSONCodec(root.Text, references)
 	}
@@ -63,7 +62,7 @@ func (g *gatherer) gather(ctx context.Context, doc *document) error {
 			g.fault = fmt.Errorf("it refers to more than %d others", maxReferences)
 			break
 		}
-		target, err := g.remote.get(ctx, fmt.Sprintf("/subjects/%s/versions/%d", url.PathEscape(ref.Subject), ref.Version))
+		target, err := g.remote.referenced(ctx, doc, ref.Subject, ref.Version)
 		if err != nil {
 			return err
 		}

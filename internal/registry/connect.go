@@ -32,6 +32,10 @@ type slot struct {
 	*shape
 	optional bool
 	field    string
+	// fallback is the JSON of a field's default, written as a payload with that value is, or empty.
+	fallback string
+	// ambiguousZero says that the producer writes NULL as the type's zero.
+	ambiguousZero bool
 }
 
 // narrow applies `connect.type`, by which converters mark integers that their encoding has no type for.
@@ -50,11 +54,15 @@ func (s *shape) annotate(properties map[string]any) {
 	s.narrow(connectType)
 	parameters, _ := properties["connect.parameters"].(map[string]any)
 	for name, v := range parameters {
-		if s.parameters == nil {
-			s.parameters = map[string]string{}
-		}
-		s.parameters[name] = fmt.Sprint(v)
+		s.setParameter(name, fmt.Sprint(v))
 	}
+}
+
+func (s *shape) setParameter(name, v string) {
+	if s.parameters == nil {
+		s.parameters = map[string]string{}
+	}
+	s.parameters[name] = v
 }
 
 const (
@@ -107,6 +115,12 @@ func (w *schemaWriter) slot(s slot) {
 			w.label(labelOf(name) + quote(s.parameters[name]))
 		}
 		w.raw("}")
+	}
+	if s.fallback != "" {
+		w.label(`"default":` + s.fallback)
+	}
+	if s.ambiguousZero {
+		w.label(`"ingestd.ambiguous_zero":true`)
 	}
 	if s.field != "" {
 		w.label(`"field":` + quote(s.field))

@@ -141,7 +141,7 @@ func FuzzSchemas(f *testing.F) {
 	f.Add(uint8(1), testdata(f, "orders.proto"), []byte{0, 0x12, 2, 0x1a, 0})
 	f.Add(uint8(2), strings.ReplaceAll(jsonMixed, "base.json", ""), []byte("1"))
 	f.Fuzz(func(t *testing.T, kind uint8, schema string, body []byte) {
-		c, err := newCodec(&document{Text: schema, Type: []string{"AVRO", "PROTOBUF", "JSON"}[kind%3]}, nil)
+		c, err := newCodec(&document{Text: schema, Type: []string{"AVRO", "PROTOBUF", "JSON"}[kind%3]}, nil, false)
 		var w writer
 		if err == nil && c.translate(&w, frame{body: body}) == nil && !json.Valid(append(w.buf, '}')) {
 			t.Fatalf("got %.1000s", w.buf)

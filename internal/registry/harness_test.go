@@ -77,7 +77,12 @@ func (r *rig) translate(m change.Message) (*change.Message, error) {
 // want checks a value's payload, and returns its schema in short.
 func (r *rig) want(value []byte, payload string) string {
 	r.t.Helper()
-	m, err := r.translate(change.Message{Value: value})
+	return r.wantMessage(change.Message{Value: value}, payload)
+}
+
+func (r *rig) wantMessage(message change.Message, payload string) string {
+	r.t.Helper()
+	m, err := r.translate(message)
 	must(r.t, err)
 	var got struct {
 		Schema  connectSchema
@@ -145,7 +150,7 @@ func avroBody(t testing.TB, schema string, v any) []byte {
 // protoBody encodes the text form of a schema's first message type, after its path.
 func protoBody(t testing.TB, schema, text string) []byte {
 	t.Helper()
-	file, err := parseProto(schema, nil)
+	file, _, err := parseProto(schema, nil)
 	must(t, err)
 	m := dynamicpb.NewMessage(file.Messages().Get(0))
 	must(t, prototext.Unmarshal([]byte(text), m))

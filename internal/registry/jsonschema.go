@@ -74,6 +74,23 @@ var jsonKinds = map[string]string{
 var jsonFormatNames = map[string]string{"date-time": zonedTimestampName, "date": "io.debezium.time.IsoDate", "uuid": uuidName}
 
 func (b *jsonBuilder) build(tree any, document string) slot {
+	s := b.typeOf(tree, document)
+	if fallback := child(tree, "default"); fallback != nil {
+		s.fallback = compactJSON(fallback)
+	}
+	return s
+}
+
+// compactJSON writes parsed JSON as serializers do.
+func compactJSON(tree any) string {
+	var text strings.Builder
+	e := json.NewEncoder(&text)
+	e.SetEscapeHTML(false)
+	_ = e.Encode(tree) // it was JSON
+	return strings.TrimSpace(text.String())
+}
+
+func (b *jsonBuilder) typeOf(tree any, document string) slot {
 	b.depth++
 	defer func() { b.depth-- }()
 	node, _ := tree.(map[string]any)

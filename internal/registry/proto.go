@@ -19,7 +19,9 @@ var (
 
 // protoCodec reads the message types of one file. Each is prepared when a frame first names it.
 type protoCodec struct {
-	file protoreflect.FileDescriptor
+	file      protoreflect.FileDescriptor
+	defaults  protoDefaults
+	keepZeros bool
 
 	mu    sync.Mutex
 	roots map[protoreflect.FullName]protoRoot
@@ -31,9 +33,9 @@ type protoRoot struct {
 	err     error
 }
 
-func newProtoCodec(text string, references []reference) (codec, error) {
-	file, err := parseProto(text, references)
-	return &protoCodec{file: file, roots: map[protoreflect.FullName]protoRoot{}}, err
+func newProtoCodec(text string, references []reference, keepZeros bool) (codec, error) {
+	file, defaults, err := parseProto(text, references)
+	return &protoCodec{file: file, defaults: defaults, keepZeros: keepZeros, roots: map[protoreflect.FullName]protoRoot{}}, err
 }
 
 func (c *protoCodec) translate(w *writer, f frame) error {
@@ -85,7 +87,11 @@ func (c *protoCodec) root(descriptor protoreflect.MessageDescriptor) protoRoot {
 	defer c.mu.Unlock()
 	root, ok := c.roots[descriptor.FullName()]
 	if !ok {
-		root.protoType = protoBuilder{}.message(descriptor, nil)
+		b := protoBuilder{begun: map[protoreflect.FullName]protoType{}, defaults: c.defaults}
+		if !c.keepZeros {
+			b.ambiguous = ambiguousZeros(descriptor)
+		}
+		root.protoType = b.message(descriptor, nil)
 		root.opening, root.err = opening(slot{shape: root.shape})
 		c.roots[descriptor.FullName()] = root
 	}

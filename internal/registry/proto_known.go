@@ -6,7 +6,6 @@ import (
 	"errors"
 	"math/big"
 	"strconv"
-	"strings"
 	"time"
 
 	"google.golang.org/protobuf/encoding/protojson"
@@ -28,8 +27,7 @@ func wellKnown(d protoreflect.MessageDescriptor, parameters map[string]string) (
 		return decimalType(parameters), true
 	case d.ParentFile().Path() == "google/protobuf/struct.proto" && !d.IsMapEntry():
 		return protoType{&shape{kind: "string", name: "io.debezium.data.Json"}, writeStruct}, true
-	case strings.HasPrefix(name, "google.protobuf.") && strings.HasSuffix(name, "Value") &&
-		d.Fields().Len() == 1 && d.Fields().Get(0).Message() == nil && !d.Fields().Get(0).IsList():
+	case isWrapper(d):
 		inner := scalar(d.Fields().Get(0), parameters)
 		return protoType{inner.shape, func(w *writer, v protoreflect.Value) error { return inner.write(w, nth(v, 0)) }}, true
 	}

@@ -6,7 +6,9 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strconv"
 	"strings"
+	"sync"
 
 	"github.com/bufbuild/protocompile"
 	"github.com/bufbuild/protocompile/parser"
@@ -27,7 +29,13 @@ const (
 	fieldMetaName = "confluent.field_meta"
 )
 
-func parseProto(text string, references []reference) (protoreflect.FileDescriptor, error) {
+// protoDefaults has the text of the defaults that proto3 files declare, which no descriptor may hold.
+// They are those of the source's columns, and do not change what an unset field means.
+type protoDefaults map[protoreflect.FullName]string
+
+func parseProto(text string, references []reference) (protoreflect.FileDescriptor, protoDefaults, error) {
+	defaults := protoDefaults{}
+	var mu sync.Mutex // the compiler resolves imports in parallel
 	files := map[string]string{}
 	for _, ref := range append(references, reference{protoRootName, text}) {
 		// The library's own copies of these are what their special forms rely on.
@@ -44,21 +52,23 @@ func parseProto(text string, references []reference) (protoreflect.FileDescripto
 			}
 			text = string(builtIn)
 		}
-		result, err := parseProtoFile(name, text)
+		mu.Lock()
+		defer mu.Unlock()
+		result, err := parseProtoFile(name, text, defaults)
 		return protocompile.SearchResult{ParseResult: result}, err
 	}
 	compiler := protocompile.Compiler{Resolver: protocompile.WithStandardImports(protocompile.ResolverFunc(resolve))}
 	// The result is kept for good, so it must not depend on a caller's context.
 	linked, err := compiler.Compile(context.Background(), protoRootName)
 	if err != nil {
-		return nil, err
+		return nil, nil, err
 	}
-	return linked[0], nil
+	return linked[0], defaults, nil
 }
 
 // parseProtoFile accepts two things that a registry does and protoc does not:
 // defaults in proto3, and maps that are spelled as lists of their entries.
-func parseProtoFile(name, text string) (parser.Result, error) {
+func parseProtoFile(name, text string, defaults protoDefaults) (parser.Result, error) {
 	handler := reporter.NewHandler(reporter.NewReporter(func(err reporter.ErrorWithPos) error {
 		if s := err.Unwrap().Error(); strings.Contains(s, "default values are not allowed in proto3") ||
 			strings.Contains(s, "map_entry option should not be set explicitly") {
@@ -75,12 +85,43 @@ func parseProtoFile(name, text string) (parser.Result, error) {
 		return nil, err
 	}
 	file := result.FileDescriptorProto()
+	if file.GetSyntax() == "proto3" {
+		defaults.collect(protoreflect.FullName(file.GetPackage()), file.GetMessageType())
+	}
 	pruneOptions(file.ProtoReflect(), file.GetSyntax() != "proto3")
 	// A registry knows Confluent's options without their import.
 	if strings.Contains(text, fieldMetaName) && name != metaImport && !slices.Contains(file.Dependency, metaImport) {
-		return parseProtoFile(name, text+"\nimport \""+metaImport+"\";")
+		return parseProtoFile(name, text+"\nimport \""+metaImport+"\";", defaults)
 	}
 	return result, nil
+}
+
+func (d protoDefaults) collect(scope protoreflect.FullName, messages []*descriptorpb.DescriptorProto) {
+	for _, m := range messages {
+		name := scope.Append(protoreflect.Name(m.GetName()))
+		for _, field := range m.GetField() {
+			for _, option := range field.GetOptions().GetUninterpretedOption() {
+				if option.GetName()[0].GetNamePart() == "default" {
+					d[name.Append(protoreflect.Name(field.GetName()))] = optionText(option)
+				}
+			}
+		}
+		d.collect(name, m.GetNestedType())
+	}
+}
+
+func optionText(option *descriptorpb.UninterpretedOption) string {
+	switch {
+	case option.PositiveIntValue != nil:
+		return strconv.FormatUint(option.GetPositiveIntValue(), 10)
+	case option.NegativeIntValue != nil:
+		return strconv.FormatInt(option.GetNegativeIntValue(), 10)
+	case option.DoubleValue != nil:
+		return strconv.FormatFloat(option.GetDoubleValue(), 'g', -1, 64)
+	case option.IdentifierValue != nil:
+		return option.GetIdentifierValue()
+	}
+	return string(option.GetStringValue())
 }
 
 // pruneOptions drops the options in a descriptor that play no part in reading, so

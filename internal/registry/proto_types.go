@@ -2,7 +2,6 @@ package registry
 
 import (
 	"cmp"
-	"maps"
 	"slices"
 	"strconv"
 	"strings"
@@ -40,15 +39,42 @@ func (f protoField) writeOf(w *writer, m protoreflect.Message) error {
 	return f.write(w, m.Get(f.descriptor))
 }
 
-// protoBuilder holds the messages that it has begun, so that one may contain itself.
-type protoBuilder map[protoreflect.FullName]protoType
+// protoBuilder makes the types under one root message.
+type protoBuilder struct {
+	// begun lets a message contain itself.
+	begun    map[protoreflect.FullName]protoType
+	defaults protoDefaults
+	// ambiguous has the fields whose zero may stand for NULL.
+	ambiguous map[protoreflect.FullName]bool
+}
+
+// defaultOf returns a field's default exactly as a body with that value is translated, or nothing.
+func (b protoBuilder) defaultOf(f protoField) string {
+	var w writer
+	text, fits := b.defaults[f.descriptor.FullName()]
+	switch {
+	case f.descriptor.HasDefault():
+		fits = f.write(&w, f.descriptor.Default()) == nil
+	case !fits:
+	case f.shape.kind == "string":
+		fits = w.text(text) == nil
+	case f.shape.kind == "boolean":
+		w.bool(text == "true")
+	default:
+		fits = w.number(f.shape.kind, text)
+	}
+	if !fits {
+		return ""
+	}
+	return string(w.buf)
+}
 
 // message makes each member of a oneof a field of its own, as the columns of a table are.
 func (b protoBuilder) message(d protoreflect.MessageDescriptor, parameters map[string]string) protoType {
 	if t, ok := wellKnown(d, parameters); ok {
 		return t
 	}
-	if t, ok := b[d.FullName()]; ok {
+	if t, ok := b.begun[d.FullName()]; ok {
 		return t
 	}
 	fields := make([]protoField, d.Fields().Len())
@@ -63,10 +89,13 @@ func (b protoBuilder) message(d protoreflect.MessageDescriptor, parameters map[s
 		w.close('}')
 		return nil
 	}}
-	b[d.FullName()] = t
+	b.begun[d.FullName()] = t
 	for i := range fields {
-		fields[i] = b.field(d.Fields().Get(i))
-		t.shape.fields = append(t.shape.fields, slot{fields[i].shape, fields[i].optional(), string(fields[i].descriptor.Name())})
+		field := d.Fields().Get(i)
+		fields[i] = b.field(field)
+		s := fields[i].slot()
+		s.field, s.fallback, s.ambiguousZero = string(field.Name()), b.defaultOf(fields[i]), b.ambiguous[field.FullName()]
+		t.shape.fields = append(t.shape.fields, s)
 	}
 	return t
 }
@@ -133,9 +162,11 @@ func scalar(d protoreflect.FieldDescriptor, parameters map[string]string) protoT
 		t.shape.kind, t.write = "string", func(w *writer, v protoreflect.Value) error { return w.text(v.String()) }
 	}
 	t.shape.narrow(parameters["connect.type"])
-	if name := parameters["connect.name"]; name != "" {
-		t.shape.name, t.shape.parameters = name, maps.Clone(parameters)
-		maps.DeleteFunc(t.shape.parameters, func(k, _ string) bool { return k == "connect.name" || k == "connect.type" })
+	t.shape.name = cmp.Or(parameters["connect.name"], t.shape.name)
+	for name, v := range parameters {
+		if name != "connect.name" && name != "connect.type" {
+			t.shape.setParameter(name, v)
+		}
 	}
 	return t
 }

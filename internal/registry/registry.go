@@ -8,6 +8,7 @@ package registry
 
 import (
 	"context"
+	"strings"
 	"sync"
 	"time"
 
@@ -17,21 +18,38 @@ import (
 	"github.com/ingestd/ingestd/internal/change"
 )
 
-// maxUnknown bounds the ids that are remembered as unknown: any bytes may look like one.
-const maxUnknown = 4096
+const (
+	// maxUnknown bounds the ids that are remembered as unknown: any bytes may look like one.
+	maxUnknown = 4096
+	// maxSubjects bounds the subjects that one id is asked for under: on NATS each key may be a topic of its own.
+	maxSubjects = 64
+)
 
 // Client fetches schemas and keeps them. It is safe for concurrent use.
 type Client struct {
 	mu      sync.RWMutex
-	schemas map[schemaID]codec
+	schemas map[lookup]codec
 
 	// turn is held while asking the registry, so that a schema is fetched once and
 	// an outage is logged once. It guards the fields below.
 	turn   chan struct{}
 	remote *remote
+	// subjects counts the entries of each id in schemas.
+	subjects map[schemaID]int
 	// unknown says when the registry denied an id. It only spaces out the asking.
-	unknown map[schemaID]time.Time
+	unknown map[lookup]time.Time
 }
+
+// lookup is what the registry is asked for: an id, and the subject that says which
+// context it is in. Without a subject the answer holds for every topic.
+type lookup struct {
+	id schemaID
+	// topic and part make up the subject. They are kept apart so that finding a codec allocates nothing.
+	topic, part string
+}
+
+// subject is the name that serializers register under by default.
+func (l lookup) subject() string { return l.topic + "-" + l.part }
 
 // codec reads the bodies that one schema describes. It is safe for concurrent use.
 type codec interface {
@@ -47,7 +65,7 @@ func (u unusable) translate(*writer, frame) error { return u.err }
 // New returns a client. A bounded one gives up on a registry that stays out of reach.
 func New(c config.Registry, bounded bool, log hclog.Logger) *Client {
 	return &Client{
-		schemas: map[schemaID]codec{}, unknown: map[schemaID]time.Time{},
+		schemas: map[lookup]codec{}, subjects: map[schemaID]int{}, unknown: map[lookup]time.Time{},
 		turn: make(chan struct{}, 1), remote: newRemote(c, bounded, log),
 	}
 }
@@ -55,17 +73,18 @@ func New(c config.Registry, bounded bool, log hclog.Logger) *Client {
 // Fetch gets the schemas that the messages name and the client lacks, waiting out
 // any outage. An error is never one message's fault.
 func (c *Client) Fetch(ctx context.Context, messages []change.Message) error {
-	var last [len(parts)]schemaID
+	var last [len(parts)]lookup
 	for i := range messages {
 		for p, part := range parts {
 			f, framed, _ := part.frame(&messages[i]) // a bad frame is for Translate to report
-			if !framed || f.id == last[p] {
+			l := lookup{f.id, messages[i].Topic, part.name}
+			if !framed || l == last[p] {
 				continue
 			}
-			if last[p] = f.id; c.codec(f.id) != nil {
+			if last[p] = l; c.codec(l) != nil {
 				continue
 			}
-			if err := c.load(ctx, f.id); err != nil {
+			if err := c.load(ctx, l); err != nil {
 				return err
 			}
 		}
@@ -73,23 +92,34 @@ func (c *Client) Fetch(ctx context.Context, messages []change.Message) error {
 	return nil
 }
 
-func (c *Client) codec(id schemaID) codec {
+func (c *Client) codec(l lookup) codec {
 	c.mu.RLock()
 	defer c.mu.RUnlock()
-	return c.schemas[id]
+	if found := c.schemas[l]; found != nil {
+		return found
+	}
+	return c.schemas[lookup{id: l.id}]
 }
 
-func (c *Client) load(ctx context.Context, id schemaID) error {
+func (c *Client) load(ctx context.Context, l lookup) error {
 	select {
 	case c.turn <- struct{}{}:
 		defer func() { <-c.turn }()
 	case <-ctx.Done():
 		return ctx.Err()
 	}
-	if c.codec(id) != nil || time.Since(c.unknown[id]) < c.remote.pace.unknown {
+	if c.codec(l) != nil {
 		return nil
 	}
-	root, err := c.remote.get(ctx, id.path())
+	l.topic = strings.Clone(l.topic) // it outlives the message
+	// A GUID is unique across contexts, and a pinned context leaves nothing for a subject to say.
+	if l.id.number == 0 || c.remote.pinned || c.subjects[l.id] >= maxSubjects {
+		l = lookup{id: l.id}
+	}
+	if time.Since(c.unknown[l]) < c.remote.pace.unknown {
+		return nil
+	}
+	root, err := c.remote.find(ctx, l)
 	if err != nil {
 		return err
 	}
@@ -97,7 +127,7 @@ func (c *Client) load(ctx context.Context, id schemaID) error {
 		if len(c.unknown) >= maxUnknown {
 			clear(c.unknown)
 		}
-		c.unknown[id] = time.Now()
+		c.unknown[l] = time.Now()
 		return nil
 	}
 	compiled, err := c.remote.compile(ctx, root)
@@ -106,6 +136,7 @@ func (c *Client) load(ctx context.Context, id schemaID) error {
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.schemas[id] = compiled
+	c.schemas[l] = compiled
+	c.subjects[l.id]++
 	return nil
 }

@@ -79,6 +79,8 @@ func TestOutageIsWaitedOutAndLoggedOnce(t *testing.T) {
 	r.Intercept(func(w http.ResponseWriter, req *http.Request) bool {
 		if strings.HasPrefix(req.URL.Path, "/schemas/") {
 			roots.Add(1)
+		}
+		if !strings.HasPrefix(req.URL.Path, "/subjects/") {
 			return false
 		}
 		switch failures.Add(1) {

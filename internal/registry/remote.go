@@ -3,6 +3,7 @@ package registry
 import (
 	"context"
 	"crypto/tls"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"net"
@@ -41,17 +42,23 @@ type document struct {
 	Text       string               `json:"schema"`
 	Type       string               `json:"schemaType"`
 	References []sr.SchemaReference `json:"references"`
+	// Subject tells the schema's context. Older registries leave it out.
+	Subject string `json:"subject"`
 }
 
 // remote asks a registry. It is not safe for concurrent use.
 type remote struct {
-	client  *sr.Client
-	err     error  // why there is no client
-	name    string // the URL without credentials
-	bounded bool
-	pace    pace
-	log     hclog.Logger
-	down    time.Time // zero unless registry_down was the last line
+	client *sr.Client
+	err    error  // why there is no client
+	name   string // the URL without credentials
+	// pinned says that the configuration names the context, in the URL or as prefix.
+	pinned    bool
+	prefix    string
+	keepZeros bool
+	bounded   bool
+	pace      pace
+	log       hclog.Logger
+	down      time.Time // zero unless registry_down was the last line
 }
 
 func newRemote(c config.Registry, bounded bool, log hclog.Logger) *remote {
@@ -68,11 +75,13 @@ func newRemote(c config.Registry, bounded bool, log hclog.Logger) *remote {
 		log = hclog.NewNullLogger()
 	}
 	r := &remote{name: u.String(), bounded: bounded, pace: defaultPace, log: log.With("registry", u.String())}
+	r.keepZeros, r.pinned = c.KeepZeros, c.Context != "" || strings.Contains(u.Path, "/contexts/")
+	if c.Context != "" {
+		r.prefix = prefixOf(c.Context)
+	}
 	opts := []sr.ClientOpt{
 		sr.URLs(r.name), sr.UserAgent("ingestd"),
 		sr.HTTPClient(&http.Client{Timeout: requestTimeout, Transport: newTransport(c.TLS), CheckRedirect: checkRedirect(c)}),
-		// A version that was deleted is still needed by the messages and schemas that name it.
-		sr.DefaultParams(sr.ShowDeleted),
 	}
 	if c.Username != "" || c.Password != "" {
 		opts = append(opts, sr.BasicAuth(c.Username, c.Password))
@@ -116,70 +125,108 @@ func (t limitedTransport) RoundTrip(req *http.Request) (*http.Response, error) {
 	return resp, err
 }
 
-// get returns the schema at a path, or nil if the registry says that there is none.
-func (r *remote) get(ctx context.Context, path string) (*document, error) {
+// get returns the schema at a path, or nil if the registry says that there is none. subject may be empty.
+func (r *remote) get(ctx context.Context, path, subject string) (doc *document, err error) {
+	err = r.retry(ctx, func() (outage bool, err error) {
+		doc = &document{}
+		switch err = r.request(ctx, path, subject, doc); {
+		case err != nil:
+			doc = nil
+			return r.explain(path, err)
+		case doc.Text == "":
+			return true, errors.New("the answer holds no schema")
+		}
+		return false, nil
+	})
+	return doc, err
+}
+
+// list returns the names at a path. It returns none where the registry lacks the path or keeps it from this user.
+func (r *remote) list(ctx context.Context, path, subject string) (names []string, err error) {
+	err = r.retry(ctx, func() (outage bool, err error) {
+		var body []byte
+		if err = r.request(ctx, path, subject, &body); err == nil {
+			if !json.Valid(body) {
+				return true, errors.New("the answer is not JSON")
+			}
+			if json.Unmarshal(body, &names) != nil {
+				names = nil
+			}
+			return false, nil
+		}
+		outage, explained := r.explain(path, err)
+		if answer, ok := errors.AsType[*sr.ResponseError](err); ok && (!outage || answer.StatusCode == http.StatusNotImplemented) {
+			return false, nil
+		}
+		return outage, explained
+	})
+	return names, err
+}
+
+func (r *remote) request(ctx context.Context, path, subject string, into any) error {
+	// A version that was deleted is still needed by the messages and schemas that name it.
+	return r.client.Do(sr.WithParams(ctx, sr.ShowDeleted, sr.Subject(subject)), http.MethodGet, path, nil, into)
+}
+
+// retry calls try until it reports no outage.
+func (r *remote) retry(ctx context.Context, try func() (outage bool, err error)) error {
 	if r.err != nil {
-		return nil, r.err
+		return r.err
 	}
 	began := time.Now()
 	for wait := r.pace.retry; ; wait = min(2*wait, r.pace.maxRetry) {
-		doc, outage, err := r.try(ctx, path)
+		outage, err := try()
 		switch {
 		case ctx.Err() != nil:
-			return nil, ctx.Err()
+			return ctx.Err()
 		case !outage:
 			if !r.down.IsZero() {
 				r.log.Info("the schema registry is back", "event", "registry_up", "down_seconds", int64(time.Since(r.down).Seconds()))
 				r.down = time.Time{}
 			}
-			return doc, err
+			return err
 		case r.down.IsZero():
 			r.down = time.Now()
 			r.log.Warn("the schema registry is out of reach; retrying", "event", "registry_down", "error", err)
 		}
 		if r.bounded && time.Since(began) >= r.pace.patience {
 			// Not wrapped: a request's timeout must not pass for the end of the caller's context.
-			return nil, fmt.Errorf("the schema registry at %s has been out of reach for %s: %s", r.name, r.pace.patience, err.Error())
+			return fmt.Errorf("the schema registry at %s has been out of reach for %s: %s", r.name, r.pace.patience, err.Error())
 		}
 		select {
 		case <-time.After(wait):
 		case <-ctx.Done():
-			return nil, ctx.Err()
+			return ctx.Err()
 		}
 	}
 }
 
-// try asks once. Its errors never quote an answer, which could echo the credentials.
-func (r *remote) try(ctx context.Context, path string) (doc *document, outage bool, err error) {
-	doc = &document{}
-	err = r.client.Do(ctx, http.MethodGet, path, nil, doc)
+// explain says what a failed request means, which is no error where the registry lacks
+// what was asked for. It never quotes an answer, which could echo the credentials.
+func (r *remote) explain(path string, err error) (outage bool, _ error) {
 	answer, answered := errors.AsType[*sr.ResponseError](err)
 	alert, _ := errors.AsType[*net.OpError](err)
 	switch {
-	case err == nil && doc.Text == "":
-		return nil, true, errors.New("the answer holds no schema")
-	case err == nil:
-		return doc, false, nil
 	case errors.Is(err, errPlaintextRedirect):
-		return nil, false, fmt.Errorf("the schema registry at %s cannot be used: %w", r.name, errPlaintextRedirect)
+		return false, fmt.Errorf("the schema registry at %s cannot be used: %w", r.name, errPlaintextRedirect)
 	case errors.As(err, new(*http.MaxBytesError)):
-		return nil, false, fmt.Errorf("the schema registry at %s answered %s with more than %d MiB", r.name, path, maxAnswerBytes>>20)
+		return false, fmt.Errorf("the schema registry at %s answered %s with more than %d MiB", r.name, path, maxAnswerBytes>>20)
 	case errors.As(err, new(*tls.CertificateVerificationError)):
-		return nil, false, fmt.Errorf("the certificate of the schema registry at %s is not trusted; check ca_file and server_name in the schema_registry's tls block: %w", r.name, err)
+		return false, fmt.Errorf("the certificate of the schema registry at %s is not trusted; check ca_file and server_name in the schema_registry's tls block: %w", r.name, err)
 	case alert != nil && alert.Op == "remote error" && strings.Contains(alert.Err.Error(), "certificate"):
-		return nil, false, fmt.Errorf("the schema registry at %s refused the client's certificate; check cert_file and key_file in the schema_registry's tls block: %w", r.name, alert)
+		return false, fmt.Errorf("the schema registry at %s refused the client's certificate; check cert_file and key_file in the schema_registry's tls block: %w", r.name, alert)
 	case !answered:
-		return nil, true, err
+		return true, err
 	}
 	switch status := answer.StatusCode; {
 	case status >= 500, status == http.StatusTooManyRequests, status == http.StatusRequestTimeout:
-		return nil, true, fmt.Errorf("HTTP status %d", status)
+		return true, fmt.Errorf("HTTP status %d", status)
 	case status == http.StatusUnauthorized, status == http.StatusForbidden:
-		return nil, false, fmt.Errorf("the schema registry at %s refused the credentials for %s (HTTP status %d); check its username and password, and that user's rights",
+		return false, fmt.Errorf("the schema registry at %s refused the credentials for %s (HTTP status %d); check its username and password, and that user's rights",
 			r.name, path, status)
 	case status == http.StatusNotFound && answer.ErrorCode/100 == http.StatusNotFound:
 		// Only a registry's own codes count: any web server says 404 to a wrong URL.
-		return nil, false, nil
+		return false, nil
 	}
-	return nil, false, fmt.Errorf("%s answered %s with HTTP status %d; check that it is the url of a schema registry", r.name, path, answer.StatusCode)
+	return false, fmt.Errorf("%s answered %s with HTTP status %d; check that it is the url of a schema registry", r.name, path, answer.StatusCode)
 }

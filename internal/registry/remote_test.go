@@ -19,12 +19,12 @@ func TestRegistryWithItsOwnAuthority(t *testing.T) {
 	}))
 	defer server.Close()
 	c := config.Registry{URL: server.URL}
-	if _, err := newRemote(c, true, nil).get(t.Context(), "/schemas/ids/1"); err == nil || !strings.Contains(err.Error(), "is not trusted") {
+	if _, err := newRemote(c, true, nil).get(t.Context(), "/schemas/ids/1", ""); err == nil || !strings.Contains(err.Error(), "is not trusted") {
 		t.Errorf("with the system's roots: %v", err)
 	}
 	c.TLS = &tls.Config{RootCAs: x509.NewCertPool()}
 	c.TLS.RootCAs.AddCert(server.Certificate())
-	if doc, err := newRemote(c, true, nil).get(t.Context(), "/schemas/ids/1"); err != nil || doc.Text != `"int"` {
+	if doc, err := newRemote(c, true, nil).get(t.Context(), "/schemas/ids/1", ""); err != nil || doc.Text != `"int"` {
 		t.Errorf("got %v, %v", doc, err)
 	}
 }
@@ -40,7 +40,7 @@ func TestCredentialsFollowNoRedirectToPlaintext(t *testing.T) {
 	front := httptest.NewServer(http.RedirectHandler(strings.Replace(target.URL, "127.0.0.1", "0.0.0.0", 1), http.StatusTemporaryRedirect))
 	defer front.Close()
 	c := config.Registry{URL: front.URL, Username: "me", Password: "secret"}
-	_, err := newRemote(c, true, nil).get(t.Context(), "/schemas/ids/1")
+	_, err := newRemote(c, true, nil).get(t.Context(), "/schemas/ids/1", "")
 	if wantError(t, err, "redirects to plain http", "allow_plaintext"); reached.Load() != 0 {
 		t.Error("the redirect was followed")
 	}

@@ -27,7 +27,7 @@ func (t *Translator) Translate(m *change.Message) (*change.Message, error) {
 	for p, part := range parts {
 		f, framed, err := part.frame(m)
 		if framed {
-			err = t.translate(&t.writers[p], f)
+			err = t.translate(&t.writers[p], f, lookup{f.id, m.Topic, part.name})
 			*part.of(&t.message) = t.writers[p].buf
 		}
 		if err != nil {
@@ -37,11 +37,11 @@ func (t *Translator) Translate(m *change.Message) (*change.Message, error) {
 	return &t.message, nil
 }
 
-func (t *Translator) translate(w *writer, f frame) error {
+func (t *Translator) translate(w *writer, f frame, l lookup) error {
 	if len(f.body) > change.MaxMessageBytes {
 		return fmt.Errorf("it has %d bytes, and the limit is %d", len(f.body), change.MaxMessageBytes)
 	}
-	c := t.client.codec(f.id)
+	c := t.client.codec(l)
 	if c == nil {
 		return fmt.Errorf("the schema registry does not know schema %s", f.id)
 	}

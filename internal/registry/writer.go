@@ -84,6 +84,25 @@ func (w *writer) float(f float64, bits int) {
 	}
 }
 
+// number writes text as a value of a numeric Connect type. If it is none, what was written is void.
+func (w *writer) number(kind, text string) bool {
+	switch kind {
+	case "int8", "int16", "int32", "int64":
+		n, err := strconv.ParseInt(text, 10, 64)
+		w.int(n)
+		return err == nil
+	case "float", "double":
+		bits := 64
+		if kind == "float" {
+			bits = 32
+		}
+		f, err := strconv.ParseFloat(text, bits)
+		w.float(f, bits)
+		return err == nil
+	}
+	return false
+}
+
 // text leaves invalid UTF-8 for the decoder to refuse, in the columns that it reads.
 func (w *writer) text(s string) error {
 	const escapeBytes = len(`\u0000`)
