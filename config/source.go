@@ -64,6 +64,8 @@ type Registry struct {
 	Context string
 	// KeepZeros reads a Protobuf zero as itself even where the converter writes NULL in the same way.
 	KeepZeros bool
+	// IgnoreReadRules reads fields as they are on the wire even where a data contract has readers transform them.
+	IgnoreReadRules bool
 }
 
 func (d *decoder) source(raw *hcl.Block) {
@@ -133,7 +135,7 @@ func (b block) start() Start {
 var contextName = regexp.MustCompile(`^\.[^:/\s]*$`)
 
 func (b block) registry() *Registry {
-	b, found := b.single("schema_registry", "url username password allow_plaintext context on_ambiguous_zero", "tls")
+	b, found := b.single("schema_registry", "url username password allow_plaintext context on_ambiguous_zero on_read_rule", "tls")
 	if !found {
 		return nil
 	}
@@ -141,6 +143,7 @@ func (b block) registry() *Registry {
 	r := &Registry{URL: b.text("url"), Username: b.text("username"), Password: b.text("password"), TLS: b.tls()}
 	r.AllowPlaintext = b.flag("allow_plaintext", false)
 	r.KeepZeros = b.choice("on_ambiguous_zero", "stop", "keep") == "keep"
+	r.IgnoreReadRules = b.choice("on_read_rule", "stop", "ignore") == "ignore"
 	if r.Context = b.text("context"); r.Context != "" && !contextName.MatchString(r.Context) {
 		b.fail(b.at("context"), "Invalid context", "Write it with its leading dot, such as \".staging\", or \".\" for the default context.")
 	}

@@ -3,6 +3,7 @@ package registry
 import (
 	"context"
 	"fmt"
+	"slices"
 	"strings"
 
 	"github.com/twmb/franz-go/pkg/sr"
@@ -23,6 +24,9 @@ func (r *remote) compile(ctx context.Context, root *document) (codec, error) {
 	if err := g.gather(ctx, root); err != nil {
 		return nil, err
 	}
+	if g.fault == nil && !r.ignoreReadRules {
+		g.fault = refuseReadRules(root)
+	}
 	var c codec
 	if g.fault == nil {
 		c, g.fault = newCodec(root, g.references, r.keepZeros)
@@ -31,6 +35,23 @@ func (r *remote) compile(ctx context.Context, root *document) (codec, error) {
 		c = unusable{fmt.Errorf("the schema cannot be used: %w", g.fault)}
 	}
 	return c, nil
+}
+
+// rule is one of a data contract's.
+type rule struct {
+	Name, Kind, Mode string
+	Disabled         bool
+}
+
+// refuseReadRules keeps what a reader must transform, such as a field's ciphertext, from passing for the value.
+func refuseReadRules(doc *document) error {
+	for _, r := range slices.Concat(doc.RuleSet.DomainRules, doc.RuleSet.EncodingRules) {
+		if !r.Disabled && r.Kind != "CONDITION" && (r.Mode == "READ" || r.Mode == "WRITEREAD") {
+			return fmt.Errorf("its data contract has readers run the rule %q, as for encrypted fields, and ingestd runs none; "+
+				`to take the fields as they are sent, set on_read_rule = "ignore" in the schema_registry block`, r.Name)
+		}
+	}
+	return nil
 }
 
 func newCodec(root *document, references []reference, keepZeros bool) (codec, error) {

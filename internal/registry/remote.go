@@ -43,7 +43,8 @@ type document struct {
 	Type       string               `json:"schemaType"`
 	References []sr.SchemaReference `json:"references"`
 	// Subject tells the schema's context. Older registries leave it out.
-	Subject string `json:"subject"`
+	Subject string                                      `json:"subject"`
+	RuleSet struct{ DomainRules, EncodingRules []rule } `json:"ruleSet"`
 }
 
 // remote asks a registry. It is not safe for concurrent use.
@@ -52,13 +53,13 @@ type remote struct {
 	err    error  // why there is no client
 	name   string // the URL without credentials
 	// pinned says that the configuration names the context, in the URL or as prefix.
-	pinned    bool
-	prefix    string
-	keepZeros bool
-	bounded   bool
-	pace      pace
-	log       hclog.Logger
-	down      time.Time // zero unless registry_down was the last line
+	pinned                     bool
+	prefix                     string
+	keepZeros, ignoreReadRules bool
+	bounded                    bool
+	pace                       pace
+	log                        hclog.Logger
+	down                       time.Time // zero unless registry_down was the last line
 }
 
 func newRemote(c config.Registry, bounded bool, log hclog.Logger) *remote {
@@ -75,7 +76,8 @@ func newRemote(c config.Registry, bounded bool, log hclog.Logger) *remote {
 		log = hclog.NewNullLogger()
 	}
 	r := &remote{name: u.String(), bounded: bounded, pace: defaultPace, log: log.With("registry", u.String())}
-	r.keepZeros, r.pinned = c.KeepZeros, c.Context != "" || strings.Contains(u.Path, "/contexts/")
+	r.keepZeros, r.ignoreReadRules = c.KeepZeros, c.IgnoreReadRules
+	r.pinned = c.Context != "" || strings.Contains(u.Path, "/contexts/")
 	if c.Context != "" {
 		r.prefix = prefixOf(c.Context)
 	}

@@ -3,6 +3,7 @@ package registry
 import (
 	"encoding/json"
 	"fmt"
+	"net/http"
 	"strings"
 	"testing"
 
@@ -108,4 +109,17 @@ func TestAnUnsignedSourceTypeIsCarriedOver(t *testing.T) {
 	} {
 		equal(t, r.decode("json", change.Message{Value: value}, 4), `insert 1 null null "18446744073709551615"`)
 	}
+}
+
+func TestCiphertextDoesNotPassForAValue(t *testing.T) {
+	r := newRig(t)
+	const contract = `{"schema":"\"long\"","ruleSet":{"domainRules":[{"name":"pii","kind":%q,"mode":%q}]}}`
+	r.answer(http.StatusOK, fmt.Sprintf(contract, "CONDITION", "WRITEREAD"))
+	r.want(framed(1, 2), "1")
+	r.answer(http.StatusOK, fmt.Sprintf(contract, "TRANSFORM", "WRITE"))
+	r.want(framed(2, 2), "1")
+	r.answer(http.StatusOK, fmt.Sprintf(contract, "TRANSFORM", "WRITEREAD"))
+	r.wantError(framed(3, 2), `the rule "pii"`, "on_read_rule")
+	r.connect(config.Registry{URL: r.URL(), IgnoreReadRules: true}, true)
+	r.want(framed(3, 2), "1")
 }
