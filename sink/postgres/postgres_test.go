@@ -286,3 +286,14 @@ func TestATimeIsNeverRounded(t *testing.T) {
 	r.exec("ALTER TABLE t ALTER at TYPE timestamp(6)")
 	r.agree()
 }
+
+func TestAPasswordThatAppearsLaterStaysOnLoopback(t *testing.T) {
+	listener, err := net.Listen("tcp", "127.0.0.1:0")
+	must(t, err)
+	defer func() { _ = listener.Close() }()
+	t.Setenv("PGPASSWORD", "secret")
+	// 0.0.0.0 is not a loopback address, and yet a dial to it would reach the listener.
+	url := fmt.Sprintf("host=0.0.0.0 port=%d sslmode=prefer", listener.Addr().(*net.TCPAddr).Port)
+	_, err = New(&config.Sink{Postgres: &config.PostgresSink{URL: url}}).Open(t.Context(), &merge.Table{})
+	says(t, err, "allow_plaintext")
+}
