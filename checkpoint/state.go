@@ -53,6 +53,8 @@ type Progress struct {
 	Clauses []int64 `json:"clauses,omitempty"`
 	// Displacing is the source transaction, as a hash, in which a row last took a key that was in use.
 	Displacing *uint32 `json:"displacing,omitempty"`
+	// Truncating is a sweep that failed, and goes on at the pipeline's next start.
+	Truncating *Sweep `json:"truncating,omitempty"`
 	// Paused says that the operator has stopped it.
 	Paused bool `json:"paused,omitempty"`
 	// Severed says that it has applied events of a topic that has since been replaced or forgotten, which no rebuild can replay.

@@ -161,7 +161,7 @@ func (w *decoder) message(d *delivery, r *routeDecoder, m *change.Message, entry
 		result, err = r.decoder.Decode(plain)
 	}
 	entry.table, entry.tombstone = d.name(result.Table), entry.tombstone || result.Tombstone
-	entry.deletes = entry.tombstone || result.Delete
+	entry.deletes, entry.noBefore = entry.tombstone || result.Delete, result.NoBefore
 	if len(key) > 0 && (entry.deletes || r.dedup.Key == nil) {
 		entry.keyHash = xxhash.Sum64(key) | 1
 	}
@@ -253,6 +253,7 @@ func (w *decoder) addEvent(r *routeDecoder, e *change.Event, positioned bool) (s
 	add(pieceBefore, e.Before)
 	add(pieceMeta, e.Meta)
 	add(pieceMoved, e.Moved)
+	add(pieceKeyRow, e.KeyRow)
 	spec := &r.dedup
 	byColumn := spec.Key != nil && spec.Column != dedup.BySource
 	// An update or a delete nearly always finds its row, and with it the version.

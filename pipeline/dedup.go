@@ -3,6 +3,7 @@ package pipeline
 import (
 	"context"
 	"errors"
+	"fmt"
 	"slices"
 	"time"
 
@@ -18,7 +19,13 @@ func (b *batch) admit(d *delivery, r *route, first int) (bool, error) {
 	current.Stream, current.Identity, current.Version, current.KeyHash = m.stream, m.identity, d.version(d.applied), m.keyHash
 	current.Insert = first < int(m.eventsEnd) && d.events[first].op == change.Insert
 	current.Delete, current.Scattered, current.Retried = m.deletes, m.scattered, d.feed.retries
-	return b.dedup.Admit(&r.dedup, current)
+	current.Update, current.NoBefore = first < int(m.eventsEnd) && d.events[first].op == change.Update, m.noBefore
+	admitted, err := b.dedup.Admit(&r.dedup, current)
+	if errors.Is(err, dedup.ErrSecondSnapshot) {
+		err = stopError{fmt.Errorf("%w, and table %q has no primary key, so its rows would be stored twice; "+
+			"empty it with DELETE, run `ingestd guard reset`, and move the offsets to the time at which this snapshot began", err, r.table.Name)}
+	}
+	return admitted, err
 }
 
 // noteUnversioned warns, once, of a change that a pipeline's order_by can do nothing for.

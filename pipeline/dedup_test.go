@@ -5,6 +5,8 @@ import (
 	"strings"
 	"testing"
 	"time"
+
+	"github.com/ingestd/ingestd/internal/catalog"
 )
 
 const guardedHCL = `
@@ -60,4 +62,72 @@ func TestResettingTheGuardLetsPositionsStartAgain(t *testing.T) {
 	r.must(r.shard.ResetGuard("p"))
 	r.must(r.shard.Wait(t.Context()))
 	r.expectRows("SELECT id FROM t", nil)
+}
+
+const counterHCL = `
+table "t" {
+  column "id" { type = "bigint" }
+  column "n" { type = "bigint" }
+  primary_key = ["id"]
+}
+pipeline "p" {
+  source    = "files"
+  topics    = ["in"]
+  format    = "debezium"
+  on_delete = "ignore"
+  column "id" { type = "bigint" }
+  rule = "INSERT INTO t VALUES (0, 1) ON CONFLICT (id) DO UPDATE SET n = n + 1"
+}`
+
+func TestTheHistoryExpiresAndItsWatermarkTakesOver(t *testing.T) {
+	for name, c := range map[string]struct{ first, want string }{
+		"in order":     {guardedEvent("c", 1, 10) + guardedEvent("c", 2, 30), "3"},
+		"out of order": {guardedEvent("c", 2, 30) + guardedEvent("c", 1, 10), "4"}, // there the watermark proves nothing
+	} {
+		t.Run(name, func(t *testing.T) {
+			r := newRig(t)
+			config, err := r.load(counterHCL)
+			r.must(err)
+			records := func() (n int) {
+				r.must(r.shard.read(func(v *view) error {
+					return v.Scan(catalog.Whole(v.catalog.Pipeline("p").Space().Append(nil)), func(_, _ []byte) error { n++; return nil })
+				}))
+				return n
+			}
+			runAt := func(elapsed time.Duration, events string) {
+				r.elapsed = elapsed
+				r.appendFile("in", events)
+				r.restart()
+				r.must(r.catchUp(config))
+				r.must(r.shard.runningFeeds()["p"].expire(t.Context()))
+			}
+			runAt(0, c.first)
+			before := records()
+			runAt(48*time.Hour, guardedEvent("c", 1, 10)) // a connector that was down for long
+			r.expectRows("SELECT n FROM t", []string{"2"})
+			runAt(49*time.Hour, guardedEvent("c", 3, 40))
+			if after := records(); after != before {
+				t.Errorf("there are %d records, and there were %d", after, before)
+			}
+			runAt(49*time.Hour, guardedEvent("c", 1, 10))
+			r.expectRows("SELECT n FROM t", []string{c.want})
+		})
+	}
+}
+
+func TestASnapshotLargerThanABucketCountsOnce(t *testing.T) {
+	r := newRig(t)
+	c, err := r.load(counterHCL)
+	r.must(err)
+	const rows = 70_000
+	var snapshot strings.Builder
+	for id := range rows {
+		snapshot.WriteString(guardedEvent("r", id, 5))
+	}
+	for range 2 {
+		r.appendFile("in", snapshot.String())
+		r.restart()
+		r.must(r.catchUp(c))
+		r.expectRows("SELECT n FROM t", []string{fmt.Sprint(rows)})
+	}
 }

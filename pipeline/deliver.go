@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/cespare/xxhash/v2"
 
@@ -24,6 +25,10 @@ func (b *batch) startFeed(f *feed, positions []change.Position, ends map[change.
 	}
 	b.dedup.Start(f.markers, state.hasApplied())
 	state.feed, f.behind, f.state = f, ends, state
+	if state.Truncating != nil {
+		b.setSweeps(append(slices.Clip(b.sweeps), *state.Truncating))
+		state.Truncating = nil
+	}
 	// The counts of clauses start again with each rule that has another text.
 	if digest := xxhash.Sum64String(f.config.Rule); f.config.Rule == "" {
 		state.Rule, state.Clauses = 0, nil
@@ -255,6 +260,9 @@ func (b *batch) applyEvent(d *delivery, r *route, i int, admitted bool, state *p
 				*row = r.table.Current(*row)
 			}
 		}
+	}
+	if e.KeyRow != nil && b.current.DeletesHaveOnlyKeys() {
+		e.Row = e.KeyRow
 	}
 	if r.resync != nil && e.Op != change.Delete {
 		b.markSeen(r, e)

@@ -54,14 +54,14 @@ type delivery struct {
 
 // message is what the applier needs of a message, besides its events.
 type message struct {
-	offset, next, line            int64
-	mark                          uint64
-	keyHash                       uint64 // zero if it has no key
-	stream                        uint64
-	identity                      change.Identity
-	eventsEnd, versionEnd         int32
-	topic, table                  uint16
-	tombstone, deletes, scattered bool
+	offset, next, line                      int64
+	mark                                    uint64
+	keyHash                                 uint64 // zero if it has no key
+	stream                                  uint64
+	identity                                change.Identity
+	eventsEnd, versionEnd                   int32
+	topic, table                            uint16
+	tombstone, deletes, scattered, noBefore bool
 }
 
 // The pieces of an event, in the order that they lie in its delivery's data.
@@ -70,6 +70,7 @@ const (
 	pieceBefore
 	pieceMeta
 	pieceMoved
+	pieceKeyRow
 	pieceOrder  // the value of the column that orders events
 	pieceKeys   // of its hint
 	pieceMarker // the key of its version record, in the form of a hint's, if that is likely to be read
@@ -135,6 +136,7 @@ func (d *delivery) event(i int, into *change.Event, check *dedup.Check) (hint ex
 	}
 	into.Op, into.Partial, into.Snapshot = e.op, e.partial, e.snapshot
 	into.Row, into.Before, into.Meta, into.Moved = piece(pieceRow), piece(pieceBefore), piece(pieceMeta), piece(pieceMoved)
+	into.KeyRow = piece(pieceKeyRow)
 	check.Value = piece(pieceOrder)
 	hint = exec.Hint{Keys: piece(pieceKeys), Whole: e.whole}
 	if check.RecordKey = piece(pieceMarker); check.RecordKey != nil {

@@ -10,6 +10,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/ingestd/ingestd/checkpoint"
 	"github.com/ingestd/ingestd/internal/change"
 )
 
@@ -81,7 +82,9 @@ func (b *batch) advanceAll() error {
 		if err := b.advance(f); err != nil {
 			return err
 		}
-		working := !f.halted && len(f.lanes) > 0 && (b.cut || len(b.sweeps) > 0)
+		// A truncate can still halt its pipeline.
+		truncating := slices.ContainsFunc(b.sweeps, func(s checkpoint.Sweep) bool { return s.Pipeline == f.id })
+		working := !f.halted && (truncating || len(f.lanes) > 0 && (b.cut || len(b.sweeps) > 0))
 		b.unfinished = b.unfinished || working
 		switch {
 		case f.ending != nil && (!working || f.ending.interrupted):

@@ -147,7 +147,12 @@ func (b *batch) displace(r *route, arriving value.Row, state *pipelineState) err
 	}
 	transaction := b.current.Identity.Transaction
 	state.Displacing = &transaction
-	content := binary.BigEndian.AppendUint32(binary.BigEndian.AppendUint32(nil, transaction), b.current.Identity.After)
+	// The hash can only tell the two rows apart if it is of a whole row that differs.
+	hash := b.current.Identity.After
+	if b.event.Partial || slices.EqualFunc(row.Cells(nil), arriving.Cells(nil), func(x, y value.Cell) bool { return bytes.Equal(x, y) }) {
+		hash = 0
+	}
+	content := binary.BigEndian.AppendUint32(binary.BigEndian.AppendUint32(nil, transaction), hash)
 	b.dedup.Put(key, dedup.Record{Expires: true, Content: append(content, row...)})
 	return nil
 }

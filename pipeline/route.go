@@ -82,7 +82,7 @@ func (r *route) planDedup(c *catalog.Catalog, p *config.Pipeline) (err error) {
 	}
 	*spec = dedup.Spec{
 		Space: c.Pipeline(p.Name).Space(), Name: int64(t.ID), Table: t, Columns: o.Columns,
-		Column: dedup.BySource, AllowsEqualRows: !o.Rule && t.Keyless(),
+		Column: dedup.BySource, Rule: o.Rule, AllowsEqualRows: !o.Rule && t.Keyless(),
 	}
 	if t.Mirror != nil {
 		spec.Name = mirroredName(t.Mirror.Source)

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"errors"
+	"fmt"
 	"math"
 	"slices"
 	"strings"
@@ -62,6 +63,7 @@ func (b *batch) truncate(d *delivery, r *route, state *pipelineState) (applied b
 		return false, nil
 	}
 	sweep.Table = r.table.ID
+	b.dedup.Emptied(&r.dedup, &b.current)
 	if b.atomic { // it must be seen with the rest of its transaction
 		_, err := b.sweep(&sweep, r.table, &state.Totals, math.MaxInt)
 		return true, err
@@ -127,14 +129,18 @@ func (b *batch) sweepOn() error {
 		b.env.MemoryLimit = math.MaxInt // nobody could mend a row that would not go
 		b.Bind(b.derived, b.env, b)
 		b.Savepoint()
+		before := *s
 		totals, log := state.Totals, b.shard.opts.Log.With("table", t.Name)
 		switch done, err = b.sweep(s, t, &state.Totals, b.shard.budget.batch/16); {
 		case isEventError(err): // a join index cannot do without a row
 			b.Rollback()
-			state.Totals, done = totals, true
+			state.Totals, state.Truncating, done = totals, &before, true
 			b.afterLanding(func() {
-				log.Error("a truncate was given up, and its table keeps old rows", "event", "truncate_failed", "error", err.Error())
+				log.Error("a truncate cannot go on, and its table keeps old rows until it does", "event", "truncate_failed", "error", err.Error())
 			})
+			if state.feed != nil && !state.feed.ended {
+				b.haltFeed(state.feed, fmt.Errorf("a truncate of table %q cannot delete a row: %w", t.Name, err))
+			}
 		case err != nil:
 			return err
 		case done:

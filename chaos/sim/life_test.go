@@ -121,7 +121,7 @@ func (l *life) read(path string) {
 }
 
 func (l *life) copier() backup.Copier {
-	return backup.Copier{FS: l.disk, Format: "simulated", Report: func(_, _ int64) {}}
+	return backup.Copier{FS: l.disk, Report: func(_, _ int64) {}}
 }
 
 // recover finishes any restore, opens the shard and checks it.

@@ -115,6 +115,9 @@ func newScript(rng *rand.Rand) *script {
 func newOrders(rng *rand.Rand) (l lane) {
 	orders, ids := map[int]order{}, oneOf(rng, 4, 12, 30)
 	var history, letters []string
+	// sent has the lines that the connector can send again, and lsn the position of the last.
+	var sent []string
+	lsn := 0
 	add := func(s step) {
 		answers := map[string][]string{"SELECT * FROM history": slices.Clone(history), lettersOf(ordersLane): slices.Clone(letters)}
 		for condition, holds := range map[string]func(order) bool{
@@ -139,12 +142,14 @@ func newOrders(rng *rand.Rand) (l lane) {
 		for range 4 + rng.IntN(20) {
 			id, o := rng.IntN(ids), order{rng.IntN(6), rng.IntN(8), rng.IntN(100), strings.Repeat("n", oneOf(rng, 0, 5, 40, 300))}
 			row := fmt.Sprintf(`{"id":%d,"customer":%d,"status":%d,"placed":%d,"note":%q}`, id, o.customer, o.status, o.placed, o.note)
-			line := `{"op":"c","source":{"schema":"public","table":"orders"},"before":null,"after":` + row + "}"
+			lsn += oneOf(rng, 100, 1<<19)
+			source := fmt.Sprintf(`"source":{"schema":"public","table":"orders","lsn":%d}`, lsn)
+			line, bad := `{"op":"c",`+source+`,"before":null,"after":`+row+"}", len(letters)
 			switch old, found := orders[id]; {
 			case rng.IntN(12) == 0:
 				line, letters = oneOf(rng, line[:len(line)/2], strings.Replace(line, `"placed":`, `"placed":0.5,"was":`, 1)), append(letters, l.letter())
 			case rng.IntN(8) == 0:
-				line = `{"op":"d","source":{"schema":"public","table":"orders"},"after":null,"before":` + row + "}"
+				line = `{"op":"d",` + source + `,"after":null,"before":` + row + "}"
 				delete(orders, id)
 			case o.status == 0:
 				delete(orders, id)
@@ -153,7 +158,12 @@ func newOrders(rng *rand.Rand) (l lane) {
 					history = append(history, fmt.Sprint(id, old.status, o.status))
 				}
 			}
-			add(step{round: round, line: line})
+			if add(step{round: round, line: line}); len(letters) == bad {
+				sent = append(sent, line)
+			}
+			for _, again := range resend(rng, sent) {
+				add(step{round: round, line: again})
+			}
 		}
 		whose, status := rng.IntN(6), 1+rng.IntN(7)
 		for id, o := range orders {
@@ -171,6 +181,14 @@ func newOrders(rng *rand.Rand) (l lane) {
 		add(step{round: round, sql: []string{fmt.Sprint("DELETE FROM orders WHERE placed < ", below)}})
 	}
 	return l
+}
+
+// resend returns, now and then, the last few lines that were sent.
+func resend(rng *rand.Rand, sent []string) []string {
+	if rng.IntN(8) > 0 {
+		return nil
+	}
+	return sent[max(0, len(sent)-1-rng.IntN(4)):]
 }
 
 func newCustomers(rng *rand.Rand) (l lane) {
@@ -214,13 +232,21 @@ func joined(orders, customers *step) []string {
 
 func newPayments(rng *rand.Rand) (l lane) {
 	revenue := map[int]int{}
+	var sent []string
+	position := 0
 	add := func(s step) { l.add(s, map[string][]string{"SELECT * FROM revenue": rowsOf(revenue, pair)}) }
 	add(step{})
 	for round := range rounds {
 		for range 1 + rng.IntN(10) {
 			who, cents := rng.IntN(4), 1+rng.IntN(1000)
 			revenue[who] += cents
-			add(step{round: round, line: fmt.Sprintf(`{"customer":%d,"cents":%d}`, who, cents)})
+			// Several share a position, as in a compressed transaction of MySQL's.
+			position += oneOf(rng, 0, 0, 500)
+			sent = append(sent, fmt.Sprintf(`{"op":"c","after":{"id":%d,"customer":%d,"cents":%d},"source":{"file":"log.1","pos":%d,"row":0}}`, len(sent), who, cents, position))
+			add(step{round: round, line: sent[len(sent)-1]})
+			for _, again := range resend(rng, sent) {
+				add(step{round: round, line: again})
+			}
 		}
 	}
 	return l

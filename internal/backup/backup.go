@@ -20,6 +20,7 @@ import (
 
 	"github.com/cockroachdb/pebble/v2/vfs"
 
+	"github.com/ingestd/ingestd/internal/dataformat"
 	"github.com/ingestd/ingestd/internal/durable"
 )
 
@@ -57,8 +58,6 @@ func (m *Manifest) Bytes() (total int64) {
 // Copier writes and restores backups.
 type Copier struct {
 	FS vfs.FS
-	// Format is the one that is written, and the only one that is read.
-	Format string
 	// Report is told how many bytes have been copied.
 	Report func(done, total int64)
 }
@@ -80,7 +79,7 @@ func (c Copier) Check(dir string) error {
 
 // Write copies a frozen store to dir, which must be new, empty, or left by an interrupted Write.
 func (c Copier) Write(ctx context.Context, frozen, dir string, taken time.Time) (*Manifest, error) {
-	m := &Manifest{Format: c.Format, Taken: taken.UTC()}
+	m := &Manifest{Format: dataformat.Current, Taken: taken.UTC()}
 	names, err := c.FS.List(frozen)
 	slices.Sort(names)
 	for i := 0; i < len(names) && err == nil; i++ {
@@ -143,8 +142,8 @@ func (c Copier) Read(dir string) (*Manifest, error) {
 		return f.SHA256 == "" || !filepath.IsLocal(f.Name) || filepath.Base(f.Name) != f.Name
 	}
 	switch {
-	case err == nil && m.Format != "" && m.Format != c.Format:
-		return nil, fmt.Errorf("the backup is of %.40q, and this ingestd reads %q; use the ingestd that wrote it, or a newer one", m.Format, c.Format)
+	case err == nil && m.Format != "" && !dataformat.Readable(m.Format):
+		return nil, fmt.Errorf("the backup is of %.40q, and this ingestd reads up to %q; use the ingestd that wrote it, or a newer one", m.Format, dataformat.Current)
 	case err != nil || m.Format == "" || len(m.Files) == 0 || slices.ContainsFunc(m.Files, odd):
 		return nil, errors.Join(fmt.Errorf("%s is damaged", path), err)
 	}

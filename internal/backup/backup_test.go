@@ -36,7 +36,7 @@ func must(t *testing.T, err error) {
 	}
 }
 
-func copier(fs vfs.FS) Copier { return Copier{FS: fs, Format: "format 1", Report: func(_, _ int64) {}} }
+func copier(fs vfs.FS) Copier { return Copier{FS: fs, Report: func(_, _ int64) {}} }
 
 func write(ctx context.Context, fs vfs.FS) error {
 	_, err := copier(fs).Write(ctx, frozen, folder, time.Unix(0, 0))
@@ -161,9 +161,9 @@ func TestADamagedBackupIsRefused(t *testing.T) {
 	must(t, err)
 	type damage struct{ name, content, want string }
 	damages := []damage{
-		{manifestName, `{"format":"format 1","fi`, "BACKUP is damaged"},
-		{manifestName, `{"format":"format 1","files":[{"name":"../x","sha256":"0"}]}`, "BACKUP is damaged"},
-		{manifestName, `{"format":"format 2"}`, `the backup is of "format 2"`},
+		{manifestName, `{"format":"ingestd data format 1","fi`, "BACKUP is damaged"},
+		{manifestName, `{"format":"ingestd data format 1","files":[{"name":"../x","sha256":"0"}]}`, "BACKUP is damaged"},
+		{manifestName, `{"format":"ingestd data format 99"}`, `the backup is of "ingestd data format 99"`},
 	}
 	for _, f := range m.Files {
 		damages = append(damages, damage{"store/" + f.Name, "other", f.Name + " is damaged"})

@@ -41,6 +41,8 @@ func Follow(t *Table, columns []Column, key []string) (*Table, error) {
 		case at < 0:
 			next.Columns, changed = append(next.Columns, Column{Name: c.Name, Type: c.Type}), true
 		case value.Widens(c.Type, next.Columns[at].Type):
+		case slices.Contains(t.Key, at) && next.Columns[at].Type == value.Bigint && c.Type == value.Type{Kind: value.Decimal, Size: 20}:
+			// An unsigned key that is stored as bigint stays so. The decoder refuses a value that does not fit.
 		case slices.Contains(t.Key, at) && !t.Keyless() && !value.SameKeys(next.Columns[at].Type, c.Type):
 			return nil, fmt.Errorf("column %q of its key has changed from type %s to %s", c.Name, next.Columns[at].Type, c.Type)
 		case value.Widens(next.Columns[at].Type, c.Type):

@@ -28,6 +28,9 @@ type Event struct {
 	Partial bool
 	// Snapshot says that the row was read from the table, not from its log.
 	Snapshot bool
+	// KeyRow is set on a delete from PostgreSQL that a rule reads. It is Row with only the key,
+	// for a table that is known to send no more: what else Row has is then its columns' defaults.
+	KeyRow value.Row
 	// Moved is set on the delete and the insert that a change of key is sent as. It
 	// is a row that has only the key of the other one.
 	Moved value.Row

@@ -109,7 +109,7 @@ func (a *app) retryLettersCommand() *cobra.Command {
 		Long:  "Apply a pipeline's dead letters under its present rule, oldest first. One that fails again stays, with its new error.",
 		Example: `  ingestd dead-letters retry -c ingestd.hcl orders
   ingestd dead-letters retry -c ingestd.hcl orders --id 1769846400000001 --yes`,
-	}, control.Retry, "Without order_by, an old event can overwrite a newer row. Retry %s?", "retried", func(r control.Repaired) error {
+	}, control.Retry, "An old event that has no position can overwrite a newer row. Retry %s?", "retried", func(r control.Repaired) error {
 		fmt.Fprintf(a.stdout, "%d applied, %d changed nothing, %d failed again.\n", r.Retried.Applied, r.Retried.Skipped, r.Retried.Failed)
 		if r.Retried.Failed > 0 {
 			return fmt.Errorf("%s failed again; `ingestd dead-letters list` says why", plural(r.Retried.Failed, "dead letter"))

@@ -35,9 +35,7 @@ type Options struct {
 	Config *config.Config
 	// Shard has the options of a daemon's only shard, from which those of each shard here are made.
 	Shard func() pipeline.Options
-	// Format is that of the data directory.
-	Format string
-	Log    hclog.Logger
+	Log   hclog.Logger
 }
 
 // Node is one daemon of a cluster. Its Shard is the gateway, which holds no rows and plans the queries.

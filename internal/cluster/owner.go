@@ -117,7 +117,7 @@ func (o *owner) hold() error {
 	hangUp := sync.OnceFunc(p.client.Close)
 	defer hangUp()
 	defer context.AfterFunc(claimed, hangUp)() // which ends a request that is under way
-	series, err := snapshot.Open(n.opts.Config.Snapshots, fmt.Sprintf("%s/shard-%d", n.cluster.Name, o.number), n.opts.Format)
+	series, err := snapshot.Open(n.opts.Config.Snapshots, fmt.Sprintf("%s/shard-%d", n.cluster.Name, o.number))
 	if err != nil {
 		return err
 	}

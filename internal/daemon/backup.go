@@ -18,7 +18,7 @@ var errCopied = errors.New("the frozen store is no longer needed")
 
 // Backup writes a backup to dir. It is this process that copies, so the daemon need not be able to write there.
 func Backup(ctx context.Context, c *config.Config, dir string, report func(done, total int64)) (m *backup.Manifest, err error) {
-	copier := backup.Copier{FS: vfs.Default, Format: formatLine, Report: report}
+	copier := backup.Copier{FS: vfs.Default, Report: report}
 	if err := copier.Check(dir); err != nil {
 		return nil, err
 	}
@@ -36,7 +36,7 @@ func Backup(ctx context.Context, c *config.Config, dir string, report func(done,
 
 // Restore fills a data directory that has no data from the backup in dir.
 func Restore(ctx context.Context, c *config.Config, dir string, report func(done, total int64)) (m *backup.Manifest, err error) {
-	copier := backup.Copier{FS: vfs.Default, Format: formatLine, Report: report}
+	copier := backup.Copier{FS: vfs.Default, Report: report}
 	if c.Cluster != nil {
 		return nil, errors.New("a cluster restores its shards from their snapshots by itself")
 	}

@@ -19,13 +19,11 @@ import (
 
 	"github.com/ingestd/ingestd/config"
 	"github.com/ingestd/ingestd/internal/backup"
+	"github.com/ingestd/ingestd/internal/dataformat"
 	"github.com/ingestd/ingestd/internal/durable"
 	"github.com/ingestd/ingestd/internal/server/control"
 	"github.com/ingestd/ingestd/pipeline"
 )
-
-// formatLine is the content of the file FORMAT. It versions all under the data directory.
-const formatLine = "ingestd data format 1"
 
 // errDaemonRuns says that the lock is a daemon's, and will not be given up soon.
 var errDaemonRuns = errors.New("another ingestd is already running on it; stop that one, or give this one a data_dir of its own")
@@ -87,20 +85,22 @@ func checkOwner(dir string) error {
 	return nil
 }
 
+// checkFormat raises an older format before anything of the new one is written, so that an older ingestd refuses the directory.
 func checkFormat(dir string) error {
 	path := filepath.Join(dir, "FORMAT")
 	found, err := os.ReadFile(path)
-	if errors.Is(err, os.ErrNotExist) {
-		file, err := durable.Create(vfs.Default, path, []byte(formatLine+"\n"))
-		if err != nil {
-			return err
-		}
-		return file.Close()
+	switch line := strings.TrimSpace(string(found)); {
+	case errors.Is(err, os.ErrNotExist):
+	case err != nil || line == dataformat.Current:
+		return err
+	case !dataformat.Readable(line):
+		return fmt.Errorf("its file FORMAT says %.40q, and this ingestd reads up to %q; use the ingestd that wrote it, or a newer one", line, dataformat.Current)
 	}
-	if line := strings.TrimSpace(string(found)); err == nil && line != formatLine {
-		return fmt.Errorf("its file FORMAT says %.40q, and this ingestd reads %q; use the ingestd that wrote it, or a newer one", line, formatLine)
+	file, err := durable.Create(vfs.Default, path, []byte(dataformat.Current+"\n"))
+	if err != nil {
+		return err
 	}
-	return err
+	return file.Close()
 }
 
 func shardDir(c *config.Config) string { return filepath.Join(c.DataDir, "shard-0") }

@@ -36,7 +36,7 @@ func start(ctx context.Context, o Options) (engine, error) {
 	}
 	if o.Config.Cluster != nil {
 		node, err := cluster.Start(cluster.Options{
-			Config: o.Config, Format: formatLine, Log: o.Log, Shard: func() pipeline.Options { return shardOptions(vfs.Default, o.Config, o.Log) },
+			Config: o.Config, Log: o.Log, Shard: func() pipeline.Options { return shardOptions(vfs.Default, o.Config, o.Log) },
 		})
 		if err != nil {
 			return nil, err
@@ -97,7 +97,7 @@ func restoreIfEmpty(ctx context.Context, c *config.Config, log hclog.Logger) (*s
 	if c.Snapshots == nil {
 		return nil, nil
 	}
-	series, err := snapshot.Open(c.Snapshots, "shard-0", formatLine)
+	series, err := snapshot.Open(c.Snapshots, "shard-0")
 	if _, missing := os.Stat(shardDir(c)); err != nil || !errors.Is(missing, os.ErrNotExist) {
 		return series, err
 	}

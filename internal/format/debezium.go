@@ -146,8 +146,11 @@ func (o *origin) change(m *change.Message, code byte, before, after *image) erro
 	case 'c', 'r':
 		op, before = change.Insert, nil
 	case 'u':
+		o.result.NoBefore = before == nil && !o.said.flattened && o.fromPostgres()
 	case 'd':
-		o.dropStandIns(m, before)
+		if o.hasOnlyStandIns(m, before) {
+			o.keepKey(m, before)
+		}
 		op, row, before, o.result.Delete = change.Delete, before, nil, true
 	case 't':
 		o.result.Truncate = true
@@ -158,9 +161,18 @@ func (o *origin) change(m *change.Message, code byte, before, after *image) erro
 	if row == nil && op != change.Delete {
 		return fmt.Errorf("the %s has no `after`", op)
 	}
-	if err := o.emit(m, op, row, before); err != nil || len(m.Headers) == 0 || o.observe != nil {
+	if err := o.emit(m, op, row, before); err != nil || o.observe != nil {
 		return err
 	}
-	o.move(m, &o.result.Events[0])
-	return nil
+	e := &o.result.Events[0]
+	if len(m.Headers) > 0 {
+		o.move(m, e)
+	}
+	if op != change.Delete || row == nil || !o.opts.Rule || !o.fromPostgres() {
+		return nil
+	}
+	o.keepKey(m, row)
+	var err error
+	e.KeyRow, _, err = o.row(row, nil, nil)
+	return err
 }

@@ -48,6 +48,8 @@ type Result struct {
 	Tombstone bool
 	// Delete says that the message was a delete, which a tombstone may follow.
 	Delete bool
+	// NoBefore says that it was an update from PostgreSQL without the old row, so the table's deletes have only a key too.
+	NoBefore bool
 	// Truncate says that the table was emptied.
 	Truncate bool
 	// Version and Identity are those of the change. A message that has a position has one change.
@@ -91,6 +93,8 @@ type Decoder struct {
 
 // said is what the format says of the current message, besides its rows.
 type said struct {
+	// step is the message's number in its transaction, where only that tells equal changes apart, or zero.
+	step int64
 	// origin is the object that a rule reads as `_source`.
 	origin []byte
 	// schema is nil for a message that carries no types.

@@ -32,8 +32,8 @@ func (d *Decoder) identify(serial uint64, place []byte, before, after uint64) {
 	if version.Log == change.Binlog {
 		epoch = uint64(version.Server)
 	}
-	var parts [4 * 8]byte
-	for i, part := range [...]uint64{xxhash.Sum64(place), epoch, before, after} {
+	var parts [5 * 8]byte
+	for i, part := range [...]uint64{xxhash.Sum64(place), epoch, before, after, uint64(d.said.step)} {
 		binary.LittleEndian.PutUint64(parts[8*i:], part)
 	}
 	id := &d.result.Identity

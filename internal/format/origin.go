@@ -9,6 +9,7 @@ import (
 
 	"github.com/ingestd/ingestd/internal/change"
 	"github.com/ingestd/ingestd/internal/format/jsonscan"
+	"github.com/ingestd/ingestd/internal/value"
 )
 
 // The members of an envelope's source.
@@ -110,6 +111,9 @@ func (o *origin) identifyChange(m *change.Message, before, after *image) {
 	if log != change.PostgresLog {
 		o.result.Identity.Key = hashKey(m, cmp.Or(after, before))
 	}
+	if log == change.Binlog || len(m.Key) == 0 {
+		o.said.step = o.step
+	}
 	switch {
 	case log == change.Binlog:
 		o.identifyInBinlog(o.source.Get(sourceGTID), was, is)
@@ -166,39 +170,52 @@ func (o *origin) move(m *change.Message, e *change.Event) {
 	}
 }
 
-// dropStandIns makes the columns of a `before` that holds only the key absent.
-// Debezium's Postgres connector fills them with null, their default or a zero,
-// and marks them in no other way. One column with anything else shows a whole row.
-func (o *origin) dropStandIns(m *change.Message, before *image) {
-	if before == nil || o.convert.literal || !o.said.flattened && (!o.known || o.source.Get(sourceLSN).Kind() == jsonscan.Absent) {
-		return
+func (o *origin) fromPostgres() bool {
+	return o.known && !o.convert.literal && o.source.Get(sourceLSN).Kind() != jsonscan.Absent
+}
+
+// inKey returns a test for the names of a row's key.
+func (o *origin) inKey(m *change.Message, row *image) func(name string) bool {
+	var names []string
+	if key, _ := o.key.unwrap(m.Key); key.Kind() == jsonscan.Members {
+		for name := range key.Members() {
+			names = append(names, value.View(name.Str()))
+		}
+	} else { // the best guess, where no message has a key
+		for first := range row.whole.Members() {
+			names = append(names, value.View(first.Str()))
+			break
+		}
+		for i := 0; i < len(o.opts.Key) && !o.opts.Rule; i++ {
+			names = append(names, o.opts.Columns[o.opts.Key[i]].Name)
+		}
 	}
-	key, _ := o.key.unwrap(m.Key)
-	var first []byte
-	inKey := func(name string) bool {
-		if key.Kind() != jsonscan.Members { // the best guess, where no message has a key
-			return strings.EqualFold(name, string(first)) ||
-				!o.opts.Rule && slices.ContainsFunc(o.opts.Key, func(at int) bool { return strings.EqualFold(name, o.opts.Columns[at].Name) })
-		}
-		for member := range key.Members() {
-			if strings.EqualFold(name, string(member.Str())) {
-				return true
-			}
-		}
+	return func(name string) bool {
+		return slices.ContainsFunc(names, func(n string) bool { return strings.EqualFold(n, name) })
+	}
+}
+
+// hasOnlyStandIns reports whether a `before` holds only the key. Debezium's Postgres connector fills the other
+// columns with null, their default or a zero, and marks them in no other way. One with anything else shows a whole row.
+func (o *origin) hasOnlyStandIns(m *change.Message, before *image) bool {
+	if before == nil || o.convert.literal || !o.said.flattened && !o.fromPostgres() {
 		return false
 	}
+	inKey := o.inKey(m, before)
 	for name, v := range before.whole.Members() {
-		text := name.Str()
-		if first == nil {
-			first = text
-		}
-		if !o.said.added(text) && !inKey(string(text)) && !before.schema.standsIn(text, v) {
-			return
+		if text := name.Str(); !o.said.added(text) && !inKey(value.View(text)) && !before.schema.standsIn(text, v) {
+			return false
 		}
 	}
+	return true
+}
+
+// keepKey makes the other columns of an image absent.
+func (o *origin) keepKey(m *change.Message, row *image) {
+	inKey := o.inKey(m, row)
 	for at, column := range o.opts.Columns {
 		if !inKey(column.Name) && !o.said.added([]byte(column.Name)) {
-			before.Forget(at)
+			row.Forget(at)
 		}
 	}
 }

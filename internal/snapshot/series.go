@@ -31,6 +31,7 @@ import (
 
 	"github.com/ingestd/ingestd/config"
 	"github.com/ingestd/ingestd/internal/backup"
+	"github.com/ingestd/ingestd/internal/dataformat"
 	"github.com/ingestd/ingestd/internal/durable"
 )
 
@@ -59,15 +60,14 @@ var (
 type Series struct {
 	bucket bucket
 	keep   int
-	format string
 	// sums has the checksums of the store's table files, which never change.
 	sums map[string]string
 }
 
 // Open returns the series of a name. It does not connect yet.
-func Open(c *config.Snapshots, name, format string) (*Series, error) {
+func Open(c *config.Snapshots, name string) (*Series, error) {
 	b, err := openBucket(c, name)
-	return &Series{bucket: b, keep: c.Keep, format: format}, err
+	return &Series{bucket: b, keep: c.Keep}, err
 }
 
 func (s *Series) String() string { return s.bucket.String() }
@@ -100,8 +100,8 @@ func (s *Series) read(ctx context.Context, name string) (*Manifest, error) {
 		return !objectName.MatchString(f.Object) || !filepath.IsLocal(f.Name) || filepath.Base(f.Name) != f.Name
 	}
 	switch err := json.Unmarshal(text, m); {
-	case err == nil && m.Format != "" && m.Format != s.format:
-		return nil, fmt.Errorf("%s is of %.40q, and this ingestd reads %q; use a newer ingestd", name, m.Format, s.format)
+	case err == nil && m.Format != "" && !dataformat.Readable(m.Format):
+		return nil, fmt.Errorf("%s is of %.40q, and this ingestd reads up to %q; use a newer ingestd", name, m.Format, dataformat.Current)
 	case err != nil || m.name() != name || len(m.Files) == 0 || slices.ContainsFunc(m.Files, odd):
 		return nil, fmt.Errorf("%s is damaged; delete it to go back to the snapshot before", name)
 	}
@@ -157,7 +157,7 @@ func (s *Series) Publish(ctx context.Context, frozen string, term uint64, confir
 	if err != nil {
 		return 0, err
 	}
-	m, stored := &Manifest{Format: s.format, Term: term, Taken: time.Now().UTC()}, map[string]string{}
+	m, stored := &Manifest{Format: dataformat.Current, Term: term, Taken: time.Now().UTC()}, map[string]string{}
 	if last != nil {
 		if m.Number = last.Number + 1; last.Term > term {
 			return 0, cmp.Or(confirm(false), errors.New("another daemon has written newer ones there"))

@@ -49,7 +49,7 @@ func eachStore(t *testing.T, test func(t *testing.T, open func() *Series)) {
 				c = &config.Snapshots{Bucket: "bucket", Prefix: "a/b", Endpoint: server.URL, Region: "test", AccessKeyID: "id", SecretAccessKey: "key", Keep: 2}
 			}
 			test(t, func() *Series {
-				s, err := Open(c, "shard-1", "format 1")
+				s, err := Open(c, "shard-1")
 				check(t, err)
 				return s
 			})
@@ -185,8 +185,8 @@ func TestAShardIsRestoredUnlessItsSnapshotIsDamaged(t *testing.T) {
 			t.Errorf("a failed restore leaves %v, %v", left, err)
 		}
 		for text, reason := range map[string]string{
-			"{":                     "is damaged",
-			`{"format":"format 2"}`: "use a newer ingestd",
+			"{":                                   "is damaged",
+			`{"format":"ingestd data format 99"}`: "use a newer ingestd",
 			fmt.Sprintf(`{"number":1,"files":[{"name":"../x","object":%q}]}`, own): "is damaged",
 		} {
 			check(t, s.bucket.put(ctx, m.name(), strings.NewReader(text), int64(len(text))))

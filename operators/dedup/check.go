@@ -24,6 +24,8 @@ type Spec struct {
 	Key     []int
 	// Column is the position of the one that orders a key's events, or BySource.
 	Column int
+	// Rule says that an SQL rule applies the events.
+	Rule bool
 	// InRow says that the default rule applies the events, and that Key is the table's.
 	InRow bool
 	// AllowsEqualRows says that the table has no key, so one statement can insert the same row twice.
@@ -70,8 +72,8 @@ type Message struct {
 	Version []byte
 	// KeyHash is that of the message's key, or zero.
 	KeyHash uint64
-	// Insert and Delete say what it does.
-	Insert, Delete bool
+	// Insert, Update and Delete say what it does. NoBefore is as in a decoder's result.
+	Insert, Update, Delete, NoBefore bool
 	// Scattered says that a copy of it can come in any partition, so that its stream is the whole topic.
 	Scattered bool
 	// Retried says that it is a dead letter, which is known not to have been applied.
@@ -91,6 +93,9 @@ func (m *Message) Source() *change.Version { return &m.version.Version }
 // Repeated reports whether Admit has found the message to be a repeat.
 func (m *Message) Repeated() bool { return m.sighting != fresh }
 
+// DeletesHaveOnlyKeys reports whether the last update of the message's table came without its old row.
+func (m *Message) DeletesHaveOnlyKeys() bool { return m.facts.noBefore }
+
 // Admit notes a message, and reports whether its events are to be checked one by one. If not, all are skipped.
 func (s *Stage) Admit(spec *Spec, m *Message) (bool, error) {
 	facts, err := s.table(spec)
@@ -99,7 +104,9 @@ func (s *Stage) Admit(spec *Spec, m *Message) (bool, error) {
 	}
 	m.version.decode(m.Version)
 	m.facts, m.sighting, m.FollowsDelete = facts, fresh, false
-	s.noteSource(spec, facts, m.version.Source)
+	if err := s.learn(spec, facts, m); err != nil {
+		return false, err
+	}
 	// A snapshot has all its rows at one position, and one event for each key. Versions tell those apart at no cost.
 	if m.Identity.Known() && !(m.version.Snapshot && spec.InRow && spec.Column == BySource) {
 		if m.sighting, err = s.observe(spec, facts.pipeline, m); err != nil {

@@ -2,6 +2,7 @@ package dedup
 
 import (
 	"errors"
+	"hash/crc32"
 
 	"github.com/ingestd/ingestd/internal/catalog"
 	"github.com/ingestd/ingestd/internal/kv"
@@ -78,6 +79,10 @@ type tableFacts struct {
 	// source is the first that had an event for the table, and mixed says that another has had one too.
 	source uint32
 	mixed  bool
+	// noBefore is that of the last update, and is kept only for a rule.
+	noBefore bool
+	// snapshot is a hash of the position of the snapshot that the rows began with, and is kept only for a table with no key.
+	snapshot uint32
 }
 
 func (s *Stage) table(spec *Spec) (*tableFacts, error) {
@@ -98,28 +103,54 @@ func (s *Stage) table(spec *Spec) (*tableFacts, error) {
 		truncate.Content = append([]byte{}, truncate.Content...) // it outlasts the transaction
 		facts.truncate.fromRecord(truncate, false, pipeline)
 	}
-	sources, _, err := s.Get(AppendKey(nil, spec.Space, kindSources, spec.Name))
+	sources, _, err := s.Get(AppendKey(nil, spec.Space, kindTable, spec.Name))
 	if err != nil {
 		return nil, err
 	}
-	var source, mixed uint64
-	readNumbers(sources.Content, &source, &mixed)
-	facts.source, facts.mixed = uint32(source), mixed != 0
+	var source, snapshot, flags uint64
+	readNumbers(sources.Content, &source, &snapshot, &flags)
+	facts.source, facts.snapshot, facts.mixed, facts.noBefore = uint32(source), uint32(snapshot), flags&1 != 0, flags&2 != 0
 	s.tables[id] = facts
 	return facts, nil
 }
 
-func (s *Stage) noteSource(spec *Spec, facts *tableFacts, source uint32) {
-	if source == 0 || source == facts.source || facts.mixed {
-		return
+// ErrSecondSnapshot says that a table whose rows cannot be told apart is being sent again.
+var ErrSecondSnapshot = errors.New("the source has taken another snapshot")
+
+// learn notes what a message shows of its table.
+func (s *Stage) learn(spec *Spec, facts *tableFacts, m *Message) error {
+	v, changed := &m.version, false
+	switch {
+	case v.Source == 0 || v.Source == facts.source || facts.mixed:
+	case facts.source == 0:
+		facts.source, changed = v.Source, true
+	default:
+		facts.mixed, changed = true, true
 	}
-	if facts.mixed = facts.source != 0; !facts.mixed {
-		facts.source = source
+	if spec.Rule && m.Update && m.NoBefore != facts.noBefore {
+		facts.noBefore, changed = m.NoBefore, true
 	}
+	if spec.AllowsEqualRows && v.Snapshot && v.Position != nil && !facts.mixed {
+		switch snapshot := crc32.ChecksumIEEE(v.Position) | 1; facts.snapshot {
+		case snapshot:
+		case 0:
+			facts.snapshot, changed = snapshot, true
+		default:
+			return ErrSecondSnapshot
+		}
+	}
+	if changed {
+		s.putTable(spec, facts)
+	}
+	return nil
+}
+
+func (s *Stage) putTable(spec *Spec, facts *tableFacts) {
 	if !facts.pipeline.stored {
 		s.putPipeline(spec.Space, facts.pipeline)
 	}
-	s.Put(AppendKey(nil, spec.Space, kindSources, spec.Name), Record{Content: appendNumbers(nil, uint64(facts.source), bit(facts.mixed))})
+	flags := bit(facts.mixed) | bit(facts.noBefore)<<1
+	s.Put(AppendKey(nil, spec.Space, kindTable, spec.Name), Record{Content: appendNumbers(nil, uint64(facts.source), uint64(facts.snapshot), flags)})
 }
 
 // fromRecord reads a version record. byColumn says what the content is in one of data format 1.

@@ -14,7 +14,7 @@ type Kind byte
 const (
 	kindVersion   Kind = 'k' // table, key: the key's version, where no row holds it
 	kindTruncate  Kind = 'f' // table: the version of its last truncate
-	kindSources   Kind = 's' // table: the source that feeds it, or that there are several
+	kindTable     Kind = 's' // table: its other tableFacts
 	kindPipeline  Kind = 'p' // zero: the pipelineFacts
 	kindHistory   Kind = 'h' // stream, then a part of its history
 	kindTombstone Kind = 'd' // hash of a message's key: it was deleted by an event with no position

@@ -46,6 +46,14 @@ func (s *Stage) Truncate(spec *Spec, m *Message) bool {
 	return true
 }
 
+// Emptied notes that a truncate is taking a table's rows, so that a snapshot may follow.
+func (s *Stage) Emptied(spec *Spec, m *Message) {
+	if m.facts.snapshot != 0 {
+		m.facts.snapshot = 0
+		s.putTable(spec, m.facts)
+	}
+}
+
 // Takes reports whether a truncate takes a stored row, whose version it then forgets. spec must be InRow.
 func (s *Stage) Takes(spec *Spec, truncate change.Version, rowKey []byte, row value.Row) (bool, error) {
 	pipeline, err := s.pipeline(spec.Space)

@@ -77,6 +77,8 @@ func (e *encoder) envelope(op string, c *merge.Change, after []int, now time.Tim
 		dst = e.appendRow(append(dst, `,"after":`...), c.New, after)
 		dst = strconv.AppendBool(append(append(dst, e.source...), `,"snapshot":"`...), c.Snapshot)
 		dst = strconv.AppendInt(append(dst, `","lsn":`...), c.Sequence, 10)
+		// By this a reader tells numbers that have started again, in a new topic, from old ones.
+		dst = strconv.AppendInt(append(dst, `,"ts_ms":`...), now.UnixMilli(), 10)
 		dst = append(append(dst, `},"op":"`...), op...)
 		return append(strconv.AppendInt(append(dst, `","ts_ms":`...), now.UnixMilli(), 10), '}')
 	})

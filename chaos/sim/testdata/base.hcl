@@ -68,7 +68,7 @@ table "revenue" {
 pipeline "payments" {
   source = "files"
   topics = ["payments"]
-  format = "json"
+  format = "debezium"
   rule   = "INSERT INTO revenue SELECT customer, cents FROM event ON CONFLICT (customer) DO UPDATE SET cents = revenue.cents + excluded.cents"
 }
 
