@@ -50,6 +50,8 @@ const (
 	updateOptimised = "update_optimized"
 	blindWrite      = "blind_write"
 
+	byArrival = `order_by = "arrival"`
+
 	million = 1_000_000
 )
 
@@ -100,6 +102,15 @@ var scenarios = []scenario{
 		contestants: []contestant{plain, ingestd("merge", setup{rule: mergeRule}), ingestd("dead_letter", setup{pipeline: `on_error = "dead_letter"`})},
 		reference:   plain.name,
 		targets:     []target{{"merge", 0.7, plain.name}},
+	},
+	{
+		name: "dedup", events: 3 * million, rounds: 3, measure: race, workload: standard,
+		contestants: []contestant{
+			ingestd("arrival", setup{pipeline: byArrival}), ingestd("default", setup{}),
+			ingestd("merge_arrival", setup{rule: mergeRule, pipeline: byArrival}), ingestd("merge", setup{rule: mergeRule}),
+		},
+		reference: "arrival",
+		targets:   []target{{"default", 0.9, "arrival"}, {"merge", 0.9, "merge_arrival"}},
 	},
 	// A blind write cannot keep an index, so it races only where there is none.
 	strategies("snapshot", rising, orders.TableHCL, insertOptimised, updateOptimised),

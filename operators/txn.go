@@ -18,6 +18,9 @@ import (
 // Txn is the transaction of one batch. It reads its own writes, index entries too.
 type Txn struct {
 	kv.Reader
+	// KeepTrailer, unless nil, is given the trailer of a row that leaves its key, except under SetTrailer.
+	KeepTrailer func(table *catalog.Table, row []value.Cell, trailer []byte)
+
 	writes *overlay.Overlay
 	log    *wal.Batch
 
@@ -114,15 +117,20 @@ func (t *Txn) SetTrailer(table *catalog.Table, trailer []byte) {
 
 // addTrailer sets the row to store. A trailer describes a key, so it does not move with a row.
 func (t *Txn) addTrailer(c *change.Row) {
-	if t.stored = c.New; c.New == nil {
-		return
-	}
 	var trailer []byte
 	switch {
 	case t.trailer != nil && c.Table.ID == t.trailerTable.ID:
 		trailer = t.trailer
-	case c.Old != nil && bytes.Equal(c.OldKey, c.NewKey):
+	case c.Old == nil:
+	case bytes.Equal(c.OldKey, c.NewKey):
 		_, trailer = c.Old.CutTrailer()
+	case t.KeepTrailer != nil:
+		if _, left := c.Old.CutTrailer(); left != nil {
+			t.KeepTrailer(c.Table, t.old, left)
+		}
+	}
+	if t.stored = nil; c.New == nil {
+		return
 	}
 	if t.stored, _ = c.New.CutTrailer(); trailer != nil {
 		t.storedRoom = value.AppendTrailer(append(t.storedRoom[:0], t.stored...), trailer)

@@ -5,9 +5,11 @@ import (
 	"slices"
 
 	"github.com/ingestd/ingestd/checkpoint"
+	"github.com/ingestd/ingestd/internal/catalog"
 	"github.com/ingestd/ingestd/internal/change"
 	"github.com/ingestd/ingestd/internal/overlay"
 	"github.com/ingestd/ingestd/internal/sql/exec"
+	"github.com/ingestd/ingestd/internal/value"
 	"github.com/ingestd/ingestd/operators"
 	"github.com/ingestd/ingestd/sink"
 	"github.com/ingestd/ingestd/wal"
@@ -47,6 +49,9 @@ func (a *applier) begin(previous *batch) *batch {
 	}
 	b.writes = overlay.New(b.reader, below)
 	b.Txn = operators.Begin(b.writes, &b.records)
+	b.KeepTrailer = func(t *catalog.Table, row []value.Cell, trailer []byte) {
+		b.dedup.KeepTrailer(t, row, trailer, b.catalog.Pipelines)
+	}
 	b.dedup.Bind(b.Txn, a.shard.opts.Now().UnixMicro())
 	return b
 }

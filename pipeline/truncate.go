@@ -185,6 +185,7 @@ func (b *batch) sweep(s *checkpoint.Sweep, t *catalog.Table, totals *change.Tota
 				continue
 			}
 		}
+		rows[i].Old, _ = rows[i].Old.CutTrailer() // the truncate's version stands for it
 		if err := b.Apply(&rows[i]); err != nil {
 			return false, err
 		}

@@ -341,21 +341,20 @@ func (s *Stage) spill(key, trailer []byte, expires bool, pipelines []catalog.Pip
 	}
 }
 
-// Retire keeps the version of a row that no event is deleting, for as long as that of any deleted row.
+// KeepTrailer keeps the version of a row that no event has deleted, for as long as that of any deleted row.
+func (s *Stage) KeepTrailer(t *catalog.Table, row []value.Cell, trailer []byte, pipelines []catalog.Pipeline) {
+	spec := Spec{Table: t, Columns: t.Columns, Key: t.Key}
+	key, _ := spec.AppendRecordKey(nil, row) // a stored row has its key
+	s.spill(key, trailer, true, pipelines)
+}
+
+// Retire has the version records of a row that is being purged expire, as after any delete.
 func (s *Stage) Retire(t *catalog.Table, row value.Row, pipelines []catalog.Pipeline) error {
 	_, trailer := row.CutTrailer()
 	owner, _ := cutTrailer(trailer)
 	for _, p := range pipelines {
-		if p.Table != t.Name && p.Table != "" {
-			continue
-		}
 		spec := Spec{Space: p.Space(), Table: t, Columns: t.Columns, Key: t.Key}
-		key, err := spec.AppendRecordKey(nil, row.Cells(nil))
-		if err != nil {
-			return err
-		}
-		if spec.Space == owner {
-			s.spill(key, trailer, true, pipelines)
+		if p.Table != t.Name && p.Table != "" || spec.Space == owner {
 			continue
 		}
 		facts, err := s.pipeline(spec.Space)
@@ -365,11 +364,13 @@ func (s *Stage) Retire(t *catalog.Table, row value.Row, pipelines []catalog.Pipe
 		if !facts.versioned {
 			continue
 		}
+		key, _ := spec.AppendRecordKey(nil, row.Cells(nil)) // a stored row has its key
 		r, found, err := s.Get(key)
 		if err != nil {
 			return err
 		}
-		if r.Expires = true; found {
+		if found {
+			r.Expires = true
 			s.Put(key, r)
 		}
 	}
