@@ -42,15 +42,17 @@ type applier struct {
 	logged    int64 // bytes since the last request for a checkpoint
 	keys      [][]byte
 	// These are of the message and the event that are being applied.
-	current dedup.Message
-	check   dedup.Check
-	event   change.Event
-	origin  change.Origin
-	clauses []int64
+	applying *delivery
+	current  dedup.Message
+	check    dedup.Check
+	event    change.Event
+	origin   change.Origin
+	clauses  []int64
 }
 
 func newApplier(s *Shard) (*applier, error) {
 	a := &applier{shard: s, catalog: s.catalog.Load().Catalog, pipelines: map[uint32]*pipelineState{}, position: s.log.Last(), random: s.random(), dedup: dedup.New()}
+	a.current.Ahead = a.ahead
 	return a, s.read(func(v *view) (err error) {
 		var rowID int64
 		if a.sizes, err = checkpoint.Sizes(v); err == nil {
@@ -86,7 +88,7 @@ func (a *applier) run() error {
 			case <-life.Done():
 			case <-landed: // an idle shard keeps no batch
 				previous.writes.Release()
-				previous, a.keys = nil, nil
+				previous, a.keys, a.applying = nil, nil, nil
 			}
 			continue
 		}

@@ -17,15 +17,37 @@ import (
 func (b *batch) admit(d *delivery, r *route, first int) (bool, error) {
 	m, current := &d.messages[d.applied], &b.current
 	current.Stream, current.Identity, current.Version, current.KeyHash = m.stream, m.identity, d.version(d.applied), m.keyHash
-	current.Insert = first < int(m.eventsEnd) && d.events[first].op == change.Insert
+	b.applying, current.MayWait = d, !b.atomic && !d.feed.starved
 	current.Delete, current.Scattered, current.Retried = m.deletes, m.scattered, d.feed.retries
 	current.Update, current.NoBefore = first < int(m.eventsEnd) && d.events[first].op == change.Update, m.noBefore
 	admitted, err := b.dedup.Admit(&r.dedup, current)
-	if errors.Is(err, dedup.ErrSecondSnapshot) {
+	switch {
+	case err == nil:
+	case errors.Is(err, dedup.ErrUndecided):
+		err = errHeld
+	case errors.Is(err, dedup.ErrSecondSnapshot):
 		err = stopError{fmt.Errorf("%w, and table %q has no primary key, so its rows would be stored twice; "+
 			"empty it with DELETE, run `ingestd guard reset`, and move the offsets to the time at which this snapshot began", err, r.table.Name)}
 	}
 	return admitted, err
+}
+
+// ahead yields the messages that follow the current one in its stream, as far as they have been read.
+func (a *applier) ahead(yield func(*change.Identity) bool) {
+	current := a.applying
+	deliveries := []*delivery{current}
+	if l := current.feed.lanes[current.end.Partition]; l != nil {
+		deliveries = l.deliveries
+	}
+	from := current.applied + 1
+	for _, d := range deliveries {
+		for i := from; i < len(d.messages); i++ {
+			if m := &d.messages[i]; m.stream == a.current.Stream && !yield(&m.identity) {
+				return
+			}
+		}
+		from = 0
+	}
 }
 
 // noteUnversioned warns, once, of a change that a pipeline's order_by can do nothing for.

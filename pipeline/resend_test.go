@@ -52,6 +52,8 @@ func (db *database) transact(transaction int) {
 		case db.rng.IntN(4) == 0:
 			e.op = "d"
 			delete(db.rows, e.id)
+		case state != 0 && db.rng.IntN(2) == 0:
+			db.rows[e.id] = 0
 		default:
 			db.rows[e.id] = (state + 1 + db.rng.IntN(db.states-1)) % db.states
 		}
@@ -143,6 +145,7 @@ func TestResendsCountOnceWithDefaultSettings(t *testing.T) {
 		{name: "PostgreSQL", states: 2, runIDs: true, exact: true},
 		{name: "PostgreSQL with no run in its headers", states: 2, exact: true},
 		{name: "MySQL that sets values back", mysql: true, states: 2, runIDs: true, whole: true, exact: true},
+		{name: "MySQL that makes no change twice", mysql: true, states: 1 << 30, runIDs: true, exact: true},
 		{name: "MySQL that sets values back, resent from within", mysql: true, states: 2, runIDs: true},
 		{name: "MySQL that sets values back, with no run", mysql: true, states: 2},
 	} {

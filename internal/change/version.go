@@ -50,6 +50,8 @@ type Identity struct {
 	Key uint32
 	// Transaction is a hash of the source transaction's identifier, or else of its time.
 	Transaction uint32
+	// Insert says that there was no row before. An update may not say what it was.
+	Insert bool
 
 	// The rest describes this copy alone. Sent is when the connector made it, in Unix
 	// nanoseconds, and Run is a hash of the connector's run. Either is zero if unknown.

@@ -244,6 +244,7 @@ func (d *Decoder) emit(m *change.Message, op change.Op, row, before *image) erro
 	if d.opts.Meta != nil {
 		e.Meta = d.meta(m)
 	}
+	d.result.Identity.Insert = op == change.Insert
 	d.result.Events = append(d.result.Events, e)
 	return nil
 }

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"crypto/sha256"
 	"fmt"
+	"iter"
 	"slices"
 	"strings"
 
@@ -72,10 +73,13 @@ type Message struct {
 	Version []byte
 	// KeyHash is that of the message's key, or zero.
 	KeyHash uint64
-	// Insert, Update and Delete say what it does. NoBefore is as in a decoder's result.
-	Insert, Update, Delete, NoBefore bool
+	// Update and Delete say what it does. NoBefore is as in a decoder's result.
+	Update, Delete, NoBefore bool
 	// Scattered says that a copy of it can come in any partition, so that its stream is the whole topic.
 	Scattered bool
+	// Ahead yields the stream's next messages that are at hand. MayWait says that more can be waited for.
+	Ahead   iter.Seq[*change.Identity]
+	MayWait bool
 	// Retried says that it is a dead letter, which is known not to have been applied.
 	Retried bool
 

@@ -2,6 +2,7 @@ package dedup
 
 import (
 	"encoding/binary"
+	"errors"
 	"math/bits"
 	"time"
 
@@ -179,7 +180,12 @@ func (s *Stage) happenedAgain(spec *Spec, st *stream, m *Message) (bool, error) 
 			return true, nil
 		}
 	}
-	possible, err := s.canChange(st, m)
+	possible, err := s.canChange(st, id, nil)
+	if possible && st.phase != following {
+		var resent bool
+		resent, err = s.resendBegins(st, m)
+		possible = !resent
+	}
 	switch {
 	case possible:
 		st.phase = following
@@ -192,14 +198,60 @@ func (s *Stage) happenedAgain(spec *Spec, st *stream, m *Message) (bool, error) 
 	return possible, err
 }
 
-// canChange reports whether the open group has left an event's key as the event expects to find it.
-func (s *Stage) canChange(st *stream, m *Message) (bool, error) {
-	id := &m.Identity
-	row, found, err := s.recall(st, id.Serial, entryHash(entryKeyState, id.Serial, uint64(id.Key)))
-	if id.Before == 0 && !m.Insert { // a flattened record does not say
-		return found && row != id.After, err
+func (s *Stage) keyState(st *stream, key uint32) (row uint32, found bool, err error) {
+	return s.recall(st, st.open.serial, entryHash(entryKeyState, st.open.serial, uint64(key)))
+}
+
+// canChange reports whether the open group has left an event's key as the event expects to find it. assumed overrides the keys' states.
+func (s *Stage) canChange(st *stream, id *change.Identity, assumed map[uint32]uint32) (bool, error) {
+	row, found := assumed[id.Key]
+	if !found {
+		var err error
+		if row, found, err = s.keyState(st, id.Key); err != nil {
+			return false, err
+		}
 	}
-	return found && row == id.Before, err
+	if id.Before == 0 && row != 0 && !id.Insert { // a flattened record does not say
+		return row != id.After, nil
+	}
+	return found && row == id.Before, nil
+}
+
+// ErrUndecided says that only the next events of the partition can tell whether one is a repeat. The caller must roll back.
+var ErrUndecided = errors.New("the event may be a repeat")
+
+// resendBegins looks ahead from an event that can be either a change or the start of a resend. It is
+// a resend if a later event cannot be a change, or if the events up to the group's last change nothing in the end.
+func (s *Stage) resendBegins(st *stream, m *Message) (bool, error) {
+	assumed := map[uint32]uint32{m.Identity.Key: m.Identity.After}
+	for id := range m.Ahead {
+		if id.Serial != st.open.serial || id.Run != m.Identity.Run {
+			return false, nil
+		}
+		if copies, _, err := s.recall(st, id.Serial, id.Fingerprint); copies == 0 {
+			return false, err
+		}
+		if possible, err := s.canChange(st, id, assumed); !possible {
+			return true, err
+		}
+		if assumed[id.Key] = id.After; id.Fingerprint != st.open.lastFingerprint {
+			continue
+		}
+		// A connector that has not started again sets values back and forth more likely than it resends.
+		if uint64(id.Run) == st.previous.run && m.Identity.Sent-int64(st.previous.sent) < restartGap {
+			return false, nil
+		}
+		for key, row := range assumed {
+			if stored, _, err := s.keyState(st, key); stored != row || err != nil {
+				return false, err
+			}
+		}
+		return true, nil
+	}
+	if m.MayWait {
+		return false, ErrUndecided
+	}
+	return false, nil
 }
 
 // countCopy decides on an event of a scattered stream, which has no order. It is new if its pass, which is
