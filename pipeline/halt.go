@@ -7,6 +7,8 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/hashicorp/go-hclog"
+
 	"github.com/ingestd/ingestd/checkpoint"
 	"github.com/ingestd/ingestd/internal/change"
 	"github.com/ingestd/ingestd/internal/source"
@@ -28,11 +30,13 @@ func (b *batch) announce(f *feed, h *checkpoint.Halt) {
 }
 
 // resume ends a halt, once the pipeline has got past its cause.
-func (b *batch) resume(f *feed, state *pipelineState) {
+func (b *batch) resume(f *feed, state *pipelineState) { b.endHalt(f.log, state) }
+
+func (b *batch) endHalt(log hclog.Logger, state *pipelineState) {
 	if h := state.Halt; h != nil {
 		state.Halt = nil
 		// As loud as the halt, so that no level of the log shows one without the other.
-		b.afterLanding(func() { f.log.Warn("the pipeline goes on", haltFields("resumed", h)...) })
+		b.afterLanding(func() { log.Warn("the pipeline goes on", haltFields("resumed", h)...) })
 	}
 }
 
@@ -81,7 +85,12 @@ func (f *feed) sourceHalt(cause error) *checkpoint.Halt {
 	h := &checkpoint.Halt{Topic: strings.Join(f.config.Topics, ","), Partition: -1, Offset: -1, Error: cause.Error(), Remedy: f.command("resume")}
 	if lost, ok := errors.AsType[*source.LostError](cause); ok {
 		h.Topic, h.Partition, h.Offset = lost.Position.Topic, lost.Position.ID, lost.Position.Offset
-		h.Remedy = f.command("offsets reset", append(partitionFlags(lost.Position.Partition), "--to", "earliest")...)
+		if f.until == nil { // a shadow has no recovery of its own
+			h.Error += ". " + f.recoveryAdvice(lost)
+		}
+		if h.Remedy = f.command("recover"); lost.Compacted {
+			h.Remedy = f.command("recover", "--replay")
+		}
 	}
 	if u, ok := errors.AsType[unplaced](cause); ok {
 		h.Topic, h.Partition, h.Offset, h.In = u.in.Topic, u.in.ID, u.offset, &u.in
@@ -90,20 +99,41 @@ func (f *feed) sourceHalt(cause error) *checkpoint.Halt {
 	return h
 }
 
+// recoveryAdvice says what the remedy for lost messages can give, and what else it takes.
+func (f *feed) recoveryAdvice(lost *source.LostError) string {
+	rebuilds := recoversByRebuild(f.whole, f.shard.catalog.Load().Catalog, f.config)
+	switch {
+	case f.whole.Cluster != nil:
+		return "The remedy is refused here: " + errRecoverInCluster.Error()
+	case rebuilds && lost.Compacted:
+		return "The remedy makes the table again from each key's last value in the source, so what only earlier events gave it is lost"
+	case rebuilds:
+		return "The remedy makes the table again from a new snapshot, which you have to start, so what only earlier events gave it is lost. " +
+			"To keep the table and go on without the lost events, use `ingestd offsets reset`"
+	case lost.Compacted:
+		return "The remedy reads the source again, and deletes the rows that it no longer has"
+	}
+	return "Rows may be missing, stale or deleted at the source. The remedy mends them from a new snapshot, which you have to start"
+}
+
 func partitionFlags(p change.Partition) []string {
 	return []string{"--topic", p.Topic, "--partition", strconv.Itoa(int(p.ID))}
 }
 
 var plainWord = regexp.MustCompile(`^[\w./:@%+,=-]+$`)
 
-// command returns a line that a shell reads as the given words, whatever the names in it hold.
 func (f *feed) command(name string, flags ...string) string {
 	if f.until != nil && name == "skip" {
 		flags = append(flags, "--rebuild")
 	}
-	words := append([]string{"-c", f.whole.Path, f.config.Name}, flags...)
-	if strings.HasPrefix(f.config.Name, "-") {
-		words = append(append(words[:2], flags...), "--", f.config.Name)
+	return Command(name, f.whole.Path, f.config.Name, flags...)
+}
+
+// Command returns a line that a shell reads as a command on a pipeline, whatever the names in it hold.
+func Command(name, configPath, pipeline string, flags ...string) string {
+	words := append([]string{"-c", configPath, pipeline}, flags...)
+	if strings.HasPrefix(pipeline, "-") {
+		words = append(append(words[:2], flags...), "--", pipeline)
 	}
 	for i, word := range words {
 		if !plainWord.MatchString(word) {

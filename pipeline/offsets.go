@@ -70,12 +70,8 @@ func (s *Shard) ResetOffsets(ctx context.Context, r Reset) (moves []Move, err er
 			}) {
 				err = fmt.Errorf("the other shards would take the events for repeats, so pipeline %q cannot go back; replace it with one of another name", c.Name)
 			}
-			severed = slices.ContainsFunc(stored, func(o checkpoint.Offset) bool {
-				return o.Offset > o.Began && offsetOf(offsets, o.Partition) != nil &&
-					!slices.ContainsFunc(spans, func(s source.Span) bool {
-						return s.End.Partition == o.Partition && source.Continues(reader, s, o.Position)
-					})
-			})
+			moved := slices.DeleteFunc(stored, func(o checkpoint.Offset) bool { return offsetOf(offsets, o.Partition) == nil })
+			severed = severs(reader, spans, moved)
 			return err
 		})
 		return offsets, err
@@ -101,10 +97,22 @@ func (s *Shard) ResetOffsets(ctx context.Context, r Reset) (moves []Move, err er
 				*state.offset(o.Partition) = o
 			}
 			state.SourceTable, state.Severed = "", state.Severed || severed
+			if recovering(state.Halt) { // the operator has chosen to go on with the table as it is
+				b.endHalt(s.opts.Log.With("pipeline", c.Name), state)
+			}
 			return nil
 		})
 	})
 	return moves, err
+}
+
+// severs reports whether one of the offsets has read from a log that is no longer among the spans.
+func severs(reader source.Reader, spans []source.Span, offsets []checkpoint.Offset) bool {
+	return slices.ContainsFunc(offsets, func(o checkpoint.Offset) bool {
+		return o.Offset > o.Began && !slices.ContainsFunc(spans, func(s source.Span) bool {
+			return s.End.Partition == o.Partition && source.Continues(reader, s, o.Position)
+		})
+	})
 }
 
 func (r Reset) noPartition() error {

@@ -4,6 +4,8 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/hashicorp/go-hclog"
+
 	"github.com/ingestd/ingestd/config"
 	"github.com/ingestd/ingestd/internal/catalog"
 	"github.com/ingestd/ingestd/internal/change"
@@ -57,14 +59,23 @@ func (s *Shard) Pause(pipeline string) error {
 // says that its table has another name at the source from there on.
 func (s *Shard) Resume(pipeline string, renamed bool) error {
 	return s.amend(pipeline, func(b *batch, state *pipelineState) error {
-		if state.Paused {
-			b.afterLanding(func() { s.opts.Log.Warn("the pipeline is no longer paused", "event", "unpaused", "pipeline", pipeline) })
+		if recovering(state.Halt) {
+			return fmt.Errorf("pipeline %q would apply the rows that its recovery waits for on top of its table; "+
+				"end that with `%s`, or give it up with `ingestd offsets reset`", pipeline, state.Halt.Remedy)
 		}
-		if state.Paused = false; renamed {
+		b.endPause(s.opts.Log.With("pipeline", pipeline), state)
+		if renamed {
 			state.SourceTable = ""
 		}
 		return nil
 	})
+}
+
+func (b *batch) endPause(log hclog.Logger, state *pipelineState) {
+	if state.Paused {
+		state.Paused = false
+		b.afterLanding(func() { log.Warn("the pipeline is no longer paused", "event", "unpaused") })
+	}
 }
 
 // Skip names a message that is to become a dead letter.

@@ -27,16 +27,29 @@ type Reporter func(what string, done, total int64)
 func (s *Shard) StartResync(table string) error {
 	c := s.configuration()
 	return s.do(func(b *batch) error {
-		t, _, err := copiedTable(c, b.catalog, table)
-		if err != nil {
+		if _, _, err := copiedTable(c, b.catalog, table); err != nil {
 			return err
 		}
-		b.afterLanding(func() {
-			s.opts.Log.Info("a table waits for a new snapshot", "event", "resync_started", "table", t.Name)
-		})
-		// Dead letters are numbered from the clock, which the numbers can be ahead of.
-		return b.changeCatalog(b.catalog.StartResync(t, max(s.opts.Now().UnixMicro(), b.shard.rowID.Load()+1)))
+		return b.startResyncs([]string{table})
 	})
+}
+
+func (b *batch) startResyncs(tables []string) error {
+	s, next := b.shard, b.catalog
+	// Dead letters are numbered from the clock, which the numbers can be ahead of.
+	since := max(s.opts.Now().UnixMicro(), s.rowID.Load()+1)
+	for _, name := range tables {
+		t := next.Table(name)
+		if t == nil {
+			continue // a reload has dropped it
+		}
+		next = next.StartResync(t, since).Next
+		b.afterLanding(func() { s.opts.Log.Info("a table waits for a new snapshot", "event", "resync_started", "table", name) })
+	}
+	if next == b.catalog {
+		return nil
+	}
+	return b.changeCatalog(b.catalog.ChangeTo(next))
 }
 
 // CancelResync ends a resync and deletes nothing.
@@ -66,11 +79,10 @@ func copiedTable(c *config.Config, stored *catalog.Catalog, name string) (t *cat
 		return nil, nil, fmt.Errorf("there is no table %q. %s", name, suggest.Name(name, stored.TableNames()))
 	}
 	for _, p := range c.Pipelines {
-		id := stored.Pipeline(p.Name)
 		switch {
 		case p.Table == name && p.Rule != "":
 			return nil, nil, fmt.Errorf("pipeline %q writes table %q by a rule, so a snapshot does not say which rows it should have; use `ingestd rebuild`", p.Name, name)
-		case p.Table == name || p.Mirror.Declares(name) || t.Mirror != nil && id != nil && t.Mirror.Pipeline == id.ID:
+		case writes(p, stored, t):
 			writers = append(writers, p)
 		}
 	}
@@ -78,6 +90,12 @@ func copiedTable(c *config.Config, stored *catalog.Catalog, name string) (t *cat
 		return nil, nil, fmt.Errorf("only a table that has a primary key and that a pipeline copies can be resynced, and %q is none", name)
 	}
 	return t, writers, nil
+}
+
+// writes reports whether a table is a pipeline's target, or one of its mirror's.
+func writes(p *config.Pipeline, stored *catalog.Catalog, t *catalog.Table) bool {
+	own := stored.Pipeline(p.Name)
+	return p.Table == t.Name || p.Mirror.Declares(t.Name) || t.Mirror != nil && own != nil && t.Mirror.Pipeline == own.ID
 }
 
 func (b *batch) markSeen(r *route, e *change.Event) {
@@ -113,14 +131,35 @@ func (s *Shard) FinishResync(ctx context.Context, table string, dryRun bool, rep
 	if err != nil {
 		return nil, err
 	}
-	r := stored.ResyncOf(t)
-	if r == nil {
+	if stored.ResyncOf(t) == nil {
 		return nil, noResync(table)
 	}
 	for _, p := range writers {
 		if err := s.awaitEnds(ctx, p, report); err != nil {
 			return nil, err
 		}
+	}
+	return s.deleteUnseen(ctx, table, resyncEnd{dryRun: dryRun}, report)
+}
+
+// resyncEnd says how a resync ends.
+type resyncEnd struct {
+	// dryRun only counts the rows.
+	dryRun bool
+	// complete says that the source is known to have sent all of its rows, even if that is none.
+	complete bool
+}
+
+// deleteUnseen deletes the rows that have no mark, and ends the resync.
+func (s *Shard) deleteUnseen(ctx context.Context, table string, how resyncEnd, report Reporter) (*Resynced, error) {
+	stored := s.catalog.Load().Catalog
+	t, writers, err := copiedTable(s.configuration(), stored, table)
+	if err != nil {
+		return nil, err
+	}
+	r := stored.ResyncOf(t)
+	if r == nil {
+		return nil, noResync(table)
 	}
 	found := new(Resynced)
 	p := &purge{shard: s, table: t.ID, doomed: func(b *batch, t *catalog.Table, key []byte, _ value.Row) (bool, error) {
@@ -134,8 +173,10 @@ func (s *Shard) FinishResync(ctx context.Context, table string, dryRun bool, rep
 		if t = v.catalog.TablesByID()[t.ID]; err != nil || t == nil || v.catalog.ResyncOf(t) == nil {
 			return cmp.Or(err, noResync(table))
 		}
-		if err := v.Scan(catalog.Whole(r.Space().Append(nil)), func(_, _ []byte) error { return kv.ErrStop }); !errors.Is(err, kv.ErrStop) {
-			return cmp.Or(err, fmt.Errorf("no row of table %q has come since the resync started; have the connector take a new snapshot first", table))
+		if !how.complete && sizes[t.ID].Rows > 0 {
+			if err := v.Scan(catalog.Whole(r.Space().Append(nil)), func(_, _ []byte) error { return kv.ErrStop }); !errors.Is(err, kv.ErrStop) {
+				return cmp.Or(err, fmt.Errorf("no row of table %q has come since the resync started; have the connector take a new snapshot first", table))
+			}
 		}
 		err = eachLetter(v, v.catalog, func(l *DeadLetter, _ change.Row) error {
 			if l.ID >= r.Since && slices.ContainsFunc(writers, func(p *config.Pipeline) bool { return p.Name == l.Pipeline }) {
@@ -156,7 +197,7 @@ func (s *Shard) FinishResync(ctx context.Context, table string, dryRun bool, rep
 			if found.Gone++; len(found.Examples) < maxExamples {
 				found.Examples = append(found.Examples, string(columnsJSON(t, t.Current(row).Cells(nil), t.Key)))
 			}
-			if dryRun {
+			if how.dryRun {
 				return ctx.Err()
 			}
 			return p.add(ctx, key)
@@ -165,7 +206,7 @@ func (s *Shard) FinishResync(ctx context.Context, table string, dryRun bool, rep
 	if err == nil {
 		err = p.flush(ctx)
 	}
-	if err != nil || dryRun {
+	if err != nil || how.dryRun {
 		return found, err
 	}
 	if found.Gone = p.deleted; p.refusal != nil {
@@ -203,11 +244,15 @@ func (s *Shard) awaitEnds(ctx context.Context, p *config.Pipeline, report Report
 				return nil
 			}
 			if f := s.runningFeeds()[p.Name]; f == nil || f.bounded || progress.Paused || progress.Halt != nil {
-				return fmt.Errorf("pipeline %q has yet to read all that its source holds, and is not running; `ingestd status` says why", p.Name)
+				return errNotRunning(p.Name)
 			}
 			most = max(most, behind)
 			report("waiting for "+p.Name+" to catch up", most-behind, most)
 			return errHeld
 		})
 	})
+}
+
+func errNotRunning(pipeline string) error {
+	return fmt.Errorf("pipeline %q has yet to read all that its source holds, and is not running; `ingestd status` says why", pipeline)
 }

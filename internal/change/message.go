@@ -20,6 +20,31 @@ type Position struct {
 	Mark uint64 `json:"mark,omitempty"`
 	// Identity tells the partition from another of the same name.
 	Identity string `json:"identity,omitempty"`
+
+	// The rest is the source's evidence for judging a gap in the offsets. It is stored
+	// with each chunk, so it stays true while Offset moves within one.
+
+	// UnreadSince, on Kafka, is a time in Unix milliseconds before which compaction
+	// had seen no tombstone that the pipeline has yet to read and needs. Zero means unknown.
+	UnreadSince int64 `json:"unread_since,omitempty"`
+	// Backlog is set while a pipeline reads a NATS stream that had gaps when it began.
+	Backlog Backlog `json:"backlog,omitzero"`
+	// Census is set on a compacted NATS stream.
+	Census Census `json:"census,omitzero"`
+}
+
+// Backlog says how many of a pipeline's messages lie from one offset up to another.
+// From is zero until they have been counted.
+type Backlog struct {
+	From     int64 `json:"from,omitempty"`
+	End      int64 `json:"end"`
+	Messages int64 `json:"messages,omitempty"`
+}
+
+// Census is a digest of the keys that had a value at an offset.
+type Census struct {
+	Offset int64  `json:"offset"`
+	Keys   string `json:"keys"`
 }
 
 // Header is one header of a message.

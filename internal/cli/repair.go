@@ -19,7 +19,7 @@ import (
 
 func (a *app) repairCommands() []*cobra.Command {
 	return []*cobra.Command{
-		a.compactCommand(), a.backupCommand(), a.restoreCommand(), a.pauseCommand(), a.resumeCommand(), a.skipCommand(), a.rebuildCommand(),
+		a.compactCommand(), a.backupCommand(), a.restoreCommand(), a.pauseCommand(), a.resumeCommand(), a.skipCommand(), a.rebuildCommand(), a.recoverCommand(),
 		group("dead-letters", "List, retry and drop the events that could not be applied", a.listLettersCommand(), a.retryLettersCommand(), a.dropLettersCommand()),
 		group("resync", "Bring a table level with a new snapshot of its source", a.resyncCommands()...),
 		group("guard", "Change what order_by remembers", a.resetGuardCommand()),
@@ -164,9 +164,7 @@ func (a *app) resetCommand() *cobra.Command {
 			return usageError{errors.New("--to must be earliest, latest, a time such as 2026-01-31T08:00:00Z or -2h, or with --topic and --partition an offset")}
 		}
 		planned, err := a.mend(ctx, c, control.Repair{Reset: &reset})
-		for _, m := range planned.Moves {
-			fmt.Fprintf(a.stdout, "%s partition %d: from %s to %s\n", printable(m.Topic), m.Partition, offsetText(m.From), offsetText(m.To))
-		}
+		a.printMoves(planned.Moves)
 		if err != nil || *dryRun {
 			return err
 		}
@@ -194,6 +192,12 @@ func aim(reset *pipeline.Reset, to string) bool {
 	}
 	reset.Latest = strings.EqualFold(to, "latest")
 	return reset.Latest || strings.EqualFold(to, "earliest")
+}
+
+func (a *app) printMoves(moves []pipeline.Move) {
+	for _, m := range moves {
+		fmt.Fprintf(a.stdout, "%s partition %d: from %s to %s\n", printable(m.Topic), m.Partition, offsetText(m.From), offsetText(m.To))
+	}
 }
 
 func offsetText(offset int64) string {

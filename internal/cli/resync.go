@@ -8,6 +8,7 @@ import (
 
 	"github.com/ingestd/ingestd/config"
 	"github.com/ingestd/ingestd/internal/server/control"
+	"github.com/ingestd/ingestd/pipeline"
 )
 
 func (a *app) resyncCommands() []*cobra.Command {
@@ -37,14 +38,7 @@ func (a *app) resyncCommands() []*cobra.Command {
 		if err != nil {
 			return err
 		}
-		r := preview.Resynced
-		fmt.Fprintf(a.stdout, "The source has sent %s of table %q since the start, and not the other %d.\n", plural(r.Kept, "row"), args[0], r.Gone)
-		for _, key := range r.Examples {
-			fmt.Fprintln(a.stdout, "-", printable(key))
-		}
-		if r.DeadLetters > 0 {
-			fmt.Fprintf(a.stdout, "The rows of %s since the start count as not sent. Retry those first to keep them.\n", plural(r.DeadLetters, "dead letter"))
-		}
+		a.printResynced(args[0], preview.Resynced)
 		if *dryRun {
 			return nil
 		}
@@ -68,4 +62,14 @@ func (a *app) resyncCommands() []*cobra.Command {
 		return a.say(err, "The resync is given up.")
 	})
 	return []*cobra.Command{start, finish, cancel}
+}
+
+func (a *app) printResynced(table string, r *pipeline.Resynced) {
+	fmt.Fprintf(a.stdout, "The source has sent %s of table %q since the start, and not the other %d.\n", plural(r.Kept, "row"), table, r.Gone)
+	for _, key := range r.Examples {
+		fmt.Fprintln(a.stdout, "-", printable(key))
+	}
+	if r.DeadLetters > 0 {
+		fmt.Fprintf(a.stdout, "The rows of %s since the start count as not sent. Retry those first to keep them.\n", plural(r.DeadLetters, "dead letter"))
+	}
 }

@@ -1,7 +1,6 @@
 package source
 
 import (
-	"fmt"
 	"maps"
 	"sync"
 
@@ -35,9 +34,16 @@ func (e *endOffsets) snapshot() map[change.Partition]int64 {
 func checkRange(pos change.Position, span Span) error {
 	switch {
 	case pos.Offset < span.First.Offset:
-		return &LostError{pos, fmt.Sprintf("messages expired before they were read: the first one left is at offset %d", span.First.Offset)}
+		return lostf(pos, "messages expired before they were read: the first one left is at offset %d", span.First.Offset)
 	case pos.Offset > span.End.Offset:
-		return &LostError{pos, fmt.Sprintf("the log has shrunk: it now ends at offset %d", span.End.Offset)}
+		return errShrunk(pos, span.End.Offset)
 	}
 	return nil
 }
+
+func errShrunk(pos change.Position, end int64) error {
+	return lostf(pos, "the log has shrunk: it now ends at offset %d", end)
+}
+
+// awaited reports whether pos stands for a topic or a stream that did not exist yet.
+func awaited(pos change.Position) bool { return pos.Offset == 0 && pos.Identity == "" }

@@ -62,7 +62,7 @@ func (r *fileReader) relist() (added []change.Position, err error) {
 		}
 		f.pos = r.parked[f.partition]
 		if f.pos.Identity != "" && f.pos.Identity != fileIdentity {
-			return nil, &LostError{f.pos, "the position was not read from a file"}
+			return nil, lostf(f.pos, "the position was not read from a file")
 		}
 		f.pos.Partition, f.pos.Identity = f.partition, fileIdentity
 		added = append(added, f.pos)

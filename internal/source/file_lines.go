@@ -116,14 +116,14 @@ func (f *lineFile) withFile(use func(file *os.File, size int64) error) error {
 }
 
 func (f *lineFile) errShrank() error {
-	return &LostError{f.pos, "the file was truncated or replaced while it was being read"}
+	return lostf(f.pos, "the file was truncated or replaced while it was being read")
 }
 
 // window reads the bytes that the mark covers, which end at index at, and up to
 // want bytes after them. It fails unless they are those that were read before.
 func (f *lineFile) window(file *os.File, size, want int64) (buf *buffer, at int, err error) {
 	if size < f.pos.Offset {
-		return nil, 0, &LostError{f.pos, fmt.Sprintf("the file was truncated or replaced: it has only %d bytes", size)}
+		return nil, 0, lostf(f.pos, "the file was truncated or replaced: it has only %d bytes", size)
 	}
 	at = int(min(f.pos.Offset, tailBytes))
 	n := at + int(min(want, size-f.pos.Offset))
@@ -133,7 +133,7 @@ func (f *lineFile) window(file *os.File, size, want int64) (buf *buffer, at int,
 		return nil, 0, err
 	}
 	if f.pos.Mark != 0 && f.pos.Mark != f.head.mark(f.pos.Offset, buf.data[:at]) {
-		return nil, 0, &LostError{f.pos, "the file was replaced: its content before this offset has changed"}
+		return nil, 0, lostf(f.pos, "the file was replaced: its content before this offset has changed")
 	}
 	if isUTF16(f.head.data) {
 		return nil, 0, fmt.Errorf("%s is in UTF-16; convert it to UTF-8, for example with iconv -f UTF-16 -t UTF-8", f.path)

@@ -24,12 +24,14 @@ import (
 )
 
 var testPace = pace{
-	poll:     time.Millisecond,
-	refresh:  20 * time.Millisecond,
-	discover: 20 * time.Millisecond,
-	retry:    10 * time.Millisecond,
-	patience: hangLimit,
-	commit:   10 * time.Millisecond,
+	poll:      time.Millisecond,
+	refresh:   20 * time.Millisecond,
+	discover:  20 * time.Millisecond,
+	retry:     10 * time.Millisecond,
+	patience:  hangLimit,
+	commit:    10 * time.Millisecond,
+	renew:     time.Hour,
+	firstRead: time.Hour,
 }
 
 // hangLimit only keeps a broken test from hanging.

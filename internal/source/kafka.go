@@ -10,6 +10,7 @@ import (
 
 	"github.com/twmb/franz-go/pkg/kgo"
 
+	"github.com/ingestd/ingestd/config"
 	"github.com/ingestd/ingestd/internal/broker"
 	"github.com/ingestd/ingestd/internal/change"
 )
@@ -58,7 +59,25 @@ type kafkaReader struct {
 type cursor struct {
 	pos change.Position
 	// startEnd is the end offset that Start saw, or zero.
-	startEnd int64
+	startEnd   int64
+	tombstones tombstoneClock
+}
+
+// place puts the cursor at a position.
+func (c *cursor) place(pos change.Position) {
+	c.pos = pos
+	c.tombstones = tombstoneClock{unreadSince: pos.UnreadSince}
+}
+
+// checkUntrimmed fails if a partition that appeared while the pipeline followed
+// its topic or pattern has already lost messages.
+func checkUntrimmed(first change.Position) error {
+	if first.Offset == 0 {
+		return nil
+	}
+	start := first
+	start.Offset = 0
+	return lostf(start, "the partition is new, and its messages expired before they were read: the first one left is at offset %d", first.Offset)
 }
 
 // unplaced is the offset of a new partition until its first offset is known.
@@ -99,8 +118,10 @@ func (r *kafkaReader) Start(ctx context.Context, stored []change.Position) ([]ch
 	for _, p := range slices.SortedFunc(maps.Keys(r.cursors), comparePartitions) {
 		positions = append(positions, r.cursors[p].pos)
 	}
-	if len(positions) == 0 && r.opts.skips(stored) {
-		positions = []change.Position{{Partition: change.Partition{Topic: r.opts.Topics[0]}}}
+	for _, entry := range r.opts.Topics {
+		if r.opts.Pipeline != "" && !anyMatches(entry, positions) {
+			positions = append(positions, change.Position{Partition: change.Partition{Topic: entry, ID: int32(r.opts.Shard)}})
+		}
 	}
 
 	background, stop := context.WithCancel(context.Background())
@@ -115,12 +136,17 @@ func (r *kafkaReader) Start(ctx context.Context, stored []change.Position) ([]ch
 	return positions, nil
 }
 
+// anyMatches reports whether a topic or a pattern takes in one of the positions.
+func anyMatches(entry string, positions []change.Position) bool {
+	return slices.ContainsFunc(positions, func(pos change.Position) bool { return Matches(config.Kafka, entry, pos.Topic) })
+}
+
 // resume sets a cursor for every partition, and checks the stored ones.
 func (r *kafkaReader) resume(ctx context.Context, stored []change.Position) error {
 	r.cursors = map[change.Partition]*cursor{}
 	for _, pos := range stored {
-		if r.opts.reads(pos.Topic) && !isPattern(pos.Topic) {
-			r.cursors[pos.Partition] = &cursor{pos: pos}
+		if r.opts.reads(pos.Topic) && !awaited(pos) {
+			r.cursors[pos.Partition] = &cursor{pos: pos, tombstones: tombstoneClock{unreadSince: pos.UnreadSince}}
 		}
 	}
 	if err := r.relist(ctx); err != nil {
@@ -142,13 +168,25 @@ func (r *kafkaReader) resume(ctx context.Context, stored []change.Position) erro
 			return err
 		}
 	}
+	// What the user has just added to the pipeline is read from wherever it begins, as at a first start.
+	followed := r.opts
+	followed.Topics = slices.DeleteFunc(slices.Clone(r.opts.Topics), func(entry string) bool { return !anyMatches(entry, stored) })
 	for _, span := range spans {
 		c := r.cursors[span.End.Partition]
 		if c.pos.Offset == unplaced {
-			c.pos = span.First
+			if err := checkUntrimmed(span.First); err != nil && followed.reads(c.pos.Topic) {
+				return err
+			}
+			c.place(span.First)
 		}
 		if err := checkRange(c.pos, span); err != nil {
 			return err
+		}
+		if c.pos.Offset == span.End.Offset {
+			c.pos.UnreadSince, c.tombstones.unreadSince = span.End.UnreadSince, span.End.UnreadSince
+		}
+		if c.pos.Offset == span.First.Offset && c.pos.Mark == 0 { // nothing of it has been read
+			c.tombstones.beginFirstRead(r.pace.firstRead)
 		}
 		r.ends.raise(span.End.Partition, span.End.Offset)
 		c.startEnd = span.End.Offset
@@ -166,13 +204,13 @@ func (r *kafkaReader) skipToStart(ctx context.Context, spans []Span) error {
 	start := r.opts.Source.Start
 	if start.Latest {
 		for _, span := range spans {
-			r.cursors[span.End.Partition].pos = span.End
+			r.cursors[span.End.Partition].place(span.End)
 		}
 		return nil
 	}
 	positions, err := r.at(ctx, r.layout, spans, start.Time)
 	for _, pos := range positions {
-		r.cursors[pos.Partition].pos = pos
+		r.cursors[pos.Partition].place(pos)
 	}
 	return err
 }

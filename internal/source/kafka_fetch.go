@@ -112,6 +112,11 @@ func (f *fetcher) place(ctx context.Context) error {
 		if c.pos.Offset == unplaced {
 			pos := c.pos
 			pos.Offset = firsts[pos.Partition]
+			if err := checkUntrimmed(pos); err != nil {
+				return err
+			}
+			c.tombstones.beginFirstRead(f.reader.pace.firstRead)
+			pos.UnreadSince = c.tombstones.unreadSince
 			runs = append(runs, fetchedRun{from: pos, to: pos})
 		}
 	}
@@ -159,9 +164,9 @@ func (f *fetcher) checkEpochs(ctx context.Context) error {
 			case rp.ErrorCode != 0:
 				return partitionError(rp.ErrorCode, pos.Partition)
 			case markEpoch(pos.Mark) > f.layout.partitions[pos.Partition].epoch:
-				return &LostError{pos, fmt.Sprintf("the log was cut back: it has not reached leader epoch %d, which was read", markEpoch(pos.Mark))}
+				return lostf(pos, "the log was cut back: it has not reached leader epoch %d, which was read", markEpoch(pos.Mark))
 			case rp.EndOffset >= 0 && rp.EndOffset < pos.Offset:
-				return &LostError{pos, fmt.Sprintf("the log was cut back to offset %d, and messages that were read are gone", rp.EndOffset)}
+				return lostf(pos, "the log was cut back to offset %d, and messages that were read are gone", rp.EndOffset)
 			}
 		}
 	}
@@ -215,6 +220,7 @@ func (f *fetcher) fetch(ctx context.Context, cursors []*cursor, wait time.Durati
 	answers := f.index(resp)
 	var runs []fetchedRun
 	var trouble error
+	passed := map[*cursor]int64{} // what each one's unreadSince is after its run
 	for _, c := range cursors {
 		switch rp := answers[c.pos.Partition]; {
 		case rp == nil:
@@ -233,12 +239,26 @@ func (f *fetcher) fetch(ctx context.Context, cursors []*cursor, wait time.Durati
 				limit = c.startEnd
 			}
 			run, err := newFetchedRun(c.pos, limit, rp)
-			if trouble = cmp.Or(err, trouble); run.to != c.pos {
+			trouble = cmp.Or(err, trouble)
+			if err := f.checkTombstones(ctx, c, run); err != nil {
+				trouble = err
+				continue
+			}
+			if run.to != c.pos {
+				// The time is that of the run's start, since any part of the run may be the last to be stored.
+				run.from.UnreadSince, run.to.UnreadSince = c.tombstones.unreadSince, c.tombstones.unreadSince
 				runs = append(runs, run)
+			}
+			passed[c] = run.newest
+			if run.to.Offset >= rp.LastStableOffset {
+				passed[c] = asked.UnixMilli()
 			}
 		}
 	}
-	return cmp.Or(f.hand(ctx, runs), trouble)
+	if err := f.hand(ctx, runs); err != nil {
+		return err
+	}
+	return cmp.Or(f.renew(ctx, passed), trouble)
 }
 
 func (f *fetcher) index(resp *kmsg.FetchResponse) map[change.Partition]*kmsg.FetchResponseTopicPartition {
@@ -264,7 +284,7 @@ func (f *fetcher) explainRange(ctx context.Context, pos change.Position) error {
 			return err
 		}
 	}
-	return &LostError{pos, "the offset was out of the log's range: messages have expired, or the log has shrunk"}
+	return lostf(pos, "the offset was out of the log's range: messages have expired, or the log has shrunk")
 }
 
 // hand gives runs, which are in the cursors' order, to Read. Cursors move only

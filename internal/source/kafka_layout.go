@@ -68,10 +68,10 @@ func (l *kafkaLayout) check(pos change.Position) error {
 	if pos.Identity != "" {
 		parts := strings.SplitN(pos.Identity, ":", 3)
 		if len(parts) != 3 || parts[0] != "kafka" {
-			return &LostError{pos, "the position was not read from Kafka"}
+			return lostf(pos, "the position was not read from Kafka")
 		}
 		if parts[2] != l.cluster {
-			return &LostError{pos, fmt.Sprintf("this is another cluster: its ID is %q, and the position is from %q", l.cluster, parts[2])}
+			return lostf(pos, "this is another cluster: its ID is %q, and the position is from %q", l.cluster, parts[2])
 		}
 		storedID = parts[1]
 	}
@@ -80,7 +80,7 @@ func (l *kafkaLayout) check(pos change.Position) error {
 	}
 	id := l.topicID(pos.Topic)
 	if storedID != "" && id != "" && storedID != id {
-		return &LostError{pos, "the topic was deleted and created again"}
+		return lostf(pos, "the topic was deleted and created again")
 	}
 	if _, exists := l.partitions[pos.Partition]; exists {
 		return nil
@@ -89,7 +89,7 @@ func (l *kafkaLayout) check(pos change.Position) error {
 		// A topic never loses partitions, so the broker that answered is behind.
 		return fmt.Errorf("topic %q: the broker does not know partition %d yet", pos.Topic, pos.ID)
 	}
-	return &LostError{pos, "the topic has no such partition any more"}
+	return lostf(pos, "the topic has no such partition any more")
 }
 
 // kafkaError returns the error for a response's code, which is permanent unless
@@ -262,6 +262,7 @@ func (r *kafkaReader) listOffsets(ctx context.Context, layout *kafkaLayout, lead
 
 // leaderSpans returns what sorted partitions that share a leader hold.
 func (r *kafkaReader) leaderSpans(ctx context.Context, layout *kafkaLayout, leader int32, partitions []change.Partition) ([]Span, error) {
+	asked := time.Now().UnixMilli()
 	firsts, err := r.listOffsets(ctx, layout, leader, partitions, earliest)
 	if err != nil {
 		return nil, err
@@ -273,8 +274,8 @@ func (r *kafkaReader) leaderSpans(ctx context.Context, layout *kafkaLayout, lead
 	spans := make([]Span, len(partitions))
 	for i, p := range partitions {
 		spans[i] = Span{
-			First: change.Position{Partition: p, Offset: firsts[p], Identity: layout.identity(p)},
-			End:   change.Position{Partition: p, Offset: ends[p], Identity: layout.identity(p)},
+			First: change.Position{Partition: p, Offset: firsts[p], Identity: layout.identity(p), UnreadSince: asked},
+			End:   change.Position{Partition: p, Offset: ends[p], Identity: layout.identity(p), UnreadSince: asked},
 		}
 	}
 	return spans, nil

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"math"
 	"slices"
+	"time"
 
 	"github.com/twmb/franz-go/pkg/kgo"
 	"github.com/twmb/franz-go/pkg/kmsg"
@@ -31,6 +32,7 @@ const (
 	batchEpochAt     = 12 // the length counts from here
 	batchVersionAt   = 16
 	batchLastDeltaAt = 23
+	batchMaxTimeAt   = 35
 	batchRecordsAt   = 57
 	batchHeaderBytes = 61
 )
@@ -46,6 +48,9 @@ type batchHeader struct {
 	next    int64
 	mark    uint64
 	records int
+	// The rest is zero before version 2. dense is the offset from which the batch lacks no record.
+	dense   int64
+	maxTime int64
 }
 
 func readBatchHeader(b []byte) (h batchHeader, ok bool) {
@@ -65,6 +70,10 @@ func readBatchHeader(b []byte) (h batchHeader, ok bool) {
 		h.next += int64(int32(binary.BigEndian.Uint32(b[batchLastDeltaAt:])))
 		h.records = int(binary.BigEndian.Uint32(b[batchRecordsAt:]))
 		h.mark = epochMark(int32(binary.BigEndian.Uint32(b[batchEpochAt:])))
+		h.maxTime = int64(binary.BigEndian.Uint64(b[batchMaxTimeAt:]))
+		if h.dense = int64(binary.BigEndian.Uint64(b)); h.dense+int64(h.records) < h.next {
+			h.dense = h.next
+		}
 	}
 	return h, h.next > 0
 }
@@ -74,7 +83,14 @@ type fetchedRun struct {
 	from, to change.Position
 	batches  []byte
 	aborted  []kmsg.FetchResponseTopicPartitionAbortedTransaction
+	// gap is the first place where compaction has removed records, or nil.
+	gap *kafkaGap
+	// newest is the latest time of a batch that is not in the future, or zero.
+	newest int64
 }
+
+// kafkaGap is where a run lacks records, with the run's newest up to there.
+type kafkaGap struct{ offset, newest int64 }
 
 // newFetchedRun takes the whole batches of a response that begin before limit.
 // The position after them comes from their headers, so it passes markers,
@@ -82,6 +98,7 @@ type fetchedRun struct {
 // the batches before the damage.
 func newFetchedRun(from change.Position, limit int64, rp *kmsg.FetchResponseTopicPartition) (fetchedRun, error) {
 	run := fetchedRun{from: from, to: from, aborted: rp.AbortedTransactions}
+	now := time.Now().UnixMilli()
 	for run.to.Offset < limit {
 		rest := rp.RecordBatches[len(run.batches):]
 		h, ok := readBatchHeader(rest)
@@ -91,6 +108,9 @@ func newFetchedRun(from change.Position, limit int64, rp *kmsg.FetchResponseTopi
 		if h.size == 0 {
 			break
 		}
+		if h.dense > run.to.Offset && run.gap == nil {
+			run.gap = &kafkaGap{run.to.Offset, run.newest}
+		}
 		if int64(binary.BigEndian.Uint64(rest)) >= limit {
 			// The rest was compacted away, and with it the epoch just before limit.
 			run.to.Offset, run.to.Mark = limit, 0
@@ -99,6 +119,9 @@ func newFetchedRun(from change.Position, limit int64, rp *kmsg.FetchResponseTopi
 		run.batches = rp.RecordBatches[:len(run.batches)+h.size]
 		if h.next > run.to.Offset {
 			run.to.Offset, run.to.Mark = h.next, h.mark
+		}
+		if h.maxTime <= now {
+			run.newest = max(run.newest, h.maxTime)
 		}
 	}
 	return run, nil

@@ -20,9 +20,9 @@ import (
 // natsReader reads all of a pipeline's subjects through one consumer, in stream
 // order, so the stream is its one partition.
 //
-// A jump in the sequence is usually other subjects or deleted messages, but it
-// is also all that expiry shows. So the position never crosses one until the
-// stream, asked afterwards, still begins at or before the position.
+// A gap in the sequence is usually other subjects, but it is also all that a
+// dropped message shows. So the position never crosses one that checkGaps has not
+// passed. On a compacted stream gaps are normal, and keySet watches the keys instead.
 type natsReader struct {
 	*pauser
 	opts     Options
@@ -48,6 +48,10 @@ type natsReader struct {
 	skipDue bool
 	// coming says that the server has more on its way, behind which the answers that a skip needs would wait.
 	coming bool
+	// deleted has the sequences that the stream lacked between its ends, when it was last asked.
+	deleted []uint64
+	// keys is nil unless the stream is compacted.
+	keys *keySet
 }
 
 // natsLink lasts from one break of the connection to the next.
@@ -161,6 +165,13 @@ func (r *natsReader) Start(ctx context.Context, stored []change.Position) ([]cha
 	default:
 		err = r.withStream(ctx, r.health, describing, resume)
 	}
+	if err == nil && r.opts.Source.Compacted {
+		err = r.health.retry(ctx, describing, func() error { return r.loadKeys(ctx) })
+	}
+	// A pipeline with nothing to read counts as caught up from here on, so its consumer must be waiting.
+	if err == nil && !r.opts.Bounded && !awaited(r.pos) && r.pos.Offset == r.startEnd {
+		err = r.withStream(ctx, r.health, opening, r.open)
+	}
 	if err != nil {
 		return nil, err
 	}
@@ -171,9 +182,6 @@ func (r *natsReader) Start(ctx context.Context, stored []change.Position) ([]cha
 	return []change.Position{r.pos}, nil
 }
 
-// awaited reports whether pos stands for a stream that did not exist yet. No message has the sequence 0.
-func awaited(pos change.Position) bool { return pos.Offset == 0 && pos.Identity == "" }
-
 // resume sets the position, and checks a stored one.
 func (r *natsReader) resume(ctx context.Context, s *natsStream, stored []change.Position) (err error) {
 	if err := s.checkConfig(); err != nil {
@@ -181,27 +189,39 @@ func (r *natsReader) resume(ctx context.Context, s *natsStream, stored []change.
 	}
 	span := s.span()
 	r.pos, r.startEnd = span.First, span.End.Offset
-	if start := r.opts.Source.Start; r.opts.skips(stored) {
-		if start.Latest {
-			r.pos = span.End
-			r.pos.Mark, err = s.mark(ctx, r.pos.Offset)
-		} else {
-			r.pos, err = s.at(ctx, start.Time)
-		}
-		return err
-	}
-	if i := slices.IndexFunc(stored, func(p change.Position) bool { return p.Partition == r.pos.Partition }); i >= 0 && !awaited(stored[i]) {
+	i := slices.IndexFunc(stored, func(p change.Position) bool { return p.Partition == r.pos.Partition })
+	switch start := r.opts.Source.Start; {
+	case r.opts.skips(stored) && start.Latest:
+		r.pos = span.End
+		r.pos.Mark, err = s.mark(ctx, r.pos.Offset)
+	case r.opts.skips(stored):
+		r.pos, err = s.at(ctx, start.Time)
+	case i >= 0 && awaited(stored[i]):
+		r.pos = s.origin()
+	case i >= 0:
 		r.pos = stored[i]
 	}
-	if err := s.check(r.pos); err != nil {
+	if err != nil {
 		return err
 	}
-	if err := s.checkMark(ctx, r.pos); err != nil {
+	if err := s.checkStart(ctx, r.pos); err != nil {
 		return err
 	}
-	err = s.checkSubjects(ctx, r.pos)
+	if err := s.checkSubjects(ctx, r.pos); err != nil {
+		return err
+	}
+	// Evidence that was gathered for other subjects, or for another kind of stream, says nothing.
+	sameSubjects := slices.Equal(subjectsOf(r.pos), s.subjects)
+	if !sameSubjects || !s.compacted {
+		r.pos.Census = change.Census{}
+	}
+	if s.compacted {
+		r.pos.Backlog = change.Backlog{}
+	} else if !sameSubjects {
+		r.pos.Backlog.From = 0
+	}
 	r.pos.Identity = s.identity()
-	return err
+	return r.countBacklog(ctx, s)
 }
 
 // watch keeps the end fresh and the log informed, whether or not Read is called.
@@ -243,6 +263,9 @@ func (r *natsReader) Read(ctx context.Context) (*Chunk, error) {
 			r.health.succeed(consuming)
 		}
 		if chunk != nil {
+			if r.keys != nil {
+				chunk.End.Census = r.keys.apply(chunk)
+			}
 			r.pos = chunk.End
 			r.ends.raise(r.pos.Partition, r.pos.Offset)
 			return chunk, nil
@@ -271,19 +294,23 @@ func (r *natsReader) open(ctx context.Context, s *natsStream) error {
 		if err := s.checkConfig(); err != nil {
 			return err
 		}
-		r.pos = s.span().First
+		r.pos = s.origin()
 	}
-	if err := s.check(r.pos); err != nil {
+	if err := s.checkStart(ctx, r.pos); err != nil {
 		return err
 	}
-	consumer, err := s.newConsumer(ctx, r.pos.Offset)
+	from := r.pos.Offset
+	if backlog := r.pos.Backlog; backlog.From > 0 { // what was stored within a chunk has yet to be counted off
+		from = min(from, backlog.From)
+	}
+	consumer, err := s.newConsumer(ctx, from, false)
 	if err != nil {
 		return err
 	}
 	// Only a check made now shows which stream the consumer belongs to. It comes before
 	// the first pull, or on a slow link its answer would wait behind megabytes of messages.
-	if s, err = r.recheck(ctx); err == nil {
-		err = s.checkMark(ctx, r.pos)
+	if s, err = r.existing(ctx); err == nil {
+		err = s.checkStart(ctx, r.pos)
 	}
 	if err != nil {
 		return err // the server drops the consumer after consumerLife
@@ -295,31 +322,48 @@ func (r *natsReader) open(ctx context.Context, s *natsStream) error {
 	return err
 }
 
-// recheck returns the stream if the position still holds in it.
-func (r *natsReader) recheck(ctx context.Context) (*natsStream, error) {
+// existing returns the stream as it is now.
+func (r *natsReader) existing(ctx context.Context) (*natsStream, error) {
+	ctx, cancel := r.linked(ctx)
+	defer cancel()
 	s, err := r.describe(ctx, r.health)
+	if s == nil && err == nil {
+		return nil, errStreamMissing
+	}
+	return s, err
+}
+
+// recheck returns the stream if it is still the one that the position is in.
+func (r *natsReader) recheck(ctx context.Context) (*natsStream, error) {
+	s, err := r.existing(ctx)
 	if err != nil {
 		return nil, err
 	}
-	if s == nil {
-		return nil, errStreamMissing
-	}
-	return s, s.check(r.pos)
+	ctx, cancel := r.linked(ctx)
+	defer cancel()
+	return s, s.checkIdentity(ctx, r.pos)
 }
 
 // step returns the next chunk, or waits for a reason to look again.
 func (r *natsReader) step(ctx context.Context, c *natsConsumer) (*Chunk, error) {
+	if r.keys != nil {
+		if err := r.auditKeys(ctx); err != nil {
+			return nil, err
+		}
+	}
 	run, err := c.take()
 	switch {
 	case err != nil:
 		return nil, fmt.Errorf("consumer: %w", err)
 	case len(run.messages) > 0:
 		// Until the reader has caught up, somebody is waiting for it to.
-		r.skipDue, r.coming = run.drained && r.pos.Offset < r.startEnd, !run.drained
-		return r.accept(ctx, run.messages)
+		// After much has come, a skip also lets the consumer count as waiting again.
+		r.skipDue = run.drained && (r.pos.Offset < r.startEnd || c.sentBytes > pullSlack/2)
+		r.coming = !run.drained
+		return r.accept(ctx, c, run)
 	case r.skipDue:
 		r.skipDue = false
-		return r.skip(ctx)
+		return r.skip(ctx, c)
 	}
 	select {
 	case <-c.ready:
@@ -332,87 +376,123 @@ func (r *natsReader) step(ctx context.Context, c *natsConsumer) (*Chunk, error) 
 
 // accept makes a chunk of the messages that lie between the position and the
 // end of a bounded read, or returns nil if the position does not move.
-func (r *natsReader) accept(ctx context.Context, messages []change.Message) (*Chunk, error) {
-	end, jumped := r.pos, false
-	kept := messages[:0]
-	for _, m := range messages {
-		if m.Offset < end.Offset {
-			continue // deleted on its way here, and skipped since
-		}
-		if r.opts.Bounded && m.Offset >= r.startEnd {
-			if end.Offset < r.startEnd {
-				end.Offset, end.Mark, jumped = r.startEnd, 0, true
-			}
-			break
-		}
-		jumped = jumped || m.Offset > end.Offset
-		end.Offset, end.Mark = m.Next, m.Mark
-		kept = append(kept, m)
+func (r *natsReader) accept(ctx context.Context, c *natsConsumer, run natsRun) (*Chunk, error) {
+	limit := noLimit
+	if r.opts.Bounded {
+		limit = r.startEnd
 	}
-	if jumped {
-		ctx, cancel := r.linked(ctx)
-		defer cancel()
-		if _, err := r.recheck(ctx); err != nil {
+	chunk, gaps := r.chunkOf(run.messages, limit)
+	if len(gaps) > 0 {
+		s, err := r.recheck(ctx)
+		if err != nil {
+			return nil, err
+		}
+		chunk.End.Identity = s.identity()
+		err = r.checkGaps(ctx, s, c, gaps, run.queued)
+		if lost, ok := errors.AsType[*LostError](err); ok && lost.Position.Offset > r.pos.Offset {
+			// What came before the gap is kept. The next consumer meets the gap again.
+			r.closeConsumer()
+			chunk, _ = r.chunkOf(run.messages, lost.Position.Offset)
+		} else if err != nil {
 			return nil, err
 		}
 	}
-	if end == r.pos {
-		return nil, nil
+	if err := r.settleBacklog(&chunk.End); err != nil || chunk.End == r.pos {
+		return nil, err
 	}
-	chunk := emptyChunk(end)
-	chunk.Messages = kept
 	return chunk, nil
 }
 
-// skip moves the position up to the pipeline's next message, or to the stream's
-// end. It asks the stream, because a consumer's pending count lags behind it.
-func (r *natsReader) skip(ctx context.Context) (*Chunk, error) {
-	ctx, cancel := r.linked(ctx)
-	defer cancel()
+// chunkOf returns the messages from the position up to limit, and the gaps that they cross.
+func (r *natsReader) chunkOf(messages []change.Message, limit int64) (*Chunk, []natsGap) {
+	chunk := emptyChunk(r.pos)
+	end := &chunk.End
+	var gaps []natsGap
+	first := 0
+	for i := range messages {
+		m := &messages[i]
+		if next := min(m.Offset, limit); next > end.Offset {
+			gaps = append(gaps, natsGap{end.Offset, next})
+			end.Offset, end.Mark = next, 0
+		}
+		if m.Offset >= limit {
+			break
+		}
+		countOff(&end.Backlog, m)
+		if m.Offset < end.Offset { // read before, or dropped on its way here and skipped since
+			first = i + 1
+			continue
+		}
+		r.setKey(m)
+		end.Offset, end.Mark = m.Next, m.Mark
+		chunk.Messages = messages[first : i+1]
+	}
+	return chunk, gaps
+}
+
+// skip moves the position up to the stream's end, or that of a bounded read, if no
+// message of the pipeline's comes first. It asks the stream, because a consumer's
+// pending count lags behind it.
+func (r *natsReader) skip(ctx context.Context, c *natsConsumer) (*Chunk, error) {
 	s, err := r.recheck(ctx)
 	if err != nil {
 		return nil, err
 	}
-	end := s.span().End
+	end := r.pos
+	end.Offset, end.Identity = s.span().End.Offset, s.identity()
 	if r.opts.Bounded {
 		if end.Offset < r.startEnd {
-			return nil, &LostError{r.pos, fmt.Sprintf("the log has shrunk: it now ends at offset %d", end.Offset)}
+			return nil, errShrunk(r.pos, end.Offset)
 		}
 		end.Offset = r.startEnd
 	}
-	for _, subject := range r.subjects {
-		if end.Offset == r.pos.Offset {
-			break
-		}
-		next, err := s.find(ctx, r.pos.Offset, subject)
-		if err != nil {
+	if end.Offset > r.pos.Offset {
+		if idle, err := r.idleUntil(ctx, s, c, &end); !idle || err != nil {
 			return nil, err
 		}
-		end.Offset = min(end.Offset, next)
+		if s, err = r.recheck(ctx); err != nil {
+			return nil, err
+		}
+		if err := r.checkGaps(ctx, s, c, []natsGap{{r.pos.Offset, end.Offset}}, false); err != nil {
+			return nil, err
+		}
 	}
-	if end.Offset == r.pos.Offset {
-		return nil, nil
-	}
-	if end.Mark, err = s.mark(ctx, end.Offset); err != nil {
-		return nil, err
-	}
-	if _, err := r.recheck(ctx); err != nil {
+	c.waitingFrom, c.sentBytes = end.Offset, 0
+	if err := r.settleBacklog(&end); err != nil || end == r.pos {
 		return nil, err
 	}
 	return emptyChunk(end), nil
 }
 
-// closeConsumer also asks the server to forget the consumer, briefly: it would
-// do so by itself in a while.
-func (r *natsReader) closeConsumer() {
-	c := r.consumer.Swap(nil)
-	if c == nil {
-		return
+// idleUntil reports whether no message before end is still to come, and gives end its mark.
+func (r *natsReader) idleUntil(ctx context.Context, s *natsStream, c *natsConsumer, end *change.Position) (idle bool, err error) {
+	ctx, cancel := r.linked(ctx)
+	defer cancel()
+	for _, subject := range r.subjects {
+		if next, err := s.find(ctx, r.pos.Offset, subject); err != nil || next < end.Offset {
+			return false, err
+		}
 	}
-	c.stop()
+	// One that the stream has dropped may have been sent first.
+	if coming, err := c.inFlight(ctx); err != nil || coming {
+		return false, err
+	}
+	end.Mark, err = s.mark(ctx, end.Offset)
+	return true, err
+}
+
+func (r *natsReader) closeConsumer() {
+	if c := r.consumer.Swap(nil); c != nil {
+		c.stop()
+		r.deleteConsumer(c.handle)
+	}
+}
+
+// deleteConsumer asks the server to forget a consumer, briefly: it would do so by itself in a while.
+func (r *natsReader) deleteConsumer(consumer jetstream.Consumer) {
 	ctx, cancel := context.WithTimeout(context.Background(), time.Second)
 	defer cancel()
-	_ = r.js.DeleteConsumer(ctx, r.opts.Source.Stream, c.name)
+	_ = r.js.DeleteConsumer(ctx, r.opts.Source.Stream, consumer.CachedInfo().Name)
 }
 
 func (r *natsReader) Ends() map[change.Partition]int64 { return r.ends.snapshot() }

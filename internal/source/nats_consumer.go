@@ -15,10 +15,14 @@ import (
 )
 
 const (
-	// pullBytes bounds what the server sends ahead, unless its messages may be larger.
-	pullBytes = 4 << 20
-	// pullExpiry is how long a pull waits; the server beats twice in that time.
-	pullExpiry = 10 * time.Second
+	// pullSlack is what the server may always send ahead, besides one message of the largest size.
+	pullSlack = 1 << 20
+	// envelopeBytes is more than a delivery takes besides its subject, headers and data.
+	envelopeBytes = 256
+	// pullExpiry is how long a pull waits. It is long because the server holds messages
+	// back from one pull to the next, when it could drop them. Heartbeats show that it lives.
+	pullExpiry    = 24 * time.Hour
+	pullHeartbeat = 5 * time.Second
 	// consumerLife is how long the server keeps a consumer that nobody pulls from.
 	consumerLife = time.Minute
 )
@@ -30,9 +34,16 @@ var errDisconnected = errors.New("the connection to the server is broken")
 // in silence and go on in a recreated stream. This one breaks, and the reader
 // checks the stream before it makes another.
 type natsConsumer struct {
-	name      string
+	handle    jetstream.Consumer
 	pull      jetstream.ConsumeContext
 	delivered uint64 // belongs to receive
+
+	// These belong to the caller of take. handed counts the messages that it has had.
+	handed uint64
+	// The server has had a pull to answer ever since the stream ended at waitingFrom,
+	// provided that sentBytes, which counts from then, is within pullSlack.
+	waitingFrom int64
+	sentBytes   int
 
 	// ready holds a token when take may have something new to say.
 	ready chan struct{}
@@ -49,10 +60,12 @@ type natsRun struct {
 	messages []change.Message
 	// drained says that the server had no more to send after the last of them.
 	drained bool
+	// queued says that one of them had others waiting behind it on the server.
+	queued bool
 }
 
 // newConsumer makes a consumer on the server, which sends nothing yet.
-func (s *natsStream) newConsumer(ctx context.Context, from int64) (jetstream.Consumer, error) {
+func (s *natsStream) newConsumer(ctx context.Context, from int64, headersOnly bool) (jetstream.Consumer, error) {
 	config := jetstream.ConsumerConfig{
 		DeliverPolicy:     jetstream.DeliverByStartSequencePolicy,
 		OptStartSeq:       uint64(from),
@@ -60,6 +73,7 @@ func (s *natsStream) newConsumer(ctx context.Context, from int64) (jetstream.Con
 		InactiveThreshold: consumerLife,
 		MemoryStorage:     true,
 		Replicas:          1,
+		HeadersOnly:       headersOnly,
 	}
 	if len(s.subjects) == 1 {
 		config.FilterSubject = s.subjects[0] // servers before 2.10 know only this
@@ -74,13 +88,13 @@ func (s *natsStream) newConsumer(ctx context.Context, from int64) (jetstream.Con
 }
 
 func (s *natsStream) consume(consumer jetstream.Consumer, maxPayload int64) (_ *natsConsumer, err error) {
-	c := &natsConsumer{name: consumer.CachedInfo().Name, ready: make(chan struct{}, 1)}
+	c := &natsConsumer{handle: consumer, waitingFrom: s.span().End.Offset, ready: make(chan struct{}, 1)}
 	c.taken.L = &c.mu
 	// A pull is renewed once half is used, and that half must fit any message.
-	const envelopeBytes = 64 << 10
 	c.pull, err = consumer.Consume(c.receive,
-		jetstream.PullMaxBytes(max(pullBytes, 2*(maxPayload+envelopeBytes))),
+		jetstream.PullMaxBytes(2*(maxPayload+pullSlack)),
 		jetstream.PullExpiry(pullExpiry),
+		jetstream.PullHeartbeat(pullHeartbeat),
 		jetstream.ConsumeErrHandler(func(_ jetstream.ConsumeContext, err error) { c.fail(err) }),
 	)
 	if err != nil {
@@ -110,12 +124,12 @@ func (c *natsConsumer) receive(msg jetstream.Msg) {
 	if len(msg.Data()) > 0 {
 		m.Value = msg.Data()
 	}
-	size := len(m.Value)
+	size := envelopeBytes + len(m.Topic) + len(m.Value)
 	if headers := msg.Headers(); len(headers) > 0 {
 		for _, name := range slices.Sorted(maps.Keys(headers)) {
 			for _, value := range headers[name] {
 				m.Headers = append(m.Headers, change.Header{Name: name, Value: []byte(value)})
-				size += len(value)
+				size += len(name) + len(value)
 			}
 		}
 	}
@@ -126,7 +140,7 @@ func (c *natsConsumer) receive(msg jetstream.Msg) {
 		c.taken.Wait()
 	}
 	if c.broken == nil {
-		c.queue = natsRun{append(c.queue.messages, m), meta.NumPending == 0}
+		c.queue = natsRun{append(c.queue.messages, m), meta.NumPending == 0, c.queue.queued || meta.NumPending > 0}
 		c.bytes += size
 		c.wake()
 	}
@@ -145,6 +159,8 @@ func (c *natsConsumer) take() (natsRun, error) {
 	defer c.mu.Unlock()
 	run := c.queue
 	if len(run.messages) > 0 {
+		c.handed += uint64(len(run.messages))
+		c.sentBytes += c.bytes
 		c.queue, c.bytes = natsRun{messages: make([]change.Message, 0, len(run.messages))}, 0
 		c.taken.Signal()
 	}
@@ -162,7 +178,19 @@ func (c *natsConsumer) fail(err error) {
 	c.wake()
 }
 
+// inFlight reports whether the server has sent messages that take has yet to return.
+func (c *natsConsumer) inFlight(ctx context.Context) (bool, error) {
+	info, err := c.handle.Info(ctx)
+	if err != nil {
+		return false, fmt.Errorf("consumer: %w", err)
+	}
+	return info.Delivered.Consumer > c.handed, nil
+}
+
+// stop returns once receive is no longer called.
 func (c *natsConsumer) stop() {
 	c.fail(context.Canceled)
+	closed := c.pull.Closed()
 	c.pull.Stop()
+	<-closed
 }

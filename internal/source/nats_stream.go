@@ -19,9 +19,10 @@ import (
 // natsStream is the server's account of a stream at one moment, and a way to
 // ask about its messages.
 type natsStream struct {
-	handle   jetstream.Stream
-	info     *jetstream.StreamInfo
-	subjects []string // the pipeline's
+	handle    jetstream.Stream
+	info      *jetstream.StreamInfo
+	subjects  []string // the pipeline's
+	compacted bool
 }
 
 // natsError makes permanent what the server has refused as a bad request.
@@ -59,13 +60,21 @@ func (r *natsReader) describe(ctx context.Context, health *health) (*natsStream,
 		return nil, fmt.Errorf("stream %q has no leader", name)
 	}
 	info.Config.AllowDirect = false
-	return &natsStream{handle: handle, info: info, subjects: r.subjects}, nil
+	return &natsStream{handle: handle, info: info, subjects: r.subjects, compacted: r.opts.Source.Compacted}, nil
 }
 
 // identity is "nats", the stream's creation time and the pipeline's subjects,
 // joined by spaces.
 func (s *natsStream) identity() string {
 	return "nats " + s.created() + " " + strings.Join(s.subjects, " ")
+}
+
+// subjectsOf returns the subjects in a position's identity, which must have passed checkIdentity.
+func subjectsOf(pos change.Position) []string {
+	if pos.Identity == "" {
+		return nil
+	}
+	return strings.Split(pos.Identity, " ")[2:]
 }
 
 func (s *natsStream) created() string { return s.info.Created.UTC().Format(time.RFC3339Nano) }
@@ -76,7 +85,52 @@ func (s *natsStream) span() Span {
 	span := Span{pos, pos}
 	span.First.Offset = max(int64(s.info.State.FirstSeq), 1)
 	span.End.Offset = int64(s.info.State.LastSeq) + 1
+	if s.info.State.NumDeleted > 0 && !s.compacted {
+		span.First.Backlog.End = span.End.Offset
+	}
 	return span
+}
+
+// origin is the position of the first message that the stream ever had.
+func (s *natsStream) origin() change.Position {
+	pos := s.span().End
+	pos.Offset = max(int64(s.info.Config.FirstSeq), 1)
+	return pos
+}
+
+// anySubject reports whether the stream's messages may have subjects that it does not list.
+func (s *natsStream) anySubject() bool {
+	c := s.info.Config
+	return c.Mirror != nil || len(c.Sources) > 0 || c.SubjectTransform != nil
+}
+
+// shared reports whether the stream can hold messages that are not the pipeline's.
+func (s *natsStream) shared() bool {
+	return s.anySubject() || slices.ContainsFunc(s.info.Config.Subjects, func(own string) bool { return !coveredBy(s.subjects, own) })
+}
+
+// details asks for more of the stream's state.
+func (s *natsStream) details(ctx context.Context, what jetstream.StreamInfoOpt) (jetstream.StreamState, error) {
+	info, err := s.handle.Info(ctx, what)
+	if err != nil {
+		return jetstream.StreamState{}, natsError(s.info.Config.Name, err)
+	}
+	// Asking replaces a handle's info, and with it the ban on direct gets.
+	s.handle.CachedInfo().Config.AllowDirect = false
+	return info.State, nil
+}
+
+// held returns how many messages the stream holds of each subject of the pipeline's.
+func (s *natsStream) held(ctx context.Context) (map[string]uint64, error) {
+	counts := map[string]uint64{}
+	for _, pattern := range s.subjects {
+		state, err := s.details(ctx, jetstream.WithSubjectFilter(pattern))
+		if err != nil {
+			return nil, err
+		}
+		maps.Copy(counts, state.Subjects)
+	}
+	return counts, nil
 }
 
 // checkConfig fails if the stream can never serve the pipeline.
@@ -86,8 +140,8 @@ func (s *natsStream) checkConfig() error {
 		return permanentf("stream %q has %s retention, which drops messages once they are delivered; resuming needs limits retention",
 			c.Name, strings.ToLower(c.Retention.String()))
 	}
-	if c.Mirror != nil || len(c.Sources) > 0 || c.SubjectTransform != nil {
-		return nil // its messages may have any subject
+	if s.anySubject() {
+		return nil
 	}
 	for _, subject := range s.subjects {
 		if !slices.ContainsFunc(c.Subjects, func(own string) bool { return overlap(own, subject) }) {
@@ -97,20 +151,61 @@ func (s *natsStream) checkConfig() error {
 	return nil
 }
 
-// check fails if the stream is another than pos was read from, or pos lies
-// outside it. The server does not say which subjects expired messages had, so
-// any that pos has not passed count as the pipeline's.
-func (s *natsStream) check(pos change.Position) error {
+// checkIdentity fails if the stream is another than pos was read from, or ends before it.
+func (s *natsStream) checkIdentity(ctx context.Context, pos change.Position) error {
 	if fields := strings.Split(pos.Identity, " "); pos.Identity != "" {
 		if len(fields) < 2 || fields[0] != "nats" {
-			return &LostError{pos, "the position was not read from NATS"}
+			return lostf(pos, "the position was not read from NATS")
 		}
 		if fields[1] != s.created() {
-			return &LostError{pos, fmt.Sprintf("this is another stream of the same name: it was created at %s, and the position is from one created at %s",
-				s.created(), fields[1])}
+			same, err := s.continues(ctx, pos)
+			if err != nil {
+				return err
+			}
+			if !same {
+				return lostf(pos, "this is another stream of the same name: it was created at %s, and the position is from one created at %s", s.created(), fields[1])
+			}
 		}
 	}
-	return checkRange(pos, s.span())
+	if end := s.span().End.Offset; pos.Offset > end {
+		return errShrunk(pos, end)
+	}
+	return nil
+}
+
+// continues reports whether the stream's messages show it to be the one that pos was
+// read from. A restore changes a stream's creation time, and so does a restart or an
+// election on older servers, but each message keeps its own time to the nanosecond.
+func (s *natsStream) continues(ctx context.Context, pos change.Position) (bool, error) {
+	mark, err := s.mark(ctx, pos.Offset)
+	state := s.info.State
+	switch {
+	case err != nil:
+		return false, err
+	case pos.Offset == s.origin().Offset && pos.Mark == 0: // nothing was read
+		return true, nil
+	case pos.Mark != 0 && mark != 0:
+		return mark == pos.Mark, nil
+	case state.Msgs == 0:
+		return pos.Offset == s.span().End.Offset && timeMark(state.LastTime) == pos.Mark, nil
+	case pos.Mark != 0 && s.span().First.Offset < pos.Offset:
+		// A stream that was made since has no message as old as the last one read.
+		return timeMark(state.FirstTime) <= pos.Mark, nil
+	}
+	// Only a stream that has been restored or reopened has messages from before its creation.
+	return state.FirstTime.Before(s.info.Created), nil
+}
+
+// checkStart fails unless reading can start at pos. The server does not say which
+// subjects expired messages had, so any that pos has not passed count as the pipeline's.
+func (s *natsStream) checkStart(ctx context.Context, pos change.Position) error {
+	if err := s.checkIdentity(ctx, pos); err != nil {
+		return err
+	}
+	if err := checkRange(pos, s.span()); err != nil && !s.compacted {
+		return err
+	}
+	return s.checkMark(ctx, pos)
 }
 
 // checkMark fails if another message has taken the place of the one before pos.
@@ -120,29 +215,27 @@ func (s *natsStream) checkMark(ctx context.Context, pos change.Position) error {
 	}
 	mark, err := s.mark(ctx, pos.Offset)
 	if err == nil && mark != 0 && mark != pos.Mark {
-		return &LostError{pos, fmt.Sprintf("the stream was cut back and written again: message %d is not the one that was read", pos.Offset-1)}
+		return lostf(pos, "the stream was cut back and written again: message %d is not the one that was read", pos.Offset-1)
 	}
 	return err
 }
 
 // checkSubjects fails if the pipeline has gained a subject with messages that
-// pos has already passed. It must follow check.
+// pos has already passed. It must follow checkIdentity.
 func (s *natsStream) checkSubjects(ctx context.Context, pos change.Position) error {
 	if pos.Identity == "" {
 		return nil
 	}
-	old := strings.Split(pos.Identity, " ")[2:]
+	old := subjectsOf(pos)
 	for _, pattern := range s.subjects {
 		if coveredBy(old, pattern) {
 			continue
 		}
-		// Asking replaces a handle's info, and with it the ban on direct gets.
-		info, err := s.handle.Info(ctx, jetstream.WithSubjectFilter(pattern))
+		state, err := s.details(ctx, jetstream.WithSubjectFilter(pattern))
 		if err != nil {
-			return natsError(pos.Topic, err)
+			return err
 		}
-		s.handle.CachedInfo().Config.AllowDirect = false
-		for _, subject := range slices.Sorted(maps.Keys(info.State.Subjects)) {
+		for _, subject := range slices.Sorted(maps.Keys(state.Subjects)) {
 			if coveredBy(old, subject) {
 				continue
 			}
@@ -151,8 +244,8 @@ func (s *natsStream) checkSubjects(ctx context.Context, pos change.Position) err
 				return err
 			}
 			if first < pos.Offset {
-				return &LostError{pos, fmt.Sprintf("the subject %q was added to the pipeline, and its messages from sequence %d on would be skipped; "+
-					"give it a pipeline of its own", pattern, first)}
+				return lostf(pos, "the subject %q was added to the pipeline, and its messages from sequence %d on would be skipped; "+
+					"give it a pipeline of its own", pattern, first)
 			}
 		}
 	}

@@ -55,3 +55,9 @@ func filterSubjects(patterns []string) []string {
 	slices.Sort(filters)
 	return filters
 }
+
+// wildcardPart returns a subject from where the pattern that it matches has its first wildcard, or else whole.
+func wildcardPart(pattern, subject string) string {
+	first := slices.IndexFunc(strings.Split(pattern, "."), func(token string) bool { return token == "*" || token == ">" })
+	return strings.Join(strings.Split(subject, ".")[max(first, 0):], ".")
+}

@@ -14,12 +14,6 @@ import (
 	"github.com/ingestd/ingestd/internal/change"
 )
 
-func streamOf(t *testing.T, b *brokertest.NATSBroker) jetstream.Stream {
-	stream, err := b.JetStream.Stream(t.Context(), brokertest.Stream)
-	must(t, err)
-	return stream
-}
-
 func recreateStream(t *testing.T, b *brokertest.NATSBroker, config jetstream.StreamConfig) {
 	must(t, b.JetStream.DeleteStream(t.Context(), brokertest.Stream))
 	config.Name = brokertest.Stream
@@ -38,7 +32,7 @@ func TestNATSMessageFields(t *testing.T) {
 	b := brokertest.StartNATS(t, "a.*")
 	_, err := b.JetStream.PublishMsg(t.Context(), &nats.Msg{Subject: "a.x", Header: nats.Header{"z": {"1", "2"}, "h": {"v"}}})
 	must(t, err)
-	stored, err := streamOf(t, b).GetMsg(t.Context(), 1)
+	stored, err := b.Stream(t).GetMsg(t.Context(), 1)
 	must(t, err)
 	c := open(t, b.Source(), bounded, "a.*").start()
 	want := []change.Message{{
@@ -52,7 +46,7 @@ func TestNATSMessageFields(t *testing.T) {
 		t.Fatalf("partition %v", p)
 	}
 	c.Close()
-	if n := streamOf(t, b).CachedInfo().State.Consumers; n != 0 {
+	if n := b.Stream(t).CachedInfo().State.Consumers; n != 0 {
 		t.Fatalf("%d consumers are left on the server", n)
 	}
 }
@@ -68,8 +62,8 @@ func TestNATSHarmlessGaps(t *testing.T) {
 	publish(t, b, "a", "1", "2", "3")
 	publishNames(t, b, "b")
 	publish(t, b, "a", "5", "6")
-	must(t, streamOf(t, b).DeleteMsg(t.Context(), 2))
-	must(t, streamOf(t, b).DeleteMsg(t.Context(), 6))
+	must(t, b.Stream(t).DeleteMsg(t.Context(), 2))
+	must(t, b.Stream(t).DeleteMsg(t.Context(), 6))
 	c := open(t, b.Source(), bounded, "a").start()
 	if wantValues(t, c.readAll(), "1", "3", "5"); c.lag() != 0 {
 		t.Fatalf("lag %d", c.lag())
@@ -79,7 +73,7 @@ func TestNATSHarmlessGaps(t *testing.T) {
 	c = open(t, b.Source(), live, "a").start(c.positions()...)
 	publishNames(t, b, "b", "b")
 	wantValues(t, c.readUntil(func([]change.Message) bool { return c.positions()[0].Offset == 9 }))
-	must(t, streamOf(t, b).Purge(t.Context()))
+	must(t, b.Stream(t).Purge(t.Context()))
 	publish(t, b, "a", "9")
 	wantValues(t, open(t, b.Source(), bounded, "a").start(c.positions()...).readAll(), "9")
 	wantValues(t, c.read(1), "9")
@@ -95,19 +89,17 @@ func TestNATSLostPositions(t *testing.T) {
 			recreateStream(t, b, jetstream.StreamConfig{Subjects: []string{"a"}})
 			publish(t, b, "a", "x", "y", "z")
 		}},
-		"expired before a message": {reason: "expired", damage: func(t *testing.T, b *brokertest.NATSBroker) {
-			publishNames(t, b, "b")
-			must(t, streamOf(t, b).Purge(t.Context()))
-			publish(t, b, "a", "z")
+		"recreated and empty": {reason: "another stream of the same name", damage: func(t *testing.T, b *brokertest.NATSBroker) {
+			recreateStream(t, b, jetstream.StreamConfig{Subjects: []string{"a"}})
 		}},
-		"expired to the end": {reason: "expired", damage: func(t *testing.T, b *brokertest.NATSBroker) {
-			publishNames(t, b, "b")
-			must(t, streamOf(t, b).Purge(t.Context()))
+		"recreated and trimmed": {reason: "another stream of the same name", damage: func(t *testing.T, b *brokertest.NATSBroker) {
+			recreateStream(t, b, jetstream.StreamConfig{Subjects: []string{"a"}, MaxMsgs: 1})
+			publish(t, b, "a", "x", "y", "z")
 		}},
 		"expired during a restart": {reason: "expired", damage: func(t *testing.T, b *brokertest.NATSBroker) {
 			b.Restart(t)
 			publish(t, b, "a", "y", "z")
-			must(t, streamOf(t, b).Purge(t.Context(), jetstream.WithPurgeKeep(1)))
+			must(t, b.Stream(t).Purge(t.Context(), jetstream.WithPurgeKeep(1)))
 		}},
 	} {
 		t.Run(name, func(t *testing.T) {

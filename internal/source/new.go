@@ -27,16 +27,24 @@ type pace struct {
 	patience time.Duration
 	// commit is how often positions are reported to Kafka.
 	commit time.Duration
+	// renew is how often an idle Kafka partition's position is stored again with a
+	// newer UnreadSince, and how long a topic's delete.retention.ms is remembered.
+	renew time.Duration
+	// firstRead is how long a read from a partition's start may take whatever its
+	// delete.retention.ms. With less, a topic where that is near zero could never be read.
+	firstRead time.Duration
 }
 
 var defaultPace = pace{
-	poll:     20 * time.Millisecond,
-	refresh:  time.Second,
-	discover: 2 * time.Second,
-	retry:    250 * time.Millisecond,
-	grace:    time.Second,
-	patience: 30 * time.Second,
-	commit:   3 * time.Second,
+	poll:      20 * time.Millisecond,
+	refresh:   time.Second,
+	discover:  2 * time.Second,
+	retry:     250 * time.Millisecond,
+	grace:     time.Second,
+	patience:  30 * time.Second,
+	commit:    3 * time.Second,
+	renew:     time.Minute,
+	firstRead: time.Minute,
 }
 
 // requestTimeout bounds one request to a broker.

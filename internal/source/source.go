@@ -52,21 +52,26 @@ type Chunk struct {
 	Release func()
 }
 
-// Span is the part of a partition that the source still holds.
+// Span is the part of a partition that the source still holds. Reading from
+// either end accepts whatever has been dropped so far.
 type Span struct {
 	First, End change.Position
 }
+
+// HasGaps reports whether messages are known to have been dropped from within the span, other than by compaction.
+func (s Span) HasGaps() bool { return s.First.Backlog.End > 0 }
 
 // Reader reads the topics of one pipeline. Troubles that can pass are logged
 // and waited out, so any error but the context's halts the pipeline.
 type Reader interface {
 	// Start checks the stored positions against the source, and returns where
 	// each partition is read from. One with no stored position starts at its
-	// first message. Stored positions of other topics are ignored.
+	// first message, and is lost if it has appeared and been trimmed since the last
+	// start. Stored positions of other topics are ignored.
 	//
 	// With no stored position at all it is a pipeline's first start, and the
-	// source's Start applies. If that finds no partition, it returns a position at
-	// offset 0 of what it waits for, so that the next start is not the first again.
+	// source's Start applies. For a Kafka topic or pattern that it waits for, it returns
+	// a position at offset 0, so that the next start knows that it has been waiting.
 	Start(ctx context.Context, stored []change.Position) ([]change.Position, error)
 	// Read waits for the next chunk. A bounded reader ends with io.EOF.
 	Read(ctx context.Context) (*Chunk, error)
@@ -91,12 +96,18 @@ type Reader interface {
 	Close()
 }
 
-// LostError says that a stored position no longer means what it did: it has
-// expired, or the cluster, topic, stream or file is another one, or has shrunk.
+// LostError says that a position no longer means what it did: messages after it
+// have been dropped, or the cluster, topic, stream or file is another one, or has shrunk.
 // Going on is the operator's choice.
 type LostError struct {
 	Position change.Position
 	Reason   string
+	// Compacted says that only deletes were lost: the source still holds each key's last value.
+	Compacted bool
+}
+
+func lostf(pos change.Position, format string, args ...any) *LostError {
+	return &LostError{Position: pos, Reason: fmt.Sprintf(format, args...)}
 }
 
 func (e *LostError) Error() string {

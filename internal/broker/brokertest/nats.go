@@ -130,6 +130,38 @@ func (b *NATSBroker) Publish(t testing.TB, subject string, msgs ...Record) {
 	}
 }
 
+// Stream returns the stream as it is now.
+func (b *NATSBroker) Stream(t testing.TB) jetstream.Stream {
+	t.Helper()
+	stream, err := b.JetStream.Stream(t.Context(), Stream)
+	if err != nil {
+		t.Fatal(err)
+	}
+	return stream
+}
+
+// Configure changes the stream's settings.
+func (b *NATSBroker) Configure(t testing.TB, change func(*jetstream.StreamConfig)) {
+	t.Helper()
+	settings := b.Stream(t).CachedInfo().Config
+	change(&settings)
+	if _, err := b.JetStream.UpdateStream(t.Context(), settings); err != nil {
+		t.Fatal(err)
+	}
+}
+
+// Bucket makes a KV bucket, and returns it with the compacted source that reads it.
+func (b *NATSBroker) Bucket(t testing.TB, settings jetstream.KeyValueConfig) (jetstream.KeyValue, config.Source) {
+	t.Helper()
+	bucket, err := b.JetStream.CreateKeyValue(t.Context(), settings)
+	if err != nil {
+		t.Fatal(err)
+	}
+	src := b.Source()
+	src.Stream, src.Compacted = "KV_"+settings.Bucket, true
+	return bucket, src
+}
+
 // Snapshot restarts the server, and returns a function that restarts it with
 // the messages that it has now, as after a loss of later writes.
 func (b *NATSBroker) Snapshot(t testing.TB) (rollBack func()) {

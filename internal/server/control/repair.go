@@ -11,14 +11,16 @@ import (
 
 // Repair is the requests that mend a pipeline or a table.
 type Repair struct {
-	Pause      *string         `json:",omitempty"`
-	Resume     *string         `json:",omitempty"`
-	Renamed    bool            `json:",omitempty"`
-	ResetGuard *string         `json:",omitempty"`
-	ResetSink  *string         `json:",omitempty"`
-	Skip       *pipeline.Skip  `json:",omitempty"`
-	Reset      *pipeline.Reset `json:",omitempty"`
-	Letters    *Letters        `json:",omitempty"`
+	Pause          *string           `json:",omitempty"`
+	Resume         *string           `json:",omitempty"`
+	Renamed        bool              `json:",omitempty"`
+	ResetGuard     *string           `json:",omitempty"`
+	ResetSink      *string           `json:",omitempty"`
+	Skip           *pipeline.Skip    `json:",omitempty"`
+	Reset          *pipeline.Reset   `json:",omitempty"`
+	Letters        *Letters          `json:",omitempty"`
+	StartRecovery  *pipeline.Recover `json:",omitempty"`
+	FinishRecovery *pipeline.Recover `json:",omitempty"`
 	// Rebuild names a pipeline, and Resync a table.
 	Rebuild *Step `json:",omitempty"`
 	Resync  *Step `json:",omitempty"`
@@ -58,6 +60,8 @@ type Repaired struct {
 	Retried    *pipeline.Retried     `json:",omitempty"`
 	Difference *pipeline.Difference  `json:",omitempty"`
 	Resynced   *pipeline.Resynced    `json:",omitempty"`
+	Recovery   *pipeline.Recovery    `json:",omitempty"`
+	Recovered  *pipeline.Recovered   `json:",omitempty"`
 	// Paused names the pipelines that are, after the repair.
 	Paused []string `json:",omitempty"`
 }
@@ -78,6 +82,10 @@ func (r *Repair) answer(ctx context.Context, shard *pipeline.Shard, send Receive
 		err = shard.Skip(*r.Skip)
 	case r.Reset != nil:
 		done.Moves, err = shard.ResetOffsets(ctx, *r.Reset)
+	case r.StartRecovery != nil:
+		done.Recovery, err = shard.StartRecovery(ctx, *r.StartRecovery)
+	case r.FinishRecovery != nil:
+		done.Recovered, err = shard.FinishRecovery(ctx, *r.FinishRecovery, send.progress())
 	case r.Letters != nil:
 		return r.Letters.answer(ctx, shard, send)
 	case r.Rebuild != nil:

@@ -1,0 +1,130 @@
+package source
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"strconv"
+	"time"
+
+	"github.com/twmb/franz-go/pkg/kerr"
+	"github.com/twmb/franz-go/pkg/kmsg"
+
+	"github.com/ingestd/ingestd/internal/change"
+)
+
+// Compaction leaves gaps in a partition's offsets. Most stand for values that a later
+// record replaced, which a copy does not need. But a tombstone goes too, no sooner than
+// delete.retention.ms after the cleaner first saw it, and then nothing deletes its row.
+//
+// A gap does not say what it held, so it is safe only if the cleaner cannot have
+// seen a needed tombstone that long ago. Three things bound that time:
+//
+//  1. What lies beyond an end that the reader has reached was written later.
+//  2. What follows a batch was written after that batch's timestamp.
+//  3. A read from the start needs only the tombstones of values that it meets. The pass
+//     that first sees a tombstone removes those, so it came after the read began.
+//
+// A partition with no gap needs no setting and no permission, whatever its lag.
+
+// tombstoneClock holds that bound for one cursor.
+type tombstoneClock struct {
+	// unreadSince is the position's UnreadSince, which is stored less often than it moves.
+	unreadSince int64
+	// graceUntil is when pace.firstRead ends, or zero.
+	graceUntil time.Time
+	// retention is the topic's delete.retention.ms, as it was at askedAt.
+	retention int64
+	askedAt   time.Time
+}
+
+func (t *tombstoneClock) beginFirstRead(grace time.Duration) {
+	now := time.Now()
+	t.unreadSince = now.UnixMilli()
+	t.graceUntil = now.Add(grace)
+}
+
+// checkTombstones fails if a run has a gap that may have held a tombstone.
+func (f *fetcher) checkTombstones(ctx context.Context, c *cursor, run fetchedRun) error {
+	clock := &c.tombstones
+	now := time.Now()
+	if run.gap == nil || now.Before(clock.graceUntil) {
+		return nil
+	}
+	if now.Sub(clock.askedAt) >= f.reader.pace.renew {
+		retention, err := f.deleteRetention(ctx, c.pos.Partition)
+		if err != nil {
+			return err
+		}
+		clock.retention, clock.askedAt = retention, now
+	}
+	horizon := now.UnixMilli() - clock.retention
+	if max(clock.unreadSince, run.gap.newest) > horizon {
+		return nil
+	}
+	if clock.unreadSince == 0 { // the second bound can still be had from the broker
+		if young, err := f.youngBefore(ctx, c.pos.Partition, horizon, run.gap.offset); young || err != nil {
+			return err
+		}
+	}
+	lost := lostf(c.pos, "compaction has removed records from offset %d on, which went unread for longer than the topic's delete.retention.ms of %d, "+
+		"so deletes may be among them", run.gap.offset, clock.retention)
+	lost.Compacted = true
+	return lost
+}
+
+// youngBefore reports whether a record before an offset has a time from horizon up to now.
+func (f *fetcher) youngBefore(ctx context.Context, p change.Partition, horizon, offset int64) (bool, error) {
+	young, err := f.reader.listOffsets(ctx, f.layout, f.leader, []change.Partition{p}, max(horizon, 0))
+	if err != nil || young[p] < 0 || young[p] >= offset {
+		return false, err
+	}
+	future, err := f.reader.listOffsets(ctx, f.layout, f.leader, []change.Partition{p}, time.Now().UnixMilli()+1)
+	return err == nil && future[p] != young[p], err
+}
+
+// deleteRetention asks for a topic's delete.retention.ms.
+func (f *fetcher) deleteRetention(ctx context.Context, p change.Partition) (int64, error) {
+	const name = "delete.retention.ms"
+	req := kmsg.NewPtrDescribeConfigsRequest()
+	req.Resources = []kmsg.DescribeConfigsRequestResource{{ResourceType: kmsg.ConfigResourceTypeTopic, ResourceName: p.Topic, ConfigNames: []string{name}}}
+	resp, err := f.reader.ask(ctx, f.leader, p, req)
+	if err != nil {
+		return 0, err
+	}
+	for _, resource := range resp.(*kmsg.DescribeConfigsResponse).Resources {
+		err := kafkaError(resource.ErrorCode, fmt.Sprintf("topic %q", p.Topic))
+		if errors.Is(err, kerr.TopicAuthorizationFailed) {
+			// To assume Kafka's default would lose deletes on a topic that has less.
+			return 0, permanentf("topic %q partition %d: compaction has removed unread records, and only the topic's %s tells whether deletes may be among them; "+
+				"grant the user DescribeConfigs on the topic, and resume", p.Topic, p.ID, name)
+		}
+		if err != nil {
+			return 0, err
+		}
+		for _, setting := range resource.Configs {
+			if setting.Name != name || setting.Value == nil {
+				continue
+			}
+			if retention, err := strconv.ParseInt(*setting.Value, 10, 64); err == nil && retention >= 0 {
+				return retention, nil
+			}
+		}
+	}
+	return 0, nil // a broker that does not say promises nothing
+}
+
+// renew moves the cursors' clocks on to the given times. It has a position stored
+// again where its time has fallen behind, as that of an idle partition does.
+func (f *fetcher) renew(ctx context.Context, times map[*cursor]int64) error {
+	var runs []fetchedRun
+	for _, c := range f.cursors {
+		c.tombstones.unreadSince = max(c.tombstones.unreadSince, times[c])
+		if c.tombstones.unreadSince-c.pos.UnreadSince > f.reader.pace.renew.Milliseconds() {
+			pos := c.pos
+			pos.UnreadSince = c.tombstones.unreadSince
+			runs = append(runs, fetchedRun{from: pos, to: pos})
+		}
+	}
+	return f.hand(ctx, runs)
+}

@@ -1,0 +1,111 @@
+package source
+
+import (
+	"encoding/base64"
+	"encoding/binary"
+	"errors"
+	"math/bits"
+)
+
+// A census lets a reader tell at its start whether a key has left a compacted stream,
+// without storing the keys. It sorts their hashes into buckets, and keeps each bucket's
+// count and the exclusive or of its fingerprints.
+//
+// The stream shows which keys still have the value that was read. Of a key that has been
+// written since, it does not show whether it is new. So a bucket is whole if the first kind
+// and some choice of the second add up to it. A vanished key passes by a chance of 2^(n-32)
+// among n written ones. From about 5,000 written keys in all, only the counts tell, and
+// a new key can hide one that vanished.
+
+// censusBuckets trades that limit against five bytes each in every commit.
+const censusBuckets = 256
+
+type census [censusBuckets]struct {
+	keys uint64
+	sum  uint32
+}
+
+func fingerprint(hash uint64) uint32 { return uint32(hash >> 32) }
+
+func (c *census) add(hash uint64) {
+	bucket := &c[hash%censusBuckets]
+	bucket.keys++
+	bucket.sum ^= fingerprint(hash)
+}
+
+func (c *census) remove(hash uint64) {
+	bucket := &c[hash%censusBuckets]
+	bucket.keys--
+	bucket.sum ^= fingerprint(hash)
+}
+
+func (c *census) encode() string {
+	var b []byte
+	for _, bucket := range c {
+		if b = binary.AppendUvarint(b, bucket.keys); bucket.keys > 0 {
+			b = binary.BigEndian.AppendUint32(b, bucket.sum)
+		}
+	}
+	return base64.StdEncoding.EncodeToString(b)
+}
+
+var errCensusDamaged = errors.New("the stored census of its keys is damaged")
+
+func decodeCensus(text string) (*census, error) {
+	b, err := base64.StdEncoding.DecodeString(text)
+	if err != nil {
+		return nil, errCensusDamaged
+	}
+	c := new(census)
+	for i := range c {
+		keys, width := binary.Uvarint(b)
+		if width <= 0 || keys > 0 && len(b) < width+4 {
+			return nil, errCensusDamaged
+		}
+		if b = b[width:]; keys > 0 {
+			c[i].keys, c[i].sum = keys, binary.BigEndian.Uint32(b)
+			b = b[4:]
+		}
+	}
+	return c, nil
+}
+
+// vanished returns how many of the census's keys are at least missing from the hashes of
+// those that are unchanged since it was taken, and of those that have been written since.
+func (c *census) vanished(unchanged, written []uint64) (missing uint64) {
+	var known census
+	for _, hash := range unchanged {
+		known.add(hash)
+	}
+	var choices [censusBuckets]xorBasis
+	for _, hash := range written {
+		known[hash%censusBuckets].keys++
+		choices[hash%censusBuckets].add(fingerprint(hash))
+	}
+	for i, bucket := range c {
+		switch {
+		case bucket.keys > known[i].keys:
+			missing += bucket.keys - known[i].keys
+		case choices[i].reduce(bucket.sum^known[i].sum) != 0:
+			missing++
+		}
+	}
+	return missing
+}
+
+// xorBasis stands for every exclusive or of the values added to it. Each entry is zero or has that highest bit.
+type xorBasis [32]uint32
+
+// reduce returns zero if v is one of them.
+func (b *xorBasis) reduce(v uint32) uint32 {
+	for v != 0 && b[bits.Len32(v)-1] != 0 {
+		v ^= b[bits.Len32(v)-1]
+	}
+	return v
+}
+
+func (b *xorBasis) add(v uint32) {
+	if v = b.reduce(v); v != 0 {
+		b[bits.Len32(v)-1] = v
+	}
+}

@@ -1,0 +1,187 @@
+package source
+
+import (
+	"context"
+	"errors"
+	"slices"
+
+	"github.com/nats-io/nats.go/jetstream"
+
+	"github.com/ingestd/ingestd/internal/change"
+)
+
+// The server keeps no record of the subject that a dropped message had. So a gap in
+// what the consumer delivers is safe in only three cases:
+//
+//  1. The stream still holds every message in it, which are then of other subjects.
+//  2. The consumer was waiting when they arrived, and would have been sent its own.
+//  3. It lies in a backlog that had gaps when the pipeline began, and as many of the
+//     pipeline's messages come from that backlog as it held then.
+
+// natsGap is sequences that the consumer has passed over, from one up to another.
+type natsGap struct{ from, to int64 }
+
+// The server lists a stream's deleted sequences only all at once.
+const (
+	// listedPerProbe is about how many of them cost as much as asking for one message.
+	listedPerProbe = 1000
+	// maxListed keeps that answer well within what a server buffers for a client.
+	maxListed = 2 << 20
+)
+
+// checkGaps fails if one of the gaps, which are in order, may have held a message of the
+// pipeline's. The error's position is that gap's start. queued is that of the consumer's run.
+func (r *natsReader) checkGaps(ctx context.Context, s *natsStream, c *natsConsumer, gaps []natsGap, queued bool) error {
+	if s.compacted {
+		return nil
+	}
+	gap, missing, err := r.firstMissing(ctx, s, gaps)
+	if err != nil || missing == noLimit {
+		return err
+	}
+	if missing >= c.waitingFrom && c.sentBytes <= pullSlack && s.shared() {
+		ctx, cancel := r.linked(ctx)
+		defer cancel()
+		if outrun, err := s.outran(ctx, gap, missing, queued); err != nil || !outrun {
+			return err
+		}
+	}
+	pos := r.pos
+	pos.Offset = gap.from
+	if err := checkRange(pos, s.span()); err != nil && s.info.Config.MaxMsgsPerSubject <= 0 {
+		return err
+	}
+	return errDropped(pos, missing)
+}
+
+func errDropped(pos change.Position, sequence int64) error {
+	return lostf(pos, "message %d was dropped before it was read, by a limit, a TTL, a purge or a delete, and may have been the pipeline's; "+
+		"if the stream is meant to keep only each subject's last message, give the source compacted = true", sequence)
+}
+
+// firstMissing returns the first sequence in the gaps that the stream lacks, or noLimit, and its gap.
+func (r *natsReader) firstMissing(ctx context.Context, s *natsStream, gaps []natsGap) (natsGap, int64, error) {
+	var sequences int64
+	for _, gap := range gaps {
+		sequences += gap.to - gap.from
+	}
+	state := s.info.State
+	// Sequences leave the list only as the stream's start passes them, so the same count is the same list.
+	passed, _ := slices.BinarySearch(r.deleted, state.FirstSeq)
+	r.deleted = r.deleted[passed:]
+	listed := len(r.deleted) == state.NumDeleted
+	if !listed && state.NumDeleted <= maxListed && int64(state.NumDeleted) < sequences*listedPerProbe {
+		ctx, cancel := r.linked(ctx)
+		defer cancel()
+		var err error
+		if state, err = s.details(ctx, jetstream.WithDeletedDetails(true)); err != nil {
+			return natsGap{}, 0, err
+		}
+		r.deleted, listed = state.Deleted, true
+	}
+	for _, gap := range gaps {
+		from := max(gap.from, r.pos.Backlog.End)
+		switch i, _ := slices.BinarySearch(r.deleted, uint64(from)); {
+		case from >= gap.to:
+		case from < int64(state.FirstSeq):
+			return gap, from, nil
+		case !listed:
+			if missing, err := r.probe(ctx, s, natsGap{from, gap.to}); err != nil || missing != noLimit {
+				return gap, missing, err
+			}
+		case i < len(r.deleted) && int64(r.deleted[i]) < gap.to:
+			return gap, int64(r.deleted[i]), nil
+		}
+	}
+	return natsGap{}, noLimit, nil
+}
+
+// probe asks for each message of a gap, and returns the first sequence that has none, or noLimit.
+func (r *natsReader) probe(ctx context.Context, s *natsStream, gap natsGap) (int64, error) {
+	for sequence := gap.from; sequence < gap.to; sequence++ {
+		ctx, cancel := r.linked(ctx)
+		_, err := s.handle.GetMsg(ctx, uint64(sequence))
+		cancel()
+		if errors.Is(err, jetstream.ErrMsgNotFound) {
+			return sequence, nil
+		}
+		if err != nil {
+			return 0, natsError(s.info.Config.Name, err)
+		}
+	}
+	return noLimit, nil
+}
+
+// outran reports whether the pipeline's own messages may have pushed out the missing
+// one. They can do so faster than the server sends it even to a consumer that waits.
+func (s *natsStream) outran(ctx context.Context, gap natsGap, missing int64, queued bool) (bool, error) {
+	held, err := s.held(ctx)
+	if err != nil {
+		return false, err
+	}
+	// A consumer that the stream's start has overtaken goes on from there, so it leaves all of a gap behind.
+	if s.span().First.Offset >= gap.to && (queued || len(held) > 0) {
+		return true, nil
+	}
+	limit := s.info.Config.MaxMsgsPerSubject
+	if s.info.Config.AllowRollup {
+		limit = 1
+	}
+	for subject, count := range held {
+		if limit <= 0 || int64(count) < limit {
+			continue
+		}
+		// A full subject drops its oldest message first.
+		if oldest, err := s.find(ctx, 1, subject); err != nil || oldest > missing {
+			return true, err
+		}
+	}
+	return false, nil
+}
+
+// countBacklog counts the pipeline's messages, if the position accepts the stream's gaps and has no count yet.
+func (r *natsReader) countBacklog(ctx context.Context, s *natsStream) error {
+	accepted := r.pos.Backlog
+	if accepted.End == 0 || accepted.From > 0 {
+		return nil
+	}
+	consumer, err := s.newConsumer(ctx, r.pos.Offset, true)
+	if err != nil {
+		return err
+	}
+	r.deleteConsumer(consumer)
+	// The end is taken after the count, so that all that was counted lies before it.
+	if s, err = r.recheck(ctx); err != nil {
+		return err
+	}
+	r.startEnd = s.span().End.Offset
+	_, missing, err := r.firstMissing(ctx, s, []natsGap{{r.pos.Offset, r.startEnd}})
+	if err != nil {
+		return err
+	}
+	if missing != noLimit {
+		return errDropped(r.pos, missing)
+	}
+	r.pos.Backlog = change.Backlog{From: r.pos.Offset, End: r.startEnd, Messages: int64(consumer.CachedInfo().NumPending)}
+	return nil
+}
+
+// countOff takes a message off the backlog, if it is one of those counted.
+func countOff(backlog *change.Backlog, m *change.Message) {
+	if backlog.From <= m.Offset && m.Offset < backlog.End {
+		backlog.From = m.Next
+		backlog.Messages--
+	}
+}
+
+// settleBacklog ends the backlog of a position that has passed it, and fails if messages of it never came.
+func (r *natsReader) settleBacklog(pos *change.Position) error {
+	if pos.Offset < pos.Backlog.End {
+		return nil
+	}
+	if missing := pos.Backlog.Messages; missing > 0 {
+		return lostf(r.pos, "%d of the pipeline's messages before sequence %d were dropped before they were read, by a limit, a TTL, a purge or a delete", missing, pos.Backlog.End)
+	}
+	pos.Backlog = change.Backlog{}
+	return nil
+}
