@@ -14,7 +14,10 @@ import (
 
 	"github.com/nats-io/nats.go/jetstream"
 	"github.com/twmb/franz-go/pkg/kadm"
+	"github.com/twmb/franz-go/pkg/kerr"
+	"github.com/twmb/franz-go/pkg/kfake"
 	"github.com/twmb/franz-go/pkg/kgo"
+	"github.com/twmb/franz-go/pkg/kmsg"
 
 	"github.com/ingestd/ingestd/internal/broker/brokertest"
 )
@@ -258,6 +261,23 @@ func TestALostTombstoneHalts(t *testing.T) {
 			l.expectSeen(1, 3, 4, 5)
 		})
 	}
+}
+
+func TestAGapHaltsUntilItsRetentionCanBeRead(t *testing.T) {
+	t.Parallel()
+	b := brokertest.StartKafka(t, 1)
+	l := losingBroker(t, b, lostHCL["default rule"])
+	l.must(b.Cluster().CreateTopic("ids", 1, map[string]string{"cleanup.policy": "compact"}))
+	denial := b.Cluster().Fault(kfake.Fault{Keys: []kmsg.Key{kmsg.DescribeConfigs}, Err: kerr.TopicAuthorizationFailed, Count: -1})
+	l.send(1)
+	l.exec(0, "run", "--until-caught-up")
+	l.send(2, 2, 3)
+	b.Cluster().Compact()
+	remedy := l.halts("DescribeConfigs")
+	denial.Remove()
+	l.paste(remedy)
+	l.catchUp(0)
+	l.expectSeen(1, 2, 3)
 }
 
 func TestABucketIsCopiedOrHalts(t *testing.T) {

@@ -70,6 +70,19 @@ func TestKafkaTombstoneDroppedUnreadHalts(t *testing.T) {
 	}
 }
 
+// With no retention at all, any first read takes longer than that.
+func TestKafkaFirstReadThatOutlastsTheRetention(t *testing.T) {
+	b := compacted{brokertest.StartKafka(t, 1), t}
+	must(t, b.Cluster().CreateTopic("a", 1, map[string]string{"cleanup.policy": "compact", "delete.retention.ms": "0"}))
+	b.write(0, "a1", "b1", "b", "c1")
+	b.Cluster().Compact()
+	wantValues(t, open(t, b.Source(), bounded, "a").start().readAll(), "a1", "c1")
+	noGrace := testPace
+	noGrace.firstRead = 0
+	_, err := openAt(t, noGrace, b.Source(), bounded, "a").start().readToError()
+	wantLost(t, err, "delete.retention.ms of 0")
+}
+
 func TestKafkaSafeGapsDoNotHalt(t *testing.T) {
 	const old = 3 * time.Hour
 	for name, tc := range map[string]struct {

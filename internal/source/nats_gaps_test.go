@@ -55,7 +55,7 @@ func TestNATSDroppedMessagesHalt(t *testing.T) {
 			publish(t, b, "a", "2", "3", "4")
 			must(t, b.Stream(t).DeleteMsg(t.Context(), 4))
 		}},
-		"one among many that were read": {configure: unchanged, drop: func(t *testing.T, b *brokertest.NATSBroker) {
+		"purge before a later message": {configure: unchanged, drop: func(t *testing.T, b *brokertest.NATSBroker) {
 			publish(t, b, "a", "2", "3")
 			purge(t, b, "a")
 			publish(t, b, "a", "4")
@@ -215,5 +215,25 @@ func TestNATSChangedCreationTimeIsTheSameStream(t *testing.T) {
 				t.Fatalf("the identity is %q, want %q", got, identity)
 			}
 		})
+	}
+}
+
+// Here every message that was read is gone, so only the stream's own times can tell.
+func TestNATSTrimmedStreamWithAnotherCreationTime(t *testing.T) {
+	at := func(second int64) time.Time { return time.Unix(second, 0) }
+	pos := change.Position{Offset: 3, Mark: timeMark(at(10))}
+	for name, tc := range map[string]struct {
+		state jetstream.StreamState
+		same  bool
+	}{
+		"restored":            {jetstream.StreamState{Msgs: 1, FirstSeq: 3, LastSeq: 3, FirstTime: at(11)}, true},
+		"made again":          {jetstream.StreamState{Msgs: 1, FirstSeq: 3, LastSeq: 3, FirstTime: at(21)}, false},
+		"restored, empty":     {jetstream.StreamState{FirstSeq: 3, LastSeq: 2, LastTime: at(10)}, true},
+		"made again, emptied": {jetstream.StreamState{FirstSeq: 3, LastSeq: 2, LastTime: at(21)}, false},
+	} {
+		s := natsStream{info: &jetstream.StreamInfo{Created: at(20), State: tc.state}}
+		if same, err := s.continues(t.Context(), pos); same != tc.same || err != nil {
+			t.Errorf("%s: got %v and %v, want %v", name, same, err, tc.same)
+		}
 	}
 }
