@@ -31,6 +31,7 @@ var testPace = pace{
 	patience:  hangLimit,
 	commit:    10 * time.Millisecond,
 	renew:     time.Hour,
+	quiet:     time.Hour,
 	firstRead: time.Hour,
 }
 

@@ -289,7 +289,7 @@ func (r *natsReader) Read(ctx context.Context) (*Chunk, error) {
 }
 
 // open makes a consumer at the position.
-func (r *natsReader) open(ctx context.Context, s *natsStream) error {
+func (r *natsReader) open(ctx context.Context, s *natsStream) (err error) {
 	if awaited(r.pos) {
 		if err := s.checkConfig(); err != nil {
 			return err
@@ -303,6 +303,16 @@ func (r *natsReader) open(ctx context.Context, s *natsStream) error {
 	if backlog := r.pos.Backlog; backlog.From > 0 { // what was stored within a chunk has yet to be counted off
 		from = min(from, backlog.From)
 	}
+	// The witness comes first, so that it hears all that the consumer does not count as its backlog.
+	witness, err := s.newWitness(r.js.Conn())
+	if err != nil {
+		return err
+	}
+	defer func() {
+		if err != nil {
+			witness.close()
+		}
+	}()
 	consumer, err := s.newConsumer(ctx, from, false)
 	if err != nil {
 		return err
@@ -316,10 +326,15 @@ func (r *natsReader) open(ctx context.Context, s *natsStream) error {
 		return err // the server drops the consumer after consumerLife
 	}
 	c, err := s.consume(consumer, r.js.Conn().MaxPayload())
+	if err != nil {
+		return err
+	}
+	witness.unheard = int64(consumer.CachedInfo().NumPending)
+	c.witness = witness
 	r.consumer.Store(c)
 	r.coming = consumer.CachedInfo().NumPending > 0
 	r.skipDue = !r.coming
-	return err
+	return nil
 }
 
 // existing returns the stream as it is now.
@@ -458,6 +473,9 @@ func (r *natsReader) skip(ctx context.Context, c *natsConsumer) (*Chunk, error) 
 		}
 	}
 	c.waitingFrom, c.sentBytes = end.Offset, 0
+	if err := c.witness.settle(c.handed, r.pace.quiet); err != nil {
+		return nil, err
+	}
 	if err := r.settleBacklog(&end); err != nil || end == r.pos {
 		return nil, err
 	}
@@ -474,7 +492,7 @@ func (r *natsReader) idleUntil(ctx context.Context, s *natsStream, c *natsConsum
 		}
 	}
 	// One that the stream has dropped may have been sent first.
-	if coming, err := c.inFlight(ctx); err != nil || coming {
+	if sent, err := c.sent(ctx); err != nil || sent > c.handed {
 		return false, err
 	}
 	end.Mark, err = s.mark(ctx, end.Offset)
@@ -484,6 +502,7 @@ func (r *natsReader) idleUntil(ctx context.Context, s *natsStream, c *natsConsum
 func (r *natsReader) closeConsumer() {
 	if c := r.consumer.Swap(nil); c != nil {
 		c.stop()
+		c.witness.close()
 		r.deleteConsumer(c.handle)
 	}
 }

@@ -44,6 +44,7 @@ type natsConsumer struct {
 	// provided that sentBytes, which counts from then, is within pullSlack.
 	waitingFrom int64
 	sentBytes   int
+	witness     *natsWitness
 
 	// ready holds a token when take may have something new to say.
 	ready chan struct{}
@@ -178,13 +179,13 @@ func (c *natsConsumer) fail(err error) {
 	c.wake()
 }
 
-// inFlight reports whether the server has sent messages that take has yet to return.
-func (c *natsConsumer) inFlight(ctx context.Context) (bool, error) {
+// sent returns how many messages the server has sent, some of which take may have yet to return.
+func (c *natsConsumer) sent(ctx context.Context) (uint64, error) {
 	info, err := c.handle.Info(ctx)
 	if err != nil {
-		return false, fmt.Errorf("consumer: %w", err)
+		return 0, fmt.Errorf("consumer: %w", err)
 	}
-	return info.Delivered.Consumer > c.handed, nil
+	return info.Delivered.Consumer, nil
 }
 
 // stop returns once receive is no longer called.

@@ -14,7 +14,7 @@ import (
 // what the consumer delivers is safe in only three cases:
 //
 //  1. The stream still holds every message in it, which are then of other subjects.
-//  2. The consumer was waiting when they arrived, and would have been sent its own.
+//  2. The consumer was waiting when they arrived, and has been sent its own. See natsWitness.
 //  3. It lies in a backlog that had gaps when the pipeline began, and as many of the
 //     pipeline's messages come from that backlog as it held then.
 
@@ -40,9 +40,7 @@ func (r *natsReader) checkGaps(ctx context.Context, s *natsStream, c *natsConsum
 		return err
 	}
 	if missing >= c.waitingFrom && c.sentBytes <= pullSlack && s.shared() {
-		ctx, cancel := r.linked(ctx)
-		defer cancel()
-		if outrun, err := s.outran(ctx, gap, missing, queued); err != nil || !outrun {
+		if sent, err := r.sentItsOwn(ctx, s, c, gap, missing, queued); sent || err != nil {
 			return err
 		}
 	}
@@ -52,6 +50,17 @@ func (r *natsReader) checkGaps(ctx context.Context, s *natsStream, c *natsConsum
 		return err
 	}
 	return errDropped(pos, missing)
+}
+
+// sentItsOwn reports whether a consumer that was waiting has been sent all of the pipeline's messages in a gap.
+func (r *natsReader) sentItsOwn(ctx context.Context, s *natsStream, c *natsConsumer, gap natsGap, missing int64, queued bool) (bool, error) {
+	ctx, cancel := r.linked(ctx)
+	defer cancel()
+	if said, err := r.testify(ctx, c); err != nil || said != heardNothing {
+		return said == allSent, err
+	}
+	outrun, err := s.outran(ctx, gap, missing, queued)
+	return !outrun, err
 }
 
 func errDropped(pos change.Position, sequence int64) error {

@@ -121,18 +121,55 @@ func TestNATSOwnBurstIsWholeOrHalts(t *testing.T) {
 			c := open(t, b.Source(), live, "a").start(endOf(t, b.Source(), "a")...)
 			want := numbered(0, 2000, 0)
 			publish(t, b, "a", want...)
-			var got []change.Message
-			for len(got) == 0 || string(got[len(got)-1].Value) != want[len(want)-1] {
-				messages, err := c.next()
-				if errors.As(err, new(*LostError)) {
-					want = want[:len(got)]
-					break
-				}
-				must(t, err)
-				got = append(got, messages...)
-			}
-			wantValues(t, got, want...)
+			c.wantWholeOrLost(want)
 		})
+	}
+}
+
+// The server often pushes these few messages out before it sends them, which only the witness can show.
+func TestNATSMessagesWithinAnotherSubjectsBurstAreWholeOrHalt(t *testing.T) {
+	b := pinnedStream(t, func(c *jetstream.StreamConfig) { c.MaxMsgs = 10 })
+	c := open(t, b.Source(), live, "a").start(endOf(t, b.Source(), "a")...)
+	want := numbered(0, 10, 0)
+	for _, value := range want {
+		orFail(b.JetStream.PublishAsync("a", []byte(value)))
+		publish(t, b, "b", numbered(0, 500, 0)...)
+	}
+	publish(t, b, "a", "last")
+	c.wantWholeOrLost(append(want, "last"))
+}
+
+// wantWholeOrLost reads up to the last of the values, or to a halt that has skipped none.
+func (c *client) wantWholeOrLost(want []string) {
+	c.t.Helper()
+	var got []change.Message
+	for len(got) == 0 || string(got[len(got)-1].Value) != want[len(want)-1] {
+		messages, err := c.next()
+		if errors.As(err, new(*LostError)) {
+			want = want[:len(got)]
+			break
+		}
+		must(c.t, err)
+		got = append(got, messages...)
+	}
+	wantValues(c.t, got, want...)
+}
+
+// A duplicate is heard and never stored, which must not be held against a later gap.
+func TestNATSWitnessForgetsWhatTheStreamRefused(t *testing.T) {
+	b := pinnedStream(t, func(c *jetstream.StreamConfig) { c.MaxMsgs = 10 })
+	hasty := testPace
+	hasty.quiet = 0
+	c := openAt(t, hasty, b.Source(), live, "a").start(endOf(t, b.Source(), "a")...)
+	for range 2 {
+		orFail(b.JetStream.Publish(t.Context(), "a", []byte("1"), jetstream.WithMsgID("one")))
+	}
+	wantValues(t, c.read(1), "1")
+	// Each of these ends in a skip: the first notes what was heard, and the second that it stayed so.
+	for _, burst := range []int{1, 1, 100} {
+		publish(t, b, "b", numbered(0, burst, 0)...)
+		end := int64(b.Stream(t).CachedInfo().State.LastSeq) + 1
+		c.readUntil(func([]change.Message) bool { return c.positions()[0].Offset == end })
 	}
 }
 

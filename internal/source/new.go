@@ -30,6 +30,8 @@ type pace struct {
 	// renew is how often an idle Kafka partition's position is stored again with a
 	// newer UnreadSince, and how long a topic's delete.retention.ms is remembered.
 	renew time.Duration
+	// quiet is how long after it was published a message is surely in its NATS stream, if it is ever to be.
+	quiet time.Duration
 	// firstRead is how long a read from a partition's start may take whatever its
 	// delete.retention.ms. With less, a topic where that is near zero could never be read.
 	firstRead time.Duration
@@ -44,6 +46,7 @@ var defaultPace = pace{
 	patience:  30 * time.Second,
 	commit:    3 * time.Second,
 	renew:     time.Minute,
+	quiet:     10 * time.Second,
 	firstRead: time.Minute,
 }
 
