@@ -121,7 +121,7 @@ func TestNATSOwnBurstIsWholeOrHalts(t *testing.T) {
 			c := open(t, b.Source(), live, "a").start(endOf(t, b.Source(), "a")...)
 			want := numbered(0, 2000, 0)
 			publish(t, b, "a", want...)
-			c.wantWholeOrLost(want)
+			c.wantWholeOrLost(b, want)
 		})
 	}
 }
@@ -132,18 +132,23 @@ func TestNATSMessagesWithinAnotherSubjectsBurstAreWholeOrHalt(t *testing.T) {
 	c := open(t, b.Source(), live, "a").start(endOf(t, b.Source(), "a")...)
 	want := numbered(0, 10, 0)
 	for _, value := range want {
-		orFail(b.JetStream.PublishAsync("a", []byte(value)))
-		publish(t, b, "b", numbered(0, 500, 0)...)
+		for i := range 1000 {
+			subject := "b"
+			if i == 500 {
+				subject = "a"
+			}
+			orFail(b.JetStream.PublishAsync(subject, []byte(value)))
+		}
+		<-b.JetStream.PublishAsyncComplete()
 	}
-	publish(t, b, "a", "last")
-	c.wantWholeOrLost(append(want, "last"))
+	c.wantWholeOrLost(b, want)
 }
 
-// wantWholeOrLost reads up to the last of the values, or to a halt that has skipped none.
-func (c *client) wantWholeOrLost(want []string) {
+// wantWholeOrLost reads to the stream's end, or to a halt that has skipped none of the values.
+func (c *client) wantWholeOrLost(b *brokertest.NATSBroker, want []string) {
 	c.t.Helper()
 	var got []change.Message
-	for len(got) == 0 || string(got[len(got)-1].Value) != want[len(want)-1] {
+	for last := int64(b.Stream(c.t).CachedInfo().State.LastSeq); c.positions()[0].Offset <= last; {
 		messages, err := c.next()
 		if errors.As(err, new(*LostError)) {
 			want = want[:len(got)]
