@@ -10,6 +10,7 @@ import (
 	"github.com/ingestd/ingestd/checkpoint"
 	"github.com/ingestd/ingestd/config"
 	"github.com/ingestd/ingestd/internal/change"
+	"github.com/ingestd/ingestd/internal/source"
 	"github.com/ingestd/ingestd/operators/dedup"
 )
 
@@ -26,10 +27,19 @@ func (b *batch) admit(d *delivery, r *route, first int) (bool, error) {
 	case errors.Is(err, dedup.ErrUndecided):
 		err = errHeld
 	case errors.Is(err, dedup.ErrSecondSnapshot):
-		err = stopError{fmt.Errorf("%w, and table %q has no primary key, so its rows would be stored twice; "+
-			"empty it with DELETE, run `ingestd guard reset`, and move the offsets to the time at which this snapshot began", err, r.table.Name)}
+		err = secondSnapshot(d, r)
 	}
 	return admitted, err
+}
+
+// secondSnapshot halts a pipeline whose table has no key, and would store a snapshot's rows twice.
+func secondSnapshot(d *delivery, r *route) error {
+	reason := fmt.Sprintf("%v, and table %q has no primary key, so its rows would be stored twice", dedup.ErrSecondSnapshot, r.table.Name)
+	if d.feed.config.Mirror != nil { // a recovery cannot rebuild one table of a mirror
+		return tableError{errors.New(reason + "; pause the pipeline, empty the table with DELETE, run `ingestd guard reset`, " +
+			"move its topic's offsets to where this snapshot begins, and resume")}
+	}
+	return &source.LostError{Position: change.Position{Partition: d.end.Partition, Offset: d.messages[d.applied].offset}, Reason: reason}
 }
 
 // ahead yields the messages that follow the current one in its stream, as far as they have been read.

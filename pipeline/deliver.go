@@ -11,6 +11,7 @@ import (
 	"github.com/ingestd/ingestd/checkpoint"
 	"github.com/ingestd/ingestd/config"
 	"github.com/ingestd/ingestd/internal/change"
+	"github.com/ingestd/ingestd/internal/source"
 	"github.com/ingestd/ingestd/internal/sql/exec"
 	"github.com/ingestd/ingestd/internal/sqlerr"
 	"github.com/ingestd/ingestd/internal/value"
@@ -157,7 +158,7 @@ func (b *batch) message(d *delivery, state *pipelineState, offset *checkpoint.Of
 		switch {
 		case sqlerr.CodeOf(fault) == sqlerr.NotReady: // it is not the event that is at fault
 			fault = stopError{fault}
-		case fault != nil && !isEventError(fault) && !errors.As(fault, new(stopError)):
+		case fault != nil && !isEventError(fault) && !halts(fault):
 			return fault
 		}
 	}
@@ -169,7 +170,10 @@ func (b *batch) message(d *delivery, state *pipelineState, offset *checkpoint.Of
 	case errors.As(fault, new(tableError)) && f.config.TransactionTopic == "":
 		b.stopPartition(d, state, fault)
 		return nil
-	case d.whole[d.applied] == nil || errors.As(fault, new(stopError)) || errors.As(fault, new(tableError)):
+	case errors.As(fault, new(*source.LostError)):
+		b.haltFeed(f, fault)
+		return nil
+	case d.whole[d.applied] == nil || halts(fault):
 		b.halt(f, state, d.haltOn(fault))
 		return nil
 	case f.overLimit(fault):
@@ -194,6 +198,11 @@ func (b *batch) message(d *delivery, state *pipelineState, offset *checkpoint.Of
 		offset.Skips = offset.Skips[1:]
 	}
 	return nil
+}
+
+// halts reports whether an error stops a pipeline or one of its tables, whatever on_error says.
+func halts(err error) bool {
+	return errors.As(err, new(stopError)) || errors.As(err, new(tableError)) || errors.As(err, new(*source.LostError))
 }
 
 // events runs the rule for each event of the delivery's next message.

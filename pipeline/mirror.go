@@ -13,6 +13,7 @@ import (
 	"github.com/ingestd/ingestd/internal/change"
 	"github.com/ingestd/ingestd/internal/format"
 	"github.com/ingestd/ingestd/internal/registry"
+	"github.com/ingestd/ingestd/internal/source"
 	"github.com/ingestd/ingestd/internal/sql/plan"
 )
 
@@ -129,7 +130,7 @@ func (m *mirror) routeOne(message *change.Message) (_ *route, err error) {
 		}
 	}
 	if message.Value == nil {
-		return m.routeTombstone(message.Topic)
+		return m.routeTombstone(message)
 	}
 	schema, err := m.describer.Describe(message)
 	if schema == nil || err != nil || !m.config.Takes(schema.Table) {
@@ -156,15 +157,23 @@ func (m *mirror) routeOne(message *change.Message) (_ *route, err error) {
 }
 
 // routeTombstone goes by the topic, since a tombstone names no table.
-func (m *mirror) routeTombstone(topic string) (*route, error) {
+func (m *mirror) routeTombstone(message *change.Message) (*route, error) {
+	topic := message.Topic
+	// On NATS a message has a key only where each key has a subject of its own.
+	subjectPerKey := m.config.Source.Kind == config.NATS && len(message.Key) > 0
+	sameTopic := func(other string) bool {
+		return other == topic || subjectPerKey && slices.ContainsFunc(m.config.Topics, func(entry string) bool {
+			return source.Matches(config.NATS, entry, topic) && source.Matches(config.NATS, entry, other)
+		})
+	}
 	var tables []string
 	for key, known := range m.bySchema {
-		if key.topic == topic && known.err == nil {
+		if sameTopic(key.topic) && known.err == nil {
 			tables = append(tables, known.table)
 		}
 	}
 	for _, t := range m.shard.catalog.Load().Tables {
-		if t.Mirror != nil && t.Mirror.Pipeline == m.id && t.Mirror.Topic == topic {
+		if t.Mirror != nil && t.Mirror.Pipeline == m.id && sameTopic(t.Mirror.Topic) {
 			tables = append(tables, t.Name)
 		}
 	}

@@ -155,7 +155,7 @@ func (b *batch) retry(l letter, state *pipelineState, outcome *Retried) error {
 			fault = errors.New("a truncate cannot be retried, as it would take later rows too; resync the table instead")
 		}
 		if fault == nil {
-			if fault = b.events(d, state); fault != nil && !isEventError(fault) {
+			if fault = b.events(d, state); fault != nil && !isEventError(fault) && !halts(fault) {
 				state.Totals = totals
 				b.Rollback()
 				return fault

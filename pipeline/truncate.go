@@ -98,7 +98,10 @@ func (f *feed) sharesTable(t *catalog.Table) bool {
 // partitionsOf counts the partitions that can have events for the table of a delivery.
 func (p *pipelineState) partitionsOf(d *delivery) (n int) {
 	c := d.feed.config
-	for partition := range p.offsets {
+	for partition, o := range p.offsets {
+		if o.Identity == "" { // it stands for a topic or a pattern that has no partition yet
+			continue
+		}
 		if partition.Topic == d.end.Topic || c.Mirror == nil && readsTopic(d.feed.config, partition.Topic) && partition.Topic != c.TransactionTopic {
 			n++
 		}

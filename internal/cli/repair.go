@@ -22,7 +22,7 @@ func (a *app) repairCommands() []*cobra.Command {
 		a.compactCommand(), a.backupCommand(), a.restoreCommand(), a.pauseCommand(), a.resumeCommand(), a.skipCommand(), a.rebuildCommand(), a.recoverCommand(),
 		group("dead-letters", "List, retry and drop the events that could not be applied", a.listLettersCommand(), a.retryLettersCommand(), a.dropLettersCommand()),
 		group("resync", "Bring a table level with a new snapshot of its source", a.resyncCommands()...),
-		group("guard", "Change what order_by remembers", a.resetGuardCommand()),
+		group("guard", "Change what deduplication remembers", a.resetGuardCommand()),
 		group("sink", "Repair an outbound sink", a.resetSinkCommand()),
 		group("offsets", "Change where a pipeline reads", a.resetCommand()),
 	}
@@ -168,7 +168,7 @@ func (a *app) resetCommand() *cobra.Command {
 		if err != nil || *dryRun {
 			return err
 		}
-		if err := ask("Events may be applied a second time, or never. Move these offsets?", "moved"); err != nil {
+		if err := ask("Events that have been applied are skipped, unless they have no position or `ingestd guard reset` came first.\nEvents may be applied a second time, or never. Move these offsets?", "moved"); err != nil {
 			return err
 		}
 		reset.DryRun = false
@@ -210,9 +210,9 @@ func offsetText(offset int64) string {
 func (a *app) resetGuardCommand() *cobra.Command {
 	c := &cobra.Command{
 		Use:   "reset -c PATH PIPELINE",
-		Short: "Forget how far each key has come, after a source's positions have started again",
-		Long: "Forget how far each key has come, after a source's positions have started again. Events that were skipped\n" +
-			"meanwhile stay skipped, unless `ingestd offsets reset` has them read again.",
+		Short: "Forget the events that a pipeline has seen, so that they apply again",
+		Long: "Forget the events that a pipeline has seen, and how far each key has come. Events that were skipped\n" +
+			"before stay skipped, unless `ingestd offsets reset` has them read again.",
 		Example: "  ingestd guard reset -c ingestd.hcl orders",
 	}
 	ask := a.asking(c)

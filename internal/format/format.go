@@ -228,6 +228,9 @@ func (d *Decoder) emit(m *change.Message, op change.Op, row, before *image) erro
 			return err
 		}
 	}
+	if err := d.checkBucketKey(m, row); err != nil {
+		return err
+	}
 	if e.Row, e.Partial, err = d.row(row, key, only); err != nil {
 		return err
 	}
