@@ -1,15 +1,36 @@
 #!/usr/bin/env bash
-# Installs from Debian whatever the interop tests and the benchmark lack: a JDK of version 17 or later, Maven and a PostgreSQL server.
+# Installs whatever the interop tests and the benchmark lack: from Debian a JDK of version 17 or later, Maven and a
+# PostgreSQL server, and from conda-forge a MySQL server.
 set -euo pipefail
 
-missing=()
-java_version=$(java -version 2>&1 | sed -n 's/.* version "\([0-9]*\).*/\1/p' || true)
-[ "${java_version:-0}" -ge 17 ] || missing+=(default-jdk-headless)
-command -v mvn >/dev/null || missing+=(maven)
-command -v initdb >/dev/null || compgen -G '/usr/lib/postgresql/*/bin/initdb' >/dev/null || missing+=(postgresql)
-[ "${#missing[@]}" -gt 0 ] || exit 0
+install_from_debian() {
+  local missing=() java_version as_root
+  java_version=$(java -version 2>&1 | sed -n 's/.* version "\([0-9]*\).*/\1/p' || true)
+  [ "${java_version:-0}" -ge 17 ] || missing+=(default-jdk-headless)
+  command -v mvn >/dev/null || missing+=(maven)
+  command -v initdb >/dev/null || compgen -G '/usr/lib/postgresql/*/bin/initdb' >/dev/null || missing+=(postgresql)
+  [ "${#missing[@]}" -gt 0 ] || return 0
 
-as_root=(env DEBIAN_FRONTEND=noninteractive)
-[ "$(id -u)" -eq 0 ] || as_root=(sudo "${as_root[@]}")
-"${as_root[@]}" apt-get update
-"${as_root[@]}" apt-get install -y --no-install-recommends "${missing[@]}"
+  as_root=(env DEBIAN_FRONTEND=noninteractive)
+  [ "$(id -u)" -eq 0 ] || as_root=(sudo "${as_root[@]}")
+  "${as_root[@]}" apt-get update
+  "${as_root[@]}" apt-get install -y --no-install-recommends "${missing[@]}"
+}
+
+# Debian has only MariaDB, which also calls its server mysqld but has no compressed transactions.
+install_mysql() {
+  # internal/servers/mysql.go looks in the same folder.
+  local prefix="${XDG_CACHE_HOME:-$HOME/.cache}/ingestd/mysql" version
+  [ ! -x "$prefix/bin/mysqld" ] || return 0
+  if version=$(mysqld --version 2>/dev/null) && [[ $version != *MariaDB* ]]; then
+    return 0
+  fi
+  if ! command -v micromamba >/dev/null; then
+    echo "MySQL 8.4 is needed: put its mysqld on the PATH, or install micromamba and run this again." >&2
+    exit 1
+  fi
+  micromamba create --yes --quiet --prefix "$prefix" --override-channels --channel conda-forge mysql-server=8.4
+}
+
+install_from_debian
+install_mysql

@@ -1,4 +1,4 @@
-// Package servers runs a real Kafka and a real PostgreSQL on loopback, for the
+// Package servers runs a real Kafka, PostgreSQL and MySQL on loopback, for the
 // interop tests and the benchmark.
 package servers
 
@@ -16,7 +16,7 @@ import (
 	"time"
 )
 
-const howToInstall = "interop/install.sh installs a JDK, Maven and PostgreSQL"
+const howToInstall = "interop/install.sh installs a JDK, Maven, PostgreSQL and MySQL"
 
 // Process is a child that, on Linux, cannot outlive this one: the kernel
 // signals it when this one ends, even by SIGKILL.
