@@ -11,6 +11,7 @@ import (
 	"io"
 	"maps"
 	"net/http"
+	"syscall"
 	"testing"
 	"time"
 )
@@ -69,6 +70,14 @@ func (w *worker) crash(t *testing.T) {
 	w.start(t)
 }
 
+// restart stops the worker by SIGTERM, which stores its offsets, and starts it again. It does not wait for it.
+func (w *worker) restart(t *testing.T) {
+	t.Helper()
+	check(t, w.process.Cmd.Process.Signal(syscall.SIGTERM))
+	w.process.wait(t)
+	w.start(t)
+}
+
 // call makes a request of the REST interface, and decodes the answer into reply unless that is nil.
 func (w *worker) call(method, path string, settings map[string]string, reply any) error {
 	var body []byte
@@ -98,33 +107,40 @@ func (w *worker) call(method, path string, settings map[string]string, reply any
 	return json.Unmarshal(body, reply)
 }
 
+// upstream is a database that Debezium can read.
+type upstream interface {
+	// connectorSettings include the connector's topic.prefix.
+	connectorSettings(t *testing.T) map[string]string
+	// logEnd returns the present end of the database's log.
+	logEnd(t *testing.T) int64
+	// positionOf returns the place in that log before which a stored offset has every transaction.
+	positionOf(offset storedOffset) int64
+	// mark writes to a table that ingestd does not read, which moves the offset of an idle database.
+	mark(t *testing.T)
+}
+
+// storedOffset is what the tests need to know of a connector's offset.
+type storedOffset struct {
+	CommitLSN int64 `json:"lsn_commit"` // PostgreSQL
+	Pos       int64 // MySQL
+}
+
 // connector is Debezium reading one database.
 type connector struct {
 	*worker
-	db   *database
+	db   upstream
 	path string
 }
 
 // capture starts a connector, and returns once its initial snapshot is in Kafka
 // and will not be taken again. A second snapshot would lose the deletes since the first.
-func capture(t *testing.T, db *database, more map[string]string) *connector {
+func capture(t *testing.T, db upstream, more map[string]string) *connector {
 	t.Helper()
-	db.exec(t, "CREATE SCHEMA harness; CREATE TABLE harness.marks (id serial PRIMARY KEY)")
-	c := &connector{connect(t), db, "/connectors/" + db.name}
-	settings := map[string]string{
-		"connector.class":    "io.debezium.connector.postgresql.PostgresConnector",
-		"database.hostname":  "127.0.0.1",
-		"database.port":      portOf(postgres(t)),
-		"database.user":      "postgres",
-		"database.dbname":    db.name,
-		"database.sslmode":   "disable",
-		"plugin.name":        "pgoutput",
-		"slot.name":          db.name,
-		"topic.prefix":       db.name,
-		"skipped.operations": "none",
-		"poll.interval.ms":   "50",
-	}
+	settings := db.connectorSettings(t)
+	settings["skipped.operations"] = "none"
+	settings["poll.interval.ms"] = "50"
 	maps.Copy(settings, more)
+	c := &connector{connect(t), db, "/connectors/" + settings["topic.prefix"]}
 	c.process.await(t, "the connector to be accepted", func() error { return c.call(http.MethodPut, c.path+"/config", settings, nil) })
 	t.Cleanup(func() { _ = c.call(http.MethodDelete, c.path, nil, nil) })
 	c.flush(t)
@@ -133,36 +149,57 @@ func capture(t *testing.T, db *database, more map[string]string) *connector {
 
 // flush returns once all that the database has committed so far is in Kafka.
 // Connect stores an offset only when every record before it is acknowledged.
-// Writes to a table that ingestd does not read move the offset of an idle database.
 func (c *connector) flush(t *testing.T) {
 	t.Helper()
-	var lsn int64
-	check(t, c.db.conn.QueryRow(t.Context(), "SELECT (pg_current_wal_insert_lsn() - '0/0')::bigint").Scan(&lsn))
+	end := c.db.logEnd(t)
 	c.process.await(t, "the connector's offset", func() error {
-		c.db.exec(t, "INSERT INTO harness.marks DEFAULT VALUES")
-		var status struct {
-			Tasks []struct{ State, Trace string }
-		}
-		if err := c.call(http.MethodGet, c.path+"/status", nil, &status); err != nil {
+		c.db.mark(t)
+		if err := c.checkTasks(t); err != nil {
 			return err
 		}
-		for _, task := range status.Tasks {
-			if task.State == "FAILED" {
-				t.Fatalf("the connector has failed: %s", task.Trace)
-			}
-		}
 		var stored struct {
-			Offsets []struct {
-				Offset struct {
-					Commit int64 `json:"lsn_commit"`
-				}
-			}
+			Offsets []struct{ Offset storedOffset }
 		}
 		if err := c.call(http.MethodGet, c.path+"/offsets", nil, &stored); err != nil {
 			return err
 		}
-		if len(stored.Offsets) == 0 || stored.Offsets[0].Offset.Commit <= lsn {
+		if len(stored.Offsets) == 0 || c.db.positionOf(stored.Offsets[0].Offset) <= end {
 			return errors.New("it is still behind")
+		}
+		return nil
+	})
+}
+
+// checkTasks fails the test if a task has failed. It returns an error if Connect cannot say.
+func (c *connector) checkTasks(t *testing.T) error {
+	t.Helper()
+	var status struct {
+		Tasks []struct{ State, Trace string }
+	}
+	if err := c.call(http.MethodGet, c.path+"/status", nil, &status); err != nil {
+		return err
+	}
+	for _, task := range status.Tasks {
+		if task.State == "FAILED" {
+			t.Fatalf("the connector has failed: %s", task.Trace)
+		}
+	}
+	return nil
+}
+
+// restartTask stops the connector's task gracefully, which stores its offset, and starts it again.
+func (c *connector) restartTask(t *testing.T) {
+	t.Helper()
+	c.process.await(t, "the task to restart", func() error { return c.call(http.MethodPost, c.path+"/tasks/0/restart", nil, nil) })
+}
+
+// awaitRecords returns once the connector has written more to the topics.
+func (c *connector) awaitRecords(t *testing.T, topics []string) {
+	t.Helper()
+	before := kafka(t).ends(t, topics...)
+	c.process.await(t, "new records", func() error {
+		if maps.Equal(kafka(t).ends(t, topics...), before) {
+			return errors.Join(errors.New("there are none"), c.checkTasks(t))
 		}
 		return nil
 	})
@@ -172,12 +209,6 @@ func (c *connector) flush(t *testing.T) {
 // is ahead of its stored offset and will send those records again.
 func (c *connector) crashAhead(t *testing.T, topics []string) {
 	t.Helper()
-	before := kafka(t).ends(t, topics...)
-	c.process.await(t, "new records", func() error {
-		if maps.Equal(kafka(t).ends(t, topics...), before) {
-			return errors.New("there are none")
-		}
-		return nil
-	})
+	c.awaitRecords(t, topics)
 	c.crash(t)
 }

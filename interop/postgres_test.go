@@ -49,6 +49,7 @@ func newDatabase(t *testing.T, stem, schema string) *database {
 	_, err := connectTo(t, "postgres").Exec(t.Context(), "CREATE DATABASE "+name)
 	check(t, err)
 	db := &database{name, connectTo(t, name)}
+	db.exec(t, "CREATE SCHEMA harness; CREATE TABLE harness.marks (id serial PRIMARY KEY)")
 	db.exec(t, schema)
 	return db
 }
@@ -65,6 +66,34 @@ func (db *database) topics(tables []string) []string {
 		topics = append(topics, db.name+".public."+table)
 	}
 	return topics
+}
+
+func (db *database) connectorSettings(t *testing.T) map[string]string {
+	t.Helper()
+	return map[string]string{
+		"connector.class":   "io.debezium.connector.postgresql.PostgresConnector",
+		"database.hostname": "127.0.0.1",
+		"database.port":     portOf(postgres(t)),
+		"database.user":     "postgres",
+		"database.dbname":   db.name,
+		"database.sslmode":  "disable",
+		"plugin.name":       "pgoutput",
+		"slot.name":         db.name,
+		"topic.prefix":      db.name,
+	}
+}
+
+func (db *database) logEnd(t *testing.T) (lsn int64) {
+	t.Helper()
+	check(t, db.conn.QueryRow(t.Context(), "SELECT (pg_current_wal_insert_lsn() - '0/0')::bigint").Scan(&lsn))
+	return lsn
+}
+
+func (db *database) positionOf(offset storedOffset) int64 { return offset.CommitLSN }
+
+func (db *database) mark(t *testing.T) {
+	t.Helper()
+	db.exec(t, "INSERT INTO harness.marks DEFAULT VALUES")
 }
 
 // traffic repeats a step in the background.
