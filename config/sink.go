@@ -33,13 +33,23 @@ type KafkaSink struct {
 	Partitions int
 	// TransactionTimeout is how long the brokers let a transaction stay open, and so keep readers waiting.
 	TransactionTimeout time.Duration
-	// DeleteInsert sends an update as a delete and an insert, and not as its changed columns.
-	DeleteInsert bool
+	Updates            UpdateForm
 	// Schema wraps each key and value with its Connect schema.
 	Schema bool
 	// InsertLayout and UpdateLayout name the columns that choose a partition, or are nil for the key.
 	InsertLayout, UpdateLayout []string
 }
+
+// UpdateForm is how a Kafka sink sends an update.
+type UpdateForm string
+
+// The forms of an update.
+const (
+	WholeRows UpdateForm = "whole_rows"
+	// ChangedColumns leaves the unchanged columns out of `after`. Most consumers take those for NULL.
+	ChangedColumns UpdateForm = "changed_columns"
+	DeleteInsert   UpdateForm = "delete_insert"
+)
 
 // PostgresSink is the settings of a sink of kind "postgres".
 type PostgresSink struct {
@@ -51,6 +61,8 @@ type PostgresSink struct {
 	Replace bool
 	// ReplaceNUL writes U+FFFD for a NUL in text, where the sink would otherwise stop.
 	ReplaceNUL bool
+	// AllowPlaintext lets the password go beyond loopback without TLS.
+	AllowPlaintext bool
 }
 
 // PostgresMarks is the table in which sinks keep their marks, in the schema of their own tables.
@@ -64,7 +76,7 @@ func CheckPostgresName(name string) error {
 	return nil
 }
 
-const sinkSettings = "table append_only max_backlog "
+const sinkSettings = "table append_only max_backlog allow_plaintext "
 
 func (d *decoder) sink(raw *hcl.Block) {
 	s := &Sink{Name: raw.Labels[1]}
@@ -111,9 +123,14 @@ func (b block) postgresSink(s *Sink) *PostgresSink {
 	p := &PostgresSink{
 		URL: b.text("url"), Schema: b.text("schema"), Table: cmp.Or(b.text("into"), s.Table),
 		Replace: b.flag("replace", false), ReplaceNUL: b.choice("on_nul", "stop", "replace") == "replace",
+		AllowPlaintext: b.flag("allow_plaintext", false),
 	}
-	if _, err := pgconn.ParseConfig(p.URL); p.URL != "" && err != nil { // whose text may hold the password
+	switch parsed, err := pgconn.ParseConfig(p.URL); {
+	case p.URL == "":
+	case err != nil: // whose text may hold the password
 		b.fail(b.at("url"), "Invalid url", "It is not a connection string such as postgres://user:password@host/database, or it names a file that cannot be read.")
+	case p.Leaks(parsed):
+		b.refusePlaintext("url", "the password", "Add sslmode=verify-full to the url")
 	}
 	if err := CheckPostgresName(p.Schema); err != nil {
 		b.fail(b.at("schema"), "Invalid name", "The schema cannot be used: %s.", err)
@@ -130,7 +147,8 @@ var topicName = regexp.MustCompile(`^[a-zA-Z0-9._-]{1,249}$`)
 
 func (b block) kafkaSink(s *Sink) *KafkaSink {
 	b.require("topic")
-	k := &KafkaSink{Topic: b.text("topic"), DeleteInsert: b.choice("updates", "changed_columns", "delete_insert") == "delete_insert", Schema: b.flag("schema", true)}
+	k := &KafkaSink{Topic: b.text("topic"), Schema: b.flag("schema", true)}
+	k.Updates = cmp.Or(UpdateForm(b.choice("updates", string(WholeRows), string(ChangedColumns), string(DeleteInsert))), WholeRows)
 	k.Partitions, k.TransactionTimeout = b.count("partitions", 0, 10000), b.duration("transaction_timeout", 10*time.Minute)
 	if k.Topic != "" && (!topicName.MatchString(k.Topic) || k.Topic == "." || k.Topic == ".." || strings.HasPrefix(k.Topic, "_ingestd.")) {
 		b.fail(b.at("topic"), "Invalid topic", "A topic's name has up to 249 letters, digits, dots, hyphens and underscores, and those that start with \"_ingestd.\" are ingestd's own.")
@@ -140,11 +158,11 @@ func (b block) kafkaSink(s *Sink) *KafkaSink {
 	}
 	if b.has("source") {
 		k.Cluster = b.kafkaSource()
-		if b.has("brokers") || len(b.content.Blocks.OfType("tls"))+len(b.content.Blocks.OfType("sasl")) > 0 {
-			b.fail(b.at("source"), "Conflicting arguments", "The source says how the cluster is reached, so leave out brokers, tls and sasl.")
+		if b.has("brokers") || b.has("allow_plaintext") || len(b.content.Blocks.OfType("tls"))+len(b.content.Blocks.OfType("sasl")) > 0 {
+			b.fail(b.at("source"), "Conflicting arguments", "The source says how the cluster is reached, so leave out brokers, tls, sasl and allow_plaintext.")
 		}
 	} else {
-		k.Cluster = Source{Kind: Kafka, Name: s.Name, Brokers: b.brokers(), SignIn: b.kafkaSignIn()}
+		k.Cluster = b.kafkaCluster(s.Name)
 	}
 	layout, _ := b.single("layout", "inserts updates")
 	if k.InsertLayout, k.UpdateLayout = layout.list("inserts"), layout.list("updates"); k.UpdateLayout == nil {

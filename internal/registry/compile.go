@@ -3,7 +3,7 @@ package registry
 import (
 	"context"
 	"fmt"
-	"net/url"
+	"slices"
 	"strings"
 
 	"github.com/twmb/franz-go/pkg/sr"
@@ -24,9 +24,12 @@ func (r *remote) compile(ctx context.Context, root *document) (codec, error) {
 	if err := g.gather(ctx, root); err != nil {
 		return nil, err
 	}
+	if g.fault == nil && !r.ignoreReadRules {
+		g.fault = refuseReadRules(root)
+	}
 	var c codec
 	if g.fault == nil {
-		c, g.fault = newCodec(root, g.references)
+		c, g.fault = newCodec(root, g.references, r.keepZeros)
 	}
 	if g.fault != nil {
 		c = unusable{fmt.Errorf("the schema cannot be used: %w", g.fault)}
@@ -34,12 +37,29 @@ func (r *remote) compile(ctx context.Context, root *document) (codec, error) {
 	return c, nil
 }
 
-func newCodec(root *document, references []reference) (codec, error) {
+// rule is one of a data contract's.
+type rule struct {
+	Name, Kind, Mode string
+	Disabled         bool
+}
+
+// refuseReadRules keeps what a reader must transform, such as a field's ciphertext, from passing for the value.
+func refuseReadRules(doc *document) error {
+	for _, r := range slices.Concat(doc.RuleSet.DomainRules, doc.RuleSet.EncodingRules) {
+		if !r.Disabled && r.Kind != "CONDITION" && (r.Mode == "READ" || r.Mode == "WRITEREAD") {
+			return fmt.Errorf("its data contract has readers run the rule %q, as for encrypted fields, and ingestd runs none; "+
+				`to take the fields as they are sent, set on_read_rule = "ignore" in the schema_registry block`, r.Name)
+		}
+	}
+	return nil
+}
+
+func newCodec(root *document, references []reference, keepZeros bool) (codec, error) {
 	switch strings.ToUpper(root.Type) {
 	case "", "AVRO":
 		return newAvroCodec(root.Text, references)
 	case "PROTOBUF":
-		return newProtoCodec(root.Text, references)
+		return newProtoCodec(root.Text, references, keepZeros)
 	case "JSON":
 		return newJSONCodec(root.Text, references)
 	}
@@ -63,7 +83,7 @@ func (g *gatherer) gather(ctx context.Context, doc *document) error {
 			g.fault = fmt.Errorf("it refers to more than %d others", maxReferences)
 			break
 		}
-		target, err := g.remote.get(ctx, fmt.Sprintf("/subjects/%s/versions/%d", url.PathEscape(ref.Subject), ref.Version))
+		target, err := g.remote.referenced(ctx, doc, ref.Subject, ref.Version)
 		if err != nil {
 			return err
 		}

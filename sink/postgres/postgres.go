@@ -41,13 +41,15 @@ type sink struct {
 	// target, marks and columns are quoted.
 	target, marks string
 	columns       []string
+	// resolution has the microseconds to which the destination rounds a time, by the position of each column that states a precision.
+	resolution map[int]int64
 	// prepared has the names of statements by their text.
 	prepared map[string]string
 }
 
 // New returns a sink that has yet to connect.
 func New(c *config.Sink) merge.Sink {
-	return &sink{PostgresSink: c.Postgres, name: c.Name, limit: callLimit, owner: rand.Text(), prepared: map[string]string{}}
+	return &sink{PostgresSink: c.Postgres, name: c.Name, limit: callLimit, owner: rand.Text(), prepared: map[string]string{}, resolution: map[int]int64{}}
 }
 
 func (s *sink) Open(ctx context.Context, t *merge.Table) (terms merge.Terms, err error) {
@@ -72,6 +74,9 @@ func (s *sink) connect(ctx context.Context) error {
 	c, err := pgx.ParseConfig(s.URL)
 	if err != nil { // whose text may hold the password
 		return errors.New("url is not a connection string, or names a file that cannot be read")
+	}
+	if s.Leaks(&c.Config) { // a password file may have appeared since the configuration was checked
+		return errors.New("without TLS, the password would cross the network in the clear; add sslmode=verify-full to the url, or set allow_plaintext = true")
 	}
 	c.DefaultQueryExecMode, c.RuntimeParams["client_encoding"] = pgx.QueryExecModeExec, "UTF8"
 	if c.RuntimeParams["application_name"] == "" {
