@@ -33,6 +33,10 @@ const (
 // flip is an assignment that gives a row the other state.
 const flip = "state = CASE state WHEN 'a' THEN 'b' ELSE 'a' END"
 
+func insertIfMissing(id int, state string) string {
+	return fmt.Sprintf("INSERT INTO items (id, state) SELECT %[1]d, '%[2]s' WHERE NOT EXISTS (SELECT 1 FROM items WHERE id = %[1]d)", id, state)
+}
+
 // insertIdentical returns a statement that adds n rows that are the same to a keyless table.
 func insertIdentical(r *rand.Rand, n int) string {
 	row := fmt.Sprintf("(%d, '%s')", r.IntN(hotKeys), pick(r, states))
@@ -54,7 +58,7 @@ func hotStatement(r *rand.Rand) string {
 	id := r.IntN(hotKeys)
 	switch n := r.IntN(100); {
 	case n < 30:
-		return fmt.Sprintf("INSERT INTO items (id, state) SELECT %[1]d, '%[2]s' WHERE NOT EXISTS (SELECT 1 FROM items WHERE id = %[1]d)", id, pick(r, states))
+		return insertIfMissing(id, pick(r, states))
 	case n < 50:
 		return fmt.Sprintf("UPDATE items SET %s WHERE id = %d", flip, id)
 	case n < 60:

@@ -36,7 +36,6 @@ CREATE TRIGGER updated AFTER UPDATE ON items FOR EACH ROW
 // compressed is a MySQL database whose binlog holds each transaction as one compressed event.
 type compressed struct {
 	*mysqlDatabase
-	// writers[0] is for the test's statements, and the others for the traffic.
 	writers []writer
 }
 
@@ -50,7 +49,7 @@ func newCompressed(t *testing.T, gtidMode string) compressed {
 	t.Helper()
 	db := compressed{mysqlDatabase: newMySQL(t, "compressed", compressedSchema,
 		"binlog_transaction_compression=ON", "enforce_gtid_consistency=ON", "gtid_mode="+gtidMode)}
-	for stream := range uint64(4) {
+	for stream := range uint64(3) {
 		conn, err := db.pool.Conn(t.Context())
 		check(t, err)
 		t.Cleanup(func() { _ = conn.Close() })
@@ -68,9 +67,9 @@ func newCompressed(t *testing.T, gtidMode string) compressed {
 func (db compressed) open(t *testing.T) []*traffic {
 	t.Helper()
 	return []*traffic{
+		startTraffic(t, 100*time.Millisecond, db.writers[0].smallTransaction),
 		startTraffic(t, 100*time.Millisecond, db.writers[1].smallTransaction),
-		startTraffic(t, 100*time.Millisecond, db.writers[2].smallTransaction),
-		startTraffic(t, 2*time.Second, db.writers[3].largeTransaction),
+		startTraffic(t, 2*time.Second, db.writers[2].largeTransaction),
 	}
 }
 
@@ -126,7 +125,7 @@ func numberedRows(first, n int) string {
 	return strings.Join(rows, ", ")
 }
 
-func (db compressed) try(t *testing.T, statement string) {
+func (db compressed) write(t *testing.T, statement string) {
 	t.Helper()
 	check(t, db.writers[0].transact(t.Context(), statement))
 }

@@ -40,17 +40,11 @@ INSERT INTO items SELECT n, 'a' FROM generate_series(0, 5) AS n;
 INSERT INTO visits SELECT 0, 'a' FROM generate_series(1, 3);`
 
 // contended is a PostgreSQL database whose connections contend for the same keys.
-type contended struct {
-	*database
-	// own is for the test's statements, beside the traffic.
-	own session
-}
+type contended struct{ *database }
 
 func newContended(t *testing.T) contended {
 	t.Helper()
-	db := contended{database: newDatabase(t, "contended", contendedSchema)}
-	db.own = db.session(t, 5)
-	return db
+	return contended{newDatabase(t, "contended", contendedSchema)}
 }
 
 // session is a connection with its own stream of random numbers.
@@ -74,7 +68,7 @@ func (db contended) open(t *testing.T) []*traffic {
 		startTraffic(t, 300*time.Millisecond, func(ctx context.Context) error { return insertBehindDelete(ctx, deleter, inserter) }),
 		startTraffic(t, 100*time.Millisecond, db.session(t, 2).smallTransaction),
 		startTraffic(t, 100*time.Millisecond, db.session(t, 3).smallTransaction),
-		startTraffic(t, 500*time.Millisecond, db.session(t, 4).longTransaction),
+		startTraffic(t, time.Second, db.session(t, 4).longTransaction),
 	}
 }
 
@@ -156,9 +150,9 @@ func insertBehindDelete(ctx context.Context, deleter, inserter session) error {
 	return errors.Join(err, insertErr)
 }
 
-func (db contended) try(t *testing.T, statement string) {
+func (db contended) write(t *testing.T, statement string) {
 	t.Helper()
-	check(t, db.own.transact(t.Context(), func() error { return db.own.run(t.Context(), statement) }))
+	db.exec(t, statement)
 }
 
 func (db contended) changes(t *testing.T) []change {

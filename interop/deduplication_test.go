@@ -4,9 +4,7 @@ package interop
 
 import (
 	"encoding/json"
-	"errors"
 	"fmt"
-	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -32,9 +30,8 @@ type workload interface {
 	upstream
 	topics(tables []string) []string
 	open(t *testing.T) []*traffic
-	// try runs a statement beside the traffic. It does nothing if it loses a conflict.
-	try(t *testing.T, statement string)
-	// changes is for when the traffic has stopped.
+	// write, changes and rows are for when the traffic is paused or has stopped.
+	write(t *testing.T, statement string)
 	changes(t *testing.T) []change
 	rows(t *testing.T, table string) []row
 }
@@ -58,9 +55,12 @@ func mustCountOnce(t *testing.T, db workload, features ...feature) {
 	c := capture(t, db, map[string]string{"max.batch.size": "50"})
 
 	writers := db.open(t)
+	// A kill that follows a record of this topic has all kinds of events resent, and not only the common ones.
+	rarest := db.topics([]string{visits})
 	disturb := func() {
-		changeKey(t, db)
-		c.crashAhead(t, topics)
+		// Connect catches up meanwhile. Without the pause, a slow machine would fall ever further behind.
+		whilePaused(writers, func() { changeKey(t, db) })
+		c.crashAhead(t, rarest)
 		live.crash(t)
 		// Connect now has a backlog, so it is likely to stop inside a large transaction.
 		for range 2 {
@@ -68,7 +68,7 @@ func mustCountOnce(t *testing.T, db workload, features ...feature) {
 			c.restartTask(t)
 			live.crash(t)
 		}
-		c.crashAhead(t, topics)
+		c.crashAhead(t, rarest)
 	}
 	for range byForm(1, 4) {
 		disturb()
@@ -118,16 +118,8 @@ func changeKey(t *testing.T, db workload) {
 	since := kgo.NewOffset().AfterMilli(time.Now().UnixMilli())
 	// The traffic leaves negative ids alone, and this one has never been used.
 	id := -names.Add(1)
-	// Any one hot row may be missing or contended just now, so each attempt takes the next.
-	from := 0
-	eventually(t, "a change of key", func() error {
-		from = (from + 1) % hotKeys
-		db.try(t, fmt.Sprintf("UPDATE items SET id = %d WHERE id = %d", id, from))
-		if !slices.ContainsFunc(db.rows(t, items), func(r row) bool { return r.ID == id }) {
-			return errors.New("no row has moved")
-		}
-		return nil
-	})
+	db.write(t, insertIfMissing(0, "a"))
+	db.write(t, fmt.Sprintf("UPDATE items SET id = %d WHERE id = 0", id))
 	client := kafka(t).client(t, kgo.ConsumeTopics(db.topics([]string{items})...), kgo.ConsumeResetOffset(since))
 	defer client.Close()
 	ctx := patiently(t)

@@ -134,6 +134,15 @@ func startTraffic(t *testing.T, pause time.Duration, step func(context.Context) 
 	return tr
 }
 
+// whilePaused calls f while none of the traffics has a transaction open.
+func whilePaused(traffics []*traffic, f func()) {
+	for _, tr := range traffics {
+		tr.between.Lock()
+		defer tr.between.Unlock()
+	}
+	f()
+}
+
 // advance waits for n more steps.
 func (tr *traffic) advance(t *testing.T, n int) {
 	t.Helper()

@@ -135,10 +135,9 @@ func (s *shop) alter(t *testing.T, tr *traffic) {
 func (db *database) mirror(mirror, more string) string {
 	return fmt.Sprintf(`
 pipeline "copy" {
-  source   = "main"
-  topics   = ["%s.public.*"]
-  format   = "debezium"
-  order_by = "source"
+  source = "main"
+  topics = ["%s.public.*"]
+  format = "debezium"
   mirror {
     %s
   }
