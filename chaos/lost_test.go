@@ -200,16 +200,16 @@ func TestALostPlaceHalts(t *testing.T) {
 }
 
 // paste gives a line to a shell, agrees to what it asks, and returns what it prints.
-func (l *losing) paste(line string) string {
-	l.t.Helper()
-	ctx, cancel := context.WithTimeout(l.t.Context(), patience)
+func (n *node) paste(line string) string {
+	n.t.Helper()
+	ctx, cancel := context.WithTimeout(n.t.Context(), patience)
 	defer cancel()
 	cmd := exec.CommandContext(ctx, "sh", "-c", line)
 	var log strings.Builder
-	cmd.Env, cmd.Stdin, cmd.Stderr = append(os.Environ(), "PATH="+filepath.Dir(l.binary)), strings.NewReader("y\n"), &log
+	cmd.Env, cmd.Stdin, cmd.Stderr = append(os.Environ(), "PATH="+filepath.Dir(n.binary)), strings.NewReader("y\n"), &log
 	out, err := cmd.Output()
 	if err != nil {
-		l.t.Fatalf("%s: %v\n%s%s", line, err, out, &log)
+		n.t.Fatalf("%s: %v\n%s%s", line, err, out, &log)
 	}
 	return string(out)
 }

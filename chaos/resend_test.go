@@ -45,7 +45,7 @@ func TestTheRemedyForASecondSnapshotLeavesEachRowOnce(t *testing.T) {
 	}
 	n.appendTo("visits.jsonl", visitEvent("r", 1, 10, 10)+snapshot(20))
 	_, log := n.exec(1, "run", "--until-caught-up")
-	n.paste(remedyOf(t, log) + " --yes")
+	n.paste(remedyOf(t, log))
 	n.appendTo("visits.jsonl", snapshot(30))
 	n.exec(0, "recover", "visits", "--finish", "--yes")
 	n.appendTo("visits.jsonl", visitEvent("c", 3, 40, 40))
@@ -71,7 +71,7 @@ func TestTheLogTellsOfALongResendAndOfAFailover(t *testing.T) {
 	const counts = "SELECT page, count(*) FROM visits GROUP BY page ORDER BY page"
 	wantExactly(n, counts, []count{{1, events}, {2, 2}})
 
-	n.paste(skipping[0] + " --yes")
+	n.paste(skipping[0])
 	n.appendTo("visits.jsonl", all.String())
 	n.catchUp(0)
 	wantExactly(n, counts, []count{{1, 2 * events}, {2, 2}})

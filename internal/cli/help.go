@@ -7,6 +7,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/ingestd/ingestd/internal/daemon"
+	"github.com/ingestd/ingestd/internal/dataformat"
 )
 
 // usageTemplate ends in the examples, which are what stays on the screen.
@@ -38,9 +39,6 @@ func addHelp(root *cobra.Command) {
 	}
 }
 
-// dataFormat is the number in a data directory's file FORMAT. A test keeps the two equal.
-const dataFormat = 1
-
 func (a *app) versionCommand() *cobra.Command {
 	return &cobra.Command{
 		Use:     "version",
@@ -48,7 +46,7 @@ func (a *app) versionCommand() *cobra.Command {
 		Args:    cobra.NoArgs,
 		Example: "  ingestd version",
 		Run: func(*cobra.Command, []string) {
-			fmt.Fprintf(a.stdout, "ingestd %s\n%s %s/%s\ndata format %d\n", daemon.Version(), runtime.Version(), runtime.GOOS, runtime.GOARCH, dataFormat)
+			fmt.Fprintf(a.stdout, "ingestd %s\n%s %s/%s\ndata format %s\n", daemon.Version(), runtime.Version(), runtime.GOOS, runtime.GOARCH, dataformat.Number)
 		},
 	}
 }

@@ -3,8 +3,11 @@ package dataformat
 
 import "slices"
 
-// Current is the format that is written. It is the line in a data directory's file FORMAT.
-const Current = "ingestd data format 2"
+// Number is that of the format that is written.
+const Number = "2"
+
+// Current is the line in a data directory's file FORMAT.
+const Current = "ingestd data format " + Number
 
 // readable are the formats that open as they are. Format 2 adds the trailer of a row and
 // new kinds of deduplication record, and reads the version records of format 1.

@@ -78,6 +78,7 @@ func (e *encoder) envelope(op string, c *merge.Change, after []int, now time.Tim
 		dst = strconv.AppendBool(append(append(dst, e.source...), `,"snapshot":"`...), c.Snapshot)
 		dst = strconv.AppendInt(append(dst, `","lsn":`...), c.Sequence, 10)
 		// By this a reader tells numbers that have started again, in a new topic, from old ones.
+		// So it must never fall as the numbers rise, and is the same for a whole transaction.
 		dst = strconv.AppendInt(append(dst, `,"ts_ms":`...), now.UnixMilli(), 10)
 		dst = append(append(dst, `},"op":"`...), op...)
 		return append(strconv.AppendInt(append(dst, `","ts_ms":`...), now.UnixMilli(), 10), '}')

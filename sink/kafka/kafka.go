@@ -218,10 +218,9 @@ func (w *writer) Store(ctx context.Context, page []merge.Change) error {
 			return err
 		}
 	}
-	now := time.Now()
 	for i := range page {
 		c := &page[i]
-		r := &kgo.Record{Topic: w.Topic, Partition: w.partition, Key: w.encoder.key(c), Value: w.encoder.change(c, now)}
+		r := &kgo.Record{Topic: w.Topic, Partition: w.partition, Key: w.encoder.key(c), Value: w.encoder.change(c, w.began)}
 		if c.FromUpdate {
 			r.Headers = fromUpdate
 		}
