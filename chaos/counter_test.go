@@ -59,6 +59,7 @@ join_index "awards" {
   column "id" { type = "bigint" }
   column "customer_id" { type = "bigint" }
   column "total_cents" { type = "bigint" }
+  on_delete = "apply"
   rule = <<-SQL
     INSERT INTO tallies SELECT customer_id, 1, total_cents FROM event
     ON CONFLICT (customer_id) DO UPDATE SET events = events + 1, cents = cents + excluded.cents

@@ -201,8 +201,13 @@ func (b *batch) prefetch(deliveries []*delivery) error {
 		}
 	}
 	for _, r := range routes {
+		if r.dedup.InRow {
+			if err := b.dedup.Prepare(r.dedup.Space); err != nil {
+				return err
+			}
+		}
 		for _, d := range byRoute[r] {
-			b.keys = d.appendKeys(b.keys, len(d.messages), r)
+			b.keys = d.appendKeys(b.keys, len(d.messages), r, b.dedup)
 		}
 		err := exec.Prefetch(b, r.plan.Write, b.keys)
 		clear(b.keys)

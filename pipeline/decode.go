@@ -267,12 +267,10 @@ func (w *decoder) addEvent(r *routeDecoder, e *change.Event, positioned bool) (s
 	add(pieceOrder, nil)
 	add(pieceKeys, hint.Keys)
 	if inRecord {
-		length := len(w.data)
-		if w.data, err = spec.AppendRecordKey(append(w.data, 0, 0, 0, 0), w.cells); err != nil {
+		if w.data, err = spec.AppendRecordKey(w.data, w.cells); err != nil {
 			w.data = w.data[:start]
 			return false, err
 		}
-		binary.LittleEndian.PutUint32(w.data[length:], uint32(len(w.data)-length-4))
 	}
 	add(pieceMarker, nil)
 	w.events = append(w.events, packed)

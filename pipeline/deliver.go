@@ -114,7 +114,7 @@ func (b *batch) run(d *delivery, n int, repeat bool) (finished bool, err error) 
 			return false, nil
 		}
 		if d.applied%warmMessages == 0 {
-			b.writes.Warm(d.appendKeys(b.keys[:0], warmMessages, nil))
+			b.writes.Warm(d.appendKeys(b.keys[:0], warmMessages, nil, b.dedup))
 		}
 		switch err := b.message(d, state, offset, repeat); {
 		case errors.Is(err, errHeld) || f.halted:

@@ -73,7 +73,7 @@ const (
 	pieceKeyRow
 	pieceOrder  // the value of the column that orders events
 	pieceKeys   // of its hint
-	pieceMarker // the key of its version record, in the form of a hint's, if that is likely to be read
+	pieceMarker // the key of its version record, if that is likely to be read
 	pieces
 )
 
@@ -139,23 +139,24 @@ func (d *delivery) event(i int, into *change.Event, check *dedup.Check) (hint ex
 	into.KeyRow = piece(pieceKeyRow)
 	check.Value = piece(pieceOrder)
 	hint = exec.Hint{Keys: piece(pieceKeys), Whole: e.whole}
-	if check.RecordKey = piece(pieceMarker); check.RecordKey != nil {
-		check.RecordKey, _ = exec.CutKey(check.RecordKey)
-	}
+	check.RecordKey = piece(pieceMarker)
 	return hint
 }
 
 // appendKeys appends the keys that the next n messages are likely to look up: those of one route, or with nil of all.
-func (d *delivery) appendKeys(keys [][]byte, n int, only *route) [][]byte {
+func (d *delivery) appendKeys(keys [][]byte, n int, only *route, versions *dedup.Stage) [][]byte {
 	for i := d.applied; i < min(d.applied+n, len(d.messages)); i++ {
 		if only != nil && d.route(i) != only {
 			continue
 		}
 		for j := d.eventsBefore(i); j < int(d.messages[i].eventsEnd); j++ {
 			ends := &d.events[j].ends
-			for rest := d.data[ends[pieceKeys-1]:ends[pieceMarker]]; len(rest) > 0; {
+			for rest := d.data[ends[pieceKeys-1]:ends[pieceKeys]]; len(rest) > 0; {
 				var key []byte
 				key, rest = exec.CutKey(rest)
+				keys = append(keys, key)
+			}
+			if key := d.data[ends[pieceKeys]:ends[pieceMarker]]; len(key) > 0 && versions.MayHaveRecord(key) {
 				keys = append(keys, key)
 			}
 		}

@@ -209,7 +209,7 @@ func (s *Stage) readLast(spec *Spec, pipeline *pipelineFacts, c *Check) error {
 		}
 	}
 	key, err := c.recordKey(spec)
-	if err != nil {
+	if err != nil || !s.MayHaveRecord(key) {
 		return err
 	}
 	r, found, err := s.Get(key)
@@ -333,6 +333,7 @@ func (s *Stage) Commit(spec *Spec, c *Check, stored bool, pipelines []catalog.Pi
 }
 
 func (s *Stage) putVersion(key, encoded []byte, expires bool) {
+	s.filter.add(key)
 	s.Put(key, Record{Expires: expires, Content: encoded, flags: flagVersion})
 }
 

@@ -29,6 +29,7 @@ type Stage struct {
 	now int64
 
 	history   history
+	filter    recordFilter
 	hadEvents map[kv.Space]bool
 	// These are written through, and forgotten at a rollback.
 	pipelines map[kv.Space]*pipelineFacts
