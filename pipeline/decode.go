@@ -71,13 +71,16 @@ type decoder struct {
 	translator *registry.Translator // nil without a registry
 	routes     map[*route]*routeDecoder
 	// A delivery is built here, and then copied to memory of its exact size.
-	messages []message
-	events   []event
-	data     []byte
-	versions []byte
-	name     []byte
-	cells    []value.Cell
-	local    []change.Event
+	messages   []message
+	events     []event
+	data       []byte
+	versions   []byte
+	identities []identity
+	// lastStream is the hash of streamName.
+	streamName streamName
+	lastStream uint64
+	cells      []value.Cell
+	local      []change.Event
 }
 
 type routeDecoder struct {
@@ -106,6 +109,7 @@ func (w *decoder) of(r *route) *routeDecoder {
 
 func (w *decoder) decode(chunk *source.Chunk, d *delivery) {
 	w.messages, w.events, w.data, w.versions = w.messages[:0], w.events[:0], w.data[:0], w.versions[:0]
+	w.identities = w.identities[:0]
 	f := d.feed
 	var r *routeDecoder
 	d.end = chunk.End
@@ -139,10 +143,13 @@ func (w *decoder) decode(chunk *source.Chunk, d *delivery) {
 		w.messages, d.time = append(w.messages, entry), m.Time
 	}
 	d.messages, d.events, d.versions, d.data = slices.Clone(w.messages), slices.Clone(w.events), bytes.Clone(w.versions), w.data
+	if len(w.identities) > 0 {
+		d.identities = append(make([]identity, 0, len(w.messages)), w.identities...)[:len(w.messages)]
+	}
 	if len(w.data) < largeChunk { // or the decoder is not used again
 		d.data = bytes.Clone(w.data)
 	}
-	d.bytes += int(unsafe.Sizeof(*d)) + cap(d.data) + cap(d.versions) + cap(d.messages)*int(unsafe.Sizeof(message{})) +
+	d.bytes += int(unsafe.Sizeof(*d)) + cap(d.data) + cap(d.versions) + cap(d.identities)*int(unsafe.Sizeof(identity{})) + cap(d.messages)*int(unsafe.Sizeof(message{})) +
 		cap(d.events)*int(unsafe.Sizeof(event{})) + cap(d.parts)*int(unsafe.Sizeof(part{}))
 }
 
@@ -199,7 +206,7 @@ func (w *decoder) message(d *delivery, r *routeDecoder, m *change.Message, entry
 		}
 	}
 	for i := 0; i < len(events) && r.plan != nil; i++ {
-		sure, err := w.addEvent(r, &events[i], result.Version.Position != nil)
+		sure, err := w.addEvent(r, &events[i])
 		if err != nil {
 			return false, err
 		}
@@ -211,35 +218,52 @@ func (w *decoder) message(d *delivery, r *routeDecoder, m *change.Message, entry
 // identify notes what deduplication needs of a message.
 func (w *decoder) identify(f *feed, r *route, m *change.Message, result *format.Result, entry *message) {
 	version, id := &result.Version, &result.Identity
-	if entry.identity = *id; version.Position != nil || version.Source != 0 || version.Time != 0 {
+	entry.transaction, entry.source = id.Transaction, version.Source
+	if version.Position != nil || version.Time != 0 {
 		w.versions = dedup.AppendVersion(w.versions, version)
 	}
 	if !id.Known() {
 		return
 	}
-	topic, partition := m.Topic, m.Partition
+	name, scattered := streamName{topic: m.Topic, partition: m.Partition, source: version.Source}, false
 	switch f.config.Source.Kind {
 	case config.File: // the next file can begin with the end of the last
-		topic = ""
+		name.topic = ""
 	case config.Kafka:
 		// A producer sends a message with no key to any partition. Only a run or a fine clock can tell its copies from equal rows.
-		if entry.scattered = len(m.Key) == 0 && !r.dedup.InRow && (id.Run != 0 || id.FineClock); entry.scattered {
-			partition = -1
+		if scattered = len(m.Key) == 0 && !r.dedup.InRow && (id.Run != 0 || id.FineClock); scattered {
+			name.partition = -1
 		}
 	}
-	var table uint32
 	if r.dedup.Table != nil {
-		table = r.dedup.Table.ID
+		name.table = r.dedup.Table.ID
 	}
-	name := w.name[:0]
-	for _, n := range [...]uint32{table, version.Source, uint32(partition)} {
-		name = binary.LittleEndian.AppendUint32(name, n)
+	if name != w.streamName || w.lastStream == 0 {
+		w.streamName, w.lastStream = name, name.hash()
+		w.streamName.topic = strings.Clone(name.topic)
 	}
-	w.name = append(name, topic...)
-	entry.stream = xxhash.Sum64(w.name)
+	for len(w.identities) < len(w.messages) {
+		w.identities = append(w.identities, identity{})
+	}
+	w.identities = append(w.identities, identity{*id, w.lastStream, scattered})
 }
 
-func (w *decoder) addEvent(r *routeDecoder, e *change.Event, positioned bool) (safe bool, err error) {
+// streamName names the events of one source for one table, in one partition.
+type streamName struct {
+	topic         string
+	partition     int32
+	source, table uint32
+}
+
+func (n streamName) hash() uint64 {
+	var b []byte
+	for _, number := range [...]uint32{n.table, n.source, uint32(n.partition)} {
+		b = binary.LittleEndian.AppendUint32(b, number)
+	}
+	return xxhash.Sum64(append(b, n.topic...))
+}
+
+func (w *decoder) addEvent(r *routeDecoder, e *change.Event) (safe bool, err error) {
 	hint, start := r.hinter.Hint(e), len(w.data)
 	packed := event{op: e.Op, partial: e.Partial, snapshot: e.Snapshot, whole: hint.Whole}
 	add := func(piece int, b []byte) {
@@ -256,8 +280,7 @@ func (w *decoder) addEvent(r *routeDecoder, e *change.Event, positioned bool) (s
 	add(pieceKeyRow, e.KeyRow)
 	spec := &r.dedup
 	byColumn := spec.Key != nil && spec.Column != dedup.BySource
-	// An update or a delete nearly always finds its row, and with it the version.
-	inRecord := spec.Key != nil && (!spec.InRow || e.Op == change.Insert && (positioned || byColumn))
+	inRecord := spec.Key != nil && !spec.InRow
 	if byColumn || inRecord {
 		w.cells = e.Row.Cells(w.cells[:0])
 	}

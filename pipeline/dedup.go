@@ -17,9 +17,14 @@ import (
 // admit makes the delivery's next message the current one, and reports whether its events, which begin at first, may be applied.
 func (b *batch) admit(d *delivery, r *route, first int) (bool, error) {
 	m, current := &d.messages[d.applied], &b.current
-	current.Stream, current.Identity, current.Version, current.KeyHash = m.stream, m.identity, d.version(d.applied), m.keyHash
+	current.Identity, current.Version, current.KeyHash = change.Identity{}, d.version(d.applied), m.keyHash
+	if d.identities != nil {
+		id := &d.identities[d.applied]
+		current.Identity, current.Stream, current.Scattered = id.Identity, id.stream, id.scattered
+	}
+	current.Identity.Transaction, current.Source = m.transaction, m.source
 	b.applying, current.MayWait = d, !b.atomic && !d.feed.starved
-	current.Delete, current.Scattered, current.Retried = m.deletes, m.scattered, d.feed.retries
+	current.Delete, current.Retried = m.deletes, d.feed.retries
 	current.Update, current.NoBefore = first < int(m.eventsEnd) && d.events[first].op == change.Update, m.noBefore
 	admitted, err := b.dedup.Admit(&r.dedup, current)
 	switch {
@@ -51,8 +56,8 @@ func (a *applier) ahead(yield func(*change.Identity) bool) {
 	}
 	from := current.applied + 1
 	for _, d := range deliveries {
-		for i := from; i < len(d.messages); i++ {
-			if m := &d.messages[i]; m.stream == a.current.Stream && !yield(&m.identity) {
+		for i := from; i < len(d.identities); i++ {
+			if id := &d.identities[i]; id.stream == a.current.Stream && !yield(&id.Identity) {
 				return
 			}
 		}

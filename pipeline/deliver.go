@@ -278,7 +278,7 @@ func (b *batch) applyEvent(d *delivery, r *route, i int, admitted bool, state *p
 	}
 	check.Apply = admitted
 	if admitted && r.dedup.Key != nil {
-		check.Row, check.Op = e.Row, e.Op
+		check.Op = e.Op
 		if r.dedup.InRow {
 			check.RowKey, _ = exec.CutKey(hint.Keys)
 		}
@@ -307,14 +307,15 @@ func (b *batch) runRule(r *route, e *change.Event, hint exec.Hint, check *dedup.
 	versioned := r.dedup.Key != nil
 	if versioned {
 		b.SetTrailer(r.table, b.dedup.Trailer(&r.dedup, check))
+		hint.Stored = check.Stored
 	}
 	changes, err := r.rule.Apply(e, hint)
 	b.SetTrailer(nil, nil)
-	if err == nil && versioned {
-		err = b.dedup.Commit(&r.dedup, check, r.dedup.InRow && changes.Inserts+changes.Updates > 0, b.catalog.Pipelines)
-	}
 	if err != nil {
 		return changes, err
+	}
+	if versioned {
+		b.dedup.Commit(&r.dedup, check, r.dedup.InRow && changes.Inserts+changes.Updates > 0, b.catalog.Pipelines)
 	}
 	for clause := range b.clauses {
 		b.clauses[clause] += r.rule.Clauses()[clause]

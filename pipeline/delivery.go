@@ -21,12 +21,13 @@ type delivery struct {
 	// rest has what is left of a chunk that grew too much in decoding. The applier decodes it in its turn.
 	rest *delivery
 
-	messages []message
-	events   []event
-	data     []byte
-	versions []byte   // the messages', one after another
-	names    []string // of topics and source tables
-	taken    []bool   // what takes has said of the first names
+	messages   []message
+	events     []event
+	data       []byte
+	identities []identity // one for each message, or none if none has a position
+	versions   []byte     // the messages', one after another
+	names      []string   // of topics and source tables
+	taken      []bool     // what takes has said of the first names
 	// routeOf picks each message's route. It is nil if all take the first.
 	routes  []*route
 	routeOf []uint16
@@ -54,14 +55,20 @@ type delivery struct {
 
 // message is what the applier needs of a message, besides its events.
 type message struct {
-	offset, next, line                      int64
-	mark                                    uint64
-	keyHash                                 uint64 // zero if it has no key
-	stream                                  uint64
-	identity                                change.Identity
-	eventsEnd, versionEnd                   int32
-	topic, table                            uint16
-	tombstone, deletes, scattered, noBefore bool
+	offset, next, line           int64
+	mark                         uint64
+	keyHash                      uint64 // zero if it has no key
+	transaction, source          uint32
+	eventsEnd, versionEnd        int32
+	topic, table                 uint16
+	tombstone, deletes, noBefore bool
+}
+
+// identity is what tells the copies of a message, and the stream that they come in.
+type identity struct {
+	change.Identity
+	stream    uint64
+	scattered bool
 }
 
 // The pieces of an event, in the order that they lie in its delivery's data.
@@ -73,7 +80,7 @@ const (
 	pieceKeyRow
 	pieceOrder  // the value of the column that orders events
 	pieceKeys   // of its hint
-	pieceMarker // the key of its version record, if that is likely to be read
+	pieceMarker // the key of its version record, unless its row holds the version
 	pieces
 )
 
@@ -156,8 +163,10 @@ func (d *delivery) appendKeys(keys [][]byte, n int, only *route, versions *dedup
 				key, rest = exec.CutKey(rest)
 				keys = append(keys, key)
 			}
-			if key := d.data[ends[pieceKeys]:ends[pieceMarker]]; len(key) > 0 && versions.MayHaveRecord(key) {
+			if key := d.data[ends[pieceKeys]:ends[pieceMarker]]; len(key) > 0 {
 				keys = append(keys, key)
+			} else if only != nil && only.dedup.InRow && d.events[j].op == change.Insert { // any other nearly always finds its row
+				keys = versions.AppendLikelyRecord(keys, &only.dedup, keys[len(keys)-1])
 			}
 		}
 	}

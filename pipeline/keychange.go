@@ -87,7 +87,7 @@ func (b *batch) moveRow(r *route, hint exec.Hint, state *pipelineState) (exec.Ch
 		}
 		return b.runRule(r, e, hint, check)
 	}
-	left := dedup.Check{Row: e.Before, Op: change.Delete, Value: check.Value, RowKey: oldKey, Apply: check.Apply}
+	left := dedup.Check{Op: change.Delete, Value: check.Value, RowKey: oldKey, Apply: check.Apply}
 	if r.dedup.InRow {
 		if err := b.dedup.Compare(&r.dedup, &b.current, &left); err != nil {
 			return exec.Changes{}, err
@@ -115,9 +115,7 @@ func (b *batch) moveRow(r *route, hint exec.Hint, state *pipelineState) (exec.Ch
 	if !leaves {
 		e.Before = nil
 	} else if r.dedup.InRow {
-		if err := b.dedup.Commit(&r.dedup, &left, false, b.catalog.Pipelines); err != nil {
-			return exec.Changes{}, err
-		}
+		b.dedup.Commit(&r.dedup, &left, false, b.catalog.Pipelines)
 	}
 	if err := b.displace(r, e.Row, state); err != nil {
 		return exec.Changes{}, err
@@ -182,7 +180,7 @@ func (b *batch) takeDisplaced(r *route, leaving value.Row, late bool) (value.Row
 func (b *batch) valuesKey(r *route, old value.Row) (key []byte, positioned bool) {
 	var position []byte
 	if r.dedup.Column == dedup.BySource {
-		position = b.current.Source().Position
+		position = b.current.Decoded().Position
 	}
 	return r.keyRecord(dedup.KindKeyChange, old, value.AppendKey(nil, value.FromString(value.Bytes, string(position)))), position != nil
 }

@@ -81,11 +81,8 @@ func (r *route) planDedup(c *catalog.Catalog, p *config.Pipeline) (err error) {
 		return i
 	}
 	*spec = dedup.Spec{
-		Space: c.Pipeline(p.Name).Space(), Name: int64(t.ID), Table: t, Columns: o.Columns,
+		Space: c.Pipeline(p.Name).Space(), Name: tableName(t), Table: t, Columns: o.Columns,
 		Column: dedup.BySource, Rule: o.Rule, AllowsEqualRows: !o.Rule && t.Keyless(),
-	}
-	if t.Mirror != nil {
-		spec.Name = mirroredName(t.Mirror.Source)
 	}
 	switch {
 	case p.OrderBy == config.ByArrival:
@@ -111,6 +108,14 @@ func (r *route) planDedup(c *catalog.Catalog, p *config.Pipeline) (err error) {
 			Detail: fmt.Sprintf("Table %q has no primary key, so order_by a column needs key: the columns that name a row at the source.", t.Name)}
 	}
 	return err
+}
+
+// tableName identifies a table to deduplication.
+func tableName(t *catalog.Table) int64 {
+	if t.Mirror != nil {
+		return mirroredName(t.Mirror.Source)
+	}
+	return int64(t.ID)
 }
 
 // mirroredName identifies a mirror's table by its source's name, since a truncate can come before the table is made.

@@ -41,7 +41,7 @@ func (b *batch) truncate(d *delivery, r *route, state *pipelineState) (applied b
 	case c.Rule != "":
 		return refuse("a rule cannot say what that means for its table")
 	}
-	version, doubts := b.current.Source(), b.current.Doubts()
+	version, doubts := b.current.Decoded(), b.current.Doubts()
 	ordered := c.OrderBy == config.BySource && version.Position != nil && (r.plan == nil || r.dedup.InRow)
 	const resync = "; once past it, delete the rows that it took, or resync the table"
 	switch several := state.partitionsOf(d) > 1; {
@@ -175,12 +175,12 @@ func (b *batch) sweep(s *checkpoint.Sweep, t *catalog.Table, totals *change.Tota
 	if done, err = err == nil, kv.Stopped(err); err != nil {
 		return false, err
 	}
-	spec := dedup.Spec{Space: s.Markers, Table: t, Columns: t.Columns, Key: t.Key, Column: dedup.BySource, InRow: true}
+	spec := dedup.Spec{Space: s.Markers, Name: tableName(t), Table: t, Columns: t.Columns, Key: t.Key, Column: dedup.BySource, InRow: true}
 	defer b.Unfired()
 	for i := range rows {
 		s.Cursor = rows[i].OldKey
 		if s.Floor != nil {
-			taken, err := b.dedup.Takes(&spec, change.Version{Position: s.Floor, Time: s.Time, Server: s.Server}, rows[i].OldKey, rows[i].Old)
+			taken, err := b.dedup.Takes(&spec, change.Version{Position: s.Floor, Time: s.Time, Server: s.Server}, rows[i].OldKey)
 			if err != nil {
 				return false, err
 			}

@@ -76,17 +76,18 @@ type Schema struct {
 
 // Decoder decodes one message at a time, and learns from each what the next may look like.
 type Decoder struct {
-	opts     Options
-	ofDelete []int // the columns that the default rule reads of a delete
-	decode   func(*change.Message) error
-	dialect  dialect
-	key      *keyReader
-	result   Result
-	said     said
-	rows     []byte // the memory of the result's rows and positions
-	table    string // the last one named
-	name     []byte
-	convert  converter
+	opts       Options
+	ofDelete   []int // the columns that the default rule reads of a delete
+	decode     func(*change.Message) error
+	dialect    dialect
+	key        *keyReader
+	result     Result
+	said       said
+	rows       []byte // the memory of the result's rows and positions
+	table      string // the last one named
+	name       []byte
+	lastSource namedSource
+	convert    converter
 	// observe, if set, is shown each row in the place of making an event of it.
 	observe func(row *image)
 }

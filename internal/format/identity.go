@@ -3,6 +3,7 @@ package format
 import (
 	"bytes"
 	"encoding/binary"
+	"slices"
 	"strconv"
 
 	"github.com/cespare/xxhash/v2"
@@ -32,12 +33,13 @@ func (d *Decoder) identify(serial uint64, place []byte, before, after uint64) {
 	if version.Log == change.Binlog {
 		epoch = uint64(version.Server)
 	}
-	var parts [5 * 8]byte
-	for i, part := range [...]uint64{xxhash.Sum64(place), epoch, before, after, uint64(d.said.step)} {
-		binary.LittleEndian.PutUint64(parts[8*i:], part)
+	var room [128]byte
+	parts := append(room[:0], place...)
+	for _, part := range [...]uint64{epoch, before, after, uint64(d.said.step)} {
+		parts = binary.LittleEndian.AppendUint64(parts, part)
 	}
 	id := &d.result.Identity
-	id.Serial, id.Fingerprint = serial, xxhash.Sum64(parts[:])|1
+	id.Serial, id.Fingerprint = serial, xxhash.Sum64(parts)|1
 	id.Before, id.After = uint32(before), uint32(after)
 	version.Digest = uint32(id.Fingerprint >> 32)
 }
@@ -88,17 +90,29 @@ func hashKey(m *change.Message, row *image) uint32 {
 
 // nameSource sets the source of the message's version from the names of its connector and database.
 func (d *Decoder) nameSource(connector, database jsonscan.Value) {
-	d.name = append(append(d.name[:0], connector.Str()...), database.Str()...)
-	if d.opts.ManyTables {
-		d.name = append(d.name, d.result.Table...)
+	last := &d.lastSource
+	if last.connector != string(connector.Raw) || last.database != string(database.Raw) || last.table != d.result.Table {
+		name := slices.Concat(connector.Str(), database.Str())
+		if d.opts.ManyTables {
+			name = append(name, d.result.Table...)
+		}
+		*last = namedSource{string(connector.Raw), string(database.Raw), d.result.Table, shortHash(name)}
 	}
-	d.result.Version.Source = shortHash(d.name)
+	d.result.Version.Source = last.hash
+}
+
+// namedSource is the names of a source as they were written, and their hash.
+type namedSource struct {
+	connector, database, table string
+	hash                       uint32
 }
 
 // noteTransaction takes the source's time for a transaction that has no identifier.
 func (d *Decoder) noteTransaction(id jsonscan.Value) {
 	d.result.Identity.Transaction = uint32(d.result.Version.Time)
-	if id.Kind() > jsonscan.Null {
+	if number, ok := id.Int(); ok {
+		d.result.Identity.Transaction = uint32(number)
+	} else if id.Kind() > jsonscan.Null {
 		d.result.Identity.Transaction = shortHash(id.Raw)
 	}
 }

@@ -105,9 +105,11 @@ func (o *origin) begin(m *change.Message, code byte, source jsonscan.Value, arou
 
 // identifyChange sets the identity of a change that has a position.
 func (o *origin) identifyChange(m *change.Message, before, after *image) {
-	position, was, is := o.result.Version.Position, o.hashOf(before), o.hashOf(after)
-	first := binary.BigEndian.Uint64(position)
-	log := o.result.Version.Log
+	position, log := o.result.Version.Position, o.result.Version.Log
+	if log == change.PostgresLog && after != nil { // no two updates share an LSN
+		before = nil
+	}
+	first, was, is := binary.BigEndian.Uint64(position), o.hashOf(before), o.hashOf(after)
 	if log != change.PostgresLog {
 		o.result.Identity.Key = hashKey(m, cmp.Or(after, before))
 	}

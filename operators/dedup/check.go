@@ -46,11 +46,29 @@ func (spec *Spec) AppendRecordKey(dst []byte, cells []value.Cell) ([]byte, error
 		}
 		dst = value.AppendKey(dst, cells[at].Value(spec.Columns[at].Type.Kind))
 	}
+	return shorten(dst, start), nil
+}
+
+// shorten keeps the key that begins at start within the store's limit.
+func shorten(dst []byte, start int) []byte {
 	if longest := start + kv.MaxKeyBytes/2; len(dst) > longest {
 		sum := sha256.Sum256(dst[longest:])
-		dst = append(dst[:longest], sum[:]...)
+		return append(dst[:longest], sum[:]...)
 	}
-	return dst, nil
+	return dst
+}
+
+// keyValues returns the part of a row's key that its version record's key ends in.
+func keyValues(rowKey []byte) []byte {
+	_, values := kv.Cut(rowKey)
+	if kv.Filtered(rowKey) {
+		return values[:len(values)-1]
+	}
+	return values
+}
+
+func (spec *Spec) recordKeyOf(rowKey []byte) []byte {
+	return shorten(append(AppendKey(make([]byte, 0, 16+len(rowKey)), spec.Space, kindVersion, int64(spec.Table.ID)), keyValues(rowKey)...), 0)
 }
 
 // AppendValue appends the value of the column that orders events, which may be nothing.
@@ -69,8 +87,9 @@ type Message struct {
 	// Stream is a hash of its partition, its source and its table.
 	Stream   uint64
 	Identity change.Identity
-	// Version is encoded by AppendVersion, or empty.
+	// Version is encoded by AppendVersion, or empty. Source is the part that it lacks.
 	Version []byte
+	Source  uint32
 	// KeyHash is that of the message's key, or zero.
 	KeyHash uint64
 	// Update and Delete say what it does. NoBefore is as in a decoder's result.
@@ -91,8 +110,8 @@ type Message struct {
 	facts    *tableFacts
 }
 
-// Source returns the message's version.
-func (m *Message) Source() *change.Version { return &m.version.Version }
+// Decoded returns the message's version.
+func (m *Message) Decoded() *change.Version { return &m.version.Version }
 
 // Repeated reports whether Admit has found the message to be a repeat.
 func (m *Message) Repeated() bool { return m.sighting != fresh }
@@ -106,7 +125,7 @@ func (s *Stage) Admit(spec *Spec, m *Message) (bool, error) {
 	if err != nil {
 		return false, err
 	}
-	m.version.decode(m.Version)
+	m.version.decode(m.Version, m.Source)
 	m.facts, m.sighting, m.FollowsDelete = facts, fresh, false
 	if err := s.learn(spec, facts, m); err != nil {
 		return false, err
@@ -151,17 +170,23 @@ func (s *Stage) noteVersioned(space kv.Space, facts *pipelineFacts) {
 
 // Check is the version check of one key, from Compare until Commit.
 type Check struct {
-	// Row and Op are the event's. Value is what AppendValue gave for it.
-	Row   value.Row
+	// Op is the event's. Value is what AppendValue gave for it.
 	Op    change.Op
 	Value []byte
-	// RowKey is needed for a Spec that is InRow. RecordKey is worked out if it is nil.
+	// RowKey is needed for a Spec that is InRow, and RecordKey for any other.
 	RowKey, RecordKey []byte
 
 	// Apply is set by Compare. It says that the event is neither late nor a repeat.
 	Apply bool
 
+	// Stored is set by Compare if it has read the row: nil for none, and in any layout.
+	Stored *value.Row
+
+	stored     value.Row
 	last, next version
+	// encoded is next, where that is the message's version as it came.
+	encoded     []byte
+	usualSource uint32
 	// unversioned says that nothing is read or written for the event.
 	unversioned bool
 	// inRecord says that last came from a record. foreign is the row's trailer if that is another pipeline's.
@@ -172,6 +197,7 @@ type Check struct {
 // Compare decides on an event of a message that Admit has let through, under a Spec that has a Key.
 func (s *Stage) Compare(spec *Spec, m *Message, c *Check) error {
 	v, pipeline := &m.version, m.facts.pipeline
+	c.Stored, c.encoded = nil, nil
 	// An incremental snapshot's row has no position, but its time tells it from those before a truncate.
 	hasVersion := v.Position != nil || c.Value != nil || v.Snapshot && v.Time != 0 && spec.Column == BySource
 	if c.unversioned = !hasVersion && !pipeline.versioned; c.unversioned {
@@ -179,42 +205,43 @@ func (s *Stage) Compare(spec *Spec, m *Message, c *Check) error {
 		return nil
 	}
 	s.noteVersioned(spec.Space, pipeline)
-	if err := s.readLast(spec, pipeline, c); err != nil {
+	if err := s.readLast(spec, m.facts, c); err != nil {
 		return err
 	}
 	c.next = *v
 	c.next.value = c.Value
 	if spec.Column == BySource {
-		c.Apply = s.compareSource(spec, m, c)
+		if c.Apply = s.compareSource(spec, m, c); v.Position != nil && !c.next.replaying && v.Source == m.facts.source {
+			c.encoded = m.Version
+		}
 	} else {
 		c.Apply = compareColumn(m, c)
 	}
 	return nil
 }
 
-func (s *Stage) readLast(spec *Spec, pipeline *pipelineFacts, c *Check) error {
-	c.last, c.inRecord, c.foreign = version{}, false, nil
+func (s *Stage) readLast(spec *Spec, facts *tableFacts, c *Check) error {
+	c.inRecord, c.foreign, c.usualSource = false, nil, facts.source
 	if spec.InRow {
 		row, err := s.txn.Get(c.RowKey)
 		if err != nil {
 			return err
 		}
-		if row != nil {
+		if c.stored, c.Stored = row, &c.stored; row != nil {
 			_, trailer := value.Row(row).CutTrailer()
 			if space, encoded := cutTrailer(trailer); space == spec.Space {
-				c.last.decode(encoded)
+				c.last.decode(encoded, facts.source)
 				return nil
 			}
 			c.foreign = trailer
 		}
 	}
-	key, err := c.recordKey(spec)
-	if err != nil || !s.MayHaveRecord(key) {
-		return err
+	if c.last = (version{}); spec.InRow && !s.mayHaveRecord(spec, c.RowKey) {
+		return nil
 	}
-	r, found, err := s.Get(key)
+	r, found, err := s.Get(c.recordKey(spec))
 	if c.inRecord = found; found {
-		c.last.fromRecord(r, spec.Column != BySource, pipeline)
+		c.last.fromRecord(r, spec.Column != BySource, facts)
 	}
 	return err
 }
@@ -227,11 +254,11 @@ func cutTrailer(trailer []byte) (kv.Space, []byte) {
 	return kv.Cut(trailer)
 }
 
-func (c *Check) recordKey(spec *Spec) (key []byte, err error) {
-	if c.RecordKey == nil {
-		c.RecordKey, err = spec.AppendRecordKey(nil, c.Row.Cells(nil))
+func (c *Check) recordKey(spec *Spec) []byte {
+	if c.RecordKey == nil && spec.InRow {
+		c.RecordKey = spec.recordKeyOf(c.RowKey)
 	}
-	return c.RecordKey, err
+	return c.RecordKey
 }
 
 func (s *Stage) compareSource(spec *Spec, m *Message, c *Check) bool {
@@ -309,27 +336,27 @@ func (s *Stage) Trailer(spec *Spec, c *Check) []byte {
 	if c.unversioned || !spec.InRow {
 		return nil
 	}
-	s.trailer = c.next.appendTo(spec.Space.Append(s.trailer[:0]))
+	if s.trailer = spec.Space.Append(s.trailer[:0]); c.encoded != nil {
+		s.trailer = append(s.trailer, c.encoded...)
+	} else {
+		s.trailer = appendVersion(s.trailer, &c.next, c.usualSource)
+	}
 	return s.trailer
 }
 
 // Commit remembers an event that has been applied. stored says that it left a row that has the trailer.
-func (s *Stage) Commit(spec *Spec, c *Check, stored bool, pipelines []catalog.Pipeline) error {
+func (s *Stage) Commit(spec *Spec, c *Check, stored bool, pipelines []catalog.Pipeline) {
 	if c.unversioned || stored && !c.inRecord && c.foreign == nil {
-		return nil
+		return
 	}
-	key, err := c.recordKey(spec)
-	if err != nil {
-		return err
-	}
+	key := c.recordKey(spec)
 	s.spill(key, c.foreign, false, pipelines)
 	switch {
 	case !stored:
-		s.putVersion(key, c.next.appendTo(nil), spec.InRow || c.Op == change.Delete)
+		s.putVersion(key, appendVersion(nil, &c.next, c.usualSource), spec.InRow || c.Op == change.Delete)
 	case c.inRecord:
 		s.txn.Erase(key)
 	}
-	return nil
 }
 
 func (s *Stage) putVersion(key, encoded []byte, expires bool) {
@@ -386,5 +413,5 @@ func (s *Stage) Retire(t *catalog.Table, row value.Row, pipelines []catalog.Pipe
 // Then there is no telling whether it was this event's row that left, or one that had the key before.
 func (c *Check) Collided(m *Message) bool {
 	v := &m.version
-	return !m.Repeated() && c.last.deleted && v.Log != change.Binlog && v.Time != 0 && v.Time == c.last.Time && v.Digest != c.last.Digest
+	return !m.Repeated() && c.last.deleted && v.Log != change.Binlog && v.Time != 0 && v.Time == c.last.Time && !bytes.Equal(v.Position, c.last.Position)
 }

@@ -34,6 +34,7 @@ type Stage struct {
 	// These are written through, and forgotten at a rollback.
 	pipelines map[kv.Space]*pipelineFacts
 	tables    map[tableID]*tableFacts
+	lastTable *tableFacts
 	// failedOver says that an event since the savepoint was the first of a new log.
 	failedOver bool
 
@@ -59,8 +60,7 @@ func (s *Stage) Savepoint() {
 // Rollback forgets the events since Savepoint. The caller rolls the transaction back too.
 func (s *Stage) Rollback() {
 	s.history.rollback()
-	clear(s.pipelines)
-	clear(s.tables)
+	s.forgetFacts()
 	s.failedOver = false
 }
 
@@ -70,8 +70,7 @@ func (s *Stage) Flush() { s.flushHistory() }
 // Drop empties the caches, after keyspaces or tables have been dropped. It follows Flush.
 func (s *Stage) Drop() {
 	s.history.reset()
-	clear(s.pipelines)
-	clear(s.tables)
+	s.forgetFacts()
 }
 
 // FailedOver reports, once, that an event showed its source's positions to have started again.

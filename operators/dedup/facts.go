@@ -24,8 +24,13 @@ type pipelineFacts struct {
 // Start notes whether a pipeline has applied events before the run that is starting.
 func (s *Stage) Start(space kv.Space, hadEvents bool) {
 	s.hadEvents[space] = hadEvents
-	delete(s.pipelines, space)
+	s.forgetFacts()
+}
+
+func (s *Stage) forgetFacts() {
+	clear(s.pipelines)
 	clear(s.tables)
+	s.lastTable = nil
 }
 
 // pipeline returns a pipeline's facts. They are stored only with the first version or source, so plain rows cost nothing.
@@ -73,6 +78,7 @@ type tableID struct {
 
 // tableFacts is what holds for all the keys of one of a pipeline's tables.
 type tableFacts struct {
+	id       tableID
 	pipeline *pipelineFacts
 	// truncate is the version of the last truncate. It has no position if there has been none.
 	truncate version
@@ -87,22 +93,17 @@ type tableFacts struct {
 
 func (s *Stage) table(spec *Spec) (*tableFacts, error) {
 	id := tableID{spec.Space, spec.Name}
-	if facts := s.tables[id]; facts != nil {
-		return facts, nil
+	if s.lastTable == nil || s.lastTable.id != id {
+		s.lastTable = s.tables[id]
+	}
+	if s.lastTable != nil {
+		return s.lastTable, nil
 	}
 	pipeline, err := s.pipeline(spec.Space)
 	if err != nil {
 		return nil, err
 	}
-	facts := &tableFacts{pipeline: pipeline}
-	truncate, found, err := s.Get(AppendKey(nil, spec.Space, kindTruncate, spec.Name))
-	if err != nil {
-		return nil, err
-	}
-	if found {
-		truncate.Content = append([]byte{}, truncate.Content...) // it outlasts the transaction
-		facts.truncate.fromRecord(truncate, false, pipeline)
-	}
+	facts := &tableFacts{id: id, pipeline: pipeline}
 	sources, _, err := s.Get(AppendKey(nil, spec.Space, kindTable, spec.Name))
 	if err != nil {
 		return nil, err
@@ -110,6 +111,14 @@ func (s *Stage) table(spec *Spec) (*tableFacts, error) {
 	var source, snapshot, flags uint64
 	readNumbers(sources.Content, &source, &snapshot, &flags)
 	facts.source, facts.snapshot, facts.mixed, facts.noBefore = uint32(source), uint32(snapshot), flags&1 != 0, flags&2 != 0
+	truncate, found, err := s.Get(AppendKey(nil, spec.Space, kindTruncate, spec.Name))
+	if err != nil {
+		return nil, err
+	}
+	if found {
+		truncate.Content = append([]byte{}, truncate.Content...) // it outlasts the transaction
+		facts.truncate.fromRecord(truncate, false, facts)
+	}
 	s.tables[id] = facts
 	return facts, nil
 }
@@ -154,14 +163,14 @@ func (s *Stage) putTable(spec *Spec, facts *tableFacts) {
 }
 
 // fromRecord reads a version record. byColumn says what the content is in one of data format 1.
-func (v *version) fromRecord(r Record, byColumn bool, facts *pipelineFacts) {
+func (v *version) fromRecord(r Record, byColumn bool, facts *tableFacts) {
 	if r.flags&flagVersion != 0 {
-		v.decode(r.Content)
+		v.decode(r.Content, facts.source)
 		v.deleted = r.Expires
 		return
 	}
 	*v = version{deleted: r.Expires, reopened: r.flags&flagReopened != 0, bare: true}
-	v.Snapshot, v.Time = r.flags&flagSnapshot != 0, facts.since
+	v.Snapshot, v.Time = r.flags&flagSnapshot != 0, facts.pipeline.since
 	switch {
 	case len(r.Content) == 0:
 	case byColumn:

@@ -4,7 +4,6 @@ import (
 	"bytes"
 
 	"github.com/ingestd/ingestd/internal/change"
-	"github.com/ingestd/ingestd/internal/value"
 )
 
 // A truncate reaches one partition only. Its version is kept, so that the older events
@@ -41,7 +40,7 @@ func (s *Stage) Truncate(spec *Spec, m *Message) bool {
 	if last.Position != nil && !last.beforeTruncate(&m.version, m.facts.pipeline.failover) {
 		return false
 	}
-	last.decode(bytes.Clone(m.Version))
+	last.decode(bytes.Clone(m.Version), m.Source)
 	s.putVersion(AppendKey(nil, spec.Space, kindTruncate, spec.Name), m.Version, false)
 	return true
 }
@@ -55,16 +54,16 @@ func (s *Stage) Emptied(spec *Spec, m *Message) {
 }
 
 // Takes reports whether a truncate takes a stored row, whose version it then forgets. spec must be InRow.
-func (s *Stage) Takes(spec *Spec, truncate change.Version, rowKey []byte, row value.Row) (bool, error) {
-	pipeline, err := s.pipeline(spec.Space)
+func (s *Stage) Takes(spec *Spec, truncate change.Version, rowKey []byte) (bool, error) {
+	facts, err := s.table(spec)
 	if err != nil {
 		return false, err
 	}
-	c := Check{Row: row, RowKey: rowKey}
-	if err := s.readLast(spec, pipeline, &c); err != nil {
+	c := Check{RowKey: rowKey}
+	if err := s.readLast(spec, facts, &c); err != nil {
 		return false, err
 	}
-	if !c.last.beforeTruncate(&version{Version: truncate}, pipeline.failover) {
+	if !c.last.beforeTruncate(&version{Version: truncate}, facts.pipeline.failover) {
 		return false, nil
 	}
 	if c.inRecord { // the truncate's version stands for it

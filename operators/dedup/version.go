@@ -22,86 +22,131 @@ type version struct {
 	replaying bool
 	// bare says that it is of data format 1, which kept only the position. Its Time is then an upper bound.
 	bare bool
+	// postgres is the memory of a decoded Position.
+	postgres [9]byte
 }
 
-// An encoded version is a byte of these flags, the source and the digest, the time and the
-// server, the last commit and the column's value if it has them, and the position.
+// An encoded version is a byte of these flags and the time. A byte of extras comes next if the flags say so,
+// and then what it lists, in that order. The position is last: for PostgreSQL a varint and half the digest, and otherwise its bytes.
+// Every row of the default rule holds one, so the usual one is short.
 const (
 	logMask        = 0b11
 	versionSnap    = 1 << 2
-	versionReopen  = 1 << 3
-	versionReplay  = 1 << 4
-	versionValue   = 1 << 5
-	commitMask     = 0b11 << 6
-	commitFirst    = 1 << 6
-	commitBelowLSN = 2 << 6 // as nearly always, and then its value orders nothing
-	commitAboveLSN = 3 << 6
+	versionExtras  = 1 << 3
+	commitMask     = 0b11 << 4
+	commitFirst    = 1 << 4
+	commitBelowLSN = 2 << 4 // then its value orders nothing
+	commitAboveLSN = 3 << 4 // by a varint, which comes just before the position
+	versionReopen  = 1 << 6
+	versionReplay  = 1 << 7
 )
 
-// AppendVersion appends the encoding of a version that Message.Version holds.
+// The extras.
+const (
+	extraSource = 1 << iota // left out where it is the first that its table had
+	extraDigest             // left out of a change streamed from PostgreSQL, whose LSN all but identifies it
+	extraServer
+	extraValue
+	extraHalf // the last byte of PostgreSQL's position is one
+)
+
+// AppendVersion appends a version as Message.Version holds it, which is without its source.
 func AppendVersion(dst []byte, v *change.Version) []byte {
-	return (&version{Version: *v}).appendTo(dst)
+	return appendVersion(dst, &version{Version: *v}, v.Source)
 }
 
-func (v *version) appendTo(dst []byte) []byte {
-	flags := byte(v.Log) | byte(bit(v.Snapshot))*versionSnap | byte(bit(v.reopened))*versionReopen |
-		byte(bit(v.replaying))*versionReplay | byte(bit(v.value != nil))*versionValue
+func appendVersion(dst []byte, v *version, usualSource uint32) []byte {
+	postgres := v.Log == change.PostgresLog && v.Position != nil
+	lsn := v.lsn()
+	extras := bit(v.Source != usualSource)*extraSource | bit(v.Digest != 0 && (!postgres || v.Snapshot))*extraDigest |
+		bit(v.Server != 0)*extraServer | bit(v.value != nil)*extraValue | bit(postgres && v.Position[8] != 0)*extraHalf
+	flags := uint64(v.Log) | bit(v.Snapshot)*versionSnap | bit(extras != 0)*versionExtras | bit(v.reopened)*versionReopen | bit(v.replaying)*versionReplay
 	switch {
 	case v.LastCommit == 0:
 	case v.LastCommit == change.FirstCommit:
 		flags |= commitFirst
-	case v.LastCommit <= v.lsn():
+	case v.LastCommit <= lsn:
 		flags |= commitBelowLSN
 	default:
 		flags |= commitAboveLSN
 	}
-	dst = binary.LittleEndian.AppendUint64(append(dst, flags), uint64(v.Source)<<32|uint64(v.Digest))
-	dst = binary.AppendUvarint(binary.AppendUvarint(dst, uint64(v.Time)), uint64(v.Server))
-	if flags&commitMask == commitAboveLSN {
-		dst = binary.AppendUvarint(dst, v.LastCommit)
+	dst = binary.AppendUvarint(append(dst, byte(flags)), uint64(v.Time))
+	if extras != 0 {
+		dst = append(dst, byte(extras))
 	}
-	if v.value != nil {
+	if extras&extraSource != 0 {
+		dst = binary.LittleEndian.AppendUint32(dst, v.Source)
+	}
+	if extras&extraDigest != 0 {
+		dst = binary.LittleEndian.AppendUint32(dst, v.Digest)
+	}
+	if extras&extraServer != 0 {
+		dst = binary.LittleEndian.AppendUint32(dst, v.Server)
+	}
+	if extras&extraValue != 0 {
 		dst = append(binary.AppendUvarint(dst, uint64(len(v.value))), v.value...)
+	}
+	if flags&commitMask == commitAboveLSN {
+		dst = binary.AppendUvarint(dst, v.LastCommit-lsn)
+	}
+	if postgres {
+		return binary.LittleEndian.AppendUint16(binary.AppendUvarint(dst, lsn), uint16(v.Digest))
 	}
 	return append(dst, v.Position...)
 }
 
-// decode shares b's memory. No bytes are the zero version.
-func (v *version) decode(b []byte) {
-	if *v = (version{}); len(b) == 0 {
+// decode shares b's memory, and v's own. No bytes are the zero version.
+func (v *version) decode(b []byte, usualSource uint32) {
+	*v = version{}
+	if v.Source = usualSource; len(b) == 0 {
 		return
 	}
-	flags, hashes := b[0], binary.LittleEndian.Uint64(b[1:])
-	millis, width := binary.Uvarint(b[9:])
-	b = b[9+width:]
-	server, width := binary.Uvarint(b)
-	b = b[width:]
-	v.Log, v.Snapshot = change.LogKind(flags&logMask), flags&versionSnap != 0
+	flags := b[0]
+	millis, width := binary.Uvarint(b[1:])
+	b = b[1+width:]
+	v.Log, v.Snapshot, v.Time = change.LogKind(flags&logMask), flags&versionSnap != 0, int64(millis)
 	v.reopened, v.replaying = flags&versionReopen != 0, flags&versionReplay != 0
-	v.Source, v.Digest, v.Time, v.Server = uint32(hashes>>32), uint32(hashes), int64(millis), uint32(server)
+	if flags&versionExtras != 0 {
+		b = v.decodeExtras(b[0], b[1:])
+	}
+	var aboveLSN uint64
 	switch flags & commitMask {
 	case commitFirst:
 		v.LastCommit = change.FirstCommit
 	case commitBelowLSN:
 		v.LastCommit = 1
 	case commitAboveLSN:
-		v.LastCommit, width = binary.Uvarint(b)
+		aboveLSN, width = binary.Uvarint(b)
 		b = b[width:]
 	}
-	if flags&versionValue != 0 {
-		length, width := binary.Uvarint(b)
-		v.value, b = b[width:][:length], b[width:][length:]
-	}
-	if len(b) > 0 {
+	switch {
+	case len(b) == 0:
+	case v.Log != change.PostgresLog:
 		v.Position = b
+	default:
+		lsn, width := binary.Uvarint(b)
+		v.Digest |= uint32(binary.LittleEndian.Uint16(b[width:]))
+		binary.BigEndian.PutUint64(v.postgres[:], lsn)
+		if v.Position = v.postgres[:]; aboveLSN != 0 {
+			v.LastCommit = lsn + aboveLSN
+		}
 	}
 }
 
-// DecodeVersion reads what AppendVersion wrote, and shares its memory.
-func DecodeVersion(b []byte) change.Version {
-	var v version
-	v.decode(b)
-	return v.Version
+func (v *version) decodeExtras(extras byte, b []byte) (rest []byte) {
+	for i, into := range [...]*uint32{&v.Source, &v.Digest, &v.Server} {
+		if extras&(1<<i) != 0 {
+			*into, b = binary.LittleEndian.Uint32(b), b[4:]
+		}
+	}
+	if extras&extraValue != 0 {
+		length, width := binary.Uvarint(b)
+		v.value, b = b[width:][:length], b[width:][length:]
+	}
+	if extras&extraHalf != 0 {
+		v.postgres[8] = 1
+	}
+	return b
 }
 
 func (v *version) lsn() uint64 {

@@ -26,6 +26,8 @@ type Hint struct {
 	Whole bool
 	// Safe says that applying the event cannot fail.
 	Safe bool
+	// Stored, unless nil, is what the applier has just read under the one key, in any layout.
+	Stored *value.Row
 }
 
 // CutKey returns the first of a Hint's Keys, and the rest.
@@ -56,7 +58,7 @@ func (r *Rule) Clauses() []int64 { return r.w.clauseRows }
 func (r *Rule) Apply(e *change.Event, hint Hint) (Changes, error) {
 	if hint.Whole {
 		key, _ := CutKey(hint.Keys)
-		return r.applyWhole(e, key)
+		return r.applyWhole(e, key, hint.Stored)
 	}
 	clear(r.w.clauseRows)
 	if err := r.loadEvent(e); err != nil {
@@ -82,17 +84,21 @@ func (r *Rule) Apply(e *change.Event, hint Hint) (Changes, error) {
 }
 
 // applyWhole is the default rule's plan for an event that needs no expression computed.
-func (r *Rule) applyWhole(e *change.Event, key []byte) (changes Changes, err error) {
+func (r *Rule) applyWhole(e *change.Event, key []byte, stored *value.Row) (changes Changes, err error) {
 	w := r.w
 	c := &w.change
 	*c = change.Row{Table: w.Table, Blind: w.blind && e.Op != change.Delete}
 	if e.Op != change.Delete {
 		c.New, c.NewKey = e.Row, key
 	}
-	if !c.Blind {
+	switch {
+	case c.Blind:
+	case stored == nil:
 		if c.Old, err = w.Table.Get(w.txn, key); err != nil {
 			return changes, err
 		}
+	case *stored != nil:
+		c.Old = w.Table.Current(*stored)
 	}
 	if c.Old != nil {
 		c.OldKey = key
