@@ -75,7 +75,7 @@ type decoder struct {
 	events     []event
 	data       []byte
 	versions   []byte
-	identities []identity
+	identities []change.Identity
 	// lastStream is the hash of streamName.
 	streamName streamName
 	lastStream uint64
@@ -144,12 +144,12 @@ func (w *decoder) decode(chunk *source.Chunk, d *delivery) {
 	}
 	d.messages, d.events, d.versions, d.data = slices.Clone(w.messages), slices.Clone(w.events), bytes.Clone(w.versions), w.data
 	if len(w.identities) > 0 {
-		d.identities = append(make([]identity, 0, len(w.messages)), w.identities...)[:len(w.messages)]
+		d.identities = append(make([]change.Identity, 0, len(w.messages)), w.identities...)[:len(w.messages)]
 	}
 	if len(w.data) < largeChunk { // or the decoder is not used again
 		d.data = bytes.Clone(w.data)
 	}
-	d.bytes += int(unsafe.Sizeof(*d)) + cap(d.data) + cap(d.versions) + cap(d.identities)*int(unsafe.Sizeof(identity{})) + cap(d.messages)*int(unsafe.Sizeof(message{})) +
+	d.bytes += int(unsafe.Sizeof(*d)) + cap(d.data) + cap(d.versions) + cap(d.identities)*int(unsafe.Sizeof(change.Identity{})) + cap(d.messages)*int(unsafe.Sizeof(message{})) +
 		cap(d.events)*int(unsafe.Sizeof(event{})) + cap(d.parts)*int(unsafe.Sizeof(part{}))
 }
 
@@ -242,10 +242,15 @@ func (w *decoder) identify(f *feed, r *route, m *change.Message, result *format.
 		w.streamName, w.lastStream = name, name.hash()
 		w.streamName.topic = strings.Clone(name.topic)
 	}
-	for len(w.identities) < len(w.messages) {
-		w.identities = append(w.identities, identity{})
+	entry.stream, entry.scattered = w.lastStream, scattered
+	changesKey := len(result.Events) == 1 && (result.Events[0].Moved != nil || result.Events[0].Before != nil)
+	if !r.dedup.NeedsHistory(version) && !result.Truncate && !changesKey {
+		return
 	}
-	w.identities = append(w.identities, identity{*id, w.lastStream, scattered})
+	for len(w.identities) < len(w.messages) {
+		w.identities = append(w.identities, change.Identity{})
+	}
+	w.identities = append(w.identities, *id)
 }
 
 // streamName names the events of one source for one table, in one partition.

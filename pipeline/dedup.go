@@ -19,9 +19,9 @@ func (b *batch) admit(d *delivery, r *route, first int) (bool, error) {
 	m, current := &d.messages[d.applied], &b.current
 	current.Identity, current.Version, current.KeyHash = change.Identity{}, d.version(d.applied), m.keyHash
 	if d.identities != nil {
-		id := &d.identities[d.applied]
-		current.Identity, current.Stream, current.Scattered = id.Identity, id.stream, id.scattered
+		current.Identity = d.identities[d.applied]
 	}
+	current.Stream, current.Scattered = m.stream, m.scattered
 	current.Identity.Transaction, current.Source = m.transaction, m.source
 	b.applying, current.MayWait = d, !b.atomic && !d.feed.starved
 	current.Delete, current.Retried = m.deletes, d.feed.retries
@@ -57,7 +57,7 @@ func (a *applier) ahead(yield func(*change.Identity) bool) {
 	from := current.applied + 1
 	for _, d := range deliveries {
 		for i := from; i < len(d.identities); i++ {
-			if id := &d.identities[i]; id.stream == a.current.Stream && !yield(&id.Identity) {
+			if d.messages[i].stream == a.current.Stream && !yield(&d.identities[i]) {
 				return
 			}
 		}
@@ -67,7 +67,7 @@ func (a *applier) ahead(yield func(*change.Identity) bool) {
 
 // noteUnversioned warns, once, of a change that a pipeline's order_by can do nothing for.
 func (b *batch) noteUnversioned(f *feed, r *route, e *change.Event) {
-	if f.unguarded || e.Snapshot || e.Op == change.Delete || b.current.Identity.Known() || b.check.Value != nil {
+	if f.unguarded || e.Snapshot || e.Op == change.Delete || b.current.Decoded().Position != nil || b.check.Value != nil {
 		return
 	}
 	// Rows and Canal's messages never have a position, but Maxwell can be told to send one.

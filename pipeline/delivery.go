@@ -24,10 +24,10 @@ type delivery struct {
 	messages   []message
 	events     []event
 	data       []byte
-	identities []identity // one for each message, or none if none has a position
-	versions   []byte     // the messages', one after another
-	names      []string   // of topics and source tables
-	taken      []bool     // what takes has said of the first names
+	identities []change.Identity // one for each message, or none if none needs the history
+	versions   []byte            // the messages', one after another
+	names      []string          // of topics and source tables
+	taken      []bool            // what takes has said of the first names
 	// routeOf picks each message's route. It is nil if all take the first.
 	routes  []*route
 	routeOf []uint16
@@ -55,20 +55,14 @@ type delivery struct {
 
 // message is what the applier needs of a message, besides its events.
 type message struct {
-	offset, next, line           int64
-	mark                         uint64
-	keyHash                      uint64 // zero if it has no key
-	transaction, source          uint32
-	eventsEnd, versionEnd        int32
-	topic, table                 uint16
-	tombstone, deletes, noBefore bool
-}
-
-// identity is what tells the copies of a message, and the stream that they come in.
-type identity struct {
-	change.Identity
-	stream    uint64
-	scattered bool
+	offset, next, line                      int64
+	mark                                    uint64
+	keyHash                                 uint64 // zero if it has no key
+	stream                                  uint64
+	transaction, source                     uint32
+	eventsEnd, versionEnd                   int32
+	topic, table                            uint16
+	tombstone, deletes, scattered, noBefore bool
 }
 
 // The pieces of an event, in the order that they lie in its delivery's data.

@@ -30,7 +30,7 @@ func (b *batch) mayChangeKey(r *route, e *change.Event, state *pipelineState) bo
 	case e.Op == change.Insert: // without Debezium's headers, only the position ties the two halves together
 		return b.current.FollowsDelete
 	}
-	return e.Op == change.Delete && b.current.Identity.Known() && state.Displacing != nil && *state.Displacing == b.current.Identity.Transaction
+	return e.Op == change.Delete && b.current.Decoded().Position != nil && state.Displacing != nil && *state.Displacing == b.current.Identity.Transaction
 }
 
 // changeKey is runRule for such an event, whether or not it has passed its version check.
@@ -169,7 +169,7 @@ func (b *batch) takeDisplaced(r *route, leaving value.Row, late bool) (value.Row
 	b.Erase(key)
 	id := &b.current.Identity
 	transaction, arrived := binary.BigEndian.Uint32(record.Content), binary.BigEndian.Uint32(record.Content[4:])
-	sameTransaction := transaction == id.Transaction && (transaction != 0 || id.Known())
+	sameTransaction := transaction == id.Transaction && (transaction != 0 || b.current.Decoded().Position != nil)
 	if !late && (!sameTransaction || arrived != 0 && arrived == id.Before) {
 		return nil, nil // it was stale, and the row that took its place is the one that leaves
 	}

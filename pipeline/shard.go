@@ -76,7 +76,7 @@ type budget struct {
 
 func share(memory int64) budget {
 	return budget{
-		cache: memory / 10, queue: int(memory / 8), batch: int(memory / 3), statement: int(memory / 3), expanded: int(max(memory/6, 20<<20)),
+		cache: memory / 10, queue: int(memory / 6), batch: int(memory / 3), statement: int(memory / 3), expanded: int(max(memory/6, 20<<20)),
 		ingest: int(min(memory/128, 4<<20)), segment: 16 << 20, replay: 32 << 20,
 	}
 }

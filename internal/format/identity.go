@@ -6,7 +6,7 @@ import (
 	"slices"
 	"strconv"
 
-	"github.com/cespare/xxhash/v2"
+	"github.com/zeebo/xxh3"
 
 	"github.com/ingestd/ingestd/internal/change"
 	"github.com/ingestd/ingestd/internal/format/jsonscan"
@@ -39,7 +39,7 @@ func (d *Decoder) identify(serial uint64, place []byte, before, after uint64) {
 		parts = binary.LittleEndian.AppendUint64(parts, part)
 	}
 	id := &d.result.Identity
-	id.Serial, id.Fingerprint = serial, xxhash.Sum64(parts)|1
+	id.Serial, id.Fingerprint = serial, xxh3.Hash(parts)|1
 	id.Before, id.After = uint32(before), uint32(after)
 	version.Digest = uint32(id.Fingerprint >> 32)
 }
@@ -63,18 +63,16 @@ func (d *Decoder) hashOf(im *image) uint64 {
 		return 0
 	}
 	if !d.said.flattened {
-		return xxhash.Sum64(im.whole.Raw) | 1
+		return xxh3.Hash(im.whole.Raw) | 1
 	}
 	// What flattening adds includes the time of sending, which a copy does not keep.
-	var hash xxhash.Digest
-	hash.Reset()
+	d.name = d.name[:0]
 	for name, member := range im.whole.Members() {
 		if !d.said.added(name.Str()) {
-			_, _ = hash.Write(member.Raw) // it cannot fail
-			_, _ = hash.WriteString(",")
+			d.name = append(append(d.name, member.Raw...), ',')
 		}
 	}
-	return hash.Sum64() | 1
+	return xxh3.Hash(d.name) | 1
 }
 
 // hashKey takes a row's first field for its key where the message has none.
@@ -122,7 +120,7 @@ func shortHash(b []byte) uint32 {
 	if len(b) == 0 {
 		return 0
 	}
-	return uint32(xxhash.Sum64(b)) | 1
+	return uint32(xxh3.Hash(b)) | 1
 }
 
 // runHeader names the run of the connector's task, in recent releases of Debezium.

@@ -47,16 +47,14 @@ func (o *origin) lastCommit() uint64 {
 	if v := &o.result.Version; v.Snapshot || v.Log != change.PostgresLog || sequence.Kind() != jsonscan.String {
 		return 0
 	}
-	var lsn uint64
-	for _, c := range sequence.Raw { // such as "[\"24023128\",\"24023200\"]"
-		switch {
-		case c-'0' <= 9:
-			lsn = lsn*10 + uint64(c-'0')
-		case c == ',':
-			return lsn
-		case c == 'n':
-			return change.FirstCommit
-		}
+	const quoted = `"[\"`
+	if rest, ok := bytes.CutPrefix(sequence.Raw, []byte(quoted)); ok { // of "[\"24023128\",\"24023200\"]"
+		first, _, _ := bytes.Cut(rest, []byte{'\\'})
+		lsn, _ := counter(jsonscan.Value{Raw: first, Plain: allDigits(first)})
+		return lsn
+	}
+	if bytes.HasPrefix(sequence.Raw, []byte(`"[null`)) {
+		return change.FirstCommit
 	}
 	return 0
 }
@@ -142,5 +140,10 @@ func serverLSN(v jsonscan.Value) (lsn [2]uint64, ok bool) {
 }
 
 func allDigits(b []byte) bool {
-	return len(b) > 0 && !slices.ContainsFunc(b, func(c byte) bool { return c-'0' > 9 })
+	for _, c := range b {
+		if c-'0' > 9 {
+			return false
+		}
+	}
+	return len(b) > 0
 }

@@ -36,6 +36,12 @@ type Spec struct {
 // BySource is the Column of events that the source's positions order.
 const BySource = -1
 
+// NeedsHistory reports whether a change with a position needs the history to be told from its copies. A row's
+// version is enough for a snapshot, which has one event for each key, and for PostgreSQL's changes in commit order.
+func (spec *Spec) NeedsHistory(v *change.Version) bool {
+	return !spec.InRow || spec.Column != BySource || !v.Snapshot && (v.LastCommit == 0 || v.LastCommit == change.FirstCommit)
+}
+
 // AppendRecordKey appends the key of a row's version record.
 func (spec *Spec) AppendRecordKey(dst []byte, cells []value.Cell) ([]byte, error) {
 	start := len(dst)
@@ -85,7 +91,8 @@ func (spec *Spec) AppendValue(dst []byte, op change.Op, cells []value.Cell) []by
 // Message is what the stage needs of a message.
 type Message struct {
 	// Stream is a hash of its partition, its source and its table.
-	Stream   uint64
+	Stream uint64
+	// Identity has only its Transaction unless the message needs the history.
 	Identity change.Identity
 	// Version is encoded by AppendVersion, or empty. Source is the part that it lacks.
 	Version []byte
@@ -130,11 +137,14 @@ func (s *Stage) Admit(spec *Spec, m *Message) (bool, error) {
 	if err := s.learn(spec, facts, m); err != nil {
 		return false, err
 	}
-	// A snapshot has all its rows at one position, and one event for each key. Versions tell those apart at no cost.
-	if m.Identity.Known() && !(m.version.Snapshot && spec.InRow && spec.Column == BySource) {
-		if m.sighting, err = s.observe(spec, facts.pipeline, m); err != nil {
-			return false, err
-		}
+	switch {
+	case m.Identity.Known():
+		m.sighting, err = s.observe(spec, facts.pipeline, m)
+	case m.version.sequenced():
+		err = s.follow(spec, facts.pipeline, m)
+	}
+	if err != nil {
+		return false, err
 	}
 	if spec.Key != nil {
 		return true, nil
@@ -205,45 +215,59 @@ func (s *Stage) Compare(spec *Spec, m *Message, c *Check) error {
 		return nil
 	}
 	s.noteVersioned(spec.Space, pipeline)
-	if err := s.readLast(spec, m.facts, c); err != nil {
+	last, err := s.readLast(spec, m.facts, c)
+	if err != nil {
 		return err
+	}
+	if c.Apply = spec.InRow && spec.Column == BySource && m.plainlyFollows(last); c.Apply && !c.inRecord {
+		c.encoded = m.Version
+		return nil
+	}
+	if !c.inRecord {
+		c.last.decode(last, m.facts.source)
 	}
 	c.next = *v
 	c.next.value = c.Value
 	if spec.Column == BySource {
-		if c.Apply = s.compareSource(spec, m, c); v.Position != nil && !c.next.replaying && v.Source == m.facts.source {
-			c.encoded = m.Version
-		}
+		c.Apply = s.compareSource(spec, m, c)
 	} else {
 		c.Apply = compareColumn(m, c)
 	}
 	return nil
 }
 
-func (s *Stage) readLast(spec *Spec, facts *tableFacts, c *Check) error {
+// plainlyFollows spares nearly every event the whole comparison. It holds for a new change of
+// a log that is in the order of its commits, if it is later than the encoded version, or there is none.
+func (m *Message) plainlyFollows(last []byte) bool {
+	v := &m.version
+	return m.sighting == fresh && commitOf(v) != 0 && v.Source == m.facts.source && m.facts.truncate.Position == nil &&
+		(last == nil || v.Time > timeOf(last) && timeOf(last) != 0)
+}
+
+// readLast returns the encoded version in a key's row. If there is none it reads any version record into c.last.
+func (s *Stage) readLast(spec *Spec, facts *tableFacts, c *Check) (encoded []byte, err error) {
 	c.inRecord, c.foreign, c.usualSource = false, nil, facts.source
 	if spec.InRow {
 		row, err := s.txn.Get(c.RowKey)
 		if err != nil {
-			return err
+			return nil, err
 		}
 		if c.stored, c.Stored = row, &c.stored; row != nil {
 			_, trailer := value.Row(row).CutTrailer()
 			if space, encoded := cutTrailer(trailer); space == spec.Space {
-				c.last.decode(encoded, facts.source)
-				return nil
+				return encoded, nil
 			}
 			c.foreign = trailer
 		}
 	}
-	if c.last = (version{}); spec.InRow && !s.mayHaveRecord(spec, c.RowKey) {
-		return nil
+	if spec.InRow && !s.mayHaveRecord(spec, c.RowKey) {
+		return nil, nil
 	}
 	r, found, err := s.Get(c.recordKey(spec))
 	if c.inRecord = found; found {
 		c.last.fromRecord(r, spec.Column != BySource, facts)
 	}
-	return err
+	return nil, err
 }
 
 // cutTrailer splits a row's trailer into the keyspace of the pipeline that wrote it, and the version.
@@ -266,12 +290,13 @@ func (s *Stage) compareSource(spec *Spec, m *Message, c *Check) bool {
 	if m.facts.truncated(v) {
 		return false
 	}
+	c.next.raced = c.Op == change.Insert && last.deleted && v.lsn() < last.lsn()
 	switch {
 	case v.Position == nil:
 		c.keepPosition()
 		c.next.reopened = c.Op == change.Delete || spec.InRow
 		return true
-	case last.reopened && (m.Repeated() || last.bare):
+	case last.reopened && (m.Repeated() || last.bare || !m.Identity.Known()):
 		c.next.replaying = true
 		return true
 	case m.sighting == repeat && !last.replaying:
@@ -283,8 +308,8 @@ func (s *Stage) compareSource(spec *Spec, m *Message, c *Check) bool {
 	}
 	// Such a snapshot may be a repeat too, as the history does not have it.
 	c.next.replaying = m.sighting == repeat || v.Snapshot && last.Position != nil && (!last.Snapshot || last.replaying)
-	// A binlog's times can run against its order, and so can PostgreSQL's LSNs for an insert.
-	if v.Log != change.Binlog && c.Op != change.Insert && !last.Snapshot && v.sameLog(last) && v.laterThan(last) && bytes.Compare(v.Position, last.Position) < 0 {
+	// Where the stream's order cannot show a failover, a key's can. But an insert's LSN can run against that.
+	if commitOf(v) == 0 && c.Op != change.Insert && !last.Snapshot && v.sameLog(last) && v.laterThan(last) && bytes.Compare(v.Position, last.Position) < 0 {
 		s.noteFailover(spec.Space, pipeline, last.Time, v.Time)
 	}
 	return true
@@ -336,12 +361,15 @@ func (s *Stage) Trailer(spec *Spec, c *Check) []byte {
 	if c.unversioned || !spec.InRow {
 		return nil
 	}
-	if s.trailer = spec.Space.Append(s.trailer[:0]); c.encoded != nil {
-		s.trailer = append(s.trailer, c.encoded...)
-	} else {
-		s.trailer = appendVersion(s.trailer, &c.next, c.usualSource)
-	}
+	s.trailer = c.appendNext(spec.Space.Append(s.trailer[:0]))
 	return s.trailer
+}
+
+func (c *Check) appendNext(dst []byte) []byte {
+	if c.encoded != nil {
+		return append(dst, c.encoded...)
+	}
+	return appendVersion(dst, &c.next, c.usualSource)
 }
 
 // Commit remembers an event that has been applied. stored says that it left a row that has the trailer.
@@ -353,7 +381,7 @@ func (s *Stage) Commit(spec *Spec, c *Check, stored bool, pipelines []catalog.Pi
 	s.spill(key, c.foreign, false, pipelines)
 	switch {
 	case !stored:
-		s.putVersion(key, appendVersion(nil, &c.next, c.usualSource), spec.InRow || c.Op == change.Delete)
+		s.putVersion(key, c.appendNext(nil), spec.InRow || c.Op == change.Delete)
 	case c.inRecord:
 		s.txn.Erase(key)
 	}

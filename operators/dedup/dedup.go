@@ -4,7 +4,7 @@
 //
 //  1. The history has the event's fingerprint, so it is a repeat. This needs no key.
 //     Events above a stream's watermarks are new without a look-up, and that is nearly all.
-//  2. The event's key has a later version, so it is late. The default rule keeps that
+//  2. The event's key has that version or a later one. The default rule keeps that
 //     version in the row's trailer, which it reads anyway. Other keys have version records.
 //
 // In doubt, the later arrival wins. All that the package remembers is in a keyspace of

@@ -89,6 +89,22 @@ func (s *Stage) observe(spec *Spec, facts *pipelineFacts, m *Message) (sighting,
 	return fresh, nil
 }
 
+// follow is observe for a message that needs no history, and only shows where its stream stands.
+func (s *Stage) follow(spec *Spec, facts *pipelineFacts, m *Message) error {
+	st, err := s.stream(streamID{spec.Space, m.Stream})
+	if err != nil {
+		return err
+	}
+	v := &m.version
+	if commit := v.commitOrder(); commit > st.commit || uint64(v.Time) > st.seen.time {
+		if commit < st.commit {
+			s.noteFailover(spec.Space, facts, int64(st.seen.time), v.Time)
+		}
+		st.commit, st.seen.time = commit, max(st.seen.time, uint64(v.Time))
+	}
+	return nil
+}
+
 // commitOf returns a number that rises in the order of a log's commits, or zero.
 func commitOf(v *version) uint64 {
 	switch {

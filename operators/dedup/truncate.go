@@ -60,8 +60,12 @@ func (s *Stage) Takes(spec *Spec, truncate change.Version, rowKey []byte) (bool,
 		return false, err
 	}
 	c := Check{RowKey: rowKey}
-	if err := s.readLast(spec, facts, &c); err != nil {
+	last, err := s.readLast(spec, facts, &c)
+	if err != nil {
 		return false, err
+	}
+	if !c.inRecord {
+		c.last.decode(last, facts.source)
 	}
 	if !c.last.beforeTruncate(&version{Version: truncate}, facts.pipeline.failover) {
 		return false, nil

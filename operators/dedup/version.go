@@ -20,6 +20,8 @@ type version struct {
 	reopened bool
 	// replaying says that such repeats are being applied.
 	replaying bool
+	// raced says that it is of an insert that stands lower than the delete before it.
+	raced bool
 	// bare says that it is of data format 1, which kept only the position. Its Time is then an upper bound.
 	bare bool
 	// postgres is the memory of a decoded Position.
@@ -47,6 +49,7 @@ const (
 	extraDigest             // left out of a change streamed from PostgreSQL, whose LSN all but identifies it
 	extraServer
 	extraValue
+	extraRaced
 	extraHalf // the last byte of PostgreSQL's position is one
 )
 
@@ -59,7 +62,8 @@ func appendVersion(dst []byte, v *version, usualSource uint32) []byte {
 	postgres := v.Log == change.PostgresLog && v.Position != nil
 	lsn := v.lsn()
 	extras := bit(v.Source != usualSource)*extraSource | bit(v.Digest != 0 && (!postgres || v.Snapshot))*extraDigest |
-		bit(v.Server != 0)*extraServer | bit(v.value != nil)*extraValue | bit(postgres && v.Position[8] != 0)*extraHalf
+		bit(v.Server != 0)*extraServer | bit(v.value != nil)*extraValue |
+		bit(v.raced)*extraRaced | bit(postgres && v.Position[8] != 0)*extraHalf
 	flags := uint64(v.Log) | bit(v.Snapshot)*versionSnap | bit(extras != 0)*versionExtras | bit(v.reopened)*versionReopen | bit(v.replaying)*versionReplay
 	switch {
 	case v.LastCommit == 0:
@@ -133,6 +137,11 @@ func (v *version) decode(b []byte, usualSource uint32) {
 	}
 }
 
+func timeOf(encoded []byte) int64 {
+	millis, _ := binary.Uvarint(encoded[1:])
+	return int64(millis)
+}
+
 func (v *version) decodeExtras(extras byte, b []byte) (rest []byte) {
 	for i, into := range [...]*uint32{&v.Source, &v.Digest, &v.Server} {
 		if extras&(1<<i) != 0 {
@@ -143,7 +152,7 @@ func (v *version) decodeExtras(extras byte, b []byte) (rest []byte) {
 		length, width := binary.Uvarint(b)
 		v.value, b = b[width:][:length], b[width:][length:]
 	}
-	if extras&extraHalf != 0 {
+	if v.raced = extras&extraRaced != 0; extras&extraHalf != 0 {
 		v.postgres[8] = 1
 	}
 	return b
@@ -203,7 +212,7 @@ func (v *version) notAfter(op change.Op, w *version) bool {
 	case v.Log != change.PostgresLog || v.Snapshot:
 		return order < 0
 	case order > 0:
-		return v.commitOrder() < w.commitOrder() && w.laterThan(v)
+		return v.commitOrder() < w.commitOrder() && (w.laterThan(v) || w.raced)
 	case op != change.Insert || !w.deleted:
 		return w.bare || v.commitOrder() <= w.commitOrder()
 	}
@@ -233,7 +242,7 @@ func (v *version) beforeTruncate(truncate *version, failover int64) bool {
 			}
 		case v.reopened || !v.sameLog(truncate) || acrossFailover:
 			return gap < 0
-		case gap > clockSlack:
+		case gap > clockSlack, gap > 0 && v.Log == change.PostgresLog && !v.Snapshot: // its time is that of its commit
 			return false
 		case gap < -clockSlack && v.Log != change.Binlog: // there a statement can wait any time for the truncate's lock
 			return true
