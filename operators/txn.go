@@ -132,7 +132,7 @@ func (t *Txn) addTrailer(c *change.Row) {
 	if t.stored = nil; c.New == nil {
 		return
 	}
-	if t.stored, _ = c.New.CutTrailer(); trailer != nil {
+	if t.stored = c.New.Through(t.new[len(t.new)-1]); trailer != nil {
 		t.storedRoom = value.AppendTrailer(append(t.storedRoom[:0], t.stored...), trailer)
 		t.stored = t.storedRoom
 	}

@@ -222,7 +222,7 @@ func (w *decoder) identify(f *feed, r *route, m *change.Message, result *format.
 	if version.Position != nil || version.Time != 0 {
 		w.versions = dedup.AppendVersion(w.versions, version)
 	}
-	if !id.Known() {
+	if version.Position == nil || !r.format.Ordered {
 		return
 	}
 	name, scattered := streamName{topic: m.Topic, partition: m.Partition, source: version.Source}, false
@@ -243,8 +243,7 @@ func (w *decoder) identify(f *feed, r *route, m *change.Message, result *format.
 		w.streamName.topic = strings.Clone(name.topic)
 	}
 	entry.stream, entry.scattered = w.lastStream, scattered
-	changesKey := len(result.Events) == 1 && (result.Events[0].Moved != nil || result.Events[0].Before != nil)
-	if !r.dedup.NeedsHistory(version) && !result.Truncate && !changesKey {
+	if !id.Known() {
 		return
 	}
 	for len(w.identities) < len(w.messages) {

@@ -99,6 +99,7 @@ func (r *route) planDedup(c *catalog.Catalog, p *config.Pipeline) (err error) {
 	}
 	spec.InRow = !o.Rule && spec.Key != nil && slices.Equal(spec.Key, o.Key)
 	if p.OrderBy == config.BySource {
+		o.VersionsSuffice = spec.InRow
 		return err
 	}
 	spec.Column = column("order_by", p.OrderBy)

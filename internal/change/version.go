@@ -21,6 +21,12 @@ type Version struct {
 	LastCommit uint64
 }
 
+// InKeyOrder reports whether the version of a key's last change tells this one from its copies. That holds for
+// a snapshot, which has one event for each key, and for PostgreSQL's changes where the order of commits is known.
+func (v *Version) InKeyOrder() bool {
+	return v.Snapshot || v.LastCommit != 0 && v.LastCommit != FirstCommit
+}
+
 // FirstCommit is the LastCommit of the first transaction after a snapshot.
 const FirstCommit = math.MaxUint64
 
@@ -38,7 +44,7 @@ const (
 )
 
 // Identity is what a message has in common with each copy that its producer sends again.
-// The zero value is that of a message with no position.
+// The zero value is that of a message that has no position, or needs no identity.
 type Identity struct {
 	// Serial is a number from the position. It mostly rises, and close changes have close numbers.
 	Serial uint64
@@ -61,5 +67,5 @@ type Identity struct {
 	FineClock bool
 }
 
-// Known reports whether the message has a position.
+// Known reports whether the message has an identity.
 func (id *Identity) Known() bool { return id.Fingerprint != 0 }

@@ -113,9 +113,6 @@ func (z *debezium) envelope(m *change.Message, envelope *jsonscan.Object) error 
 	if source.Kind() == jsonscan.Members {
 		around.time = z.source.Get(sourceTime)
 	}
-	if z.opts.Ordered {
-		around.sent, around.fineClock = sentAt(envelope.Get(envelopeMillis), envelope.Get(envelopeMicros), envelope.Get(envelopeNanos))
-	}
 	z.begin(m, code, source, around)
 	before, err := z.before.take(envelope.Get(envelopeBefore), "before", z.said.schema)
 	if err != nil {
@@ -125,7 +122,11 @@ func (z *debezium) envelope(m *change.Message, envelope *jsonscan.Object) error 
 	if err != nil {
 		return err
 	}
-	return z.change(m, code, before, after)
+	err = z.change(m, code, before, after)
+	if id := &z.result.Identity; id.Known() {
+		id.Sent, id.FineClock = sentAt(envelope.Get(envelopeMillis), envelope.Get(envelopeMicros), envelope.Get(envelopeNanos))
+	}
+	return err
 }
 
 // opCode returns the one letter of an `op`, or zero.
@@ -138,9 +139,14 @@ func opCode(op jsonscan.Value) byte {
 
 // change makes the event of an envelope or a flattened record.
 func (o *origin) change(m *change.Message, code byte, before, after *image) error {
-	if o.result.Version.Position != nil {
+	err := o.emitChange(m, code, before, after)
+	if err == nil && o.opts.Ordered && o.result.Version.Position != nil {
 		o.identifyChange(m, before, after)
 	}
+	return err
+}
+
+func (o *origin) emitChange(m *change.Message, code byte, before, after *image) error {
 	op, row := change.Update, after
 	switch code {
 	case 'c', 'r':

@@ -29,6 +29,8 @@ type Options struct {
 	Read []int
 	// Ordered asks for every message's Identity and position. Without it only those whose event is Moved get a position.
 	Ordered bool
+	// VersionsSuffice spares the Identity of a plain change whose version is InKeyOrder.
+	VersionsSuffice bool
 	// ManyTables says that the pipeline may read several source tables, so that each is a source of its own.
 	ManyTables bool
 	// Transactions asks for Result.Transaction and Result.Ended.

@@ -41,7 +41,9 @@ func (d *Decoder) identify(serial uint64, place []byte, before, after uint64) {
 	id := &d.result.Identity
 	id.Serial, id.Fingerprint = serial, xxh3.Hash(parts)|1
 	id.Before, id.After = uint32(before), uint32(after)
-	version.Digest = uint32(id.Fingerprint >> 32)
+	if version.Log != change.PostgresLog && !version.Snapshot { // those have a digest that needs no identity
+		version.Digest = uint32(id.Fingerprint >> 32)
+	}
 }
 
 // identifyInBinlog prefers a GTID, which a change keeps when a connector reads it again from another server.

@@ -61,10 +61,8 @@ func newOrigin(d *Decoder) *origin {
 // envelopeFacts is what an envelope and a flattened record each keep in a place of their own.
 type envelopeFacts struct {
 	transaction, step jsonscan.Value
-	// time is the source's, and sent the connector's.
-	time      jsonscan.Value
-	sent      int64
-	fineClock bool
+	// time is the source's.
+	time jsonscan.Value
 }
 
 // begin takes in a change's source, which the scanner has just passed.
@@ -95,21 +93,26 @@ func (o *origin) begin(m *change.Message, code byte, source jsonscan.Value, arou
 	if !o.opts.Ordered {
 		return
 	}
-	server, _ := counter(o.source.Get(sourceServer))
-	version.Server = uint32(server)
-	version.Position, version.Log = o.position(m)
+	if version.Position, version.Log = o.position(m); version.Log == change.Binlog {
+		server, _ := counter(o.source.Get(sourceServer))
+		version.Server = uint32(server)
+	}
 	version.LastCommit = o.lastCommit()
-	id := &o.result.Identity
-	id.Sent, id.FineClock, id.Run = around.sent, around.fineClock, runOf(m)
 }
 
-// identifyChange sets the identity of a change that has a position.
+// identifyChange sets the identity of a change that has been decoded and has a position.
 func (o *origin) identifyChange(m *change.Message, before, after *image) {
+	is := o.hashOf(after)
+	o.result.Version.Digest = uint32(is >> 32)
+	if events := o.result.Events; o.opts.VersionsSuffice && o.result.Version.InKeyOrder() && len(events) == 1 && events[0].Moved == nil && events[0].Before == nil {
+		return
+	}
+	o.result.Identity.Run = runOf(m)
 	position, log := o.result.Version.Position, o.result.Version.Log
 	if log == change.PostgresLog && after != nil { // no two updates share an LSN
 		before = nil
 	}
-	first, was, is := binary.BigEndian.Uint64(position), o.hashOf(before), o.hashOf(after)
+	first, was := binary.BigEndian.Uint64(position), o.hashOf(before)
 	if log != change.PostgresLog {
 		o.result.Identity.Key = hashKey(m, cmp.Or(after, before))
 	}

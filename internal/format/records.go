@@ -139,7 +139,7 @@ func (r *records) flattened(m *change.Message, row *image) error {
 	if err != nil {
 		return err
 	}
-	around.sent, around.fineClock = sentAt(sent[0], sent[1], sent[2])
+	r.result.Identity.Sent, r.result.Identity.FineClock = sentAt(sent[0], sent[1], sent[2])
 	if r.begin(m, code, source, around); code == 'd' {
 		return r.change(m, code, row, nil)
 	}

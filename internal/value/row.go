@@ -90,6 +90,9 @@ func (r Row) CutTrailer() (row Row, trailer []byte) {
 	return r, nil
 }
 
+// Through returns the row up to the end of a cell that Cells gave for it.
+func (r Row) Through(c Cell) Row { return r[:cap(r)-cap(c)+len(c)] }
+
 // AppendCell appends v as a Cell.
 func AppendCell(dst []byte, v Value) []byte {
 	switch v.kind {

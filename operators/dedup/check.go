@@ -36,12 +36,6 @@ type Spec struct {
 // BySource is the Column of events that the source's positions order.
 const BySource = -1
 
-// NeedsHistory reports whether a change with a position needs the history to be told from its copies. A row's
-// version is enough for a snapshot, which has one event for each key, and for PostgreSQL's changes in commit order.
-func (spec *Spec) NeedsHistory(v *change.Version) bool {
-	return !spec.InRow || spec.Column != BySource || !v.Snapshot && (v.LastCommit == 0 || v.LastCommit == change.FirstCommit)
-}
-
 // AppendRecordKey appends the key of a row's version record.
 func (spec *Spec) AppendRecordKey(dst []byte, cells []value.Cell) ([]byte, error) {
 	start := len(dst)

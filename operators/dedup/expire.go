@@ -71,6 +71,7 @@ func (s *Stage) Expire(e Expired) error {
 	if err != nil {
 		return err
 	}
+	s.history.protect(st)
 	var seen watermarks
 	readNumbers(decodeRecord(e.value).Content, &seen.serial, &seen.time)
 	st.forgotten.raise(seen)

@@ -120,11 +120,15 @@ func (s *Stage) stream(id streamID) (*stream, error) {
 	if !st.dirty {
 		st.dirty, h.dirty = true, append(h.dirty, st)
 	}
+	h.last = st
+	return st, nil
+}
+
+// protect has a rollback undo the changes to a stream that follow.
+func (h *history) protect(st *stream) {
 	if len(h.undo) == 0 || h.undo[len(h.undo)-1].stream != st {
 		h.undo = append(h.undo, undo{st, st.streamState, len(st.pending)})
 	}
-	h.last = st
-	return st, nil
 }
 
 func (s *Stage) loadBucket(st *stream, number uint64) (bucket, error) {

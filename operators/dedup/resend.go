@@ -46,6 +46,7 @@ func (s *Stage) observe(spec *Spec, facts *pipelineFacts, m *Message) (sighting,
 	if err != nil {
 		return fresh, err
 	}
+	s.history.protect(st)
 	at := watermarks{id.Serial, uint64(v.Time)}
 	var copies uint32
 	// A binlog's time is not in its fingerprint, as a connector gets it wrong in the transaction that it resumes in.
@@ -97,7 +98,8 @@ func (s *Stage) follow(spec *Spec, facts *pipelineFacts, m *Message) error {
 	}
 	v := &m.version
 	if commit := v.commitOrder(); commit > st.commit || uint64(v.Time) > st.seen.time {
-		if commit < st.commit {
+		if commit < st.commit { // only this needs undoing: an event that fails still shows where the log is
+			s.history.protect(st)
 			s.noteFailover(spec.Space, facts, int64(st.seen.time), v.Time)
 		}
 		st.commit, st.seen.time = commit, max(st.seen.time, uint64(v.Time))
