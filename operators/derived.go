@@ -60,6 +60,32 @@ func Derive(c plan.Context) (*Derived, error) {
 	return d, nil
 }
 
+// Reach returns the tables that a statement on some tables can read or change, through triggers and join indexes too.
+func (d *Derived) Reach(tables []*catalog.Table) []*catalog.Table {
+	reached, todo := slices.Clone(tables), slices.Clone(tables)
+	add := func(t *catalog.Table) {
+		if !slices.ContainsFunc(reached, func(known *catalog.Table) bool { return known.ID == t.ID }) {
+			reached, todo = append(reached, t), append(todo, t)
+		}
+	}
+	for ; len(todo) > 0; todo = todo[1:] {
+		dependents := d.of(todo[0])
+		if dependents == nil {
+			continue
+		}
+		for _, g := range dependents.triggers {
+			for _, t := range g.tables {
+				add(t)
+			}
+		}
+		for _, j := range dependents.joins {
+			add(j.plan.Sides[exec.Left].Table)
+			add(j.plan.Sides[exec.Right].Table)
+		}
+	}
+	return reached
+}
+
 func (d *Derived) of(t *catalog.Table) *dependents {
 	if d == nil || len(d.byTable) == 0 {
 		return nil

@@ -24,6 +24,8 @@ type trigger struct {
 	catalog.Trigger
 	condition *exec.Action
 	body      []*exec.Action
+	// tables are those that it reads or writes.
+	tables []*catalog.Table
 	// unplanned is why it cannot run, as while a join index that it reads is being filled.
 	unplanned error
 }
@@ -35,10 +37,11 @@ func newTrigger(c plan.Context, g catalog.Trigger) *trigger {
 	}
 	t := &trigger{Trigger: g}
 	if p.Condition != nil {
-		t.condition = exec.NewAction(p.Condition)
+		t.condition, t.tables = exec.NewAction(p.Condition), slices.Clone(p.Condition.Tables)
 	}
 	for _, action := range p.Body {
 		t.body = append(t.body, exec.NewAction(action))
+		t.tables = append(t.tables, action.Tables...)
 	}
 	return t
 }

@@ -134,8 +134,8 @@ func (s *Shard) do(run func(*batch) error) error {
 
 // work applies what was queued until the batch is full, puts the rest back, and goes on with any fill.
 func (b *batch) work(deliveries []*delivery, jobs []*job) error {
-	// Jobs go first, so that a backlog cannot keep them waiting.
-	for len(jobs) > 0 && !b.full() && b.commit.Catalog == nil {
+	// Jobs go first, so that a backlog cannot keep them waiting. But they too must leave the events their turn.
+	for began := time.Now(); len(jobs) > 0 && !b.full() && b.commit.Catalog == nil && time.Since(began) < baseSlice; {
 		j := jobs[0]
 		b.Savepoint()
 		if jobs, j.err = jobs[1:], j.run(b); j.err != nil {
@@ -143,7 +143,7 @@ func (b *batch) work(deliveries []*delivery, jobs []*job) error {
 		}
 		b.afterLanding(func() { close(j.done) })
 	}
-	if len(jobs) == 0 && b.commit.Catalog == nil {
+	if b.commit.Catalog == nil {
 		if err := b.prefetch(deliveries); err != nil {
 			return err
 		}

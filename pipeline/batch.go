@@ -33,6 +33,10 @@ type batch struct {
 	// atomic says that a source transaction is being applied, which no batch may end within.
 	atomic bool
 	env    exec.Env
+	// isDraft says that it is a client's own, beside the applier, and has all its changes in drafted.
+	isDraft      bool
+	drafted      []change.Row
+	draftedBytes int
 
 	reshaped *shape // what it leaves, if it changes that
 	empty    bool   // it changed nothing, so it is not logged

@@ -9,6 +9,7 @@ import (
 
 	"github.com/cespare/xxhash/v2"
 
+	"github.com/ingestd/ingestd/checkpoint"
 	"github.com/ingestd/ingestd/internal/overlay"
 	"github.com/ingestd/ingestd/internal/sql/exec"
 	"github.com/ingestd/ingestd/internal/sql/plan"
@@ -21,7 +22,8 @@ import (
 //
 // It holds no lock, so that no client can stall ingestion. Its writes go to a
 // draft, which only it reads. Commit runs them again in the applier, as one job,
-// and gives up unless each has the outcome that the client was told.
+// and gives up unless each has the outcome that the client was told. If that overruns
+// its time slice, the draft's own changes are made instead.
 //
 // It is not safe for concurrent use, and after an error it can only be closed.
 type Transaction struct {
@@ -99,7 +101,7 @@ func (t *Transaction) startDraft() error {
 		return err
 	}
 	t.shard.advanceRowID(t.now)
-	t.draft = &batch{applier: &applier{shard: t.shard, catalog: planning.Catalog, sizes: planning.Sizes, derived: derived}, writes: overlay.New(t.view.Reader.(overlay.Store), nil)}
+	t.draft = &batch{applier: &applier{shard: t.shard, catalog: planning.Catalog, sizes: planning.Sizes, derived: derived}, writes: overlay.New(t.view.Reader.(overlay.Store), nil), isDraft: true}
 	t.draft.Txn = operators.Begin(t.draft.writes, &t.draft.records)
 	return nil
 }
@@ -134,8 +136,30 @@ func (t *Transaction) Commit(ctx context.Context) error {
 	if t.draft == nil {
 		return nil
 	}
+	changes, whole := t.draft.drafted, t.draft.isDraft
 	t.dropDraft()
-	return t.shard.await(ctx, func() error { return t.shard.do(func(b *batch) error { return t.replay(ctx, b) }) })
+	err := t.shard.await(ctx, func() error {
+		return t.shard.do(func(b *batch) error { return t.replay(b.newSlice(ctx, t.shard.budget.slice), b) })
+	})
+	switch {
+	case !errors.Is(err, errSliceOverrun):
+		return err
+	case !whole:
+		return errSlowAndLarge
+	case !t.strict:
+		return t.applyChanges(ctx, changes)
+	}
+	// What it read cannot be checked in time, so it holds only if nothing at all has changed.
+	position, err := checkpoint.Position(t.view)
+	if err != nil {
+		return err
+	}
+	return t.shard.do(func(b *batch) error {
+		if b.position != position || b.records.Len() > 0 {
+			return errConcurrentChange
+		}
+		return b.applyDraft(ctx, t.view.catalog, changes)
+	})
 }
 
 func (t *Transaction) replay(ctx context.Context, b *batch) error {

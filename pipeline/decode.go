@@ -198,7 +198,7 @@ func (w *decoder) message(d *delivery, r *routeDecoder, m *change.Message, entry
 		d.truncates[len(w.messages)] = true
 	}
 	w.identify(d.feed, r.route, m, result, entry)
-	safe = !result.Truncate
+	safe = !result.Truncate && !d.feed.awaitsTables
 	events := result.Events
 	if d.feed.whole.Cluster != nil && len(events) > 0 {
 		if events, err = w.localise(d.feed, r, key, events); err != nil {

@@ -75,6 +75,9 @@ func (b *batch) deliver(d *delivery) (taken bool, err error) {
 	f := d.feed
 	f.movedAt = b.shard.opts.Now()
 	switch {
+	case d.reached != nil:
+		close(d.reached)
+		return true, nil
 	case d.last:
 		if f.ending = d; d.err != nil { // it may have failed before its start
 			f.state, err = b.pipeline(f.id)
@@ -216,7 +219,7 @@ func (b *batch) events(d *delivery, state *pipelineState) error {
 		if err := b.follow(f, r); err != nil {
 			return stopError{err}
 		}
-		if len(b.sweeps) > 0 && sweeping(b.sweeps, r.table) {
+		if b.awaitsSweep(r.tables) {
 			return errHeld
 		}
 	}
@@ -278,7 +281,7 @@ func (b *batch) applyEvent(d *delivery, r *route, i int, admitted bool, state *p
 	}
 	check.Apply = admitted
 	if admitted && r.dedup.Key != nil {
-		check.Op = e.Op
+		check.Row, check.Op = e.Row, e.Op
 		if r.dedup.InRow {
 			check.RowKey, _ = exec.CutKey(hint.Keys)
 		}

@@ -46,6 +46,9 @@ type delivery struct {
 	time  int64 // the broker's, of the last message
 	bytes int
 
+	// reached, unless nil, makes it no more than a place in the queue. The applier closes it.
+	reached chan struct{}
+
 	// last marks the feed's end: its bounded source is exhausted, or it was interrupted, or it failed with err.
 	last, exhausted, interrupted bool
 	err                          error

@@ -33,6 +33,8 @@ type feed struct {
 	id      uint32
 	markers kv.Space
 	bounded bool
+	// awaitsTables says that a trigger or a join index may start once a mirror has made its tables, and then refuse an event that is already decoded.
+	awaitsTables bool
 	// route is that of its events, or for a mirror that of the messages that are about no table.
 	route    *route
 	registry *registry.Client // nil if its source has none
@@ -115,6 +117,7 @@ func (s *Shard) newFeed(whole *config.Config, c *config.Pipeline, stored *catalo
 		drained: make(chan struct{}), done: make(chan struct{}),
 		live: liveState{state: starting, lastEvent: s.opts.Now(), reportedAt: s.opts.Now()},
 	}
+	f.awaitsTables = whole.Catalog.Open && (len(whole.Catalog.Triggers) > 0 || slices.ContainsFunc(whole.Catalog.Tables, func(t *catalog.Table) bool { return t.Join != nil }))
 	if c.Source.Registry != nil {
 		f.registry = registry.New(*c.Source.Registry, bounded, f.log)
 	}
@@ -243,12 +246,49 @@ func (f *feed) read(ctx context.Context) error {
 }
 
 // submit has a chunk decoded, and queues it for the applier.
+//
+// A mirror changes its tables ahead of the applier. Where that can start a trigger, the events before
+// the change are applied first, so that which of them fire it does not depend on how they were read.
 func (f *feed) submit(ctx context.Context, chunk *source.Chunk, tables *mirror, backlog bool) error {
-	s := f.shard
-	d, err := f.prepare(ctx, chunk, tables)
-	if err != nil {
-		return err
+	for {
+		d, err := f.prepare(ctx, chunk, tables)
+		if err != nil {
+			return err
+		}
+		routed := len(d.routeOf)
+		if tables == nil || routed == len(chunk.Messages) {
+			f.enqueue(d, chunk, backlog)
+			return nil
+		}
+		if routed > 0 {
+			// The rest is decoded after these, since it waits for them, and then releases the memory of both.
+			first := &source.Chunk{Messages: chunk.Messages[:routed], End: chunk.End}
+			first.End.Offset, first.End.Mark = chunk.Messages[routed-1].Next, chunk.Messages[routed-1].Mark
+			f.enqueue(d, first, false)
+			chunk.Messages = chunk.Messages[routed:]
+		}
+		if err := f.drain(ctx); err != nil {
+			return err
+		}
+		tables.ahead = false
 	}
+}
+
+// drain returns once the applier has taken all that has been queued.
+func (f *feed) drain(ctx context.Context) error {
+	d := &delivery{feed: f, decoded: make(chan struct{}), reached: make(chan struct{})}
+	close(d.decoded)
+	f.shard.queue.push(d, false)
+	select {
+	case <-d.reached:
+		return nil
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}
+
+func (f *feed) enqueue(d *delivery, chunk *source.Chunk, backlog bool) {
+	s := f.shard
 	for i := range chunk.Messages {
 		d.raw += len(chunk.Messages[i].Value)
 	}
@@ -260,7 +300,6 @@ func (f *feed) submit(ctx context.Context, chunk *source.Chunk, tables *mirror, 
 		<-s.decoding
 	})
 	s.queue.push(d, backlog)
-	return nil
 }
 
 // prepare does what may have to wait before a chunk is decoded, where it holds up no other pipeline. tables may be nil.
@@ -296,7 +335,11 @@ func (f *feed) stored() (progress *checkpoint.Progress, offsets []checkpoint.Off
 func (f *feed) start(ctx context.Context, progress *checkpoint.Progress, offsets []checkpoint.Offset) (map[change.Partition]int64, error) {
 	f.update(func(l *liveState) { l.reportedEvents = progress.Events })
 	if progress.Paused {
-		f.log.Warn("the pipeline is paused", "event", "paused", "remedy", f.command("resume"))
+		remedy := f.command("resume")
+		if recovering(progress.Halt) {
+			remedy = progress.Halt.Remedy
+		}
+		f.log.Warn("the pipeline is paused", "event", "paused", "remedy", remedy)
 		return nil, errPaused
 	}
 	if err := f.awaitRoute(ctx); err != nil {

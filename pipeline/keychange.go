@@ -3,8 +3,10 @@ package pipeline
 import (
 	"bytes"
 	"encoding/binary"
+	"hash/crc32"
 	"slices"
 
+	"github.com/ingestd/ingestd/config"
 	"github.com/ingestd/ingestd/internal/change"
 	"github.com/ingestd/ingestd/internal/kv"
 	"github.com/ingestd/ingestd/internal/sql/exec"
@@ -42,17 +44,17 @@ func (b *batch) changeKey(d *delivery, r *route, hint exec.Hint, state *pipeline
 	case e.Op == change.Delete:
 		return b.leaveKey(r, hint)
 	case e.Before != nil:
-		return b.moveRow(r, hint, state)
+		return b.moveRow(d.feed.config, r, hint, state)
 	case !check.Apply:
 		return exec.Changes{}, nil
 	}
 	if e.Moved != nil {
-		mayWait := !b.atomic && !d.feed.starved && b.catalog.Shards == 0 && state.partitionsOf(d) > 1
+		mayWait := !b.atomic && !d.feed.starved && b.catalog.Shards == 0 && len(state.partitionsOf(d)) > 1
 		if err := b.takeValues(r, e, mayWait); err != nil {
 			return exec.Changes{}, err
 		}
 	}
-	if err := b.displace(r, e.Row, state); err != nil {
+	if err := b.displace(d.feed.config, r, state); err != nil {
 		return exec.Changes{}, err
 	}
 	return b.runRule(r, e, hint, check)
@@ -61,8 +63,7 @@ func (b *batch) changeKey(d *delivery, r *route, hint exec.Hint, state *pipeline
 // leaveKey applies a delete.
 func (b *batch) leaveKey(r *route, hint exec.Hint) (exec.Changes, error) {
 	e, check := &b.event, &b.check
-	row, err := b.takeDisplaced(r, e.Row, !check.Apply)
-	displaced := row != nil
+	row, displaced, err := b.takeDisplaced(r, e.Row, !check.Apply)
 	if err != nil || !displaced && !check.Apply {
 		return exec.Changes{}, err
 	}
@@ -78,7 +79,7 @@ func (b *batch) leaveKey(r *route, hint exec.Hint) (exec.Changes, error) {
 }
 
 // moveRow applies an update that changes the key. It is also the delete of its old key, which has a version check of its own.
-func (b *batch) moveRow(r *route, hint exec.Hint, state *pipelineState) (exec.Changes, error) {
+func (b *batch) moveRow(c *config.Pipeline, r *route, hint exec.Hint, state *pipelineState) (exec.Changes, error) {
 	e, check := &b.event, &b.check
 	oldKey := r.table.AppendKey(nil, e.Before.Cells(nil))
 	if bytes.Equal(oldKey, r.table.AppendKey(nil, e.Row.Cells(nil))) { // in another spelling
@@ -87,17 +88,17 @@ func (b *batch) moveRow(r *route, hint exec.Hint, state *pipelineState) (exec.Ch
 		}
 		return b.runRule(r, e, hint, check)
 	}
-	left := dedup.Check{Op: change.Delete, Value: check.Value, RowKey: oldKey, Apply: check.Apply}
+	left := dedup.Check{Row: e.Before, Op: change.Delete, Value: check.Value, RowKey: oldKey, Apply: check.Apply}
 	if r.dedup.InRow {
 		if err := b.dedup.Compare(&r.dedup, &b.current, &left); err != nil {
 			return exec.Changes{}, err
 		}
 	}
-	displaced, err := b.takeDisplaced(r, e.Before, !left.Apply)
+	row, displaced, err := b.takeDisplaced(r, e.Before, !left.Apply)
 	if err != nil {
 		return exec.Changes{}, err
 	}
-	leaves := left.Apply && displaced == nil
+	leaves := left.Apply && !displaced
 	if !check.Apply {
 		if !leaves {
 			return exec.Changes{}, nil
@@ -109,15 +110,15 @@ func (b *batch) moveRow(r *route, hint exec.Hint, state *pipelineState) (exec.Ch
 		e.Op, e.Row, e.Before = change.Delete, e.Before, nil
 		return b.runRule(r, e, exec.Hint{}, &left)
 	}
-	if displaced != nil {
-		e.Row = fillRow(e.Row, displaced, value.Cell.Unsent)
+	if row != nil {
+		e.Row = fillRow(e.Row, row, value.Cell.Unsent)
 	}
 	if !leaves {
 		e.Before = nil
 	} else if r.dedup.InRow {
 		b.dedup.Commit(&r.dedup, &left, false, b.catalog.Pipelines)
 	}
-	if err := b.displace(r, e.Row, state); err != nil {
+	if err := b.displace(c, r, state); err != nil {
 		return exec.Changes{}, err
 	}
 	return b.runRule(r, e, hint, check)
@@ -136,44 +137,76 @@ func (b *batch) storedRow(r *route, keyed value.Row) (value.Row, error) {
 	return r.table.Get(b, r.table.AppendKey(nil, keyed.Cells(nil)))
 }
 
-// displace sets aside any row that has the key of one that is about to take it. The record has the transaction, the arriving row's hash, and the row.
-func (b *batch) displace(r *route, arriving value.Row, state *pipelineState) error {
+// displacement is the record of a row whose key another has taken.
+type displacement struct {
+	transaction uint32
+	// arrivedText is the hash of the arriving row as it was sent, or zero if that cannot tell the two apart. arrivedCells is that of its cells.
+	arrivedText, arrivedCells uint32
+	// row is empty if `where` may have kept it out.
+	row value.Row
+}
+
+func hashCells(row value.Row) uint32 {
+	row, _ = row.CutTrailer()
+	return crc32.ChecksumIEEE(row)
+}
+
+// displace sets aside any row that has the key of the current event's.
+func (b *batch) displace(c *config.Pipeline, r *route, state *pipelineState) error {
+	arriving, id := b.event.Row, &b.current.Identity
 	row, err := b.storedRow(r, arriving)
 	key := r.keyRecord(dedup.KindDisplaced, arriving, nil)
-	if row == nil || key == nil || b.current.Repeated() {
+	if err != nil || key == nil || b.current.Repeated() {
 		return err
 	}
-	transaction := b.current.Identity.Transaction
-	state.Displacing = &transaction
-	// The hash can only tell the two rows apart if it is of a whole row that differs.
-	hash := b.current.Identity.After
-	if b.event.Partial || slices.EqualFunc(row.Cells(nil), arriving.Cells(nil), func(x, y value.Cell) bool { return bytes.Equal(x, y) }) {
-		hash = 0
+	d := displacement{id.Transaction, id.After, hashCells(arriving), row}
+	if b.event.Partial || sameCells(row, arriving) {
+		d.arrivedText = 0
 	}
-	content := binary.BigEndian.AppendUint32(binary.BigEndian.AppendUint32(nil, transaction), hash)
+	if row == nil && (c.Where == "" || d.arrivedText == 0) {
+		return nil
+	}
+	state.Displacing = &d.transaction
+	var content []byte
+	for _, n := range [...]uint32{d.transaction, d.arrivedText, d.arrivedCells} {
+		content = binary.BigEndian.AppendUint32(content, n)
+	}
 	b.dedup.Put(key, dedup.Record{Expires: true, Content: append(content, row...)})
 	return nil
 }
 
-// takeDisplaced returns the row that was displaced from a key, if it is the one that
-// the current event takes from there. late says that the key has a newer row.
-func (b *batch) takeDisplaced(r *route, leaving value.Row, late bool) (value.Row, error) {
+// takeDisplaced reports whether the row that the current event takes from a key is one
+// that was displaced from there, and returns it if it was stored. late says that the key has a newer row.
+func (b *batch) takeDisplaced(r *route, leaving value.Row, late bool) (row value.Row, displaced bool, err error) {
 	key := r.keyRecord(dedup.KindDisplaced, leaving, nil)
 	if key == nil {
-		return nil, nil
+		return nil, false, nil
 	}
 	record, found, err := b.dedup.Get(key)
 	if !found {
-		return nil, err
+		return nil, false, err
 	}
 	b.Erase(key)
-	id := &b.current.Identity
-	transaction, arrived := binary.BigEndian.Uint32(record.Content), binary.BigEndian.Uint32(record.Content[4:])
-	sameTransaction := transaction == id.Transaction && (transaction != 0 || b.current.Decoded().Position != nil)
-	if !late && (!sameTransaction || arrived != 0 && arrived == id.Before) {
-		return nil, nil // it was stale, and the row that took its place is the one that leaves
+	number := func(i int) uint32 { return binary.BigEndian.Uint32(record.Content[4*i:]) }
+	d := displacement{number(0), number(1), number(2), record.Content[12:]}
+	id, version := &b.current.Identity, b.current.Decoded()
+	switch {
+	case late:
+	case d.arrivedText != 0 && d.arrivedText == id.Before: // the displaced row was stale
+		return nil, false, nil
+	case d.transaction == id.Transaction && (d.transaction != 0 || version.Position != nil):
+	case d.arrivedText == 0 || id.Before == 0 || version.Log != change.OtherLog:
+		return nil, false, nil
+	default: // not every producer tells transactions apart, but the row that arrived is unchanged, and is not the one described
+		stored, err := b.storedRow(r, leaving)
+		if stored == nil || hashCells(stored) != d.arrivedCells {
+			return nil, false, err
+		}
 	}
-	return r.table.Current(record.Content[8:]), nil
+	if len(d.row) == 0 {
+		return nil, true, nil
+	}
+	return r.table.Current(d.row), true, nil
 }
 
 // valuesKey returns the key under which the two halves of a change of key meet, and whether their position is part of it.

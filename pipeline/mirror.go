@@ -65,7 +65,12 @@ type mirror struct {
 	// bySchema caches what follow said of a schema on a topic, and byTable has each table's newest route.
 	bySchema map[describedIn]routed
 	byTable  map[string]*route
+	// ahead says that messages have been routed which the applier may not have had yet.
+	ahead bool
 }
+
+// errAhead says that a change of a table has to wait for the messages before it.
+var errAhead = errors.New("the mirror is ahead of the applier")
 
 type describedIn struct {
 	schema *format.Schema
@@ -102,7 +107,7 @@ func (m *mirror) unread(s *format.Schema, column string) bool {
 	return declared || !m.config.Takes(s.Table) || column != "" && m.config.Mirror.Excluded(s.Table, name, []catalog.Column{{Name: column}}) != nil
 }
 
-// routeAll sets the routes of a delivery's messages. Its own error is the pipeline's.
+// routeAll sets the routes of a delivery's messages, up to any that must wait for those before it. Its own error is the pipeline's.
 func (m *mirror) routeAll(ctx context.Context, messages []change.Message, d *delivery) error {
 	d.routeOf = make([]uint16, len(messages))
 	for i := range messages {
@@ -110,7 +115,11 @@ func (m *mirror) routeAll(ctx context.Context, messages []change.Message, d *del
 		if cause := cmp.Or(ctx.Err(), context.Cause(m.shard.life)); cause != nil {
 			return cause
 		}
-		if err != nil {
+		if errors.Is(err, errAhead) {
+			d.routeOf = d.routeOf[:i]
+			return nil
+		}
+		if m.ahead = m.awaitsTables && !m.retries; err != nil {
 			d.fault(i, err)
 		}
 		if r != nil {
@@ -148,7 +157,10 @@ func (m *mirror) routeOne(message *change.Message) (_ *route, err error) {
 		if len(m.bySchema) >= maxSchemas {
 			clear(m.bySchema)
 		}
-		if known.table, known.err = m.follow(schema, message.Topic); known.err != nil {
+		if known.table, known.err = m.follow(schema, message.Topic); errors.Is(known.err, errAhead) {
+			return nil, errAhead
+		}
+		if known.err != nil {
 			known.err = tableError{fmt.Errorf("table %q cannot be mirrored: %w", schema.Table, known.err)}
 		}
 		m.bySchema[key] = known
@@ -218,6 +230,9 @@ func (m *mirror) follow(schema *format.Schema, topic string) (table string, err 
 			"warning", fmt.Sprintf("exclude has %q, but table %q has no such column at the source.", pattern, schema.Table))
 	}
 	next, err := m.extended(m.shard.catalog.Load().Catalog, name, schema, topic)
+	if next != nil && m.ahead {
+		return "", errAhead
+	}
 	if next != nil {
 		err = m.shard.do(func(b *batch) error {
 			next, err := m.extended(b.catalog, name, schema, topic)

@@ -41,7 +41,7 @@ func (p *purge) add(ctx context.Context, key []byte) error {
 func (p *purge) flush(ctx context.Context) (err error) {
 	for len(p.keys) > 0 && err == nil {
 		if err = ctx.Err(); err == nil {
-			err = p.shard.do(p.chunk)
+			err = p.shard.await(ctx, func() error { return p.shard.do(p.chunk) })
 		}
 	}
 	return err
@@ -52,6 +52,9 @@ func (p *purge) chunk(b *batch) error {
 	if t == nil {
 		p.keys = nil
 		return nil
+	}
+	if b.awaitsSweep([]*catalog.Table{t}) {
+		return errHeld
 	}
 	b.bind(context.Background())
 	start := b.Bytes()

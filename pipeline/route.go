@@ -31,7 +31,8 @@ type route struct {
 	// These are the applier's alone: the rule under the catalog that it last ran in.
 	rule    *exec.Rule
 	table   *catalog.Table
-	resync  *catalog.Resync // nil unless one is under way
+	tables  []*catalog.Table // all that it reads or writes
+	resync  *catalog.Resync  // nil unless one is under way
 	ruleFor *catalog.Catalog
 	binding int
 }
@@ -99,7 +100,7 @@ func (r *route) planDedup(c *catalog.Catalog, p *config.Pipeline) (err error) {
 	}
 	spec.InRow = !o.Rule && spec.Key != nil && slices.Equal(spec.Key, o.Key)
 	if p.OrderBy == config.BySource {
-		o.VersionsSuffice = spec.InRow
+		o.VersionsSuffice, o.TrustPositions = spec.InRow, p.OrderGiven
 		return err
 	}
 	spec.Column = column("order_by", p.OrderBy)
@@ -182,6 +183,7 @@ func (b *batch) follow(f *feed, r *route) error {
 		if r.resync = nil; f.config.Rule == "" {
 			r.resync = c.ResyncOf(rule.Write.Table)
 		}
+		r.tables = append(slices.Clip(rule.Tables), rule.Write.Table)
 		r.rule, r.table, r.ruleFor, r.binding = exec.NewRule(rule), rule.Write.Table, b.catalog, -1
 	}
 	if r.binding != b.binding {

@@ -67,17 +67,18 @@ type budget struct {
 	queue     int // decoded events that wait for the applier
 	batch     int // a batch is closed when it holds this much
 	statement int
-	expanded  int   // one of a Kafka producer's batches
-	ingest    int   // a batch that wrote this much lands as table files
-	segment   int64 // of the log
-	replay    int64 // a checkpoint is taken after this much of the log
-	kept      int   // records of the log, or zero for its default
+	expanded  int           // one of a Kafka producer's batches
+	ingest    int           // a batch that wrote this much lands as table files
+	segment   int64         // of the log
+	replay    int64         // a checkpoint is taken after this much of the log
+	slice     time.Duration // of a client's write
+	kept      int           // records of the log, or zero for its default
 }
 
 func share(memory int64) budget {
 	return budget{
 		cache: memory / 10, queue: int(memory / 6), batch: int(memory / 3), statement: int(memory / 3), expanded: int(max(memory/6, 20<<20)),
-		ingest: int(min(memory/128, 4<<20)), segment: 16 << 20, replay: 32 << 20,
+		ingest: int(min(memory/128, 4<<20)), segment: 16 << 20, replay: 32 << 20, slice: baseSlice,
 	}
 }
 

@@ -122,30 +122,33 @@ func (s *Shard) Exec(ctx context.Context, statement syntax.Statement, out Result
 }
 
 // Run runs a statement, whole or not at all. A query reads one state of the store and never holds
-// up ingestion. A write takes its turn among the events, and is reported once it is durable.
+// up ingestion. A write takes its turn among the events for a bounded time, and is reported once it is durable.
 // Each parameter must be NULL or of its type.
 func (s *Shard) Run(ctx context.Context, p *Prepared, params []value.Value, out Results) error {
 	r, err := newRun(p, params, out)
 	if err = cmp.Or(err, s.admitStatement(p)); err != nil {
 		return err
 	}
-	err = s.await(ctx, func() error {
-		if p.Writes {
-			return s.do(func(b *batch) error { return r.write(b.bind(ctx), b) })
-		}
-		env := s.readEnv(ctx)
-		env.Claim = &exec.Claim{Pool: &s.clients}
-		defer env.Claim.Release()
-		last := p.planned.Load()
-		return s.readFor(last != nil && last.ByKeys(), func(v *view) error {
-			s.gather(v)
-			return r.read(env, v, v.shape, v.planning)
-		})
-	})
+	if p.Writes {
+		err = s.write(ctx, r)
+	} else {
+		err = s.await(ctx, func() error { return s.query(ctx, r) })
+	}
 	if err != nil {
 		return cmp.Or(ctx.Err(), context.Cause(s.life), err)
 	}
 	return r.report()
+}
+
+func (s *Shard) query(ctx context.Context, r *run) error {
+	env := s.readEnv(ctx)
+	env.Claim = &exec.Claim{Pool: &s.clients}
+	defer env.Claim.Release()
+	last := r.planned.Load()
+	return s.readFor(last != nil && last.ByKeys(), func(v *view) error {
+		s.gather(v)
+		return r.read(env, v, v.shape, v.planning)
+	})
 }
 
 func (s *Shard) admitStatement(p *Prepared) error {
@@ -182,7 +185,7 @@ func newRun(p *Prepared, params []value.Value, out Results) (*run, error) {
 
 func discard([]value.Value) error { return nil }
 
-// awaitsSweep reports whether the statement uses a table that is half truncated.
+// awaitsSweep reports whether a query uses a table that is half truncated.
 func (r *run) awaitsSweep(sweeps []checkpoint.Sweep) bool {
 	return len(sweeps) > 0 && slices.ContainsFunc(r.made.Tables, func(t *catalog.Table) bool { return sweeping(sweeps, t) })
 }
@@ -212,8 +215,11 @@ func (r *run) write(env exec.Env, b *batch) (err error) {
 	if r.made, err = r.plan(b.catalog, b.surePlanning); err != nil {
 		return err
 	}
-	if r.awaitsSweep(b.sweeps) {
+	if b.awaitsSweep(r.made.Tables) {
 		return errHeld
+	}
+	if r.returned = r.returned[:0]; r.analysed { // it may have run before
+		r.counts = plan.NewCounts()
 	}
 	env.Params, env.Counts = r.params, r.counts
 	b.Bind(b.derived, env, b)

@@ -43,12 +43,16 @@ func (b *batch) truncate(d *delivery, r *route, state *pipelineState) (applied b
 	}
 	version, doubts := b.current.Decoded(), b.current.Doubts()
 	ordered := c.OrderBy == config.BySource && version.Position != nil && (r.plan == nil || r.dedup.InRow)
+	// Only Debezium names its database, so other formats' topics can be of several.
+	partitions := state.partitionsOf(d)
+	topics := slices.ContainsFunc(partitions, func(p change.Partition) bool { return p.Topic != d.end.Topic })
+	untold := doubts.Untracked && (topics || strings.Contains(c.SourceTable, "*")) || topics && c.Format == "ogg"
 	const resync = "; once past it, delete the rows that it took, or resync the table"
-	switch several := state.partitionsOf(d) > 1; {
-	case doubts.Mixed || doubts.Untracked && strings.Contains(c.SourceTable, "*") || r.plan != nil && d.feed.sharesTable(r.table):
-		return refuse("other source tables feed this table too, whose rows a truncate would take" + resync)
+	switch several := len(partitions) > 1; {
 	case several && !ordered:
 		return refuse(`its events come in several partitions, and only order_by = "source" on a table's key can tell which came before` + resync)
+	case doubts.Mixed || untold || r.plan != nil && d.feed.sharesTable(r.table):
+		return refuse("other source tables may feed this table too, whose rows a truncate would take" + resync)
 	case several && doubts.Unversioned:
 		return refuse("its events come in several partitions, and rows that may be newer than the truncate have no version" + resync)
 	}
@@ -95,18 +99,18 @@ func (f *feed) sharesTable(t *catalog.Table) bool {
 	})
 }
 
-// partitionsOf counts the partitions that can have events for the table of a delivery.
-func (p *pipelineState) partitionsOf(d *delivery) (n int) {
+// partitionsOf returns the partitions that can have events for the table of a delivery.
+func (p *pipelineState) partitionsOf(d *delivery) (partitions []change.Partition) {
 	c := d.feed.config
 	for partition, o := range p.offsets {
 		if o.Identity == "" { // it stands for a topic or a pattern that has no partition yet
 			continue
 		}
 		if partition.Topic == d.end.Topic || c.Mirror == nil && readsTopic(d.feed.config, partition.Topic) && partition.Topic != c.TransactionTopic {
-			n++
+			partitions = append(partitions, partition)
 		}
 	}
-	return n
+	return partitions
 }
 
 func (b *batch) setSweeps(sweeps []checkpoint.Sweep) {
@@ -116,6 +120,11 @@ func (b *batch) setSweeps(sweeps []checkpoint.Sweep) {
 
 func sweeping(sweeps []checkpoint.Sweep, t *catalog.Table) bool {
 	return slices.ContainsFunc(sweeps, func(s checkpoint.Sweep) bool { return s.Table == t.ID || t.Join != nil })
+}
+
+// awaitsSweep reports whether a write to some tables can reach one that is half truncated.
+func (b *batch) awaitsSweep(tables []*catalog.Table) bool {
+	return len(b.sweeps) > 0 && slices.ContainsFunc(b.derived.Reach(tables), func(t *catalog.Table) bool { return sweeping(b.sweeps, t) })
 }
 
 // sweepOn takes the first sweep one chunk further.

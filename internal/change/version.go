@@ -41,6 +41,8 @@ const (
 	// Binlog is MySQL's. Its times may be those at which statements began, and a
 	// compressed transaction has one position for all its changes.
 	Binlog
+	// UntimedLog has positions and no times, so a lower position can be late or follow a restore.
+	UntimedLog
 )
 
 // Identity is what a message has in common with each copy that its producer sends again.
@@ -52,6 +54,8 @@ type Identity struct {
 	Fingerprint uint64
 	// Before and After are hashes of the two rows, or zero where there is none.
 	Before, After uint32
+	// MayHaveTwin says that it is an insert with no key, from a connector whose next message can equal it in every byte.
+	MayHaveTwin bool
 	// Key is a hash of the row's key, except in a PostgresLog.
 	Key uint32
 	// Transaction is a hash of the source transaction's identifier, or else of its time.

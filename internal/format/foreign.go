@@ -13,6 +13,8 @@ import (
 type envelopeKind struct {
 	// members are those that every such message has. The first is the rarest in a row, and the last holds its data.
 	members []string
+	// within is text that the first member must hold.
+	within string
 	// vague says that a row can have such members too, so the message must also lack every column.
 	vague  bool
 	advice string
@@ -30,6 +32,11 @@ var envelopeKinds = []envelopeKind{
 	{members: []string{"op_type", "table", "after"}, advice: `one of GoldenGate's, not a row; use format = "ogg"`},
 	{members: []string{"op_type", "table", "before"}, advice: `one of GoldenGate's, not a row; use format = "ogg"`},
 	{members: []string{"operationType", "documentKey", "fullDocument"}, advice: "a MongoDB change event, " + noSuchFormat},
+	{members: []string{"updated", "after"}, advice: "one of a CockroachDB changefeed, " + noSuchFormat},
+	{members: []string{"action", "table", "columns"}, advice: "one of wal2json's, " + noSuchFormat},
+	{members: []string{"action", "table", "identity"}, advice: "one of wal2json's, " + noSuchFormat},
+	{members: []string{"nextlsn", "change"}, advice: "one of wal2json's, " + noSuchFormat},
+	{members: []string{"metadata", "data"}, within: `"record-type"`, advice: "one of AWS DMS's, " + noSuchFormat},
 	{members: []string{"specversion", "source", "data"}, advice: "a CloudEvent, " + noSuchFormat},
 }
 
@@ -61,6 +68,9 @@ func (d *envelopeDetector) check(row *image) error {
 	absent := func(member int) bool { return row.Get(member).Kind() == jsonscan.Absent }
 	for i, members := range d.members {
 		if slices.ContainsFunc(members, absent) || d.kinds[i].vague && row.hasAny(d.columns) {
+			continue
+		}
+		if !strings.Contains(string(row.Get(members[0]).Raw), d.kinds[i].within) {
 			continue
 		}
 		switch row.Get(members[len(members)-1]).Kind() {

@@ -29,6 +29,8 @@ type Options struct {
 	Read []int
 	// Ordered asks for every message's Identity and position. Without it only those whose event is Moved get a position.
 	Ordered bool
+	// TrustPositions is the user's word that positions order a key's events even where they come with no time.
+	TrustPositions bool
 	// VersionsSuffice spares the Identity of a plain change whose version is InKeyOrder.
 	VersionsSuffice bool
 	// ManyTables says that the pipeline may read several source tables, so that each is a source of its own.

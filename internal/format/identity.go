@@ -26,8 +26,8 @@ func binlogSerial(position []byte) uint64 {
 // identify sets the identity of a message that has a position. place is the part of
 // the position that a copy keeps. before and after are hashes of the rows, or zero.
 func (d *Decoder) identify(serial uint64, place []byte, before, after uint64) {
-	// After a restore a position is used again, which the time shows. A binlog's time cannot serve:
-	// without GTIDs, Debezium gives the transaction that it resumes in the time of the file.
+	// After a restore a position is used again, which the time shows. A binlog's time cannot serve
+	// without GTIDs: Debezium gives the transaction that it resumes in the time of the file.
 	version := &d.result.Version
 	epoch := uint64(version.Time)
 	if version.Log == change.Binlog {
@@ -55,7 +55,7 @@ func (d *Decoder) identifyInBinlog(gtid jsonscan.Value, before, after uint64) {
 		return
 	}
 	row := position[16:24]
-	d.name = append(append(d.name[:0], text...), row...)
+	d.name = binary.BigEndian.AppendUint64(append(append(d.name[:0], text...), row...), uint64(d.result.Version.Time))
 	d.identify(number<<denseShift, d.name, before, after)
 }
 
@@ -77,10 +77,17 @@ func (d *Decoder) hashOf(im *image) uint64 {
 	return xxh3.Hash(d.name) | 1
 }
 
-// hashKey takes a row's first field for its key where the message has none.
-func hashKey(m *change.Message, row *image) uint32 {
+// hashKey takes a row's first field for its key where neither the message nor the table has one.
+func (d *Decoder) hashKey(m *change.Message, row *image) uint32 {
 	if len(m.Key) > 0 || row == nil {
 		return shortHash(m.Key)
+	}
+	if d.opts.Key != nil && !d.opts.Rule {
+		d.name = d.name[:0]
+		for _, at := range d.opts.Key {
+			d.name = append(append(d.name, row.member(at).Raw...), ',')
+		}
+		return shortHash(d.name)
 	}
 	for _, first := range row.whole.Members() {
 		return shortHash(first.Raw)

@@ -38,6 +38,7 @@ const (
 	sourceServer
 	sourceGTID
 	sourceTransaction
+	sourceVersion
 )
 
 // origin reads what Debezium says of where a change comes from.
@@ -55,7 +56,7 @@ type origin struct {
 func newOrigin(d *Decoder) *origin {
 	return &origin{Decoder: d, source: jsonscan.NewObject("table", "schema", "db", "snapshot", "lsn", "file", "pos", "row",
 		"commit_lsn", "change_lsn", "event_serial_no", "scn", "txSeq", "rs_id", "ssn", "row_id", "lcr_position", "sequence", "connector",
-		"name", "ts_ms", "server_id", "gtid", "txId")}
+		"name", "ts_ms", "server_id", "gtid", "txId", "version")}
 }
 
 // envelopeFacts is what an envelope and a flattened record each keep in a place of their own.
@@ -107,14 +108,17 @@ func (o *origin) identifyChange(m *change.Message, before, after *image) {
 	if events := o.result.Events; o.opts.VersionsSuffice && o.result.Version.InKeyOrder() && len(events) == 1 && events[0].Moved == nil && events[0].Before == nil {
 		return
 	}
-	o.result.Identity.Run = runOf(m)
+	id := &o.result.Identity
+	id.Run = runOf(m)
+	// A connector, which names its version, gives a resend a new time. Flattening may have dropped that.
+	id.MayHaveTwin = id.Insert && len(m.Key) == 0 && (o.said.flattened || o.source.Get(sourceVersion).Kind() == jsonscan.String)
 	position, log := o.result.Version.Position, o.result.Version.Log
 	if log == change.PostgresLog && after != nil { // no two updates share an LSN
 		before = nil
 	}
 	first, was := binary.BigEndian.Uint64(position), o.hashOf(before)
 	if log != change.PostgresLog {
-		o.result.Identity.Key = hashKey(m, cmp.Or(after, before))
+		id.Key = o.hashKey(m, cmp.Or(after, before))
 	}
 	if log == change.Binlog || len(m.Key) == 0 {
 		o.said.step = o.step
@@ -128,6 +132,9 @@ func (o *origin) identifyChange(m *change.Message, before, after *image) {
 		o.identify(first<<denseShift, position[:8], was, is)
 	default:
 		o.identify(first<<denseShift, position, was, is)
+	}
+	if v := &o.result.Version; o.said.flattened && v.Time == 0 && !o.opts.TrustPositions {
+		v.Log, v.LastCommit = change.UntimedLog, 0
 	}
 }
 
@@ -207,8 +214,13 @@ func (o *origin) hasOnlyStandIns(m *change.Message, before *image) bool {
 		return false
 	}
 	inKey := o.inKey(m, before)
+	// With no position to go by, the column that orders events must not make a default look like a whole row.
+	unknowable := func(name []byte) bool {
+		return o.said.flattened && before.schema == nil && !o.opts.Rule && o.result.Version.Position == nil &&
+			slices.ContainsFunc(o.opts.Also, func(at int) bool { return strings.EqualFold(o.opts.Columns[at].Name, value.View(name)) })
+	}
 	for name, v := range before.whole.Members() {
-		if text := name.Str(); !o.said.added(text) && !inKey(value.View(text)) && !before.schema.standsIn(text, v) {
+		if text := name.Str(); !o.said.added(text) && !inKey(value.View(text)) && !before.schema.standsIn(text, v) && !unknowable(text) {
 			return false
 		}
 	}

@@ -174,7 +174,8 @@ func (s *Stage) noteVersioned(space kv.Space, facts *pipelineFacts) {
 
 // Check is the version check of one key, from Compare until Commit.
 type Check struct {
-	// Op is the event's. Value is what AppendValue gave for it.
+	// Row and Op are the event's. Value is what AppendValue gave for it.
+	Row   value.Row
 	Op    change.Op
 	Value []byte
 	// RowKey is needed for a Spec that is InRow, and RecordKey for any other.
@@ -297,6 +298,8 @@ func (s *Stage) compareSource(spec *Spec, m *Message, c *Check) bool {
 		return false
 	case last.bare && pipeline.failover != 0 && v.Time >= pipeline.failover:
 		return true
+	case last.bare && v.Log == change.Binlog && !v.Snapshot && bytes.Equal(v.Position, last.Position) && c.changesRow(spec):
+		return true // the rest of a compressed transaction
 	case v.notAfter(c.Op, last):
 		return false
 	}
@@ -307,6 +310,23 @@ func (s *Stage) compareSource(spec *Spec, m *Message, c *Check) bool {
 		s.noteFailover(spec.Space, pipeline, last.Time, v.Time)
 	}
 	return true
+}
+
+// changesRow reports whether the event is known to leave another row than the stored one.
+func (c *Check) changesRow(spec *Spec) bool {
+	if !spec.InRow || c.stored == nil || c.Op == change.Delete {
+		return spec.InRow && c.last.deleted != (c.Op == change.Delete)
+	}
+	if c.stored.Version() != c.Row.Version() {
+		return false
+	}
+	stored := c.stored.Cells(nil)
+	for at, cell := range c.Row.Cells(nil) {
+		if !cell.Unsent() && !bytes.Equal(cell, stored[at]) {
+			return true
+		}
+	}
+	return false
 }
 
 // keepPosition has an event with no position keep the key's, so that late events stay out.

@@ -49,8 +49,10 @@ func (s *Stage) observe(spec *Spec, facts *pipelineFacts, m *Message) (sighting,
 	s.history.protect(st)
 	at := watermarks{id.Serial, uint64(v.Time)}
 	var copies uint32
-	// A binlog's time is not in its fingerprint, as a connector gets it wrong in the transaction that it resumes in.
-	if st.seen.covers(at) || id.Serial == st.open.serial || v.Log == change.Binlog && at.serial <= st.seen.serial {
+	fingerprint := id.Fingerprint
+	id.Fingerprint = inEpoch(fingerprint, v, facts)
+	// In the open group a binlog's time can be wrong, and so later in a copy.
+	if st.seen.covers(at) || id.Serial == st.open.serial && v.Time-int64(st.seen.time) <= clockSlack {
 		if copies, _, err = s.recall(st, id.Serial, id.Fingerprint); err != nil {
 			return fresh, err
 		}
@@ -85,9 +87,18 @@ func (s *Stage) observe(spec *Spec, facts *pipelineFacts, m *Message) (sighting,
 	}
 	s.checkOrder(spec, facts, st, v, at)
 	st.seen.raise(at)
+	id.Fingerprint = inEpoch(fingerprint, v, facts) // this event may have begun one
 	s.remember(st, id.Serial, id.Fingerprint, copies+1)
 	s.extendGroup(st, m)
 	return fresh, nil
+}
+
+// inEpoch tells a binlog's change from an equal one at the same position before a restore. Other fingerprints have a time for that.
+func inEpoch(fingerprint uint64, v *version, facts *pipelineFacts) uint64 {
+	if v.Log != change.Binlog || v.Time < facts.failover {
+		return fingerprint
+	}
+	return fingerprint ^ uint64(facts.failover)<<1
 }
 
 // follow is observe for a message that needs no history, and only shows where its stream stands.
@@ -97,6 +108,11 @@ func (s *Stage) follow(spec *Spec, facts *pipelineFacts, m *Message) error {
 		return err
 	}
 	v := &m.version
+	m.FollowsDelete = st.previous.deleted && st.previous.serial == v.lsn()
+	if m.Delete || st.previous.deleted {
+		s.history.protect(st)
+		st.previous.serial, st.previous.deleted = v.lsn(), m.Delete
+	}
 	if commit := v.commitOrder(); commit > st.commit || uint64(v.Time) > st.seen.time {
 		if commit < st.commit { // only this needs undoing: an event that fails still shows where the log is
 			s.history.protect(st)
@@ -192,8 +208,9 @@ func (s *Stage) happenedAgain(spec *Spec, st *stream, m *Message) (bool, error) 
 		}
 		return false, nil
 	case live:
+		equalRows := spec.AllowsEqualRows || spec.Key == nil && (id.MayHaveTwin || id.Insert && m.KeyHash == 0 && gap > 0)
 		// After a restart a snapshot is taken at another position.
-		unbroken := gap > 0 && m.version.Snapshot || gap >= 0 && gap < restartGap && (id.FineClock || spec.AllowsEqualRows)
+		unbroken := gap > 0 && m.version.Snapshot || gap >= 0 && gap < restartGap && (id.FineClock || equalRows)
 		if id.Run != 0 || unbroken {
 			return true, nil
 		}
@@ -242,7 +259,9 @@ var ErrUndecided = errors.New("the event may be a repeat")
 // a resend if a later event cannot be a change, or if the events up to the group's last change nothing in the end.
 func (s *Stage) resendBegins(st *stream, m *Message) (bool, error) {
 	assumed := map[uint32]uint32{m.Identity.Key: m.Identity.After}
-	for id := range m.Ahead {
+	for next := range m.Ahead {
+		id := new(*next)
+		id.Fingerprint = inEpoch(id.Fingerprint, &m.version, m.facts.pipeline)
 		if id.Serial != st.open.serial || id.Run != m.Identity.Run {
 			return false, nil
 		}

@@ -15,7 +15,7 @@ func (facts *tableFacts) truncated(v *version) bool {
 	if t.Position == nil || v.Position == nil && (v.Time == 0 || t.Time == 0 || t.bare || !v.Snapshot) {
 		return false
 	}
-	return (v.Source == t.Source || v.Source == 0 || t.Source == 0) && v.beforeTruncate(t, facts.pipeline.failover)
+	return (v.Source == t.Source || v.Source == 0 || t.Source == 0) && v.beforeTruncate(t, facts.pipeline.failover, false)
 }
 
 // Doubts are what stands in the way of a truncate.
@@ -37,7 +37,7 @@ func (m *Message) Doubts() Doubts {
 // Truncate keeps the version of a truncate that has a position, and reports whether it is newer than the last.
 func (s *Stage) Truncate(spec *Spec, m *Message) bool {
 	last := &m.facts.truncate
-	if last.Position != nil && !last.beforeTruncate(&m.version, m.facts.pipeline.failover) {
+	if last.Position != nil && !last.beforeTruncate(&m.version, m.facts.pipeline.failover, true) {
 		return false
 	}
 	last.decode(bytes.Clone(m.Version), m.Source)
@@ -67,7 +67,7 @@ func (s *Stage) Takes(spec *Spec, truncate change.Version, rowKey []byte) (bool,
 	if !c.inRecord {
 		c.last.decode(last, facts.source)
 	}
-	if !c.last.beforeTruncate(&version{Version: truncate}, facts.pipeline.failover) {
+	if !c.last.beforeTruncate(&version{Version: truncate}, facts.pipeline.failover, true) {
 		return false, nil
 	}
 	if c.inRecord { // the truncate's version stands for it

@@ -202,6 +202,10 @@ func (v *version) notAfter(op change.Op, w *version) bool {
 		order = bytes.Compare(v.Position[:fileAndOffset], w.Position[:fileAndOffset])
 	}
 	switch {
+	case v.Log == change.UntimedLog && order != 0:
+		return false
+	case v.Log == change.Binlog && w.bare && v.lsn()+1 < w.lsn():
+		return false // its time is only a bound, and a resend does not go back by whole files
 	case v.Snapshot && !w.Snapshot:
 		// A transaction that was open during the snapshot is not in it, though its changes stand lower.
 		return order <= 0 || w.Log == change.PostgresLog && w.LastCommit >= v.lsn()
@@ -229,9 +233,12 @@ func (v *version) inSnapshot(snapshot *version) bool {
 	return v.LastCommit < snapshot.lsn() && (v.Time == 0 || snapshot.Time == 0 || snapshot.Time-v.Time > clockSlack)
 }
 
-// beforeTruncate reports whether a truncate came after the change. Either mistake would leave a wrong
-// table, so this is the best judgement and not a proof. failover is the time of the last one known.
-func (v *version) beforeTruncate(truncate *version, failover int64) bool {
+// beforeTruncate reports whether a truncate came after the change. Either mistake would leave a wrong table, so this is the
+// best judgement and not a proof. In doubt the later arrival wins, which with stored is the truncate. failover is the time of the last one known.
+func (v *version) beforeTruncate(truncate *version, failover int64, stored bool) bool {
+	if v.Log == change.UntimedLog && !stored {
+		return false
+	}
 	if v.Time != 0 && truncate.Time != 0 {
 		gap := v.Time - truncate.Time
 		acrossFailover := min(v.Time, truncate.Time) < failover && failover <= max(v.Time, truncate.Time)
@@ -240,8 +247,11 @@ func (v *version) beforeTruncate(truncate *version, failover int64) bool {
 			if gap > 0 && truncate.bare || gap < 0 && v.bare {
 				return v.bare
 			}
-		case v.reopened || !v.sameLog(truncate) || acrossFailover:
+		case v.reopened || v.Position == nil:
 			return gap < 0
+		case !v.sameLog(truncate) || acrossFailover: // each server has a clock of its own
+			return gap < -clockSlack || stored && gap < 0
+		case v.Snapshot && stored: // its time is the connector's
 		case gap > clockSlack, gap > 0 && v.Log == change.PostgresLog && !v.Snapshot: // its time is that of its commit
 			return false
 		case gap < -clockSlack && v.Log != change.Binlog: // there a statement can wait any time for the truncate's lock

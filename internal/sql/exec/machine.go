@@ -105,10 +105,10 @@ func checkMemory(held, limit int, claim *Claim) error {
 
 // tick notices, every so often, that the statement has been cancelled.
 func (m *machine) tick() error {
-	if m.ticks++; m.ticks%1024 != 0 {
+	if m.ticks++; m.ticks%16 != 0 {
 		return nil
 	}
-	if err := m.ctx.Err(); err != nil || m.watch == nil {
+	if err := m.ctx.Err(); err != nil || m.watch == nil || m.ticks%1024 != 0 {
 		return err
 	}
 	return m.watch()

@@ -38,7 +38,7 @@ func Define(wanted *catalog.Catalog, now int64) (*catalog.Catalog, error) {
 	}
 	c.Triggers = slices.DeleteFunc(slices.Clone(c.Triggers), func(g catalog.Trigger) bool {
 		_, err := TriggerOf(Context{Catalog: c}, g)
-		if c.Table(g.Table) == nil && c.Await(err) {
+		if c.Await(err) {
 			return true
 		}
 		mistakes = append(mistakes, err)

@@ -1,0 +1,134 @@
+package pipeline
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/ingestd/ingestd/internal/sqlerr"
+)
+
+const slowHCL = `
+table "t" {
+  column "id" { type = "bigint" }
+  column "n" { type = "bigint" }
+  primary_key = ["id"]
+  index "by_n" { columns = ["n"] }
+}
+table "audit" {
+  column "id" { type = "bigint" }
+}
+trigger "audit" {
+  table = "t"
+  after = "update"
+  sql   = "INSERT INTO audit VALUES (new.id)"
+}
+join_index "wide" {
+  sql = "SELECT a.id, t.n FROM audit a JOIN t ON a.id = t.id"
+}
+pipeline "p" {
+  source = "files"
+  topics = ["in"]
+  format = "json"
+  table  = "t"
+}`
+
+const slowRows = 200
+
+// newSlowRig has slowRows rows. With overrun, every write that looks at its slice is past it.
+func newSlowRig(t *testing.T, overrun bool) *rig {
+	r := newRig(t)
+	if overrun {
+		r.budget.slice = -time.Hour
+	}
+	var rows strings.Builder
+	for id := range slowRows {
+		fmt.Fprintf(&rows, `{"id":%d,"n":0}`+"\n", id)
+	}
+	r.appendFile("in", rows.String())
+	c, err := r.load(slowHCL)
+	r.must(err)
+	r.restart()
+	r.must(r.catchUp(c))
+	return r
+}
+
+// ingest returns once a row can be read.
+func (r *rig) ingest(id, n int) {
+	r.t.Helper()
+	r.appendFile("in", fmt.Sprintf(`{"id":%d,"n":%d}`+"\n", id, n))
+	r.must(r.shard.Resume("p", false))
+	r.must(r.shard.Wait(r.t.Context()))
+	r.expectRows(fmt.Sprint("SELECT n FROM t WHERE id = ", id), []string{fmt.Sprint(n)})
+}
+
+func TestEventsApplyWhileAClientWritesWithoutEnd(t *testing.T) {
+	r := newSlowRig(t, false)
+	endless := r.parse("INSERT INTO audit SELECT count(*) FROM t a, t b, t c, t d, t e, t f WHERE a.n + b.n + c.n + d.n + e.n + f.n >= 0")
+	ctx, cancel := context.WithCancel(t.Context())
+	const clients = 3
+	ended := make(chan error)
+	for range clients {
+		go func() { ended <- r.shard.Exec(ctx, endless, new(printedRows)) }()
+	}
+	for n := range 20 { // the first may come before the writes
+		r.ingest(slowRows, n)
+	}
+	cancel()
+	for range clients {
+		if err := <-ended; !errors.Is(err, context.Canceled) {
+			t.Errorf("the write ended with %v", err)
+		}
+	}
+	r.expectRows("SELECT count(*) FROM audit", []string{"19"}) // the events' own
+}
+
+func TestASlowWriteHasItsEffectsOnce(t *testing.T) {
+	r := newSlowRig(t, true)
+	if returned := r.query("UPDATE t SET n = n + id WHERE id % 2 = 0 RETURNING id"); len(returned) != slowRows/2 {
+		t.Errorf("it returns %d rows", len(returned))
+	}
+	r.query("DELETE FROM t WHERE id % 4 = 0")
+	r.restart()
+	r.expectRows("SELECT count(*), sum(n)::bigint FROM t", []string{"150 5000"})
+	r.expectRows("SELECT count(*) FROM audit", []string{"100"})
+	r.expectRows("SELECT count(*), sum(n)::bigint FROM wide", []string{"50 5000"})
+	r.expectSound()
+}
+
+func TestASlowCommitFailsOnlyOnAConflict(t *testing.T) {
+	for _, c := range []struct {
+		name            string
+		strict, commits bool
+		changed         int // the row that an event writes meanwhile, or -1
+	}{
+		{"another row changes", false, true, slowRows - 1},
+		{"its own row changes", false, false, 0},
+		{"serializable, and nothing changes", true, true, -1},
+		{"serializable, and another row changes", true, false, slowRows - 1},
+	} {
+		t.Run(c.name, func(t *testing.T) {
+			r := newSlowRig(t, true)
+			txn, err := r.shard.Begin(t.Context(), c.strict)
+			r.must(err)
+			r.must(txn.Run(t.Context(), r.prepare("UPDATE t SET n = 1 WHERE id + 0 < 100"), nil, new(printedRows)))
+			if c.changed >= 0 {
+				r.ingest(c.changed, 7)
+			}
+			err = txn.Commit(t.Context())
+			r.must(txn.Close())
+			want := "100"
+			if !c.commits {
+				want = "0"
+				if sqlerr.CodeOf(err) == sqlerr.SerializationFailure {
+					err = nil
+				}
+			}
+			r.must(err)
+			r.expectRows("SELECT count(*) FROM t WHERE n = 1", []string{want})
+		})
+	}
+}
