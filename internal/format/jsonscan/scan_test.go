@@ -112,3 +112,14 @@ func TestIntReadsEveryLength(t *testing.T) {
 		}
 	}
 }
+
+func TestCheckedValuesAreWalkedAtAnyDepth(t *testing.T) {
+	deep := strings.Repeat("[", 4*MaxDepth) + `"]\"}"` + strings.Repeat("]", 4*MaxDepth)
+	var got []string
+	for element := range (Value{Raw: []byte("[" + deep + ",1]")}).Elements() {
+		got = append(got, string(element.Raw))
+	}
+	if !slices.Equal(got, []string{deep, "1"}) {
+		t.Errorf("got %.20q", got)
+	}
+}

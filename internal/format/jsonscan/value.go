@@ -8,7 +8,7 @@ import (
 	"unicode/utf8"
 )
 
-// Value is a JSON value that has been checked, as it was written.
+// Value is a JSON value that has been checked, here or elsewhere, as it was written.
 type Value struct {
 	// Raw is empty for a member that is absent.
 	Raw []byte
@@ -109,8 +109,38 @@ func (v Value) Members() iter.Seq2[Value, Value] {
 
 // part returns the value at i, and the index past the comma, colon or closer after it.
 func (v Value) part(i int) (Value, int) {
-	end, plain := skipValue(v.Raw, i, 0)
+	var end int
+	var plain bool
+	switch v.Raw[i] {
+	case '"': // most parts are strings, and this saves them a call
+		end, plain = skipString(v.Raw, i)
+	case '{', '[':
+		end = skipCheckedContainer(v.Raw, i)
+	default:
+		end, plain = skipValue(v.Raw, i, 0)
+	}
 	return Value{Raw: v.Raw[i:end], Plain: plain}, skipSpace(v.Raw, skipSpace(v.Raw, end)+1)
+}
+
+// skipCheckedContainer passes an object or an array that is known to be valid. It only
+// counts brackets, and so takes any depth: SQL's json values are not bound by MaxDepth.
+func skipCheckedContainer(b []byte, i int) int {
+	depth := 0
+	for {
+		switch b[i] {
+		case '"':
+			i, _ = skipString(b, i)
+			continue
+		case '{', '[':
+			depth++
+		case '}', ']':
+			depth--
+			if depth == 0 {
+				return i + 1
+			}
+		}
+		i++
+	}
 }
 
 // Str returns a string's characters, which may share Raw's memory. It returns

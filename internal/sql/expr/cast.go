@@ -250,7 +250,7 @@ func kindConversion(from value.Kind, to value.Type) func1 {
 	case from == value.Text:
 		return func(v value.Value) (value.Value, error) { return FromText(unbounded(to), v.Str()) }
 	case from == value.JSON:
-		return func(v value.Value) (value.Value, error) { return fromJSON(to, v.Str()) }
+		return func(v value.Value) (value.Value, error) { return fromJSON(to, document(v)) }
 	case to == tBool:
 		return func(v value.Value) (value.Value, error) { return value.NewBool(v.Int() != 0), nil }
 	case to.Kind == value.Int:

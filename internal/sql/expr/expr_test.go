@@ -208,3 +208,17 @@ func BenchmarkEval(b *testing.B) {
 		})
 	}
 }
+
+// A json value can be what no event may be: nested past the decoder's limit, or not Unicode.
+func TestJSONThatTheEventDecoderRefuses(t *testing.T) {
+	deep := strings.Repeat("[", 2000) + strings.Repeat("]", 2000)
+	for text, want := range map[string]string{
+		`'{"a":` + deep + `,"b":2}'::json ->> 'b'`:   "2",
+		`'[` + deep + `]'::json ->> 0`:               deep,
+		`'{"\ud800":1,"a":"x\ud800"}'::json ->> 'a'`: "x\ufffd",
+	} {
+		if got := must(compiled(text).Eval(table.env(0))).Str(); got != want {
+			t.Errorf("%.40s: got %.40q, want %.40q", text, got, want)
+		}
+	}
+}

@@ -4,38 +4,40 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/ingestd/ingestd/internal/format/jsonscan"
 	"github.com/ingestd/ingestd/internal/sqlerr"
 	"github.com/ingestd/ingestd/internal/value"
 )
 
-func asJSON(doc string) value.Value {
-	if doc == "" {
+func asJSON(doc jsonscan.Value) value.Value {
+	if doc.Kind() == jsonscan.Absent {
 		return null
 	}
-	return value.FromString(value.JSON, doc)
+	return value.FromString(value.JSON, value.View(doc.Raw))
 }
 
 // asText gives a string's content, NULL for null, and anything else as it is written.
-func asText(doc string) value.Value {
-	switch {
-	case doc == "" || doc == "null":
+func asText(doc jsonscan.Value) value.Value {
+	switch doc.Kind() {
+	case jsonscan.Absent, jsonscan.Null:
 		return null
-	case doc[0] == '"':
+	case jsonscan.String:
 		return value.NewText(unquote(doc))
 	}
-	return value.NewText(doc)
+	return value.NewText(value.View(doc.Raw))
 }
 
-func fromJSON(t value.Type, doc string) (value.Value, error) {
-	switch kind := jsonType(doc); {
-	case kind == "boolean" && t == tBool:
-		return value.NewBool(doc == "true"), nil
-	case kind != "number" || t == tBool:
-		return null, sqlerr.New(sqlerr.InvalidParameter, "cannot cast a json %s to type %s", kind, t)
+func fromJSON(t value.Type, doc jsonscan.Value) (value.Value, error) {
+	text := value.View(doc.Raw)
+	switch kind := doc.Kind(); {
+	case kind == jsonscan.Bool && t == tBool:
+		return value.NewBool(text == "true"), nil
+	case kind != jsonscan.Number || t == tBool:
+		return null, sqlerr.New(sqlerr.InvalidParameter, "cannot cast a json %s to type %s", jsonType(doc), t)
 	case t.Kind != value.Int:
-		return value.Parse(unbounded(t), doc)
+		return value.Parse(unbounded(t), text)
 	}
-	v, err := value.Parse(tDecimal, doc)
+	v, err := value.Parse(tDecimal, text)
 	if err != nil {
 		return null, err
 	}
@@ -45,11 +47,11 @@ func fromJSON(t value.Type, doc string) (value.Value, error) {
 var errPath = sqlerr.New(sqlerr.InvalidText, "a json path is written as '{key,0,\"other key\"}'")
 
 // followPath takes a path in the text form of PostgreSQL's arrays.
-func followPath(doc, path string) (string, error) {
+func followPath(doc jsonscan.Value, path string) (jsonscan.Value, error) {
 	path, opened := strings.CutPrefix(strings.TrimSpace(path), "{")
 	path, closed := strings.CutSuffix(path, "}")
 	if !opened || !closed {
-		return "", errPath
+		return jsonscan.Value{}, errPath
 	}
 	for more := strings.TrimSpace(path) != ""; more; {
 		var step string
@@ -57,14 +59,14 @@ func followPath(doc, path string) (string, error) {
 			var after string
 			step, path, closed = cutQuoted(path)
 			if after, path, more = strings.Cut(path, ","); !closed || strings.TrimSpace(after) != "" {
-				return "", errPath
+				return jsonscan.Value{}, errPath
 			}
 		} else {
 			step, path, more = strings.Cut(path, ",")
 			if step = strings.TrimSpace(step); step == "" || strings.ContainsAny(step, `{}"\`) {
-				return "", errPath
+				return jsonscan.Value{}, errPath
 			} else if strings.EqualFold(step, "null") {
-				doc = ""
+				doc = jsonscan.Value{}
 			}
 		}
 		doc = jsonStep(doc, step)
@@ -88,16 +90,13 @@ func cutQuoted(s string) (text, rest string, closed bool) {
 }
 
 func hasKey(v, name value.Value) (value.Value, error) {
-	doc := v.Str()
-	is := func(item string) bool { return item[0] == '"' && unquote(item) == name.Str() }
-	if doc[0] == '[' {
-		for _, item := range jsonItems(doc) {
-			if is(item) {
-				return value.NewBool(true), nil
-			}
+	doc := document(v)
+	for element := range doc.Elements() {
+		if isJSONString(element, name.Str()) {
+			return value.NewBool(true), nil
 		}
 	}
-	return value.NewBool(is(doc) || jsonMember(doc, name.Str()) != ""), nil
+	return value.NewBool(isJSONString(doc, name.Str()) || jsonMember(doc, name.Str()).Kind() != jsonscan.Absent), nil
 }
 
 // container builds an object or an array.
@@ -109,6 +108,10 @@ func (c *container) add(quotedKey, item string) {
 		c.text = append(append(c.text, quotedKey...), ':')
 	}
 	c.text = append(c.text, item...)
+}
+
+func (c *container) addMember(key, member jsonscan.Value) {
+	c.add(value.View(key.Raw), value.View(member.Raw))
 }
 
 // close takes the opening bracket.
@@ -123,18 +126,19 @@ func (c *container) close(open byte) (value.Value, error) {
 // mergeJSON joins two objects, with b's members winning. Anything else is joined as arrays.
 func mergeJSON(a, b value.Value) (value.Value, error) {
 	var c container
-	if a.Str()[0] == '{' && b.Str()[0] == '{' {
+	left, right := document(a), document(b)
+	if left.Kind() == jsonscan.Members && right.Kind() == jsonscan.Members {
 		replaced := map[string]bool{}
-		for key := range jsonItems(b.Str()) {
+		for key := range right.Members() {
 			replaced[unquote(key)] = true
 		}
-		for key, item := range jsonItems(a.Str()) {
+		for key, member := range left.Members() {
 			if !replaced[unquote(key)] {
-				c.add(key, item)
+				c.addMember(key, member)
 			}
 		}
-		for key, item := range jsonItems(b.Str()) {
-			c.add(key, item)
+		for key, member := range right.Members() {
+			c.addMember(key, member)
 		}
 		return c.close('{')
 	}
@@ -150,21 +154,25 @@ func mergeJSON(a, b value.Value) (value.Value, error) {
 
 // withoutKey drops an object's member, or the strings of an array that equal name.
 func withoutKey(v, name value.Value) (value.Value, error) {
-	doc := v.Str()
-	if doc[0] != '{' && doc[0] != '[' {
-		return null, sqlerr.New(sqlerr.InvalidParameter, "cannot delete from a json %s", jsonType(doc))
-	}
+	doc := document(v)
 	var c container
-	for key, item := range jsonItems(doc) {
-		named := key
-		if key == "" {
-			named = item
+	switch doc.Kind() {
+	case jsonscan.Members:
+		for key, member := range doc.Members() {
+			if unquote(key) != name.Str() {
+				c.addMember(key, member)
+			}
 		}
-		if named[0] != '"' || unquote(named) != name.Str() {
-			c.add(key, item)
+		return c.close('{')
+	case jsonscan.Array:
+		for element := range doc.Elements() {
+			if !isJSONString(element, name.Str()) {
+				c.add("", value.View(element.Raw))
+			}
 		}
+		return c.close('[')
 	}
-	return c.close(doc[0])
+	return null, sqlerr.New(sqlerr.InvalidParameter, "cannot delete from a json %s", jsonType(doc))
 }
 
 func quoteJSON(s string) string { return string(value.AppendQuoted(nil, s)) }
@@ -230,10 +238,10 @@ func callJSON(name string, args []*Expr) (*Expr, error) {
 	return nil, nil
 }
 
-func extractPath(name string, args []*Expr, t value.Type, as func(string) value.Value) (*Expr, error) {
+func extractPath(name string, args []*Expr, t value.Type, as func(jsonscan.Value) value.Value) (*Expr, error) {
 	params := append([]value.Type{tJSON}, slices.Repeat([]value.Type{tText}, len(args)-1)...)
 	o, args, err := resolve(name, []overload{defN(name, params, t, func(values []value.Value) (value.Value, error) {
-		doc := values[0].Str()
+		doc := document(values[0])
 		for _, step := range values[1:] {
 			doc = jsonStep(doc, step.Str())
 		}
@@ -245,12 +253,12 @@ func extractPath(name string, args []*Expr, t value.Type, as func(string) value.
 	return deriveStrict(t, o.build(args), args...), nil
 }
 
-func jsonAccess(step, path string, t value.Type, as func(string) value.Value) []overload {
+func jsonAccess(step, path string, t value.Type, as func(jsonscan.Value) value.Value) []overload {
 	return []overload{
-		def2(step, tJSON, tText, t, func(v, name value.Value) (value.Value, error) { return as(jsonMember(v.Str(), name.Str())), nil }),
-		def2(step, tJSON, tInt, t, func(v, n value.Value) (value.Value, error) { return as(jsonElement(v.Str(), n.Int())), nil }),
+		def2(step, tJSON, tText, t, func(v, name value.Value) (value.Value, error) { return as(jsonMember(document(v), name.Str())), nil }),
+		def2(step, tJSON, tInt, t, func(v, n value.Value) (value.Value, error) { return as(jsonElement(document(v), n.Int())), nil }),
 		def2(path, tJSON, tText, t, func(v, steps value.Value) (value.Value, error) {
-			doc, err := followPath(v.Str(), steps.Str())
+			doc, err := followPath(document(v), steps.Str())
 			return as(doc), err
 		}),
 	}
@@ -264,13 +272,14 @@ func jsonOverloads() []overload {
 		def2("||", tJSON, tJSON, tJSON, mergeJSON),
 		def2("-", tJSON, tText, tJSON, withoutKey),
 		def1("json_typeof jsonb_typeof", tJSON, tText, func(v value.Value) (value.Value, error) {
-			return value.NewText(jsonType(v.Str())), nil
+			return value.NewText(jsonType(document(v))), nil
 		}),
 		def1("json_array_length jsonb_array_length", tJSON, tInt, func(v value.Value) (value.Value, error) {
-			if doc := v.Str(); doc[0] != '[' {
+			doc := document(v)
+			if doc.Kind() != jsonscan.Array {
 				return null, sqlerr.New(sqlerr.InvalidParameter, "cannot get the array length of a json %s", jsonType(doc))
 			}
-			return value.NewInt(jsonCount(v.Str())), nil
+			return value.NewInt(jsonArrayLength(doc)), nil
 		}),
 	})
 }

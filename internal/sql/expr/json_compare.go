@@ -1,11 +1,13 @@
 package expr
 
 import (
+	"bytes"
 	"maps"
 	"slices"
 	"strconv"
 	"strings"
 
+	"github.com/ingestd/ingestd/internal/format/jsonscan"
 	"github.com/ingestd/ingestd/internal/sqlerr"
 	"github.com/ingestd/ingestd/internal/value"
 )
@@ -17,40 +19,37 @@ const maxCompareDepth = 200
 // canonicalJSON rewrites a document so that those which jsonb takes to be equal
 // have the same text, whatever their keys' order or their numbers' spelling.
 func canonicalJSON(v value.Value) (value.Value, error) {
-	text, err := appendCanonical(nil, v.Str(), 0)
+	text, err := appendCanonical(nil, document(v), 0)
 	return value.FromString(value.JSON, string(text)), err
 }
 
-func appendCanonical(dst []byte, doc string, depth int) ([]byte, error) {
-	switch jsonType(doc) {
-	case "string":
+func appendCanonical(dst []byte, doc jsonscan.Value, depth int) ([]byte, error) {
+	switch doc.Kind() {
+	case jsonscan.String:
 		return value.AppendQuoted(dst, unquote(doc)), nil
-	case "number":
-		return appendCanonicalNumber(dst, doc), nil
-	case "boolean", "null":
-		return append(dst, doc...), nil
+	case jsonscan.Number:
+		return appendCanonicalNumber(dst, value.View(doc.Raw)), nil
+	case jsonscan.Bool, jsonscan.Null:
+		return append(dst, doc.Raw...), nil
 	}
 	if depth == maxCompareDepth {
 		return nil, sqlerr.New(sqlerr.TooComplex, "json nested more than %d deep cannot be compared", maxCompareDepth)
 	}
-	var names, items []string
-	members := map[string]string{}
-	for key, item := range jsonItems(doc) {
-		if key == "" {
-			items = append(items, item)
-		} else {
-			members[unquote(key)] = item
-		}
+	members := map[string]jsonscan.Value{}
+	for key, member := range doc.Members() {
+		members[unquote(key)] = member
 	}
-	for _, name := range slices.Sorted(maps.Keys(members)) {
-		names, items = append(names, name), append(items, members[name])
+	names := slices.Sorted(maps.Keys(members))
+	items := slices.Collect(doc.Elements())
+	for _, name := range names {
+		items = append(items, members[name])
 	}
-	dst = append(dst, doc[0])
+	dst = append(dst, doc.Raw[0])
 	for i, item := range items {
 		if i > 0 {
 			dst = append(dst, ',')
 		}
-		if names != nil {
+		if doc.Kind() == jsonscan.Members {
 			dst = append(value.AppendQuoted(dst, names[i]), ':')
 		}
 		var err error
@@ -58,7 +57,7 @@ func appendCanonical(dst []byte, doc string, depth int) ([]byte, error) {
 			return nil, err
 		}
 	}
-	return append(dst, doc[len(doc)-1]), nil
+	return append(dst, doc.Raw[len(doc.Raw)-1]), nil
 }
 
 // appendCanonicalNumber writes the significant digits and an exponent.
@@ -85,29 +84,53 @@ func containsJSON(a, b value.Value) (value.Value, error) {
 	if b, err = canonicalJSON(b); err != nil {
 		return null, err
 	}
-	outer, inner := a.Str(), b.Str()
+	outer, inner := document(a), document(b)
 	// At the top, and only there, an array contains each of its scalars.
-	if outer[0] == '[' && inner[0] != '[' && inner[0] != '{' {
-		inner = "[" + inner + "]"
+	if outer.Kind() == jsonscan.Array && inner.Kind() != jsonscan.Array && inner.Kind() != jsonscan.Members {
+		return value.NewBool(anyElementContains(outer, inner)), nil
 	}
 	return value.NewBool(contains(outer, inner)), nil
 }
 
 // contains takes canonical documents.
-func contains(outer, inner string) bool {
-	if outer[0] != inner[0] || outer[0] != '{' && outer[0] != '[' {
-		return outer == inner
+func contains(outer, inner jsonscan.Value) bool {
+	if outer.Kind() != inner.Kind() {
+		return false
 	}
-	for wantedKey, wanted := range jsonItems(inner) {
-		found := false
-		for key, item := range jsonItems(outer) {
-			if found = key == wantedKey && contains(item, wanted); found {
-				break
+	switch inner.Kind() {
+	case jsonscan.Array:
+		for wanted := range inner.Elements() {
+			if !anyElementContains(outer, wanted) {
+				return false
 			}
 		}
-		if !found {
-			return false
+		return true
+	case jsonscan.Members:
+		for key, wanted := range inner.Members() {
+			if !memberContains(outer, key, wanted) {
+				return false
+			}
+		}
+		return true
+	}
+	return bytes.Equal(outer.Raw, inner.Raw)
+}
+
+func anyElementContains(array, wanted jsonscan.Value) bool {
+	for element := range array.Elements() {
+		if contains(element, wanted) {
+			return true
 		}
 	}
-	return true
+	return false
+}
+
+// memberContains can stop at the first match, since a canonical object has each key once and in one spelling.
+func memberContains(object, wantedKey, wanted jsonscan.Value) bool {
+	for key, member := range object.Members() {
+		if bytes.Equal(key.Raw, wantedKey.Raw) {
+			return contains(member, wanted)
+		}
+	}
+	return false
 }
