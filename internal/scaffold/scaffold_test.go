@@ -95,6 +95,14 @@ func TestARealDump(t *testing.T) {
 	}
 }
 
+func TestADumpMayHoldWhatTheLexerRejects(t *testing.T) {
+	dump := "\\restrict it's\n" +
+		`CREATE VIEW v AS SELECT a @@ b, 1st, "", E'\u12;', E'\xff;', $f$ ; ' $f$ /* ; */;` + "\n" +
+		"CREATE\u00a0TABLE t (\u00a0ID\u00a0int PRIMARY KEY, n numeric(6\u00a0,2) DEFAULT 1.5);\n\x1a"
+	hcl, err := draft(t, []byte(dump), []string{"t"})
+	wantParts(t, hcl, err, `column "id" { type = "integer" }`, `type = "decimal(6,2)"`, `primary_key = ["id"]`)
+}
+
 func TestWhatIsRefused(t *testing.T) {
 	for want, c := range map[string]struct {
 		dump  string

@@ -12,9 +12,11 @@ import (
 	"golang.org/x/text/encoding/charmap"
 	textunicode "golang.org/x/text/encoding/unicode"
 	"golang.org/x/text/transform"
+
+	"github.com/ingestd/ingestd/internal/sql/syntax"
 )
 
-// token is a word, a quoted name, a string or one other character of SQL.
+// token is a word, a quoted name, a string, a number or a sign of SQL.
 type token struct {
 	// text is in lower case for a word, and empty for a string.
 	text   string
@@ -99,10 +101,7 @@ func decode(raw []byte) (string, error) {
 	return strings.NewReplacer("\r\n", "\n", "\r", "\n").Replace(string(text)), nil
 }
 
-var (
-	dollarQuote = regexp.MustCompile(`^\$([\pL_][\pL\d_]*)?\$`)
-	endOfCopy   = regexp.MustCompile(`\n[ \t]*\\\.`)
-)
+var endOfCopy = regexp.MustCompile(`\n[ \t]*\\\.`)
 
 // eachStatement splits SQL at its semicolons. It leaves out comments, psql's commands and the rows of a COPY.
 func eachStatement(sql string, visit func(tokens) error) error {
@@ -110,23 +109,25 @@ func eachStatement(sql string, visit func(tokens) error) error {
 	start := 0
 	fail := func(at int, err error) error { return fmt.Errorf("line %d: %w", 1+strings.Count(sql[:at], "\n"), err) }
 	for i := 0; i < len(sql); {
-		tok, n := scanToken(sql[i:])
+		tok, pos, end, err := nextToken(sql, i)
+		if err != nil {
+			return fail(pos, err)
+		}
 		if len(statement) == 0 {
-			start = i
+			start = pos
 		}
-		if n < 0 {
-			return fail(i, errors.New("a quote or a comment is never closed"))
-		}
-		switch i += n; {
+		i = end
+		switch {
 		case tok == token{}:
 		case tok != token{text: ";"}:
 			statement = append(statement, tok)
 		case statement.has("from", "stdin") && statement.take("copy"):
-			end := endOfCopy.FindStringIndex(sql[i:])
-			if end == nil {
+			marker := endOfCopy.FindStringIndex(sql[i:])
+			if marker == nil {
 				return fail(start, errors.New("the rows of a COPY never end"))
 			}
-			i, statement = i+end[1], nil
+			i += marker[1]
+			statement = nil
 		default:
 			if err := visit(statement); err != nil {
 				return fail(start, err)
@@ -140,54 +141,36 @@ func eachStatement(sql string, visit func(tokens) error) error {
 	return nil
 }
 
-// scanToken returns the zero token for what means nothing, and a negative length for what is never closed.
-func scanToken(s string) (tok token, length int) {
-	through := func(from int, closer string) int {
-		if i := strings.Index(s[from:], closer); i >= 0 {
-			return from + i + len(closer)
-		}
-		return -1
+// nextToken returns the first token at or after from, and its span. The token is zero for text that means nothing.
+//
+// A dump holds SQL that ingestd cannot run, such as the operators of extensions,
+// so what the lexer rejects is kept as it is written, unless it is never closed.
+func nextToken(sql string, from int) (tok token, pos, end int, err error) {
+	t, _ := syntax.Lex(sql, from)
+	raw := sql[t.Pos:t.End]
+	switch {
+	case t.Unterminated:
+		return token{}, t.Pos, t.End, errors.New("a quote or a comment is never closed")
+	case t.Kind == syntax.StringToken:
+		return token{quoted: true}, t.Pos, t.End, nil
+	case t.Kind == syntax.QuotedToken, raw == `""`:
+		return token{text: t.Text, quoted: true}, t.Pos, t.End, nil
+	case raw == `\`: // a psql command runs to the end of its line
+		line, _, _ := strings.Cut(sql[t.Pos:], "\n")
+		return token{}, t.Pos, t.Pos + len(line), nil
+	case strings.HasSuffix(raw, "'"): // a string whose escapes the lexer rejects
+		return token{quoted: true}, t.Pos, t.End, nil
 	}
-	inWord := func(r rune) bool {
-		return r == '_' || r == '$' || unicode.IsLetter(r) || unicode.IsDigit(r) || unicode.IsMark(r)
+	// The lexer takes all that is not ASCII for letters, so a word may hold blanks.
+	switch blank := strings.IndexFunc(raw, isBlank); {
+	case blank == 0:
+		raw = raw[:len(raw)-len(strings.TrimLeftFunc(raw, isBlank))]
+		return token{}, t.Pos, t.Pos + len(raw), nil
+	case blank > 0:
+		raw = raw[:blank]
 	}
-	switch r, size := utf8.DecodeRuneInString(s); {
-	case unicode.IsSpace(r) || r == '\ufeff' || r == '\x1a':
-		return tok, size
-	case strings.HasPrefix(s, "--") || r == '\\':
-		line, _, _ := strings.Cut(s, "\n")
-		return tok, len(line)
-	case strings.HasPrefix(s, "/*"):
-		return tok, through(2, "*/")
-	case r == '$' && dollarQuote.MatchString(s):
-		quote := dollarQuote.FindString(s)
-		return token{quoted: true}, through(len(quote), quote)
-	case r == '"':
-		if length = quotedLength(s, 0, false); length < 0 {
-			return tok, length
-		}
-		return token{strings.ReplaceAll(s[1:length-1], `""`, `"`), true}, length
-	case r == '\'':
-		return token{quoted: true}, quotedLength(s, 0, false)
-	case (r == 'e' || r == 'E') && strings.HasPrefix(s[1:], "'"):
-		return token{quoted: true}, quotedLength(s, 1, true)
-	case inWord(r):
-		length = len(s) - len(strings.TrimLeftFunc(s, inWord))
-		return token{text: strings.ToLower(s[:length])}, length
-	default:
-		return token{text: s[:size]}, size
-	}
+	return token{text: strings.ToLower(raw)}, t.Pos, t.Pos + len(raw), nil
 }
 
-// quotedLength returns where the text that the quote at s[open] begins has ended, or -1.
-func quotedLength(s string, open int, backslashes bool) int {
-	for i := open + 1; i < len(s); i++ {
-		switch {
-		case backslashes && s[i] == '\\', s[i] == s[open] && i+1 < len(s) && s[i+1] == s[open]:
-			i++
-		case s[i] == s[open]:
-			return i + 1
-		}
-	}
-	return -1
-}
+// isBlank includes what editors leave in a file: no-break spaces, byte order marks and DOS's end-of-file mark.
+func isBlank(r rune) bool { return unicode.IsSpace(r) || r == '\ufeff' || r == '\x1a' }

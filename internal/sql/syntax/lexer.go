@@ -28,6 +28,8 @@ type token struct {
 	pos, end int
 	hints    []Ident // from the comments before the token
 	err      *sqlerr.Error
+	// unterminated says that err is about a quote or a comment that is never closed.
+	unterminated bool
 }
 
 // is reports whether t is the given keyword or sign.
@@ -63,7 +65,7 @@ func lex(src string, pos int) token {
 		case strings.HasPrefix(rest, "/*"):
 			n := commentLength(rest)
 			if n < 0 {
-				return bad(pos, len(src), "unterminated /* comment")
+				return unterminated(src, pos, "/* comment")
 			}
 			if rest[2] == '+' {
 				hints = appendHints(hints, src, pos+3, pos+n-2)
@@ -83,6 +85,12 @@ func lex(src string, pos int) token {
 
 func bad(pos, end int, format string, args ...any) token {
 	return token{kind: tokError, pos: pos, end: end, err: sqlerr.At(pos, sqlerr.Syntax, format, args...)}
+}
+
+func unterminated(src string, pos int, what string) token {
+	t := bad(pos, len(src), "unterminated %s", what)
+	t.unterminated = true
+	return t
 }
 
 // commentLength measures the block comment that s starts with, or returns -1
@@ -143,7 +151,7 @@ func lexToken(src string, pos int) token {
 		if end := skip(src, pos+1, func(c byte) bool { return isLetter(c) || isDigit(c) }); byteAt(src, end) == '$' {
 			body, _, ok := strings.Cut(src[end+1:], src[pos:end+1])
 			if !ok {
-				return bad(pos, len(src), "unterminated dollar-quoted string")
+				return unterminated(src, pos, "dollar-quoted string")
 			}
 			return token{kind: tokString, text: body, pos: pos, end: pos + 2*(end+1-pos) + len(body)}
 		}
@@ -186,7 +194,7 @@ func lexQuoted(src string, pos int, kind tokenKind, what string) token {
 	for end := pos + 1; ; end++ {
 		n := strings.Index(src[end:], quote)
 		if n < 0 {
-			return bad(pos, len(src), "unterminated quoted %s", what)
+			return unterminated(src, pos, "quoted "+what)
 		}
 		if end += n + 1; byteAt(src, end) != quote[0] {
 			return token{kind: kind, text: strings.ReplaceAll(src[pos+1:end-1], quote+quote, quote), pos: pos, end: end}
@@ -230,7 +238,7 @@ func lexEscaped(src string, pos int) token {
 			i++
 		}
 	}
-	return bad(pos, len(src), "unterminated quoted string")
+	return unterminated(src, pos, "quoted string")
 }
 
 // unicodeEscape reads \uXXXX or \UXXXXXXXX, and returns zeros for anything else.

@@ -1,11 +1,13 @@
 package syntax
 
-// Token is a piece of text, for a server that has commands of its own. The zero Kind is the end of the text.
+// Token is a piece of text, for a caller that reads statements which the parser does not. The zero Kind is the end of the text.
 type Token struct {
 	Kind TokenKind
 	// Text is in lower case for a word, and has no quotes or escapes.
 	Text     string
 	Pos, End int
+	// Unterminated comes with the error for a quote or a comment that is never closed.
+	Unterminated bool
 }
 
 // TokenKind is the form of a token.
@@ -25,11 +27,12 @@ const (
 // Is reports whether t is the given keyword or sign.
 func (t Token) Is(text string) bool { return token{kind: t.Kind, text: t.Text}.is(text) }
 
-// Lex returns the first token at or after pos.
+// Lex returns the first token at or after pos. With an error, the token has the zero
+// Kind and spans the text at fault, so that a lenient caller can go on from its End.
 func Lex(text string, pos int) (Token, error) {
 	t := lex(text, pos)
 	if t.kind == tokError {
-		return Token{}, t.err
+		return Token{Pos: t.pos, End: t.end, Unterminated: t.unterminated}, t.err
 	}
 	return Token{Kind: t.kind, Text: t.text, Pos: t.pos, End: t.end}, nil
 }
