@@ -5,6 +5,7 @@ import (
 
 	"github.com/ingestd/ingestd/checkpoint"
 	"github.com/ingestd/ingestd/internal/catalog"
+	"github.com/ingestd/ingestd/internal/jsonrow"
 	"github.com/ingestd/ingestd/internal/value"
 	"github.com/ingestd/ingestd/wal"
 )
@@ -68,14 +69,11 @@ func rowJSON(t *catalog.Table, row value.Row) []byte {
 	return columnsJSON(t, cells, sent)
 }
 
+// columnsJSON decodes the cells at the given positions, and returns them as an object in that order.
 func columnsJSON(t *catalog.Table, cells []value.Cell, columns []int) []byte {
-	dst := []byte{'{'}
+	values := make([]value.Value, len(columns))
 	for i, at := range columns {
-		if i > 0 {
-			dst = append(dst, ',')
-		}
-		dst = append(value.AppendQuoted(dst, t.Columns[at].Name), ':')
-		dst = value.AppendJSON(dst, cells[at].Value(t.Columns[at].Type.Kind))
+		values[i] = cells[at].Value(t.Columns[at].Type.Kind)
 	}
-	return append(dst, '}')
+	return jsonrow.Keys(t.Names(columns)).Append(nil, values)
 }

@@ -18,6 +18,7 @@ import (
 	"github.com/ingestd/ingestd/internal/change"
 	"github.com/ingestd/ingestd/internal/daemon"
 	"github.com/ingestd/ingestd/internal/format"
+	"github.com/ingestd/ingestd/internal/jsonrow"
 	"github.com/ingestd/ingestd/internal/registry"
 	"github.com/ingestd/ingestd/internal/server/control"
 	"github.com/ingestd/ingestd/internal/source"
@@ -252,17 +253,18 @@ func (o object) withRow(name string, row value.Row, columns []catalog.Column) ob
 	if row == nil {
 		return o
 	}
-	values, unavailable := object("{"), []string(nil)
-	for at, cell := range row.Cells(nil) {
-		switch v := cell.Value(columns[at].Type.Kind); v.Kind() {
-		case value.Absent:
-		case value.Unavailable:
+	cells := row.Cells(nil)
+	values := make([]value.Value, len(cells))
+	var unavailable []string
+	for at, cell := range cells {
+		values[at] = cell.Value(columns[at].Type.Kind)
+		if values[at].Kind() == value.Unavailable {
 			unavailable = append(unavailable, string(value.AppendQuoted(nil, columns[at].Name)))
-		default:
-			values = values.with(columns[at].Name, value.AppendJSON(nil, v))
 		}
 	}
-	if o = o.with(name, append(values, '}')); name == "row" && unavailable != nil {
+	keys := jsonrow.Keys(catalog.Names(columns[:len(values)]))
+	o = o.with(name, keys.AppendSelected(nil, values, func(at int) bool { return !values[at].Unsent() }))
+	if name == "row" && unavailable != nil {
 		o = o.with("unavailable", []byte("["+strings.Join(unavailable, ",")+"]"))
 	}
 	return o

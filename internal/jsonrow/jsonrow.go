@@ -7,7 +7,7 @@ import (
 	"github.com/ingestd/ingestd/internal/value"
 )
 
-// Keys has the key of each column.
+// Keys has the key of each column. Names that are known to be distinct, such as a table's, convert to it directly.
 type Keys []string
 
 // New numbers a name that comes again, since a reader of JSON would keep only one of them.
@@ -30,12 +30,23 @@ func New(columns []string) Keys {
 
 // Append appends the object of a row's first len(k) values.
 func (k Keys) Append(dst []byte, row []value.Value) []byte {
+	return k.AppendSelected(dst, row, func(int) bool { return true })
+}
+
+// AppendSelected is like Append, but writes only the columns whose positions selected accepts.
+func (k Keys) AppendSelected(dst []byte, row []value.Value, selected func(column int) bool) []byte {
 	dst = append(dst, '{')
-	for i, key := range k {
-		if i > 0 {
+	start := len(dst)
+	for column, key := range k {
+		if !selected(column) {
+			continue
+		}
+		if len(dst) > start {
 			dst = append(dst, ',')
 		}
-		dst = value.AppendJSON(append(value.AppendQuoted(dst, key), ':'), row[i])
+		dst = value.AppendQuoted(dst, key)
+		dst = append(dst, ':')
+		dst = value.AppendJSON(dst, row[column])
 	}
 	return append(dst, '}')
 }

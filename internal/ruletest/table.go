@@ -9,6 +9,7 @@ import (
 	"unicode/utf8"
 
 	"github.com/ingestd/ingestd/internal/format/jsonscan"
+	"github.com/ingestd/ingestd/internal/jsonrow"
 	"github.com/ingestd/ingestd/internal/sql/plan"
 	"github.com/ingestd/ingestd/internal/suggest"
 	"github.com/ingestd/ingestd/internal/value"
@@ -121,13 +122,7 @@ func parseValue(v jsonscan.Value, t value.Type) (value.Value, error) {
 
 // object returns the columns of a row for which keep holds, as `sql --format json` prints them.
 func (t *table) object(r row, keep func(at int) bool) string {
-	var members []string
-	for at, v := range r {
-		if keep(at) {
-			members = append(members, string(value.AppendJSON(append(value.AppendQuoted(nil, t.names[at]), ':'), v)))
-		}
-	}
-	return "{" + strings.Join(members, ",") + "}"
+	return string(jsonrow.Keys(t.names).AppendSelected(nil, r, keep))
 }
 
 // print returns the rows with the columns that an earlier file named, or with all if it named none.
