@@ -16,8 +16,8 @@ func TestRegionComesFromTheBrokersName(t *testing.T) {
 		m := newIAM(config.AWS{AccessKeyID: "AKID", SecretAccessKey: "secret"}, []string{address})
 		// This only makes the message.
 		_, message, err := m.Authenticate(t.Context(), address)
-		if err != nil || m.region != region || !strings.Contains(string(message), "/"+region+"/kafka-cluster/") {
-			t.Errorf("%s: region %q, message %s, error %v", address, m.region, message, err)
+		if err != nil || m.chain.Region != region || !strings.Contains(string(message), "/"+region+"/kafka-cluster/") {
+			t.Errorf("%s: region %q, message %s, error %v", address, m.chain.Region, message, err)
 		}
 	}
 }

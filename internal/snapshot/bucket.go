@@ -16,6 +16,7 @@ import (
 	"github.com/minio/minio-go/v7/pkg/credentials"
 
 	"github.com/ingestd/ingestd/config"
+	"github.com/ingestd/ingestd/internal/awscreds"
 	"github.com/ingestd/ingestd/internal/durable"
 )
 
@@ -38,11 +39,37 @@ func openBucket(c *config.Snapshots, name string) (bucket, error) {
 	}
 	creds := credentials.NewStaticV4(c.AccessKeyID, c.SecretAccessKey, "")
 	if c.AccessKeyID == "" {
-		creds = credentials.NewChainCredentials([]credentials.Provider{&credentials.EnvAWS{}, &credentials.FileAWSCredentials{}, &credentials.IAM{}})
+		// The bucket's region may be one that only another vendor's store knows, so STS is asked at its global endpoint.
+		creds = credentials.New(&chainProvider{chain: awscreds.Chain{Region: "aws-global"}})
 	}
 	client, err := minio.New(endpoint.Host, &minio.Options{Creds: creds, Secure: endpoint.Scheme == "https", Region: c.Region, MaxRetries: 3})
 	return &s3{client, c.Bucket, path.Join(c.Prefix, name) + "/"}, err
 }
+
+// chainProvider gives the S3 client the credentials of AWS's default chain.
+type chainProvider struct{ chain awscreds.Chain }
+
+func (p *chainProvider) RetrieveWithCredContext(cc *credentials.CredContext) (credentials.Value, error) {
+	ctx := context.Background()
+	if cc != nil && cc.Context != nil {
+		ctx = cc.Context
+	}
+	creds, err := p.chain.Retrieve(ctx)
+	if err != nil {
+		return credentials.Value{SignerType: credentials.SignatureAnonymous}, nil //nolint:nilerr // a store may take unsigned requests, and says so if it does not
+	}
+	return credentials.Value{
+		AccessKeyID:     creds.AccessKeyID,
+		SecretAccessKey: creds.SecretAccessKey,
+		SessionToken:    creds.SessionToken,
+		SignerType:      credentials.SignatureV4,
+	}, nil
+}
+
+func (p *chainProvider) Retrieve() (credentials.Value, error) { return p.RetrieveWithCredContext(nil) }
+
+// IsExpired has the client ask for every request, since the chain does the caching.
+func (*chainProvider) IsExpired() bool { return true }
 
 type folder string
 
