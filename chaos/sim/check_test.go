@@ -104,7 +104,12 @@ func (s *script) check(ctx context.Context, shard *pipeline.Shard, floor state, 
 			return at, nil, fmt.Errorf("%s: %w", laneNames[i], err)
 		}
 	}
-	for _, t := range status.Tables {
+	// The queries have waited for any truncate that recovery resumed, so only now do the sizes stand still.
+	settled, err := shard.Status()
+	if err != nil {
+		return at, nil, err
+	}
+	for _, t := range settled.Tables {
 		if all, read := got["SELECT * FROM "+t.Name]; read && t.Blind == 0 && t.Rows != int64(len(all)) {
 			return at, nil, wrongf("%s has %d rows, and its size says %d", t.Name, len(all), t.Rows)
 		}

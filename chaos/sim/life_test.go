@@ -11,8 +11,6 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/hashicorp/go-hclog"
-
 	"github.com/ingestd/ingestd/internal/backup"
 	"github.com/ingestd/ingestd/internal/sql/syntax"
 	"github.com/ingestd/ingestd/internal/sqlerr"
@@ -57,6 +55,7 @@ type life struct {
 	story   string
 	filling bool // it recovered with a fill under way
 	ingests bool
+	logged  logged
 
 	// The rest is under the disk's lock.
 	known
@@ -138,7 +137,7 @@ func (l *life) recover() (err error) {
 	}
 	l.enter("recovery")
 	opts := pipeline.Options{
-		FS: l.disk, Dir: shardDir, Memory: 64 << 20, Tuning: l.sizes(), Workers: oneOf(l.rng, 1, 3), Log: hclog.NewNullLogger(),
+		FS: l.disk, Dir: shardDir, Memory: 64 << 20, Tuning: l.sizes(), Workers: oneOf(l.rng, 1, 3), Log: l.logged.logger(),
 		Now: func() time.Time { return clock(l.learn(func(*known) {}).round) }, Seed: [32]byte{byte(l.rng.Uint32()), byte(l.rng.Uint32())},
 	}
 	l.learn(func(*known) { l.story += fmt.Sprintf("\na start with %+v", *opts.Tuning) })

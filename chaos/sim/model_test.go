@@ -17,11 +17,12 @@ const (
 	customersLane
 	paymentsLane
 	sessionsLane
+	shopLane
 	clientLane
 	lanes
 )
 
-var laneNames = [lanes]string{"orders", "customers", "payments", "sessions", "client"}
+var laneNames = [lanes]string{"orders", "customers", "payments", "sessions", "shop", "client"}
 
 // A round sets the clock and the schema, ingests beside the client, and ends with expiry and statements on the pipelines' tables.
 const rounds = 4
@@ -109,7 +110,11 @@ func pair(a, b int) string { return fmt.Sprint(a, b) }
 type script [lanes]lane
 
 func newScript(rng *rand.Rand) *script {
-	return &script{newOrders(rng), newCustomers(rng), newPayments(rng), newSessions(rng), newClient(rng)}
+	return &script{
+		newOrders(rng), newCustomers(rng), newPayments(rng), newSessions(rng),
+		newDatabase(rng, shopLane),
+		newClient(rng),
+	}
 }
 
 func newOrders(rng *rand.Rand) (l lane) {

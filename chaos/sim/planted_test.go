@@ -34,6 +34,10 @@ var planted = []struct{ name, file, sound, faulty, caught string }{
 		"the log cut before the flush", "checkpoint/checkpoint.go", "if err := store.Flush();", "if err := errors.Join(log.Cut(min(position, held)), store.Flush());",
 		`the store is at position \d+, but the log`,
 	},
+	{
+		"a trigger that does not wait for a truncate", "pipeline/truncate.go", "b.derived.Reach(tables)", "tables",
+		`shop: the rows are not those of`,
+	},
 }
 
 const lostOrDamaged = `had been seen|damaged|is gone|does not exist`

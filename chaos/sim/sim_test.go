@@ -32,6 +32,7 @@ const (
 var covered = []string{
 	"kills", "power cuts", "power cuts after a kill", "with a fill under way", "during ingestion", "during recovery", "during a checkpoint",
 	"during a backup", "during a restore", "during a stop", "after a failed write", "after a failed fsync", "after a failed rename", "after a full disk",
+	"with a truncate under way",
 }
 
 // TestSimulation runs seeds in child processes, so that it can name the seed of a panic too.
@@ -170,6 +171,9 @@ func (s *search) live(from *moment, keep int, play bool, f *fault) (moments []*m
 	unlessHung(from.story, func() {
 		if err = l.recover(); l.filling {
 			s.tally["with a fill under way"]++
+		}
+		if l.logged.truncates.Load() > 0 {
+			s.tally["with a truncate under way"]++
 		}
 		if err == nil && play {
 			err = l.play(rounds - 1)

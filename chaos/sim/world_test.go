@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"cmp"
 	"context"
 	_ "embed"
 	"fmt"
@@ -22,10 +23,15 @@ type world struct {
 	configs [rounds]*config.Config
 	script  *script
 	rng     *rand.Rand
+	// batch is the size of every life's batches, or zero for a draw.
+	batch int
 }
 
 //go:embed testdata/base.hcl
 var baseHCL string
+
+//go:embed testdata/database.hcl
+var databaseHCL string
 
 // hcl adds an index over stored rows, drops it and adds it again, and adds a join index and changes it. An empty table marks the round.
 func hcl(round int) string {
@@ -33,6 +39,7 @@ func hcl(round int) string {
 	if round == 1 || round == 3 {
 		text = strings.Replace(text, "# more", `index "by_status" { columns = ["status", "placed"] }`, 1)
 	}
+	text += strings.ReplaceAll(databaseHCL, "LANE", laneNames[shopLane])
 	if round > 0 {
 		text += fmt.Sprintf("join_index \"wide\" {\nsql = \"SELECT o.id, o.status, c.code FROM orders o LEFT JOIN customers c ON o.customer = c.id%s\"\n}\n",
 			strings.Repeat(" WHERE o.id >= 0", round/3))
@@ -77,7 +84,7 @@ func (w *world) sizes() *tuning.Sizes {
 	return &tuning.Sizes{
 		Cache:       oneOf(w.rng, 256<<10, 512<<10),
 		Queue:       oneOf(w.rng, 1, 1<<20),
-		Batch:       oneOf(w.rng, 1, 3*pages.Size+w.rng.IntN(8<<10), 3*pages.Size+w.rng.IntN(32<<10), 16<<20),
+		Batch:       cmp.Or(w.batch, oneOf(w.rng, 1, 3*pages.Size+w.rng.IntN(8<<10), 3*pages.Size+w.rng.IntN(32<<10), 16<<20)),
 		Ingest:      oneOf(w.rng, 1, 400+w.rng.IntN(1000), 1<<20, 1<<20),
 		Segment:     oneOf(w.rng, 1, 2<<10, 1<<20),
 		Replay:      oneOf(w.rng, 1<<10, 4<<10, 16<<10, 1<<20),

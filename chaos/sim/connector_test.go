@@ -1,0 +1,89 @@
+package sim
+
+import (
+	"fmt"
+	"math/rand/v2"
+	"strings"
+)
+
+// connector writes a lane as Debezium would for a PostgreSQL database, and now and then resends its last messages.
+type connector struct {
+	rng   *rand.Rand
+	lane  lane
+	round int
+	// models are the tables whose state each step records.
+	models []model
+	sent   []string
+	// lsn is the position of the last change, and committed that of the last commit.
+	lsn, committed int
+}
+
+// model is some tables of a lane.
+type model interface {
+	// record puts what the tables hold now into a step.
+	record(s *step)
+}
+
+// event is a change to a source table. Its rows have a value for each column, or are nil.
+type event struct {
+	table, op     string
+	columns       []column
+	before, after []int
+}
+
+// column has a name and a Kafka Connect type.
+type column struct{ name, kind string }
+
+func newConnector(rng *rand.Rand, models ...model) *connector {
+	c := &connector{rng: rng, models: models, lsn: 100, committed: 100}
+	c.add(step{})
+	return c
+}
+
+func (c *connector) add(s step) {
+	s.round, s.answers = c.round, map[string][]string{}
+	for _, m := range c.models {
+		m.record(&s)
+	}
+	c.lane.add(s, s.answers)
+}
+
+// transaction sends the events of body as one transaction of the source.
+func (c *connector) transaction(body func()) {
+	body()
+	c.lsn += 10
+	c.committed = c.lsn
+}
+
+// send adds an event at a new position. The models must already show its effect.
+func (c *connector) send(e event) {
+	c.lsn += 10
+	var fields []string
+	for _, col := range e.columns {
+		fields = append(fields, fmt.Sprintf(`{"type":%q,"field":%q,"optional":%t}`, col.kind, col.name, col.name != "id"))
+	}
+	schema := fmt.Sprintf(`{"type":"struct","fields":[{"type":"struct","field":"after","fields":[%s]}]}`, strings.Join(fields, ","))
+	source := fmt.Sprintf(`{"connector":"postgresql","schema":"public","table":%q,"lsn":%d,"sequence":"[\"%d\",\"%[2]d\"]","txId":%[3]d,"ts_ms":%[3]d}`,
+		e.table, c.lsn, c.committed)
+	payload := fmt.Sprintf(`"op":%q,"before":%s,"after":%s,"source":%s`, e.op, e.object(e.before), e.object(e.after), source)
+	c.publish(fmt.Sprintf(`{"schema":%s,"payload":{%s}}`, schema, payload))
+}
+
+func (c *connector) publish(line string) {
+	c.sent = append(c.sent, line)
+	c.add(step{line: line})
+	for _, again := range resend(c.rng, c.sent) {
+		c.add(step{line: again})
+	}
+}
+
+func (e event) object(row []int) string {
+	if row == nil {
+		return "null"
+	}
+	var members []string
+	for i, v := range row {
+		members = append(members, fmt.Sprintf("%q:%d", e.columns[i].name, v))
+	}
+	return "{" + strings.Join(members, ",") + "}"
+}

@@ -1,0 +1,35 @@
+# The simulation adds these blocks for each lane that copies a database, with the lane's name for LANE.
+
+table "LANE_stock" {
+  column "id" { type = "bigint" }
+  column "n" { type = "bigint" }
+  primary_key = ["id"]
+
+  index "by_n" { columns = ["n"] }
+}
+
+table "LANE_audits" {
+  column "id" { type = "bigint" }
+  primary_key = ["id"]
+}
+
+table "LANE_tallies" {
+  column "id" { type = "bigint" }
+  column "n" { type = "bigint" }
+}
+
+trigger "LANE_tally" {
+  table = "LANE_audits"
+  after = "insert"
+  sql   = "INSERT INTO LANE_tallies SELECT new.id, count(*) FROM LANE_stock; INSERT INTO LANE_stock VALUES (new.id, 0)"
+}
+
+pipeline "LANE" {
+  source = "files"
+  topics = ["LANE"]
+  format = "debezium"
+
+  mirror {
+    declared = ["LANE_stock", "LANE_audits"]
+  }
+}
