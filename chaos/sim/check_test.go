@@ -76,6 +76,9 @@ func (s *script) shown(status *pipeline.Status) (at state, err error) {
 		if at.steps[i] = slices.IndexFunc(s[i], func(s *step) bool { return s.offset == offset && s.events == p.Events }); at.steps[i] < 0 {
 			return at, wrongf("%s is at offset %d after %d events, which the model never is", p.Name, offset, p.Events)
 		}
+		if s[i][at.steps[i]].partial {
+			return at, wrongf("%s is at offset %d, which is inside a source transaction", p.Name, offset)
+		}
 	}
 	return at, nil
 }

@@ -16,6 +16,9 @@ type connector struct {
 	sent   []string
 	// lsn is the position of the last change, and committed that of the last commit.
 	lsn, committed int
+	// announces says that the pipeline has a transaction topic, and open is then the transaction being sent.
+	announces bool
+	open      *openTransaction
 }
 
 // model is some tables of a lane.
@@ -50,7 +53,11 @@ func (c *connector) add(s step) {
 
 // transaction sends the events of body as one transaction of the source.
 func (c *connector) transaction(body func()) {
-	body()
+	if c.announces {
+		c.announce(body)
+	} else {
+		body()
+	}
 	c.lsn += 10
 	c.committed = c.lsn
 }
@@ -66,6 +73,9 @@ func (c *connector) send(e event) {
 	source := fmt.Sprintf(`{"connector":"postgresql","schema":"public","table":%q,"lsn":%d,"sequence":"[\"%d\",\"%[2]d\"]","txId":%[3]d,"ts_ms":%[3]d}`,
 		e.table, c.lsn, c.committed)
 	payload := fmt.Sprintf(`"op":%q,"before":%s,"after":%s,"source":%s`, e.op, e.object(e.before), e.object(e.after), source)
+	if c.open != nil {
+		payload += "," + c.enrol(e)
+	}
 	c.publish(fmt.Sprintf(`{"schema":%s,"payload":{%s}}`, schema, payload))
 }
 

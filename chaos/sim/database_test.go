@@ -11,6 +11,7 @@ func newDatabase(rng *rand.Rand, lane int) lane {
 	stock := newTable(name + "_stock")
 	audits := &audits{name: name, stock: stock}
 	c := newConnector(rng, stock, audits)
+	c.announces = lane == depotLane
 	statements := []func(*connector){stock.change, stock.change, audits.insert}
 	for c.round = range rounds {
 		for range 2 + rng.IntN(4) {

@@ -55,7 +55,9 @@ type life struct {
 	story   string
 	filling bool // it recovered with a fill under way
 	ingests bool
-	logged  logged
+	// smallBatches says that a source transaction can outgrow the memory that it may wait in.
+	smallBatches bool
+	logged       logged
 
 	// The rest is under the disk's lock.
 	known
@@ -141,6 +143,7 @@ func (l *life) recover() (err error) {
 		Now: func() time.Time { return clock(l.learn(func(*known) {}).round) }, Seed: [32]byte{byte(l.rng.Uint32()), byte(l.rng.Uint32())},
 	}
 	l.learn(func(*known) { l.story += fmt.Sprintf("\na start with %+v", *opts.Tuning) })
+	l.smallBatches = opts.Tuning.Batch < 1<<20
 	if l.shard, err = pipeline.Open(opts); err != nil {
 		return err
 	}
@@ -192,7 +195,7 @@ func (l *life) playRound(round int) error {
 	case 2:
 		beside.Go(func() { chore = l.shard.Compact(l.ctx) })
 	}
-	err := l.shard.Wait(l.ctx)
+	err := l.wait()
 	for i := 0; i < clientLane && err == nil; i++ {
 		err = l.finish(i, round)
 	}

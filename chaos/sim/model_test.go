@@ -18,11 +18,12 @@ const (
 	paymentsLane
 	sessionsLane
 	shopLane
+	depotLane // like the shop, with a transaction topic
 	clientLane
 	lanes
 )
 
-var laneNames = [lanes]string{"orders", "customers", "payments", "sessions", "shop", "client"}
+var laneNames = [lanes]string{"orders", "customers", "payments", "sessions", "shop", "depot", "client"}
 
 // A round sets the clock and the schema, ingests beside the client, and ends with expiry and statements on the pipelines' tables.
 const rounds = 4
@@ -37,6 +38,8 @@ type step struct {
 	sql                []string
 	abandoned, refused bool
 	expiry             bool
+	// partial says that the step is inside a source transaction, so the store must never be at it.
+	partial bool
 
 	offset, events int64
 	// answers has the sorted rows of each query.
@@ -112,7 +115,7 @@ type script [lanes]lane
 func newScript(rng *rand.Rand) *script {
 	return &script{
 		newOrders(rng), newCustomers(rng), newPayments(rng), newSessions(rng),
-		newDatabase(rng, shopLane),
+		newDatabase(rng, shopLane), newDatabase(rng, depotLane),
 		newClient(rng),
 	}
 }

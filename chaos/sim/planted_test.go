@@ -38,6 +38,10 @@ var planted = []struct{ name, file, sound, faulty, caught string }{
 		"a trigger that does not wait for a truncate", "pipeline/truncate.go", "b.derived.Reach(tables)", "tables",
 		`shop: the rows are not those of`,
 	},
+	{
+		"a source transaction cut by a full batch", "pipeline/deliver.go", "!b.atomic && b.spent()", "b.spent()",
+		`depot.*(inside a source transaction|the rows are not those of|the model never is|halted)`,
+	},
 }
 
 const lostOrDamaged = `had been seen|damaged|is gone|does not exist`

@@ -40,6 +40,7 @@ func hcl(round int) string {
 		text = strings.Replace(text, "# more", `index "by_status" { columns = ["status", "placed"] }`, 1)
 	}
 	text += strings.ReplaceAll(databaseHCL, "LANE", laneNames[shopLane])
+	text += strings.NewReplacer("LANE", laneNames[depotLane], "# transactions", `transaction_topic = "depot.transaction"`).Replace(databaseHCL)
 	if round > 0 {
 		text += fmt.Sprintf("join_index \"wide\" {\nsql = \"SELECT o.id, o.status, c.code FROM orders o LEFT JOIN customers c ON o.customer = c.id%s\"\n}\n",
 			strings.Repeat(" WHERE o.id >= 0", round/3))

@@ -1,4 +1,5 @@
 # The simulation adds these blocks for each lane that copies a database, with the lane's name for LANE.
+# One lane has a transaction topic in place of the pipeline's comment.
 
 table "LANE_stock" {
   column "id" { type = "bigint" }
@@ -28,6 +29,7 @@ pipeline "LANE" {
   source = "files"
   topics = ["LANE"]
   format = "debezium"
+  # transactions
 
   mirror {
     declared = ["LANE_stock", "LANE_audits"]
