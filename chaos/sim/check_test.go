@@ -99,7 +99,9 @@ func (s *script) check(ctx context.Context, shard *pipeline.Shard, floor state, 
 	got := map[string][]string{}
 	for i, l := range s {
 		for sql := range l[0].answers {
-			if got[sql], err = query(ctx, shard, sql); err != nil {
+			if sql == repairsQuery {
+				got[sql] = repairsOf(status)
+			} else if got[sql], err = query(ctx, shard, sql); err != nil {
 				return at, nil, fmt.Errorf("%s: %w", sql, err)
 			}
 		}
@@ -126,7 +128,7 @@ func (s *script) check(ctx context.Context, shard *pipeline.Shard, floor state, 
 			}
 		}
 	}
-	findings, err := shard.Verify(ctx, func(string, int64, int64) {})
+	findings, err := shard.Verify(ctx, noReport)
 	if i := slices.IndexFunc(findings, func(f pipeline.Finding) bool { return !f.Sound() }); i >= 0 && err == nil {
 		err = wrongf("verify found %+v", findings[i])
 	}
@@ -140,7 +142,7 @@ func (l lane) find(got map[string][]string, shown, floor int) (int, error) {
 		return 0, wrongf("its offset is that of step %d, but step %d had been seen", shown, floor)
 	}
 	for n := from; n < len(l) && l[n].offset == l[shown].offset; n++ {
-		if l[n].differs(got) == "" || n+1 < len(l) && l[n+1].expiry && between(l[n+1], got, l[n]) {
+		if l[n].differs(got) == "" || n+1 < len(l) && l[n+1].chunked && between(l[n+1], got, l[n]) {
 			return n, nil
 		}
 	}
@@ -158,7 +160,7 @@ func (s *step) differs(got map[string][]string) string {
 	return ""
 }
 
-// between allows for a pass of expiry, which deletes its rows in several batches.
+// between allows for a step that deletes its rows in several batches. A resync stays open until the last.
 func between(least *step, got map[string][]string, most *step) bool {
 	within := func(some, all []string) bool {
 		return !slices.ContainsFunc(some, func(row string) bool { return !slices.Contains(all, row) })
@@ -168,5 +170,6 @@ func between(least *step, got map[string][]string, most *step) bool {
 			return false
 		}
 	}
-	return true
+	open, repaired := most.answers[repairsQuery]
+	return !repaired || slices.Equal(got[repairsQuery], open)
 }

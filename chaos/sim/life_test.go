@@ -203,7 +203,7 @@ func (l *life) playRound(round int) error {
 	return errors.Join(err, client, chore)
 }
 
-// finish runs the statements that a lane has left in a round. Its other steps are done.
+// finish runs the statements and commands that a lane has left in a round. Its other steps are done.
 func (l *life) finish(lane, round int) error {
 	for n := l.learn(func(*known) {}).floor.steps[lane] + 1; n <= l.script[lane].end(round); n++ {
 		s := l.script[lane][n]
@@ -211,7 +211,7 @@ func (l *life) finish(lane, round int) error {
 		case s.refused && err == nil:
 			return wrongf("%q was not refused", s.sql)
 		case err != nil && (!s.refused || sqlerr.CodeOf(err) != sqlerr.CheckViolation):
-			return fmt.Errorf("%q: %w", s.sql, err)
+			return fmt.Errorf("step %d of %s %q: %w", n, laneNames[lane], s.sql, err)
 		}
 		l.learn(func(k *known) { k.floor.steps[lane] = max(k.floor.steps[lane], n) })
 	}
@@ -219,6 +219,11 @@ func (l *life) finish(lane, round int) error {
 }
 
 func (l *life) run(s *step) (err error) {
+	if s.command != nil {
+		l.enter("a repair")
+		defer l.enter("ingestion")
+		return s.command(l)
+	}
 	if len(s.sql) == 0 {
 		return nil
 	}

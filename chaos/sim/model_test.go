@@ -19,25 +19,29 @@ const (
 	sessionsLane
 	shopLane
 	depotLane // like the shop, with a transaction topic
+	partsLane
 	clientLane
 	lanes
 )
 
-var laneNames = [lanes]string{"orders", "customers", "payments", "sessions", "shop", "depot", "client"}
+var laneNames = [lanes]string{"orders", "customers", "payments", "sessions", "shop", "depot", "parts", "client"}
 
 // A round sets the clock and the schema, ingests beside the client, and ends with expiry and statements on the pipelines' tables.
 const rounds = 4
 
 func clock(round int) time.Time { return time.Date(2026, 1, 31, 8+round, 0, 0, 0, time.UTC) }
 
-// step is an event, statements or a pass of expiry, with what its lane has after it.
+// step is an event, statements, a command or a pass of expiry, with what its lane has after it.
 type step struct {
 	round int
 	line  string
 	// Several statements are a transaction, which may be abandoned. The last may be refused.
 	sql                []string
 	abandoned, refused bool
-	expiry             bool
+	// command is a part of a repair.
+	command func(*life) error
+	// chunked says that the step deletes rows in several batches, as expiry and a resync do.
+	chunked bool
 	// partial says that the step is inside a source transaction, so the store must never be at it.
 	partial bool
 
@@ -116,7 +120,7 @@ func newScript(rng *rand.Rand) *script {
 	return &script{
 		newOrders(rng), newCustomers(rng), newPayments(rng), newSessions(rng),
 		newDatabase(rng, shopLane), newDatabase(rng, depotLane),
-		newClient(rng),
+		newParts(rng), newClient(rng),
 	}
 }
 
@@ -275,7 +279,7 @@ func newSessions(rng *rand.Rand) (l lane) {
 			add(step{round: round, line: fmt.Sprintf(`{"id":%d,"seen":%q}`, id, seen.Format(time.RFC3339))})
 		}
 		maps.DeleteFunc(sessions, func(_ int, seen time.Time) bool { return clock(round).Sub(seen) >= time.Hour })
-		add(step{round: round, expiry: true})
+		add(step{round: round, chunked: true})
 	}
 	return l
 }

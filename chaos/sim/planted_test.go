@@ -42,6 +42,10 @@ var planted = []struct{ name, file, sound, faulty, caught string }{
 		"a source transaction cut by a full batch", "pipeline/deliver.go", "!b.atomic && b.spent()", "b.spent()",
 		`depot.*(inside a source transaction|the rows are not those of|the model never is|halted)`,
 	},
+	{
+		"a resync that deletes nothing", "pipeline/resync.go", "return unseen(b, r, key)", "return false, nil",
+		`parts: the rows are not those of|the rebuild reports`,
+	},
 }
 
 const lostOrDamaged = `had been seen|damaged|is gone|does not exist`

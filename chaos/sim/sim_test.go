@@ -32,7 +32,7 @@ const (
 var covered = []string{
 	"kills", "power cuts", "power cuts after a kill", "with a fill under way", "during ingestion", "during recovery", "during a checkpoint",
 	"during a backup", "during a restore", "during a stop", "after a failed write", "after a failed fsync", "after a failed rename", "after a full disk",
-	"with a truncate under way",
+	"with a truncate under way", "during a repair",
 }
 
 // TestSimulation runs seeds in child processes, so that it can name the seed of a panic too.

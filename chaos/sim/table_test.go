@@ -14,10 +14,12 @@ var tableColumns = []column{{"id", "int64"}, {"n", "int64"}}
 type table struct {
 	name           string
 	source, stored map[int]int
+	// replayed is what the events alone make, without statements, triggers and resyncs.
+	replayed map[int]int
 }
 
 func newTable(name string) *table {
-	return &table{name: name, source: map[int]int{}, stored: map[int]int{}}
+	return &table{name: name, source: map[int]int{}, stored: map[int]int{}, replayed: map[int]int{}}
 }
 
 func (t *table) record(s *step) {
@@ -67,14 +69,17 @@ func (t *table) delete(c *connector, id int) {
 func (t *table) truncate(c *connector) {
 	clear(t.source)
 	clear(t.stored)
+	clear(t.replayed)
 	c.send(t.event("t", nil, nil))
 }
 
 // put and remove are the effects of an event on the copy.
 func (t *table) put(id, n int) {
 	t.stored[id] = n
+	t.replayed[id] = n
 }
 
 func (t *table) remove(id int) {
 	delete(t.stored, id)
+	delete(t.replayed, id)
 }

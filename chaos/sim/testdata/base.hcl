@@ -102,3 +102,18 @@ table "transfers" {
   column "number" { type = "bigint" }
   primary_key = ["number"]
 }
+
+table "parts" {
+  column "id" { type = "bigint" }
+  column "n" { type = "bigint" }
+  primary_key = ["id"]
+
+  index "by_n" { columns = ["n"] }
+}
+
+pipeline "parts" {
+  source = "files"
+  topics = ["parts"]
+  format = "debezium"
+  table  = "parts"
+}
