@@ -32,6 +32,8 @@ type known struct {
 	during              string
 	// killed says that the page cache is that of a killed process.
 	killed bool
+	// destinations has what each sink has committed.
+	destinations [len(sinks)]destination
 }
 
 // moment is the disk between two operations.
@@ -139,7 +141,7 @@ func (l *life) recover() (err error) {
 	}
 	l.enter("recovery")
 	opts := pipeline.Options{
-		FS: l.disk, Dir: shardDir, Memory: 64 << 20, Tuning: l.sizes(), Workers: oneOf(l.rng, 1, 3), Log: l.logged.logger(),
+		FS: l.disk, Dir: shardDir, Memory: 64 << 20, Tuning: l.sizes(), Workers: oneOf(l.rng, 1, 3), Log: l.logged.logger(), NewSink: l.newSink,
 		Now: func() time.Time { return clock(l.learn(func(*known) {}).round) }, Seed: [32]byte{byte(l.rng.Uint32()), byte(l.rng.Uint32())},
 	}
 	l.learn(func(*known) { l.story += fmt.Sprintf("\na start with %+v", *opts.Tuning) })
@@ -200,7 +202,10 @@ func (l *life) playRound(round int) error {
 		err = l.finish(i, round)
 	}
 	beside.Wait()
-	return errors.Join(err, client, chore)
+	if err = errors.Join(err, client, chore); err != nil {
+		return err
+	}
+	return l.checkSinks(round)
 }
 
 // finish runs the statements and commands that a lane has left in a round. Its other steps are done.

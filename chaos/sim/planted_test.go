@@ -28,7 +28,7 @@ var planted = []struct{ name, file, sound, faulty, caught string }{
 	},
 	{
 		"the filter not widened", "sink/filter.go", "ok && v != math.MaxUint64", "ok && v != math.MaxUint64 && key.Kind() == pebble.InternalKeyKindSet",
-		`the rows are not those of|has no row`,
+		`the rows are not those of|has no row|its size says`,
 	},
 	{
 		"the log cut before the flush", "checkpoint/checkpoint.go", "if err := store.Flush();", "if err := errors.Join(log.Cut(min(position, held)), store.Flush());",
@@ -40,11 +40,15 @@ var planted = []struct{ name, file, sound, faulty, caught string }{
 	},
 	{
 		"a source transaction cut by a full batch", "pipeline/deliver.go", "!b.atomic && b.spent()", "b.spent()",
-		`depot.*(inside a source transaction|the rows are not those of|the model never is|halted)`,
+		`depot.*(inside a source transaction|the rows are not those of|the model never is|halted|which no source transaction left)`,
 	},
 	{
 		"a resync that deletes nothing", "pipeline/resync.go", "return unseen(b, r, key)", "return false, nil",
-		`parts: the rows are not those of|the rebuild reports`,
+		`parts: the rows are not those of|the rebuild reports|the sink of parts has`,
+	},
+	{
+		"a sink that drops deletes", "pipeline/outlet.go", "r.Table != l.stored.ID {", "r.Table != l.stored.ID || len(r.New) == 0 {",
+		`the sink of`,
 	},
 }
 

@@ -41,6 +41,9 @@ func hcl(round int) string {
 	}
 	text += strings.ReplaceAll(databaseHCL, "LANE", laneNames[shopLane])
 	text += strings.NewReplacer("LANE", laneNames[depotLane], "# transactions", `transaction_topic = "depot.transaction"`).Replace(databaseHCL)
+	for _, s := range sinks { // life.newSink stands in for PostgreSQL, so nothing connects to the URL
+		text += fmt.Sprintf("sink \"postgres\" %[1]q {\ntable = %[1]q\nurl = \"host=simulated.invalid\"\n}\n", s.table)
+	}
 	if round > 0 {
 		text += fmt.Sprintf("join_index \"wide\" {\nsql = \"SELECT o.id, o.status, c.code FROM orders o LEFT JOIN customers c ON o.customer = c.id%s\"\n}\n",
 			strings.Repeat(" WHERE o.id >= 0", round/3))
