@@ -11,8 +11,6 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/hashicorp/go-hclog"
-
 	"github.com/ingestd/ingestd/internal/backup"
 	"github.com/ingestd/ingestd/internal/sql/syntax"
 	"github.com/ingestd/ingestd/internal/sqlerr"
@@ -34,6 +32,8 @@ type known struct {
 	during              string
 	// killed says that the page cache is that of a killed process.
 	killed bool
+	// destinations has what each sink has committed.
+	destinations [len(sinks)]destination
 }
 
 // moment is the disk between two operations.
@@ -57,6 +57,9 @@ type life struct {
 	story   string
 	filling bool // it recovered with a fill under way
 	ingests bool
+	// smallBatches says that a source transaction can outgrow the memory that it may wait in.
+	smallBatches bool
+	logged       logged
 
 	// The rest is under the disk's lock.
 	known
@@ -138,10 +141,11 @@ func (l *life) recover() (err error) {
 	}
 	l.enter("recovery")
 	opts := pipeline.Options{
-		FS: l.disk, Dir: shardDir, Memory: 64 << 20, Tuning: l.sizes(), Workers: oneOf(l.rng, 1, 3), Log: hclog.NewNullLogger(),
+		FS: l.disk, Dir: shardDir, Memory: 64 << 20, Tuning: l.sizes(), Workers: oneOf(l.rng, 1, 3), Log: l.logged.logger(), NewSink: l.newSink,
 		Now: func() time.Time { return clock(l.learn(func(*known) {}).round) }, Seed: [32]byte{byte(l.rng.Uint32()), byte(l.rng.Uint32())},
 	}
 	l.learn(func(*known) { l.story += fmt.Sprintf("\na start with %+v", *opts.Tuning) })
+	l.smallBatches = opts.Tuning.Batch < 1<<20
 	if l.shard, err = pipeline.Open(opts); err != nil {
 		return err
 	}
@@ -193,15 +197,18 @@ func (l *life) playRound(round int) error {
 	case 2:
 		beside.Go(func() { chore = l.shard.Compact(l.ctx) })
 	}
-	err := l.shard.Wait(l.ctx)
+	err := l.wait()
 	for i := 0; i < clientLane && err == nil; i++ {
 		err = l.finish(i, round)
 	}
 	beside.Wait()
-	return errors.Join(err, client, chore)
+	if err = errors.Join(err, client, chore); err != nil {
+		return err
+	}
+	return l.checkSinks(round)
 }
 
-// finish runs the statements that a lane has left in a round. Its other steps are done.
+// finish runs the statements and commands that a lane has left in a round. Its other steps are done.
 func (l *life) finish(lane, round int) error {
 	for n := l.learn(func(*known) {}).floor.steps[lane] + 1; n <= l.script[lane].end(round); n++ {
 		s := l.script[lane][n]
@@ -209,7 +216,7 @@ func (l *life) finish(lane, round int) error {
 		case s.refused && err == nil:
 			return wrongf("%q was not refused", s.sql)
 		case err != nil && (!s.refused || sqlerr.CodeOf(err) != sqlerr.CheckViolation):
-			return fmt.Errorf("%q: %w", s.sql, err)
+			return fmt.Errorf("step %d of %s %q: %w", n, laneNames[lane], s.sql, err)
 		}
 		l.learn(func(k *known) { k.floor.steps[lane] = max(k.floor.steps[lane], n) })
 	}
@@ -217,6 +224,11 @@ func (l *life) finish(lane, round int) error {
 }
 
 func (l *life) run(s *step) (err error) {
+	if s.command != nil {
+		l.enter("a repair")
+		defer l.enter("ingestion")
+		return s.command(l)
+	}
 	if len(s.sql) == 0 {
 		return nil
 	}
