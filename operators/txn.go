@@ -115,6 +115,16 @@ func (t *Txn) SetTrailer(table *catalog.Table, trailer []byte) {
 	t.trailerTable, t.trailer = table, trailer
 }
 
+// ReplaceTrailer gives a stored row another trailer. Its data is unchanged, so no index, trigger or sink hears of it.
+func (t *Txn) ReplaceTrailer(table *catalog.Table, row value.Row, trailer []byte) {
+	cells := row.Cells(nil)
+	key := table.AppendKey(nil, cells)
+	if table.Filter != nil {
+		key = kv.AppendSuffix(key, table.FilterValue(cells))
+	}
+	t.Put(key, value.AppendTrailer(bytes.Clone(row.Through(cells[len(cells)-1])), trailer))
+}
+
 // addTrailer sets the row to store. A trailer describes a key, so it does not move with a row.
 func (t *Txn) addTrailer(c *change.Row) {
 	var trailer []byte

@@ -76,7 +76,8 @@ func (b *batch) deliver(d *delivery) (taken bool, err error) {
 	f.movedAt = b.shard.opts.Now()
 	switch {
 	case d.reached != nil:
-		close(d.reached)
+		f.draining = d.reached
+		b.watch(f)
 		return true, nil
 	case d.last:
 		if f.ending = d; d.err != nil { // it may have failed before its start

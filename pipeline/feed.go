@@ -62,7 +62,9 @@ type feed struct {
 	nudge           *time.Timer
 	// ending is its last delivery, once that has come.
 	ending *delivery
-	ended  bool
+	// draining is closed to end a drain, and is nil when there is none.
+	draining chan struct{}
+	ended    bool
 	// skippedRun counts the events that deduplication has skipped in a row, from skippedFrom on.
 	skippedRun  int
 	skippedFrom change.Position
@@ -274,7 +276,7 @@ func (f *feed) submit(ctx context.Context, chunk *source.Chunk, tables *mirror, 
 	}
 }
 
-// drain returns once the applier has taken all that has been queued.
+// drain returns once all that has been queued is applied, or waits for more of the source.
 func (f *feed) drain(ctx context.Context) error {
 	d := &delivery{feed: f, decoded: make(chan struct{}), reached: make(chan struct{})}
 	close(d.decoded)

@@ -86,6 +86,11 @@ func (b *batch) advanceAll() error {
 		truncating := slices.ContainsFunc(b.sweeps, func(s checkpoint.Sweep) bool { return s.Pipeline == f.id })
 		working := !f.halted && (truncating || len(f.lanes) > 0 && (b.cut || len(b.sweeps) > 0))
 		b.unfinished = b.unfinished || working
+		// Any other wait may need more from the reader, which the drain has stopped.
+		if f.draining != nil && (!working || f.ending != nil) {
+			close(f.draining)
+			f.draining = nil
+		}
 		switch {
 		case f.ending != nil && (!working || f.ending.interrupted):
 			b.endFeed(f)
@@ -95,7 +100,7 @@ func (b *batch) advanceAll() error {
 		if f.halted || f.ended {
 			clear(f.lanes)
 		}
-		if len(f.lanes) == 0 && (f.ending == nil || f.ended) {
+		if len(f.lanes) == 0 && f.draining == nil && (f.ending == nil || f.ended) {
 			b.holding = slices.DeleteFunc(b.holding, func(other *feed) bool { return other == f })
 		}
 	}

@@ -73,9 +73,25 @@ func (b *batch) leaveKey(r *route, hint exec.Hint) (exec.Changes, error) {
 		}
 	}
 	if displaced {
-		return exec.Changes{}, nil
+		return exec.Changes{}, b.advanceVersion(r, e.Row, check)
 	}
 	return b.runRule(r, e, hint, check)
+}
+
+// advanceVersion gives a key the version of the event that took its displaced row. Otherwise
+// that event, sent again, would seem newer than the row that has the key, and delete it.
+func (b *batch) advanceVersion(r *route, keyed value.Row, check *dedup.Check) error {
+	if !check.Apply || r.dedup.Column != dedup.BySource { // under a column, the history tells a repeat
+		return nil
+	}
+	trailer := b.dedup.Trailer(&r.dedup, check)
+	row, err := b.storedRow(r, keyed)
+	if trailer == nil || row == nil {
+		return err
+	}
+	b.ReplaceTrailer(r.table, row, trailer)
+	b.dedup.Commit(&r.dedup, check, true, b.catalog.Pipelines)
+	return nil
 }
 
 // moveRow applies an update that changes the key. It is also the delete of its old key, which has a version check of its own.
@@ -97,6 +113,11 @@ func (b *batch) moveRow(c *config.Pipeline, r *route, hint exec.Hint, state *pip
 	row, displaced, err := b.takeDisplaced(r, e.Before, !left.Apply)
 	if err != nil {
 		return exec.Changes{}, err
+	}
+	if displaced {
+		if err := b.advanceVersion(r, e.Before, &left); err != nil {
+			return exec.Changes{}, err
+		}
 	}
 	leaves := left.Apply && !displaced
 	if !check.Apply {
