@@ -101,12 +101,15 @@ func (s *script) check(ctx context.Context, shard *pipeline.Shard, floor state, 
 		for sql := range l[0].answers {
 			if sql == repairsQuery {
 				got[sql] = repairsOf(status)
-			} else if got[sql], err = query(ctx, shard, sql); err != nil {
+			} else if got[sql], err = l.ask(ctx, shard, status, sql); err != nil {
 				return at, nil, fmt.Errorf("%s: %w", sql, err)
 			}
 		}
 		if at.steps[i], err = l[:l.end(round)+1].find(got, at.steps[i], floor.steps[i]); err != nil {
 			return at, nil, fmt.Errorf("%s: %w", laneNames[i], err)
+		}
+		if err = checkColumns(status, l[at.steps[i]], l[l.end(round)]); err != nil {
+			return at, nil, err
 		}
 	}
 	// The queries have waited for any truncate that recovery resumed, so only now do the sizes stand still.
@@ -133,6 +136,19 @@ func (s *script) check(ctx context.Context, shard *pipeline.Shard, floor state, 
 		err = wrongf("verify found %+v", findings[i])
 	}
 	return at, status, err
+}
+
+// ask returns the shard's answer to one of the lane's queries, in the model's form.
+func (l lane) ask(ctx context.Context, shard *pipeline.Shard, status *pipeline.Status, sql string) (rows, error) {
+	table := strings.TrimPrefix(sql, "SELECT * FROM ")
+	if _, mirrored := l[0].columns[table]; !mirrored {
+		return query(ctx, shard, sql)
+	}
+	if columnsOf(status, table) == nil {
+		return nil, nil
+	}
+	all, err := query(ctx, shard, sql)
+	return withoutLastNulls(all), err
 }
 
 // find returns the first step from floor on that has the offset of step shown and gives the answers.

@@ -65,6 +65,10 @@ func (c *connector) transaction(body func()) {
 // send adds an event at a new position. The models must already show its effect.
 func (c *connector) send(e event) {
 	c.lsn += 10
+	c.sendAtSamePosition(e)
+}
+
+func (c *connector) sendAtSamePosition(e event) {
 	var fields []string
 	for _, col := range e.columns {
 		fields = append(fields, fmt.Sprintf(`{"type":%q,"field":%q,"optional":%t}`, col.kind, col.name, col.name != "id"))

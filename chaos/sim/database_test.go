@@ -10,9 +10,10 @@ func newDatabase(rng *rand.Rand, lane int) lane {
 	name := laneNames[lane]
 	stock := newTable(name + "_stock")
 	audits := &audits{name: name, stock: stock}
-	c := newConnector(rng, stock, audits)
+	catalogue := newCatalogue(name)
+	c := newConnector(rng, stock, audits, catalogue)
 	c.announces = lane == depotLane
-	statements := []func(*connector){stock.change, stock.change, audits.insert}
+	statements := []func(*connector){stock.change, stock.change, audits.insert, catalogue.changeItem, catalogue.changeItem, catalogue.changeLabel}
 	for c.round = range rounds {
 		for range 2 + rng.IntN(4) {
 			c.transaction(func() {

@@ -48,6 +48,8 @@ type step struct {
 	offset, events int64
 	// answers has the sorted rows of each query.
 	answers map[string][]string
+	// columns has the names of each mirrored table's columns, and none for a table still to come.
+	columns map[string][]string
 	// orders and customers are what the join index is made of.
 	orders    map[int]order
 	customers map[int]customer

@@ -50,6 +50,10 @@ var planted = []struct{ name, file, sound, faulty, caught string }{
 		"a sink that drops deletes", "pipeline/outlet.go", "r.Table != l.stored.ID {", "r.Table != l.stored.ID || len(r.New) == 0 {",
 		`the sink of`,
 	},
+	{
+		"a displaced row forgotten", "pipeline/keychange.go", "state.Displacing = &d.transaction", "state.Displacing = nil",
+		`the rows are not those of`,
+	},
 }
 
 const lostOrDamaged = `had been seen|damaged|is gone|does not exist`

@@ -36,6 +36,8 @@ func (t *table) change(c *connector) {
 		t.truncate(c)
 	case draw < 4 && len(t.source) > 0:
 		t.delete(c, oneOf(c.rng, t.keys()...))
+	case draw < 7 && len(t.source) > 1:
+		t.rotate(c)
 	default:
 		for range 1 + c.rng.IntN(3) {
 			t.write(c, c.rng.IntN(tableKeys), c.rng.IntN(100))

@@ -25,6 +25,17 @@ trigger "LANE_tally" {
   sql   = "INSERT INTO LANE_tallies SELECT new.id, count(*) FROM LANE_stock; INSERT INTO LANE_stock VALUES (new.id, 0)"
 }
 
+table "LANE_counts" {
+  column "id" { type = "bigint" }
+  column "n" { type = "bigint" }
+}
+
+trigger "LANE_count" {
+  table = "LANE_items"
+  after = "insert"
+  sql   = "INSERT INTO LANE_counts SELECT new.id, count(*) FROM LANE_labels"
+}
+
 pipeline "LANE" {
   source = "files"
   topics = ["LANE"]
@@ -33,5 +44,11 @@ pipeline "LANE" {
 
   mirror {
     declared = ["LANE_stock", "LANE_audits"]
+    keys     = { LANE_items = ["id"], LANE_labels = ["id"] }
+
+    index "by_c2" {
+      table   = "LANE_items"
+      columns = ["c2"]
+    }
   }
 }
