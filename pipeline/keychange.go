@@ -207,9 +207,12 @@ func (b *batch) takeDisplaced(r *route, leaving value.Row, late bool) (row value
 	if !found {
 		return nil, false, err
 	}
-	b.Erase(key)
 	number := func(i int) uint32 { return binary.BigEndian.Uint32(record.Content[4*i:]) }
 	d := displacement{number(0), number(1), number(2), record.Content[12:]}
+	if late && len(d.row) > 0 && b.current.Predates(&r.dedup, d.row) { // a repeat, which is about a row that had the key earlier still
+		return nil, false, nil
+	}
+	b.Erase(key)
 	id, version := &b.current.Identity, b.current.Decoded()
 	switch {
 	case late:

@@ -451,6 +451,18 @@ func (s *Stage) Retire(t *catalog.Table, row value.Row, pipelines []catalog.Pipe
 	return nil
 }
 
+// Predates reports whether the message is provably no later than the version in a stored row.
+func (m *Message) Predates(spec *Spec, row value.Row) bool {
+	_, trailer := row.CutTrailer()
+	space, encoded := cutTrailer(trailer)
+	if space != spec.Space || spec.Column != BySource {
+		return false
+	}
+	var stored version
+	stored.decode(encoded, m.facts.source)
+	return m.version.notAfter(change.Delete, &stored)
+}
+
 // Collided reports whether the key was left in the very transaction of an event that comes too late for it.
 // Then there is no telling whether it was this event's row that left, or one that had the key before.
 func (c *Check) Collided(m *Message) bool {
