@@ -283,6 +283,7 @@ func (b *batch) applyEvent(d *delivery, r *route, i int, admitted bool, state *p
 	check.Apply = admitted
 	if admitted && r.dedup.Key != nil {
 		check.Row, check.Op = e.Row, e.Op
+		check.Moves = r.dedup.Column != dedup.BySource && e.Op != change.Delete && b.mayChangeKey(r, e, state)
 		if r.dedup.InRow {
 			check.RowKey, _ = exec.CutKey(hint.Keys)
 		}

@@ -184,7 +184,7 @@ func (b *batch) displace(c *config.Pipeline, r *route, state *pipelineState) err
 	if b.event.Partial || sameCells(row, arriving) {
 		d.arrivedText = 0
 	}
-	if row == nil && (c.Where == "" || d.arrivedText == 0) {
+	if row == nil && (d.arrivedText == 0 || !b.mayBeKeptOut(c)) {
 		return nil
 	}
 	state.Displacing = &d.transaction
@@ -194,6 +194,12 @@ func (b *batch) displace(c *config.Pipeline, r *route, state *pipelineState) err
 	}
 	b.dedup.Put(key, dedup.Record{Expires: true, Content: append(content, row...)})
 	return nil
+}
+
+// mayBeKeptOut reports whether the source can have a row at the current event's new key that the table lacks. MySQL
+// checks a key as each row changes. So does a PostgreSQL table that sends only keys, since a deferrable key is no replica identity.
+func (b *batch) mayBeKeptOut(c *config.Pipeline) bool {
+	return c.Where != "" && b.current.Decoded().Log != change.Binlog && !b.current.DeletesHaveOnlyKeys()
 }
 
 // takeDisplaced reports whether the row that the current event takes from a key is one
@@ -213,18 +219,24 @@ func (b *batch) takeDisplaced(r *route, leaving value.Row, late bool) (row value
 		return nil, false, nil
 	}
 	b.Erase(key)
+	stored, err := b.storedRow(r, leaving)
+	if err != nil {
+		return nil, false, err
+	}
 	id, version := &b.current.Identity, b.current.Decoded()
+	unchanged := stored != nil && hashCells(stored) == d.arrivedCells
 	switch {
 	case late:
+	case len(d.row) == 0 && (!unchanged || id.OnlyKey): // nothing shows that there was a row to keep out
+		return nil, false, nil
 	case d.arrivedText != 0 && d.arrivedText == id.Before: // the displaced row was stale
 		return nil, false, nil
 	case d.transaction == id.Transaction && (d.transaction != 0 || version.Position != nil):
 	case d.arrivedText == 0 || id.Before == 0 || version.Log != change.OtherLog:
 		return nil, false, nil
 	default: // not every producer tells transactions apart, but the row that arrived is unchanged, and is not the one described
-		stored, err := b.storedRow(r, leaving)
-		if stored == nil || hashCells(stored) != d.arrivedCells {
-			return nil, false, err
+		if !unchanged {
+			return nil, false, nil
 		}
 	}
 	if len(d.row) == 0 {

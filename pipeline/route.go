@@ -83,7 +83,7 @@ func (r *route) planDedup(c *catalog.Catalog, p *config.Pipeline) (err error) {
 	}
 	*spec = dedup.Spec{
 		Space: c.Pipeline(p.Name).Space(), Name: tableName(t), Table: t, Columns: o.Columns,
-		Column: dedup.BySource, Rule: o.Rule, AllowsEqualRows: !o.Rule && t.Keyless(),
+		Column: dedup.BySource, ReadsOldRows: o.Rule || p.Where != "", AllowsEqualRows: !o.Rule && t.Keyless(),
 	}
 	switch {
 	case p.OrderBy == config.ByArrival:
@@ -100,7 +100,7 @@ func (r *route) planDedup(c *catalog.Catalog, p *config.Pipeline) (err error) {
 	}
 	spec.InRow = !o.Rule && spec.Key != nil && slices.Equal(spec.Key, o.Key)
 	if p.OrderBy == config.BySource {
-		o.VersionsSuffice, o.TrustPositions = spec.InRow, p.OrderGiven
+		o.VersionsSuffice, o.TrustPositions = spec.InRow && p.Where == "", p.OrderGiven // `where` leaves only hashes to tell rows apart by
 		return err
 	}
 	spec.Column = column("order_by", p.OrderBy)

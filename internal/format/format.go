@@ -253,6 +253,7 @@ func (d *Decoder) emit(m *change.Message, op change.Op, row, before *image) erro
 		e.Meta = d.meta(m)
 	}
 	d.result.Identity.Insert = op == change.Insert
+	d.result.Identity.OnlyKey = op == change.Delete && d.hasOnlyKey(row)
 	d.result.Events = append(d.result.Events, e)
 	return nil
 }

@@ -116,6 +116,16 @@ func (d *Decoder) row(im, key *image, only []int) (row value.Row, partial bool, 
 	return dst[start:len(dst):len(dst)], partial, nil
 }
 
+// hasOnlyKey reports whether an image has no value outside the key.
+func (d *Decoder) hasOnlyKey(im *image) bool {
+	for at := range d.opts.Columns {
+		if im != nil && im.member(at).Kind() > jsonscan.Null && !slices.Contains(d.opts.Key, at) {
+			return false
+		}
+	}
+	return true
+}
+
 // changesKey reports whether an update moved its row to another key.
 func (d *Decoder) changesKey(m *change.Message, before, after *image) bool {
 	differs := slices.ContainsFunc(d.opts.Key, func(at int) bool {

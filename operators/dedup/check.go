@@ -25,8 +25,8 @@ type Spec struct {
 	Key     []int
 	// Column is the position of the one that orders a key's events, or BySource.
 	Column int
-	// Rule says that an SQL rule applies the events.
-	Rule bool
+	// ReadsOldRows says that an SQL rule or a `where` applies, to which it matters whether a delete has more than its key.
+	ReadsOldRows bool
 	// InRow says that the default rule applies the events, and that Key is the table's.
 	InRow bool
 	// AllowsEqualRows says that the table has no key, so one statement can insert the same row twice.
@@ -178,6 +178,8 @@ type Check struct {
 	Row   value.Row
 	Op    change.Op
 	Value []byte
+	// Moves says that the row comes from another key. It is needed only under a column.
+	Moves bool
 	// RowKey is needed for a Spec that is InRow, and RecordKey for any other.
 	RowKey, RecordKey []byte
 
@@ -364,6 +366,8 @@ func compareColumn(m *Message, c *Check) bool {
 	case c.Op == change.Delete && v.Log == change.PostgresLog:
 		// With only the key in `before`, the value is the column's default. Nothing in the event says so.
 		c.next.value = last.value
+		return true
+	case c.Moves: // the key's value is that of another row
 		return true
 	default: // a row that is inserted again starts again
 		return c.Op == change.Insert && last.deleted && last.Position != nil

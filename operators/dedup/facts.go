@@ -85,7 +85,7 @@ type tableFacts struct {
 	// source is the first that had an event for the table, and mixed says that another has had one too.
 	source uint32
 	mixed  bool
-	// noBefore is that of the last update, and is kept only for a rule.
+	// noBefore is that of the last update, and is kept only under ReadsOldRows.
 	noBefore bool
 	// snapshot is a hash of the position of the snapshot that the rows began with, and is kept only for a table with no key.
 	snapshot uint32
@@ -136,7 +136,7 @@ func (s *Stage) learn(spec *Spec, facts *tableFacts, m *Message) error {
 	default:
 		facts.mixed, changed = true, true
 	}
-	if spec.Rule && m.Update && m.NoBefore != facts.noBefore {
+	if spec.ReadsOldRows && m.Update && m.NoBefore != facts.noBefore {
 		facts.noBefore, changed = m.NoBefore, true
 	}
 	if spec.AllowsEqualRows && v.Snapshot && v.Position != nil && !facts.mixed {
