@@ -10,6 +10,7 @@ import (
 	"github.com/cespare/xxhash/v2"
 
 	"github.com/ingestd/ingestd/checkpoint"
+	"github.com/ingestd/ingestd/internal/change"
 	"github.com/ingestd/ingestd/internal/overlay"
 	"github.com/ingestd/ingestd/internal/sql/exec"
 	"github.com/ingestd/ingestd/internal/sql/plan"
@@ -138,12 +139,12 @@ func (t *Transaction) Commit(ctx context.Context) error {
 	}
 	changes, whole := t.draft.drafted, t.draft.isDraft
 	t.dropDraft()
-	err := t.shard.await(ctx, func() error {
-		return t.shard.do(func(b *batch) error { return t.replay(b.newSlice(ctx, t.shard.budget.slice), b) })
-	})
+	return t.shard.inSlices(ctx, t.replay, func() error { return t.commitDraft(ctx, changes, whole) })
+}
+
+// commitDraft makes the draft's own changes. whole says that it kept them all.
+func (t *Transaction) commitDraft(ctx context.Context, changes []change.Row, whole bool) error {
 	switch {
-	case !errors.Is(err, errSliceOverrun):
-		return err
 	case !whole:
 		return errSlowAndLarge
 	case !t.strict:

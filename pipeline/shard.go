@@ -138,7 +138,7 @@ func Open(opts Options) (*Shard, error) {
 	b := share(opts.Memory)
 	if t := opts.Tuning; t != nil {
 		b.cache, b.queue, b.batch, b.ingest = int64(t.Cache), t.Queue, t.Batch, t.Ingest
-		b.segment, b.replay, b.kept = int64(t.Segment), int64(t.Replay), t.KeptRecords
+		b.segment, b.replay, b.kept, b.slice = int64(t.Segment), int64(t.Replay), t.KeptRecords, t.Slice
 	}
 	return open(opts, b)
 }

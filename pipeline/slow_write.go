@@ -25,7 +25,7 @@ const (
 	baseSlice = 50 * time.Millisecond
 	// slicePerRecord is several times what it takes to write a row.
 	slicePerRecord = 20 * time.Microsecond
-	// writeAttempts is how often a statement is tried before a conflict is the client's to handle.
+	// writeAttempts is how often a write is tried before a conflict is the client's to handle.
 	writeAttempts = 3
 	sliceGrowth   = 4
 )
@@ -118,17 +118,24 @@ func sameCells(a, b value.Row) bool {
 	return bytes.Equal(a, b)
 }
 
-// write runs a statement that writes. After a conflict its slice is longer, so that one of middling cost gets through on busy rows.
-func (s *Shard) write(ctx context.Context, r *run) (err error) {
+// write runs a statement that writes.
+func (s *Shard) write(ctx context.Context, r *run) error {
+	inApplier := func(slice context.Context, b *batch) error { return r.write(b.bind(slice), b) }
+	return s.inSlices(ctx, inApplier, func() error { return s.draftAndApply(ctx, r) })
+}
+
+// inSlices runs a write in the applier, or beside it if it overruns. After a conflict there its slice is
+// longer, so that a write of middling cost, or a quick one on a stalled machine, gets through on busy rows.
+func (s *Shard) inSlices(ctx context.Context, inApplier func(context.Context, *batch) error, beside func() error) (err error) {
 	slice := s.budget.slice
 	for range writeAttempts {
 		err = s.await(ctx, func() error {
-			return s.do(func(b *batch) error { return r.write(b.bind(b.newSlice(ctx, slice)), b) })
+			return s.do(func(b *batch) error { return inApplier(b.newSlice(ctx, slice), b) })
 		})
 		if !errors.Is(err, errSliceOverrun) {
 			return err
 		}
-		if err = s.draftAndApply(ctx, r); !errors.Is(err, errConcurrentChange) {
+		if err = beside(); !errors.Is(err, errConcurrentChange) {
 			return err
 		}
 		slice *= sliceGrowth

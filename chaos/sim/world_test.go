@@ -10,6 +10,7 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/ingestd/ingestd/config"
 	"github.com/ingestd/ingestd/internal/pages"
@@ -93,5 +94,6 @@ func (w *world) sizes() *tuning.Sizes {
 		Segment:     oneOf(w.rng, 1, 2<<10, 1<<20),
 		Replay:      oneOf(w.rng, 1<<10, 4<<10, 16<<10, 1<<20),
 		KeptRecords: oneOf(w.rng, 1, 1, 50),
+		Slice:       time.Hour, // a seed's outcome must not depend on the machine's load
 	}
 }

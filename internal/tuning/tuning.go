@@ -1,6 +1,8 @@
 // Package tuning lets tests shrink a shard's buffers, so that a few events take the paths that otherwise need millions.
 package tuning
 
+import "time"
+
 // Sizes replace those that a shard would work out from its memory.
 type Sizes struct {
 	// Cache, Queue and Batch are the bytes of the store's cache, of the events that wait, and of a batch.
@@ -11,4 +13,6 @@ type Sizes struct {
 	Segment, Replay int
 	// KeptRecords is how many records the log keeps, however old.
 	KeptRecords int
+	// Slice is the time that a client's write has in the applier.
+	Slice time.Duration
 }
