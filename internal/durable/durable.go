@@ -4,6 +4,7 @@ package durable
 import (
 	"errors"
 	iofs "io/fs"
+	"syscall"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
 )
@@ -20,11 +21,13 @@ func SyncDir(fs vfs.FS, dir string) error {
 	return errors.Join(d.Sync(), d.Close())
 }
 
-// MkdirAll creates a directory that only its owner can enter, and makes its
-// entry durable, with those of the parents that it had to create.
+// MkdirAll creates a directory that only its owner can enter, and makes its entry durable.
+//
+// Directories are created and synced one at a time, from the top. A killed process can
+// therefore have left only the deepest existing one unsynced, so that one is synced again.
 func MkdirAll(fs vfs.FS, dir string) error {
 	parent := fs.PathDir(dir)
-	if _, err := fs.Stat(parent); err != nil && parent != dir {
+	if _, err := fs.Stat(dir); err != nil && parent != dir {
 		if err := MkdirAll(fs, parent); err != nil {
 			return err
 		}
@@ -32,10 +35,11 @@ func MkdirAll(fs vfs.FS, dir string) error {
 	if err := fs.MkdirAll(dir, 0o700); err != nil {
 		return err
 	}
-	if err := SyncDir(fs, parent); !errors.Is(err, iofs.ErrPermission) {
-		return err
+	err := SyncDir(fs, parent)
+	if errors.Is(err, iofs.ErrPermission) || errors.Is(err, syscall.EROFS) || errors.Is(err, syscall.EINVAL) {
+		return nil // somebody else prepared a parent that is unreadable or read-only
 	}
-	return nil // a parent that cannot be read is one that somebody else prepared
+	return err
 }
 
 // Create puts a file that starts with content at path, all at once, and returns
