@@ -205,7 +205,7 @@ func (t *trial) startDaemon(ctx context.Context, flags ...string) (*daemon, erro
 		return nil, err
 	}
 	d := &daemon{p, t}
-	if err := d.until(ctx, func(pipeline.Report) bool { return true }); err != nil {
+	if err := d.until(ctx, func(pipeline.PipelineStatus) bool { return true }); err != nil {
 		p.Kill()
 		return nil, err
 	}
@@ -223,7 +223,7 @@ func (d *daemon) discard(ctx context.Context) error {
 }
 
 // until returns once the state of the first pipeline meets a condition.
-func (d *daemon) until(ctx context.Context, met func(pipeline.Report) bool) error {
+func (d *daemon) until(ctx context.Context, met func(pipeline.PipelineStatus) bool) error {
 	ctx, cancel := context.WithTimeout(ctx, patience)
 	defer cancel()
 	return d.Await(ctx, pollPause, func() error {
@@ -238,7 +238,7 @@ func (d *daemon) until(ctx context.Context, met func(pipeline.Report) bool) erro
 
 // reach returns once the pipeline has applied so many events in all.
 func (d *daemon) reach(ctx context.Context, events int) error {
-	return d.until(ctx, func(r pipeline.Report) bool { return r.Events >= int64(events) })
+	return d.until(ctx, func(r pipeline.PipelineStatus) bool { return r.Events >= int64(events) })
 }
 
 // listeners are the addresses of a daemon's API.

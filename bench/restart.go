@@ -74,7 +74,7 @@ func (b *benchmark) crash(ctx context.Context, s scenario, from load) (outages [
 		}
 		d = next
 		o, recovered := outage{answering: time.Since(killed)}, 0
-		err = d.until(fed, func(r pipeline.Report) bool {
+		err = d.until(fed, func(r pipeline.PipelineStatus) bool {
 			if applied = int(r.Events); recovered == 0 {
 				recovered = applied
 			}

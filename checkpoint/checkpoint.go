@@ -27,8 +27,8 @@ type Redoer interface {
 
 // Recovery says what Recover found.
 type Recovery struct {
-	Catalog  *catalog.Catalog
-	Position uint64
+	Catalog *catalog.Catalog
+	LSN     uint64
 	// Batches and Records count what the store lacked.
 	Batches, Records int
 }
@@ -42,7 +42,7 @@ const replayBytes = 8 << 20
 func Recover(store *sink.Store, opts wal.Options, begin func(*overlay.Overlay) Redoer) (*wal.Log, Recovery, error) {
 	var found Recovery
 	reader := store.Latest()
-	position, err := Position(reader)
+	position, err := LSN(reader)
 	if err == nil {
 		found.Catalog, err = Catalog(reader, nil)
 	}
@@ -55,7 +55,7 @@ func Recover(store *sink.Store, opts wal.Options, begin func(*overlay.Overlay) R
 	}
 
 	r := &replay{store: store, begin: begin, found: found, tables: found.Catalog.TablesByID()}
-	r.found.Position = log.Last()
+	r.found.LSN = log.Last()
 	if err := errors.Join(log.Read(position, r.record), r.closeReader()); err != nil {
 		return nil, found, errors.Join(err, log.Close())
 	}
@@ -107,24 +107,24 @@ func (r *replay) commit(position uint64, record wal.Record) error {
 		r.found.Catalog, r.tables = commit.Catalog, commit.Catalog.TablesByID()
 	}
 	commit.Write(r.writes, position)
-	if r.found.Batches++; position < r.found.Position && r.writes.Bytes() < replayBytes {
+	if r.found.Batches++; position < r.found.LSN && r.writes.Bytes() < replayBytes {
 		return nil
 	}
 	r.writes.Close()
 	defer r.writes.Release()
-	return errors.Join(r.closeReader(), r.store.Land(r.writes, func() error { return nil }))
+	return errors.Join(r.closeReader(), r.store.Apply(r.writes, func() error { return nil }))
 }
 
 // Take makes the store durable, drops the log that it no longer needs up to held, and
 // returns the position that a recovery would now start after, at the earliest.
 func Take(store *sink.Store, log *wal.Log, held uint64) (uint64, error) {
 	reader := store.Latest()
-	position, err := Position(reader)
+	position, err := LSN(reader)
 	if err = errors.Join(err, reader.Close()); err != nil {
 		return 0, err
 	}
 	if err := store.Flush(); err != nil {
 		return 0, err
 	}
-	return position, log.Cut(min(position, held))
+	return position, log.Trim(min(position, held))
 }

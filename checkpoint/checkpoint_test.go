@@ -72,7 +72,7 @@ func (s *shard) commit(records int, c checkpoint.Commit) {
 	batch.Add(wal.Record{Type: wal.Commit, New: c.Encode()})
 	c.Write(writes, s.log.Last()+1)
 	writes.Close()
-	must(s.t, s.store.Land(writes, func() error { return s.log.Append(batch) }))
+	must(s.t, s.store.Apply(writes, func() error { return s.log.Append(batch) }))
 }
 
 func withTable(version uint64, name string) checkpoint.Commit {
@@ -93,7 +93,7 @@ func TestRecoveryReplaysWhatTheStoreLacksUnderTheCatalogOfItsTime(t *testing.T) 
 		var err error
 		s, err = s.powerCut()
 		must(t, err)
-		if f := s.found; f.Position != 4 || f.Batches != 2 || f.Records != 5 || f.Catalog.Version != 2 || !slices.Equal(s.redone, []string{"first", "second", "second"}) {
+		if f := s.found; f.LSN != 4 || f.Batches != 2 || f.Records != 5 || f.Catalog.Version != 2 || !slices.Equal(s.redone, []string{"first", "second", "second"}) {
 			t.Fatalf("found %+v and replayed %q", f, s.redone)
 		}
 	}
@@ -114,7 +114,7 @@ func TestTakeCutsTheLogOnlyBehindADurableStore(t *testing.T) {
 		oldest = min(oldest, position)
 		return nil
 	}))
-	if s.found.Position != 4 || s.found.Batches != 0 || oldest != 4 {
+	if s.found.LSN != 4 || s.found.Batches != 0 || oldest != 4 {
 		t.Errorf("found %+v, and a log from position %d", s.found, oldest)
 	}
 
@@ -136,7 +136,7 @@ func TestALogOfUnknownTablesIsRefused(t *testing.T) {
 func TestStateComesBackExactlyFromTheStoreAndFromTheLog(t *testing.T) {
 	offset := func(pipeline uint32, topic string, partition int32) checkpoint.Offset {
 		return checkpoint.Offset{Pipeline: pipeline, DeletedKey: 1<<64 - 1, Position: change.Position{
-			Partition: change.Partition{Topic: topic, ID: partition}, Offset: 1<<62 + 1, Mark: 1<<63 + 1, Identity: "cluster/topic",
+			Partition: change.Partition{Topic: topic, ID: partition}, Offset: 1<<62 + 1, ResumeToken: 1<<63 + 1, Identity: "cluster/topic",
 		}}
 	}
 	progress := checkpoint.Progress{Pipeline: 7, Totals: change.Totals{Events: 3}, SourceTable: "public.t", Halt: &checkpoint.Halt{Offset: -1}}

@@ -17,27 +17,27 @@ import (
 type Commit struct {
 	Catalog *catalog.Catalog `json:"catalog,omitempty"`
 	// Dropped are the spaces that the new catalog no longer has.
-	Dropped   []kv.Space `json:"dropped,omitempty"`
-	Pipelines []Progress `json:"pipelines,omitempty"`
-	Offsets   []Offset   `json:"offsets,omitempty"`
+	Dropped   []kv.Keyspace `json:"dropped,omitempty"`
+	Pipelines []Progress    `json:"pipelines,omitempty"`
+	Offsets   []Offset      `json:"offsets,omitempty"`
 	// Sizes are by the table's identifier.
 	Sizes map[uint32]change.Size `json:"sizes,omitempty"`
-	// Sweeps, unless nil, is all that are under way.
-	Sweeps *[]Sweep `json:"sweeps,omitempty"`
+	// Truncations, unless nil, is all that are under way.
+	Truncations *[]Truncation `json:"sweeps,omitempty"`
 	// RowID is the last generated key.
 	RowID int64 `json:"row_id,omitempty"`
 }
 
-// Sweep is the deleting of the rows that a table had before it was truncated at the source.
-type Sweep struct {
+// Truncation is the deleting of the rows that a table had before it was truncated at the source.
+type Truncation struct {
 	Pipeline uint32 `json:"pipeline"`
 	Table    uint32 `json:"table"`
-	// Floor, Time and Server are the truncate's version, and Markers the space
-	// that the rows' versions belong to. With no Floor every row goes.
-	Floor   []byte   `json:"floor,omitempty"`
-	Time    int64    `json:"time,omitempty"`
-	Server  uint32   `json:"server,omitempty"`
-	Markers kv.Space `json:"markers"`
+	// Watermark, Time and Server are the truncate's version, and Markers the space
+	// that the rows' versions belong to. With no Watermark every row goes.
+	Watermark []byte      `json:"floor,omitempty"`
+	Time      int64       `json:"time,omitempty"`
+	Server    uint32      `json:"server,omitempty"`
+	Versions  kv.Keyspace `json:"markers"`
 	// Cursor is the key of the last row that was looked at.
 	Cursor []byte `json:"cursor,omitempty"`
 }
@@ -54,7 +54,7 @@ type Progress struct {
 	// Displacing is the source transaction, as a hash, in which a row last took a key that was in use.
 	Displacing *uint32 `json:"displacing,omitempty"`
 	// Truncating is a sweep that failed, and goes on at the pipeline's next start.
-	Truncating *Sweep `json:"truncating,omitempty"`
+	Truncating *Truncation `json:"truncating,omitempty"`
 	// Paused says that the operator has stopped it.
 	Paused bool `json:"paused,omitempty"`
 	// Severed says that it has applied events of a topic that has since been replaced or forgotten, which no rebuild can replay.
@@ -92,13 +92,13 @@ type Offset struct {
 
 // The first byte of each kind of key in the state's space.
 const (
-	keyPosition       = 'l'
+	keyLSN            = 'l'
 	keyCatalog        = 'c'
 	keyCatalogVersion = 'v'
 	keyRowID          = 'r'
 	keyProgress       = 'p'
 	keyCursor         = 'f'
-	keySweeps         = 't'
+	keyTruncations    = 't'
 	keyOffset         = 'o'
 	keySize           = 's'
 )
@@ -118,7 +118,7 @@ type tableSize struct {
 
 // stored is what the state's space holds as JSON.
 type stored interface {
-	Commit | Progress | Offset | []Sweep | tableSize | catalog.Catalog
+	Commit | Progress | Offset | []Truncation | tableSize | catalog.Catalog
 }
 
 func encode[T stored](v *T) []byte {
@@ -147,7 +147,7 @@ func DecodeCommit(b []byte) (*Commit, error) { return decode[Commit](b) }
 // store takes them together with the rows.
 func (c *Commit) Write(writes *overlay.Overlay, position uint64) {
 	putNumber := func(kind byte, n uint64) { writes.Put(stateKey(kind), binary.BigEndian.AppendUint64(nil, n)) }
-	putNumber(keyPosition, position)
+	putNumber(keyLSN, position)
 	if c.RowID != 0 {
 		putNumber(keyRowID, uint64(c.RowID))
 	}
@@ -155,8 +155,8 @@ func (c *Commit) Write(writes *overlay.Overlay, position uint64) {
 		putNumber(keyCatalogVersion, c.Catalog.Version)
 		writes.Put(stateKey(keyCatalog), encode(c.Catalog))
 	}
-	if c.Sweeps != nil {
-		writes.Put(stateKey(keySweeps), encode(c.Sweeps))
+	if c.Truncations != nil {
+		writes.Put(stateKey(keyTruncations), encode(c.Truncations))
 	}
 	for _, space := range c.Dropped {
 		writes.Drop(space)
@@ -186,8 +186,8 @@ func readNumber(r kv.Reader, kind byte) (uint64, error) {
 	return binary.BigEndian.Uint64(b), nil
 }
 
-// Position returns the position of the last batch that the reader sees.
-func Position(r kv.Reader) (uint64, error) { return readNumber(r, keyPosition) }
+// LSN returns the position of the last batch that the reader sees.
+func LSN(r kv.Reader) (uint64, error) { return readNumber(r, keyLSN) }
 
 // RowID returns the last generated key.
 func RowID(r kv.Reader) (int64, error) {
@@ -229,13 +229,13 @@ func Pipeline(r kv.Reader, pipeline uint32) (*Progress, []Offset, error) {
 	return progress, offsets, err
 }
 
-// Sweeps returns the sweeps that are under way.
-func Sweeps(r kv.Reader) ([]Sweep, error) {
-	b, err := r.Get(stateKey(keySweeps))
+// Truncations returns the sweeps that are under way.
+func Truncations(r kv.Reader) ([]Truncation, error) {
+	b, err := r.Get(stateKey(keyTruncations))
 	if b == nil || err != nil {
 		return nil, err
 	}
-	sweeps, err := decode[[]Sweep](b)
+	sweeps, err := decode[[]Truncation](b)
 	if err != nil {
 		return nil, err
 	}
@@ -253,7 +253,7 @@ func Sizes(r kv.Reader) (map[uint32]change.Size, error) {
 }
 
 func readAll[T stored](r kv.Reader, prefix []byte) (all []T, err error) {
-	err = r.Scan(catalog.Whole(prefix), func(_, b []byte) error {
+	err = r.Scan(kv.Prefix(prefix), func(_, b []byte) error {
 		v, err := decode[T](b)
 		if err == nil {
 			all = append(all, *v)
@@ -270,15 +270,15 @@ type Cursor struct {
 	Key  []byte
 }
 
-func cursorKey(space kv.Space) []byte { return stateKey(keyCursor, value.NewInt(int64(space))) }
+func cursorKey(space kv.Keyspace) []byte { return stateKey(keyCursor, value.NewInt(int64(space))) }
 
 // Entry returns the key and the value that store the cursor of a space.
-func (c Cursor) Entry(space kv.Space) (key, val []byte) {
+func (c Cursor) Entry(space kv.Keyspace) (key, val []byte) {
 	return cursorKey(space), append(binary.BigEndian.AppendUint64(nil, uint64(c.Rows)), c.Key...)
 }
 
 // ReadCursor returns the cursor of a space. It is zero before the first row.
-func ReadCursor(r kv.Reader, space kv.Space) (Cursor, error) {
+func ReadCursor(r kv.Reader, space kv.Keyspace) (Cursor, error) {
 	b, err := r.Get(cursorKey(space))
 	if b == nil || err != nil {
 		return Cursor{}, err

@@ -47,7 +47,7 @@ func (c *Config) Locate(err error) error {
 	}
 	located := new(Error)
 	for _, one := range all {
-		m, ok := errors.AsType[*catalog.Mistake](one)
+		m, ok := errors.AsType[*catalog.Diagnostic](one)
 		if !ok {
 			return err
 		}
@@ -56,7 +56,7 @@ func (c *Config) Locate(err error) error {
 	return located
 }
 
-func (c *Config) diagnostic(m *catalog.Mistake) *hcl.Diagnostic {
+func (c *Config) diagnostic(m *catalog.Diagnostic) *hcl.Diagnostic {
 	d := &hcl.Diagnostic{Severity: hcl.DiagError, Summary: m.Summary, Detail: m.Detail}
 	at, ok := c.places[m.Place]
 	if !ok {

@@ -218,14 +218,14 @@ func TestSigningInToKafka(t *testing.T) {
 	}
 
 	// The broker only hangs up on these, as one that is going down does. So they are waited out, with a hint.
-	for _, mistake := range []struct{ name, address, settings, hint string }{
+	for _, diagnostic := range []struct{ name, address, settings, hint string }{
 		{"no sasl block", k.sasl, k.tls("server", ""), "is SASL missing?"},
 		{"TLS on an open port", k.address, k.tls("server", ""), "is TLS misconfigured"},
 	} {
-		t.Run(mistake.name, func(t *testing.T) {
-			d := readerOf(t, mistake.address, mistake.settings)
+		t.Run(diagnostic.name, func(t *testing.T) {
+			d := readerOf(t, diagnostic.address, diagnostic.settings)
 			d.launch(t)
-			d.awaitLine(t, "source_down", mistake.hint)
+			d.awaitLine(t, "source_down", diagnostic.hint)
 		})
 	}
 

@@ -11,15 +11,15 @@ import (
 	"github.com/ingestd/ingestd/internal/value"
 )
 
-// Fill takes the next rows into an index or a join index, for as long as it
+// Backfill takes the next rows into an index or a join index, for as long as it
 // reads and writes no more than about maxBytes. It returns the rows taken so far
 // in all, and whether those are all. After an error the caller must roll back.
-func (t *Txn) Fill(f catalog.Fill, maxBytes int) (rows int64, done bool, err error) {
-	cursor, err := checkpoint.ReadCursor(t, f.Space())
+func (t *Txn) Backfill(f catalog.Backfill, maxBytes int) (rows int64, done bool, err error) {
+	cursor, err := checkpoint.ReadCursor(t, f.Keyspace())
 	if err != nil {
 		return 0, false, err
 	}
-	span := catalog.Whole(f.From.Space().Append(nil))
+	span := f.From.Keyspace().Range()
 	if cursor.Key != nil {
 		span.Low = value.PrefixEnd(cursor.Key)
 	}
@@ -47,12 +47,12 @@ func (t *Txn) Fill(f catalog.Fill, maxBytes int) (rows int64, done bool, err err
 		}
 		cursor = checkpoint.Cursor{Rows: cursor.Rows + 1, Key: chunk[i].NewKey}
 	}
-	key, val := cursor.Entry(f.Space())
+	key, val := cursor.Entry(f.Keyspace())
 	t.Put(key, val)
 	return cursor.Rows, done, nil
 }
 
-func (t *Txn) fillRow(f catalog.Fill, c *change.Row) error {
+func (t *Txn) fillRow(f catalog.Backfill, c *change.Row) error {
 	if f.Index == nil {
 		j := t.derived.joins[f.Table.ID]
 		return t.reconcile(j, func(want exec.JoinedRow) error { return j.OfLeft(c.New, want) })

@@ -6,6 +6,7 @@ import (
 
 	"github.com/ingestd/ingestd/internal/catalog"
 	"github.com/ingestd/ingestd/internal/change"
+	"github.com/ingestd/ingestd/internal/kv"
 	"github.com/ingestd/ingestd/internal/sql/exec"
 	"github.com/ingestd/ingestd/internal/sql/plan"
 	"github.com/ingestd/ingestd/internal/value"
@@ -59,7 +60,7 @@ func (t *Txn) follow(j *joinIndex, side int, before, after value.Row, want exec.
 	case side == exec.Right:
 		err = j.OfRight(before, false, want)
 	default:
-		err = t.Scan(catalog.Whole(j.Prefix(before)), func(key, _ []byte) error { return want(key, nil) })
+		err = t.Scan(kv.Prefix(j.Prefix(before)), func(key, _ []byte) error { return want(key, nil) })
 	}
 	switch {
 	case err != nil || after == nil:

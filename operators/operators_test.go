@@ -103,7 +103,7 @@ func (s store) land(t *testing.T, writes *overlay.Overlay) string {
 		must(t, run.Each(func(key, val []byte) error {
 			space, rest := kv.Cut(key)
 			text := "x" + keyText(rest)
-			if space == newTable().Space() {
+			if space == newTable().Keyspace() {
 				text = "t" + keyText(rest)
 			} else if len(val) > 0 {
 				text += "=" + keyText(val)

@@ -47,8 +47,8 @@ func (t *Txn) entries(c *change.Row, index *catalog.Index) (gone, made entry, er
 	if hadEntry && getsEntry && t.sameCells(index.Columns) && bytes.Equal(c.OldKey, c.NewKey) {
 		return gone, made, nil
 	}
-	if index.Filling {
-		cursor, err := checkpoint.ReadCursor(t.writes, index.Space())
+	if index.Backfilling {
+		cursor, err := checkpoint.ReadCursor(t.writes, index.Keyspace())
 		if err != nil {
 			return gone, made, err
 		}

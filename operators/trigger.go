@@ -32,8 +32,8 @@ type trigger struct {
 
 func newTrigger(c plan.Context, g catalog.Trigger) *trigger {
 	p, err := plan.TriggerOf(c, g)
-	if mistake, ok := errors.AsType[*catalog.Mistake](err); ok {
-		return &trigger{Trigger: g, unplanned: sqlerr.New(sqlerr.NotReady, "%s", mistake.Detail)}
+	if diagnostic, ok := errors.AsType[*catalog.Diagnostic](err); ok {
+		return &trigger{Trigger: g, unplanned: sqlerr.New(sqlerr.NotReady, "%s", diagnostic.Detail)}
 	}
 	t := &trigger{Trigger: g}
 	if p.Condition != nil {
@@ -68,9 +68,9 @@ func (t *Txn) queue(d *dependents, c *change.Row) {
 	}
 }
 
-// Fire runs the triggers of the statement that has just ended, and all that they
+// FireTriggers runs the triggers of the statement that has just ended, and all that they
 // set off. After an error the caller must roll back.
-func (t *Txn) Fire() error {
+func (t *Txn) FireTriggers() error {
 	if len(t.fired) == 0 {
 		return nil
 	}
@@ -78,8 +78,8 @@ func (t *Txn) Fire() error {
 	return c.fire(1)
 }
 
-// Unfired drops the triggers of the changes since the last Fire.
-func (t *Txn) Unfired() { t.fired, t.firedBytes = nil, 0 }
+// DiscardTriggers drops the triggers of the changes since the last Fire.
+func (t *Txn) DiscardTriggers() { t.fired, t.firedBytes = nil, 0 }
 
 // cascade is all the triggers that one statement sets off.
 type cascade struct {

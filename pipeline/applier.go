@@ -23,11 +23,11 @@ type applier struct {
 	shard   *Shard
 	catalog *catalog.Catalog
 	derived *operators.Derived
-	fills   []catalog.Fill
+	fills   []catalog.Backfill
 	// filling is the space of the fill that the log was last told of, at fillToldAt.
-	filling    kv.Space
+	filling    kv.Keyspace
 	fillToldAt time.Time
-	sweeps     []checkpoint.Sweep
+	sweeps     []checkpoint.Truncation
 	dedup      *dedup.Stage
 	// holding lists the feeds that have lanes or are ending. unfinished says that one can go on without another delivery.
 	holding    []*feed
@@ -61,7 +61,7 @@ func newApplier(s *Shard) (*applier, error) {
 		s.rowID.Store(max(rowID, s.opts.Now().UnixMicro()))
 		s.shape.Store(&v.shape)
 		a.sweeps = slices.Clone(v.sweeps)
-		if a.fills = a.catalog.Fills(); err == nil {
+		if a.fills = a.catalog.Backfills(); err == nil {
 			a.derived, err = operators.Derive(plan.Context{Catalog: a.catalog, Sizes: a.sizes})
 		}
 		return err
@@ -202,7 +202,7 @@ func (b *batch) prefetch(deliveries []*delivery) error {
 	}
 	for _, r := range routes {
 		if r.dedup.InRow {
-			if err := b.dedup.Prepare(r.dedup.Space); err != nil {
+			if err := b.dedup.Prepare(r.dedup.Keyspace); err != nil {
 				return err
 			}
 		}

@@ -125,8 +125,8 @@ func (b *batch) close() error {
 		b.sizes[table] = b.sizes[table].Plus(growth)
 		b.commit.Sizes[table] = b.sizes[table]
 	}
-	b.empty = b.records.Len() == 0 && len(b.changed) == 0 && b.commit.Catalog == nil && b.commit.Sweeps == nil
-	if b.commit.Catalog != nil || b.commit.Sweeps != nil {
+	b.empty = b.records.Len() == 0 && len(b.changed) == 0 && b.commit.Catalog == nil && b.commit.Truncations == nil
+	if b.commit.Catalog != nil || b.commit.Truncations != nil {
 		b.reshaped = &shape{b.catalog, slices.Clone(b.sweeps)}
 	}
 	if !b.empty {
@@ -151,7 +151,7 @@ func (b *batch) land() {
 		s.shape.Store(nil)
 	}
 	if !b.empty {
-		if err := s.store.Land(b.writes, func() error { return s.log.Append(&b.records) }); err != nil {
+		if err := s.store.Apply(b.writes, func() error { return s.log.Append(&b.records) }); err != nil {
 			s.end(err)
 			return
 		}

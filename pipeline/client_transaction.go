@@ -151,7 +151,7 @@ func (t *Transaction) commitDraft(ctx context.Context, changes []change.Row, who
 		return t.applyChanges(ctx, changes)
 	}
 	// What it read cannot be checked in time, so it holds only if nothing at all has changed.
-	position, err := checkpoint.Position(t.view)
+	position, err := checkpoint.LSN(t.view)
 	if err != nil {
 		return err
 	}

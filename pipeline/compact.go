@@ -17,7 +17,7 @@ import (
 func (s *Shard) Compact(ctx context.Context) error {
 	s.log.Roll()
 	for _, t := range s.catalog.Load().Tables {
-		for from := t.Space().Append(nil); from != nil; {
+		for from := t.Keyspace().Append(nil); from != nil; {
 			err := ctx.Err()
 			if err == nil {
 				err = s.do(func(b *batch) (err error) {
@@ -55,7 +55,7 @@ func (b *batch) scrub(table uint32, from []byte) (next []byte, err error) {
 		return nil, nil
 	}
 	var stale []change.Row
-	span, read := catalog.Whole(t.Space().Append(nil)), 0
+	span, read := t.Keyspace().Range(), 0
 	span.Low = from
 	err = b.Scan(span, func(key, row []byte) error {
 		if read > b.shard.budget.batch/32 {

@@ -5,7 +5,6 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/ingestd/ingestd/internal/catalog"
 	"github.com/ingestd/ingestd/internal/value"
 )
 
@@ -32,7 +31,7 @@ trigger "never" {
 	r.query("INSERT INTO t VALUES (1, 'a', 30), (2, 'b', NULL), (3, 'c', 10)")
 	r.configure(strings.Replace(hcl, `column "secret" { type = "text" }`, `drop_columns = ["secret"]`, 1))
 	table := r.shard.catalog.Load().Table("t")
-	for from := table.Space().Append(nil); from != nil; {
+	for from := table.Keyspace().Append(nil); from != nil; {
 		r.must(r.shard.do(func(b *batch) (err error) {
 			from, err = b.scrub(table.ID, from)
 			return err
@@ -41,7 +40,7 @@ trigger "never" {
 	r.cutPower(0)
 
 	r.must(r.shard.read(func(v *view) error {
-		return v.Scan(catalog.Whole(table.Space().Append(nil)), func(key, row []byte) error {
+		return v.Scan(table.Keyspace().Range(), func(key, row []byte) error {
 			if version := value.Row(row).Version(); version != table.Version {
 				return fmt.Errorf("row %x is still of version %d", key, version)
 			}

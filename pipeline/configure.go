@@ -27,12 +27,12 @@ func define(c *config.Config, stored *catalog.Catalog, now time.Time) (*catalog.
 	if err != nil {
 		return nil, c.Locate(err)
 	}
-	var mistakes []error
+	var diagnostics []error
 	for _, p := range c.Pipelines {
 		_, err := newRoute(plan.Context{Catalog: wanted}, p, p.Table)
-		mistakes = append(mistakes, err)
+		diagnostics = append(diagnostics, err)
 	}
-	if err := errors.Join(mistakes...); err != nil {
+	if err := errors.Join(diagnostics...); err != nil {
 		return nil, c.Locate(err)
 	}
 	return wanted, nil
@@ -53,7 +53,7 @@ func (s *Shard) evolveTo(c *config.Config, wanted, stored *catalog.Catalog, rows
 	// The tables' sizes will not do: they lack the open batch, and count blind writes too high.
 	var unread error
 	change, err := catalog.Evolve(stored, wanted, func(t *catalog.Table) bool {
-		err := rows.Scan(catalog.Whole(t.Space().Append(nil)), func(_, _ []byte) error { return kv.ErrStop })
+		err := rows.Scan(t.Keyspace().Range(), func(_, _ []byte) error { return kv.ErrStop })
 		unread = cmp.Or(unread, kv.Stopped(err))
 		return err == nil
 	})
@@ -68,7 +68,7 @@ func (s *Shard) evolveTo(c *config.Config, wanted, stored *catalog.Catalog, rows
 		for _, constraint := range plan.Constraints(t) {
 			err := exec.Query(s.readEnv(s.life), rows, constraint.Query, nil, func([]value.Value) error { return kv.ErrStop })
 			if errors.Is(err, kv.ErrStop) || isEventError(err) {
-				err = c.Locate(&catalog.Mistake{Place: constraint.Place, Summary: "Stored rows break a constraint",
+				err = c.Locate(&catalog.Diagnostic{Place: constraint.Place, Summary: "Stored rows break a constraint",
 					Detail: fmt.Sprintf("Table %q has a row that does not pass %s. Correct such rows with UPDATE first, or give a new column a default.", t.Name, constraint.Name)})
 			}
 			if err != nil {
@@ -86,9 +86,9 @@ func tryGenerating(t *catalog.Table, rows kv.Reader) error {
 	}
 	var env expr.Env
 	var made []byte
-	return rows.Scan(catalog.Whole(t.Space().Append(nil)), func(_, row []byte) (err error) {
+	return rows.Scan(t.Keyspace().Range(), func(_, row []byte) (err error) {
 		if made, err = t.Generate(made[:0], t.Current(row).Cells(nil), &env, false); err != nil {
-			return &catalog.Mistake{Place: catalog.Place{Block: "table", Name: t.Name}, Summary: "Stored rows break a generated column",
+			return &catalog.Diagnostic{Place: catalog.Place{Block: "table", Name: t.Name}, Summary: "Stored rows break a generated column",
 				Detail: fmt.Sprintf("A stored row fails: %v. Correct such rows with UPDATE first, or guard the expression with CASE.", err)}
 		}
 		return nil
@@ -184,7 +184,7 @@ func (b *batch) changeCatalog(change *catalog.Change) error {
 		return err
 	}
 	b.tellOfRebuild(change.Next)
-	b.catalog, b.derived, b.fills = change.Next, derived, change.Next.Fills()
+	b.catalog, b.derived, b.fills = change.Next, derived, change.Next.Backfills()
 	b.commit.Catalog, b.commit.Dropped = change.Next, change.Dropped
 	b.told = append(b.told, func() {
 		for _, step := range change.Steps {
@@ -209,8 +209,8 @@ func (s *Shard) Explain(c *config.Config, pipeline string) (steps []string, err 
 		if err != nil {
 			return err
 		}
-		for planning.Catalog = change.Next; planning.Catalog.Fills() != nil; {
-			planning.Catalog = planning.Catalog.Filled(planning.Catalog.Fills()[0], nil).Next
+		for planning.Catalog = change.Next; planning.Catalog.Backfills() != nil; {
+			planning.Catalog = planning.Catalog.Backfilled(planning.Catalog.Backfills()[0], nil).Next
 		}
 		if p.Mirror == nil {
 			steps, err = explain(planning, p, p.Table)

@@ -97,7 +97,7 @@ func TestAFailedFsyncOfTheLogStopsTheShard(t *testing.T) {
 				t.Fatalf("Wait returned %v", err)
 			}
 			<-r.shard.Failed()
-			if position := r.status().Position; position != failing-1 {
+			if position := r.status().LSN; position != failing-1 {
 				t.Errorf("the store is at position %d, want %d", position, failing-1)
 			}
 			w.check(r)

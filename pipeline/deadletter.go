@@ -122,7 +122,7 @@ func eachLetter(in kv.Reader, c *catalog.Catalog, visit func(*DeadLetter, change
 	if t == nil {
 		return nil
 	}
-	return in.Scan(catalog.Whole(t.Space().Append(nil)), func(key, row []byte) error {
+	return in.Scan(t.Keyspace().Range(), func(key, row []byte) error {
 		row = t.Current(row)
 		cells := value.Row(row).Cells(nil)
 		text := func(at int) string { return strings.Clone(cells[at].Value(value.Text).Str()) }

@@ -50,7 +50,7 @@ func (d *delivery) decode(drop bool) {
 
 // cutAt ends the delivery before one of its chunk's messages, and leaves the others to rest.
 func (d *delivery) cutAt(chunk *source.Chunk, n int) {
-	d.end.Offset, d.end.Mark = chunk.Messages[n-1].Next, chunk.Messages[n-1].Mark
+	d.end.Offset, d.end.ResumeToken = chunk.Messages[n-1].Next, chunk.Messages[n-1].ResumeToken
 	d.rest = &delivery{
 		feed: d.feed, decoded: make(chan struct{}), routes: d.routes, raw: d.raw,
 		chunk: &source.Chunk{Messages: chunk.Messages[n:], End: chunk.End, Release: chunk.Release},
@@ -123,7 +123,7 @@ func (w *decoder) decode(chunk *source.Chunk, d *delivery) {
 			r = w.of(d.route(i))
 		}
 		m.Partition = chunk.End.ID
-		entry := message{offset: m.Offset, next: m.Next, line: m.Line, mark: m.Mark, topic: d.name(m.Topic), tombstone: m.Value == nil}
+		entry := message{offset: m.Offset, next: m.Next, line: m.Line, mark: m.ResumeToken, topic: d.name(m.Topic), tombstone: m.Value == nil}
 		safe, err := w.message(d, r, m, &entry)
 		if routing := d.faultOf(i); routing != nil {
 			err = routing

@@ -118,14 +118,14 @@ func (b *batch) noteSkipped(d *delivery, skipped bool) {
 	}
 }
 
-// ResetGuard has a pipeline forget the events that it has seen, so that it applies them again.
-func (s *Shard) ResetGuard(pipeline string) error {
+// ResetVersions has a pipeline forget the events that it has seen, so that it applies them again.
+func (s *Shard) ResetVersions(pipeline string) error {
 	return s.repair(pipeline, func(_ *config.Pipeline, id uint32) error {
 		return s.do(func(b *batch) error {
-			if slices.ContainsFunc(b.sweeps, func(sweep checkpoint.Sweep) bool { return sweep.Pipeline == id }) {
+			if slices.ContainsFunc(b.sweeps, func(sweep checkpoint.Truncation) bool { return sweep.Pipeline == id }) {
 				return errors.New("the pipeline is applying a truncate; try again when that is done")
 			}
-			return b.changeCatalog(b.catalog.ForgetMarkers(id))
+			return b.changeCatalog(b.catalog.ForgetVersions(id))
 		})
 	})
 }

@@ -6,7 +6,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/ingestd/ingestd/internal/catalog"
+	"github.com/ingestd/ingestd/internal/kv"
 )
 
 const guardedHCL = `
@@ -59,7 +59,7 @@ func TestResettingTheGuardLetsPositionsStartAgain(t *testing.T) {
 	r.expectRows("SELECT id FROM t", []string{"1"})
 
 	r.appendFile("in", guardedEvent("d", 1, 6))
-	r.must(r.shard.ResetGuard("p"))
+	r.must(r.shard.ResetVersions("p"))
 	r.must(r.shard.Wait(t.Context()))
 	r.expectRows("SELECT id FROM t", nil)
 }
@@ -90,7 +90,7 @@ func TestTheHistoryExpiresAndItsWatermarkTakesOver(t *testing.T) {
 			r.must(err)
 			records := func() (n int) {
 				r.must(r.shard.read(func(v *view) error {
-					return v.Scan(catalog.Whole(v.catalog.Pipeline("p").Space().Append(nil)), func(_, _ []byte) error { n++; return nil })
+					return v.Scan(kv.Prefix(v.catalog.Pipeline("p").Keyspace().Append(nil)), func(_, _ []byte) error { n++; return nil })
 				}))
 				return n
 			}

@@ -194,7 +194,7 @@ func (b *batch) message(d *delivery, state *pipelineState, offset *checkpoint.Of
 	if h := state.Halt; h != nil && (h.In == nil || *h.In == offset.Partition && m.offset >= h.Offset) {
 		b.resume(f, state)
 	}
-	offset.Offset, offset.Mark, offset.DeletedKey = m.next, m.mark, 0
+	offset.Offset, offset.ResumeToken, offset.DeletedKey = m.next, m.mark, 0
 	if m.deletes && !m.tombstone {
 		offset.DeletedKey = m.keyHash
 	}
@@ -325,7 +325,7 @@ func (b *batch) runRule(r *route, e *change.Event, hint exec.Hint, check *dedup.
 	for clause := range b.clauses {
 		b.clauses[clause] += r.rule.Clauses()[clause]
 	}
-	return changes, b.Fire()
+	return changes, b.FireTriggers()
 }
 
 // wantsDelete reports whether a delete is to reach the rule.

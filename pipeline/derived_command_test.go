@@ -38,9 +38,9 @@ func loseRow(dir string) error {
 	c, err := checkpoint.Catalog(reader, nil)
 	if err = errors.Join(err, reader.Close()); err == nil {
 		writes := overlay.New(nil, nil)
-		writes.Delete(value.AppendKey(c.Table("staff").Space().Append(nil), value.NewInt(2)))
+		writes.Delete(value.AppendKey(c.Table("staff").Keyspace().Append(nil), value.NewInt(2)))
 		writes.Close()
-		err = errors.Join(store.Land(writes, func() error { return nil }), store.Flush())
+		err = errors.Join(store.Apply(writes, func() error { return nil }), store.Flush())
 	}
 	return errors.Join(err, store.Close())
 }

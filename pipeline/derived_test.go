@@ -160,7 +160,7 @@ func (r *derivedRig) holdFills() {
 func (r *derivedRig) fillChunk() {
 	r.t.Helper()
 	r.must(r.shard.do(func(b *batch) (err error) {
-		if fills := b.catalog.Fills(); fills != nil {
+		if fills := b.catalog.Backfills(); fills != nil {
 			b.fillToldAt = time.Time{}
 			err = b.fill(fills[0])
 		}
@@ -171,7 +171,7 @@ func (r *derivedRig) fillChunk() {
 
 func (r *derivedRig) releaseFills() {
 	r.t.Helper()
-	r.must(r.shard.do(func(b *batch) error { b.fills = b.catalog.Fills(); return nil }))
+	r.must(r.shard.do(func(b *batch) error { b.fills = b.catalog.Backfills(); return nil }))
 }
 
 // changeHeld changes the catalog as Configure does, with no row filled yet.
@@ -203,10 +203,10 @@ func (s *derivedStory) command(d *datadriven.TestData) {
 	case "validate":
 		s.printError(Check(s.base.config))
 	case "plan":
-		position := s.status().Position
+		position := s.status().LSN
 		s.printPlan()
 		s.must(s.shard.do(func(*batch) error { return nil }))
-		if now := s.status().Position; now != position {
+		if now := s.status().LSN; now != position {
 			d.Fatalf(s.t, "the log has moved from %d to %d", position, now)
 		}
 	case "reload":
@@ -342,7 +342,7 @@ func (s *derivedStory) fill(d *datadriven.TestData) {
 	for range rows {
 		s.fillChunk()
 	}
-	for _, f := range s.status().Fills {
+	for _, f := range s.status().Backfills {
 		s.base.printf("%s", strings.Join(strings.Fields(fmt.Sprintf("%s %s: %d of %d %s", f.Table, f.Index, f.Rows, f.Total, f.Error)), " "))
 	}
 }

@@ -10,35 +10,35 @@ import (
 	"github.com/ingestd/ingestd/wal"
 )
 
-// LogRecord is a record of the log, for people and scripts to read.
-type LogRecord struct {
-	Position uint64 `json:"position"`
-	Type     string `json:"type"`
-	Ops      int    `json:"ops"`
-	Table    string `json:"table,omitempty"`
+// WALRecord is a record of the log, for people and scripts to read.
+type WALRecord struct {
+	LSN   uint64 `json:"position"`
+	Type  string `json:"type"`
+	Ops   int    `json:"ops"`
+	Table string `json:"table,omitempty"`
 	// Old has the removed row's key and indexed columns.
 	Old     json.RawMessage `json:"old,omitempty"`
 	New     json.RawMessage `json:"new,omitempty"`
-	Offsets []LogOffset     `json:"offsets,omitempty"`
+	Offsets []WALOffset     `json:"offsets,omitempty"`
 }
 
-// LogOffset is an offset that a commit record carries.
-type LogOffset struct {
+// WALOffset is an offset that a commit record carries.
+type WALOffset struct {
 	Pipeline  string `json:"pipeline"`
 	Topic     string `json:"topic"`
 	Partition int32  `json:"partition"`
 	Offset    int64  `json:"offset"`
 }
 
-// ReadLog visits the records that the log still keeps, oldest first.
-func (s *Shard) ReadLog(visit func(*LogRecord) error) error {
+// ReadWAL visits the records that the log still keeps, oldest first.
+func (s *Shard) ReadWAL(visit func(*WALRecord) error) error {
 	c := s.catalog.Load()
 	tables, pipelines := c.TablesByID(), map[uint32]string{}
 	for _, p := range c.Pipelines {
 		pipelines[p.ID] = p.Name
 	}
 	return s.log.Read(0, func(position uint64, r wal.Record) error {
-		record := &LogRecord{Position: position, Type: r.Type.String(), Ops: r.Type.Ops()}
+		record := &WALRecord{LSN: position, Type: r.Type.String(), Ops: r.Type.Ops()}
 		if t := tables[r.Table]; t != nil {
 			record.Table, record.Old, record.New = t.Name, rowJSON(t, r.Old), rowJSON(t, r.New)
 		}
@@ -48,7 +48,7 @@ func (s *Shard) ReadLog(visit func(*LogRecord) error) error {
 				return err
 			}
 			for _, o := range commit.Offsets {
-				record.Offsets = append(record.Offsets, LogOffset{pipelines[o.Pipeline], o.Topic, o.ID, o.Offset})
+				record.Offsets = append(record.Offsets, WALOffset{pipelines[o.Pipeline], o.Topic, o.ID, o.Offset})
 			}
 		}
 		return visit(record)

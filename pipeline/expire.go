@@ -78,7 +78,7 @@ func (s *Shard) expire(ctx context.Context, table uint32) (refusal, err error) {
 		}
 		var key []byte
 		err := exec.Query(s.readEnv(ctx), v, plan.Expired(t, now), nil, func(row []value.Value) error {
-			key = t.Space().Append(key[:0])
+			key = t.Keyspace().Append(key[:0])
 			for _, v := range row {
 				key = value.AppendKey(key, v)
 			}

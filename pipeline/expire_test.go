@@ -57,7 +57,7 @@ func TestExpiryInChunks(t *testing.T) {
 	r.must(err)
 	size := func() (total int64) {
 		r.must(r.shard.Compact(t.Context()))
-		for _, space := range r.shard.catalog.Load().Table("t").Spaces() {
+		for _, space := range r.shard.catalog.Load().Table("t").Keyspaces() {
 			bytes, err := r.shard.store.DiskUsage(space)
 			r.must(err)
 			total += int64(bytes)

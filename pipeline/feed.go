@@ -31,7 +31,7 @@ type feed struct {
 	// whole is the configuration that it is part of.
 	whole   *config.Config
 	id      uint32
-	markers kv.Space
+	markers kv.Keyspace
 	bounded bool
 	// awaitsTables says that a trigger or a join index may start once a mirror has made its tables, and then refuse an event that is already decoded.
 	awaitsTables bool
@@ -113,7 +113,7 @@ func (s *Shard) startFeed(c *config.Pipeline) {
 // newFeed returns a feed that has no reader yet.
 func (s *Shard) newFeed(whole *config.Config, c *config.Pipeline, stored *catalog.Pipeline, bounded bool, log hclog.Logger) *feed {
 	f := &feed{
-		shard: s, config: c, whole: whole, id: stored.ID, markers: stored.Space(), bounded: bounded,
+		shard: s, config: c, whole: whole, id: stored.ID, markers: stored.Keyspace(), bounded: bounded,
 		lanes: map[change.Partition]*lane{}, stopped: map[change.Partition]bool{},
 		log: log.With("pipeline", c.Name), skips: map[change.Origin]bool{},
 		drained: make(chan struct{}), done: make(chan struct{}),
@@ -265,7 +265,7 @@ func (f *feed) submit(ctx context.Context, chunk *source.Chunk, tables *mirror, 
 		if routed > 0 {
 			// The rest is decoded after these, since it waits for them, and then releases the memory of both.
 			first := &source.Chunk{Messages: chunk.Messages[:routed], End: chunk.End}
-			first.End.Offset, first.End.Mark = chunk.Messages[routed-1].Next, chunk.Messages[routed-1].Mark
+			first.End.Offset, first.End.ResumeToken = chunk.Messages[routed-1].Next, chunk.Messages[routed-1].ResumeToken
 			f.enqueue(d, first, false)
 			chunk.Messages = chunk.Messages[routed:]
 		}

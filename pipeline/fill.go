@@ -12,17 +12,17 @@ func (a *applier) mayFill() bool { return a.fills != nil && a.shard.intake.cause
 
 // fill takes one chunk of rows into an index or a join index. Each batch takes
 // one, so a fill and the pipelines never keep each other waiting for long.
-func (b *batch) fill(f catalog.Fill) error {
+func (b *batch) fill(f catalog.Backfill) error {
 	b.bind(context.Background())
 	b.Savepoint()
-	rows, done, err := b.Fill(f, b.shard.budget.batch/32)
+	rows, done, err := b.Backfill(f, b.shard.budget.batch/32)
 	log := b.shard.opts.Log.With("table", f.Table.Name)
 	if f.Index != nil {
 		log = log.With("index", f.Index.Name)
 	}
 	size, now := b.sizes[f.From.ID], b.shard.opts.Now()
-	if b.filling != f.Space() {
-		b.filling, b.fillToldAt = f.Space(), now
+	if b.filling != f.Keyspace() {
+		b.filling, b.fillToldAt = f.Keyspace(), now
 		log.Info("a fill is under way", "event", "fill_started", "total", size.Rows+size.Blind)
 	}
 	switch {
@@ -42,11 +42,11 @@ func (b *batch) fill(f catalog.Fill) error {
 		}
 		return nil
 	}
-	return b.changeCatalog(b.catalog.Filled(f, err))
+	return b.changeCatalog(b.catalog.Backfilled(f, err))
 }
 
-// FillStatus is the state of an index, or with no Index a join index, that is not complete.
-type FillStatus struct {
+// BackfillStatus is the state of an index, or with no Index a join index, that is not complete.
+type BackfillStatus struct {
 	Table string `json:"table"`
 	Index string `json:"index,omitempty"`
 	// Rows of about Total have been read.
@@ -56,25 +56,25 @@ type FillStatus struct {
 	Error string `json:"error,omitempty"`
 }
 
-func fillStatus(v *view) ([]FillStatus, error) {
+func fillStatus(v *view) ([]BackfillStatus, error) {
 	sizes, err := checkpoint.Sizes(v)
 	if err != nil {
 		return nil, err
 	}
-	all := []FillStatus{}
-	for _, f := range v.catalog.Fills() {
-		cursor, err := checkpoint.ReadCursor(v, f.Space())
+	all := []BackfillStatus{}
+	for _, f := range v.catalog.Backfills() {
+		cursor, err := checkpoint.ReadCursor(v, f.Keyspace())
 		if err != nil {
 			return nil, err
 		}
-		status := FillStatus{Table: f.Table.Name, Rows: cursor.Rows, Total: sizes[f.From.ID].Rows + sizes[f.From.ID].Blind}
+		status := BackfillStatus{Table: f.Table.Name, Rows: cursor.Rows, Total: sizes[f.From.ID].Rows + sizes[f.From.ID].Blind}
 		if f.Index != nil {
 			status.Index = f.Index.Name
 		}
 		all = append(all, status)
 	}
 	for _, f := range v.catalog.Failures {
-		all = append(all, FillStatus{Table: f.Table, Index: f.Index, Error: f.Error})
+		all = append(all, BackfillStatus{Table: f.Table, Index: f.Index, Error: f.Error})
 	}
 	return all, nil
 }

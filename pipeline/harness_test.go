@@ -13,10 +13,10 @@ import (
 	"github.com/hashicorp/go-hclog"
 
 	"github.com/ingestd/ingestd/config"
-	"github.com/ingestd/ingestd/internal/merge"
 	"github.com/ingestd/ingestd/internal/sql/plan"
 	"github.com/ingestd/ingestd/internal/sql/syntax"
 	"github.com/ingestd/ingestd/internal/value"
+	"github.com/ingestd/ingestd/sink/outbound"
 )
 
 // rig is a shard on a file system in memory, with its configuration and its input files in a real folder.
@@ -74,7 +74,7 @@ func (r *rig) restart() {
 	r.shard, err = open(Options{
 		FS: r.fs, Dir: "data", Workers: r.workers, Seed: r.seed, Log: hclog.NewNullLogger(),
 		Now: func() time.Time { return now },
-		NewSink: func(c *config.Sink, _ hclog.Logger) merge.Sink {
+		NewSink: func(c *config.Sink, _ hclog.Logger) outbound.Sink {
 			return &fakeSink{fakeDestination: r.destinations[c.Name]}
 		},
 	}, r.budget)

@@ -83,7 +83,7 @@ func (b *batch) advanceAll() error {
 			return err
 		}
 		// A truncate can still halt its pipeline.
-		truncating := slices.ContainsFunc(b.sweeps, func(s checkpoint.Sweep) bool { return s.Pipeline == f.id })
+		truncating := slices.ContainsFunc(b.sweeps, func(s checkpoint.Truncation) bool { return s.Pipeline == f.id })
 		working := !f.halted && (truncating || len(f.lanes) > 0 && (b.cut || len(b.sweeps) > 0))
 		b.unfinished = b.unfinished || working
 		// Any other wait may need more from the reader, which the drain has stopped.

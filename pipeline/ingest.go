@@ -53,7 +53,7 @@ func (s *Shard) Wait(ctx context.Context) error {
 				stuck = append(stuck, fmt.Errorf("pipeline %q halted", name))
 			}
 		}
-		settled, err := s.awaitCatalog(ctx, func(c *catalog.Catalog) bool { return c.Fills() == nil })
+		settled, err := s.awaitCatalog(ctx, func(c *catalog.Catalog) bool { return c.Backfills() == nil })
 		if err != nil {
 			return err
 		}

@@ -147,7 +147,7 @@ func (b *batch) moveRow(c *config.Pipeline, r *route, hint exec.Hint, state *pip
 
 // keyRecord returns the key of a record about a row's key, or nil if that would be too long.
 func (r *route) keyRecord(kind dedup.Kind, row value.Row, suffix []byte) []byte {
-	key := append(r.table.AppendKey(dedup.AppendKey(nil, r.dedup.Space, kind, int64(r.table.ID)), row.Cells(nil)), suffix...)
+	key := append(r.table.AppendKey(dedup.AppendKey(nil, r.dedup.Keyspace, kind, int64(r.table.ID)), row.Cells(nil)), suffix...)
 	if len(key) > kv.MaxKeyBytes {
 		return nil
 	}

@@ -138,7 +138,7 @@ func TestLowDiskPausesIngestionAndFills(t *testing.T) {
 	setFree(124, true)
 	r.query("DELETE FROM n WHERE id < 20")
 	r.expectRows("SELECT count(*) FROM n", []string{"80"})
-	if fills := r.status().Fills; len(fills) != 1 || fills[0].Rows != 0 {
+	if fills := r.status().Backfills; len(fills) != 1 || fills[0].Rows != 0 {
 		t.Errorf("the fills are %+v, want one that has not begun", fills)
 	}
 

@@ -34,7 +34,7 @@ func withMirrored(c *config.Config, stored *catalog.Catalog) (*catalog.Catalog, 
 				}
 				shape = p.Mirror.Shape(t, shape.Name)
 				if err := excludesKey(shape.Excluded, t.Names(t.Key)); err != nil {
-					return nil, &catalog.Mistake{Place: catalog.Place{Block: "pipeline", Name: p.Name}.Of("exclude", ""), Summary: "Key excluded",
+					return nil, &catalog.Diagnostic{Place: catalog.Place{Block: "pipeline", Name: p.Name}.Of("exclude", ""), Summary: "Key excluded",
 						Detail: fmt.Sprintf("Table %q is stored, and %v.", t.Name, err)}
 				}
 			}

@@ -12,7 +12,7 @@ import (
 	"github.com/ingestd/ingestd/checkpoint"
 	"github.com/ingestd/ingestd/config"
 	"github.com/ingestd/ingestd/internal/catalog"
-	"github.com/ingestd/ingestd/internal/merge"
+	"github.com/ingestd/ingestd/sink/outbound"
 	"github.com/ingestd/ingestd/wal"
 )
 
@@ -59,7 +59,7 @@ func (o *outlet) run(ctx context.Context) {
 		if ctx.Err() != nil {
 			return
 		}
-		if errors.Is(err, errReshaped) || errors.Is(err, wal.ErrCut) {
+		if errors.Is(err, errReshaped) || errors.Is(err, wal.ErrTrimmed) {
 			continue
 		}
 		var wait time.Duration
@@ -80,11 +80,11 @@ func (o *outlet) run(ctx context.Context) {
 // link is one connection of an outlet, for one shape of its table.
 type link struct {
 	*outlet
-	sink   merge.Sink
+	sink   outbound.Sink
 	id     uint32
 	stored *catalog.Table
-	table  *merge.Table
-	terms  merge.Terms
+	table  *outbound.Table
+	terms  outbound.Terms
 	// cursor is nil while the destination needs a snapshot.
 	cursor   *wal.Cursor
 	sequence int64
@@ -103,12 +103,12 @@ func (l *link) follow(ctx context.Context) error {
 			if sink, t := v.catalog.Sink(l.config.Name), v.catalog.Table(l.config.Table); sink == nil || sink.ID != l.id || !sameColumns(t, l.stored) {
 				return errReshaped
 			}
-			if last, err = checkpoint.Position(v); err == nil && l.cursor == nil {
+			if last, err = checkpoint.LSN(v); err == nil && l.cursor == nil {
 				err = l.snapshot(ctx, v, last)
 			}
 			return err
 		})
-		for err == nil && l.cursor.Position < last {
+		for err == nil && l.cursor.LSN < last {
 			err = l.deliver(ctx, last)
 		}
 		if err != nil {
@@ -136,26 +136,26 @@ func (l *link) open(ctx context.Context) error {
 	err := l.shard.await(ctx, func() error {
 		return l.shard.read(func(v *view) error {
 			sink := v.catalog.Sink(l.config.Name)
-			if l.stored = v.catalog.Table(l.config.Table); sink != nil && l.stored != nil && !l.stored.Filling() {
-				l.id, l.table = sink.ID, merge.NewTable(l.stored)
+			if l.stored = v.catalog.Table(l.config.Table); sink != nil && l.stored != nil && !l.stored.Backfilling() {
+				l.id, l.table = sink.ID, outbound.NewTable(l.stored)
 				return nil
 			}
-			position, err := checkpoint.Position(v)
+			position, err := checkpoint.LSN(v)
 			if err != nil {
 				return err
 			}
 			l.held.Store(position)
-			l.update(func(s *SinkStatus) { s.State, s.Position = "waiting", position })
+			l.update(func(s *SinkStatus) { s.State, s.LSN = "waiting", position })
 			return errHeld
 		})
 	})
 	if err == nil {
 		l.terms, err = l.sink.Open(ctx, l.table)
 	}
-	if m := l.terms.Mark; err == nil && m != nil {
-		if l.sequence = m.Sequence; m.Epoch == l.shard.log.Epoch() && m.Sink == l.id && l.table.Follows(m) && l.shard.log.Keeps(m.Position, m.Salt) {
-			l.held.Store(m.Position)
-			l.cursor = l.shard.log.After(m.Position)
+	if m := l.terms.Bookmark; err == nil && m != nil {
+		if l.sequence = m.Sequence; m.Epoch == l.shard.log.Epoch() && m.Sink == l.id && l.table.Follows(m) && l.shard.log.Keeps(m.LSN, m.Salt) {
+			l.held.Store(m.LSN)
+			l.cursor = l.shard.log.After(m.LSN)
 		}
 	}
 	return err
@@ -163,7 +163,7 @@ func (l *link) open(ctx context.Context) error {
 
 func (l *link) snapshot(ctx context.Context, v *view, position uint64) error {
 	l.held.Store(position)
-	x, err := merge.Begin(ctx, l.sink, l.table, l.terms, l.sequence, true)
+	x, err := outbound.Begin(ctx, l.sink, l.table, l.terms, l.sequence, true)
 	if err != nil {
 		return err
 	}
@@ -174,7 +174,7 @@ func (l *link) snapshot(ctx context.Context, v *view, position uint64) error {
 		}
 	})
 	var rows int64
-	err = v.Scan(catalog.Whole(l.stored.Space().Append(nil)), func(_, row []byte) error {
+	err = v.Scan(l.stored.Keyspace().Range(), func(_, row []byte) error {
 		rows++
 		return x.Add(ctx, nil, row)
 	})
@@ -192,10 +192,10 @@ func (l *link) snapshot(ctx context.Context, v *view, position uint64) error {
 // deliver sends whole batches up to last. Where none changed the table, it
 // commits only once the mark holds back a segment of the log.
 func (l *link) deliver(ctx context.Context, last uint64) error {
-	var x *merge.Exchange
+	var x *outbound.Transaction
 	begin := func() (err error) {
 		if x == nil {
-			x, err = merge.Begin(ctx, l.sink, l.table, l.terms, l.sequence, false)
+			x, err = outbound.Begin(ctx, l.sink, l.table, l.terms, l.sequence, false)
 		}
 		return err
 	}
@@ -217,15 +217,15 @@ func (l *link) deliver(ctx context.Context, last uint64) error {
 	return l.commit(ctx, x)
 }
 
-func (l *link) commit(ctx context.Context, x *merge.Exchange) error {
-	mark := l.table.Mark()
+func (l *link) commit(ctx context.Context, x *outbound.Transaction) error {
+	mark := l.table.Bookmark()
 	mark.Epoch, mark.Sink = l.shard.log.Epoch(), l.id
-	mark.Position, mark.Salt = l.cursor.Position, l.shard.log.Salt(l.cursor.Position)
+	mark.LSN, mark.Salt = l.cursor.LSN, l.shard.log.Salt(l.cursor.LSN)
 	if err := x.Commit(ctx, &mark); err != nil {
 		return err
 	}
 	l.sequence = mark.Sequence
-	l.held.Store(mark.Position)
+	l.held.Store(mark.LSN)
 	l.reached()
 	return nil
 }
@@ -236,6 +236,6 @@ func (l *link) reached() {
 		if s.Error != "" {
 			l.log.Warn("a sink delivers again", "event", "sink_up")
 		}
-		s.State, s.Error, s.Position, s.Changes, l.failures = "running", "", l.cursor.Position, l.sequence, 0
+		s.State, s.Error, s.LSN, s.Changes, l.failures = "running", "", l.cursor.LSN, l.sequence, 0
 	})
 }

@@ -15,9 +15,9 @@ import (
 	"github.com/cockroachdb/pebble/v2/vfs"
 
 	"github.com/ingestd/ingestd/internal/change"
-	"github.com/ingestd/ingestd/internal/merge"
 	"github.com/ingestd/ingestd/internal/sqlerr"
 	"github.com/ingestd/ingestd/internal/value"
+	"github.com/ingestd/ingestd/sink/outbound"
 )
 
 // fakeDestination is a table elsewhere that notices a change that is lost, repeated or out of order.
@@ -26,16 +26,16 @@ type fakeDestination struct {
 	mu sync.Mutex
 	// fails is asked before each call, and once more after a commit has taken effect.
 	fails     func() bool
-	terms     merge.Terms
+	terms     outbound.Terms
 	rows      map[string]string
 	snapshots int
 }
 
 type fakeSink struct {
 	*fakeDestination
-	table   *merge.Table
+	table   *outbound.Table
 	replace bool
-	changes []merge.Change
+	changes []outbound.Change
 }
 
 var errOutage = errors.New("an outage")
@@ -55,23 +55,23 @@ func (d *fakeDestination) setFails(fails func() bool) {
 	d.fails = fails
 }
 
-func (s *fakeSink) Open(_ context.Context, t *merge.Table) (merge.Terms, error) {
+func (s *fakeSink) Open(_ context.Context, t *outbound.Table) (outbound.Terms, error) {
 	s.table = t
 	return s.terms, s.trouble()
 }
 
-func (s *fakeSink) Begin(_ context.Context, replace bool) ([]merge.Writer, error) {
+func (s *fakeSink) Begin(_ context.Context, replace bool) ([]outbound.Writer, error) {
 	s.replace, s.changes = replace, nil
-	return []merge.Writer{s, s, s}, s.trouble()
+	return []outbound.Writer{s, s, s}, s.trouble()
 }
 
-func (s *fakeSink) Store(_ context.Context, page []merge.Change) error {
+func (s *fakeSink) Store(_ context.Context, page []outbound.Change) error {
 	s.changes = append(s.changes, page...)
 	return s.trouble()
 }
 
-func (*fakeSink) Finish(context.Context) (merge.Fragment, error) { return merge.Fragment{}, nil }
-func (*fakeSink) Close()                                         {}
+func (*fakeSink) Finish(context.Context) (outbound.Fragment, error) { return outbound.Fragment{}, nil }
+func (*fakeSink) Close()                                            {}
 
 func (s *fakeSink) print(row []value.Value) (key, text string) {
 	var printed printedRows
@@ -79,13 +79,13 @@ func (s *fakeSink) print(row []value.Value) (key, text string) {
 		return "", ""
 	}
 	_ = printed.Row(slices.DeleteFunc(slices.Clone(row), func(v value.Value) bool { return v.IsNull() }))
-	if s.table.Columns[s.table.Key[0]].Name == merge.RowKey {
+	if s.table.Columns[s.table.Key[0]].Name == outbound.RowKey {
 		printed[0] = printed[0][:strings.LastIndex(printed[0], " ")]
 	}
 	return row[s.table.Key[0]].String(), printed[0]
 }
 
-func (s *fakeSink) Commit(_ context.Context, _ []merge.Fragment, mark merge.Mark) error {
+func (s *fakeSink) Commit(_ context.Context, _ []outbound.Fragment, mark outbound.Bookmark) error {
 	if err := s.trouble(); err != nil {
 		return err
 	}
@@ -99,14 +99,14 @@ func (s *fakeSink) Commit(_ context.Context, _ []merge.Fragment, mark merge.Mark
 		if s.rows[oldKey] != old || c.Old == nil && s.rows[newKey] != "" || c.Op == change.Update && (oldKey != newKey || s.terms.DeleteInsert) {
 			s.t.Errorf("%s from %q to %q meets %q", c.Op, old, now, s.rows[oldKey]+s.rows[newKey])
 		}
-		if last := s.terms.Mark; c.Sequence > mark.Sequence || last != nil && c.Sequence <= last.Sequence {
+		if last := s.terms.Bookmark; c.Sequence > mark.Sequence || last != nil && c.Sequence <= last.Sequence {
 			s.t.Errorf("sequence %d is outside its transaction", c.Sequence)
 		}
 		if delete(s.rows, oldKey); c.New != nil {
 			s.rows[newKey] = now
 		}
 	}
-	s.terms.Mark = &mark
+	s.terms.Bookmark = &mark
 	s.mu.Unlock()
 	return s.trouble()
 }
@@ -217,8 +217,8 @@ func TestASinkTakesASnapshotOnlyWhereTheLogCannotBringItLevel(t *testing.T) {
 		{"a new column with a default", func() { columns += "column \"b\" {\ntype = \"int\"\ndefault = \"7\"\n}\n" }, true},
 		{"a time without the sink", func() { r.level(fmt.Sprintf(sunkTables, columns)); r.query("UPDATE t SET n = 0") }, true},
 		{"a reset", func() { r.must(r.shard.ResetSink("t")) }, true},
-		{"another epoch", func() { r.restart(); d.terms.Mark.Epoch++ }, true},
-		{"a mark that is ahead", func() { r.restart(); d.terms.Mark.Position += 100 }, true},
+		{"another epoch", func() { r.restart(); d.terms.Bookmark.Epoch++ }, true},
+		{"a mark that is ahead", func() { r.restart(); d.terms.Bookmark.LSN += 100 }, true},
 	} {
 		r.shard.stopOutlets()
 		before := d.snapshots
@@ -247,7 +247,7 @@ func TestASinkTakesASnapshotFromAnOlderCopyThatHasPassedItsMark(t *testing.T) {
 	r.stop()
 	r.fs, r.seed = older, [32]byte{1} // a daemon has a new seed at each start
 	r.restart()
-	for i := 0; r.shard.log.Last() <= d.terms.Mark.Position; i++ {
+	for i := 0; r.shard.log.Last() <= d.terms.Bookmark.LSN; i++ {
 		r.query(fmt.Sprintf("INSERT INTO t VALUES (%d, 0)", i))
 	}
 	r.level(hcl)
@@ -281,7 +281,7 @@ func TestASinkThatIsDownHoldsTheLogAndThenPausesIngestion(t *testing.T) {
 	if status := r.status(); !strings.Contains(status.Blocked[0], `sink "t"`) || status.Sinks[0].Error != errOutage.Error() {
 		t.Errorf("status says %q and %+v", status.Blocked, status.Sinks)
 	}
-	if r.must(r.shard.log.Cut(r.shard.heldBySinks())); len(r.query("SELECT 1 FROM t WHERE id = -1")) > 0 {
+	if r.must(r.shard.log.Trim(r.shard.heldBySinks())); len(r.query("SELECT 1 FROM t WHERE id = -1")) > 0 {
 		t.Error("an event was applied during the pause")
 	}
 	d.setFails(nil)

@@ -17,9 +17,9 @@ type SinkStatus struct {
 	Table string `json:"table"`
 	// State is starting, waiting, snapshot, running, down or stopped.
 	State string `json:"state"`
-	// Position is that of the last batch that it has delivered, and Changes counts all that its destination has taken.
-	Position uint64 `json:"position"`
-	Changes  int64  `json:"changes"`
+	// LSN is that of the last batch that it has delivered, and Changes counts all that its destination has taken.
+	LSN     uint64 `json:"position"`
+	Changes int64  `json:"changes"`
 	// Backlog is the bytes of the log that it holds back, in whole segments.
 	Backlog int64  `json:"backlog"`
 	Error   string `json:"error,omitempty"`
@@ -119,7 +119,7 @@ func (s *Shard) awaitOutlets(ctx context.Context) (failed error) {
 			if failures >= sinkAttempts {
 				failed = errors.Join(failed, fmt.Errorf("sink %q is down: %s", sink.Name, status.Error))
 			}
-			if failures >= sinkAttempts || status.Position >= last {
+			if failures >= sinkAttempts || status.LSN >= last {
 				break
 			}
 			select {

@@ -96,5 +96,5 @@ func (b *batch) retire(t *catalog.Table, key []byte, row value.Row) error {
 	if err := b.Apply(&change.Row{Table: t, Old: row, OldKey: key}); err != nil {
 		return err
 	}
-	return b.Fire()
+	return b.FireTriggers()
 }

@@ -84,7 +84,7 @@ func (s *Shard) Rebuild(ctx context.Context, pipeline string, report Reporter) (
 // startRebuild returns the pipeline's rebuild, which it starts unless it is under way.
 func (s *Shard) startRebuild(ctx context.Context, pipeline string) (*catalog.Rebuild, error) {
 	c := s.configuration()
-	stored, err := s.awaitCatalog(ctx, func(c *catalog.Catalog) bool { return c.Fills() == nil })
+	stored, err := s.awaitCatalog(ctx, func(c *catalog.Catalog) bool { return c.Backfills() == nil })
 	if err != nil {
 		return nil, err
 	}
@@ -186,7 +186,7 @@ func (b *batch) shadowStarts(shadow catalog.Pipeline, spans []source.Span) (star
 		case o.Identity != start.Identity || o.Offset < start.Offset:
 			return nil, lostPlace(shadow.Name, o)
 		case o.Began > start.Offset:
-			start.Offset, start.Mark = o.Began, 0
+			start.Offset, start.ResumeToken = o.Began, 0
 		}
 		starts = append(starts, checkpoint.Offset{Pipeline: shadow.ID, Position: start, Began: start.Offset})
 	}

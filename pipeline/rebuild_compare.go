@@ -41,7 +41,7 @@ type side struct {
 // each visits the rows with their visible cells, which are valid only during the visit.
 func (s side) each(visit func(cells []value.Cell) error) error {
 	var cells []value.Cell
-	return s.Scan(catalog.Whole(s.table.Space().Append(nil)), func(_, row []byte) error {
+	return s.Scan(s.table.Keyspace().Range(), func(_, row []byte) error {
 		cells = s.table.Current(row).Cells(cells[:0])
 		return visit(cells[:len(s.table.Visible())])
 	})

@@ -33,9 +33,9 @@ type relay struct {
 	// deleted is the hash of the key that a partition's last message deleted, or zero.
 	deleted map[change.Partition]uint64
 
-	parcels [][][]byte // by shard
-	bytes   int
-	sent    []*delivery
+	envelopes [][][]byte // by shard
+	bytes     int
+	sent      []*delivery
 }
 
 // originPrefix tells the partition that messages came from, from the same one as this shard reads it. No Kafka topic has a colon.
@@ -52,7 +52,7 @@ const (
 func (f *feed) relay(ctx context.Context, at map[change.Partition]int64, stored []checkpoint.Offset) error {
 	r := &relay{
 		feed: f, decoder: f.newDecoder(), had: map[change.Partition]change.Position{}, deleted: map[change.Partition]uint64{},
-		parcels: make([][][]byte, f.whole.Catalog.Shards),
+		envelopes: make([][][]byte, f.whole.Catalog.Shards),
 	}
 	for _, o := range stored {
 		r.had[o.Partition], r.deleted[o.Partition] = o.Position, o.DeletedKey
@@ -118,7 +118,7 @@ func (r *relay) pack(ctx context.Context, chunk *source.Chunk) (stuck error) {
 		}
 	}
 	d := &delivery{feed: r.feed, decoded: make(chan struct{}), end: chunk.End, relayed: &relayed{deleted: r.deleted[chunk.End.Partition]}}
-	parcels, wanted := make([][]byte, len(r.parcels)), make([]bool, len(r.parcels))
+	envelopes, wanted := make([][]byte, len(r.envelopes)), make([]bool, len(r.envelopes))
 	for i := range chunk.Messages {
 		m := &chunk.Messages[i]
 		m.Partition = chunk.End.ID
@@ -130,7 +130,7 @@ func (r *relay) pack(ctx context.Context, chunk *source.Chunk) (stuck error) {
 		}
 		if err != nil {
 			if stuck = (unplaced{err, chunk.End.Partition, m.Offset}); i > 0 {
-				d.end.Offset, d.end.Mark = chunk.Messages[i-1].Next, chunk.Messages[i-1].Mark
+				d.end.Offset, d.end.ResumeToken = chunk.Messages[i-1].Next, chunk.Messages[i-1].ResumeToken
 			} else {
 				d = nil
 			}
@@ -146,18 +146,18 @@ func (r *relay) pack(ctx context.Context, chunk *source.Chunk) (stuck error) {
 				m.Value = m.Value[:change.MaxMessageBytes+1]
 			}
 		}
-		for shard := range parcels {
-			if wanted[shard] && parcels[shard] == nil {
-				parcels[shard] = slices.Grow(change.StartParcel(chunk.End), (len(m.Value)+64)*(len(chunk.Messages)-i)/len(parcels)%(1<<20))
+		for shard := range envelopes {
+			if wanted[shard] && envelopes[shard] == nil {
+				envelopes[shard] = slices.Grow(change.StartEnvelope(chunk.End), (len(m.Value)+64)*(len(chunk.Messages)-i)/len(envelopes)%(1<<20))
 			}
 			if wanted[shard] {
-				parcels[shard] = change.AppendToParcel(parcels[shard], m)
+				envelopes[shard] = change.AppendToEnvelope(envelopes[shard], m)
 			}
 		}
 	}
-	for shard, parcel := range parcels {
-		if parcel != nil {
-			r.parcels[shard], r.bytes = append(r.parcels[shard], parcel), r.bytes+len(parcel)
+	for shard, envelope := range envelopes {
+		if envelope != nil {
+			r.envelopes[shard], r.bytes = append(r.envelopes[shard], envelope), r.bytes+len(envelope)
 		}
 	}
 	if chunk.Release != nil {
@@ -209,14 +209,14 @@ func (r *relay) address(m *change.Message, wanted []bool, last *relayed) (repeat
 
 func (r *relay) send(ctx context.Context, backlog bool) error {
 	if r.bytes > 0 {
-		if err := r.shard.opts.Send(ctx, r.config.Exchange, r.parcels); err != nil {
+		if err := r.shard.opts.Send(ctx, r.config.Exchange, r.envelopes); err != nil {
 			return err
 		}
 	}
 	for _, d := range r.sent {
 		r.shard.queue.push(d, backlog)
 	}
-	r.parcels, r.bytes, r.sent = make([][][]byte, len(r.parcels)), 0, nil
+	r.envelopes, r.bytes, r.sent = make([][][]byte, len(r.envelopes)), 0, nil
 	return nil
 }
 
@@ -224,7 +224,7 @@ func (r *relay) send(ctx context.Context, backlog bool) error {
 func (r *relay) receive(ctx context.Context, chunk *source.Chunk, backlog bool) error {
 	backlog = backlog || r.reader.Ends()[chunk.End.Partition] > chunk.End.Offset+1 // an offset here stands for many events
 	for _, m := range chunk.Messages {
-		p, err := change.ReadParcel(m.Value)
+		p, err := change.ReadEnvelope(m.Value)
 		if err != nil {
 			return fmt.Errorf("the message at offset %d of topic %q partition %d cannot be read: %w", m.Offset, chunk.End.Topic, chunk.End.ID, err)
 		}

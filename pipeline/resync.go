@@ -99,14 +99,14 @@ func writes(p *config.Pipeline, stored *catalog.Catalog, t *catalog.Table) bool 
 }
 
 func (b *batch) markSeen(r *route, e *change.Event) {
-	b.scratch = r.resync.AppendMark(b.scratch[:0], r.table.AppendKey(nil, e.Row.Cells(nil)))
+	b.scratch = r.resync.AppendSeenKey(b.scratch[:0], r.table.AppendKey(nil, e.Row.Cells(nil)))
 	if len(b.scratch) <= kv.MaxKeyBytes {
 		b.Put(b.scratch, []byte{1})
 	}
 }
 
 func unseen(in kv.Reader, r *catalog.Resync, rowKey []byte) (bool, error) {
-	key := r.AppendMark(nil, rowKey)
+	key := r.AppendSeenKey(nil, rowKey)
 	mark, err := in.Get(key)
 	return mark == nil && len(key) <= kv.MaxKeyBytes, err
 }
@@ -174,7 +174,7 @@ func (s *Shard) deleteUnseen(ctx context.Context, table string, how resyncEnd, r
 			return cmp.Or(err, noResync(table))
 		}
 		if !how.complete && sizes[t.ID].Rows > 0 {
-			if err := v.Scan(catalog.Whole(r.Space().Append(nil)), func(_, _ []byte) error { return kv.ErrStop }); !errors.Is(err, kv.ErrStop) {
+			if err := v.Scan(r.Keyspace().Range(), func(_, _ []byte) error { return kv.ErrStop }); !errors.Is(err, kv.ErrStop) {
 				return cmp.Or(err, fmt.Errorf("no row of table %q has come since the resync started; have the connector take a new snapshot first", table))
 			}
 		}
@@ -187,7 +187,7 @@ func (s *Shard) deleteUnseen(ctx context.Context, table string, how resyncEnd, r
 		if err != nil {
 			return err
 		}
-		return v.Scan(catalog.Whole(t.Space().Append(nil)), func(key, row []byte) error {
+		return v.Scan(t.Keyspace().Range(), func(key, row []byte) error {
 			report("looking for rows that are gone", found.Kept+found.Gone, sizes[t.ID].Rows)
 			gone, err := unseen(v, r, key)
 			if !gone || err != nil {

@@ -108,7 +108,7 @@ func (f *feed) fetch(ctx context.Context, v *view, l *DeadLetter) (*change.Messa
 	var in *change.Partition
 	for _, o := range offsets {
 		if o.ID == l.Partition && (o.Topic == l.Topic || f.config.Source.Kind == config.NATS) {
-			in, o.Offset, o.Mark = &o.Partition, l.Offset, 0
+			in, o.Offset, o.ResumeToken = &o.Partition, l.Offset, 0
 		}
 		stored = append(stored, o.Position)
 	}

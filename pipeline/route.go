@@ -76,13 +76,13 @@ func (r *route) planDedup(c *catalog.Catalog, p *config.Pipeline) (err error) {
 	column := func(setting, name string) int {
 		i := slices.IndexFunc(names, func(n string) bool { return strings.EqualFold(n, name) })
 		if i < 0 || o.Columns[i].Computed() {
-			err = &catalog.Mistake{Place: at.Of(setting, ""), Summary: "Unknown column",
+			err = &catalog.Diagnostic{Place: at.Of(setting, ""), Summary: "Unknown column",
 				Detail: fmt.Sprintf("The events for table %q have no column %q. %s", t.Name, name, suggest.Name(name, names))}
 		}
 		return i
 	}
 	*spec = dedup.Spec{
-		Space: c.Pipeline(p.Name).Space(), Name: tableName(t), Table: t, Columns: o.Columns,
+		Keyspace: c.Pipeline(p.Name).Keyspace(), Name: tableName(t), Table: t, Columns: o.Columns,
 		Column: dedup.BySource, ReadsOldRows: o.Rule || p.Where != "", AllowsEqualRows: !o.Rule && t.Keyless(),
 	}
 	switch {
@@ -106,7 +106,7 @@ func (r *route) planDedup(c *catalog.Catalog, p *config.Pipeline) (err error) {
 	spec.Column = column("order_by", p.OrderBy)
 	o.Also = append(slices.Clip(o.Also), spec.Column)
 	if spec.Key == nil && p.Mirror == nil {
-		err = &catalog.Mistake{Place: at.Of("order_by", ""), Summary: "Missing key",
+		err = &catalog.Diagnostic{Place: at.Of("order_by", ""), Summary: "Missing key",
 			Detail: fmt.Sprintf("Table %q has no primary key, so order_by a column needs key: the columns that name a row at the source.", t.Name)}
 	}
 	return err
@@ -128,20 +128,20 @@ func planRule(planning plan.Context, p *config.Pipeline, table string) (*plan.Ru
 	at, strategy := catalog.Place{Block: "pipeline", Name: p.Name}, plan.ParseStrategy(p.Strategy)
 	switch {
 	case p.Strategy != "" && strategy == "":
-		return nil, &catalog.Mistake{Place: at.Of("strategy", ""), Summary: "Unknown strategy",
+		return nil, &catalog.Diagnostic{Place: at.Of("strategy", ""), Summary: "Unknown strategy",
 			Detail: fmt.Sprintf("There is no strategy %q. %s", p.Strategy, suggest.Name(p.Strategy, plan.StrategyNames))}
 	case strategy == plan.BlindWrite && p.OrderGiven && p.OrderBy != config.ByArrival:
-		return nil, &catalog.Mistake{Place: at.Of("strategy", ""), Summary: "Invalid strategy", Detail: "This cannot be a blind write: order_by reads what is stored of each key."}
+		return nil, &catalog.Diagnostic{Place: at.Of("strategy", ""), Summary: "Invalid strategy", Detail: "This cannot be a blind write: order_by reads what is stored of each key."}
 	case p.Rule == "":
 		rule, err := plan.DefaultRule(planning, planning.Catalog.Table(table), p.Where, strategy)
-		if m, ok := errors.AsType[*catalog.Mistake](err); ok {
+		if m, ok := errors.AsType[*catalog.Diagnostic](err); ok {
 			m.Place = at.Of("where", "")
 			return nil, m
 		}
 		return rule, catalog.BadSQL(at.Of("strategy", ""), "Invalid strategy", "", err)
 	}
 	rule, err := plan.SQLRule(planning, p.Rule, p.Columns, strategy)
-	if m, ok := errors.AsType[*catalog.Mistake](err); ok { // in a column's default
+	if m, ok := errors.AsType[*catalog.Diagnostic](err); ok { // in a column's default
 		m.Place = at.Of(m.Place.Part, m.Place.PartName)
 		return nil, m
 	}
@@ -160,7 +160,7 @@ func (f *feed) awaitRoute(ctx context.Context) (err error) {
 			_, err := plan.TriggerOf(planning, g)
 			return err != nil
 		})
-		if usable || c.Fills() == nil {
+		if usable || c.Backfills() == nil {
 			return true
 		}
 		f.update(func(l *liveState) { l.state = waiting })

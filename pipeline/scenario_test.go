@@ -164,9 +164,9 @@ func (s *scenario) verify() {
 func (s *scenario) printLog() {
 	var last uint64
 	var commit string
-	s.must(s.shard.ReadLog(func(r *LogRecord) error {
-		switch last = r.Position; {
-		case r.Position <= s.printed, r.Type == "put": // how many of those there are depends on the batches too
+	s.must(s.shard.ReadWAL(func(r *WALRecord) error {
+		switch last = r.LSN; {
+		case r.LSN <= s.printed, r.Type == "put": // how many of those there are depends on the batches too
 		case r.Type != "commit":
 			s.printf("%s ops=%d %s old=%s new=%s", r.Type, r.Ops, r.Table, r.Old, r.New)
 		case r.Offsets != nil:
@@ -181,7 +181,7 @@ func (s *scenario) printLog() {
 func (s *scenario) printKept() {
 	var records int
 	var newest string
-	s.must(s.shard.ReadLog(func(r *LogRecord) error {
+	s.must(s.shard.ReadWAL(func(r *WALRecord) error {
 		if records++; r.New != nil {
 			newest = string(r.New)
 		}

@@ -379,7 +379,7 @@ func (w *schemaWorld) round() (writes, cuts int) {
 			w.fillChunk()
 		}
 		midway := 0
-		if fills := w.status().Fills; held && len(fills) > 0 && fills[0].Rows > 0 {
+		if fills := w.status().Backfills; held && len(fills) > 0 && fills[0].Rows > 0 {
 			midway = 1
 		}
 		if w.rng.IntN(12) > 0 {

@@ -25,12 +25,12 @@ import (
 	"github.com/ingestd/ingestd/internal/catalog"
 	"github.com/ingestd/ingestd/internal/durable"
 	"github.com/ingestd/ingestd/internal/kv"
-	"github.com/ingestd/ingestd/internal/merge"
 	"github.com/ingestd/ingestd/internal/overlay"
 	"github.com/ingestd/ingestd/internal/sql/exec"
 	"github.com/ingestd/ingestd/internal/tuning"
 	"github.com/ingestd/ingestd/operators"
 	"github.com/ingestd/ingestd/sink"
+	"github.com/ingestd/ingestd/sink/outbound"
 	"github.com/ingestd/ingestd/wal"
 )
 
@@ -48,10 +48,10 @@ type Options struct {
 	// Seed is the source of all that is random.
 	Seed [32]byte
 	// NewSink returns a sink that has yet to connect.
-	NewSink func(*config.Sink, hclog.Logger) merge.Sink
+	NewSink func(*config.Sink, hclog.Logger) outbound.Sink
 	// Shard is its number in a cluster. Send then commits parcels, by the shard that each is for, to a topic.
 	Shard int
-	Send  func(ctx context.Context, topic string, parcels [][][]byte) error
+	Send  func(ctx context.Context, topic string, envelopes [][][]byte) error
 	// Gather, unless nil, makes it a cluster's gateway, which holds no rows: statements
 	// read what Gather returns for its catalog, up to the call of done, and cannot write.
 	Gather func(*catalog.Catalog) (rows kv.Reader, done func())
@@ -170,7 +170,7 @@ func open(opts Options, budget budget) (*Shard, error) {
 	s.store.Trust()
 	s.publish(s.recovery.Catalog)
 	s.landing.Store(new(make(chan struct{})))
-	s.checkpointed = s.recovery.Position - uint64(s.recovery.Batches)
+	s.checkpointed = s.recovery.LSN - uint64(s.recovery.Batches)
 	a, err := newApplier(s)
 	if err != nil {
 		return nil, errors.Join(err, s.log.Close(), s.store.Close())
@@ -184,7 +184,7 @@ func open(opts Options, budget budget) (*Shard, error) {
 
 // Recovered returns the log's position at Open, and how many batches and records were replayed to reach it.
 func (s *Shard) Recovered() (position uint64, batches, records int) {
-	return s.recovery.Position, s.recovery.Batches, s.recovery.Records
+	return s.recovery.LSN, s.recovery.Batches, s.recovery.Records
 }
 
 // Failed is closed when the shard cannot go on, as after a failed write. Close then says why.
@@ -234,7 +234,7 @@ func (s *Shard) checkpoint() error {
 	s.checkpointing.Lock()
 	defer s.checkpointing.Unlock()
 	if s.log.Last() == s.checkpointed {
-		return s.log.Cut(min(s.checkpointed, s.heldBySinks())) // a sink may have moved on
+		return s.log.Trim(min(s.checkpointed, s.heldBySinks())) // a sink may have moved on
 	}
 	position, err := checkpoint.Take(s.store, s.log, s.heldBySinks())
 	if err != nil {

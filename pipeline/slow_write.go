@@ -80,7 +80,7 @@ func (b *batch) applyDraft(ctx context.Context, under *catalog.Catalog, changes 
 	env := b.bind(ctx)
 	b.nextRowID() // which stores a higher one than any that the draft took
 	start := b.Bytes()
-	defer b.Unfired()
+	defer b.DiscardTriggers()
 	for _, c := range changes {
 		if b.awaitsSweep([]*catalog.Table{c.Table}) {
 			return errHeld
@@ -99,7 +99,7 @@ func (b *batch) applyDraft(ctx context.Context, under *catalog.Catalog, changes 
 		if sqlerr.CodeOf(err) == sqlerr.UniqueViolation { // the key was free in the snapshot
 			return errConcurrentChange
 		}
-		if b.Unfired(); err == nil {
+		if b.DiscardTriggers(); err == nil {
 			err = env.CheckMemory(b.Bytes() - start)
 		}
 		if err != nil {

@@ -186,7 +186,7 @@ func newRun(p *Prepared, params []value.Value, out Results) (*run, error) {
 func discard([]value.Value) error { return nil }
 
 // awaitsSweep reports whether a query uses a table that is half truncated.
-func (r *run) awaitsSweep(sweeps []checkpoint.Sweep) bool {
+func (r *run) awaitsSweep(sweeps []checkpoint.Truncation) bool {
 	return len(sweeps) > 0 && slices.ContainsFunc(r.made.Tables, func(t *catalog.Table) bool { return sweeping(sweeps, t) })
 }
 
@@ -235,7 +235,7 @@ func (r *run) write(env exec.Env, b *batch) (err error) {
 	if err != nil {
 		return err
 	}
-	return b.Fire()
+	return b.FireTriggers()
 }
 
 // report gives what could not be given while the statement ran.

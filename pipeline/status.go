@@ -29,12 +29,12 @@ const (
 
 // Status is the state of a shard. Offsets and totals are those on disk.
 type Status struct {
-	// Position is that of the last batch in the log.
-	Position  uint64        `json:"position"`
-	Pipelines []Report      `json:"pipelines"`
-	Tables    []TableStatus `json:"tables"`
-	Fills     []FillStatus  `json:"fills"`
-	Sinks     []SinkStatus  `json:"sinks,omitempty"`
+	// LSN is that of the last batch in the log.
+	LSN       uint64           `json:"position"`
+	Pipelines []PipelineStatus `json:"pipelines"`
+	Tables    []TableStatus    `json:"tables"`
+	Backfills []BackfillStatus `json:"fills"`
+	Sinks     []SinkStatus     `json:"sinks,omitempty"`
 	// Shards is set by a cluster, whose other figures leave out the shards that are away.
 	Shards []ShardStatus `json:"shards,omitempty"`
 	// Blocked has the reasons why ingestion is paused.
@@ -61,8 +61,8 @@ func (s *Status) Away() (err error) {
 	return err
 }
 
-// Report is the state of one pipeline.
-type Report struct {
+// PipelineStatus is the state of one pipeline.
+type PipelineStatus struct {
 	Name string `json:"name"`
 	// State is starting, waiting, catching_up, running, blocked, paused, halted or stopped.
 	State string `json:"state"`
@@ -119,15 +119,15 @@ type IndexStatus struct {
 
 // Status returns the shard's state.
 func (s *Shard) Status() (*Status, error) {
-	status := &Status{Pipelines: []Report{}}
+	status := &Status{Pipelines: []PipelineStatus{}}
 	return status, s.read(func(v *view) (err error) {
-		if status.Position, err = checkpoint.Position(v); err != nil {
+		if status.LSN, err = checkpoint.LSN(v); err != nil {
 			return err
 		}
 		if status.Pipelines, err = s.pipelineStatus(v); err != nil {
 			return err
 		}
-		if status.Fills, err = fillStatus(v); err != nil {
+		if status.Backfills, err = fillStatus(v); err != nil {
 			return err
 		}
 		if status.Repairs, err = repairStatus(v); err != nil {
@@ -145,8 +145,8 @@ func (s *Shard) runningFeeds() map[string]*feed {
 	return maps.Clone(s.feeds)
 }
 
-func (s *Shard) pipelineStatus(v *view) ([]Report, error) {
-	all, feeds, now := []Report{}, s.runningFeeds(), s.opts.Now()
+func (s *Shard) pipelineStatus(v *view) ([]PipelineStatus, error) {
+	all, feeds, now := []PipelineStatus{}, s.runningFeeds(), s.opts.Now()
 	for _, p := range v.catalog.Pipelines {
 		if p.Gone {
 			continue
@@ -167,7 +167,7 @@ func (s *Shard) pipelineStatus(v *view) ([]Report, error) {
 		if progress.Paused {
 			live.state = paused
 		}
-		status := Report{
+		status := PipelineStatus{
 			Name: p.Name, State: string(live.state), Totals: progress.Totals, Halt: progress.Halt, Clauses: progress.Clauses,
 			IdleSeconds: seconds(now.Sub(live.lastEvent)), Partitions: []PartitionStatus{},
 		}
@@ -209,7 +209,7 @@ func (s *Shard) tableStatus(v *view) ([]TableStatus, error) {
 	for _, t := range v.catalog.Tables {
 		status := describeTable(t)
 		status.Size = sizes[t.ID]
-		for _, space := range t.Spaces() {
+		for _, space := range t.Keyspaces() {
 			if status.Size == (change.Size{}) {
 				break // an estimate would count a block that it only lies within
 			}
@@ -288,7 +288,7 @@ func (s *Shard) logProgress() error {
 		}
 		for _, o := range s.runningOutlets() {
 			r := o.report()
-			o.log.Info("progress of a sink", "event", "sink_progress", "state", r.State, "position", r.Position, "changes", r.Changes, "backlog", r.Backlog, "error", r.Error)
+			o.log.Info("progress of a sink", "event", "sink_progress", "state", r.State, "position", r.LSN, "changes", r.Changes, "backlog", r.Backlog, "error", r.Error)
 		}
 		return err
 	})

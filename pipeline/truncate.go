@@ -56,12 +56,12 @@ func (b *batch) truncate(d *delivery, r *route, state *pipelineState) (applied b
 	case several && doubts.Unversioned:
 		return refuse("its events come in several partitions, and rows that may be newer than the truncate have no version" + resync)
 	}
-	sweep := checkpoint.Sweep{Pipeline: d.feed.id, Markers: r.dedup.Space}
+	sweep := checkpoint.Truncation{Pipeline: d.feed.id, Versions: r.dedup.Keyspace}
 	if ordered {
 		if !b.dedup.Truncate(&r.dedup, &b.current) {
 			return false, nil
 		}
-		sweep.Floor, sweep.Time, sweep.Server = bytes.Clone(version.Position), version.Time, version.Server
+		sweep.Watermark, sweep.Time, sweep.Server = bytes.Clone(version.Position), version.Time, version.Server
 	}
 	if r.plan == nil {
 		return false, nil
@@ -89,7 +89,7 @@ func (b *batch) lateRoute(d *delivery) *route {
 			}
 		}
 	}
-	return &route{dedup: dedup.Spec{Space: f.markers, Name: mirroredName(source)}}
+	return &route{dedup: dedup.Spec{Keyspace: f.markers, Name: mirroredName(source)}}
 }
 
 // sharesTable reports whether another pipeline writes a table too.
@@ -113,13 +113,13 @@ func (p *pipelineState) partitionsOf(d *delivery) (partitions []change.Partition
 	return partitions
 }
 
-func (b *batch) setSweeps(sweeps []checkpoint.Sweep) {
+func (b *batch) setSweeps(sweeps []checkpoint.Truncation) {
 	b.sweeps = sweeps
-	b.commit.Sweeps = &sweeps
+	b.commit.Truncations = &sweeps
 }
 
-func sweeping(sweeps []checkpoint.Sweep, t *catalog.Table) bool {
-	return slices.ContainsFunc(sweeps, func(s checkpoint.Sweep) bool { return s.Table == t.ID || t.Join != nil })
+func sweeping(sweeps []checkpoint.Truncation, t *catalog.Table) bool {
+	return slices.ContainsFunc(sweeps, func(s checkpoint.Truncation) bool { return s.Table == t.ID || t.Join != nil })
 }
 
 // awaitsSweep reports whether a write to some tables can reach one that is half truncated.
@@ -167,8 +167,8 @@ func (b *batch) sweepOn() error {
 }
 
 // sweep deletes the old ones among the next rows. As in PostgreSQL, it fires no trigger.
-func (b *batch) sweep(s *checkpoint.Sweep, t *catalog.Table, totals *change.Totals, maxBytes int) (done bool, err error) {
-	span := catalog.Whole(t.Space().Append(nil))
+func (b *batch) sweep(s *checkpoint.Truncation, t *catalog.Table, totals *change.Totals, maxBytes int) (done bool, err error) {
+	span := t.Keyspace().Range()
 	if s.Cursor != nil {
 		span.Low = value.PrefixEnd(s.Cursor)
 	}
@@ -184,12 +184,12 @@ func (b *batch) sweep(s *checkpoint.Sweep, t *catalog.Table, totals *change.Tota
 	if done, err = err == nil, kv.Stopped(err); err != nil {
 		return false, err
 	}
-	spec := dedup.Spec{Space: s.Markers, Name: tableName(t), Table: t, Columns: t.Columns, Key: t.Key, Column: dedup.BySource, InRow: true}
-	defer b.Unfired()
+	spec := dedup.Spec{Keyspace: s.Versions, Name: tableName(t), Table: t, Columns: t.Columns, Key: t.Key, Column: dedup.BySource, InRow: true}
+	defer b.DiscardTriggers()
 	for i := range rows {
 		s.Cursor = rows[i].OldKey
-		if s.Floor != nil {
-			taken, err := b.dedup.Takes(&spec, change.Version{Position: s.Floor, Time: s.Time, Server: s.Server}, rows[i].OldKey)
+		if s.Watermark != nil {
+			taken, err := b.dedup.Takes(&spec, change.Version{Position: s.Watermark, Time: s.Time, Server: s.Server}, rows[i].OldKey)
 			if err != nil {
 				return false, err
 			}

@@ -28,8 +28,8 @@ type Finding struct {
 	Extra   int64 `json:"extra"`
 	Wrong   int64 `json:"wrong"`
 	// Join says that the table is a join index, and Filling that it or the index was not checked, being incomplete.
-	Join    bool `json:"join,omitempty"`
-	Filling bool `json:"filling,omitempty"`
+	Join        bool `json:"join,omitempty"`
+	Backfilling bool `json:"filling,omitempty"`
 	// Unchecked says that a join index could not be computed afresh, as the index that it is computed by differs.
 	Unchecked bool `json:"unchecked,omitempty"`
 	// Example names the row of one difference by its primary key.
@@ -98,7 +98,7 @@ func (d *digest) add(key, val []byte) {
 }
 
 func (v *verifier) eachRow(visit func(key []byte) error) error {
-	return v.Scan(catalog.Whole(v.table.Space().Append(nil)), func(key, row []byte) error {
+	return v.Scan(v.table.Keyspace().Range(), func(key, row []byte) error {
 		v.cells = v.table.Current(row).Cells(v.cells[:0])
 		if err := v.ctx.Err(); err != nil {
 			return err
@@ -138,13 +138,13 @@ func (v *verifier) run() ([]Finding, error) {
 	findings := []Finding{rows}
 	for i := 0; i < len(t.Indexes) && err == nil; i++ {
 		var got digest
-		err = v.Scan(catalog.Whole(t.Indexes[i].Space().Append(nil)), func(key, val []byte) error {
+		err = v.Scan(t.Indexes[i].Keyspace().Range(), func(key, val []byte) error {
 			got.add(key, val)
 			v.count()
 			return v.ctx.Err()
 		})
-		f := Finding{Table: t.Name, Index: t.Indexes[i].Name, Entries: got.count, Filling: t.Indexes[i].Filling}
-		if err == nil && got != want[i] && !f.Filling {
+		f := Finding{Table: t.Name, Index: t.Indexes[i].Name, Entries: got.count, Backfilling: t.Indexes[i].Backfilling}
+		if err == nil && got != want[i] && !f.Backfilling {
 			err = v.compare(t.Indexes[i], &f)
 		}
 		findings = append(findings, f)
@@ -180,7 +180,7 @@ func (v *verifier) note(f *Finding, count *int64) {
 
 // verifyJoin computes the join afresh, and compares it with the stored rows that f has counted.
 func verifyJoin(env exec.Env, in *view, t *catalog.Table, f *Finding, earlier []Finding, count func()) error {
-	if f.Join, f.Filling = true, t.Filling(); f.Filling {
+	if f.Join, f.Backfilling = true, t.Backfilling(); f.Backfilling {
 		return nil
 	}
 	p, err := plan.JoinOf(plan.Context{Catalog: in.catalog}, t)
@@ -211,7 +211,7 @@ func verifyJoin(env exec.Env, in *view, t *catalog.Table, f *Finding, earlier []
 		}
 		return err
 	}
-	err = in.Scan(catalog.Whole(left.Space().Append(nil)), func(_, row []byte) error {
+	err = in.Scan(left.Keyspace().Range(), func(_, row []byte) error {
 		return cmp.Or(env.Context.Err(), joiner.OfLeft(left.Current(row), compare))
 	})
 	f.Extra = f.Entries - accounted

@@ -108,7 +108,7 @@ func TestVerifyFindsWhatIsPlanted(t *testing.T) {
 			p := planter{overlay.New(nil, nil), r.shard.catalog.Load().Catalog}
 			c.plant(p)
 			p.Close()
-			r.must(r.shard.store.Land(p.Overlay, func() error { return nil }))
+			r.must(r.shard.store.Apply(p.Overlay, func() error { return nil }))
 
 			findings, err := r.shard.Verify(t.Context(), unreported)
 			r.must(err)

@@ -15,7 +15,7 @@ import (
 // shape is what every read must know of a state, and few batches change.
 type shape struct {
 	catalog *catalog.Catalog
-	sweeps  []checkpoint.Sweep
+	sweeps  []checkpoint.Truncation
 }
 
 // view is the store as some batch left it.
@@ -41,7 +41,7 @@ func (s *Shard) openView(brief bool) (_ *view, err error) {
 		return v, nil
 	}
 	if v.catalog, err = checkpoint.Catalog(v, s.Catalog()); err == nil {
-		v.sweeps, err = checkpoint.Sweeps(v)
+		v.sweeps, err = checkpoint.Truncations(v)
 	}
 	if err != nil {
 		return nil, errors.Join(err, v.close())

@@ -17,9 +17,9 @@ import (
 	"github.com/ingestd/ingestd/internal/overlay"
 )
 
-// Land puts a closed batch into the store, all at once. It calls logged while it
+// Apply puts a closed batch into the store, all at once. It calls logged while it
 // prepares the batch, and goes on only if that returns nil.
-func (s *Store) Land(writes *overlay.Overlay, logged func() error) error {
+func (s *Store) Apply(writes *overlay.Overlay, logged func() error) error {
 	runs := writes.Runs()
 	if writes.WrittenBytes() >= s.opts.IngestBytes && !slices.ContainsFunc(runs, overlay.Run.Dropped) {
 		return s.ingest(runs, logged)
@@ -27,7 +27,7 @@ func (s *Store) Land(writes *overlay.Overlay, logged func() error) error {
 	batch := s.db.NewBatch()
 	for _, run := range runs {
 		if run.Dropped() {
-			start, end := spaceBounds(run.Space)
+			start, end := spaceBounds(run.Keyspace)
 			if err := batch.DeleteRange(start, end, nil); err != nil {
 				return err
 			}

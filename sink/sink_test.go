@@ -25,9 +25,9 @@ import (
 const ingestBytes = 4 << 10
 
 var (
-	plain    = kv.NewSpace(1, false)
-	filtered = kv.NewSpace(2, true)
-	spaces   = []kv.Space{plain, filtered, kv.NewSpace(127, true), kv.NewSpace(128, false)}
+	plain    = kv.NewKeyspace(1, false)
+	filtered = kv.NewKeyspace(2, true)
+	spaces   = []kv.Keyspace{plain, filtered, kv.NewKeyspace(127, true), kv.NewKeyspace(128, false)}
 )
 
 func must(t *testing.T, err error) {
@@ -54,7 +54,7 @@ func openStore(t *testing.T, fs vfs.FS) *Store {
 }
 
 // keyOf ends a plain key as a suffix ends, to tempt Split.
-func keyOf(space kv.Space, n int) []byte {
+func keyOf(space kv.Keyspace, n int) []byte {
 	key := binary.BigEndian.AppendUint64(space.Append(nil), uint64(n))
 	if kv.Filtered(key) {
 		return append(key, 0)
@@ -67,7 +67,7 @@ func land(s *Store, logged error, write func(*overlay.Overlay)) error {
 	write(writes)
 	writes.Close()
 	defer writes.Release()
-	return s.Land(writes, func() error { return logged })
+	return s.Apply(writes, func() error { return logged })
 }
 
 func put(n, size int) func(*overlay.Overlay) {

@@ -166,7 +166,7 @@ func (s *Store) Freeze(use func(dir string) error) error {
 }
 
 // DiskUsage estimates the bytes that a space takes in table files.
-func (s *Store) DiskUsage(space kv.Space) (uint64, error) {
+func (s *Store) DiskUsage(space kv.Keyspace) (uint64, error) {
 	return s.db.EstimateDiskUsage(spaceBounds(space))
 }
 
@@ -178,7 +178,7 @@ func (s *Store) Bytes() int64 {
 	return size.Load()
 }
 
-func spaceBounds(space kv.Space) (start, end []byte) {
+func spaceBounds(space kv.Keyspace) (start, end []byte) {
 	start = space.Append(nil)
 	return start, value.PrefixEnd(start)
 }

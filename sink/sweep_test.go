@@ -16,14 +16,14 @@ import (
 	"github.com/ingestd/ingestd/internal/overlay"
 )
 
-func numbered(space kv.Space, n int) []byte {
+func numbered(space kv.Keyspace, n int) []byte {
 	return binary.BigEndian.AppendUint32(space.Append(nil), uint32(n))
 }
 
 // The rounds leave keys in flushed and ingested files, in many sublevels and below them, beside a dropped space and under snapshots.
 func TestASweepAgreesWithAMap(t *testing.T) {
 	const keys = 3 * flushKeys
-	rng, s, dropped := rand.New(rand.NewPCG(3, 4)), openStore(t, vfs.NewMem()), kv.NewSpace(3, false)
+	rng, s, dropped := rand.New(rand.NewPCG(3, 4)), openStore(t, vfs.NewMem()), kv.NewKeyspace(3, false)
 	values, swept := map[int]string{}, 0
 	for round := range 60 {
 		defer func(r *Reader) { must(t, r.Close()) }(s.Snapshot())

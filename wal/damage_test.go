@@ -66,7 +66,7 @@ func (s sample) expectCut(t *testing.T, content []byte, whole int) {
 func expectDamage(t *testing.T, err error, want DamageError) {
 	t.Helper()
 	got, ok := errors.AsType[*DamageError](err)
-	if !ok || *got != want || !strings.Contains(err.Error(), fmt.Sprintf("%s has no whole batch %d at byte %d", want.Path, want.Position, want.Offset)) {
+	if !ok || *got != want || !strings.Contains(err.Error(), fmt.Sprintf("%s has no whole batch %d at byte %d", want.Path, want.LSN, want.Offset)) {
 		t.Fatalf("got %v, want %v", err, &want)
 	}
 }
@@ -89,7 +89,7 @@ func TestAHoleIsATearOnlyInTheLastBatch(t *testing.T) {
 
 		_, err := Open(options(withSegment(t, punched), oneSegment), 0)
 		frame := (s.ends[2] - s.ends[1]) / 10
-		if damage, ok := errors.AsType[*DamageError](err); !ok || damage.Position != 2 || damage.Offset > int64(hole) || damage.Offset < int64(hole-frame) {
+		if damage, ok := errors.AsType[*DamageError](err); !ok || damage.LSN != 2 || damage.Offset > int64(hole) || damage.Offset < int64(hole-frame) {
 			t.Fatalf("with a hole at %d before a clean stop: %v", hole, err)
 		}
 	}
@@ -119,7 +119,7 @@ func TestAFlippedBitBeforeTheSyncedPointIsNamed(t *testing.T) {
 			s.expectCut(t, flipped, whole)
 			continue
 		}
-		want := DamageError{Path: segmentPath(1), Offset: int64(s.ends[whole]), Position: uint64(whole + 1)}
+		want := DamageError{Path: segmentPath(1), Offset: int64(s.ends[whole]), LSN: uint64(whole + 1)}
 		expectDamage(t, err, want)
 
 		// After a crash, only a later batch or a later segment proves that this one was synced.

@@ -12,32 +12,32 @@ func (l *Log) Read(after uint64, visit func(position uint64, r Record) error) er
 		l.mu.Lock()
 		c, last := l.After(max(after, l.segments[0].first-1)), l.last
 		l.mu.Unlock()
-		if err := c.Read(last, nil, visit); !errors.Is(err, ErrCut) {
+		if err := c.Read(last, nil, visit); !errors.Is(err, ErrTrimmed) {
 			return err
 		}
 	}
 }
 
-// ErrCut says that the log no longer keeps the batch that is asked for.
-var ErrCut = errors.New("the log has been cut past that position")
+// ErrTrimmed says that the log no longer keeps the batch that is asked for.
+var ErrTrimmed = errors.New("the log has been cut past that position")
 
 // Cursor follows a log. It keeps no file open between reads, and nothing from being cut.
 type Cursor struct {
 	log *Log
-	// Position is that of the last batch that it is past.
-	Position uint64
+	// LSN is that of the last batch that it is past.
+	LSN uint64
 	// The next batch is at this offset of the segment with this first position, if that has it.
 	first  uint64
 	offset int64
 }
 
 // After returns a cursor whose next batch is the one after a position.
-func (l *Log) After(position uint64) *Cursor { return &Cursor{log: l, Position: position} }
+func (l *Log) After(position uint64) *Cursor { return &Cursor{log: l, LSN: position} }
 
 // Read visits the records of the next batches up to last, which must be durable.
 // It stops after any batch at which enough, which may be nil, says so.
 func (c *Cursor) Read(last uint64, enough func() bool, visit func(position uint64, r Record) error) (err error) {
-	readers, err := c.log.openSegments(c.Position, last)
+	readers, err := c.log.openSegments(c.LSN, last)
 	defer func() {
 		for _, r := range readers {
 			err = errors.Join(err, r.file.Close())
@@ -50,14 +50,14 @@ func (c *Cursor) Read(last uint64, enough func() bool, visit func(position uint6
 		}
 		position := r.first
 		if r.first == c.first {
-			position, r.offset = c.Position+1, c.offset
+			position, r.offset = c.LSN+1, c.offset
 		}
 		for ; position <= end; position++ {
-			if err := r.batch(position, position > c.Position, visit); err != nil {
+			if err := r.batch(position, position > c.LSN, visit); err != nil {
 				return err
 			}
-			if position > c.Position {
-				if c.Position, c.first, c.offset = position, r.first, r.offset; enough != nil && enough() {
+			if position > c.LSN {
+				if c.LSN, c.first, c.offset = position, r.first, r.offset; enough != nil && enough() {
 					return nil
 				}
 			}
@@ -113,7 +113,7 @@ func (l *Log) openSegments(after, last uint64) (readers []*frameReader, err erro
 	defer l.mu.Unlock()
 	from := l.holding(after)
 	if from < 0 {
-		return nil, ErrCut
+		return nil, ErrTrimmed
 	}
 	for _, s := range l.segments[from:] {
 		if s.first > last || after >= last {

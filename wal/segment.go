@@ -44,13 +44,13 @@ var (
 type DamageError struct {
 	Path string
 	// Offset is the place in the file, and Position the batch that belongs there.
-	Offset   int64
-	Position uint64
+	Offset int64
+	LSN    uint64
 }
 
 func (e *DamageError) Error() string {
 	return fmt.Sprintf("the log is damaged or has a segment missing: %s has no whole batch %d at byte %d; restore the data directory from a copy",
-		e.Path, e.Position, e.Offset)
+		e.Path, e.LSN, e.Offset)
 }
 
 type segment struct {
@@ -165,7 +165,7 @@ func (r *frameReader) next(position uint64) (f frame, ok bool, err error) {
 }
 
 func (r *frameReader) damage(position uint64) error {
-	return &DamageError{Path: r.path, Offset: r.offset, Position: position}
+	return &DamageError{Path: r.path, Offset: r.offset, LSN: position}
 }
 
 // end finds the last whole batch, and counts the log's records up to it.

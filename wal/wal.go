@@ -238,9 +238,9 @@ func (l *Log) write(frames [][]byte, last frame) error {
 	return l.file.SyncData()
 }
 
-// Cut removes the segments that hold nothing after position, except those with
+// Trim removes the segments that hold nothing after position, except those with
 // the newest KeptRecords. Only one goroutine may cut at a time.
-func (l *Log) Cut(position uint64) error {
+func (l *Log) Trim(position uint64) error {
 	kept := uint64(cmp.Or(l.opts.KeptRecords, 1000))
 	for {
 		l.mu.Lock()

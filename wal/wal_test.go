@@ -177,7 +177,7 @@ func TestCutKeepsWhatTheStoreLacksAndAThousandRecords(t *testing.T) {
 		batches = append(batches, appendRows(t, l, slices.Repeat([]string{"row"}, 99)...))
 	}
 	for _, step := range []struct{ position, gone uint64 }{{0, 0}, {4, 4}, {4, 4}, {9, 9}, {20, 10}, {20, 10}} {
-		must(t, l.Cut(step.position))
+		must(t, l.Trim(step.position))
 		expectLog(t, l, 0, slices.Concat(batches[step.gone:]...))
 		fs = fs.CrashClone(vfs.CrashCloneCfg{})
 		l = openLog(t, fs, 1, step.position)
@@ -193,7 +193,7 @@ func TestCutLeavesAReaderItsSegments(t *testing.T) {
 	records := 0
 	must(t, l.Read(0, func(uint64, Record) error {
 		records++
-		return l.Cut(3)
+		return l.Trim(3)
 	}))
 	if left, err := readLog(l, 0); records != 3000 || len(left) != 1000 || err != nil {
 		t.Errorf("read %d records, and then %d: %v", records, len(left), err)

@@ -61,7 +61,7 @@ func wrongf(format string, args ...any) error { return wrong(fmt.Sprintf(format,
 
 // shown returns the least state that a status can be of.
 func (s *script) shown(status *pipeline.Status) (at state, err error) {
-	at.position = status.Position
+	at.position = status.LSN
 	for _, t := range status.Tables {
 		if round, found := strings.CutPrefix(t.Name, "round_"); found {
 			at.schema = max(at.schema, 1+int(round[0]-'0'))
@@ -121,7 +121,7 @@ func (s *script) check(ctx context.Context, shard *pipeline.Shard, floor state, 
 		if all, read := got["SELECT * FROM "+t.Name]; read && t.Blind == 0 && t.Rows != int64(len(all)) {
 			return at, nil, wrongf("%s has %d rows, and its size says %d", t.Name, len(all), t.Rows)
 		}
-		if t.Name == "wide" && !slices.ContainsFunc(status.Fills, func(f pipeline.FillStatus) bool { return f.Table == t.Name }) {
+		if t.Name == "wide" && !slices.ContainsFunc(status.Backfills, func(f pipeline.BackfillStatus) bool { return f.Table == t.Name }) {
 			wide, err := query(ctx, shard, "SELECT * FROM wide")
 			if want := joined(s[ordersLane][at.steps[ordersLane]], s[customersLane][at.steps[customersLane]]); err == nil && !slices.Equal(wide, want) {
 				err = wrongf("the join index has %q, want %q", wide, want)

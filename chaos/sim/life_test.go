@@ -157,7 +157,7 @@ func (l *life) check() error {
 	k := l.learn(func(*known) {})
 	at, status, err := l.script.check(l.ctx, l.shard, k.floor, k.round)
 	if err == nil {
-		l.filling = l.filling || len(status.Fills) > 0
+		l.filling = l.filling || len(status.Backfills) > 0
 		l.learn(func(k *known) { k.floor.raise(at) })
 	}
 	return err

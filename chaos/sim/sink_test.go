@@ -9,8 +9,8 @@ import (
 	"github.com/hashicorp/go-hclog"
 
 	"github.com/ingestd/ingestd/config"
-	"github.com/ingestd/ingestd/internal/merge"
 	"github.com/ingestd/ingestd/internal/value"
+	"github.com/ingestd/ingestd/sink/outbound"
 )
 
 // sinks has the table of each sink, and the lane that writes it.
@@ -25,7 +25,7 @@ type sinkTable struct {
 // A commit makes a new one, so that each moment keeps the destination of its time.
 type destination struct {
 	rows map[string]string
-	mark *merge.Mark
+	mark *outbound.Bookmark
 }
 
 func (d destination) sorted() []string { return slices.Sorted(maps.Values(d.rows)) }
@@ -35,44 +35,44 @@ type sink struct {
 	life    *life
 	number  int
 	replace bool
-	changes []merge.Change
+	changes []outbound.Change
 }
 
-func (l *life) newSink(c *config.Sink, _ hclog.Logger) merge.Sink {
+func (l *life) newSink(c *config.Sink, _ hclog.Logger) outbound.Sink {
 	return &sink{life: l, number: slices.IndexFunc(sinks[:], func(s sinkTable) bool { return s.table == c.Table })}
 }
 
-func (s *sink) Open(context.Context, *merge.Table) (merge.Terms, error) {
-	return merge.Terms{Mark: s.life.learn(func(*known) {}).destinations[s.number].mark}, nil
+func (s *sink) Open(context.Context, *outbound.Table) (outbound.Terms, error) {
+	return outbound.Terms{Bookmark: s.life.learn(func(*known) {}).destinations[s.number].mark}, nil
 }
 
-func (s *sink) Begin(_ context.Context, replace bool) ([]merge.Writer, error) {
+func (s *sink) Begin(_ context.Context, replace bool) ([]outbound.Writer, error) {
 	s.replace, s.changes = replace, nil
-	return []merge.Writer{s}, nil
+	return []outbound.Writer{s}, nil
 }
 
-func (s *sink) Store(_ context.Context, page []merge.Change) error {
+func (s *sink) Store(_ context.Context, page []outbound.Change) error {
 	s.changes = append(s.changes, page...)
 	return nil
 }
 
-func (*sink) Finish(context.Context) (merge.Fragment, error) { return merge.Fragment{}, nil }
-func (*sink) Close()                                         {}
+func (*sink) Finish(context.Context) (outbound.Fragment, error) { return outbound.Fragment{}, nil }
+func (*sink) Close()                                            {}
 
 // Commit reports a wrong delivery to the life and not to the shard, which would only try again.
-func (s *sink) Commit(_ context.Context, _ []merge.Fragment, mark merge.Mark) error {
+func (s *sink) Commit(_ context.Context, _ []outbound.Fragment, mark outbound.Bookmark) error {
 	s.life.learn(func(k *known) {
 		next, err := s.apply(k.destinations[s.number], mark)
 		k.destinations[s.number] = next
 		// What a destination has seen must outlast a crash, like anything else that was read.
-		k.floor.position = max(k.floor.position, mark.Position)
+		k.floor.position = max(k.floor.position, mark.LSN)
 		s.life.misread = cmp.Or(s.life.misread, err)
 	})
 	return nil
 }
 
 // apply returns the destination after the transaction. A change that is lost, repeated or out of order meets the wrong row.
-func (s *sink) apply(d destination, mark merge.Mark) (next destination, err error) {
+func (s *sink) apply(d destination, mark outbound.Bookmark) (next destination, err error) {
 	of := sinks[s.number]
 	next = destination{rows: map[string]string{}, mark: &mark}
 	var sequence int64

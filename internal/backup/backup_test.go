@@ -27,7 +27,7 @@ const (
 	position              = 7
 )
 
-var key = append(kv.NewSpace(1, false).Append(nil), "key"...)
+var key = append(kv.NewKeyspace(1, false).Append(nil), "key"...)
 
 func must(t *testing.T, err error) {
 	t.Helper()
@@ -62,7 +62,7 @@ func frozenDisk(t *testing.T) *vfs.MemFS {
 	writes.Put(key, []byte("value"))
 	new(checkpoint.Commit).Write(writes, position)
 	writes.Close()
-	must(t, store.Land(writes, func() error { return nil }))
+	must(t, store.Apply(writes, func() error { return nil }))
 	must(t, store.Freeze(func(dir string) error {
 		_, err := vfs.Clone(disk, disk, dir, frozen, vfs.CloneSync)
 		return errors.Join(err, durable.SyncDir(disk, ""))
@@ -79,8 +79,8 @@ func wantWholeShard(t *testing.T, fs vfs.FS) {
 	reader := store.Latest()
 	got, err := reader.Get(key)
 	must(t, errors.Join(err, reader.Close(), log.Close(), store.Close()))
-	if string(got) != "value" || found.Position != position {
-		t.Fatalf("the shard has %q at position %d", got, found.Position)
+	if string(got) != "value" || found.LSN != position {
+		t.Fatalf("the shard has %q at position %d", got, found.LSN)
 	}
 }
 

@@ -52,7 +52,7 @@ func (c Copier) startLog(shard string, random rand.Source) error {
 		return err
 	}
 	reader := store.Latest()
-	position, err := checkpoint.Position(reader)
+	position, err := checkpoint.LSN(reader)
 	if err = errors.Join(err, reader.Close(), store.Close()); err != nil {
 		return err
 	}

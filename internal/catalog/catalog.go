@@ -20,7 +20,7 @@ type Catalog struct {
 	// Triggers are the enabled ones, in the order of their names.
 	Triggers []Trigger `json:"triggers,omitempty"`
 	// Failures are the indexes and join indexes that were asked for and could not be filled.
-	Failures []Failure `json:"failures,omitempty"`
+	Failures []BackfillFailure `json:"failures,omitempty"`
 	// Open says that a configuration has a mirror, so that it may name tables which are yet to come.
 	// Waiting then says what is left out until they do.
 	Open    bool     `json:"-"`
@@ -49,8 +49,8 @@ type Trigger struct {
 	Disabled bool `json:"-"`
 }
 
-// Failure is a fill that could not be finished. Index is empty for a join index.
-type Failure struct {
+// BackfillFailure is a fill that could not be finished. Index is empty for a join index.
+type BackfillFailure struct {
 	Table string `json:"table"`
 	Index string `json:"index,omitempty"`
 	Error string `json:"error"`
@@ -66,8 +66,8 @@ type Pipeline struct {
 	Settings string `json:"settings,omitempty"`
 	// Order is what it orders events by, or empty for the default. Markers identifies the space of what it
 	// remembers of them, which starts empty whenever Order changes.
-	Order   string `json:"order,omitempty"`
-	Markers uint32 `json:"markers"`
+	Order    string `json:"order,omitempty"`
+	Versions uint32 `json:"markers"`
 	// Withholds says that it has excluded columns, so that its dead letters must not keep their messages.
 	Withholds bool `json:"withholds,omitempty"`
 	// Gone says that the configuration no longer has it.

@@ -20,7 +20,7 @@ type Change struct {
 	Waiting []string
 	// Loses says that it drops a table or a column that has data.
 	Loses   bool
-	Dropped []kv.Space
+	Dropped []kv.Keyspace
 	// Recheck lists the tables of Next that have a constraint which their stored rows have yet to pass.
 	Recheck []*Table
 }
@@ -62,7 +62,7 @@ func Evolve(stored, wanted *Catalog, empty func(*Table) bool) (*Change, error) {
 	e.sinks(wanted)
 	e.shards(wanted)
 	e.repairs()
-	if err := errors.Join(e.mistakes...); err != nil {
+	if err := errors.Join(e.diagnostics...); err != nil {
 		return nil, err
 	}
 	if same(stored, e.Next) {
@@ -82,9 +82,9 @@ func same[T Catalog | Table](a, b *T) bool {
 
 type evolution struct {
 	Change
-	stored   *Catalog
-	empty    func(*Table) bool
-	mistakes []error
+	stored      *Catalog
+	empty       func(*Table) bool
+	diagnostics []error
 }
 
 func (e *evolution) newID() uint32 { return e.Next.newID() }
@@ -94,7 +94,7 @@ func (e *evolution) step(format string, args ...any) {
 }
 
 func (e *evolution) refuse(at Place, summary, format string, args ...any) {
-	e.mistakes = append(e.mistakes, &Mistake{Place: at, Summary: summary, Detail: fmt.Sprintf(format, args...)})
+	e.diagnostics = append(e.diagnostics, &Diagnostic{Place: at, Summary: summary, Detail: fmt.Sprintf(format, args...)})
 }
 
 func (e *evolution) create(t *Table) {
@@ -103,7 +103,7 @@ func (e *evolution) create(t *Table) {
 		t.Columns[at].ID, t.Columns[at].Initial = uint32(at+1), nil
 	}
 	for _, index := range t.Indexes {
-		index.ID, index.Filling = e.newID(), false
+		index.ID, index.Backfilling = e.newID(), false
 	}
 }
 
@@ -126,7 +126,7 @@ func (e *evolution) drop(t *Table, wanted *Catalog) {
 // hasRows reports whether a table of the next catalog starts with any.
 func (e *evolution) hasRows(t *Table) bool {
 	old := e.stored.TablesByID()[t.ID]
-	return t.Filling() || old != nil && !e.empty(old)
+	return t.Backfilling() || old != nil && !e.empty(old)
 }
 
 // joinIndex keeps a join index whose rows would be the same, and otherwise makes a new one.
@@ -137,19 +137,19 @@ func (e *evolution) joinIndex(old, t *Table) {
 	}
 	t.Join.Meaning += fmt.Sprintf(" of %d and %d", sides[0].ID, sides[1].ID)
 	// One that is half filled cannot wait for another fill, as it would miss changes meanwhile.
-	overtaken := old != nil && old.Filling() && e.stored.Kept(old) && e.Next.Fills() != nil
+	overtaken := old != nil && old.Backfilling() && e.stored.Kept(old) && e.Next.Backfills() != nil
 	if old != nil && old.Join.Meaning == t.Join.Meaning && !overtaken {
-		t.ID, t.Version, t.Columns, t.Join.Filling = old.ID, old.Version, old.Columns, old.Join.Filling
+		t.ID, t.Version, t.Columns, t.Join.Backfilling = old.ID, old.Version, old.Columns, old.Join.Backfilling
 		e.indexes(old, t)
 		return
 	}
 	e.create(t)
-	t.Join.Filling = slices.ContainsFunc(sides, e.hasRows)
+	t.Join.Backfilling = slices.ContainsFunc(sides, e.hasRows)
 	verb := "Create"
 	if old != nil {
 		verb = "Replace"
 	}
-	e.step("%s join index %q%s.", verb, t.Name, filled(t.Join.Filling))
+	e.step("%s join index %q%s.", verb, t.Name, filled(t.Join.Backfilling))
 }
 
 func filled(filling bool) string {

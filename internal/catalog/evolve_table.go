@@ -14,13 +14,13 @@ func (e *evolution) table(old, t *Table) {
 		}
 		return
 	}
-	steps, mistakes := len(e.Steps), len(e.mistakes)
+	steps, diagnostics := len(e.Steps), len(e.diagnostics)
 	if t.ID, t.Version, t.Past = old.ID, old.Version, old.Past; t.Name != old.Name {
 		e.step("Rename table %q to %q.", old.Name, t.Name)
 	}
 	recheck := e.columns(old, t)
 	if !slices.Equal(old.layout(), t.layout()) {
-		if len(e.Steps) == steps && len(e.mistakes) == mistakes {
+		if len(e.Steps) == steps && len(e.diagnostics) == diagnostics {
 			e.step("Put the columns of table %q in another order, which `*` and an INSERT with no column list follow.", t.Name)
 		}
 		t.Version, t.Past = t.Version+1, append(slices.Clip(t.Past), old.layout())
@@ -38,8 +38,8 @@ func (e *evolution) table(old, t *Table) {
 	recheck = e.checks(old, t) || recheck
 
 	switch {
-	case len(e.mistakes) > mistakes && e.empty(old):
-		e.Steps, e.mistakes = e.Steps[:steps], e.mistakes[:mistakes]
+	case len(e.diagnostics) > diagnostics && e.empty(old):
+		e.Steps, e.diagnostics = e.Steps[:steps], e.diagnostics[:diagnostics]
 		e.create(t)
 		e.step("Create table %q again, as it is empty.", t.Name)
 	case recheck:
@@ -179,11 +179,11 @@ func (e *evolution) indexes(old, t *Table) {
 			return was.Unique == index.Unique && sameKeys(old, was.Columns, t, index.Columns)
 		})
 		if i < 0 {
-			index.ID, index.Filling = e.newID(), !e.empty(old)
-			e.step("Add index %q to table %q%s.", index.Name, t.Name, filled(index.Filling))
+			index.ID, index.Backfilling = e.newID(), !e.empty(old)
+			e.step("Add index %q to table %q%s.", index.Name, t.Name, filled(index.Backfilling))
 			continue
 		}
-		if index.ID, index.Filling = left[i].ID, left[i].Filling; index.Name != left[i].Name {
+		if index.ID, index.Backfilling = left[i].ID, left[i].Backfilling; index.Name != left[i].Name {
 			e.step("Rename index %q of table %q to %q.", left[i].Name, t.Name, index.Name)
 		}
 		left = slices.Delete(left, i, i+1)

@@ -87,7 +87,7 @@ func TestARowOfAnyVersionReadsAsOfNow(t *testing.T) {
 func TestFillsTakeTurns(t *testing.T) {
 	expect := func(c *Catalog, want string) {
 		t.Helper()
-		if got := fmt.Sprint(c.Fills()); got != want {
+		if got := fmt.Sprint(c.Backfills()); got != want {
 			t.Fatalf("the fills are %s, want %s", got, want)
 		}
 	}
@@ -101,15 +101,15 @@ func TestFillsTakeTurns(t *testing.T) {
 	// j would miss changes while it waited for the index, so it starts again.
 	next := evolved(t, c, a, indexed(b), j, k)
 	expect(next, `[index "x" of table "b" join index "j" join index "k"]`)
-	if !slices.Contains(c.ChangeTo(next).Dropped, c.Table("j").Space()) {
+	if !slices.Contains(c.ChangeTo(next).Dropped, c.Table("j").Keyspace()) {
 		t.Error("the half-filled join index keeps its rows")
 	}
 
-	failed := next.Filled(next.Fills()[0], errors.New("no"))
+	failed := next.Backfilled(next.Backfills()[0], errors.New("no"))
 	expect(failed.Next, `[join index "j"]`)
 	if len(failed.Next.Failures) != 2 || len(failed.Dropped) != 2 {
 		t.Errorf("the index and k should fail and go, not %v and %v", failed.Next.Failures, failed.Dropped)
 	}
-	expect(next.Filled(next.Fills()[0], nil).Next, `[join index "j" join index "k"]`)
+	expect(next.Backfilled(next.Backfills()[0], nil).Next, `[join index "j" join index "k"]`)
 	expect(next, `[index "x" of table "b" join index "j" join index "k"]`)
 }

@@ -7,8 +7,8 @@ import (
 	"github.com/ingestd/ingestd/internal/kv"
 )
 
-// Space returns the space of the pipeline's markers.
-func (p *Pipeline) Space() kv.Space { return kv.NewSpace(p.Markers, false) }
+// Keyspace returns the space of the pipeline's markers.
+func (p *Pipeline) Keyspace() kv.Keyspace { return kv.NewKeyspace(p.Versions, false) }
 
 // PipelineByID returns the pipeline with that identifier, or nil.
 func (c *Catalog) PipelineByID(id uint32) *Pipeline {
@@ -28,16 +28,16 @@ func (e *evolution) markers() {
 		p := &e.Next.Pipelines[i]
 		old := e.stored.PipelineByID(p.ID)
 		if old != nil && old.sameOrder(p) {
-			p.Markers = old.Markers
+			p.Versions = old.Versions
 			continue
 		}
-		if p.Markers = e.newID(); old != nil {
+		if p.Versions = e.newID(); old != nil {
 			e.step("Order the events of pipeline %q anew, forgetting how far each key had come.", p.Name)
 		}
 	}
 }
 
-// ForgetMarkers returns the change that gives a pipeline an empty space for its markers.
-func (c *Catalog) ForgetMarkers(id uint32) *Change {
-	return c.amend(func(next *Catalog) { next.PipelineByID(id).Markers = next.newID() })
+// ForgetVersions returns the change that gives a pipeline an empty space for its markers.
+func (c *Catalog) ForgetVersions(id uint32) *Change {
+	return c.amend(func(next *Catalog) { next.PipelineByID(id).Versions = next.newID() })
 }

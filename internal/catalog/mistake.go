@@ -20,8 +20,8 @@ func (p Place) Of(part, name string) Place {
 	return p
 }
 
-// Mistake is something that a configuration asks for and cannot have.
-type Mistake struct {
+// Diagnostic is something that a configuration asks for and cannot have.
+type Diagnostic struct {
 	Place           Place
 	Summary, Detail string
 	// Pos, unless zero, is a byte offset plus one in the SQL that stands at the place.
@@ -31,14 +31,14 @@ type Mistake struct {
 	Code sqlerr.Code
 }
 
-func (m *Mistake) Error() string { return m.Summary + ": " + m.Detail }
+func (m *Diagnostic) Error() string { return m.Summary + ": " + m.Detail }
 
 // BadSQL returns the mistake of SQL that could not be planned, or nil if err is.
 func BadSQL(at Place, summary, sql string, err error) error {
 	if err == nil {
 		return nil
 	}
-	m := &Mistake{Place: at, Summary: summary, Detail: err.Error(), SQL: sql, Code: sqlerr.CodeOf(err)}
+	m := &Diagnostic{Place: at, Summary: summary, Detail: err.Error(), SQL: sql, Code: sqlerr.CodeOf(err)}
 	if !strings.HasSuffix(m.Detail, ".") && !strings.HasSuffix(m.Detail, "?") {
 		m.Detail += "."
 	}
@@ -50,7 +50,7 @@ func BadSQL(at Place, summary, sql string, err error) error {
 
 // Await reports whether a mistake is only that of naming a table that a mirror may yet make, and notes it if so.
 func (c *Catalog) Await(err error) bool {
-	m, ok := errors.AsType[*Mistake](err)
+	m, ok := errors.AsType[*Diagnostic](err)
 	if ok = ok && c.Open && m.Code == sqlerr.UndefinedTable; ok {
 		c.Waiting = append(c.Waiting, fmt.Sprintf("The %s %q waits for a mirror: %s", m.Place.Block, m.Place.Name, m.Detail))
 	}

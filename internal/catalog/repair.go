@@ -17,18 +17,18 @@ type Rebuild struct {
 // Resync is a table that notes which of its rows the source sends again.
 type Resync struct {
 	Table uint32 `json:"table"`
-	// Marks identifies the space of those rows' keys, and Since is when it began, in microseconds.
-	Marks uint32 `json:"marks"`
-	Since int64  `json:"since"`
+	// SeenKeys identifies the space of those rows' keys, and Since is when it began, in microseconds.
+	SeenKeys uint32 `json:"marks"`
+	Since    int64  `json:"since"`
 }
 
-// Space returns the space of the marks.
-func (r *Resync) Space() kv.Space { return kv.NewSpace(r.Marks, false) }
+// Keyspace returns the space of the marks.
+func (r *Resync) Keyspace() kv.Keyspace { return kv.NewKeyspace(r.SeenKeys, false) }
 
-// AppendMark appends the key of a row's mark.
-func (r *Resync) AppendMark(dst, rowKey []byte) []byte {
+// AppendSeenKey appends the key of a row's mark.
+func (r *Resync) AppendSeenKey(dst, rowKey []byte) []byte {
 	_, primary := kv.Cut(rowKey)
-	return append(r.Space().Append(dst), primary...)
+	return append(r.Keyspace().Append(dst), primary...)
 }
 
 // ResyncOf returns the resync of a table, or nil.
@@ -49,26 +49,26 @@ func (c *Catalog) amend(edit func(next *Catalog)) *Change {
 
 // ChangeTo returns the change to a later catalog.
 func (c *Catalog) ChangeTo(next *Catalog) *Change {
-	kept := map[kv.Space]bool{}
+	kept := map[kv.Keyspace]bool{}
 	for _, space := range next.spaces() {
 		kept[space] = true
 	}
-	return &Change{Next: next, Dropped: slices.DeleteFunc(c.spaces(), func(s kv.Space) bool { return kept[s] })}
+	return &Change{Next: next, Dropped: slices.DeleteFunc(c.spaces(), func(s kv.Keyspace) bool { return kept[s] })}
 }
 
-func (c *Catalog) spaces() (spaces []kv.Space) {
+func (c *Catalog) spaces() (spaces []kv.Keyspace) {
 	tables, pipelines := c.Tables, c.Pipelines
 	if r := c.Rebuild; r != nil {
 		tables, pipelines = append(slices.Clip(tables), r.Table), slices.Concat(pipelines, r.Pipelines)
 	}
 	for _, p := range pipelines {
-		spaces = append(spaces, p.Space())
+		spaces = append(spaces, p.Keyspace())
 	}
 	for _, t := range tables {
-		spaces = append(spaces, t.Spaces()...)
+		spaces = append(spaces, t.Keyspaces()...)
 	}
 	for _, r := range c.Resyncs {
-		spaces = append(spaces, r.Space())
+		spaces = append(spaces, r.Keyspace())
 	}
 	return spaces
 }
@@ -82,7 +82,7 @@ func (c *Catalog) newID() uint32 {
 func (c *Catalog) StartResync(t *Table, now int64) *Change {
 	return c.amend(func(next *Catalog) {
 		next.endResync(t.ID)
-		next.Resyncs = append(next.Resyncs, Resync{Table: t.ID, Marks: next.newID(), Since: now})
+		next.Resyncs = append(next.Resyncs, Resync{Table: t.ID, SeenKeys: next.newID(), Since: now})
 	})
 }
 
@@ -109,7 +109,7 @@ func (c *Catalog) StartRebuild(t *Table) *Change {
 			index.ID = next.newID()
 		}
 		for i := range r.Pipelines {
-			r.Pipelines[i].ID, r.Pipelines[i].Markers = next.newID(), next.newID()
+			r.Pipelines[i].ID, r.Pipelines[i].Versions = next.newID(), next.newID()
 		}
 		next.Rebuild = r
 	})
@@ -125,7 +125,7 @@ func (c *Catalog) Shadowed() *Catalog {
 	next.Rebuild, next.Tables[slices.IndexFunc(c.Tables, func(t *Table) bool { return t.ID == r.Of })] = nil, r.Table
 	next.endResync(r.Of) // its marks are of the table that goes
 	for _, p := range r.Pipelines {
-		next.Pipeline(p.Name).Markers = p.Markers
+		next.Pipeline(p.Name).Versions = p.Versions
 	}
 	return next
 }

@@ -73,8 +73,8 @@ type Join struct {
 	Sides [2]string `json:"sides"`
 	// Meaning is all that the rows depend on, besides the sides' rows.
 	Meaning string `json:"meaning"`
-	// Filling says that it does not have all its rows yet.
-	Filling bool `json:"filling,omitempty"`
+	// Backfilling says that it does not have all its rows yet.
+	Backfilling bool `json:"filling,omitempty"`
 }
 
 func (t *Table) clone() *Table {
@@ -133,8 +133,8 @@ type Index struct {
 	Unique  bool   `json:"unique,omitempty"`
 	// ColumnNames stands for Columns until those of a join index are known.
 	ColumnNames []string `json:"-"`
-	// Filling says that it has entries only for the rows up to its cursor, so that nothing may read it.
-	Filling bool `json:"filling,omitempty"`
+	// Backfilling says that it has entries only for the rows up to its cursor, so that nothing may read it.
+	Backfilling bool `json:"filling,omitempty"`
 }
 
 // RowID is the name of the generated key.
@@ -190,18 +190,15 @@ func (t *Table) Keyed() []bool {
 	return keyed
 }
 
-// Space returns the space of the table's rows.
-func (t *Table) Space() kv.Space { return kv.NewSpace(t.ID, t.Filter != nil) }
+// Keyspace returns the space of the table's rows.
+func (t *Table) Keyspace() kv.Keyspace { return kv.NewKeyspace(t.ID, t.Filter != nil) }
 
-// Space returns the space of the index's entries.
-func (x *Index) Space() kv.Space { return kv.NewSpace(x.ID, false) }
-
-// Whole returns the range of all keys that start with prefix.
-func Whole(prefix []byte) kv.Range { return kv.Range{Low: prefix, High: value.PrefixEnd(prefix)} }
+// Keyspace returns the space of the index's entries.
+func (x *Index) Keyspace() kv.Keyspace { return kv.NewKeyspace(x.ID, false) }
 
 // AppendKey appends the key of the row that has these cells.
 func (t *Table) AppendKey(dst []byte, cells []value.Cell) []byte {
-	dst = t.Space().Append(dst)
+	dst = t.Keyspace().Append(dst)
 	for _, at := range t.Key {
 		dst = value.AppendKey(dst, cells[at].Value(t.Columns[at].Type.Kind))
 	}
@@ -228,7 +225,7 @@ func (t *Table) AppendEntry(dst []byte, x *Index, cells []value.Cell, rowKey []b
 	if cells[x.Columns[0]].IsNull() {
 		return nil, nil
 	}
-	dst = x.Space().Append(dst)
+	dst = x.Keyspace().Append(dst)
 	unique := x.Unique
 	for _, at := range x.Columns {
 		dst = value.AppendKey(dst, cells[at].Value(t.Columns[at].Type.Kind))
@@ -249,7 +246,7 @@ func (t *Table) AppendEntryTarget(dst []byte, x *Index, key, val []byte) []byte 
 			val = value.SkipKey(val, t.Columns[at].Type.Kind)
 		}
 	}
-	return append(t.Space().Append(dst), val...)
+	return append(t.Keyspace().Append(dst), val...)
 }
 
 // Get returns the row under a key, or nil.

@@ -15,9 +15,9 @@ type Position struct {
 	Partition
 	// Offset is that of the next message to read.
 	Offset int64 `json:"offset"`
-	// Mark is the source's evidence of what came just before Offset, by which
+	// ResumeToken is the source's evidence of what came just before Offset, by which
 	// it notices a log that was cut back and written again. Zero means none.
-	Mark uint64 `json:"mark,omitempty"`
+	ResumeToken uint64 `json:"mark,omitempty"`
 	// Identity tells the partition from another of the same name.
 	Identity string `json:"identity,omitempty"`
 
@@ -65,8 +65,8 @@ type Message struct {
 	Headers []Header
 	Offset  int64
 	// Next and Mark are the partition's position once this message is applied.
-	Next int64
-	Mark uint64
+	Next        int64
+	ResumeToken uint64
 	// Time is when the broker took the message, in Unix milliseconds, or zero.
 	Time int64
 	// Line is the message's line in a file, from 1, or zero where unknown.

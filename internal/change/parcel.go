@@ -5,9 +5,9 @@ import (
 	"errors"
 )
 
-// Parcel is messages of one partition, in order, on their way to another shard.
+// Envelope is messages of one partition, in order, on their way to another shard.
 // Each keeps its offset, by which the receiver knows one that it has had.
-type Parcel struct {
+type Envelope struct {
 	From     Partition
 	Identity string
 	Messages []Message
@@ -25,14 +25,14 @@ func appendBytes(dst, b []byte) []byte {
 	return append(binary.AppendVarint(dst, int64(len(b))), b...)
 }
 
-// StartParcel returns a parcel that has no message yet.
-func StartParcel(from Position) []byte {
+// StartEnvelope returns a parcel that has no message yet.
+func StartEnvelope(from Position) []byte {
 	b := appendBytes(binary.AppendVarint(nil, parcelVersion), []byte(from.Topic))
 	return appendBytes(binary.AppendVarint(b, int64(from.ID)), []byte(from.Identity))
 }
 
-// AppendToParcel adds a message.
-func AppendToParcel(b []byte, m *Message) []byte {
+// AppendToEnvelope adds a message.
+func AppendToEnvelope(b []byte, m *Message) []byte {
 	b = binary.AppendVarint(binary.AppendVarint(b, m.Offset), m.Time)
 	b = binary.AppendVarint(appendBytes(appendBytes(b, m.Key), m.Value), int64(len(m.Headers)))
 	for _, h := range m.Headers {
@@ -68,8 +68,8 @@ func (r *parcelReader) bytes() (b []byte) {
 
 var errNoParcel = errors.New("it was not sent by a shard, or by a newer ingestd")
 
-// ReadParcel returns a parcel whose messages share b's memory.
-func ReadParcel(b []byte) (p Parcel, err error) {
+// ReadEnvelope returns a parcel whose messages share b's memory.
+func ReadEnvelope(b []byte) (p Envelope, err error) {
 	r := parcelReader{rest: b}
 	if r.number() != parcelVersion {
 		return p, errNoParcel
@@ -84,7 +84,7 @@ func ReadParcel(b []byte) (p Parcel, err error) {
 		p.Messages = append(p.Messages, m)
 	}
 	if r.damaged {
-		return Parcel{}, errNoParcel
+		return Envelope{}, errNoParcel
 	}
 	return p, nil
 }

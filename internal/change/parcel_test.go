@@ -5,15 +5,15 @@ import (
 	"testing"
 )
 
-func pack(p Parcel) []byte {
-	b := StartParcel(Position{Partition: p.From, Identity: p.Identity})
+func pack(p Envelope) []byte {
+	b := StartEnvelope(Position{Partition: p.From, Identity: p.Identity})
 	for i := range p.Messages {
-		b = AppendToParcel(b, &p.Messages[i])
+		b = AppendToEnvelope(b, &p.Messages[i])
 	}
 	return b
 }
 
-var sampleParcel = Parcel{From: Partition{Topic: "orders", ID: 7}, Identity: "id", Messages: []Message{
+var sampleParcel = Envelope{From: Partition{Topic: "orders", ID: 7}, Identity: "id", Messages: []Message{
 	{Topic: "orders", Offset: 5, Next: 6, Time: 1e12, Key: []byte("k"), Value: []byte("v"), Headers: []Header{{"a", []byte("b")}, {"null", nil}}},
 	{Topic: "orders", Offset: 9, Next: 10, Key: []byte{}},
 	{Topic: "orders", Offset: 10, Next: 11, Value: []byte{}},
@@ -21,11 +21,11 @@ var sampleParcel = Parcel{From: Partition{Topic: "orders", ID: 7}, Identity: "id
 
 func TestAParcelKeepsNilApartFromEmpty(t *testing.T) {
 	b := pack(sampleParcel)
-	if got, err := ReadParcel(b); err != nil || !reflect.DeepEqual(got, sampleParcel) {
+	if got, err := ReadEnvelope(b); err != nil || !reflect.DeepEqual(got, sampleParcel) {
 		t.Errorf("read %+v, %v", got, err)
 	}
 	for _, bad := range [][]byte{nil, b[:len(b)-1], []byte(`{"id":1}`)} {
-		if _, err := ReadParcel(bad); err == nil {
+		if _, err := ReadEnvelope(bad); err == nil {
 			t.Errorf("%q is read as a parcel", bad)
 		}
 	}
@@ -34,11 +34,11 @@ func TestAParcelKeepsNilApartFromEmpty(t *testing.T) {
 func FuzzReadParcel(f *testing.F) {
 	f.Add(pack(sampleParcel))
 	f.Fuzz(func(t *testing.T, b []byte) {
-		p, err := ReadParcel(b)
+		p, err := ReadEnvelope(b)
 		if err != nil {
 			return
 		}
-		if again, err := ReadParcel(pack(p)); err != nil || !reflect.DeepEqual(again, p) {
+		if again, err := ReadEnvelope(pack(p)); err != nil || !reflect.DeepEqual(again, p) {
 			t.Errorf("%+v is packed and read as %+v, %v", p, again, err)
 		}
 	})

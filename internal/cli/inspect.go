@@ -72,7 +72,7 @@ func (a *app) verifyCommand() *cobra.Command {
 			if f.Join {
 				what = "join index" + strings.TrimPrefix(what, "table")
 			}
-			if f.Filling {
+			if f.Backfilling {
 				fmt.Fprintln(a.stdout, what+" so far, not checked while it is being filled")
 				continue
 			}
@@ -120,8 +120,8 @@ func (a *app) walDumpCommand() *cobra.Command {
 	})
 }
 
-func printRecord(out io.Writer, r pipeline.LogRecord) {
-	fmt.Fprintf(out, "%d %s ops=%d", r.Position, r.Type, r.Ops)
+func printRecord(out io.Writer, r pipeline.WALRecord) {
+	fmt.Fprintf(out, "%d %s ops=%d", r.LSN, r.Type, r.Ops)
 	if r.Table != "" {
 		fmt.Fprintf(out, " %s", printable(r.Table))
 	}

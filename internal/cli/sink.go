@@ -56,7 +56,7 @@ func printSinks(w io.Writer, sinks []pipeline.SinkStatus) {
 		fmt.Fprintln(w, "\nSINK\tTABLE\tSTATE\tPOSITION\tCHANGES\tBACKLOG")
 	}
 	for _, s := range sinks {
-		figures := fmt.Sprintf("%d\t%d\t%s", s.Position, s.Changes, byteSize(uint64(s.Backlog)))
+		figures := fmt.Sprintf("%d\t%d\t%s", s.LSN, s.Changes, byteSize(uint64(s.Backlog)))
 		if s.State == "stopped" { // only its destination knows
 			figures = "-\t-\t-"
 		}

@@ -121,7 +121,7 @@ func (l *lagLimit) Set(text string) error {
 }
 
 // check says why a pipeline fails the probe.
-func (l *lagLimit) check(p pipeline.Report) error {
+func (l *lagLimit) check(p pipeline.PipelineStatus) error {
 	switch {
 	case p.Halt != nil:
 		return fmt.Errorf("pipeline %q is halted", p.Name)
@@ -142,7 +142,7 @@ func printStatus(out io.Writer, running bool, s *pipeline.Status) error {
 		daemonState = "running"
 	}
 	if s.Shards == nil {
-		fmt.Fprintf(w, "The daemon is %s. The log is at position %d.\n", daemonState, s.Position)
+		fmt.Fprintf(w, "The daemon is %s. The log is at position %d.\n", daemonState, s.LSN)
 	} else {
 		printShards(w, s)
 	}
@@ -175,7 +175,7 @@ func printStatus(out io.Writer, running bool, s *pipeline.Status) error {
 	for _, reason := range s.Blocked {
 		fmt.Fprintf(w, "\nIngestion is paused: %s.\n", printable(reason))
 	}
-	for _, f := range s.Fills {
+	for _, f := range s.Backfills {
 		what := fmt.Sprintf("Join index %q", f.Table)
 		if f.Index != "" {
 			what = fmt.Sprintf("Index %q of table %q", f.Index, f.Table)

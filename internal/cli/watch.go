@@ -58,7 +58,7 @@ func (a *app) watch(ctx context.Context, dataDir string, interval time.Duration,
 
 // watchRow is what is shown of a pipeline.
 type watchRow struct {
-	pipeline.Report
+	pipeline.PipelineStatus
 	lag, rate string
 	// part is how much of its greatest lag a pipeline that is behind has made up, and outlook when it will be done.
 	behind  bool
@@ -141,7 +141,7 @@ func (all *trends) observe(status *pipeline.Status, now time.Time) (rows []watch
 	return rows
 }
 
-func (t *trend) observe(p pipeline.Report, now time.Time) watchRow {
+func (t *trend) observe(p pipeline.PipelineStatus, now time.Time) watchRow {
 	last := glimpse{at: now, events: p.Events, lag: p.Lag, known: p.LagKnown}
 	for _, part := range p.Partitions {
 		last.offsets += part.Offset
@@ -156,7 +156,7 @@ func (t *trend) observe(p pipeline.Report, now time.Time) watchRow {
 	}
 	t.samples = append(t.samples, last)
 
-	row, first := watchRow{Report: p, lag: "-", rate: "-"}, t.samples[0]
+	row, first := watchRow{PipelineStatus: p, lag: "-", rate: "-"}, t.samples[0]
 	seconds := now.Sub(first.at).Seconds()
 	if p.LagKnown {
 		row.lag = strconv.FormatInt(p.Lag, 10)

@@ -104,7 +104,7 @@ func merge(whole, part *control.Reply) {
 		}
 		sum := &whole.Findings[i]
 		sum.Entries, sum.Missing, sum.Extra, sum.Wrong = sum.Entries+f.Entries, sum.Missing+f.Missing, sum.Extra+f.Extra, sum.Wrong+f.Wrong
-		sum.Filling, sum.Unchecked, sum.Example = sum.Filling || f.Filling, sum.Unchecked || f.Unchecked, cmp.Or(sum.Example, f.Example)
+		sum.Backfilling, sum.Unchecked, sum.Example = sum.Backfilling || f.Backfilling, sum.Unchecked || f.Unchecked, cmp.Or(sum.Example, f.Example)
 	}
 	whole.Moves, whole.Letters, whole.Dropped = append(whole.Moves, part.Moves...), append(whole.Letters, part.Letters...), whole.Dropped+part.Dropped
 	slices.SortFunc(whole.Letters, func(a, b pipeline.DeadLetter) int { return cmp.Compare(a.ID, b.ID) })

@@ -15,7 +15,7 @@ type gatherer struct {
 	node    *Node
 	catalog *catalog.Catalog
 	views   []uint64 // by shard
-	spaces  map[kv.Space]*space
+	spaces  map[kv.Keyspace]*space
 	// lastKey is that of the row which the last index entry led to, which is what is read next.
 	lastKey, lastRow []byte
 }
@@ -29,7 +29,7 @@ type space struct {
 }
 
 func (n *Node) gather(c *catalog.Catalog) (kv.Reader, func()) {
-	g := &gatherer{node: n, catalog: c, views: make([]uint64, n.cluster.Shards), spaces: map[kv.Space]*space{}}
+	g := &gatherer{node: n, catalog: c, views: make([]uint64, n.cluster.Shards), spaces: map[kv.Keyspace]*space{}}
 	return g, func() {
 		for shard, view := range g.views {
 			if view != 0 {

@@ -99,11 +99,11 @@ func (p *publisher) hadSnapshot(before int64) (bool, error) {
 }
 
 // send is that of pipeline.Options. After a failure it waits for the shard to be closed, so that no pipeline halts on it.
-func (p *publisher) send(ctx context.Context, topic string, parcels [][][]byte) error {
+func (p *publisher) send(ctx context.Context, topic string, envelopes [][][]byte) error {
 	var records []*kgo.Record
-	for shard, list := range parcels {
-		for _, parcel := range list {
-			records = append(records, &kgo.Record{Topic: topic, Partition: int32(shard), Value: parcel})
+	for shard, list := range envelopes {
+		for _, envelope := range list {
+			records = append(records, &kgo.Record{Topic: topic, Partition: int32(shard), Value: envelope})
 		}
 	}
 	committed := make(chan struct{})

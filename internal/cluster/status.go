@@ -23,7 +23,7 @@ func (n *Node) Status() (*pipeline.Status, error) {
 		return whole, err
 	}
 	parts := make([]control.Reply, n.cluster.Shards)
-	whole.Position, whole.Shards = 0, make([]pipeline.ShardStatus, len(parts))
+	whole.LSN, whole.Shards = 0, make([]pipeline.ShardStatus, len(parts))
 	errs := n.everyShard(func(shard int) error {
 		resp, err := n.askSoon(&Request{Shard: shard, Control: request})
 		if err != nil {
@@ -33,7 +33,7 @@ func (n *Node) Status() (*pipeline.Status, error) {
 		return json.Unmarshal(resp.Control, &parts[shard])
 	})
 	for i, p := range whole.Pipelines {
-		whole.Pipelines[i] = pipeline.Report{Name: p.Name, State: "running", CaughtUp: true, LagKnown: true, IdleSeconds: -1, Partitions: p.Partitions}
+		whole.Pipelines[i] = pipeline.PipelineStatus{Name: p.Name, State: "running", CaughtUp: true, LagKnown: true, IdleSeconds: -1, Partitions: p.Partitions}
 	}
 	for shard, part := range parts {
 		if errs[shard] != nil {
@@ -52,11 +52,11 @@ func (n *Node) Status() (*pipeline.Status, error) {
 }
 
 func addStatus(whole, part *pipeline.Status) {
-	whole.Position, whole.Fills = whole.Position+part.Position, append(whole.Fills, part.Fills...)
+	whole.LSN, whole.Backfills = whole.LSN+part.LSN, append(whole.Backfills, part.Backfills...)
 	whole.Blocked = slices.Compact(slices.Sorted(slices.Values(append(whole.Blocked, part.Blocked...))))
 	for i := range whole.Pipelines {
-		sum, report := &whole.Pipelines[i], pipeline.Report{State: "starting", IdleSeconds: -1}
-		if at := slices.IndexFunc(part.Pipelines, func(p pipeline.Report) bool { return p.Name == sum.Name }); at >= 0 {
+		sum, report := &whole.Pipelines[i], pipeline.PipelineStatus{State: "starting", IdleSeconds: -1}
+		if at := slices.IndexFunc(part.Pipelines, func(p pipeline.PipelineStatus) bool { return p.Name == sum.Name }); at >= 0 {
 			report = part.Pipelines[at]
 		}
 		addReport(sum, &report)
@@ -68,7 +68,7 @@ func addStatus(whole, part *pipeline.Status) {
 	}
 }
 
-func addReport(sum, p *pipeline.Report) {
+func addReport(sum, p *pipeline.PipelineStatus) {
 	if slices.Index(states, p.State) < slices.Index(states, sum.State) {
 		sum.State = p.State
 	}

@@ -139,7 +139,7 @@ func (v *view) read(r *Read, page *Page) error {
 		page.Entries, size = append(page.Entries, e), size+len(e.Key)+len(e.Row)
 		return err
 	}
-	span := catalog.Whole(header)
+	span := kv.Prefix(header)
 	if span.Low, span.Reverse = slices.Concat(header, r.Low), r.Reverse; r.Limit == 0 {
 		val, err := v.rows.Get(span.Low)
 		if val == nil || err != nil {
@@ -156,11 +156,11 @@ func (v *view) read(r *Read, page *Page) error {
 	return kv.Stopped(v.rows.Scan(span, add))
 }
 
-func spaceOf(t *catalog.Table, index *catalog.Index) kv.Space {
+func spaceOf(t *catalog.Table, index *catalog.Index) kv.Keyspace {
 	if index != nil {
-		return index.Space()
+		return index.Keyspace()
 	}
-	return t.Space()
+	return t.Keyspace()
 }
 
 func (v *view) find(r *Read) (t *catalog.Table, index *catalog.Index, err error) {
@@ -172,8 +172,8 @@ func (v *view) find(r *Read) (t *catalog.Table, index *catalog.Index, err error)
 	switch {
 	case t == nil || r.Index != "" && index == nil || shapeOf(t, index) != r.Shape:
 		return nil, nil, sqlerr.New(sqlerr.NotReady, "shard %d has table %q in another form than this daemon; give every daemon the same configuration, and reload", v.catalog.Shard, r.Table)
-	case t.Filling() || index != nil && index.Filling:
-		return nil, nil, sqlerr.New(sqlerr.NotReady, "on shard %d, %s is still being filled", v.catalog.Shard, catalog.Fill{Table: t, Index: index})
+	case t.Backfilling() || index != nil && index.Backfilling:
+		return nil, nil, sqlerr.New(sqlerr.NotReady, "on shard %d, %s is still being filled", v.catalog.Shard, catalog.Backfill{Table: t, Index: index})
 	}
 	return t, index, nil
 }

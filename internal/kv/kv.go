@@ -11,35 +11,43 @@ package kv
 import (
 	"encoding/binary"
 	"errors"
+
+	"github.com/ingestd/ingestd/internal/value"
 )
 
 // MaxKeyBytes bounds a key, which Pebble repeats in its indexes and manifest.
 const MaxKeyBytes = 32 << 10
 
-// Space is a range of keys. Its low bit says whether they carry a suffix.
-type Space uint32
+// Keyspace is a range of keys. Its low bit says whether they carry a suffix.
+type Keyspace uint32
 
 // State is the space of the shard's own state.
-const State Space = 0
+const State Keyspace = 0
 
-// NewSpace returns the space of the table or index with the given identifier.
-func NewSpace(id uint32, filtered bool) Space {
+// NewKeyspace returns the space of the table or index with the given identifier.
+func NewKeyspace(id uint32, filtered bool) Keyspace {
 	if filtered {
-		return Space(id<<1 | 1)
+		return Keyspace(id<<1 | 1)
 	}
-	return Space(id << 1)
+	return Keyspace(id << 1)
 }
 
 // Append appends the space's header.
-func (s Space) Append(dst []byte) []byte { return binary.AppendUvarint(dst, uint64(s)) }
+func (s Keyspace) Append(dst []byte) []byte { return binary.AppendUvarint(dst, uint64(s)) }
+
+// Range returns all the keys of the keyspace.
+func (s Keyspace) Range() Range { return Prefix(s.Append(nil)) }
+
+// Prefix returns the range of all keys that start with prefix.
+func Prefix(prefix []byte) Range { return Range{Low: prefix, High: value.PrefixEnd(prefix)} }
 
 // Cut splits a key into its space and what follows the header.
-func Cut(key []byte) (Space, []byte) {
+func Cut(key []byte) (Keyspace, []byte) {
 	if key[0] < 0x80 {
-		return Space(key[0]), key[1:]
+		return Keyspace(key[0]), key[1:]
 	}
 	space, width := binary.Uvarint(key)
-	return Space(space), key[width:]
+	return Keyspace(space), key[width:]
 }
 
 const suffixLen = 9

@@ -61,7 +61,7 @@ type Overlay struct {
 // may or may not hold yet, or nil. The store must hold all earlier ones.
 func New(store Store, below *Overlay) *Overlay { return &Overlay{store: store, below: below} }
 
-func (o *Overlay) space(id kv.Space) *space {
+func (o *Overlay) space(id kv.Keyspace) *space {
 	if int(id) >= len(o.spaces) {
 		o.spaces = append(o.spaces, make([]*space, int(id)+1-len(o.spaces))...)
 	}
@@ -104,7 +104,7 @@ func (o *Overlay) Insert(key, value []byte) { o.add(key, newEntry(&o.written, op
 func (o *Overlay) Delete(key []byte) { o.add(key, newEntry(&o.written, opDelete, key, nil)) }
 
 // Drop removes a whole space, which is never read or written again. It cannot be rolled back.
-func (o *Overlay) Drop(id kv.Space) { o.space(id).dropped = true }
+func (o *Overlay) Drop(id kv.Keyspace) { o.space(id).dropped = true }
 
 // Get implements kv.Reader. The value is valid until Close.
 func (o *Overlay) Get(key []byte) ([]byte, error) {

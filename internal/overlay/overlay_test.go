@@ -84,8 +84,8 @@ func (s *mapStore) land(t *testing.T, o *overlay.Overlay) {
 	for _, run := range o.Runs() {
 		visited := 0
 		must(t, run.Each(func(key, value []byte) error {
-			if space, _ := kv.Cut(key); space != run.Space || bytes.Compare(last, key) >= 0 {
-				t.Fatalf("the run of space %d has %x after %x", run.Space, key, last)
+			if space, _ := kv.Cut(key); space != run.Keyspace || bytes.Compare(last, key) >= 0 {
+				t.Fatalf("the run of space %d has %x after %x", run.Keyspace, key, last)
 			}
 			last, full[string(key)] = bytes.Clone(key), string(value)
 			if visited++; value == nil {
@@ -114,10 +114,10 @@ func must(t *testing.T, err error) {
 }
 
 // The headers of the last two are two bytes long, and sort the other way round from their numbers.
-var spaces = []kv.Space{kv.State, kv.NewSpace(1, false), kv.NewSpace(2, true), kv.NewSpace(65, true), kv.NewSpace(128, false)}
+var spaces = []kv.Keyspace{kv.State, kv.NewKeyspace(1, false), kv.NewKeyspace(2, true), kv.NewKeyspace(65, true), kv.NewKeyspace(128, false)}
 
 // keyOf makes keys that first differ early, in the sorter's second word, or deep down. None is a prefix of another.
-func keyOf(space kv.Space, n int) []byte {
+func keyOf(space kv.Keyspace, n int) []byte {
 	key := append(space.Append(nil), byte(n%3))
 	key = append(key, strings.Repeat("\xff", n%3*9)...)
 	return append(binary.BigEndian.AppendUint32(key, uint32(n/3)*0x01003b), 0)
@@ -133,9 +133,9 @@ type driver struct {
 	marked state
 }
 
-func (d *driver) space() kv.Space { return spaces[d.rng.IntN(len(spaces))] }
+func (d *driver) space() kv.Keyspace { return spaces[d.rng.IntN(len(spaces))] }
 
-func (d *driver) key(space kv.Space) []byte { return keyOf(space, d.rng.IntN(d.keys)) }
+func (d *driver) key(space kv.Keyspace) []byte { return keyOf(space, d.rng.IntN(d.keys)) }
 
 func (d *driver) write(key []byte) {
 	old, exists := d.want[string(key)]

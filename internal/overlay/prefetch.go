@@ -15,7 +15,7 @@ const keysPerWorker = 512
 func (o *Overlay) Prefetch(keys [][]byte, mostlyNew bool, workers, maxBytes int) error {
 	sorter := newSorter(len(keys), func(id int32) []byte { return keys[id] })
 	defer sorter.release()
-	var last kv.Space
+	var last kv.Keyspace
 	for i, key := range keys {
 		if len(key) > kv.MaxKeyBytes {
 			continue

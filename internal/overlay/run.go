@@ -9,8 +9,8 @@ import (
 
 // Run is what a closed overlay wrote to one space.
 type Run struct {
-	Space kv.Space
-	space *space
+	Keyspace kv.Keyspace
+	space    *space
 }
 
 // Runs returns the overlay's runs in the order of their keys.
@@ -18,10 +18,10 @@ func (o *Overlay) Runs() []Run {
 	var runs []Run
 	for id, s := range o.spaces {
 		if s != nil {
-			runs = append(runs, Run{kv.Space(id), s})
+			runs = append(runs, Run{kv.Keyspace(id), s})
 		}
 	}
-	slices.SortFunc(runs, func(a, b Run) int { return bytes.Compare(a.Space.Append(nil), b.Space.Append(nil)) })
+	slices.SortFunc(runs, func(a, b Run) int { return bytes.Compare(a.Keyspace.Append(nil), b.Keyspace.Append(nil)) })
 	return runs
 }
 
@@ -47,7 +47,7 @@ func (r Run) Each(visit func(key, value []byte) error) error {
 			sorter.add(i)
 		}
 	}
-	items := sorter.sort(len(r.Space.Append(nil)))
+	items := sorter.sort(len(r.Keyspace.Append(nil)))
 	for i, warmed := 0, 0; i < len(items); i++ {
 		if i >= warmed {
 			var ids [warmGroup]int32

@@ -60,7 +60,7 @@ func (k *Keeper) Take(ctx context.Context) error {
 
 func (k *Keeper) take(ctx context.Context) error {
 	status, err := k.Shard.Status()
-	if err != nil || status.Position == k.position {
+	if err != nil || status.LSN == k.position {
 		return err
 	}
 	if k.Confirm == nil {
@@ -75,8 +75,8 @@ func (k *Keeper) take(ctx context.Context) error {
 	return k.Shard.Freeze(func(dir string) error {
 		sent, err := k.Series.Publish(ctx, dir, k.Term, k.Confirm)
 		if err == nil {
-			k.position = status.Position
-			k.Log.Info("a snapshot has been taken", "event", "snapshot", "position", status.Position, "sent_bytes", sent)
+			k.position = status.LSN
+			k.Log.Info("a snapshot has been taken", "event", "snapshot", "position", status.LSN, "sent_bytes", sent)
 		}
 		return err
 	})

@@ -202,7 +202,7 @@ func (r *fileReader) Spans(context.Context) ([]Span, error) {
 		}
 		spans[i] = Span{
 			First: change.Position{Partition: f.partition, Identity: fileIdentity},
-			End:   change.Position{Partition: f.partition, Identity: fileIdentity, Offset: end, Mark: mark},
+			End:   change.Position{Partition: f.partition, Identity: fileIdentity, Offset: end, ResumeToken: mark},
 		}
 	}
 	return spans, nil

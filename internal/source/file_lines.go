@@ -132,7 +132,7 @@ func (f *lineFile) window(file *os.File, size, want int64) (buf *buffer, at int,
 	if _, err := file.ReadAt(buf.data, f.pos.Offset-int64(at)); err != nil {
 		return nil, 0, err
 	}
-	if f.pos.Mark != 0 && f.pos.Mark != f.head.mark(f.pos.Offset, buf.data[:at]) {
+	if f.pos.ResumeToken != 0 && f.pos.ResumeToken != f.head.mark(f.pos.Offset, buf.data[:at]) {
 		return nil, 0, lostf(f.pos, "the file was replaced: its content before this offset has changed")
 	}
 	if isUTF16(f.head.data) {
@@ -244,9 +244,9 @@ func (f *lineFile) cutLine(file *os.File, buf *buffer, at int, next int64) (*Chu
 	mark := f.head.mark(next, tail)
 	buf.messages = append(buf.messages, change.Message{
 		Topic: f.partition.Topic, Value: buf.data[at:][:change.MaxMessageBytes+1],
-		Offset: f.pos.Offset, Next: next, Mark: mark, Line: f.line,
+		Offset: f.pos.Offset, Next: next, ResumeToken: mark, Line: f.line,
 	})
-	f.pos.Offset, f.pos.Mark = next, mark
+	f.pos.Offset, f.pos.ResumeToken = next, mark
 	if ended && f.line > 0 {
 		f.line++
 	}
@@ -276,12 +276,12 @@ func (f *lineFile) split(buf *buffer, at int, last bool) *Chunk {
 		next := f.pos.Offset + int64(length)
 		if !isBlank(value) {
 			buf.messages = append(buf.messages, change.Message{
-				Topic:  f.partition.Topic,
-				Value:  value[:len(value):len(value)],
-				Offset: f.pos.Offset,
-				Next:   next,
-				Mark:   f.head.mark(next, buf.data[:at]),
-				Line:   f.line,
+				Topic:       f.partition.Topic,
+				Value:       value[:len(value):len(value)],
+				Offset:      f.pos.Offset,
+				Next:        next,
+				ResumeToken: f.head.mark(next, buf.data[:at]),
+				Line:        f.line,
 			})
 		}
 		f.pos.Offset = next
@@ -293,7 +293,7 @@ func (f *lineFile) split(buf *buffer, at int, last bool) *Chunk {
 		buf.release()
 		return nil
 	}
-	f.pos.Mark = f.head.mark(f.pos.Offset, buf.data[:at])
+	f.pos.ResumeToken = f.head.mark(f.pos.Offset, buf.data[:at])
 	return buf.chunk(f.pos)
 }
 

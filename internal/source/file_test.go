@@ -135,7 +135,7 @@ func TestFileLineLimit(t *testing.T) {
 	if got[3].Line != 4 || got[3].Offset != got[2].Next {
 		t.Fatalf("the last line is number %d at %d, after %d", got[3].Line, got[3].Offset, got[2].Next)
 	}
-	skipped := change.Position{Partition: change.Partition{Topic: "a"}, Offset: got[2].Next, Mark: got[2].Mark}
+	skipped := change.Position{Partition: change.Partition{Topic: "a"}, Offset: got[2].Next, ResumeToken: got[2].ResumeToken}
 	wantValues(t, open(t, d.Source(), bounded, "a").start(skipped).readAll(), "1")
 
 	// A sparse line that no test could buffer, or even read to its end.
@@ -166,7 +166,7 @@ func FuzzFileLines(f *testing.F) {
 		if wantValues(t, got, want...); int(cut) >= len(got) {
 			return
 		}
-		pos := change.Position{Partition: change.Partition{Topic: "a"}, Offset: got[cut].Next, Mark: got[cut].Mark}
+		pos := change.Position{Partition: change.Partition{Topic: "a"}, Offset: got[cut].Next, ResumeToken: got[cut].ResumeToken}
 		wantValues(t, open(t, d.Source(), bounded, "a").start(pos).readAll(), want[int(cut)+1:]...)
 	})
 }

@@ -185,7 +185,7 @@ func (r *kafkaReader) resume(ctx context.Context, stored []change.Position) erro
 		if c.pos.Offset == span.End.Offset {
 			c.pos.UnreadSince, c.tombstones.unreadSince = span.End.UnreadSince, span.End.UnreadSince
 		}
-		if c.pos.Offset == span.First.Offset && c.pos.Mark == 0 { // nothing of it has been read
+		if c.pos.Offset == span.First.Offset && c.pos.ResumeToken == 0 { // nothing of it has been read
 			c.tombstones.beginFirstRead(r.pace.firstRead)
 		}
 		r.ends.raise(span.End.Partition, span.End.Offset)

@@ -138,7 +138,7 @@ func (f *fetcher) checkEpochs(ctx context.Context) error {
 	marked := map[change.Partition]change.Position{}
 	for _, c := range f.cursors {
 		current := f.layout.partitions[c.pos.Partition].epoch
-		if c.pos.Mark == 0 || current < 0 {
+		if c.pos.ResumeToken == 0 || current < 0 {
 			continue
 		}
 		marked[c.pos.Partition] = c.pos
@@ -147,7 +147,7 @@ func (f *fetcher) checkEpochs(ctx context.Context) error {
 		}
 		t := &req.Topics[len(req.Topics)-1]
 		t.Partitions = append(t.Partitions, kmsg.OffsetForLeaderEpochRequestTopicPartition{
-			Partition: c.pos.ID, CurrentLeaderEpoch: current, LeaderEpoch: markEpoch(c.pos.Mark),
+			Partition: c.pos.ID, CurrentLeaderEpoch: current, LeaderEpoch: markEpoch(c.pos.ResumeToken),
 		})
 	}
 	if len(marked) == 0 {
@@ -163,8 +163,8 @@ func (f *fetcher) checkEpochs(ctx context.Context) error {
 			switch {
 			case rp.ErrorCode != 0:
 				return partitionError(rp.ErrorCode, pos.Partition)
-			case markEpoch(pos.Mark) > f.layout.partitions[pos.Partition].epoch:
-				return lostf(pos, "the log was cut back: it has not reached leader epoch %d, which was read", markEpoch(pos.Mark))
+			case markEpoch(pos.ResumeToken) > f.layout.partitions[pos.Partition].epoch:
+				return lostf(pos, "the log was cut back: it has not reached leader epoch %d, which was read", markEpoch(pos.ResumeToken))
 			case rp.EndOffset >= 0 && rp.EndOffset < pos.Offset:
 				return lostf(pos, "the log was cut back to offset %d, and messages that were read are gone", rp.EndOffset)
 			}

@@ -83,8 +83,8 @@ func TestKafkaMessageFields(t *testing.T) {
 		&kgo.Record{Value: []byte{}, Timestamp: at},
 	).FirstErr())
 	want := []change.Message{
-		{Topic: "a", Key: []byte("k"), Headers: []change.Header{{Name: "h", Value: []byte("v")}, {Name: "nil"}}, Next: 1, Mark: 1, Time: at.UnixMilli()},
-		{Topic: "a", Value: []byte{}, Offset: 1, Next: 2, Mark: 1, Time: at.UnixMilli()},
+		{Topic: "a", Key: []byte("k"), Headers: []change.Header{{Name: "h", Value: []byte("v")}, {Name: "nil"}}, Next: 1, ResumeToken: 1, Time: at.UnixMilli()},
+		{Topic: "a", Value: []byte{}, Offset: 1, Next: 2, ResumeToken: 1, Time: at.UnixMilli()},
 	}
 	if got := open(t, k.src, bounded, "a").start().readAll(); !reflect.DeepEqual(got, want) {
 		t.Fatalf("got %+v\nwant %+v", got, want)

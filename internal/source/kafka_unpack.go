@@ -113,12 +113,12 @@ func newFetchedRun(from change.Position, limit int64, rp *kmsg.FetchResponseTopi
 		}
 		if int64(binary.BigEndian.Uint64(rest)) >= limit {
 			// The rest was compacted away, and with it the epoch just before limit.
-			run.to.Offset, run.to.Mark = limit, 0
+			run.to.Offset, run.to.ResumeToken = limit, 0
 			break
 		}
 		run.batches = rp.RecordBatches[:len(run.batches)+h.size]
 		if h.next > run.to.Offset {
-			run.to.Offset, run.to.Mark = h.next, h.mark
+			run.to.Offset, run.to.ResumeToken = h.next, h.mark
 		}
 		if h.maxTime <= now {
 			run.newest = max(run.newest, h.maxTime)
@@ -196,7 +196,7 @@ func (u *unpacker) next() (*Chunk, error) {
 			}
 			buf.addRecord(rec)
 		}
-		pos.Offset, pos.Mark = rec.Offset+1, epochMark(rec.LeaderEpoch)
+		pos.Offset, pos.ResumeToken = rec.Offset+1, epochMark(rec.LeaderEpoch)
 		u.records = u.records[1:]
 	}
 	end := *pos
@@ -294,13 +294,13 @@ func (b *buffer) addRecord(rec *kgo.Record) {
 		headers = slices.Clip(b.headers[start:])
 	}
 	b.messages = append(b.messages, change.Message{
-		Topic:   rec.Topic,
-		Key:     b.keep(rec.Key),
-		Value:   b.keep(rec.Value),
-		Headers: headers,
-		Offset:  rec.Offset,
-		Next:    rec.Offset + 1,
-		Mark:    epochMark(rec.LeaderEpoch),
-		Time:    max(rec.Timestamp.UnixMilli(), 0),
+		Topic:       rec.Topic,
+		Key:         b.keep(rec.Key),
+		Value:       b.keep(rec.Value),
+		Headers:     headers,
+		Offset:      rec.Offset,
+		Next:        rec.Offset + 1,
+		ResumeToken: epochMark(rec.LeaderEpoch),
+		Time:        max(rec.Timestamp.UnixMilli(), 0),
 	})
 }

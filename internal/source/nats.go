@@ -193,7 +193,7 @@ func (r *natsReader) resume(ctx context.Context, s *natsStream, stored []change.
 	switch start := r.opts.Source.Start; {
 	case r.opts.skips(stored) && start.Latest:
 		r.pos = span.End
-		r.pos.Mark, err = s.mark(ctx, r.pos.Offset)
+		r.pos.ResumeToken, err = s.mark(ctx, r.pos.Offset)
 	case r.opts.skips(stored):
 		r.pos, err = s.at(ctx, start.Time)
 	case i >= 0 && awaited(stored[i]):
@@ -428,7 +428,7 @@ func (r *natsReader) chunkOf(messages []change.Message, limit int64) (*Chunk, []
 		m := &messages[i]
 		if next := min(m.Offset, limit); next > end.Offset {
 			gaps = append(gaps, natsGap{end.Offset, next})
-			end.Offset, end.Mark = next, 0
+			end.Offset, end.ResumeToken = next, 0
 		}
 		if m.Offset >= limit {
 			break
@@ -439,7 +439,7 @@ func (r *natsReader) chunkOf(messages []change.Message, limit int64) (*Chunk, []
 			continue
 		}
 		r.setKey(m)
-		end.Offset, end.Mark = m.Next, m.Mark
+		end.Offset, end.ResumeToken = m.Next, m.ResumeToken
 		chunk.Messages = messages[first : i+1]
 	}
 	return chunk, gaps
@@ -495,7 +495,7 @@ func (r *natsReader) idleUntil(ctx context.Context, s *natsStream, c *natsConsum
 	if sent, err := c.sent(ctx); err != nil || sent > c.handed {
 		return false, err
 	}
-	end.Mark, err = s.mark(ctx, end.Offset)
+	end.ResumeToken, err = s.mark(ctx, end.Offset)
 	return true, err
 }
 
@@ -523,7 +523,7 @@ func (r *natsReader) Spans(ctx context.Context) ([]Span, error) {
 	var span Span
 	err := r.withStream(ctx, r.health.impatient(), describing, func(ctx context.Context, s *natsStream) (err error) {
 		span = s.span()
-		span.End.Mark, err = s.mark(ctx, span.End.Offset)
+		span.End.ResumeToken, err = s.mark(ctx, span.End.Offset)
 		return err
 	})
 	if err != nil {

@@ -116,11 +116,11 @@ func (c *natsConsumer) receive(msg jetstream.Msg) {
 		return
 	}
 	m := change.Message{
-		Topic:  msg.Subject(),
-		Offset: int64(meta.Sequence.Stream),
-		Next:   int64(meta.Sequence.Stream) + 1,
-		Mark:   timeMark(meta.Timestamp),
-		Time:   meta.Timestamp.UnixMilli(),
+		Topic:       msg.Subject(),
+		Offset:      int64(meta.Sequence.Stream),
+		Next:        int64(meta.Sequence.Stream) + 1,
+		ResumeToken: timeMark(meta.Timestamp),
+		Time:        meta.Timestamp.UnixMilli(),
 	}
 	if len(msg.Data()) > 0 {
 		m.Value = msg.Data()

@@ -263,7 +263,7 @@ func TestNATSChangedCreationTimeIsTheSameStream(t *testing.T) {
 // Here every message that was read is gone, so only the stream's own times can tell.
 func TestNATSTrimmedStreamWithAnotherCreationTime(t *testing.T) {
 	at := func(second int64) time.Time { return time.Unix(second, 0) }
-	pos := change.Position{Offset: 3, Mark: timeMark(at(10))}
+	pos := change.Position{Offset: 3, ResumeToken: timeMark(at(10))}
 	for name, tc := range map[string]struct {
 		state jetstream.StreamState
 		same  bool

@@ -182,15 +182,15 @@ func (s *natsStream) continues(ctx context.Context, pos change.Position) (bool, 
 	switch {
 	case err != nil:
 		return false, err
-	case pos.Offset == s.origin().Offset && pos.Mark == 0: // nothing was read
+	case pos.Offset == s.origin().Offset && pos.ResumeToken == 0: // nothing was read
 		return true, nil
-	case pos.Mark != 0 && mark != 0:
-		return mark == pos.Mark, nil
+	case pos.ResumeToken != 0 && mark != 0:
+		return mark == pos.ResumeToken, nil
 	case state.Msgs == 0:
-		return pos.Offset == s.span().End.Offset && timeMark(state.LastTime) == pos.Mark, nil
-	case pos.Mark != 0 && s.span().First.Offset < pos.Offset:
+		return pos.Offset == s.span().End.Offset && timeMark(state.LastTime) == pos.ResumeToken, nil
+	case pos.ResumeToken != 0 && s.span().First.Offset < pos.Offset:
 		// A stream that was made since has no message as old as the last one read.
-		return timeMark(state.FirstTime) <= pos.Mark, nil
+		return timeMark(state.FirstTime) <= pos.ResumeToken, nil
 	}
 	// Only a stream that has been restored or reopened has messages from before its creation.
 	return state.FirstTime.Before(s.info.Created), nil
@@ -210,11 +210,11 @@ func (s *natsStream) checkStart(ctx context.Context, pos change.Position) error 
 
 // checkMark fails if another message has taken the place of the one before pos.
 func (s *natsStream) checkMark(ctx context.Context, pos change.Position) error {
-	if pos.Mark == 0 {
+	if pos.ResumeToken == 0 {
 		return nil
 	}
 	mark, err := s.mark(ctx, pos.Offset)
-	if err == nil && mark != 0 && mark != pos.Mark {
+	if err == nil && mark != 0 && mark != pos.ResumeToken {
 		return lostf(pos, "the stream was cut back and written again: message %d is not the one that was read", pos.Offset-1)
 	}
 	return err
@@ -295,7 +295,7 @@ func (s *natsStream) at(ctx context.Context, t time.Time) (change.Position, erro
 		case err != nil:
 			return pos, natsError(s.info.Config.Name, err)
 		case msg.Time.Before(t) && int64(msg.Sequence) < end:
-			pos.Offset, pos.Mark = int64(msg.Sequence)+1, timeMark(msg.Time)
+			pos.Offset, pos.ResumeToken = int64(msg.Sequence)+1, timeMark(msg.Time)
 		default:
 			high = middle
 		}

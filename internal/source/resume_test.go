@@ -64,7 +64,7 @@ func TestResumeAfterAnyMessage(t *testing.T) {
 			n := min(1+random.IntN(900), len(want)-len(got))
 			got = append(got, c.read(n)[:n]...)
 			stored = c.positions()
-			stored[0].Offset, stored[0].Mark = got[len(got)-1].Next, got[len(got)-1].Mark
+			stored[0].Offset, stored[0].ResumeToken = got[len(got)-1].Next, got[len(got)-1].ResumeToken
 			c.Close()
 		}
 		wantValues(t, got, want...)

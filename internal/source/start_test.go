@@ -51,7 +51,7 @@ func TestStartInMidLogWithoutAMark(t *testing.T) {
 		publish(t, b, "a", "1", "2", "3")
 		c := open(t, b.Source(), bounded, "a").start()
 		second, pos := c.readAll()[1], c.positions()[0]
-		pos.Offset, pos.Mark = second.Offset, 0
+		pos.Offset, pos.ResumeToken = second.Offset, 0
 		wantValues(t, open(t, b.Source(), bounded, "a").start(pos).readAll(), "2", "3")
 		wantValues(t, open(t, b.Source(), bounded, "a").start(change.Position{Partition: pos.Partition, Offset: pos.Offset}).readAll(), "2", "3")
 	})

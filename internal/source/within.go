@@ -10,7 +10,7 @@ import (
 // Within returns the position at an offset of one of the reader's spans, or says why reading cannot start there.
 func Within(r Reader, span Span, offset int64) (change.Position, error) {
 	pos := span.First
-	if pos.Offset, pos.Mark = offset, 0; offset < span.First.Offset || offset > span.End.Offset {
+	if pos.Offset, pos.ResumeToken = offset, 0; offset < span.First.Offset || offset > span.End.Offset {
 		return pos, fmt.Errorf("%q partition %d has no offset %d: it runs from %d to %d", pos.Topic, pos.ID, offset, span.First.Offset, span.End.Offset)
 	}
 	files, ok := r.(*fileReader)
@@ -26,7 +26,7 @@ func Within(r Reader, span Span, offset int64) (change.Position, error) {
 		if offset > 0 && offset < size && before[len(before)-1] != '\n' {
 			return fmt.Errorf("offset %d of %q is within a line; in a file an offset is the number of bytes before a line", offset, pos.Topic)
 		}
-		pos.Mark = f.head.mark(offset, before)
+		pos.ResumeToken = f.head.mark(offset, before)
 		return nil
 	})
 	return pos, err

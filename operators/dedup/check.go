@@ -16,7 +16,7 @@ import (
 
 // Spec says how a pipeline's events for one table are told apart and ordered.
 type Spec struct {
-	Space kv.Space
+	Keyspace kv.Keyspace
 	// Name identifies the table, also before a mirror has made it. Table is nil until then.
 	Name  int64
 	Table *catalog.Table
@@ -39,7 +39,7 @@ const BySource = -1
 // AppendRecordKey appends the key of a row's version record.
 func (spec *Spec) AppendRecordKey(dst []byte, cells []value.Cell) ([]byte, error) {
 	start := len(dst)
-	dst = AppendKey(dst, spec.Space, kindVersion, int64(spec.Table.ID))
+	dst = AppendKey(dst, spec.Keyspace, kindVersion, int64(spec.Table.ID))
 	for _, at := range spec.Key {
 		if cells[at].Unsent() {
 			return dst[:start], fmt.Errorf("column %q is part of the pipeline's key, but the event has no value for it", spec.Columns[at].Name)
@@ -68,7 +68,7 @@ func keyValues(rowKey []byte) []byte {
 }
 
 func (spec *Spec) recordKeyOf(rowKey []byte) []byte {
-	return shorten(append(AppendKey(make([]byte, 0, 16+len(rowKey)), spec.Space, kindVersion, int64(spec.Table.ID)), keyValues(rowKey)...), 0)
+	return shorten(append(AppendKey(make([]byte, 0, 16+len(rowKey)), spec.Keyspace, kindVersion, int64(spec.Table.ID)), keyValues(rowKey)...), 0)
 }
 
 // AppendValue appends the value of the column that orders events, which may be nothing.
@@ -155,17 +155,17 @@ func (s *Stage) admitKeyless(spec *Spec, m *Message) (bool, error) {
 	pipeline := m.facts.pipeline
 	switch {
 	case m.sighting != fresh:
-		_, found, err := s.Get(AppendKey(nil, spec.Space, kindTombstone, int64(m.KeyHash)))
+		_, found, err := s.Get(AppendKey(nil, spec.Keyspace, kindTombstone, int64(m.KeyHash)))
 		return found, err
 	case m.Identity.Known():
-		s.noteVersioned(spec.Space, pipeline)
+		s.noteVersioned(spec.Keyspace, pipeline)
 	case m.Delete && pipeline.versioned:
-		s.Put(AppendKey(nil, spec.Space, kindTombstone, int64(m.KeyHash)), Record{Expires: true})
+		s.Put(AppendKey(nil, spec.Keyspace, kindTombstone, int64(m.KeyHash)), Record{Expires: true})
 	}
 	return true, nil
 }
 
-func (s *Stage) noteVersioned(space kv.Space, facts *pipelineFacts) {
+func (s *Stage) noteVersioned(space kv.Keyspace, facts *pipelineFacts) {
 	if !facts.versioned || !facts.stored {
 		facts.versioned = true
 		s.putPipeline(space, facts)
@@ -211,7 +211,7 @@ func (s *Stage) Compare(spec *Spec, m *Message, c *Check) error {
 		c.Apply = true
 		return nil
 	}
-	s.noteVersioned(spec.Space, pipeline)
+	s.noteVersioned(spec.Keyspace, pipeline)
 	last, err := s.readLast(spec, m.facts, c)
 	if err != nil {
 		return err
@@ -251,7 +251,7 @@ func (s *Stage) readLast(spec *Spec, facts *tableFacts, c *Check) (encoded []byt
 		}
 		if c.stored, c.Stored = row, &c.stored; row != nil {
 			_, trailer := value.Row(row).CutTrailer()
-			if space, encoded := cutTrailer(trailer); space == spec.Space {
+			if space, encoded := cutTrailer(trailer); space == spec.Keyspace {
 				return encoded, nil
 			}
 			c.foreign = trailer
@@ -268,7 +268,7 @@ func (s *Stage) readLast(spec *Spec, facts *tableFacts, c *Check) (encoded []byt
 }
 
 // cutTrailer splits a row's trailer into the keyspace of the pipeline that wrote it, and the version.
-func cutTrailer(trailer []byte) (kv.Space, []byte) {
+func cutTrailer(trailer []byte) (kv.Keyspace, []byte) {
 	if len(trailer) == 0 {
 		return kv.State, nil
 	}
@@ -309,7 +309,7 @@ func (s *Stage) compareSource(spec *Spec, m *Message, c *Check) bool {
 	c.next.replaying = m.sighting == repeat || v.Snapshot && last.Position != nil && (!last.Snapshot || last.replaying)
 	// Where the stream's order cannot show a failover, a key's can. But an insert's LSN can run against that.
 	if commitOf(v) == 0 && c.Op != change.Insert && !last.Snapshot && v.sameLog(last) && v.laterThan(last) && bytes.Compare(v.Position, last.Position) < 0 {
-		s.noteFailover(spec.Space, pipeline, last.Time, v.Time)
+		s.noteFailover(spec.Keyspace, pipeline, last.Time, v.Time)
 	}
 	return true
 }
@@ -379,7 +379,7 @@ func (s *Stage) Trailer(spec *Spec, c *Check) []byte {
 	if c.unversioned || !spec.InRow {
 		return nil
 	}
-	s.trailer = c.appendNext(spec.Space.Append(s.trailer[:0]))
+	s.trailer = c.appendNext(spec.Keyspace.Append(s.trailer[:0]))
 	return s.trailer
 }
 
@@ -413,7 +413,7 @@ func (s *Stage) putVersion(key, encoded []byte, expires bool) {
 // spill moves the version in a trailer to a record of the pipeline that wrote it. key is the record's in any keyspace.
 func (s *Stage) spill(key, trailer []byte, expires bool, pipelines []catalog.Pipeline) {
 	space, encoded := cutTrailer(trailer)
-	if trailer != nil && slices.ContainsFunc(pipelines, func(p catalog.Pipeline) bool { return p.Space() == space }) {
+	if trailer != nil && slices.ContainsFunc(pipelines, func(p catalog.Pipeline) bool { return p.Keyspace() == space }) {
 		_, rest := kv.Cut(key)
 		s.putVersion(append(space.Append(nil), rest...), encoded, expires)
 	}
@@ -431,11 +431,11 @@ func (s *Stage) Retire(t *catalog.Table, row value.Row, pipelines []catalog.Pipe
 	_, trailer := row.CutTrailer()
 	owner, _ := cutTrailer(trailer)
 	for _, p := range pipelines {
-		spec := Spec{Space: p.Space(), Table: t, Columns: t.Columns, Key: t.Key}
-		if p.Table != t.Name && p.Table != "" || spec.Space == owner {
+		spec := Spec{Keyspace: p.Keyspace(), Table: t, Columns: t.Columns, Key: t.Key}
+		if p.Table != t.Name && p.Table != "" || spec.Keyspace == owner {
 			continue
 		}
-		facts, err := s.pipeline(spec.Space)
+		facts, err := s.pipeline(spec.Keyspace)
 		if err != nil {
 			return err
 		}
@@ -459,7 +459,7 @@ func (s *Stage) Retire(t *catalog.Table, row value.Row, pipelines []catalog.Pipe
 func (m *Message) Predates(spec *Spec, row value.Row) bool {
 	_, trailer := row.CutTrailer()
 	space, encoded := cutTrailer(trailer)
-	if space != spec.Space || spec.Column != BySource {
+	if space != spec.Keyspace || spec.Column != BySource {
 		return false
 	}
 	var stored version

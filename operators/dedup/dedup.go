@@ -30,9 +30,9 @@ type Stage struct {
 
 	history   history
 	filter    recordFilter
-	hadEvents map[kv.Space]bool
+	hadEvents map[kv.Keyspace]bool
 	// These are written through, and forgotten at a rollback.
-	pipelines map[kv.Space]*pipelineFacts
+	pipelines map[kv.Keyspace]*pipelineFacts
 	tables    map[tableID]*tableFacts
 	lastTable *tableFacts
 	// failedOver says that an event since the savepoint was the first of a new log.
@@ -43,7 +43,7 @@ type Stage struct {
 
 // New returns a stage that has nothing cached.
 func New() *Stage {
-	s := &Stage{hadEvents: map[kv.Space]bool{}, pipelines: map[kv.Space]*pipelineFacts{}, tables: map[tableID]*tableFacts{}}
+	s := &Stage{hadEvents: map[kv.Keyspace]bool{}, pipelines: map[kv.Keyspace]*pipelineFacts{}, tables: map[tableID]*tableFacts{}}
 	s.history.reset()
 	return s
 }

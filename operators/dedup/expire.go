@@ -5,7 +5,6 @@ import (
 	"context"
 	"time"
 
-	"github.com/ingestd/ingestd/internal/catalog"
 	"github.com/ingestd/ingestd/internal/kv"
 	"github.com/ingestd/ingestd/internal/value"
 )
@@ -19,7 +18,7 @@ type Expired struct{ key, value []byte }
 
 // FindExpired visits the expired records of a pipeline's keyspace. The versions of deleted keys
 // expire if they were written before oldest. It only reads, so it can run beside the applier.
-func FindExpired(ctx context.Context, r kv.Reader, space kv.Space, oldest time.Time, visit func(Expired) error) error {
+func FindExpired(ctx context.Context, r kv.Reader, space kv.Keyspace, oldest time.Time, visit func(Expired) error) error {
 	header := space.Append(nil)
 	// group returns the start of the keys of which the newest sets the limit, or nil for a fixed limit.
 	group := func(key []byte) []byte {
@@ -34,7 +33,7 @@ func FindExpired(ctx context.Context, r kv.Reader, space kv.Space, oldest time.T
 	}
 	newest := map[string]int64{}
 	for _, kind := range []Kind{KindTransaction, kindTombstone, kindHistory} {
-		err := r.Scan(catalog.Whole(append(bytes.Clone(header), byte(kind))), func(key, val []byte) error {
+		err := r.Scan(kv.Prefix(append(bytes.Clone(header), byte(kind))), func(key, val []byte) error {
 			if written := decodeRecord(val).written; written > newest[value.View(group(key))] {
 				newest[string(group(key))] = written
 			}
@@ -44,7 +43,7 @@ func FindExpired(ctx context.Context, r kv.Reader, space kv.Space, oldest time.T
 			return err
 		}
 	}
-	return r.Scan(catalog.Whole(header), func(key, val []byte) error {
+	return r.Scan(kv.Prefix(header), func(key, val []byte) error {
 		limit := oldest.UnixMicro()
 		if g := group(key); g != nil {
 			limit = newest[value.View(g)] - ResendWindow.Microseconds()

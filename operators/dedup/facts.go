@@ -4,7 +4,6 @@ import (
 	"errors"
 	"hash/crc32"
 
-	"github.com/ingestd/ingestd/internal/catalog"
 	"github.com/ingestd/ingestd/internal/kv"
 )
 
@@ -22,7 +21,7 @@ type pipelineFacts struct {
 }
 
 // Start notes whether a pipeline has applied events before the run that is starting.
-func (s *Stage) Start(space kv.Space, hadEvents bool) {
+func (s *Stage) Start(space kv.Keyspace, hadEvents bool) {
 	s.hadEvents[space] = hadEvents
 	s.forgetFacts()
 }
@@ -34,7 +33,7 @@ func (s *Stage) forgetFacts() {
 }
 
 // pipeline returns a pipeline's facts. They are stored only with the first version or source, so plain rows cost nothing.
-func (s *Stage) pipeline(space kv.Space) (*pipelineFacts, error) {
+func (s *Stage) pipeline(space kv.Keyspace) (*pipelineFacts, error) {
 	if facts := s.pipelines[space]; facts != nil {
 		return facts, nil
 	}
@@ -46,7 +45,7 @@ func (s *Stage) pipeline(space kv.Space) (*pipelineFacts, error) {
 	readNumbers(r.Content, &since, &failover, &flags)
 	facts := &pipelineFacts{since: int64(since), failover: int64(failover), hadEvents: flags&1 != 0, unversioned: flags&2 != 0, versioned: flags&4 != 0, stored: found}
 	if !found { // data format 1 has version records and no facts
-		err := s.txn.Scan(catalog.Whole(append(space.Append(nil), byte(kindVersion))), func(_, _ []byte) error { return kv.ErrStop })
+		err := s.txn.Scan(kv.Prefix(append(space.Append(nil), byte(kindVersion))), func(_, _ []byte) error { return kv.ErrStop })
 		if kv.Stopped(err) != nil {
 			return nil, err
 		}
@@ -57,14 +56,14 @@ func (s *Stage) pipeline(space kv.Space) (*pipelineFacts, error) {
 	return facts, nil
 }
 
-func (s *Stage) putPipeline(space kv.Space, facts *pipelineFacts) {
+func (s *Stage) putPipeline(space kv.Keyspace, facts *pipelineFacts) {
 	facts.stored = true
 	flags := bit(facts.hadEvents) | bit(facts.unversioned)<<1 | bit(facts.versioned)<<2
 	s.Put(AppendKey(nil, space, kindPipeline, 0), Record{Content: appendNumbers(nil, uint64(facts.since), uint64(facts.failover), flags)})
 }
 
 // noteFailover takes an event at time now for the first of a new log, unless the event before it, at time last, was of an older log still.
-func (s *Stage) noteFailover(space kv.Space, facts *pipelineFacts, last, now int64) {
+func (s *Stage) noteFailover(space kv.Keyspace, facts *pipelineFacts, last, now int64) {
 	if last >= facts.failover {
 		facts.failover, s.failedOver = now, true
 		s.putPipeline(space, facts)
@@ -72,7 +71,7 @@ func (s *Stage) noteFailover(space kv.Space, facts *pipelineFacts, last, now int
 }
 
 type tableID struct {
-	space kv.Space
+	space kv.Keyspace
 	id    int64
 }
 
@@ -92,26 +91,26 @@ type tableFacts struct {
 }
 
 func (s *Stage) table(spec *Spec) (*tableFacts, error) {
-	id := tableID{spec.Space, spec.Name}
+	id := tableID{spec.Keyspace, spec.Name}
 	if s.lastTable == nil || s.lastTable.id != id {
 		s.lastTable = s.tables[id]
 	}
 	if s.lastTable != nil {
 		return s.lastTable, nil
 	}
-	pipeline, err := s.pipeline(spec.Space)
+	pipeline, err := s.pipeline(spec.Keyspace)
 	if err != nil {
 		return nil, err
 	}
 	facts := &tableFacts{id: id, pipeline: pipeline}
-	sources, _, err := s.Get(AppendKey(nil, spec.Space, kindTable, spec.Name))
+	sources, _, err := s.Get(AppendKey(nil, spec.Keyspace, kindTable, spec.Name))
 	if err != nil {
 		return nil, err
 	}
 	var source, snapshot, flags uint64
 	readNumbers(sources.Content, &source, &snapshot, &flags)
 	facts.source, facts.snapshot, facts.mixed, facts.noBefore = uint32(source), uint32(snapshot), flags&1 != 0, flags&2 != 0
-	truncate, found, err := s.Get(AppendKey(nil, spec.Space, kindTruncate, spec.Name))
+	truncate, found, err := s.Get(AppendKey(nil, spec.Keyspace, kindTruncate, spec.Name))
 	if err != nil {
 		return nil, err
 	}
@@ -156,10 +155,10 @@ func (s *Stage) learn(spec *Spec, facts *tableFacts, m *Message) error {
 
 func (s *Stage) putTable(spec *Spec, facts *tableFacts) {
 	if !facts.pipeline.stored {
-		s.putPipeline(spec.Space, facts.pipeline)
+		s.putPipeline(spec.Keyspace, facts.pipeline)
 	}
 	flags := bit(facts.mixed) | bit(facts.noBefore)<<1
-	s.Put(AppendKey(nil, spec.Space, kindTable, spec.Name), Record{Content: appendNumbers(nil, uint64(facts.source), uint64(facts.snapshot), flags)})
+	s.Put(AppendKey(nil, spec.Keyspace, kindTable, spec.Name), Record{Content: appendNumbers(nil, uint64(facts.source), uint64(facts.snapshot), flags)})
 }
 
 // fromRecord reads a version record. byColumn says what the content is in one of data format 1.

@@ -3,7 +3,6 @@ package dedup
 import (
 	"github.com/cespare/xxhash/v2"
 
-	"github.com/ingestd/ingestd/internal/catalog"
 	"github.com/ingestd/ingestd/internal/kv"
 	"github.com/ingestd/ingestd/internal/value"
 )
@@ -52,7 +51,7 @@ func hashOfRecord(key []byte) uint64 {
 // hashOfValues leaves out what a long key is shortened by.
 func hashOfValues(values []byte) uint64 { return xxhash.Sum64(values[:min(len(values), 256)]) }
 
-func (f *recordFilter) covering(space kv.Space) bool {
+func (f *recordFilter) covering(space kv.Keyspace) bool {
 	return int(space) < len(f.states) && f.states[space] == covered
 }
 
@@ -63,7 +62,7 @@ func (f *recordFilter) add(key []byte) {
 }
 
 // Prepare reads which keys of a keyspace have version records, unless that is known. It only saves work.
-func (s *Stage) Prepare(space kv.Space) error {
+func (s *Stage) Prepare(space kv.Keyspace) error {
 	f := &s.filter
 	if f.words == nil || f.added > keysPerWord*len(f.words) {
 		*f = recordFilter{words: make([]uint64, min(max(leastWords, 4*len(f.words)), mostWords))}
@@ -77,7 +76,7 @@ func (s *Stage) Prepare(space kv.Space) error {
 	// Half of the largest filter is left for new keys, or it would be made afresh at once.
 	room := keysPerWord*mostWords/2 - f.added
 	var hashes []uint64
-	err := s.txn.Scan(catalog.Whole(append(space.Append(nil), byte(kindVersion))), func(key, _ []byte) error {
+	err := s.txn.Scan(kv.Prefix(append(space.Append(nil), byte(kindVersion))), func(key, _ []byte) error {
 		if hashes = append(hashes, hashOfRecord(key)); len(hashes) > room {
 			return kv.ErrStop
 		}
@@ -95,7 +94,7 @@ func (s *Stage) Prepare(space kv.Space) error {
 }
 
 func (s *Stage) mayHaveRecord(spec *Spec, rowKey []byte) bool {
-	if !s.filter.covering(spec.Space) {
+	if !s.filter.covering(spec.Keyspace) {
 		return true
 	}
 	word, mask := s.filter.bits(hashOfValues(keyValues(rowKey)))

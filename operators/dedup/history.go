@@ -3,7 +3,6 @@ package dedup
 import (
 	"encoding/binary"
 
-	"github.com/ingestd/ingestd/internal/catalog"
 	"github.com/ingestd/ingestd/internal/kv"
 )
 
@@ -29,7 +28,7 @@ const (
 )
 
 type streamID struct {
-	space kv.Space
+	space kv.Keyspace
 	hash  uint64
 }
 
@@ -142,7 +141,7 @@ func (s *Stage) loadBucket(st *stream, number uint64) (bucket, error) {
 	}
 	b := bucket{}
 	prefix := binary.BigEndian.AppendUint64(st.id.appendKey(nil, partBlock), number)
-	err := s.txn.Scan(catalog.Whole(prefix), func(_, block []byte) error {
+	err := s.txn.Scan(kv.Prefix(prefix), func(_, block []byte) error {
 		var seen watermarks
 		for rest := readNumbers(decodeRecord(block).Content, &seen.serial, &seen.time); len(rest) > 0; {
 			number, width := binary.Uvarint(rest[8:])

@@ -25,7 +25,7 @@ const (
 )
 
 // AppendKey appends the start of a record's key.
-func AppendKey(dst []byte, space kv.Space, kind Kind, id int64) []byte {
+func AppendKey(dst []byte, space kv.Keyspace, kind Kind, id int64) []byte {
 	return value.AppendKey(append(space.Append(dst), byte(kind)), value.NewInt(id))
 }
 

@@ -42,7 +42,7 @@ func entryHash(kind, a, b uint64) uint64 {
 // observe looks a message up, and adds it unless it has been seen.
 func (s *Stage) observe(spec *Spec, facts *pipelineFacts, m *Message) (sighting, error) {
 	id, v := &m.Identity, &m.version
-	st, err := s.stream(streamID{spec.Space, m.Stream})
+	st, err := s.stream(streamID{spec.Keyspace, m.Stream})
 	if err != nil {
 		return fresh, err
 	}
@@ -103,7 +103,7 @@ func inEpoch(fingerprint uint64, v *version, facts *pipelineFacts) uint64 {
 
 // follow is observe for a message that needs no history, and only shows where its stream stands.
 func (s *Stage) follow(spec *Spec, facts *pipelineFacts, m *Message) error {
-	st, err := s.stream(streamID{spec.Space, m.Stream})
+	st, err := s.stream(streamID{spec.Keyspace, m.Stream})
 	if err != nil {
 		return err
 	}
@@ -116,7 +116,7 @@ func (s *Stage) follow(spec *Spec, facts *pipelineFacts, m *Message) error {
 	if commit := v.commitOrder(); commit > st.commit || uint64(v.Time) > st.seen.time {
 		if commit < st.commit { // only this needs undoing: an event that fails still shows where the log is
 			s.history.protect(st)
-			s.noteFailover(spec.Space, facts, int64(st.seen.time), v.Time)
+			s.noteFailover(spec.Keyspace, facts, int64(st.seen.time), v.Time)
 		}
 		st.commit, st.seen.time = commit, max(st.seen.time, uint64(v.Time))
 	}
@@ -155,7 +155,7 @@ func (s *Stage) checkOrder(spec *Spec, facts *pipelineFacts, st *stream, v *vers
 	switch {
 	case !below:
 	case commit != 0 && at.time > st.seen.time:
-		s.noteFailover(spec.Space, facts, int64(st.seen.time), v.Time)
+		s.noteFailover(spec.Keyspace, facts, int64(st.seen.time), v.Time)
 	case at.time == 0 || int64(st.seen.time-at.time) > clockSlack:
 		st.unordered = true
 	}

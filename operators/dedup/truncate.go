@@ -41,7 +41,7 @@ func (s *Stage) Truncate(spec *Spec, m *Message) bool {
 		return false
 	}
 	last.decode(bytes.Clone(m.Version), m.Source)
-	s.putVersion(AppendKey(nil, spec.Space, kindTruncate, spec.Name), m.Version, false)
+	s.putVersion(AppendKey(nil, spec.Keyspace, kindTruncate, spec.Name), m.Version, false)
 	return true
 }
 

@@ -7,8 +7,8 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/ingestd/ingestd/internal/merge"
 	"github.com/ingestd/ingestd/internal/value"
+	"github.com/ingestd/ingestd/sink/outbound"
 )
 
 // schema is one of Kafka Connect's, as its JSON converter writes it.
@@ -50,7 +50,7 @@ func schemaOf(t value.Type) schema {
 }
 
 // schemas returns those of a table's keys and envelopes. Any column outside the key is optional, as an update may leave it out.
-func schemas(t *merge.Table) (key, envelope []byte) {
+func schemas(t *outbound.Table) (key, envelope []byte) {
 	var columns, keyColumns []schema
 	for at, c := range t.Columns {
 		s := schemaOf(c.Type)

@@ -7,13 +7,13 @@ import (
 
 	"github.com/ingestd/ingestd/config"
 	"github.com/ingestd/ingestd/internal/change"
-	"github.com/ingestd/ingestd/internal/merge"
 	"github.com/ingestd/ingestd/internal/value"
+	"github.com/ingestd/ingestd/sink/outbound"
 )
 
 // encoder writes a table's changes as Debezium's JSON.
 type encoder struct {
-	table   *merge.Table
+	table   *outbound.Table
 	updates config.UpdateForm
 	// keySchema and valueSchema are nil where values go in their text forms, with no schema.
 	keySchema, valueSchema []byte
@@ -25,7 +25,7 @@ type encoder struct {
 	changed []int
 }
 
-func newEncoder(sink string, t *merge.Table, c *config.KafkaSink) *encoder {
+func newEncoder(sink string, t *outbound.Table, c *config.KafkaSink) *encoder {
 	e := &encoder{table: t, updates: c.Updates}
 	e.source = value.AppendQuoted([]byte(`,"source":{"connector":"ingestd","name":`), sink)
 	e.source = value.AppendQuoted(append(e.source, `,"db":"ingestd","table":`...), t.Name)
@@ -38,7 +38,7 @@ func newEncoder(sink string, t *merge.Table, c *config.KafkaSink) *encoder {
 	return e
 }
 
-func (e *encoder) key(c *merge.Change) []byte {
+func (e *encoder) key(c *outbound.Change) []byte {
 	row := c.New
 	if row == nil {
 		row = c.Old
@@ -46,7 +46,7 @@ func (e *encoder) key(c *merge.Change) []byte {
 	return e.wrap(e.keySchema, func(dst []byte) []byte { return e.appendRow(dst, row, e.table.Key) })
 }
 
-func (e *encoder) change(c *merge.Change, now time.Time) []byte {
+func (e *encoder) change(c *outbound.Change, now time.Time) []byte {
 	op, after := "c", e.table.All()
 	switch {
 	case c.Snapshot:
@@ -68,10 +68,10 @@ func (e *encoder) change(c *merge.Change, now time.Time) []byte {
 }
 
 func (e *encoder) truncate(sequence int64, now time.Time) []byte {
-	return e.envelope("t", &merge.Change{Sequence: sequence}, nil, now)
+	return e.envelope("t", &outbound.Change{Sequence: sequence}, nil, now)
 }
 
-func (e *encoder) envelope(op string, c *merge.Change, after []int, now time.Time) []byte {
+func (e *encoder) envelope(op string, c *outbound.Change, after []int, now time.Time) []byte {
 	return e.wrap(e.valueSchema, func(dst []byte) []byte {
 		dst = e.appendRow(append(dst, `{"before":`...), c.Old, e.table.All())
 		dst = e.appendRow(append(dst, `,"after":`...), c.New, after)

@@ -20,8 +20,8 @@ import (
 	"github.com/ingestd/ingestd/config"
 	"github.com/ingestd/ingestd/internal/broker"
 	"github.com/ingestd/ingestd/internal/catalog"
-	"github.com/ingestd/ingestd/internal/merge"
 	"github.com/ingestd/ingestd/internal/suggest"
+	"github.com/ingestd/ingestd/sink/outbound"
 )
 
 const (
@@ -53,11 +53,11 @@ type sink struct {
 }
 
 // New returns a sink that has yet to connect.
-func New(c *config.Sink, log hclog.Logger) merge.Sink {
+func New(c *config.Sink, log hclog.Logger) outbound.Sink {
 	return &sink{KafkaSink: c.Kafka, name: c.Name, log: log, limit: callLimit}
 }
 
-func (s *sink) Open(ctx context.Context, t *merge.Table) (terms merge.Terms, err error) {
+func (s *sink) Open(ctx context.Context, t *outbound.Table) (terms outbound.Terms, err error) {
 	terms.DeleteInsert = s.Updates == config.DeleteInsert
 	if terms.Layout.Inserts, err = positions(t, s.InsertLayout); err != nil {
 		return terms, err
@@ -84,11 +84,11 @@ func (s *sink) Open(ctx context.Context, t *merge.Table) (terms merge.Terms, err
 	if err := s.recover(ctx, t, terms.Layout); err != nil {
 		return terms, err
 	}
-	terms.Mark = new(s.receipt.Mark)
+	terms.Bookmark = new(s.receipt.Mark)
 	return terms, nil
 }
 
-func positions(t *merge.Table, names []string) (columns []int, err error) {
+func positions(t *outbound.Table, names []string) (columns []int, err error) {
 	for _, name := range names {
 		at := t.Column(name)
 		if at < 0 {
@@ -121,7 +121,7 @@ func (s *sink) call(ctx context.Context, what string, do func(context.Context) e
 	return fmt.Errorf("topic %q: cannot %s: %w", s.Topic, what, err)
 }
 
-func (s *sink) Begin(ctx context.Context, replace bool) ([]merge.Writer, error) {
+func (s *sink) Begin(ctx context.Context, replace bool) ([]outbound.Writer, error) {
 	if err := s.begin(); err != nil {
 		return nil, err
 	}
@@ -129,7 +129,7 @@ func (s *sink) Begin(ctx context.Context, replace bool) ([]merge.Writer, error) 
 		s.sequence++
 		s.send(ctx, &kgo.Record{Topic: s.Topic, Value: s.encoder.truncate(s.sequence, s.began)})
 	}
-	writers := make([]merge.Writer, s.topic.Partitions)
+	writers := make([]outbound.Writer, s.topic.Partitions)
 	for i := range writers {
 		writers[i] = &writer{sink: s, partition: int32(i), snapshot: replace}
 	}
@@ -170,7 +170,7 @@ func (s *sink) end(ctx context.Context) error {
 	return s.call(ctx, "commit", func(ctx context.Context) error { return s.client.EndTransaction(ctx, kgo.TryCommit) })
 }
 
-func (s *sink) Commit(ctx context.Context, _ []merge.Fragment, mark merge.Mark) error {
+func (s *sink) Commit(ctx context.Context, _ []outbound.Fragment, mark outbound.Bookmark) error {
 	err := s.call(ctx, "look it up", func(ctx context.Context) error {
 		now, err := s.describe(ctx, s.Topic)
 		if err == nil && now.ID != s.topic.ID {
@@ -208,10 +208,10 @@ type writer struct {
 
 var fromUpdate = []kgo.RecordHeader{{Key: "ingestd.from_update", Value: []byte("true")}}
 
-func (w *writer) Store(ctx context.Context, page []merge.Change) error {
+func (w *writer) Store(ctx context.Context, page []outbound.Change) error {
 	// A snapshot of any size must not time out. The mark of a part has no position, so after a failure it starts again.
 	if w.snapshot && time.Since(w.began) > w.TransactionTimeout/2 {
-		if err := w.Commit(ctx, nil, merge.Mark{Sequence: w.sequence}); err != nil {
+		if err := w.Commit(ctx, nil, outbound.Bookmark{Sequence: w.sequence}); err != nil {
 			return err
 		}
 		if err := w.begin(); err != nil {
@@ -235,6 +235,6 @@ func (w *writer) Store(ctx context.Context, page []merge.Change) error {
 	return nil
 }
 
-func (w *writer) Finish(ctx context.Context) (merge.Fragment, error) {
-	return merge.Fragment{Changes: w.changes}, w.flush(ctx)
+func (w *writer) Finish(ctx context.Context) (outbound.Fragment, error) {
+	return outbound.Fragment{Changes: w.changes}, w.flush(ctx)
 }

@@ -17,12 +17,12 @@ import (
 
 	"github.com/ingestd/ingestd/internal/broker/brokertest"
 	"github.com/ingestd/ingestd/internal/change"
-	"github.com/ingestd/ingestd/internal/merge"
-	"github.com/ingestd/ingestd/internal/merge/mergetest"
 	"github.com/ingestd/ingestd/internal/value"
+	"github.com/ingestd/ingestd/sink/outbound"
+	"github.com/ingestd/ingestd/sink/outbound/outboundtest"
 )
 
-var must, says = mergetest.Must, mergetest.Says
+var must, says = outboundtest.Must, outboundtest.Says
 
 const plainTable = `table "t" {
   column "id" { type = "int" }
@@ -36,10 +36,10 @@ func sinkHCL(b *brokertest.KafkaBroker, table, more string) string {
 	return b.SourceHCL("main") + fmt.Sprintf("sink \"kafka\" \"s\" {\nsource = \"main\"\ntopic = \"out\"\npartitions = 3\ntable = %q\n%s\n}\n", table, more)
 }
 
-func plain(t *testing.T, more string) (*brokertest.KafkaBroker, *mergetest.Shard) {
+func plain(t *testing.T, more string) (*brokertest.KafkaBroker, *outboundtest.Shard) {
 	t.Parallel()
 	b := brokertest.StartKafka(t, 1)
-	return b, mergetest.Open(t, New, plainTable+sinkHCL(b, "t", "schema = false\n"+more))
+	return b, outboundtest.Open(t, New, plainTable+sinkHCL(b, "t", "schema = false\n"+more))
 }
 
 // event is a committed record. Its text has the operation, `after` and any header.
@@ -115,29 +115,29 @@ func TestAnotherIngestdReadsEveryTypeBack(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			b := brokertest.StartKafka(t, 1)
-			writer := mergetest.Open(t, New, mergetest.HostileHCL()+sinkHCL(b, mergetest.Hostile, c.settings))
-			hcl := b.SourceHCL("main") + "pipeline \"p\" {\nsource = \"main\"\ntopics = [\"out\"]\nformat = \"debezium\"\norder_by = \"source\"\n" + fmt.Sprintf(c.reader, mergetest.Hostile) + "\n}\n"
+			writer := outboundtest.Open(t, New, outboundtest.HostileHCL()+sinkHCL(b, outboundtest.Hostile, c.settings))
+			hcl := b.SourceHCL("main") + "pipeline \"p\" {\nsource = \"main\"\ntopics = [\"out\"]\nformat = \"debezium\"\norder_by = \"source\"\n" + fmt.Sprintf(c.reader, outboundtest.Hostile) + "\n}\n"
 			if c.reader == declared {
-				hcl += mergetest.HostileHCL()
+				hcl += outboundtest.HostileHCL()
 			}
-			agree := func(reader *mergetest.Shard) {
+			agree := func(reader *outboundtest.Shard) {
 				t.Helper()
 				must(t, writer.Run())
 				must(t, reader.Run())
-				all := "SELECT * FROM " + mergetest.HostileSQL + " ORDER BY id"
+				all := "SELECT * FROM " + outboundtest.HostileSQL + " ORDER BY id"
 				if got, want := reader.SQL(all), writer.SQL(all); !slices.Equal(got, want) {
 					t.Fatalf("the reader has\n%s\nwant\n%s", strings.Join(got, "\n"), strings.Join(want, "\n"))
 				}
 			}
-			reader := mergetest.Open(t, New, hcl)
-			writer.SQL(mergetest.HostileRows(0, 0))
+			reader := outboundtest.Open(t, New, hcl)
+			writer.SQL(outboundtest.HostileRows(0, 0))
 			agree(reader)
-			writer.SQL(mergetest.HostileChanges())
+			writer.SQL(outboundtest.HostileChanges())
 			agree(reader)
-			writer.SQL("DELETE FROM " + mergetest.HostileSQL + " WHERE id < 6;" + mergetest.HostileRows(10, 5))
+			writer.SQL("DELETE FROM " + outboundtest.HostileSQL + " WHERE id < 6;" + outboundtest.HostileRows(10, 5))
 			writer.Reset("s")
 			agree(reader)
-			agree(mergetest.Open(t, New, hcl))
+			agree(outboundtest.Open(t, New, hcl))
 		})
 	}
 }
@@ -188,25 +188,25 @@ func TestWhatVoidsAMark(t *testing.T) {
 	const row = `r {"id":1,"city":"a","n":1}`
 	again := []string{row, "t null", row}
 	for name, c := range map[string]struct {
-		do   func(*testing.T, *brokertest.KafkaBroker, *mergetest.Shard) error
+		do   func(*testing.T, *brokertest.KafkaBroker, *outboundtest.Shard) error
 		want []string
 	}{
-		"nothing": {func(*testing.T, *brokertest.KafkaBroker, *mergetest.Shard) error { return nil }, again[:1]},
-		"the topic is gone": {func(_ *testing.T, b *brokertest.KafkaBroker, _ *mergetest.Shard) error {
+		"nothing": {func(*testing.T, *brokertest.KafkaBroker, *outboundtest.Shard) error { return nil }, again[:1]},
+		"the topic is gone": {func(_ *testing.T, b *brokertest.KafkaBroker, _ *outboundtest.Shard) error {
 			return b.Cluster().DeleteTopic("out")
 		}, again[1:]},
-		"the topic is made again": {func(t *testing.T, b *brokertest.KafkaBroker, _ *mergetest.Shard) error {
+		"the topic is made again": {func(t *testing.T, b *brokertest.KafkaBroker, _ *outboundtest.Shard) error {
 			must(t, b.Cluster().DeleteTopic("out"))
 			return b.Cluster().CreateTopic("out", 3, nil)
 		}, again[1:]},
-		"the receipts are gone": {func(_ *testing.T, b *brokertest.KafkaBroker, _ *mergetest.Shard) error {
+		"the receipts are gone": {func(_ *testing.T, b *brokertest.KafkaBroker, _ *outboundtest.Shard) error {
 			return b.Cluster().DeleteTopic("_ingestd.out")
 		}, again},
-		"more partitions": {func(t *testing.T, b *brokertest.KafkaBroker, _ *mergetest.Shard) error {
+		"more partitions": {func(t *testing.T, b *brokertest.KafkaBroker, _ *outboundtest.Shard) error {
 			_, err := kadm.NewClient(b.Client).CreatePartitions(t.Context(), 1, "out")
 			return err
 		}, again},
-		"another layout": {func(_ *testing.T, b *brokertest.KafkaBroker, s *mergetest.Shard) error {
+		"another layout": {func(_ *testing.T, b *brokertest.KafkaBroker, s *outboundtest.Shard) error {
 			s.Configure(plainTable + sinkHCL(b, "t", "schema = false\nlayout { inserts = [\"n\"] }"))
 			return nil
 		}, again},
@@ -236,20 +236,20 @@ func TestALayoutColumnOfAnotherKindBringsASnapshot(t *testing.T) {
 }
 
 // opened connects a sink outside the shard, and returns its mark.
-func opened(t *testing.T, s *mergetest.Shard) (*sink, merge.Mark) {
+func opened(t *testing.T, s *outboundtest.Shard) (*sink, outbound.Bookmark) {
 	t.Helper()
 	k := New(s.Config.Sinks[0], hclog.NewNullLogger()).(*sink)
 	t.Cleanup(k.Close)
 	terms, err := k.Open(t.Context(), s.Table("t"))
 	must(t, err)
-	return k, *terms.Mark
+	return k, *terms.Bookmark
 }
 
-func insert(id int64) []merge.Change {
-	return []merge.Change{{Op: change.Insert, New: []value.Value{value.NewInt(id), {}, {}}, Sequence: id}}
+func insert(id int64) []outbound.Change {
+	return []outbound.Change{{Op: change.Insert, New: []value.Value{value.NewInt(id), {}, {}}, Sequence: id}}
 }
 
-func stored(t *testing.T, k *sink, replace bool, id int64) merge.Writer {
+func stored(t *testing.T, k *sink, replace bool, id int64) outbound.Writer {
 	t.Helper()
 	writers, err := k.Begin(t.Context(), replace)
 	must(t, err)
@@ -263,12 +263,12 @@ func TestOpenFencesAnEarlierRun(t *testing.T) {
 	b, s := plain(t, "")
 	old, _ := opened(t, s)
 	stored(t, old, false, 1)
-	must(t, old.Commit(t.Context(), nil, merge.Mark{Position: 1, Sequence: 1}))
+	must(t, old.Commit(t.Context(), nil, outbound.Bookmark{LSN: 1, Sequence: 1}))
 	stored(t, old, false, 2)
-	if _, mark := opened(t, s); mark.Position != 1 {
+	if _, mark := opened(t, s); mark.LSN != 1 {
 		t.Errorf("the mark is %+v", mark)
 	}
-	says(t, old.Commit(t.Context(), nil, merge.Mark{Position: 2, Sequence: 2}), "another ingestd")
+	says(t, old.Commit(t.Context(), nil, outbound.Bookmark{LSN: 2, Sequence: 2}), "another ingestd")
 	expect(t, b, `c {"id":1,"city":null,"n":null}`)
 }
 
@@ -281,7 +281,7 @@ func TestAnotherProducersOpenTransactionHidesNoMark(t *testing.T) {
 	must(t, other.BeginTransaction())
 	must(t, other.ProduceSync(t.Context(), &kgo.Record{Topic: "_ingestd.out", Key: []byte("other"), Value: []byte("x")}).FirstErr())
 	stored(t, first, false, 1)
-	must(t, first.Commit(t.Context(), nil, merge.Mark{Position: 9, Sequence: 1}))
+	must(t, first.Commit(t.Context(), nil, outbound.Bookmark{LSN: 9, Sequence: 1}))
 
 	impatient := New(s.Config.Sinks[0], hclog.NewNullLogger()).(*sink)
 	defer impatient.Close()
@@ -289,7 +289,7 @@ func TestAnotherProducersOpenTransactionHidesNoMark(t *testing.T) {
 	_, err = impatient.Open(t.Context(), s.Table("t"))
 	says(t, err, "no answer")
 	must(t, other.EndTransaction(t.Context(), kgo.TryAbort))
-	if _, mark := opened(t, s); mark.Position != 9 {
+	if _, mark := opened(t, s); mark.LSN != 9 {
 		t.Errorf("the mark is %+v", mark)
 	}
 }
@@ -300,7 +300,7 @@ func TestATopicThatIsMadeAgainEndsTheConnection(t *testing.T) {
 	must(t, b.Cluster().DeleteTopic("out"))
 	must(t, b.Cluster().CreateTopic("out", 3, nil))
 	stored(t, k, false, 1)
-	says(t, k.Commit(t.Context(), nil, merge.Mark{Sequence: 1}), "made again")
+	says(t, k.Commit(t.Context(), nil, outbound.Bookmark{Sequence: 1}), "made again")
 }
 
 func TestALongSnapshotCommitsInParts(t *testing.T) {

@@ -10,20 +10,20 @@ import (
 	"github.com/twmb/franz-go/pkg/kgo"
 
 	"github.com/ingestd/ingestd/internal/broker"
-	"github.com/ingestd/ingestd/internal/merge"
+	"github.com/ingestd/ingestd/sink/outbound"
 )
 
 // receipt is a mark with all that decided where its changes went. Should any of that change,
 // a key's next change might be read before its last or without it, so a snapshot is due.
 type receipt struct {
-	Topic   topic      `json:"topic"`
-	Inserts []string   `json:"inserts"`
-	Updates []string   `json:"updates"`
-	Mark    merge.Mark `json:"mark"`
+	Topic   topic             `json:"topic"`
+	Inserts []string          `json:"inserts"`
+	Updates []string          `json:"updates"`
+	Mark    outbound.Bookmark `json:"mark"`
 }
 
 // hashed describes a layout. A column that is widened to another kind of type hashes otherwise.
-func hashed(t *merge.Table, columns []int) (described []string) {
+func hashed(t *outbound.Table, columns []int) (described []string) {
 	for _, at := range columns {
 		described = append(described, t.Columns[at].Name+" "+t.Columns[at].Type.Kind.String())
 	}
@@ -37,7 +37,7 @@ const (
 )
 
 // recover fences earlier producers, and finds where they left off.
-func (s *sink) recover(ctx context.Context, t *merge.Table, layout merge.Layout) error {
+func (s *sink) recover(ctx context.Context, t *outbound.Table, layout outbound.Layout) error {
 	err := s.call(ctx, "take it over", func(ctx context.Context) error {
 		_, _, err := s.client.ProducerID(ctx)
 		return err
@@ -74,7 +74,7 @@ func (s *sink) recover(ctx context.Context, t *merge.Table, layout merge.Layout)
 	if err := s.begin(); err != nil {
 		return err
 	}
-	return s.settle(ctx, merge.Mark{Sequence: s.sequence})
+	return s.settle(ctx, outbound.Bookmark{Sequence: s.sequence})
 }
 
 // lastReceipt returns the last that was committed before an offset, or nil.
@@ -115,7 +115,7 @@ func (s *sink) lastReceipt(ctx context.Context, end int64) (*receipt, error) {
 }
 
 // settle commits the open transaction with a mark.
-func (s *sink) settle(ctx context.Context, mark merge.Mark) error {
+func (s *sink) settle(ctx context.Context, mark outbound.Bookmark) error {
 	s.receipt.Mark, s.sequence = mark, mark.Sequence
 	text, err := json.Marshal(s.receipt)
 	if err != nil {

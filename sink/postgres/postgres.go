@@ -18,7 +18,7 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 
 	"github.com/ingestd/ingestd/config"
-	"github.com/ingestd/ingestd/internal/merge"
+	"github.com/ingestd/ingestd/sink/outbound"
 )
 
 const (
@@ -37,7 +37,7 @@ type sink struct {
 	conn  *pgx.Conn
 	owner string
 
-	table *merge.Table
+	table *outbound.Table
 	// target, marks and columns are quoted.
 	target, marks string
 	columns       []string
@@ -48,11 +48,11 @@ type sink struct {
 }
 
 // New returns a sink that has yet to connect.
-func New(c *config.Sink) merge.Sink {
+func New(c *config.Sink) outbound.Sink {
 	return &sink{PostgresSink: c.Postgres, name: c.Name, limit: callLimit, owner: rand.Text(), prepared: map[string]string{}, resolution: map[int]int64{}}
 }
 
-func (s *sink) Open(ctx context.Context, t *merge.Table) (terms merge.Terms, err error) {
+func (s *sink) Open(ctx context.Context, t *outbound.Table) (terms outbound.Terms, err error) {
 	s.table = t
 	for _, c := range t.Columns {
 		if err := config.CheckPostgresName(c.Name); err != nil {
@@ -66,7 +66,7 @@ func (s *sink) Open(ctx context.Context, t *merge.Table) (terms merge.Terms, err
 	if err := s.findMarks(ctx); err != nil {
 		return terms, err
 	}
-	terms.Mark, err = s.takeOver(ctx)
+	terms.Bookmark, err = s.takeOver(ctx)
 	return terms, err
 }
 
@@ -148,7 +148,7 @@ func (s *sink) owned(tag pgconn.CommandTag, err error) error {
 	return err
 }
 
-func (s *sink) Begin(ctx context.Context, replace bool) ([]merge.Writer, error) {
+func (s *sink) Begin(ctx context.Context, replace bool) ([]outbound.Writer, error) {
 	err := s.begin(ctx)
 	if err == nil {
 		err = s.owned(s.exec(ctx, "lock its mark", "SELECT FROM "+s.marks+ours+" FOR UPDATE", s.Table, s.owner, s.target))
@@ -156,10 +156,10 @@ func (s *sink) Begin(ctx context.Context, replace bool) ([]merge.Writer, error) 
 	if err == nil && replace { // TRUNCATE would keep readers out until the commit
 		err = s.rewrite(ctx, "clear it", "DELETE FROM "+s.target)
 	}
-	return []merge.Writer{&writer{sink: s, snapshot: replace}}, err
+	return []outbound.Writer{&writer{sink: s, snapshot: replace}}, err
 }
 
-func (s *sink) Commit(ctx context.Context, _ []merge.Fragment, mark merge.Mark) error {
+func (s *sink) Commit(ctx context.Context, _ []outbound.Fragment, mark outbound.Bookmark) error {
 	text, err := json.Marshal(mark)
 	if err == nil {
 		err = s.owned(s.exec(ctx, "set its mark", "UPDATE "+s.marks+" SET mark = $4"+ours, s.Table, s.owner, s.target, string(text)))

@@ -17,16 +17,16 @@ import (
 
 	"github.com/ingestd/ingestd/config"
 	"github.com/ingestd/ingestd/internal/change"
-	"github.com/ingestd/ingestd/internal/merge"
-	"github.com/ingestd/ingestd/internal/merge/mergetest"
 	"github.com/ingestd/ingestd/internal/value"
+	"github.com/ingestd/ingestd/sink/outbound"
+	"github.com/ingestd/ingestd/sink/outbound/outboundtest"
 )
 
-var must, says = mergetest.Must, mergetest.Says
+var must, says = outboundtest.Must, outboundtest.Says
 
 // rig is a shard with a sink into a schema of the test's own.
 type rig struct {
-	*mergetest.Shard
+	*outboundtest.Shard
 	t                  *testing.T
 	url, schema, table string
 	conn               *pgx.Conn
@@ -54,7 +54,7 @@ func newRig(t *testing.T, table, tables string) *rig {
 		_ = r.conn.Close(ctx)
 	})
 	r.exec("SET timezone = 'UTC'; SET search_path = " + schema)
-	r.Shard = mergetest.Open(t, func(c *config.Sink, _ hclog.Logger) merge.Sink { return New(c) }, r.hcl(tables, ""))
+	r.Shard = outboundtest.Open(t, func(c *config.Sink, _ hclog.Logger) outbound.Sink { return New(c) }, r.hcl(tables, ""))
 	return r
 }
 
@@ -98,7 +98,7 @@ func (r *rig) agree() {
 				must(r.t, err)
 			}
 		}
-		got = append(got, mergetest.Line(row))
+		got = append(got, outboundtest.Line(row))
 	}
 	if want := r.SQL(sql); !slices.Equal(got, want) {
 		r.t.Fatalf("PostgreSQL has\n%s\nwant\n%s", strings.Join(got, "\n"), strings.Join(want, "\n"))
@@ -106,12 +106,12 @@ func (r *rig) agree() {
 }
 
 func TestEveryTypeArrives(t *testing.T) {
-	r := newRig(t, mergetest.Hostile, mergetest.HostileHCL())
-	r.SQL(mergetest.HostileRows(0, 0))
+	r := newRig(t, outboundtest.Hostile, outboundtest.HostileHCL())
+	r.SQL(outboundtest.HostileRows(0, 0))
 	r.agree()
-	r.SQL(mergetest.HostileChanges())
+	r.SQL(outboundtest.HostileChanges())
 	r.agree()
-	r.SQL("DELETE FROM " + mergetest.HostileSQL + " WHERE id < 6")
+	r.SQL("DELETE FROM " + outboundtest.HostileSQL + " WHERE id < 6")
 	r.Reset("s")
 	r.agree()
 }
@@ -244,9 +244,9 @@ func TestOpenWaitsOutAndShutsOutAnEarlierConnection(t *testing.T) {
 	must(t, err)
 	writers, err := old.Begin(ctx, false)
 	must(t, err)
-	must(t, writers[0].Store(ctx, []merge.Change{{Op: change.Insert, New: []value.Value{value.NewInt(1), {}, {}}}}))
+	must(t, writers[0].Store(ctx, []outbound.Change{{Op: change.Insert, New: []value.Value{value.NewInt(1), {}, {}}}}))
 
-	var terms merge.Terms
+	var terms outbound.Terms
 	opened := make(chan error)
 	go func() {
 		var err error
@@ -256,13 +256,13 @@ func TestOpenWaitsOutAndShutsOutAnEarlierConnection(t *testing.T) {
 	for waits := false; !waits; time.Sleep(5 * time.Millisecond) {
 		must(t, r.conn.QueryRow(ctx, "SELECT EXISTS (SELECT FROM pg_stat_activity WHERE $1 = ANY (pg_blocking_pids(pid)))", old.(*sink).conn.PgConn().PID()).Scan(&waits))
 	}
-	must(t, old.Commit(ctx, nil, merge.Mark{Position: 7}))
-	if must(t, <-opened); terms.Mark == nil || terms.Mark.Position != 7 {
-		t.Errorf("the mark is %+v", terms.Mark)
+	must(t, old.Commit(ctx, nil, outbound.Bookmark{LSN: 7}))
+	if must(t, <-opened); terms.Bookmark == nil || terms.Bookmark.LSN != 7 {
+		t.Errorf("the mark is %+v", terms.Bookmark)
 	}
 	_, err = old.Begin(ctx, false)
 	says(t, err, "another ingestd has taken it over")
-	says(t, old.Commit(ctx, nil, merge.Mark{Position: 8}), "another ingestd has taken it over")
+	says(t, old.Commit(ctx, nil, outbound.Bookmark{LSN: 8}), "another ingestd has taken it over")
 }
 
 func TestASilentServerTimesOut(t *testing.T) {
@@ -272,7 +272,7 @@ func TestASilentServerTimesOut(t *testing.T) {
 	s := New(&config.Sink{Postgres: &config.PostgresSink{URL: "postgres://u:secret@" + silent.Addr().String() + "/d", Table: "t"}}).(*sink)
 	defer s.Close()
 	s.limit = 50 * time.Millisecond
-	_, err = s.Open(t.Context(), new(merge.Table))
+	_, err = s.Open(t.Context(), new(outbound.Table))
 	says(t, err, "cannot connect: no answer")
 }
 
@@ -294,6 +294,6 @@ func TestAPasswordThatAppearsLaterStaysOnLoopback(t *testing.T) {
 	t.Setenv("PGPASSWORD", "secret")
 	// 0.0.0.0 is not a loopback address, and yet a dial to it would reach the listener.
 	url := fmt.Sprintf("host=0.0.0.0 port=%d sslmode=prefer", listener.Addr().(*net.TCPAddr).Port)
-	_, err = New(&config.Sink{Postgres: &config.PostgresSink{URL: url}}).Open(t.Context(), &merge.Table{})
+	_, err = New(&config.Sink{Postgres: &config.PostgresSink{URL: url}}).Open(t.Context(), &outbound.Table{})
 	says(t, err, "allow_plaintext")
 }

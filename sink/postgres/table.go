@@ -12,8 +12,8 @@ import (
 	"github.com/jackc/pgx/v5"
 
 	"github.com/ingestd/ingestd/config"
-	"github.com/ingestd/ingestd/internal/merge"
 	"github.com/ingestd/ingestd/internal/value"
+	"github.com/ingestd/ingestd/sink/outbound"
 )
 
 // creationLock is the advisory lock under which sinks create what they share. It spells "ingestd".
@@ -52,7 +52,7 @@ func (s *sink) findMarks(ctx context.Context) error {
 }
 
 // takeOver makes the mark's row this connection's and the table fit, and returns the mark.
-func (s *sink) takeOver(ctx context.Context) (mark *merge.Mark, err error) {
+func (s *sink) takeOver(ctx context.Context) (mark *outbound.Bookmark, err error) {
 	if err := s.begin(ctx); err != nil {
 		return nil, err
 	}
@@ -87,7 +87,7 @@ func (s *sink) takeOver(ctx context.Context) (mark *merge.Mark, err error) {
 }
 
 // mayWrite refuses to replace rows that no sink delivered.
-func (s *sink) mayWrite(ctx context.Context, mark *merge.Mark) error {
+func (s *sink) mayWrite(ctx context.Context, mark *outbound.Bookmark) error {
 	if mark != nil || s.Replace {
 		return nil
 	}
@@ -140,7 +140,7 @@ type column struct {
 }
 
 // fit alters the table to take the rows. It voids the mark if the table has lost values that were delivered.
-func (s *sink) fit(ctx context.Context, mark *merge.Mark) error {
+func (s *sink) fit(ctx context.Context, mark *outbound.Bookmark) error {
 	var have []column
 	err := s.call(ctx, "read its columns", func(ctx context.Context) (err error) {
 		rows, _ := s.conn.Query(ctx, `SELECT attname::text, format_type(atttypid, atttypmod), attnotnull AND NOT atthasdef AND attidentity = ''
@@ -152,7 +152,7 @@ func (s *sink) fit(ctx context.Context, mark *merge.Mark) error {
 		return err
 	}
 	if mark == nil {
-		mark = new(merge.Mark)
+		mark = new(outbound.Bookmark)
 	}
 	steps, err := s.alterations(have, mark)
 	for i := 0; err == nil && i < len(steps); i++ {
@@ -167,9 +167,9 @@ func (s *sink) fit(ctx context.Context, mark *merge.Mark) error {
 // timePrecision matches the types of times that keep less than microseconds.
 var timePrecision = regexp.MustCompile(`^time(?:stamp)?\(([0-5])\)`)
 
-func (s *sink) alterations(have []column, mark *merge.Mark) (steps []string, err error) {
+func (s *sink) alterations(have []column, mark *outbound.Bookmark) (steps []string, err error) {
 	quote := func(name string) string { return pgx.Identifier{name}.Sanitize() }
-	sameTable := mark.Table == s.table.Mark().Table
+	sameTable := mark.Table == s.table.Bookmark().Table
 	for at, c := range s.table.Columns {
 		name, want := s.columns[at], s.typeOf(at)
 		i := slices.IndexFunc(have, func(h column) bool { return h.Name == c.Name })
@@ -216,7 +216,7 @@ func (s *sink) alterations(have []column, mark *merge.Mark) (steps []string, err
 }
 
 // checkLeftovers refuses a required column that was never ingestd's to loosen.
-func (s *sink) checkLeftovers(have []column, mark *merge.Mark) error {
+func (s *sink) checkLeftovers(have []column, mark *outbound.Bookmark) error {
 	for _, h := range have {
 		if _, delivered := mark.Columns[h.Name]; h.Required && !delivered && s.table.Column(h.Name) < 0 {
 			return fmt.Errorf("column %q of table %q in PostgreSQL is NOT NULL, and ingestd has no value for it; give it a default there", h.Name, s.Table)

@@ -12,8 +12,8 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 
 	"github.com/ingestd/ingestd/internal/change"
-	"github.com/ingestd/ingestd/internal/merge"
 	"github.com/ingestd/ingestd/internal/value"
+	"github.com/ingestd/ingestd/sink/outbound"
 )
 
 // mostPrepared bounds the statements that the server keeps, as each set of changed columns has its own.
@@ -28,7 +28,7 @@ type writer struct {
 	changes  int64
 }
 
-func (w *writer) Store(ctx context.Context, page []merge.Change) error {
+func (w *writer) Store(ctx context.Context, page []outbound.Change) error {
 	w.changes += int64(len(page))
 	return w.call(ctx, "write", func(ctx context.Context) error {
 		if w.snapshot {
@@ -38,8 +38,8 @@ func (w *writer) Store(ctx context.Context, page []merge.Change) error {
 	})
 }
 
-func (w *writer) Finish(context.Context) (merge.Fragment, error) {
-	return merge.Fragment{Changes: w.changes}, nil
+func (w *writer) Finish(context.Context) (outbound.Fragment, error) {
+	return outbound.Fragment{Changes: w.changes}, nil
 }
 
 // text returns nil for NULL.
@@ -73,7 +73,7 @@ func (w *writer) reset() string { return "`ingestd sink reset " + strconv.Quote(
 
 var copyEscapes = strings.NewReplacer(`\`, `\\`, "\n", `\n`, "\r", `\r`, "\t", `\t`)
 
-func (w *writer) copy(ctx context.Context, page []merge.Change) error {
+func (w *writer) copy(ctx context.Context, page []outbound.Change) error {
 	var rows bytes.Buffer
 	for _, c := range page {
 		for at := range c.New {
@@ -95,7 +95,7 @@ func (w *writer) copy(ctx context.Context, page []merge.Change) error {
 	return withoutValues(err)
 }
 
-func (w *writer) apply(ctx context.Context, page []merge.Change) error {
+func (w *writer) apply(ctx context.Context, page []outbound.Change) error {
 	var batch pgconn.Batch
 	conn := w.conn.PgConn()
 	for i := range page {
@@ -129,7 +129,7 @@ func (w *writer) apply(ctx context.Context, page []merge.Change) error {
 	return withoutValues(err)
 }
 
-func (w *writer) statement(c *merge.Change) (sql string, params [][]byte, err error) {
+func (w *writer) statement(c *outbound.Change) (sql string, params [][]byte, err error) {
 	// list binds columns of a row, and joins their parameters, each behind its name if named.
 	list := func(row []value.Value, columns []int, named bool, separator string) string {
 		var b strings.Builder

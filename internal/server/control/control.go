@@ -44,7 +44,7 @@ type Reply struct {
 
 	Status   *pipeline.Status     `json:",omitempty"`
 	Findings []pipeline.Finding   `json:",omitempty"`
-	Records  []pipeline.LogRecord `json:",omitempty"`
+	Records  []pipeline.WALRecord `json:",omitempty"`
 	Steps    []string             `json:",omitempty"`
 	// Changes says that the configuration that Steps were asked of is not the one in use.
 	Changes bool `json:",omitempty"`
@@ -90,7 +90,7 @@ func Handle(ctx context.Context, shard *pipeline.Shard, r *Request, send Receive
 	case r.Compact:
 		err = shard.Compact(ctx)
 	case r.Log:
-		err = shard.ReadLog(func(record *pipeline.LogRecord) error {
+		err = shard.ReadWAL(func(record *pipeline.WALRecord) error {
 			if reply.Records = append(reply.Records, *record); len(reply.Records) < recordsPerReply {
 				return nil
 			}
@@ -99,8 +99,8 @@ func Handle(ctx context.Context, shard *pipeline.Shard, r *Request, send Receive
 		})
 	case r.Plan || r.Explain != nil:
 		reply.Steps, reply.Changes, err = steps(shard, r)
-		if mistakes, ok := errors.AsType[*config.Error](err); ok {
-			reply.Refusal, err = mistakes.Error(), nil
+		if diagnostics, ok := errors.AsType[*config.Error](err); ok {
+			reply.Refusal, err = diagnostics.Error(), nil
 		}
 	case r.Freeze:
 		return shard.Freeze(func(dir string) error {

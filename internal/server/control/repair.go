@@ -75,7 +75,7 @@ func (r *Repair) answer(ctx context.Context, shard *pipeline.Shard, send Receive
 	case r.Resume != nil:
 		err = shard.Resume(*r.Resume, r.Renamed)
 	case r.ResetGuard != nil:
-		err = shard.ResetGuard(*r.ResetGuard)
+		err = shard.ResetVersions(*r.ResetGuard)
 	case r.ResetSink != nil:
 		err = shard.ResetSink(*r.ResetSink)
 	case r.Skip != nil:
@@ -99,7 +99,7 @@ func (r *Repair) answer(ctx context.Context, shard *pipeline.Shard, send Receive
 		return done, err
 	}
 	status, err := shard.Status()
-	for _, p := range slices.DeleteFunc(status.Pipelines, func(p pipeline.Report) bool { return p.State != "paused" }) {
+	for _, p := range slices.DeleteFunc(status.Pipelines, func(p pipeline.PipelineStatus) bool { return p.State != "paused" }) {
 		done.Paused = append(done.Paused, p.Name)
 	}
 	return done, err

@@ -71,7 +71,7 @@ func (s statusCollector) Collect(out chan<- prometheus.Metric) {
 	}
 	all := samples{out: out}
 	all.with("version", s.Version).add("build_info", "Always 1.", 1)
-	all.add("log_position", "The number of the last batch in the log.", float64(status.Position))
+	all.add("log_position", "The number of the last batch in the log.", float64(status.LSN))
 	all.add("ingestion_blocked", "1 while a low disk or a sink's backlog pauses ingestion.", truth(len(status.Blocked) > 0))
 	all.add("repairs", "Rebuilds and resyncs that wait to be finished or given up.", float64(len(status.Repairs)))
 	all.add("http_connections", "Open HTTP connections.", float64(s.connections.Load()))
@@ -89,13 +89,13 @@ func (s statusCollector) Collect(out chan<- prometheus.Metric) {
 	for _, sink := range status.Sinks {
 		of := all.with("sink", sink.Name)
 		of.state("sink_state", sink.State, "starting", "waiting", "snapshot", "running", "down", "stopped")
-		of.add("sink_position", "The number of the last batch that was delivered.", float64(sink.Position))
+		of.add("sink_position", "The number of the last batch that was delivered.", float64(sink.LSN))
 		of.add("sink_changes_total", "Changes that the destination has taken.", float64(sink.Changes))
 		of.add("sink_backlog_bytes", "How much of the log the sink holds back.", float64(sink.Backlog))
 	}
 }
 
-func (s samples) pipeline(p pipeline.Report) {
+func (s samples) pipeline(p pipeline.PipelineStatus) {
 	s.state("pipeline_state", p.State, "starting", "waiting", "catching_up", "running", "blocked", "paused", "halted", "stopped")
 	s.add("pipeline_caught_up", "1 once it has reached the end of its source since the daemon started.", truth(p.CaughtUp))
 	s.add("pipeline_events_total", "Events that were applied, skipped or made dead letters.", float64(p.Events))

@@ -131,7 +131,7 @@ func findIndex(t *catalog.Table, name string) (*catalog.Index, error) {
 	for _, index := range t.Indexes {
 		switch names = append(names, index.Name); {
 		case index.Name != name:
-		case index.Filling:
+		case index.Backfilling:
 			return nil, sqlerr.New(sqlerr.NotReady, "index %q is still being filled", name)
 		default:
 			return index, nil

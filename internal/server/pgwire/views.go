@@ -266,7 +266,7 @@ func indexRows(c *conn, rows *viewRows) error {
 				constraint = "p"
 			}
 			definition := "INDEX USING " + accessMethod + " " + columnList(t, i.Columns) // psql shows what follows USING
-			rows.add(oidOf(t.ID), i.oid, i.Name, t.Name, accessMethod, i.primary, i.Unique, !i.Filling, definition, constraint, 0,
+			rows.add(oidOf(t.ID), i.oid, i.Name, t.Name, accessMethod, i.primary, i.Unique, !i.Backfilling, definition, constraint, 0,
 				false, false, false, false, false, false)
 		}
 	}

@@ -56,7 +56,7 @@ func (j *Joiner) Same(side int, a, b value.Row) bool {
 // Prefix returns the start of the keys of all the rows that a left row has a part in.
 func (j *Joiner) Prefix(left value.Row) []byte {
 	j.load(j.plan.Sides[Left].Frame, left)
-	return j.appendSideKey(j.plan.Table.Space().Append(nil), Left)
+	return j.appendSideKey(j.plan.Table.Keyspace().Append(nil), Left)
 }
 
 func (j *Joiner) appendSideKey(dst []byte, side int) []byte {
@@ -69,7 +69,7 @@ func (j *Joiner) appendSideKey(dst []byte, side int) []byte {
 
 // emit gives the row of the current pair, or says that it must not exist.
 func (j *Joiner) emit(exists bool, to JoinedRow) (err error) {
-	j.key = j.appendSideKey(j.appendSideKey(j.plan.Table.Space().Append(j.key[:0]), Left), Right)
+	j.key = j.appendSideKey(j.appendSideKey(j.plan.Table.Keyspace().Append(j.key[:0]), Left), Right)
 	for i := 0; exists && i < len(j.plan.Where); i++ {
 		if exists, err = j.plan.Where[i].Holds(&j.env); err != nil {
 			return err

@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/ingestd/ingestd/internal/catalog"
 	"github.com/ingestd/ingestd/internal/kv"
 	"github.com/ingestd/ingestd/internal/sql/plan"
 	"github.com/ingestd/ingestd/internal/value"
@@ -42,9 +41,9 @@ func (m *machine) scan(n *plan.Scan, yield step) step {
 
 // findPrefixes lists, in the order of the scan, the starts of the keys that have the Equal values.
 func (s *scanner) findPrefixes() error {
-	space := s.Table.Space()
+	space := s.Table.Keyspace()
 	if s.Index != nil {
-		space = s.Index.Space()
+		space = s.Index.Keyspace()
 	}
 	s.prefixes = slices.Grow(s.prefixes[:0], 1)[:1]
 	s.prefixes[0] = space.Append(s.prefixes[0][:0])
@@ -99,7 +98,7 @@ func (s *scanner) read(prefix []byte, visit func(key, val []byte) error) error {
 }
 
 func (s *scanner) span(prefix []byte) (r kv.Range, empty bool, err error) {
-	r, prefix = catalog.Whole(prefix), slices.Clip(prefix)
+	r, prefix = kv.Prefix(prefix), slices.Clip(prefix)
 	if r.Reverse = s.Reverse; s.Low != nil {
 		r.High = value.AppendKey(prefix, value.Value{}) // NULL, which sorts last, is above no bound
 	}

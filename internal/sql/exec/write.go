@@ -188,7 +188,7 @@ func Prefetch(txn Txn, w *plan.Write, keys [][]byte) error {
 	var rows [][]byte
 	for _, probe := range w.Probes {
 		for i := 0; probe.Index != nil && i < len(keys); i++ {
-			if space, _ := kv.Cut(keys[i]); space == probe.Index.Space() {
+			if space, _ := kv.Cut(keys[i]); space == probe.Index.Keyspace() {
 				entry, err := txn.Get(keys[i])
 				if err != nil {
 					return err

@@ -102,7 +102,7 @@ func (p *planner) bestAccess(scan *Scan, s *source, where []conjunct) (Access, [
 			columns = slices.Concat(columns, scan.Table.Key)
 		}
 		switch a, used := accessBy(index, columns, byColumn); {
-		case index.Filling:
+		case index.Backfilling:
 		case a.rank() > best.rank():
 			best, spent = a, used
 		case a.rank() == best.rank() && len(used) > 0 && slices.Equal(distinct(used), distinct(spent)):
@@ -210,7 +210,7 @@ func serveOrder(n Node, keys []SortKey, few bool) bool {
 	candidates := []*catalog.Index{scan.Index}
 	for _, index := range scan.Table.Indexes {
 		// An index lacks the rows whose first value is NULL.
-		if few && scan.rank() == 0 && !scan.Filtered() && !index.Filling && scan.Table.Columns[index.Columns[0]].NotNull {
+		if few && scan.rank() == 0 && !scan.Filtered() && !index.Backfilling && scan.Table.Columns[index.Columns[0]].NotNull {
 			candidates = append(candidates, index)
 		}
 	}

@@ -172,8 +172,8 @@ func (w *writer) lookup(row proposal, index *catalog.Index) *Scan {
 	scan.RowSlot, scan.Index, scan.Point = w.Found, index, true
 	columns := w.Table.Key
 	if index != nil {
-		if columns = index.Columns; index.Filling {
-			stillFilling(w.at, catalog.Fill{Table: w.Table, Index: index})
+		if columns = index.Columns; index.Backfilling {
+			stillFilling(w.at, catalog.Backfill{Table: w.Table, Index: index})
 		}
 	}
 	for _, at := range columns {

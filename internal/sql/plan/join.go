@@ -144,7 +144,7 @@ func (q *joinQuery) equated() (columns [2][]int) {
 
 // defineJoins adds each join index to the catalog, after any that it reads.
 func defineJoins(c *catalog.Catalog, joins []*catalog.Table) error {
-	var mistakes []error
+	var diagnostics []error
 	for len(joins) > 0 {
 		waits := func(t *catalog.Table) (waits bool) {
 			_ = attempt(catalog.Place{}, "", "", func() { // a mistake shows when its turn comes
@@ -158,11 +158,11 @@ func defineJoins(c *catalog.Catalog, joins []*catalog.Table) error {
 		// In a circle the first is taken, and finds that its table does not exist.
 		next := max(0, slices.IndexFunc(joins, func(t *catalog.Table) bool { return !waits(t) }))
 		if err := defineJoin(c, joins[next]); !c.Await(err) {
-			mistakes = append(mistakes, err)
+			diagnostics = append(diagnostics, err)
 		}
 		joins = slices.Delete(joins, next, next+1)
 	}
-	return errors.Join(mistakes...)
+	return errors.Join(diagnostics...)
 }
 
 func defineJoin(c *catalog.Catalog, t *catalog.Table) error {
@@ -195,7 +195,7 @@ func defineJoin(c *catalog.Catalog, t *catalog.Table) error {
 		for _, name := range index.ColumnNames {
 			at := find(syntax.Ident{Name: name}, names)
 			if at < 0 {
-				return &catalog.Mistake{Place: place.Of("index", index.Name), Summary: "Unknown column",
+				return &catalog.Diagnostic{Place: place.Of("index", index.Name), Summary: "Unknown column",
 					Detail: fmt.Sprintf("Join index %q has no column %q. %s", t.Name, name, suggest.Name(name, names))}
 			}
 			index.Columns = append(index.Columns, at)

@@ -209,13 +209,13 @@ func (p *planner) table(name syntax.Ident) *catalog.Table {
 		fail(name, sqlerr.UndefinedTable, "table %q does not exist. %s", name.Name, suggest.Name(name.Name, names))
 	}
 	t := p.Catalog.Tables[i]
-	if t.Filling() {
-		stillFilling(name, catalog.Fill{Table: t})
+	if t.Backfilling() {
+		stillFilling(name, catalog.Backfill{Table: t})
 	}
 	return t
 }
 
-func stillFilling(at positioned, f catalog.Fill) {
+func stillFilling(at positioned, f catalog.Backfill) {
 	fail(at, sqlerr.NotReady, "%s is still being filled; `ingestd status` shows how far it is", f)
 }
 

@@ -19,18 +19,18 @@ import (
 func Define(wanted *catalog.Catalog, now int64) (*catalog.Catalog, error) {
 	c := catalog.New()
 	var joins []*catalog.Table
-	var mistakes []error
+	var diagnostics []error
 	for _, t := range wanted.Clone().Tables {
 		if t.Join != nil {
 			joins = append(joins, t)
 		} else {
-			c.Tables, mistakes = append(c.Tables, t), append(mistakes, defineTable(t, now)...)
+			c.Tables, diagnostics = append(c.Tables, t), append(diagnostics, defineTable(t, now)...)
 		}
 	}
 	c.Triggers, c.Pipelines, c.DropTables, c.Open, c.Waiting = wanted.Triggers, wanted.Pipelines, wanted.DropTables, wanted.Open, wanted.Waiting
 	c.Sinks, c.Shards = wanted.Sinks, wanted.Shards
 	// Each stage rests on the one before, whose mistakes it would only repeat.
-	if err := errors.Join(mistakes...); err != nil {
+	if err := errors.Join(diagnostics...); err != nil {
 		return nil, err
 	}
 	if err := defineJoins(c, joins); err != nil {
@@ -41,10 +41,10 @@ func Define(wanted *catalog.Catalog, now int64) (*catalog.Catalog, error) {
 		if c.Await(err) {
 			return true
 		}
-		mistakes = append(mistakes, err)
+		diagnostics = append(diagnostics, err)
 		return false
 	})
-	return c, errors.Join(mistakes...)
+	return c, errors.Join(diagnostics...)
 }
 
 // attempt returns the mistake of a piece of SQL that plan fails on.
@@ -55,16 +55,16 @@ func attempt(at catalog.Place, what, sql string, plan func()) (err error) {
 	return nil
 }
 
-func defineTable(t *catalog.Table, now int64) (mistakes []error) {
+func defineTable(t *catalog.Table, now int64) (diagnostics []error) {
 	place := catalog.Place{Block: "table", Name: t.Name}
 	for i, c := range t.Columns {
 		if c.Generated != "" {
-			mistakes = append(mistakes, catalog.BadSQL(place.Of("generated", c.Name), "Invalid generated column", c.Generated, t.Compile(i)))
+			diagnostics = append(diagnostics, catalog.BadSQL(place.Of("generated", c.Name), "Invalid generated column", c.Generated, t.Compile(i)))
 		}
 		if c.Default == "" {
 			continue
 		}
-		mistakes = append(mistakes, attempt(place.Of("default", c.Name), "default", c.Default, func() {
+		diagnostics = append(diagnostics, attempt(place.Of("default", c.Name), "default", c.Default, func() {
 			e := newPlanner(Context{}).columnDefault(c)
 			if unstable(parseExpr(c.Default)) {
 				t.Columns[i].Initial = &catalog.Initial{Varies: true}
@@ -77,13 +77,13 @@ func defineTable(t *catalog.Table, now int64) (mistakes []error) {
 		}))
 	}
 	for _, c := range t.Checks {
-		mistakes = append(mistakes, attempt(place.Of("check", c.Name), "check", c.SQL, func() {
+		diagnostics = append(diagnostics, attempt(place.Of("check", c.Name), "check", c.SQL, func() {
 			p := newPlanner(Context{})
 			_, row := p.newFrame(t.Name, t.Columns)
 			p.tableCheck(c, row)
 		}))
 	}
-	return mistakes
+	return diagnostics
 }
 
 // Constraint is a NOT NULL or a check, with a query that has a row if a stored row breaks it.

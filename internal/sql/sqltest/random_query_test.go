@@ -25,7 +25,7 @@ func (g *generator) statement() statement {
 	}
 	switch n := g.IntN(100); {
 	case n < 3:
-		return g.mistake(t)
+		return g.diagnostic(t)
 	case n < 12:
 		return g.orderedScan(t)
 	case n < 47:
@@ -167,8 +167,8 @@ func (g *generator) orderedScan(t *table) statement {
 	return statement{kind: "SELECT", sql: sql, ordered: true}
 }
 
-// mistake returns a statement that is wrong, or that fails on some rows.
-func (g *generator) mistake(t *table) statement {
+// diagnostic returns a statement that is wrong, or that fails on some rows.
+func (g *generator) diagnostic(t *table) statement {
 	s, c := g.scopeOf(t, ""), pick(g, t.columns...)
 	sql := pick(g,
 		"SELECT 100 / (i1 % 3) FROM $t WHERE $filter",

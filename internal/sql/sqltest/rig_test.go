@@ -78,7 +78,7 @@ func (r *rig) configure(hcl string) error {
 }
 
 // feed adds lines to a file, and runs every pipeline until it is at its end or halts.
-func (r *rig) feed(file, lines string) []pipeline.Report {
+func (r *rig) feed(file, lines string) []pipeline.PipelineStatus {
 	r.appendFile(file, lines)
 	for _, p := range r.config.Pipelines {
 		for _, topic := range p.Topics {

@@ -1,4 +1,4 @@
-package mergetest
+package outboundtest
 
 import (
 	"fmt"

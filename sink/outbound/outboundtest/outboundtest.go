@@ -1,5 +1,5 @@
-// Package mergetest drives sinks from a real shard, for their tests.
-package mergetest
+// Package outboundtest drives sinks from a real shard, for their tests.
+package outboundtest
 
 import (
 	"fmt"
@@ -13,11 +13,11 @@ import (
 	"github.com/hashicorp/go-hclog"
 
 	"github.com/ingestd/ingestd/config"
-	"github.com/ingestd/ingestd/internal/merge"
 	"github.com/ingestd/ingestd/internal/sql/plan"
 	"github.com/ingestd/ingestd/internal/sql/syntax"
 	"github.com/ingestd/ingestd/internal/value"
 	"github.com/ingestd/ingestd/pipeline"
+	"github.com/ingestd/ingestd/sink/outbound"
 )
 
 // Shard is a shard in memory, which runs only for the length of each call.
@@ -28,7 +28,7 @@ type Shard struct {
 }
 
 // Open returns an empty shard.
-func Open(t *testing.T, newSink func(*config.Sink, hclog.Logger) merge.Sink, hcl string) *Shard {
+func Open(t *testing.T, newSink func(*config.Sink, hclog.Logger) outbound.Sink, hcl string) *Shard {
 	t.Helper()
 	s := &Shard{t: t, options: pipeline.Options{FS: vfs.NewMem(), Dir: "shard", Memory: 128 << 20, Workers: 1, Log: hclog.NewNullLogger(), Now: time.Now, NewSink: newSink}}
 	s.Configure(hcl)
@@ -101,10 +101,10 @@ func (s *Shard) Reset(sink string) {
 }
 
 // Table returns a table as a sink is given it.
-func (s *Shard) Table(name string) (t *merge.Table) {
+func (s *Shard) Table(name string) (t *outbound.Table) {
 	s.t.Helper()
 	Must(s.t, s.with(func(shard *pipeline.Shard) error {
-		t = merge.NewTable(shard.Catalog().Table(name))
+		t = outbound.NewTable(shard.Catalog().Table(name))
 		return nil
 	}))
 	return t

@@ -1,4 +1,4 @@
-package merge
+package outbound
 
 import (
 	"bytes"
@@ -16,8 +16,8 @@ import (
 // pageBytes is about how much an exchange gathers before it hands its pages on.
 const pageBytes = 1 << 20
 
-// Exchange is one transaction of a sink. It turns row changes into what the sink asked for, and deals them to its writers.
-type Exchange struct {
+// Transaction is one transaction of a sink. It turns row changes into what the sink asked for, and deals them to its writers.
+type Transaction struct {
 	sink    Sink
 	table   *Table
 	terms   Terms
@@ -35,7 +35,7 @@ type Exchange struct {
 }
 
 // Begin starts a transaction whose changes are numbered on from sequence.
-func Begin(ctx context.Context, sink Sink, t *Table, terms Terms, sequence int64, replace bool) (*Exchange, error) {
+func Begin(ctx context.Context, sink Sink, t *Table, terms Terms, sequence int64, replace bool) (*Transaction, error) {
 	writers, err := sink.Begin(ctx, replace)
 	if replace {
 		sequence++
@@ -45,11 +45,11 @@ func Begin(ctx context.Context, sink Sink, t *Table, terms Terms, sequence int64
 			*columns = t.Key
 		}
 	}
-	return &Exchange{sink: sink, table: t, terms: terms, replace: replace, writers: writers, pages: make([][]Change, len(writers)), Sequence: sequence}, err
+	return &Transaction{sink: sink, table: t, terms: terms, replace: replace, writers: writers, pages: make([][]Change, len(writers)), Sequence: sequence}, err
 }
 
 // Add takes a change between two stored rows, either of which may be nil. It keeps neither.
-func (x *Exchange) Add(ctx context.Context, before, after value.Row) error {
+func (x *Transaction) Add(ctx context.Context, before, after value.Row) error {
 	was, now, layout := x.values(before), x.values(after), x.terms.Layout
 	differ := func(at int) bool { return value.Compare(was[at], now[at]) != 0 }
 	switch {
@@ -70,7 +70,7 @@ func (x *Exchange) Add(ctx context.Context, before, after value.Row) error {
 	return x.store(ctx)
 }
 
-func (x *Exchange) values(row value.Row) []value.Value {
+func (x *Transaction) values(row value.Row) []value.Value {
 	if row == nil {
 		return nil
 	}
@@ -89,7 +89,7 @@ func (x *Exchange) values(row value.Row) []value.Value {
 }
 
 // deal hashes the key encoding, which no release changes, so a key keeps its part.
-func (x *Exchange) deal(c Change, row []value.Value, columns []int) {
+func (x *Transaction) deal(c Change, row []value.Value, columns []int) {
 	x.key = x.key[:0]
 	for _, at := range columns {
 		x.key = value.AppendKey(x.key, row[at])
@@ -100,7 +100,7 @@ func (x *Exchange) deal(c Change, row []value.Value, columns []int) {
 	x.pages[part] = append(x.pages[part], c)
 }
 
-func (x *Exchange) store(ctx context.Context) error {
+func (x *Transaction) store(ctx context.Context) error {
 	for part, page := range x.pages {
 		if page == nil {
 			continue
@@ -115,7 +115,7 @@ func (x *Exchange) store(ctx context.Context) error {
 }
 
 // Commit finishes the writers and commits their fragments with a mark, whose Sequence it sets.
-func (x *Exchange) Commit(ctx context.Context, mark *Mark) error {
+func (x *Transaction) Commit(ctx context.Context, mark *Bookmark) error {
 	err := x.store(ctx)
 	fragments := make([]Fragment, len(x.writers))
 	for i := 0; i < len(x.writers) && err == nil; i++ {

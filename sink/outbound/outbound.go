@@ -1,10 +1,10 @@
-// Package merge is the contract between a shard and its outbound sinks.
+// Package outbound is the contract between a shard and its outbound sinks.
 //
 // A sink's life is a series of transactions: begin, store pages of changes,
 // finish with fragments, commit the fragments. A Mark commits with them, in the
 // destination, and is all that says what has been delivered. So a crash on
 // either side neither loses a change nor repeats one.
-package merge
+package outbound
 
 import (
 	"context"
@@ -24,7 +24,7 @@ type Sink interface {
 	// With replace its changes are a snapshot, which takes the place of all that was delivered.
 	Begin(ctx context.Context, replace bool) ([]Writer, error)
 	// Commit makes the finished writers' changes and the mark visible, all or none.
-	Commit(ctx context.Context, fragments []Fragment, mark Mark) error
+	Commit(ctx context.Context, fragments []Fragment, mark Bookmark) error
 	Close()
 }
 
@@ -44,23 +44,23 @@ type Terms struct {
 	// DeleteInsert asks for each update as a delete and an insert.
 	DeleteInsert bool
 	Layout       Layout
-	// Mark is the last that was committed, or nil. One with no Sink asks for a snapshot that goes on from its Sequence.
-	Mark *Mark
+	// Bookmark is the last that was committed, or nil. One with no Sink asks for a snapshot that goes on from its Sequence.
+	Bookmark *Bookmark
 }
 
 // Layout is the positions of the columns that changes are hashed on: those of
 // inserts, and those of updates and deletes. Nil stands for the key.
 type Layout struct{ Inserts, Updates []int }
 
-// Mark says how far a destination has come. A sink stores it as JSON.
-type Mark struct {
+// Bookmark says how far a destination has come. A sink stores it as JSON.
+type Bookmark struct {
 	// Epoch is the log's, and Sink and Table are identifiers in its catalog.
 	Epoch uint64 `json:"epoch,string"`
 	Sink  uint32 `json:"sink"`
 	Table uint32 `json:"table"`
 	// Columns identifies the delivered columns by their names.
-	Columns  map[string]uint32 `json:"columns"`
-	Position uint64            `json:"position"`
+	Columns map[string]uint32 `json:"columns"`
+	LSN     uint64            `json:"position"`
 	// Salt is the log's at that position, which a copy of the data directory reaches with other batches.
 	Salt uint32 `json:"salt"`
 	// Sequence is that of the last change.
@@ -125,9 +125,9 @@ func (t *Table) InKey(at int) bool { return slices.Contains(t.Key, at) }
 // All returns the positions of all columns.
 func (t *Table) All() []int { return t.all }
 
-// Mark returns a mark of the table's identity.
-func (t *Table) Mark() Mark {
-	m := Mark{Table: t.stored.ID, Columns: map[string]uint32{}}
+// Bookmark returns a mark of the table's identity.
+func (t *Table) Bookmark() Bookmark {
+	m := Bookmark{Table: t.stored.ID, Columns: map[string]uint32{}}
 	for _, c := range t.Columns {
 		m.Columns[c.Name] = c.ID
 	}
@@ -136,7 +136,7 @@ func (t *Table) Mark() Mark {
 
 // Follows reports whether the rows that were delivered up to a mark are the table's rows of
 // that time. They are not once a column is dropped or renamed, or added with values of its own.
-func (t *Table) Follows(m *Mark) bool {
+func (t *Table) Follows(m *Bookmark) bool {
 	kept := 0
 	for _, c := range t.Columns {
 		if id, had := m.Columns[c.Name]; had && id == c.ID {
