@@ -90,14 +90,13 @@ type Offset struct {
 	Gone bool `json:"gone,omitempty"`
 }
 
-// The first byte of each kind of key in the state's space.
+// The first byte of each kind of key in the state's keyspace. catalog.CursorKey takes 'f'.
 const (
 	keyLSN            = 'l'
 	keyCatalog        = 'c'
 	keyCatalogVersion = 'v'
 	keyRowID          = 'r'
 	keyProgress       = 'p'
-	keyCursor         = 'f'
 	keyTruncations    = 't'
 	keyOffset         = 'o'
 	keySize           = 's'
@@ -160,7 +159,7 @@ func (c *Commit) Write(writes *overlay.Overlay, position uint64) {
 	}
 	for _, space := range c.Dropped {
 		writes.Drop(space)
-		writes.Delete(cursorKey(space))
+		writes.Delete(catalog.CursorKey(space))
 	}
 	for _, p := range c.Pipelines {
 		writes.Put(stateKey(keyProgress, value.NewInt(int64(p.Pipeline))), encode(&p))
@@ -261,27 +260,4 @@ func readAll[T stored](r kv.Reader, prefix []byte) (all []T, err error) {
 		return err
 	})
 	return all, err
-}
-
-// Cursor is how far an index or a join index has been filled.
-type Cursor struct {
-	// Rows counts the rows that have been read, and Key is that of the last.
-	Rows int64
-	Key  []byte
-}
-
-func cursorKey(space kv.Keyspace) []byte { return stateKey(keyCursor, value.NewInt(int64(space))) }
-
-// Entry returns the key and the value that store the cursor of a space.
-func (c Cursor) Entry(space kv.Keyspace) (key, val []byte) {
-	return cursorKey(space), append(binary.BigEndian.AppendUint64(nil, uint64(c.Rows)), c.Key...)
-}
-
-// ReadCursor returns the cursor of a space. It is zero before the first row.
-func ReadCursor(r kv.Reader, space kv.Keyspace) (Cursor, error) {
-	b, err := r.Get(cursorKey(space))
-	if b == nil || err != nil {
-		return Cursor{}, err
-	}
-	return Cursor{int64(binary.BigEndian.Uint64(b)), b[8:]}, nil
 }

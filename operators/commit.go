@@ -27,7 +27,7 @@ func (t *Txn) commit(c *change.Row) {
 	if c.Old != nil {
 		r.Old = t.keyedPart(c.Table)
 	}
-	t.log.Add(r)
+	t.records.Add(r)
 }
 
 // keyedPart returns the old row with only the columns that its keys are made of, or that a sink needs.
@@ -75,11 +75,11 @@ func (t *Txn) Redo(table *catalog.Table, r wal.Record) error {
 // Put sets and logs a key that is not a row's.
 func (t *Txn) Put(key, val []byte) {
 	t.writes.Put(key, val)
-	t.log.Add(wal.Record{Type: wal.Put, Old: key, New: val})
+	t.records.Add(wal.Record{Type: wal.Put, Old: key, New: val})
 }
 
 // Erase deletes and logs a key that is not a row's.
 func (t *Txn) Erase(key []byte) {
 	t.writes.Delete(key)
-	t.log.Add(wal.Record{Type: wal.Erase, Old: key})
+	t.records.Add(wal.Record{Type: wal.Erase, Old: key})
 }

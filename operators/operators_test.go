@@ -140,13 +140,13 @@ func (s store) batch(t *testing.T, table *catalog.Table, changes string) (got ou
 	writes, records := overlay.New(s, nil), new(wal.Batch)
 	txn := operators.Begin(writes, records)
 	for text := range strings.FieldsSeq(changes) {
-		txn.Savepoint()
+		savepoint := txn.Savepoint()
 		if err := txn.Apply(parseChange(table, text)); err != nil {
 			got.errors += fmt.Sprint(sqlerr.CodeOf(err), " ", err)
-			txn.Rollback()
+			txn.RollbackTo(savepoint)
 		}
 	}
-	txn.Savepoint()
+	txn.ReleaseSavepoints()
 	got.growth = txn.Growth()[table.ID]
 
 	log, err := wal.Open(wal.Options{FS: vfs.NewMem(), Dir: "wal", SegmentBytes: 1 << 20, Random: rand.NewPCG(1, 2)}, 0)
@@ -222,11 +222,11 @@ func TestRollbackUndoesWholeChanges(t *testing.T) {
 	writes := overlay.New(s, nil)
 	txn := operators.Begin(writes, records)
 	must(t, txn.Apply(parseChange(table, ">150")))
-	txn.Savepoint()
+	savepoint := txn.Savepoint()
 	must(t, txn.Apply(parseChange(table, "150>160")))
 	must(t, txn.Apply(parseChange(table, ">270")))
-	txn.Rollback()
-	txn.Savepoint()
+	txn.RollbackTo(savepoint)
+	txn.ReleaseSavepoints()
 	if got, grown := s.land(t, writes), txn.Growth()[table.ID]; got != "+t1 +x51" || records.Len() != 1 || grown.Rows != 1 {
 		t.Errorf("left are %q, %d records and %+v", got, records.Len(), grown)
 	}

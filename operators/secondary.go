@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"fmt"
 
-	"github.com/ingestd/ingestd/checkpoint"
 	"github.com/ingestd/ingestd/internal/catalog"
 	"github.com/ingestd/ingestd/internal/change"
 	"github.com/ingestd/ingestd/internal/kv"
@@ -48,7 +47,7 @@ func (t *Txn) entries(c *change.Row, index *catalog.Index) (gone, made entry, er
 		return gone, made, nil
 	}
 	if index.Backfilling {
-		cursor, err := checkpoint.ReadCursor(t.writes, index.Keyspace())
+		cursor, err := catalog.ReadCursor(t.writes, index.Keyspace())
 		if err != nil {
 			return gone, made, err
 		}

@@ -21,10 +21,10 @@ type Txn struct {
 	// KeepTrailer, unless nil, is given the trailer of a row that leaves its key, except under SetTrailer.
 	KeepTrailer func(table *catalog.Table, row []value.Cell, trailer []byte)
 
-	writes *overlay.Overlay
-	log    *wal.Batch
+	writes  *overlay.Overlay
+	records *wal.Batch
 
-	// grown is how the tables' sizes changed before the savepoint, and growing how since.
+	// grown is how the tables' sizes changed before ReleaseSavepoints, and growing how since.
 	grown   map[uint32]change.Size
 	growing []growth
 
@@ -56,36 +56,51 @@ type growth struct {
 }
 
 // Begin returns a transaction that writes to an overlay and logs to a batch.
-func Begin(writes *overlay.Overlay, log *wal.Batch) *Txn {
-	return &Txn{Reader: writes, writes: writes, log: log, grown: map[uint32]change.Size{}}
+func Begin(writes *overlay.Overlay, records *wal.Batch) *Txn {
+	return &Txn{Reader: writes, writes: writes, records: records, grown: map[uint32]change.Size{}}
 }
 
 // Bind has the transaction keep the join indexes and fire the triggers of a catalog.
 // self is the transaction as their statements are to see it.
 func (t *Txn) Bind(d *Derived, env exec.Env, self exec.Txn) { t.derived, t.env, t.self = d, env, self }
 
-// Savepoint sets the point that Rollback returns to.
-func (t *Txn) Savepoint() {
-	t.writes.Mark()
-	t.log.Mark()
+// Savepoint is a point in a transaction. Savepoints nest.
+type Savepoint struct {
+	writes  overlay.Savepoint
+	records wal.Savepoint
+	growing int
+}
+
+// Savepoint returns the present point, for RollbackTo.
+func (t *Txn) Savepoint() Savepoint {
+	return Savepoint{writes: t.writes.Savepoint(), records: t.records.Savepoint(), growing: len(t.growing)}
+}
+
+// RollbackTo undoes every change since a savepoint, with its records, its count and its pending triggers.
+func (t *Txn) RollbackTo(to Savepoint) {
+	t.writes.RollbackTo(to.writes)
+	t.records.RollbackTo(to.records)
+	t.growing = t.growing[:to.growing]
+	t.DiscardTriggers()
+}
+
+// ReleaseSavepoints makes every savepoint invalid, and frees what could undo the changes so far.
+func (t *Txn) ReleaseSavepoints() {
+	t.writes.ReleaseSavepoints()
 	for _, g := range t.growing {
 		t.grown[g.table] = t.grown[g.table].Plus(g.Size)
 	}
 	t.growing = t.growing[:0]
 }
 
-// Rollback undoes every change since Savepoint, with its records and its count.
-func (t *Txn) Rollback() {
-	t.writes.Rollback()
-	t.log.Rollback()
-	t.growing, t.fired, t.firedBytes = t.growing[:0], nil, 0
-}
-
-// Growth returns how each table's size changed up to the last savepoint.
+// Growth returns how each table's size changed up to the last ReleaseSavepoints.
 func (t *Txn) Growth() map[uint32]change.Size { return t.grown }
 
+// Records returns the number of WAL records so far.
+func (t *Txn) Records() int { return t.records.Len() }
+
 // Bytes returns the memory that the transaction holds.
-func (t *Txn) Bytes() int { return t.writes.Bytes() + t.log.Bytes() + t.firedBytes }
+func (t *Txn) Bytes() int { return t.writes.Bytes() + t.records.Bytes() + t.firedBytes }
 
 // Apply passes a change through the operators, and queues its triggers for Fire.
 // After an error the caller must roll back.
@@ -115,14 +130,20 @@ func (t *Txn) SetTrailer(table *catalog.Table, trailer []byte) {
 	t.trailerTable, t.trailer = table, trailer
 }
 
-// ReplaceTrailer gives a stored row another trailer. Its data is unchanged, so no index, trigger or sink hears of it.
+// ReplaceTrailer gives a stored row another trailer.
 func (t *Txn) ReplaceTrailer(table *catalog.Table, row value.Row, trailer []byte) {
+	cells, _ := row.CutTrailer()
+	t.Rewrite(table, value.AppendTrailer(bytes.Clone(cells), trailer))
+}
+
+// Rewrite stores a row again with no indexed value changed. That is no change of the row, so no index, trigger or sink hears of it.
+func (t *Txn) Rewrite(table *catalog.Table, row value.Row) {
 	cells := row.Cells(nil)
 	key := table.AppendKey(nil, cells)
 	if table.Filter != nil {
 		key = kv.AppendSuffix(key, table.FilterValue(cells))
 	}
-	t.Put(key, value.AppendTrailer(bytes.Clone(row.Through(cells[len(cells)-1])), trailer))
+	t.Put(key, row)
 }
 
 // addTrailer sets the row to store. A trailer describes a key, so it does not move with a row.

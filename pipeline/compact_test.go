@@ -6,6 +6,8 @@ import (
 	"testing"
 
 	"github.com/ingestd/ingestd/internal/value"
+	"github.com/ingestd/ingestd/pipeline/internal/commit"
+	"github.com/ingestd/ingestd/pipeline/internal/maintain"
 )
 
 // TestScrubbingChangesNoRow rewrites a table with a range filter a row at a time, and replays that from the log.
@@ -25,21 +27,16 @@ trigger "never" {
   sql   = "DELETE FROM t"
 }`
 	r := newDerivedRig(t)
-	r.budget.batch = 1
+	r.budget.Batch = 1
 	r.start()
 	r.configure(hcl)
 	r.query("INSERT INTO t VALUES (1, 'a', 30), (2, 'b', NULL), (3, 'c', 10)")
 	r.configure(strings.Replace(hcl, `column "secret" { type = "text" }`, `drop_columns = ["secret"]`, 1))
-	table := r.shard.catalog.Load().Table("t")
-	for from := table.Keyspace().Append(nil); from != nil; {
-		r.must(r.shard.do(func(b *batch) (err error) {
-			from, err = b.scrub(table.ID, from)
-			return err
-		}))
-	}
+	table := r.shard.Catalog().Table("t")
+	r.must(maintain.Scrub(t.Context(), r.shard.engine))
 	r.cutPower(0)
 
-	r.must(r.shard.read(func(v *view) error {
+	r.must(r.shard.engine.Read(func(v *commit.View) error {
 		return v.Scan(table.Keyspace().Range(), func(key, row []byte) error {
 			if version := value.Row(row).Version(); version != table.Version {
 				return fmt.Errorf("row %x is still of version %d", key, version)

@@ -91,7 +91,7 @@ func TestAFailedFsyncOfTheLogStopsTheShard(t *testing.T) {
 				}
 				return nil
 			}))
-			r.budget.batch, r.budget.ingest = 1, ingest
+			r.budget.Batch, r.budget.Ingest = 1, ingest
 			r.restart()
 			if err := r.catchUp(c); !errors.Is(err, errorfs.ErrInjected) {
 				t.Fatalf("Wait returned %v", err)

@@ -7,9 +7,10 @@ import (
 	"time"
 
 	"github.com/ingestd/ingestd/internal/kv"
+	"github.com/ingestd/ingestd/pipeline/internal/commit"
 )
 
-const guardedHCL = `
+const versionedHCL = `
 table "t" {
   column "id" { type = "bigint" }
   primary_key = ["id"]
@@ -23,42 +24,42 @@ pipeline "p" {
   marker_retention = "2d"
 }`
 
-func guardedEvent(op string, id, lsn int) string {
+func versionedEvent(op string, id, lsn int) string {
 	return fmt.Sprintf(`{"op":%q,"before":{"id":%d},"after":{"id":%[2]d},"source":{"connector":"postgresql","lsn":%d}}`+"\n", op, id, lsn)
 }
 
-func TestADeletesMarkerLastsForItsRetention(t *testing.T) {
+func TestADeletesVersionLastsForItsRetention(t *testing.T) {
 	r := newRig(t)
-	c, err := r.load(guardedHCL)
+	c, err := r.load(versionedHCL)
 	r.must(err)
 	runAfter := func(elapsed time.Duration, events ...string) {
 		r.elapsed = elapsed
 		r.restart()
 		r.appendFile("in", "")
 		r.must(r.catchUp(c))
-		r.must(r.shard.runningFeeds()["p"].expire(t.Context()))
+		r.expireVersions("p")
 		r.appendFile("in", strings.Join(events, ""))
 		r.must(r.shard.Resume("p", false))
 		r.must(r.shard.Wait(t.Context()))
 	}
-	runAfter(0, guardedEvent("d", 1, 20), guardedEvent("c", 2, 20))
-	runAfter(47*time.Hour, guardedEvent("u", 1, 10))
+	runAfter(0, versionedEvent("d", 1, 20), versionedEvent("c", 2, 20))
+	runAfter(47*time.Hour, versionedEvent("u", 1, 10))
 	r.expectRows("SELECT id FROM t", []string{"2"})
 	// That of a row which is still there never expires.
-	runAfter(49*time.Hour, guardedEvent("u", 1, 11), guardedEvent("d", 2, 10))
+	runAfter(49*time.Hour, versionedEvent("u", 1, 11), versionedEvent("d", 2, 10))
 	r.expectRows("SELECT id FROM t", []string{"1", "2"})
 }
 
 func TestResettingTheGuardLetsPositionsStartAgain(t *testing.T) {
 	r := newRig(t)
-	c, err := r.load(guardedHCL)
+	c, err := r.load(versionedHCL)
 	r.must(err)
-	r.appendFile("in", guardedEvent("c", 1, 20)+guardedEvent("d", 1, 5))
+	r.appendFile("in", versionedEvent("c", 1, 20)+versionedEvent("d", 1, 5))
 	r.restart()
 	r.must(r.catchUp(c))
 	r.expectRows("SELECT id FROM t", []string{"1"})
 
-	r.appendFile("in", guardedEvent("d", 1, 6))
+	r.appendFile("in", versionedEvent("d", 1, 6))
 	r.must(r.shard.ResetVersions("p"))
 	r.must(r.shard.Wait(t.Context()))
 	r.expectRows("SELECT id FROM t", nil)
@@ -81,16 +82,16 @@ pipeline "p" {
 
 func TestTheHistoryExpiresAndItsWatermarkTakesOver(t *testing.T) {
 	for name, c := range map[string]struct{ first, want string }{
-		"in order":     {guardedEvent("c", 1, 10) + guardedEvent("c", 2, 30), "3"},
-		"out of order": {guardedEvent("c", 2, 30) + guardedEvent("c", 1, 10), "4"}, // there the watermark proves nothing
+		"in order":     {versionedEvent("c", 1, 10) + versionedEvent("c", 2, 30), "3"},
+		"out of order": {versionedEvent("c", 2, 30) + versionedEvent("c", 1, 10), "4"}, // there the watermark proves nothing
 	} {
 		t.Run(name, func(t *testing.T) {
 			r := newRig(t)
 			config, err := r.load(counterHCL)
 			r.must(err)
 			records := func() (n int) {
-				r.must(r.shard.read(func(v *view) error {
-					return v.Scan(kv.Prefix(v.catalog.Pipeline("p").Keyspace().Append(nil)), func(_, _ []byte) error { n++; return nil })
+				r.must(r.shard.engine.Read(func(v *commit.View) error {
+					return v.Scan(kv.Prefix(v.Catalog.Pipeline("p").Keyspace().Append(nil)), func(_, _ []byte) error { n++; return nil })
 				}))
 				return n
 			}
@@ -99,17 +100,17 @@ func TestTheHistoryExpiresAndItsWatermarkTakesOver(t *testing.T) {
 				r.appendFile("in", events)
 				r.restart()
 				r.must(r.catchUp(config))
-				r.must(r.shard.runningFeeds()["p"].expire(t.Context()))
+				r.expireVersions("p")
 			}
 			runAt(0, c.first)
 			before := records()
-			runAt(48*time.Hour, guardedEvent("c", 1, 10)) // a connector that was down for long
+			runAt(48*time.Hour, versionedEvent("c", 1, 10)) // a connector that was down for long
 			r.expectRows("SELECT n FROM t", []string{"2"})
-			runAt(49*time.Hour, guardedEvent("c", 3, 40))
+			runAt(49*time.Hour, versionedEvent("c", 3, 40))
 			if after := records(); after != before {
 				t.Errorf("there are %d records, and there were %d", after, before)
 			}
-			runAt(49*time.Hour, guardedEvent("c", 1, 10))
+			runAt(49*time.Hour, versionedEvent("c", 1, 10))
 			r.expectRows("SELECT n FROM t", []string{c.want})
 		})
 	}
@@ -122,7 +123,7 @@ func TestASnapshotLargerThanABucketCountsOnce(t *testing.T) {
 	const rows = 70_000
 	var snapshot strings.Builder
 	for id := range rows {
-		snapshot.WriteString(guardedEvent("r", id, 5))
+		snapshot.WriteString(versionedEvent("r", id, 5))
 	}
 	for range 2 {
 		r.appendFile("in", snapshot.String())

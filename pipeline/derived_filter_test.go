@@ -8,6 +8,8 @@ import (
 	"strconv"
 	"strings"
 	"testing"
+
+	"github.com/ingestd/ingestd/pipeline/internal/commit"
 )
 
 // twinsHCL declares a table with a range filter, one without, and one for each to copy rows into.
@@ -54,12 +56,12 @@ func TestARowThatHasMovedIsNotFoundInItsOldRange(t *testing.T) {
 		for how, ingest := range map[string]int{"through the memtable": 1 << 20, "as table files": 1} {
 			t.Run(name+" "+how, func(t *testing.T) {
 				r := newDerivedRig(t)
-				r.budget.ingest = ingest
+				r.budget.Ingest = ingest
 				r.start()
 				r.configure(twinsHCL("bigint"))
 				for _, sql := range []string{"INSERT INTO filtered VALUES (1, 10, ''), (2, 11, '')", move, "INSERT filtered (3, 2000000, '')"} {
 					r.query(sql)
-					r.must(r.shard.store.Flush())
+					r.must(r.shard.engine.Store().Flush())
 				}
 				const oldRange = "SELECT id FROM filtered WHERE f BETWEEN 5 AND 15"
 				r.expectRows(oldRange, []string{"2"})
@@ -144,9 +146,9 @@ func (w twins) change() string {
 func (w twins) inOneBatch() {
 	statements := []string{"DELETE @_copy", w.change(), w.change(), w.change(), "INSERT INTO @_copy SELECT id, f FROM @ WHERE " + w.condition()}
 	for _, table := range []string{"filtered", "plain"} {
-		w.must(w.shard.do(func(b *batch) (err error) {
+		w.must(w.shard.engine.Do(func(tx *commit.Tx) (err error) {
 			for i := 0; i < len(statements) && err == nil; i++ {
-				err = w.writeIn(b, strings.ReplaceAll(statements[i], "@", table))
+				err = w.writeIn(tx, strings.ReplaceAll(statements[i], "@", table))
 			}
 			return err
 		}))

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"math"
 	"math/rand/v2"
 	"slices"
 	"strconv"
@@ -15,6 +16,9 @@ import (
 	"github.com/ingestd/ingestd/internal/overlay"
 	"github.com/ingestd/ingestd/internal/sqlerr"
 	"github.com/ingestd/ingestd/operators"
+	"github.com/ingestd/ingestd/pipeline/internal/commit"
+	"github.com/ingestd/ingestd/pipeline/internal/consume"
+	"github.com/ingestd/ingestd/wal"
 )
 
 // quad is a row (id, k, m, v), which is the shape of every table and join index here.
@@ -107,11 +111,14 @@ func joinsHCL(joins []modelJoin) string {
 // ingest runs the pipelines to the ends of their files, and leaves any fill alone.
 func (r *derivedRig) ingest(c *config.Config) {
 	r.t.Helper()
-	if r.must(r.shard.Configure(c)); !r.shard.ingests {
+	r.must(r.shard.Configure(c))
+	if r.shard.consumers.Mode() == consume.Off {
 		r.shard.Ingest(true)
 	}
-	for name, f := range r.shard.feeds {
-		if <-f.drained; f.snapshot().state == halted {
+	consumers, err := r.shard.consumers.Wait(r.t.Context())
+	r.must(err)
+	for name, consumer := range consumers {
+		if consumer.Status().State == consume.Halted {
 			r.t.Fatalf("pipeline %s halted:\n%s", name, r.log.take())
 		}
 	}
@@ -120,7 +127,7 @@ func (r *derivedRig) ingest(c *config.Config) {
 // upset does one of the things that must change no result.
 func (r *derivedRig) upset(rng *rand.Rand) {
 	r.t.Helper()
-	r.budget.batch, r.budget.ingest = oneOf(rng, 1, 32<<20), oneOf(rng, 1, 1<<20)
+	r.budget.Batch, r.budget.Ingest = oneOf(rng, 1, 32<<20), oneOf(rng, 1, 1<<20)
 	switch rng.IntN(8) {
 	case 0:
 		r.start()
@@ -129,7 +136,7 @@ func (r *derivedRig) upset(rng *rand.Rand) {
 	case 2:
 		r.must(r.shard.Compact(r.t.Context()))
 	default:
-		r.must(r.shard.store.Flush())
+		r.must(r.shard.engine.Store().Flush())
 	}
 }
 
@@ -278,21 +285,30 @@ func (c countingStore) Scan(r kv.Range, visit func(key, value []byte) error) err
 	})
 }
 
-// reads returns how much of the store a statement reads, and undoes the statement.
+// scratchTxn runs the operators over a store that it never writes.
+type scratchTxn struct {
+	*operators.Txn
+	writes *overlay.Overlay
+}
+
+func (s scratchTxn) Prefetch(keys [][]byte, mostlyNew bool) error {
+	return s.writes.Prefetch(keys, mostlyNew, 1, math.MaxInt)
+}
+
+// reads returns how much of the store a statement would read.
 func (r *derivedRig) reads(sql string) (reads int) {
 	r.t.Helper()
-	undo := errors.New("undone")
-	err := r.shard.do(func(b *batch) error {
-		b.writes = overlay.New(countingStore{b.reader, &reads}, nil)
-		b.Txn = operators.Begin(b.writes, &b.records)
-		if err := r.writeIn(b, sql); err != nil {
-			return err
-		}
-		return undo
-	})
-	if !errors.Is(err, undo) {
-		r.t.Fatalf("%s: %v", sql, err)
-	}
+	r.must(r.shard.engine.Read(func(v *commit.View) error {
+		planning, err := v.Planning()
+		r.must(err)
+		derived, err := operators.Derive(planning)
+		r.must(err)
+		writes := overlay.New(countingStore{v.Reader, &reads}, nil)
+		txn := scratchTxn{operators.Begin(writes, new(wal.Batch)), writes}
+		env := r.shard.engine.NewEnv(r.t.Context())
+		txn.Bind(derived, env, txn)
+		return errors.Join(write(env, txn, planning, sql), txn.FireTriggers())
+	}))
 	return reads
 }
 
@@ -332,7 +348,7 @@ func TestTheCostOfAChangeDoesNotGrowWithTheJoinedTables(t *testing.T) {
 
 func TestAChangeThatAJoinIndexCannotTakeIsUndone(t *testing.T) {
 	r := newDerivedRig(t)
-	r.budget.statement = 1 << 20
+	r.budget.Statement = 1 << 20
 	r.start()
 	r.configure(joinsHCL(nil) + `
 join_index "j" {

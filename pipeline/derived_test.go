@@ -15,7 +15,11 @@ import (
 	"github.com/hashicorp/go-hclog"
 
 	"github.com/ingestd/ingestd/config"
+	"github.com/ingestd/ingestd/internal/catalog"
 	"github.com/ingestd/ingestd/internal/sql/syntax"
+	"github.com/ingestd/ingestd/pipeline/internal/commit"
+	"github.com/ingestd/ingestd/pipeline/internal/maintain"
+	"github.com/ingestd/ingestd/pipeline/internal/schema"
 )
 
 // TestDerivedStories runs the stories in testdata/derived. A fill takes one row a
@@ -37,7 +41,7 @@ func TestDerivedStories(t *testing.T) {
 	datadriven.Walk(t, "testdata/derived", func(t *testing.T, path string) {
 		s := &derivedStory{derivedRig: newDerivedRig(t)}
 		s.base = &scenario{rig: s.rig}
-		s.budget.batch = 1
+		s.budget.Batch = 1
 		s.start()
 		datadriven.RunTest(t, path, func(_ *testing.T, d *datadriven.TestData) string {
 			s.base.out.Reset()
@@ -53,7 +57,28 @@ type derivedRig struct {
 	disk *cutter
 	log  logLines
 	// merged counts the table files that compactions have replaced.
-	merged atomic.Int64
+	merged    atomic.Int64
+	backfills *heldBackfills
+}
+
+// heldBackfills does nothing for as long as the catalog is the one in heldUnder. Only the applier uses it.
+type heldBackfills struct {
+	maintain.Backfills
+	heldUnder *catalog.Catalog
+}
+
+func (h *heldBackfills) Readiness(state *commit.State) commit.Readiness {
+	if state.Catalog() == h.heldUnder {
+		return commit.Idle
+	}
+	return h.Backfills.Readiness(state)
+}
+
+func (h *heldBackfills) Step(tx *commit.Tx) error {
+	if tx.Catalog() == h.heldUnder {
+		return nil
+	}
+	return h.Backfills.Step(tx)
 }
 
 type logLines struct {
@@ -95,11 +120,13 @@ func (r *derivedRig) start() {
 	r.t.Helper()
 	r.stop()
 	var err error
-	r.shard, err = open(Options{
-		FS: r.fs, Dir: "data", Workers: r.workers, Log: hclog.New(&hclog.LoggerOptions{Output: &r.log, DisableTime: true}),
+	r.shard, err = assemble(Options{
+		FS: r.fs, Dir: "data", Budget: r.budget, Workers: r.workers, Log: hclog.New(&hclog.LoggerOptions{Output: &r.log, DisableTime: true}),
 		Now: func() time.Time { return time.Date(2026, 1, 31, 8, 0, 0, 0, time.UTC) },
-	}, r.budget)
+	})
 	r.must(err)
+	r.backfills = &heldBackfills{Backfills: maintain.Backfills{DiskLow: r.shard.admission.DiskLow, ProgressEvery: progressEvery}}
+	r.must(r.shard.start(r.backfills))
 }
 
 // cutPower starts again from a disk that kept so much of what was not synced.
@@ -150,38 +177,37 @@ func (r *derivedRig) expectSound() {
 	}
 }
 
-// holdFills keeps the applier from filling, until the catalog changes or releaseFills.
-func (r *derivedRig) holdFills() {
+// holdBackfills keeps the applier from filling, until the catalog changes or releaseBackfills.
+func (r *derivedRig) holdBackfills() {
 	r.t.Helper()
-	r.must(r.shard.do(func(b *batch) error { b.fills = nil; return nil }))
+	r.must(r.shard.engine.Do(func(tx *commit.Tx) error { r.backfills.heldUnder = tx.Catalog(); return nil }))
 }
 
-// fillChunk takes one chunk of a held fill, if there is one, as if long after the last.
-func (r *derivedRig) fillChunk() {
+// backfillChunk takes one chunk of a held fill, if there is one, as if long after the last.
+func (r *derivedRig) backfillChunk() {
 	r.t.Helper()
-	r.must(r.shard.do(func(b *batch) (err error) {
-		if fills := b.catalog.Backfills(); fills != nil {
-			b.fillToldAt = time.Time{}
-			err = b.fill(fills[0])
-		}
-		b.fills = nil
+	r.must(r.shard.engine.Do(func(tx *commit.Tx) (err error) {
+		r.backfills.ProgressEvery = 0
+		err = r.backfills.Backfills.Step(tx)
+		r.backfills.ProgressEvery = progressEvery
+		r.backfills.heldUnder = tx.Catalog()
 		return err
 	}))
 }
 
-func (r *derivedRig) releaseFills() {
+func (r *derivedRig) releaseBackfills() {
 	r.t.Helper()
-	r.must(r.shard.do(func(b *batch) error { b.fills = b.catalog.Backfills(); return nil }))
+	r.must(r.shard.engine.Do(func(tx *commit.Tx) error { r.backfills.heldUnder = nil; return nil }))
 }
 
 // changeHeld changes the catalog as Configure does, with no row filled yet.
 func (r *derivedRig) changeHeld(c *config.Config) error {
-	return r.shard.do(func(b *batch) error {
-		change, err := r.shard.evolve(c, b.catalog, b)
+	return r.shard.engine.Do(func(tx *commit.Tx) error {
+		change, err := schema.Evolve(r.shard.engine, c, tx.Catalog(), tx)
 		if err == nil {
-			err = b.changeCatalog(change)
+			err = tx.ChangeCatalog(change)
 		}
-		b.fills = nil
+		r.backfills.heldUnder = tx.Catalog()
 		return err
 	})
 }
@@ -201,11 +227,11 @@ func (s *derivedStory) command(d *datadriven.TestData) {
 	case "undo":
 		s.setConfig(s.before)
 	case "validate":
-		s.printError(Check(s.base.config))
+		s.printError(Check(s.base.config, time.Now()))
 	case "plan":
 		position := s.status().LSN
 		s.printPlan()
-		s.must(s.shard.do(func(*batch) error { return nil }))
+		s.must(s.shard.engine.Do(func(*commit.Tx) error { return nil }))
 		if now := s.status().LSN; now != position {
 			d.Fatalf(s.t, "the log has moved from %d to %d", position, now)
 		}
@@ -221,7 +247,7 @@ func (s *derivedStory) command(d *datadriven.TestData) {
 		}
 	case "run":
 		if d.HasArg("one-batch") {
-			s.budget.batch = 1 << 30
+			s.budget.Batch = 1 << 30
 		}
 		s.start()
 		s.base.settle(s.startPipelines())
@@ -336,11 +362,11 @@ func (s *derivedStory) printPlan() (fits bool) {
 func (s *derivedStory) fill(d *datadriven.TestData) {
 	var rows int
 	if !d.MaybeScanArgs(s.t, "rows", &rows) {
-		s.releaseFills()
+		s.releaseBackfills()
 		s.printError(s.shard.Wait(s.t.Context()))
 	}
 	for range rows {
-		s.fillChunk()
+		s.backfillChunk()
 	}
 	for _, f := range s.status().Backfills {
 		s.base.printf("%s", strings.Join(strings.Fields(fmt.Sprintf("%s %s: %d of %d %s", f.Table, f.Index, f.Rows, f.Total, f.Error)), " "))

@@ -41,7 +41,7 @@ pipeline "p" {
 
 // TestExpiryInChunks has more rows expire than one chunk or one batch takes.
 func TestExpiryInChunks(t *testing.T) {
-	const rows = 2*rowsPerPurge + 1000
+	const rows = 9192 // more than twice what a purge takes at once
 	r, random := newRig(t), rand.New(rand.NewPCG(1, 2))
 	var events strings.Builder
 	young := 0
@@ -57,8 +57,8 @@ func TestExpiryInChunks(t *testing.T) {
 	r.must(err)
 	size := func() (total int64) {
 		r.must(r.shard.Compact(t.Context()))
-		for _, space := range r.shard.catalog.Load().Table("t").Keyspaces() {
-			bytes, err := r.shard.store.DiskUsage(space)
+		for _, space := range r.shard.Catalog().Table("t").Keyspaces() {
+			bytes, err := r.shard.engine.Store().DiskUsage(space)
 			r.must(err)
 			total += int64(bytes)
 		}
@@ -69,7 +69,7 @@ func TestExpiryInChunks(t *testing.T) {
 	r.expectRows("SELECT count(*) FROM t", []string{fmt.Sprint(rows)})
 	before := size()
 
-	r.elapsed, r.budget.batch = 15*24*time.Hour, 8<<20
+	r.elapsed, r.budget.Batch = 15*24*time.Hour, 8<<20
 	r.restart()
 	r.must(r.catchUp(c))
 	r.expectRows("SELECT count(*) FROM t", []string{fmt.Sprint(young)})

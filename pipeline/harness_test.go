@@ -13,9 +13,11 @@ import (
 	"github.com/hashicorp/go-hclog"
 
 	"github.com/ingestd/ingestd/config"
+	"github.com/ingestd/ingestd/internal/budget"
 	"github.com/ingestd/ingestd/internal/sql/plan"
 	"github.com/ingestd/ingestd/internal/sql/syntax"
 	"github.com/ingestd/ingestd/internal/value"
+	"github.com/ingestd/ingestd/pipeline/internal/maintain"
 	"github.com/ingestd/ingestd/sink/outbound"
 )
 
@@ -24,7 +26,7 @@ type rig struct {
 	t       *testing.T
 	dir     string
 	fs      vfs.FS
-	budget  budget
+	budget  budget.Budget
 	workers int
 	seed    [32]byte
 	elapsed time.Duration // on the shard's clock, from its next start
@@ -34,7 +36,7 @@ type rig struct {
 }
 
 func newRig(t *testing.T) *rig {
-	r := &rig{t: t, dir: t.TempDir(), fs: vfs.NewMem(), budget: share(128 << 20), workers: 2}
+	r := &rig{t: t, dir: t.TempDir(), fs: vfs.NewMem(), budget: budget.Of(128 << 20), workers: 2}
 	t.Cleanup(r.stop)
 	return r
 }
@@ -71,13 +73,13 @@ func (r *rig) restart() {
 	r.stop()
 	var err error
 	now := time.Date(2026, 1, 31, 8, 0, 0, 0, time.UTC).Add(r.elapsed)
-	r.shard, err = open(Options{
-		FS: r.fs, Dir: "data", Workers: r.workers, Seed: r.seed, Log: hclog.NewNullLogger(),
+	r.shard, err = Open(Options{
+		FS: r.fs, Dir: "data", Budget: r.budget, Workers: r.workers, Seed: r.seed, Log: hclog.NewNullLogger(),
 		Now: func() time.Time { return now },
 		NewSink: func(c *config.Sink, _ hclog.Logger) outbound.Sink {
 			return &fakeSink{fakeDestination: r.destinations[c.Name]}
 		},
-	}, r.budget)
+	})
 	r.must(err)
 }
 
@@ -95,6 +97,14 @@ func (r *rig) catchUp(c *config.Config) error {
 	r.must(r.shard.Configure(c))
 	r.shard.Ingest(true)
 	return r.shard.Wait(r.t.Context())
+}
+
+// expireVersions does at once what a pipeline's consumer does now and then.
+func (r *rig) expireVersions(pipeline string) {
+	r.t.Helper()
+	p, err := r.shard.consumers.Config().Pipeline(pipeline)
+	r.must(err)
+	r.must(maintain.ExpireVersions(r.t.Context(), r.shard.engine, r.shard.Catalog().Pipeline(pipeline).Keyspace(), p.MarkerRetention))
 }
 
 func (r *rig) status() *Status {

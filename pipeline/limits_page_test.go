@@ -9,6 +9,8 @@ import (
 	"strconv"
 	"strings"
 	"testing"
+
+	"github.com/ingestd/ingestd/internal/budget"
 )
 
 // constantIn evaluates a constant of any package, which must be written with literals alone.
@@ -29,7 +31,7 @@ func constantIn(t *testing.T, file, name string) int {
 
 func TestThePageOfLimitsHasTheCodesNumbers(t *testing.T) {
 	in := func(file, name string) int { return constantIn(t, file, name) }
-	budget := share(int64(in("config/root.go", "defaultMemory") - in("internal/daemon/datadir.go", "outsideHeap")))
+	shares := budget.Of(int64(in("config/root.go", "defaultMemory") - in("internal/daemon/datadir.go", "outsideHeap")))
 	// Each row is known by its first words.
 	limits := map[string]int{
 		"A message,":                 in("internal/change/message.go", "MaxMessageBytes"),
@@ -37,7 +39,7 @@ func TestThePageOfLimitsHasTheCodesNumbers(t *testing.T) {
 		"Nesting of Avro":            in("internal/registry/writer.go", "maxDepth"),
 		"The decoded rows":           in("internal/format/row.go", "maxRowBytes"),
 		"A decimal that comes":       in("internal/format/convert_bytes.go", "maxUnscaledBytes"),
-		"A Kafka record batch":       budget.expanded,
+		"A Kafka record batch":       shares.KafkaBatch,
 		"A line of a file":           in("internal/source/file_lines.go", "maxLineBytes"),
 		"An answer":                  in("internal/registry/remote.go", "maxAnswerBytes"),
 		"References":                 in("internal/registry/compile.go", "maxReferences"),
@@ -48,9 +50,9 @@ func TestThePageOfLimitsHasTheCodesNumbers(t *testing.T) {
 		"Text":                       in("internal/sql/syntax/parser.go", "MaxLength"),
 		"Words":                      in("internal/sql/syntax/parser.go", "MaxTokens"),
 		"Nesting, where":             in("internal/sql/syntax/parser.go", "MaxDepth"),
-		"Memory for":                 budget.statement,
-		"Memory of all":              budget.statement,
-		"The rows of `RETURNING`":    budget.statement / 2,
+		"Memory for":                 shares.Statement,
+		"Memory of all":              shares.Statement,
+		"The rows of `RETURNING`":    shares.Statement / 2,
 		"A computed string":          in("internal/sql/expr/text.go", "MaxString"),
 		"Digits of an inexact":       in("internal/sql/expr/decimal_power.go", "maxSeriesDigits"),
 		"Nesting of JSON that":       in("internal/sql/expr/json_compare.go", "maxCompareDepth"),

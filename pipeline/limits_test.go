@@ -37,7 +37,8 @@ func numbered(from, to int, v string) string {
 
 func TestAChunkThatGrowsIsAppliedInParts(t *testing.T) {
 	r := newRig(t)
-	r.budget.batch = 3 << 20
+	r.budget.Batch = 3 << 20
+	r.budget.Queue = 1 // so that any byte that stayed counted would stop the reading for good
 	r.restart()
 	before := numbered(0, 40, "1e131000")
 	r.writeFile("n.jsonl", before+"{\n"+numbered(40, 80, "2e131000"))
@@ -47,11 +48,8 @@ func TestAChunkThatGrowsIsAppliedInParts(t *testing.T) {
 	r.level(fmt.Sprintf(numbers, ""))
 	r.expectRows("SELECT left(v::text, 1), count(*), min(id) FROM n GROUP BY 1", []string{`"1" 40 0`, `"2" 40 40`, `"3" 1 80`})
 	r.expectRows(`SELECT "offset", payload FROM _dead_letters`, []string{fmt.Sprintf(`%d "{"`, len(before))})
-	r.shard.queue.mu.Lock()
-	queued := r.shard.queue.bytes
-	r.shard.queue.mu.Unlock()
-	if events := r.status().Pipelines[0].Events; events != 82 || queued != 0 {
-		t.Errorf("%d events were applied and %d bytes still count against the queue, want 82 and 0", events, queued)
+	if events := r.status().Pipelines[0].Events; events != 82 {
+		t.Errorf("%d events were applied, want 82", events)
 	}
 }
 
@@ -71,7 +69,7 @@ func (m *meanwhile) Row([]value.Value) error {
 
 func TestQueriesAndTransactionsShareOnePool(t *testing.T) {
 	r := newRig(t)
-	r.budget.statement = 4 << 20
+	r.budget.Statement = 4 << 20
 	r.restart()
 	r.writeFile("n.jsonl", numbered(0, 1000, "1"))
 	r.level(fmt.Sprintf(numbers, ""))
@@ -97,20 +95,29 @@ func TestQueriesAndTransactionsShareOnePool(t *testing.T) {
 type meteredFS struct {
 	vfs.FS
 	free atomic.Uint64
+	// checks counts the times that admission control has asked.
+	checks atomic.Int64
+}
+
+// setFree returns once admission control has acted on the new figure.
+func (fs *meteredFS) setFree(t *testing.T, bytes uint64) {
+	fs.free.Store(bytes)
+	before := fs.checks.Load()
+	eventually(t, "the disk is checked twice", func() bool { return fs.checks.Load() >= before+2 })
 }
 
 func (fs *meteredFS) GetDiskUsage(string) (vfs.DiskUsage, error) {
+	fs.checks.Add(1)
 	return vfs.DiskUsage{AvailBytes: fs.free.Load(), TotalBytes: 1 << 10}, nil
 }
 
-func TestLowDiskPausesIngestionAndFills(t *testing.T) {
+func TestLowDiskPausesIngestionAndBackfills(t *testing.T) {
 	r := newRig(t)
 	disk := &meteredFS{FS: r.fs}
 	r.fs = disk
 	setFree := func(mib uint64, wantPaused bool) {
 		t.Helper()
-		disk.free.Store(mib << 20)
-		r.shard.regulate()
+		disk.setFree(t, mib<<20)
 		if why := r.status().Blocked; len(why) > 0 != wantPaused {
 			t.Fatalf("with %d MiB free, what blocks ingestion is %q", mib, why)
 		}
@@ -121,10 +128,7 @@ func TestLowDiskPausesIngestionAndFills(t *testing.T) {
 	r.level(fmt.Sprintf(numbers, "") + "\nmin_disk_free = \"100MiB\"")
 	setFree(100, false)
 	setFree(99, true)
-	r.shard.queue.mu.Lock()
-	ahead := r.shard.queue.limit
-	r.shard.queue.mu.Unlock()
-	if ahead > 4<<20 {
+	if ahead := r.shard.admission.ReadAhead(); ahead > 4<<20 {
 		t.Errorf("%d bytes may be read ahead of 99 MiB of disk", ahead)
 	}
 
@@ -157,8 +161,8 @@ func TestTheDefaultLeavesRoomToCompactASmallStore(t *testing.T) {
 	r.writeFile("n.jsonl", numbered(0, 1000, "1"))
 	r.level(fmt.Sprintf(numbers, ""))
 	r.must(r.shard.Compact(t.Context()))
-	disk.free.Store(uint64(r.shard.store.Bytes() / 2))
-	if r.shard.regulate(); len(r.status().Blocked) == 0 {
+	disk.setFree(t, uint64(r.shard.engine.Store().Bytes()/2))
+	if len(r.status().Blocked) == 0 {
 		t.Error("ingestion goes on with too little room to write the store again")
 	}
 }

@@ -11,6 +11,7 @@ import (
 
 	"github.com/ingestd/ingestd/config"
 	"github.com/ingestd/ingestd/internal/broker/brokertest"
+	"github.com/ingestd/ingestd/pipeline/repair"
 )
 
 func atMinute(n int) time.Time { return time.Date(2026, 1, 31, 8, n, 0, 0, time.UTC) }
@@ -39,7 +40,7 @@ func timedBroker(r *rig, first, last int) *config.Config {
 	return c
 }
 
-func (r *rig) expectMoves(reset Reset, want ...Move) {
+func (r *rig) expectMoves(reset repair.Reset, want ...repair.Move) {
 	r.t.Helper()
 	moves, err := r.shard.ResetOffsets(r.t.Context(), reset)
 	if r.must(err); !slices.Equal(moves, want) {
@@ -54,10 +55,10 @@ func TestOffsetsMoveToATime(t *testing.T) {
 	r.must(r.catchUp(timedBroker(r, 0, 5)))
 	const twice = "SELECT n FROM seen GROUP BY n HAVING count(*) > 1"
 
-	r.expectMoves(Reset{Pipeline: "seen", Partition: -1, Time: atMinute(3), DryRun: true}, Move{"minutes", 0, 3, 2}, Move{"minutes", 1, 3, 1})
-	r.expectMoves(Reset{Pipeline: "seen", Partition: -1, Time: atMinute(6)}, Move{"minutes", 0, 3, 3}, Move{"minutes", 1, 3, 3})
+	r.expectMoves(repair.Reset{Pipeline: "seen", Partition: -1, Time: atMinute(3), DryRun: true}, repair.Move{"minutes", 0, 3, 2}, repair.Move{"minutes", 1, 3, 1})
+	r.expectMoves(repair.Reset{Pipeline: "seen", Partition: -1, Time: atMinute(6)}, repair.Move{"minutes", 0, 3, 3}, repair.Move{"minutes", 1, 3, 3})
 	r.expectRows(twice, nil)
-	r.expectMoves(Reset{Pipeline: "seen", Partition: 1, Time: atMinute(3)}, Move{"minutes", 1, 3, 1})
+	r.expectMoves(repair.Reset{Pipeline: "seen", Partition: 1, Time: atMinute(3)}, repair.Move{"minutes", 1, 3, 1})
 	r.expectRows(twice, []string{"3", "5"})
 
 	// A rebuild applies each event once, whatever the offsets have done.
@@ -74,7 +75,7 @@ func TestAPipelineChangesBrokersByATime(t *testing.T) {
 	if err := r.catchUp(timedBroker(r, 4, 9)); err == nil {
 		t.Fatal("the offsets of one cluster were used on another")
 	}
-	r.expectMoves(Reset{Pipeline: "seen", Partition: -1, Time: atMinute(6)}, Move{"minutes", 0, 3, 1}, Move{"minutes", 1, 3, 1})
+	r.expectMoves(repair.Reset{Pipeline: "seen", Partition: -1, Time: atMinute(6)}, repair.Move{"minutes", 0, 3, 1}, repair.Move{"minutes", 1, 3, 1})
 	r.expectRows("SELECT n FROM seen", strings.Fields("0 1 2 3 4 5 6 7 8 9"))
 
 	d, err := r.shard.Rebuild(t.Context(), "seen", unreported)

@@ -11,8 +11,10 @@ import (
 	"testing"
 
 	"github.com/ingestd/ingestd/config"
+	"github.com/ingestd/ingestd/internal/budget"
 	"github.com/ingestd/ingestd/internal/change"
 	"github.com/ingestd/ingestd/internal/pages"
+	"github.com/ingestd/ingestd/pipeline/repair"
 )
 
 // The model keeps a value as the JSON that events carry and queries print.
@@ -309,7 +311,7 @@ func (m *model) condition(at int, op, v string) string {
 	return fmt.Sprintf("%s %s %s", m.columns[at].name, op, strings.ReplaceAll(v, `"`, "'"))
 }
 
-func (m *model) check(r *rig, status *Status, findings []Finding) {
+func (m *model) check(r *rig, status *Status, findings []repair.Finding) {
 	r.t.Helper()
 	table := m.name + "_rows"
 	r.expectRows("SELECT * FROM "+table, m.where(func(modelRow) bool { return true }))
@@ -327,7 +329,7 @@ func (m *model) check(r *rig, status *Status, findings []Finding) {
 	for i, index := range m.indexes {
 		first := index.columns[0]
 		indexed := m.where(func(row modelRow) bool { return row[first] != modelNull })
-		if want := (Finding{Table: table, Index: fmt.Sprint("x", i), Entries: int64(len(indexed))}); !slices.Contains(findings, want) {
+		if want := (repair.Finding{Table: table, Index: fmt.Sprint("x", i), Entries: int64(len(indexed))}); !slices.Contains(findings, want) {
 			r.t.Fatalf("Verify found %+v, without %+v", findings, want)
 		}
 		whole := fmt.Sprintf(" FROM %s WHERE %s", table, m.condition(first, ">=", m.columns[first].values[0]))
@@ -379,7 +381,7 @@ func (w workload) check(r *rig) map[string]int64 {
 	status := r.status()
 	findings, err := r.shard.Verify(r.t.Context(), unreported)
 	r.must(err)
-	if slices.ContainsFunc(findings, func(f Finding) bool { return !f.Sound() }) {
+	if slices.ContainsFunc(findings, func(f repair.Finding) bool { return !f.Sound() }) {
 		r.t.Fatalf("Verify found %+v", findings)
 	}
 	offsets := storedOffsets(status)
@@ -403,18 +405,18 @@ func (w workload) finish(r *rig, c *config.Config, part, parts int) {
 
 // randomBudget closes batches after one message, a few, some hundreds or all, and
 // lands them through the memtable, as table files, or now one way and now the other.
-func randomBudget(rng *rand.Rand, smallBatches bool) budget {
-	b := share(128 << 20)
+func randomBudget(rng *rand.Rand, smallBatches bool) budget.Budget {
+	b := budget.Of(128 << 20)
 	// A batch holds a page each for its reads, its writes and its records from its first message on.
 	if smallBatches {
-		b.batch = oneOf(rng, 1, 3*pages.Size+rng.IntN(8<<10), 3*pages.Size+rng.IntN(32<<10))
+		b.Batch = oneOf(rng, 1, 3*pages.Size+rng.IntN(8<<10), 3*pages.Size+rng.IntN(32<<10))
 	} else {
-		b.batch = oneOf(rng, 4*pages.Size+rng.IntN(2*pages.Size), b.batch)
+		b.Batch = oneOf(rng, 4*pages.Size+rng.IntN(2*pages.Size), b.Batch)
 	}
-	b.queue = oneOf(rng, 1, b.queue)
-	b.ingest = oneOf(rng, 1, 300+rng.IntN(400), rng.IntN(8<<10), b.ingest)
-	b.segment = oneOf(rng, 1, 8<<10, b.segment)
-	b.replay = oneOf(rng, 4<<10, 32<<10, b.replay)
+	b.Queue = oneOf(rng, 1, b.Queue)
+	b.Ingest = oneOf(rng, 1, 300+rng.IntN(400), rng.IntN(8<<10), b.Ingest)
+	b.Segment = oneOf(rng, 1, 8<<10, b.Segment)
+	b.Replay = oneOf(rng, 4<<10, 32<<10, b.Replay)
 	return b
 }
 

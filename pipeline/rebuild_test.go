@@ -1,7 +1,6 @@
 package pipeline
 
 import (
-	"errors"
 	"fmt"
 	"math/rand/v2"
 	"slices"
@@ -11,6 +10,7 @@ import (
 
 	"github.com/ingestd/ingestd/config"
 	"github.com/ingestd/ingestd/internal/broker/brokertest"
+	"github.com/ingestd/ingestd/internal/budget"
 )
 
 // correction is a pipeline into table "made", with a mistake and without.
@@ -63,7 +63,7 @@ func TestARebuildWhileEventsComeEqualsAFreshIngest(t *testing.T) {
 			b, fresh, broker := newBank(t, seed, kind == 1 || kind == 2)
 			r := newDerivedRig(t)
 			if rng.IntN(2) == 0 && !strings.Contains(fix.right, inWholeSteps) { // a transaction needs room to wait in
-				r.budget.batch = 1
+				r.budget.Batch = 1
 			}
 			// The first part is read to its end, where an insert whose delete has yet to be sent again would halt.
 			first, rest := (&bank{rng: b.rng, log: b.log[:len(b.log)/4]}).stream(), (&bank{rng: b.rng, log: b.log[len(b.log)/4:]}).stream()
@@ -115,7 +115,7 @@ func TestARebuildWhileEventsComeEqualsAFreshIngest(t *testing.T) {
 			r.start()
 			catchUp(r.rig, right)
 
-			fresh.budget = share(128 << 20)
+			fresh.budget = budget.Of(128 << 20)
 			fresh.restart()
 			catchUp(fresh, fix.load(fresh, broker, fix.right))
 			want := fresh.query("SELECT * FROM made")
@@ -147,7 +147,7 @@ func TestAPowerCutInARebuildLeavesTheOldTableOrTheNew(t *testing.T) {
 		}`
 	wrong, right := []string{"1 1", "2 5"}, []string{"1 4", "2 20"}
 	r := newDerivedRig(t)
-	r.budget.batch = 1
+	r.budget.Batch = 1
 	r.appendFile("in", strings.Repeat("{\"id\":1,\"n\":1}\n{\"id\":2,\"n\":5}\n", 4))
 	r.start()
 	r.must(r.catchUp(r.mustLoad(fmt.Sprintf(hcl, "excluded.n"))))
@@ -242,14 +242,14 @@ func TestSinksStartAgainFromARebuiltTable(t *testing.T) {
 	r.must(err)
 	r.must(r.shard.SwapRebuilt(t.Context(), "p", unreported))
 	r.must(r.shard.Wait(t.Context()))
-	r.shard.stopOutlets()
+	r.shard.sinks.Stop()
 	r.expectRows("SELECT * FROM t", []string{"1 1", "2 2"})
 	for name, d := range r.destinations {
 		r.expectDelivered(d, name)
 	}
 }
 
-func TestASwapDoesNotWaitWhileIngestionIsBlocked(t *testing.T) {
+func TestASwapLetsAReloadInWhileIngestionIsBlocked(t *testing.T) {
 	r := newSunkRig(t, "t")
 	r.appendFile("in.jsonl", "{\"id\":1,\"n\":1}\n")
 	c, err := r.load(fmt.Sprintf(sunkTables, "") + sinkOf("t", `max_backlog = "20KB"`))
@@ -257,19 +257,24 @@ func TestASwapDoesNotWaitWhileIngestionIsBlocked(t *testing.T) {
 	r.must(r.shard.Configure(c))
 	r.shard.Ingest(false)
 	eventually(t, "all runs", func() bool { return r.status().Sinks[0].State == "running" && r.status().Pipelines[0].Events == 1 })
-	rebuild, err := r.shard.startRebuild(t.Context(), "p")
+	_, err = r.shard.Rebuild(t.Context(), "p", unreported)
 	r.must(err)
+	r.appendFile("in.jsonl", "{\"id\":2,\"n\":2}\n")
+	eventually(t, "the pipeline is ahead of its shadow", func() bool { return r.status().Pipelines[0].Events == 2 })
 	r.destinations["t"].setFails(func() bool { return true })
 	for i := range 600 {
 		r.query(fmt.Sprintf("UPSERT INTO t VALUES (%d, 0)", i))
 	}
 	eventually(t, "ingestion is blocked", func() bool { return r.status().Blocked != nil })
-	if err := r.shard.swap(t.Context(), rebuild, unreported); !errors.Is(err, errNotLevel) {
-		t.Fatalf("the swap gave %v", err)
-	}
-	r.destinations["t"].setFails(nil)
-	r.must(r.shard.SwapRebuilt(t.Context(), "p", unreported))
-	r.expectRows("SELECT * FROM t", []string{"1 1"})
+	// A reload needs the pipelines, which a swap holds for its last step.
+	err = r.shard.SwapRebuilt(t.Context(), "p", func(what string, _, _ int64) {
+		if strings.HasPrefix(what, "blocked") {
+			r.must(r.shard.Configure(c))
+			r.destinations["t"].setFails(nil)
+		}
+	})
+	r.must(err)
+	r.expectRows("SELECT * FROM t", []string{"1 1", "2 2"})
 }
 
 func TestAReloadThatGivesARebuildUpDropsItsDeadLetters(t *testing.T) {

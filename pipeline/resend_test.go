@@ -162,7 +162,7 @@ func TestResendsCountOnceWithDefaultSettings(t *testing.T) {
 				}
 				r, broker := newRig(t), brokertest.Kafka(t, itemsPartitions, itemsTopic)
 				if seed%2 == 0 {
-					r.budget.batch = 1
+					r.budget.Batch = 1
 				}
 				config, err := r.load(broker.SourceHCL("main") + itemsHCL)
 				r.must(err)

@@ -1,18 +1,17 @@
 package pipeline
 
 import (
-	"errors"
 	"fmt"
 	"testing"
-	"time"
 
-	"github.com/ingestd/ingestd/config"
 	"github.com/ingestd/ingestd/internal/broker/brokertest"
+	"github.com/ingestd/ingestd/pipeline/deadletter"
+	"github.com/ingestd/ingestd/pipeline/repair"
 )
 
-func (r *rig) expectRetried(pipeline string, want Retried) {
+func (r *rig) expectRetried(pipeline string, want repair.Retried) {
 	r.t.Helper()
-	got, err := r.shard.RetryDeadLetters(r.t.Context(), Letters{Pipeline: pipeline}, unreported)
+	got, err := r.shard.RetryDeadLetters(r.t.Context(), deadletter.Filter{Pipeline: pipeline}, unreported)
 	if r.must(err); *got != want {
 		r.t.Fatalf("the retry gave %+v, want %+v; left are %q", *got, want, r.query("SELECT error FROM _dead_letters"))
 	}
@@ -35,7 +34,7 @@ func TestRetriedLettersAreAppliedOnceAndNeverOverANewerRow(t *testing.T) {
 		  order_by = "version"
 		  on_error = "dead_letter"
 		}`
-	const letters = lettersPerJob + 10
+	const letters = 266 // more than are decoded at once
 	r := newDerivedRig(t)
 	for id := range letters {
 		r.appendFile("in", fmt.Sprintf("{\"id\":%d,\"version\":1}\n", id))
@@ -43,10 +42,10 @@ func TestRetriedLettersAreAppliedOnceAndNeverOverANewerRow(t *testing.T) {
 	r.appendFile("in", "{\"id\":3,\"version\":2}\nnope\n")
 	r.start()
 	r.must(r.catchUp(r.mustLoad(fmt.Sprintf(hcl, 2))))
-	r.budget.batch = 1
+	r.budget.Batch = 1
 	r.start()
 	r.configure(fmt.Sprintf(hcl, 1))
-	r.expectRetried("p", Retried{Applied: letters - 1, Skipped: 1, Failed: 1})
+	r.expectRetried("p", repair.Retried{Applied: letters - 1, Skipped: 1, Failed: 1})
 	r.cutPower(0)
 	r.expectRows("SELECT version, count(*) FROM t GROUP BY version", []string{fmt.Sprint("1 ", letters-1), "2 1"})
 	r.expectRows("SELECT payload FROM _dead_letters", []string{`"nope"`})
@@ -73,30 +72,12 @@ func TestAWithheldLetterIsReadFromItsSourceAgain(t *testing.T) {
 			r.must(r.catchUp(c))
 			broker.Publish(t, "db.users", brokertest.Record{Value: fmt.Appendf(nil, event, 2)}, brokertest.Record{Value: fmt.Appendf(nil, event, 3)})
 			at := r.status().Pipelines[0].Partitions[0]
-			r.must(r.shard.Skip(Skip{Pipeline: "p", Topic: at.Topic, Offset: at.Offset}))
+			r.must(r.shard.Skip(repair.Skip{Pipeline: "p", Topic: at.Topic, Offset: at.Offset}))
 			r.must(r.shard.Wait(t.Context()))
 			r.expectRows("SELECT * FROM users", []string{"1", "3"})
 			r.expectRows("SELECT payload FROM _dead_letters", []string{"null"})
-			r.expectRetried("p", Retried{Applied: 1})
+			r.expectRetried("p", repair.Retried{Applied: 1})
 			r.expectRows("SELECT * FROM users", []string{"1", "2", "3"})
 		})
-	}
-}
-
-func TestMaxDeadLettersCountsWithinItsWindow(t *testing.T) {
-	var now time.Time
-	f := &feed{
-		shard:  &Shard{opts: Options{Now: func() time.Time { return now }}},
-		config: &config.Pipeline{MaxDeadLetters: 2, MaxDeadLettersWithin: 10 * time.Minute},
-	}
-	bad := errors.New("bad")
-	for _, step := range []struct {
-		minute int
-		fault  error
-		over   bool
-	}{{0, bad, false}, {5, bad, false}, {6, skipped{bad}, false}, {9, bad, true}, {11, bad, false}, {14, bad, true}, {30, bad, false}} {
-		if now = atMinute(step.minute); f.overLimit(step.fault) != step.over {
-			t.Errorf("at minute %d, over the limit is not %v", step.minute, step.over)
-		}
 	}
 }

@@ -10,6 +10,7 @@ import (
 
 	"github.com/ingestd/ingestd/config"
 	"github.com/ingestd/ingestd/internal/broker/brokertest"
+	"github.com/ingestd/ingestd/pipeline/repair"
 )
 
 // TestScenarios runs the stories in testdata/scenarios. With -rewrite it records their output. The commands are:
@@ -77,7 +78,7 @@ func (s *scenario) command(d *datadriven.TestData) {
 	case "publish":
 		s.publish(words[0], d.Input)
 	case "budget":
-		s.budget.batch, s.budget.segment, s.budget.replay = 1, 1, 64<<10
+		s.budget.Batch, s.budget.Segment, s.budget.Replay = 1, 1, 64<<10
 	case "run":
 		s.restart()
 		if err := s.shard.Configure(s.config); err != nil {
@@ -93,9 +94,9 @@ func (s *scenario) command(d *datadriven.TestData) {
 		var offset int64
 		d.ScanArgs(s.t, "topic", &topic)
 		d.ScanArgs(s.t, "offset", &offset)
-		s.settle(s.shard.Skip(Skip{Pipeline: words[0], Topic: topic, Offset: offset}))
+		s.settle(s.shard.Skip(repair.Skip{Pipeline: words[0], Topic: topic, Offset: offset}))
 	case "reset":
-		moves, err := s.shard.ResetOffsets(s.t.Context(), Reset{Pipeline: words[0], Partition: -1, Latest: d.HasArg("latest"), DryRun: d.HasArg("dry")})
+		moves, err := s.shard.ResetOffsets(s.t.Context(), repair.Reset{Pipeline: words[0], Partition: -1, Latest: d.HasArg("latest"), DryRun: d.HasArg("dry")})
 		for _, m := range moves {
 			s.printf("move %s/%d from %d to %d", m.Topic, m.Partition, m.From, m.To)
 		}

@@ -15,7 +15,7 @@ func TestAJoinIndexKeepsItsCostWhileAnotherIndexIsFilledOrHasFailed(t *testing.T
 	before := r.reads(change)
 	r.must(r.changeHeld(r.mustLoad(strings.Replace(hcl, `range_filter = "v"`, "range_filter = \"v\"\nindex \"one_k\" {\ncolumns = [\"k\"]\nunique = true\n}", 1))))
 	during := r.reads(change)
-	r.releaseFills()
+	r.releaseBackfills()
 	if r.shard.Wait(t.Context()) == nil {
 		t.Fatal("the unique index was filled over duplicates")
 	}

@@ -376,7 +376,7 @@ func (w *schemaWorld) round() (writes, cuts int) {
 	w.events()
 	for range 10 {
 		for n := w.rng.IntN(4); held && n > 0; n-- {
-			w.fillChunk()
+			w.backfillChunk()
 		}
 		midway := 0
 		if fills := w.status().Backfills; held && len(fills) > 0 && fills[0].Rows > 0 {
@@ -389,12 +389,12 @@ func (w *schemaWorld) round() (writes, cuts int) {
 		}
 		w.cutPower(oneOf(w.rng, 0, 50, 100))
 		if cuts += midway; held {
-			w.holdFills()
+			w.holdBackfills()
 		}
 	}
 	w.check(false)
 	if w.rng.IntN(2) == 0 {
-		w.releaseFills()
+		w.releaseBackfills()
 		w.must(w.shard.Wait(w.t.Context()))
 		w.check(true)
 	}
@@ -409,7 +409,7 @@ func TestAnySchemaChangesGiveWhatAModelDoes(t *testing.T) {
 				derivedRig: newDerivedRig(t), rng: rand.New(rand.NewPCG(seed, 6)),
 				joins: map[string]liveJoin{}, triggers: map[string]liveTrigger{}, tally: map[string]int{},
 			}
-			w.budget.batch, w.budget.replay = 1, oneOf[int64](w.rng, 16<<10, 1<<20) // a fill takes one row a chunk
+			w.budget.Batch, w.budget.Replay = 1, oneOf[int64](w.rng, 16<<10, 1<<20) // a fill takes one row a chunk
 			w.start()
 			w.addTable()
 			w.addTable()
@@ -418,7 +418,7 @@ func TestAnySchemaChangesGiveWhatAModelDoes(t *testing.T) {
 				moreWrites, moreCuts := w.round()
 				writes, cuts = writes+moreWrites, cuts+moreCuts
 			}
-			w.releaseFills()
+			w.releaseBackfills()
 			w.must(w.shard.Wait(t.Context()))
 			if w.check(true); writes == 0 || cuts == 0 {
 				t.Errorf("too little was tried: %d writes and %d power cuts came in the middle of a fill", writes, cuts)

@@ -6,7 +6,12 @@ import (
 	"testing"
 
 	"github.com/ingestd/ingestd/config"
+	"github.com/ingestd/ingestd/internal/sql/exec"
+	"github.com/ingestd/ingestd/internal/sql/plan"
 	"github.com/ingestd/ingestd/internal/sql/syntax"
+	"github.com/ingestd/ingestd/internal/value"
+	"github.com/ingestd/ingestd/pipeline/internal/commit"
+	"github.com/ingestd/ingestd/pipeline/internal/schema"
 )
 
 const shelvesHCL = `
@@ -17,13 +22,26 @@ table "shelves" {
   # more
 }`
 
-// writeIn runs a statement as a part of a batch.
-func (r *derivedRig) writeIn(b *batch, sql string) error {
+func write(env exec.Env, txn exec.Txn, planning plan.Context, sql string) error {
 	statements, err := syntax.Parse(sql)
 	if err != nil {
 		return err
 	}
-	return (&run{Prepared: newPrepared(statements[0])}).write(b.bind(r.t.Context()), b)
+	planned, err := plan.Plan(planning, statements[0])
+	if err != nil {
+		return err
+	}
+	_, err = exec.Write(env, txn, planned, nil, func([]value.Value) error { return nil })
+	return err
+}
+
+// writeIn runs a statement as a part of a transaction.
+func (r *derivedRig) writeIn(tx *commit.Tx, sql string) error {
+	tx.ResetEnv()
+	if err := write(tx.Env(), tx, tx.Planning(), sql); err != nil {
+		return err
+	}
+	return tx.FireTriggers()
 }
 
 // A table's size is counted only when a batch closes, so it cannot tell a reload that the table is empty.
@@ -33,15 +51,15 @@ func TestAReloadSeesTheRowsOfItsOwnBatch(t *testing.T) {
 		r.start()
 		r.configure(shelvesHCL)
 		next := r.mustLoad(hcl)
-		return r, r.shard.do(func(b *batch) error {
-			if err := r.writeIn(b, "INSERT shelves (1, 7)"); err != nil {
+		return r, r.shard.engine.Do(func(tx *commit.Tx) error {
+			if err := r.writeIn(tx, "INSERT shelves (1, 7)"); err != nil {
 				return err
 			}
-			change, err := r.shard.evolve(next, b.catalog, b)
+			change, err := schema.Evolve(r.shard.engine, next, tx.Catalog(), tx)
 			if err != nil {
 				return err
 			}
-			return b.changeCatalog(change)
+			return tx.ChangeCatalog(change)
 		})
 	}
 	if _, err := afterInsert(""); !errors.As(err, new(*config.Error)) {

@@ -1,250 +1,229 @@
-// Package pipeline runs a shard: one store, one log, and the pipelines that feed them.
+// Package pipeline runs a shard: one store, one WAL, and the pipelines that write them.
 //
-// Each pipeline reads its source on a goroutine of its own, and has the chunks
-// decoded in parallel. One goroutine, the applier, makes every change to the
-// shard, which is the lock on every key. It closes a batch and goes on to the
-// next while the last is logged and lands in the store.
+// This package only wires the stages together and owns their life cycle. Each stage is a package that
+// imports only those above it in this list, and docs/architecture.md follows an event through them:
 //
-// At most two batches are open. A batch begins once all but its predecessor have
-// landed, and reads through that predecessor until it is closed itself.
+//	internal/commit     the store, the WAL and the applier, which runs transactions
+//	deadletter          the rows of _dead_letters
+//	internal/halt       the errors that stop a pipeline
+//	internal/maintain   backfills, truncations, expiry and compaction, in chunks
+//	internal/route      the plan of a pipeline's events into a table
+//	internal/schema     from a configuration to a catalog
+//	internal/mirror     tables from the schemas in messages
+//	internal/decode     from messages to batches of events
+//	internal/sequence   which events may be applied now, and in which order
+//	internal/apply      deduplication and the rule, for one event
+//	internal/exchange   messages between the shards of a cluster
+//	internal/admission  pauses for a low disk or a slow sink
+//	internal/consume    consumers, which bring messages through all of the above
+//	session             clients' statements and transactions
+//	repair              an operator's commands
 package pipeline
 
 import (
+	"cmp"
 	"context"
 	"errors"
-	"math/rand/v2"
+	"fmt"
+	"maps"
+	"slices"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
 	"github.com/hashicorp/go-hclog"
 
-	"github.com/ingestd/ingestd/checkpoint"
 	"github.com/ingestd/ingestd/config"
+	"github.com/ingestd/ingestd/internal/budget"
 	"github.com/ingestd/ingestd/internal/catalog"
-	"github.com/ingestd/ingestd/internal/durable"
 	"github.com/ingestd/ingestd/internal/kv"
-	"github.com/ingestd/ingestd/internal/overlay"
-	"github.com/ingestd/ingestd/internal/sql/exec"
-	"github.com/ingestd/ingestd/internal/tuning"
-	"github.com/ingestd/ingestd/operators"
-	"github.com/ingestd/ingestd/sink"
+	"github.com/ingestd/ingestd/pipeline/internal/admission"
+	"github.com/ingestd/ingestd/pipeline/internal/commit"
+	"github.com/ingestd/ingestd/pipeline/internal/consume"
+	"github.com/ingestd/ingestd/pipeline/internal/maintain"
+	"github.com/ingestd/ingestd/pipeline/repair"
+	"github.com/ingestd/ingestd/pipeline/session"
 	"github.com/ingestd/ingestd/sink/outbound"
-	"github.com/ingestd/ingestd/wal"
 )
 
 // Options are all that a shard takes from its surroundings.
 type Options struct {
-	FS  vfs.FS
-	Dir string
-	// Memory is shared out among the shard's buffers and caches. More of it means
-	// larger batches under backlog, and so less work for each event.
-	Memory int64
+	FS     vfs.FS
+	Dir    string
+	Budget budget.Budget
 	// Workers is how many goroutines decode, and how many look rows up.
 	Workers int
 	Log     hclog.Logger
 	Now     func() time.Time
 	// Seed is the source of all that is random.
 	Seed [32]byte
-	// NewSink returns a sink that has yet to connect.
-	NewSink func(*config.Sink, hclog.Logger) outbound.Sink
-	// Shard is its number in a cluster. Send then commits parcels, by the shard that each is for, to a topic.
-	Shard int
-	Send  func(ctx context.Context, topic string, envelopes [][][]byte) error
-	// Gather, unless nil, makes it a cluster's gateway, which holds no rows: statements
-	// read what Gather returns for its catalog, up to the call of done, and cannot write.
-	Gather func(*catalog.Catalog) (rows kv.Reader, done func())
 	// Uncompressed has the store's new files written as they are.
 	Uncompressed bool
-	// Tuning is nil but in the tests of this module.
-	Tuning *tuning.Sizes
+	NewSink      outbound.NewSink
+
+	// Shard is its number in a cluster. Send then commits envelopes, by the shard that each is for, to a topic.
+	Shard int
+	Send  func(ctx context.Context, topic string, envelopes [][][]byte) error
+	// Remote, unless nil, makes it a cluster's gateway, whose statements read the other shards' rows.
+	Remote session.Remote
 }
 
-// budget is how a shard shares out its memory, in bytes.
-type budget struct {
-	cache     int64
-	queue     int // decoded events that wait for the applier
-	batch     int // a batch is closed when it holds this much
-	statement int
-	expanded  int           // one of a Kafka producer's batches
-	ingest    int           // a batch that wrote this much lands as table files
-	segment   int64         // of the log
-	replay    int64         // a checkpoint is taken after this much of the log
-	slice     time.Duration // of a client's write
-	kept      int           // records of the log, or zero for its default
-}
-
-func share(memory int64) budget {
-	return budget{
-		cache: memory / 10, queue: int(memory / 6), batch: int(memory / 3), statement: int(memory / 3), expanded: int(max(memory/6, 20<<20)),
-		ingest: int(min(memory/128, 4<<20)), segment: 16 << 20, replay: 32 << 20, slice: baseSlice,
-	}
-}
-
-// Shard is an open shard. Its methods are safe for concurrent use, except that
-// Close must be the last.
+// Shard is an open shard. Its methods are safe for concurrent use, except that Close must be the last.
 type Shard struct {
-	opts     Options
-	budget   budget
-	store    *sink.Store
-	log      *wal.Log
-	recovery checkpoint.Recovery
-	// checkpointed is the position of the last checkpoint, under checkpointing.
-	checkpointed  uint64
-	checkpointing sync.Mutex
-	catalog       atomic.Pointer[landedCatalog]
-	// shape is that of the store, or nil while a batch that changes it is landing.
-	shape atomic.Pointer[shape]
-	// landing is closed, and replaced, when the next batch has landed.
-	landing atomic.Pointer[chan struct{}]
+	*session.Executor
+	*repair.Service
 
-	// clients is the memory of the queries and open transactions. A write has its room in the batch.
-	clients exec.Pool
+	engine    *commit.Engine
+	sinks     *outbound.Group
+	admission *admission.Controller
+	consumers *consume.Group
+	progress  progressLog
 
-	queue      *queue
-	intake     intake
-	regulating sync.Once
-	decoding   chan struct{} // holds a token for each chunk that is being decoded
-	logFull    chan struct{} // asks for a checkpoint
-
-	// admin is held by whatever starts or stops pipelines. mu also guards config, feeds and outlets, for readers.
-	admin   sync.Mutex
-	mu      sync.Mutex
-	config  *config.Config
-	feeds   map[string]*feed
-	outlets []*outlet
-	ingests bool
-	bounded bool
-	// rebuilding is held by whatever runs, swaps or drops the shadows of a rebuild.
-	rebuilding sync.Mutex
-
-	// caughtUp has the identifiers of the pipelines that have caught up since Open.
-	caughtUp sync.Map
-
-	seeds *seeds
-	rowID atomic.Int64
-
-	// life ends when the shard closes or fails, with the failure as its cause.
-	life       context.Context
-	end        context.CancelCauseFunc
-	background sync.WaitGroup
+	// lifecycle is held by Configure, Ingest and Close.
+	lifecycle sync.Mutex
 }
-
-var errClosed = errors.New("the shard is closed")
 
 // Open opens or creates a shard and recovers it. It reads no source until Ingest.
 func Open(opts Options) (*Shard, error) {
-	b := share(opts.Memory)
-	if t := opts.Tuning; t != nil {
-		b.cache, b.queue, b.batch, b.ingest = int64(t.Cache), t.Queue, t.Batch, t.Ingest
-		b.segment, b.replay, b.kept, b.slice = int64(t.Segment), int64(t.Replay), t.KeptRecords, t.Slice
-	}
-	return open(opts, b)
-}
-
-func open(opts Options, budget budget) (*Shard, error) {
-	s := &Shard{
-		opts: opts, budget: budget, queue: newQueue(budget.queue), feeds: map[string]*feed{}, seeds: &seeds{source: rand.NewChaCha8(opts.Seed)},
-		intake: intake{log: opts.Log}, clients: exec.Pool{Limit: budget.statement},
-		decoding: make(chan struct{}, opts.Workers), logFull: make(chan struct{}, 1),
-	}
-	// Also where the folder exists: a restore that was killed may not have synced its name.
-	err := durable.MkdirAll(opts.FS, opts.Dir)
+	s, err := assemble(opts)
 	if err != nil {
 		return nil, err
 	}
-	s.store, err = sink.Open(sink.Options{
-		FS: opts.FS, Dir: opts.FS.PathJoin(opts.Dir, "store"), CacheBytes: budget.cache, SpareBytes: budget.batch * 3 / 4, IngestBytes: budget.ingest, Log: opts.Log.Named("pebble"),
-		Uncompressed: opts.Uncompressed, OnTrial: true,
+	if err := s.start(&maintain.Backfills{DiskLow: s.admission.DiskLow, ProgressEvery: progressEvery}); err != nil {
+		return nil, err
+	}
+	return s, nil
+}
+
+// assemble recovers the store, and connects the stages.
+func assemble(opts Options) (*Shard, error) {
+	engine, err := commit.Open(commit.Options{
+		FS:           opts.FS,
+		Dir:          opts.Dir,
+		Budget:       opts.Budget,
+		Workers:      opts.Workers,
+		Log:          opts.Log,
+		Now:          opts.Now,
+		Seed:         opts.Seed,
+		Shard:        opts.Shard,
+		Uncompressed: opts.Uncompressed,
 	})
 	if err != nil {
 		return nil, err
 	}
-	s.log, s.recovery, err = checkpoint.Recover(s.store,
-		wal.Options{FS: opts.FS, Dir: opts.FS.PathJoin(opts.Dir, "wal"), SegmentBytes: budget.segment, KeptRecords: budget.kept, Random: s.random()},
-		func(writes *overlay.Overlay) checkpoint.Redoer { return operators.Begin(writes, nil) })
-	if err != nil {
-		return nil, errors.Join(err, s.store.Close())
-	}
-	s.store.Trust()
-	s.publish(s.recovery.Catalog)
-	s.landing.Store(new(make(chan struct{})))
-	s.checkpointed = s.recovery.LSN - uint64(s.recovery.Batches)
-	a, err := newApplier(s)
-	if err != nil {
-		return nil, errors.Join(err, s.log.Close(), s.store.Close())
-	}
-	s.life, s.end = context.WithCancelCause(context.Background())
-	s.background.Go(func() { s.end(a.run()) })
-	s.background.Go(func() { s.end(s.takeCheckpoints()) })
-	s.background.Go(func() { s.end(s.reportProgress()) })
+	s := &Shard{engine: engine}
+	s.sinks = outbound.NewGroup(engine, opts.NewSink, opts.Log)
+	s.admission = admission.New(engine, s.sinks.Backlogs)
+	s.consumers = consume.NewGroup(engine, s.admission, opts.Send)
+	s.Executor = session.NewExecutor(engine, opts.Remote)
+	s.Service = repair.NewService(engine, s.consumers, s.admission)
 	return s, nil
 }
 
-// Recovered returns the log's position at Open, and how many batches and records were replayed to reach it.
-func (s *Shard) Recovered() (position uint64, batches, records int) {
-	return s.recovery.LSN, s.recovery.Batches, s.recovery.Records
-}
-
-// Failed is closed when the shard cannot go on, as after a failed write. Close then says why.
-func (s *Shard) Failed() <-chan struct{} { return s.life.Done() }
-
-// Close stops the pipelines, applies what they had read, takes a checkpoint and closes the files.
-func (s *Shard) Close() error {
-	s.admin.Lock()
-	defer s.admin.Unlock()
-	s.stopFeeds()
-	s.stopOutlets()
-	s.end(errClosed)
-	s.background.Wait()
-	if err := context.Cause(s.life); !errors.Is(err, errClosed) {
-		_, _ = s.log.Close(), s.store.Close() // they can only fail in the same way
-		return err
-	}
-	return errors.Join(s.logProgress(), s.checkpoint(), s.log.Close(), s.store.Close())
-}
-
-// Freeze gives use a folder with the store as some batch left it, which is at or after all
-// that has been read or acknowledged. The folder lasts for the call, while ingestion goes on.
-func (s *Shard) Freeze(use func(dir string) error) error { return s.store.Freeze(use) }
-
-// checkpointEvery bounds how long a change stays only in the log and in memory.
-const checkpointEvery = 30 * time.Second
-
-func (s *Shard) takeCheckpoints() error {
-	ticker := time.NewTicker(checkpointEvery)
-	defer ticker.Stop()
-	for {
-		select {
-		case <-s.life.Done():
-			return nil
-		case <-s.store.Failed():
-			return s.store.Err()
-		case <-ticker.C:
-		case <-s.logFull:
-		}
-		if err := s.checkpoint(); err != nil {
-			return err
-		}
-	}
-}
-
-func (s *Shard) checkpoint() error {
-	s.checkpointing.Lock()
-	defer s.checkpointing.Unlock()
-	if s.log.Last() == s.checkpointed {
-		return s.log.Trim(min(s.checkpointed, s.heldBySinks())) // a sink may have moved on
-	}
-	position, err := checkpoint.Take(s.store, s.log, s.heldBySinks())
+// start starts the applier, with its tasks in the order of their steps.
+func (s *Shard) start(backfills commit.Task) error {
+	err := s.engine.Start(s.sinks.RetainedLSN,
+		s.consumers.QueueTask(),
+		// Between the two, so that the events behind a small truncate follow it in the same transaction.
+		&maintain.Truncations{Failed: s.consumers.Halt},
+		s.consumers.BufferTask(),
+		// Last, since the end of a backfill changes the catalog, which ends the transaction.
+		backfills,
+	)
 	if err != nil {
 		return err
 	}
-	s.checkpointed = position
-	free := int64(-1)
-	if usage, err := s.opts.FS.GetDiskUsage(s.opts.Dir); err == nil {
-		free = int64(usage.AvailBytes)
-	}
-	s.opts.Log.Info("checkpoint taken", "event", "checkpoint", "position", position, "disk_free", free)
+	s.engine.Every(progressEvery, s.logProgress)
 	return nil
 }
+
+// Recovered returns the WAL's LSN at Open, and how many batches and records were replayed to reach it.
+func (s *Shard) Recovered() (lsn uint64, batches, records int) {
+	r := s.engine.Recovery()
+	return r.LSN, r.Batches, r.Records
+}
+
+// Failed is closed when the shard cannot go on, as after a failed write. Close then says why.
+func (s *Shard) Failed() <-chan struct{} { return s.engine.Context().Done() }
+
+// Close stops the pipelines, applies what they had read, takes a checkpoint and closes the files.
+func (s *Shard) Close() error {
+	s.lifecycle.Lock()
+	defer s.lifecycle.Unlock()
+	s.consumers.Stop()
+	s.sinks.Stop()
+	var err error
+	if s.engine.Err() == nil {
+		err = s.logProgress()
+	}
+	return cmp.Or(s.engine.Close(), err)
+}
+
+// Ingest starts the configured pipelines and sinks. Bounded pipelines stop at the end offsets that they see at their start.
+func (s *Shard) Ingest(bounded bool) {
+	s.lifecycle.Lock()
+	defer s.lifecycle.Unlock()
+	if s.consumers.Mode() == consume.Off {
+		s.sinks.Restart(func() []*config.Sink { return s.consumers.Config().Sinks })
+		if !bounded {
+			s.engine.Go(func() error { return maintain.KeepExpiringRows(s.engine) })
+		}
+	}
+	if bounded {
+		s.consumers.Start(consume.Bounded)
+	} else {
+		s.consumers.Start(consume.Live)
+	}
+}
+
+// Wait returns when every pipeline has stopped or halted and every backfill has ended, and in a
+// bounded run rows have expired and the sinks are level. Its error names what halted or failed.
+func (s *Shard) Wait(ctx context.Context) error {
+	for {
+		consumers, err := s.consumers.Wait(ctx)
+		if err != nil {
+			return err
+		}
+		settled, err := s.engine.AwaitBackfills(ctx)
+		if err != nil {
+			return err
+		}
+		if s.consumers.Restarted(consumers) {
+			continue
+		}
+		failures := failuresOf(consumers, settled)
+		if s.consumers.Mode() == consume.Bounded {
+			failures = append(failures, maintain.ExpireAllRows(ctx, s.engine))
+			failures = append(failures, s.sinks.Wait(ctx))
+		}
+		return errors.Join(failures...)
+	}
+}
+
+func failuresOf(consumers map[string]*consume.Consumer, c *catalog.Catalog) (failures []error) {
+	for _, name := range slices.Sorted(maps.Keys(consumers)) {
+		if consumers[name].Status().State == consume.Halted {
+			failures = append(failures, fmt.Errorf("pipeline %q halted", name))
+		}
+	}
+	for _, f := range c.Failures {
+		failures = append(failures, fmt.Errorf("%s could not be filled: %s", cmp.Or(f.Index, f.Table), f.Error))
+	}
+	return failures
+}
+
+// Catalog returns the newest catalog that has been committed.
+func (s *Shard) Catalog() *catalog.Catalog { return s.engine.Catalog() }
+
+// Snapshot returns a reader of the store as it is now, with its catalog. done closes it.
+func (s *Shard) Snapshot() (rows kv.Reader, c *catalog.Catalog, done func() error, err error) {
+	return s.engine.Snapshot()
+}
+
+// Freeze gives use a folder with the store as some commit left it, which is at or after all
+// that has been read or acknowledged. The folder lasts for the call, while ingestion goes on.
+func (s *Shard) Freeze(use func(dir string) error) error { return s.engine.Store().Freeze(use) }
+
+// Compact gives back the space of deleted and replaced rows now, instead of in time. It also erases the
+// values of dropped columns, and the messages of dead letters that may hold excluded ones. Ingestion goes on.
+func (s *Shard) Compact(ctx context.Context) error { return maintain.Compact(ctx, s.engine) }

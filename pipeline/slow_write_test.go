@@ -42,7 +42,7 @@ const slowRows = 200
 func newSlowRig(t *testing.T, overrun bool) *rig {
 	r := newRig(t)
 	if overrun {
-		r.budget.slice = -time.Hour
+		r.budget.Slice = -time.Hour
 	}
 	var rows strings.Builder
 	for id := range slowRows {

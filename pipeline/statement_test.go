@@ -9,6 +9,7 @@ import (
 	"github.com/ingestd/ingestd/internal/sql/syntax"
 	"github.com/ingestd/ingestd/internal/sqlerr"
 	"github.com/ingestd/ingestd/internal/value"
+	"github.com/ingestd/ingestd/pipeline/session"
 )
 
 const accounts = `
@@ -30,7 +31,7 @@ func (r *rig) parse(sql string) syntax.Statement {
 	return statements[0]
 }
 
-func (r *rig) prepare(sql string) *Prepared {
+func (r *rig) prepare(sql string) *session.Prepared {
 	r.t.Helper()
 	p, err := r.shard.Prepare(r.parse(sql), nil)
 	r.must(err)
@@ -96,7 +97,7 @@ func TestAPreparedReadByKeyKeepsNothingFromItsLastRun(t *testing.T) {
 
 type client struct {
 	rig *rig
-	txn *Transaction
+	txn *session.Transaction
 }
 
 func (r *rig) begin(strict bool) client {

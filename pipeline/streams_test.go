@@ -10,6 +10,7 @@ import (
 
 	"github.com/ingestd/ingestd/internal/broker/brokertest"
 	"github.com/ingestd/ingestd/internal/change"
+	"github.com/ingestd/ingestd/pipeline/repair"
 )
 
 const (
@@ -157,7 +158,7 @@ func newBank(t *testing.T, seed uint64, truncates bool) (*bank, *rig, brokertest
 		b.transact(truncates)
 	}
 	r := newRig(t)
-	r.budget.queue = 1 << (6 + b.rng.IntN(16))
+	r.budget.Queue = 1 << (6 + b.rng.IntN(16))
 	return b, r, brokertest.Kafka(t, bankPartitions, accountsTopic, transactionTopic)
 }
 
@@ -199,7 +200,7 @@ func eachSeed(t *testing.T, test func(t *testing.T, seed uint64)) {
 func (r *rig) expectSound() {
 	r.t.Helper()
 	findings, err := r.shard.Verify(r.t.Context(), unreported)
-	if r.must(err); slices.ContainsFunc(findings, func(f Finding) bool { return !f.Sound() }) {
+	if r.must(err); slices.ContainsFunc(findings, func(f repair.Finding) bool { return !f.Sound() }) {
 		r.t.Fatalf("%+v", findings)
 	}
 }
@@ -210,7 +211,7 @@ func TestResentEventsTruncatesAndKeyChangesLeaveTheSourcesRows(t *testing.T) {
 	eachSeed(t, func(t *testing.T, seed uint64) {
 		b, r, broker := newBank(t, seed, seed%2 == 0)
 		if seed%4 < 2 {
-			r.budget.batch = 1
+			r.budget.Batch = 1
 		}
 		publish(t, broker, b.stream())
 		c, err := r.load(broker.SourceHCL("main") + fmt.Sprintf(accountsHCL, ""))
@@ -255,7 +256,7 @@ func TestACounterCountsAResentEventOnce(t *testing.T) {
 func TestATransactionIsSeenWholeOrNotAtAll(t *testing.T) {
 	eachSeed(t, func(t *testing.T, seed uint64) {
 		b, r, broker := newBank(t, seed, seed%2 == 0)
-		r.budget.queue = max(r.budget.queue, 1<<20)
+		r.budget.Queue = max(r.budget.Queue, 1<<20)
 		settings := `transaction_topic = "db.transaction"`
 		if seed%2 == 1 {
 			settings += "\norder_by = \"arrival\""
@@ -297,7 +298,7 @@ func TestATransactionIsSeenWholeOrNotAtAll(t *testing.T) {
 // With no room to hold anything, every lane is paused as soon as it has to wait.
 func TestWaitingForATransactionDoesNotDeadlockOnBackPressure(t *testing.T) {
 	b, r, broker := newBank(t, 1, true)
-	r.budget.queue = 1
+	r.budget.Queue = 1
 	for messages := range slices.Chunk(b.stream(), 20) {
 		publish(t, broker, messages)
 	}

@@ -7,6 +7,7 @@ import (
 	"github.com/ingestd/ingestd/internal/catalog"
 	"github.com/ingestd/ingestd/internal/overlay"
 	"github.com/ingestd/ingestd/internal/value"
+	"github.com/ingestd/ingestd/pipeline/repair"
 )
 
 const plantedHCL = `
@@ -60,44 +61,44 @@ func (p planter) remove(key, _ []byte) { p.Delete(key) }
 func TestVerifyFindsWhatIsPlanted(t *testing.T) {
 	for name, c := range map[string]struct {
 		plant func(planter)
-		want  []Finding
+		want  []repair.Finding
 	}{
 		"nothing": {func(planter) {}, nil},
 		"a missing entry": {
 			func(p planter) { p.remove(p.entry("a", 0, 2, 7, 20)) },
-			[]Finding{{Table: "a", Index: "by_k", Entries: 2, Missing: 1, Example: `{"id":2}`}},
+			[]repair.Finding{{Table: "a", Index: "by_k", Entries: 2, Missing: 1, Example: `{"id":2}`}},
 		},
 		"an extra entry": {
 			func(p planter) { p.Put(p.entry("a", 0, 9, 7, 90)) },
-			[]Finding{{Table: "a", Index: "by_k", Entries: 4, Extra: 1}},
+			[]repair.Finding{{Table: "a", Index: "by_k", Entries: 4, Extra: 1}},
 		},
 		"an entry under another value": {
 			func(p planter) { p.remove(p.entry("a", 0, 2, 7, 20)); p.Put(p.entry("a", 0, 2, 6, 20)) },
-			[]Finding{{Table: "a", Index: "by_k", Entries: 3, Missing: 1, Extra: 1, Example: `{"id":2}`}},
+			[]repair.Finding{{Table: "a", Index: "by_k", Entries: 3, Missing: 1, Extra: 1, Example: `{"id":2}`}},
 		},
 		"two entries that have swapped rows": {
 			func(p planter) { p.Put(p.entry("a", 1, 1, 7, 20)); p.Put(p.entry("a", 1, 2, 7, 10)) },
-			[]Finding{{Table: "a", Index: "by_code", Entries: 3, Wrong: 2, Example: `{"id":1}`}},
+			[]repair.Finding{{Table: "a", Index: "by_code", Entries: 3, Wrong: 2, Example: `{"id":1}`}},
 		},
 		"a missing joined row": {
 			func(p planter) { p.remove(p.row("j", 2, 5, 50, 51)); p.remove(p.entry("j", 0, 2, 5, 50, 51)) },
-			[]Finding{{Table: "j", Join: true, Entries: 2, Missing: 1, Example: `{"id":2,"b_id":5}`}},
+			[]repair.Finding{{Table: "j", Join: true, Entries: 2, Missing: 1, Example: `{"id":2,"b_id":5}`}},
 		},
 		"an extra joined row": {
 			func(p planter) { p.Put(p.row("j", 3, 5, 50, 51)); p.Put(p.entry("j", 0, 3, 5, 50, 51)) },
-			[]Finding{{Table: "j", Join: true, Entries: 4, Extra: 1}},
+			[]repair.Finding{{Table: "j", Join: true, Entries: 4, Extra: 1}},
 		},
 		"a wrong joined row": {
 			func(p planter) { p.Put(p.row("j", 2, 5, 50, 0)) },
-			[]Finding{{Table: "j", Join: true, Entries: 3, Wrong: 1, Example: `{"id":2,"b_id":5}`}},
+			[]repair.Finding{{Table: "j", Join: true, Entries: 3, Wrong: 1, Example: `{"id":2,"b_id":5}`}},
 		},
 		"a missing entry of a join index's index": {
 			func(p planter) { p.remove(p.entry("j", 0, 2, 5, 50, 51)) },
-			[]Finding{{Table: "j", Index: "by_v", Entries: 1, Missing: 1, Example: `{"id":2,"b_id":5}`}},
+			[]repair.Finding{{Table: "j", Index: "by_v", Entries: 1, Missing: 1, Example: `{"id":2,"b_id":5}`}},
 		},
 		"an extra entry in the index that the join is computed by": {
 			func(p planter) { p.Put(p.entry("b", 0, 6, 7, 60)) },
-			[]Finding{{Table: "b", Index: "_join_k", Entries: 2, Extra: 1}, {Table: "j", Join: true, Entries: 3, Unchecked: true}},
+			[]repair.Finding{{Table: "b", Index: "_join_k", Entries: 2, Extra: 1}, {Table: "j", Join: true, Entries: 3, Unchecked: true}},
 		},
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -105,14 +106,14 @@ func TestVerifyFindsWhatIsPlanted(t *testing.T) {
 			r.start()
 			r.configure(plantedHCL)
 			r.query("INSERT INTO a VALUES (1, 7, 10), (2, 7, 20), (3, 8, 30); INSERT b (5, 7, 50)")
-			p := planter{overlay.New(nil, nil), r.shard.catalog.Load().Catalog}
+			p := planter{overlay.New(nil, nil), r.shard.Catalog()}
 			c.plant(p)
 			p.Close()
-			r.must(r.shard.store.Apply(p.Overlay, func() error { return nil }))
+			r.must(r.shard.engine.Store().Apply(p.Overlay, func() error { return nil }))
 
 			findings, err := r.shard.Verify(t.Context(), unreported)
 			r.must(err)
-			if got := slices.DeleteFunc(findings, Finding.Sound); !slices.Equal(got, c.want) {
+			if got := slices.DeleteFunc(findings, repair.Finding.Sound); !slices.Equal(got, c.want) {
 				t.Errorf("\n got %+v\nwant %+v", got, c.want)
 			}
 		})

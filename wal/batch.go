@@ -12,7 +12,6 @@ type Batch struct {
 	// frames has one page for each frame, with room for its header in front.
 	frames pages.Arena
 	counts
-	mark savepoint
 }
 
 type counts struct {
@@ -22,7 +21,8 @@ type counts struct {
 	pending int
 }
 
-type savepoint struct {
+// Savepoint is a point in a batch. Savepoints nest.
+type Savepoint struct {
 	counts
 	frames, lastLen int
 }
@@ -46,20 +46,21 @@ func (b *Batch) Add(r Record) {
 	b.records[r.Type]++
 }
 
-// Mark sets the point that Rollback returns to.
-func (b *Batch) Mark() {
-	b.mark.counts, b.mark.frames = b.counts, len(b.frames.Pages)
-	if b.mark.frames > 0 {
-		b.mark.lastLen = len(b.frames.Pages[b.mark.frames-1])
+// Savepoint returns the present point, for RollbackTo.
+func (b *Batch) Savepoint() Savepoint {
+	at := Savepoint{counts: b.counts, frames: len(b.frames.Pages)}
+	if at.frames > 0 {
+		at.lastLen = len(b.frames.Pages[at.frames-1])
 	}
+	return at
 }
 
-// Rollback drops the records since Mark, and gives their count back.
-func (b *Batch) Rollback() {
-	b.counts = b.mark.counts
-	b.frames.Keep(b.mark.frames)
-	if last := b.mark.frames - 1; last >= 0 {
-		b.frames.Pages[last] = b.frames.Pages[last][:b.mark.lastLen]
+// RollbackTo drops the records since a savepoint, and gives their count back.
+func (b *Batch) RollbackTo(to Savepoint) {
+	b.counts = to.counts
+	b.frames.Keep(to.frames)
+	if last := to.frames - 1; last >= 0 {
+		b.frames.Pages[last] = b.frames.Pages[last][:to.lastLen]
 	}
 }
 

@@ -135,11 +135,11 @@ func TestRollbackGivesRecordsAndTheirCountBack(t *testing.T) {
 		l, b := openLog(t, vfs.NewMem(), oneSegment, 0), new(Batch)
 		kept, commit := Record{Type: Upsert, New: []byte("kept")}, Record{Type: Commit}
 		for _, r := range []Record{kept, commit} {
-			b.Mark()
+			savepoint := b.Savepoint()
 			held, logged := b.Bytes(), b.Size()
 			b.Count(3)
 			b.Add(Record{Type: Delete, Old: make([]byte, size)})
-			if b.Rollback(); b.Bytes() != held || b.Size() != logged {
+			if b.RollbackTo(savepoint); b.Bytes() != held || b.Size() != logged {
 				t.Errorf("the batch holds %d bytes and logs %d, want %d and %d", b.Bytes(), b.Size(), held, logged)
 			}
 			b.Count(r.Type.Ops())

@@ -11,6 +11,7 @@ import (
 	"github.com/ingestd/ingestd/internal/sql/syntax"
 	"github.com/ingestd/ingestd/internal/value"
 	"github.com/ingestd/ingestd/pipeline"
+	"github.com/ingestd/ingestd/pipeline/repair"
 )
 
 // state is a place in the script.
@@ -132,7 +133,7 @@ func (s *script) check(ctx context.Context, shard *pipeline.Shard, floor state, 
 		}
 	}
 	findings, err := shard.Verify(ctx, noReport)
-	if i := slices.IndexFunc(findings, func(f pipeline.Finding) bool { return !f.Sound() }); i >= 0 && err == nil {
+	if i := slices.IndexFunc(findings, func(f repair.Finding) bool { return !f.Sound() }); i >= 0 && err == nil {
 		err = wrongf("verify found %+v", findings[i])
 	}
 	return at, status, err

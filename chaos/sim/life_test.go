@@ -141,11 +141,11 @@ func (l *life) recover() (err error) {
 	}
 	l.enter("recovery")
 	opts := pipeline.Options{
-		FS: l.disk, Dir: shardDir, Memory: 64 << 20, Tuning: l.sizes(), Workers: oneOf(l.rng, 1, 3), Log: l.logged.logger(), NewSink: l.newSink,
+		FS: l.disk, Dir: shardDir, Budget: l.sizes(), Workers: oneOf(l.rng, 1, 3), Log: l.logged.logger(), NewSink: l.newSink,
 		Now: func() time.Time { return clock(l.learn(func(*known) {}).round) }, Seed: [32]byte{byte(l.rng.Uint32()), byte(l.rng.Uint32())},
 	}
-	l.learn(func(*known) { l.story += fmt.Sprintf("\na start with %+v", *opts.Tuning) })
-	l.smallBatches = opts.Tuning.Batch < 1<<20
+	l.learn(func(*known) { l.story += fmt.Sprintf("\na start with %+v", opts.Budget) })
+	l.smallBatches = opts.Budget.Batch < 1<<20
 	if l.shard, err = pipeline.Open(opts); err != nil {
 		return err
 	}

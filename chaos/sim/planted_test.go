@@ -18,8 +18,8 @@ var planted = []struct{ name, file, sound, faulty, caught string }{
 	{"no fsync of the log", "wal/wal.go", "return l.file.SyncData()", "return nil", lostOrDamaged},
 	{"no fsync of a directory", "internal/durable/durable.go", "errors.Join(d.Sync(), d.Close())", "d.Close()", lostOrDamaged},
 	{
-		"offsets stored apart from rows", "pipeline/batch.go", "New: b.commit.Encode()",
-		"New: func() []byte { c := b.commit; c.Offsets, c.Pipelines = nil, nil; return c.Encode() }()", `had been seen|the rows are not those of`,
+		"offsets stored apart from rows", "pipeline/internal/commit/publish.go", "New: tx.commit.Encode()",
+		"New: func() []byte { c := tx.commit; c.Offsets, c.Pipelines = nil, nil; return c.Encode() }()", `had been seen|the rows are not those of`,
 	},
 	{"an upsert counted as one operation", "wal/record.go", "case Upsert:\n\t\treturn 2", "case Upsert:\n\t\treturn 1", `operations, but its records count`},
 	{
@@ -31,27 +31,28 @@ var planted = []struct{ name, file, sound, faulty, caught string }{
 		`the rows are not those of|has no row|its size says`,
 	},
 	{
-		"the log cut before the flush", "checkpoint/checkpoint.go", "if err := store.Flush();", "if err := errors.Join(log.Cut(min(position, held)), store.Flush());",
+		"the log cut before the flush", "checkpoint/checkpoint.go", "if err := store.Flush();", "if err := errors.Join(log.Trim(min(position, held)), store.Flush());",
 		`the store is at position \d+, but the log`,
 	},
 	{
-		"a trigger that does not wait for a truncate", "pipeline/truncate.go", "b.derived.Reach(tables)", "tables",
+		"a trigger that does not wait for a truncate", "pipeline/internal/commit/state.go", "s.schema.derived.Reach(tables)", "tables",
 		`shop: the rows are not those of`,
 	},
 	{
-		"a source transaction cut by a full batch", "pipeline/deliver.go", "!b.atomic && b.spent()", "b.spent()",
+		"a source transaction cut by a full batch", "pipeline/internal/consume/buffered.go", "		case unit.Transaction != 0:\n",
+		"		case unit.Transaction != 0 && len(unit.Spans) > 1 && tx.Engine().Budget.Batch == 1:\n			err = c.applyUnit(tx, unit)\n		case unit.Transaction != 0:\n",
 		`depot.*(inside a source transaction|the rows are not those of|the model never is|halted|which no source transaction left)`,
 	},
 	{
-		"a resync that deletes nothing", "pipeline/resync.go", "return unseen(b, r, key)", "return false, nil",
+		"a resync that deletes nothing", "pipeline/repair/resync.go", "return r.unseen(tx, key)", "return false, nil",
 		`parts: the rows are not those of|the rebuild reports|the sink of parts has`,
 	},
 	{
-		"a sink that drops deletes", "pipeline/outlet.go", "r.Table != l.stored.ID {", "r.Table != l.stored.ID || len(r.New) == 0 {",
+		"a sink that drops deletes", "sink/outbound/connection.go", "r.Table != c.table.stored.ID {", "r.Table != c.table.stored.ID || len(r.New) == 0 {",
 		`the sink of`,
 	},
 	{
-		"a displaced row forgotten", "pipeline/keychange.go", "state.Displacing = &d.transaction", "state.Displacing = nil",
+		"a displaced row forgotten", "pipeline/internal/apply/keychange.go", "state.Displacing = &d.transaction", "state.Displacing = nil",
 		`the rows are not those of`,
 	},
 }

@@ -13,8 +13,8 @@ import (
 	"time"
 
 	"github.com/ingestd/ingestd/config"
+	"github.com/ingestd/ingestd/internal/budget"
 	"github.com/ingestd/ingestd/internal/pages"
-	"github.com/ingestd/ingestd/internal/tuning"
 )
 
 // world is what all the lives of a shard share: the script, the configurations and the input files.
@@ -85,15 +85,15 @@ func (w *world) writeInputs(round int) error {
 }
 
 // sizes close batches after one message, a few or all, and land them through the memtable, as table files, or both ways.
-func (w *world) sizes() *tuning.Sizes {
-	return &tuning.Sizes{
-		Cache:       oneOf(w.rng, 256<<10, 512<<10),
-		Queue:       oneOf(w.rng, 1, 1<<20),
-		Batch:       cmp.Or(w.batch, oneOf(w.rng, 1, 3*pages.Size+w.rng.IntN(8<<10), 3*pages.Size+w.rng.IntN(32<<10), 16<<20)),
-		Ingest:      oneOf(w.rng, 1, 400+w.rng.IntN(1000), 1<<20, 1<<20),
-		Segment:     oneOf(w.rng, 1, 2<<10, 1<<20),
-		Replay:      oneOf(w.rng, 1<<10, 4<<10, 16<<10, 1<<20),
-		KeptRecords: oneOf(w.rng, 1, 1, 50),
-		Slice:       time.Hour, // a seed's outcome must not depend on the machine's load
-	}
+func (w *world) sizes() budget.Budget {
+	b := budget.Of(64 << 20)
+	b.Cache = oneOf[int64](w.rng, 256<<10, 512<<10)
+	b.Queue = oneOf(w.rng, 1, 1<<20)
+	b.Batch = cmp.Or(w.batch, oneOf(w.rng, 1, 3*pages.Size+w.rng.IntN(8<<10), 3*pages.Size+w.rng.IntN(32<<10), 16<<20))
+	b.Ingest = oneOf(w.rng, 1, 400+w.rng.IntN(1000), 1<<20, 1<<20)
+	b.Segment = oneOf[int64](w.rng, 1, 2<<10, 1<<20)
+	b.Replay = oneOf[int64](w.rng, 1<<10, 4<<10, 16<<10, 1<<20)
+	b.KeptRecords = oneOf(w.rng, 1, 1, 50)
+	b.Slice = time.Hour // a seed's outcome must not depend on the machine's load
+	return b
 }

@@ -12,11 +12,11 @@ import (
 	"github.com/ingestd/ingestd/internal/daemon"
 	"github.com/ingestd/ingestd/internal/server/control"
 	"github.com/ingestd/ingestd/internal/value"
-	"github.com/ingestd/ingestd/pipeline"
+	"github.com/ingestd/ingestd/pipeline/deadletter"
 )
 
-func eachLetter(ctx context.Context, c *config.Config, which pipeline.Letters, visit func(pipeline.DeadLetter)) error {
-	request := &control.Request{Repair: control.Repair{Letters: &control.Letters{Action: control.List, Letters: which}}}
+func eachLetter(ctx context.Context, c *config.Config, which deadletter.Filter, visit func(deadletter.Letter)) error {
+	request := &control.Request{Repair: control.Repair{Letters: &control.Letters{Action: control.List, Filter: which}}}
 	_, err := daemon.Call(ctx, c, request, func(r *control.Reply) error {
 		for _, l := range r.Letters {
 			visit(l)
@@ -37,13 +37,13 @@ func (a *app) listLettersCommand() *cobra.Command {
 	}
 	format := choiceFlag(c, "format", "how to print them", "table", "json", "csv")
 	return a.configured(c, func(ctx context.Context, c *config.Config, args []string) error {
-		var which pipeline.Letters
+		var which deadletter.Filter
 		if len(args) > 0 {
 			which.Pipeline = args[0]
 		}
 		out := bufio.NewWriter(a.stdout)
 		rows, found := newLayout(out, format.String(), []string{"id", "pipeline", "topic", "partition", "offset", "error"}), false
-		err := eachLetter(ctx, c, which, func(l pipeline.DeadLetter) {
+		err := eachLetter(ctx, c, which, func(l deadletter.Letter) {
 			found = true
 			rows.row([]value.Value{
 				value.NewInt(l.ID), value.NewText(l.Pipeline), value.NewText(l.Topic), value.NewInt(int64(l.Partition)), value.NewInt(l.Offset), value.NewText(l.Error),
@@ -71,7 +71,7 @@ func (a *app) lettersCommand(c *cobra.Command, action control.Action, question, 
 			return knownPipeline(c, "")
 		}
 		count, missing := 0, slices.Clone(request.IDs)
-		err := eachLetter(ctx, c, request.Letters, func(l pipeline.DeadLetter) {
+		err := eachLetter(ctx, c, request.Filter, func(l deadletter.Letter) {
 			count, request.Last, missing = count+1, l.ID, slices.DeleteFunc(missing, func(id int64) bool { return id == l.ID })
 		})
 		if err != nil {

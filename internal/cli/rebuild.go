@@ -9,7 +9,7 @@ import (
 
 	"github.com/ingestd/ingestd/config"
 	"github.com/ingestd/ingestd/internal/server/control"
-	"github.com/ingestd/ingestd/pipeline"
+	"github.com/ingestd/ingestd/pipeline/repair"
 )
 
 func (a *app) rebuildCommand() *cobra.Command {
@@ -79,7 +79,7 @@ func (a *app) catchUpConfig(ctx context.Context, c *config.Config, ask func(ques
 	return err
 }
 
-func (a *app) printDifference(d *pipeline.Difference) {
+func (a *app) printDifference(d *repair.Difference) {
 	fmt.Fprintf(a.stdout, "Rebuilt, table %q has %s the same, %d changed, %d added and %d removed.\n", d.Table, plural(d.Same, "row"), d.Changed, d.Added, d.Removed)
 	for _, row := range d.Examples {
 		if fmt.Fprintln(a.stdout); row.Was != "" {

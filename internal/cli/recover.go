@@ -11,8 +11,9 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/ingestd/ingestd/config"
+	"github.com/ingestd/ingestd/internal/remedy"
 	"github.com/ingestd/ingestd/internal/server/control"
-	"github.com/ingestd/ingestd/pipeline"
+	"github.com/ingestd/ingestd/pipeline/repair"
 )
 
 func (a *app) recoverCommand() *cobra.Command {
@@ -32,7 +33,7 @@ func (a *app) recoverCommand() *cobra.Command {
 	c.MarkFlagsMutuallyExclusive("finish", "replay")
 	ask := a.asking(c)
 	return a.ofPipeline(c, func(ctx context.Context, c *config.Config, name string) error {
-		request := pipeline.Recover{Pipeline: name, Replay: *replay, DryRun: true}
+		request := repair.Recover{Pipeline: name, Replay: *replay, DryRun: true}
 		if *finish {
 			if err := a.finishRecovery(ctx, c, request); err != nil || *dryRun {
 				return err
@@ -67,11 +68,11 @@ func (a *app) recoverCommand() *cobra.Command {
 			return a.finishRecovery(ctx, c, request)
 		}
 		return a.say(nil, "Now have every row of %s sent again, as by a new snapshot. Once all are sent, run:\n  %s",
-			quoted(started.Recovery.Tables), pipeline.Command("recover", c.Path, name, "--finish"))
+			quoted(started.Recovery.Tables), remedy.Command("recover", c.Path, name, "--finish"))
 	})
 }
 
-func describeRecovery(r *pipeline.Recovery) string {
+func describeRecovery(r *repair.Recovery) string {
 	from := "a new snapshot"
 	if r.Replays {
 		from = "each key's last value in the source"
@@ -93,7 +94,7 @@ func quoted(names []string) string {
 }
 
 // finishRecovery prints what the end of a recovery would change, or makes the change.
-func (a *app) finishRecovery(ctx context.Context, c *config.Config, request pipeline.Recover) error {
+func (a *app) finishRecovery(ctx context.Context, c *config.Config, request repair.Recover) error {
 	reply, err := a.mend(ctx, c, control.Repair{FinishRecovery: &request})
 	if err != nil {
 		return err

@@ -14,7 +14,7 @@ import (
 
 	"github.com/ingestd/ingestd/config"
 	"github.com/ingestd/ingestd/internal/server/control"
-	"github.com/ingestd/ingestd/pipeline"
+	"github.com/ingestd/ingestd/pipeline/repair"
 )
 
 func (a *app) repairCommands() []*cobra.Command {
@@ -123,7 +123,7 @@ func (a *app) skipCommand() *cobra.Command {
 		Short:   "Move one event to the table _dead_letters, and go on",
 		Example: "  ingestd skip -c ingestd.hcl orders --topic shop.public.orders --partition 3 --offset 1042",
 	}
-	var skip pipeline.Skip
+	var skip repair.Skip
 	c.Flags().StringVar(&skip.Topic, "topic", "", "the topic, stream or file")
 	c.Flags().Int32Var(&skip.Partition, "partition", 0, "the partition")
 	c.Flags().Int64Var(&skip.Offset, "offset", -1, "the event's offset")
@@ -153,7 +153,7 @@ func (a *app) resetCommand() *cobra.Command {
   ingestd offsets reset -c ingestd.hcl orders --to 2026-01-31T08:00:00Z --dry-run
   ingestd offsets reset -c ingestd.hcl orders --topic shop.public.orders --partition 3 --to latest --yes`,
 	}
-	var reset pipeline.Reset
+	var reset repair.Reset
 	c.Flags().StringVar(&reset.Topic, "topic", "", "only this topic, stream or file")
 	c.Flags().Int32Var(&reset.Partition, "partition", -1, "only this partition")
 	to := c.Flags().String("to", "", "earliest, latest, a time with its zone, a time ago such as -2h, or an offset in the one partition")
@@ -177,7 +177,7 @@ func (a *app) resetCommand() *cobra.Command {
 }
 
 // aim reports whether it could read where to move to.
-func aim(reset *pipeline.Reset, to string) bool {
+func aim(reset *repair.Reset, to string) bool {
 	if offset, err := strconv.ParseInt(to, 10, 64); err == nil {
 		reset.Offset = &offset
 		return reset.Topic != "" && reset.Partition >= 0
@@ -194,7 +194,7 @@ func aim(reset *pipeline.Reset, to string) bool {
 	return reset.Latest || strings.EqualFold(to, "earliest")
 }
 
-func (a *app) printMoves(moves []pipeline.Move) {
+func (a *app) printMoves(moves []repair.Move) {
 	for _, m := range moves {
 		fmt.Fprintf(a.stdout, "%s partition %d: from %s to %s\n", printable(m.Topic), m.Partition, offsetText(m.From), offsetText(m.To))
 	}
@@ -225,8 +225,8 @@ func (a *app) resetGuardCommand() *cobra.Command {
 }
 
 // describeRepair says what is unfinished, and how to end it.
-func describeRepair(r pipeline.RepairStatus) string {
-	if r.Kind == pipeline.KindResync {
+func describeRepair(r repair.Status) string {
+	if r.Kind == repair.KindResync {
 		return fmt.Sprintf("Table %q has had a resync under way since %s. End it with `ingestd resync finish` or `ingestd resync cancel`.",
 			r.Table, r.Since.Format(time.RFC3339))
 	}

@@ -8,7 +8,7 @@ import (
 
 	"github.com/ingestd/ingestd/config"
 	"github.com/ingestd/ingestd/internal/server/control"
-	"github.com/ingestd/ingestd/pipeline"
+	"github.com/ingestd/ingestd/pipeline/repair"
 )
 
 func (a *app) resyncCommands() []*cobra.Command {
@@ -64,7 +64,7 @@ func (a *app) resyncCommands() []*cobra.Command {
 	return []*cobra.Command{start, finish, cancel}
 }
 
-func (a *app) printResynced(table string, r *pipeline.Resynced) {
+func (a *app) printResynced(table string, r *repair.Resynced) {
 	fmt.Fprintf(a.stdout, "The source has sent %s of table %q since the start, and not the other %d.\n", plural(r.Kept, "row"), table, r.Gone)
 	for _, key := range r.Examples {
 		fmt.Fprintln(a.stdout, "-", printable(key))

@@ -96,7 +96,7 @@ func (a *app) validateCommand() *cobra.Command {
 		Short:   "Check a configuration without connecting to anything",
 		Example: "  ingestd validate -c ingestd.hcl",
 	}, func(_ context.Context, c *config.Config, _ []string) error {
-		if err := pipeline.Check(c); err != nil {
+		if err := pipeline.Check(c, time.Now()); err != nil {
 			return err
 		}
 		for _, warning := range c.Warnings {

@@ -11,7 +11,7 @@ import (
 	"github.com/ingestd/ingestd/config"
 	"github.com/ingestd/ingestd/internal/server/control"
 	"github.com/ingestd/ingestd/internal/suggest"
-	"github.com/ingestd/ingestd/pipeline"
+	"github.com/ingestd/ingestd/sink/outbound"
 )
 
 func (a *app) resetSinkCommand() *cobra.Command {
@@ -51,7 +51,7 @@ func (a *app) resetSinkCommand() *cobra.Command {
 }
 
 // printSinks writes a table, whose columns a tabwriter aligns, and then each sink's trouble.
-func printSinks(w io.Writer, sinks []pipeline.SinkStatus) {
+func printSinks(w io.Writer, sinks []outbound.Status) {
 	if len(sinks) > 0 {
 		fmt.Fprintln(w, "\nSINK\tTABLE\tSTATE\tPOSITION\tCHANGES\tBACKLOG")
 	}

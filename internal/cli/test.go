@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"strings"
+	"time"
 
 	"github.com/spf13/cobra"
 
@@ -31,7 +32,7 @@ Exits 1 if a case fails, and 2 if one cannot be run.`,
 	}
 	update := c.Flags().Bool("update", false, "write the expected files from what the cases give")
 	return a.configured(c, func(ctx context.Context, c *config.Config, names []string) error {
-		if err := pipeline.Check(c); err != nil {
+		if err := pipeline.Check(c, time.Now()); err != nil {
 			return err
 		}
 		cases, err := ruletest.Find(c, names)

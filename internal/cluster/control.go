@@ -11,7 +11,8 @@ import (
 
 	"github.com/ingestd/ingestd/internal/server/control"
 	"github.com/ingestd/ingestd/internal/sqlerr"
-	"github.com/ingestd/ingestd/pipeline"
+	"github.com/ingestd/ingestd/pipeline/deadletter"
+	"github.com/ingestd/ingestd/pipeline/repair"
 )
 
 // Handle answers a command for the whole cluster.
@@ -97,7 +98,7 @@ func (n *Node) everywhere(ctx context.Context, r *control.Request, whole *contro
 func merge(whole, part *control.Reply) {
 	whole.Status = cmp.Or(part.Status, whole.Status)
 	for _, f := range part.Findings {
-		i := slices.IndexFunc(whole.Findings, func(other pipeline.Finding) bool { return other.Table == f.Table && other.Index == f.Index })
+		i := slices.IndexFunc(whole.Findings, func(other repair.Finding) bool { return other.Table == f.Table && other.Index == f.Index })
 		if i < 0 {
 			whole.Findings = append(whole.Findings, f)
 			continue
@@ -107,11 +108,11 @@ func merge(whole, part *control.Reply) {
 		sum.Backfilling, sum.Unchecked, sum.Example = sum.Backfilling || f.Backfilling, sum.Unchecked || f.Unchecked, cmp.Or(sum.Example, f.Example)
 	}
 	whole.Moves, whole.Letters, whole.Dropped = append(whole.Moves, part.Moves...), append(whole.Letters, part.Letters...), whole.Dropped+part.Dropped
-	slices.SortFunc(whole.Letters, func(a, b pipeline.DeadLetter) int { return cmp.Compare(a.ID, b.ID) })
+	slices.SortFunc(whole.Letters, func(a, b deadletter.Letter) int { return cmp.Compare(a.ID, b.ID) })
 	whole.Paused = slices.Compact(slices.Sorted(slices.Values(append(whole.Paused, part.Paused...))))
 	if r := part.Retried; r != nil {
-		sum := cmp.Or(whole.Retried, new(pipeline.Retried))
-		whole.Retried = &pipeline.Retried{Applied: sum.Applied + r.Applied, Skipped: sum.Skipped + r.Skipped, Failed: sum.Failed + r.Failed}
+		sum := cmp.Or(whole.Retried, new(repair.Retried))
+		whole.Retried = &repair.Retried{Applied: sum.Applied + r.Applied, Skipped: sum.Skipped + r.Skipped, Failed: sum.Failed + r.Failed}
 	}
 }
 

@@ -33,8 +33,8 @@ import (
 // Options are a node's surroundings.
 type Options struct {
 	Config *config.Config
-	// Shard has the options of a daemon's only shard, from which those of each shard here are made.
-	Shard func() pipeline.Options
+	// Shard returns the options of one of so many shards that share the daemon's memory.
+	Shard func(shards int) pipeline.Options
 	Log   hclog.Logger
 }
 
@@ -84,8 +84,8 @@ func Start(o Options) (_ *Node, err error) {
 	if n.group, err = newGroup(n, address); err != nil {
 		return nil, err
 	}
-	gateway := o.Shard()
-	gateway.FS, gateway.Dir, gateway.Log, gateway.Gather = vfs.NewMem(), "gateway", hclog.NewNullLogger(), n.gather
+	gateway := o.Shard(1)
+	gateway.FS, gateway.Dir, gateway.Log, gateway.Remote = vfs.NewMem(), "gateway", hclog.NewNullLogger(), n.gather
 	if n.Shard, err = pipeline.Open(gateway); err != nil {
 		return nil, err
 	}

@@ -127,8 +127,11 @@ func (o *owner) hold() error {
 	}
 	giveUpEarly()
 
-	opts := n.opts.Shard()
-	opts.Dir, opts.Memory, opts.Log, opts.Shard, opts.Send = n.dir(o.number), opts.Memory/int64(n.cluster.PerDaemon), o.log, o.number, p.send
+	opts := n.opts.Shard(n.cluster.PerDaemon)
+	opts.Dir = n.dir(o.number)
+	opts.Log = o.log
+	opts.Shard = o.number
+	opts.Send = p.send
 	t := &tenure{owner: o}
 	if t.shard, err = pipeline.Open(opts); err != nil {
 		n.end(err)

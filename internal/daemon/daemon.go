@@ -48,7 +48,7 @@ type Options struct {
 
 // Run is the daemon. When ctx ends it applies what it has read, and returns nil.
 func Run(ctx context.Context, o Options) (err error) {
-	if err := pipeline.Check(o.Config); err != nil {
+	if err := pipeline.Check(o.Config, time.Now()); err != nil {
 		return err
 	}
 	held, err := lock(ctx, o.Config.DataDir)

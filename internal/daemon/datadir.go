@@ -19,6 +19,7 @@ import (
 
 	"github.com/ingestd/ingestd/config"
 	"github.com/ingestd/ingestd/internal/backup"
+	"github.com/ingestd/ingestd/internal/budget"
 	"github.com/ingestd/ingestd/internal/dataformat"
 	"github.com/ingestd/ingestd/internal/durable"
 	"github.com/ingestd/ingestd/internal/server/control"
@@ -113,13 +114,13 @@ func openShard(fs vfs.FS, c *config.Config, log hclog.Logger) (*pipeline.Shard, 
 	if _, err := os.Stat(shardDir(c) + backup.RestoringSuffix); err == nil {
 		return nil, fmt.Errorf("a restore into %s was interrupted; run it again, or remove %s to start with no data", c.DataDir, shardDir(c)+backup.RestoringSuffix)
 	}
-	return pipeline.Open(shardOptions(fs, c, log))
+	return pipeline.Open(shardOptions(fs, c, log, 1))
 }
 
-// shardOptions also gives the runtime its limit.
-func shardOptions(fs vfs.FS, c *config.Config, log hclog.Logger) pipeline.Options {
+// shardOptions returns those of one of so many shards that share the memory. It also gives the runtime its limit.
+func shardOptions(fs vfs.FS, c *config.Config, log hclog.Logger, shards int) pipeline.Options {
 	debug.SetMemoryLimit(c.Memory - c.Memory/32 - outsideHeap)
-	opts := pipeline.Options{FS: fs, Dir: shardDir(c), Memory: c.Memory - outsideHeap, Workers: runtime.GOMAXPROCS(0), Log: log, Now: time.Now, NewSink: newSink, Uncompressed: c.Uncompressed}
+	opts := pipeline.Options{FS: fs, Dir: shardDir(c), Budget: budget.Of((c.Memory - outsideHeap) / int64(shards)), Workers: runtime.GOMAXPROCS(0), Log: log, Now: time.Now, NewSink: newSink, Uncompressed: c.Uncompressed}
 	_, _ = rand.Read(opts.Seed[:]) // it cannot fail
 	return opts
 }

@@ -36,7 +36,7 @@ func start(ctx context.Context, o Options) (engine, error) {
 	}
 	if o.Config.Cluster != nil {
 		node, err := cluster.Start(cluster.Options{
-			Config: o.Config, Log: o.Log, Shard: func() pipeline.Options { return shardOptions(vfs.Default, o.Config, o.Log) },
+			Config: o.Config, Log: o.Log, Shard: func(shards int) pipeline.Options { return shardOptions(vfs.Default, o.Config, o.Log, shards) },
 		})
 		if err != nil {
 			return nil, err

@@ -7,6 +7,8 @@
 package overlay
 
 import (
+	"slices"
+
 	"github.com/ingestd/ingestd/internal/kv"
 	"github.com/ingestd/ingestd/internal/pages"
 )
@@ -54,7 +56,7 @@ type Overlay struct {
 	written pages.Arena
 	fetched pages.Arena
 	entries int
-	undo    []*space // the space of each entry since Mark
+	undo    []*space // the keyspace of each entry since ReleaseSavepoints
 }
 
 // New returns an empty overlay. below is the preceding batch, which the store
@@ -143,17 +145,23 @@ func (o *Overlay) wrote(key []byte) (value []byte, ok bool) {
 	return nil, false
 }
 
-// Mark sets the point that Rollback returns to.
-func (o *Overlay) Mark() { o.undo = o.undo[:0] }
+// Savepoint is a point in an overlay's writes. Savepoints nest.
+type Savepoint int
 
-// Rollback undoes every write since Mark.
-func (o *Overlay) Rollback() {
-	for i := len(o.undo) - 1; i >= 0; i-- {
-		o.undo[i].pop()
+// Savepoint returns the present point, for RollbackTo.
+func (o *Overlay) Savepoint() Savepoint { return Savepoint(len(o.undo)) }
+
+// RollbackTo undoes every write since a savepoint.
+func (o *Overlay) RollbackTo(to Savepoint) {
+	for _, written := range slices.Backward(o.undo[to:]) {
+		written.pop()
 	}
-	o.entries -= len(o.undo)
-	o.Mark()
+	o.entries -= len(o.undo[to:])
+	o.undo = o.undo[:to]
 }
+
+// ReleaseSavepoints makes every savepoint invalid, and frees what could undo the writes so far.
+func (o *Overlay) ReleaseSavepoints() { o.undo = o.undo[:0] }
 
 // Bytes returns the memory that the overlay holds.
 func (o *Overlay) Bytes() int {

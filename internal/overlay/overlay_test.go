@@ -230,10 +230,10 @@ func (d *driver) step() {
 	case n < 95:
 		d.prefetch()
 	case n < 99:
-		d.o.Mark()
+		d.o.ReleaseSavepoints()
 		d.marked = maps.Clone(d.want)
 	default:
-		d.o.Rollback()
+		d.o.RollbackTo(0)
 		d.want = maps.Clone(d.marked)
 	}
 }
@@ -280,9 +280,9 @@ func TestRunsHoldOnlyTheNetEffect(t *testing.T) {
 	o.Insert(key("b"), nil)
 	_, err := o.Get(key("r"))
 	must(t, err)
-	o.Mark()
+	savepoint := o.Savepoint()
 	o.Put(key("a"), []byte("undone"))
-	o.Rollback()
+	o.RollbackTo(savepoint)
 	o.Close()
 	var got []string
 	for _, run := range o.Runs() {

@@ -13,6 +13,7 @@ import (
 	"github.com/hashicorp/go-hclog"
 
 	"github.com/ingestd/ingestd/config"
+	"github.com/ingestd/ingestd/internal/budget"
 	"github.com/ingestd/ingestd/internal/catalog"
 	"github.com/ingestd/ingestd/internal/sql/syntax"
 	"github.com/ingestd/ingestd/internal/sqlerr"
@@ -35,7 +36,7 @@ type Result struct {
 // table that has rows. An error is a mistake in the case's files.
 func (c *Case) Run(ctx context.Context, update bool) (_ Result, err error) {
 	shard, err := pipeline.Open(pipeline.Options{
-		FS: vfs.NewMem(), Dir: "data", Memory: c.config.Memory, Workers: 1, Log: hclog.NewNullLogger(), Now: func() time.Time { return clock },
+		FS: vfs.NewMem(), Dir: "data", Budget: budget.Of(c.config.Memory), Workers: 1, Log: hclog.NewNullLogger(), Now: func() time.Time { return clock },
 	})
 	if err != nil {
 		return Result{}, err

@@ -7,6 +7,7 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
+	"time"
 
 	"golang.org/x/text/encoding/charmap"
 	"golang.org/x/text/encoding/unicode"
@@ -67,7 +68,7 @@ func draft(t *testing.T, rawDump []byte, topics []string, lines ...string) (stri
 	}
 	c, err := config.Load(path)
 	if err == nil {
-		err = pipeline.Check(c)
+		err = pipeline.Check(c, time.Now())
 	}
 	if err != nil || c.Warnings != nil {
 		t.Fatalf("%v, or a warning, in:\n%s", err, hcl)

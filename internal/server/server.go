@@ -12,15 +12,16 @@ import (
 	"github.com/ingestd/ingestd/internal/sql/syntax"
 	"github.com/ingestd/ingestd/internal/value"
 	"github.com/ingestd/ingestd/pipeline"
+	"github.com/ingestd/ingestd/pipeline/session"
 )
 
 // Database is what a listener serves. The methods are those of a pipeline.Shard.
 type Database interface {
 	Catalog() *catalog.Catalog
 	Status() (*pipeline.Status, error)
-	Prepare(statement syntax.Statement, params []value.Type) (*pipeline.Prepared, error)
-	Run(ctx context.Context, p *pipeline.Prepared, params []value.Value, out pipeline.Results) error
-	Begin(ctx context.Context, strict bool) (*pipeline.Transaction, error)
+	Prepare(statement syntax.Statement, params []value.Type) (*session.Prepared, error)
+	Run(ctx context.Context, p *session.Prepared, params []value.Value, out session.Results) error
+	Begin(ctx context.Context, strict bool) (*session.Transaction, error)
 	AwaitOffset(ctx context.Context, topic string, partition int32, offset int64) error
 }
 

@@ -17,6 +17,7 @@ import (
 	"github.com/johannesboyne/gofakes3/backend/s3mem"
 
 	"github.com/ingestd/ingestd/config"
+	"github.com/ingestd/ingestd/internal/budget"
 	"github.com/ingestd/ingestd/internal/server/control"
 	"github.com/ingestd/ingestd/internal/value"
 	"github.com/ingestd/ingestd/pipeline"
@@ -133,7 +134,7 @@ func openShard(t *testing.T, dir string) *pipeline.Shard {
 	check(t, os.WriteFile(path, []byte("data_dir = \"data\"\ntable \"t\" {\ncolumn \"v\" { type = \"text\" }\n}"), 0o600))
 	c, err := config.Load(path)
 	check(t, err)
-	shard, err := pipeline.Open(pipeline.Options{FS: vfs.Default, Dir: dir, Memory: 64 << 20, Workers: 1, Log: hclog.NewNullLogger(), Now: time.Now})
+	shard, err := pipeline.Open(pipeline.Options{FS: vfs.Default, Dir: dir, Budget: budget.Of(64 << 20), Workers: 1, Log: hclog.NewNullLogger(), Now: time.Now})
 	check(t, err)
 	t.Cleanup(func() { check(t, shard.Close()) })
 	check(t, shard.Configure(c))

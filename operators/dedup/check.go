@@ -8,6 +8,8 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/cespare/xxhash/v2"
+
 	"github.com/ingestd/ingestd/internal/catalog"
 	"github.com/ingestd/ingestd/internal/change"
 	"github.com/ingestd/ingestd/internal/kv"
@@ -32,6 +34,22 @@ type Spec struct {
 	// AllowsEqualRows says that the table has no key, so one statement can insert the same row twice.
 	AllowsEqualRows bool
 }
+
+// SpecOfRows returns the Spec of a table whose rows hold their own versions, as of the pipeline that has a keyspace.
+func SpecOfRows(keyspace kv.Keyspace, t *catalog.Table) *Spec {
+	return &Spec{Keyspace: keyspace, Name: TableName(t), Table: t, Columns: t.Columns, Key: t.Key, Column: BySource, InRow: true}
+}
+
+// TableName returns a table's Name in a Spec.
+func TableName(t *catalog.Table) int64 {
+	if t.Mirror != nil {
+		return MirroredName(t.Mirror.Source)
+	}
+	return int64(t.ID)
+}
+
+// MirroredName returns the Name of a mirror's table. It comes from the name at the source, since a truncate can arrive before the table is made.
+func MirroredName(source string) int64 { return int64(xxhash.Sum64String(source) | 1<<63) }
 
 // BySource is the Column of events that the source's positions order.
 const BySource = -1

@@ -51,16 +51,25 @@ func New() *Stage {
 // Bind sets the transaction and the time of the next events. Flush must have ended any earlier transaction.
 func (s *Stage) Bind(txn Txn, now int64) { s.txn, s.now = txn, now }
 
-// Savepoint sets the point that Rollback returns to. The caller sets the transaction's too.
-func (s *Stage) Savepoint() {
-	s.history.savepoint()
+// Savepoint is a point in the stage's history. Savepoints nest.
+type Savepoint int
+
+// Savepoint returns the present point, for RollbackTo. The caller takes one of the transaction too.
+func (s *Stage) Savepoint() Savepoint {
+	s.history.undoFloor = len(s.history.undo)
+	return Savepoint(s.history.undoFloor)
+}
+
+// RollbackTo forgets the events since a savepoint. The caller rolls the transaction back too.
+func (s *Stage) RollbackTo(to Savepoint) {
+	s.history.rollbackTo(int(to))
+	s.forgetFacts()
 	s.failedOver = false
 }
 
-// Rollback forgets the events since Savepoint. The caller rolls the transaction back too.
-func (s *Stage) Rollback() {
-	s.history.rollback()
-	s.forgetFacts()
+// ReleaseSavepoints makes every savepoint invalid.
+func (s *Stage) ReleaseSavepoints() {
+	s.history.releaseUndo()
 	s.failedOver = false
 }
 

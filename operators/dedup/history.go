@@ -73,6 +73,8 @@ type history struct {
 	// cached counts the entries of the buckets.
 	cached int
 	undo   []undo
+	// undoFloor is where the entries of the newest savepoint begin.
+	undoFloor int
 }
 
 type undo struct {
@@ -85,10 +87,13 @@ func (h *history) reset() {
 	*h = history{streams: map[streamID]*stream{}, buckets: map[bucketID]bucket{}}
 }
 
-func (h *history) savepoint() { h.undo = h.undo[:0] }
+func (h *history) releaseUndo() {
+	h.undo = h.undo[:0]
+	h.undoFloor = 0
+}
 
-func (h *history) rollback() {
-	for i := len(h.undo) - 1; i >= 0; i-- {
+func (h *history) rollbackTo(floor int) {
+	for i := len(h.undo) - 1; i >= floor; i-- {
 		u := &h.undo[i]
 		for _, e := range u.stream.pending[u.pending:] {
 			id := bucketID{u.stream, e.bucket}
@@ -97,7 +102,8 @@ func (h *history) rollback() {
 		}
 		u.stream.streamState, u.stream.pending = u.state, u.stream.pending[:u.pending]
 	}
-	h.savepoint()
+	h.undo = h.undo[:floor]
+	h.undoFloor = floor
 }
 
 // stream returns a stream that the caller is about to change.
@@ -125,7 +131,7 @@ func (s *Stage) stream(id streamID) (*stream, error) {
 
 // protect has a rollback undo the changes to a stream that follow.
 func (h *history) protect(st *stream) {
-	if len(h.undo) == 0 || h.undo[len(h.undo)-1].stream != st {
+	if len(h.undo) == h.undoFloor || h.undo[len(h.undo)-1].stream != st {
 		h.undo = append(h.undo, undo{st, st.streamState, len(st.pending)})
 	}
 }
@@ -216,5 +222,5 @@ func (s *Stage) flushHistory() {
 		st.pending, st.dirty = nil, false
 	}
 	s.history.dirty = s.history.dirty[:0]
-	s.history.savepoint()
+	s.history.releaseUndo()
 }

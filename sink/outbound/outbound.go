@@ -1,7 +1,7 @@
-// Package outbound is the contract between a shard and its outbound sinks.
+// Package outbound delivers a table and its changes to a sink, from a snapshot and then from the WAL.
 //
 // A sink's life is a series of transactions: begin, store pages of changes,
-// finish with fragments, commit the fragments. A Mark commits with them, in the
+// finish with fragments, commit the fragments. A Bookmark commits with them, in the
 // destination, and is all that says what has been delivered. So a crash on
 // either side neither loses a change nor repeats one.
 package outbound
@@ -23,8 +23,8 @@ type Sink interface {
 	// Begin starts a transaction, with a writer for each part of the layout.
 	// With replace its changes are a snapshot, which takes the place of all that was delivered.
 	Begin(ctx context.Context, replace bool) ([]Writer, error)
-	// Commit makes the finished writers' changes and the mark visible, all or none.
-	Commit(ctx context.Context, fragments []Fragment, mark Bookmark) error
+	// Commit makes the finished writers' changes and the bookmark visible, all or none.
+	Commit(ctx context.Context, fragments []Fragment, bookmark Bookmark) error
 	Close()
 }
 
@@ -54,14 +54,14 @@ type Layout struct{ Inserts, Updates []int }
 
 // Bookmark says how far a destination has come. A sink stores it as JSON.
 type Bookmark struct {
-	// Epoch is the log's, and Sink and Table are identifiers in its catalog.
+	// Epoch is the WAL's, and Sink and Table are identifiers in its catalog.
 	Epoch uint64 `json:"epoch,string"`
 	Sink  uint32 `json:"sink"`
 	Table uint32 `json:"table"`
 	// Columns identifies the delivered columns by their names.
 	Columns map[string]uint32 `json:"columns"`
 	LSN     uint64            `json:"position"`
-	// Salt is the log's at that position, which a copy of the data directory reaches with other batches.
+	// Salt is the WAL's at that LSN, which a copy of the data directory reaches with other batches.
 	Salt uint32 `json:"salt"`
 	// Sequence is that of the last change.
 	Sequence int64 `json:"sequence"`
@@ -125,7 +125,7 @@ func (t *Table) InKey(at int) bool { return slices.Contains(t.Key, at) }
 // All returns the positions of all columns.
 func (t *Table) All() []int { return t.all }
 
-// Bookmark returns a mark of the table's identity.
+// Bookmark returns a bookmark with only the table's identity.
 func (t *Table) Bookmark() Bookmark {
 	m := Bookmark{Table: t.stored.ID, Columns: map[string]uint32{}}
 	for _, c := range t.Columns {
@@ -134,7 +134,7 @@ func (t *Table) Bookmark() Bookmark {
 	return m
 }
 
-// Follows reports whether the rows that were delivered up to a mark are the table's rows of
+// Follows reports whether the rows that were delivered up to a bookmark are the table's rows of
 // that time. They are not once a column is dropped or renamed, or added with values of its own.
 func (t *Table) Follows(m *Bookmark) bool {
 	kept := 0

@@ -13,117 +13,130 @@ import (
 	"github.com/ingestd/ingestd/internal/value"
 )
 
-// pageBytes is about how much an exchange gathers before it hands its pages on.
-const pageBytes = 1 << 20
+const (
+	// pageBytes is about how much a transaction holds before it hands its pages to the writers.
+	pageBytes = 1 << 20
+	// valueBytes is the memory of a decoded value, besides its text.
+	valueBytes = 32
+)
 
-// Transaction is one transaction of a sink. It turns row changes into what the sink asked for, and deals them to its writers.
-type Transaction struct {
+// transaction is one transaction of a sink. It turns row changes into what the sink asked for, and partitions them among its writers.
+type transaction struct {
 	sink    Sink
 	table   *Table
 	terms   Terms
 	replace bool
 	writers []Writer
-	pages   [][]Change
-	waiting int
+	// pages has the changes that each writer has yet to be given, and pagedBytes is their size.
+	pages      [][]Change
+	pagedBytes int
 
-	// Bytes is the size of the rows so far, and Sequence the number of the last change.
-	Bytes    int
-	Sequence int64
+	// bytes is the size of all the rows so far, and sequence the number of the last change.
+	bytes    int
+	sequence int64
 
 	cells []value.Cell
 	key   []byte
 }
 
-// Begin starts a transaction whose changes are numbered on from sequence.
-func Begin(ctx context.Context, sink Sink, t *Table, terms Terms, sequence int64, replace bool) (*Transaction, error) {
+// begin starts a transaction whose changes are numbered on from sequence.
+func begin(ctx context.Context, sink Sink, t *Table, terms Terms, sequence int64, replace bool) (*transaction, error) {
 	writers, err := sink.Begin(ctx, replace)
+	if err != nil {
+		return nil, err
+	}
 	if replace {
-		sequence++
+		sequence++ // the number of the clearing
 	}
-	for _, columns := range []*[]int{&terms.Layout.Inserts, &terms.Layout.Updates} {
-		if *columns == nil {
-			*columns = t.Key
-		}
+	if terms.Layout.Inserts == nil {
+		terms.Layout.Inserts = t.Key
 	}
-	return &Transaction{sink: sink, table: t, terms: terms, replace: replace, writers: writers, pages: make([][]Change, len(writers)), Sequence: sequence}, err
+	if terms.Layout.Updates == nil {
+		terms.Layout.Updates = t.Key
+	}
+	return &transaction{sink: sink, table: t, terms: terms, replace: replace, writers: writers, pages: make([][]Change, len(writers)), sequence: sequence}, nil
 }
 
-// Add takes a change between two stored rows, either of which may be nil. It keeps neither.
-func (x *Transaction) Add(ctx context.Context, before, after value.Row) error {
-	was, now, layout := x.values(before), x.values(after), x.terms.Layout
-	differ := func(at int) bool { return value.Compare(was[at], now[at]) != 0 }
+// add takes a change between two stored rows, either of which may be nil. It keeps neither.
+func (tx *transaction) add(ctx context.Context, before, after value.Row) error {
+	was, now, layout := tx.values(before), tx.values(after), tx.terms.Layout
+	differ := func(columns []int) bool {
+		return slices.ContainsFunc(columns, func(at int) bool { return value.Compare(was[at], now[at]) != 0 })
+	}
 	switch {
 	case was == nil:
-		x.deal(Change{Op: change.Insert, New: now, Snapshot: x.replace}, now, layout.Inserts)
+		tx.route(Change{Op: change.Insert, New: now, Snapshot: tx.replace}, now, layout.Inserts)
 	case now == nil:
-		x.deal(Change{Op: change.Delete, Old: was}, was, layout.Updates)
-	case x.terms.DeleteInsert || slices.ContainsFunc(x.table.Key, differ) || slices.ContainsFunc(layout.Inserts, differ) || slices.ContainsFunc(layout.Updates, differ):
-		x.deal(Change{Op: change.Delete, Old: was, FromUpdate: true}, was, layout.Updates)
-		x.deal(Change{Op: change.Insert, New: now, FromUpdate: true}, now, layout.Inserts)
+		tx.route(Change{Op: change.Delete, Old: was}, was, layout.Updates)
+	case tx.terms.DeleteInsert || differ(tx.table.Key) || differ(layout.Inserts) || differ(layout.Updates):
+		tx.route(Change{Op: change.Delete, Old: was, FromUpdate: true}, was, layout.Updates)
+		tx.route(Change{Op: change.Insert, New: now, FromUpdate: true}, now, layout.Inserts)
 	default:
-		x.deal(Change{Op: change.Update, Old: was, New: now}, was, layout.Updates)
+		tx.route(Change{Op: change.Update, Old: was, New: now}, was, layout.Updates)
 	}
-	size := len(before) + len(after) + 32*(len(was)+len(now))
-	if x.Bytes, x.waiting = x.Bytes+size, x.waiting+size; x.waiting < pageBytes {
+	size := len(before) + len(after) + valueBytes*(len(was)+len(now))
+	tx.bytes += size
+	tx.pagedBytes += size
+	if tx.pagedBytes < pageBytes {
 		return nil
 	}
-	return x.store(ctx)
+	return tx.storePages(ctx)
 }
 
-func (x *Transaction) values(row value.Row) []value.Value {
+func (tx *transaction) values(row value.Row) []value.Value {
 	if row == nil {
 		return nil
 	}
-	t := x.table.stored
-	x.cells = t.Current(bytes.Clone(row)).Cells(x.cells[:0])
-	values := make([]value.Value, 0, len(x.table.Columns))
+	t := tx.table.stored
+	tx.cells = t.Current(bytes.Clone(row)).Cells(tx.cells[:0])
+	values := make([]value.Value, 0, len(tx.table.Columns))
 	for at, c := range t.Visible() {
-		values = append(values, x.cells[at].Value(c.Type.Kind))
+		values = append(values, tx.cells[at].Value(c.Type.Kind))
 	}
-	if len(values) < cap(values) {
-		x.key = t.AppendKey(x.key[:0], x.cells)
-		_, key := kv.Cut(x.key)
+	if hasRowKey := len(values) < len(tx.table.Columns); hasRowKey {
+		tx.key = t.AppendKey(tx.key[:0], tx.cells)
+		_, key := kv.Cut(tx.key)
 		values = append(values, value.NewText(hex.EncodeToString(key)))
 	}
 	return values
 }
 
-// deal hashes the key encoding, which no release changes, so a key keeps its part.
-func (x *Transaction) deal(c Change, row []value.Value, columns []int) {
-	x.key = x.key[:0]
+// route numbers a change and adds it to a writer's page. It hashes the key encoding, which no release changes, so a key keeps its writer.
+func (tx *transaction) route(c Change, row []value.Value, columns []int) {
+	tx.key = tx.key[:0]
 	for _, at := range columns {
-		x.key = value.AppendKey(x.key, row[at])
+		tx.key = value.AppendKey(tx.key, row[at])
 	}
-	part := xxhash.Sum64(x.key) % uint64(len(x.pages))
-	x.Sequence++
-	c.Sequence = x.Sequence
-	x.pages[part] = append(x.pages[part], c)
+	writer := xxhash.Sum64(tx.key) % uint64(len(tx.pages))
+	tx.sequence++
+	c.Sequence = tx.sequence
+	tx.pages[writer] = append(tx.pages[writer], c)
 }
 
-func (x *Transaction) store(ctx context.Context) error {
-	for part, page := range x.pages {
+func (tx *transaction) storePages(ctx context.Context) error {
+	for writer, page := range tx.pages {
 		if page == nil {
 			continue
 		}
-		if err := x.writers[part].Store(ctx, page); err != nil {
+		if err := tx.writers[writer].Store(ctx, page); err != nil {
 			return err
 		}
 	}
-	clear(x.pages)
-	x.waiting = 0
+	clear(tx.pages)
+	tx.pagedBytes = 0
 	return nil
 }
 
-// Commit finishes the writers and commits their fragments with a mark, whose Sequence it sets.
-func (x *Transaction) Commit(ctx context.Context, mark *Bookmark) error {
-	err := x.store(ctx)
-	fragments := make([]Fragment, len(x.writers))
-	for i := 0; i < len(x.writers) && err == nil; i++ {
-		fragments[i], err = x.writers[i].Finish(ctx)
-	}
-	if err != nil {
+// commit finishes the writers, and commits their fragments with a bookmark.
+func (tx *transaction) commit(ctx context.Context, bookmark Bookmark) (err error) {
+	if err := tx.storePages(ctx); err != nil {
 		return err
 	}
-	mark.Sequence = x.Sequence
-	return x.sink.Commit(ctx, fragments, *mark)
+	fragments := make([]Fragment, len(tx.writers))
+	for i, writer := range tx.writers {
+		if fragments[i], err = writer.Finish(ctx); err != nil {
+			return err
+		}
+	}
+	return tx.sink.Commit(ctx, fragments, bookmark)
 }

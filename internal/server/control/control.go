@@ -13,6 +13,7 @@ import (
 	"github.com/ingestd/ingestd/internal/sqlerr"
 	"github.com/ingestd/ingestd/internal/value"
 	"github.com/ingestd/ingestd/pipeline"
+	"github.com/ingestd/ingestd/pipeline/repair"
 )
 
 // Request asks for one thing.
@@ -43,7 +44,7 @@ type Reply struct {
 	Affected *int64 `json:",omitempty"`
 
 	Status   *pipeline.Status     `json:",omitempty"`
-	Findings []pipeline.Finding   `json:",omitempty"`
+	Findings []repair.Finding     `json:",omitempty"`
 	Records  []pipeline.WALRecord `json:",omitempty"`
 	Steps    []string             `json:",omitempty"`
 	// Changes says that the configuration that Steps were asked of is not the one in use.
@@ -64,7 +65,7 @@ type Progress struct {
 }
 
 // progress returns a function that passes on up to ten reports a second. One goroutine at a time may call it.
-func (send Receiver) progress() pipeline.Reporter {
+func (send Receiver) progress() repair.Reporter {
 	var last time.Time
 	return func(what string, done, total int64) {
 		if time.Since(last) >= 100*time.Millisecond {

@@ -7,20 +7,22 @@ import (
 	"slices"
 
 	"github.com/ingestd/ingestd/pipeline"
+	"github.com/ingestd/ingestd/pipeline/deadletter"
+	"github.com/ingestd/ingestd/pipeline/repair"
 )
 
 // Repair is the requests that mend a pipeline or a table.
 type Repair struct {
-	Pause          *string           `json:",omitempty"`
-	Resume         *string           `json:",omitempty"`
-	Renamed        bool              `json:",omitempty"`
-	ResetGuard     *string           `json:",omitempty"`
-	ResetSink      *string           `json:",omitempty"`
-	Skip           *pipeline.Skip    `json:",omitempty"`
-	Reset          *pipeline.Reset   `json:",omitempty"`
-	Letters        *Letters          `json:",omitempty"`
-	StartRecovery  *pipeline.Recover `json:",omitempty"`
-	FinishRecovery *pipeline.Recover `json:",omitempty"`
+	Pause          *string         `json:",omitempty"`
+	Resume         *string         `json:",omitempty"`
+	Renamed        bool            `json:",omitempty"`
+	ResetGuard     *string         `json:",omitempty"`
+	ResetSink      *string         `json:",omitempty"`
+	Skip           *repair.Skip    `json:",omitempty"`
+	Reset          *repair.Reset   `json:",omitempty"`
+	Letters        *Letters        `json:",omitempty"`
+	StartRecovery  *repair.Recover `json:",omitempty"`
+	FinishRecovery *repair.Recover `json:",omitempty"`
 	// Rebuild names a pipeline, and Resync a table.
 	Rebuild *Step `json:",omitempty"`
 	Resync  *Step `json:",omitempty"`
@@ -43,7 +45,7 @@ const (
 // Letters is an action on dead letters.
 type Letters struct {
 	Action Action
-	pipeline.Letters
+	deadletter.Filter
 }
 
 // Step is an action on a rebuild or a resync.
@@ -54,14 +56,14 @@ type Step struct {
 
 // Repaired is what a repair found or did.
 type Repaired struct {
-	Moves      []pipeline.Move       `json:",omitempty"`
-	Letters    []pipeline.DeadLetter `json:",omitempty"`
-	Dropped    int64                 `json:",omitempty"`
-	Retried    *pipeline.Retried     `json:",omitempty"`
-	Difference *pipeline.Difference  `json:",omitempty"`
-	Resynced   *pipeline.Resynced    `json:",omitempty"`
-	Recovery   *pipeline.Recovery    `json:",omitempty"`
-	Recovered  *pipeline.Recovered   `json:",omitempty"`
+	Moves      []repair.Move       `json:",omitempty"`
+	Letters    []deadletter.Letter `json:",omitempty"`
+	Dropped    int64               `json:",omitempty"`
+	Retried    *repair.Retried     `json:",omitempty"`
+	Difference *repair.Difference  `json:",omitempty"`
+	Resynced   *repair.Resynced    `json:",omitempty"`
+	Recovery   *repair.Recovery    `json:",omitempty"`
+	Recovered  *repair.Recovered   `json:",omitempty"`
 	// Paused names the pipelines that are, after the repair.
 	Paused []string `json:",omitempty"`
 }
@@ -108,7 +110,7 @@ func (r *Repair) answer(ctx context.Context, shard *pipeline.Shard, send Receive
 func (l *Letters) answer(ctx context.Context, shard *pipeline.Shard, send Receiver) (done Repaired, err error) {
 	switch l.Action {
 	case List:
-		err = shard.DeadLetters(l.Letters, func(letter *pipeline.DeadLetter) error {
+		err = shard.DeadLetters(l.Filter, func(letter *deadletter.Letter) error {
 			if done.Letters = append(done.Letters, *letter); len(done.Letters) < recordsPerReply {
 				return nil
 			}
@@ -116,9 +118,9 @@ func (l *Letters) answer(ctx context.Context, shard *pipeline.Shard, send Receiv
 			return cmp.Or(ctx.Err(), send(&Reply{Repaired: done}))
 		})
 	case Retry:
-		done.Retried, err = shard.RetryDeadLetters(ctx, l.Letters, send.progress())
+		done.Retried, err = shard.RetryDeadLetters(ctx, l.Filter, send.progress())
 	case Drop:
-		done.Dropped, err = shard.DropDeadLetters(ctx, l.Letters)
+		done.Dropped, err = shard.DropDeadLetters(ctx, l.Filter)
 	default:
 		err = errUnknown
 	}

@@ -12,6 +12,7 @@ import (
 
 	"github.com/ingestd/ingestd/internal/server"
 	"github.com/ingestd/ingestd/pipeline"
+	"github.com/ingestd/ingestd/sink/outbound"
 )
 
 func TestDescriptionEqualsTheRoutes(t *testing.T) {
@@ -73,7 +74,7 @@ type troubled struct{ server.Database }
 
 func (d troubled) Status() (*pipeline.Status, error) {
 	status, err := d.Database.Status()
-	status.Sinks, status.Blocked = []pipeline.SinkStatus{{Name: "out", State: "down", Changes: 5, Backlog: 7}}, []string{"the sink"}
+	status.Sinks, status.Blocked = []outbound.Status{{Name: "out", State: "down", Changes: 5, Backlog: 7}}, []string{"the sink"}
 	status.Shards = []pipeline.ShardStatus{{Owner: "here:8640"}}
 	return status, err
 }

@@ -22,7 +22,7 @@ import (
 
 	"github.com/ingestd/ingestd/internal/server"
 	"github.com/ingestd/ingestd/internal/value"
-	"github.com/ingestd/ingestd/pipeline"
+	"github.com/ingestd/ingestd/pipeline/session"
 )
 
 const insertion = `{"sql":"UPSERT INTO notes VALUES (1, 'a')"}`
@@ -212,7 +212,7 @@ type stalling struct {
 	left    atomic.Bool
 }
 
-func (s *stalling) Run(ctx context.Context, p *pipeline.Prepared, _ []value.Value, _ pipeline.Results) error {
+func (s *stalling) Run(ctx context.Context, p *session.Prepared, _ []value.Value, _ session.Results) error {
 	if p.Writes {
 		return errors.New("cannot write /some/path")
 	}

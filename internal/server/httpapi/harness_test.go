@@ -18,6 +18,7 @@ import (
 	"github.com/hashicorp/go-hclog"
 
 	"github.com/ingestd/ingestd/config"
+	"github.com/ingestd/ingestd/internal/budget"
 	"github.com/ingestd/ingestd/internal/server"
 	"github.com/ingestd/ingestd/internal/sqlerr"
 	"github.com/ingestd/ingestd/pipeline"
@@ -74,7 +75,7 @@ func start(t *testing.T, hcl string) *rig {
 func startWith(t *testing.T, hcl string, wrap func(server.Database) server.Database) *rig {
 	r := &rig{T: t, dir: t.TempDir(), scheme: "http", client: &http.Client{Transport: new(http.Transport)}}
 	r.put("notes.jsonl", "")
-	r.shard = must(pipeline.Open(pipeline.Options{FS: vfs.NewMem(), Dir: "shard", Memory: 128 << 20, Workers: 1, Log: hclog.NewNullLogger(), Now: time.Now}))
+	r.shard = must(pipeline.Open(pipeline.Options{FS: vfs.NewMem(), Dir: "shard", Budget: budget.Of(128 << 20), Workers: 1, Log: hclog.NewNullLogger(), Now: time.Now}))
 	check(r.shard.Configure(r.load(hcl)))
 	r.set("writes = true")
 	listener := must(net.Listen("tcp", "127.0.0.1:0"))

@@ -16,7 +16,7 @@ import (
 	"github.com/ingestd/ingestd/internal/sql/syntax"
 	"github.com/ingestd/ingestd/internal/sqlerr"
 	"github.com/ingestd/ingestd/internal/value"
-	"github.com/ingestd/ingestd/pipeline"
+	"github.com/ingestd/ingestd/pipeline/session"
 )
 
 type sqlRequest struct {
@@ -146,7 +146,7 @@ func readValue(t value.Type, raw json.RawMessage) (value.Value, error) {
 	return value.Parse(t, text)
 }
 
-func (c *call) run(p *pipeline.Prepared, params []value.Value) error {
+func (c *call) run(p *session.Prepared, params []value.Value) error {
 	names, columns := make([]string, len(p.Columns)), make([]resultColumn, len(p.Columns))
 	for i, column := range p.Columns {
 		names[i] = column.Name

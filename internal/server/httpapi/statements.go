@@ -7,7 +7,7 @@ import (
 	"github.com/ingestd/ingestd/internal/server"
 	"github.com/ingestd/ingestd/internal/sql/syntax"
 	"github.com/ingestd/ingestd/internal/value"
-	"github.com/ingestd/ingestd/pipeline"
+	"github.com/ingestd/ingestd/pipeline/session"
 )
 
 const keptStatements = 512
@@ -16,13 +16,13 @@ const keptStatements = 512
 type statements struct {
 	mu      sync.Mutex
 	catalog *catalog.Catalog
-	bySQL   map[string]*pipeline.Prepared
+	bySQL   map[string]*session.Prepared
 }
 
-func (s *statements) prepare(db server.Database, from *catalog.Catalog, sql string, types []value.Type) (*pipeline.Prepared, error) {
+func (s *statements) prepare(db server.Database, from *catalog.Catalog, sql string, types []value.Type) (*session.Prepared, error) {
 	s.mu.Lock()
 	if s.catalog != from || len(s.bySQL) >= keptStatements {
-		s.catalog, s.bySQL = from, map[string]*pipeline.Prepared{}
+		s.catalog, s.bySQL = from, map[string]*session.Prepared{}
 	}
 	kept := s.bySQL
 	p := kept[sql]

@@ -19,9 +19,11 @@ import (
 	"github.com/jackc/pgx/v5/pgproto3"
 
 	"github.com/ingestd/ingestd/config"
+	"github.com/ingestd/ingestd/internal/budget"
 	"github.com/ingestd/ingestd/internal/server"
 	"github.com/ingestd/ingestd/internal/value"
 	"github.com/ingestd/ingestd/pipeline"
+	"github.com/ingestd/ingestd/pipeline/session"
 )
 
 const tables = `
@@ -49,12 +51,12 @@ type spy struct {
 	onRun atomic.Pointer[func()]
 }
 
-func (s *spy) Begin(ctx context.Context, strict bool) (*pipeline.Transaction, error) {
+func (s *spy) Begin(ctx context.Context, strict bool) (*session.Transaction, error) {
 	s.begun.Add(1)
 	return s.Database.Begin(ctx, strict)
 }
 
-func (s *spy) Run(ctx context.Context, p *pipeline.Prepared, params []value.Value, out pipeline.Results) error {
+func (s *spy) Run(ctx context.Context, p *session.Prepared, params []value.Value, out session.Results) error {
 	if hook := s.onRun.Swap(nil); hook != nil {
 		(*hook)()
 	}
@@ -77,7 +79,7 @@ func newRigAt(t testing.TB, network, address string) *rig {
 	r.must(os.WriteFile(path, []byte(tables), 0o600))
 	c, err := config.Load(path)
 	r.must(err)
-	shard, err := pipeline.Open(pipeline.Options{FS: vfs.NewMem(), Dir: "data", Memory: 256 << 20, Workers: 1, Log: hclog.NewNullLogger(), Now: time.Now})
+	shard, err := pipeline.Open(pipeline.Options{FS: vfs.NewMem(), Dir: "data", Budget: budget.Of(256 << 20), Workers: 1, Log: hclog.NewNullLogger(), Now: time.Now})
 	r.must(err)
 	r.must(shard.Configure(c))
 	listener, err := net.Listen(network, address)

@@ -10,7 +10,7 @@ import (
 	"github.com/ingestd/ingestd/internal/sql/syntax"
 	"github.com/ingestd/ingestd/internal/sqlerr"
 	"github.com/ingestd/ingestd/internal/value"
-	"github.com/ingestd/ingestd/pipeline"
+	"github.com/ingestd/ingestd/pipeline/session"
 )
 
 // maxStatements bounds the trees of one message, which are all parsed before any runs.
@@ -23,7 +23,7 @@ type statement struct {
 	start int
 
 	tree     syntax.Statement
-	prepared *pipeline.Prepared
+	prepared *session.Prepared
 	// perishable says that the tree has settings or the catalog in it, and is made anew for each use.
 	perishable    bool
 	introspection *introspection

@@ -5,7 +5,7 @@ import (
 
 	"github.com/ingestd/ingestd/internal/sqlerr"
 	"github.com/ingestd/ingestd/internal/value"
-	"github.com/ingestd/ingestd/pipeline"
+	"github.com/ingestd/ingestd/pipeline/session"
 )
 
 // transaction is a block from BEGIN on, or else the implicit one that the next ReadyForQuery ends.
@@ -15,7 +15,7 @@ type transaction struct {
 	// readOnly says that it took its snapshot as one that cannot write, which a later grant does not change.
 	readOnly bool
 	// work is nil until a statement needs a snapshot.
-	work *pipeline.Transaction
+	work *session.Transaction
 }
 
 var errFailedTransaction = sqlerr.New(failedTransaction, "current transaction is aborted, commands ignored until end of transaction block")
@@ -29,7 +29,7 @@ func (c *conn) usable(s *statement) error {
 }
 
 // runPrepared runs a statement in the database. last says that no other follows before the client's turn.
-func (c *conn) runPrepared(p *pipeline.Prepared, params []value.Value, last bool) error {
+func (c *conn) runPrepared(p *session.Prepared, params []value.Value, last bool) error {
 	switch {
 	case p.Writes && !c.mayWrite():
 		return c.notGranted()

@@ -12,6 +12,7 @@ import (
 	"github.com/hashicorp/go-hclog"
 
 	"github.com/ingestd/ingestd/config"
+	"github.com/ingestd/ingestd/internal/budget"
 	"github.com/ingestd/ingestd/internal/sql/plan"
 	"github.com/ingestd/ingestd/internal/sql/syntax"
 	"github.com/ingestd/ingestd/internal/value"
@@ -54,7 +55,7 @@ func (r *rig) restart() {
 	r.stop()
 	var err error
 	r.shard, err = pipeline.Open(pipeline.Options{
-		FS: r.fs, Dir: "data", Memory: r.memory, Workers: 2, Log: hclog.NewNullLogger(),
+		FS: r.fs, Dir: "data", Budget: budget.Of(r.memory), Workers: 2, Log: hclog.NewNullLogger(),
 		Now: func() time.Time { return time.Date(2026, 1, 31, 8, 0, 0, 0, time.UTC) },
 	})
 	r.must(err)

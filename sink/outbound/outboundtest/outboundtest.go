@@ -13,6 +13,7 @@ import (
 	"github.com/hashicorp/go-hclog"
 
 	"github.com/ingestd/ingestd/config"
+	"github.com/ingestd/ingestd/internal/budget"
 	"github.com/ingestd/ingestd/internal/sql/plan"
 	"github.com/ingestd/ingestd/internal/sql/syntax"
 	"github.com/ingestd/ingestd/internal/value"
@@ -30,7 +31,7 @@ type Shard struct {
 // Open returns an empty shard.
 func Open(t *testing.T, newSink func(*config.Sink, hclog.Logger) outbound.Sink, hcl string) *Shard {
 	t.Helper()
-	s := &Shard{t: t, options: pipeline.Options{FS: vfs.NewMem(), Dir: "shard", Memory: 128 << 20, Workers: 1, Log: hclog.NewNullLogger(), Now: time.Now, NewSink: newSink}}
+	s := &Shard{t: t, options: pipeline.Options{FS: vfs.NewMem(), Dir: "shard", Budget: budget.Of(128 << 20), Workers: 1, Log: hclog.NewNullLogger(), Now: time.Now, NewSink: newSink}}
 	s.Configure(hcl)
 	return s
 }

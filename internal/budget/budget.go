@@ -1,0 +1,50 @@
+// Package budget shares out a shard's memory, and holds its other limits.
+package budget
+
+import "time"
+
+// Budget is the limits of one shard. Sizes are in bytes.
+type Budget struct {
+	// Cache is the least that the store's block cache holds.
+	Cache int64
+	// Queue bounds the decoded events that wait for the applier.
+	Queue int
+	// Batch is the memory at which a transaction of the applier is committed.
+	Batch int
+	// Statement bounds one statement, and all clients' queries and open transactions together.
+	Statement int
+	// KafkaBatch bounds one of a Kafka producer's batches, once it is decompressed.
+	KafkaBatch int
+	// Ingest is the size from which a batch enters the store as table files, and not through the memtable.
+	Ingest int
+	// Segment is the size of a WAL segment.
+	Segment int64
+	// Replay is how much of the WAL is written between two checkpoints, and so bounds a recovery.
+	Replay int64
+	// KeptRecords is how many of the newest WAL records are kept, however old.
+	KeptRecords int
+	// Slice is how long a client's write may keep the applier from events, besides an allowance for each row that it writes.
+	Slice time.Duration
+}
+
+// Of returns the budget of a shard that has this much memory.
+//
+// Batches get the largest share, since a larger one costs less for each event under backlog. Two can
+// be open at once, one being applied and one being committed, which makes two thirds. The queue holds half
+// a batch, since a decoded event is smaller than its row, index entries and WAL record. The cache
+// takes what is left, and borrows from the batches while there is no backlog. A write runs within a
+// batch, so a statement's limit is a batch's.
+func Of(memory int64) Budget {
+	return Budget{
+		Cache:       memory / 10,
+		Queue:       int(memory / 6),
+		Batch:       int(memory / 3),
+		Statement:   int(memory / 3),
+		KafkaBatch:  int(max(memory/6, 20<<20)), // at least one message of the largest size
+		Ingest:      int(min(memory/128, 4<<20)),
+		Segment:     16 << 20,
+		Replay:      32 << 20,
+		KeptRecords: 1000,
+		Slice:       50 * time.Millisecond,
+	}
+}

@@ -1,0 +1,24 @@
+// Package remedy writes the commands that the log and the CLI offer for pasting.
+package remedy
+
+import (
+	"regexp"
+	"slices"
+	"strings"
+)
+
+var plainWord = regexp.MustCompile(`^[\w./:@%+,=-]+$`)
+
+// Command returns a line that a shell reads as a command on a pipeline, whatever the names in it hold.
+func Command(name, configPath, pipeline string, flags ...string) string {
+	words := slices.Concat([]string{"-c", configPath, pipeline}, flags)
+	if strings.HasPrefix(pipeline, "-") { // it would be taken for a flag
+		words = slices.Concat([]string{"-c", configPath}, flags, []string{"--", pipeline})
+	}
+	for i, word := range words {
+		if !plainWord.MatchString(word) {
+			words[i] = "'" + strings.ReplaceAll(word, "'", `'\''`) + "'"
+		}
+	}
+	return "ingestd " + name + " " + strings.Join(words, " ")
+}

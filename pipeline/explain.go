@@ -1,0 +1,69 @@
+package pipeline
+
+import (
+	"fmt"
+	"slices"
+
+	"github.com/ingestd/ingestd/config"
+	"github.com/ingestd/ingestd/internal/sql/plan"
+	"github.com/ingestd/ingestd/pipeline/internal/commit"
+	"github.com/ingestd/ingestd/pipeline/internal/route"
+	"github.com/ingestd/ingestd/pipeline/internal/schema"
+)
+
+// Explain returns the steps that a pipeline's rule takes under a configuration, once every backfill is done.
+func (s *Shard) Explain(c *config.Config, pipeline string) ([]string, error) {
+	p, err := c.Pipeline(pipeline)
+	if err != nil {
+		return nil, err
+	}
+	planning, err := s.planningAfter(c)
+	if err != nil {
+		return nil, err
+	}
+	if p.Mirror == nil {
+		return explainRule(planning, p, p.Table)
+	}
+	steps := []string{"For each table at the source, make or extend a table from the events' schemas, and apply the default rule to it."}
+	for _, t := range planning.Catalog.Tables {
+		if t.Mirror == nil || t.Mirror.Pipeline != planning.Catalog.Pipeline(p.Name).ID {
+			continue
+		}
+		ofTable, err := explainRule(planning, p, t.Name)
+		if err != nil {
+			return nil, err
+		}
+		steps = slices.Concat(steps, []string{""}, ofTable)
+	}
+	return steps, nil
+}
+
+// planningAfter returns what rules would be planned against under a configuration, once every backfill is done.
+func (s *Shard) planningAfter(c *config.Config) (planning plan.Context, err error) {
+	err = s.engine.Read(func(v *commit.View) error {
+		change, err := schema.Evolve(s.engine, c, v.Catalog, v)
+		if err != nil {
+			return err
+		}
+		next := change.Next
+		for next.Backfills() != nil {
+			next = next.Backfilled(next.Backfills()[0], nil).Next
+		}
+		planning, err = v.Planning()
+		planning.Catalog = next
+		return err
+	})
+	return planning, err
+}
+
+func explainRule(planning plan.Context, p *config.Pipeline, table string) ([]string, error) {
+	rule, err := route.PlanRule(planning, p, table)
+	if err != nil {
+		return nil, err
+	}
+	steps := plan.Explain(rule.Statement, nil)
+	if p.OrderGiven && p.OrderBy != config.ByArrival {
+		steps = slices.Insert(steps, 0, fmt.Sprintf("0. Skip the event if it is a repeat, or if its key has had a later one, by %s.", p.OrderBy))
+	}
+	return steps, nil
+}

@@ -1,0 +1,102 @@
+package apply
+
+import (
+	"github.com/ingestd/ingestd/internal/change"
+	"github.com/ingestd/ingestd/internal/sql/exec"
+	"github.com/ingestd/ingestd/internal/sql/plan"
+	"github.com/ingestd/ingestd/operators/dedup"
+	"github.com/ingestd/ingestd/pipeline/internal/commit"
+	"github.com/ingestd/ingestd/pipeline/internal/decode"
+	"github.com/ingestd/ingestd/pipeline/internal/route"
+)
+
+// Pending is the messages of a batch, from From on, that have yet to be applied.
+type Pending struct {
+	Batch *decode.Batch
+	From  int
+}
+
+// Prefetcher reads ahead the keys that events are likely to look up. That is only a hint, and changes no result.
+type Prefetcher struct {
+	keys [][]byte
+}
+
+// Prefetch reads the keys of many batches from the store. It takes each route's together, since sorted look-ups share blocks.
+func (p *Prefetcher) Prefetch(tx *commit.Tx, batches []Pending) error {
+	var routes []*route.Route
+	byRoute := map[*route.Route][]Pending{}
+	for _, pending := range batches {
+		for _, r := range pending.Batch.Routes() {
+			if r.Rule == nil || r.Rule.Write.Strategy == plan.BlindWrite {
+				continue
+			}
+			if byRoute[r] == nil {
+				routes = append(routes, r)
+			}
+			byRoute[r] = append(byRoute[r], pending)
+		}
+	}
+	for _, r := range routes {
+		if err := p.prefetchRoute(tx, r, byRoute[r]); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (p *Prefetcher) prefetchRoute(tx *commit.Tx, r *route.Route, batches []Pending) error {
+	defer p.reset()
+	if r.Dedup.InRow {
+		if err := tx.Dedup().Prepare(r.Dedup.Keyspace); err != nil {
+			return err
+		}
+	}
+	for _, pending := range batches {
+		for message := pending.From; message < len(pending.Batch.Messages); message++ {
+			if pending.Batch.Route(message) == r {
+				p.addKeys(pending.Batch, message, tx.Dedup())
+			}
+		}
+	}
+	return exec.Prefetch(tx, r.Rule.Write, p.keys)
+}
+
+// WarmMessages is how many messages Warm looks ahead.
+const WarmMessages = 64
+
+// Warm brings the prefetched rows of the next messages into the processor's cache.
+func (p *Prefetcher) Warm(tx *commit.Tx, next Pending) {
+	defer p.reset()
+	for message := next.From; message < min(next.From+WarmMessages, len(next.Batch.Messages)); message++ {
+		p.addKeys(next.Batch, message, nil)
+	}
+	tx.Warm(p.keys)
+}
+
+// addKeys adds the keys of a message. With versions it also adds the version records that inserts are likely to find.
+func (p *Prefetcher) addKeys(batch *decode.Batch, message int, versions *dedup.Stage) {
+	first, end := batch.Events(message)
+	for event := first; event < end; event++ {
+		hinted, versionKey := batch.Keys(event)
+		var key []byte
+		for len(hinted) > 0 {
+			key, hinted = exec.CutKey(hinted)
+			p.keys = append(p.keys, key)
+		}
+		if len(versionKey) > 0 {
+			p.keys = append(p.keys, versionKey)
+		} else if versions != nil && key != nil && batch.Op(event) == change.Insert { // any other nearly always finds its row
+			if spec := &batch.Route(message).Dedup; spec.InRow {
+				p.keys = versions.AppendLikelyRecord(p.keys, spec, key)
+			}
+		}
+	}
+}
+
+// Release frees the memory of the last prefetch.
+func (p *Prefetcher) Release() { p.keys = nil }
+
+func (p *Prefetcher) reset() {
+	clear(p.keys)
+	p.keys = p.keys[:0]
+}

@@ -1,0 +1,300 @@
+// Package apply runs a pipeline's rule for each of its events, in the applier's transaction.
+//
+// A message first passes deduplication. Each of its events then has its key's version checked, and
+// runs the rule, whose row changes go through the operators. Truncates and changes of key take ways of their own.
+package apply
+
+import (
+	"errors"
+	"iter"
+	"slices"
+
+	"github.com/hashicorp/go-hclog"
+
+	"github.com/ingestd/ingestd/config"
+	"github.com/ingestd/ingestd/internal/catalog"
+	"github.com/ingestd/ingestd/internal/change"
+	"github.com/ingestd/ingestd/internal/kv"
+	"github.com/ingestd/ingestd/internal/sql/exec"
+	"github.com/ingestd/ingestd/internal/sql/plan"
+	"github.com/ingestd/ingestd/internal/value"
+	"github.com/ingestd/ingestd/operators/dedup"
+	"github.com/ingestd/ingestd/pipeline/internal/commit"
+	"github.com/ingestd/ingestd/pipeline/internal/decode"
+	"github.com/ingestd/ingestd/pipeline/internal/halt"
+	"github.com/ingestd/ingestd/pipeline/internal/route"
+)
+
+// Options describe one run of a pipeline.
+type Options struct {
+	Pipeline *route.Pipeline
+	Log      hclog.Logger
+	// Following, unless nil, yields the batches that have been read after one in its partition.
+	Following func(*decode.Batch) iter.Seq[*decode.Batch]
+	// Retries says that the messages are dead letters, which are out of their partitions' order.
+	Retries bool
+}
+
+// Mode says what a message may do besides being applied.
+type Mode uint8
+
+// The modes.
+const (
+	// MayWait lets a message wait for others, with commit.ErrWait.
+	MayWait Mode = iota
+	// NoWait has it go on without them. It still waits for a truncation.
+	NoWait
+	// InTransaction is NoWait within a source transaction, so all its effects must commit at once.
+	InTransaction
+)
+
+// Writer applies the messages of one run of a pipeline. Only the applier uses it.
+type Writer struct {
+	Options
+	config *config.Pipeline
+	state  *commit.Pipeline
+
+	targets map[*route.Route]*target
+	notes   notes
+
+	// These are of the message that is being applied.
+	tx      *commit.Tx
+	batch   *decode.Batch
+	index   int
+	mode    Mode
+	target  *target
+	message dedup.Message
+
+	// These are of its event that is being applied.
+	event decode.Event
+	check dedup.Check
+
+	scratch []byte
+}
+
+// target is a route under the applier's catalog, which the end of a backfill or a mirror may have changed since the route was made.
+type target struct {
+	*route.Route
+	catalog *catalog.Catalog
+	rule    *exec.Rule
+	table   *catalog.Table
+	// tables are all that the rule reads or writes.
+	tables []*catalog.Table
+	// resync is nil unless one is under way.
+	resync *catalog.Resync
+	// env is the version of the environment that the rule is bound to.
+	env int
+}
+
+// Start returns the writer of a run that begins with this transaction.
+func Start(tx *commit.Tx, opts Options) (*Writer, error) {
+	state, err := tx.ReadPipeline(opts.Pipeline.ID)
+	if err != nil {
+		return nil, err
+	}
+	tx.Dedup().Start(opts.Pipeline.Versions, state.HasChangedRows())
+	w := &Writer{Options: opts, config: opts.Pipeline.Config, state: state, targets: map[*route.Route]*target{}}
+	w.message.Ahead = w.ahead
+	return w, nil
+}
+
+// Apply applies a message that has no error of its own, whole or not at all, and counts its events. The transaction must have an environment.
+//
+// The error is commit.ErrWait, one of package halt, a data error, or else a failure of the store.
+func (w *Writer) Apply(tx *commit.Tx, batch *decode.Batch, message int, mode Mode) error {
+	w.tx = tx
+	w.batch = batch
+	w.index = message
+	w.mode = mode
+	return tx.Atomic(w.applyMessage)
+}
+
+// Release lets go of the last transaction and batch, so that an idle pipeline holds no memory.
+func (w *Writer) Release() {
+	w.tx = nil
+	w.batch = nil
+	w.event = decode.Event{}
+	w.check = dedup.Check{}
+	w.message = dedup.Message{Ahead: w.message.Ahead}
+}
+
+func (w *Writer) applyMessage() error {
+	w.tx.Edit(w.state)
+	truncates := w.batch.Messages[w.index].Truncates
+	r := w.batch.Route(w.index)
+	if truncates && r.Rule == nil {
+		r = w.lateRoute()
+	}
+	if err := w.setTarget(r); err != nil {
+		return halt.Pipeline(err)
+	}
+	if w.tx.ReachesTruncation(w.target.tables...) {
+		return commit.ErrWait
+	}
+	first, end := w.batch.Events(w.index)
+	if first == end && !truncates {
+		w.count(exec.Changes{})
+		return nil
+	}
+	admitted, err := w.admit()
+	if err != nil {
+		return err
+	}
+	if truncates {
+		return w.applyTruncate(admitted)
+	}
+	w.tx.Origin = w.batch.Origin(w.index)
+	for n := first; n < end; n++ {
+		w.batch.Event(n, &w.event)
+		changes, err := w.applyEvent(admitted)
+		if err != nil {
+			return err
+		}
+		w.count(changes)
+	}
+	w.noteFailover()
+	return nil
+}
+
+// count adds an event and its changes to the pipeline's totals.
+func (w *Writer) count(changes exec.Changes) {
+	totals := &w.state.Totals
+	totals.Events++
+	totals.Inserts += changes.Inserts
+	totals.Upserts += changes.Updates
+	totals.Deletes += changes.Deletes
+	if changes == (exec.Changes{}) {
+		totals.Skipped++
+	}
+}
+
+// setTarget compiles a route's rule for the transaction's catalog, and binds it to its environment.
+func (w *Writer) setTarget(r *route.Route) error {
+	if w.target == nil || w.target.Route != r {
+		if w.targets[r] == nil {
+			w.targets[r] = &target{Route: r}
+		}
+		w.target = w.targets[r]
+	}
+	t := w.target
+	if r.Rule == nil {
+		return nil
+	}
+	if t.catalog != w.tx.Catalog() {
+		if err := w.compile(t); err != nil {
+			return err
+		}
+	}
+	if t.env != w.tx.EnvVersion() {
+		t.env = w.tx.EnvVersion()
+		t.rule.Bind(w.tx.Env(), w.tx)
+	}
+	return nil
+}
+
+func (w *Writer) compile(t *target) error {
+	c, err := w.Pipeline.Catalog(w.tx.Catalog())
+	if err != nil {
+		return err
+	}
+	rule, err := route.PlanRule(plan.Context{Catalog: c, Sizes: w.tx.Planning().Sizes}, w.config, t.Table().Name)
+	if err != nil {
+		return err
+	}
+	*t = target{
+		Route:   t.Route,
+		catalog: w.tx.Catalog(),
+		rule:    exec.NewRule(rule),
+		table:   rule.Write.Table,
+		tables:  append(slices.Clip(rule.Tables), rule.Write.Table),
+		env:     -1,
+	}
+	if w.config.Rule == "" {
+		t.resync = c.ResyncOf(t.table)
+	}
+	return nil
+}
+
+// applyEvent runs the rule for the current event, unless it is late or its message was not admitted.
+func (w *Writer) applyEvent(admitted bool) (exec.Changes, error) {
+	t, e := w.target, &w.event
+	if t.Format.Version != t.table.Version && !t.Format.Rule { // a mirror has extended the table since
+		for _, row := range []*value.Row{&e.Row, &e.Before, &e.Moved} {
+			if *row != nil {
+				*row = t.table.Current(*row)
+			}
+		}
+	}
+	if e.KeyRow != nil && w.message.DeletesHaveOnlyKeys() {
+		e.Row = e.KeyRow
+	}
+	if t.resync != nil && e.Op != change.Delete {
+		w.noteSeen()
+	}
+	if err := w.checkVersion(admitted); err != nil {
+		return exec.Changes{}, err
+	}
+	if w.check.Apply && e.Op == change.Delete {
+		if wanted, err := w.wantsDelete(); !wanted {
+			return exec.Changes{}, err
+		}
+	}
+	if w.mayChangeKey() {
+		return w.changeKey()
+	}
+	return w.runRule(&w.check)
+}
+
+// noteSeen tells the table's resync that the source has the event's key, whether or not the event is applied.
+func (w *Writer) noteSeen() {
+	t := w.target
+	w.scratch = t.resync.AppendSeenKey(w.scratch[:0], t.table.AppendKey(nil, w.event.Row.Cells(nil)))
+	if len(w.scratch) <= kv.MaxKeyBytes {
+		w.tx.Put(w.scratch, []byte{1})
+	}
+}
+
+// wantsDelete reports whether a delete is to reach the rule.
+func (w *Writer) wantsDelete() (bool, error) {
+	const choices = `on_delete = "ignore" to pass over deletes, or "apply" to run the rule for them`
+	switch c := w.config; {
+	case c.OnDelete == "stop":
+		return false, halt.Pipeline(errors.New(`the event is a delete, and on_delete is "stop"; skip it, or set ` + choices))
+	case c.OnDelete == "" && c.Rule != "" && !w.target.Rule.ReadsOp:
+		return false, halt.Pipeline(errors.New("the event is a delete, and the rule never reads _op, so it would take it for one more row; test _op in the rule, or set " + choices))
+	}
+	return w.config.OnDelete != "ignore", nil
+}
+
+// runRule applies the current event if it has passed a version check, stores that version, and fires the triggers.
+func (w *Writer) runRule(check *dedup.Check) (exec.Changes, error) {
+	if !check.Apply {
+		return exec.Changes{}, nil
+	}
+	tx, t, hint := w.tx, w.target, w.event.Hint
+	versioned := t.Dedup.Key != nil
+	if versioned {
+		tx.SetTrailer(t.table, tx.Dedup().Trailer(&t.Dedup, check))
+		hint.Stored = check.Stored
+	}
+	changes, err := t.rule.Apply(&w.event.Event, hint)
+	tx.SetTrailer(nil, nil)
+	if err != nil {
+		return changes, err
+	}
+	if versioned {
+		w.commitVersion(check, t.Dedup.InRow && changes.Inserts+changes.Updates > 0)
+	}
+	w.countClauses()
+	return changes, tx.FireTriggers()
+}
+
+// countClauses adds the rows that met each clause in the rule's last run.
+func (w *Writer) countClauses() {
+	counts := w.state.Clauses
+	if met := w.target.rule.Clauses(); len(met) == len(counts) { // a retry can run under a rule that has not started yet
+		for clause := range counts {
+			counts[clause] += met[clause]
+		}
+	}
+}

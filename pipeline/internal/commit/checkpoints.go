@@ -1,0 +1,68 @@
+package commit
+
+import (
+	"sync"
+	"time"
+
+	"github.com/ingestd/ingestd/checkpoint"
+)
+
+// checkpointEvery bounds how long a change stays only in the WAL and in memory.
+const checkpointEvery = 30 * time.Second
+
+type checkpointer struct {
+	// due asks for a checkpoint before its time, because the WAL has grown.
+	due      chan struct{}
+	retained func() uint64
+
+	mu sync.Mutex
+	// last is the LSN of the last checkpoint.
+	last uint64
+}
+
+func (e *Engine) takeCheckpoints() error {
+	ticker := time.NewTicker(checkpointEvery)
+	defer ticker.Stop()
+	for {
+		select {
+		case <-e.life.Done():
+			return nil
+		case <-e.store.Failed():
+			return e.store.Err()
+		case <-ticker.C:
+		case <-e.checkpoints.due:
+		}
+		if err := e.Checkpoint(); err != nil {
+			return err
+		}
+	}
+}
+
+// Checkpoint makes the store durable and trims the WAL. An error fails the engine.
+func (e *Engine) Checkpoint() error {
+	err := e.checkpoint()
+	if err != nil {
+		e.end(err)
+	}
+	return err
+}
+
+func (e *Engine) checkpoint() error {
+	c := &e.checkpoints
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if e.wal.Last() == c.last {
+		return e.wal.Trim(min(c.last, c.retained())) // a sink may have moved on
+	}
+	lsn, err := checkpoint.Take(e.store, e.wal, c.retained())
+	if err != nil {
+		return err
+	}
+	c.last = lsn
+	free := int64(-1)
+	if usage, err := e.FS.GetDiskUsage(e.Dir); err == nil {
+		free = int64(usage.AvailBytes)
+	}
+	e.Log.Info("checkpoint taken", "event", "checkpoint", "position", lsn, "disk_free", free)
+	return nil
+}

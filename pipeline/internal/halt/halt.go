@@ -1,0 +1,69 @@
+// Package halt has the errors that stop a pipeline whatever its on_error says, and the stored record of a stop.
+package halt
+
+import (
+	"errors"
+
+	"github.com/hashicorp/go-hclog"
+
+	"github.com/ingestd/ingestd/checkpoint"
+	"github.com/ingestd/ingestd/internal/source"
+	"github.com/ingestd/ingestd/pipeline/internal/commit"
+)
+
+type pipelineError struct{ error }
+
+// Pipeline returns an error that halts a pipeline, since going on would leave its table wrong.
+func Pipeline(cause error) error { return pipelineError{cause} }
+
+type tableError struct{ error }
+
+// Table returns an error that halts one table of a mirror, which cannot follow its source.
+func Table(cause error) error { return tableError{cause} }
+
+// OfTable reports whether an error is from Table.
+func OfTable(err error) bool { return errors.As(err, new(tableError)) }
+
+// OfSource reports whether an error says that the source has lost messages.
+func OfSource(err error) bool { return errors.As(err, new(*source.LostError)) }
+
+// Required reports whether an error must halt a pipeline or a table, and cannot make a dead letter.
+func Required(err error) bool {
+	return errors.As(err, new(pipelineError)) || OfTable(err) || OfSource(err)
+}
+
+// ErrRecoverInCluster is why a cluster refuses the remedy for lost messages.
+var ErrRecoverInCluster = errors.New("a cluster cannot recover a table in place, as its shards could not resync or swap it at one moment; " +
+	"fill a new table with a new pipeline and a new snapshot, or go on without the lost events by `ingestd offsets reset`")
+
+// LostMessages reports whether a halt is for a source.LostError, the only kind with an offset and no event.
+func LostMessages(h *checkpoint.Halt) bool { return h != nil && h.In == nil && h.Offset >= 0 }
+
+// AwaitingRows is the stored error of a pipeline that is paused for a recovery by a rebuild.
+const AwaitingRows = "messages were lost, and the table waits to be made again; have every row sent again before the remedy"
+
+// Recovering reports whether a halt is that of AwaitingRows.
+func Recovering(h *checkpoint.Halt) bool { return h != nil && h.Error == AwaitingRows }
+
+// Begin stores a halt, and logs it once that is committed.
+func Begin(tx *commit.Tx, log hclog.Logger, p *commit.Pipeline, h *checkpoint.Halt) {
+	tx.Edit(p)
+	p.Halt = h
+	tx.AfterCommit(func() {
+		log.Error("the pipeline has halted", "event", "halted", "topic", h.Topic, "partition", h.Partition, "offset", h.Offset, "error", h.Error, "remedy", h.Remedy)
+	})
+}
+
+// End clears a pipeline's halt, if it has one.
+func End(tx *commit.Tx, log hclog.Logger, p *commit.Pipeline) {
+	h := p.Halt
+	if h == nil {
+		return
+	}
+	tx.Edit(p)
+	p.Halt = nil
+	// As loud as the halt, so that no log level shows one without the other.
+	tx.AfterCommit(func() {
+		log.Warn("the pipeline goes on", "event", "resumed", "topic", h.Topic, "partition", h.Partition, "offset", h.Offset, "error", h.Error, "remedy", h.Remedy)
+	})
+}

@@ -1,0 +1,72 @@
+package maintain
+
+import (
+	"time"
+
+	"github.com/ingestd/ingestd/internal/kv"
+	"github.com/ingestd/ingestd/pipeline/internal/commit"
+)
+
+// Backfills is the task that takes stored rows into new indexes and join indexes, one after another.
+type Backfills struct {
+	// DiskLow reports whether backfills must wait for disk space.
+	DiskLow func() bool
+	// ProgressEvery is the time between two lines of progress in the log.
+	ProgressEvery time.Duration
+
+	// current is the keyspace of the backfill that the log was last told of, at loggedAt.
+	current  kv.Keyspace
+	loggedAt time.Time
+}
+
+// Readiness implements commit.Task.
+func (b *Backfills) Readiness(state *commit.State) commit.Readiness {
+	if state.Backfills() == nil || b.DiskLow() {
+		return commit.Idle
+	}
+	return commit.Ready
+}
+
+// Step implements commit.Task.
+func (b *Backfills) Step(tx *commit.Tx) error {
+	if b.Readiness(tx.State) == commit.Idle {
+		return nil
+	}
+	backfill := tx.Backfills()[0]
+	log := tx.Engine().Log.With("table", backfill.Table.Name)
+	if backfill.Index != nil {
+		log = log.With("index", backfill.Index.Name)
+	}
+	size := tx.Size(backfill.From.ID)
+	now := tx.Engine().Now()
+	if b.current != backfill.Keyspace() {
+		b.current = backfill.Keyspace()
+		b.loggedAt = now
+		log.Info("a backfill has started", "event", "fill_started", "total", size.Rows+size.Blind)
+	}
+
+	var rows int64
+	var done bool
+	tx.ResetEnv()
+	err := tx.Atomic(func() (err error) {
+		rows, done, err = tx.Backfill(backfill, chunkBytes(tx))
+		return err
+	})
+	switch {
+	case commit.IsDataError(err):
+		tx.AfterCommit(func() {
+			log.Error("a backfill has failed, and its index is left out until the next start or reload", "event", "fill_failed", "error", err.Error())
+		})
+	case err != nil:
+		return err
+	case done:
+		tx.AfterCommit(func() { log.Info("a backfill is done", "event", "fill_done", "rows", rows) })
+	default:
+		if now.Sub(b.loggedAt) >= b.ProgressEvery {
+			b.loggedAt = now
+			log.Info("a backfill goes on", "event", "fill_progress", "rows", rows, "total", size.Rows+size.Blind)
+		}
+		return nil
+	}
+	return tx.ChangeCatalog(tx.Catalog().Backfilled(backfill, err))
+}

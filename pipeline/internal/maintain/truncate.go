@@ -1,0 +1,148 @@
+package maintain
+
+import (
+	"fmt"
+	"math"
+	"slices"
+
+	"github.com/ingestd/ingestd/checkpoint"
+	"github.com/ingestd/ingestd/internal/catalog"
+	"github.com/ingestd/ingestd/internal/change"
+	"github.com/ingestd/ingestd/operators"
+	"github.com/ingestd/ingestd/operators/dedup"
+	"github.com/ingestd/ingestd/pipeline/internal/commit"
+)
+
+// Truncations is the task that deletes the rows of truncated tables, one table after another.
+// Meanwhile the statements and events that can reach such a table wait.
+type Truncations struct {
+	// Failed is called when a row cannot be deleted. The truncation is then set aside until ResumeTruncation.
+	Failed func(tx *commit.Tx, pipeline uint32, cause error)
+}
+
+// StartTruncation adds a truncation to those that are under way.
+func StartTruncation(tx *commit.Tx, truncation checkpoint.Truncation) {
+	tx.SetTruncations(append(slices.Clip(tx.Truncations()), truncation))
+}
+
+// ResumeTruncation starts a pipeline's failed truncation again, if it has one.
+func ResumeTruncation(tx *commit.Tx, p *commit.Pipeline) {
+	if p.Truncating != nil {
+		tx.Edit(p)
+		StartTruncation(tx, *p.Truncating)
+		p.Truncating = nil
+	}
+}
+
+// TruncateNow does a whole truncation in the transaction, within the memory of one statement.
+func TruncateNow(tx *commit.Tx, truncation checkpoint.Truncation, t *catalog.Table) error {
+	start := tx.Bytes()
+	for {
+		done, err := truncateChunk(tx, &truncation, t)
+		if err != nil || done {
+			return err
+		}
+		env := tx.Env()
+		if err := env.CheckMemory(tx.Bytes() - start); err != nil {
+			return err
+		}
+	}
+}
+
+// Readiness implements commit.Task.
+func (*Truncations) Readiness(state *commit.State) commit.Readiness {
+	if len(state.Truncations()) == 0 {
+		return commit.Idle
+	}
+	return commit.Ready
+}
+
+// Step implements commit.Task.
+func (task *Truncations) Step(tx *commit.Tx) error {
+	if len(tx.Truncations()) == 0 {
+		return nil
+	}
+	first, others := tx.Truncations()[0], tx.Truncations()[1:]
+	t := tx.Catalog().TablesByID()[first.Table]
+	if t == nil { // a reload has dropped it
+		tx.SetTruncations(others)
+		return nil
+	}
+	tx.ResetEnv()
+	env := tx.Env()
+	env.MemoryLimit = math.MaxInt // nobody could mend a row that is too large to delete
+	tx.SetEnv(env)
+
+	advanced := first
+	var done bool
+	err := tx.Atomic(func() (err error) {
+		done, err = truncateChunk(tx, &advanced, t)
+		return err
+	})
+	switch {
+	case commit.IsDataError(err): // a join index cannot do without a row
+		tx.SetTruncations(others)
+		return task.setAside(tx, first, t, err)
+	case err != nil:
+		return err
+	case done:
+		tx.SetTruncations(others)
+		log := tx.Engine().Log
+		tx.AfterCommit(func() { log.Info("the rows of a truncated table are gone", "event", "truncate_done", "table", t.Name) })
+	default:
+		tx.SetTruncations(slices.Concat([]checkpoint.Truncation{advanced}, others))
+	}
+	return nil
+}
+
+func (task *Truncations) setAside(tx *commit.Tx, truncation checkpoint.Truncation, t *catalog.Table, cause error) error {
+	p, err := tx.Pipeline(truncation.Pipeline)
+	if err != nil {
+		return err
+	}
+	p.Truncating = &truncation
+	log := tx.Engine().Log
+	tx.AfterCommit(func() {
+		log.Error("a truncate cannot go on, and its table keeps old rows until it does", "event", "truncate_failed", "table", t.Name, "error", cause.Error())
+	})
+	task.Failed(tx, truncation.Pipeline, fmt.Errorf("a truncate of table %q cannot delete a row: %w", t.Name, cause))
+	return nil
+}
+
+// truncateChunk deletes those of the next rows that are older than the truncate, and moves its cursor past them.
+func truncateChunk(tx *commit.Tx, truncation *checkpoint.Truncation, t *catalog.Table) (done bool, err error) {
+	p, err := tx.Pipeline(truncation.Pipeline)
+	if err != nil {
+		return false, err
+	}
+	rows, done, err := tx.ReadChunk(t, truncation.Cursor, 2*chunkBytes(tx))
+	if err != nil {
+		return false, err
+	}
+	spec := dedup.SpecOfRows(truncation.Versions, t)
+	for _, row := range rows {
+		truncation.Cursor = row.Key
+		deleted, err := truncateRow(tx, truncation, spec, row)
+		if err != nil {
+			return false, err
+		}
+		if deleted {
+			p.Deletes++
+		}
+	}
+	return done, nil
+}
+
+func truncateRow(tx *commit.Tx, truncation *checkpoint.Truncation, spec *dedup.Spec, row operators.StoredRow) (deleted bool, err error) {
+	if truncation.Watermark != nil {
+		version := change.Version{Position: truncation.Watermark, Time: truncation.Time, Server: truncation.Server}
+		older, err := tx.Dedup().Takes(spec, version, row.Key)
+		if err != nil || !older {
+			return false, err
+		}
+	}
+	old, _ := row.Row.CutTrailer() // the truncate's version stands for the row's
+	err = tx.Apply(&change.Row{Table: spec.Table, OldKey: row.Key, Old: old})
+	tx.DiscardTriggers() // as in PostgreSQL, a truncate fires no row trigger
+	return true, err
+}

@@ -1,0 +1,238 @@
+package repair
+
+import (
+	"bytes"
+	"context"
+	"fmt"
+	"slices"
+
+	"github.com/cespare/xxhash/v2"
+
+	"github.com/ingestd/ingestd/checkpoint"
+	"github.com/ingestd/ingestd/internal/catalog"
+	"github.com/ingestd/ingestd/internal/jsonrow"
+	"github.com/ingestd/ingestd/internal/sql/exec"
+	"github.com/ingestd/ingestd/internal/sql/plan"
+	"github.com/ingestd/ingestd/internal/value"
+	"github.com/ingestd/ingestd/pipeline/internal/commit"
+)
+
+// Finding is what Verify found in one table, or one index of it.
+type Finding struct {
+	Table string `json:"table"`
+	Index string `json:"index,omitempty"`
+	// Entries counts the rows or entries that are there.
+	Entries int64 `json:"entries"`
+	// Missing counts those that should be there and are not, Extra those that
+	// nothing accounts for, and Wrong those that disagree with their row.
+	Missing int64 `json:"missing"`
+	Extra   int64 `json:"extra"`
+	Wrong   int64 `json:"wrong"`
+	// Join says that the table is a join index, and Filling that it or the index was not checked, being incomplete.
+	Join        bool `json:"join,omitempty"`
+	Backfilling bool `json:"filling,omitempty"`
+	// Unchecked says that a join index could not be computed afresh, as the index that it is computed by differs.
+	Unchecked bool `json:"unchecked,omitempty"`
+	// Example names the row of one difference by its primary key.
+	Example string `json:"example,omitempty"`
+}
+
+// Sound reports whether no difference was found, and none stood in the way.
+func (f Finding) Sound() bool { return f.Missing+f.Extra+f.Wrong == 0 && !f.Unchecked }
+
+const rowsPerReport = 4096
+
+// Verify checks every index and join index against its rows, in one state of the store.
+func (s *Service) Verify(ctx context.Context, report Reporter) (findings []Finding, err error) {
+	err = s.engine.Read(func(v *commit.View) error {
+		sizes, err := checkpoint.Sizes(v)
+		if err != nil {
+			return err
+		}
+		var done, total int64
+		for _, t := range v.Catalog.Tables {
+			passes := 1 + len(t.Indexes)
+			if t.Join != nil {
+				passes++
+			}
+			total += (sizes[t.ID].Rows + sizes[t.ID].Blind) * int64(passes)
+		}
+		count := func() {
+			done++
+			if done%rowsPerReport == 0 {
+				report("verifying", done, max(done, total))
+			}
+		}
+		for _, t := range v.Catalog.Tables {
+			found, err := (&verifier{View: v, ctx: ctx, table: t, count: count}).run()
+			if err != nil {
+				return fmt.Errorf("table %q: %w", t.Name, err)
+			}
+			if t.Join != nil {
+				if err := verifyJoin(s.engine.NewEnv(ctx), v, t, &found[0], findings, count); err != nil {
+					return fmt.Errorf("join index %q: %w", t.Name, err)
+				}
+			}
+			findings = append(findings, found...)
+		}
+		return nil
+	})
+	return findings, err
+}
+
+// verifier checks one table.
+type verifier struct {
+	*commit.View
+	ctx   context.Context
+	table *catalog.Table
+	cells []value.Cell
+	key   []byte
+	// count is called for each row and entry of the first pass.
+	count func()
+}
+
+// digest stands for a set of entries, whatever their order.
+type digest struct {
+	count int64
+	sum   uint64
+}
+
+func (d *digest) add(key, val []byte) {
+	d.count++
+	d.sum += xxhash.Sum64(key) * (xxhash.Sum64(val) | 1)
+}
+
+func (v *verifier) eachRow(visit func(key []byte) error) error {
+	return v.Scan(v.table.Keyspace().Range(), func(key, row []byte) error {
+		v.cells = v.table.Current(row).Cells(v.cells[:0])
+		if err := v.ctx.Err(); err != nil {
+			return err
+		}
+		return visit(key)
+	})
+}
+
+func (v *verifier) entry(index *catalog.Index, rowKey []byte) (key, val []byte) {
+	key, val = v.table.AppendEntry(v.key[:0], index, v.cells, rowKey)
+	if key != nil {
+		v.key = key
+	}
+	return key, val
+}
+
+// run compares digests, which takes one pass, and looks entries up only in an index whose digest differs.
+func (v *verifier) run() ([]Finding, error) {
+	t := v.table
+	rows := Finding{Table: t.Name}
+	want := make([]digest, len(t.Indexes))
+	var previous []byte
+	err := v.eachRow(func(rowKey []byte) error {
+		rows.Entries++
+		v.count()
+		v.key = t.AppendKey(v.key[:0], v.cells)
+		if !bytes.Equal(v.key, rowKey) {
+			v.note(&rows, &rows.Wrong)
+		} else if bytes.Equal(rowKey, previous) { // two versions, in a table with a range filter
+			v.note(&rows, &rows.Extra)
+		}
+		previous = append(previous[:0], rowKey...)
+		for i, index := range t.Indexes {
+			if key, val := v.entry(index, rowKey); key != nil {
+				want[i].add(key, val)
+			}
+		}
+		return nil
+	})
+	findings := []Finding{rows}
+	for i := 0; i < len(t.Indexes) && err == nil; i++ {
+		var got digest
+		err = v.Scan(t.Indexes[i].Keyspace().Range(), func(key, val []byte) error {
+			got.add(key, val)
+			v.count()
+			return v.ctx.Err()
+		})
+		f := Finding{Table: t.Name, Index: t.Indexes[i].Name, Entries: got.count, Backfilling: t.Indexes[i].Backfilling}
+		if err == nil && got != want[i] && !f.Backfilling {
+			err = v.compare(t.Indexes[i], &f)
+		}
+		findings = append(findings, f)
+	}
+	return findings, err
+}
+
+func (v *verifier) compare(index *catalog.Index, f *Finding) error {
+	var accounted int64
+	err := v.eachRow(func(rowKey []byte) error {
+		key, want := v.entry(index, rowKey)
+		if key == nil {
+			return nil
+		}
+		got, err := v.Get(key)
+		accounted += v.check(f, got, want)
+		return err
+	})
+	f.Extra = max(0, f.Entries-accounted)
+	return err
+}
+
+// check compares what is stored for the current row, which may be nil, with what should be. It returns how many entries that accounts for.
+func (v *verifier) check(f *Finding, got, want []byte) int64 {
+	if got == nil {
+		v.note(f, &f.Missing)
+		return 0
+	}
+	if !bytes.Equal(got, want) {
+		v.note(f, &f.Wrong)
+	}
+	return 1
+}
+
+// note counts a difference at the current row.
+func (v *verifier) note(f *Finding, count *int64) {
+	*count++
+	if f.Example == "" {
+		f.Example = string(jsonrow.Stored(v.table, v.cells, v.table.Key))
+	}
+}
+
+// verifyJoin computes the join afresh, and compares it with the stored rows that f has counted.
+func verifyJoin(env exec.Env, in *commit.View, t *catalog.Table, f *Finding, earlier []Finding, count func()) error {
+	f.Join = true
+	f.Backfilling = t.Backfilling()
+	if f.Backfilling {
+		return nil
+	}
+	p, err := plan.JoinOf(plan.Context{Catalog: in.Catalog}, t)
+	if err != nil {
+		return err
+	}
+	right := p.Sides[exec.Right]
+	f.Unchecked = right.Index != nil && slices.ContainsFunc(earlier, func(e Finding) bool {
+		return e.Table == right.Table.Name && e.Index == right.Index.Name && !e.Sound()
+	})
+	if f.Unchecked {
+		return nil
+	}
+	joiner, left := exec.NewJoiner(p), p.Sides[exec.Left].Table
+	joiner.Bind(env, in)
+	v := &verifier{table: t}
+	var accounted int64
+	compare := func(key []byte, want value.Row) error {
+		if want == nil {
+			return nil
+		}
+		count()
+		got, err := t.Get(in, key)
+		v.cells = want.Cells(v.cells[:0])
+		accounted += v.check(f, got, want)
+		return err
+	}
+	err = in.Scan(left.Keyspace().Range(), func(_, row []byte) error {
+		if err := env.Context.Err(); err != nil {
+			return err
+		}
+		return joiner.OfLeft(left.Current(row), compare)
+	})
+	f.Extra = f.Entries - accounted
+	return err
+}

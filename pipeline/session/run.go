@@ -1,0 +1,158 @@
+package session
+
+import (
+	"github.com/ingestd/ingestd/internal/catalog"
+	"github.com/ingestd/ingestd/internal/kv"
+	"github.com/ingestd/ingestd/internal/sql/exec"
+	"github.com/ingestd/ingestd/internal/sql/plan"
+	"github.com/ingestd/ingestd/internal/sqlerr"
+	"github.com/ingestd/ingestd/internal/value"
+	"github.com/ingestd/ingestd/pipeline/internal/commit"
+)
+
+// source is what a query reads.
+type source struct {
+	rows kv.Reader
+	commit.Metadata
+	planning planner
+}
+
+func viewSource(v *commit.View, rows kv.Reader) source {
+	return source{rows: rows, Metadata: v.Metadata, planning: v.Planning}
+}
+
+// target is what a write changes: the applier's transaction, or a client's draft.
+type target interface {
+	exec.Txn
+	Planning() plan.Context
+	ReachesTruncation(...*catalog.Table) bool
+	SetEnv(exec.Env)
+	FireTriggers() error
+}
+
+// run is one run of a statement.
+type run struct {
+	*Prepared
+	params []value.Value
+	out    Results
+
+	made *planned
+	// counts are those of EXPLAIN ANALYZE, or nil.
+	counts  *plan.Counts
+	changes exec.Changes
+	// returned holds the packed rows of RETURNING until the write is durable.
+	returned []byte
+}
+
+func newRun(p *Prepared, params []value.Value, out Results) (*run, error) {
+	if len(params) != len(p.Params) {
+		return nil, sqlerr.New(sqlerr.UndefinedParameter, "the statement has %d parameters, and %d were given", len(p.Params), len(params))
+	}
+	return &run{Prepared: p, params: params, out: out}, nil
+}
+
+// begin forgets any earlier attempt, and returns the statement's environment.
+func (r *run) begin(env exec.Env) exec.Env {
+	r.returned = r.returned[:0]
+	if r.analysed {
+		r.counts = plan.NewCounts()
+	}
+	env.Params = r.params
+	env.Counts = r.counts
+	return env
+}
+
+// read runs a statement that does not write. It returns commit.ErrWait while a table that it reads is half truncated.
+func (r *run) read(env exec.Env, from source) (err error) {
+	if r.made, err = r.plan(from.Catalog, from.planning); err != nil || !r.executes() {
+		return err
+	}
+	if from.Truncating(r.made.Tables) {
+		return commit.ErrWait
+	}
+	env = r.begin(env)
+	if r.explained || r.made.Abort != nil {
+		return exec.Query(env, from.rows, r.made.Statement, r.counts, func([]value.Value) error { return nil })
+	}
+	if err := r.out.Columns(r.made.Columns); err != nil {
+		return err
+	}
+	return r.made.query.Query(env, from.rows, r.out.Row)
+}
+
+// write runs a statement that writes, and its triggers. After an error the caller must undo it.
+func (r *run) write(env exec.Env, to target) (err error) {
+	if err := env.Context.Err(); err != nil {
+		return err
+	}
+	planning := to.Planning()
+	if r.made, err = r.plan(planning.Catalog, known(planning)); err != nil {
+		return err
+	}
+	if to.ReachesTruncation(r.made.Tables...) {
+		return commit.ErrWait
+	}
+	env = r.begin(env)
+	to.SetEnv(env)
+	r.changes, err = exec.Write(env, to, r.made.Statement, r.counts, func(row []value.Value) error {
+		return r.keepReturned(row, env.MemoryLimit/2)
+	})
+	if err != nil {
+		return err
+	}
+	return to.FireTriggers()
+}
+
+func (r *run) keepReturned(row []value.Value, limit int) error {
+	for _, v := range row {
+		r.returned = value.Pack(r.returned, v)
+	}
+	if len(r.returned) > limit {
+		return sqlerr.New(sqlerr.OutOfMemory, "the rows of RETURNING need more than their limit of %d MiB of memory", limit>>20)
+	}
+	return nil
+}
+
+// report gives the results that could not be given while the statement ran.
+func (r *run) report() error {
+	switch {
+	case r.explained:
+		return r.reportPlan()
+	case r.made.Abort != nil:
+	case r.made.Write == nil:
+		return nil
+	case r.made.Columns != nil:
+		if err := r.reportReturned(); err != nil {
+			return err
+		}
+	}
+	return r.out.Affected(r.changes.Affected())
+}
+
+func (r *run) reportPlan() error {
+	if err := r.out.Columns(explainColumns); err != nil {
+		return err
+	}
+	for _, line := range plan.Explain(r.made.Statement, r.counts) {
+		if err := r.out.Row([]value.Value{value.NewText(line)}); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (r *run) reportReturned() error {
+	if err := r.out.Columns(r.made.Columns); err != nil {
+		return err
+	}
+	row := make([]value.Value, len(r.made.Columns))
+	for rest := r.returned; len(rest) > 0; {
+		for i := range row {
+			row[i], rest = value.Unpack(rest)
+		}
+		if err := r.out.Row(row); err != nil {
+			return err
+		}
+	}
+	return nil
+}

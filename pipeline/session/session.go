@@ -1,0 +1,131 @@
+// Package session runs clients' statements and transactions on a shard.
+//
+// A query reads a view, beside the applier, so it never holds up ingestion. A write is a job of the
+// applier, under a time slice: see write.go. No client ever holds a lock.
+package session
+
+import (
+	"cmp"
+	"context"
+
+	"github.com/ingestd/ingestd/internal/catalog"
+	"github.com/ingestd/ingestd/internal/kv"
+	"github.com/ingestd/ingestd/internal/sql/exec"
+	"github.com/ingestd/ingestd/internal/sql/plan"
+	"github.com/ingestd/ingestd/internal/sql/syntax"
+	"github.com/ingestd/ingestd/internal/sqlerr"
+	"github.com/ingestd/ingestd/internal/value"
+	"github.com/ingestd/ingestd/pipeline/internal/commit"
+)
+
+// Results takes the outcome of a statement.
+type Results interface {
+	// Columns comes before any rows, and only for a statement that has rows.
+	Columns([]plan.Column) error
+	// Row takes values that are valid only during the call.
+	Row([]value.Value) error
+	// Affected ends a statement that writes.
+	Affected(n int64) error
+}
+
+// Remote returns a reader of a cluster's rows under a catalog, which lasts up to the call of done.
+type Remote func(*catalog.Catalog) (rows kv.Reader, done func())
+
+// Executor runs the statements of all of a shard's clients. It is safe for concurrent use.
+type Executor struct {
+	engine *commit.Engine
+	remote Remote
+	// memory is that of the queries and open transactions. A write has its room in the applier's transaction.
+	memory exec.Pool
+}
+
+// NewExecutor returns a shard's executor. With remote it is a cluster's gateway, which holds no rows and cannot write.
+func NewExecutor(e *commit.Engine, remote Remote) *Executor {
+	return &Executor{engine: e, remote: remote, memory: exec.Pool{Limit: e.Budget.Statement}}
+}
+
+// Prepare checks a statement. params has those types of its parameters that are known.
+func (x *Executor) Prepare(statement syntax.Statement, params []value.Type) (p *Prepared, err error) {
+	err = x.engine.Read(func(v *commit.View) (err error) {
+		p, err = prepare(v, statement, params)
+		return err
+	})
+	return p, err
+}
+
+// Exec runs a statement that has no parameters.
+func (x *Executor) Exec(ctx context.Context, statement syntax.Statement, out Results) error {
+	return x.Run(ctx, newPrepared(statement), nil, out)
+}
+
+// Run runs a statement, whole or not at all. A write is reported once it is durable. Each parameter must be NULL or of its type.
+func (x *Executor) Run(ctx context.Context, p *Prepared, params []value.Value, out Results) error {
+	r, err := newRun(p, params, out)
+	if err != nil {
+		return err
+	}
+	if err := x.admit(p); err != nil {
+		return err
+	}
+	if p.Writes {
+		err = x.write(ctx, r)
+	} else {
+		err = x.engine.Await(ctx, func() error { return x.query(ctx, r) })
+	}
+	if err != nil {
+		return cmp.Or(ctx.Err(), x.engine.Err(), err)
+	}
+	return r.report()
+}
+
+func (x *Executor) admit(p *Prepared) error {
+	if p.Writes && x.remote != nil {
+		return sqlerr.New(sqlerr.NotSupported,
+			"a cluster takes no ad hoc write: a shard that moves replays its topics from its last snapshot, which could not repeat it; send an event instead")
+	}
+	return nil
+}
+
+func (x *Executor) query(ctx context.Context, r *run) error {
+	open := x.engine.View
+	if last := r.planned.Load(); last != nil && last.ByKeys() {
+		open = x.engine.BriefView
+	}
+	v, err := open()
+	if err != nil {
+		return err
+	}
+	return v.Use(func(v *commit.View) error {
+		rows, done := x.rowsOf(v)
+		defer done()
+		env := x.engine.NewEnv(ctx)
+		env.Claim = &exec.Claim{Pool: &x.memory}
+		defer env.Claim.Release()
+		return r.read(env, viewSource(v, rows))
+	})
+}
+
+// rowsOf returns what statements read in a view.
+func (x *Executor) rowsOf(v *commit.View) (rows kv.Reader, done func()) {
+	if x.remote == nil {
+		return v, func() {}
+	}
+	cluster, done := x.remote(v.Catalog)
+	return gatewayReader{own: v, cluster: cluster}, done
+}
+
+// gatewayReader reads a gateway's own state, and all else from the cluster.
+type gatewayReader struct{ own, cluster kv.Reader }
+
+func (g gatewayReader) readerOf(key []byte) kv.Reader {
+	if keyspace, _ := kv.Cut(key); keyspace == kv.State {
+		return g.own
+	}
+	return g.cluster
+}
+
+func (g gatewayReader) Get(key []byte) ([]byte, error) { return g.readerOf(key).Get(key) }
+
+func (g gatewayReader) Scan(r kv.Range, visit func(key, value []byte) error) error {
+	return g.readerOf(r.Low).Scan(r, visit)
+}

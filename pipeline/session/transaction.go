@@ -1,0 +1,214 @@
+package session
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"math/rand/v2"
+
+	"github.com/ingestd/ingestd/checkpoint"
+	"github.com/ingestd/ingestd/internal/kv"
+	"github.com/ingestd/ingestd/internal/sql/exec"
+	"github.com/ingestd/ingestd/internal/value"
+	"github.com/ingestd/ingestd/pipeline/internal/commit"
+)
+
+// Transaction is a client's series of statements over one view. It is optimistic, so that no client can stall ingestion.
+//
+// Its writes go to a draft, which only it reads. Commit runs them again in the applier, as one job, and
+// gives up unless each has the outcome that the client was told. If that overruns its time slice, the
+// draft's own changes are made instead.
+//
+// It is not safe for concurrent use, and after an error it can only be closed.
+type Transaction struct {
+	executor *Executor
+	// view is nil once the transaction is closed.
+	view      *commit.View
+	rows      kv.Reader
+	closeRows func()
+	// now is the time of all its statements.
+	now    int64
+	strict bool
+	// draft is nil until the first write.
+	draft *draft
+
+	steps     []step
+	stepBytes int
+	// claim covers the memory that it keeps between statements.
+	claim exec.Claim
+}
+
+// step is a statement that has run, with all that it takes to run it again to the same end.
+type step struct {
+	prepared *Prepared
+	params   []value.Value
+	seed     [32]byte
+	rowIDs   []int64
+	// outcome is the digest of its results.
+	outcome uint64
+}
+
+// Begin starts a transaction. A strict one that writes commits only if its queries too would still give the same rows.
+func (x *Executor) Begin(ctx context.Context, strict bool) (*Transaction, error) {
+	v, err := x.engine.SettledView(ctx)
+	if err != nil {
+		return nil, err
+	}
+	t := &Transaction{executor: x, view: v, now: x.engine.Now().UnixMicro(), strict: strict, claim: exec.Claim{Pool: &x.memory}}
+	t.rows, t.closeRows = x.rowsOf(v)
+	return t, nil
+}
+
+// Run is Executor.Run within the transaction.
+func (t *Transaction) Run(ctx context.Context, p *Prepared, params []value.Value, out Results) (err error) {
+	engine := t.executor.engine
+	if err := t.executor.admit(p); err != nil {
+		return err
+	}
+	if p.Writes && t.draft == nil {
+		if t.draft, err = newDraft(engine, t.view); err != nil {
+			return err
+		}
+	}
+	s := step{prepared: p, params: params, seed: engine.NewSeed()}
+	env := t.newEnv(ctx, &s, func() int64 {
+		id := engine.NextRowID()
+		s.rowIDs = append(s.rowIDs, id)
+		return id
+	})
+	env.Claim = &exec.Claim{Pool: &t.executor.memory}
+	s.outcome, err = s.run(env, t.source(), t.draft, out)
+	env.Claim.Release()
+	if err != nil {
+		return cmp.Or(ctx.Err(), err)
+	}
+	if p.Writes || t.strict && !p.explained {
+		t.keep(s)
+	}
+	env.Claim = &t.claim
+	return env.CheckMemory(t.bytes())
+}
+
+// source returns what the transaction's queries read.
+func (t *Transaction) source() source {
+	if t.draft == nil {
+		return viewSource(t.view, t.rows)
+	}
+	return source{rows: t.draft, Metadata: t.view.Metadata, planning: known(t.draft.planning)}
+}
+
+func (t *Transaction) newEnv(ctx context.Context, s *step, nextRowID func() int64) exec.Env {
+	return exec.Env{Context: ctx, Now: t.now, NextRowID: nextRowID, Random: rand.NewChaCha8(s.seed), MemoryLimit: t.executor.engine.Budget.Statement}
+}
+
+// keep adds a step, with copies of its parameters.
+func (t *Transaction) keep(s step) {
+	const overhead = 128
+	t.stepBytes += overhead + 8*len(s.rowIDs)
+	params := make([]value.Value, len(s.params))
+	for i, v := range s.params {
+		params[i] = v.Clone()
+		t.stepBytes += v.Size()
+	}
+	s.params = params
+	t.steps = append(t.steps, s)
+}
+
+func (t *Transaction) bytes() int {
+	if t.draft == nil {
+		return t.stepBytes
+	}
+	return t.stepBytes + t.draft.Bytes()
+}
+
+// run runs a step that reads from a source or writes to a target, and returns the digest of its results. out may be nil.
+func (s *step) run(env exec.Env, from source, to target, out Results) (outcome uint64, err error) {
+	results := newDigest(out, s.prepared.explained)
+	r, err := newRun(s.prepared, s.params, results)
+	if err != nil {
+		return 0, err
+	}
+	if r.Writes {
+		err = r.write(env, to)
+	} else {
+		err = r.read(env, from)
+	}
+	if err != nil {
+		return 0, err
+	}
+	err = r.report()
+	return results.sum.Sum64(), err
+}
+
+// Commit makes the transaction's writes durable, all or none. It must still be closed.
+func (t *Transaction) Commit(ctx context.Context) error {
+	if t.draft == nil {
+		return nil
+	}
+	changes := t.draft.finish()
+	t.draft = nil
+	return t.executor.inSlices(ctx, t.replay, func() error { return t.commitChanges(ctx, changes) })
+}
+
+// replay runs the steps again in the applier.
+func (t *Transaction) replay(ctx context.Context, tx *commit.Tx) error {
+	from := source{rows: tx, Metadata: commit.Metadata{Catalog: tx.Catalog(), Truncations: tx.Truncations()}, planning: known(tx.Planning())}
+	start := tx.Bytes()
+	for i := range t.steps {
+		s := &t.steps[i]
+		drafted := s.rowIDs
+		env := t.newEnv(ctx, s, func() int64 {
+			id := tx.NextRowID() // which also stores a higher one than any drafted
+			if len(drafted) > 0 {
+				id = drafted[0]
+				drafted = drafted[1:]
+			}
+			return id
+		})
+		outcome, err := s.run(env, from, tx, nil)
+		if err != nil {
+			return err
+		}
+		if outcome != s.outcome {
+			return errConflict
+		}
+		if err := env.CheckMemory(tx.Bytes() - start); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// commitChanges makes the draft's own changes, which are nil if it has not kept them.
+func (t *Transaction) commitChanges(ctx context.Context, changes *changeList) error {
+	if changes == nil {
+		return errSlowAndLarge
+	}
+	lsn, err := checkpoint.LSN(t.view)
+	if err != nil {
+		return err
+	}
+	return t.executor.engine.DoWhenReady(ctx, func(tx *commit.Tx) error {
+		// What a strict one has read cannot be checked in time, so it holds only if nothing at all has changed.
+		if t.strict && !tx.UnchangedSince(lsn) {
+			return errConflict
+		}
+		return changes.applyTo(ctx, tx)
+	})
+}
+
+// Close ends the transaction, and gives up its writes unless it has committed.
+func (t *Transaction) Close() error {
+	if t.view == nil {
+		return errors.New("the transaction is closed")
+	}
+	t.claim.Release()
+	if t.draft != nil {
+		t.draft.finish()
+		t.draft = nil
+	}
+	t.closeRows()
+	v := t.view
+	t.view = nil
+	return v.Close()
+}

@@ -1,0 +1,97 @@
+package session
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/ingestd/ingestd/internal/sql/exec"
+	"github.com/ingestd/ingestd/internal/sqlerr"
+	"github.com/ingestd/ingestd/pipeline/internal/commit"
+)
+
+// A client's write runs in the applier, where no event is applied meanwhile. So it gets a time
+// slice, which grows only with the rows that it writes, and memory bounds those.
+//
+// A write that overruns its slice is undone, and runs again beside the applier in a draft, for as long
+// as it likes. The applier then makes the draft's row changes, unless one of those rows has changed since.
+
+const (
+	// slicePerRecord is several times what it takes to write a row.
+	slicePerRecord = 20 * time.Microsecond
+	// writeAttempts is how often a write is tried before a conflict is the client's to handle.
+	writeAttempts = 3
+	sliceGrowth   = 4
+)
+
+var (
+	errSliceOverrun = errors.New("the write has overrun its time slice")
+	errConflict     = sqlerr.New(sqlerr.SerializationFailure, "could not serialize access: rows that the transaction used have changed since it began; run it again")
+	errSlowAndLarge = sqlerr.New(sqlerr.LimitExceeded, "the write is too slow to run among the events, and too large to run beside them; work on fewer rows at a time")
+)
+
+// timeSlice is the context of a client's statements in the applier. Only that goroutine calls Err.
+// It goes by the machine's own clock, since it measures work.
+type timeSlice struct {
+	context.Context
+	tx   *commit.Tx
+	ends time.Time
+	// records is how many the transaction had at the start.
+	records int
+}
+
+func (s *timeSlice) Err() error {
+	written := time.Duration(s.tx.Records() - s.records)
+	if time.Since(s.ends) > written*slicePerRecord {
+		return errSliceOverrun
+	}
+	return s.Context.Err()
+}
+
+// write runs a statement that writes.
+func (x *Executor) write(ctx context.Context, r *run) error {
+	inApplier := func(slice context.Context, tx *commit.Tx) error { return r.write(tx.NewEnv(slice), tx) }
+	beside := func() error { return x.writeThroughDraft(ctx, r) }
+	return x.inSlices(ctx, inApplier, beside)
+}
+
+// inSlices runs a write in the applier, or beside it if it overruns. After a conflict there its slice is
+// longer, so that a write of middling cost, or a quick one on a stalled machine, gets through on busy rows.
+func (x *Executor) inSlices(ctx context.Context, inApplier func(context.Context, *commit.Tx) error, beside func() error) (err error) {
+	length := x.engine.Budget.Slice
+	for range writeAttempts {
+		err = x.engine.DoWhenReady(ctx, func(tx *commit.Tx) error {
+			return inApplier(&timeSlice{Context: ctx, tx: tx, ends: time.Now().Add(length), records: tx.Records()}, tx)
+		})
+		if !errors.Is(err, errSliceOverrun) {
+			return err
+		}
+		err = beside()
+		if !errors.Is(err, errConflict) {
+			return err
+		}
+		length *= sliceGrowth
+	}
+	return err
+}
+
+func (x *Executor) writeThroughDraft(ctx context.Context, r *run) error {
+	return x.engine.ReadSettled(ctx, func(v *commit.View) error {
+		d, err := newDraft(x.engine, v)
+		if err != nil {
+			return err
+		}
+		env := x.engine.NewEnv(ctx)
+		env.Claim = &exec.Claim{Pool: &x.memory}
+		defer env.Claim.Release()
+		err = r.write(env, d)
+		changes := d.finish()
+		if err != nil {
+			return err
+		}
+		if changes == nil {
+			return errSlowAndLarge
+		}
+		return x.engine.DoWhenReady(ctx, func(tx *commit.Tx) error { return changes.applyTo(ctx, tx) })
+	})
+}

@@ -1,0 +1,121 @@
+package pipeline
+
+import (
+	"math"
+	"time"
+
+	"github.com/ingestd/ingestd/checkpoint"
+	"github.com/ingestd/ingestd/internal/catalog"
+	"github.com/ingestd/ingestd/internal/change"
+	"github.com/ingestd/ingestd/pipeline/internal/commit"
+	"github.com/ingestd/ingestd/pipeline/internal/consume"
+	"github.com/ingestd/ingestd/pipeline/internal/exchange"
+)
+
+// PipelineStatus is the state of one pipeline.
+type PipelineStatus struct {
+	Name string `json:"name"`
+	// State is starting, waiting, catching_up, running, blocked, paused, halted or stopped.
+	State string `json:"state"`
+	// CaughtUp says that it has reached the end of its source at some time since the shard was opened.
+	CaughtUp bool `json:"caught_up"`
+	change.Totals
+	// Lag is the sum of the partitions'. LagSeconds is the age of the last applied message while there is lag.
+	Lag         int64   `json:"lag"`
+	LagSeconds  float64 `json:"lag_seconds"`
+	IdleSeconds float64 `json:"idle_seconds"`
+	// LagKnown is false until the source has said where it ends, and while it is out of reach.
+	LagKnown bool `json:"lag_known"`
+	// Clauses counts the rows that met each clause of its rule, from clause 0.
+	Clauses    []int64           `json:"clauses,omitempty"`
+	Partitions []PartitionStatus `json:"partitions"`
+	Halt       *checkpoint.Halt  `json:"halt,omitempty"`
+}
+
+// PartitionStatus is how far a partition has been applied.
+type PartitionStatus struct {
+	Topic     string `json:"topic"`
+	Partition int32  `json:"partition"`
+	Offset    int64  `json:"offset"`
+	// Lag is in offsets, which in a file are bytes. It is nil where the source has not been asked.
+	Lag *int64 `json:"lag"`
+}
+
+func (s *Shard) pipelineStatuses(v *commit.View) ([]PipelineStatus, error) {
+	consumers := s.consumers.Consumers()
+	all := []PipelineStatus{}
+	for _, p := range v.Catalog.Pipelines {
+		if p.Gone {
+			continue
+		}
+		status, err := s.pipelineStatus(v, p, consumers[p.Name])
+		if err != nil {
+			return nil, err
+		}
+		all = append(all, status)
+	}
+	return all, nil
+}
+
+// pipelineStatus joins what is stored of a pipeline with what its consumer knows. That may be nil.
+func (s *Shard) pipelineStatus(v *commit.View, p catalog.Pipeline, c *consume.Consumer) (PipelineStatus, error) {
+	progress, offsets, err := checkpoint.Pipeline(v, p.ID)
+	if err != nil {
+		return PipelineStatus{}, err
+	}
+	now := s.engine.Now()
+	live := consume.Status{State: consume.Stopped, LastEvent: now}
+	if c != nil {
+		live = c.Status()
+	}
+	status := PipelineStatus{
+		Name:        p.Name,
+		State:       string(live.State),
+		CaughtUp:    s.consumers.CaughtUp(p.ID),
+		Totals:      progress.Totals,
+		Clauses:     progress.Clauses,
+		IdleSeconds: seconds(now.Sub(live.LastEvent)),
+	}
+	status.setLag(offsets, live, now)
+	if live.State == consume.Stopped || live.State == consume.Halted { // or it is trying again
+		status.Halt = progress.Halt
+	}
+	switch {
+	case progress.Paused:
+		status.State = "paused"
+	case status.Halt != nil:
+		status.State = string(consume.Halted)
+	case live.State == consume.Running || live.State == consume.CatchingUp:
+		status.LagKnown = !live.SourceDown
+		if s.admission.Paused() {
+			status.State = "blocked"
+		}
+	}
+	return status, nil
+}
+
+func (p *PipelineStatus) setLag(offsets []checkpoint.Offset, live consume.Status, now time.Time) {
+	p.Partitions = []PartitionStatus{}
+	for _, o := range offsets {
+		if exchange.IsOrigin(o) {
+			continue
+		}
+		partition := PartitionStatus{Topic: o.Topic, Partition: o.ID, Offset: o.Offset}
+		if end, known := live.Ends[o.Partition]; known {
+			partition.Lag = new(max(0, end-o.Offset))
+			p.Lag += *partition.Lag
+			p.LagKnown = live.State != consume.Starting
+		}
+		p.Partitions = append(p.Partitions, partition)
+	}
+	switch {
+	case p.Lag == 0:
+	case live.MessageTime != 0:
+		p.LagSeconds = seconds(now.Sub(time.UnixMilli(live.MessageTime)))
+	default:
+		p.LagSeconds = p.IdleSeconds
+	}
+}
+
+// seconds rounds to tenths.
+func seconds(d time.Duration) float64 { return math.Round(max(0, d.Seconds())*10) / 10 }

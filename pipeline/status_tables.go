@@ -1,0 +1,81 @@
+package pipeline
+
+import (
+	"slices"
+
+	"github.com/ingestd/ingestd/checkpoint"
+	"github.com/ingestd/ingestd/internal/catalog"
+	"github.com/ingestd/ingestd/internal/change"
+	"github.com/ingestd/ingestd/pipeline/internal/commit"
+)
+
+// TableStatus is the size and the shape of a table.
+type TableStatus struct {
+	Name string `json:"name"`
+	change.Size
+	// Bytes is what the table and its indexes take in table files, as of the last flush.
+	Bytes uint64 `json:"bytes"`
+	// Columns and Key leave out what `*` does, so Key is empty where it is generated.
+	Columns []ColumnStatus `json:"columns"`
+	Key     []string       `json:"key,omitempty"`
+	Indexes []IndexStatus  `json:"indexes,omitempty"`
+}
+
+// ColumnStatus describes a stored column.
+type ColumnStatus struct {
+	Name    string `json:"name"`
+	Type    string `json:"type"`
+	NotNull bool   `json:"not_null,omitempty"`
+	Default string `json:"default,omitempty"`
+}
+
+// IndexStatus describes a stored index.
+type IndexStatus struct {
+	Name    string   `json:"name"`
+	Columns []string `json:"columns"`
+	Unique  bool     `json:"unique,omitempty"`
+}
+
+func (s *Shard) tableStatuses(v *commit.View) ([]TableStatus, error) {
+	sizes, err := checkpoint.Sizes(v)
+	if err != nil {
+		return nil, err
+	}
+	all := []TableStatus{}
+	for _, t := range v.Catalog.Tables {
+		status := describeTable(t)
+		status.Size = sizes[t.ID]
+		if status.Size != (change.Size{}) { // or the estimate would count a block that it only lies within
+			if status.Bytes, err = s.diskUsage(t); err != nil {
+				return nil, err
+			}
+		}
+		all = append(all, status)
+	}
+	return all, nil
+}
+
+func (s *Shard) diskUsage(t *catalog.Table) (total uint64, err error) {
+	for _, keyspace := range t.Keyspaces() {
+		bytes, err := s.engine.Store().DiskUsage(keyspace)
+		if err != nil {
+			return 0, err
+		}
+		total += bytes
+	}
+	return total, nil
+}
+
+func describeTable(t *catalog.Table) TableStatus {
+	status := TableStatus{Name: t.Name}
+	for _, c := range t.Visible() {
+		status.Columns = append(status.Columns, ColumnStatus{Name: c.Name, Type: c.Type.String(), NotNull: c.NotNull, Default: c.Default})
+	}
+	if !slices.ContainsFunc(t.Key, func(at int) bool { return t.Columns[at].Hidden }) {
+		status.Key = t.Names(t.Key)
+	}
+	for _, index := range t.Indexes {
+		status.Indexes = append(status.Indexes, IndexStatus{Name: index.Name, Columns: t.Names(index.Columns), Unique: index.Unique})
+	}
+	return status
+}
