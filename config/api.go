@@ -53,7 +53,8 @@ func (b block) api() API {
 		}
 	}
 	anonymous := len(a.Users) == 0 && (a.TLS == nil || a.TLS.ClientCAs == nil)
-	allowAnonymous, allowPlaintext := b.flag("allow_anonymous", false), b.flag("allow_plaintext", false)
+	allowAnonymous := b.flag("allow_anonymous", false)
+	allowPlaintext := b.flag("allow_plaintext", false)
 	listen := func(name string) string {
 		address, local := b.listenAddress(name)
 		switch {
@@ -68,7 +69,9 @@ func (b block) api() API {
 		}
 		return address
 	}
-	if a.HTTP, a.Postgres = listen("http"), listen("postgres"); found && !b.has("http") && !b.has("postgres") {
+	a.HTTP = listen("http")
+	a.Postgres = listen("postgres")
+	if found && !b.has("http") && !b.has("postgres") {
 		b.fail(b.header, "Missing required argument", "An api block needs an address in http, postgres or both.")
 	}
 	if a.HTTP != "" && a.HTTP == a.Postgres && !strings.HasSuffix(a.HTTP, ":0") {
@@ -79,7 +82,8 @@ func (b block) api() API {
 
 // listenAddress also reports whether no other machine can reach it.
 func (b block) listenAddress(name string) (address string, local bool) {
-	if address = b.text(name); address == "" {
+	address = b.text(name)
+	if address == "" {
 		return "", true
 	}
 	_, port, err := net.SplitHostPort(address)

@@ -8,6 +8,7 @@ import (
 	"github.com/hashicorp/hcl/v2"
 	"github.com/hashicorp/hcl/v2/gohcl"
 
+	"github.com/ingestd/ingestd/internal/catalog"
 	"github.com/ingestd/ingestd/internal/suggest"
 )
 
@@ -72,6 +73,13 @@ func (b block) at(name string) hcl.Range {
 	return b.header
 }
 
+// recordPlaces remembers the source ranges of settings, so that a diagnostic from a later check can point at them.
+func (b block) recordPlaces(owner catalog.Place, settings ...string) {
+	for _, name := range settings {
+		b.config.places[owner.Of(name, "")] = b.at(name)
+	}
+}
+
 func (b block) require(names ...string) {
 	for _, name := range names {
 		if !b.has(name) {
@@ -87,7 +95,8 @@ func setting[T string | bool | int | []string | map[string][]string | map[string
 	problems := gohcl.DecodeExpression(b.content.Attributes[name].Expr, b.context, &v)
 	if problems.HasErrors() {
 		if problems[0].Summary == "Variables not allowed" {
-			problems[0].Summary, problems[0].Detail = "Missing quotes", "Names and other text go in double quotes."
+			problems[0].Summary = "Missing quotes"
+			problems[0].Detail = "Names and other text go in double quotes."
 		}
 		b.problems = append(b.problems, problems[0]) // the rest only follow from the first
 		return fallback, false
@@ -138,7 +147,8 @@ func (b block) list(name string) []string {
 // choice reads one of the choices in any letter case, or returns "" if the setting is left out.
 func (b block) choice(name string, choices ...string) string {
 	s := b.text(name)
-	if lower := strings.ToLower(s); s == "" || slices.Contains(choices, lower) {
+	lower := strings.ToLower(s)
+	if s == "" || slices.Contains(choices, lower) {
 		return lower
 	}
 	b.fail(b.at(name), "Unknown "+name, "%q is not a choice for %s here. %s", s, name, suggest.Name(s, choices))
@@ -160,7 +170,8 @@ func (b block) named(kind string) []*hcl.Block {
 			b.fail(inner.DefRange, "Duplicate "+kind, "There is already a %s %q, at %s:%d. Rename or remove one.",
 				kind, name, first.Filename, first.Start.Line)
 		default:
-			seen[strings.ToLower(name)], blocks = inner.DefRange, append(blocks, inner)
+			seen[strings.ToLower(name)] = inner.DefRange
+			blocks = append(blocks, inner)
 		}
 	}
 	return blocks

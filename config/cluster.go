@@ -128,7 +128,8 @@ func (b block) clustered(p *Pipeline) {
 		refuse("transaction_topic", "A transaction's rows are on many shards, and no read sees those at one moment, so reads cannot be transaction-consistent.")
 	}
 	if t := b.config.Catalog.Table(p.Table); t != nil && t.Hashed() {
-		if p.Exchange = c.exchange(p.Name); b.has("renamed_from") {
+		p.Exchange = c.exchange(p.Name)
+		if b.has("renamed_from") {
 			refuse("renamed_from", "Events for other shards wait in a topic that has the pipeline's name, so it cannot be renamed.")
 		}
 	}

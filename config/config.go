@@ -104,7 +104,8 @@ type Pipeline struct {
 func (c *Config) Pipeline(name string) (*Pipeline, error) {
 	var names []string
 	for _, p := range c.Pipelines {
-		if names = append(names, p.Name); p.Name == name {
+		names = append(names, p.Name)
+		if p.Name == name {
 			return p, nil
 		}
 	}

@@ -22,14 +22,15 @@ func (d *decoder) trigger(raw *hcl.Block) {
 		Disabled:     !b.flag("enabled", true),
 	}
 	place := catalog.Place{Block: "trigger", Name: g.Name}
-	d.config.places[place.Of("when", "")], d.config.places[place.Of("sql", "")] = b.at("when"), b.at("sql")
+	b.recordPlaces(place, "when", "sql")
 	d.config.Catalog.Triggers = append(d.config.Catalog.Triggers, g)
 }
 
 // triggerTable may name a table that a mirror has yet to make.
 func (d *decoder) triggerTable(b block) string {
 	names := d.config.Catalog.TableNames()
-	if name, _ := setting(b, "table", ""); d.config.Catalog.Open && !slices.ContainsFunc(names, func(n string) bool { return strings.EqualFold(n, name) }) {
+	name, _ := setting(b, "table", "")
+	if d.config.Catalog.Open && !containsFold(names, name) {
 		return name
 	}
 	return b.reference("table", "table", names)
@@ -40,14 +41,19 @@ func (d *decoder) joinIndex(raw *hcl.Block) {
 	b := d.open(raw.Body, raw.DefRange, "sql", "index name")
 	b.require("sql")
 	t := &catalog.Table{Name: b.tableName(raw), Join: &catalog.Join{SQL: b.text("sql")}}
-	if slices.ContainsFunc(d.config.Catalog.TableNames(), func(name string) bool { return strings.EqualFold(name, t.Name) }) {
+	if containsFold(d.config.Catalog.TableNames(), t.Name) {
 		b.fail(raw.DefRange, "Duplicate table", "A join index is read like a table, and there is already a table %q. Rename one.", t.Name)
 	}
 	place := catalog.Place{Block: "join_index", Name: t.Name}
-	d.config.places[place], d.config.places[place.Of("sql", "")] = raw.DefRange, b.at("sql")
+	d.config.places[place] = raw.DefRange
+	b.recordPlaces(place, "sql")
 	t.Indexes = b.indexes(place, "", func(index block, x *catalog.Index) { x.ColumnNames = index.list("columns") })
 	if d.config.Cluster != nil && slices.ContainsFunc(t.Indexes, func(x *catalog.Index) bool { return x.Unique }) {
 		b.fail(raw.DefRange, "Not for a cluster", "A join index has no partitioning key of its own, so two shards could each accept the same value in its unique index.")
 	}
 	d.config.Catalog.Tables = append(d.config.Catalog.Tables, t)
+}
+
+func containsFold(names []string, name string) bool {
+	return slices.ContainsFunc(names, func(n string) bool { return strings.EqualFold(n, name) })
 }

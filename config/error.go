@@ -23,7 +23,8 @@ type Error struct {
 func (e *Error) Error() string {
 	problems := slices.Clone(e.problems)
 	slices.SortStableFunc(problems, func(a, b *hcl.Diagnostic) int {
-		x, y := cmp.Or(a.Subject, new(hcl.Range)), cmp.Or(b.Subject, new(hcl.Range))
+		x := cmp.Or(a.Subject, new(hcl.Range))
+		y := cmp.Or(b.Subject, new(hcl.Range))
 		return cmp.Or(strings.Compare(x.Filename, y.Filename), cmp.Compare(x.Start.Byte, y.Start.Byte))
 	})
 	var lines []string
@@ -60,7 +61,8 @@ func (c *Config) diagnostic(m *catalog.Diagnostic) *hcl.Diagnostic {
 	d := &hcl.Diagnostic{Severity: hcl.DiagError, Summary: m.Summary, Detail: m.Detail}
 	at, ok := c.places[m.Place]
 	if !ok {
-		if at, ok = c.places[m.Place.Of("", "")]; !ok {
+		at, ok = c.places[m.Place.Of("", "")]
+		if !ok {
 			return d
 		}
 	}
@@ -71,12 +73,14 @@ func (c *Config) diagnostic(m *catalog.Diagnostic) *hcl.Diagnostic {
 	// The SQL's line is sought in the file's, since a heredoc has lost its indentation.
 	before, after := m.SQL[:m.Pos-1], m.SQL[m.Pos-1:]
 	if strings.TrimSpace(after) == "" {
-		before, after = strings.TrimRight(before, " \t\n"), ""
+		before = strings.TrimRight(before, " \t\n")
+		after = ""
 	}
 	line := strings.Count(before, "\n")
 	before = before[strings.LastIndex(before, "\n")+1:]
 	after, _, _ = strings.Cut(after, "\n")
-	written, heredoc := strings.Split(string(at.SliceBytes(c.files[at.Filename].Bytes)), "\n"), 0
+	written := strings.Split(string(at.SliceBytes(c.files[at.Filename].Bytes)), "\n")
+	heredoc := 0
 	if strings.HasPrefix(written[0], "<<") {
 		heredoc = 1
 	}
@@ -90,7 +94,8 @@ func (c *Config) diagnostic(m *catalog.Diagnostic) *hcl.Diagnostic {
 	case column < 0:
 		d.Detail += fmt.Sprintf(" (At line %d, column %d of the SQL.)", line+1, utf8.RuneCountInString(before)+1)
 	case heredoc == 1:
-		at.Start.Line, at.Start.Column = at.Start.Line+line+1, column+1
+		at.Start.Line += line + 1
+		at.Start.Column = column + 1
 	default:
 		at.Start.Column += column
 	}

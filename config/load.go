@@ -66,7 +66,9 @@ func load(inputs *Inputs) (*Config, error) {
 		}
 		text = heredocStart.ReplaceAll(text, []byte("$1"))
 		file, problems := hclsyntax.ParseConfig(text, name, hcl.InitialPos)
-		d.config.files[name], d.problems, files = file, append(d.problems, problems...), append(files, file)
+		d.config.files[name] = file
+		d.problems = append(d.problems, problems...)
+		files = append(files, file)
 	}
 	if !d.problems.HasErrors() {
 		d.root(hcl.MergeFiles(files), files[0].Body.MissingItemRange())

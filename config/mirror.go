@@ -38,7 +38,7 @@ func (d *decoder) mirror(pipeline block, place catalog.Place) *Mirror {
 			m.exclude = nil
 		}
 	}
-	d.config.places[place.Of("exclude", "")] = b.at("exclude")
+	b.recordPlaces(place, "exclude")
 	for _, name := range m.declared {
 		if t := d.config.Catalog.Table(name); t != nil {
 			if excluded := m.Excluded(name, name, t.Columns); excluded != nil {
@@ -51,7 +51,8 @@ func (d *decoder) mirror(pipeline block, place catalog.Place) *Mirror {
 	b.indexes(place, "table", func(index block, x *catalog.Index) {
 		index.require("table")
 		table := index.text("table")
-		x.ColumnNames, m.indexes[table] = index.list("columns"), append(m.indexes[table], x)
+		x.ColumnNames = index.list("columns")
+		m.indexes[table] = append(m.indexes[table], x)
 	})
 	d.config.Catalog.Open = true
 	return m
@@ -67,7 +68,8 @@ func bySourceName[V []string | string](m map[string]V, source, bare string) (V, 
 
 // Table returns the name of the table that mirrors one at the source, and whether it is a declared one.
 func (m *Mirror) Table(source, bare string) (name string, declared bool) {
-	if name, _ = bySourceName(m.rename, source, bare); name == "" {
+	name, _ = bySourceName(m.rename, source, bare)
+	if name == "" {
 		name = bare
 	}
 	i := slices.IndexFunc(m.declared, func(d string) bool { return strings.EqualFold(d, name) })
@@ -93,10 +95,12 @@ func (m *Mirror) Excludes() bool { return m != nil && m.exclude != nil }
 // Excluded names those among a table's columns. The table goes by its name at the source, or here.
 func (m *Mirror) Excluded(source, name string, columns []catalog.Column) (excluded []string) {
 	for _, c := range columns {
-		if !c.Hidden && !c.Computed() && slices.ContainsFunc(m.exclude, func(pattern string) bool {
+		matchesColumn := func(pattern string) bool {
 			dot := strings.LastIndex(pattern, ".")
-			return matches(pattern[dot+1:], c.Field()) && (matchesTable(pattern[:dot], source) || matches(pattern[:dot], name))
-		}) {
+			table, column := pattern[:dot], pattern[dot+1:]
+			return matches(column, c.Field()) && (matchesTable(table, source) || matches(table, name))
+		}
+		if !c.Hidden && !c.Computed() && slices.ContainsFunc(m.exclude, matchesColumn) {
 			excluded = append(excluded, c.Name)
 		}
 	}
@@ -106,8 +110,10 @@ func (m *Mirror) Excluded(source, name string, columns []catalog.Column) (exclud
 // Missed returns the patterns that name a table outright and none of its columns, as one with a typing mistake does.
 func (m *Mirror) Missed(source, name string, columns []catalog.Column) (patterns []string) {
 	for _, pattern := range m.exclude {
-		table, alone := pattern[:strings.LastIndex(pattern, ".")], Mirror{exclude: []string{pattern}}
-		if columns != nil && !strings.ContainsAny(table, "*?[") && (matchesTable(table, source) || matches(table, name)) && alone.Excluded(source, name, columns) == nil {
+		table := pattern[:strings.LastIndex(pattern, ".")]
+		alone := Mirror{exclude: []string{pattern}}
+		namesTable := !strings.ContainsAny(table, "*?[") && (matchesTable(table, source) || matches(table, name))
+		if columns != nil && namesTable && alone.Excluded(source, name, columns) == nil {
 			patterns = append(patterns, pattern)
 		}
 	}
@@ -123,12 +129,14 @@ func matches(pattern, name string) bool {
 
 // matchesTable goes by a table's whole name or any last parts of it.
 func matchesTable(pattern, table string) bool {
-	for more := true; more; _, table, more = strings.Cut(table, ".") {
-		if matches(pattern, table) {
-			return true
+	for !matches(pattern, table) {
+		_, rest, qualified := strings.Cut(table, ".")
+		if !qualified {
+			return false
 		}
+		table = rest
 	}
-	return false
+	return true
 }
 
 // Declares reports whether the mirror writes into a declared table. It may be nil.

@@ -32,14 +32,17 @@ func (d *decoder) pipeline(raw *hcl.Block) {
 		Strategy:    b.text("strategy"),
 	}
 	place := catalog.Place{Block: "pipeline", Name: p.Name}
-	d.config.places[place], d.config.places[place.Of("rule", "")], d.config.places[place.Of("strategy", "")] = raw.DefRange, b.at("rule"), b.at("strategy")
+	d.config.places[place] = raw.DefRange
+	b.recordPlaces(place, "rule", "strategy")
 	for _, column := range b.named("column") {
 		b := d.open(column.Body, column.DefRange, "type encoding default from")
 		c := b.column(column.Labels[0])
-		c.Default, d.config.places[place.Of("default", c.Name)] = b.text("default"), b.at("default")
+		c.Default = b.text("default")
+		d.config.places[place.Of("default", c.Name)] = b.at("default")
 		p.Columns = b.addColumn(p.Columns, c)
 	}
-	switch p.Mirror = d.mirror(b, place); {
+	p.Mirror = d.mirror(b, place)
+	switch {
 	case p.Mirror != nil && (b.has("table") || b.has("rule") || p.Columns != nil):
 		b.fail(b.content.Blocks.OfType("mirror")[0].DefRange, "Conflicting arguments", "A mirror makes its own tables, so it goes with no table, rule or columns.")
 	case p.Mirror != nil && (p.Format == "maxwell" || p.Format == "ogg"):
@@ -57,11 +60,15 @@ func (d *decoder) pipeline(raw *hcl.Block) {
 	d.order(b, p, place)
 	if limit, found := b.single("max_dead_letters", "count within"); found {
 		limit.require("count", "within")
-		if p.MaxDeadLetters, p.MaxDeadLettersWithin = limit.count("count", 0, 1_000_000), limit.duration("within", 0); !p.DeadLetters {
+		p.MaxDeadLetters = limit.count("count", 0, 1_000_000)
+		p.MaxDeadLettersWithin = limit.duration("within", 0)
+		if !p.DeadLetters {
 			b.fail(limit.header, "Needless limit", "max_dead_letters goes with on_error = \"dead_letter\". As it is, the pipeline halts on the first bad event.")
 		}
 	}
-	p.SourceTable, p.Where, d.config.places[place.Of("where", "")] = b.text("source_table"), b.text("where"), b.at("where")
+	p.SourceTable = b.text("source_table")
+	p.Where = b.text("where")
+	b.recordPlaces(place, "where")
 	if p.Where != "" && !b.has("table") {
 		b.fail(b.at("where"), "Needless condition", "where goes with table. A rule has conditions of its own.")
 	}
@@ -71,21 +78,29 @@ func (d *decoder) pipeline(raw *hcl.Block) {
 	if b.has("renamed_from") && b.has("replaces") {
 		b.fail(b.at("replaces"), "Conflicting arguments", "renamed_from keeps the old pipeline's offsets and replaces starts again. Choose one.")
 	}
-	if t := d.config.Catalog.Table(p.Table); t != nil && p.Source.Kind == Kafka && p.Rule == "" {
-		for _, index := range t.Indexes {
-			if index.Unique {
-				d.warn(d.config.places[catalog.Place{Block: "table", Name: t.Name}.Of("index", index.Name)],
-					"Index %q is unique, and pipeline %q copies its table from Kafka. Partitions are not ordered against each other, "+
-						"so a value that moves between rows can be seen twice for a moment, and that event is refused.", index.Name, p.Name)
-			}
-		}
-	}
+	d.warnOfUniqueIndexes(p)
 	b.clustered(p)
 	d.config.Pipelines = append(d.config.Pipelines, p)
 	d.config.Catalog.Pipelines = append(d.config.Catalog.Pipelines, catalog.Pipeline{
 		Name: p.Name, Topics: p.Topics, Table: p.Table, Settings: p.digest(), Order: p.order(), RenamedFrom: b.text("renamed_from"), Replaces: b.text("replaces"),
 		Withholds: p.Mirror.Excludes(),
 	})
+}
+
+// warnOfUniqueIndexes warns about each unique index of a table that p copies from Kafka.
+func (d *decoder) warnOfUniqueIndexes(p *Pipeline) {
+	t := d.config.Catalog.Table(p.Table)
+	if t == nil || p.Source.Kind != Kafka || p.Rule != "" {
+		return
+	}
+	table := catalog.Place{Block: "table", Name: t.Name}
+	for _, index := range t.Indexes {
+		if index.Unique {
+			d.warn(d.config.places[table.Of("index", index.Name)],
+				"Index %q is unique, and pipeline %q copies its table from Kafka. Partitions are not ordered against each other, "+
+					"so a value that moves between rows can be seen twice for a moment, and that event is refused.", index.Name, p.Name)
+		}
+	}
 }
 
 // order returns the catalog's Order, which is empty for the default.
@@ -109,12 +124,17 @@ func (p *Pipeline) digest() string {
 
 // order reads the settings for what a source sends out of order, again, or in transactions.
 func (d *decoder) order(b block, p *Pipeline, place catalog.Place) {
-	p.OrderBy, p.Key, p.MarkerRetention = b.text("order_by"), b.list("key"), b.duration("marker_retention", 7*24*time.Hour)
-	p.OnTruncate = cmp.Or(b.choice("on_truncate", "apply", "ignore", "stop"), "apply")
-	p.TransactionTopic, p.Placeholder = b.text("transaction_topic"), b.text("unavailable_placeholder")
-	d.config.places[place.Of("order_by", "")], d.config.places[place.Of("key", "")] = b.at("order_by"), b.at("key")
+	p.OrderBy = b.text("order_by")
+	p.Key = b.list("key")
+	p.MarkerRetention = b.duration("marker_retention", 7*24*time.Hour)
+	onTruncate := b.choice("on_truncate", "apply", "ignore", "stop")
+	p.OnTruncate = cmp.Or(onTruncate, "apply")
+	p.TransactionTopic = b.text("transaction_topic")
+	p.Placeholder = b.text("unavailable_placeholder")
+	b.recordPlaces(place, "order_by", "key")
 	p.OnDelete = b.choice("on_delete", "apply", "ignore", "stop")
-	p.OrderGiven, p.OrderBy = p.OrderBy != "", cmp.Or(p.OrderBy, BySource)
+	p.OrderGiven = p.OrderBy != ""
+	p.OrderBy = cmp.Or(p.OrderBy, BySource)
 	if lower := strings.ToLower(p.OrderBy); lower == BySource || lower == ByArrival {
 		p.OrderBy = lower
 	}

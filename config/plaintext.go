@@ -64,7 +64,8 @@ func (s Source) Leaks() bool {
 // natsServers leaves out what does not parse, since nothing connects with such a URL.
 func (s Source) natsServers() (servers []*url.URL) {
 	for server := range strings.SplitSeq(s.URL, ",") {
-		if server = strings.TrimSpace(server); !strings.Contains(server, "://") {
+		server = strings.TrimSpace(server)
+		if !strings.Contains(server, "://") {
 			server = "nats://" + server
 		}
 		if u, err := url.Parse(server); err == nil && u.Host != "" {

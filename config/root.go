@@ -24,16 +24,19 @@ func (d *decoder) root(body hcl.Body, start hcl.Range) {
 		"source kind name", "table name", "pipeline name", "join_index name", "trigger name", "sink kind name")
 	b.require("data_dir")
 	d.config.DataDir = resolve(d.dir, b.text("data_dir"))
-	if d.config.Memory = b.size("memory", defaultMemory); d.config.Memory < leastMemory {
+	d.config.Memory = b.size("memory", defaultMemory)
+	if d.config.Memory < leastMemory {
 		b.fail(b.at("memory"), "Too little memory", "ingestd needs at least %d MiB.", leastMemory>>20)
 	}
 	d.config.Uncompressed = b.choice("compression", "snappy", "none") == "none"
 
-	d.config.MinDiskFree, d.config.API = b.size("min_disk_free", 0), b.api()
+	d.config.MinDiskFree = b.size("min_disk_free", 0)
+	d.config.API = b.api()
 
 	log, _ := b.single("log", "level format")
+	level := log.choice("level", "trace", "debug", "info", "warn", "error")
 	d.config.Log = Log{
-		Level: hclog.LevelFromString(cmp.Or(log.choice("level", "trace", "debug", "info", "warn", "error"), "info")),
+		Level: hclog.LevelFromString(cmp.Or(level, "info")),
 		JSON:  log.choice("format", "text", "json") == "json",
 	}
 
@@ -81,7 +84,8 @@ func (b block) size(name string, fallback int64) int64 {
 	}
 	unit := strings.TrimLeft(text, "0123456789. ")
 	n, err := strconv.ParseFloat(strings.TrimSpace(strings.TrimSuffix(text, unit)), 64)
-	if n *= sizeUnits[unit]; err != nil || n <= 0 || n > 1<<60 {
+	n *= sizeUnits[unit]
+	if err != nil || n <= 0 || n > 1<<60 {
 		b.fail(b.at(name), "Invalid size", "Write %q as a number and a unit, such as \"512MiB\" or \"2GB\".", name)
 		return fallback
 	}
@@ -96,7 +100,8 @@ func (b block) duration(name string, fallback time.Duration) time.Duration {
 	}
 	d, err := time.ParseDuration(text)
 	if days, ok := strings.CutSuffix(text, "d"); ok {
-		if d, err = time.ParseDuration(days + "h"); d < math.MaxInt64/24 {
+		d, err = time.ParseDuration(days + "h")
+		if d < math.MaxInt64/24 {
 			d *= 24
 		}
 	}

@@ -67,12 +67,16 @@ func (b block) kafkaSignIn() SignIn {
 	case "":
 		return s
 	case "oauthbearer":
-		own, s.OAuth = oauthSettings, sasl.oauth()
+		own = oauthSettings
+		s.OAuth = sasl.oauth()
 	case "aws-msk-iam":
-		own, s.AWS = awsSettings, sasl.aws()
+		own = awsSettings
+		s.AWS = sasl.aws()
 	default:
 		sasl.require("username", "password")
-		own, s.Username, s.Password = passwordSettings, sasl.text("username"), sasl.text("password")
+		own = passwordSettings
+		s.Username = sasl.text("username")
+		s.Password = sasl.text("password")
 	}
 	for name := range strings.FieldsSeq(saslSettings) {
 		if sasl.has(name) && !slices.Contains(strings.Fields(own), name) {
@@ -117,7 +121,10 @@ func (b block) oauth() OAuth {
 		return o
 	}
 	b.require("client_id", "client_secret")
-	o.ClientID, o.ClientSecret, o.Scopes, o.Roots = b.text("client_id"), b.text("client_secret"), b.list("scopes"), b.roots("token_ca_file")
+	o.ClientID = b.text("client_id")
+	o.ClientSecret = b.text("client_secret")
+	o.Scopes = b.list("scopes")
+	o.Roots = b.roots("token_ca_file")
 	if o.TokenURL != "" && webScheme(o.TokenURL) == "" {
 		b.fail(b.at("token_url"), "Invalid URL", "Write it as \"https://login.example.com/token\", with the credentials in client_id and client_secret.")
 	}

@@ -94,7 +94,8 @@ func (d *decoder) sink(raw *hcl.Block) {
 		d.fail(raw.LabelRanges[0], "Unknown kind of sink", "There is no sink of kind %q. %s", raw.Labels[0], suggest.Name(raw.Labels[0], []string{"kafka", "postgres"}))
 		return
 	}
-	if b.require("table"); d.config.Cluster != nil {
+	b.require("table")
+	if d.config.Cluster != nil {
 		b.fail(raw.DefRange, "Not for a cluster", "A shard that moves starts its sinks from a snapshot, which would replace the rows of the other shards. Run the sink on a daemon of its own.")
 	}
 	s.MaxBacklog = b.size("max_backlog", 1<<30)
@@ -107,11 +108,13 @@ func (d *decoder) sink(raw *hcl.Block) {
 			b.fail(raw.DefRange, "Duplicate destination", "Sink %q already writes there, and each snapshot replaces all that its destination holds.", other.Name)
 		}
 	}
-	d.config.Sinks, d.config.Catalog.Sinks = append(d.config.Sinks, s), append(d.config.Catalog.Sinks, stored)
+	d.config.Sinks = append(d.config.Sinks, s)
+	d.config.Catalog.Sinks = append(d.config.Catalog.Sinks, stored)
 }
 
 func (s *Sink) sharesDestination(other *Sink) bool {
-	if a, b := s.Kafka, other.Kafka; a != nil && b != nil {
+	if s.Kafka != nil && other.Kafka != nil {
+		a, b := s.Kafka, other.Kafka
 		return a.Topic == b.Topic && slices.Equal(a.Cluster.Brokers, b.Cluster.Brokers)
 	}
 	a, b := s.Postgres, other.Postgres
@@ -121,13 +124,15 @@ func (s *Sink) sharesDestination(other *Sink) bool {
 func (b block) postgresSink(s *Sink) *PostgresSink {
 	b.require("url")
 	p := &PostgresSink{
-		URL: b.text("url"), Schema: b.text("schema"), Table: cmp.Or(b.text("into"), s.Table),
+		URL: b.text("url"), Schema: b.text("schema"), Table: b.text("into"),
 		Replace: b.flag("replace", false), ReplaceNUL: b.choice("on_nul", "stop", "replace") == "replace",
 		AllowPlaintext: b.flag("allow_plaintext", false),
 	}
-	switch parsed, err := pgconn.ParseConfig(p.URL); {
+	p.Table = cmp.Or(p.Table, s.Table)
+	parsed, err := pgconn.ParseConfig(p.URL)
+	switch {
 	case p.URL == "":
-	case err != nil: // whose text may hold the password
+	case err != nil: // not quoted, since its text may contain the password
 		b.fail(b.at("url"), "Invalid url", "It is not a connection string such as postgres://user:password@host/database, or it names a file that cannot be read.")
 	case p.Leaks(parsed):
 		b.refusePlaintext("url", "the password", "Add sslmode=verify-full to the url")
@@ -148,8 +153,10 @@ var topicName = regexp.MustCompile(`^[a-zA-Z0-9._-]{1,249}$`)
 func (b block) kafkaSink(s *Sink) *KafkaSink {
 	b.require("topic")
 	k := &KafkaSink{Topic: b.text("topic"), Schema: b.flag("schema", true)}
-	k.Updates = cmp.Or(UpdateForm(b.choice("updates", string(WholeRows), string(ChangedColumns), string(DeleteInsert))), WholeRows)
-	k.Partitions, k.TransactionTimeout = b.count("partitions", 0, 10000), b.duration("transaction_timeout", 10*time.Minute)
+	updates := b.choice("updates", string(WholeRows), string(ChangedColumns), string(DeleteInsert))
+	k.Updates = cmp.Or(UpdateForm(updates), WholeRows)
+	k.Partitions = b.count("partitions", 0, 10000)
+	k.TransactionTimeout = b.duration("transaction_timeout", 10*time.Minute)
 	if k.Topic != "" && (!topicName.MatchString(k.Topic) || k.Topic == "." || k.Topic == ".." || strings.HasPrefix(k.Topic, "_ingestd.")) {
 		b.fail(b.at("topic"), "Invalid topic", "A topic's name has up to 249 letters, digits, dots, hyphens and underscores, and those that start with \"_ingestd.\" are ingestd's own.")
 	}
@@ -165,7 +172,9 @@ func (b block) kafkaSink(s *Sink) *KafkaSink {
 		k.Cluster = b.kafkaCluster(s.Name)
 	}
 	layout, _ := b.single("layout", "inserts updates")
-	if k.InsertLayout, k.UpdateLayout = layout.list("inserts"), layout.list("updates"); k.UpdateLayout == nil {
+	k.InsertLayout = layout.list("inserts")
+	k.UpdateLayout = layout.list("updates")
+	if k.UpdateLayout == nil {
 		k.UpdateLayout = k.InsertLayout
 	}
 	if !slices.Equal(k.InsertLayout, k.UpdateLayout) {

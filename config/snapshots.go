@@ -41,11 +41,14 @@ func (b block) snapshots() *Snapshots {
 		return s
 	}
 	if u, err := url.Parse(b.text("url")); err == nil && u.Scheme == "s3" && u.Host != "" && u.User == nil {
-		s.Bucket, s.Prefix = u.Host, strings.Trim(u.Path, "/")
+		s.Bucket = u.Host
+		s.Prefix = strings.Trim(u.Path, "/")
 	} else {
 		b.fail(b.at("url"), "Invalid URL", "Write it as \"s3://bucket/prefix\", with the address of a store other than Amazon's in endpoint.")
 	}
-	s.Endpoint, s.Region = cmp.Or(b.text("endpoint"), "https://s3.amazonaws.com"), b.text("region")
+	endpoint := b.text("endpoint")
+	s.Endpoint = cmp.Or(endpoint, "https://s3.amazonaws.com")
+	s.Region = b.text("region")
 	if webScheme(s.Endpoint) == "" {
 		b.fail(b.at("endpoint"), "Invalid URL", "Write it as \"https://storage.example.com\", with any credentials in access_key_id and secret_access_key.")
 	}
@@ -55,6 +58,7 @@ func (b block) snapshots() *Snapshots {
 	if b.has("access_key_id") || b.has("secret_access_key") {
 		b.require("access_key_id", "secret_access_key")
 	}
-	s.AccessKeyID, s.SecretAccessKey = b.text("access_key_id"), b.text("secret_access_key")
+	s.AccessKeyID = b.text("access_key_id")
+	s.SecretAccessKey = b.text("secret_access_key")
 	return s
 }

@@ -74,12 +74,16 @@ func (d *decoder) source(raw *hcl.Block) {
 	case Kafka:
 		b := d.open(raw.Body, raw.DefRange, "brokers start allow_plaintext", "schema_registry", "tls", "sasl")
 		s = b.kafkaCluster(s.Name)
-		s.Registry, s.Start = b.registry(), b.start()
+		s.Registry = b.registry()
+		s.Start = b.start()
 	case NATS:
 		b := d.open(raw.Body, raw.DefRange, "url stream compacted start "+natsSignInSettings, "schema_registry", "tls")
-		s.Registry, s.SignIn, s.Start = b.registry(), b.natsSignIn(), b.start()
+		s.Registry = b.registry()
+		s.SignIn = b.natsSignIn()
+		s.Start = b.start()
 		b.require("url", "stream")
-		s.URL, s.Stream = b.text("url"), b.text("stream")
+		s.URL = b.text("url")
+		s.Stream = b.text("stream")
 		s.Compacted = b.flag("compacted", false)
 		if s.Leaks() {
 			b.refusePlaintext("url", "the credentials", "Add a tls block")
@@ -144,7 +148,8 @@ func (b block) registry() *Registry {
 	r.AllowPlaintext = b.flag("allow_plaintext", false)
 	r.KeepZeros = b.choice("on_ambiguous_zero", "stop", "keep") == "keep"
 	r.IgnoreReadRules = b.choice("on_read_rule", "stop", "ignore") == "ignore"
-	if r.Context = b.text("context"); r.Context != "" && !contextName.MatchString(r.Context) {
+	r.Context = b.text("context")
+	if r.Context != "" && !contextName.MatchString(r.Context) {
 		b.fail(b.at("context"), "Invalid context", "Write it with its leading dot, such as \".staging\", or \".\" for the default context.")
 	}
 	switch scheme := webScheme(r.URL); {

@@ -21,9 +21,13 @@ func (d *decoder) table(raw *hcl.Block) {
 	for _, column := range b.named("column") {
 		b := d.open(column.Body, column.DefRange, "type nullable default encoding from generated renamed_from")
 		c := b.column(column.Labels[0])
-		c.NotNull, c.Default, c.RenamedFrom = !b.flag("nullable", true), b.text("default"), b.text("renamed_from")
-		d.config.places[place.Of("column", c.Name)], d.config.places[place.Of("default", c.Name)] = column.DefRange, b.at("default")
-		c.Generated, d.config.places[place.Of("generated", c.Name)] = b.text("generated"), b.at("generated")
+		c.NotNull = !b.flag("nullable", true)
+		c.Default = b.text("default")
+		c.RenamedFrom = b.text("renamed_from")
+		d.config.places[place.Of("column", c.Name)] = column.DefRange
+		d.config.places[place.Of("default", c.Name)] = b.at("default")
+		c.Generated = b.text("generated")
+		d.config.places[place.Of("generated", c.Name)] = b.at("generated")
 		for _, other := range []string{"default", "encoding", "from"} {
 			if b.has("generated") && b.has(other) {
 				b.fail(b.at(other), "Conflicting arguments", "A generated column is computed from its row, so it takes no %s.", other)
@@ -35,15 +39,13 @@ func (d *decoder) table(raw *hcl.Block) {
 		b.fail(raw.DefRange, "Wrong number of columns", "Table %q has %d. Give it from 1 to %d column blocks.", t.Name, n, catalog.MaxColumns)
 	}
 
-	if b.flag("origin", false) {
-		defer t.AddOrigin()
-	}
-	if t.Key = b.columns("primary_key", t); !b.has("primary_key") {
-		defer t.GenerateKey() // last, so that nothing can name it
-	}
-	d.config.places[place.Of("primary_key", "")] = b.at("primary_key")
+	origin := b.flag("origin", false)
+	t.Key = b.columns("primary_key", t)
+
+	b.recordPlaces(place, "primary_key")
 	for _, at := range t.Key {
-		if t.Columns[at].NotNull = true; t.Columns[at].Generated != "" {
+		t.Columns[at].NotNull = true
+		if t.Columns[at].Generated != "" {
 			b.fail(b.at("primary_key"), "Generated key", "Column %q is generated, and a delete brings too little to compute it. Give it a unique index instead, or compute the key in a rule.", t.Columns[at].Name)
 		}
 	}
@@ -54,7 +56,7 @@ func (d *decoder) table(raw *hcl.Block) {
 			t.Filter = &at
 		}
 	}
-	d.config.places[place.Of("range_filter", "")] = b.at("range_filter")
+	b.recordPlaces(place, "range_filter")
 	for _, name := range t.DropColumns {
 		if t.Column(name) >= 0 {
 			b.fail(b.at("drop_columns"), "Column still declared", "To drop column %q, remove its block too.", name)
@@ -67,6 +69,13 @@ func (d *decoder) table(raw *hcl.Block) {
 		check.require("sql")
 		d.config.places[place.Of("check", raw.Labels[0])] = check.at("sql")
 		t.Checks = append(t.Checks, catalog.Check{Name: raw.Labels[0], SQL: check.text("sql")})
+	}
+	// Hidden columns are added last, so that no setting above can refer to them.
+	if !b.has("primary_key") {
+		t.GenerateKey()
+	}
+	if origin {
+		t.AddOrigin()
 	}
 	d.config.Catalog.Tables = append(d.config.Catalog.Tables, t)
 }
@@ -83,7 +92,8 @@ func (b block) ttl(t *catalog.Table) catalog.TTL {
 	}
 	if at := b.position("column", ttl.Column, t); at >= 0 {
 		c := t.Columns[at]
-		if ttl.Column = c.Name; !slices.Contains([]value.Kind{value.Null, value.Date, value.Timestamp, value.TimestampTZ}, c.Type.Kind) {
+		ttl.Column = c.Name
+		if !slices.Contains([]value.Kind{value.Null, value.Date, value.Timestamp, value.TimestampTZ}, c.Type.Kind) {
 			b.fail(b.at("column"), "Not a time", "Column %q has type %s, and ttl needs a date, a timestamp or a timestamptz. A generated column can make one of a number.", c.Name, c.Type)
 		}
 	}
@@ -114,7 +124,8 @@ func (b block) column(label string) catalog.Column {
 		return c
 	}
 	var err error
-	switch c.Type, err = value.ParseType(name); {
+	c.Type, err = value.ParseType(name)
+	switch {
 	case sqlerr.CodeOf(err) == sqlerr.UndefinedObject || c.Type.Kind == value.Interval:
 		base, _, _ := strings.Cut(name, "(")
 		b.fail(b.at("type"), "Unknown type", "A column cannot have type %q. %s", name, suggest.Name(base, value.TypeNames()))
@@ -140,7 +151,8 @@ func (b block) column(label string) catalog.Column {
 func (b block) columns(name string, t *catalog.Table) []int {
 	var positions []int
 	for _, column := range b.list(name) {
-		switch at := b.position(name, column, t); {
+		at := b.position(name, column, t)
+		switch {
 		case at < 0:
 		case slices.Contains(positions, at):
 			b.fail(b.at(name), "Duplicate entry", "%q lists %q twice. Remove one.", name, column)
@@ -177,7 +189,8 @@ func (b block) indexes(table catalog.Place, settings string, columns func(block,
 			b.fail(raw.LabelRanges[0], "Reserved name", "Indexes whose names start with an underscore are ingestd's own. Rename it.")
 		}
 		columns(index, x)
-		b.config.places[table.Of("index", x.Name)], indexes = raw.DefRange, append(indexes, x)
+		b.config.places[table.Of("index", x.Name)] = raw.DefRange
+		indexes = append(indexes, x)
 	}
 	return indexes
 }

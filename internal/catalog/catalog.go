@@ -151,7 +151,9 @@ func (c *Catalog) TriggersOf(t *Table) []Trigger {
 // Clone returns a copy that can be changed before it is shared.
 func (c *Catalog) Clone() *Catalog {
 	clone := *c
-	clone.Tables, clone.Pipelines, clone.Resyncs = make([]*Table, len(c.Tables)), slices.Clone(c.Pipelines), slices.Clone(c.Resyncs)
+	clone.Tables = make([]*Table, len(c.Tables))
+	clone.Pipelines = slices.Clone(c.Pipelines)
+	clone.Resyncs = slices.Clone(c.Resyncs)
 	clone.Sinks = slices.Clone(c.Sinks)
 	for i, t := range c.Tables {
 		clone.Tables[i] = t.clone()

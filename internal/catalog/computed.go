@@ -76,13 +76,18 @@ func (t *Table) Compile(at int) error {
 // UnmarshalJSON also compiles the generated columns.
 func (t *Table) UnmarshalJSON(b []byte) error {
 	type plain Table
-	err := json.Unmarshal(b, (*plain)(t))
-	for at := 0; at < len(t.Columns) && err == nil; at++ {
-		if t.Columns[at].Generated != "" {
-			err = t.Compile(at)
+	if err := json.Unmarshal(b, (*plain)(t)); err != nil {
+		return err
+	}
+	for at := range t.Columns {
+		if t.Columns[at].Generated == "" {
+			continue
+		}
+		if err := t.Compile(at); err != nil {
+			return err
 		}
 	}
-	return err
+	return nil
 }
 
 // rowScope is the names that a generated column can use.

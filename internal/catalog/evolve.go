@@ -35,14 +35,17 @@ func Evolve(stored, wanted *Catalog, empty func(*Table) bool) (*Change, error) {
 	for _, t := range wanted.Tables {
 		old := stored.Table(t.Name)
 		if former := stored.Table(t.RenamedFrom); old == nil && former != nil {
-			if old = former; wanted.Table(former.Name) != nil || taken[former] {
+			old = former
+			if wanted.Table(former.Name) != nil || taken[former] {
 				e.refuse(Place{Block: "table", Name: t.Name}, "Table still declared",
 					"Table %q cannot be renamed from %q, whose rows another table of the configuration keeps. Rename it first, and declare the other in a later change.", t.Name, former.Name)
 				old = nil
 			}
 		}
-		if taken[old] = true; old != nil && (old.Join == nil) != (t.Join == nil) {
-			taken[old], old = false, nil
+		taken[old] = true
+		if old != nil && (old.Join == nil) != (t.Join == nil) {
+			taken[old] = false
+			old = nil
 		}
 		if t.Join != nil {
 			e.joinIndex(old, t)
@@ -98,12 +101,16 @@ func (e *evolution) refuse(at Place, summary, format string, args ...any) {
 }
 
 func (e *evolution) create(t *Table) {
-	t.ID, t.Version, t.Past = e.newID(), 1, nil
+	t.ID = e.newID()
+	t.Version = 1
+	t.Past = nil
 	for at := range t.Columns {
-		t.Columns[at].ID, t.Columns[at].Initial = uint32(at+1), nil
+		t.Columns[at].ID = uint32(at + 1)
+		t.Columns[at].Initial = nil
 	}
 	for _, index := range t.Indexes {
-		index.ID, index.Backfilling = e.newID(), false
+		index.ID = e.newID()
+		index.Backfilling = false
 	}
 }
 
@@ -139,7 +146,10 @@ func (e *evolution) joinIndex(old, t *Table) {
 	// One that is half filled cannot wait for another fill, as it would miss changes meanwhile.
 	overtaken := old != nil && old.Backfilling() && e.stored.Kept(old) && e.Next.Backfills() != nil
 	if old != nil && old.Join.Meaning == t.Join.Meaning && !overtaken {
-		t.ID, t.Version, t.Columns, t.Join.Backfilling = old.ID, old.Version, old.Columns, old.Join.Backfilling
+		t.ID = old.ID
+		t.Version = old.Version
+		t.Columns = old.Columns
+		t.Join.Backfilling = old.Join.Backfilling
 		e.indexes(old, t)
 		return
 	}

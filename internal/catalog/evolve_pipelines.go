@@ -17,7 +17,8 @@ func (e *evolution) pipelines(wanted *Catalog) {
 	}
 	claimed := map[string]bool{}
 	for _, p := range wanted.Pipelines {
-		claimed[p.RenamedFrom], claimed[p.Replaces] = true, true
+		claimed[p.RenamedFrom] = true
+		claimed[p.Replaces] = true
 	}
 	for _, p := range wanted.Pipelines {
 		at := Place{Block: "pipeline", Name: p.Name}
@@ -29,7 +30,8 @@ func (e *evolution) pipelines(wanted *Catalog) {
 		case old != nil && former >= 0:
 			e.refuse(at, "Pipeline has offsets", "The name %q already owns offsets, so it cannot take the place of %q. Choose a new name.", p.Name, formerName)
 		case old != nil:
-			if p.ID = old.ID; old.Gone {
+			p.ID = old.ID
+			if old.Gone {
 				e.step("Start pipeline %q again, from its stored offsets.", p.Name)
 			} else if old.Table != p.Table || old.Settings != p.Settings || !slices.Equal(old.Topics, p.Topics) {
 				e.step("Change pipeline %q, which goes on from its stored offsets.", p.Name)
@@ -38,7 +40,8 @@ func (e *evolution) pipelines(wanted *Catalog) {
 				e.step("Keep no messages in the dead letters of pipeline %q. `ingestd compact` erases those stored, and the values of dropped columns.", p.Name)
 			}
 		case former >= 0:
-			if p.ID = vanished[former].ID; p.Replaces != "" {
+			p.ID = vanished[former].ID
+			if p.Replaces != "" {
 				p.ID = e.newID()
 				e.step("Replace pipeline %q with %q, which reads its topics from the beginning.", formerName, p.Name)
 			} else {

@@ -9,13 +9,17 @@ import (
 // table gives t, which the configuration wants, the identity of old, which is stored or nil.
 func (e *evolution) table(old, t *Table) {
 	if old == nil {
-		if e.create(t); t.Name != DeadLetters {
+		e.create(t)
+		if t.Name != DeadLetters {
 			e.step("Create table %q.", t.Name)
 		}
 		return
 	}
 	steps, diagnostics := len(e.Steps), len(e.diagnostics)
-	if t.ID, t.Version, t.Past = old.ID, old.Version, old.Past; t.Name != old.Name {
+	t.ID = old.ID
+	t.Version = old.Version
+	t.Past = old.Past
+	if t.Name != old.Name {
 		e.step("Rename table %q to %q.", old.Name, t.Name)
 	}
 	recheck := e.columns(old, t)
@@ -23,7 +27,8 @@ func (e *evolution) table(old, t *Table) {
 		if len(e.Steps) == steps && len(e.diagnostics) == diagnostics {
 			e.step("Put the columns of table %q in another order, which `*` and an INSERT with no column list follow.", t.Name)
 		}
-		t.Version, t.Past = t.Version+1, append(slices.Clip(t.Past), old.layout())
+		t.Version++
+		t.Past = append(slices.Clip(t.Past), old.layout())
 	}
 	switch {
 	case t.TTL == old.TTL:
@@ -35,14 +40,15 @@ func (e *evolution) table(old, t *Table) {
 	e.keys(old, t)
 	e.placement(old, t)
 	e.indexes(old, t)
-	recheck = e.checks(old, t) || recheck
+	addedCheck := e.checks(old, t)
 
 	switch {
 	case len(e.diagnostics) > diagnostics && e.empty(old):
-		e.Steps, e.diagnostics = e.Steps[:steps], e.diagnostics[:diagnostics]
+		e.Steps = e.Steps[:steps]
+		e.diagnostics = e.diagnostics[:diagnostics]
 		e.create(t)
 		e.step("Create table %q again, as it is empty.", t.Name)
-	case recheck:
+	case recheck || addedCheck:
 		e.Recheck = append(e.Recheck, t)
 	}
 }
@@ -50,7 +56,8 @@ func (e *evolution) table(old, t *Table) {
 // columns also reports whether stored rows must be checked against a new NOT NULL,
 // or against checks that now compute in another kind of type.
 func (e *evolution) columns(old, t *Table) (recheck bool) {
-	place, lastID := Place{Block: "table", Name: t.Name}, uint32(0)
+	place := Place{Block: "table", Name: t.Name}
+	lastID := uint32(0)
 	for _, layout := range append(slices.Clip(old.Past), old.layout()) {
 		for _, c := range layout {
 			lastID = max(lastID, c.ID)
@@ -61,7 +68,8 @@ func (e *evolution) columns(old, t *Table) (recheck bool) {
 		c := &t.Columns[i]
 		at := old.Column(c.Name)
 		if former := old.Column(c.RenamedFrom); at < 0 && former >= 0 {
-			if at = former; t.Column(c.RenamedFrom) >= 0 || kept[former] {
+			at = former
+			if t.Column(c.RenamedFrom) >= 0 || kept[former] {
 				e.refuse(place.Of("column", c.Name), "Column still declared",
 					"Column %q cannot be renamed from %q, whose values another column of table %q keeps. Rename it first, and declare the other in a later change.", c.Name, c.RenamedFrom, t.Name)
 				continue
@@ -69,12 +77,15 @@ func (e *evolution) columns(old, t *Table) (recheck bool) {
 		}
 		if at < 0 {
 			lastID++
-			c.ID, recheck = lastID, recheck || c.NotNull && c.Initial == nil || c.Generated != ""
+			c.ID = lastID
+			recheck = recheck || c.NotNull && c.Initial == nil || c.Generated != ""
 			e.addColumn(t, c, place.Of("column", c.Name))
 			continue
 		}
 		was := old.Columns[at]
-		kept[at], c.ID, c.Initial = true, was.ID, was.Initial
+		kept[at] = true
+		c.ID = was.ID
+		c.Initial = was.Initial
 		recheck = recheck || c.NotNull && !was.NotNull || c.Type.Kind != was.Type.Kind && t.Checks != nil
 		switch {
 		case (was.Generated == "") != (c.Generated == ""):
@@ -82,7 +93,8 @@ func (e *evolution) columns(old, t *Table) (recheck bool) {
 				"Column %q of table %q cannot change between stored and generated. Declare the new one under another name.", c.Name, t.Name)
 		case c.Generated != "" && old.Meaning(at) != t.Meaning(i):
 			lastID++
-			c.ID, recheck = lastID, true
+			c.ID = lastID
+			recheck = true
 			e.step("Generate column %q of table %q anew, in the stored rows too.", c.Name, t.Name)
 		default:
 			e.alterColumn(t, was, *c, place.Of("column", c.Name))
@@ -179,11 +191,14 @@ func (e *evolution) indexes(old, t *Table) {
 			return was.Unique == index.Unique && sameKeys(old, was.Columns, t, index.Columns)
 		})
 		if i < 0 {
-			index.ID, index.Backfilling = e.newID(), !e.empty(old)
+			index.ID = e.newID()
+			index.Backfilling = !e.empty(old)
 			e.step("Add index %q to table %q%s.", index.Name, t.Name, filled(index.Backfilling))
 			continue
 		}
-		if index.ID, index.Backfilling = left[i].ID, left[i].Backfilling; index.Name != left[i].Name {
+		index.ID = left[i].ID
+		index.Backfilling = left[i].Backfilling
+		if index.Name != left[i].Name {
 			e.step("Rename index %q of table %q to %q.", left[i].Name, t.Name, index.Name)
 		}
 		left = slices.Delete(left, i, i+1)

@@ -43,7 +43,8 @@ func (t *Table) Current(row value.Row) value.Row {
 	if version == t.Version {
 		return row
 	}
-	past, cells := t.Past[version-1], row.Cells(make([]value.Cell, 0, len(t.Columns)))
+	past := t.Past[version-1]
+	cells := row.Cells(make([]value.Cell, 0, len(t.Columns)))
 	current := value.StartRow(make([]byte, 0, len(row)+32), t.Version)
 	incomplete := false
 	for at := range t.Columns {
@@ -55,7 +56,8 @@ func (t *Table) Current(row value.Row) value.Row {
 		case at >= 0:
 			current = value.AppendWidened(current, cells[at], past[at].Type, c.Type)
 		case c.generator != nil:
-			current, incomplete = append(current, byte(value.Absent)), true
+			current = append(current, byte(value.Absent))
+			incomplete = true
 		case c.Initial != nil:
 			current = value.AppendWidened(current, c.Initial.Cell, c.Initial.Type, c.Type)
 		default:

@@ -31,7 +31,8 @@ func (e *evolution) markers() {
 			p.Versions = old.Versions
 			continue
 		}
-		if p.Versions = e.newID(); old != nil {
+		p.Versions = e.newID()
+		if old != nil {
 			e.step("Order the events of pipeline %q anew, forgetting how far each key had come.", p.Name)
 		}
 	}

@@ -32,21 +32,24 @@ func Follow(t *Table, columns []Column, key []string) (*Table, error) {
 	if key != nil && (len(key) == 0) != t.Keyless() || len(key) > 0 && !slices.EqualFunc(t.Names(t.Key), key, strings.EqualFold) {
 		return nil, fmt.Errorf("its key has changed from (%s) to (%s)", list(t.Names(t.Key)), list(key))
 	}
-	next, changed := t.clone(), false
+	next := t.clone()
+	changed := false
 	next.Columns = slices.Clone(next.Visible())
 	for _, c := range columns {
 		switch at := next.Column(c.Name); {
 		case at < 0 && len(next.Columns) >= MaxColumns:
 			return nil, errTooWide
 		case at < 0:
-			next.Columns, changed = append(next.Columns, Column{Name: c.Name, Type: c.Type}), true
+			next.Columns = append(next.Columns, Column{Name: c.Name, Type: c.Type})
+			changed = true
 		case value.Widens(c.Type, next.Columns[at].Type):
 		case slices.Contains(t.Key, at) && next.Columns[at].Type == value.Bigint && c.Type == value.Type{Kind: value.Decimal, Size: 20}:
 			// An unsigned key that is stored as bigint stays so. The decoder refuses a value that does not fit.
 		case slices.Contains(t.Key, at) && !t.Keyless() && !value.SameKeys(next.Columns[at].Type, c.Type):
 			return nil, fmt.Errorf("column %q of its key has changed from type %s to %s", c.Name, next.Columns[at].Type, c.Type)
 		case value.Widens(next.Columns[at].Type, c.Type):
-			next.Columns[at].Type, changed = c.Type, true
+			next.Columns[at].Type = c.Type
+			changed = true
 		default:
 			return nil, fmt.Errorf("its column %q has changed from type %s to %s, and neither holds all the values of the other", c.Name, next.Columns[at].Type, c.Type)
 		}
@@ -70,7 +73,8 @@ func mirrorTable(columns []Column, key []string) (*Table, error) {
 		if at < 0 {
 			return nil, fmt.Errorf("it has no column %q for its key", name)
 		}
-		t.Key, t.Columns[at].NotNull = append(t.Key, at), true
+		t.Key = append(t.Key, at)
+		t.Columns[at].NotNull = true
 	}
 	if len(key) == 0 {
 		t.GenerateKey()
@@ -89,9 +93,14 @@ type Shape struct {
 
 // Wanted returns a stored mirror table in a shape, with those of its indexes whose columns it has so far.
 func (t *Table) Wanted(shape Shape) (wanted *Table, waiting []string) {
-	name, key := shape.Name, t.Names(t.Key)
+	name := shape.Name
+	key := t.Names(t.Key)
 	wanted = t.clone()
-	wanted.Name, wanted.RenamedFrom, wanted.Indexes, wanted.DropColumns, wanted.Key = name, t.Name, nil, shape.Excluded, nil
+	wanted.Name = name
+	wanted.RenamedFrom = t.Name
+	wanted.Indexes = nil
+	wanted.DropColumns = shape.Excluded
+	wanted.Key = nil
 	wanted.Columns = slices.DeleteFunc(wanted.Columns, func(c Column) bool { return c.Origin != "" || slices.Contains(shape.Excluded, c.Name) })
 	for _, column := range key {
 		wanted.Key = append(wanted.Key, wanted.Column(column))

@@ -16,7 +16,8 @@ type Place struct {
 
 // Of returns the place of a setting or an inner block.
 func (p Place) Of(part, name string) Place {
-	p.Part, p.PartName = part, name
+	p.Part = part
+	p.PartName = name
 	return p
 }
 
@@ -50,9 +51,10 @@ func BadSQL(at Place, summary, sql string, err error) error {
 
 // Await reports whether a mistake is only that of naming a table that a mirror may yet make, and notes it if so.
 func (c *Catalog) Await(err error) bool {
-	m, ok := errors.AsType[*Diagnostic](err)
-	if ok = ok && c.Open && m.Code == sqlerr.UndefinedTable; ok {
-		c.Waiting = append(c.Waiting, fmt.Sprintf("The %s %q waits for a mirror: %s", m.Place.Block, m.Place.Name, m.Detail))
+	d, ok := errors.AsType[*Diagnostic](err)
+	if !ok || !c.Open || d.Code != sqlerr.UndefinedTable {
+		return false
 	}
-	return ok
+	c.Waiting = append(c.Waiting, fmt.Sprintf("The %s %q waits for a mirror: %s", d.Place.Block, d.Place.Name, d.Detail))
+	return true
 }

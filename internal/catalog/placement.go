@@ -71,7 +71,8 @@ func (e *evolution) placement(old, t *Table) {
 }
 
 func (e *evolution) shards(wanted *Catalog) {
-	e.Next.Shard, e.Next.Shards = wanted.Shard, wanted.Shards
+	e.Next.Shard = wanted.Shard
+	e.Next.Shards = wanted.Shards
 	if e.stored.Version > 0 && (e.stored.Shard != wanted.Shard || e.stored.Shards != wanted.Shards) {
 		e.refuse(Place{}, "Data of another shard", "The stored data is shard %d of %d, and cannot become shard %d of %d. Start a cluster of another name, with a data_dir and snapshots of its own.",
 			e.stored.Shard, max(e.stored.Shards, 1), wanted.Shard, max(wanted.Shards, 1))

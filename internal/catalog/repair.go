@@ -59,7 +59,8 @@ func (c *Catalog) ChangeTo(next *Catalog) *Change {
 func (c *Catalog) spaces() (spaces []kv.Keyspace) {
 	tables, pipelines := c.Tables, c.Pipelines
 	if r := c.Rebuild; r != nil {
-		tables, pipelines = append(slices.Clip(tables), r.Table), slices.Concat(pipelines, r.Pipelines)
+		tables = append(slices.Clip(tables), r.Table)
+		pipelines = slices.Concat(pipelines, r.Pipelines)
 	}
 	for _, p := range pipelines {
 		spaces = append(spaces, p.Keyspace())
@@ -109,7 +110,8 @@ func (c *Catalog) StartRebuild(t *Table) *Change {
 			index.ID = next.newID()
 		}
 		for i := range r.Pipelines {
-			r.Pipelines[i].ID, r.Pipelines[i].Versions = next.newID(), next.newID()
+			r.Pipelines[i].ID = next.newID()
+			r.Pipelines[i].Versions = next.newID()
 		}
 		next.Rebuild = r
 	})
@@ -121,8 +123,10 @@ func (c *Catalog) EndRebuild() *Change { return c.amend(func(next *Catalog) { ne
 // Shadowed returns the catalog with the shadow table in the place of the one in
 // use, whose writers keep their offsets and take their shadows' markers.
 func (c *Catalog) Shadowed() *Catalog {
-	r, next := c.Rebuild, c.Clone()
-	next.Rebuild, next.Tables[slices.IndexFunc(c.Tables, func(t *Table) bool { return t.ID == r.Of })] = nil, r.Table
+	r := c.Rebuild
+	next := c.Clone()
+	next.Rebuild = nil
+	next.Tables[slices.IndexFunc(c.Tables, func(t *Table) bool { return t.ID == r.Of })] = r.Table
 	next.endResync(r.Of) // its marks are of the table that goes
 	for _, p := range r.Pipelines {
 		next.Pipeline(p.Name).Versions = p.Versions

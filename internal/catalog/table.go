@@ -58,7 +58,8 @@ func (ttl TTL) age() string {
 
 // Expiry returns the newest value of the TTL's column that has expired at a time, in microseconds since 1970.
 func (t *Table) Expiry(now int64) value.Value {
-	kind, micros := t.Columns[t.Column(t.TTL.Column)].Type.Kind, now-t.TTL.After.Microseconds()
+	kind := t.Columns[t.Column(t.TTL.Column)].Type.Kind
+	micros := now - t.TTL.After.Microseconds()
 	if kind == value.Date { // it counts from its midnight
 		return value.FromInt(kind, time.UnixMicro(micros).Truncate(24*time.Hour).Unix()/(24*60*60))
 	}
@@ -79,7 +80,8 @@ type Join struct {
 
 func (t *Table) clone() *Table {
 	clone := *t
-	clone.Columns, clone.Indexes = slices.Clone(t.Columns), slices.Clone(t.Indexes)
+	clone.Columns = slices.Clone(t.Columns)
+	clone.Indexes = slices.Clone(t.Indexes)
 	for i, index := range t.Indexes {
 		clone.Indexes[i] = new(*index)
 	}

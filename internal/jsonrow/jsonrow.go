@@ -12,17 +12,25 @@ type Keys []string
 
 // New numbers a name that comes again, since a reader of JSON would keep only one of them.
 func New(columns []string) Keys {
-	named, last := map[string]bool{}, map[string]int{}
+	named := map[string]bool{}
 	for _, name := range columns {
 		named[name] = true
 	}
+	lastNumber := map[string]int{}
 	keys := make(Keys, len(columns))
 	for i, name := range columns {
 		keys[i] = name
-		for last[name]++; last[name] > 1; last[name]++ {
-			if keys[i] = name + "_" + strconv.Itoa(last[name]); !named[keys[i]] {
+		lastNumber[name]++
+		if lastNumber[name] == 1 {
+			continue
+		}
+		// Skip any number that would give the name of another column.
+		for {
+			keys[i] = name + "_" + strconv.Itoa(lastNumber[name])
+			if !named[keys[i]] {
 				break
 			}
+			lastNumber[name]++
 		}
 	}
 	return keys

@@ -46,7 +46,8 @@ func (a *Arena) grow(n int) {
 // number that the first of them has now.
 func (a *Arena) Adopt(other *Arena) uint32 {
 	first := len(a.Pages)
-	a.Pages, a.bytes = append(a.Pages, other.Pages...), a.bytes+other.bytes
+	a.Pages = append(a.Pages, other.Pages...)
+	a.bytes += other.bytes
 	*other = Arena{}
 	return uint32(first)
 }
@@ -65,7 +66,8 @@ func (a *Arena) Used() (n int) {
 // Keep releases all but the first n pages.
 func (a *Arena) Keep(n int) {
 	for _, page := range a.Pages[n:] {
-		if a.bytes -= cap(page); cap(page) == Size {
+		a.bytes -= cap(page)
+		if cap(page) == Size {
 			pool.Put((*[Size]byte)(page[:Size]))
 		}
 	}

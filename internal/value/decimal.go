@@ -19,13 +19,15 @@ func parseDecimal(text string) (Value, error) {
 	if special, ok := parseNonFinite(text); ok {
 		return Value{kind: Decimal, s: special}, nil
 	}
-	mantissa, exponent := text, 0
+	mantissa := text
+	exponent := 0
 	if i := strings.IndexAny(text, "eE"); i >= 0 {
 		n, err := strconv.ParseInt(text[i+1:], 10, 32)
 		if err != nil {
 			return Value{}, invalid(Decimal)
 		}
-		mantissa, exponent = text[:i], int(n)
+		mantissa = text[:i]
+		exponent = int(n)
 	}
 	unsigned, negative := strings.CutPrefix(mantissa, "-")
 	if !negative {
@@ -130,7 +132,8 @@ func splitDecimal(s string) (class decimalClass, whole, fraction string) {
 	}
 	s, minus := strings.CutPrefix(s, "-")
 	whole, fraction, _ = strings.Cut(s, ".")
-	whole, fraction = strings.TrimLeft(whole, "0"), strings.TrimRight(fraction, "0")
+	whole = strings.TrimLeft(whole, "0")
+	fraction = strings.TrimRight(fraction, "0")
 	switch {
 	case whole == "" && fraction == "":
 		return zero, "", ""

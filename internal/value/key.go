@@ -55,7 +55,8 @@ func appendStringKey(dst []byte, s string) []byte {
 		if i < 0 {
 			return append(append(dst, s...), 0, 1)
 		}
-		dst, s = append(append(dst, s[:i]...), 0, 0xff), s[i+1:]
+		dst = append(append(dst, s[:i]...), 0, 0xff)
+		s = s[i+1:]
 	}
 }
 

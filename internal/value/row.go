@@ -48,9 +48,11 @@ func (r Row) Cells(dst []Cell) []Cell {
 		at++
 	}
 	for at < len(r) {
-		tag, width := uint64(r[at]), 1
+		tag := uint64(r[at])
+		width := 1
 		if tag >= 0x80 {
-			if tag, width = binary.Uvarint(r[at:]); tag == 0 {
+			tag, width = binary.Uvarint(r[at:])
+			if tag == 0 {
 				break
 			}
 		}
@@ -79,9 +81,11 @@ func (r Row) CutTrailer() (row Row, trailer []byte) {
 		at++
 	}
 	for at < len(r) {
-		tag, width := uint64(r[at]), 1
+		tag := uint64(r[at])
+		width := 1
 		if tag >= 0x80 {
-			if tag, width = binary.Uvarint(r[at:]); tag == 0 {
+			tag, width = binary.Uvarint(r[at:])
+			if tag == 0 {
 				return r[:at:at], r[at+width:]
 			}
 		}

@@ -172,9 +172,12 @@ func (v Value) String() string { return string(AppendText(nil, v)) }
 // appendFloat writes the shortest digits that read back the same, with an
 // exponent where PostgreSQL uses one.
 func appendFloat(dst []byte, v Value) []byte {
-	f, bits, limit := v.Float(), 64, 1e15
+	f := v.Float()
+	bits := 64
+	limit := 1e15
 	if v.kind == Real {
-		bits, limit = 32, 1e6
+		bits = 32
+		limit = 1e6
 	}
 	switch size := math.Abs(f); {
 	case math.IsInf(f, 1):

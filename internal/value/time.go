@@ -74,6 +74,13 @@ func (s *timeScanner) take(prefix string) bool {
 	return true
 }
 
+// expect consumes prefix, or marks the text as malformed.
+func (s *timeScanner) expect(prefix string) {
+	if !s.bad && !s.take(prefix) {
+		s.bad = true
+	}
+}
+
 func (s *timeScanner) digits() int {
 	n := 0
 	for n < len(s.rest) && s.rest[n]-'0' <= 9 {
@@ -96,30 +103,33 @@ func (s *timeScanner) number(fewest, most int, limit int64) int64 {
 
 func (s *timeScanner) date(m *moment, bc bool) {
 	year := s.number(4, 7, 300000)
-	s.bad = s.bad || !s.take("-")
+	s.expect("-")
 	month := s.number(1, 2, 12)
-	s.bad = s.bad || !s.take("-")
+	s.expect("-")
 	day := s.number(1, 2, 31)
 	s.overflow = s.overflow || year == 0 || month == 0
 	if bc {
 		year = 1 - year
 	}
 	t := time.Date(int(year), time.Month(month), int(day), 0, 0, 0, 0, time.UTC)
-	m.hasDate, m.days = true, t.Unix()/86400
+	m.hasDate = true
+	m.days = t.Unix() / 86400
 	s.overflow = s.overflow || t.Day() != int(day) || m.days < firstDay || m.days > lastDay
 }
 
 func (s *timeScanner) clock(m *moment) {
 	seconds := s.number(1, 2, 24) * 3600
-	s.bad = s.bad || !s.take(":")
+	s.expect(":")
 	seconds += s.number(1, 2, 59) * 60
 	if s.take(":") {
 		second := s.number(1, 2, 60)
-		seconds, m.leap = seconds+second, second == 60
+		seconds += second
+		m.leap = second == 60
 		if s.take(".") {
 			width := s.digits()
 			fraction := s.rest[:width]
-			s.rest, s.bad = s.rest[width:], s.bad || width == 0
+			s.rest = s.rest[width:]
+			s.bad = s.bad || width == 0
 			for i := range 6 {
 				m.micros *= 10
 				if i < width {
@@ -127,11 +137,13 @@ func (s *timeScanner) clock(m *moment) {
 				}
 			}
 			if width > 6 {
-				m.finer, m.roundUp = strings.Trim(fraction[6:], "0") != "", fraction[6] >= '5'
+				m.finer = strings.Trim(fraction[6:], "0") != ""
+				m.roundUp = fraction[6] >= '5'
 			}
 		}
 	}
-	m.hasTime, m.micros = true, m.micros+seconds*1e6
+	m.hasTime = true
+	m.micros += seconds * 1e6
 	s.overflow = s.overflow || m.micros > MicrosPerDay
 }
 
@@ -145,7 +157,9 @@ func (s *timeScanner) zone(m *moment) {
 		return
 	}
 	west := s.take("-")
-	s.bad = s.bad || !west && !s.take("+")
+	if !west {
+		s.expect("+")
+	}
 	seconds := s.number(1, 2, 15) * 3600
 	if s.take(":") || s.rest != "" {
 		seconds += s.number(2, 2, 59) * 60
@@ -153,7 +167,8 @@ func (s *timeScanner) zone(m *moment) {
 	if s.take(":") {
 		seconds += s.number(2, 2, 59)
 	}
-	if m.zone = seconds * 1e6; west {
+	m.zone = seconds * 1e6
+	if west {
 		m.zone = -m.zone
 	}
 }
@@ -249,7 +264,8 @@ func appendTime(dst []byte, v Value) []byte {
 	case v.n == -Infinity:
 		return append(dst, "-infinity"...)
 	}
-	days, micros := v.n, int64(0)
+	days := v.n
+	micros := int64(0)
 	if v.kind != Date {
 		days, micros = floorDiv(v.n, MicrosPerDay)
 	}
@@ -284,10 +300,12 @@ func appendClock(dst []byte, micros uint64) []byte {
 }
 
 func appendPadded(dst []byte, n uint64, width int) []byte {
-	for bound := uint64(10); width > 1; width, bound = width-1, bound*10 {
+	bound := uint64(10)
+	for range width - 1 {
 		if n < bound {
 			dst = append(dst, '0')
 		}
+		bound *= 10
 	}
 	return strconv.AppendUint(dst, n, 10)
 }
@@ -295,7 +313,8 @@ func appendPadded(dst []byte, n uint64, width int) []byte {
 // appendInterval writes PostgreSQL's default style, such as "1 year 2 mons -3 days +04:05:06".
 func appendInterval(dst []byte, v Value) []byte {
 	months, days, micros := v.Interval()
-	start, afterNegative := len(dst), false
+	start := len(dst)
+	afterNegative := false
 	open := func(negative bool) {
 		if len(dst) > start {
 			dst = append(dst, ' ')

@@ -117,7 +117,8 @@ func ParseType(text string) (Type, error) {
 		}
 	case t.Kind == Decimal && len(args) <= 2:
 		args = append(args, 0)
-		t.Size, t.Scale = args[0], args[1]
+		t.Size = args[0]
+		t.Scale = args[1]
 		if t.Size < 1 || t.Size > maxPrecision || t.Scale > t.Size {
 			return Type{}, sqlerr.New(sqlerr.InvalidParameter,
 				"type %q needs a precision from 1 to %d and a scale no larger than it", text, maxPrecision)

@@ -1,12 +1,15 @@
 package value
 
+// intDigits is the number of digits in the largest integer of each width.
+var intDigits = map[int32]int32{16: 5, 32: 10, 64: 19}
+
 // Widens reports whether every value of one type is exactly a value of another.
 func Widens(from, to Type) bool {
 	switch {
 	case from.Kind == Int && to.Kind == Int:
 		return from.Size <= to.Size
 	case from.Kind == Int && to.Kind == Decimal:
-		digits := map[int32]int32{16: 5, 32: 10, 64: 19}[from.Size]
+		digits := intDigits[from.Size]
 		return to.Size == 0 || to.Size-to.Scale >= digits
 	case from.Kind == Int && to.Kind == Double:
 		return from.Size <= 32

@@ -17,7 +17,10 @@ type Action struct {
 // NewAction compiles a statement of a trigger.
 func NewAction(p *plan.Action) *Action {
 	a := &Action{plan: p}
-	count := func([]value.Value) error { a.rows++; return nil }
+	count := func([]value.Value) error {
+		a.rows++
+		return nil
+	}
 	if p.Write != nil {
 		a.writer = newWriter(p.Statement, nil, count)
 		a.machine = a.writer.machine
@@ -33,7 +36,8 @@ func (a *Action) Run(env Env, txn Txn, before, after value.Row) (hadRows bool, e
 	a.bind(env, txn)
 	a.loadOrNull(a.plan.Old, before)
 	a.loadOrNull(a.plan.New, after)
-	if a.rows = 0; a.writer != nil {
+	a.rows = 0
+	if a.writer != nil {
 		a.writer.txn = txn
 		_, err = a.writer.run()
 	} else {

@@ -46,7 +46,8 @@ func (w *writer) build(c *plan.Clause) error {
 		}
 	}
 	w.key = w.Table.AppendKey(w.key[:0], w.newCells)
-	w.change.New, w.change.NewKey = row, w.keep(w.key)
+	w.change.New = row
+	w.change.NewKey = w.keep(w.key)
 	return nil
 }
 

@@ -27,7 +27,10 @@ func (a *account) hold(n int) error {
 	return a.m.hold(n)
 }
 
-func (a *account) release() { a.m.held, a.bytes = a.m.held-a.bytes, 0 }
+func (a *account) release() {
+	a.m.held -= a.bytes
+	a.bytes = 0
+}
 
 // hashTable is the rows of a Hash by their keys. rows is nil until they have been read.
 type hashTable struct {
@@ -47,7 +50,8 @@ func (h *hashTable) forget() {
 // add keeps the current row.
 func (h *hashTable) add() (err error) {
 	var null bool
-	if h.key, null, err = h.m.appendKey(h.key[:0], h.node.Build); err != nil || null {
+	h.key, null, err = h.m.appendKey(h.key[:0], h.node.Build)
+	if err != nil || null {
 		return err
 	}
 	row := h.m.pack(nil, h.node.Slots)
@@ -102,7 +106,8 @@ func (m *machine) aggregate(n *plan.Aggregate, yield step) step {
 			g.calls[i] = call.New()
 			size += g.calls[i].Bytes()
 		}
-		byKey[string(key)], groups = len(groups), append(groups, g)
+		byKey[string(key)] = len(groups)
+		groups = append(groups, g)
 		return memory.hold(size)
 	}
 	input := m.compile(n.Input, func() (err error) {
@@ -111,7 +116,8 @@ func (m *machine) aggregate(n *plan.Aggregate, yield step) step {
 		}
 		i, known := byKey[string(key)]
 		if !known {
-			if i, err = len(groups), open(); err != nil {
+			i = len(groups)
+			if err := open(); err != nil {
 				return err
 			}
 		}
@@ -127,20 +133,32 @@ func (m *machine) aggregate(n *plan.Aggregate, yield step) step {
 	})
 	return func() (err error) {
 		byKey = map[string]int{}
-		defer func() { groups, byKey = nil, nil; memory.release() }()
-		if err = input(); err == nil && len(groups) == 0 && len(n.Keys) == 0 {
-			err = open()
+		defer func() {
+			groups = nil
+			byKey = nil
+			memory.release()
+		}()
+		if err := input(); err != nil {
+			return err
 		}
-		for i := 0; i < len(groups) && err == nil; i++ {
-			m.unpack(groups[i].keys, n.KeySlots)
-			for j, call := range groups[i].calls {
-				if m.env.Row[n.CallSlots[j]], err = call.Result(); err != nil {
+		// Without GROUP BY there is one group even if there are no rows.
+		if len(groups) == 0 && len(n.Keys) == 0 {
+			if err := open(); err != nil {
+				return err
+			}
+		}
+		for _, g := range groups {
+			m.unpack(g.keys, n.KeySlots)
+			for i, call := range g.calls {
+				if m.env.Row[n.CallSlots[i]], err = call.Result(); err != nil {
 					return err
 				}
 			}
-			err = yield()
+			if err := yield(); err != nil {
+				return err
+			}
 		}
-		return err
+		return nil
 	}
 }
 
@@ -172,7 +190,8 @@ func (m *machine) distinct(n *plan.Distinct, yield step) step {
 	seen := keySet{account: account{m: m}}
 	var key []byte
 	input := m.compile(n.Input, func() (err error) {
-		if key, _, err = m.appendKey(key[:0], n.Keys); err != nil || seen.has(key) {
+		key, _, err = m.appendKey(key[:0], n.Keys)
+		if err != nil || seen.has(key) {
 			return err
 		}
 		if err := seen.add(key); err != nil {
@@ -209,7 +228,8 @@ func (m *machine) appendSortKey(dst []byte, keys []plan.SortKey) ([]byte, error)
 			dst = append(dst, 1)
 		}
 		start := len(dst)
-		if dst = value.AppendKey(dst, v); key.Desc {
+		dst = value.AppendKey(dst, v)
+		if key.Desc {
 			for i := start; i < len(dst); i++ {
 				dst[i] = ^dst[i]
 			}
@@ -229,7 +249,8 @@ func (m *machine) sort(n *plan.Sort, yield step) step {
 		}
 		keyLen := len(scratch)
 		scratch = m.pack(scratch, n.Slots)
-		rows, arrived = append(rows, sortRow{bytes.Clone(scratch), keyLen, arrived}), arrived+1
+		rows = append(rows, sortRow{bytes.Clone(scratch), keyLen, arrived})
+		arrived++
 		grown := len(scratch) + listOverhead
 		if keep > 0 && len(rows) >= 2*keep+256 {
 			slices.SortFunc(rows, compareRows)
@@ -241,8 +262,12 @@ func (m *machine) sort(n *plan.Sort, yield step) step {
 		return memory.hold(grown)
 	})
 	return func() error {
-		defer func() { rows = nil; memory.release() }()
-		if keep = 0; n.Limit != nil {
+		defer func() {
+			rows = nil
+			memory.release()
+		}()
+		keep = 0
+		if n.Limit != nil {
 			// The limit has already read these, and would have failed on an error.
 			if offset, count, _ := m.bounds(n.Limit); offset < 1<<30 && count < 1<<30 {
 				keep = int(offset + count)

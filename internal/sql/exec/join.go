@@ -44,7 +44,8 @@ func (j *Joiner) Bind(env Env, reader kv.Reader) { j.bind(env, reader) }
 
 // Same reports whether two rows of a side agree in all that the join reads.
 func (j *Joiner) Same(side int, a, b value.Row) bool {
-	j.a, j.b = a.Cells(j.a[:0]), b.Cells(j.b[:0])
+	j.a = a.Cells(j.a[:0])
+	j.b = b.Cells(j.b[:0])
 	for _, at := range j.plan.Sides[side].Frame.Used {
 		if !bytes.Equal(j.a[at], j.b[at]) {
 			return false
@@ -69,7 +70,9 @@ func (j *Joiner) appendSideKey(dst []byte, side int) []byte {
 
 // emit gives the row of the current pair, or says that it must not exist.
 func (j *Joiner) emit(exists bool, to JoinedRow) (err error) {
-	j.key = j.appendSideKey(j.appendSideKey(j.plan.Table.Keyspace().Append(j.key[:0]), Left), Right)
+	j.key = j.plan.Table.Keyspace().Append(j.key[:0])
+	j.key = j.appendSideKey(j.key, Left)
+	j.key = j.appendSideKey(j.key, Right)
 	for i := 0; exists && i < len(j.plan.Where); i++ {
 		if exists, err = j.plan.Where[i].Holds(&j.env); err != nil {
 			return err
@@ -120,7 +123,10 @@ func (j *Joiner) OfRight(right value.Row, stored bool, to JoinedRow) error {
 		}
 		alone := !stored
 		if alone {
-			j.matched = func() error { alone = false; return kv.ErrStop }
+			j.matched = func() error {
+				alone = false
+				return kv.ErrStop
+			}
 			if err := kv.Stopped(j.matches[Right]()); err != nil {
 				return err
 			}

@@ -74,8 +74,15 @@ func newMachine(s *plan.Statement, counts *plan.Counts) *machine {
 
 // bind gives the machine its surroundings, for one statement or many.
 func (m *machine) bind(env Env, reader kv.Reader) {
-	m.env.Params, m.env.Now, m.env.NextRowID, m.env.Random = env.Params, env.Now, env.NextRowID, env.Random
-	m.ctx, m.reader, m.limit, m.claim, m.origin = env.Context, reader, env.MemoryLimit, env.Claim, env.Origin
+	m.env.Params = env.Params
+	m.env.Now = env.Now
+	m.env.NextRowID = env.NextRowID
+	m.env.Random = env.Random
+	m.ctx = env.Context
+	m.reader = reader
+	m.limit = env.MemoryLimit
+	m.claim = env.Claim
+	m.origin = env.Origin
 }
 
 // reset forgets what the last statement kept.
@@ -103,13 +110,23 @@ func checkMemory(held, limit int, claim *Claim) error {
 	return claim.Cover(held)
 }
 
+// How often tick does each of its jobs. The second must be a multiple of the first.
+const (
+	ticksPerCancelCheck = 16
+	ticksPerWatch       = 1024
+)
+
 // tick notices, every so often, that the statement has been cancelled.
 func (m *machine) tick() error {
-	if m.ticks++; m.ticks%16 != 0 {
+	m.ticks++
+	if m.ticks%ticksPerCancelCheck != 0 {
 		return nil
 	}
-	if err := m.ctx.Err(); err != nil || m.watch == nil || m.ticks%1024 != 0 {
+	if err := m.ctx.Err(); err != nil {
 		return err
+	}
+	if m.watch == nil || m.ticks%ticksPerWatch != 0 {
+		return nil
 	}
 	return m.watch()
 }
@@ -150,7 +167,8 @@ func (m *machine) appendKey(dst []byte, exprs []*expr.Expr) (key []byte, null bo
 		if err != nil {
 			return dst, false, err
 		}
-		dst, null = value.AppendKey(dst, v), null || v.IsNull()
+		dst = value.AppendKey(dst, v)
+		null = null || v.IsNull()
 	}
 	return dst, null, nil
 }

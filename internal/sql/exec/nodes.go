@@ -14,9 +14,13 @@ import (
 // compile returns a step that runs the node and calls yield for each of its rows.
 func (m *machine) compile(n plan.Node, yield step) step {
 	if m.counts != nil {
-		count, next := new(int64), yield
+		count := new(int64)
+		next := yield
 		m.counts.Rows[n] = count
-		yield = func() error { *count++; return next() }
+		yield = func() error {
+			*count++
+			return next()
+		}
 	}
 	switch n := n.(type) {
 	case *plan.Single:
@@ -137,16 +141,19 @@ func (m *machine) limitRows(n *plan.Limit, yield step) step {
 			return nil
 		}
 		err := yield()
-		if count--; count == 0 && err == nil {
+		count--
+		if count == 0 && err == nil {
 			return enough
 		}
 		return err
 	})
 	return func() (err error) {
-		if offset, count, err = m.bounds(n); err != nil || count == 0 {
+		offset, count, err = m.bounds(n)
+		if err != nil || count == 0 {
 			return err
 		}
-		if err = input(); errors.Is(err, enough) {
+		err = input()
+		if errors.Is(err, enough) {
 			return nil
 		}
 		return err

@@ -39,7 +39,8 @@ func (o *original) save(c *change.Row, hold func(int) error) error {
 		if err != nil {
 			return err
 		}
-		if _, again := o.saved.Set(string(key), val); !again {
+		_, again := o.saved.Set(string(key), val)
+		if !again {
 			size += len(key) + mapOverhead
 		}
 	}
@@ -56,10 +57,14 @@ func (o *original) Get(key []byte) ([]byte, error) {
 
 // Scan implements kv.Reader.
 func (o *original) Scan(r kv.Range, visit func(key, val []byte) error) error {
-	saved, sign := o.saved.Iter(), 1
-	more, next := saved.Seek(value.View(r.Low)), saved.Next
+	saved := o.saved.Iter()
+	sign := 1
+	more := saved.Seek(value.View(r.Low))
+	next := saved.Next
 	if r.Reverse {
-		if sign, next = -1, saved.Prev; saved.Seek(value.View(r.High)) {
+		sign = -1
+		next = saved.Prev
+		if saved.Seek(value.View(r.High)) {
 			more = saved.Prev()
 		} else {
 			more = saved.Last()
@@ -69,7 +74,8 @@ func (o *original) Scan(r kv.Range, visit func(key, val []byte) error) error {
 	catchUp := func(limit []byte) error {
 		for ; more; more = next() {
 			key := []byte(saved.Key())
-			if bytes.Compare(key, r.Low) < 0 || bytes.Compare(key, r.High) >= 0 || limit != nil && sign*bytes.Compare(key, limit) > 0 {
+			outside := bytes.Compare(key, r.Low) < 0 || bytes.Compare(key, r.High) >= 0
+			if outside || limit != nil && sign*bytes.Compare(key, limit) > 0 {
 				break
 			}
 			if val := saved.Value(); val != nil {

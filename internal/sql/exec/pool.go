@@ -38,11 +38,14 @@ func (c *Claim) grow(bytes int) error {
 	p := c.Pool
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if p.taken, c.taken = p.taken-c.taken, 0; p.taken+bytes > p.Limit {
+	p.taken -= c.taken
+	c.taken = 0
+	if p.taken+bytes > p.Limit {
 		return sqlerr.New(sqlerr.OutOfMemory,
 			"the queries and transactions under way need more than the %d MiB of memory that they share; try again, or raise `memory` in the configuration", p.Limit>>20)
 	}
-	p.taken, c.taken = p.taken+bytes, bytes
+	p.taken += bytes
+	c.taken = bytes
 	return nil
 }
 
@@ -51,6 +54,7 @@ func (c *Claim) Release() {
 	if c.taken > 0 {
 		c.Pool.mu.Lock()
 		defer c.Pool.mu.Unlock()
-		c.Pool.taken, c.taken = c.Pool.taken-c.taken, 0
+		c.Pool.taken -= c.taken
+		c.taken = 0
 	}
 }

@@ -79,7 +79,8 @@ func (r *Rule) Apply(e *change.Event, hint Hint) (Changes, error) {
 	blind := r.w.blind
 	r.w.blind = blind && e.Before == nil
 	changes, err := r.w.run()
-	r.w.blind, changes.Deletes = blind, changes.Deletes+displaced
+	r.w.blind = blind
+	changes.Deletes += displaced
 	return changes, err
 }
 
@@ -89,7 +90,8 @@ func (r *Rule) applyWhole(e *change.Event, key []byte, stored *value.Row) (chang
 	c := &w.change
 	*c = change.Row{Table: w.Table, Blind: w.blind && e.Op != change.Delete}
 	if e.Op != change.Delete {
-		c.New, c.NewKey = e.Row, key
+		c.New = e.Row
+		c.NewKey = key
 	}
 	switch {
 	case c.Blind:
@@ -116,7 +118,8 @@ func (r *Rule) followKey(e *change.Event) (sought value.Row, displaced int64, er
 		return e.Row, 0, nil
 	}
 	t, txn := r.w.Table, r.w.txn
-	from, to := t.AppendKey(nil, e.Before.Cells(nil)), t.AppendKey(nil, e.Row.Cells(nil))
+	from := t.AppendKey(nil, e.Before.Cells(nil))
+	to := t.AppendKey(nil, e.Row.Cells(nil))
 	if old, err := txn.Get(from); old == nil || err != nil || bytes.Equal(from, to) {
 		return e.Row, 0, err
 	}
@@ -201,7 +204,8 @@ func (h *Hinter) Hint(e *change.Event) Hint {
 		w.newCells = e.Row.Cells(w.newCells[:0])
 		w.key = t.AppendKey(w.key[:0], w.newCells)
 		h.add(w.key)
-		h.hint.Whole = e.Op == change.Delete || e.Before == nil && !e.Partial && len(w.Checks) == 0 && w.Keep == nil && !h.lacksValue(w.newCells)
+		h.hint.Whole = e.Op == change.Delete ||
+			e.Before == nil && !e.Partial && len(w.Checks) == 0 && w.Keep == nil && !h.lacksValue(w.newCells)
 		// A key is at most about twice its cells, and an index entry holds two.
 		h.hint.Safe = h.hint.Whole && !h.refusable && len(e.Row) < kv.MaxKeyBytes/8
 	}

@@ -72,12 +72,15 @@ func (s *scanner) findPrefixes() error {
 			}
 		}
 		slices.SortFunc(s.prefixes, bytes.Compare)
-		if s.prefixes = slices.CompactFunc(s.prefixes, bytes.Equal); s.Reverse {
+		s.prefixes = slices.CompactFunc(s.prefixes, bytes.Equal)
+		if s.Reverse {
 			slices.Reverse(s.prefixes)
 		}
 	}
-	for i := 0; s.Point && s.Index == nil && i < len(s.prefixes); i++ {
-		s.prefixes[i] = s.Table.EndKey(s.prefixes[i])
+	if s.Point && s.Index == nil {
+		for i := range s.prefixes {
+			s.prefixes[i] = s.Table.EndKey(s.prefixes[i])
+		}
 	}
 	return nil
 }
@@ -98,8 +101,10 @@ func (s *scanner) read(prefix []byte, visit func(key, val []byte) error) error {
 }
 
 func (s *scanner) span(prefix []byte) (r kv.Range, empty bool, err error) {
-	r, prefix = kv.Prefix(prefix), slices.Clip(prefix)
-	if r.Reverse = s.Reverse; s.Low != nil {
+	r = kv.Prefix(prefix)
+	prefix = slices.Clip(prefix)
+	r.Reverse = s.Reverse
+	if s.Low != nil {
 		r.High = value.AppendKey(prefix, value.Value{}) // NULL, which sorts last, is above no bound
 	}
 	for _, b := range []*plan.Bound{s.Low, s.High} {
@@ -124,14 +129,19 @@ func (s *scanner) span(prefix []byte) (r kv.Range, empty bool, err error) {
 		return r, false, nil
 	}
 	r.Filter = &kv.Filter{High: value.Ordinal(value.Value{}) - 1, Blocks: &s.blocks}
-	for end, b := range map[*uint64]*plan.Bound{&r.Filter.Low: s.Filter.Low, &r.Filter.High: s.Filter.High} {
-		if b != nil {
-			v, err := b.Value.Need(&s.env)
-			if err != nil || v.IsNull() {
-				return r, true, err
-			}
-			*end = value.Ordinal(v)
+	if b := s.Filter.Low; b != nil {
+		v, err := b.Value.Need(&s.env)
+		if err != nil || v.IsNull() {
+			return r, true, err
 		}
+		r.Filter.Low = value.Ordinal(v)
+	}
+	if b := s.Filter.High; b != nil {
+		v, err := b.Value.Need(&s.env)
+		if err != nil || v.IsNull() {
+			return r, true, err
+		}
+		r.Filter.High = value.Ordinal(v)
 	}
 	return r, false, nil
 }

@@ -28,12 +28,16 @@ func (m *machine) subquery(n *plan.Subquery) *subquery {
 }
 
 func (s *subquery) forget() {
-	s.done, s.rows, s.first, s.hasNull = false, 0, value.Value{}, false
+	s.done = false
+	s.rows = 0
+	s.first = value.Value{}
+	s.hasNull = false
 	s.values.forget()
 }
 
 func (s *subquery) take() error {
-	if s.rows++; s.Result == nil {
+	s.rows++
+	if s.Result == nil {
 		return kv.ErrStop
 	}
 	v, err := s.Result.Need(&s.values.m.env)
@@ -47,7 +51,8 @@ func (s *subquery) take() error {
 	case v.IsNull():
 		s.hasNull = true
 	default:
-		if s.key = value.AppendKey(s.key[:0], v); !s.values.has(s.key) {
+		s.key = value.AppendKey(s.key[:0], v)
+		if !s.values.has(s.key) {
 			return s.values.add(s.key)
 		}
 	}

@@ -64,7 +64,8 @@ type heldUpdate struct{ key, source []byte }
 func newWriter(s *plan.Statement, counts *plan.Counts, emit Rows) *writer {
 	m := newMachine(s, counts)
 	w := &writer{machine: m, Write: s.Write, touched: keySet{account: account{m: m}}, clauseRows: make([]int64, len(s.Write.Clauses))}
-	m.watch, w.blind = w.holdTxn, w.Strategy == plan.BlindWrite
+	m.watch = w.holdTxn
+	w.blind = w.Strategy == plan.BlindWrite
 	if counts != nil {
 		counts.Clauses = w.clauseRows
 	}
@@ -94,27 +95,46 @@ func Write(env Env, txn Txn, s *plan.Statement, counts *plan.Counts, emit Rows) 
 }
 
 func (w *writer) run() (Changes, error) {
-	w.changes, w.txnBytes = Changes{}, w.txn.Bytes()
+	w.changes = Changes{}
+	w.txnBytes = w.txn.Bytes()
 	defer w.forget()
 	if w.Rereads {
 		w.original = &original{current: w.txn}
 	}
-	err := w.source()
-	for start := 0; start < len(w.carried) && err == nil; start += rowsPerPrefetch {
-		err = w.carriedRows(w.carried[start:min(start+rowsPerPrefetch, len(w.carried))])
-	}
-	if err == nil && len(w.updates) > 0 {
-		err = w.applyHeld()
-	}
-	for i := 0; i < len(w.pending) && err == nil; i++ {
-		err = w.apply(&w.pending[i])
-	}
+	err := w.execute()
 	return w.changes, err
 }
 
+// execute runs the phases that the comment on writer lists.
+func (w *writer) execute() error {
+	if err := w.source(); err != nil {
+		return err
+	}
+	for start := 0; start < len(w.carried); start += rowsPerPrefetch {
+		end := min(start+rowsPerPrefetch, len(w.carried))
+		if err := w.carriedRows(w.carried[start:end]); err != nil {
+			return err
+		}
+	}
+	if len(w.updates) > 0 {
+		if err := w.applyHeld(); err != nil {
+			return err
+		}
+	}
+	for i := range w.pending {
+		if err := w.apply(&w.pending[i]); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
 func (w *writer) forget() {
-	w.carried, w.updates, w.original = nil, nil, nil
-	w.pending, w.found = reuse(w.pending), reuse(w.found)
+	w.carried = nil
+	w.updates = nil
+	w.original = nil
+	w.pending = reuse(w.pending)
+	w.found = reuse(w.found)
 	w.slab.reset()
 	w.touched.forget()
 	if w.Hash != nil {
@@ -187,15 +207,19 @@ func Prefetch(txn Txn, w *plan.Write, keys [][]byte) error {
 	}
 	var rows [][]byte
 	for _, probe := range w.Probes {
-		for i := 0; probe.Index != nil && i < len(keys); i++ {
-			if space, _ := kv.Cut(keys[i]); space == probe.Index.Keyspace() {
-				entry, err := txn.Get(keys[i])
-				if err != nil {
-					return err
-				}
-				if entry != nil {
-					rows = append(rows, w.Table.AppendEntryTarget(nil, probe.Index, keys[i], entry))
-				}
+		if probe.Index == nil {
+			continue
+		}
+		for _, key := range keys {
+			if keyspace, _ := kv.Cut(key); keyspace != probe.Index.Keyspace() {
+				continue
+			}
+			entry, err := txn.Get(key)
+			if err != nil {
+				return err
+			}
+			if entry != nil {
+				rows = append(rows, w.Table.AppendEntryTarget(nil, probe.Index, key, entry))
 			}
 		}
 	}
@@ -256,7 +280,8 @@ func (w *writer) choose(matched bool) (*plan.Clause, error) {
 				continue
 			}
 		}
-		if w.clauseRows[i]++; c.Op == 0 {
+		w.clauseRows[i]++
+		if c.Op == 0 {
 			break
 		}
 		return c, nil
@@ -328,8 +353,13 @@ func (w *writer) act(c *plan.Clause, old value.Row, oldKey []byte) error {
 	w.change = change.Row{Table: w.Table, Old: old, OldKey: oldKey}
 	if c.Op == change.Delete {
 		w.loadCells(w.Result, w.oldCells)
-	} else if err := w.build(c); err != nil || old == nil && w.change.New == nil {
+		return w.emit()
+	}
+	if err := w.build(c); err != nil {
 		return err
+	}
+	if old == nil && w.change.New == nil {
+		return nil // Keep filtered the new row out, and there is no old one to delete
 	}
 	return w.emit()
 }
@@ -344,7 +374,8 @@ func (w *writer) emit() error {
 			return err
 		}
 	}
-	if key := c.OldKey; w.Twice != plan.Reapply && !w.OneRow {
+	if w.Twice != plan.Reapply && !w.OneRow {
+		key := c.OldKey
 		if w.Timing == plan.AtOnce {
 			key = c.NewKey // where later rows will find it
 		}

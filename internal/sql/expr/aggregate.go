@@ -62,7 +62,9 @@ func (c compiler) aggregate(call *syntax.Call) (*Aggregate, error) {
 	if err != nil {
 		return nil, err
 	}
-	a.Type, a.inputs, a.newFold = o.result, args, foldFor(call.Name, o.params[0], o.result)
+	a.Type = o.result
+	a.inputs = args
+	a.newFold = foldFor(call.Name, o.params[0], o.result)
 	for _, o := range call.OrderBy {
 		if call.Distinct && syntax.Format(o.Expr) != syntax.Format(call.Args[0]) {
 			return nil, sqlerr.At(o.Expr.Pos(), sqlerr.InvalidReference, "an aggregate with DISTINCT can be ordered only by its argument")
@@ -75,7 +77,8 @@ func (c compiler) aggregate(call *syntax.Call) (*Aggregate, error) {
 	}
 	// PostgreSQL finds distinct values by sorting them, and string_agg shows it.
 	if call.Distinct && call.Name == "string_agg" && a.order == nil {
-		a.order, a.inputs = []syntax.Order{{}}, append(a.inputs, args[0])
+		a.order = []syntax.Order{{}}
+		a.inputs = append(a.inputs, args[0])
 	}
 	if call.Filter != nil {
 		if a.filter, err = c.boolean(call.Filter, "the argument of FILTER"); err != nil {
@@ -171,7 +174,8 @@ func (a *accumulator) Add(env *Env) error {
 		kept[i] = v.Clone()
 		a.size += v.Size()
 	}
-	a.held, a.size = append(a.held, kept), a.size+entryBytes
+	a.held = append(a.held, kept)
+	a.size += entryBytes
 	return nil
 }
 

@@ -35,18 +35,21 @@ func decodeEscaped(s string) (value.Value, error) {
 	var b []byte
 	for {
 		plain, rest, escaped := strings.Cut(s, `\`)
-		if b = append(b, plain...); !escaped {
+		b = append(b, plain...)
+		if !escaped {
 			return newBytes(b), nil
 		}
 		if strings.HasPrefix(rest, `\`) {
-			b, s = append(b, '\\'), rest[1:]
+			b = append(b, '\\')
+			s = rest[1:]
 			continue
 		}
 		n, err := strconv.ParseUint(rest[:min(3, len(rest))], 8, 8)
 		if err != nil || len(rest) < 3 {
 			return null, invalidText(tBytes)
 		}
-		b, s = append(b, byte(n)), rest[3:]
+		b = append(b, byte(n))
+		s = rest[3:]
 	}
 }
 
@@ -75,7 +78,8 @@ func encode(v, format value.Value) (value.Value, error) {
 		text = hex.AppendEncode(nil, data)
 	case "base64":
 		for line := range slices.Chunk(data, base64Line) {
-			if text = base64.StdEncoding.AppendEncode(text, line); len(line) == base64Line {
+			text = base64.StdEncoding.AppendEncode(text, line)
+			if len(line) == base64Line {
 				text = append(text, '\n')
 			}
 		}

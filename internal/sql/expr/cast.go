@@ -53,11 +53,13 @@ func Assign(e *Expr, to value.Type, column string) (*Expr, error) {
 // Unify casts expressions to their common type, which is text if all are unknown.
 func Unify(es ...*Expr) ([]*Expr, error) {
 	es, err := unify(es)
-	for i := 0; err == nil && i < len(es); i++ {
-		err = es[i].doomed
-	}
 	if err != nil {
 		return nil, err
+	}
+	for _, e := range es {
+		if e.doomed != nil {
+			return nil, e.doomed
+		}
 	}
 	return es, nil
 }
@@ -205,7 +207,8 @@ func conversion(from, to value.Type, c context) func1 {
 	if from.Kind == to.Kind {
 		return bounding(from, to, c)
 	}
-	change, bound := kindConversion(from.Kind, to), bounding(value.Type{Kind: to.Kind}, to, c)
+	change := kindConversion(from.Kind, to)
+	bound := bounding(value.Type{Kind: to.Kind}, to, c)
 	if bound == nil {
 		return change
 	}

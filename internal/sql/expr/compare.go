@@ -111,7 +111,9 @@ func compare(op syntax.Op, a, b *Expr) (*Expr, error) {
 	if err != nil {
 		return nil, err
 	}
-	wanted, left, right := outcomes[op], a.eval, b.eval
+	wanted := outcomes[op]
+	left := a.eval
+	right := b.eval
 	return deriveStrict(tBool, func(env *Env) (value.Value, error) {
 		x, err := left(env)
 		if err != nil {
@@ -229,7 +231,8 @@ func searchFixed(x *Expr, items []*Expr) (search, rest []*Expr, err error) {
 			return nil, nil, err
 		}
 	}
-	x, all = all[len(fixed)], all[:len(fixed)]
+	x = all[len(fixed)]
+	all = all[:len(fixed)]
 	if slices.ContainsFunc(all, func(e *Expr) bool { return !e.constant }) {
 		// A failing constant is an error even after an item that matches.
 		slices.SortStableFunc(all, func(a, b *Expr) int { return cmp.Compare(oneIf(b.doomed != nil), oneIf(a.doomed != nil)) })

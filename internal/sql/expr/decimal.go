@@ -22,6 +22,9 @@ const (
 	minScale = -131073
 )
 
+// int64Digits is how many decimal digits always fit in an int64.
+const int64Digits = 18
+
 // decimal is the finite number digits / 10^scale. Arithmetic is on the whole
 // numbers, since SQL fixes a result's scale where apd.Context fixes its precision.
 type decimal struct {
@@ -43,7 +46,7 @@ func (d *decimal) set(v value.Value) *decimal {
 	s := v.Str()
 	whole, fraction, _ := strings.Cut(s, ".")
 	d.scale = len(fraction)
-	if len(s) > 18 {
+	if len(s) > int64Digits {
 		d.digits.SetString(whole+fraction, 10)
 		return d
 	}
@@ -73,7 +76,7 @@ func (d *decimal) value() (value.Value, error) {
 }
 
 func powerOfTen(z *apd.BigInt, n int) *apd.BigInt {
-	if n <= 18 {
+	if n <= int64Digits {
 		return z.SetInt64(int64(math.Pow10(n)))
 	}
 	return z.Exp(apd.NewBigInt(10), apd.NewBigInt(int64(n)), nil)
@@ -96,7 +99,17 @@ func divide(z, by *apd.BigInt, mode rounding) {
 	if rest.Sign() == 0 {
 		return
 	}
-	if mode == halfAway && rest.Add(&rest, &rest).CmpAbs(by) >= 0 || mode == downward && sign < 0 || mode == upward && sign > 0 {
+	var awayFromZero bool
+	switch mode {
+	case halfAway:
+		rest.Add(&rest, &rest)
+		awayFromZero = rest.CmpAbs(by) >= 0
+	case downward:
+		awayFromZero = sign < 0
+	case upward:
+		awayFromZero = sign > 0
+	}
+	if awayFromZero {
 		z.Add(z, step.SetInt64(int64(sign)))
 	}
 }
@@ -194,7 +207,8 @@ func subtractDecimals(a, b value.Value) (value.Value, error) {
 		return viaFloat(subtractFloats, a, b)
 	}
 	var x, y decimal
-	y.set(b).digits.Neg(&y.digits)
+	y.set(b)
+	y.digits.Neg(&y.digits)
 	return x.set(a).add(&y).value()
 }
 
@@ -203,7 +217,9 @@ func multiplyDecimals(a, b value.Value) (value.Value, error) {
 		return viaFloat(multiplyFloats, a, b)
 	}
 	var x, y decimal
-	x.set(a).digits.Mul(&x.digits, &y.set(b).digits)
+	x.set(a)
+	y.set(b)
+	x.digits.Mul(&x.digits, &y.digits)
 	x.scale += y.scale
 	return x.rescale(min(x.scale, maxScale), halfAway).value()
 }
@@ -260,7 +276,8 @@ func divideToScale(a, b value.Value, scale int, mode rounding) (value.Value, err
 		return viaFloat(divideFloats, a, b)
 	}
 	var x, y decimal
-	if y.set(b).digits.Sign() == 0 {
+	y.set(b)
+	if y.digits.Sign() == 0 {
 		return null, errDivisionByZero
 	}
 	return x.set(a).quotient(&y, scale, mode).value()

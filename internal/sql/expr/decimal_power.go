@@ -28,7 +28,9 @@ func sqrtDecimal(v value.Value) (value.Value, error) {
 	weight, _ := leadingGroup(v)
 	scale := inexactScale(2*weight+1, v)
 	var d decimal
-	d.set(v).rescale(2*(scale+1), towardZero).digits.Sqrt(&d.digits)
+	// Compute one digit more than the result has, to round by.
+	d.set(v).rescale(2*(scale+1), towardZero)
+	d.digits.Sqrt(&d.digits)
 	d.scale = scale + 1
 	return d.rescale(scale, halfAway).value()
 }
@@ -46,10 +48,12 @@ func series(power, scale int, compute func(c *apd.ErrDecimal, result *apd.Decima
 	}
 	c := apd.MakeErrDecimal(apd.BaseContext.WithPrecision(uint32(max(power+scale, minSignificant) + guardDigits)))
 	var result apd.Decimal
-	if compute(&c, &result); c.Err() != nil || result.Form != apd.Finite {
+	compute(&c, &result)
+	if c.Err() != nil || result.Form != apd.Finite {
 		return null, outOfRange(tDecimal)
 	}
-	if d.digits.Set(&result.Coeff); result.Negative {
+	d.digits.Set(&result.Coeff)
+	if result.Negative {
 		d.digits.Neg(&d.digits)
 	}
 	d.scale = -int(result.Exponent)

@@ -177,7 +177,8 @@ func derive(t value.Type, eval evalFunc, args ...*Expr) *Expr {
 	e.slots = slices.Compact(e.slots)
 	if constant {
 		var v value.Value
-		if v, e.doomed = eval(&Env{}); e.doomed == nil && v.Size() <= maxFolded {
+		v, e.doomed = eval(&Env{})
+		if e.doomed == nil && v.Size() <= maxFolded {
 			return Const(v, t)
 		}
 	}

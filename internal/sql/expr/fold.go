@@ -25,7 +25,8 @@ func foldFor(name string, param, result value.Type) func() fold {
 	case result == tDecimal:
 		return func() fold { return &exactFold{average: average} }
 	}
-	plus, divide := floatArithmetic(result, addFloats), floatArithmetic(result, divideFloats)
+	plus := floatArithmetic(result, addFloats)
+	divide := floatArithmetic(result, divideFloats)
 	switch param.Kind {
 	case value.Int:
 		plus = intArithmetic(result, addInts)
@@ -40,7 +41,11 @@ func foldFor(name string, param, result value.Type) func() fold {
 
 type countFold struct{ n int64 }
 
-func (f *countFold) add([]value.Value) error      { f.n++; return nil }
+func (f *countFold) add([]value.Value) error {
+	f.n++
+	return nil
+}
+
 func (f *countFold) result() (value.Value, error) { return value.NewInt(f.n), nil }
 func (f *countFold) bytes() int                   { return 0 }
 
@@ -68,7 +73,8 @@ type sumFold struct {
 }
 
 func (f *sumFold) add(args []value.Value) (err error) {
-	if f.n++; f.total.IsNull() {
+	f.n++
+	if f.total.IsNull() {
 		f.total = args[0].Clone()
 		return nil
 	}
@@ -132,7 +138,8 @@ type joinFold struct {
 func (f *joinFold) add(args []value.Value) error {
 	s, separator := args[0].Str(), args[1].Str()
 	if f.kind == value.Null {
-		f.kind, separator = args[0].Kind(), ""
+		f.kind = args[0].Kind()
+		separator = ""
 	}
 	if len(f.text)+len(separator)+len(s) > MaxString {
 		return errTooLong

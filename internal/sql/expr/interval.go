@@ -213,5 +213,6 @@ func (r *intervalReader) add(number string, u unit) {
 func (r *intervalReader) accumulate(total *int64, n, size int64) {
 	product, multiplied := multiplyInts(n, size)
 	sum, added := addInts(*total, product)
-	*total, r.overflow = sum, r.overflow || !multiplied || !added || n == math.MaxInt64
+	*total = sum
+	r.overflow = r.overflow || !multiplied || !added || n == math.MaxInt64
 }

@@ -55,15 +55,18 @@ func followPath(doc jsonscan.Value, path string) (jsonscan.Value, error) {
 	}
 	for more := strings.TrimSpace(path) != ""; more; {
 		var step string
-		if path = strings.TrimSpace(path); strings.HasPrefix(path, `"`) {
+		path = strings.TrimSpace(path)
+		if strings.HasPrefix(path, `"`) {
 			var after string
 			step, path, closed = cutQuoted(path)
-			if after, path, more = strings.Cut(path, ","); !closed || strings.TrimSpace(after) != "" {
+			after, path, more = strings.Cut(path, ",")
+			if !closed || strings.TrimSpace(after) != "" {
 				return jsonscan.Value{}, errPath
 			}
 		} else {
 			step, path, more = strings.Cut(path, ",")
-			if step = strings.TrimSpace(step); step == "" || strings.ContainsAny(step, `{}"\`) {
+			step = strings.TrimSpace(step)
+			if step == "" || strings.ContainsAny(step, `{}"\`) {
 				return jsonscan.Value{}, errPath
 			} else if strings.EqualFold(step, "null") {
 				doc = jsonscan.Value{}
@@ -120,7 +123,8 @@ func (c *container) close(open byte) (value.Value, error) {
 		c.text = []byte{0}
 	}
 	c.text[0] = open
-	return newString(value.JSON, string(append(c.text, open+']'-'[')))
+	closing := open + (']' - '[') // in ASCII, braces are as far apart as brackets
+	return newString(value.JSON, string(append(c.text, closing)))
 }
 
 // mergeJSON joins two objects, with b's members winning. Anything else is joined as arrays.
@@ -208,7 +212,8 @@ func buildJSON(open byte, args []*Expr) *Expr {
 			case v.IsNull() || v.Kind() == value.JSON:
 				return null, sqlerr.New(sqlerr.InvalidParameter, "the key of a json object cannot be NULL or json")
 			default:
-				if key = toJSON(v); key[0] != '"' {
+				key = toJSON(v)
+				if key[0] != '"' {
 					key = quoteJSON(key)
 				}
 			}

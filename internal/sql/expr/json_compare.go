@@ -73,7 +73,10 @@ func appendCanonicalNumber(dst []byte, number string) []byte {
 	if number[0] == '-' {
 		dst = append(dst, '-')
 	}
-	return strconv.AppendInt(append(append(dst, significant...), 'e'), exponent+int64(len(digits)-len(significant)-len(fraction)), 10)
+	exponent += int64(len(digits) - len(significant) - len(fraction))
+	dst = append(dst, significant...)
+	dst = append(dst, 'e')
+	return strconv.AppendInt(dst, exponent, 10)
 }
 
 func containsJSON(a, b value.Value) (value.Value, error) {

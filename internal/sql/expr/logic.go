@@ -28,7 +28,8 @@ func connect(op syntax.Op, args ...*Expr) *Expr {
 	if len(args) == 1 {
 		return args[0]
 	}
-	decisive, otherwise := value.NewBool(op == syntax.Or), value.NewBool(op != syntax.Or)
+	decisive := value.NewBool(op == syntax.Or)
+	otherwise := value.NewBool(op != syntax.Or)
 	for _, a := range args {
 		if a.doomed != nil {
 			break

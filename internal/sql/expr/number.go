@@ -113,7 +113,8 @@ func newFloat(t value.Type, f float64, mayBeInfinite, mayBeZero bool) (value.Val
 	if t.Kind == value.Real {
 		v = value.NewReal(float32(f))
 	}
-	if f = v.Float(); math.IsInf(f, 0) && !mayBeInfinite || f == 0 && !mayBeZero {
+	f = v.Float()
+	if math.IsInf(f, 0) && !mayBeInfinite || f == 0 && !mayBeZero {
 		return null, outOfRange(t)
 	}
 	return v, nil

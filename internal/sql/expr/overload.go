@@ -52,7 +52,8 @@ func defVolatile(names string, result value.Type, eval evalFunc) overload {
 
 // withDefault returns o without its last parameter, which takes the value v.
 func (o overload) withDefault(v value.Value) overload {
-	last, build := len(o.params)-1, o.build
+	last := len(o.params) - 1
+	build := o.build
 	arg := Const(v, o.params[last])
 	o.params = o.params[:last]
 	o.build = func(args []*Expr) evalFunc { return build(append(slices.Clip(args), arg)) }
@@ -62,7 +63,8 @@ func (o overload) withDefault(v value.Value) overload {
 // swapped returns o under other names, with its two parameters in the other order.
 func (o overload) swapped(names string) overload {
 	build := o.build
-	o.names, o.params = names, []value.Type{o.params[1], o.params[0]}
+	o.names = names
+	o.params = []value.Type{o.params[1], o.params[0]}
 	o.build = func(args []*Expr) evalFunc { return build([]*Expr{args[1], args[0]}) }
 	return o
 }
@@ -193,7 +195,8 @@ func mostMatches(all []overload, types []value.Type, match func(param, arg value
 			}
 		}
 		if n > most {
-			best, most = nil, n
+			best = nil
+			most = n
 		}
 		if n == most {
 			best = append(best, o)

@@ -35,14 +35,16 @@ func matchLike(s, pattern string, escape rune, fold bool) (bool, error) {
 		escaped := width > 0 && want == escape
 		if escaped {
 			pattern = pattern[width:]
-			if want, width = utf8.DecodeRuneInString(pattern); width == 0 {
+			want, width = utf8.DecodeRuneInString(pattern)
+			if width == 0 {
 				return false, sqlerr.New(sqlerr.InvalidEscape, "a LIKE pattern must not end with its escape character")
 			}
 		}
 		got, size := utf8.DecodeRuneInString(s)
 		switch {
 		case want == '%' && !escaped:
-			if pattern = pattern[width:]; pattern == "" {
+			pattern = pattern[width:]
+			if pattern == "" {
 				return true, nil
 			}
 			retryText, retryPattern = s, pattern
@@ -110,7 +112,8 @@ func defRegexp(names string, result value.Type, fold bool, f func(re *regexp.Reg
 
 // firstMatch returns what the first group matched, or the pattern if it has none.
 func firstMatch(re *regexp.Regexp, s string) value.Value {
-	at, group := re.FindStringSubmatchIndex(s), 2*min(re.NumSubexp(), 1)
+	at := re.FindStringSubmatchIndex(s)
+	group := 2 * min(re.NumSubexp(), 1)
 	if at == nil || at[group] < 0 {
 		return null
 	}
@@ -121,7 +124,9 @@ func firstMatch(re *regexp.Regexp, s string) value.Value {
 const maxReplacements = 1 << 20
 
 func (c *regexpCache) replace(args []value.Value) (value.Value, error) {
-	s, replacement, flags := args[0].Str(), args[2].Str(), args[3].Str()
+	s := args[0].Str()
+	replacement := args[2].Str()
+	flags := args[3].Str()
 	if strings.Trim(flags, "gi") != "" {
 		return null, sqlerr.New(sqlerr.InvalidParameter, "the flags of regexp_replace may be g and i")
 	}
@@ -140,7 +145,8 @@ func (c *regexpCache) replace(args []value.Value) (value.Value, error) {
 	var out []byte
 	done := 0
 	for _, at := range matches {
-		out, done = expand(append(out, s[done:at[0]]...), replacement, s, at), at[1]
+		out = expand(append(out, s[done:at[0]]...), replacement, s, at)
+		done = at[1]
 		if len(out) > MaxString {
 			return null, errTooLong
 		}
@@ -154,7 +160,8 @@ func expand(out []byte, replacement, s string, at []int) []byte {
 	for i := 0; i < len(replacement) && len(out) <= MaxString; i++ {
 		if replacement[i] == '\\' && i+1 < len(replacement) {
 			if group := strings.IndexByte("&123456789", replacement[i+1]); group >= 0 {
-				if i++; 2*group < len(at) && at[2*group] >= 0 {
+				i++
+				if 2*group < len(at) && at[2*group] >= 0 {
 					out = append(out, s[at[2*group]:at[2*group+1]]...)
 				}
 				continue
@@ -171,7 +178,8 @@ func expand(out []byte, replacement, s string, at []int) []byte {
 func patternOverloads() []overload {
 	matches := func(re *regexp.Regexp, s string) value.Value { return value.NewBool(re.MatchString(s)) }
 	misses := func(re *regexp.Regexp, s string) value.Value { return value.NewBool(!re.MatchString(s)) }
-	exact, folded := def3("LIKE", tText, tText, tText, tBool, like(false)), def3("ILIKE", tText, tText, tText, tBool, like(true))
+	exact := def3("LIKE", tText, tText, tText, tBool, like(false))
+	folded := def3("ILIKE", tText, tText, tText, tBool, like(true))
 	replace := cached(func(cache *regexpCache) overload {
 		return defN("regexp_replace", []value.Type{tText, tText, tText, tText}, tText, cache.replace)
 	})

@@ -103,7 +103,9 @@ func substring(v, from, count value.Value) (value.Value, error) {
 	if count.Int() < 0 {
 		return null, sqlerr.New(sqlerr.SubstringError, "negative substring length not allowed")
 	}
-	s, start, end := v.Str(), max(from.Int()-1, 0), max(from.Int()-1+count.Int(), 0)
+	s := v.Str()
+	start := max(from.Int()-1, 0)
+	end := max(from.Int()-1+count.Int(), 0)
 	if v.Kind() == value.Bytes {
 		return value.FromString(value.Bytes, s[min(start, int64(len(s))):min(end, int64(len(s)))]), nil
 	}
@@ -112,7 +114,8 @@ func substring(v, from, count value.Value) (value.Value, error) {
 }
 
 func left(v, count value.Value) (value.Value, error) {
-	s, n := v.Str(), count.Int()
+	s := v.Str()
+	n := count.Int()
 	if n < 0 {
 		n += runeCount(s)
 	}
@@ -120,7 +123,8 @@ func left(v, count value.Value) (value.Value, error) {
 }
 
 func right(v, count value.Value) (value.Value, error) {
-	s, skipped := v.Str(), -count.Int()
+	s := v.Str()
+	skipped := -count.Int()
 	if skipped <= 0 {
 		skipped += runeCount(s)
 	}
@@ -134,7 +138,8 @@ func pad(before bool) func3 {
 		if missing <= 0 || fill == "" {
 			return value.NewText(s[:runeOffset(s, length.Int())]), nil
 		}
-		times, part := missing/runeCount(fill), runeOffset(fill, missing%runeCount(fill))
+		times := missing / runeCount(fill)
+		part := runeOffset(fill, missing%runeCount(fill))
 		if int64(len(s)+part)+times*int64(len(fill)) > MaxString {
 			return null, errTooLong
 		}
@@ -155,7 +160,9 @@ func repeat(v, count value.Value) (value.Value, error) {
 }
 
 func replace(v, from, to value.Value) (value.Value, error) {
-	s, old, replacement := v.Str(), from.Str(), to.Str()
+	s := v.Str()
+	old := from.Str()
+	replacement := to.Str()
 	if old == "" {
 		return v, nil
 	}
@@ -166,9 +173,11 @@ func replace(v, from, to value.Value) (value.Value, error) {
 }
 
 func translate(v, from, to value.Value) (value.Value, error) {
-	replacements, mapping := []rune(to.Str()), map[rune]rune{}
+	replacements := []rune(to.Str())
+	mapping := map[rune]rune{}
 	for i, r := range slices.Backward([]rune(from.Str())) {
-		if mapping[r] = -1; i < len(replacements) {
+		mapping[r] = -1
+		if i < len(replacements) {
 			mapping[r] = replacements[i]
 		}
 	}
@@ -181,7 +190,9 @@ func translate(v, from, to value.Value) (value.Value, error) {
 }
 
 func splitPart(v, delimiter, field value.Value) (value.Value, error) {
-	s, between, n := v.Str(), delimiter.Str(), field.Int()
+	s := v.Str()
+	between := delimiter.Str()
+	n := field.Int()
 	switch {
 	case n == 0:
 		return null, sqlerr.New(sqlerr.InvalidParameter, "the field position of split_part must not be zero")
@@ -193,7 +204,8 @@ func splitPart(v, delimiter, field value.Value) (value.Value, error) {
 		n += int64(strings.Count(s, between)) + 2
 	}
 	for part := range strings.SplitSeq(s, between) {
-		if n--; n == 0 {
+		n--
+		if n == 0 {
 			return value.NewText(part), nil
 		}
 	}
@@ -212,7 +224,8 @@ func initcap(s string) string {
 	inWord := false
 	return strings.Map(func(r rune) rune {
 		first := !inWord
-		if inWord = unicode.IsLetter(r) || unicode.IsDigit(r); first {
+		inWord = unicode.IsLetter(r) || unicode.IsDigit(r)
+		if first {
 			return unicode.ToUpper(r)
 		}
 		return unicode.ToLower(r)

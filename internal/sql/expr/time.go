@@ -81,10 +81,12 @@ func age(a, b value.Value) (value.Value, error) {
 	y0, m0, d0 := calendar(earlyDay).Date()
 	s := span{int64(12*(y1-y0) + int(m1-m0)), int64(d1 - d0), lateClock - earlyClock}
 	if s.micros < 0 {
-		s.days, s.micros = s.days-1, s.micros+value.MicrosPerDay
+		s.days--
+		s.micros += value.MicrosPerDay
 	}
 	if s.days < 0 {
-		s.months, s.days = s.months-1, s.days+int64(daysIn(y0, m0))
+		s.months--
+		s.days += int64(daysIn(y0, m0))
 	}
 	if a.Int() < b.Int() {
 		s = s.negated()
@@ -123,7 +125,9 @@ func fromEpoch(v value.Value) (value.Value, error) {
 var errField = sqlerr.New(sqlerr.DatetimeOverflow, "a field of the date or time is out of range")
 
 func makeDate(yearValue, monthValue, dayValue value.Value) (value.Value, error) {
-	y, m, d := int(yearValue.Int()), time.Month(monthValue.Int()), int(dayValue.Int())
+	y := int(yearValue.Int())
+	m := time.Month(monthValue.Int())
+	d := int(dayValue.Int())
 	if y < 0 {
 		y++
 	}
@@ -134,8 +138,11 @@ func makeDate(yearValue, monthValue, dayValue value.Value) (value.Value, error) 
 }
 
 func makeTime(hours, minutes, seconds value.Value) (value.Value, error) {
-	h, m, s := hours.Int(), minutes.Int(), seconds.Float()
-	if valid := h >= 0 && m >= 0 && m < 60 && s >= 0 && s <= 60; !valid {
+	h := hours.Int()
+	m := minutes.Int()
+	s := seconds.Float()
+	valid := h >= 0 && m >= 0 && m < 60 && s >= 0 && s <= 60 // false for NaN
+	if !valid {
 		return null, errField
 	}
 	return newTime(value.Time, h*microsPerHour+m*microsPerMinute+int64(math.RoundToEven(s*1e6)), true)
@@ -218,7 +225,8 @@ func atTimeZone(to value.Kind) func2 {
 		if to == value.TimestampTZ {
 			// A wall time that a change of clocks repeats gets the offset after
 			// the change, and one that it skips the offset before.
-			if offset = offsetAt(seconds + secondsPerDay); offsetAt(seconds-offset) != offset {
+			offset = offsetAt(seconds + secondsPerDay)
+			if offsetAt(seconds-offset) != offset {
 				offset = offsetAt(seconds - secondsPerDay)
 			}
 			offset = -offset

@@ -99,14 +99,16 @@ next:
 			if p.number == nil && p.word == nil {
 				return null, sqlerr.New(sqlerr.NotSupported, "the pattern %s of to_char is not supported: put plain text in double quotes", p.name)
 			}
-			out, rest = p.append(out, t, rest[:len(p.name)], padded), rest[len(p.name):]
+			out = p.append(out, t, rest[:len(p.name)], padded)
+			rest = rest[len(p.name):]
 			continue next
 		}
 		if quoted, ok := strings.CutPrefix(rest, `"`); ok {
 			quoted, rest, _ = strings.Cut(quoted, `"`)
 			out = append(out, quoted...)
 		} else if rest != "" {
-			out, rest = append(out, rest[0]), rest[1:]
+			out = append(out, rest[0])
+			rest = rest[1:]
 		}
 	}
 	return newText(string(out))

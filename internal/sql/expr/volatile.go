@@ -12,7 +12,8 @@ import (
 
 // randomBytes reads from the system's source if env has none.
 func randomBytes(env *Env, n int) ([]byte, error) {
-	source, b := env.Random, make([]byte, n)
+	source := env.Random
+	b := make([]byte, n)
 	if source == nil {
 		source = rand.Reader
 	}
@@ -43,7 +44,8 @@ func volatileOverloads() []overload {
 			if err != nil {
 				return null, err
 			}
-			b[6], b[8] = b[6]&0x0f|0x40, b[8]&0x3f|0x80 // version 4, variant 1
+			b[6] = b[6]&0x0f | 0x40 // version 4
+			b[8] = b[8]&0x3f | 0x80 // variant 1
 			return value.FromString(value.UUID, string(b)), nil
 		}),
 		defVolatile("random", tDouble, func(env *Env) (value.Value, error) {

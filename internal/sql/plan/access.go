@@ -21,6 +21,9 @@ type test struct {
 	loose bool
 }
 
+// isEquality reports whether t compares its subject with a single value.
+func (t test) isEquality() bool { return t.op == syntax.Eq && len(t.values) == 1 }
+
 const between syntax.Op = "BETWEEN"
 
 var inclusive = map[syntax.Op]syntax.Op{syntax.Lt: syntax.Le, syntax.Gt: syntax.Ge}
@@ -33,7 +36,9 @@ var mirrored = map[syntax.Op]syntax.Op{
 func unstable(e syntax.Expr) (found bool) {
 	syntax.Walk(e, func(e syntax.Expr) bool {
 		call, ok := e.(*syntax.Call)
-		found = found || ok && slices.Contains([]string{"random", "gen_random_uuid", "unique_rowid"}, call.Name)
+		if ok && slices.Contains([]string{"random", "gen_random_uuid", "unique_rowid"}, call.Name) {
+			found = true
+		}
 		return !found
 	})
 	return found
@@ -49,12 +54,15 @@ func (c conjunct) tests() (tests []test) {
 			if err == nil && original.Type.Kind == value.Date && a != original && op != syntax.Eq {
 				// A date is compared as its midnight, so the day of a bound is a bound on the date.
 				b, err = expr.Assign(b, original.Type, "")
-				a, t.loose, t.op = original, true, cmp.Or(inclusive[op], op)
+				a = original
+				t.loose = true
+				t.op = cmp.Or(inclusive[op], op)
 			}
 			if err != nil || len(values) > 1 && a != original {
 				return
 			}
-			t.subject, t.values = a, append(t.values, b)
+			t.subject = a
+			t.values = append(t.values, b)
 		}
 		tests = append(tests, t)
 	}
@@ -101,7 +109,8 @@ func (p *planner) bestAccess(scan *Scan, s *source, where []conjunct) (Access, [
 		if !index.Unique {
 			columns = slices.Concat(columns, scan.Table.Key)
 		}
-		switch a, used := accessBy(index, columns, byColumn); {
+		a, used := accessBy(index, columns, byColumn)
+		switch {
 		case index.Backfilling:
 		case a.rank() > best.rank():
 			best, spent = a, used
@@ -112,7 +121,8 @@ func (p *planner) bestAccess(scan *Scan, s *source, where []conjunct) (Access, [
 	if at := scan.Table.Filter; at != nil {
 		var within Access
 		within.bound(byColumn[*at])
-		best.Filter.Low, best.Filter.High = within.Low, within.High
+		best.Filter.Low = within.Low
+		best.Filter.High = within.High
 	}
 	var rest []conjunct
 	for i, c := range where {
@@ -131,15 +141,17 @@ func accessBy(index *catalog.Index, columns []int, byColumn map[int][]usable) (a
 	a.Index = index
 	listed := false // a second list would multiply the keys
 	for level, at := range columns {
-		i := slices.IndexFunc(byColumn[at], func(u usable) bool { return u.op == syntax.Eq && len(u.values) == 1 })
+		i := slices.IndexFunc(byColumn[at], usable.isEquality)
 		if i < 0 && !listed {
 			i = slices.IndexFunc(byColumn[at], func(u usable) bool { return u.op == syntax.Eq })
 			listed = true
 		}
 		if i < 0 {
-			return a, append(spent, a.bound(byColumn[at])...)
+			bounds := a.bound(byColumn[at])
+			return a, append(spent, bounds...)
 		}
-		a.Equal, spent = append(a.Equal, byColumn[at][i].values), append(spent, byColumn[at][i].conjunct)
+		a.Equal = append(a.Equal, byColumn[at][i].values)
+		spent = append(spent, byColumn[at][i].conjunct)
 		if slices.Contains(columns[:level], at) {
 			a.repeated++
 		}
@@ -151,8 +163,9 @@ func accessBy(index *catalog.Index, columns []int, byColumn map[int][]usable) (a
 func (a *Access) bound(tests []usable) (spent []int) {
 	for _, u := range tests {
 		switch last := len(u.values) - 1; {
-		case (u.op == between || u.op == syntax.Eq && last == 0) && a.Low == nil && a.High == nil:
-			a.Low, a.High = &Bound{u.values[0], true}, &Bound{u.values[last], true}
+		case (u.op == between || u.isEquality()) && a.Low == nil && a.High == nil:
+			a.Low = &Bound{u.values[0], true}
+			a.High = &Bound{u.values[last], true}
 		case (u.op == syntax.Gt || u.op == syntax.Ge) && a.Low == nil:
 			a.Low = &Bound{u.values[0], u.op == syntax.Ge}
 		case (u.op == syntax.Lt || u.op == syntax.Le) && a.High == nil:
@@ -216,15 +229,18 @@ func serveOrder(n Node, keys []SortKey, few bool) bool {
 	}
 	for _, index := range candidates {
 		if scan.sorted(index, keys) {
-			scan.Index, scan.Reverse = index, keys[0].Desc
+			scan.Index = index
+			scan.Reverse = keys[0].Desc
 			return true
 		}
 	}
 	for _, rival := range scan.rivals {
 		other := *scan
-		if other.Access = rival; few && !scan.Filtered() && other.sorted(rival.Index, keys) {
+		other.Access = rival
+		if few && !scan.Filtered() && other.sorted(rival.Index, keys) {
 			rival.conditions = scan.conditions
-			scan.Access, scan.Reverse = rival, keys[0].Desc
+			scan.Access = rival
+			scan.Reverse = keys[0].Desc
 			return true
 		}
 	}

@@ -37,14 +37,16 @@ func (e *explainer) step(sentences ...string) string {
 	e.steps++
 	number := e.prefix + strconv.Itoa(e.steps)
 	text := strings.Join(slices.DeleteFunc(sentences, func(s string) bool { return s == "" }), " ")
-	*e.lines = append(*e.lines, strings.Repeat("  ", strings.Count(e.prefix, "."))+number+". "+strings.ToUpper(text[:1])+text[1:])
+	indent := strings.Repeat("  ", strings.Count(e.prefix, "."))
+	*e.lines = append(*e.lines, indent+number+". "+strings.ToUpper(text[:1])+text[1:])
 	return number
 }
 
 // under returns an explainer for the steps that a step causes.
 func (e *explainer) under(number string) *explainer {
 	inner := *e
-	inner.prefix, inner.steps = number+".", 0
+	inner.prefix = number + "."
+	inner.steps = 0
 	return &inner
 }
 
@@ -54,7 +56,8 @@ func (e *explainer) statement(s *Statement) {
 		if sub.Correlated {
 			when = "for each row that needs it"
 		}
-		e.under(e.step("Run a subquery "+when+":")).rows(sub.Root, "")
+		number := e.step("Run a subquery " + when + ":")
+		e.under(number).rows(sub.Root, "")
 	}
 	switch {
 	case s.Write != nil:
@@ -65,8 +68,10 @@ func (e *explainer) statement(s *Statement) {
 		} else {
 			e.step("Abort, and undo the whole statement.")
 		}
-	case e.rows(s.Query, "") == "":
-		e.step("Compute one row.")
+	default:
+		if rows := e.rows(s.Query, ""); rows == "" {
+			e.step("Compute one row.")
+		}
 	}
 }
 
@@ -129,7 +134,8 @@ func (e *explainer) path(n Node) string {
 	case *Hash:
 		input := e.path(n.Input)
 		if input == "" {
-			input = "the rows of " + cmp.Or(e.rows(n.Input, ""), "the event")
+			number := e.rows(n.Input, "")
+			input = "the rows of " + cmp.Or(number, "the event")
 		}
 		if n.conditions == nil {
 			return "a copy in memory of " + input
@@ -169,7 +175,8 @@ func (e *explainer) rows(n Node, lead string) string {
 		if left != oneRowText {
 			lead = "for each of " + left + ", "
 		}
-		right := cmp.Or(e.rows(n.Right, lead), "the event")
+		number := e.rows(n.Right, lead)
+		right := cmp.Or(number, "the event")
 		if n.Outer {
 			return e.step("Join "+left+" with those of "+right+", keeping a row that has no match.", e.size(n))
 		}
@@ -185,7 +192,8 @@ func (e *explainer) rows(n Node, lead string) string {
 	case *Sort:
 		var keys []string
 		for _, key := range n.Keys {
-			if keys = append(keys, key.text); key.Desc {
+			keys = append(keys, key.text)
+			if key.Desc {
 				keys[len(keys)-1] += " DESC"
 			}
 		}

@@ -62,14 +62,16 @@ func (e *explainer) upkeep(t *catalog.Table, reaches func(columns []int) bool, o
 		if len(steps) > 1 {
 			s.text = "Side by side: " + s.text
 		}
-		if number := e.step(s.text); s.join != nil {
+		number := e.step(s.text)
+		if s.join != nil {
 			e.under(number).upkeep(s.join, func([]int) bool { return true }, 0)
 		}
 	}
 }
 
 func (e *explainer) joinText(j *JoinIndex, changed int, op change.Op) string {
-	text, other := "maintain join index "+j.Table.Name+": ", j.Sides[1-changed].Matches
+	text := "maintain join index " + j.Table.Name + ": "
+	other := j.Sides[1-changed].Matches
 	if op == change.Delete && changed == 0 {
 		return text + "remove the rows under the deleted row's key."
 	}

@@ -49,7 +49,8 @@ func (e *explainer) met(clause int) string {
 func (e *explainer) write(s *Statement) {
 	w := s.Write
 	var lead string
-	switch source := e.rows(w.Source, ""); {
+	source := e.rows(w.Source, "")
+	switch {
 	case source != "":
 		lead = "for each row of " + source + ", "
 	case s.rule:
@@ -61,7 +62,8 @@ func (e *explainer) write(s *Statement) {
 	case w.Strategy == BlindWrite && !s.rule:
 		e.step(lead+"write the row to table "+w.Table.Name+" under its primary key.", w.strategyText(), e.met(len(w.Clauses)-1))
 	case w.Matches == nil:
-		e.effects(e.step(lead+"insert a row into table "+w.Table.Name+".", w.strategyText(), e.met(0)), w, w.Clauses...)
+		number := e.step(lead+"insert a row into table "+w.Table.Name+".", w.strategyText(), e.met(0))
+		e.effects(number, w, w.Clauses...)
 	default:
 		e.clauses(w, e.matches(w, lead))
 	}
@@ -87,13 +89,15 @@ func (e *explainer) matches(w *Write, lead string) string {
 }
 
 func (e *explainer) clauses(w *Write, found string) {
-	earlier := map[bool][]string{}
+	var matchedSteps, unmatchedSteps []string
 	for i, c := range w.Clauses {
 		conditions := []string{found + " found no row"}
+		earlier := &unmatchedSteps
 		if c.Matched {
+			earlier = &matchedSteps
 			conditions[0] = found + " found a row"
 		}
-		for _, number := range earlier[c.Matched] {
+		for _, number := range *earlier {
 			conditions = append(conditions, number+" was not executed")
 		}
 		if c.When != nil {
@@ -121,7 +125,7 @@ func (e *explainer) clauses(w *Write, found string) {
 			note = "The update waits until all inserts are done."
 		}
 		number := e.step(opening+action+".", note, e.met(i))
-		earlier[c.Matched] = append(earlier[c.Matched], number)
+		*earlier = append(*earlier, number)
 		e.effects(number, w, c)
 	}
 }
@@ -130,10 +134,12 @@ func (e *explainer) updateElseInsert(w *Write, lead string) {
 	update, insert := w.Clauses[0], w.Clauses[1]
 	first := []string{lead + "update the rows of " + e.path(w.Matches[0]) + w.setting(update) + ".", e.size(w.Matches[0]), w.strategyText(), e.met(0)}
 	if !w.Followed {
-		e.effects(e.step(append(first, "If the row cannot be found, insert.", e.met(1))...), w, update, insert)
+		number := e.step(append(first, "If the row cannot be found, insert.", e.met(1))...)
+		e.effects(number, w, update, insert)
 		return
 	}
 	number := e.step(first...)
 	e.effects(number, w, update)
-	e.effects(e.step("If no update in "+number+", insert a row into table "+w.Table.Name+".", e.met(1)), w, insert)
+	number = e.step("If no update in "+number+", insert a row into table "+w.Table.Name+".", e.met(1))
+	e.effects(number, w, insert)
 }

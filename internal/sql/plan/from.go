@@ -101,7 +101,8 @@ func (p *planner) source(from syntax.Source, outer *scope, inner bool) *source {
 	case *syntax.Join:
 		s := join(from, p.source(from.Left, outer, inner), p.source(from.Right, outer, true))
 		in := s.scope(p, outer)
-		s.outer, s.on = from.Outer, in.conjuncts(from.On)
+		s.outer = from.Outer
+		s.on = in.conjuncts(from.On)
 		p.using(s, from.Using, in)
 		return s
 	}
@@ -123,7 +124,8 @@ func (p *planner) eventSource(name string, inner bool) *source {
 
 // add has the projection compute e, and returns the slot of the result.
 func (p *planner) add(n *Project, e *expr.Expr) int {
-	n.Exprs, n.Slots = append(n.Exprs, p.use(e)), append(n.Slots, p.newSlot())
+	n.Exprs = append(n.Exprs, p.use(e))
+	n.Slots = append(n.Slots, p.newSlot())
 	return n.Slots[len(n.Slots)-1]
 }
 
@@ -152,21 +154,24 @@ func join(at positioned, left, right *source) *source {
 // using joins on the named columns, each of which then stands once, at the front.
 func (p *planner) using(s *source, names []syntax.Ident, in *scope) {
 	qualified := func(at positioned, c Column) syntax.Expr {
-		return p.boundRef(at, s.relations[slices.IndexFunc(s.relations, func(r *relation) bool { return r.has(c.Slot) })].name, c)
+		owner := slices.IndexFunc(s.relations, func(r *relation) bool { return r.has(c.Slot) })
+		return p.boundRef(at, s.relations[owner].name, c)
 	}
 	var front []Column
 	for _, name := range names {
 		ref := &syntax.ColumnRef{At: name.At, Name: name}
-		l, r := s.left.scope(p, nil).column(ref), s.right.scope(p, nil).column(ref)
+		l := s.left.scope(p, nil).column(ref)
+		r := s.right.scope(p, nil).column(ref)
 		s.on = append(s.on, in.conjunct(&syntax.Binary{At: name.At, Op: syntax.Eq, Left: qualified(name, l), Right: qualified(name, r)}))
-		s.columns, front = slices.DeleteFunc(s.columns, func(c Column) bool { return c == l || c == r }), append(front, l)
+		s.columns = slices.DeleteFunc(s.columns, func(c Column) bool { return c == l || c == r })
+		front = append(front, l)
 	}
 	s.columns = append(front, s.columns...)
 }
 
-func partition(all []conjunct, test func(conjunct) bool) (yes, no []conjunct) {
+func partition(all []conjunct, matches func(conjunct) bool) (yes, no []conjunct) {
 	for _, c := range all {
-		if test(c) {
+		if matches(c) {
 			yes = append(yes, c)
 		} else {
 			no = append(no, c)
@@ -184,11 +189,15 @@ func (p *planner) build(s *source, where []conjunct) Node {
 		}
 		return p.filter(s.node, where)
 	}
-	after, before := partition(where, func(c conjunct) bool { return s.right.feeds(c.Expr) || unstable(c.node) })
+	// A conjunct that is not deterministic must be evaluated for each joined row, so it is not pushed left.
+	needsRight := func(c conjunct) bool { return s.right.feeds(c.Expr) || unstable(c.node) }
+	after, before := partition(where, needsRight)
 	on := s.on
 	if !s.outer {
-		ofRight, ofLeft := partition(on, func(c conjunct) bool { return s.right.feeds(c.Expr) || unstable(c.node) })
-		before, on, after = append(before, ofLeft...), slices.Concat(ofRight, after), nil
+		ofRight, ofLeft := partition(on, needsRight)
+		before = append(before, ofLeft...)
+		on = slices.Concat(ofRight, after)
+		after = nil
 	}
 	n := &Join{Left: p.build(s.left, before), Outer: s.outer}
 	n.Right, n.Hash = p.buildInner(s.right, s.left, oneRow(n.Left), on)
@@ -212,17 +221,29 @@ func (p *planner) buildInner(s, left *source, once bool, on []conjunct) (Node, *
 	if scan, ok := s.node.(*Scan); ok && scan.RowSlot >= 0 {
 		h.Slots = append(h.Slots, scan.RowSlot)
 	}
-	_, rest := partition(crossing, func(c conjunct) bool {
-		for _, t := range c.tests() {
-			if t.op == syntax.Eq && len(t.values) == 1 && !left.feeds(t.subject) && !s.feeds(t.values[0]) {
-				h.Build, h.Probe = append(h.Build, p.use(t.subject)), append(h.Probe, p.use(t.values[0]))
-				h.conditions = append(h.conditions, c.Text)
-				return true
-			}
+	var residual []conjunct
+	for _, c := range crossing {
+		t, ok := hashKey(c, s, left)
+		if !ok {
+			residual = append(residual, c)
+			continue
 		}
-		return false
-	})
-	return p.filter(h, rest), h
+		h.Build = append(h.Build, p.use(t.subject))
+		h.Probe = append(h.Probe, p.use(t.values[0]))
+		h.conditions = append(h.conditions, c.Text)
+	}
+	return p.filter(h, residual), h
+}
+
+// hashKey reads c as an equality whose subject does not depend on the probe side, and whose
+// value does not depend on the build side.
+func hashKey(c conjunct, build, probe *source) (test, bool) {
+	for _, t := range c.tests() {
+		if t.isEquality() && !probe.feeds(t.subject) && !build.feeds(t.values[0]) {
+			return t, true
+		}
+	}
+	return test{}, false
 }
 
 func (p *planner) filter(n Node, conditions []conjunct) Node {

@@ -20,7 +20,9 @@ type grouping struct {
 func hasAggregate(e syntax.Expr) (found bool) {
 	syntax.Walk(e, func(e syntax.Expr) bool {
 		call, ok := e.(*syntax.Call)
-		found = found || ok && expr.IsAggregate(call.Name)
+		if ok && expr.IsAggregate(call.Name) {
+			found = true
+		}
 		return !found
 	})
 	return found
@@ -28,7 +30,8 @@ func hasAggregate(e syntax.Expr) (found bool) {
 
 func (g *grouping) addKey(e *expr.Expr, text string) int {
 	n := g.node
-	n.Keys, n.keyTexts = append(n.Keys, g.rows.p.use(e)), append(n.keyTexts, text)
+	n.Keys = append(n.Keys, g.rows.p.use(e))
+	n.keyTexts = append(n.keyTexts, text)
 	n.KeySlots = append(n.KeySlots, g.rows.p.newSlot())
 	return len(n.Keys) - 1
 }
@@ -55,7 +58,9 @@ func (g *grouping) bind(node syntax.Expr) *expr.Expr {
 				p.used[slot] = true
 			}
 			i = len(n.Calls)
-			n.Calls, n.CallSlots, n.callTexts = append(n.Calls, call), append(n.CallSlots, p.newSlot()), append(n.callTexts, text)
+			n.Calls = append(n.Calls, call)
+			n.CallSlots = append(n.CallSlots, p.newSlot())
+			n.callTexts = append(n.callTexts, text)
 		}
 		return expr.Column(n.CallSlots[i], n.Calls[i].Type, node.Name)
 	}

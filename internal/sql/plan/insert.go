@@ -37,7 +37,8 @@ func (w *writer) insert(s *syntax.Insert) {
 	case s.OnDuplicate != nil:
 		w.onDuplicate(row, s.OnDuplicate)
 	default:
-		w.Probes, w.Strategy = []*Scan{w.lookup(row, nil)}, InsertOptimised
+		w.Probes = []*Scan{w.lookup(row, nil)}
+		w.Strategy = InsertOptimised
 	}
 	c := w.addClause(&Clause{Op: change.Insert}, nil, nil)
 	for at, column := range row.excluded.columns {
@@ -57,7 +58,8 @@ func (w *writer) propose(s *syntax.Insert) proposal {
 	default:
 		row.given, columns = w.proposeQuery(s)
 	}
-	row.selected, row.excluded = &relation{columns: columns}, &relation{name: "excluded"}
+	row.selected = &relation{columns: columns}
+	row.excluded = &relation{name: "excluded"}
 	rest := &Project{Input: w.Source}
 	for at, c := range w.Table.Columns {
 		e := w.defaultOf(at)
@@ -108,7 +110,8 @@ func proposed(generator *expr.Expr, columns []Column) *expr.Expr {
 // proposeValues casts each value straight to its column's type, so that rows need not agree with each other.
 func (w *writer) proposeValues(s *syntax.Insert, list *syntax.Values) (given []int, columns []Column) {
 	given = w.columns(list, s.Columns, len(list.Rows[0]))
-	n, in := new(Values), w.newScope(w.outer)
+	n := new(Values)
+	in := w.newScope(w.outer)
 	for _, at := range given {
 		c := w.Table.Columns[at]
 		columns = append(columns, Column{Name: c.Name, Type: c.Type, Slot: w.newSlot()})
@@ -127,7 +130,8 @@ func (w *writer) proposeValues(s *syntax.Insert, list *syntax.Values) (given []i
 
 // proposeQuery says which of the table's columns each of the query's goes to, or -1 for none.
 func (w *writer) proposeQuery(s *syntax.Insert) (given []int, columns []Column) {
-	names, inOrder := catalog.Names(w.Table.Visible()), w.Table.Given()
+	names := catalog.Names(w.Table.Visible())
+	inOrder := w.Table.Given()
 	byName := func(name string) int { return find(syntax.Ident{Name: name}, names) }
 	mayName := s.Columns == nil && (s.OnDuplicate != nil || s.Mode == syntax.ModeDataset)
 	w.Source, columns = w.query(s.Source, w.outer, queryOptions{
@@ -169,10 +173,13 @@ func (w *writer) proposeQuery(s *syntax.Insert) (given []int, columns []Column) 
 // lookup finds the row that has the proposed row's values in the primary key or a unique index.
 func (w *writer) lookup(row proposal, index *catalog.Index) *Scan {
 	scan, _ := w.scanOf(w.Table, w.name)
-	scan.RowSlot, scan.Index, scan.Point = w.Found, index, true
+	scan.RowSlot = w.Found
+	scan.Index = index
+	scan.Point = true
 	columns := w.Table.Key
 	if index != nil {
-		if columns = index.Columns; index.Backfilling {
+		columns = index.Columns
+		if index.Backfilling {
 			stillFilling(w.at, catalog.Backfill{Table: w.Table, Index: index})
 		}
 	}
@@ -198,7 +205,8 @@ func orDefault(c Column, fallback *expr.Expr) *expr.Expr {
 
 func (w *writer) matchKey(row proposal, index *catalog.Index) {
 	scan := w.lookup(row, index)
-	w.Matches, w.Probes = append(w.Matches, scan), append(w.Probes, scan)
+	w.Matches = append(w.Matches, scan)
+	w.Probes = append(w.Probes, scan)
 }
 
 func (w *writer) matchAnyKey(row proposal) {
@@ -221,7 +229,8 @@ func (w *writer) upsert(row proposal, whole bool) {
 			c.Values[at] = column.expr()
 		}
 	}
-	w.whole, w.keepsKey = !slices.Contains(c.Values, nil), !whole
+	w.whole = !slices.Contains(c.Values, nil)
+	w.keepsKey = !whole
 	if w.keepsKey {
 		for _, at := range w.Table.Key {
 			c.Values[at] = nil
@@ -274,7 +283,8 @@ func (w *writer) arbiter(c *syntax.OnConflict) *catalog.Index {
 			if index.Unique {
 				return index
 			}
-			name.Name, columns = "", index.Columns
+			name.Name = ""
+			columns = index.Columns
 		}
 		known = append(known, index.Name)
 	}
@@ -291,7 +301,8 @@ func (w *writer) arbiter(c *syntax.OnConflict) *catalog.Index {
 
 func (w *writer) onDuplicate(row proposal, d *syntax.OnDuplicate) {
 	selected := w.newScope(w.outer, row.selected)
-	selected.selected, w.Timing = row.selected, InsertsFirst
+	selected.selected = row.selected
+	w.Timing = InsertsFirst
 	w.match(leaf(nil, row.selected), func(target *source) (on []conjunct) {
 		for _, c := range d.Criteria {
 			column := w.boundRef(c.Column, "", target.columns[w.column(c.Column)])

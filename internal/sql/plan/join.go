@@ -73,8 +73,10 @@ func bindJoin(c Context, sql string) *joinQuery {
 	q := &joinQuery{planner: newPlanner(c)}
 	q.from = q.source(s.From, nil, false)
 	in := q.from.scope(q.planner, nil)
-	if q.where = in.conjuncts(s.Where); !q.from.outer {
-		q.from.on, q.where = append(q.from.on, q.where...), nil
+	q.where = in.conjuncts(s.Where)
+	if !q.from.outer {
+		q.from.on = append(q.from.on, q.where...)
+		q.where = nil
 	}
 	q.texts = []string{fmt.Sprint(q.from.outer, len(q.from.on))}
 	for _, c := range slices.Concat(q.from.on, q.where) {
@@ -91,7 +93,8 @@ func bindJoin(c Context, sql string) *joinQuery {
 		case e.Type.Kind == value.Interval:
 			fail(it.node, sqlerr.NotSupported, "an interval cannot be stored; take extract(epoch FROM …) of it")
 		}
-		q.columns, q.values = append(q.columns, catalog.Column{Name: it.name, Type: e.Type}), append(q.values, e)
+		q.columns = append(q.columns, catalog.Column{Name: it.name, Type: e.Type})
+		q.values = append(q.values, e)
 	}
 	q.sides = [2]*source{q.from.left, q.from.right}
 	for i, side := range q.sides {
@@ -119,7 +122,8 @@ func (q *joinQuery) addKey(prefix string, c Column) {
 	})
 	if at < 0 {
 		at = len(q.columns)
-		q.columns, q.values = append(q.columns, catalog.Column{Name: prefix + c.Name, Type: c.Type, Hidden: true}), append(q.values, q.use(c.expr()))
+		q.columns = append(q.columns, catalog.Column{Name: prefix + c.Name, Type: c.Type, Hidden: true})
+		q.values = append(q.values, q.use(c.expr()))
 	}
 	q.key = append(q.key, at)
 }
@@ -131,7 +135,7 @@ func (q *joinQuery) equated() (columns [2][]int) {
 			a, aBare := t.subject.Slot()
 			_, bBare := t.values[0].Slot()
 			for i, side := range q.sides {
-				if t.op == syntax.Eq && len(t.values) == 1 && aBare && bBare && side.feeds(t.subject) && q.sides[1-i].feeds(t.values[0]) {
+				if t.isEquality() && aBare && bBare && side.feeds(t.subject) && q.sides[1-i].feeds(t.values[0]) {
 					if at := a - q.scans[i].Frame.Base; !slices.Contains(columns[i], at) {
 						columns[i] = append(columns[i], at)
 					}
@@ -147,7 +151,7 @@ func defineJoins(c *catalog.Catalog, joins []*catalog.Table) error {
 	var diagnostics []error
 	for len(joins) > 0 {
 		waits := func(t *catalog.Table) (waits bool) {
-			_ = attempt(catalog.Place{}, "", "", func() { // a mistake shows when its turn comes
+			_ = attempt(catalog.Place{}, "", "", func() { // defineJoin reports any error later
 				_, sides := parseJoin(t.Join.SQL)
 				waits = slices.ContainsFunc(joins, func(other *catalog.Table) bool {
 					return sides[0].Name.Matches(other.Name) || sides[1].Name.Matches(other.Name)
@@ -157,7 +161,8 @@ func defineJoins(c *catalog.Catalog, joins []*catalog.Table) error {
 		}
 		// In a circle the first is taken, and finds that its table does not exist.
 		next := max(0, slices.IndexFunc(joins, func(t *catalog.Table) bool { return !waits(t) }))
-		if err := defineJoin(c, joins[next]); !c.Await(err) {
+		err := defineJoin(c, joins[next])
+		if !c.Await(err) {
 			diagnostics = append(diagnostics, err)
 		}
 		joins = slices.Delete(joins, next, next+1)
@@ -169,8 +174,10 @@ func defineJoin(c *catalog.Catalog, t *catalog.Table) error {
 	place := catalog.Place{Block: "join_index", Name: t.Name}
 	err := attempt(place.Of("sql", ""), "join index", t.Join.SQL, func() {
 		q := bindJoin(Context{Catalog: c}, t.Join.SQL)
-		t.Columns, t.Key = q.columns, q.key
-		if q.finish(); c.Shards > 0 {
+		t.Columns = q.columns
+		t.Key = q.key
+		q.finish()
+		if c.Shards > 0 {
 			q.requireLocal()
 		}
 		for i, columns := range q.equated() {

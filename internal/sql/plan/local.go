@@ -62,7 +62,8 @@ func copyOf(e *expr.Expr, computed map[int]*expr.Expr) int {
 		if !bare {
 			break
 		}
-		if e = computed[slot]; e == nil {
+		e = computed[slot]
+		if e == nil {
 			return slot
 		}
 	}
@@ -118,7 +119,8 @@ func (s *Statement) requireLocalRule() {
 	if w.appends() {
 		return
 	}
-	if w.requireStaying(); len(w.Probes) == 0 || w.Probes[0].Index != nil || w.Probes[0].pins() == nil {
+	w.requireStaying()
+	if len(w.Probes) == 0 || w.Probes[0].Index != nil || w.Probes[0].pins() == nil {
 		leaves("a rule must find its row by the whole primary key of table %q", w.Table.Name)
 	}
 	computed, conditions := s.computed()
@@ -163,14 +165,19 @@ func (a *Action) requireLocal(of *catalog.Table) {
 // requireLocal allows a join whose matching rows are always on one shard.
 func (q *joinQuery) requireLocal() {
 	left, right := q.scans[0], q.scans[1]
-	local := left.Table.Alike(right.Table)
-	for i := 0; local && i < len(left.Table.Placement.By); i++ {
-		local = slices.ContainsFunc(q.from.on, func(c conjunct) bool {
+	// equated reports whether ON sets the ith partitioning columns of the two tables equal.
+	equated := func(i int) bool {
+		leftSlot := left.Frame.Base + left.Table.Placement.By[i]
+		rightSlot := right.Frame.Base + right.Table.Placement.By[i]
+		return slices.ContainsFunc(q.from.on, func(c conjunct) bool {
 			return slices.ContainsFunc(c.tests(), func(t test) bool {
-				return t.op == syntax.Eq && len(t.values) == 1 &&
-					copyOf(t.subject, nil) == left.Frame.Base+left.Table.Placement.By[i] && copyOf(t.values[0], nil) == right.Frame.Base+right.Table.Placement.By[i]
+				return t.isEquality() && copyOf(t.subject, nil) == leftSlot && copyOf(t.values[0], nil) == rightSlot
 			})
 		})
+	}
+	local := left.Table.Alike(right.Table)
+	for i := range left.Table.Placement.By {
+		local = local && equated(i)
 	}
 	if !local {
 		leaves("the join is not on the partitioning key: table %q is partitioned by %s and %q by %s. ON must set those equal, and both or neither be co_partitioned",

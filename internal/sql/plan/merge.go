@@ -9,7 +9,8 @@ import (
 // joinTarget plans the source of a MERGE, an UPDATE or a DELETE, and its match with the target.
 func (w *writer) joinTarget(using syntax.Source, on syntax.Expr) {
 	from := w.source(using, w.outer, false)
-	w.Source, w.sources = w.build(from, nil), from.scope(w.planner, w.outer)
+	w.Source = w.build(from, nil)
+	w.sources = from.scope(w.planner, w.outer)
 	w.keepUsed(&w.Carry, from.allColumns())
 	w.match(from, func(target *source) []conjunct {
 		return join(w.at, from, target).scope(w.planner, w.outer).conjuncts(on)
@@ -18,13 +19,9 @@ func (w *writer) joinTarget(using syntax.Source, on syntax.Expr) {
 
 func (w *writer) merge(s *syntax.Merge) {
 	w.joinTarget(s.Using, s.On)
-	w.Twice, w.numbered = MergeError, true
-	final := map[bool]bool{}
+	w.Twice = MergeError
+	w.numbered = true
 	for _, c := range s.Clauses {
-		if final[c.Matched] {
-			fail(c, sqlerr.Syntax, "this WHEN clause is never reached, as one before it has no condition")
-		}
-		final[c.Matched] = c.Condition == nil
 		switch {
 		case c.Action == syntax.ActionUpdate:
 			w.addUpdate(c.Condition, c.Set, w.clauseScope())

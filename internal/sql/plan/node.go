@@ -209,9 +209,11 @@ func (n *Values) Estimate() float64 { return float64(len(n.Rows)) }
 
 // Estimate implements Node.
 func (n *Scan) Estimate() float64 {
-	rows, keys := n.rows, 1.0
+	rows := n.rows
+	keys := 1.0
 	for i, values := range n.Equal {
-		if keys *= float64(len(values)); i >= n.repeated {
+		keys *= float64(len(values))
+		if i >= n.repeated {
 			rows *= equalShare
 		}
 	}

@@ -104,7 +104,8 @@ func (p *planner) plan(s syntax.Statement, outer *scope) *Statement {
 		p.useColumns(p.statement.Columns)
 	case *syntax.Abort:
 		from := p.source(s.From, outer, false)
-		p.statement.Query, p.statement.Abort = p.build(from, from.scope(p, outer).conjuncts(s.Where)), &s.Message
+		p.statement.Query = p.build(from, from.scope(p, outer).conjuncts(s.Where))
+		p.statement.Abort = &s.Message
 	default:
 		p.write(s, outer, "")
 	}
@@ -115,7 +116,8 @@ func (p *planner) finish() *Statement {
 	for _, work := range p.atEnd {
 		work()
 	}
-	p.statement.Slots, p.statement.context = len(p.used), p.Context
+	p.statement.Slots = len(p.used)
+	p.statement.context = p.Context
 	return &p.statement
 }
 
@@ -126,7 +128,8 @@ func (p *planner) newSlot() int {
 
 // newFrame gives slots to a stored row, and returns the relation that names them.
 func (p *planner) newFrame(name string, columns []catalog.Column) (*Frame, *relation) {
-	f, r := &Frame{Base: len(p.used), Columns: columns}, &relation{name: name}
+	f := &Frame{Base: len(p.used), Columns: columns}
+	r := &relation{name: name}
 	for _, c := range columns {
 		r.columns = append(r.columns, Column{Name: c.Name, Type: c.Type, Slot: p.newSlot(), hidden: c.Hidden})
 	}
@@ -193,7 +196,8 @@ func find(id syntax.Ident, names []string) int {
 func withoutSchema(name syntax.Ident) syntax.Ident {
 	schema := name
 	var rest string
-	if schema.Name, rest, _ = strings.Cut(name.Name, "."); rest != "" && schema.Matches("public") {
+	schema.Name, rest, _ = strings.Cut(name.Name, ".")
+	if rest != "" && schema.Matches("public") {
 		name.Name = rest
 	}
 	return name

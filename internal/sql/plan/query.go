@@ -29,7 +29,8 @@ func (p *planner) query(q syntax.Query, outer *scope, opts queryOptions) (Node, 
 }
 
 func (p *planner) values(v *syntax.Values, outer *scope) (Node, []Column) {
-	in, n := p.newScope(outer), &Values{Rows: make([][]*expr.Expr, len(v.Rows))}
+	in := p.newScope(outer)
+	n := &Values{Rows: make([][]*expr.Expr, len(v.Rows))}
 	var columns []Column
 	for at := range v.Rows[0] {
 		cells := make([]*expr.Expr, len(v.Rows))
@@ -83,7 +84,8 @@ func (s *scope) items(list []syntax.SelectItem) (items []item) {
 			if r == nil {
 				fail(star, sqlerr.UndefinedTable, "table %q is not in scope here", star.Table.Name)
 			}
-			if columns = r.columns; in != s {
+			columns = r.columns
+			if in != s {
 				for _, c := range columns {
 					if !c.hidden {
 						items = append(items, item{name: c.Name, node: &syntax.ColumnRef{At: star.At, Table: star.Table, Name: ident(c.Name)}})
@@ -176,7 +178,7 @@ func (p *planner) selection(s *syntax.Select, outer *scope, opts queryOptions) (
 		slices.ContainsFunc(s.OrderBy, func(o syntax.Order) bool { return hasAggregate(o.Expr) })
 	if grouped {
 		rows, in = p.group(rows, s.GroupBy, items, in)
-		syntax.Walk(s.Having, func(node syntax.Expr) bool { // there `:name` is a column of the SELECT's own row
+		syntax.Walk(s.Having, func(node syntax.Expr) bool { // in HAVING, `:name` is an entry of the select list
 			if ref, ok := node.(*syntax.SourceRef); ok {
 				if i := slices.IndexFunc(items, func(it item) bool { return ref.Name.Matches(it.name) }); i >= 0 {
 					p.bound[ref] = in.compileItem(items[i])
@@ -203,7 +205,9 @@ func (p *planner) selection(s *syntax.Select, outer *scope, opts queryOptions) (
 		n = d
 	}
 	if len(sort.Keys) > 0 && !serveOrder(rows, sort.Keys, s.Limit != nil) {
-		sort.Input, sort.Slots, n = n, projection.Slots, sort
+		sort.Input = n
+		sort.Slots = projection.Slots
+		n = sort
 	}
 	if s.Limit != nil || s.Offset != nil {
 		sort.Limit = &Limit{Input: n, Count: p.count(s.Limit, outer), Offset: p.count(s.Offset, outer)}
@@ -282,8 +286,11 @@ func (p *planner) sortKeys(s *syntax.Select, items []item, projection *Project, 
 			if _, bare := key.Slot(); !bare {
 				key.Expr = expr.Column(projection.Slots[i], key.Type, items[i].name)
 			}
-		} else if key.Expr = typed(o.Expr, in.compile(o.Expr)); s.Distinct && !projects(projection, key.Expr) {
-			fail(o.Expr, sqlerr.InvalidReference, "for SELECT DISTINCT, ORDER BY expressions must appear in the select list")
+		} else {
+			key.Expr = typed(o.Expr, in.compile(o.Expr))
+			if s.Distinct && !projects(projection, key.Expr) {
+				fail(o.Expr, sqlerr.InvalidReference, "for SELECT DISTINCT, ORDER BY expressions must appear in the select list")
+			}
 		}
 		keys = append(keys, key)
 	}

@@ -52,7 +52,9 @@ func DefaultRule(c Context, t *catalog.Table, where string, asked Strategy) (_ *
 	p := newPlanner(c)
 	r, in := p.newRule(t.Columns)
 	w := p.newWriter(at, t, t.Name, in)
-	w.Source, w.Timing, w.whole = &Single{}, AtOnce, !t.Keyless() && where == ""
+	w.Source = &Single{}
+	w.Timing = AtOnce
+	w.whole = !t.Keyless() && where == ""
 
 	var sought *relation
 	r.Sought, sought = p.newFrame("event", t.Columns)
@@ -80,7 +82,9 @@ func DefaultRule(c Context, t *catalog.Table, where string, asked Strategy) (_ *
 	setAll(w.addClause(&Clause{Op: change.Insert}, opIs(syntax.Ne), in))
 	w.finishWrite(nil, asked)
 	if where != "" {
-		err := attempt(catalog.Place{}, "condition", where, func() { w.Keep = new(p.newScope(nil, w.result).condition(parseExpr(where))) })
+		err := attempt(catalog.Place{}, "condition", where, func() {
+			w.Keep = new(p.newScope(nil, w.result).condition(parseExpr(where)))
+		})
 		if err != nil {
 			return nil, err
 		}
@@ -99,7 +103,8 @@ func SQLRule(c Context, sql string, columns []catalog.Column, asked Strategy) (_
 	if len(statements) != 1 {
 		fail(syntax.At(0), sqlerr.Syntax, "a rule is one statement, not %d", len(statements))
 	}
-	p, s := newPlanner(c), statements[0]
+	p := newPlanner(c)
+	s := statements[0]
 	target := syntax.Target(s)
 	if target == nil {
 		fail(s, sqlerr.NotSupported, "a rule must write: INSERT, UPSERT, REPLACE, MERGE, UPDATE or DELETE")
@@ -108,7 +113,9 @@ func SQLRule(c Context, sql string, columns []catalog.Column, asked Strategy) (_
 	for i, c := range columns {
 		if c.Default != "" {
 			defaults = append(defaults, make([]*expr.Expr, len(columns)-len(defaults))...)
-			if err := attempt(catalog.Place{Part: "default", PartName: c.Name}, "default", c.Default, func() { defaults[i] = p.columnDefault(c) }); err != nil {
+			place := catalog.Place{Part: "default", PartName: c.Name}
+			err := attempt(place, "default", c.Default, func() { defaults[i] = p.columnDefault(c) })
+			if err != nil {
 				return nil, err
 			}
 		}
@@ -122,7 +129,8 @@ func SQLRule(c Context, sql string, columns []catalog.Column, asked Strategy) (_
 	if p.statement.Write.Returning != nil {
 		fail(s, sqlerr.NotSupported, "a rule has nobody to return rows to; remove RETURNING")
 	}
-	if r.Statement = p.finish(); c.Catalog.Shards > 0 {
+	r.Statement = p.finish()
+	if c.Catalog.Shards > 0 {
 		r.requireLocalRule()
 	}
 	return r, nil

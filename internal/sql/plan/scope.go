@@ -124,7 +124,8 @@ func (s *scope) relation(qualifier syntax.Ident) (*scope, *relation) {
 	for in := s; in != nil && (found == nil || found[0].target); in = in.parent {
 		for _, r := range in.relations {
 			if r.is(qualifier) {
-				owner, found = in, append(found, r)
+				owner = in
+				found = append(found, r)
 			}
 		}
 	}
@@ -212,12 +213,14 @@ func (s *scope) sourceColumn(ref *syntax.SourceRef) Column {
 }
 
 func (s *scope) subquery(node *syntax.Subquery) *expr.Expr {
-	p, sub := s.p, new(Subquery)
+	p := s.p
+	sub := new(Subquery)
 	p.open = append(p.open, nil)
 	root, columns := p.query(node.Query, s, queryOptions{})
 	slots := p.open[len(p.open)-1]
 	p.open = p.open[:len(p.open)-1]
-	sub.Root, sub.Correlated = root, len(slots) > 0
+	sub.Root = root
+	sub.Correlated = len(slots) > 0
 
 	t := value.Type{Kind: value.Bool}
 	switch {
@@ -225,7 +228,8 @@ func (s *scope) subquery(node *syntax.Subquery) *expr.Expr {
 	case len(columns) != 1:
 		fail(node, sqlerr.Syntax, "the subquery must return one column, not %d", len(columns))
 	case node.Kind == syntax.Scalar:
-		sub.Result, t = p.use(columns[0].expr()), columns[0].Type
+		sub.Result = p.use(columns[0].expr())
+		t = columns[0].Type
 	default:
 		var err error
 		sub.Needle, sub.Result, err = expr.Comparable(s.compile(node.X), p.use(columns[0].expr()))

@@ -24,11 +24,17 @@ func Define(wanted *catalog.Catalog, now int64) (*catalog.Catalog, error) {
 		if t.Join != nil {
 			joins = append(joins, t)
 		} else {
-			c.Tables, diagnostics = append(c.Tables, t), append(diagnostics, defineTable(t, now)...)
+			c.Tables = append(c.Tables, t)
+			diagnostics = append(diagnostics, defineTable(t, now)...)
 		}
 	}
-	c.Triggers, c.Pipelines, c.DropTables, c.Open, c.Waiting = wanted.Triggers, wanted.Pipelines, wanted.DropTables, wanted.Open, wanted.Waiting
-	c.Sinks, c.Shards = wanted.Sinks, wanted.Shards
+	c.Triggers = wanted.Triggers
+	c.Pipelines = wanted.Pipelines
+	c.DropTables = wanted.DropTables
+	c.Open = wanted.Open
+	c.Waiting = wanted.Waiting
+	c.Sinks = wanted.Sinks
+	c.Shards = wanted.Shards
 	// Each stage rests on the one before, whose mistakes it would only repeat.
 	if err := errors.Join(diagnostics...); err != nil {
 		return nil, err
@@ -36,14 +42,15 @@ func Define(wanted *catalog.Catalog, now int64) (*catalog.Catalog, error) {
 	if err := defineJoins(c, joins); err != nil {
 		return nil, err
 	}
-	c.Triggers = slices.DeleteFunc(slices.Clone(c.Triggers), func(g catalog.Trigger) bool {
+	var ready []catalog.Trigger
+	for _, g := range c.Triggers {
 		_, err := TriggerOf(Context{Catalog: c}, g)
-		if c.Await(err) {
-			return true
+		if !c.Await(err) {
+			ready = append(ready, g)
+			diagnostics = append(diagnostics, err)
 		}
-		diagnostics = append(diagnostics, err)
-		return false
-	})
+	}
+	c.Triggers = ready
 	return c, errors.Join(diagnostics...)
 }
 
@@ -71,7 +78,8 @@ func defineTable(t *catalog.Table, now int64) (diagnostics []error) {
 				return
 			}
 			v, err := e.Eval(&expr.Env{Now: now})
-			if check(syntax.At(0), err); !v.IsNull() {
+			check(syntax.At(0), err)
+			if !v.IsNull() {
 				t.Columns[i].Initial = &catalog.Initial{Cell: value.AppendCell(nil, v), Type: c.Type}
 			}
 		}))
@@ -117,7 +125,8 @@ func Constraints(t *catalog.Table) (constraints []Constraint) {
 func Expired(t *catalog.Table, now int64) *Statement {
 	p := newPlanner(Context{})
 	from := leaf(p.scanOf(t, t.Name))
-	column, limit := from.columns[t.Column(t.TTL.Column)], &syntax.Literal{Kind: syntax.String, Text: t.Expiry(now).String()}
+	column := from.columns[t.Column(t.TTL.Column)]
+	limit := &syntax.Literal{Kind: syntax.String, Text: t.Expiry(now).String()}
 	old := &syntax.Binary{Op: syntax.Le, Left: p.boundRef(syntax.At(0), "", column), Right: limit}
 	p.statement.Query = p.build(from, from.scope(p, nil).conjuncts(old))
 	for _, at := range t.Key {

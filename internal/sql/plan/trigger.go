@@ -22,9 +22,11 @@ type Action struct {
 
 // TriggerOf plans a trigger. Its error is a *catalog.Mistake.
 func TriggerOf(c Context, g catalog.Trigger) (*Trigger, error) {
-	t, place := &Trigger{Trigger: g}, catalog.Place{Block: "trigger", Name: g.Name}
+	t := &Trigger{Trigger: g}
+	place := catalog.Place{Block: "trigger", Name: g.Name}
 	action := func(s syntax.Statement) *Action {
-		p, a := newPlanner(c), new(Action)
+		p := newPlanner(c)
+		a := new(Action)
 		table := p.table(syntax.Ident{Name: g.Table, Quoted: true})
 		if table.Join != nil {
 			fail(s, sqlerr.WrongObjectType, "%q is a join index, which has no triggers", g.Table)
@@ -36,7 +38,8 @@ func TriggerOf(c Context, g catalog.Trigger) (*Trigger, error) {
 		if !g.PerStatement {
 			in.relations = []*relation{before, after}
 		}
-		if a.Statement = p.plan(s, in); c.Catalog.Shards > 0 {
+		a.Statement = p.plan(s, in)
+		if c.Catalog.Shards > 0 {
 			a.requireLocal(table)
 		}
 		return a
@@ -53,7 +56,8 @@ func TriggerOf(c Context, g catalog.Trigger) (*Trigger, error) {
 	}
 	return t, attempt(place.Of("sql", ""), "trigger", g.SQL, func() {
 		statements, err := syntax.Parse(g.SQL)
-		if check(syntax.At(0), err); len(statements) == 0 {
+		check(syntax.At(0), err)
+		if len(statements) == 0 {
 			fail(syntax.At(0), sqlerr.Syntax, "a trigger needs a statement")
 		}
 		for _, s := range statements {

@@ -166,7 +166,8 @@ func (p *planner) write(s syntax.Statement, outer *scope, asked Strategy) {
 		if table.Join != nil {
 			fail(t, sqlerr.WrongObjectType, "%q is a join index, which follows its tables and cannot be written", table.Name)
 		}
-		w, returning = p.newWriter(s, table, cmp.Or(t.Alias.Name, table.Name), outer), list
+		w = p.newWriter(s, table, cmp.Or(t.Alias.Name, table.Name), outer)
+		returning = list
 		return w
 	}
 	switch s := s.(type) {
@@ -245,19 +246,23 @@ func equalValuesDiffer(t value.Type) bool {
 // match plans the search for the target rows of each row of from. on returns the conditions, given the target's relation.
 func (w *writer) match(from *source, on func(target *source) []conjunct) {
 	scan, r := w.scanOf(w.Table, w.name)
-	scan.RowSlot, r.target = w.Found, true
+	scan.RowSlot = w.Found
+	r.target = true
 	target := leaf(scan, r)
 	conditions := on(target)
 	for _, c := range conditions {
 		// In a rule, id = id reads as the event's against the row's, and would be true of every row.
-		if eq, ok := c.node.(*syntax.Binary); ok && w.event != nil && eq.Op == syntax.Eq && len(c.Slots()) == 1 && syntax.Format(eq.Left) == syntax.Format(eq.Right) {
+		eq, ok := c.node.(*syntax.Binary)
+		if ok && w.event != nil && eq.Op == syntax.Eq && len(c.Slots()) == 1 &&
+			syntax.Format(eq.Left) == syntax.Format(eq.Right) {
 			fail(eq, sqlerr.AmbiguousColumn, "both sides of %s are the same column; write event.%s for the event's", c.Text, syntax.Format(eq.Right))
 		}
 	}
 	// Inserted rows join a hash table as they are, so it must be one of the whole table.
 	direct := w.Timing == InsertsFirst && slices.ContainsFunc(conditions, func(c conjunct) bool { return !from.feeds(c.Expr) })
 	node, hash := w.buildInner(target, from, direct || oneRow(w.Source), conditions)
-	w.Matches, w.Hash = append(w.Matches, node), hash
+	w.Matches = append(w.Matches, node)
+	w.Hash = hash
 	if scan.Point && hash == nil {
 		w.Probes = append(w.Probes, scan)
 	}

@@ -36,7 +36,8 @@ func (p *parser) call() Expr {
 }
 
 func (p *parser) plainArgs(c *Call) {
-	if c.Star = p.accept("*"); c.Star || p.sees(")") {
+	c.Star = p.accept("*")
+	if c.Star || p.sees(")") {
 		return
 	}
 	c.Distinct = !p.accept("all") && p.accept("distinct")
@@ -46,7 +47,7 @@ func (p *parser) plainArgs(c *Call) {
 
 // extractArgs gives the field as a string.
 func (p *parser) extractArgs(c *Call) {
-	if p.tok.kind != tokString && !isName(p.tok) {
+	if p.tok.kind != StringToken && !isName(p.tok) {
 		p.unexpected("a field such as year")
 	}
 	field := &Literal{At: p.at(), Kind: String, Text: lower(p.next().text)}
@@ -55,12 +56,14 @@ func (p *parser) extractArgs(c *Call) {
 }
 
 func (p *parser) substringArgs(c *Call) {
-	if c.Args = list(p, p.expr); len(c.Args) > 1 {
+	c.Args = list(p, p.expr)
+	if len(c.Args) > 1 {
 		return
 	}
 	from, count := p.exprAfter("from"), p.exprAfter("for")
 	if from == nil && count != nil {
-		if from = p.exprAfter("from"); from == nil {
+		from = p.exprAfter("from")
+		if from == nil {
 			from = &Literal{At: c.At, Kind: Number, Text: "1"}
 		}
 	}
@@ -82,7 +85,8 @@ func (p *parser) trimArgs(c *Call) {
 		c.Name = "btrim"
 	}
 	p.accept("from")
-	if c.Args = list(p, p.expr); len(c.Args) == 1 && p.accept("from") {
+	c.Args = list(p, p.expr)
+	if len(c.Args) == 1 && p.accept("from") {
 		c.Args = []Expr{p.expr(), c.Args[0]}
 	}
 }

@@ -58,10 +58,10 @@ func infixPrecedence(op string) precedence {
 // nextPrecedence is that of the operator that comes next, if one does.
 func (p *parser) nextPrecedence() precedence {
 	switch {
-	case p.tok.kind != tokWord && p.tok.kind != tokSign:
+	case p.tok.kind != WordToken && p.tok.kind != SignToken:
 		return precNone
 	case p.sees("not"):
-		if next := p.peek(); next.kind == tokWord && infixPrecedence(next.text) == precMatch {
+		if next := p.peek(); next.kind == WordToken && infixPrecedence(next.text) == precMatch {
 			return precMatch
 		}
 	case p.sees("at", "time", "zone"):
@@ -81,7 +81,8 @@ func (p *parser) exprAfter(keyword string) Expr {
 }
 
 func (p *parser) exprOrDefault() Expr {
-	if at := p.at(); p.accept("default") {
+	at := p.at()
+	if p.accept("default") {
 		return &Default{At: at}
 	}
 	return p.expr()
@@ -228,11 +229,11 @@ func (p *parser) in(at At, not bool, x Expr) Expr {
 func (p *parser) atom() Expr {
 	at := p.at()
 	switch {
-	case p.tok.kind == tokNumber:
+	case p.tok.kind == NumberToken:
 		return &Literal{At: at, Kind: Number, Text: p.next().text}
-	case p.tok.kind == tokString:
+	case p.tok.kind == StringToken:
 		return p.stringLiteral()
-	case p.tok.kind == tokParam:
+	case p.tok.kind == ParamToken:
 		n, err := strconv.Atoi(p.next().text)
 		if err != nil || n < 1 || n > MaxParams {
 			fail(at.Pos(), sqlerr.UndefinedParameter, "parameters are numbered from $1 to $%d", MaxParams)
@@ -256,7 +257,7 @@ func (p *parser) atom() Expr {
 		cast := &Cast{At: at, X: x, Type: p.typeName()}
 		p.expect(")")
 		return cast
-	case p.tok.kind == tokWord && bareFunctions[p.tok.text]:
+	case p.tok.kind == WordToken && bareFunctions[p.tok.text]:
 		return &Call{At: at, Name: p.next().text}
 	case !isName(p.tok):
 		p.unexpected("an expression")
@@ -265,7 +266,7 @@ func (p *parser) atom() Expr {
 }
 
 func (p *parser) stringLiteral() *Literal {
-	if p.tok.kind != tokString {
+	if p.tok.kind != StringToken {
 		p.unexpected("a string")
 	}
 	return &Literal{At: p.at(), Kind: String, Text: p.next().text}
@@ -297,7 +298,7 @@ func (p *parser) caseExpr(at At) Expr {
 	if !p.sees("when") {
 		c.Operand = p.expr()
 	}
-	for more := true; more; more = p.sees("when") {
+	for len(c.Whens) == 0 || p.sees("when") {
 		p.expect("when")
 		condition := p.expr()
 		p.expect("then")
@@ -311,7 +312,7 @@ func (p *parser) caseExpr(at At) Expr {
 // named parses what starts with a name: a call, a typed literal or a column.
 func (p *parser) named() Expr {
 	at := p.at()
-	if p.tok.kind == tokWord {
+	if p.tok.kind == WordToken {
 		switch next := p.peek(); {
 		case p.sees("array") && (next.is("[") || next.is("(")):
 			p.unsupported("an array")
@@ -325,11 +326,11 @@ func (p *parser) named() Expr {
 		case p.session != nil && sessionWords[p.tok.text]:
 			return p.offer(&Call{At: at, Name: p.next().text})
 		case p.session != nil && p.accept("pg_catalog", "."):
-			if p.tok.kind != tokWord || !p.peek().is("(") {
+			if p.tok.kind != WordToken || !p.peek().is("(") {
 				p.unexpected("a function")
 			}
 			return p.call()
-		case next.kind == tokString || p.seesTypeWords():
+		case next.kind == StringToken || p.seesTypeWords():
 			return p.typedLiteral()
 		}
 	}
@@ -358,7 +359,7 @@ func (p *parser) typedLiteral() Expr {
 	}
 	typ := p.typeName()
 	literal := p.stringLiteral()
-	if typ == "interval" && p.tok.kind == tokWord && intervalUnits[p.tok.text] {
+	if typ == "interval" && p.tok.kind == WordToken && intervalUnits[p.tok.text] {
 		if _, err := strconv.Atoi(literal.Text); err != nil {
 			p.unsupported("a unit after an interval that is not a whole number")
 		}
@@ -368,7 +369,7 @@ func (p *parser) typedLiteral() Expr {
 }
 
 func (p *parser) typeName() string {
-	if p.tok.kind != tokWord || reserved[p.tok.text] {
+	if p.tok.kind != WordToken || reserved[p.tok.text] {
 		p.unexpected("a type")
 	}
 	first := p.next().text
@@ -378,7 +379,7 @@ func (p *parser) typeName() string {
 	}
 	if p.sees("(") {
 		name += "(" + strings.Join(listInParens(p, func() string {
-			if p.tok.kind != tokNumber {
+			if p.tok.kind != NumberToken {
 				p.unexpected("a number")
 			}
 			return p.next().text

@@ -9,21 +9,23 @@ import (
 	"github.com/ingestd/ingestd/internal/sqlerr"
 )
 
-type tokenKind uint8
+// TokenKind is the lexical class of a token.
+type TokenKind uint8
 
+// The kinds of token.
 const (
-	tokEnd    tokenKind = iota
-	tokError            // reported only when the parser gets to it
-	tokWord             // text is in lower case
-	tokQuoted           // a name in double quotes
-	tokString
-	tokNumber
-	tokParam // text is the digits
-	tokSign
+	EndToken    TokenKind = iota
+	errorToken            // reported only when the parser gets to it
+	WordToken             // text is in lower case
+	QuotedToken           // a name in double quotes
+	StringToken
+	NumberToken
+	ParamToken // text is the digits
+	SignToken
 )
 
 type token struct {
-	kind     tokenKind
+	kind     TokenKind
 	text     string
 	pos, end int
 	hints    []Ident // from the comments before the token
@@ -34,7 +36,7 @@ type token struct {
 
 // is reports whether t is the given keyword or sign.
 func (t token) is(text string) bool {
-	return (t.kind == tokWord || t.kind == tokSign) && t.text == text
+	return (t.kind == WordToken || t.kind == SignToken) && t.text == text
 }
 
 const byteOrderMark = "\uFEFF"
@@ -73,18 +75,19 @@ func lex(src string, pos int) token {
 			pos += n
 		default:
 			t := lexToken(src, pos)
-			if t.kind != tokError && (!utf8.ValidString(t.text) || strings.IndexByte(t.text, 0) >= 0) {
-				t.kind, t.err = tokError, sqlerr.At(pos, sqlerr.InvalidEncoding, "invalid byte sequence for encoding UTF8")
+			if t.kind != errorToken && (!utf8.ValidString(t.text) || strings.IndexByte(t.text, 0) >= 0) {
+				t.kind = errorToken
+				t.err = sqlerr.At(pos, sqlerr.InvalidEncoding, "invalid byte sequence for encoding UTF8")
 			}
 			t.hints = hints
 			return t
 		}
 	}
-	return token{kind: tokEnd, pos: pos, end: pos, hints: hints}
+	return token{kind: EndToken, pos: pos, end: pos, hints: hints}
 }
 
 func bad(pos, end int, format string, args ...any) token {
-	return token{kind: tokError, pos: pos, end: end, err: sqlerr.At(pos, sqlerr.Syntax, format, args...)}
+	return token{kind: errorToken, pos: pos, end: end, err: sqlerr.At(pos, sqlerr.Syntax, format, args...)}
 }
 
 func unterminated(src string, pos int, what string) token {
@@ -104,7 +107,8 @@ func commentLength(s string) int {
 			i++
 		case "*/":
 			i++
-			if depth--; depth == 0 {
+			depth--
+			if depth == 0 {
 				return i + 1
 			}
 		}
@@ -124,13 +128,14 @@ func appendHints(hints []Ident, src string, pos, end int) []Ident {
 }
 
 func lexToken(src string, pos int) token {
-	c, next := src[pos], byteAt(src, pos+1)
+	c := src[pos]
+	next := byteAt(src, pos+1)
 	switch {
 	case c == '\'':
-		return lexQuoted(src, pos, tokString, "string")
+		return lexQuoted(src, pos, StringToken, "string")
 	case c == '"':
-		t := lexQuoted(src, pos, tokQuoted, "identifier")
-		if t.kind == tokQuoted && t.text == "" {
+		t := lexQuoted(src, pos, QuotedToken, "identifier")
+		if t.kind == QuotedToken && t.text == "" {
 			return bad(pos, t.end, "zero-length quoted identifier")
 		}
 		return t
@@ -138,7 +143,7 @@ func lexToken(src string, pos int) token {
 		return lexEscaped(src, pos)
 	case isLetter(c):
 		end := skip(src, pos, isWordPart)
-		return token{kind: tokWord, text: lower(src[pos:end]), pos: pos, end: end}
+		return token{kind: WordToken, text: lower(src[pos:end]), pos: pos, end: end}
 	case isDigit(c) || c == '.' && isDigit(next):
 		return lexNumber(src, pos)
 	case c == '$' && isDigit(next):
@@ -146,14 +151,14 @@ func lexToken(src string, pos int) token {
 		if isLetter(byteAt(src, end)) {
 			return bad(pos, end, "trailing junk after parameter")
 		}
-		return token{kind: tokParam, text: src[pos+1 : end], pos: pos, end: end}
+		return token{kind: ParamToken, text: src[pos+1 : end], pos: pos, end: end}
 	case c == '$':
 		if end := skip(src, pos+1, func(c byte) bool { return isLetter(c) || isDigit(c) }); byteAt(src, end) == '$' {
 			body, _, ok := strings.Cut(src[end+1:], src[pos:end+1])
 			if !ok {
 				return unterminated(src, pos, "dollar-quoted string")
 			}
-			return token{kind: tokString, text: body, pos: pos, end: pos + 2*(end+1-pos) + len(body)}
+			return token{kind: StringToken, text: body, pos: pos, end: pos + 2*(end+1-pos) + len(body)}
 		}
 	}
 	for _, s := range signs {
@@ -161,7 +166,7 @@ func lexToken(src string, pos int) token {
 			if s == "!=" {
 				s = "<>"
 			}
-			return token{kind: tokSign, text: s, pos: pos, end: pos + len(s)}
+			return token{kind: SignToken, text: s, pos: pos, end: pos + len(s)}
 		}
 	}
 	return bad(pos, pos+1, "syntax error at or near %q", src[pos:pos+1])
@@ -184,19 +189,20 @@ func lexNumber(src string, pos int) token {
 	if isLetter(byteAt(src, end)) {
 		return bad(pos, end, "trailing junk after numeric literal")
 	}
-	return token{kind: tokNumber, text: src[pos:end], pos: pos, end: end}
+	return token{kind: NumberToken, text: src[pos:end], pos: pos, end: end}
 }
 
 // lexQuoted reads up to the quote that closes the one at pos. A doubled quote
 // stands for itself.
-func lexQuoted(src string, pos int, kind tokenKind, what string) token {
+func lexQuoted(src string, pos int, kind TokenKind, what string) token {
 	quote := src[pos : pos+1]
 	for end := pos + 1; ; end++ {
 		n := strings.Index(src[end:], quote)
 		if n < 0 {
 			return unterminated(src, pos, "quoted "+what)
 		}
-		if end += n + 1; byteAt(src, end) != quote[0] {
+		end += n + 1
+		if byteAt(src, end) != quote[0] {
 			return token{kind: kind, text: strings.ReplaceAll(src[pos+1:end-1], quote+quote, quote), pos: pos, end: end}
 		}
 	}
@@ -215,13 +221,14 @@ func lexEscaped(src string, pos int) token {
 		case c == '\'' && badEscape >= 0:
 			return bad(badEscape, i+1, `invalid Unicode escape: write \uXXXX or \UXXXXXXXX`)
 		case c == '\'':
-			return token{kind: tokString, text: string(text), pos: pos, end: i + 1}
+			return token{kind: StringToken, text: string(text), pos: pos, end: i + 1}
 		case c == '\\' && byteAt(src, i+1)|0x20 == 'u':
 			r, n := unicodeEscape(src[i:])
 			if utf16.IsSurrogate(r) {
 				low, m := unicodeEscape(src[i+n:])
 				if pair := utf16.DecodeRune(r, low); pair != utf8.RuneError {
-					r, n = pair, n+m
+					r = pair
+					n += m
 				}
 			}
 			if (r == 0 || !utf8.ValidRune(r)) && badEscape < 0 {

@@ -45,7 +45,7 @@ func Script(text string) iter.Seq2[Statement, error] {
 	return func(yield func(Statement, error) bool) {
 		for pos := 0; ; {
 			first := lex(text, pos)
-			if first.kind == tokEnd {
+			if first.kind == EndToken {
 				return
 			}
 			if first.is(";") {
@@ -71,7 +71,9 @@ func measure(text string, first token, all bool) error {
 	if len(text)-first.pos <= MaxTokens {
 		return nil
 	}
-	for t, n := first, 1; t.kind != tokEnd && (all || !t.is(";")); t, n = lex(text, t.end), n+1 {
+	n := 0
+	for t := first; t.kind != EndToken && (all || !t.is(";")); t = lex(text, t.end) {
+		n++
 		switch {
 		case t.end-first.pos > MaxLength:
 			return tooLong(first.pos)
@@ -94,7 +96,7 @@ func ParseExpr(text string) (Expr, error) {
 	p := &parser{src: text, tok: lex(text, 0)}
 	return run(func() Expr {
 		e := p.expr()
-		if p.tok.kind != tokEnd {
+		if p.tok.kind != EndToken {
 			p.unexpected("the end of the expression")
 		}
 		return e
@@ -105,7 +107,7 @@ func ParseExpr(text string) (Expr, error) {
 // string or comment, which is when a shell should stop asking for more lines.
 func Complete(text string) bool {
 	complete := false
-	for t := lex(text, 0); t.kind != tokEnd; t = lex(text, t.end) {
+	for t := lex(text, 0); t.kind != EndToken; t = lex(text, t.end) {
 		complete = t.is(";")
 	}
 	return complete
@@ -160,9 +162,9 @@ func (p *parser) refuse(words ...string) {
 
 func (p *parser) unexpected(wanted string) {
 	switch p.tok.kind {
-	case tokError:
+	case errorToken:
 		panic(failure{p.tok.err})
-	case tokEnd:
+	case EndToken:
 		fail(p.tok.pos, sqlerr.Syntax, "syntax error at end of input: expected %s", wanted)
 	}
 	fail(p.tok.pos, sqlerr.Syntax, "syntax error at or near %.40q: expected %s", p.src[p.tok.pos:p.tok.end], wanted)
@@ -170,7 +172,8 @@ func (p *parser) unexpected(wanted string) {
 
 // enter opens a level. Its result goes to leave.
 func (p *parser) enter() (outer int) {
-	outer, p.height = p.height, 0
+	outer = p.height
+	p.height = 0
 	p.depth++
 	p.checkDepth()
 	return outer
@@ -279,12 +282,12 @@ var (
 		offset outer over right set similar tablesample values window`)
 )
 
-func isName(t token) bool { return t.kind == tokQuoted || t.kind == tokWord && !reserved[t.text] }
+func isName(t token) bool { return t.kind == QuotedToken || t.kind == WordToken && !reserved[t.text] }
 
-func isBareAlias(t token) bool { return isName(t) && (t.kind == tokQuoted || !clauseWords[t.text]) }
+func isBareAlias(t token) bool { return isName(t) && (t.kind == QuotedToken || !clauseWords[t.text]) }
 
 func (p *parser) name() Ident {
-	if p.tok.kind == tokWord && reserved[p.tok.text] {
+	if p.tok.kind == WordToken && reserved[p.tok.text] {
 		p.unexpected("a name (a reserved word needs double quotes)")
 	}
 	return p.label()
@@ -292,11 +295,11 @@ func (p *parser) name() Ident {
 
 // label parses a name in a place where no keyword could be meant.
 func (p *parser) label() Ident {
-	if p.tok.kind != tokWord && p.tok.kind != tokQuoted {
+	if p.tok.kind != WordToken && p.tok.kind != QuotedToken {
 		p.unexpected("a name")
 	}
 	t := p.next()
-	if t.kind == tokQuoted {
+	if t.kind == QuotedToken {
 		return Ident{At: At(t.pos), Name: t.text, Quoted: true}
 	}
 	return Ident{At: At(t.pos), Name: p.src[t.pos:t.end]}

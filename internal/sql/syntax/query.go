@@ -101,7 +101,7 @@ func (p *parser) selectItem() SelectItem {
 // star parses `*` or `table.*` if that comes next.
 func (p *parser) star() *Star {
 	t := p.tok
-	for isName(t) || t.kind == tokWord && t.pos > p.tok.pos {
+	for isName(t) || t.kind == WordToken && t.pos > p.tok.pos {
 		dot := lex(p.src, t.end)
 		if !dot.is(".") {
 			return nil
@@ -130,7 +130,8 @@ func (p *parser) orderBy() []Order {
 		o.Desc = !p.accept("asc") && p.accept("desc")
 		o.NullsFirst = o.Desc
 		if p.accept("nulls") {
-			if o.NullsFirst = p.accept("first"); !o.NullsFirst && !p.accept("last") {
+			o.NullsFirst = p.accept("first")
+			if !o.NullsFirst && !p.accept("last") {
 				p.unexpected("FIRST or LAST")
 			}
 		}
@@ -140,7 +141,8 @@ func (p *parser) orderBy() []Order {
 
 // limits parses LIMIT or FETCH, and OFFSET, in either order.
 func (p *parser) limits(s *Select) {
-	for limited := false; ; {
+	limited := false
+	for {
 		switch {
 		case !limited && p.accept("limit"):
 			limited = true
@@ -151,7 +153,8 @@ func (p *parser) limits(s *Select) {
 			limited = true
 			s.Limit = &Literal{At: p.at(), Kind: Number, Text: "1"}
 			if !p.acceptRows() {
-				if s.Limit = p.expr(); !p.acceptRows() {
+				s.Limit = p.expr()
+				if !p.acceptRows() {
 					p.unexpected("ROWS")
 				}
 			}
@@ -170,15 +173,17 @@ func (p *parser) acceptRows() bool { return p.accept("row") || p.accept("rows") 
 func (p *parser) values() *Values {
 	v := &Values{Header: p.header()}
 	p.expect("values")
-	for more := true; more; more = p.accept(",") {
+	for {
 		at := p.tok.pos
 		row := p.row()
 		if len(v.Rows) > 0 && len(row) != len(v.Rows[0]) {
 			fail(at, sqlerr.Syntax, "VALUES lists must all be the same length")
 		}
 		v.Rows = append(v.Rows, row)
+		if !p.accept(",") {
+			return v
+		}
 	}
-	return v
 }
 
 func (p *parser) row() []Expr { return listInParens(p, p.exprOrDefault) }
@@ -265,7 +270,8 @@ func (p *parser) tableName() Ident {
 	var parts []Ident
 	separator := "/"
 	if !p.sees("/") {
-		separator, parts = ".", []Ident{p.name()}
+		separator = "."
+		parts = []Ident{p.name()}
 	}
 	for p.accept(separator) {
 		parts = append(parts, p.label())

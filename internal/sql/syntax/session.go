@@ -10,20 +10,6 @@ type Token struct {
 	Unterminated bool
 }
 
-// TokenKind is the form of a token.
-type TokenKind = tokenKind
-
-// The forms of tokens.
-const (
-	EndToken    = tokEnd
-	WordToken   = tokWord
-	QuotedToken = tokQuoted
-	StringToken = tokString
-	NumberToken = tokNumber
-	ParamToken  = tokParam
-	SignToken   = tokSign
-)
-
 // Is reports whether t is the given keyword or sign.
 func (t Token) Is(text string) bool { return token{kind: t.Kind, text: t.Text}.is(text) }
 
@@ -31,7 +17,7 @@ func (t Token) Is(text string) bool { return token{kind: t.Kind, text: t.Text}.i
 // Kind and spans the text at fault, so that a lenient caller can go on from its End.
 func Lex(text string, pos int) (Token, error) {
 	t := lex(text, pos)
-	if t.kind == tokError {
+	if t.kind == errorToken {
 		return Token{Pos: t.pos, End: t.end, Unterminated: t.unterminated}, t.err
 	}
 	return Token{Kind: t.kind, Text: t.text, Pos: t.pos, End: t.end}, nil

@@ -23,7 +23,7 @@ func (p *parser) topStatement() Statement {
 	} else {
 		s = p.statement()
 	}
-	if p.tok.kind != tokEnd && !p.sees(";") {
+	if p.tok.kind != EndToken && !p.sees(";") {
 		p.unexpected("the end of the statement")
 	}
 	head := Header{At: at, End: p.lastEnd, Hints: append(p.hints, p.tok.hints...), Params: p.params}
@@ -59,7 +59,7 @@ func (p *parser) statement() Statement {
 		return p.delete()
 	case p.sees("abort"):
 		return p.abort()
-	case p.tok.kind == tokWord:
+	case p.tok.kind == WordToken:
 		word := strings.ToUpper(p.tok.text)
 		switch {
 		case ddlWords[p.tok.text]:
@@ -95,7 +95,8 @@ func (p *parser) insert() *Insert {
 	if s.Mode != ModeInsert && p.sees("on") {
 		fail(p.tok.pos, sqlerr.Syntax, "only INSERT takes ON CONFLICT or ON DUPLICATE")
 	}
-	if at := p.at(); p.accept("on") {
+	at := p.at()
+	if p.accept("on") {
 		switch {
 		case p.accept("conflict"):
 			s.OnConflict = p.onConflict(at)
@@ -187,31 +188,37 @@ func (p *parser) onDuplicate(at At) *OnDuplicate {
 
 func (p *parser) set() []Assignment {
 	p.expect("set")
-	var set []Assignment
-	for more := true; more; more = p.accept(",") {
-		if !p.sees("(") {
-			column := p.name()
-			if p.sees(".") {
-				fail(column.Pos(), sqlerr.UndefinedColumn, "a column to be set is written without the name of its table")
-			}
-			p.expect("=")
-			set = append(set, Assignment{Column: column, Value: p.exprOrDefault()})
-			continue
+	set := p.assignments()
+	for p.accept(",") {
+		set = append(set, p.assignments()...)
+	}
+	return set
+}
+
+// assignments parses one entry of SET: `a = x` or `(a, b) = (x, y)`.
+func (p *parser) assignments() []Assignment {
+	if !p.sees("(") {
+		column := p.name()
+		if p.sees(".") {
+			fail(column.Pos(), sqlerr.UndefinedColumn, "a column to be set is written without the name of its table")
 		}
-		columns := listInParens(p, p.name)
 		p.expect("=")
-		p.accept("row")
-		if p.sees("(", "select") {
-			p.unsupported("setting a list of columns from a subquery")
-		}
-		at := p.tok.pos
-		values := p.row()
-		if len(values) != len(columns) {
-			fail(at, sqlerr.Syntax, "%d columns are set to %d values", len(columns), len(values))
-		}
-		for i, column := range columns {
-			set = append(set, Assignment{Column: column, Value: values[i]})
-		}
+		return []Assignment{{Column: column, Value: p.exprOrDefault()}}
+	}
+	columns := listInParens(p, p.name)
+	p.expect("=")
+	p.accept("row")
+	if p.sees("(", "select") {
+		p.unsupported("setting a list of columns from a subquery")
+	}
+	at := p.tok.pos
+	values := p.row()
+	if len(values) != len(columns) {
+		fail(at, sqlerr.Syntax, "%d columns are set to %d values", len(columns), len(values))
+	}
+	set := make([]Assignment, len(columns))
+	for i, column := range columns {
+		set[i] = Assignment{Column: column, Value: values[i]}
 	}
 	return set
 }
@@ -235,13 +242,18 @@ func (p *parser) merge() *Merge {
 	s.Using = p.joins()
 	p.expect("on")
 	s.On = p.expr()
-	closed := map[bool]bool{} // by Matched: a clause with no condition has been seen
-	for more := true; more; more = p.sees("when") {
+	// Whether a WHEN MATCHED, and a WHEN NOT MATCHED, with no condition has been seen.
+	var matchedClosed, unmatchedClosed bool
+	for len(s.Clauses) == 0 || p.sees("when") {
 		c := p.mergeClause()
-		if closed[c.Matched] {
+		closed := &unmatchedClosed
+		if c.Matched {
+			closed = &matchedClosed
+		}
+		if *closed {
 			fail(c.Pos(), sqlerr.Syntax, "unreachable WHEN clause: an earlier one of its kind has no condition")
 		}
-		closed[c.Matched] = c.Condition == nil
+		*closed = c.Condition == nil
 		s.Clauses = append(s.Clauses, c)
 	}
 	s.Returning = p.returning()
@@ -264,13 +276,15 @@ func (p *parser) mergeClause() MergeClause {
 	case c.Matched && p.accept("delete"):
 		c.Action = ActionDelete
 	case c.Matched && p.accept("update"):
-		c.Action, c.Set = ActionUpdate, p.set()
+		c.Action = ActionUpdate
+		c.Set = p.set()
 	case c.Matched:
 		p.unexpected("UPDATE, DELETE or DO NOTHING")
 	case p.accept("insert", "default", "values"):
 		c.Action = ActionInsert
 	case p.accept("insert"):
-		c.Action, c.Columns = ActionInsert, p.optionalNames()
+		c.Action = ActionInsert
+		c.Columns = p.optionalNames()
 		p.expect("values")
 		c.Values = p.row()
 	default:
@@ -320,7 +334,7 @@ func (p *parser) delete() *Delete {
 func (p *parser) abort() *Abort {
 	s := &Abort{Header: p.header()}
 	p.expect("abort")
-	if p.tok.kind == tokString {
+	if p.tok.kind == StringToken {
 		s.Message = p.next().text
 	}
 	s.From = p.sourcesAfter("from")
