@@ -12,9 +12,9 @@ import (
 type API struct {
 	// HTTP and Postgres are the addresses to listen on, or empty.
 	HTTP, Postgres string
-	// TLS, unless nil, is demanded of every client.
+	// TLS, if not nil, is required of every client.
 	TLS *tls.Config
-	// Users is empty where any client is let in. Writes then says whether they may write.
+	// Users is empty if clients need no password. Writes then says whether they may write.
 	Users  map[string]User
 	Writes bool
 	// Hosts are the names, besides addresses and localhost, that an HTTP request may be sent to.
@@ -80,7 +80,7 @@ func (b block) api() API {
 	return a
 }
 
-// listenAddress also reports whether no other machine can reach it.
+// listenAddress reads a host and port, and reports whether it is unreachable from other machines.
 func (b block) listenAddress(name string) (address string, local bool) {
 	address = b.text(name)
 	if address == "" {
@@ -94,7 +94,7 @@ func (b block) listenAddress(name string) (address string, local bool) {
 	return address, IsLoopback(address)
 }
 
-// serverTLS demands a certificate of each client if the block names their authorities.
+// serverTLS reads the tls block. With client_ca_file, every client must present a certificate.
 func (b block) serverTLS() *tls.Config {
 	b, found := b.single("tls", "cert_file key_file client_ca_file")
 	if !found {

@@ -12,17 +12,17 @@ import (
 	"github.com/ingestd/ingestd/internal/suggest"
 )
 
-// decoder gathers a configuration and every mistake in it.
+// decoder builds a Config, and collects every diagnostic instead of stopping at the first.
 type decoder struct {
-	config   *Config
-	dir      string
-	context  *hcl.EvalContext
-	problems hcl.Diagnostics
-	sources  map[string]Source
+	config      *Config
+	dir         string
+	context     *hcl.EvalContext
+	diagnostics hcl.Diagnostics
+	sources     map[string]Source
 }
 
 func (d *decoder) fail(at hcl.Range, summary, format string, args ...any) {
-	d.problems = append(d.problems,
+	d.diagnostics = append(d.diagnostics,
 		&hcl.Diagnostic{Severity: hcl.DiagError, Summary: summary, Detail: fmt.Sprintf(format, args...), Subject: &at})
 }
 
@@ -30,16 +30,16 @@ func (d *decoder) warn(at hcl.Range, format string, args ...any) {
 	d.config.Warnings = append(d.config.Warnings, fmt.Sprintf("%s:%d:%d: Warning: ", at.Filename, at.Start.Line, at.Start.Column)+fmt.Sprintf(format, args...))
 }
 
-// block reads the settings of one body. Its methods report what is wrong and
-// then return a zero value, so that decoding goes on to the next mistake.
+// block reads the settings of one HCL body. Its methods record a diagnostic and return a zero
+// value, so that decoding can continue.
 type block struct {
 	*decoder
 	content *hcl.BodyContent
 	header  hcl.Range
 }
 
-// open checks a body against its settings and its blocks, each of which is
-// written as its type and the names of its labels.
+// open checks a body against its schema. settings lists the attribute names, separated by spaces.
+// Each of blocks is a block type followed by the names of its labels, such as "source kind name".
 func (d *decoder) open(body hcl.Body, header hcl.Range, settings string, blocks ...string) block {
 	var schema hcl.BodySchema
 	for name := range strings.FieldsSeq(settings) {
@@ -49,8 +49,8 @@ func (d *decoder) open(body hcl.Body, header hcl.Range, settings string, blocks 
 		words := strings.Fields(b)
 		schema.Blocks = append(schema.Blocks, hcl.BlockHeaderSchema{Type: words[0], LabelNames: words[1:]})
 	}
-	content, problems := body.Content(&schema)
-	for _, p := range problems {
+	content, diagnostics := body.Content(&schema)
+	for _, p := range diagnostics {
 		if strings.HasPrefix(p.Summary, "Unsupported") && !strings.Contains(p.Detail, "Did you mean") {
 			known := strings.Fields(settings)
 			for _, b := range schema.Blocks {
@@ -59,13 +59,13 @@ func (d *decoder) open(body hcl.Body, header hcl.Range, settings string, blocks 
 			p.Detail += " " + suggest.Name("", known)
 		}
 	}
-	d.problems = append(d.problems, problems...)
+	d.diagnostics = append(d.diagnostics, diagnostics...)
 	return block{d, content, header}
 }
 
 func (b block) has(name string) bool { return b.content.Attributes[name] != nil }
 
-// at returns where a setting's value stands, or the block's header if it is not set.
+// at returns the source range of a setting's value, or of the block's header if it is not set.
 func (b block) at(name string) hcl.Range {
 	if b.has(name) {
 		return b.content.Attributes[name].Expr.Range()
@@ -88,22 +88,25 @@ func (b block) require(names ...string) {
 	}
 }
 
+// setting decodes one attribute. It returns fallback and false if the attribute is missing or
+// invalid.
 func setting[T string | bool | int | []string | map[string][]string | map[string]string](b block, name string, fallback T) (v T, set bool) {
 	if !b.has(name) {
 		return fallback, false
 	}
-	problems := gohcl.DecodeExpression(b.content.Attributes[name].Expr, b.context, &v)
-	if problems.HasErrors() {
-		if problems[0].Summary == "Variables not allowed" {
-			problems[0].Summary = "Missing quotes"
-			problems[0].Detail = "Names and other text go in double quotes."
+	diagnostics := gohcl.DecodeExpression(b.content.Attributes[name].Expr, b.context, &v)
+	if diagnostics.HasErrors() {
+		if diagnostics[0].Summary == "Variables not allowed" {
+			diagnostics[0].Summary = "Missing quotes"
+			diagnostics[0].Detail = "Names and other text go in double quotes."
 		}
-		b.problems = append(b.problems, problems[0]) // the rest only follow from the first
+		b.diagnostics = append(b.diagnostics, diagnostics[0]) // the rest are consequences of the first
 		return fallback, false
 	}
 	return v, true
 }
 
+// text reads a string that must not be blank. It returns "" if the setting is left out.
 func (b block) text(name string) string {
 	s, set := setting(b, name, "")
 	if set && strings.TrimSpace(s) == "" {
@@ -155,8 +158,8 @@ func (b block) choice(name string, choices ...string) string {
 	return ""
 }
 
-// named returns the blocks of a type, less those whose name is empty or taken.
-// Names that differ only in case clash, since SQL does not tell them apart.
+// named returns the blocks of a type, except those with an empty or duplicate name. Names that
+// differ only in case are duplicates, since SQL does not tell them apart.
 func (b block) named(kind string) []*hcl.Block {
 	var blocks []*hcl.Block
 	seen := map[string]hcl.Range{}
@@ -177,7 +180,8 @@ func (b block) named(kind string) []*hcl.Block {
 	return blocks
 }
 
-// single opens the one block of a type. If there is none, all its settings are left out.
+// single opens a block that may appear at most once. If it is missing, the result is an empty
+// block, whose settings all take their defaults.
 func (b block) single(kind, settings string, inside ...string) (inner block, found bool) {
 	blocks := b.content.Blocks.OfType(kind)
 	if len(blocks) == 0 {

@@ -14,13 +14,13 @@ import (
 
 // Cluster is the `cluster` block.
 type Cluster struct {
-	// Name tells the cluster's consumer group and topics from those of another.
+	// Name distinguishes the cluster's consumer group and topics from those of other clusters.
 	Name   string
 	Source Source
 	Shards int
 	// PerDaemon is how many shards share a daemon's memory.
 	PerDaemon int
-	// Listen is where the other daemons are answered, and Advertise where they find that.
+	// Listen is the address that serves the other daemons, and Advertise is the one that they dial.
 	Listen, Advertise string
 	Secret            string
 	// SessionTimeout is how long a silent daemon keeps its shards.
@@ -28,16 +28,19 @@ type Cluster struct {
 }
 
 const (
-	maxShards       = 1024
-	leastSecret     = 16
-	leastShardBytes = 32 << 20
+	maxShards      = 1024
+	minSecretBytes = 16
+	minShardBytes  = 32 << 20
 )
 
 var topicWord = regexp.MustCompile(`^[A-Za-z0-9_-]{1,64}$`)
 
-// Topic returns the name of the topic whose partitions stand for the shards. The consumer group has it too.
+// Topic returns the name of the topic that has one partition for each shard. It is also the name of
+// the consumer group.
 func (c *Cluster) Topic() string { return "_ingestd." + c.Name + ".shards" }
 
+// exchange returns the name of a pipeline's exchange topic. A pipeline name that cannot be part of
+// a topic name is hashed.
 func (c *Cluster) exchange(pipeline string) string {
 	if !topicWord.MatchString(pipeline) {
 		pipeline = fmt.Sprintf("x.%016x", xxhash.Sum64String(pipeline))
@@ -64,14 +67,14 @@ func (b block) cluster() *Cluster {
 	if c.Name != "" && !topicWord.MatchString(c.Name) {
 		b.fail(b.at("name"), "Invalid name", "It is part of the names of topics, so use up to 64 letters, digits, dashes and underscores.")
 	}
-	if c.Secret != "" && len(c.Secret) < leastSecret {
-		b.fail(b.at("secret"), "Short secret", "Whoever has it can read every row. Give it at least %d random characters.", leastSecret)
+	if c.Secret != "" && len(c.Secret) < minSecretBytes {
+		b.fail(b.at("secret"), "Short secret", "Whoever has it can read every row. Give it at least %d random characters.", minSecretBytes)
 	}
 	if c.SessionTimeout < time.Second {
 		b.fail(b.at("session_timeout"), "Invalid duration", "It must be at least a second. Kafka's default lower bound is 6s.")
 	}
-	if b.config.Memory/int64(c.PerDaemon) < leastShardBytes {
-		b.fail(b.at("shards"), "Too little memory", "Each of %d shards on a daemon needs %d MiB. Raise memory, or lower shards_per_daemon.", c.PerDaemon, leastShardBytes>>20)
+	if b.config.Memory/int64(c.PerDaemon) < minShardBytes {
+		b.fail(b.at("shards"), "Too little memory", "Each of %d shards on a daemon needs %d MiB. Raise memory, or lower shards_per_daemon.", c.PerDaemon, minShardBytes>>20)
 	}
 	if c.Source.Start.Latest {
 		b.fail(b.at("source"), "Not for a cluster", "With start = \"latest\", a shard that starts again would skip other events. Give a time instead.")
@@ -83,7 +86,8 @@ func (b block) cluster() *Cluster {
 	return c
 }
 
-// placement is read on a single daemon too, where it has no effect.
+// placement reads a table's partitioning. A single daemon checks the settings and then ignores
+// them.
 func (b block) placement(t *catalog.Table, place catalog.Place) {
 	p := catalog.Placement{By: b.columns("partition_by", t), ByTopic: b.flag("co_partitioned", false)}
 	if b.config.Cluster == nil {
@@ -112,7 +116,8 @@ func (b block) placement(t *catalog.Table, place catalog.Place) {
 	t.Placement = p
 }
 
-// clustered refuses what a pipeline cannot do across shards, and gives it an exchange if its events must travel.
+// clustered rejects the settings of a pipeline that cannot work across shards, and gives it an
+// exchange topic if its events must be repartitioned.
 func (b block) clustered(p *Pipeline) {
 	c := b.config.Cluster
 	if c == nil {

@@ -20,9 +20,10 @@ type Config struct {
 	DataDir string
 	// Memory is the most resident memory that the daemon aims to use, in bytes.
 	Memory int64
-	// Uncompressed has the store's new files written as they are, which takes more disk.
+	// Uncompressed turns off compression of the store's new files, which then take more disk.
 	Uncompressed bool
-	// MinDiskFree is the free space below which ingestion pauses, in bytes. Zero leaves it to the size of the disk.
+	// MinDiskFree is the free space below which ingestion pauses, in bytes. Zero derives it from
+	// the size of the disk.
 	MinDiskFree int64
 	Log         Log
 	API         API
@@ -33,11 +34,13 @@ type Config struct {
 	Snapshots *Snapshots
 	// Catalog is what the configuration asks the store to hold. It has no identifiers yet.
 	Catalog *catalog.Catalog
-	// Warnings are what is allowed but may not be meant, each with its place.
+	// Warnings are about settings that are valid but may be unintended. Each starts with its file
+	// and line.
 	Warnings []string
-	// Inputs are the files that it was made from.
+	// Inputs are the files that the configuration was read from.
 	Inputs *Inputs
 
+	// files and places let Locate find the source line of a diagnostic from a later check.
 	files  map[string]*hcl.File
 	places map[catalog.Place]hcl.Range
 }
@@ -48,11 +51,11 @@ type Log struct {
 	JSON  bool
 }
 
-// The values of OrderBy that are no column's name.
+// The values of OrderBy other than a column's name.
 const (
-	// BySource goes by the source database's own positions, where events have them.
+	// BySource orders events by their position in the source database's log, if they carry one.
 	BySource = "source"
-	// ByArrival applies every event as it comes.
+	// ByArrival applies events in the order that they arrive, with no version check.
 	ByArrival = "arrival"
 )
 
@@ -62,7 +65,8 @@ type Pipeline struct {
 	Source Source
 	Topics []string
 	Format string
-	// Exchange is the topic that carries its events to the shards that own their rows, or empty if none need to travel.
+	// Exchange is the topic that routes events to the shards that own their rows, or empty if none
+	// is needed.
 	Exchange string
 	// Table is the target of the rule.
 	Table string
@@ -81,19 +85,23 @@ type Pipeline struct {
 	// OrderBy is BySource, ByArrival or the name of an event's column. OrderGiven says that it is not the default.
 	OrderBy    string
 	OrderGiven bool
-	// Key names the columns that OrderBy tells events apart by, or is nil for the table's key.
+	// Key names the columns that identify a row for the version check, or is nil for the table's
+	// primary key.
 	Key []string
-	// MarkerRetention is how long a delete is remembered, so that a late event cannot undo it.
+	// MarkerRetention is how long the version record of a deleted row is kept, so that a late event
+	// cannot bring the row back.
 	MarkerRetention time.Duration
 	// OnTruncate is "apply", "ignore" or "stop".
 	OnTruncate string
 	// OnDelete is "apply", "ignore" or "stop". If it is empty, a rule that never reads _op stops.
 	OnDelete string
-	// TransactionTopic is where Debezium ends its transactions, or empty to apply each event alone.
+	// TransactionTopic is Debezium's transaction metadata topic, or empty to apply each event on
+	// its own.
 	TransactionTopic string
 	// Placeholder is the source's text for a value that it did not send, if not Debezium's default.
 	Placeholder string
-	// DeadLetters says that an event that cannot be applied is kept aside and does not halt the pipeline.
+	// DeadLetters says that an event that cannot be applied goes to the dead-letter table instead
+	// of halting the pipeline.
 	DeadLetters bool
 	// MaxDeadLetters, unless zero, is how many it may make within MaxDeadLettersWithin before it halts.
 	MaxDeadLetters       int
@@ -112,7 +120,8 @@ func (c *Config) Pipeline(name string) (*Pipeline, error) {
 	return nil, fmt.Errorf("there is no pipeline %q. %s", name, suggest.Name(name, names))
 }
 
-// Takes reports whether SourceTable lets a table in, by its whole name or any last parts of it, in any letter case.
+// Takes reports whether a source table matches SourceTable. The pattern may match the qualified
+// name or any dot-separated suffix of it, in any letter case.
 func (p *Pipeline) Takes(table string) bool {
 	return p.SourceTable == "" || matchesTable(p.SourceTable, table)
 }

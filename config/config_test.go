@@ -54,11 +54,11 @@ table "orders" {
 }
 `
 
-func TestMistakes(t *testing.T) { testMistakes(t, "testdata/mistakes") }
+func TestDiagnostics(t *testing.T) { testDiagnostics(t, "testdata/diagnostics") }
 
-func TestMistakesInSinks(t *testing.T) { testMistakes(t, "testdata/sinks") }
+func TestDiagnosticsInSinks(t *testing.T) { testDiagnostics(t, "testdata/sinks") }
 
-func testMistakes(t *testing.T, file string) {
+func testDiagnostics(t *testing.T, file string) {
 	path, err := filepath.Abs(file)
 	if err != nil {
 		t.Fatal(err)

@@ -14,7 +14,7 @@ func (d *decoder) trigger(raw *hcl.Block) {
 	b.require("table", "after", "sql")
 	g := catalog.Trigger{
 		Name:         raw.Labels[0],
-		Table:        d.triggerTable(b),
+		Table:        d.tableReference(b),
 		After:        b.choice("after", "insert", "update", "delete"),
 		PerStatement: b.choice("each", "row", "statement") == "statement",
 		When:         b.text("when"),
@@ -26,8 +26,9 @@ func (d *decoder) trigger(raw *hcl.Block) {
 	d.config.Catalog.Triggers = append(d.config.Catalog.Triggers, g)
 }
 
-// triggerTable may name a table that a mirror has yet to make.
-func (d *decoder) triggerTable(b block) string {
+// tableReference reads the `table` setting of a trigger or a sink. If the configuration has a
+// mirror, it may name a table that does not exist yet.
+func (d *decoder) tableReference(b block) string {
 	names := d.config.Catalog.TableNames()
 	name, _ := setting(b, "table", "")
 	if d.config.Catalog.Open && !containsFold(names, name) {
@@ -36,7 +37,7 @@ func (d *decoder) triggerTable(b block) string {
 	return b.reference("table", "table", names)
 }
 
-// joinIndex leaves the columns to the planner, which reads them from the SQL.
+// joinIndex decodes a join_index block. The planner derives its columns from the SQL later.
 func (d *decoder) joinIndex(raw *hcl.Block) {
 	b := d.open(raw.Body, raw.DefRange, "sql", "index name")
 	b.require("sql")

@@ -13,22 +13,22 @@ import (
 	"github.com/ingestd/ingestd/internal/catalog"
 )
 
-// Error is the mistakes in a configuration.
+// Error holds all the diagnostics of a configuration.
 type Error struct {
-	problems hcl.Diagnostics
+	diagnostics hcl.Diagnostics
 }
 
-// Error says for each mistake where it is, what is wrong and what to do. It
-// quotes no line of the files, which may hold secrets.
+// Error gives each diagnostic's location, problem and remedy. It never quotes a line of the files,
+// which may hold secrets.
 func (e *Error) Error() string {
-	problems := slices.Clone(e.problems)
-	slices.SortStableFunc(problems, func(a, b *hcl.Diagnostic) int {
+	diagnostics := slices.Clone(e.diagnostics)
+	slices.SortStableFunc(diagnostics, func(a, b *hcl.Diagnostic) int {
 		x := cmp.Or(a.Subject, new(hcl.Range))
 		y := cmp.Or(b.Subject, new(hcl.Range))
 		return cmp.Or(strings.Compare(x.Filename, y.Filename), cmp.Compare(x.Start.Byte, y.Start.Byte))
 	})
 	var lines []string
-	for _, p := range problems {
+	for _, p := range diagnostics {
 		line := p.Summary + ": " + p.Detail
 		if at := p.Subject; at != nil {
 			line = fmt.Sprintf("%s:%d:%d: %s", at.Filename, at.Start.Line, at.Start.Column, line)
@@ -38,9 +38,9 @@ func (e *Error) Error() string {
 	return strings.Join(slices.Compact(lines), "\n")
 }
 
-// Locate turns the *catalog.Mistake values in err, which a later check of this
-// configuration found, into an *Error that points at their lines. It returns any
-// other error as it is.
+// Locate converts the *catalog.Diagnostic values in err, which come from a later check of this
+// configuration, into an *Error that points at their source lines. Any other error is returned
+// unchanged.
 func (c *Config) Locate(err error) error {
 	all := []error{err}
 	if joined, ok := err.(interface{ Unwrap() []error }); ok {
@@ -52,11 +52,13 @@ func (c *Config) Locate(err error) error {
 		if !ok {
 			return err
 		}
-		located.problems = append(located.problems, c.diagnostic(m))
+		located.diagnostics = append(located.diagnostics, c.diagnostic(m))
 	}
 	return located
 }
 
+// diagnostic points at the setting that m is about and, for an error in SQL, at the position within
+// it.
 func (c *Config) diagnostic(m *catalog.Diagnostic) *hcl.Diagnostic {
 	d := &hcl.Diagnostic{Severity: hcl.DiagError, Summary: m.Summary, Detail: m.Detail}
 	at, ok := c.places[m.Place]
@@ -70,7 +72,8 @@ func (c *Config) diagnostic(m *catalog.Diagnostic) *hcl.Diagnostic {
 	if m.Pos == 0 {
 		return d
 	}
-	// The SQL's line is sought in the file's, since a heredoc has lost its indentation.
+	// HCL strips a heredoc's indentation, so offsets in the SQL are not offsets in the file. Search
+	// the file's line for the SQL's line instead.
 	before, after := m.SQL[:m.Pos-1], m.SQL[m.Pos-1:]
 	if strings.TrimSpace(after) == "" {
 		before = strings.TrimRight(before, " \t\n")

@@ -7,9 +7,9 @@ import (
 	"path/filepath"
 )
 
-// Inputs says which files a configuration was read from, and what was in them: its HCL,
-// and all that the HCL names, such as certificates. It goes by content and not by times,
-// so it sees through symbolic links. A file that cannot be read is an input too.
+// Inputs records the files that a configuration was read from, with a digest of each: the HCL, and
+// everything that it refers to, such as certificates. It compares content, not modification times,
+// so it notices when a symbolic link is retargeted. A file that cannot be read is recorded too.
 type Inputs struct {
 	path string
 	// listed is the names of the HCL files, joined.
@@ -21,7 +21,7 @@ func newInputs(path string) *Inputs {
 	return &Inputs{path: path, digests: map[string][sha256.Size]byte{}}
 }
 
-// Again reads the same files as they are now, and parses none.
+// Again rereads the same files, without parsing them.
 func (in *Inputs) Again() *Inputs {
 	now := newInputs(in.path)
 	_, _, _ = now.list() // the outcome is recorded, error or not
@@ -46,7 +46,8 @@ func (in *Inputs) list() (names []string, dir string, err error) {
 
 func (in *Inputs) read(name string) ([]byte, error) {
 	text, err := readText(name)
-	// One file has one name, whether the configuration's path was given whole or not.
+	// Key by the absolute path, so that it does not matter how the configuration's path was
+	// spelled.
 	if abs, err := filepath.Abs(name); err == nil {
 		name = abs
 	}

@@ -23,17 +23,18 @@ import (
 // maxFileBytes bounds a configuration file, and a file that file() reads.
 const maxFileBytes = 16 << 20
 
-// heredocStart matches the blanks that an editor can leave unseen after <<-SQL, where HCL allows none.
+// heredocStart matches trailing whitespace after a heredoc opener such as <<-SQL. HCL rejects it,
+// and it is invisible in an editor.
 var heredocStart = regexp.MustCompile(`(?m)(=[ \t]*<<-?\w+)[ \t]+$`)
 
-// Load reads a file, or all the .hcl files of a folder. Every error is an *Error,
-// which holds all the mistakes that were found.
+// Load reads a file, or all the .hcl files of a directory. Every error is an *Error, which holds
+// all the diagnostics.
 func Load(path string) (*Config, error) {
 	c, _, err := Read(path)
 	return c, err
 }
 
-// Read is Load, and also returns what it read, even if that has mistakes.
+// Read is like Load, but also returns the files that it read, even if they have errors.
 func Read(path string) (*Config, *Inputs, error) {
 	inputs := newInputs(path)
 	c, err := load(inputs)
@@ -65,22 +66,22 @@ func load(inputs *Inputs) (*Config, error) {
 			return nil, unreadable(err)
 		}
 		text = heredocStart.ReplaceAll(text, []byte("$1"))
-		file, problems := hclsyntax.ParseConfig(text, name, hcl.InitialPos)
+		file, diagnostics := hclsyntax.ParseConfig(text, name, hcl.InitialPos)
 		d.config.files[name] = file
-		d.problems = append(d.problems, problems...)
+		d.diagnostics = append(d.diagnostics, diagnostics...)
 		files = append(files, file)
 	}
-	if !d.problems.HasErrors() {
+	if !d.diagnostics.HasErrors() {
 		d.root(hcl.MergeFiles(files), files[0].Body.MissingItemRange())
 	}
-	if d.problems.HasErrors() {
-		return nil, &Error{d.problems}
+	if d.diagnostics.HasErrors() {
+		return nil, &Error{d.diagnostics}
 	}
 	return d.config, nil
 }
 
 func unreadable(err error) error {
-	return &Error{problems: hcl.Diagnostics{{Severity: hcl.DiagError, Summary: "Cannot read the configuration", Detail: err.Error()}}}
+	return &Error{diagnostics: hcl.Diagnostics{{Severity: hcl.DiagError, Summary: "Cannot read the configuration", Detail: err.Error()}}}
 }
 
 func listFiles(path string) (names []string, dir string, err error) {
@@ -139,7 +140,8 @@ func functions(dir string, inputs *Inputs) map[string]function.Function {
 			}
 			return s, nil
 		}),
-		// The blanks that end a file are no part of the name or secret in it.
+		// Trailing whitespace, such as a final newline, is not part of the name or secret in the
+		// file.
 		"file": ofString("path", func(path string) (string, error) {
 			b, err := inputs.read(resolve(dir, path))
 			return strings.TrimRight(string(b), " \t\n"), err

@@ -9,7 +9,8 @@ import (
 	"github.com/ingestd/ingestd/internal/suggest"
 )
 
-// Mirror is a `mirror` block. Its maps are by a source table's name, bare or with its schema.
+// Mirror is a `mirror` block. keys and rename are keyed by a source table's name, with or without
+// its schema. indexes is keyed by the local name.
 type Mirror struct {
 	keys     map[string][]string
 	rename   map[string]string
@@ -58,6 +59,7 @@ func (d *decoder) mirror(pipeline block, place catalog.Place) *Mirror {
 	return m
 }
 
+// bySourceName looks up the qualified name first, and then the bare one.
 func bySourceName[V []string | string](m map[string]V, source, bare string) (V, bool) {
 	if v, ok := m[source]; ok {
 		return v, true
@@ -84,15 +86,16 @@ func (m *Mirror) Key(source, bare string) (columns []string, given bool) {
 	return bySourceName(m.keys, source, bare)
 }
 
-// Shape returns what is asked of a mirrored table, once it has a name.
+// Shape returns what the configuration asks of the mirrored table t, whose local name is name.
 func (m *Mirror) Shape(t *catalog.Table, name string) catalog.Shape {
 	return catalog.Shape{Name: name, Indexes: m.indexes[name], Origin: m.origin, Excluded: m.Excluded(t.Mirror.Source, name, t.Visible())}
 }
 
-// Excludes reports whether the mirror has columns that must not be stored. It may be nil.
+// Excludes reports whether the mirror has columns that must not be stored. m may be nil.
 func (m *Mirror) Excludes() bool { return m != nil && m.exclude != nil }
 
-// Excluded names those among a table's columns. The table goes by its name at the source, or here.
+// Excluded returns the names of the columns that must not be stored. A pattern may match either the
+// table's name at the source or its local name.
 func (m *Mirror) Excluded(source, name string, columns []catalog.Column) (excluded []string) {
 	for _, c := range columns {
 		matchesColumn := func(pattern string) bool {
@@ -107,7 +110,8 @@ func (m *Mirror) Excluded(source, name string, columns []catalog.Column) (exclud
 	return excluded
 }
 
-// Missed returns the patterns that name a table outright and none of its columns, as one with a typing mistake does.
+// Missed returns the exclude patterns that name this table without wildcards but match none of its
+// columns, which suggests a typo.
 func (m *Mirror) Missed(source, name string, columns []catalog.Column) (patterns []string) {
 	for _, pattern := range m.exclude {
 		table := pattern[:strings.LastIndex(pattern, ".")]
@@ -120,14 +124,15 @@ func (m *Mirror) Missed(source, name string, columns []catalog.Column) (patterns
 	return patterns
 }
 
-// matches goes in any letter case, and lets * stand for a slash too.
+// matches is path.Match, except that it ignores case and lets * match a slash.
 func matches(pattern, name string) bool {
 	plain := strings.NewReplacer("/", "\x00")
 	ok, _ := path.Match(plain.Replace(strings.ToLower(pattern)), plain.Replace(strings.ToLower(name)))
 	return ok
 }
 
-// matchesTable goes by a table's whole name or any last parts of it.
+// matchesTable reports whether pattern matches a qualified table name, or any dot-separated suffix
+// of it.
 func matchesTable(pattern, table string) bool {
 	for !matches(pattern, table) {
 		_, rest, qualified := strings.Cut(table, ".")
@@ -139,5 +144,5 @@ func matchesTable(pattern, table string) bool {
 	return true
 }
 
-// Declares reports whether the mirror writes into a declared table. It may be nil.
+// Declares reports whether the mirror writes into a declared table. m may be nil.
 func (m *Mirror) Declares(table string) bool { return m != nil && slices.Contains(m.declared, table) }

@@ -111,9 +111,11 @@ func (p *Pipeline) order() string {
 	return strings.Join(append([]string{p.OrderBy}, p.Key...), " ")
 }
 
+// digest hashes the settings that decide what the pipeline does to its table. The catalog stores
+// it, so the hashed text must not change.
 func (p *Pipeline) digest() string {
 	text := fmt.Sprintf("%q %v", []string{p.Source.Name, p.Format, p.Rule, p.Strategy, p.OnTruncate, p.TransactionTopic, p.Placeholder, p.SourceTable, p.Where}, p.DeadLetters)
-	if p.OnDelete != "" { // stored digests are of a text that has no place for the default
+	if p.OnDelete != "" { // omitted by default, to match stored digests
 		text += " " + p.OnDelete
 	}
 	for _, c := range p.Columns {
@@ -122,7 +124,7 @@ func (p *Pipeline) digest() string {
 	return fmt.Sprintf("%016x", xxhash.Sum64String(text))
 }
 
-// order reads the settings for what a source sends out of order, again, or in transactions.
+// order reads the settings for event ordering, deletes, truncates and source transactions.
 func (d *decoder) order(b block, p *Pipeline, place catalog.Place) {
 	p.OrderBy = b.text("order_by")
 	p.Key = b.list("key")
@@ -156,7 +158,8 @@ func (d *decoder) order(b block, p *Pipeline, place catalog.Place) {
 	}
 }
 
-// ruleTarget returns the table that a rule writes. What is wrong with the rule is for the planner to say.
+// ruleTarget returns the table that a rule writes, or "". The planner reports any error in the
+// rule.
 func (d *decoder) ruleTarget(rule string) string {
 	if statements, _ := syntax.Parse(rule); len(statements) > 0 && syntax.Target(statements[0]) != nil {
 		names := d.config.Catalog.TableNames()

@@ -29,25 +29,25 @@ func IsLoopback(address string) bool {
 	return err == nil && ip.IsLoopback() || strings.EqualFold(host, "localhost")
 }
 
-// IsRemoteHTTP reports whether a request to the URL would leave the machine without TLS.
-func IsRemoteHTTP(address string) bool {
+// isRemoteHTTP reports whether a request to the URL would leave the machine without TLS.
+func isRemoteHTTP(address string) bool {
 	u, err := url.Parse(address)
 	return err == nil && u.Scheme == "http" && !IsLoopback(u.Host)
 }
 
-// LoopbackOnly reports whether the source sends a secret without TLS and has no leave
-// to. Every broker must then be on loopback, also those that its seeds advertise.
+// LoopbackOnly reports whether the source sends a secret without TLS and without allow_plaintext.
+// Every broker must then be on loopback, including those that the seed brokers advertise.
 func (s Source) LoopbackOnly() bool {
-	in := s.SignIn
-	if in.AllowPlaintext || in.TLS != nil {
+	auth := s.SignIn
+	if auth.AllowPlaintext || auth.TLS != nil {
 		return false
 	}
 	if s.Kind != NATS {
-		return in.Mechanism != "" && !strings.HasPrefix(in.Mechanism, "scram-")
+		return auth.Mechanism != "" && !strings.HasPrefix(auth.Mechanism, "scram-")
 	}
 	servers := s.natsServers()
 	// The JWT of a credentials file may be a bearer token, which needs no signature.
-	hasSecret := in.Password != "" || in.Token != "" || in.Credentials != "" ||
+	hasSecret := auth.Password != "" || auth.Token != "" || auth.Credentials != "" ||
 		slices.ContainsFunc(servers, func(u *url.URL) bool { return u.User != nil })
 	return hasSecret && slices.ContainsFunc(servers, func(u *url.URL) bool { return u.Scheme != "tls" && u.Scheme != "wss" })
 }
@@ -61,7 +61,8 @@ func (s Source) Leaks() bool {
 	return s.LoopbackOnly() && slices.ContainsFunc(addresses, func(address string) bool { return !IsLoopback(address) })
 }
 
-// natsServers leaves out what does not parse, since nothing connects with such a URL.
+// natsServers parses the comma-separated URLs. It skips invalid ones, since nothing can connect
+// with them.
 func (s Source) natsServers() (servers []*url.URL) {
 	for server := range strings.SplitSeq(s.URL, ",") {
 		server = strings.TrimSpace(server)
@@ -75,14 +76,15 @@ func (s Source) natsServers() (servers []*url.URL) {
 	return servers
 }
 
-// LeaksTo reports whether a request to the URL would take the registry's credentials beyond loopback without TLS or leave.
+// LeaksTo reports whether a request to the URL would send the registry's credentials beyond
+// loopback without TLS or allow_plaintext.
 func (r Registry) LeaksTo(address string) bool {
-	return !r.AllowPlaintext && (r.Username != "" || r.Password != "") && IsRemoteHTTP(address)
+	return !r.AllowPlaintext && (r.Username != "" || r.Password != "") && isRemoteHTTP(address)
 }
 
-// Leaks reports whether a connection could take the password beyond loopback without TLS
-// or leave. It is the server that chooses between SCRAM and the password itself, and
-// sslmode's prefer and allow each add an attempt without TLS for every host.
+// Leaks reports whether a connection could send the password beyond loopback without TLS or
+// allow_plaintext. SCRAM does not help, because the server chooses the authentication method. The
+// fallbacks count too: sslmode prefer and allow each add an attempt without TLS for every host.
 func (p *PostgresSink) Leaks(c *pgconn.Config) bool {
 	attempts := append([]*pgconn.FallbackConfig{{Host: c.Host, Port: c.Port, TLSConfig: c.TLSConfig}}, c.Fallbacks...)
 	return !p.AllowPlaintext && c.Password != "" && slices.ContainsFunc(attempts, func(a *pgconn.FallbackConfig) bool {

@@ -16,17 +16,19 @@ import (
 
 const (
 	defaultMemory = 512 << 20
-	leastMemory   = 128 << 20
+	minMemory     = 128 << 20
 )
 
+// root decodes the top-level body. Blocks are decoded by type, each type after those that it can
+// refer to, so their order in the files does not matter.
 func (d *decoder) root(body hcl.Body, start hcl.Range) {
 	b := d.open(body, start, "data_dir memory compression min_disk_free drop_tables", "log", "api", "cluster", "snapshots",
 		"source kind name", "table name", "pipeline name", "join_index name", "trigger name", "sink kind name")
 	b.require("data_dir")
 	d.config.DataDir = resolve(d.dir, b.text("data_dir"))
 	d.config.Memory = b.size("memory", defaultMemory)
-	if d.config.Memory < leastMemory {
-		b.fail(b.at("memory"), "Too little memory", "ingestd needs at least %d MiB.", leastMemory>>20)
+	if d.config.Memory < minMemory {
+		b.fail(b.at("memory"), "Too little memory", "ingestd needs at least %d MiB.", minMemory>>20)
 	}
 	d.config.Uncompressed = b.choice("compression", "snappy", "none") == "none"
 

@@ -9,7 +9,8 @@ import (
 	"strings"
 )
 
-// SignIn is how a source is reached and what is shown to it. The zero value is plain and anonymous.
+// SignIn is the TLS and authentication settings of a source. The zero value is plaintext and
+// anonymous.
 type SignIn struct {
 	TLS *tls.Config
 	// Mechanism is Kafka's SASL mechanism in lower case, or empty.
@@ -27,9 +28,9 @@ type SignIn struct {
 // OAuth says where bearer tokens come from. One of Token, TokenFile and TokenURL is set.
 type OAuth struct {
 	Token string
-	// TokenFile is a path, which is read at each sign-in.
+	// TokenFile is a path, which is reread at each authentication.
 	TokenFile string
-	// TokenURL gives tokens for client credentials.
+	// TokenURL is the token endpoint for the client credentials grant.
 	TokenURL, ClientID, ClientSecret string
 	Scopes                           []string
 	// Roots are the authorities to trust at TokenURL, or nil for the system's.
@@ -38,7 +39,8 @@ type OAuth struct {
 	Extensions map[string]string
 }
 
-// AWS is an identity for MSK. Without keys it is that of the standard credential chain, for Profile if that is set.
+// AWS is an IAM identity for MSK. Without keys, the standard credential chain is used, with Profile
+// if that is set.
 type AWS struct {
 	AccessKeyID, SecretAccessKey, SessionToken string
 	Profile                                    string
@@ -53,7 +55,7 @@ const (
 	saslSettings     = passwordSettings + " " + oauthSettings + " " + awsSettings
 )
 
-func (b block) kafkaSignIn() SignIn {
+func (b block) kafkaAuth() SignIn {
 	s := SignIn{TLS: b.tls(), AllowPlaintext: b.flag("allow_plaintext", false)}
 	sasl, found := b.single("sasl", "mechanism allow_plaintext "+saslSettings)
 	if !found {
@@ -83,7 +85,7 @@ func (b block) kafkaSignIn() SignIn {
 			b.fail(sasl.at(name), "Unsupported argument", "The mechanism %q has no use for %s. It takes: %s.", s.Mechanism, name, strings.ReplaceAll(own, " ", ", "))
 		}
 	}
-	if !s.AllowPlaintext && IsRemoteHTTP(s.OAuth.TokenURL) {
+	if !s.AllowPlaintext && isRemoteHTTP(s.OAuth.TokenURL) {
 		sasl.refusePlaintext("token_url", "client_secret and the token", "Use https")
 	}
 	if s.Mechanism == "aws-msk-iam" && s.TLS == nil {
@@ -92,7 +94,7 @@ func (b block) kafkaSignIn() SignIn {
 	return s
 }
 
-// These are from RFC 7628. Anything else could end one field of the message and begin another.
+// The syntax of SASL extensions, from RFC 7628. Any other character could inject a field into the message.
 var (
 	extensionName  = regexp.MustCompile(`^[A-Za-z]+$`)
 	extensionValue = regexp.MustCompile(`^[ -~\t\r\n]+$`)
@@ -100,7 +102,7 @@ var (
 
 func (b block) oauth() OAuth {
 	o := OAuth{Token: b.text("token"), TokenURL: b.text("token_url")}
-	if !b.oneWay("token", "token_file", "token_url") {
+	if !b.atMostOne("token", "token_file", "token_url") {
 		b.fail(b.header, "Missing required argument", "The mechanism \"oauthbearer\" needs one of token, token_file and token_url.")
 	}
 	if path := b.text("token_file"); path != "" {
@@ -135,29 +137,32 @@ func (b block) aws() AWS {
 	if b.has("access_key_id") || b.has("secret_access_key") || b.has("session_token") {
 		b.require("access_key_id", "secret_access_key")
 	}
-	b.oneWay("access_key_id", "profile")
+	b.atMostOne("access_key_id", "profile")
 	return AWS{
 		AccessKeyID: b.text("access_key_id"), SecretAccessKey: b.text("secret_access_key"),
 		SessionToken: b.text("session_token"), Profile: b.text("profile"),
 	}
 }
 
-// oneWay allows at most one of the settings, and reports whether there is any.
-func (b block) oneWay(ways ...string) bool {
+// atMostOne rejects more than one of the settings, and reports whether any is set.
+func (b block) atMostOne(names ...string) bool {
 	given := ""
-	for _, way := range ways {
-		if b.has(way) && given != "" {
-			b.fail(b.at(way), "Conflicting arguments", "%s and %s are two ways to sign in. Choose one.", given, way)
-		} else if b.has(way) {
-			given = way
+	for _, name := range names {
+		if !b.has(name) {
+			continue
+		}
+		if given != "" {
+			b.fail(b.at(name), "Conflicting arguments", "%s and %s are two ways to sign in. Choose one.", given, name)
+		} else {
+			given = name
 		}
 	}
 	return given != ""
 }
 
-const natsSignInSettings = "username password token nkey_seed credentials_file allow_plaintext"
+const natsAuthSettings = "username password token nkey_seed credentials_file allow_plaintext"
 
-func (b block) natsSignIn() SignIn {
+func (b block) natsAuth() SignIn {
 	s := SignIn{
 		TLS: b.tls(), Username: b.text("username"), Password: b.text("password"),
 		Token: b.text("token"), NKeySeed: b.text("nkey_seed"), Credentials: string(b.file("credentials_file")),
@@ -166,11 +171,11 @@ func (b block) natsSignIn() SignIn {
 	if b.has("username") || b.has("password") {
 		b.require("username", "password")
 	}
-	b.oneWay("username", "token", "nkey_seed", "credentials_file")
+	b.atMostOne("username", "token", "nkey_seed", "credentials_file")
 	return s
 }
 
-// tls trusts the system's roots unless the block names others.
+// tls reads a client's tls block. It trusts the system's roots unless ca_file is set.
 func (b block) tls() *tls.Config {
 	b, found := b.single("tls", "ca_file cert_file key_file server_name")
 	if !found {
@@ -196,7 +201,7 @@ func (b block) certificates() []tls.Certificate {
 	return []tls.Certificate{pair}
 }
 
-// roots reads the authorities in the file that a setting names, or returns nil.
+// roots reads the CA certificates in the file that a setting names, or returns nil.
 func (b block) roots(name string) *x509.CertPool {
 	content := b.file(name)
 	if content == nil {

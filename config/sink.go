@@ -19,7 +19,7 @@ import (
 type Sink struct {
 	Name  string
 	Table string
-	// MaxBacklog is how much of the log it may hold back before ingestion pauses, in bytes.
+	// MaxBacklog is how many bytes of WAL the sink may retain before ingestion pauses.
 	MaxBacklog int64
 	Kafka      *KafkaSink
 	Postgres   *PostgresSink
@@ -57,7 +57,7 @@ type PostgresSink struct {
 	URL string
 	// Schema is empty for the connection's current one.
 	Schema, Table string
-	// Replace lets the first snapshot take the place of rows that the table already has.
+	// Replace lets the first snapshot overwrite rows that the destination table already has.
 	Replace bool
 	// ReplaceNUL writes U+FFFD for a NUL in text, where the sink would otherwise stop.
 	ReplaceNUL bool
@@ -65,10 +65,12 @@ type PostgresSink struct {
 	AllowPlaintext bool
 }
 
-// PostgresMarks is the table in which sinks keep their marks, in the schema of their own tables.
+// PostgresMarks is the table in which sinks record their progress. It is in the schema of their
+// destination tables.
 const PostgresMarks = "_ingestd_sinks"
 
-// CheckPostgresName refuses a name that PostgreSQL would cut short, and so might take for another.
+// CheckPostgresName rejects a name that PostgreSQL would truncate, and so might confuse with
+// another.
 func CheckPostgresName(name string) error {
 	if len(name) > 63 || strings.Contains(name, "\x00") {
 		return errors.New("a name in PostgreSQL has at most 63 bytes, and no NUL")
@@ -84,11 +86,11 @@ func (d *decoder) sink(raw *hcl.Block) {
 	switch strings.ToLower(raw.Labels[0]) {
 	case "kafka":
 		b = d.open(raw.Body, raw.DefRange, sinkSettings+"source brokers topic partitions transaction_timeout updates schema", "tls", "sasl", "layout")
-		s.Table = d.triggerTable(b)
+		s.Table = d.tableReference(b)
 		s.Kafka = b.kafkaSink(s)
 	case "postgres":
 		b = d.open(raw.Body, raw.DefRange, sinkSettings+"url schema into replace on_nul")
-		s.Table = d.triggerTable(b)
+		s.Table = d.tableReference(b)
 		s.Postgres = b.postgresSink(s)
 	default:
 		d.fail(raw.LabelRanges[0], "Unknown kind of sink", "There is no sink of kind %q. %s", raw.Labels[0], suggest.Name(raw.Labels[0], []string{"kafka", "postgres"}))

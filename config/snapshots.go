@@ -15,7 +15,7 @@ type Snapshots struct {
 	Endpoint, Region             string
 	AccessKeyID, SecretAccessKey string
 	Every                        time.Duration
-	// Keep is how many of each shard's snapshots stay.
+	// Keep is how many snapshots are retained for each shard.
 	Keep int
 }
 
@@ -52,7 +52,7 @@ func (b block) snapshots() *Snapshots {
 	if webScheme(s.Endpoint) == "" {
 		b.fail(b.at("endpoint"), "Invalid URL", "Write it as \"https://storage.example.com\", with any credentials in access_key_id and secret_access_key.")
 	}
-	if !b.flag("allow_plaintext", false) && IsRemoteHTTP(s.Endpoint) {
+	if !b.flag("allow_plaintext", false) && isRemoteHTTP(s.Endpoint) {
 		b.refusePlaintext("endpoint", "signed requests, which can be replayed, and any session token", "Use https")
 	}
 	if b.has("access_key_id") || b.has("secret_access_key") {

@@ -33,10 +33,10 @@ type Source struct {
 	// URL and Stream name a NATS server and its JetStream stream. The URL may
 	// hold a password.
 	URL, Stream string
-	// Compacted is the user's word that the stream keeps each subject's last message,
-	// as a KV bucket does, so a message that it drops has been replaced by a later one.
+	// Compacted is the user's promise that the stream keeps each subject's last message, as a KV
+	// bucket does. Any message that it drops has then been superseded.
 	Compacted bool
-	// Dir is where a file source's relative paths start.
+	// Dir is the base directory of a file source's relative paths.
 	Dir    string
 	SignIn SignIn
 	Start  Start
@@ -60,7 +60,8 @@ type Registry struct {
 	TLS *tls.Config
 	// AllowPlaintext lets the password go beyond loopback without TLS.
 	AllowPlaintext bool
-	// Context is the one that schema ids belong to, such as ".staging", or empty to go by each topic's subject.
+	// Context is the registry context of the schema ids, such as ".staging", or empty to find it
+	// from each topic's subject.
 	Context string
 	// KeepZeros reads a Protobuf zero as itself even where the converter writes NULL in the same way.
 	KeepZeros bool
@@ -77,9 +78,9 @@ func (d *decoder) source(raw *hcl.Block) {
 		s.Registry = b.registry()
 		s.Start = b.start()
 	case NATS:
-		b := d.open(raw.Body, raw.DefRange, "url stream compacted start "+natsSignInSettings, "schema_registry", "tls")
+		b := d.open(raw.Body, raw.DefRange, "url stream compacted start "+natsAuthSettings, "schema_registry", "tls")
 		s.Registry = b.registry()
-		s.SignIn = b.natsSignIn()
+		s.SignIn = b.natsAuth()
 		s.Start = b.start()
 		b.require("url", "stream")
 		s.URL = b.text("url")
@@ -103,7 +104,7 @@ func (d *decoder) source(raw *hcl.Block) {
 
 // kafkaCluster reads how a source or a sink reaches Kafka.
 func (b block) kafkaCluster(name string) Source {
-	s := Source{Kind: Kafka, Name: name, Brokers: b.brokers(), SignIn: b.kafkaSignIn()}
+	s := Source{Kind: Kafka, Name: name, Brokers: b.brokers(), SignIn: b.kafkaAuth()}
 	if s.Leaks() {
 		b.refusePlaintext("brokers", "the credentials of the mechanism "+strconv.Quote(s.SignIn.Mechanism), "Add a tls block")
 	}

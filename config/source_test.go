@@ -8,7 +8,7 @@ import (
 	"github.com/cockroachdb/datadriven"
 )
 
-func TestMistakesInSources(t *testing.T) {
+func TestDiagnosticsInSources(t *testing.T) {
 	path, err := filepath.Abs("testdata/sources")
 	if err != nil {
 		t.Fatal(err)

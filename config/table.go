@@ -109,7 +109,7 @@ func (b block) addColumn(columns []catalog.Column, c catalog.Column) []catalog.C
 	return append(columns, c)
 }
 
-// column reads what a table's columns and an event's have in common.
+// column reads the settings that table columns and event columns share.
 func (b block) column(label string) catalog.Column {
 	b.require("type")
 	c := catalog.Column{Name: label}
@@ -163,7 +163,7 @@ func (b block) columns(name string, t *catalog.Table) []int {
 	return positions
 }
 
-// position returns that of a column which a setting names, or -1.
+// position returns the position in t of the column that a setting names, or -1.
 func (b block) position(setting, column string, t *catalog.Table) int {
 	at := slices.IndexFunc(t.Columns, func(c catalog.Column) bool { return strings.EqualFold(c.Name, column) })
 	if at < 0 {
@@ -179,7 +179,8 @@ func (b block) tableName(raw *hcl.Block) string {
 	return raw.Labels[0]
 }
 
-// indexes reads the index blocks, leaving each one's columns to the caller.
+// indexes reads the index blocks. settings lists any extra attributes, and columns is called to
+// resolve each index's columns.
 func (b block) indexes(table catalog.Place, settings string, columns func(block, *catalog.Index)) (indexes []*catalog.Index) {
 	for _, raw := range b.named("index") {
 		index := b.open(raw.Body, raw.DefRange, "columns unique "+settings)

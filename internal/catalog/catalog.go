@@ -12,22 +12,23 @@ import (
 type Catalog struct {
 	Version uint64 `json:"version"`
 	LastID  uint32 `json:"last_id"`
-	// Shards is how many a cluster has, or zero on a single daemon. This is the catalog of number Shard.
+	// Shard is the number of this catalog's shard. Shards is the cluster's shard count, or zero on
+	// a single daemon.
 	Shard  int `json:"shard,omitempty"`
 	Shards int `json:"shards,omitempty"`
 	// Tables has the join indexes too, each after the tables that it joins.
 	Tables []*Table `json:"tables"`
 	// Triggers are the enabled ones, in the order of their names.
 	Triggers []Trigger `json:"triggers,omitempty"`
-	// Failures are the indexes and join indexes that were asked for and could not be filled.
+	// Failures lists the indexes and join indexes whose backfill failed.
 	Failures []BackfillFailure `json:"failures,omitempty"`
-	// Open says that a configuration has a mirror, so that it may name tables which are yet to come.
-	// Waiting then says what is left out until they do.
+	// Open says that the configuration has a mirror, so it may refer to tables that do not exist
+	// yet. Waiting describes what is deferred until they do.
 	Open    bool     `json:"-"`
 	Waiting []string `json:"-"`
-	// DropTables lists the tables whose data a configuration gives up.
+	// DropTables lists the tables whose data the configuration agrees to lose.
 	DropTables []string `json:"-"`
-	// Pipelines also has those that left the configuration, as their names still own offsets.
+	// Pipelines includes those removed from the configuration, since their names still own offsets.
 	Pipelines []Pipeline `json:"pipelines"`
 	Rebuild   *Rebuild   `json:"rebuild,omitempty"`
 	Resyncs   []Resync   `json:"resyncs,omitempty"`
@@ -49,28 +50,29 @@ type Trigger struct {
 	Disabled bool `json:"-"`
 }
 
-// BackfillFailure is a fill that could not be finished. Index is empty for a join index.
+// BackfillFailure records a backfill that failed. Index is empty for a join index.
 type BackfillFailure struct {
 	Table string `json:"table"`
 	Index string `json:"index,omitempty"`
 	Error string `json:"error"`
 }
 
-// Pipeline is what is remembered of a pipeline, to notice that it was renamed.
+// Pipeline is the stored identity of a pipeline, with enough of its settings to detect a change or
+// a rename.
 type Pipeline struct {
 	ID     uint32   `json:"id"`
 	Name   string   `json:"name"`
 	Topics []string `json:"topics"`
 	Table  string   `json:"table"`
-	// Settings is a digest of all else that says what it does to its table.
+	// Settings is a digest of the other settings that decide what it does to its table.
 	Settings string `json:"settings,omitempty"`
-	// Order is what it orders events by, or empty for the default. Markers identifies the space of what it
-	// remembers of them, which starts empty whenever Order changes.
+	// Order is what it orders events by, or empty for the default. Versions identifies the keyspace
+	// of its version records, which is replaced by an empty one whenever Order changes.
 	Order    string `json:"order,omitempty"`
 	Versions uint32 `json:"markers"`
 	// Withholds says that it has excluded columns, so that its dead letters must not keep their messages.
 	Withholds bool `json:"withholds,omitempty"`
-	// Gone says that the configuration no longer has it.
+	// Gone says that it has been removed from the configuration.
 	Gone bool `json:"gone,omitempty"`
 
 	// RenamedFrom and Replaces are requests to keep or forget the offsets of another name.

@@ -12,10 +12,10 @@ import (
 	"github.com/ingestd/ingestd/internal/value"
 )
 
-// Origin is the part of an event's place that a column holds.
+// Origin says which of an event's coordinates a hidden column holds.
 type Origin string
 
-// The parts.
+// The coordinates of an event.
 const (
 	OriginTopic     Origin = "topic"
 	OriginPartition Origin = "partition"
@@ -32,7 +32,7 @@ func (t *Table) AddOrigin() {
 	add(OriginOffset, value.Bigint)
 }
 
-// OriginPrefix starts the names of those columns.
+// OriginPrefix starts the name of each origin column.
 const OriginPrefix = "_origin_"
 
 // Computed reports whether ingestd sets the column itself, so that no event or statement can.
@@ -73,7 +73,7 @@ func (t *Table) Compile(at int) error {
 	return err
 }
 
-// UnmarshalJSON also compiles the generated columns.
+// UnmarshalJSON decodes a stored table and compiles its generated columns.
 func (t *Table) UnmarshalJSON(b []byte) error {
 	type plain Table
 	if err := json.Unmarshal(b, (*plain)(t)); err != nil {
@@ -90,7 +90,7 @@ func (t *Table) UnmarshalJSON(b []byte) error {
 	return nil
 }
 
-// rowScope is the names that a generated column can use.
+// rowScope resolves the column names in a generated column's expression.
 type rowScope struct{ *Table }
 
 // Bind implements expr.Scope.
@@ -112,8 +112,8 @@ func (s rowScope) Bind(node syntax.Expr) (*expr.Expr, error) {
 	return nil, nil
 }
 
-// Generate appends a row with its generated columns computed afresh. If stored, only
-// those that are absent are, and one that cannot be is NULL. env is scratch space.
+// Generate appends a row with its generated columns recomputed. If stored is set, it computes only
+// those that are absent, and one that fails becomes NULL. env is scratch space.
 func (t *Table) Generate(dst []byte, cells []value.Cell, env *expr.Env, stored bool) ([]byte, error) {
 	env.Row = slices.Grow(env.Row[:0], len(cells))[:len(cells)]
 	dst = value.StartRow(dst, t.Version)
@@ -138,7 +138,9 @@ func (t *Table) Generate(dst []byte, cells []value.Cell, env *expr.Env, stored b
 	return dst, nil
 }
 
-// Meaning is all that a column's values depend on, besides the values of other columns.
+// Meaning returns a fingerprint of a column's definition: its type and, if it is generated, its
+// expression and the types of its inputs. Stored values stay valid while the fingerprint is
+// unchanged.
 func (t *Table) Meaning(at int) string {
 	c := t.Columns[at]
 	meaning := c.Type.String()

@@ -10,24 +10,30 @@ import (
 	"github.com/ingestd/ingestd/internal/kv"
 )
 
-// Change is the way from one catalog to the next.
+// Change is a migration from one catalog to the next.
 type Change struct {
 	// Next is the stored catalog itself if nothing changes.
 	Next *Catalog
-	// Steps says what changes, a sentence each.
+	// Steps describes the change to the user, one sentence for each step.
 	Steps []string
-	// Waiting says what is left out until a mirror makes its table.
+	// Waiting describes what is deferred until a mirror creates its table.
 	Waiting []string
 	// Loses says that it drops a table or a column that has data.
-	Loses   bool
+	Loses bool
+	// Dropped lists the keyspaces that Next no longer uses.
 	Dropped []kv.Keyspace
-	// Recheck lists the tables of Next that have a constraint which their stored rows have yet to pass.
+	// Recheck lists the tables of Next whose stored rows must be validated against a new
+	// constraint.
 	Recheck []*Table
 }
 
-// Evolve works out the change that a configuration asks for. empty tells which
-// stored tables have no rows. The error joins a *Mistake for each request that
-// would lose or misread stored data.
+// Evolve computes the migration from the stored catalog to the one that a configuration wants.
+// empty reports whether a stored table has no rows. The error joins a *Diagnostic for each request
+// that would lose or misread stored data.
+//
+// Data is keyed by identifier, not by name. An object that keeps its identifier keeps its data, one
+// that gets a new identifier starts empty, and the keyspace of an identifier that disappears is
+// dropped. So a migration mostly decides which identifiers carry over.
 func Evolve(stored, wanted *Catalog, empty func(*Table) bool) (*Change, error) {
 	e := &evolution{stored: stored, empty: empty, Change: Change{Next: &Catalog{Version: stored.Version, LastID: stored.LastID}}}
 	wanted = wanted.Clone()
@@ -61,14 +67,14 @@ func Evolve(stored, wanted *Catalog, empty func(*Table) bool) (*Change, error) {
 	}
 	e.triggers(wanted)
 	e.pipelines(wanted)
-	e.markers()
+	e.versionRecords()
 	e.sinks(wanted)
 	e.shards(wanted)
 	e.repairs()
 	if err := errors.Join(e.diagnostics...); err != nil {
 		return nil, err
 	}
-	if same(stored, e.Next) {
+	if sameStored(stored, e.Next) {
 		return &Change{Next: stored}, nil
 	}
 	e.Next.Version++
@@ -76,13 +82,14 @@ func Evolve(stored, wanted *Catalog, empty func(*Table) bool) (*Change, error) {
 	return &e.Change, nil
 }
 
-// same compares what would be stored.
-func same[T Catalog | Table](a, b *T) bool {
+// sameStored reports whether a and b have the same stored form.
+func sameStored[T Catalog | Table](a, b *T) bool {
 	x, errX := json.Marshal(a)
 	y, errY := json.Marshal(b)
 	return errX == nil && errY == nil && string(x) == string(y)
 }
 
+// evolution is the state of one call of Evolve.
 type evolution struct {
 	Change
 	stored      *Catalog
@@ -100,6 +107,7 @@ func (e *evolution) refuse(at Place, summary, format string, args ...any) {
 	e.diagnostics = append(e.diagnostics, &Diagnostic{Place: at, Summary: summary, Detail: fmt.Sprintf(format, args...)})
 }
 
+// create gives t and its indexes new identifiers, so that they start empty.
 func (e *evolution) create(t *Table) {
 	t.ID = e.newID()
 	t.Version = 1
@@ -136,14 +144,16 @@ func (e *evolution) hasRows(t *Table) bool {
 	return t.Backfilling() || old != nil && !e.empty(old)
 }
 
-// joinIndex keeps a join index whose rows would be the same, and otherwise makes a new one.
+// joinIndex keeps the stored join index if its definition is unchanged, and otherwise creates a new
+// one.
 func (e *evolution) joinIndex(old, t *Table) {
 	sides := []*Table{e.Next.Table(t.Join.Sides[0]), e.Next.Table(t.Join.Sides[1])}
 	if slices.Contains(t.Join.Sides[:], DeadLetters) { // a dead letter must be stored, whatever a join makes of it
 		e.refuse(Place{Block: "join_index", Name: t.Name}.Of("sql", ""), "Invalid join index", "A join index cannot follow %s. Join it in a query instead.", DeadLetters)
 	}
 	t.Join.Meaning += fmt.Sprintf(" of %d and %d", sides[0].ID, sides[1].ID)
-	// One that is half filled cannot wait for another fill, as it would miss changes meanwhile.
+	// A join index is maintained only while its backfill is the first in line. If another backfill
+	// now goes ahead of a half-built one, it would miss changes, so it must start again.
 	overtaken := old != nil && old.Backfilling() && e.stored.Kept(old) && e.Next.Backfills() != nil
 	if old != nil && old.Join.Meaning == t.Join.Meaning && !overtaken {
 		t.ID = old.ID
@@ -159,11 +169,12 @@ func (e *evolution) joinIndex(old, t *Table) {
 	if old != nil {
 		verb = "Replace"
 	}
-	e.step("%s join index %q%s.", verb, t.Name, filled(t.Join.Backfilling))
+	e.step("%s join index %q%s.", verb, t.Name, backfillNote(t.Join.Backfilling))
 }
 
-func filled(filling bool) string {
-	if filling {
+// backfillNote returns the ending of a step that may start a backfill.
+func backfillNote(backfilling bool) string {
+	if backfilling {
 		return ", and fill it while ingestion goes on"
 	}
 	return ""
@@ -188,4 +199,4 @@ func (e *evolution) triggers(wanted *Catalog) {
 	}
 }
 
-func list(names []string) string { return strings.Join(names, ", ") }
+func commaList(names []string) string { return strings.Join(names, ", ") }

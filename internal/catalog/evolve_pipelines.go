@@ -5,9 +5,9 @@ import (
 	"slices"
 )
 
-// pipelines keeps each name's identifier, and with it its offsets. A new name
-// that would do the work of one that has vanished is taken for a rename, because
-// reading the topics again could apply every event twice.
+// pipelines carries over each pipeline's identifier, and with it its offsets. A new pipeline that
+// reads the topics of a removed one into the same table is rejected as a probable rename, because
+// rereading the topics could apply every event twice.
 func (e *evolution) pipelines(wanted *Catalog) {
 	vanished := slices.DeleteFunc(slices.Clone(e.stored.Pipelines), func(p Pipeline) bool { return wanted.Pipeline(p.Name) != nil })
 	for i, p := range vanished { // its table may have been renamed too

@@ -6,7 +6,8 @@ import (
 	"github.com/ingestd/ingestd/internal/value"
 )
 
-// table gives t, which the configuration wants, the identity of old, which is stored or nil.
+// table migrates the stored table old, which may be nil, to the wanted table t. An incompatible
+// change is allowed if old is empty: the table is then recreated.
 func (e *evolution) table(old, t *Table) {
 	if old == nil {
 		e.create(t)
@@ -53,8 +54,8 @@ func (e *evolution) table(old, t *Table) {
 	}
 }
 
-// columns also reports whether stored rows must be checked against a new NOT NULL,
-// or against checks that now compute in another kind of type.
+// columns carries over column identifiers. It reports whether the stored rows must be validated:
+// against a new NOT NULL, a new generated column, or checks whose operands changed kind.
 func (e *evolution) columns(old, t *Table) (recheck bool) {
 	place := Place{Block: "table", Name: t.Name}
 	lastID := uint32(0)
@@ -155,7 +156,7 @@ func (e *evolution) alterColumn(t *Table, was, c Column, at Place) {
 	}
 }
 
-// sameKeys reports whether some columns of the old table and of the new encode to the same keys.
+// sameKeys reports whether the columns was of old and the columns now of t encode to the same keys.
 func sameKeys(old *Table, was []int, t *Table, now []int) bool {
 	return slices.EqualFunc(was, now, func(a, b int) bool {
 		return old.Columns[a].ID == t.Columns[b].ID && value.SameKeys(old.Columns[a].Type, t.Columns[b].Type)
@@ -169,13 +170,14 @@ func (t *Table) filterColumns() []int {
 	return []int{*t.Filter}
 }
 
-// keys refuses what would give every row another key.
+// keys rejects changes to the primary key or the range filter, which would change the key of every
+// row.
 func (e *evolution) keys(old, t *Table) {
 	const remedy = "Put it back, or declare a new table and copy the rows with INSERT … SELECT."
 	place := Place{Block: "table", Name: t.Name}
 	if !sameKeys(old, old.Key, t, t.Key) {
 		e.refuse(place.Of("primary_key", ""), "Key does not fit the stored data",
-			"The rows of table %q are stored by (%s), and neither those columns nor their kinds of type can change. %s", t.Name, list(old.Names(old.Key)), remedy)
+			"The rows of table %q are stored by (%s), and neither those columns nor their kinds of type can change. %s", t.Name, commaList(old.Names(old.Key)), remedy)
 	}
 	if !sameKeys(old, old.filterColumns(), t, t.filterColumns()) {
 		e.refuse(place.Of("range_filter", ""), "Range filter does not fit the stored data",
@@ -183,7 +185,7 @@ func (e *evolution) keys(old, t *Table) {
 	}
 }
 
-// indexes keeps the entries of each index that is made of the same keys, whatever its name.
+// indexes carries over each index whose keys are unchanged, even if it was renamed.
 func (e *evolution) indexes(old, t *Table) {
 	left := slices.Clone(old.Indexes)
 	for _, index := range t.Indexes {
@@ -193,7 +195,7 @@ func (e *evolution) indexes(old, t *Table) {
 		if i < 0 {
 			index.ID = e.newID()
 			index.Backfilling = !e.empty(old)
-			e.step("Add index %q to table %q%s.", index.Name, t.Name, filled(index.Backfilling))
+			e.step("Add index %q to table %q%s.", index.Name, t.Name, backfillNote(index.Backfilling))
 			continue
 		}
 		index.ID = left[i].ID
@@ -208,7 +210,7 @@ func (e *evolution) indexes(old, t *Table) {
 	}
 }
 
-// checks also reports whether there is a new one.
+// checks describes the changes to check constraints, and reports whether any was added.
 func (e *evolution) checks(old, t *Table) (added bool) {
 	for _, c := range t.Checks {
 		if !slices.Contains(old.Checks, c) {

@@ -88,7 +88,7 @@ func TestFillsTakeTurns(t *testing.T) {
 	expect := func(c *Catalog, want string) {
 		t.Helper()
 		if got := fmt.Sprint(c.Backfills()); got != want {
-			t.Fatalf("the fills are %s, want %s", got, want)
+			t.Fatalf("the backfills are %s, want %s", got, want)
 		}
 	}
 	a, b, j, k := integers("a", "id", "k"), integers("b", "id", "k"), joined("j", "a", "a"), joined("k", "j", "b")
@@ -102,7 +102,7 @@ func TestFillsTakeTurns(t *testing.T) {
 	next := evolved(t, c, a, indexed(b), j, k)
 	expect(next, `[index "x" of table "b" join index "j" join index "k"]`)
 	if !slices.Contains(c.ChangeTo(next).Dropped, c.Table("j").Keyspace()) {
-		t.Error("the half-filled join index keeps its rows")
+		t.Error("the half-built join index keeps its rows")
 	}
 
 	failed := next.Backfilled(next.Backfills()[0], errors.New("no"))

@@ -7,11 +7,12 @@ import (
 	"github.com/ingestd/ingestd/internal/kv"
 )
 
-// Backfill is an index, or with no Index a join index, that is being filled.
+// Backfill is the building of an index from existing rows. With a nil Index, Table is a join index
+// that is being built.
 type Backfill struct {
 	Table *Table
 	Index *Index
-	// From is the table whose rows the fill reads.
+	// From is the table whose rows the backfill scans.
 	From *Table
 }
 
@@ -22,7 +23,7 @@ func (f Backfill) String() string {
 	return fmt.Sprintf("index %q of table %q", f.Index.Name, f.Table.Name)
 }
 
-// Keyspace returns the space that is being filled.
+// Keyspace returns the keyspace that the backfill writes.
 func (f Backfill) Keyspace() kv.Keyspace {
 	if f.Index == nil {
 		return f.Table.Keyspace()
@@ -30,32 +31,32 @@ func (f Backfill) Keyspace() kv.Keyspace {
 	return f.Index.Keyspace()
 }
 
-// Backfills lists what is being filled, in the order of the work.
-func (c *Catalog) Backfills() (fills []Backfill) {
+// Backfills lists the unfinished backfills, in the order that they run.
+func (c *Catalog) Backfills() (backfills []Backfill) {
 	for _, t := range c.Tables {
 		if t.Backfilling() {
-			fills = append(fills, Backfill{Table: t, From: c.Table(t.Join.Sides[0])})
+			backfills = append(backfills, Backfill{Table: t, From: c.Table(t.Join.Sides[0])})
 		}
 		for _, index := range t.Indexes {
 			if index.Backfilling {
-				fills = append(fills, Backfill{t, index, t})
+				backfills = append(backfills, Backfill{t, index, t})
 			}
 		}
 	}
-	return fills
+	return backfills
 }
 
 // Backfilling reports whether the table is a join index that does not have all its rows yet.
 func (t *Table) Backfilling() bool { return t.Join != nil && t.Join.Backfilling }
 
-// Kept reports whether a join index follows the changes of its sides. One that
-// is being filled does so once its turn has come, as it may need the fills before it.
+// Kept reports whether a join index is maintained as its sides change. One that is being backfilled
+// is maintained only once it is first in line, since it may depend on the backfills before it.
 func (c *Catalog) Kept(join *Table) bool {
 	return !join.Backfilling() || c.Backfills()[0].Table == join
 }
 
-// Backfilled returns the change that ends a fill. If it failed, what it was filling
-// is dropped, with the join indexes that wait for their turn and may need it.
+// Backfilled returns the change that ends a backfill. If failure is not nil, the index is dropped,
+// together with the queued join indexes that may depend on it.
 func (c *Catalog) Backfilled(f Backfill, failure error) *Change {
 	next := c.Clone()
 	next.Version++
@@ -90,11 +91,11 @@ func (c *Catalog) failJoinsOf(t *Table, cause Backfill) {
 	}
 }
 
-// Keyspaces returns the spaces of the table's rows and of its indexes.
+// Keyspaces returns the keyspaces of the table's rows and of its indexes.
 func (t *Table) Keyspaces() []kv.Keyspace {
-	spaces := []kv.Keyspace{t.Keyspace()}
+	keyspaces := []kv.Keyspace{t.Keyspace()}
 	for _, index := range t.Indexes {
-		spaces = append(spaces, index.Keyspace())
+		keyspaces = append(keyspaces, index.Keyspace())
 	}
-	return spaces
+	return keyspaces
 }

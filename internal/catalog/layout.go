@@ -13,7 +13,8 @@ type PastColumn struct {
 	Type value.Type `json:"type"`
 }
 
-// Initial is a column's default, as it was when the column was added.
+// Initial is the value that a column has in rows older than the column: its default when it was
+// added.
 type Initial struct {
 	Cell value.Cell `json:"cell"`
 	Type value.Type `json:"type"`
@@ -29,15 +30,16 @@ func (t *Table) layout() []PastColumn {
 	return layout
 }
 
-// HasDropped reports whether rows of a version, which is not the present one, hold a column that the table has lost.
+// HasDropped reports whether rows in an earlier layout version contain a column that has since been
+// dropped.
 func (t *Table) HasDropped(version uint32) bool {
 	return slices.ContainsFunc(t.Past[version-1], func(p PastColumn) bool {
 		return !slices.ContainsFunc(t.Columns, func(c Column) bool { return c.ID == p.ID })
 	})
 }
 
-// Current returns a stored row in the table's present layout. A change of
-// layout rewrites no row: each is brought up to date whenever it is read.
+// Current converts a stored row to the table's current layout. A schema change rewrites no rows;
+// each is upgraded whenever it is read.
 func (t *Table) Current(row value.Row) value.Row {
 	version := row.Version()
 	if version == t.Version {
@@ -64,7 +66,7 @@ func (t *Table) Current(row value.Row) value.Row {
 			current = value.AppendCell(current, value.Value{})
 		}
 	}
-	if incomplete { // it cannot fail: every row was tried before the column was added
+	if incomplete { // cannot fail: every row was validated before the column was added
 		current, _ = t.Generate(nil, value.Row(current).Cells(cells[:0]), new(expr.Env), true)
 	}
 	_, trailer := row.CutTrailer()

@@ -7,7 +7,7 @@ import (
 	"github.com/ingestd/ingestd/internal/kv"
 )
 
-// Keyspace returns the space of the pipeline's markers.
+// Keyspace returns the keyspace of the pipeline's version records.
 func (p *Pipeline) Keyspace() kv.Keyspace { return kv.NewKeyspace(p.Versions, false) }
 
 // PipelineByID returns the pipeline with that identifier, or nil.
@@ -22,8 +22,9 @@ func (p *Pipeline) sameOrder(other *Pipeline) bool {
 	return cmp.Or(p.Order, "source") == cmp.Or(other.Order, "source")
 }
 
-// markers keeps a pipeline's markers for as long as they mean the same.
-func (e *evolution) markers() {
+// versionRecords keeps each pipeline's version records unless its ordering changes, since versions
+// from different orderings cannot be compared.
+func (e *evolution) versionRecords() {
 	for i := range e.Next.Pipelines {
 		p := &e.Next.Pipelines[i]
 		old := e.stored.PipelineByID(p.ID)
@@ -38,7 +39,7 @@ func (e *evolution) markers() {
 	}
 }
 
-// ForgetVersions returns the change that gives a pipeline an empty space for its markers.
+// ForgetVersions returns the change that discards a pipeline's version records.
 func (c *Catalog) ForgetVersions(id uint32) *Change {
 	return c.amend(func(next *Catalog) { next.PipelineByID(id).Versions = next.newID() })
 }

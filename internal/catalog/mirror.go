@@ -19,9 +19,9 @@ type Mirror struct {
 
 var errTooWide = fmt.Errorf("it would have more than the limit of %d columns; leave some out with `exclude`", MaxColumns)
 
-// Follow returns the table that holds all that t does and the rows of a schema,
-// which is t itself if it can. t is nil for a table that is new. key is nil if the
-// schema does not tell, and empty to ask for a generated one.
+// Follow returns t extended to hold rows with the given columns, or t itself if it already can. t
+// is nil for a new table. key is nil if the schema does not say what the key is, and empty to ask
+// for a generated key.
 func Follow(t *Table, columns []Column, key []string) (*Table, error) {
 	if len(columns) > MaxColumns {
 		return nil, errTooWide
@@ -30,7 +30,7 @@ func Follow(t *Table, columns []Column, key []string) (*Table, error) {
 		return mirrorTable(columns, key)
 	}
 	if key != nil && (len(key) == 0) != t.Keyless() || len(key) > 0 && !slices.EqualFunc(t.Names(t.Key), key, strings.EqualFold) {
-		return nil, fmt.Errorf("its key has changed from (%s) to (%s)", list(t.Names(t.Key)), list(key))
+		return nil, fmt.Errorf("its key has changed from (%s) to (%s)", commaList(t.Names(t.Key)), commaList(key))
 	}
 	next := t.clone()
 	changed := false
@@ -91,7 +91,8 @@ type Shape struct {
 	Excluded []string
 }
 
-// Wanted returns a stored mirror table in a shape, with those of its indexes whose columns it has so far.
+// Wanted returns the stored mirror table t with shape applied. An index on a column that t does not
+// have yet is left out, and described in waiting.
 func (t *Table) Wanted(shape Shape) (wanted *Table, waiting []string) {
 	name := shape.Name
 	key := t.Names(t.Key)

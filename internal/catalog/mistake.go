@@ -21,35 +21,38 @@ func (p Place) Of(part, name string) Place {
 	return p
 }
 
-// Diagnostic is something that a configuration asks for and cannot have.
+// Diagnostic is an error in a configuration that is found after decoding, by the planner or by
+// Evolve.
 type Diagnostic struct {
 	Place           Place
 	Summary, Detail string
-	// Pos, unless zero, is a byte offset plus one in the SQL that stands at the place.
+	// SQL is the text at Place. Pos is the byte offset of the error in it plus one, or zero if
+	// unknown.
 	SQL string
 	Pos int
-	// Code is the SQL's error.
+	// Code is the SQLSTATE of an error in SQL.
 	Code sqlerr.Code
 }
 
-func (m *Diagnostic) Error() string { return m.Summary + ": " + m.Detail }
+func (d *Diagnostic) Error() string { return d.Summary + ": " + d.Detail }
 
-// BadSQL returns the mistake of SQL that could not be planned, or nil if err is.
+// BadSQL wraps an error from planning sql in a *Diagnostic. It returns nil if err is nil.
 func BadSQL(at Place, summary, sql string, err error) error {
 	if err == nil {
 		return nil
 	}
-	m := &Diagnostic{Place: at, Summary: summary, Detail: err.Error(), SQL: sql, Code: sqlerr.CodeOf(err)}
-	if !strings.HasSuffix(m.Detail, ".") && !strings.HasSuffix(m.Detail, "?") {
-		m.Detail += "."
+	d := &Diagnostic{Place: at, Summary: summary, Detail: err.Error(), SQL: sql, Code: sqlerr.CodeOf(err)}
+	if !strings.HasSuffix(d.Detail, ".") && !strings.HasSuffix(d.Detail, "?") {
+		d.Detail += "."
 	}
 	if e, ok := errors.AsType[*sqlerr.Error](err); ok && sql != "" && e.Pos <= len(sql)+1 {
-		m.Pos = e.Pos
+		d.Pos = e.Pos
 	}
-	return m
+	return d
 }
 
-// Await reports whether a mistake is only that of naming a table that a mirror may yet make, and notes it if so.
+// Await reports whether err only names a table that a mirror may yet create. If so, it adds a note
+// to c.Waiting.
 func (c *Catalog) Await(err error) bool {
 	d, ok := errors.AsType[*Diagnostic](err)
 	if !ok || !c.Open || d.Code != sqlerr.UndefinedTable {

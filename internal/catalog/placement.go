@@ -9,10 +9,11 @@ import (
 	"github.com/ingestd/ingestd/internal/value"
 )
 
-// Placement says which shard of a cluster has a table's row. It is zero on a single
-// daemon, and for a table whose rows stay where they are made: one with no key, or a join index.
+// Placement says how a table's rows are partitioned among the shards of a cluster. It is zero on a
+// single daemon, and for a table whose rows stay on the shard that creates them: a keyless table or
+// a join index.
 type Placement struct {
-	// By is the positions of the columns that decide it.
+	// By is the positions of the partitioning columns.
 	By []int `json:"by,omitempty"`
 	// ByTopic says that producers have partitioned the table's topics by those
 	// columns, with a hash of their own. Otherwise ShardOf is the hash.
@@ -25,18 +26,21 @@ func (t *Table) Hashed() bool { return t.Placement.By != nil && !t.Placement.ByT
 // Moves reports whether a row can change its shard and keep its key.
 func (t *Table) Moves() bool { return !t.Placement.Within(t.Key) }
 
-// Within reports whether rows that agree in some columns are on one shard.
+// Within reports whether columns include all the partitioning columns, so that rows equal in them
+// are on one shard.
 func (p Placement) Within(columns []int) bool {
 	return !slices.ContainsFunc(p.By, func(at int) bool { return !slices.Contains(columns, at) })
 }
 
-// Alike reports whether rows of two tables are on one shard if their deciding columns are equal.
+// Alike reports whether two tables are co-located: rows with equal partitioning values are on the
+// same shard.
 func (t *Table) Alike(other *Table) bool {
 	return t.Placement.By != nil && t.Placement.ByTopic == other.Placement.ByTopic &&
 		slices.EqualFunc(t.Placement.By, other.Placement.By, func(a, b int) bool { return t.Columns[a].Type.Kind == other.Columns[b].Type.Kind })
 }
 
-// ShardOf returns the shard of a row. Stored data rests on this function, so it never changes.
+// ShardOf returns the shard of a row. Stored data depends on this function, so it must never
+// change.
 func (t *Table) ShardOf(cells []value.Cell, shards int) int {
 	key := make([]byte, 0, 64)
 	for _, at := range t.Placement.By {
@@ -45,7 +49,8 @@ func (t *Table) ShardOf(cells []value.Cell, shards int) int {
 	return int(xxhash.Sum64(key) % uint64(shards))
 }
 
-// ShardOfKey is ShardOf for the key of a row that does not move.
+// ShardOfKey is like ShardOf, but takes a row's key. The partitioning columns must be part of the
+// primary key.
 func (t *Table) ShardOfKey(rowKey []byte, shards int) int {
 	key := make([]byte, 0, 64)
 	for _, wanted := range t.Placement.By {
@@ -61,12 +66,12 @@ func (t *Table) ShardOfKey(rowKey []byte, shards int) int {
 	return int(xxhash.Sum64(key) % uint64(shards))
 }
 
-// placement refuses what would put stored rows on other shards.
+// placement rejects a change that would assign stored rows to other shards.
 func (e *evolution) placement(old, t *Table) {
 	if old.Placement.ByTopic != t.Placement.ByTopic || !sameKeys(old, old.Placement.By, t, t.Placement.By) {
 		e.refuse(Place{Block: "table", Name: t.Name}, "Partitioning does not fit the stored data",
 			"The rows of table %q are spread over the shards by (%s), so partition_by and co_partitioned cannot change. Put them back, or fill a new table with a new pipeline.",
-			t.Name, list(old.Names(old.Placement.By)))
+			t.Name, commaList(old.Names(old.Placement.By)))
 	}
 }
 

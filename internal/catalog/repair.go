@@ -6,26 +6,29 @@ import (
 	"github.com/ingestd/ingestd/internal/kv"
 )
 
-// Rebuild is a table that is being made again beside the one in use, from the start of its topics.
+// Rebuild is a shadow copy of a table that is being loaded from the start of its topics while the
+// live table stays in use.
 type Rebuild struct {
-	// Of identifies the table in use. The shadows have the names of those that they stand in for.
+	// Of identifies the live table. The shadow table and pipelines have the same names as the live
+	// ones.
 	Of        uint32     `json:"of"`
 	Table     *Table     `json:"table"`
 	Pipelines []Pipeline `json:"pipelines"`
 }
 
-// Resync is a table that notes which of its rows the source sends again.
+// Resync tracks which of a table's rows the source has sent again.
 type Resync struct {
 	Table uint32 `json:"table"`
-	// SeenKeys identifies the space of those rows' keys, and Since is when it began, in microseconds.
+	// SeenKeys identifies the keyspace that holds those rows' keys. Since is when the resync began,
+	// in microseconds.
 	SeenKeys uint32 `json:"marks"`
 	Since    int64  `json:"since"`
 }
 
-// Keyspace returns the space of the marks.
+// Keyspace returns the keyspace of the seen keys.
 func (r *Resync) Keyspace() kv.Keyspace { return kv.NewKeyspace(r.SeenKeys, false) }
 
-// AppendSeenKey appends the key of a row's mark.
+// AppendSeenKey appends the key that records that a row has been seen.
 func (r *Resync) AppendSeenKey(dst, rowKey []byte) []byte {
 	_, primary := kv.Cut(rowKey)
 	return append(r.Keyspace().Append(dst), primary...)
@@ -50,28 +53,28 @@ func (c *Catalog) amend(edit func(next *Catalog)) *Change {
 // ChangeTo returns the change to a later catalog.
 func (c *Catalog) ChangeTo(next *Catalog) *Change {
 	kept := map[kv.Keyspace]bool{}
-	for _, space := range next.spaces() {
-		kept[space] = true
+	for _, keyspace := range next.keyspaces() {
+		kept[keyspace] = true
 	}
-	return &Change{Next: next, Dropped: slices.DeleteFunc(c.spaces(), func(s kv.Keyspace) bool { return kept[s] })}
+	return &Change{Next: next, Dropped: slices.DeleteFunc(c.keyspaces(), func(s kv.Keyspace) bool { return kept[s] })}
 }
 
-func (c *Catalog) spaces() (spaces []kv.Keyspace) {
+func (c *Catalog) keyspaces() (keyspaces []kv.Keyspace) {
 	tables, pipelines := c.Tables, c.Pipelines
 	if r := c.Rebuild; r != nil {
 		tables = append(slices.Clip(tables), r.Table)
 		pipelines = slices.Concat(pipelines, r.Pipelines)
 	}
 	for _, p := range pipelines {
-		spaces = append(spaces, p.Keyspace())
+		keyspaces = append(keyspaces, p.Keyspace())
 	}
 	for _, t := range tables {
-		spaces = append(spaces, t.Keyspaces()...)
+		keyspaces = append(keyspaces, t.Keyspaces()...)
 	}
 	for _, r := range c.Resyncs {
-		spaces = append(spaces, r.Keyspace())
+		keyspaces = append(keyspaces, r.Keyspace())
 	}
-	return spaces
+	return keyspaces
 }
 
 func (c *Catalog) newID() uint32 {
@@ -79,7 +82,7 @@ func (c *Catalog) newID() uint32 {
 	return c.LastID
 }
 
-// StartResync returns the change that has a table note its rows from now on, forgetting any noted before.
+// StartResync returns the change that starts a resync of a table, replacing any that is under way.
 func (c *Catalog) StartResync(t *Table, now int64) *Change {
 	return c.amend(func(next *Catalog) {
 		next.endResync(t.ID)
@@ -117,24 +120,24 @@ func (c *Catalog) StartRebuild(t *Table) *Change {
 	})
 }
 
-// EndRebuild returns the change that gives the shadows up.
+// EndRebuild returns the change that drops the shadow table and pipelines.
 func (c *Catalog) EndRebuild() *Change { return c.amend(func(next *Catalog) { next.Rebuild = nil }) }
 
-// Shadowed returns the catalog with the shadow table in the place of the one in
-// use, whose writers keep their offsets and take their shadows' markers.
+// Shadowed returns the catalog with the shadow table in place of the live one. The live pipelines
+// keep their offsets, and take over the version records of their shadows.
 func (c *Catalog) Shadowed() *Catalog {
 	r := c.Rebuild
 	next := c.Clone()
 	next.Rebuild = nil
 	next.Tables[slices.IndexFunc(c.Tables, func(t *Table) bool { return t.ID == r.Of })] = r.Table
-	next.endResync(r.Of) // its marks are of the table that goes
+	next.endResync(r.Of) // its seen keys belong to the table that is replaced
 	for _, p := range r.Pipelines {
 		next.Pipeline(p.Name).Versions = p.Versions
 	}
 	return next
 }
 
-// repairs keeps the resyncs and the rebuild that the change leaves meaningful.
+// repairs carries over the resyncs and the rebuild that are still valid after the change.
 func (e *evolution) repairs() {
 	before, after := e.stored.TablesByID(), e.Next.TablesByID()
 	for _, r := range e.stored.Resyncs {
@@ -149,7 +152,7 @@ func (e *evolution) repairs() {
 	sameRule := func(a, b Pipeline) bool {
 		return a.Name == b.Name && a.Settings == b.Settings && a.sameOrder(&b) && slices.Equal(a.Topics, b.Topics)
 	}
-	if t := after[r.Of]; t != nil && same(t, before[r.Of]) && slices.EqualFunc(e.Next.Writers(t), r.Pipelines, sameRule) {
+	if t := after[r.Of]; t != nil && sameStored(t, before[r.Of]) && slices.EqualFunc(e.Next.Writers(t), r.Pipelines, sameRule) {
 		e.Next.Rebuild = r
 	} else {
 		e.step("Give up the unfinished rebuild of table %q, as the table or its pipelines change.", r.Table.Name)

@@ -6,8 +6,8 @@ import (
 	"github.com/ingestd/ingestd/internal/sqlerr"
 )
 
-// Sink is a place that a table's changes flow on to. For as long as it keeps its
-// identifier, the log has had the whole old row of every change to that table.
+// Sink is a destination for a table's changes. Since its ID was assigned, the WAL has recorded the
+// whole old row of every change to that table.
 type Sink struct {
 	ID         uint32 `json:"id"`
 	Name       string `json:"name"`
@@ -23,7 +23,7 @@ func (c *Catalog) Sink(name string) *Sink {
 	return nil
 }
 
-// HasSink reports whether the table's changes flow on.
+// HasSink reports whether any sink follows the table.
 func (c *Catalog) HasSink(t *Table) bool {
 	return slices.ContainsFunc(c.Sinks, func(s Sink) bool { return s.Table == t.Name })
 }

@@ -42,7 +42,7 @@ type Table struct {
 	generates bool
 }
 
-// TTL has a row expire once the time in one of its columns lies After in the past.
+// TTL expires a row once the time in its Column is older than After.
 type TTL struct {
 	Column string        `json:"column"`
 	After  time.Duration `json:"after"`
@@ -72,9 +72,9 @@ type Join struct {
 	SQL string `json:"sql"`
 	// Sides names the left table and the right.
 	Sides [2]string `json:"sides"`
-	// Meaning is all that the rows depend on, besides the sides' rows.
+	// Meaning is a fingerprint of the definition. The stored rows stay valid while it is unchanged.
 	Meaning string `json:"meaning"`
-	// Backfilling says that it does not have all its rows yet.
+	// Backfilling says that the join index does not have all its rows yet.
 	Backfilling bool `json:"filling,omitempty"`
 }
 
@@ -135,7 +135,7 @@ type Index struct {
 	Unique  bool   `json:"unique,omitempty"`
 	// ColumnNames stands for Columns until those of a join index are known.
 	ColumnNames []string `json:"-"`
-	// Backfilling says that it has entries only for the rows up to its cursor, so that nothing may read it.
+	// Backfilling says that the index covers only the rows up to the backfill's cursor, so no query may use it.
 	Backfilling bool `json:"filling,omitempty"`
 }
 
@@ -182,7 +182,8 @@ func Names(columns []Column) []string {
 	return names
 }
 
-// Keyed says of each column whether the key of a row or of an index entry is made of it.
+// Keyed reports, for each column, whether it is part of the primary key, the range filter or an
+// index.
 func (t *Table) Keyed() []bool {
 	keyed := make([]bool, len(t.Columns))
 	for at := range keyed {
@@ -192,10 +193,10 @@ func (t *Table) Keyed() []bool {
 	return keyed
 }
 
-// Keyspace returns the space of the table's rows.
+// Keyspace returns the keyspace of the table's rows.
 func (t *Table) Keyspace() kv.Keyspace { return kv.NewKeyspace(t.ID, t.Filter != nil) }
 
-// Keyspace returns the space of the index's entries.
+// Keyspace returns the keyspace of the index's entries.
 func (x *Index) Keyspace() kv.Keyspace { return kv.NewKeyspace(x.ID, false) }
 
 // AppendKey appends the key of the row that has these cells.
@@ -215,7 +216,7 @@ func (t *Table) EndKey(key []byte) []byte {
 	return key
 }
 
-// FilterValue returns what the range filter knows a row by.
+// FilterValue returns the ordinal of the row's value in the range filter's column.
 func (t *Table) FilterValue(cells []value.Cell) uint64 {
 	return value.Ordinal(cells[*t.Filter].Value(t.Columns[*t.Filter].Type.Kind))
 }
@@ -260,7 +261,8 @@ func (t *Table) Get(r kv.Reader, key []byte) (value.Row, error) {
 	return t.Current(row), nil
 }
 
-// Field returns the name that the column has in events. For a computed column that is one which no event has.
+// Field returns the column's name in events. For a computed column it is a name that no event can
+// have.
 func (c *Column) Field() string {
 	if c.Computed() {
 		return "\x00" + c.Name

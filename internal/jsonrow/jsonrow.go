@@ -10,7 +10,8 @@ import (
 // Keys has the key of each column. Names that are known to be distinct, such as a table's, convert to it directly.
 type Keys []string
 
-// New numbers a name that comes again, since a reader of JSON would keep only one of them.
+// New returns distinct keys for the columns. A repeated name gets a suffix such as _2, since a JSON
+// reader would keep only one of the duplicates.
 func New(columns []string) Keys {
 	named := map[string]bool{}
 	for _, name := range columns {

@@ -1,7 +1,7 @@
 // Package kv lays out the store's keys, and says how they are read.
 //
-// A key is a space's header followed by values in their key encoding. Each
-// table and index has a space, and space zero holds the shard's own state.
+// A key is a keyspace's header followed by values in their key encoding. Each
+// table and index has a keyspace, and keyspace zero holds the shard's own state.
 //
 // In a table with a range filter the key ends in a zero byte, and Pebble holds
 // it with a suffix: eight bytes of the row's filter value, then the suffix's
@@ -21,10 +21,10 @@ const MaxKeyBytes = 32 << 10
 // Keyspace is a range of keys. Its low bit says whether they carry a suffix.
 type Keyspace uint32
 
-// State is the space of the shard's own state.
+// State is the keyspace of the shard's own state.
 const State Keyspace = 0
 
-// NewKeyspace returns the space of the table or index with the given identifier.
+// NewKeyspace returns the keyspace of the table or index with the given identifier.
 func NewKeyspace(id uint32, filtered bool) Keyspace {
 	if filtered {
 		return Keyspace(id<<1 | 1)
@@ -32,7 +32,7 @@ func NewKeyspace(id uint32, filtered bool) Keyspace {
 	return Keyspace(id << 1)
 }
 
-// Append appends the space's header.
+// Append appends the keyspace's header.
 func (s Keyspace) Append(dst []byte) []byte { return binary.AppendUvarint(dst, uint64(s)) }
 
 // Range returns all the keys of the keyspace.
@@ -41,15 +41,16 @@ func (s Keyspace) Range() Range { return Prefix(s.Append(nil)) }
 // Prefix returns the range of all keys that start with prefix.
 func Prefix(prefix []byte) Range { return Range{Low: prefix, High: value.PrefixEnd(prefix)} }
 
-// Cut splits a key into its space and what follows the header.
+// Cut splits a key into its keyspace and what follows the header.
 func Cut(key []byte) (Keyspace, []byte) {
 	if key[0] < 0x80 {
 		return Keyspace(key[0]), key[1:]
 	}
-	space, width := binary.Uvarint(key)
-	return Keyspace(space), key[width:]
+	keyspace, width := binary.Uvarint(key)
+	return Keyspace(keyspace), key[width:]
 }
 
+// suffixLen is eight bytes of filter value and one of length.
 const suffixLen = 9
 
 // AppendSuffix appends the suffix that holds a filter value. It is inverted, so
@@ -66,7 +67,7 @@ func FilterValue(key []byte) (filter uint64, ok bool) {
 	return 0, false
 }
 
-// Filtered reports whether the key lies in a space whose keys carry a suffix.
+// Filtered reports whether the key is in a keyspace whose keys carry a suffix.
 func Filtered(key []byte) bool { return len(key) > 0 && key[0]&1 == 1 }
 
 // Split returns the length of the key without its suffix.
@@ -86,7 +87,7 @@ func Bound(key []byte) []byte {
 	return key
 }
 
-// Range is the keys from Low up to, but without, High, within one space.
+// Range is the keys in [Low, High), within one keyspace.
 type Range struct {
 	Low, High []byte
 	Reverse   bool
@@ -94,14 +95,14 @@ type Range struct {
 	Filter *Filter
 }
 
-// Filter is an interval of filter values, with both its ends.
+// Filter is a closed interval of filter values.
 type Filter struct {
 	Low, High uint64
 	// Blocks counts what the scan did.
 	Blocks *Blocks
 }
 
-// Blocks counts the blocks of table files that a filter let in and kept out.
+// Blocks counts the sstable blocks that a filtered scan read and skipped.
 type Blocks struct{ Read, Skipped int64 }
 
 // ErrStop ends a scan early when its visitor returns it. Scan returns it too.

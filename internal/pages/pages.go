@@ -22,7 +22,7 @@ func (a *Arena) Fits(n int) bool {
 	return last >= 0 && cap(a.Pages[last])-len(a.Pages[last]) >= n
 }
 
-// Alloc returns n bytes of any content, at the given offset of the given page.
+// Alloc returns n uninitialised bytes, with the page that they are in and their offset in it.
 func (a *Arena) Alloc(n int) (b []byte, page, offset uint32) {
 	if !a.Fits(n) {
 		a.grow(n)

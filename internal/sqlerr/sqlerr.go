@@ -59,8 +59,8 @@ const (
 	Aborted              Code = "P0001"
 )
 
-// Error is a failure that the statement or the data caused, as opposed to the
-// machine. Its message never holds a row's values, because it reaches the log.
+// Error is a failure caused by the statement or the data, as opposed to the system. Its message
+// never contains a row's values, because it may be logged.
 type Error struct {
 	Code    Code
 	Message string

@@ -11,6 +11,8 @@ import (
 // closest returns the candidate that name is most likely a misspelling of, or "".
 func closest(name string, candidates []string) string {
 	best := ""
+	// Allow at most two edits, and fewer for a short name, which would otherwise be close to
+	// anything.
 	least := min(3, (len(name)+2)/2)
 	for _, candidate := range candidates {
 		if d := levenshtein.Distance(strings.ToLower(name), strings.ToLower(candidate), nil); d < least {

@@ -15,15 +15,15 @@ import (
 const (
 	keyPresent = 0x01 // before the kinds that have no leading tag of their own
 	keyZero    = 0x80 // an integer's tag is this plus or minus its width
-	// KeyNull is the whole encoding of NULL. Every other starts lower.
-	KeyNull = 0xfe
+	// keyNull is the whole encoding of NULL. Every other starts lower.
+	keyNull = 0xfe
 )
 
 // AppendKey appends v's part of a key.
 func AppendKey(dst []byte, v Value) []byte {
 	switch v.kind {
 	case Null, Absent, Unavailable:
-		return append(dst, KeyNull)
+		return append(dst, keyNull)
 	case Real, Double:
 		return binary.BigEndian.AppendUint64(append(dst, keyPresent), orderedFloat(v.Float()))
 	case Decimal:
@@ -39,6 +39,8 @@ func AppendKey(dst []byte, v Value) []byte {
 	return appendIntKey(dst, v.n)
 }
 
+// appendIntKey writes a tag for the sign and width, and then the significant bytes. Wider positive
+// numbers get higher tags and wider negative numbers lower ones, which preserves order.
 func appendIntKey(dst []byte, n int64) []byte {
 	width := (bits.Len64(uint64(n^n>>63)) + 7) / 8
 	tag := keyZero + width
@@ -81,7 +83,7 @@ func appendDecimalKey(dst []byte, s string) []byte {
 
 // SkipKey returns what follows the first value of key, which is of kind k.
 func SkipKey(key []byte, k Kind) []byte {
-	if key[0] == KeyNull {
+	if key[0] == keyNull {
 		return key[1:]
 	}
 	switch k {
@@ -120,8 +122,8 @@ func PrefixEnd(prefix []byte) []byte {
 	return end
 }
 
-// Ordinal squeezes a value into 64 bits such that a larger value never has a
-// smaller ordinal. Only NULL has the largest.
+// Ordinal maps a value to 64 bits monotonically: a larger value never has a smaller ordinal. Only
+// NULL has the largest.
 func Ordinal(v Value) uint64 {
 	var n uint64
 	switch v.kind {

@@ -63,7 +63,8 @@ func (r Row) Cells(dst []Cell) []Cell {
 	return dst
 }
 
-// trailerTag is a zero in two bytes, which no cell's tag is.
+// trailerTag is a zero encoded as a two-byte uvarint. Cell tags are minimally encoded, so none
+// looks like it.
 const trailerTag = "\x80\x00"
 
 // AppendTrailer appends a trailer, unless it is empty, to a row that has none.

@@ -14,9 +14,9 @@ import (
 	"github.com/ingestd/ingestd/internal/sqlerr"
 )
 
-// Parse reads the text that AppendText writes, and the other usual spellings of
-// a value. No value is bent to fit: what the type cannot hold exactly is an
-// error, except that a float is the nearest one. The value may share text's memory.
+// Parse reads the text that AppendText writes, and the other usual spellings of a value. It never
+// rounds or truncates: a value that the type cannot hold exactly is an error, except that a float
+// becomes the nearest one. The result may share text's memory.
 func Parse(t Type, text string) (Value, error) {
 	v, err := parse(t, text)
 	if err != nil {
@@ -122,7 +122,8 @@ func parseFloat(t Type, text string) (Value, error) {
 	return Value{kind: t.Kind, n: int64(math.Float64bits(f))}, nil
 }
 
-// parseBytes takes base64 in either alphabet, and hex behind \x. The three never overlap in meaning.
+// parseBytes reads base64 in either alphabet, or hex after \x. No text is valid in two of them with
+// different meanings.
 func parseBytes(text string) (Value, error) {
 	var b []byte
 	var err error

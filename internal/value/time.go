@@ -49,7 +49,7 @@ func floorDiv(n, d int64) (quotient, rest int64) {
 	return quotient, rest
 }
 
-// moment is what the text of a date or time said.
+// moment is the parsed text of a date or time.
 type moment struct {
 	hasDate, hasTime, hasZone bool
 	days, micros              int64
@@ -81,6 +81,7 @@ func (s *timeScanner) expect(prefix string) {
 	}
 }
 
+// digits counts the digits that come next, without consuming them.
 func (s *timeScanner) digits() int {
 	n := 0
 	for n < len(s.rest) && s.rest[n]-'0' <= 9 {
@@ -89,6 +90,7 @@ func (s *timeScanner) digits() int {
 	return n
 }
 
+// number consumes from fewest to most digits. A value above limit is an overflow.
 func (s *timeScanner) number(fewest, most int, limit int64) int64 {
 	width := min(s.digits(), most)
 	s.bad = s.bad || width < fewest
@@ -234,6 +236,7 @@ func parseTime(k Kind, text string, exact bool) (Value, error) {
 // ErrNoZone is Parse's error for a TimestampTZ whose text names no time zone.
 var ErrNoZone = sqlerr.New(sqlerr.InvalidDatetime, "the time has no zone, which type timestamptz needs")
 
+// fits returns an error if kind k would lose part of m.
 func (m moment) fits(k Kind) error {
 	var lost string
 	switch {

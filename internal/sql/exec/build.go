@@ -7,8 +7,9 @@ import (
 	"github.com/ingestd/ingestd/internal/value"
 )
 
-// build computes and checks the new row of the current change, which has none if the row is not to be kept.
-func (w *writer) build(c *plan.Clause) error {
+// buildRow computes the new row of the current change, and checks its constraints. It leaves the
+// change without a new row if Keep filters it out.
+func (w *writer) buildRow(c *plan.Clause) error {
 	w.row = value.StartRow(w.row[:0], w.Table.Version)
 	for at := range c.Values {
 		if err := w.appendCell(c, at); err != nil {
@@ -18,7 +19,7 @@ func (w *writer) build(c *plan.Clause) error {
 	if w.Table.Generates() {
 		var err error
 		w.newCells = value.Row(w.row).Cells(w.newCells[:0])
-		if w.generated, err = w.Table.Generate(w.generated[:0], w.newCells, &w.generating, false); err != nil {
+		if w.generated, err = w.Table.Generate(w.generated[:0], w.newCells, &w.generatorEnv, false); err != nil {
 			return err
 		}
 		w.row, w.generated = w.generated, w.row
@@ -51,9 +52,9 @@ func (w *writer) build(c *plan.Clause) error {
 	return nil
 }
 
-// appendCell appends one column. A value that the source did not send leaves the
-// stored one. With none stored, an absent one takes the default, and an
-// unavailable one cannot be made up.
+// appendCell appends one column of the new row. If the source did not send the value, an update
+// keeps the stored one. Without a stored value, an Absent one takes the column's default and an
+// Unavailable one is an error.
 func (w *writer) appendCell(c *plan.Clause, at int) (err error) {
 	v := value.Missing(value.Absent)
 	if column := &w.Table.Columns[at]; column.Computed() {
@@ -83,7 +84,8 @@ func (w *writer) appendCell(c *plan.Clause, at int) (err error) {
 	return nil
 }
 
-// writeBlind writes the source row without looking for a stored one, if it has every column.
+// writeBlind writes the source row without reading the stored one. It reports false if the row
+// lacks a column, so that the caller must look it up after all.
 func (w *writer) writeBlind() (done bool, err error) {
 	insert := w.Clauses[len(w.Clauses)-1]
 	for at, e := range insert.Values {
@@ -99,7 +101,7 @@ func (w *writer) writeBlind() (done bool, err error) {
 		return false, err
 	}
 	w.change = change.Row{Table: w.Table, Blind: true}
-	if err := w.build(c); err != nil {
+	if err := w.buildRow(c); err != nil {
 		return false, err
 	}
 	return true, w.emit()

@@ -10,7 +10,7 @@ import (
 	"github.com/ingestd/ingestd/internal/value"
 )
 
-// What a kept row costs besides its bytes, in a list and in a map.
+// The estimated overhead in bytes of one buffered row, in a slice and in a map.
 const (
 	listOverhead = 40
 	mapOverhead  = 80
@@ -32,7 +32,7 @@ func (a *account) release() {
 	a.bytes = 0
 }
 
-// hashTable is the rows of a Hash by their keys. rows is nil until they have been read.
+// hashTable is the build side of a hash join. rows is nil until the input has been read.
 type hashTable struct {
 	account
 	node *plan.Hash
@@ -40,14 +40,14 @@ type hashTable struct {
 	key  []byte
 }
 
-func (h *hashTable) forget() {
+func (h *hashTable) clear() {
 	if h != nil {
 		h.rows = nil
 		h.release()
 	}
 }
 
-// add keeps the current row.
+// add inserts the current row. A row with a NULL key can match nothing, and is skipped.
 func (h *hashTable) add() (err error) {
 	var null bool
 	h.key, null, err = h.m.appendKey(h.key[:0], h.node.Build)
@@ -59,6 +59,7 @@ func (h *hashTable) add() (err error) {
 	return h.hold(len(h.key) + cap(row) + mapOverhead)
 }
 
+// hash compiles a hash join's inner side. The table is built at the first probe.
 func (m *machine) hash(n *plan.Hash, yield step) step {
 	h := &hashTable{account: account{m: m}, node: n}
 	m.hashes[n] = h
@@ -91,13 +92,14 @@ type group struct {
 	calls []expr.Accumulator
 }
 
+// aggregate compiles a hash aggregation. Groups are yielded in order of first appearance.
 func (m *machine) aggregate(n *plan.Aggregate, yield step) step {
 	memory := account{m: m}
 	var groups []group
 	var byKey map[string]int
 	var key []byte
 	open := func() error {
-		if err := m.fill(n.KeySlots, n.Keys); err != nil {
+		if err := m.project(n.KeySlots, n.Keys); err != nil {
 			return err
 		}
 		g := group{keys: m.pack(nil, n.KeySlots), calls: make([]expr.Accumulator, len(n.Calls))}
@@ -181,7 +183,7 @@ func (s *keySet) add(key []byte) error {
 	return s.hold(len(key) + mapOverhead)
 }
 
-func (s *keySet) forget() {
+func (s *keySet) clear() {
 	s.keys = nil
 	s.release()
 }
@@ -200,12 +202,13 @@ func (m *machine) distinct(n *plan.Distinct, yield step) step {
 		return yield()
 	})
 	return func() error {
-		defer seen.forget()
+		defer seen.clear()
 		return input()
 	}
 }
 
-// sortRow is a row's sort key followed by its packed values.
+// sortRow is a row's sort key followed by its packed values. arrival breaks ties, which makes the
+// sort stable.
 type sortRow struct {
 	bytes   []byte
 	keyLen  int
@@ -216,6 +219,8 @@ func compareRows(a, b sortRow) int {
 	return cmp.Or(bytes.Compare(a.bytes[:a.keyLen], b.bytes[:b.keyLen]), cmp.Compare(a.arrival, b.arrival))
 }
 
+// appendSortKey encodes the current row's sort keys so that they compare bytewise: for each, a byte
+// that puts NULLs first or last, and then the key encoding, inverted for DESC.
 func (m *machine) appendSortKey(dst []byte, keys []plan.SortKey) ([]byte, error) {
 	for _, key := range keys {
 		v, err := key.Need(&m.env)
@@ -238,6 +243,8 @@ func (m *machine) appendSortKey(dst []byte, keys []plan.SortKey) ([]byte, error)
 	return dst, nil
 }
 
+// sort compiles an in-memory sort. Under a LIMIT it is a top-N sort: whenever the buffer grows to a
+// little over twice the rows wanted, it is sorted and cut back.
 func (m *machine) sort(n *plan.Sort, yield step) step {
 	memory := account{m: m}
 	var rows []sortRow

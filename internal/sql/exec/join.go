@@ -14,8 +14,8 @@ const (
 	Right = 1
 )
 
-// Joiner computes the rows of a join index that one row of a side has a part in.
-// It is not safe for concurrent use.
+// Joiner computes the rows of a join index that involve a given row of one side. It is not safe for
+// concurrent use.
 type Joiner struct {
 	*machine
 	plan    *plan.JoinIndex
@@ -26,8 +26,8 @@ type Joiner struct {
 	a, b     []value.Cell
 }
 
-// JoinedRow takes the key of a row of the join index and the row, which is nil if
-// it must not exist. Both are valid only during the call, which may not write.
+// JoinedRow receives the key of a row of the join index, and the row, or nil if it must be deleted.
+// Both are valid only during the call, which must not write.
 type JoinedRow func(key []byte, row value.Row) error
 
 // NewJoiner compiles a join index's plan.
@@ -54,7 +54,7 @@ func (j *Joiner) Same(side int, a, b value.Row) bool {
 	return true
 }
 
-// Prefix returns the start of the keys of all the rows that a left row has a part in.
+// Prefix returns the key prefix of all the joined rows that involve a left row.
 func (j *Joiner) Prefix(left value.Row) []byte {
 	j.load(j.plan.Sides[Left].Frame, left)
 	return j.appendSideKey(j.plan.Table.Keyspace().Append(nil), Left)
@@ -68,7 +68,8 @@ func (j *Joiner) appendSideKey(dst []byte, side int) []byte {
 	return dst
 }
 
-// emit gives the row of the current pair, or says that it must not exist.
+// emit passes on the joined row of the current pair, or nil if exists is false or the pair fails
+// WHERE.
 func (j *Joiner) emit(exists bool, to JoinedRow) (err error) {
 	j.key = j.plan.Table.Keyspace().Append(j.key[:0])
 	j.key = j.appendSideKey(j.key, Left)
@@ -92,13 +93,13 @@ func (j *Joiner) emit(exists bool, to JoinedRow) (err error) {
 	return to(j.key, j.row)
 }
 
-// emitAlone gives the current left row with NULLs for the right.
-func (j *Joiner) emitAlone(exists bool, to JoinedRow) error {
+// emitUnmatched passes on the current left row, extended with NULLs.
+func (j *Joiner) emitUnmatched(exists bool, to JoinedRow) error {
 	j.loadOrNull(j.plan.Sides[Right].Frame, nil)
 	return j.emit(exists, to)
 }
 
-// OfLeft gives the rows that a stored left row makes.
+// OfLeft passes to `to` the joined rows of a stored left row.
 func (j *Joiner) OfLeft(left value.Row, to JoinedRow) error {
 	alone := j.plan.Outer
 	j.load(j.plan.Sides[Left].Frame, left)
@@ -109,11 +110,12 @@ func (j *Joiner) OfLeft(left value.Row, to JoinedRow) error {
 	if err := j.matches[Right](); err != nil || !alone {
 		return err
 	}
-	return j.emitAlone(true, to)
+	return j.emitUnmatched(true, to)
 }
 
-// OfRight gives the rows that a right row has a part in: one that is stored, or
-// one that no longer is. They include the rows with NULLs that it ends or brings back.
+// OfRight passes to `to` the joined rows that involve a right row, which has just been stored or
+// deleted. In an outer join these include each left row's NULL-extended row, which its first match
+// removes and the loss of its last match restores.
 func (j *Joiner) OfRight(right value.Row, stored bool, to JoinedRow) error {
 	frame := j.plan.Sides[Right].Frame
 	var eachLeft step
@@ -131,7 +133,7 @@ func (j *Joiner) OfRight(right value.Row, stored bool, to JoinedRow) error {
 				return err
 			}
 		}
-		err := j.emitAlone(alone, to)
+		err := j.emitUnmatched(alone, to)
 		j.matched = eachLeft
 		j.load(frame, right)
 		return err

@@ -19,7 +19,7 @@ import (
 	"github.com/ingestd/ingestd/internal/value"
 )
 
-// Env is what a statement takes from its surroundings.
+// Env is the execution environment of a statement.
 type Env struct {
 	Context context.Context
 	Params  []value.Value
@@ -29,15 +29,15 @@ type Env struct {
 	Random    io.Reader
 	// MemoryLimit bounds the bytes that one statement holds.
 	MemoryLimit int
-	// Claim, unless nil, must cover them too.
+	// Claim, if not nil, reserves the same bytes from a pool that statements share.
 	Claim *Claim
 	// Origin, unless nil, is kept pointing at the event that is being applied.
 	Origin *change.Origin
-	// Counts, unless nil, takes what triggers and join indexes do.
+	// Counts, if not nil, collects what triggers and join indexes do, for EXPLAIN ANALYZE.
 	Counts *plan.Counts
 }
 
-// step is a compiled node with all that consumes its rows.
+// step is a compiled plan node. Calling it pushes each of the node's rows to its consumer.
 type step func() error
 
 // machine runs one plan, any number of times.
@@ -46,8 +46,8 @@ type machine struct {
 	ctx    context.Context
 	reader kv.Reader
 	origin *change.Origin
-	// original, if set, is what subqueries read instead.
-	original *original
+	// undo, if not nil, is the pre-statement view that subqueries read instead of reader.
+	undo *undoView
 
 	limit, held int
 	claim       *Claim
@@ -72,7 +72,7 @@ func newMachine(s *plan.Statement, counts *plan.Counts) *machine {
 	return m
 }
 
-// bind gives the machine its surroundings, for one statement or many.
+// bind sets the machine's environment, for one statement or many.
 func (m *machine) bind(env Env, reader kv.Reader) {
 	m.env.Params = env.Params
 	m.env.Now = env.Now
@@ -85,15 +85,15 @@ func (m *machine) bind(env Env, reader kv.Reader) {
 	m.origin = env.Origin
 }
 
-// reset forgets what the last statement kept.
+// reset releases what the last statement cached.
 func (m *machine) reset() {
 	for _, sub := range m.subqueries {
-		sub.forget()
+		sub.clear()
 	}
 	m.held = 0
 }
 
-// hold counts memory that the statement keeps, or with a negative n gives back.
+// hold charges n bytes to the statement, or refunds them if n is negative.
 func (m *machine) hold(n int) error {
 	m.held += n
 	return checkMemory(m.held, m.limit, m.claim)
@@ -107,7 +107,7 @@ func checkMemory(held, limit int, claim *Claim) error {
 		return sqlerr.New(sqlerr.OutOfMemory,
 			"the statement needs more than its limit of %d MiB of memory; work on fewer rows at a time, or raise `memory` in the configuration", limit>>20)
 	}
-	return claim.Cover(held)
+	return claim.cover(held)
 }
 
 // How often tick does each of its jobs. The second must be a multiple of the first.
@@ -116,7 +116,7 @@ const (
 	ticksPerWatch       = 1024
 )
 
-// tick notices, every so often, that the statement has been cancelled.
+// tick is called for each row. It periodically checks for cancellation and calls watch.
 func (m *machine) tick() error {
 	m.ticks++
 	if m.ticks%ticksPerCancelCheck != 0 {

@@ -33,7 +33,7 @@ func (m *machine) compile(n plan.Node, yield step) step {
 		return m.filter(n, yield)
 	case *plan.Project:
 		return m.compile(n.Input, func() error {
-			if err := m.fill(n.Slots, n.Exprs); err != nil {
+			if err := m.project(n.Slots, n.Exprs); err != nil {
 				return err
 			}
 			return yield()
@@ -54,7 +54,8 @@ func (m *machine) compile(n plan.Node, yield step) step {
 	panic(fmt.Sprintf("exec: no way to run a %T", n))
 }
 
-func (m *machine) fill(slots []int, exprs []*expr.Expr) (err error) {
+// project evaluates exprs into slots.
+func (m *machine) project(slots []int, exprs []*expr.Expr) (err error) {
 	for i, e := range exprs {
 		if m.env.Row[slots[i]], err = e.Eval(&m.env); err != nil {
 			return err
@@ -66,7 +67,7 @@ func (m *machine) fill(slots []int, exprs []*expr.Expr) (err error) {
 func (m *machine) values(n *plan.Values, yield step) step {
 	return func() error {
 		for _, row := range n.Rows {
-			if err := m.fill(n.Slots, row); err != nil {
+			if err := m.project(n.Slots, row); err != nil {
 				return err
 			}
 			if err := yield(); err != nil {
@@ -88,6 +89,8 @@ func (m *machine) filter(n *plan.Filter, yield step) step {
 	})
 }
 
+// join compiles a nested-loop join. It is an index join or a hash join if n.Right is a look-up or a
+// Hash.
 func (m *machine) join(n *plan.Join, yield step) step {
 	var matched bool
 	right := m.compile(n.Right, func() error {
@@ -105,7 +108,7 @@ func (m *machine) join(n *plan.Join, yield step) step {
 		return yield()
 	})
 	return func() error {
-		defer m.hashes[n.Hash].forget()
+		defer m.hashes[n.Hash].clear()
 		return left()
 	}
 }
@@ -134,7 +137,7 @@ func (m *machine) bounds(n *plan.Limit) (offset, count int64, err error) {
 
 func (m *machine) limitRows(n *plan.Limit, yield step) step {
 	var offset, count int64
-	enough := errors.New("the limit is reached") // its own, so that it stops no other limit's input
+	enough := errors.New("the limit is reached") // distinct for each limit, so that no other limit swallows it
 	input := m.compile(n.Input, func() error {
 		if offset > 0 {
 			offset--

@@ -10,15 +10,18 @@ import (
 	"github.com/ingestd/ingestd/internal/value"
 )
 
-// original reads a table and its indexes as they were before the statement's changes.
-type original struct {
+// undoView reads a table and its indexes as they were before the statement, by overlaying the
+// before-images of changed keys on the current state. Subqueries read through it, so that they do
+// not see the statement's own writes.
+type undoView struct {
 	current kv.Reader
-	// saved has what each changed key held at first, which is nil if it did not exist.
+	// saved has the before-image of each changed key, which is nil if the key did not exist.
 	saved btree.Map[string, []byte]
 }
 
-// save keeps what a change is about to overwrite, and gives hold its size.
-func (o *original) save(c *change.Row, hold func(int) error) error {
+// save records the before-images of the keys that c is about to change, and charges their size to
+// hold.
+func (o *undoView) save(c *change.Row, hold func(int) error) error {
 	var keys [][]byte
 	add := func(row value.Row, key []byte) {
 		if row == nil {
@@ -48,7 +51,7 @@ func (o *original) save(c *change.Row, hold func(int) error) error {
 }
 
 // Get implements kv.Reader.
-func (o *original) Get(key []byte) ([]byte, error) {
+func (o *undoView) Get(key []byte) ([]byte, error) {
 	if val, changed := o.saved.Get(value.View(key)); changed {
 		return val, nil
 	}
@@ -56,7 +59,7 @@ func (o *original) Get(key []byte) ([]byte, error) {
 }
 
 // Scan implements kv.Reader.
-func (o *original) Scan(r kv.Range, visit func(key, val []byte) error) error {
+func (o *undoView) Scan(r kv.Range, visit func(key, val []byte) error) error {
 	saved := o.saved.Iter()
 	sign := 1
 	more := saved.Seek(value.View(r.Low))
@@ -70,7 +73,8 @@ func (o *original) Scan(r kv.Range, visit func(key, val []byte) error) error {
 			more = saved.Last()
 		}
 	}
-	// catchUp visits the saved keys that the scan meets before limit, or with a nil one all that are left.
+	// catchUp visits the saved keys that come before limit in scan order, or all the rest if limit
+	// is nil.
 	catchUp := func(limit []byte) error {
 		for ; more; more = next() {
 			key := []byte(saved.Key())

@@ -6,9 +6,9 @@ import (
 	"github.com/ingestd/ingestd/internal/sqlerr"
 )
 
-// claimStep is how much a claim takes of its pool at a time. Each has as much
-// for free, so that no large query can make a small one fail.
-const claimStep = 256 << 10
+// claimSlack is how far a statement may exceed its claim before the claim must grow. Small
+// statements thus never touch the pool, and a large one cannot make them fail.
+const claimSlack = 256 << 10
 
 // Pool is the memory that statements share when they run at the same time.
 type Pool struct {
@@ -24,11 +24,10 @@ type Claim struct {
 	taken int
 }
 
-// Cover grows the claim to so many bytes. If the pool cannot give them, the
-// statement must end, and loses its part at once. So of several that need too
-// much together, one goes on.
-func (c *Claim) Cover(bytes int) error {
-	if c == nil || bytes <= c.taken+claimStep {
+// cover grows the claim to the given size. If the pool cannot supply it, the statement must fail,
+// and its claim is released at once, so that one of several competing statements can still finish.
+func (c *Claim) cover(bytes int) error {
+	if c == nil || bytes <= c.taken+claimSlack {
 		return nil
 	}
 	return c.grow(bytes)

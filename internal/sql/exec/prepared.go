@@ -8,8 +8,8 @@ import (
 	"github.com/ingestd/ingestd/internal/value"
 )
 
-// Prepared runs a query many times, also at once. For a read by key, compiling
-// would cost more than the read, so it keeps its machines.
+// Prepared runs a query many times, possibly concurrently. For a point read, compiling costs more
+// than the read, so it pools the compiled machines.
 type Prepared struct {
 	plan *plan.Statement
 	idle sync.Pool
@@ -21,10 +21,10 @@ type compiled struct {
 	emit Rows
 }
 
-// Prepare compiles nothing yet.
+// Prepare returns a Prepared for s. It is compiled on first use.
 func Prepare(s *plan.Statement) *Prepared { return &Prepared{plan: s} }
 
-// Query is the function of that name.
+// Query is like the function [Query], without counts.
 func (p *Prepared) Query(env Env, reader kv.Reader, emit Rows) error {
 	c, _ := p.idle.Get().(*compiled)
 	if c == nil {

@@ -17,16 +17,17 @@ import (
 	"github.com/ingestd/ingestd/internal/value"
 )
 
-// Hint is what can be worked out about an event ahead of the applier.
+// Hint is what can be computed about an event before it reaches the applier.
 type Hint struct {
-	// Keys are those that the rule is likely to look up, each behind its length.
+	// Keys are the keys that the rule is likely to look up, each prefixed with its length.
 	Keys []byte
 	// Whole says that the default rule can store or delete the event's row as it
 	// is, under the one key in Keys.
 	Whole bool
 	// Safe says that applying the event cannot fail.
 	Safe bool
-	// Stored, unless nil, is what the applier has just read under the one key, in any layout.
+	// Stored, if not nil, is the row that the applier has just read under the one key. It may be in
+	// an earlier layout.
 	Stored *value.Row
 }
 
@@ -84,7 +85,8 @@ func (r *Rule) Apply(e *change.Event, hint Hint) (Changes, error) {
 	return changes, err
 }
 
-// applyWhole is the default rule's plan for an event that needs no expression computed.
+// applyWhole is the default rule's fast path, for an event whose row can be stored or deleted as it
+// is.
 func (r *Rule) applyWhole(e *change.Event, key []byte, stored *value.Row) (changes Changes, err error) {
 	w := r.w
 	c := &w.change
@@ -111,8 +113,9 @@ func (r *Rule) applyWhole(e *change.Event, key []byte, stored *value.Row) (chang
 	return changes, w.txn.Apply(c)
 }
 
-// followKey returns the row whose key the default rule looks up. An update that
-// changed the key moves the stored row, in the place of any that has the new key.
+// followKey returns the row whose key the default rule must look up. An update that changes the key
+// moves the stored row. Any row already under the new key is deleted first, and counted in
+// displaced.
 func (r *Rule) followKey(e *change.Event) (sought value.Row, displaced int64, err error) {
 	if e.Before == nil {
 		return e.Row, 0, nil
@@ -130,6 +133,7 @@ func (r *Rule) followKey(e *change.Event) (sought value.Row, displaced int64, er
 	return e.Before, 1, txn.Apply(&change.Row{Table: t, Old: other, OldKey: to})
 }
 
+// loadEvent loads the event's row, metadata and before-image into the rule's slots.
 func (r *Rule) loadEvent(e *change.Event) (err error) {
 	w, p := r.w, r.plan
 	w.env.Row[p.OpSlot] = value.NewText(e.Op.String())
@@ -160,21 +164,22 @@ func (r *Rule) loadEvent(e *change.Event) (err error) {
 	return nil
 }
 
-// Hinter works out hints. It reads no table, so each decoding goroutine can have one.
+// Hinter computes hints. It reads no table, so each decoding goroutine can have one.
 type Hinter struct {
 	rule Rule
 	hint Hint
 	// source runs the rule's source and takes its probes' keys.
 	source step
-	// refusable says that the table may refuse a row for what other rows hold or a trigger does.
-	refusable bool
+	// mayReject says that a unique index, a trigger or a join index could reject a row.
+	mayReject bool
 }
 
 // NewHinter compiles the part of a rule that finds its keys.
 func NewHinter(r *plan.Rule) *Hinter {
 	h := &Hinter{rule: *NewRule(r)}
 	w := h.rule.w
-	// A key made of the time or of chance comes out wrong here, which only wastes a look-up.
+	// A key that depends on the time or on random values comes out wrong here, which only wastes a
+	// prefetch.
 	w.bind(Env{Context: context.Background(), NextRowID: func() int64 { return 0 }, Random: rand.NewChaCha8([32]byte{}), MemoryLimit: math.MaxInt}, noTables{})
 	w.watch = nil
 	add := h.add
@@ -182,7 +187,7 @@ func NewHinter(r *plan.Rule) *Hinter {
 		w.probe(add)
 		return nil
 	})
-	h.refusable = w.Followed || slices.ContainsFunc(w.Table.Indexes, func(x *catalog.Index) bool { return x.Unique })
+	h.mayReject = w.HasDependents || slices.ContainsFunc(w.Table.Indexes, func(x *catalog.Index) bool { return x.Unique })
 	return h
 }
 
@@ -205,14 +210,15 @@ func (h *Hinter) Hint(e *change.Event) Hint {
 		w.key = t.AppendKey(w.key[:0], w.newCells)
 		h.add(w.key)
 		h.hint.Whole = e.Op == change.Delete ||
-			e.Before == nil && !e.Partial && len(w.Checks) == 0 && w.Keep == nil && !h.lacksValue(w.newCells)
+			e.Before == nil && !e.Partial && len(w.Checks) == 0 && w.Keep == nil && !h.violatesNotNull(w.newCells)
 		// A key is at most about twice its cells, and an index entry holds two.
-		h.hint.Safe = h.hint.Whole && !h.refusable && len(e.Row) < kv.MaxKeyBytes/8
+		h.hint.Safe = h.hint.Whole && !h.mayReject && len(e.Row) < kv.MaxKeyBytes/8
 	}
 	return h.hint
 }
 
-func (h *Hinter) lacksValue(cells []value.Cell) bool {
+// violatesNotNull reports whether a NOT NULL column is NULL.
+func (h *Hinter) violatesNotNull(cells []value.Cell) bool {
 	columns := h.rule.w.Table.Columns
 	for at, cell := range cells {
 		if cell.IsNull() && columns[at].NotNull {

@@ -39,14 +39,14 @@ func (m *machine) scan(n *plan.Scan, yield step) step {
 	}
 }
 
-// findPrefixes lists, in the order of the scan, the starts of the keys that have the Equal values.
+// findPrefixes computes the key prefix for each combination of the Equal values, in scan order.
 func (s *scanner) findPrefixes() error {
-	space := s.Table.Keyspace()
+	keyspace := s.Table.Keyspace()
 	if s.Index != nil {
-		space = s.Index.Keyspace()
+		keyspace = s.Index.Keyspace()
 	}
 	s.prefixes = slices.Grow(s.prefixes[:0], 1)[:1]
-	s.prefixes[0] = space.Append(s.prefixes[0][:0])
+	s.prefixes[0] = keyspace.Append(s.prefixes[0][:0])
 	for _, choices := range s.Equal {
 		if len(choices) == 1 {
 			v, err := choices[0].Need(&s.env)
@@ -100,12 +100,14 @@ func (s *scanner) read(prefix []byte, visit func(key, val []byte) error) error {
 	return s.reader.Scan(r, visit)
 }
 
+// span returns the key range to scan under a prefix. empty says that a bound is NULL, so no row can
+// match.
 func (s *scanner) span(prefix []byte) (r kv.Range, empty bool, err error) {
 	r = kv.Prefix(prefix)
 	prefix = slices.Clip(prefix)
 	r.Reverse = s.Reverse
 	if s.Low != nil {
-		r.High = value.AppendKey(prefix, value.Value{}) // NULL, which sorts last, is above no bound
+		r.High = value.AppendKey(prefix, value.Value{}) // NULL sorts last, and satisfies no lower bound
 	}
 	for _, b := range []*plan.Bound{s.Low, s.High} {
 		if b == nil {
@@ -116,6 +118,8 @@ func (s *scanner) span(prefix []byte) (r kv.Range, empty bool, err error) {
 			return r, true, err
 		}
 		key := value.AppendKey(prefix, v)
+		// The range is half-open, so an inclusive upper bound and an exclusive lower bound both lie
+		// just past the value.
 		if b.Inclusive == (b == s.High) {
 			key = value.PrefixEnd(key)
 		}

@@ -27,14 +27,15 @@ func (m *machine) subquery(n *plan.Subquery) *subquery {
 	return s
 }
 
-func (s *subquery) forget() {
+func (s *subquery) clear() {
 	s.done = false
 	s.rows = 0
 	s.first = value.Value{}
 	s.hasNull = false
-	s.values.forget()
+	s.values.clear()
 }
 
+// take consumes one row of the subquery.
 func (s *subquery) take() error {
 	s.rows++
 	if s.Result == nil {
@@ -60,16 +61,18 @@ func (s *subquery) take() error {
 }
 
 func (s *subquery) read() error {
-	if m := s.values.m; m.original != nil {
+	if m := s.values.m; m.undo != nil {
 		defer func(reader kv.Reader) { m.reader = reader }(m.reader)
-		m.reader = m.original
+		m.reader = m.undo
 	}
 	return kv.Stopped(s.run())
 }
 
+// eval returns the subquery's value. As SQL requires, an IN that finds no match among values that
+// include a NULL is NULL.
 func (s *subquery) eval() (value.Value, error) {
 	if !s.done || s.Correlated {
-		s.forget()
+		s.clear()
 		if err := s.read(); err != nil {
 			return value.Value{}, err
 		}

@@ -29,7 +29,20 @@ type Changes struct{ Inserts, Updates, Deletes int64 }
 // Affected is the count that the statement reports.
 func (c Changes) Affected() int64 { return c.Inserts + c.Updates + c.Deletes }
 
-// writer runs a Write.
+// writer runs a Write. Two invariants shape it:
+//   - Nothing is written while a scan is open, as kv.Reader requires. So source rows and matched
+//     rows are buffered before they are acted on.
+//   - A source row sees exactly those earlier changes of the statement that the plan's Timing
+//     allows.
+//
+// A statement runs in these phases:
+//  1. Run the source, and buffer its rows. A source of one row needs no buffer, and goes straight
+//     to step 3.
+//  2. For each batch of source rows, prefetch the keys that they will look up.
+//  3. For each source row, find its target rows, choose a clause and build the change. The change
+//     is applied now unless Timing defers it.
+//  4. Apply the updates that InsertsFirst deferred.
+//  5. Apply the changes that AtEnd deferred.
 type writer struct {
 	*machine
 	*plan.Write
@@ -43,23 +56,23 @@ type writer struct {
 	blind      bool
 
 	// The rest lasts for one statement.
-	changes Changes
-	slab    slab
-	carried [][]byte
-	found   []value.Row
-	pending []change.Row
-	updates []heldUpdate
-	touched keySet
+	changes    Changes
+	slab       slab
+	sourceRows [][]byte
+	found      []value.Row
+	pending    []change.Row
+	updates    []deferredUpdate
+	touched    keySet
 
 	oldCells, newCells []value.Cell
 	row, key           []byte
 	generated          []byte
-	generating         expr.Env
+	generatorEnv       expr.Env
 	change             change.Row
 }
 
-// heldUpdate is an update that waits for the statement's inserts.
-type heldUpdate struct{ key, source []byte }
+// deferredUpdate is an update that waits for the statement's inserts.
+type deferredUpdate struct{ key, source []byte }
 
 func newWriter(s *plan.Statement, counts *plan.Counts, emit Rows) *writer {
 	m := newMachine(s, counts)
@@ -72,7 +85,7 @@ func newWriter(s *plan.Statement, counts *plan.Counts, emit Rows) *writer {
 	if w.OneRow {
 		w.source = m.compile(w.Source, w.sourceRow)
 	} else {
-		w.source = m.compile(w.Source, w.carry)
+		w.source = m.compile(w.Source, w.bufferSourceRow)
 	}
 	for _, n := range w.Matches {
 		w.matches = append(w.matches, m.compile(n, w.collect))
@@ -97,9 +110,9 @@ func Write(env Env, txn Txn, s *plan.Statement, counts *plan.Counts, emit Rows) 
 func (w *writer) run() (Changes, error) {
 	w.changes = Changes{}
 	w.txnBytes = w.txn.Bytes()
-	defer w.forget()
+	defer w.release()
 	if w.Rereads {
-		w.original = &original{current: w.txn}
+		w.undo = &undoView{current: w.txn}
 	}
 	err := w.execute()
 	return w.changes, err
@@ -110,14 +123,14 @@ func (w *writer) execute() error {
 	if err := w.source(); err != nil {
 		return err
 	}
-	for start := 0; start < len(w.carried); start += rowsPerPrefetch {
-		end := min(start+rowsPerPrefetch, len(w.carried))
-		if err := w.carriedRows(w.carried[start:end]); err != nil {
+	for start := 0; start < len(w.sourceRows); start += rowsPerPrefetch {
+		end := min(start+rowsPerPrefetch, len(w.sourceRows))
+		if err := w.processBatch(w.sourceRows[start:end]); err != nil {
 			return err
 		}
 	}
 	if len(w.updates) > 0 {
-		if err := w.applyHeld(); err != nil {
+		if err := w.applyDeferred(); err != nil {
 			return err
 		}
 	}
@@ -129,21 +142,21 @@ func (w *writer) execute() error {
 	return nil
 }
 
-func (w *writer) forget() {
-	w.carried = nil
+func (w *writer) release() {
+	w.sourceRows = nil
 	w.updates = nil
-	w.original = nil
+	w.undo = nil
 	w.pending = reuse(w.pending)
 	w.found = reuse(w.found)
 	w.slab.reset()
-	w.touched.forget()
+	w.touched.clear()
 	if w.Hash != nil {
-		w.hashes[w.Hash].forget()
+		w.hashes[w.Hash].clear()
 	}
 	w.reset()
 }
 
-// reuse empties a list, and keeps its memory if that is small.
+// reuse empties a slice, and keeps its memory if it is small.
 func reuse[T change.Row | value.Row](list []T) []T {
 	if cap(list) > 64 {
 		return nil
@@ -157,16 +170,18 @@ func (w *writer) keep(b []byte) []byte {
 	return w.slab.copy(b)
 }
 
-func (w *writer) carry() error {
+// bufferSourceRow saves the current source row for processBatch.
+func (w *writer) bufferSourceRow() error {
 	w.row = w.pack(w.row[:0], w.Carry)
-	w.carried = append(w.carried, w.keep(w.row))
+	w.sourceRows = append(w.sourceRows, w.keep(w.row))
 	return w.hold(listOverhead)
 }
 
 // rowsPerPrefetch bounds the memory of a batch of look-ups.
 const rowsPerPrefetch = 16 << 10
 
-func (w *writer) carriedRows(rows [][]byte) error {
+// processBatch prefetches the keys of some buffered source rows, and then processes each row.
+func (w *writer) processBatch(rows [][]byte) error {
 	if !w.blind {
 		var keys [][]byte
 		for _, row := range rows {
@@ -189,7 +204,8 @@ func (w *writer) carriedRows(rows [][]byte) error {
 	return nil
 }
 
-// probe gives the keys that the current source row will look up. An error is left for the look-up to meet.
+// probe visits the keys that the current source row will look up. It ignores errors, which the
+// look-up itself will report.
 func (w *writer) probe(visit func(key []byte)) {
 	for _, s := range w.probes {
 		if s.findPrefixes() == nil {
@@ -200,7 +216,8 @@ func (w *writer) probe(visit func(key []byte)) {
 	}
 }
 
-// Prefetch reads the keys that a write's probes gave, and then the rows that those of an index lead to.
+// Prefetch reads the keys that a write's probes produced, and then the rows that the index entries
+// among them point at.
 func Prefetch(txn Txn, w *plan.Write, keys [][]byte) error {
 	if err := txn.Prefetch(keys, w.Strategy == plan.InsertOptimised); err != nil {
 		return err
@@ -226,7 +243,7 @@ func Prefetch(txn Txn, w *plan.Write, keys [][]byte) error {
 	return txn.Prefetch(rows, false)
 }
 
-// collect keeps a matched row, since nothing may be written while the search runs.
+// collect buffers a matched row, since nothing may be written during the scan.
 func (w *writer) collect() error {
 	row := w.env.Row[w.Found].Str()
 	// Two unique keys can lead to one row.
@@ -238,6 +255,7 @@ func (w *writer) collect() error {
 	return w.hold(listOverhead)
 }
 
+// sourceRow finds the target rows of the current source row, and acts on each, or on their absence.
 func (w *writer) sourceRow() error {
 	if w.blind {
 		if done, err := w.writeBlind(); done || err != nil {
@@ -265,7 +283,8 @@ func (w *writer) sourceRow() error {
 	return w.act(c, nil, nil)
 }
 
-// choose returns the first clause that holds, unless it does nothing.
+// choose returns the first clause whose condition holds. It returns nil if there is none, or if
+// that clause is DO NOTHING.
 func (w *writer) choose(matched bool) (*plan.Clause, error) {
 	for i, c := range w.Clauses {
 		if c.Matched != matched {
@@ -289,26 +308,27 @@ func (w *writer) choose(matched bool) (*plan.Clause, error) {
 	return nil, nil
 }
 
-// target makes old the row that clauses read, and returns its key.
-func (w *writer) target(old value.Row) []byte {
+// loadTarget makes old the row that clauses read, and returns its key.
+func (w *writer) loadTarget(old value.Row) []byte {
 	w.oldCells = old.Cells(w.oldCells[:0])
 	w.loadCells(w.Target, w.oldCells)
 	w.key = w.Table.AppendKey(w.key[:0], w.oldCells)
 	return w.keep(w.key)
 }
 
+// matched acts on one target row of the current source row.
 func (w *writer) matched(old value.Row) error {
-	key := w.target(old)
+	key := w.loadTarget(old)
 	if w.Timing == plan.InsertsFirst {
 		w.row = w.pack(w.row[:0], w.Carry)
-		w.updates = append(w.updates, heldUpdate{key, w.keep(w.row)})
+		w.updates = append(w.updates, deferredUpdate{key, w.keep(w.row)})
 		return w.hold(2 * listOverhead)
 	}
 	again := w.touched.has(key)
 	switch {
-	case again && w.Twice == plan.KeepFirst:
+	case again && w.OnRepeat == plan.KeepFirst:
 		return nil
-	case again && w.Twice == plan.ConflictError:
+	case again && w.OnRepeat == plan.ConflictError:
 		return sqlerr.New(sqlerr.Cardinality,
 			"ON CONFLICT DO UPDATE cannot affect a row of table %q a second time: two of the statement's rows have the same key", w.Table.Name)
 	}
@@ -323,8 +343,9 @@ func (w *writer) matched(old value.Row) error {
 	return w.act(c, old, key)
 }
 
-// applyHeld applies each held update to its row as the last one left it, wherever that moved it.
-func (w *writer) applyHeld() error {
+// applyDeferred applies each deferred update to the latest version of its row, following the row if
+// an earlier update changed its key.
+func (w *writer) applyDeferred() error {
 	moved := map[string][]byte{}
 	for _, update := range w.updates {
 		key := update.key
@@ -336,7 +357,7 @@ func (w *writer) applyHeld() error {
 			return err
 		}
 		w.unpack(update.source, w.Carry)
-		w.target(old)
+		w.loadTarget(old)
 		c, _ := w.choose(true) // the one clause has no condition to fail
 		if err := w.act(c, old, key); err != nil {
 			return err
@@ -355,7 +376,7 @@ func (w *writer) act(c *plan.Clause, old value.Row, oldKey []byte) error {
 		w.loadCells(w.Result, w.oldCells)
 		return w.emit()
 	}
-	if err := w.build(c); err != nil {
+	if err := w.buildRow(c); err != nil {
 		return err
 	}
 	if old == nil && w.change.New == nil {
@@ -364,17 +385,18 @@ func (w *writer) act(c *plan.Clause, old value.Row, oldKey []byte) error {
 	return w.emit()
 }
 
+// emit evaluates RETURNING for the current change, and then applies or defers the change.
 func (w *writer) emit() error {
 	c := &w.change
 	if w.returning != nil && (c.New != nil || !w.Replace) {
-		if err := w.fill(w.Returning.Slots, w.Returning.Exprs); err != nil {
+		if err := w.project(w.Returning.Slots, w.Returning.Exprs); err != nil {
 			return err
 		}
 		if err := w.returning(); err != nil {
 			return err
 		}
 	}
-	if w.Twice != plan.Reapply && !w.OneRow {
+	if w.OnRepeat != plan.Reapply && !w.OneRow {
 		key := c.OldKey
 		if w.Timing == plan.AtOnce {
 			key = c.NewKey // where later rows will find it
@@ -398,8 +420,8 @@ func (w *writer) emit() error {
 
 func (w *writer) apply(c *change.Row) error {
 	w.changes.add(c)
-	if w.original != nil {
-		if err := w.original.save(c, w.hold); err != nil {
+	if w.undo != nil {
+		if err := w.undo.save(c, w.hold); err != nil {
 			return err
 		}
 	}
@@ -409,7 +431,7 @@ func (w *writer) apply(c *change.Row) error {
 	return w.holdTxn()
 }
 
-// holdTxn counts what the transaction has grown by, through writes and through reads.
+// holdTxn charges the statement for the transaction's growth, through both writes and reads.
 func (w *writer) holdTxn() error {
 	grown := w.txn.Bytes() - w.txnBytes
 	w.txnBytes += grown
@@ -427,7 +449,7 @@ func (c *Changes) add(row *change.Row) {
 	}
 }
 
-// slab hands out copies that last until it is reset.
+// slab is a bump allocator. Its copies stay valid until it is reset.
 type slab struct{ block []byte }
 
 const slabBlock = 32 << 10

@@ -27,12 +27,12 @@ type Aggregate struct {
 	order    []syntax.Order
 	distinct bool
 	newFold  func() fold
-	all      *Expr // stands for every expression of the call
+	all      *Expr // depends on every expression of the call, for Slots
 }
 
 // Accumulator computes an aggregate over one group.
 type Accumulator interface {
-	// Add takes a row, of whose memory it keeps nothing.
+	// Add consumes the current row. It retains none of the row's memory.
 	Add(*Env) error
 	// Result is the aggregate of the rows so far.
 	Result() (value.Value, error)
@@ -43,7 +43,7 @@ type Accumulator interface {
 // NewAggregate compiles a call whose arguments are in the scope of single rows.
 func NewAggregate(call *syntax.Call, scope Scope) (*Aggregate, error) {
 	a, err := compiler{scope}.aggregate(call)
-	return a, place(err, call)
+	return a, locate(err, call)
 }
 
 func (c compiler) aggregate(call *syntax.Call) (*Aggregate, error) {
@@ -75,7 +75,7 @@ func (c compiler) aggregate(call *syntax.Call) (*Aggregate, error) {
 		}
 		a.inputs = append(a.inputs, key)
 	}
-	// PostgreSQL finds distinct values by sorting them, and string_agg shows it.
+	// PostgreSQL finds distinct values by sorting them, and that order is visible in string_agg.
 	if call.Distinct && call.Name == "string_agg" && a.order == nil {
 		a.order = []syntax.Order{{}}
 		a.inputs = append(a.inputs, args[0])
@@ -91,7 +91,8 @@ func (c compiler) aggregate(call *syntax.Call) (*Aggregate, error) {
 	return a, nil
 }
 
-// aggregateOverloads returns signatures only.
+// aggregateOverloads returns the signatures of an aggregate function. They have no implementation;
+// foldFor supplies it.
 func aggregateOverloads(name string, args []*Expr) []overload {
 	of := func(param, result value.Type) overload { return overload{params: []value.Type{param}, result: result} }
 	switch name {
@@ -179,6 +180,7 @@ func (a *accumulator) Add(env *Env) error {
 	return nil
 }
 
+// repeats reports whether the arguments have been seen before, and records them if not.
 func (a *accumulator) repeats(args []value.Value) (bool, error) {
 	a.key = a.key[:0]
 	for _, v := range args {

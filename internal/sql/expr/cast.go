@@ -11,11 +11,12 @@ import (
 	"github.com/ingestd/ingestd/internal/value"
 )
 
-// context says how plainly a cast must be asked for.
-type context uint8
+// coercion is the most permissive context that a cast needs, as in PostgreSQL's pg_cast. Each level
+// allows the casts of those before it.
+type coercion uint8
 
 const (
-	implicit context = iota
+	implicit coercion = iota
 	assignment
 	explicit
 	impossible
@@ -28,7 +29,7 @@ func Assign(e *Expr, to value.Type, column string) (*Expr, error) {
 		return nil, sqlerr.New(sqlerr.DatatypeMismatch,
 			"column %q is of type %s but the expression is of type %s: add a cast", column, to, e.Type)
 	}
-	e.settle(to)
+	e.inferParam(to)
 	convert := conversion(e.Type, to, assignment)
 	if convert == nil {
 		return retype(e, to), nil
@@ -44,8 +45,8 @@ func Assign(e *Expr, to value.Type, column string) (*Expr, error) {
 		return v, nil
 	}
 	assigned, err := finish(convertWith(e, to, named))
-	if err == nil && e.passing != nil {
-		assigned.passing = apply1(named, e.passing)
+	if err == nil && e.passthrough != nil {
+		assigned.passthrough = apply1(named, e.passthrough)
 	}
 	return assigned, err
 }
@@ -57,8 +58,8 @@ func Unify(es ...*Expr) ([]*Expr, error) {
 		return nil, err
 	}
 	for _, e := range es {
-		if e.doomed != nil {
-			return nil, e.doomed
+		if e.foldErr != nil {
+			return nil, e.foldErr
 		}
 	}
 	return es, nil
@@ -83,6 +84,7 @@ func castAll(es []*Expr, t value.Type) ([]*Expr, error) {
 	return converted, nil
 }
 
+// commonType returns the type that expressions unify to, as the branches of a CASE do.
 func commonType(es []*Expr) (value.Type, error) {
 	var common value.Type
 	for _, e := range es {
@@ -130,7 +132,7 @@ func numberRank(t value.Type) int32 {
 
 type kindPair struct{ from, to value.Kind }
 
-var timeCasts = map[kindPair]context{
+var timeCasts = map[kindPair]coercion{
 	{value.Date, value.Timestamp}:        implicit,
 	{value.Date, value.TimestampTZ}:      implicit,
 	{value.Timestamp, value.TimestampTZ}: implicit,
@@ -143,7 +145,7 @@ var timeCasts = map[kindPair]context{
 	{value.Interval, value.Time}:         assignment,
 }
 
-func castContext(from, to value.Type) context {
+func castContext(from, to value.Type) coercion {
 	switch {
 	case isNumber(from) && isNumber(to) && numberRank(from) > numberRank(to):
 		return assignment
@@ -161,11 +163,11 @@ func castContext(from, to value.Type) context {
 	return impossible
 }
 
-func cast(e *Expr, to value.Type, c context) (*Expr, error) {
+func cast(e *Expr, to value.Type, c coercion) (*Expr, error) {
 	if castContext(e.Type, to) > c {
 		return nil, sqlerr.New(sqlerr.CannotCoerce, "cannot cast type %s to %s", e.Type, to)
 	}
-	e.settle(to)
+	e.inferParam(to)
 	convert := conversion(e.Type, to, c)
 	if convert == nil {
 		return retype(e, to), nil
@@ -183,8 +185,8 @@ func retype(e *Expr, to value.Type) *Expr {
 	return &retyped
 }
 
-// convertWith applies a conversion. A literal is read at once, so that a bad one
-// is an error even where it would never be evaluated.
+// convertWith applies a conversion. A literal is converted at compile time, so that an invalid one
+// is an error even if it would never be evaluated.
 func convertWith(e *Expr, to value.Type, convert func1) (*Expr, error) {
 	if !e.unknown() || !e.constant || e.isNull() {
 		return deriveStrict(to, apply1(convert, e.eval), e), nil
@@ -200,7 +202,7 @@ func convertWith(e *Expr, to value.Type, convert func1) (*Expr, error) {
 }
 
 // conversion returns the function behind a possible cast, or nil if values stay as they are.
-func conversion(from, to value.Type, c context) func1 {
+func conversion(from, to value.Type, c coercion) func1 {
 	if from.Kind == value.Null {
 		from = tText
 	}
@@ -221,8 +223,9 @@ func conversion(from, to value.Type, c context) func1 {
 	}
 }
 
-// bounding brings values within the bounds of another type of their kind.
-func bounding(from, to value.Type, c context) func1 {
+// bounding returns the function that fits values to the length, width or scale of another type of
+// the same kind, or nil if they always fit.
+func bounding(from, to value.Type, c coercion) func1 {
 	switch {
 	case to.Size == 0, to == tBigint, from.Size != 0 && from.Size <= to.Size && from.Scale == to.Scale:
 		return nil
@@ -296,7 +299,8 @@ func toInt(t value.Type, v value.Value) (value.Value, error) {
 
 func floatToInt(f float64) (int64, bool) { return int64(f), f >= -0x1p63 && f < 0x1p63 }
 
-// toDecimal keeps only the digits that a float is sure to hold.
+// toDecimal keeps only the significant digits that a float is sure to hold: 6 for a real and 15 for
+// a double.
 func toDecimal(v value.Value) (value.Value, error) {
 	switch v.Kind() {
 	case value.Int:

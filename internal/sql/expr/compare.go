@@ -15,7 +15,7 @@ import (
 func Comparable(a, b *Expr) (*Expr, *Expr, error) {
 	a, b, err := align(syntax.Eq, a, b)
 	if err == nil {
-		err = cmp.Or(a.doomed, b.doomed)
+		err = cmp.Or(a.foldErr, b.foldErr)
 	}
 	if err != nil {
 		return nil, nil, err
@@ -23,6 +23,7 @@ func Comparable(a, b *Expr) (*Expr, *Expr, error) {
 	return a, b, nil
 }
 
+// align casts both operands to the type that they are compared as.
 func align(op syntax.Op, a, b *Expr) (*Expr, *Expr, error) {
 	t, ok := comparisonType(a, b)
 	if !ok {
@@ -47,8 +48,8 @@ func comparisonType(a, b *Expr) (value.Type, bool) {
 		return s, true
 	case s == tReal && isNumber(t), t == tReal && isNumber(s):
 		return tDouble, true
-	case s == tTimestamp && t == tZoned, s == tZoned && t == tTimestamp:
-		// In UTC either cast is exact. Sparing the column lets an index serve it.
+	case s == tTimestamp && t == tTimestampTZ, s == tTimestampTZ && t == tTimestamp:
+		// In UTC either cast is exact. Leaving the column uncast lets an index be used.
 		if b.bare && !a.bare {
 			return t, true
 		}
@@ -77,7 +78,7 @@ var outcomes = map[syntax.Op]uint8{
 	syntax.Lt: 0b001, syntax.Eq: 0b010, syntax.Gt: 0b100, syntax.Le: 0b011, syntax.Ne: 0b101, syntax.Ge: 0b110,
 }
 
-// ordering returns a and b ready for order to compare.
+// ordering prepares a and b for comparison, and returns the function that orders their values.
 func ordering(op syntax.Op, a, b *Expr) (x, y *Expr, order func(x, y value.Value) int, err error) {
 	switch {
 	// Casting these integers would allocate their digits for every row.
@@ -146,14 +147,14 @@ func distinct(a, b *Expr, want bool) (*Expr, error) {
 	}, a, b), nil
 }
 
-// withSubject compiles a body that uses x several times, but evaluates x once.
-// Otherwise nesting would double the work at every level.
+// withSubject compiles a body that uses x several times, but evaluates x once. Otherwise nesting
+// would double the work at every level.
 func withSubject(x *Expr, compile func(subject *Expr) (*Expr, error)) (*Expr, error) {
 	if x.constant || x.bare {
 		return compile(x)
 	}
 	body, err := compile(&Expr{Type: x.Type, eval: func(env *Env) (value.Value, error) { return env.subject, nil }})
-	if err != nil || body.constant && x.doomed == nil {
+	if err != nil || body.constant && x.foldErr == nil {
 		return body, err
 	}
 	return derive(body.Type, func(env *Env) (value.Value, error) {
@@ -208,9 +209,9 @@ func (c compiler) in(n *syntax.In) (*Expr, error) {
 	})
 }
 
-// searchFixed takes the items of an IN list that read no column. As in
-// PostgreSQL, several of them get one type with x if there is one. It returns a
-// binary search of the constants, if any, and the items still to be compared.
+// searchFixed optimises the items of an IN list that read no column. As in PostgreSQL, two or more
+// of them are cast to a type in common with x, if there is one. It returns a binary search over
+// them if they are all constant, and the items that must still be compared one by one.
 func searchFixed(x *Expr, items []*Expr) (search, rest []*Expr, err error) {
 	var fixed, varying []*Expr
 	for _, item := range items {
@@ -235,7 +236,7 @@ func searchFixed(x *Expr, items []*Expr) (search, rest []*Expr, err error) {
 	all = all[:len(fixed)]
 	if slices.ContainsFunc(all, func(e *Expr) bool { return !e.constant }) {
 		// A failing constant is an error even after an item that matches.
-		slices.SortStableFunc(all, func(a, b *Expr) int { return cmp.Compare(oneIf(b.doomed != nil), oneIf(a.doomed != nil)) })
+		slices.SortStableFunc(all, func(a, b *Expr) int { return cmp.Compare(oneIf(b.foldErr != nil), oneIf(a.foldErr != nil)) })
 		return nil, append(all, varying...), nil
 	}
 	sorted := make([]value.Value, len(all))

@@ -28,9 +28,10 @@ func Condition(node syntax.Expr, scope Scope) (*Expr, error) {
 	return finish(compiler{scope}.boolean(node, "a condition"))
 }
 
+// finish ends a compilation, and reports a constant-folding error that no condition has ruled out.
 func finish(e *Expr, err error) (*Expr, error) {
 	if err == nil {
-		err = e.doomed
+		err = e.foldErr
 	}
 	if err != nil {
 		return nil, err
@@ -43,21 +44,21 @@ type compiler struct{ scope Scope }
 func (c compiler) compile(node syntax.Expr) (*Expr, error) {
 	if c.scope != nil {
 		if e, err := c.scope.Bind(node); e != nil || err != nil {
-			return e, place(err, node)
+			return e, locate(err, node)
 		}
 	}
 	e, err := c.node(node)
 	if err != nil {
-		return nil, place(err, node)
+		return nil, locate(err, node)
 	}
-	if e.doomed != nil {
-		e.doomed = place(e.doomed, node)
+	if e.foldErr != nil {
+		e.foldErr = locate(e.foldErr, node)
 	}
 	return e, nil
 }
 
-// place points an error at node unless it points somewhere already.
-func place(err error, node syntax.Expr) error {
+// locate gives an error the position of node, unless it already has one.
+func locate(err error, node syntax.Expr) error {
 	if e, ok := errors.AsType[*sqlerr.Error](err); ok && e.Pos == 0 {
 		return sqlerr.At(node.Pos(), e.Code, "%s", err)
 	}
@@ -152,7 +153,7 @@ func (c compiler) unary(n *syntax.Unary) (*Expr, error) {
 		if err != nil {
 			return nil, err
 		}
-		return test(x, null, n.Op == syntax.IsNull), nil
+		return truthTest(x, null, n.Op == syntax.IsNull), nil
 	case syntax.IsTrue, syntax.IsNotTrue:
 		return c.truthTest(n, value.NewBool(true), n.Op == syntax.IsTrue)
 	case syntax.IsFalse, syntax.IsNotFalse:
@@ -172,7 +173,7 @@ func (c compiler) truthTest(n *syntax.Unary, against value.Value, want bool) (*E
 	if err != nil {
 		return nil, err
 	}
-	return test(x, against, want), nil
+	return truthTest(x, against, want), nil
 }
 
 func (c compiler) binary(n *syntax.Binary) (*Expr, error) {

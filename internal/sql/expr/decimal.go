@@ -36,12 +36,13 @@ func intDecimal(n int64) value.Value {
 	return value.FromString(value.Decimal, strconv.FormatInt(n, 10))
 }
 
+// isFinite relies on NaN and the infinities being the only decimals that end in a letter.
 func isFinite(v value.Value) bool {
 	s := v.Str()
 	return s[len(s)-1] <= '9'
 }
 
-// set takes a finite Decimal.
+// set assigns d the finite Decimal v.
 func (d *decimal) set(v value.Value) *decimal {
 	s := v.Str()
 	whole, fraction, _ := strings.Cut(s, ".")
@@ -132,14 +133,14 @@ func (d *decimal) alignWith(e *decimal) {
 	e.rescale(scale, halfAway)
 }
 
-// add may raise e's scale.
+// add adds e to d. It may raise e's scale.
 func (d *decimal) add(e *decimal) *decimal {
 	d.alignWith(e)
 	d.digits.Add(&d.digits, &e.digits)
 	return d
 }
 
-// quotient divides d by e, which is not zero, and uses e up.
+// quotient divides d by e, which must not be zero. It overwrites e.
 func (d *decimal) quotient(e *decimal, scale int, mode rounding) *decimal {
 	d.scale -= scale
 	d.alignWith(e)
@@ -169,8 +170,8 @@ func signOf(v value.Value) int {
 	return value.Compare(v, value.FromString(value.Decimal, "0"))
 }
 
-// viaFloat computes on decimals of which one at least is NaN or infinite. All
-// that matters of a finite one is then its sign.
+// viaFloat computes in floating point when at least one operand is NaN or infinite. Only the sign
+// of a finite operand matters then.
 func viaFloat(op func(t value.Type, a, b float64) (value.Value, error), a, b value.Value) (value.Value, error) {
 	stand := func(v value.Value) float64 {
 		if isFinite(v) {
@@ -239,8 +240,8 @@ func magnitude(v value.Value) (int, string) {
 	return len(whole) - 1, digits
 }
 
-// leadingGroup returns the place and the value of a number's first digit in
-// base 10,000. PostgreSQL stores numbers so, and its scales follow from that.
+// leadingGroup returns the weight and value of a number's first digit in base 10,000. PostgreSQL
+// stores numbers in that base, and derives the scale of a result from it.
 func leadingGroup(v value.Value) (weight, group int) {
 	power, digits := magnitude(v)
 	for i := range power&3 + 1 {

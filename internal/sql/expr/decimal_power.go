@@ -35,8 +35,8 @@ func sqrtDecimal(v value.Value) (value.Value, error) {
 	return d.rescale(scale, halfAway).value()
 }
 
-// series has compute find a result whose first digit is near 10^power, and
-// rounds it to scale.
+// series calls compute with enough precision for a result whose first digit is near 10^power, and
+// rounds the result to scale.
 func series(power, scale int, compute func(c *apd.ErrDecimal, result *apd.Decimal)) (value.Value, error) {
 	var d decimal
 	if power+scale < -2 {
@@ -66,7 +66,7 @@ func toAPD(v value.Value) *apd.Decimal {
 	return apd.NewWithBigInt(&d.digits, int32(-d.scale))
 }
 
-// roughLn is the logarithm of the size of a number that is not zero.
+// roughLn estimates ln|v|, for a v that is not zero.
 func roughLn(v value.Value) float64 {
 	power, digits := magnitude(v)
 	mantissa, unit := 0.0, 1.0

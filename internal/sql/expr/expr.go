@@ -37,39 +37,39 @@ type evalFunc = func(*Env) (value.Value, error)
 type Expr struct {
 	Type value.Type
 
-	// eval never returns an unsent value. passing, where set, may.
-	eval, passing evalFunc
-	slots         []int
-	volatile      bool
-	bare          bool
-	constant      bool
-	val           value.Value
-	param         *value.Type
+	// eval fails on an unsent value. passthrough, if set, returns it instead.
+	eval, passthrough evalFunc
+	slots             []int // the slots that it reads, sorted
+	volatile          bool
+	bare              bool // it is a plain column reference
+	constant          bool // val is its value
+	val               value.Value
+	param             *value.Type // for a parameter, where its inferred type is recorded
 	// pos is a string literal's offset plus one.
 	pos int
-	// doomed is the error of a constant part, such as 1/0. It fails the
-	// compilation unless a constant condition around it rules that part out.
-	doomed error
+	// foldErr is the error from folding a constant subexpression, such as 1/0. It fails the
+	// compilation unless a constant condition around it makes that subexpression unreachable.
+	foldErr error
 }
 
 var (
 	null value.Value
 
-	tBool      = value.Type{Kind: value.Bool}
-	tInt       = value.Integer
-	tBigint    = value.Bigint
-	tReal      = value.Type{Kind: value.Real}
-	tDouble    = value.Type{Kind: value.Double}
-	tDecimal   = value.Type{Kind: value.Decimal}
-	tText      = value.Type{Kind: value.Text}
-	tBytes     = value.Type{Kind: value.Bytes}
-	tUUID      = value.Type{Kind: value.UUID}
-	tDate      = value.Type{Kind: value.Date}
-	tTime      = value.Type{Kind: value.Time}
-	tTimestamp = value.Type{Kind: value.Timestamp}
-	tZoned     = value.Type{Kind: value.TimestampTZ}
-	tJSON      = value.Type{Kind: value.JSON}
-	tInterval  = value.Type{Kind: value.Interval}
+	tBool        = value.Type{Kind: value.Bool}
+	tInt         = value.Integer
+	tBigint      = value.Bigint
+	tReal        = value.Type{Kind: value.Real}
+	tDouble      = value.Type{Kind: value.Double}
+	tDecimal     = value.Type{Kind: value.Decimal}
+	tText        = value.Type{Kind: value.Text}
+	tBytes       = value.Type{Kind: value.Bytes}
+	tUUID        = value.Type{Kind: value.UUID}
+	tDate        = value.Type{Kind: value.Date}
+	tTime        = value.Type{Kind: value.Time}
+	tTimestamp   = value.Type{Kind: value.Timestamp}
+	tTimestampTZ = value.Type{Kind: value.TimestampTZ}
+	tJSON        = value.Type{Kind: value.JSON}
+	tInterval    = value.Type{Kind: value.Interval}
 
 	intTypes = []value.Type{value.Smallint, tInt, tBigint}
 )
@@ -78,7 +78,7 @@ var (
 func Column(slot int, t value.Type, name string) *Expr {
 	return &Expr{
 		Type: t, slots: []int{slot}, bare: true,
-		passing: func(env *Env) (value.Value, error) { return env.Row[slot], nil },
+		passthrough: func(env *Env) (value.Value, error) { return env.Row[slot], nil },
 		eval: func(env *Env) (value.Value, error) {
 			v := env.Row[slot]
 			if v.Unsent() {
@@ -104,7 +104,7 @@ func Const(v value.Value, t value.Type) *Expr {
 // is never folded.
 func Func(t value.Type, slots []int, eval func(*Env) (value.Value, error)) *Expr {
 	return &Expr{
-		Type: t, slots: slices.Compact(slices.Sorted(slices.Values(slots))), passing: eval,
+		Type: t, slots: slices.Compact(slices.Sorted(slices.Values(slots))), passthrough: eval,
 		eval: func(env *Env) (value.Value, error) {
 			v, err := eval(env)
 			if v.Unsent() {
@@ -118,8 +118,8 @@ func Func(t value.Type, slots []int, eval func(*Env) (value.Value, error)) *Expr
 // Eval returns the expression's value. A bare column, and Assign of one, may
 // return a value that is Absent or Unavailable.
 func (e *Expr) Eval(env *Env) (value.Value, error) {
-	if e.passing != nil {
-		return e.passing(env)
+	if e.passthrough != nil {
+		return e.passthrough(env)
 	}
 	return e.eval(env)
 }
@@ -138,8 +138,7 @@ func (e *Expr) Holds(env *Env) (bool, error) {
 // must not change the list.
 func (e *Expr) Slots() []int { return slices.Clip(e.slots) }
 
-// Volatile reports whether the value depends on the time, on a new row
-// identifier or on chance.
+// Volatile reports whether the value depends on the time, a new row identifier or a random number.
 func (e *Expr) Volatile() bool { return e.volatile }
 
 // Slot returns the slot of a bare column.
@@ -169,16 +168,16 @@ func derive(t value.Type, eval evalFunc, args ...*Expr) *Expr {
 		constant = constant && a.constant
 		e.volatile = e.volatile || a.volatile
 		e.slots = append(e.slots, a.slots...)
-		if e.doomed == nil {
-			e.doomed = a.doomed
+		if e.foldErr == nil {
+			e.foldErr = a.foldErr
 		}
 	}
 	slices.Sort(e.slots)
 	e.slots = slices.Compact(e.slots)
 	if constant {
 		var v value.Value
-		v, e.doomed = eval(&Env{})
-		if e.doomed == nil && v.Size() <= maxFolded {
+		v, e.foldErr = eval(&Env{})
+		if e.foldErr == nil && v.Size() <= maxFolded {
 			return Const(v, t)
 		}
 	}
@@ -188,7 +187,7 @@ func derive(t value.Type, eval evalFunc, args ...*Expr) *Expr {
 // deriveStrict is derive for an eval that is NULL whenever an argument is.
 func deriveStrict(t value.Type, eval evalFunc, args ...*Expr) *Expr {
 	e := derive(t, eval, args...)
-	if e.doomed == nil && slices.ContainsFunc(args, (*Expr).isNull) {
+	if e.foldErr == nil && slices.ContainsFunc(args, (*Expr).isNull) {
 		return Const(null, t)
 	}
 	return e

@@ -46,7 +46,7 @@ func fromJSON(t value.Type, doc jsonscan.Value) (value.Value, error) {
 
 var errPath = sqlerr.New(sqlerr.InvalidText, "a json path is written as '{key,0,\"other key\"}'")
 
-// followPath takes a path in the text form of PostgreSQL's arrays.
+// followPath descends doc along a path written as a PostgreSQL array, such as {a,0}.
 func followPath(doc jsonscan.Value, path string) (jsonscan.Value, error) {
 	path, opened := strings.CutPrefix(strings.TrimSpace(path), "{")
 	path, closed := strings.CutSuffix(path, "}")
@@ -117,7 +117,8 @@ func (c *container) addMember(key, member jsonscan.Value) {
 	c.add(value.View(key.Raw), value.View(member.Raw))
 }
 
-// close takes the opening bracket.
+// close finishes the container that opens with the given bracket. The bracket overwrites the comma
+// before the first item.
 func (c *container) close(open byte) (value.Value, error) {
 	if len(c.text) == 0 {
 		c.text = []byte{0}

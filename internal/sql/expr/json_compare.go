@@ -95,7 +95,7 @@ func containsJSON(a, b value.Value) (value.Value, error) {
 	return value.NewBool(contains(outer, inner)), nil
 }
 
-// contains takes canonical documents.
+// contains implements @> for canonical documents.
 func contains(outer, inner jsonscan.Value) bool {
 	if outer.Kind() != inner.Kind() {
 		return false

@@ -14,8 +14,8 @@ func negateIf(negate bool, x *Expr) *Expr {
 	return derive(tBool, apply1(func(v value.Value) (value.Value, error) { return value.NewBool(!v.Bool()), nil }, x.eval), x)
 }
 
-// test is IS [NOT] of NULL or of a truth value.
-func test(x *Expr, against value.Value, want bool) *Expr {
+// truthTest is IS [NOT] NULL, TRUE or FALSE. want is false for IS NOT.
+func truthTest(x *Expr, against value.Value, want bool) *Expr {
 	eval := x.eval
 	return derive(tBool, func(env *Env) (value.Value, error) {
 		v, err := eval(env)
@@ -31,7 +31,7 @@ func connect(op syntax.Op, args ...*Expr) *Expr {
 	decisive := value.NewBool(op == syntax.Or)
 	otherwise := value.NewBool(op != syntax.Or)
 	for _, a := range args {
-		if a.doomed != nil {
+		if a.foldErr != nil {
 			break
 		}
 		if a.constant && a.val == decisive {

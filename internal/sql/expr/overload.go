@@ -18,6 +18,8 @@ type overload struct {
 	build    func(args []*Expr) evalFunc
 }
 
+// def1, def2 and def3 define a function of that many arguments, from the types of its parameters
+// and then of its result.
 func def1(names string, a, result value.Type, f func1) overload {
 	return overload{names: names, params: []value.Type{a}, result: result,
 		build: func(args []*Expr) evalFunc { return apply1(f, args[0].eval) }}
@@ -138,8 +140,8 @@ func signature(name string, types []value.Type) string {
 	return "operator " + names[0] + " " + name + " " + names[1]
 }
 
-// narrow takes the steps of the chapter "Type Conversion" in PostgreSQL's
-// manual, and returns the overloads that are left.
+// narrow follows the steps of the chapter "Type Conversion" in PostgreSQL's manual, and returns the
+// overloads that remain.
 func narrow(all []overload, types []value.Type, operator bool) []overload {
 	fitting := filter(all, func(o overload) bool { return accepts(o, types) })
 	assumed := assumeKnownType(types)
@@ -242,4 +244,5 @@ func category(t value.Type) value.Kind {
 	return t.Kind
 }
 
+// preferred reports whether t is the preferred type of its category.
 func preferred(t value.Type) bool { return category(t) == t.Kind }

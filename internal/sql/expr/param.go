@@ -2,13 +2,14 @@ package expr
 
 import "github.com/ingestd/ingestd/internal/value"
 
-// Param returns the expression that reads Env.Params[n]. While *t is unknown, the
-// first cast of the expression settles it, and the expression must not be evaluated.
+// Param returns the expression that reads Env.Params[n]. If *t is unknown, the first cast of the
+// expression infers it, and the expression must not be evaluated.
 func Param(n int, t *value.Type) *Expr {
 	return &Expr{Type: *t, param: t, eval: func(env *Env) (value.Value, error) { return env.Params[n], nil }}
 }
 
-func (e *Expr) settle(to value.Type) {
+// inferParam records the type of a parameter that has none yet.
+func (e *Expr) inferParam(to value.Type) {
 	if e.param != nil && e.param.Kind == value.Null {
 		*e.param = unbounded(to)
 	}

@@ -15,19 +15,19 @@ import (
 
 func like(fold bool) func3 {
 	return func(v, pattern, escape value.Value) (value.Value, error) {
-		mark, size := utf8.DecodeRuneInString(escape.Str())
+		escapeRune, size := utf8.DecodeRuneInString(escape.Str())
 		if size < len(escape.Str()) {
 			return null, sqlerr.New(sqlerr.InvalidEscape, "ESCAPE must be empty or one character")
 		} else if size == 0 {
-			mark = -1
+			escapeRune = -1
 		}
-		matched, err := matchLike(v.Str(), pattern.Str(), mark, fold)
+		matched, err := matchLike(v.Str(), pattern.Str(), escapeRune, fold)
 		return value.NewBool(matched), err
 	}
 }
 
-// matchLike goes back only to the latest %, since whatever an earlier one could
-// take instead, that one can too. So no pattern takes exponential time.
+// matchLike backtracks only to the latest %, which can absorb whatever an earlier one could. So no
+// pattern takes exponential time.
 func matchLike(s, pattern string, escape rune, fold bool) (bool, error) {
 	var retryText, retryPattern string
 	for s != "" {
@@ -61,7 +61,7 @@ func matchLike(s, pattern string, escape rune, fold bool) (bool, error) {
 	return pattern == "" || escape != '%' && strings.Trim(pattern, "%") == "", nil
 }
 
-// regexpCache holds the pattern that one place in a statement used last.
+// regexpCache holds the last pattern that one call site compiled.
 type regexpCache struct{ last atomic.Pointer[cachedRegexp] }
 
 type cachedRegexp struct {
@@ -120,7 +120,7 @@ func firstMatch(re *regexp.Regexp, s string) value.Value {
 	return value.NewText(s[at[group]:at[group+1]])
 }
 
-// maxReplacements bounds the matches of regexp_replace, whose places are all held at once.
+// maxReplacements bounds the matches of regexp_replace, whose offsets are all in memory at once.
 const maxReplacements = 1 << 20
 
 func (c *regexpCache) replace(args []value.Value) (value.Value, error) {

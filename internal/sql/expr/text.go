@@ -15,8 +15,8 @@ const MaxString = 64 << 20
 
 var errTooLong = sqlerr.New(sqlerr.LimitExceeded, "the result is longer than the limit of %d MiB", MaxString>>20)
 
-// newString checks a result that is built already, so it suits only functions
-// whose result is within a small multiple of their arguments.
+// newString checks the length of a result after it is built, so it suits only functions whose
+// result is within a small multiple of their arguments' size.
 func newString(k value.Kind, s string) (value.Value, error) {
 	if len(s) > MaxString {
 		return null, errTooLong

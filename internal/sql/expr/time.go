@@ -103,8 +103,8 @@ func addDays(sign int64) func2 {
 	}
 }
 
-// turnClock moves a time of day, round midnight if need be.
-func turnClock(sign int64) func2 {
+// addToTime adds or subtracts an interval to a time of day, wrapping at midnight.
+func addToTime(sign int64) func2 {
 	return func(v, by value.Value) (value.Value, error) {
 		_, n := floorDiv(v.Int()+sign*(by.Int()%value.MicrosPerDay), value.MicrosPerDay)
 		return value.FromInt(value.Time, n), nil
@@ -246,9 +246,9 @@ func timeOverloads() []overload {
 		def2("+", tDate, tTime, tTimestamp, fromDate(func(v, clock value.Value) (value.Value, error) {
 			return shift(v, span{micros: clock.Int()})
 		})),
-		def2("+", tTime, tInterval, tTime, turnClock(1)),
+		def2("+", tTime, tInterval, tTime, addToTime(1)),
 		def2("+", tTimestamp, tInterval, tTimestamp, addInterval),
-		def2("+", tZoned, tInterval, tZoned, addInterval),
+		def2("+", tTimestampTZ, tInterval, tTimestampTZ, addInterval),
 	}
 	all := []overload{
 		def2("-", tDate, tInt, tDate, addDays(-1)),
@@ -259,21 +259,21 @@ func timeOverloads() []overload {
 			}
 			return value.NewInt(a.Int() - b.Int()), nil
 		}),
-		def2("-", tTime, tInterval, tTime, turnClock(-1)),
+		def2("-", tTime, tInterval, tTime, addToTime(-1)),
 		def2("-", tTime, tTime, tInterval, func(a, b value.Value) (value.Value, error) {
 			return span{micros: a.Int() - b.Int()}.value(true)
 		}),
-		def1("to_timestamp", tDouble, tZoned, fromEpoch),
+		def1("to_timestamp", tDouble, tTimestampTZ, fromEpoch),
 		def3("make_date", tInt, tInt, tInt, tDate, makeDate),
 		def3("make_time", tInt, tInt, tDouble, tTime, makeTime),
-		def2("timezone", tText, tZoned, tTimestamp, atTimeZone(value.Timestamp)),
-		def2("timezone", tText, tTimestamp, tZoned, atTimeZone(value.TimestampTZ)),
+		def2("timezone", tText, tTimestampTZ, tTimestamp, atTimeZone(value.Timestamp)),
+		def2("timezone", tText, tTimestamp, tTimestampTZ, atTimeZone(value.TimestampTZ)),
 		def2("date_trunc", tText, tInterval, tInterval, truncateInterval),
 	}
 	for _, o := range sums {
 		all = append(all, o, o.swapped("+"))
 	}
-	for _, t := range []value.Type{tTimestamp, tZoned} {
+	for _, t := range []value.Type{tTimestamp, tTimestampTZ} {
 		all = append(all,
 			def2("-", t, tInterval, t, subtractInterval),
 			def2("-", t, t, tInterval, subtractTimestamps),
@@ -283,7 +283,7 @@ func timeOverloads() []overload {
 			def2("to_char", t, tText, tText, formatTimestamp),
 			defN("make_"+t.String(), []value.Type{tInt, tInt, tInt, tInt, tInt, tDouble}, t, makeTimestamp(t.Kind)))
 	}
-	for _, t := range []value.Type{tDate, tTime, tTimestamp, tZoned, tInterval} {
+	for _, t := range []value.Type{tDate, tTime, tTimestamp, tTimestampTZ, tInterval} {
 		all = append(all,
 			def2("extract", tText, t, tDecimal, extractDecimal),
 			def2("date_part", tText, t, tDouble, extractDouble),

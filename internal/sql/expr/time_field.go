@@ -62,7 +62,7 @@ var unitSizes = [zoneOffset + 1]span{
 // size is zero for a field that is not a unit.
 func (u unit) size() span { return unitSizes[u] }
 
-// unitNamed returns noUnit and an error for a name past last.
+// unitNamed parses the name of a unit. Units after last are rejected.
 func unitNamed(name value.Value, last unit) (unit, error) {
 	if u := unitsByName[strings.ToLower(name.Str())]; u != noUnit && u <= last {
 		return u, nil
@@ -163,7 +163,7 @@ func extract(name, v value.Value) (field, error) {
 		k == value.Interval && (u == week || u > epoch), k != value.TimestampTZ && u == zoneOffset && !isInfinite(v):
 		return field{}, unitUnsupported(k)
 	case isInfinite(v):
-		// Only the fields that never come round again have a limit.
+		// Fields that grow monotonically are infinite too. Cyclic ones are NULL.
 		return field{whole: v.Int() / value.Infinity, infinite: true, null: u < year || u > isoYear}, nil
 	case k == value.Interval:
 		return intervalField(u, spanOf(v)), nil

@@ -25,8 +25,9 @@ func layout(s string) func(time.Time) string { return func(t time.Time) string {
 
 func hour12(t time.Time) int64 { return int64(t.Hour()+11)%12 + 1 }
 
-// timePatterns lists longer names before those they start with. Those that
-// print nothing are PostgreSQL's too, and are refused so as not to pass for plain text.
+// timePatterns lists longer names before their prefixes. Those with neither number nor word are
+// PostgreSQL patterns that are not implemented. They are rejected, so that they are not mistaken
+// for literal text.
 var timePatterns = []timePattern{
 	{name: "IDDD"}, {name: "SSSS"}, {name: "Y,YYY"}, {name: "TZH"}, {name: "TZM"},
 	{name: "YYYY", width: 4, number: ofDate(year)},

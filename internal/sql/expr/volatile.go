@@ -30,7 +30,7 @@ func volatileOverloads() []overload {
 		})
 	}
 	return []overload{
-		now("now current_timestamp transaction_timestamp statement_timestamp", tZoned),
+		now("now current_timestamp transaction_timestamp statement_timestamp", tTimestampTZ),
 		now("localtimestamp", tTimestamp),
 		now("current_date", tDate),
 		defVolatile("unique_rowid", tBigint, func(env *Env) (value.Value, error) {

@@ -11,18 +11,19 @@ import (
 	"github.com/ingestd/ingestd/internal/value"
 )
 
-// test is a condition read as "subject op values", with both sides of one type.
-// Eq has the values of an IN list, and between has two.
-type test struct {
+// predicate is a condition in the sargable form "subject op values", with both sides of one type.
+// An IN list is an Eq with several values, and BETWEEN has two.
+type predicate struct {
 	op      syntax.Op
 	subject *expr.Expr
 	values  []*expr.Expr
-	// loose says that the test lets more rows through than the condition does.
-	loose bool
+	// lossy says that the predicate admits more rows than the condition, which must still be
+	// evaluated.
+	lossy bool
 }
 
 // isEquality reports whether t compares its subject with a single value.
-func (t test) isEquality() bool { return t.op == syntax.Eq && len(t.values) == 1 }
+func (t predicate) isEquality() bool { return t.op == syntax.Eq && len(t.values) == 1 }
 
 const between syntax.Op = "BETWEEN"
 
@@ -32,8 +33,9 @@ var mirrored = map[syntax.Op]syntax.Op{
 	syntax.Eq: syntax.Eq, syntax.Lt: syntax.Gt, syntax.Le: syntax.Ge, syntax.Gt: syntax.Lt, syntax.Ge: syntax.Le,
 }
 
-// unstable reports whether an expression may have another value each time it is computed in a statement.
-func unstable(e syntax.Expr) (found bool) {
+// nondeterministic reports whether an expression can change value between evaluations within one
+// statement. now() cannot.
+func nondeterministic(e syntax.Expr) (found bool) {
 	syntax.Walk(e, func(e syntax.Expr) bool {
 		call, ok := e.(*syntax.Call)
 		if ok && slices.Contains([]string{"random", "gen_random_uuid", "unique_rowid"}, call.Name) {
@@ -44,10 +46,11 @@ func unstable(e syntax.Expr) (found bool) {
 	return found
 }
 
-// tests returns the ways to read the condition as a test.
-func (c conjunct) tests() (tests []test) {
+// predicates returns the ways to read the conjunct as a predicate: a comparison can be read from
+// either side.
+func (c conjunct) predicates() (predicates []predicate) {
 	read := func(op syntax.Op, subject syntax.Expr, values ...syntax.Expr) {
-		t := test{op: op}
+		t := predicate{op: op}
 		original := c.scope.try(subject)
 		for _, v := range values {
 			a, b, err := expr.Comparable(original, c.scope.try(v))
@@ -55,7 +58,7 @@ func (c conjunct) tests() (tests []test) {
 				// A date is compared as its midnight, so the day of a bound is a bound on the date.
 				b, err = expr.Assign(b, original.Type, "")
 				a = original
-				t.loose = true
+				t.lossy = true
 				t.op = cmp.Or(inclusive[op], op)
 			}
 			if err != nil || len(values) > 1 && a != original {
@@ -64,9 +67,9 @@ func (c conjunct) tests() (tests []test) {
 			t.subject = a
 			t.values = append(t.values, b)
 		}
-		tests = append(tests, t)
+		predicates = append(predicates, t)
 	}
-	if unstable(c.node) {
+	if nondeterministic(c.node) {
 		return nil
 	}
 	switch node := c.node.(type) {
@@ -84,26 +87,28 @@ func (c conjunct) tests() (tests []test) {
 			read(between, node.X, node.Low, node.High)
 		}
 	}
-	return tests
+	return predicates
 }
 
-// usable is a test of a bare column against values from outside its table.
-type usable struct {
-	test
+// indexable is a predicate that compares a column with values from outside its table. conjunct is
+// the position of the conjunct that it came from.
+type indexable struct {
+	predicate
 	conjunct int
 }
 
-// bestAccess picks the key or index that the conditions narrow most, and returns the conditions that it leaves.
+// bestAccess chooses the primary key or the index that the conditions narrow most, and returns the
+// residual conditions. The choice is by rank alone, not by table size.
 func (p *planner) bestAccess(scan *Scan, s *source, where []conjunct) (Access, []conjunct) {
-	byColumn := map[int][]usable{}
+	byColumn := map[int][]indexable{}
 	for i, c := range where {
-		for _, t := range c.tests() {
-			if slot, bare := t.subject.Slot(); bare && s.feeds(t.subject) && !slices.ContainsFunc(t.values, s.feeds) {
-				byColumn[slot-scan.Frame.Base] = append(byColumn[slot-scan.Frame.Base], usable{t, i})
+		for _, t := range c.predicates() {
+			if slot, bare := t.subject.Slot(); bare && s.supplies(t.subject) && !slices.ContainsFunc(t.values, s.supplies) {
+				byColumn[slot-scan.Frame.Base] = append(byColumn[slot-scan.Frame.Base], indexable{t, i})
 			}
 		}
 	}
-	best, spent := accessBy(nil, scan.Table.Key, byColumn)
+	best, enforced := accessBy(nil, scan.Table.Key, byColumn)
 	for _, index := range scan.Table.Indexes {
 		columns := index.Columns
 		if !index.Unique {
@@ -113,9 +118,9 @@ func (p *planner) bestAccess(scan *Scan, s *source, where []conjunct) (Access, [
 		switch {
 		case index.Backfilling:
 		case a.rank() > best.rank():
-			best, spent = a, used
-		case a.rank() == best.rank() && len(used) > 0 && slices.Equal(distinct(used), distinct(spent)):
-			best.rivals = append(best.rivals, a)
+			best, enforced = a, used
+		case a.rank() == best.rank() && len(used) > 0 && slices.Equal(distinct(used), distinct(enforced)):
+			best.alternatives = append(best.alternatives, a)
 		}
 	}
 	if at := scan.Table.Filter; at != nil {
@@ -126,7 +131,7 @@ func (p *planner) bestAccess(scan *Scan, s *source, where []conjunct) (Access, [
 	}
 	var rest []conjunct
 	for i, c := range where {
-		if slices.Contains(spent, i) {
+		if slices.Contains(enforced, i) {
 			best.conditions = append(best.conditions, c.Text)
 		} else {
 			rest = append(rest, c)
@@ -137,31 +142,35 @@ func (p *planner) bestAccess(scan *Scan, s *source, where []conjunct) (Access, [
 
 func distinct(all []int) []int { return slices.Compact(slices.Sorted(slices.Values(all))) }
 
-func accessBy(index *catalog.Index, columns []int, byColumn map[int][]usable) (a Access, spent []int) {
+// accessBy matches predicates to the columns of a key: equalities on a prefix, and then a range on
+// the next column. It also returns the conjuncts that the access enforces.
+func accessBy(index *catalog.Index, columns []int, byColumn map[int][]indexable) (a Access, enforced []int) {
 	a.Index = index
 	listed := false // a second list would multiply the keys
 	for level, at := range columns {
-		i := slices.IndexFunc(byColumn[at], usable.isEquality)
+		i := slices.IndexFunc(byColumn[at], indexable.isEquality)
 		if i < 0 && !listed {
-			i = slices.IndexFunc(byColumn[at], func(u usable) bool { return u.op == syntax.Eq })
+			i = slices.IndexFunc(byColumn[at], func(u indexable) bool { return u.op == syntax.Eq })
 			listed = true
 		}
 		if i < 0 {
 			bounds := a.bound(byColumn[at])
-			return a, append(spent, bounds...)
+			return a, append(enforced, bounds...)
 		}
 		a.Equal = append(a.Equal, byColumn[at][i].values)
-		spent = append(spent, byColumn[at][i].conjunct)
+		enforced = append(enforced, byColumn[at][i].conjunct)
 		if slices.Contains(columns[:level], at) {
 			a.repeated++
 		}
 	}
 	a.Point = index == nil || index.Unique
-	return a, spent
+	return a, enforced
 }
 
-func (a *Access) bound(tests []usable) (spent []int) {
-	for _, u := range tests {
+// bound sets the range from the first predicates that fit, and returns the conjuncts that it
+// enforces.
+func (a *Access) bound(predicates []indexable) (enforced []int) {
+	for _, u := range predicates {
 		switch last := len(u.values) - 1; {
 		case (u.op == between || u.isEquality()) && a.Low == nil && a.High == nil:
 			a.Low = &Bound{u.values[0], true}
@@ -173,13 +182,15 @@ func (a *Access) bound(tests []usable) (spent []int) {
 		default:
 			continue
 		}
-		if !u.loose {
-			spent = append(spent, u.conjunct)
+		if !u.lossy {
+			enforced = append(enforced, u.conjunct)
 		}
 	}
-	return spent
+	return enforced
 }
 
+// rank scores an access; higher is narrower. A column with an equality counts three, so that it
+// beats both bounds of a range.
 func (a Access) rank() int {
 	if a.Point {
 		return math.MaxInt
@@ -209,9 +220,9 @@ func (p *planner) useAccess(a Access) {
 	}
 }
 
-// serveOrder reports whether the node yields rows in the order of keys, after
-// turning its scan round if need be. With few rows wanted, a scan of a whole
-// table may go over to an index for it, and any scan to a rival.
+// serveOrder reports whether n can yield rows in the order of keys without a sort, and reverses its
+// scan if necessary. If few rows are wanted, it may also switch a full scan to an index, or any
+// scan to an equally narrow alternative.
 func serveOrder(n Node, keys []SortKey, few bool) bool {
 	if f, ok := n.(*Filter); ok {
 		n = f.Input
@@ -234,12 +245,12 @@ func serveOrder(n Node, keys []SortKey, few bool) bool {
 			return true
 		}
 	}
-	for _, rival := range scan.rivals {
+	for _, alternative := range scan.alternatives {
 		other := *scan
-		other.Access = rival
-		if few && !scan.Filtered() && other.sorted(rival.Index, keys) {
-			rival.conditions = scan.conditions
-			scan.Access = rival
+		other.Access = alternative
+		if few && !scan.Filtered() && other.sorted(alternative.Index, keys) {
+			alternative.conditions = scan.conditions
+			scan.Access = alternative
 			scan.Reverse = keys[0].Desc
 			return true
 		}
@@ -247,6 +258,8 @@ func serveOrder(n Node, keys []SortKey, few bool) bool {
 	return false
 }
 
+// sorted reports whether a scan of index, or of the primary key if that is nil, yields rows in the
+// order of keys or its reverse. Columns that are fixed to one value are skipped.
 func (n *Scan) sorted(index *catalog.Index, keys []SortKey) bool {
 	order := n.Table.Key
 	if index != nil {

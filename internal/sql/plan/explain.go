@@ -22,13 +22,14 @@ func Explain(s *Statement, counts *Counts) []string {
 type explainer struct {
 	lines  *[]string
 	counts *Counts
-	// totals is counts, also under the steps whose own plans were not counted.
+	// totals is the statement's counts. Unlike counts, it stays set within triggers and join
+	// indexes, whose nodes are not counted.
 	totals *Counts
-	// prefix is the number of the step that these stand under, with its dot.
+	// prefix is the number of the parent step, with its dot.
 	prefix  string
 	steps   int
 	context Context
-	// within has the steps of the triggers that these stand under, by name.
+	// within has the step number of each enclosing trigger, by name, to cut off recursion.
 	within map[string]string
 }
 
@@ -151,8 +152,8 @@ func (e *explainer) path(n Node) string {
 
 const oneRowText = "the one row"
 
-// rows explains a node, and returns the number of the step that yields its rows,
-// or "" if it only computes one. lead opens the node's first step.
+// rows explains a node, and returns the number of the step that yields its rows, or "" if the node
+// only computes one row. lead is prepended to the node's first step.
 func (e *explainer) rows(n Node, lead string) string {
 	if path := e.path(n); path != "" {
 		return e.step(lead+"read "+path+".", e.size(n))

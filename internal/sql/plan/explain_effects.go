@@ -13,7 +13,7 @@ import (
 // maxExplained is the number of lines after which a trigger is only named, as cascades can multiply.
 const maxExplained = 2000
 
-// effects explains, under their step, what follows from the changes of some clauses.
+// effects explains, under step number, the index maintenance and triggers that the clauses cause.
 func (e *explainer) effects(number string, w *Write, clauses ...*Clause) {
 	reaches := func(columns []int) bool {
 		return slices.ContainsFunc(clauses, func(c *Clause) bool {
@@ -24,7 +24,7 @@ func (e *explainer) effects(number string, w *Write, clauses ...*Clause) {
 	}
 	under := e.under(number)
 	under.counts = nil
-	under.upkeep(w.Table, reaches, clauses[0].Op)
+	under.maintenance(w.Table, reaches, clauses[0].Op)
 	for _, g := range e.context.Catalog.TriggersOf(w.Table) {
 		if slices.ContainsFunc(clauses, func(c *Clause) bool { return c.Op != 0 && c.Op.String() == g.After }) {
 			under.trigger(g, number)
@@ -32,8 +32,9 @@ func (e *explainer) effects(number string, w *Write, clauses ...*Clause) {
 	}
 }
 
-// upkeep explains the indexes and join indexes that a change can reach. None depends on another.
-func (e *explainer) upkeep(t *catalog.Table, reaches func(columns []int) bool, op change.Op) {
+// maintenance explains the indexes and join indexes that a change can affect. They are independent
+// of each other.
+func (e *explainer) maintenance(t *catalog.Table, reaches func(columns []int) bool, op change.Op) {
 	type step struct {
 		text string
 		join *catalog.Table
@@ -47,7 +48,7 @@ func (e *explainer) upkeep(t *catalog.Table, reaches func(columns []int) bool, o
 	for _, table := range e.context.Catalog.JoinsOf(t) {
 		j, err := JoinOf(e.context, table)
 		if err != nil || !e.context.Catalog.Kept(table) {
-			continue // its fill will see the change
+			continue // its backfill will see the change
 		}
 		for i, side := range j.Sides {
 			if side.Table.Name == t.Name && reaches(side.Frame.Used) {
@@ -64,7 +65,7 @@ func (e *explainer) upkeep(t *catalog.Table, reaches func(columns []int) bool, o
 		}
 		number := e.step(s.text)
 		if s.join != nil {
-			e.under(number).upkeep(s.join, func([]int) bool { return true }, 0)
+			e.under(number).maintenance(s.join, func([]int) bool { return true }, 0)
 		}
 	}
 }

@@ -39,7 +39,8 @@ func (w *Write) setting(c *Clause) string {
 	return ""
 }
 
-func (e *explainer) met(clause int) string {
+// clauseCount says how many rows took a clause, under EXPLAIN ANALYZE.
+func (e *explainer) clauseCount(clause int) string {
 	if e.counts == nil {
 		return ""
 	}
@@ -60,9 +61,9 @@ func (e *explainer) write(s *Statement) {
 	case w.elseInsert:
 		e.updateElseInsert(w, lead)
 	case w.Strategy == BlindWrite && !s.rule:
-		e.step(lead+"write the row to table "+w.Table.Name+" under its primary key.", w.strategyText(), e.met(len(w.Clauses)-1))
+		e.step(lead+"write the row to table "+w.Table.Name+" under its primary key.", w.strategyText(), e.clauseCount(len(w.Clauses)-1))
 	case w.Matches == nil:
-		number := e.step(lead+"insert a row into table "+w.Table.Name+".", w.strategyText(), e.met(0))
+		number := e.step(lead+"insert a row into table "+w.Table.Name+".", w.strategyText(), e.clauseCount(0))
 		e.effects(number, w, w.Clauses...)
 	default:
 		e.clauses(w, e.matches(w, lead))
@@ -124,7 +125,7 @@ func (e *explainer) clauses(w *Write, found string) {
 		if w.Timing == InsertsFirst && c.Matched {
 			note = "The update waits until all inserts are done."
 		}
-		number := e.step(opening+action+".", note, e.met(i))
+		number := e.step(opening+action+".", note, e.clauseCount(i))
 		*earlier = append(*earlier, number)
 		e.effects(number, w, c)
 	}
@@ -132,14 +133,14 @@ func (e *explainer) clauses(w *Write, found string) {
 
 func (e *explainer) updateElseInsert(w *Write, lead string) {
 	update, insert := w.Clauses[0], w.Clauses[1]
-	first := []string{lead + "update the rows of " + e.path(w.Matches[0]) + w.setting(update) + ".", e.size(w.Matches[0]), w.strategyText(), e.met(0)}
-	if !w.Followed {
-		number := e.step(append(first, "If the row cannot be found, insert.", e.met(1))...)
+	first := []string{lead + "update the rows of " + e.path(w.Matches[0]) + w.setting(update) + ".", e.size(w.Matches[0]), w.strategyText(), e.clauseCount(0)}
+	if !w.HasDependents {
+		number := e.step(append(first, "If the row cannot be found, insert.", e.clauseCount(1))...)
 		e.effects(number, w, update, insert)
 		return
 	}
 	number := e.step(first...)
 	e.effects(number, w, update)
-	number = e.step("If no update in "+number+", insert a row into table "+w.Table.Name+".", e.met(1))
+	number = e.step("If no update in "+number+", insert a row into table "+w.Table.Name+".", e.clauseCount(1))
 	e.effects(number, w, insert)
 }

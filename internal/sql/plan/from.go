@@ -59,8 +59,8 @@ func (s *source) allColumns() (columns []Column) {
 	return columns
 }
 
-// feeds reports whether e reads one of the source's columns.
-func (s *source) feeds(e *expr.Expr) bool {
+// supplies reports whether e reads one of the source's columns.
+func (s *source) supplies(e *expr.Expr) bool {
 	return slices.ContainsFunc(s.allColumns(), func(c Column) bool { return slices.Contains(e.Slots(), c.Slot) })
 }
 
@@ -82,7 +82,7 @@ func (p *planner) scanOf(t *catalog.Table, name string) (*Scan, *relation) {
 	return scan, r
 }
 
-// source binds a FROM clause. inner says that it stands on the right of a join.
+// source binds a FROM clause. inner says that it is on the right side of a join.
 func (p *planner) source(from syntax.Source, outer *scope, inner bool) *source {
 	switch from := from.(type) {
 	case *syntax.Table:
@@ -122,7 +122,7 @@ func (p *planner) eventSource(name string, inner bool) *source {
 	return leaf(copied, r)
 }
 
-// add has the projection compute e, and returns the slot of the result.
+// add appends e to the projection, and returns the slot of the result.
 func (p *planner) add(n *Project, e *expr.Expr) int {
 	n.Exprs = append(n.Exprs, p.use(e))
 	n.Slots = append(n.Slots, p.newSlot())
@@ -151,7 +151,7 @@ func join(at positioned, left, right *source) *source {
 	}
 }
 
-// using joins on the named columns, each of which then stands once, at the front.
+// using adds the conditions of JOIN … USING. Each named column then appears once, at the front.
 func (p *planner) using(s *source, names []syntax.Ident, in *scope) {
 	qualified := func(at positioned, c Column) syntax.Expr {
 		owner := slices.IndexFunc(s.relations, func(r *relation) bool { return r.has(c.Slot) })
@@ -180,7 +180,7 @@ func partition(all []conjunct, matches func(conjunct) bool) (yes, no []conjunct)
 	return yes, no
 }
 
-// build plans a source, testing each condition as early as its columns allow.
+// build plans a source, and pushes each condition down as far as its columns allow.
 func (p *planner) build(s *source, where []conjunct) Node {
 	if s.left == nil {
 		if scan, ok := s.node.(*Scan); ok {
@@ -190,7 +190,7 @@ func (p *planner) build(s *source, where []conjunct) Node {
 		return p.filter(s.node, where)
 	}
 	// A conjunct that is not deterministic must be evaluated for each joined row, so it is not pushed left.
-	needsRight := func(c conjunct) bool { return s.right.feeds(c.Expr) || unstable(c.node) }
+	needsRight := func(c conjunct) bool { return s.right.supplies(c.Expr) || nondeterministic(c.node) }
 	after, before := partition(where, needsRight)
 	on := s.on
 	if !s.outer {
@@ -205,17 +205,18 @@ func (p *planner) build(s *source, where []conjunct) Node {
 	return p.filter(n, after)
 }
 
-// buildInner plans a source that is read for each row of left: through a key
-// that the row supplies if there is one, and otherwise from a hash table.
+// buildInner plans the inner side of a join: a look-up if the left row supplies a key, and
+// otherwise a hash table. once says that there is only one left row, so that a hash table would not
+// pay.
 func (p *planner) buildInner(s, left *source, once bool, on []conjunct) (Node, *Hash) {
 	if scan, ok := s.node.(*Scan); ok {
 		access, _ := p.bestAccess(scan, s, on)
-		once = once || access.Point || slices.ContainsFunc(access.exprs(), left.feeds)
+		once = once || access.Point || slices.ContainsFunc(access.exprs(), left.supplies)
 	}
 	if once {
 		return p.build(s, on), nil
 	}
-	crossing, local := partition(on, func(c conjunct) bool { return left.feeds(c.Expr) || unstable(c.node) })
+	crossing, local := partition(on, func(c conjunct) bool { return left.supplies(c.Expr) || nondeterministic(c.node) })
 	h := &Hash{Input: p.build(s, local)}
 	p.keepUsed(&h.Slots, s.allColumns())
 	if scan, ok := s.node.(*Scan); ok && scan.RowSlot >= 0 {
@@ -237,13 +238,13 @@ func (p *planner) buildInner(s, left *source, once bool, on []conjunct) (Node, *
 
 // hashKey reads c as an equality whose subject does not depend on the probe side, and whose
 // value does not depend on the build side.
-func hashKey(c conjunct, build, probe *source) (test, bool) {
-	for _, t := range c.tests() {
-		if t.isEquality() && !probe.feeds(t.subject) && !build.feeds(t.values[0]) {
+func hashKey(c conjunct, build, probe *source) (predicate, bool) {
+	for _, t := range c.predicates() {
+		if t.isEquality() && !probe.supplies(t.subject) && !build.supplies(t.values[0]) {
 			return t, true
 		}
 	}
-	return test{}, false
+	return predicate{}, false
 }
 
 func (p *planner) filter(n Node, conditions []conjunct) Node {

@@ -73,7 +73,8 @@ func (g *grouping) bind(node syntax.Expr) *expr.Expr {
 	return nil
 }
 
-// owns reports whether a slot is one of the grouped rows'. SQL gives an aggregate of none of them to an outer query.
+// owns reports whether a slot belongs to the grouped rows. In SQL, an aggregate that reads no such
+// slot belongs to an outer query.
 func (g *grouping) owns(slot int) bool {
 	return slices.ContainsFunc(g.rows.relations, func(r *relation) bool { return r.has(slot) })
 }

@@ -13,7 +13,7 @@ import (
 	"github.com/ingestd/ingestd/internal/value"
 )
 
-// proposal is the rows that an insert-like statement offers to its table.
+// proposal describes the rows that an INSERT, UPSERT or REPLACE proposes for insertion.
 type proposal struct {
 	// excluded has all of the table's columns, with defaults in those not given.
 	excluded *relation
@@ -88,8 +88,8 @@ func (w *writer) propose(s *syntax.Insert) proposal {
 	return row
 }
 
-// proposed computes a generated column of a proposed row. It is absent where that
-// fails: the row that is stored may well have other values.
+// proposed computes a generated column of a proposed row. A failure yields Absent, not an error,
+// since on a conflict the row that is stored may have other inputs.
 func proposed(generator *expr.Expr, columns []Column) *expr.Expr {
 	var slots []int
 	for _, c := range columns {
@@ -128,7 +128,8 @@ func (w *writer) proposeValues(s *syntax.Insert, list *syntax.Values) (given []i
 	return given, columns
 }
 
-// proposeQuery says which of the table's columns each of the query's goes to, or -1 for none.
+// proposeQuery plans the source query. given has the target column of each of its columns, or -1
+// for none.
 func (w *writer) proposeQuery(s *syntax.Insert) (given []int, columns []Column) {
 	names := catalog.Names(w.Table.Visible())
 	inOrder := w.Table.Given()
@@ -180,7 +181,7 @@ func (w *writer) lookup(row proposal, index *catalog.Index) *Scan {
 	if index != nil {
 		columns = index.Columns
 		if index.Backfilling {
-			stillFilling(w.at, catalog.Backfill{Table: w.Table, Index: index})
+			failBackfilling(w.at, catalog.Backfill{Table: w.Table, Index: index})
 		}
 	}
 	for _, at := range columns {
@@ -252,7 +253,7 @@ func (w *writer) onConflict(row proposal, c *syntax.OnConflict) {
 	excluded := w.newScope(w.outer, row.excluded)
 	excluded.bare = nil
 	w.addUpdate(c.Where, c.Set, w.newScope(excluded, w.row))
-	w.Twice = ConflictError
+	w.OnRepeat = ConflictError
 }
 
 // arbiter returns the unique index that ON CONFLICT names, or nil for the primary key.

@@ -14,7 +14,7 @@ import (
 	"github.com/ingestd/ingestd/internal/value"
 )
 
-// JoinIndex is the plan that keeps a join index.
+// JoinIndex is the plan that maintains a join index.
 type JoinIndex struct {
 	*Statement
 	Table *catalog.Table
@@ -43,7 +43,7 @@ type joinQuery struct {
 	columns []catalog.Column
 	values  []*expr.Expr
 	key     []int
-	// texts is the query in a form that only a change of its meaning alters.
+	// texts is the query in a canonical form, from which Join.Meaning is made.
 	texts []string
 }
 
@@ -80,11 +80,11 @@ func bindJoin(c Context, sql string) *joinQuery {
 	}
 	q.texts = []string{fmt.Sprint(q.from.outer, len(q.from.on))}
 	for _, c := range slices.Concat(q.from.on, q.where) {
-		q.steady(c.node, q.use(c.Expr))
+		q.requireImmutable(c.node, q.use(c.Expr))
 	}
 	for _, it := range in.items(s.Items) {
 		e := typed(it.node, in.compileItem(it))
-		q.steady(it.node, e)
+		q.requireImmutable(it.node, e)
 		switch {
 		case it.name == anonymous:
 			fail(it.node, sqlerr.Syntax, "this column needs a name; add AS and one")
@@ -106,8 +106,9 @@ func bindJoin(c Context, sql string) *joinQuery {
 	return q
 }
 
-// steady refuses an expression whose value could change while its two rows do not.
-func (q *joinQuery) steady(node syntax.Expr, e *expr.Expr) {
+// requireImmutable rejects an expression whose value could change while its two rows do not, and
+// adds it to texts.
+func (q *joinQuery) requireImmutable(node syntax.Expr, e *expr.Expr) {
 	if e.Volatile() || len(q.statement.Subqueries) > 0 {
 		fail(node, sqlerr.NotSupported, "a join index depends on its two rows alone, so it cannot use a subquery, the time or chance")
 	}
@@ -131,11 +132,11 @@ func (q *joinQuery) addKey(prefix string, c Column) {
 // equated returns, for each side, the columns that ON sets equal to one of the other side's.
 func (q *joinQuery) equated() (columns [2][]int) {
 	for _, c := range q.from.on {
-		for _, t := range c.tests() {
+		for _, t := range c.predicates() {
 			a, aBare := t.subject.Slot()
 			_, bBare := t.values[0].Slot()
 			for i, side := range q.sides {
-				if t.isEquality() && aBare && bBare && side.feeds(t.subject) && q.sides[1-i].feeds(t.values[0]) {
+				if t.isEquality() && aBare && bBare && side.supplies(t.subject) && q.sides[1-i].supplies(t.values[0]) {
 					if at := a - q.scans[i].Frame.Base; !slices.Contains(columns[i], at) {
 						columns[i] = append(columns[i], at)
 					}
@@ -159,7 +160,8 @@ func defineJoins(c *catalog.Catalog, joins []*catalog.Table) error {
 			})
 			return waits
 		}
-		// In a circle the first is taken, and finds that its table does not exist.
+		// In a cycle every join waits. The first is then defined anyway, and reports that its table
+		// does not exist.
 		next := max(0, slices.IndexFunc(joins, func(t *catalog.Table) bool { return !waits(t) }))
 		err := defineJoin(c, joins[next])
 		if !c.Await(err) {
@@ -212,10 +214,9 @@ func defineJoin(c *catalog.Catalog, t *catalog.Table) error {
 	return nil
 }
 
-// indexJoin gives a table an index on the columns that a join finds its rows by,
-// unless the primary key serves or a plain index has exactly those columns. A wider
-// or unique one would serve too, but whenever it came or went the join would scan
-// the table for each change until a fill was done.
+// indexJoin gives a table an index on its join columns, unless the primary key serves or a
+// non-unique index has exactly those columns. A wider or unique index would serve too, but if it
+// were added or dropped, the join would scan the table for each change until a backfill finished.
 func indexJoin(t *catalog.Table, columns []int) {
 	leading := 0
 	for leading < len(t.Key) && slices.Contains(columns, t.Key[leading]) {
@@ -227,14 +228,14 @@ func indexJoin(t *catalog.Table, columns []int) {
 	}
 }
 
-// JoinOf plans the keeping of a join index.
+// JoinOf plans the maintenance of a join index.
 func JoinOf(c Context, t *catalog.Table) (_ *JoinIndex, err error) {
 	defer catch(&err)
 	q := bindJoin(c, t.Join.SQL)
 	j := &JoinIndex{Table: t, Outer: q.from.outer, Values: q.values}
 	for i, side := range q.sides {
 		// Only the join's own equalities choose the access, so that a change costs what it touches.
-		crossing, rest := partition(q.from.on, func(c conjunct) bool { return side.feeds(c.Expr) && q.sides[1-i].feeds(c.Expr) })
+		crossing, rest := partition(q.from.on, func(c conjunct) bool { return side.supplies(c.Expr) && q.sides[1-i].supplies(c.Expr) })
 		j.Sides[i] = JoinSide{q.scans[i], q.filter(q.build(side, crossing), rest)}
 	}
 	for _, c := range q.where {

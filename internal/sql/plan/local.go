@@ -11,10 +11,10 @@ import (
 	"github.com/ingestd/ingestd/internal/sqlerr"
 )
 
-// In a cluster a rule, a trigger and a join index see one shard's rows. This file
-// refuses those that could need another's.
+// In a cluster, a rule, a trigger or a join index sees only its own shard's rows.
+// The checks in this file reject any that could need a row of another shard.
 
-func leaves(format string, args ...any) {
+func failCrossShard(format string, args ...any) {
 	fail(syntax.At(0), sqlerr.NotSupported, "this cannot be right across shards: "+format, args...)
 }
 
@@ -25,7 +25,8 @@ func partitioning(t *catalog.Table) string {
 	return "(" + strings.Join(t.Names(t.Placement.By), ", ") + ")"
 }
 
-// computed returns how the slots of a write's one source row are filled, and the conditions on it.
+// computed returns the expression behind each slot of a write's single source row, and the
+// conditions on that row.
 func (s *Statement) computed() (exprs map[int]*expr.Expr, conditions []*expr.Expr) {
 	exprs = map[int]*expr.Expr{}
 	if s.Write == nil || !s.Write.OneRow {
@@ -55,7 +56,7 @@ func (s *Statement) computed() (exprs map[int]*expr.Expr, conditions []*expr.Exp
 	return exprs, conditions
 }
 
-// copyOf returns the slot that an expression is no more than a copy of, or -1.
+// copyOf returns the slot that e is a plain copy of, following projections, or -1.
 func copyOf(e *expr.Expr, computed map[int]*expr.Expr) int {
 	for e != nil {
 		slot, bare := e.Slot()
@@ -70,12 +71,14 @@ func copyOf(e *expr.Expr, computed map[int]*expr.Expr) int {
 	return -1
 }
 
+// varies reports whether e is volatile, directly or through a computed slot.
 func varies(e *expr.Expr, computed map[int]*expr.Expr) bool {
 	return e.Volatile() || slices.ContainsFunc(e.Slots(), func(slot int) bool { return computed[slot] != nil && varies(computed[slot], computed) })
 }
 
-// pins returns the one value that a scan allows in each of its table's deciding columns, or nil.
-func (n *Scan) pins() (pins []*expr.Expr) {
+// partitionValues returns the value that the scan fixes each partitioning column to, or nil if it
+// does not fix them all.
+func (n *Scan) partitionValues() (values []*expr.Expr) {
 	columns := n.Table.Key
 	if n.Index != nil {
 		columns = n.Index.Columns
@@ -85,51 +88,54 @@ func (n *Scan) pins() (pins []*expr.Expr) {
 		case i < 0 || i >= len(n.Equal) || len(n.Equal[i]) != 1:
 			return nil
 		case n.proposed != nil:
-			pins = append(pins, n.proposed[i])
+			values = append(values, n.proposed[i])
 		default:
-			pins = append(pins, n.Equal[i][0])
+			values = append(values, n.Equal[i][0])
 		}
 	}
-	return pins
+	return values
 }
 
 // appends reports whether the write only adds rows under generated keys, which any shard can do.
 func (w *Write) appends() bool { return w != nil && w.Table.Keyless() && w.Matches == nil }
 
-func (w *Write) requireStaying() {
+// requireNoMove rejects a write that could move a row to another shard.
+func (w *Write) requireNoMove() {
 	t := w.Table
 	if t.Moves() {
-		leaves("table %q is partitioned by %s, which is not part of its key, so only the default rule can write it", t.Name, partitioning(t))
+		failCrossShard("table %q is partitioned by %s, which is not part of its key, so only the default rule can write it", t.Name, partitioning(t))
 	}
 	for _, c := range w.Clauses {
 		if c.Op == change.Update && !c.sameKey && slices.ContainsFunc(t.Placement.By, func(at int) bool { return c.Values[at] != nil }) {
-			leaves("it updates %s, which would move the row to another shard, and a replay could not repeat that move", partitioning(t))
+			failCrossShard("it updates %s, which would move the row to another shard, and a replay could not repeat that move", partitioning(t))
 		}
 	}
 }
 
-// requireLocalRule allows a rule whose event alone names the one key that it reads and writes.
+// requireLocalRule rejects a rule unless the event alone determines the one key that it reads and
+// writes.
 func (s *Statement) requireLocalRule() {
 	w := s.Write
 	for _, n := range s.scans {
 		if !slices.Contains(w.Probes, n) || !w.OneRow {
-			leaves("it reads rows of table %q that may be on any shard; a rule must find one row of its own table, by its whole primary key", n.Table.Name)
+			failCrossShard("it reads rows of table %q that may be on any shard; a rule must find one row of its own table, by its whole primary key", n.Table.Name)
 		}
 	}
 	if w.appends() {
 		return
 	}
-	w.requireStaying()
-	if len(w.Probes) == 0 || w.Probes[0].Index != nil || w.Probes[0].pins() == nil {
-		leaves("a rule must find its row by the whole primary key of table %q", w.Table.Name)
+	w.requireNoMove()
+	if len(w.Probes) == 0 || w.Probes[0].Index != nil || w.Probes[0].partitionValues() == nil {
+		failCrossShard("a rule must find its row by the whole primary key of table %q", w.Table.Name)
 	}
 	computed, conditions := s.computed()
-	if slices.ContainsFunc(append(conditions, w.Probes[0].pins()...), func(e *expr.Expr) bool { return varies(e, computed) }) {
-		leaves("its row's shard depends on the time or on chance, so a replay could send the event elsewhere")
+	if slices.ContainsFunc(append(conditions, w.Probes[0].partitionValues()...), func(e *expr.Expr) bool { return varies(e, computed) }) {
+		failCrossShard("its row's shard depends on the time or on chance, so a replay could send the event elsewhere")
 	}
 }
 
-// requireLocal allows a trigger's statement that stays with rows placed as the one that fired it.
+// requireLocal rejects a trigger's statement unless every row that it touches is co-located with
+// the row of table `of` that fired it.
 func (a *Action) requireLocal(of *catalog.Table) {
 	computed, _ := a.computed()
 	require := func(t *catalog.Table, values []*expr.Expr) {
@@ -137,20 +143,20 @@ func (a *Action) requireLocal(of *catalog.Table) {
 			return slices.EqualFunc(values, of.Placement.By, func(e *expr.Expr, at int) bool { return copyOf(e, computed) == f.Base+at })
 		}
 		if !t.Alike(of) || !from(a.New) && !from(a.Old) {
-			leaves("it leaves its shard: table %q, partitioned by %s, must be partitioned like %q and be reached by the values of %s in new or old",
+			failCrossShard("it leaves its shard: table %q, partitioned by %s, must be partitioned like %q and be reached by the values of %s in new or old",
 				t.Name, partitioning(t), of.Name, partitioning(of))
 		}
 	}
 	w := a.Write
 	for _, n := range a.scans {
 		if !w.appends() || !slices.Contains(w.Probes, n) {
-			require(n.Table, n.pins())
+			require(n.Table, n.partitionValues())
 		}
 	}
 	if w == nil || w.appends() {
 		return
 	}
-	w.requireStaying()
+	w.requireNoMove()
 	for _, c := range w.Clauses {
 		if c.Op == change.Insert {
 			var values []*expr.Expr
@@ -162,7 +168,7 @@ func (a *Action) requireLocal(of *catalog.Table) {
 	}
 }
 
-// requireLocal allows a join whose matching rows are always on one shard.
+// requireLocal rejects a join unless matching rows are always on the same shard.
 func (q *joinQuery) requireLocal() {
 	left, right := q.scans[0], q.scans[1]
 	// equated reports whether ON sets the ith partitioning columns of the two tables equal.
@@ -170,7 +176,7 @@ func (q *joinQuery) requireLocal() {
 		leftSlot := left.Frame.Base + left.Table.Placement.By[i]
 		rightSlot := right.Frame.Base + right.Table.Placement.By[i]
 		return slices.ContainsFunc(q.from.on, func(c conjunct) bool {
-			return slices.ContainsFunc(c.tests(), func(t test) bool {
+			return slices.ContainsFunc(c.predicates(), func(t predicate) bool {
 				return t.isEquality() && copyOf(t.subject, nil) == leftSlot && copyOf(t.values[0], nil) == rightSlot
 			})
 		})
@@ -180,7 +186,7 @@ func (q *joinQuery) requireLocal() {
 		local = local && equated(i)
 	}
 	if !local {
-		leaves("the join is not on the partitioning key: table %q is partitioned by %s and %q by %s. ON must set those equal, and both or neither be co_partitioned",
+		failCrossShard("the join is not on the partitioning key: table %q is partitioned by %s and %q by %s. ON must set those equal, and both or neither be co_partitioned",
 			left.Table.Name, partitioning(left.Table), right.Table.Name, partitioning(right.Table))
 	}
 }

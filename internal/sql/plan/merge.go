@@ -19,7 +19,7 @@ func (w *writer) joinTarget(using syntax.Source, on syntax.Expr) {
 
 func (w *writer) merge(s *syntax.Merge) {
 	w.joinTarget(s.Using, s.On)
-	w.Twice = MergeError
+	w.OnRepeat = MergeError
 	w.numbered = true
 	for _, c := range s.Clauses {
 		switch {
@@ -37,7 +37,7 @@ func (w *writer) merge(s *syntax.Merge) {
 
 func (w *writer) update(s *syntax.Update) {
 	w.joinTarget(s.From, s.Where)
-	w.Twice = KeepFirst
+	w.OnRepeat = KeepFirst
 	w.addUpdate(nil, s.Set, w.clauseScope())
 	if s.Else == nil {
 		return
@@ -58,6 +58,6 @@ func (w *writer) update(s *syntax.Update) {
 
 func (w *writer) delete(s *syntax.Delete) {
 	w.joinTarget(s.Using, s.Where)
-	w.Twice = KeepFirst
+	w.OnRepeat = KeepFirst
 	w.addClause(&Clause{Matched: true, Op: change.Delete}, nil, nil)
 }

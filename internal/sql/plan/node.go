@@ -30,7 +30,7 @@ type Statement struct {
 	rule    bool
 }
 
-// ByKeys reports whether it is a query that reads one table, by whole keys.
+// ByKeys reports whether the statement is a point read of one table.
 func (s *Statement) ByKeys() bool {
 	return s.Write == nil && len(s.scans) == 1 && s.scans[0].Point
 }
@@ -95,10 +95,11 @@ type Access struct {
 	Filter struct{ Low, High *Bound }
 
 	conditions []string
-	// repeated counts those of Equal that are for a column which came earlier too.
+	// repeated counts the entries of Equal whose column appears earlier too, in both the index and
+	// the primary key.
 	repeated int
-	// rivals are as narrow by the same conditions, and give their rows in other orders.
-	rivals []Access
+	// alternatives are equally narrow by the same conditions, and yield their rows in other orders.
+	alternatives []Access
 }
 
 // Bound is one end of a range.
@@ -195,10 +196,10 @@ type Subquery struct {
 	Correlated bool
 }
 
-// The shares of rows that are taken to pass a condition, as nothing is known of the values.
+// The assumed selectivities of conditions. There are no column statistics.
 const (
-	equalShare = 0.01
-	otherShare = 0.33
+	equalSelectivity = 0.01
+	otherSelectivity = 0.33
 )
 
 // Estimate implements Node.
@@ -214,20 +215,20 @@ func (n *Scan) Estimate() float64 {
 	for i, values := range n.Equal {
 		keys *= float64(len(values))
 		if i >= n.repeated {
-			rows *= equalShare
+			rows *= equalSelectivity
 		}
 	}
 	switch {
 	case n.Point:
 		return keys
 	case n.Low != nil || n.High != nil:
-		rows *= otherShare
+		rows *= otherSelectivity
 	}
 	return min(n.rows, rows*keys)
 }
 
 // Estimate implements Node.
-func (n *Filter) Estimate() float64 { return n.Input.Estimate() * otherShare }
+func (n *Filter) Estimate() float64 { return n.Input.Estimate() * otherSelectivity }
 
 // Estimate implements Node.
 func (n *Project) Estimate() float64 { return n.Input.Estimate() }
@@ -245,7 +246,7 @@ func (n *Hash) Estimate() float64 {
 	if len(n.Build) == 0 {
 		return n.Input.Estimate()
 	}
-	return n.Input.Estimate() * equalShare
+	return n.Input.Estimate() * equalSelectivity
 }
 
 // Estimate implements Node.
@@ -253,11 +254,11 @@ func (n *Aggregate) Estimate() float64 {
 	if len(n.Keys) == 0 {
 		return 1
 	}
-	return n.Input.Estimate() * otherShare
+	return n.Input.Estimate() * otherSelectivity
 }
 
 // Estimate implements Node.
-func (n *Distinct) Estimate() float64 { return n.Input.Estimate() * otherShare }
+func (n *Distinct) Estimate() float64 { return n.Input.Estimate() * otherSelectivity }
 
 // Estimate implements Node.
 func (n *Sort) Estimate() float64 { return n.Input.Estimate() }
@@ -287,7 +288,7 @@ func oneRow(n Node) bool {
 	return false
 }
 
-// Counts say what a plan did when it ran.
+// Counts records what a plan did when it ran, for EXPLAIN ANALYZE.
 type Counts struct {
 	// Rows is how many each node yielded.
 	Rows map[Node]*int64

@@ -18,20 +18,20 @@ import (
 // Context is what a statement is planned against.
 type Context struct {
 	Catalog *catalog.Catalog
-	// Sizes are the tables', by their identifiers. They only feed estimates.
+	// Sizes has the size of each table, by identifier. It affects only the estimates in EXPLAIN.
 	Sizes map[uint32]change.Size
 	// Params are the types of $1, $2 and so on.
 	Params []value.Type
 }
 
-// planner plans one statement. Its methods report a mistake by panicking with a
-// failure, which catch turns back into an error.
+// planner plans one statement. Its methods report an error by panicking with a failure, which catch
+// turns back into an error.
 type planner struct {
 	Context
 	statement Statement
 	used      []bool // by slot
-	// bound holds nodes whose meaning is settled: subqueries, which are planned
-	// only once, and columns in conditions that the planner made up.
+	// bound caches nodes that are already resolved: subqueries, which must be planned only once,
+	// and column references that the planner synthesised.
 	bound map[syntax.Expr]*expr.Expr
 	// open has, for each subquery being planned, the slots outside it that it reads.
 	open [][]int
@@ -59,7 +59,7 @@ func fail(at positioned, code sqlerr.Code, format string, args ...any) {
 	panic(failure{sqlerr.At(at.Pos(), code, format, args...)})
 }
 
-// check fails with err, giving it a place if it has none.
+// check fails if err is not nil, and gives it the position of at if it has none.
 func check(at positioned, err error) {
 	if e, ok := errors.AsType[*sqlerr.Error](err); ok && e.Pos == 0 {
 		fail(at, e.Code, "%s", e.Message)
@@ -170,7 +170,7 @@ func (p *planner) keepUsed(list *[]int, columns []Column) {
 
 func (c Column) expr() *expr.Expr { return expr.Column(c.Slot, c.Type, c.Name) }
 
-// boundRef returns a reference that means the column in any scope.
+// boundRef returns a reference that resolves to c in any scope.
 func (p *planner) boundRef(at positioned, table string, c Column) syntax.Expr {
 	ref := &syntax.ColumnRef{At: syntax.At(at.Pos()), Table: ident(table), Name: ident(c.Name)}
 	p.bound[ref] = c.expr()
@@ -214,12 +214,12 @@ func (p *planner) table(name syntax.Ident) *catalog.Table {
 	}
 	t := p.Catalog.Tables[i]
 	if t.Backfilling() {
-		stillFilling(name, catalog.Backfill{Table: t})
+		failBackfilling(name, catalog.Backfill{Table: t})
 	}
 	return t
 }
 
-func stillFilling(at positioned, f catalog.Backfill) {
+func failBackfilling(at positioned, f catalog.Backfill) {
 	fail(at, sqlerr.NotReady, "%s is still being filled; `ingestd status` shows how far it is", f)
 }
 

@@ -257,7 +257,7 @@ func (p *planner) group(rows Node, keys []syntax.Expr, items []item, in *scope) 
 	g := &grouping{node: &Aggregate{Input: rows}, rows: in, computed: map[string]int{}}
 	for _, node := range keys {
 		key := item{node: node}
-		// Here a column of the tables goes before one of the select list.
+		// In GROUP BY, an input column takes precedence over an alias in the select list.
 		if ref, ok := node.(*syntax.ColumnRef); !ok || len(matching(in.bare, ref.Name)) == 0 {
 			if i := itemOf(node, items); i >= 0 {
 				key = items[i]

@@ -21,8 +21,8 @@ type Rule struct {
 	ReadsOp bool
 	// Defaults has, where the pipeline declares one, the value of a column that an event lacks.
 	Defaults []*expr.Expr
-	// Sought is set for the default rule. It is the row whose key is looked up:
-	// the event's, or the one before it if the event changed the key.
+	// Sought is set only for the default rule. It holds the row whose key is looked up: the event's
+	// row, or its before-image if the event changed the key.
 	Sought *Frame
 }
 
@@ -44,8 +44,8 @@ func (p *planner) newRule(columns []catalog.Column) (*Rule, *scope) {
 	return r, in
 }
 
-// DefaultRule plans the rule that upserts by primary key and deletes on a delete.
-// where, unless empty, is a condition on the rows to keep. An error in it is a *catalog.Mistake.
+// DefaultRule plans the rule that upserts by primary key and deletes on a delete. where, unless
+// empty, is a condition on the rows to keep. An error in it is a *catalog.Diagnostic.
 func DefaultRule(c Context, t *catalog.Table, where string, asked Strategy) (_ *Rule, err error) {
 	defer catch(&err)
 	const at = syntax.At(0)

@@ -24,7 +24,7 @@ type relation struct {
 	target bool
 }
 
-// is reports whether a qualifier means the relation. The last part of a dotted name will do.
+// is reports whether a qualifier refers to the relation. The last part of a dotted name is enough.
 func (r *relation) is(qualifier syntax.Ident) bool {
 	return qualifier.Matches(r.name) || withoutSchema(qualifier).Matches(r.name) || qualifier.Matches(r.name[strings.LastIndex(r.name, ".")+1:])
 }
@@ -189,7 +189,8 @@ func (s *scope) resolve(ref *syntax.ColumnRef) (*scope, Column) {
 	return nil, Column{}
 }
 
-// read returns where one of the scope's own columns is found, and notes it in the subqueries that it is outside of.
+// read returns c as the scope sees it, after any grouping, and records it as a correlation of every
+// subquery opened since the scope was made.
 func (s *scope) read(at positioned, c Column) Column {
 	if s.grouping != nil {
 		c = s.grouping.column(at, c)

@@ -12,10 +12,9 @@ import (
 	"github.com/ingestd/ingestd/internal/value"
 )
 
-// Define completes the catalog that a configuration asks for: it gives join
-// indexes their columns and the indexes that they need, and works out defaults
-// at the time now. The error joins a *catalog.Mistake for each piece of SQL that
-// cannot be planned.
+// Define completes the catalog that a configuration asks for. It gives join indexes their columns
+// and supporting indexes, and evaluates column defaults at the time now. The error joins a
+// *catalog.Diagnostic for each piece of SQL that cannot be planned.
 func Define(wanted *catalog.Catalog, now int64) (*catalog.Catalog, error) {
 	c := catalog.New()
 	var joins []*catalog.Table
@@ -35,7 +34,7 @@ func Define(wanted *catalog.Catalog, now int64) (*catalog.Catalog, error) {
 	c.Waiting = wanted.Waiting
 	c.Sinks = wanted.Sinks
 	c.Shards = wanted.Shards
-	// Each stage rests on the one before, whose mistakes it would only repeat.
+	// Stop at the first stage that fails, since later stages would only repeat its errors.
 	if err := errors.Join(diagnostics...); err != nil {
 		return nil, err
 	}
@@ -54,7 +53,7 @@ func Define(wanted *catalog.Catalog, now int64) (*catalog.Catalog, error) {
 	return c, errors.Join(diagnostics...)
 }
 
-// attempt returns the mistake of a piece of SQL that plan fails on.
+// attempt runs plan, and converts a failure into a *catalog.Diagnostic about sql.
 func attempt(at catalog.Place, what, sql string, plan func()) (err error) {
 	defer func() { err = catalog.BadSQL(at, "Invalid "+what, sql, err) }()
 	defer catch(&err)
@@ -73,7 +72,7 @@ func defineTable(t *catalog.Table, now int64) (diagnostics []error) {
 		}
 		diagnostics = append(diagnostics, attempt(place.Of("default", c.Name), "default", c.Default, func() {
 			e := newPlanner(Context{}).columnDefault(c)
-			if unstable(parseExpr(c.Default)) {
+			if nondeterministic(parseExpr(c.Default)) {
 				t.Columns[i].Initial = &catalog.Initial{Varies: true}
 				return
 			}
@@ -101,7 +100,7 @@ type Constraint struct {
 	Query *Statement
 }
 
-// Constraints returns those of a table that has passed Define.
+// Constraints returns the constraints of a table that has passed Define.
 func Constraints(t *catalog.Table) (constraints []Constraint) {
 	add := func(part, name, title string, broken syntax.Expr) {
 		p := newPlanner(Context{})

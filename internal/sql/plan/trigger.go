@@ -20,7 +20,7 @@ type Action struct {
 	Old, New *Frame
 }
 
-// TriggerOf plans a trigger. Its error is a *catalog.Mistake.
+// TriggerOf plans a trigger. Its error is a *catalog.Diagnostic.
 func TriggerOf(c Context, g catalog.Trigger) (*Trigger, error) {
 	t := &Trigger{Trigger: g}
 	place := catalog.Place{Block: "trigger", Name: g.Name}

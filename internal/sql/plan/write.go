@@ -20,8 +20,8 @@ import (
 type Write struct {
 	Table  *catalog.Table
 	Source Node
-	// OneRow says that Source has one row at most. Otherwise its Carry slots are
-	// gathered before anything is written.
+	// OneRow says that Source has at most one row. Otherwise the Carry slots of all its rows are
+	// buffered before anything is written.
 	OneRow bool
 	Carry  []int
 
@@ -30,18 +30,19 @@ type Write struct {
 	Matches []Node
 	Found   int
 	Hash    *Hash
-	// Probes are the look-ups by key that can be made ahead, in sorted batches.
+	// Probes are the point look-ups that can be prefetched in sorted batches.
 	Probes   []*Scan
 	Strategy Strategy
 
-	Clauses []*Clause
-	Timing  Timing
-	Twice   Twice
-	// Followed says that the table has triggers or join indexes.
-	Followed bool
-	// elseInsert says that the plan is an UPDATE … ELSE INSERT, and numbered that the statement wrote its clauses itself.
+	Clauses  []*Clause
+	Timing   Timing
+	OnRepeat RepeatPolicy
+	// HasDependents says that the table has triggers or join indexes.
+	HasDependents bool
+	// elseInsert says that the statement is an UPDATE … ELSE INSERT. numbered says that it is a
+	// MERGE, whose clauses EXPLAIN numbers.
 	elseInsert, numbered bool
-	// Replace runs the clause for no match after those of the matches too.
+	// Replace runs the not-matched clause even after a match, as REPLACE INTO does.
 	Replace bool
 	// Rereads says that a subquery reads the table after changes to it have begun, and must not see them.
 	Rereads bool
@@ -53,7 +54,8 @@ type Write struct {
 	Defaults  []*expr.Expr
 	Checks    []Check
 	Returning *Project
-	// Keep, over Result, turns the write of a row that fails it into a delete, or into nothing.
+	// Keep is a condition on Result. A new row that fails it is not written, and any row that it
+	// would replace is deleted.
 	Keep *Condition
 }
 
@@ -88,15 +90,16 @@ const (
 	InsertsFirst               // each row sees earlier inserts, and updates are held until the end
 )
 
-// Twice says what happens when a second source row reaches a row that the statement has changed.
-type Twice uint8
+// RepeatPolicy says what happens when a second source row matches a row that the statement has
+// already changed.
+type RepeatPolicy uint8
 
-// The outcomes.
+// The policies.
 const (
-	Reapply       Twice = iota
-	KeepFirst           // UPDATE … FROM and DELETE … USING
-	ConflictError       // ON CONFLICT DO UPDATE, whether or not its WHERE holds
-	MergeError          // only if the second row would change it too
+	Reapply       RepeatPolicy = iota
+	KeepFirst                  // UPDATE … FROM and DELETE … USING
+	ConflictError              // ON CONFLICT DO UPDATE, whether or not its WHERE holds
+	MergeError                 // only if the second row would change it too
 )
 
 // Strategy is how a write learns which of its rows exist. All give the same result.
@@ -144,7 +147,7 @@ type writer struct {
 
 func (p *planner) newWriter(at positioned, t *catalog.Table, name string, outer *scope) *writer {
 	w := &writer{planner: p, Write: &Write{Table: t, Found: p.newSlot(), Strategy: UpdateOptimised}, at: at, outer: outer, name: name, sources: outer}
-	w.Followed = len(p.Catalog.TriggersOf(t))+len(p.Catalog.JoinsOf(t)) > 0
+	w.HasDependents = len(p.Catalog.TriggersOf(t))+len(p.Catalog.JoinsOf(t)) > 0
 	w.Target, w.row = p.newFrame(name, t.Columns)
 	w.row.target = true
 	w.Defaults = make([]*expr.Expr, len(t.Columns))
@@ -208,8 +211,9 @@ func (w *writer) finishWrite(returning []syntax.SelectItem, asked Strategy) {
 		check(w.at, w.Catalog.AppendOnly(w.Table))
 	}
 
-	// A pipeline is blind only when asked, as it then cannot count inserts apart from upserts.
-	switch obstacle := w.needsOldRow(); {
+	// A pipeline writes blind only on request, since it then cannot count inserts and updates
+	// separately.
+	switch obstacle := w.blindWriteObstacle(); {
 	case asked == BlindWrite && obstacle != "":
 		fail(w.at, sqlerr.NotSupported, "this cannot be a blind write: %s", obstacle)
 	case asked != "":
@@ -219,8 +223,8 @@ func (w *writer) finishWrite(returning []syntax.SelectItem, asked Strategy) {
 	}
 }
 
-// needsOldRow says what stands against a blind write, or returns "".
-func (w *writer) needsOldRow() string {
+// blindWriteObstacle says why the statement cannot be a blind write, or returns "".
+func (w *writer) blindWriteObstacle() string {
 	switch {
 	case !w.whole:
 		return "only the default rule, and an UPSERT that gives every column, can do without the stored row"
@@ -230,7 +234,7 @@ func (w *writer) needsOldRow() string {
 		return "the table's indexes need the old row"
 	case w.Table.Filter != nil:
 		return "the table's range filter needs the old row"
-	case w.Followed:
+	case w.HasDependents:
 		return "the table's triggers and join indexes need the old row"
 	case w.Catalog.HasSink(w.Table):
 		return "the table's sinks need the old row"
@@ -258,8 +262,9 @@ func (w *writer) match(from *source, on func(target *source) []conjunct) {
 			fail(eq, sqlerr.AmbiguousColumn, "both sides of %s are the same column; write event.%s for the event's", c.Text, syntax.Format(eq.Right))
 		}
 	}
-	// Inserted rows join a hash table as they are, so it must be one of the whole table.
-	direct := w.Timing == InsertsFirst && slices.ContainsFunc(conditions, func(c conjunct) bool { return !from.feeds(c.Expr) })
+	// Inserted rows are added to a hash table unfiltered, so a hash table cannot be used if any
+	// condition is on the target alone.
+	direct := w.Timing == InsertsFirst && slices.ContainsFunc(conditions, func(c conjunct) bool { return !from.supplies(c.Expr) })
 	node, hash := w.buildInner(target, from, direct || oneRow(w.Source), conditions)
 	w.Matches = append(w.Matches, node)
 	w.Hash = hash

@@ -45,7 +45,7 @@ func TestSameAsPostgres(t *testing.T) {
 		n := tallies[kind]
 		t.Logf("%-12s %s", kind, n)
 		all.add(*n)
-		if kind != mistakeKind && n.statements >= 100 && n.touched*2 < n.statements {
+		if kind != invalidKind && n.statements >= 100 && n.touched*2 < n.statements {
 			t.Errorf("fewer than half of the statements of kind %s touched a row", kind)
 		}
 	}
@@ -56,7 +56,7 @@ func TestSameAsPostgres(t *testing.T) {
 }
 
 func compareRound(t *testing.T, pg postgres, seed uint64, tallies map[string]*tally) {
-	g, r := newGenerator(seed), newRig(t)
+	g, r := newGenerator(seed), newHarness(t)
 	r.must(r.configure(g.hcl()))
 	r.must(pg.exec(t, "DISCARD TEMP").err)
 	r.must(pg.exec(t, g.ddl()).err)

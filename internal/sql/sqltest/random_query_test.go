@@ -15,7 +15,7 @@ type statement struct {
 	target *table
 }
 
-const mistakeKind = "mistake"
+const invalidKind = "invalid"
 
 func (g *generator) statement() statement {
 	g.aliases = 0
@@ -189,5 +189,5 @@ func (g *generator) diagnostic(t *table) statement {
 		"INSERT INTO $t (i1) VALUES (1), ('one')",
 		"INSERT INTO $t DEFAULT VALUES",
 	)
-	return statement{kind: mistakeKind, target: t, sql: strings.NewReplacer("$t", t.name, "$c", c.name, "$filter", g.filter(s)).Replace(sql)}
+	return statement{kind: invalidKind, target: t, sql: strings.NewReplacer("$t", t.name, "$c", c.name, "$filter", g.filter(s)).Replace(sql)}
 }

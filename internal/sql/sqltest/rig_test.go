@@ -18,8 +18,8 @@ import (
 	"github.com/ingestd/ingestd/pipeline"
 )
 
-// rig is a shard on a file system in memory, with its configuration and its input files in a real folder.
-type rig struct {
+// harness is a shard on a file system in memory, with its configuration and its input files in a real folder.
+type harness struct {
 	t      *testing.T
 	dir    string
 	fs     vfs.FS
@@ -28,21 +28,21 @@ type rig struct {
 	shard  *pipeline.Shard
 }
 
-func newRig(t *testing.T) *rig {
-	r := &rig{t: t, dir: t.TempDir(), fs: vfs.NewMem(), memory: 128 << 20}
+func newHarness(t *testing.T) *harness {
+	r := &harness{t: t, dir: t.TempDir(), fs: vfs.NewMem(), memory: 128 << 20}
 	t.Cleanup(r.stop)
 	r.restart()
 	return r
 }
 
-func (r *rig) must(err error) {
+func (r *harness) must(err error) {
 	r.t.Helper()
 	if err != nil {
 		r.t.Fatal(err)
 	}
 }
 
-func (r *rig) stop() {
+func (r *harness) stop() {
 	if s := r.shard; s != nil {
 		r.shard = nil
 		r.must(s.Close())
@@ -50,7 +50,7 @@ func (r *rig) stop() {
 }
 
 // restart leaves all that was written in table files, and the pipelines stopped.
-func (r *rig) restart() {
+func (r *harness) restart() {
 	r.stop()
 	var err error
 	r.shard, err = pipeline.Open(pipeline.Options{
@@ -64,7 +64,7 @@ func (r *rig) restart() {
 }
 
 // configure applies HCL, to which it adds a data_dir and a file source named "files".
-func (r *rig) configure(hcl string) error {
+func (r *harness) configure(hcl string) error {
 	path := filepath.Join(r.dir, "ingestd.hcl")
 	r.must(os.WriteFile(path, []byte(hcl+"\ndata_dir = \"data\"\nsource \"file\" \"files\" {}\n"), 0o600))
 	c, err := config.Load(path)
@@ -77,8 +77,8 @@ func (r *rig) configure(hcl string) error {
 	return err
 }
 
-// feed adds lines to a file, and runs every pipeline until it is at its end or halts.
-func (r *rig) feed(file, lines string) []pipeline.PipelineStatus {
+// ingest adds lines to a file, and runs every pipeline until it is at its end or halts.
+func (r *harness) ingest(file, lines string) []pipeline.PipelineStatus {
 	r.appendFile(file, lines)
 	for _, p := range r.config.Pipelines {
 		for _, topic := range p.Topics {
@@ -93,7 +93,7 @@ func (r *rig) feed(file, lines string) []pipeline.PipelineStatus {
 	return status.Pipelines
 }
 
-func (r *rig) appendFile(name, content string) {
+func (r *harness) appendFile(name, content string) {
 	f, err := os.OpenFile(filepath.Join(r.dir, name), os.O_APPEND|os.O_CREATE|os.O_WRONLY, 0o600)
 	r.must(err)
 	_, err = f.WriteString(content)
@@ -101,7 +101,7 @@ func (r *rig) appendFile(name, content string) {
 }
 
 // verify returns an error unless every index agrees with its rows.
-func (r *rig) verify() error {
+func (r *harness) verify() error {
 	findings, err := r.shard.Verify(r.t.Context(), nil)
 	for _, f := range findings {
 		if !f.Sound() {
@@ -145,7 +145,7 @@ func (r *result) Affected(n int64) error {
 }
 
 // exec runs one statement.
-func (r *rig) exec(sql string) *result {
+func (r *harness) exec(sql string) *result {
 	statements, err := syntax.Parse(sql)
 	if err != nil {
 		return &result{err: err}

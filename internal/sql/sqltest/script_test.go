@@ -24,7 +24,7 @@ import (
 // With times=N the input is repeated, with each # as the repetition's number.
 func TestScripts(t *testing.T) {
 	datadriven.Walk(t, "testdata", func(t *testing.T, path string) {
-		s := &script{rig: newRig(t)}
+		s := &script{harness: newHarness(t)}
 		datadriven.RunTest(t, path, func(t *testing.T, d *datadriven.TestData) string {
 			s.out.Reset()
 			s.command(d)
@@ -37,7 +37,7 @@ func TestScripts(t *testing.T) {
 }
 
 type script struct {
-	*rig
+	*harness
 	out strings.Builder
 }
 
@@ -101,7 +101,7 @@ func (s *script) printFeed(d *datadriven.TestData) {
 	for i := range times {
 		lines.WriteString(strings.ReplaceAll(d.Input, "#", strconv.Itoa(i+1)) + "\n")
 	}
-	for _, p := range s.feed(d.CmdArgs[0].Key, lines.String()) {
+	for _, p := range s.ingest(d.CmdArgs[0].Key, lines.String()) {
 		line := fmt.Sprintf("%s: events=%d inserts=%d upserts=%d deletes=%d", p.Name, p.Events, p.Inserts, p.Upserts, p.Deletes)
 		if p.DeadLetters > 0 {
 			line += fmt.Sprintf(" dead_letters=%d", p.DeadLetters)

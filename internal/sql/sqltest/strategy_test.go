@@ -33,7 +33,7 @@ func TestStrategiesMatchAModel(t *testing.T) {
 	}
 	for seed := range uint64(3) {
 		t.Run(fmt.Sprint("seed=", seed), func(t *testing.T) {
-			random, r, model := rand.New(rand.NewPCG(seed, 0)), newRig(t), map[int]int{}
+			random, r, model := rand.New(rand.NewPCG(seed, 0)), newHarness(t), map[int]int{}
 			r.must(r.configure(hcl.String()))
 			for range 12 {
 				start, width := random.IntN(5000), 1+random.IntN(2000)
@@ -45,7 +45,7 @@ func TestStrategiesMatchAModel(t *testing.T) {
 				}
 				streamed := random.IntN(2) == 0
 				if streamed {
-					r.feed("in", strings.Join(events, ""))
+					r.ingest("in", strings.Join(events, ""))
 				}
 				gone := random.IntN(50)
 				maps.DeleteFunc(model, func(k, _ int) bool { return k%50 == gone })
@@ -64,7 +64,7 @@ func TestStrategiesMatchAModel(t *testing.T) {
 	}
 }
 
-func (r *rig) upsertWith(strategy string, rows []string) {
+func (r *harness) upsertWith(strategy string, rows []string) {
 	sql := fmt.Sprintf("UPSERT /*+ %s */ INTO %[1]s VALUES %s", strategy, commas(rows))
 	if steps := fmt.Sprint(r.exec("EXPLAIN " + sql).rows); !strings.Contains(steps, strategies[strategy]) {
 		r.t.Fatalf("the hint %s was not taken: %s", strategy, steps)
@@ -79,7 +79,7 @@ func TestStrategiesAgree(t *testing.T) {
 	changed := 0
 	for seed := range uint64(8) {
 		t.Run(fmt.Sprint("seed=", seed), func(t *testing.T) {
-			g, a, b := newGenerator(seed), newRig(t), newRig(t)
+			g, a, b := newGenerator(seed), newHarness(t), newHarness(t)
 			a.must(a.configure(g.hcl()))
 			b.must(b.configure(g.hcl()))
 			for i := range 80 {

@@ -32,7 +32,7 @@ func (p *parser) call() Expr {
 	if p.sees("over") {
 		p.unsupported("a window function (OVER)")
 	}
-	return p.offer(c)
+	return p.resolveInSession(c)
 }
 
 func (p *parser) plainArgs(c *Call) {
@@ -45,7 +45,7 @@ func (p *parser) plainArgs(c *Call) {
 	c.OrderBy = p.orderBy()
 }
 
-// extractArgs gives the field as a string.
+// extractArgs parses `field FROM x`. The field becomes a string literal.
 func (p *parser) extractArgs(c *Call) {
 	if p.tok.kind != StringToken && !isName(p.tok) {
 		p.unexpected("a field such as year")

@@ -88,7 +88,8 @@ func (p *parser) exprOrDefault() Expr {
 	return p.expr()
 }
 
-// exprAbove parses as far as operators bind more tightly than floor.
+// exprAbove parses an expression by precedence climbing, consuming operators that bind more tightly
+// than floor.
 func (p *parser) exprAbove(floor precedence) Expr {
 	defer p.leave(p.enter())
 	left := p.prefix()
@@ -324,7 +325,7 @@ func (p *parser) named() Expr {
 		case next.is("("):
 			return p.call()
 		case p.session != nil && sessionWords[p.tok.text]:
-			return p.offer(&Call{At: at, Name: p.next().text})
+			return p.resolveInSession(&Call{At: at, Name: p.next().text})
 		case p.session != nil && p.accept("pg_catalog", "."):
 			if p.tok.kind != WordToken || !p.peek().is("(") {
 				p.unexpected("a function")

@@ -25,7 +25,7 @@ func Parse(text string) ([]Statement, error) {
 	if len(text) > MaxLength {
 		return nil, tooLong(0)
 	}
-	if err := measure(text, lex(text, 0), true); err != nil {
+	if err := checkSize(text, lex(text, 0), true); err != nil {
 		return nil, err
 	}
 	var all []Statement
@@ -52,7 +52,7 @@ func Script(text string) iter.Seq2[Statement, error] {
 				pos = first.end
 				continue
 			}
-			if err := measure(text, first, false); err != nil {
+			if err := checkSize(text, first, false); err != nil {
 				yield(nil, err)
 				return
 			}
@@ -66,8 +66,10 @@ func Script(text string) iter.Seq2[Statement, error] {
 	}
 }
 
-// measure checks the size of a statement, or with all of those after it too, without building a tree.
-func measure(text string, first token, all bool) error {
+// checkSize enforces MaxLength and MaxTokens without building a tree. It measures the statement
+// that starts at first or, if all is set, the whole rest of the text.
+func checkSize(text string, first token, all bool) error {
+	// Every token has at least one byte, so a text this short is within both limits.
 	if len(text)-first.pos <= MaxTokens {
 		return nil
 	}
@@ -170,7 +172,7 @@ func (p *parser) unexpected(wanted string) {
 	fail(p.tok.pos, sqlerr.Syntax, "syntax error at or near %.40q: expected %s", p.src[p.tok.pos:p.tok.end], wanted)
 }
 
-// enter opens a level. Its result goes to leave.
+// enter opens a nesting level. Pass its result to leave.
 func (p *parser) enter() (outer int) {
 	outer = p.height
 	p.height = 0

@@ -1,6 +1,7 @@
 package syntax
 
-// Token is a piece of text, for a caller that reads statements which the parser does not. The zero Kind is the end of the text.
+// Token is a lexical token, for callers that handle statements which the parser does not. The zero
+// Kind is the end of the text.
 type Token struct {
 	Kind TokenKind
 	// Text is in lower case for a word, and has no quotes or escapes.
@@ -32,13 +33,14 @@ var sessionWords = wordSet("current_user current_role session_user current_schem
 // ParseAt parses the one statement that starts at pos.
 func ParseAt(text string, pos int, session Session) (Statement, error) {
 	p := &parser{src: text, tok: lex(text, pos), session: session}
-	if err := measure(text, p.tok, false); err != nil {
+	if err := checkSize(text, p.tok, false); err != nil {
 		return nil, err
 	}
 	return run(p.topStatement)
 }
 
-func (p *parser) offer(c *Call) *Call {
+// resolveInSession lets the session supply the result of a call.
+func (p *parser) resolveInSession(c *Call) *Call {
 	if p.session != nil {
 		c.Known = p.session(c)
 	}
