@@ -93,17 +93,3 @@ func (b block) listenAddress(name string) (address string, local bool) {
 	}
 	return address, IsLoopback(address)
 }
-
-// serverTLS reads the tls block. With client_ca_file, every client must present a certificate.
-func (b block) serverTLS() *tls.Config {
-	b, found := b.single("tls", "cert_file key_file client_ca_file")
-	if !found {
-		return nil
-	}
-	b.require("cert_file", "key_file")
-	c := &tls.Config{MinVersion: tls.VersionTLS12, Certificates: b.certificates(), ClientCAs: b.roots("client_ca_file")}
-	if c.ClientCAs != nil {
-		c.ClientAuth = tls.RequireAndVerifyClientCert
-	}
-	return c
-}

@@ -2,8 +2,11 @@ package config
 
 import (
 	"fmt"
+	"math"
 	"slices"
+	"strconv"
 	"strings"
+	"time"
 
 	"github.com/hashicorp/hcl/v2"
 	"github.com/hashicorp/hcl/v2/gohcl"
@@ -192,4 +195,70 @@ func (b block) single(kind, settings string, inside ...string) (inner block, fou
 			kind, blocks[0].DefRange.Filename, blocks[0].DefRange.Start.Line)
 	}
 	return b.open(blocks[0].Body, blocks[0].DefRange, settings, inside...), true
+}
+
+// file reads the file that a setting names, or returns nil.
+func (b block) file(name string) []byte {
+	path := b.text(name)
+	if path == "" {
+		return nil
+	}
+	content, err := b.config.Inputs.read(resolve(b.dir, path))
+	if err != nil {
+		b.fail(b.at(name), "Cannot read a file", "%v.", err)
+		return nil
+	}
+	return append([]byte{}, content...) // not nil, even if it is empty
+}
+
+var sizeUnits = map[string]float64{
+	"kb": 1e3, "mb": 1e6, "gb": 1e9, "tb": 1e12, "kib": 1 << 10, "mib": 1 << 20, "gib": 1 << 30, "tib": 1 << 40,
+}
+
+// size reads a number of bytes, such as "512MiB" or "1.5 GB".
+func (b block) size(name string, fallback int64) int64 {
+	text := strings.ToLower(strings.TrimSpace(b.text(name)))
+	if text == "" {
+		return fallback
+	}
+	unit := strings.TrimLeft(text, "0123456789. ")
+	n, err := strconv.ParseFloat(strings.TrimSpace(strings.TrimSuffix(text, unit)), 64)
+	n *= sizeUnits[unit]
+	if err != nil || n <= 0 || n > 1<<60 {
+		b.fail(b.at(name), "Invalid size", "Write %q as a number and a unit, such as \"512MiB\" or \"2GB\".", name)
+		return fallback
+	}
+	return int64(n)
+}
+
+// duration reads a length of time, such as "36h" or "90d".
+func (b block) duration(name string, fallback time.Duration) time.Duration {
+	text := strings.ToLower(strings.ReplaceAll(b.text(name), " ", ""))
+	if text == "" {
+		return fallback
+	}
+	d, err := time.ParseDuration(text)
+	if days, ok := strings.CutSuffix(text, "d"); ok {
+		d, err = time.ParseDuration(days + "h")
+		if d < math.MaxInt64/24 {
+			d *= 24
+		}
+	}
+	if err != nil || d <= 0 {
+		b.fail(b.at(name), "Invalid duration", "Write %q as a number and a unit, such as \"36h\" or \"90d\".", name)
+		return fallback
+	}
+	return d
+}
+
+// reference reads the name of another block, in any letter case, and returns it as that block spells it.
+func (b block) reference(name, kind string, declared []string) string {
+	target := b.text(name)
+	if i := slices.IndexFunc(declared, func(s string) bool { return strings.EqualFold(s, target) }); i >= 0 {
+		return declared[i]
+	}
+	if target != "" {
+		b.fail(b.at(name), "Unknown "+kind, "No %s %q is declared. %s", kind, target, suggest.Name(target, declared))
+	}
+	return ""
 }

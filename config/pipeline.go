@@ -14,7 +14,6 @@ import (
 
 	"github.com/ingestd/ingestd/internal/catalog"
 	"github.com/ingestd/ingestd/internal/sql/syntax"
-	"github.com/ingestd/ingestd/internal/suggest"
 )
 
 func (d *decoder) pipeline(raw *hcl.Block) {
@@ -166,18 +165,6 @@ func (d *decoder) ruleTarget(rule string) string {
 		if i := slices.IndexFunc(names, syntax.Target(statements[0]).Name.Matches); i >= 0 {
 			return names[i]
 		}
-	}
-	return ""
-}
-
-// reference reads the name of another block, in any letter case, and returns it as that block spells it.
-func (b block) reference(name, kind string, declared []string) string {
-	target := b.text(name)
-	if i := slices.IndexFunc(declared, func(s string) bool { return strings.EqualFold(s, target) }); i >= 0 {
-		return declared[i]
-	}
-	if target != "" {
-		b.fail(b.at(name), "Unknown "+kind, "No %s %q is declared. %s", kind, target, suggest.Name(target, declared))
 	}
 	return ""
 }

@@ -2,11 +2,8 @@ package config
 
 import (
 	"cmp"
-	"math"
 	"slices"
-	"strconv"
 	"strings"
-	"time"
 
 	"github.com/hashicorp/go-hclog"
 	"github.com/hashicorp/hcl/v2"
@@ -72,44 +69,4 @@ func (d *decoder) root(body hcl.Body, start hcl.Range) {
 		d.sink(sink)
 	}
 	d.config.places[catalog.Place{}] = b.at("data_dir")
-}
-
-var sizeUnits = map[string]float64{
-	"kb": 1e3, "mb": 1e6, "gb": 1e9, "tb": 1e12, "kib": 1 << 10, "mib": 1 << 20, "gib": 1 << 30, "tib": 1 << 40,
-}
-
-// size reads a number of bytes, such as "512MiB" or "1.5 GB".
-func (b block) size(name string, fallback int64) int64 {
-	text := strings.ToLower(strings.TrimSpace(b.text(name)))
-	if text == "" {
-		return fallback
-	}
-	unit := strings.TrimLeft(text, "0123456789. ")
-	n, err := strconv.ParseFloat(strings.TrimSpace(strings.TrimSuffix(text, unit)), 64)
-	n *= sizeUnits[unit]
-	if err != nil || n <= 0 || n > 1<<60 {
-		b.fail(b.at(name), "Invalid size", "Write %q as a number and a unit, such as \"512MiB\" or \"2GB\".", name)
-		return fallback
-	}
-	return int64(n)
-}
-
-// duration reads a length of time, such as "36h" or "90d".
-func (b block) duration(name string, fallback time.Duration) time.Duration {
-	text := strings.ToLower(strings.ReplaceAll(b.text(name), " ", ""))
-	if text == "" {
-		return fallback
-	}
-	d, err := time.ParseDuration(text)
-	if days, ok := strings.CutSuffix(text, "d"); ok {
-		d, err = time.ParseDuration(days + "h")
-		if d < math.MaxInt64/24 {
-			d *= 24
-		}
-	}
-	if err != nil || d <= 0 {
-		b.fail(b.at(name), "Invalid duration", "Write %q as a number and a unit, such as \"36h\" or \"90d\".", name)
-		return fallback
-	}
-	return d
 }

@@ -6,26 +6,7 @@ import (
 	"fmt"
 	"slices"
 	"strings"
-
-	"github.com/ingestd/ingestd/internal/kv"
 )
-
-// Change is a migration from one catalog to the next.
-type Change struct {
-	// Next is the stored catalog itself if nothing changes.
-	Next *Catalog
-	// Steps describes the change to the user, one sentence for each step.
-	Steps []string
-	// Waiting describes what is deferred until a mirror creates its table.
-	Waiting []string
-	// Loses says that it drops a table or a column that has data.
-	Loses bool
-	// Dropped lists the keyspaces that Next no longer uses.
-	Dropped []kv.Keyspace
-	// Recheck lists the tables of Next whose stored rows must be validated against a new
-	// constraint.
-	Recheck []*Table
-}
 
 // Evolve computes the migration from the stored catalog to the one that a configuration wants.
 // empty reports whether a stored table has no rows. The error joins a *Diagnostic for each request
@@ -200,3 +181,25 @@ func (e *evolution) triggers(wanted *Catalog) {
 }
 
 func commaList(names []string) string { return strings.Join(names, ", ") }
+
+// repairs carries over the resyncs and the rebuild that are still valid after the change.
+func (e *evolution) repairs() {
+	before, after := e.stored.TablesByID(), e.Next.TablesByID()
+	for _, r := range e.stored.Resyncs {
+		if after[r.Table] != nil {
+			e.Next.Resyncs = append(e.Next.Resyncs, r)
+		}
+	}
+	r := e.stored.Rebuild
+	if r == nil {
+		return
+	}
+	sameRule := func(a, b Pipeline) bool {
+		return a.Name == b.Name && a.Settings == b.Settings && a.sameOrder(&b) && slices.Equal(a.Topics, b.Topics)
+	}
+	if t := after[r.Of]; t != nil && sameStored(t, before[r.Of]) && slices.EqualFunc(e.Next.Writers(t), r.Pipelines, sameRule) {
+		e.Next.Rebuild = r
+	} else {
+		e.step("Give up the unfinished rebuild of table %q, as the table or its pipelines change.", r.Table.Name)
+	}
+}

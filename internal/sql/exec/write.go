@@ -448,21 +448,3 @@ func (c *Changes) add(row *change.Row) {
 		c.Inserts++
 	}
 }
-
-// slab is a bump allocator. Its copies stay valid until it is reset.
-type slab struct{ block []byte }
-
-const slabBlock = 32 << 10
-
-func (s *slab) copy(b []byte) []byte {
-	if len(b) > slabBlock/4 {
-		return bytes.Clone(b)
-	}
-	if cap(s.block)-len(s.block) < len(b) || s.block == nil {
-		s.block = make([]byte, 0, min(slabBlock, 2*cap(s.block)+len(b)+256))
-	}
-	s.block = append(s.block, b...)
-	return slices.Clip(s.block[len(s.block)-len(b):])
-}
-
-func (s *slab) reset() { s.block = s.block[:0] }

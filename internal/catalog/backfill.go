@@ -90,12 +90,3 @@ func (c *Catalog) failJoinsOf(t *Table, cause Backfill) {
 		}
 	}
 }
-
-// Keyspaces returns the keyspaces of the table's rows and of its indexes.
-func (t *Table) Keyspaces() []kv.Keyspace {
-	keyspaces := []kv.Keyspace{t.Keyspace()}
-	for _, index := range t.Indexes {
-		keyspaces = append(keyspaces, index.Keyspace())
-	}
-	return keyspaces
-}
