@@ -33,11 +33,18 @@ type User struct {
 }
 
 func (b block) api() API {
-	b, found := b.single("api", "http postgres writes allow_anonymous allow_plaintext hosts max_connections max_request max_result timeout idle_timeout", "tls", "user name")
+	b, found := b.single("api",
+		"http postgres writes allow_anonymous allow_plaintext hosts max_connections max_request max_result timeout idle_timeout", "tls", "user name")
 	a := API{
-		TLS: b.serverTLS(), Users: map[string]User{}, Writes: b.flag("writes", false), Hosts: b.list("hosts"),
-		MaxConnections: b.count("max_connections", 100, 100_000), MaxRequest: b.size("max_request", 16<<20), MaxResult: b.size("max_result", 64<<20),
-		Timeout: b.duration("timeout", 30*time.Second), IdleTimeout: b.duration("idle_timeout", 5*time.Minute),
+		TLS:            b.serverTLS(),
+		Users:          map[string]User{},
+		Writes:         b.flag("writes", false),
+		Hosts:          b.list("hosts"),
+		MaxConnections: b.count("max_connections", 100, 100_000),
+		MaxRequest:     b.size("max_request", 16<<20),
+		MaxResult:      b.size("max_result", 64<<20),
+		Timeout:        b.duration("timeout", 30*time.Second),
+		IdleTimeout:    b.duration("idle_timeout", 5*time.Minute),
 	}
 	for _, raw := range b.named("user") {
 		user := b.open(raw.Body, raw.DefRange, "password writes")
@@ -49,7 +56,8 @@ func (b block) api() API {
 	}
 	for _, host := range a.Hosts {
 		if strings.ContainsAny(host, "/:* ") {
-			b.fail(b.at("hosts"), "Invalid host", "Write %q as a whole name with no scheme or port, such as \"ingestd.internal\". Addresses need not be listed.", host)
+			b.fail(b.at("hosts"), "Invalid host",
+				"Write %q as a whole name with no scheme or port, such as \"ingestd.internal\". Addresses need not be listed.", host)
 		}
 	}
 	anonymous := len(a.Users) == 0 && (a.TLS == nil || a.TLS.ClientCAs == nil)
@@ -60,7 +68,8 @@ func (b block) api() API {
 		switch {
 		case local:
 		case anonymous && !allowAnonymous:
-			b.fail(b.at(name), "Open to the network", "Other machines can reach this address. Add a user block with a password, or set allow_anonymous = true.")
+			b.fail(b.at(name), "Open to the network",
+				"Other machines can reach this address. Add a user block with a password, or set allow_anonymous = true.")
 		case anonymous, a.TLS != nil, allowPlaintext:
 		case name == "http":
 			b.refusePlaintext(name, "the users' passwords", "Add a tls block")

@@ -82,7 +82,8 @@ func (b block) kafkaAuth() SignIn {
 	}
 	for name := range strings.FieldsSeq(saslSettings) {
 		if sasl.has(name) && !slices.Contains(strings.Fields(own), name) {
-			b.fail(sasl.at(name), "Unsupported argument", "The mechanism %q has no use for %s. It takes: %s.", s.Mechanism, name, strings.ReplaceAll(own, " ", ", "))
+			b.fail(sasl.at(name), "Unsupported argument",
+				"The mechanism %q has no use for %s. It takes: %s.", s.Mechanism, name, strings.ReplaceAll(own, " ", ", "))
 		}
 	}
 	if !s.AllowPlaintext && isRemoteHTTP(s.OAuth.TokenURL) {
@@ -111,7 +112,8 @@ func (b block) oauth() OAuth {
 	o.Extensions, _ = setting[map[string]string](b, "extensions", nil)
 	for _, name := range slices.Sorted(maps.Keys(o.Extensions)) {
 		if name == "auth" || !extensionName.MatchString(name) || !extensionValue.MatchString(o.Extensions[name]) {
-			b.fail(b.at("extensions"), "Invalid extension", "Cannot send %q. A name is letters only and not \"auth\", and a value is printable ASCII.", name)
+			b.fail(b.at("extensions"), "Invalid extension",
+				"Cannot send %q. A name is letters only and not \"auth\", and a value is printable ASCII.", name)
 		}
 	}
 	if !b.has("token_url") {
@@ -128,7 +130,8 @@ func (b block) oauth() OAuth {
 	o.Scopes = b.list("scopes")
 	o.Roots = b.roots("token_ca_file")
 	if o.TokenURL != "" && webScheme(o.TokenURL) == "" {
-		b.fail(b.at("token_url"), "Invalid URL", "Write it as \"https://login.example.com/token\", with the credentials in client_id and client_secret.")
+		b.fail(b.at("token_url"), "Invalid URL",
+			"Write it as \"https://login.example.com/token\", with the credentials in client_id and client_secret.")
 	}
 	return o
 }
@@ -139,8 +142,10 @@ func (b block) aws() AWS {
 	}
 	b.atMostOne("access_key_id", "profile")
 	return AWS{
-		AccessKeyID: b.text("access_key_id"), SecretAccessKey: b.text("secret_access_key"),
-		SessionToken: b.text("session_token"), Profile: b.text("profile"),
+		AccessKeyID:     b.text("access_key_id"),
+		SecretAccessKey: b.text("secret_access_key"),
+		SessionToken:    b.text("session_token"),
+		Profile:         b.text("profile"),
 	}
 }
 
@@ -164,8 +169,12 @@ const natsAuthSettings = "username password token nkey_seed credentials_file all
 
 func (b block) natsAuth() SignIn {
 	s := SignIn{
-		TLS: b.tls(), Username: b.text("username"), Password: b.text("password"),
-		Token: b.text("token"), NKeySeed: b.text("nkey_seed"), Credentials: string(b.file("credentials_file")),
+		TLS:            b.tls(),
+		Username:       b.text("username"),
+		Password:       b.text("password"),
+		Token:          b.text("token"),
+		NKeySeed:       b.text("nkey_seed"),
+		Credentials:    string(b.file("credentials_file")),
 		AllowPlaintext: b.flag("allow_plaintext", false),
 	}
 	if b.has("username") || b.has("password") {

@@ -55,32 +55,41 @@ func (b block) cluster() *Cluster {
 	}
 	b.require("name", "source", "shards", "listen", "secret")
 	c := &Cluster{
-		Name: b.text("name"), Source: b.kafkaSource(), Shards: b.count("shards", 1, maxShards), Secret: b.text("secret"),
+		Name:           b.text("name"),
+		Source:         b.kafkaSource(),
+		Shards:         b.count("shards", 1, maxShards),
+		Secret:         b.text("secret"),
 		SessionTimeout: b.duration("session_timeout", 10*time.Second),
 	}
 	c.PerDaemon = b.count("shards_per_daemon", c.Shards, c.Shards)
 	c.Listen, _ = b.listenAddress("listen")
 	c.Advertise, _ = b.listenAddress("advertise")
 	if host, _, err := net.SplitHostPort(cmp.Or(c.Advertise, c.Listen)); err == nil && (host == "" || net.ParseIP(host).IsUnspecified()) {
-		b.fail(b.at("listen"), "No address for the others", "Set advertise to the host and port at which the other daemons reach this one.")
+		b.fail(b.at("listen"), "No address for the others",
+			"Set advertise to the host and port at which the other daemons reach this one.")
 	}
 	if c.Name != "" && !topicWord.MatchString(c.Name) {
-		b.fail(b.at("name"), "Invalid name", "It is part of the names of topics, so use up to 64 letters, digits, dashes and underscores.")
+		b.fail(b.at("name"), "Invalid name",
+			"It is part of the names of topics, so use up to 64 letters, digits, dashes and underscores.")
 	}
 	if c.Secret != "" && len(c.Secret) < minSecretBytes {
-		b.fail(b.at("secret"), "Short secret", "Whoever has it can read every row. Give it at least %d random characters.", minSecretBytes)
+		b.fail(b.at("secret"), "Short secret",
+			"Whoever has it can read every row. Give it at least %d random characters.", minSecretBytes)
 	}
 	if c.SessionTimeout < time.Second {
 		b.fail(b.at("session_timeout"), "Invalid duration", "It must be at least a second. Kafka's default lower bound is 6s.")
 	}
 	if b.config.Memory/int64(c.PerDaemon) < minShardBytes {
-		b.fail(b.at("shards"), "Too little memory", "Each of %d shards on a daemon needs %d MiB. Raise memory, or lower shards_per_daemon.", c.PerDaemon, minShardBytes>>20)
+		b.fail(b.at("shards"), "Too little memory",
+			"Each of %d shards on a daemon needs %d MiB. Raise memory, or lower shards_per_daemon.", c.PerDaemon, minShardBytes>>20)
 	}
 	if c.Source.Start.Latest {
-		b.fail(b.at("source"), "Not for a cluster", "With start = \"latest\", a shard that starts again would skip other events. Give a time instead.")
+		b.fail(b.at("source"), "Not for a cluster",
+			"With start = \"latest\", a shard that starts again would skip other events. Give a time instead.")
 	}
 	if b.config.Snapshots == nil {
-		b.fail(b.header, "Missing snapshots", "A shard moves to another daemon through its snapshot, so a cluster needs a snapshots block that every daemon can reach.")
+		b.fail(b.header, "Missing snapshots",
+			"A shard moves to another daemon through its snapshot, so a cluster needs a snapshots block that every daemon can reach.")
 	}
 	b.config.Catalog.Shards = c.Shards
 	return c
@@ -98,13 +107,16 @@ func (b block) placement(t *catalog.Table, place catalog.Place) {
 	}
 	switch {
 	case !b.has("primary_key") && (b.has("partition_by") || p.ByTopic):
-		b.fail(b.header, "Not for a cluster", "The rows of a table with no primary key stay on the shard that makes them, so it takes no partition_by or co_partitioned.")
+		b.fail(b.header, "Not for a cluster",
+			"The rows of a table with no primary key stay on the shard that makes them, so it takes no partition_by or co_partitioned.")
 	case p.ByTopic && !p.Within(t.Key):
-		b.fail(b.at("partition_by"), "Not for a cluster", "A row of a co_partitioned table cannot move, so partition_by must be part of the primary key.")
+		b.fail(b.at("partition_by"), "Not for a cluster",
+			"A row of a co_partitioned table cannot move, so partition_by must be part of the primary key.")
 	}
 	for _, at := range p.By {
 		if t.Columns[at].Generated != "" {
-			b.fail(b.at("partition_by"), "Not for a cluster", "Column %q is generated, so an event does not say which shard its row is on.", t.Columns[at].Name)
+			b.fail(b.at("partition_by"), "Not for a cluster",
+				"Column %q is generated, so an event does not say which shard its row is on.", t.Columns[at].Name)
 		}
 	}
 	for _, index := range t.Indexes {
@@ -128,9 +140,11 @@ func (b block) clustered(p *Pipeline) {
 	case p.Source.Name != "" && c.Source.Name != "" && p.Source.Name != c.Source.Name:
 		refuse("source", "Every pipeline of a cluster reads the cluster's own Kafka source. For NATS, run full replicas instead.")
 	case p.Mirror != nil:
-		refuse("mirror", "Each shard of a mirror would make its own tables from the events that it sees. Declare the tables; `ingestd init` writes them.")
+		refuse("mirror",
+			"Each shard of a mirror would make its own tables from the events that it sees. Declare the tables; `ingestd init` writes them.")
 	case p.TransactionTopic != "":
-		refuse("transaction_topic", "A transaction's rows are on many shards, and no read sees those at one moment, so reads cannot be transaction-consistent.")
+		refuse("transaction_topic",
+			"A transaction's rows are on many shards, and no read sees those at one moment, so reads cannot be transaction-consistent.")
 	}
 	if t := b.config.Catalog.Table(p.Table); t != nil && t.Hashed() {
 		p.Exchange = c.exchange(p.Name)

@@ -43,14 +43,16 @@ func (d *decoder) joinIndex(raw *hcl.Block) {
 	b.require("sql")
 	t := &catalog.Table{Name: b.tableName(raw), Join: &catalog.Join{SQL: b.text("sql")}}
 	if containsFold(d.config.Catalog.TableNames(), t.Name) {
-		b.fail(raw.DefRange, "Duplicate table", "A join index is read like a table, and there is already a table %q. Rename one.", t.Name)
+		b.fail(raw.DefRange, "Duplicate table",
+			"A join index is read like a table, and there is already a table %q. Rename one.", t.Name)
 	}
 	place := catalog.Place{Block: "join_index", Name: t.Name}
 	d.config.places[place] = raw.DefRange
 	b.recordPlaces(place, "sql")
 	t.Indexes = b.indexes(place, "", func(index block, x *catalog.Index) { x.ColumnNames = index.list("columns") })
 	if d.config.Cluster != nil && slices.ContainsFunc(t.Indexes, func(x *catalog.Index) bool { return x.Unique }) {
-		b.fail(raw.DefRange, "Not for a cluster", "A join index has no partitioning key of its own, so two shards could each accept the same value in its unique index.")
+		b.fail(raw.DefRange, "Not for a cluster",
+			"A join index has no partitioning key of its own, so two shards could each accept the same value in its unique index.")
 	}
 	d.config.Catalog.Tables = append(d.config.Catalog.Tables, t)
 }

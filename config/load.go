@@ -55,7 +55,13 @@ func load(inputs *Inputs) (*Config, error) {
 		return nil, unreadable(err)
 	}
 	d := &decoder{
-		config:  &Config{Path: abs, Inputs: inputs, Catalog: new(catalog.Catalog), files: map[string]*hcl.File{}, places: map[catalog.Place]hcl.Range{}},
+		config: &Config{
+			Path:    abs,
+			Inputs:  inputs,
+			Catalog: new(catalog.Catalog),
+			files:   map[string]*hcl.File{},
+			places:  map[catalog.Place]hcl.Range{},
+		},
 		dir:     dir,
 		context: &hcl.EvalContext{Functions: functions(dir, inputs)},
 	}

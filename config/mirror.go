@@ -25,7 +25,12 @@ func (d *decoder) mirror(pipeline block, place catalog.Place) *Mirror {
 	if !found {
 		return nil
 	}
-	m := &Mirror{declared: b.list("declared"), exclude: b.list("exclude"), origin: b.flag("origin", false), indexes: map[string][]*catalog.Index{}}
+	m := &Mirror{
+		declared: b.list("declared"),
+		exclude:  b.list("exclude"),
+		origin:   b.flag("origin", false),
+		indexes:  map[string][]*catalog.Index{},
+	}
 	m.keys, _ = setting[map[string][]string](b, "keys", nil)
 	m.rename, _ = setting[map[string]string](b, "rename", nil)
 	for _, name := range m.rename {
@@ -35,7 +40,8 @@ func (d *decoder) mirror(pipeline block, place catalog.Place) *Mirror {
 	}
 	for _, pattern := range m.exclude {
 		if _, err := path.Match(pattern, ""); err != nil || strings.LastIndex(pattern, ".") < 1 || strings.HasSuffix(pattern, ".") {
-			b.fail(b.at("exclude"), "Invalid pattern", "Write %q as a table, a dot and a column, with * for any run of characters, such as \"*.email\".", pattern)
+			b.fail(b.at("exclude"), "Invalid pattern",
+				"Write %q as a table, a dot and a column, with * for any run of characters, such as \"*.email\".", pattern)
 			m.exclude = nil
 		}
 	}
@@ -43,7 +49,8 @@ func (d *decoder) mirror(pipeline block, place catalog.Place) *Mirror {
 	for _, name := range m.declared {
 		if t := d.config.Catalog.Table(name); t != nil {
 			if excluded := m.Excluded(name, name, t.Columns); excluded != nil {
-				b.fail(b.at("exclude"), "Excluded column declared", "Table %q is declared with column %q, which this excludes. Remove one of the two.", name, excluded[0])
+				b.fail(b.at("exclude"), "Excluded column declared",
+					"Table %q is declared with column %q, which this excludes. Remove one of the two.", name, excluded[0])
 			}
 		} else {
 			b.fail(b.at("declared"), "Unknown table", "No table %q is declared. %s", name, suggest.Name(name, d.config.Catalog.TableNames()))
@@ -88,7 +95,12 @@ func (m *Mirror) Key(source, bare string) (columns []string, given bool) {
 
 // Shape returns what the configuration asks of the mirrored table t, whose local name is name.
 func (m *Mirror) Shape(t *catalog.Table, name string) catalog.Shape {
-	return catalog.Shape{Name: name, Indexes: m.indexes[name], Origin: m.origin, Excluded: m.Excluded(t.Mirror.Source, name, t.Visible())}
+	return catalog.Shape{
+		Name:     name,
+		Indexes:  m.indexes[name],
+		Origin:   m.origin,
+		Excluded: m.Excluded(t.Mirror.Source, name, t.Visible()),
+	}
 }
 
 // Excludes reports whether the mirror has columns that must not be stored. m may be nil.

@@ -43,18 +43,22 @@ func (d *decoder) pipeline(raw *hcl.Block) {
 	p.Mirror = d.mirror(b, place)
 	switch {
 	case p.Mirror != nil && (b.has("table") || b.has("rule") || p.Columns != nil):
-		b.fail(b.content.Blocks.OfType("mirror")[0].DefRange, "Conflicting arguments", "A mirror makes its own tables, so it goes with no table, rule or columns.")
+		b.fail(b.content.Blocks.OfType("mirror")[0].DefRange, "Conflicting arguments",
+			"A mirror makes its own tables, so it goes with no table, rule or columns.")
 	case p.Mirror != nil && (p.Format == "maxwell" || p.Format == "ogg"):
-		b.fail(b.at("format"), "No types to mirror", "Events of format %q do not say their columns' types. Declare the table; `ingestd init` writes a start.", p.Format)
+		b.fail(b.at("format"), "No types to mirror",
+			"Events of format %q do not say their columns' types. Declare the table; `ingestd init` writes a start.", p.Format)
 	case p.Mirror != nil:
 	case b.has("table") && b.has("rule"):
 		b.fail(b.at("table"), "Conflicting arguments", "A rule names its own table. Remove either table or rule.")
 	case b.has("rule"):
 		p.Table = d.ruleTarget(p.Rule)
 	case !b.has("table"):
-		b.fail(raw.DefRange, "Missing required argument", "A pipeline needs a table, for the default rule, or a rule, or a mirror block.")
+		b.fail(raw.DefRange, "Missing required argument",
+			"A pipeline needs a table, for the default rule, or a rule, or a mirror block.")
 	case p.Columns != nil:
-		b.fail(raw.DefRange, "Needless columns", "Column blocks here describe `event` for a rule. The default rule reads the table's own columns.")
+		b.fail(raw.DefRange, "Needless columns",
+			"Column blocks here describe `event` for a rule. The default rule reads the table's own columns.")
 	}
 	d.order(b, p, place)
 	if limit, found := b.single("max_dead_letters", "count within"); found {
@@ -62,7 +66,8 @@ func (d *decoder) pipeline(raw *hcl.Block) {
 		p.MaxDeadLetters = limit.count("count", 0, 1_000_000)
 		p.MaxDeadLettersWithin = limit.duration("within", 0)
 		if !p.DeadLetters {
-			b.fail(limit.header, "Needless limit", "max_dead_letters goes with on_error = \"dead_letter\". As it is, the pipeline halts on the first bad event.")
+			b.fail(limit.header, "Needless limit",
+				"max_dead_letters goes with on_error = \"dead_letter\". As it is, the pipeline halts on the first bad event.")
 		}
 	}
 	p.SourceTable = b.text("source_table")
@@ -75,14 +80,21 @@ func (d *decoder) pipeline(raw *hcl.Block) {
 		b.fail(b.at("source_table"), "Invalid pattern", "Write a table's name, with * for any run of characters.")
 	}
 	if b.has("renamed_from") && b.has("replaces") {
-		b.fail(b.at("replaces"), "Conflicting arguments", "renamed_from keeps the old pipeline's offsets and replaces starts again. Choose one.")
+		b.fail(b.at("replaces"), "Conflicting arguments",
+			"renamed_from keeps the old pipeline's offsets and replaces starts again. Choose one.")
 	}
 	d.warnOfUniqueIndexes(p)
 	b.clustered(p)
 	d.config.Pipelines = append(d.config.Pipelines, p)
 	d.config.Catalog.Pipelines = append(d.config.Catalog.Pipelines, catalog.Pipeline{
-		Name: p.Name, Topics: p.Topics, Table: p.Table, Settings: p.digest(), Order: p.order(), RenamedFrom: b.text("renamed_from"), Replaces: b.text("replaces"),
-		Withholds: p.Mirror.Excludes(),
+		Name:        p.Name,
+		Topics:      p.Topics,
+		Table:       p.Table,
+		Settings:    p.digest(),
+		Order:       p.order(),
+		RenamedFrom: b.text("renamed_from"),
+		Replaces:    b.text("replaces"),
+		Withholds:   p.Mirror.Excludes(),
 	})
 }
 
@@ -143,17 +155,21 @@ func (d *decoder) order(b block, p *Pipeline, place catalog.Place) {
 	case p.OrderBy == BySource && p.Format == "canal" && (p.OrderGiven || p.Key != nil):
 		b.fail(b.at("order_by"), "No position", "Canal's events do not say where they stand in the binlog. Order by a column instead.")
 	case p.OrderBy == ByArrival && p.Key != nil:
-		b.fail(b.at("key"), "Needless key", "key says what order_by tells events apart by, and \"arrival\" applies them all. Remove one of the two.")
+		b.fail(b.at("key"), "Needless key",
+			"key says what order_by tells events apart by, and \"arrival\" applies them all. Remove one of the two.")
 	case p.OrderBy != BySource && p.OrderBy != ByArrival && p.Rule != "" && !b.has("key"):
-		b.fail(b.at("order_by"), "Missing key", "With a rule, order_by a column needs key: the columns of `event` that name a row at the source.")
+		b.fail(b.at("order_by"), "Missing key",
+			"With a rule, order_by a column needs key: the columns of `event` that name a row at the source.")
 	case p.Key != nil && p.Mirror != nil:
 		b.fail(b.at("key"), "Needless key", "A mirror tells events apart by each table's own key.")
 	}
 	if p.TransactionTopic != "" && p.DeadLetters {
-		b.fail(b.at("on_error"), "Conflicting arguments", "A dead letter would leave a part of its transaction out, so transaction_topic goes with on_error = \"stop\".")
+		b.fail(b.at("on_error"), "Conflicting arguments",
+			"A dead letter would leave a part of its transaction out, so transaction_topic goes with on_error = \"stop\".")
 	}
 	if p.TransactionTopic != "" && (p.Format != "debezium" || !strings.Contains(p.TransactionTopic, ".")) {
-		b.fail(b.at("transaction_topic"), "Invalid transaction topic", "It goes with format = \"debezium\", and is named PREFIX.transaction.")
+		b.fail(b.at("transaction_topic"), "Invalid transaction topic",
+			"It goes with format = \"debezium\", and is named PREFIX.transaction.")
 	}
 }
 

@@ -18,7 +18,8 @@ import (
 
 // refusePlaintext reports a setting that would take a secret beyond loopback without TLS.
 func (b block) refusePlaintext(setting, secret, cure string) {
-	b.fail(b.at(setting), "Secret in plaintext", "Without TLS, %s would cross the network in the clear. %s, or set allow_plaintext = true in this block.", secret, cure)
+	b.fail(b.at(setting), "Secret in plaintext",
+		"Without TLS, %s would cross the network in the clear. %s, or set allow_plaintext = true in this block.", secret, cure)
 }
 
 // IsLoopback reports whether a host, with or without a port, is this machine's loopback interface.

@@ -98,16 +98,19 @@ func (d *decoder) sink(raw *hcl.Block) {
 	}
 	b.require("table")
 	if d.config.Cluster != nil {
-		b.fail(raw.DefRange, "Not for a cluster", "A shard that moves starts its sinks from a snapshot, which would replace the rows of the other shards. Run the sink on a daemon of its own.")
+		b.fail(raw.DefRange, "Not for a cluster",
+			"A shard that moves starts its sinks from a snapshot, which would replace the rows of the other shards. Run the sink on a daemon of its own.")
 	}
 	s.MaxBacklog = b.size("max_backlog", 1<<30)
 	stored := catalog.Sink{Name: s.Name, Table: s.Table, AppendOnly: b.flag("append_only", false)}
 	if t := d.config.Catalog.Table(s.Table); stored.AppendOnly && t != nil && (t.Join != nil || t.TTL.Column != "") {
-		b.fail(b.at("append_only"), "NOT_SUPPORTED", "Rows leave a join index, and a table with a ttl, so an append_only sink cannot follow %q.", t.Name)
+		b.fail(b.at("append_only"), "NOT_SUPPORTED",
+			"Rows leave a join index, and a table with a ttl, so an append_only sink cannot follow %q.", t.Name)
 	}
 	for _, other := range d.config.Sinks {
 		if s.sharesDestination(other) {
-			b.fail(raw.DefRange, "Duplicate destination", "Sink %q already writes there, and each snapshot replaces all that its destination holds.", other.Name)
+			b.fail(raw.DefRange, "Duplicate destination",
+				"Sink %q already writes there, and each snapshot replaces all that its destination holds.", other.Name)
 		}
 	}
 	d.config.Sinks = append(d.config.Sinks, s)
@@ -126,8 +129,11 @@ func (s *Sink) sharesDestination(other *Sink) bool {
 func (b block) postgresSink(s *Sink) *PostgresSink {
 	b.require("url")
 	p := &PostgresSink{
-		URL: b.text("url"), Schema: b.text("schema"), Table: b.text("into"),
-		Replace: b.flag("replace", false), ReplaceNUL: b.choice("on_nul", "stop", "replace") == "replace",
+		URL:            b.text("url"),
+		Schema:         b.text("schema"),
+		Table:          b.text("into"),
+		Replace:        b.flag("replace", false),
+		ReplaceNUL:     b.choice("on_nul", "stop", "replace") == "replace",
 		AllowPlaintext: b.flag("allow_plaintext", false),
 	}
 	p.Table = cmp.Or(p.Table, s.Table)
@@ -135,7 +141,8 @@ func (b block) postgresSink(s *Sink) *PostgresSink {
 	switch {
 	case p.URL == "":
 	case err != nil: // not quoted, since its text may contain the password
-		b.fail(b.at("url"), "Invalid url", "It is not a connection string such as postgres://user:password@host/database, or it names a file that cannot be read.")
+		b.fail(b.at("url"), "Invalid url",
+			"It is not a connection string such as postgres://user:password@host/database, or it names a file that cannot be read.")
 	case p.Leaks(parsed):
 		b.refusePlaintext("url", "the password", "Add sslmode=verify-full to the url")
 	}
@@ -160,7 +167,8 @@ func (b block) kafkaSink(s *Sink) *KafkaSink {
 	k.Partitions = b.count("partitions", 0, 10000)
 	k.TransactionTimeout = b.duration("transaction_timeout", 10*time.Minute)
 	if k.Topic != "" && (!topicName.MatchString(k.Topic) || k.Topic == "." || k.Topic == ".." || strings.HasPrefix(k.Topic, "_ingestd.")) {
-		b.fail(b.at("topic"), "Invalid topic", "A topic's name has up to 249 letters, digits, dots, hyphens and underscores, and those that start with \"_ingestd.\" are ingestd's own.")
+		b.fail(b.at("topic"), "Invalid topic",
+			"A topic's name has up to 249 letters, digits, dots, hyphens and underscores, and those that start with \"_ingestd.\" are ingestd's own.")
 	}
 	if b.has("transaction_timeout") && (k.TransactionTimeout < time.Second || k.TransactionTimeout > 24*time.Hour) {
 		b.fail(b.at("transaction_timeout"), "Invalid duration", "It must be from 1s to 24h.")
@@ -168,7 +176,8 @@ func (b block) kafkaSink(s *Sink) *KafkaSink {
 	if b.has("source") {
 		k.Cluster = b.kafkaSource()
 		if b.has("brokers") || b.has("allow_plaintext") || len(b.content.Blocks.OfType("tls"))+len(b.content.Blocks.OfType("sasl")) > 0 {
-			b.fail(b.at("source"), "Conflicting arguments", "The source says how the cluster is reached, so leave out brokers, tls, sasl and allow_plaintext.")
+			b.fail(b.at("source"), "Conflicting arguments",
+				"The source says how the cluster is reached, so leave out brokers, tls, sasl and allow_plaintext.")
 		}
 	} else {
 		k.Cluster = b.kafkaCluster(s.Name)
@@ -180,7 +189,8 @@ func (b block) kafkaSink(s *Sink) *KafkaSink {
 		k.UpdateLayout = k.InsertLayout
 	}
 	if !slices.Equal(k.InsertLayout, k.UpdateLayout) {
-		b.warn(layout.header, "With two layouts, a row's insert and its later changes may reach different partitions, which are not ordered against each other.")
+		b.warn(layout.header,
+			"With two layouts, a row's insert and its later changes may reach different partitions, which are not ordered against each other.")
 	}
 	if t := b.config.Catalog.Table(s.Table); t != nil && t.Join == nil {
 		for _, name := range slices.Concat(k.InsertLayout, k.UpdateLayout) {

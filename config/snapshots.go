@@ -44,13 +44,15 @@ func (b block) snapshots() *Snapshots {
 		s.Bucket = u.Host
 		s.Prefix = strings.Trim(u.Path, "/")
 	} else {
-		b.fail(b.at("url"), "Invalid URL", "Write it as \"s3://bucket/prefix\", with the address of a store other than Amazon's in endpoint.")
+		b.fail(b.at("url"), "Invalid URL",
+			"Write it as \"s3://bucket/prefix\", with the address of a store other than Amazon's in endpoint.")
 	}
 	endpoint := b.text("endpoint")
 	s.Endpoint = cmp.Or(endpoint, "https://s3.amazonaws.com")
 	s.Region = b.text("region")
 	if webScheme(s.Endpoint) == "" {
-		b.fail(b.at("endpoint"), "Invalid URL", "Write it as \"https://storage.example.com\", with any credentials in access_key_id and secret_access_key.")
+		b.fail(b.at("endpoint"), "Invalid URL",
+			"Write it as \"https://storage.example.com\", with any credentials in access_key_id and secret_access_key.")
 	}
 	if !b.flag("allow_plaintext", false) && isRemoteHTTP(s.Endpoint) {
 		b.refusePlaintext("endpoint", "signed requests, which can be replayed, and any session token", "Use https")

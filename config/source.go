@@ -90,7 +90,8 @@ func (d *decoder) source(raw *hcl.Block) {
 			b.refusePlaintext("url", "the credentials", "Add a tls block")
 		}
 		if strings.ContainsAny(s.Stream, ".*>/\\ \t") {
-			b.fail(b.at("stream"), "Invalid stream", "A stream's name has no dot, wildcard, slash or space. Subjects go in a pipeline's topics.")
+			b.fail(b.at("stream"), "Invalid stream",
+				"A stream's name has no dot, wildcard, slash or space. Subjects go in a pipeline's topics.")
 		}
 	case File:
 		d.open(raw.Body, raw.DefRange, "")
@@ -116,7 +117,8 @@ func (b block) brokers() []string {
 	brokers := b.list("brokers")
 	for i, address := range brokers {
 		if !isAddress(address) {
-			b.fail(b.at("brokers"), "Invalid broker", "Write entry %d as a host and a port, such as \"localhost:9092\", and give each broker an entry of its own.", i+1)
+			b.fail(b.at("brokers"), "Invalid broker",
+				"Write entry %d as a host and a port, such as \"localhost:9092\", and give each broker an entry of its own.", i+1)
 		}
 	}
 	return brokers
@@ -132,7 +134,8 @@ func (b block) start() Start {
 	}
 	t, err := time.Parse(time.RFC3339, text)
 	if err != nil {
-		b.fail(b.at("start"), "Invalid start", "Write \"earliest\", \"latest\", or a time with its zone, such as \"2026-01-31T08:00:00Z\".")
+		b.fail(b.at("start"), "Invalid start",
+			"Write \"earliest\", \"latest\", or a time with its zone, such as \"2026-01-31T08:00:00Z\".")
 	}
 	return Start{Time: t.UTC()}
 }
@@ -151,7 +154,8 @@ func (b block) registry() *Registry {
 	r.IgnoreReadRules = b.choice("on_read_rule", "stop", "ignore") == "ignore"
 	r.Context = b.text("context")
 	if r.Context != "" && !contextName.MatchString(r.Context) {
-		b.fail(b.at("context"), "Invalid context", "Write it with its leading dot, such as \".staging\", or \".\" for the default context.")
+		b.fail(b.at("context"), "Invalid context",
+			"Write it with its leading dot, such as \".staging\", or \".\" for the default context.")
 	}
 	switch scheme := webScheme(r.URL); {
 	case r.URL != "" && scheme == "":

@@ -13,7 +13,8 @@ import (
 )
 
 func (d *decoder) table(raw *hcl.Block) {
-	b := d.open(raw.Body, raw.DefRange, "primary_key range_filter origin renamed_from drop_columns partition_by co_partitioned", "column name", "index name", "check name", "ttl")
+	b := d.open(raw.Body, raw.DefRange,
+		"primary_key range_filter origin renamed_from drop_columns partition_by co_partitioned", "column name", "index name", "check name", "ttl")
 	t := &catalog.Table{Name: b.tableName(raw), RenamedFrom: b.text("renamed_from"), DropColumns: b.list("drop_columns")}
 	place := catalog.Place{Block: "table", Name: t.Name}
 	d.config.places[place] = raw.DefRange
@@ -36,7 +37,8 @@ func (d *decoder) table(raw *hcl.Block) {
 		t.Columns = b.addColumn(t.Columns, c)
 	}
 	if n := len(t.Columns); n == 0 || n > catalog.MaxColumns {
-		b.fail(raw.DefRange, "Wrong number of columns", "Table %q has %d. Give it from 1 to %d column blocks.", t.Name, n, catalog.MaxColumns)
+		b.fail(raw.DefRange, "Wrong number of columns",
+			"Table %q has %d. Give it from 1 to %d column blocks.", t.Name, n, catalog.MaxColumns)
 	}
 
 	origin := b.flag("origin", false)
@@ -46,7 +48,8 @@ func (d *decoder) table(raw *hcl.Block) {
 	for _, at := range t.Key {
 		t.Columns[at].NotNull = true
 		if t.Columns[at].Generated != "" {
-			b.fail(b.at("primary_key"), "Generated key", "Column %q is generated, and a delete brings too little to compute it. Give it a unique index instead, or compute the key in a rule.", t.Columns[at].Name)
+			b.fail(b.at("primary_key"), "Generated key",
+				"Column %q is generated, and a delete brings too little to compute it. Give it a unique index instead, or compute the key in a rule.", t.Columns[at].Name)
 		}
 	}
 	t.TTL = b.ttl(t)
@@ -94,7 +97,8 @@ func (b block) ttl(t *catalog.Table) catalog.TTL {
 		c := t.Columns[at]
 		ttl.Column = c.Name
 		if !slices.Contains([]value.Kind{value.Null, value.Date, value.Timestamp, value.TimestampTZ}, c.Type.Kind) {
-			b.fail(b.at("column"), "Not a time", "Column %q has type %s, and ttl needs a date, a timestamp or a timestamptz. A generated column can make one of a number.", c.Name, c.Type)
+			b.fail(b.at("column"), "Not a time",
+				"Column %q has type %s, and ttl needs a date, a timestamp or a timestamptz. A generated column can make one of a number.", c.Name, c.Type)
 		}
 	}
 	return ttl
@@ -104,7 +108,8 @@ func (b block) ttl(t *catalog.Table) catalog.TTL {
 func (b block) addColumn(columns []catalog.Column, c catalog.Column) []catalog.Column {
 	c.From = b.text("from")
 	if i := slices.IndexFunc(columns, func(other catalog.Column) bool { return other.Field() == c.Field() }); i >= 0 {
-		b.fail(b.at("from"), "Field read twice", "Columns %q and %q are both read from %q, and a field goes to one column.", columns[i].Name, c.Name, c.Field())
+		b.fail(b.at("from"), "Field read twice",
+			"Columns %q and %q are both read from %q, and a field goes to one column.", columns[i].Name, c.Name, c.Field())
 	}
 	return append(columns, c)
 }
@@ -117,7 +122,8 @@ func (b block) column(label string) catalog.Column {
 		b.fail(b.header, "Reserved name", "%s is the name of the generated key. Rename the column.", catalog.RowID)
 	}
 	if strings.HasPrefix(strings.ToLower(label), catalog.OriginPrefix) {
-		b.fail(b.header, "Reserved name", "Columns whose names start with %s are those of origin = true. Rename the column.", catalog.OriginPrefix)
+		b.fail(b.header, "Reserved name",
+			"Columns whose names start with %s are those of origin = true. Rename the column.", catalog.OriginPrefix)
 	}
 	name := b.text("type")
 	if name == "" {

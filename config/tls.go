@@ -26,7 +26,8 @@ func (b block) certificates() []tls.Certificate {
 	}
 	pair, err := tls.X509KeyPair(cert, key)
 	if err != nil {
-		b.fail(b.at("cert_file"), "Invalid certificate", "cert_file and key_file are not a certificate and its unencrypted key in PEM form: %v.", err)
+		b.fail(b.at("cert_file"), "Invalid certificate",
+			"cert_file and key_file are not a certificate and its unencrypted key in PEM form: %v.", err)
 	}
 	return []tls.Certificate{pair}
 }

@@ -142,7 +142,9 @@ func (c *Catalog) TableNames() []string {
 
 // JoinsOf returns the join indexes that a table is a side of.
 func (c *Catalog) JoinsOf(t *Table) []*Table {
-	return slices.DeleteFunc(slices.Clone(c.Tables), func(j *Table) bool { return j.Join == nil || !slices.Contains(j.Join.Sides[:], t.Name) })
+	return slices.DeleteFunc(slices.Clone(c.Tables), func(j *Table) bool {
+		return j.Join == nil || !slices.Contains(j.Join.Sides[:], t.Name)
+	})
 }
 
 // TriggersOf returns a table's triggers, in the order that they fire.

@@ -66,7 +66,8 @@ func (t *Table) Compile(at int) error {
 	case err != nil:
 		return err
 	case e.Volatile():
-		return sqlerr.At(node.Pos(), sqlerr.InvalidReference, "a generated column must follow from its row alone, not from the time or from chance; use a default")
+		return sqlerr.At(node.Pos(), sqlerr.InvalidReference,
+			"a generated column must follow from its row alone, not from the time or from chance; use a default")
 	}
 	c.generator, err = expr.Assign(e, c.Type, c.Name)
 	t.generates = true
@@ -102,9 +103,11 @@ func (s rowScope) Bind(node syntax.Expr) (*expr.Expr, error) {
 		names := Names(s.Visible())
 		switch at := slices.IndexFunc(names, node.Name.Matches); {
 		case at < 0 || node.Table.Name != "" && !node.Table.Matches(s.Name):
-			return nil, sqlerr.At(node.Pos(), sqlerr.UndefinedColumn, "column %q does not exist. %s", syntax.Format(node), suggest.Name(node.Name.Name, names))
+			return nil, sqlerr.At(node.Pos(), sqlerr.UndefinedColumn, "column %q does not exist. %s",
+				syntax.Format(node), suggest.Name(node.Name.Name, names))
 		case s.Columns[at].Computed():
-			return nil, sqlerr.At(node.Pos(), sqlerr.InvalidReference, "column %q is generated itself; repeat its expression here", names[at])
+			return nil, sqlerr.At(node.Pos(), sqlerr.InvalidReference,
+				"column %q is generated itself; repeat its expression here", names[at])
 		default:
 			return expr.Column(at, s.Columns[at].Type, names[at]), nil
 		}

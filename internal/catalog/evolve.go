@@ -130,7 +130,8 @@ func (e *evolution) hasRows(t *Table) bool {
 func (e *evolution) joinIndex(old, t *Table) {
 	sides := []*Table{e.Next.Table(t.Join.Sides[0]), e.Next.Table(t.Join.Sides[1])}
 	if slices.Contains(t.Join.Sides[:], DeadLetters) { // a dead letter must be stored, whatever a join makes of it
-		e.refuse(Place{Block: "join_index", Name: t.Name}.Of("sql", ""), "Invalid join index", "A join index cannot follow %s. Join it in a query instead.", DeadLetters)
+		e.refuse(Place{Block: "join_index", Name: t.Name}.Of("sql", ""), "Invalid join index",
+			"A join index cannot follow %s. Join it in a query instead.", DeadLetters)
 	}
 	t.Join.Meaning += fmt.Sprintf(" of %d and %d", sides[0].ID, sides[1].ID)
 	// A join index is maintained only while its backfill is the first in line. If another backfill

@@ -26,9 +26,11 @@ func (e *evolution) pipelines(wanted *Catalog) {
 		former := slices.IndexFunc(vanished, func(old Pipeline) bool { return old.Name == formerName })
 		switch old := e.stored.Pipeline(p.Name); {
 		case wanted.Pipeline(formerName) != nil:
-			e.refuse(at, "Pipeline still declared", "Pipeline %q cannot take the place of %q, which the configuration still has.", p.Name, formerName)
+			e.refuse(at, "Pipeline still declared",
+				"Pipeline %q cannot take the place of %q, which the configuration still has.", p.Name, formerName)
 		case old != nil && former >= 0:
-			e.refuse(at, "Pipeline has offsets", "The name %q already owns offsets, so it cannot take the place of %q. Choose a new name.", p.Name, formerName)
+			e.refuse(at, "Pipeline has offsets",
+				"The name %q already owns offsets, so it cannot take the place of %q. Choose a new name.", p.Name, formerName)
 		case old != nil:
 			p.ID = old.ID
 			if old.Gone {
@@ -52,7 +54,9 @@ func (e *evolution) pipelines(wanted *Catalog) {
 			p.ID = e.newID()
 			e.step("Add pipeline %q, which reads its topics from the beginning.", p.Name)
 			for _, old := range vanished {
-				if !claimed[old.Name] && old.Table == p.Table && slices.ContainsFunc(p.Topics, func(t string) bool { return slices.Contains(old.Topics, t) }) {
+				if !claimed[old.Name] && old.Table == p.Table && slices.ContainsFunc(p.Topics, func(t string) bool {
+					return slices.Contains(old.Topics, t)
+				}) {
 					e.refuse(at, "Pipeline looks renamed",
 						"Pipeline %q is new and would read the topics of the vanished pipeline %[2]q into table %[3]q. "+
 							"Add renamed_from = %[2]q to keep its offsets, or replaces = %[2]q to start again from the beginning.",

@@ -102,7 +102,9 @@ func (t *Table) Wanted(shape Shape) (wanted *Table, waiting []string) {
 	wanted.Indexes = nil
 	wanted.DropColumns = shape.Excluded
 	wanted.Key = nil
-	wanted.Columns = slices.DeleteFunc(wanted.Columns, func(c Column) bool { return c.Origin != "" || slices.Contains(shape.Excluded, c.Name) })
+	wanted.Columns = slices.DeleteFunc(wanted.Columns, func(c Column) bool {
+		return c.Origin != "" || slices.Contains(shape.Excluded, c.Name)
+	})
 	for _, column := range key {
 		wanted.Key = append(wanted.Key, wanted.Column(column))
 	}
@@ -112,7 +114,9 @@ func (t *Table) Wanted(shape Shape) (wanted *Table, waiting []string) {
 	for _, index := range shape.Indexes {
 		x := *index
 		for _, column := range x.ColumnNames {
-			x.Columns = append(x.Columns, slices.IndexFunc(wanted.Columns, func(c Column) bool { return strings.EqualFold(c.Name, column) }))
+			x.Columns = append(x.Columns, slices.IndexFunc(wanted.Columns, func(c Column) bool {
+				return strings.EqualFold(c.Name, column)
+			}))
 		}
 		if i := slices.Index(x.Columns, -1); i >= 0 {
 			waiting = append(waiting, fmt.Sprintf("Index %q waits for table %q to have a column %q.", x.Name, name, x.ColumnNames[i]))

@@ -36,7 +36,9 @@ func (p Placement) Within(columns []int) bool {
 // same shard.
 func (t *Table) Alike(other *Table) bool {
 	return t.Placement.By != nil && t.Placement.ByTopic == other.Placement.ByTopic &&
-		slices.EqualFunc(t.Placement.By, other.Placement.By, func(a, b int) bool { return t.Columns[a].Type.Kind == other.Columns[b].Type.Kind })
+		slices.EqualFunc(t.Placement.By, other.Placement.By, func(a, b int) bool {
+			return t.Columns[a].Type.Kind == other.Columns[b].Type.Kind
+		})
 }
 
 // ShardOf returns the shard of a row. Stored data depends on this function, so it must never
@@ -79,7 +81,8 @@ func (e *evolution) shards(wanted *Catalog) {
 	e.Next.Shard = wanted.Shard
 	e.Next.Shards = wanted.Shards
 	if e.stored.Version > 0 && (e.stored.Shard != wanted.Shard || e.stored.Shards != wanted.Shards) {
-		e.refuse(Place{}, "Data of another shard", "The stored data is shard %d of %d, and cannot become shard %d of %d. Start a cluster of another name, with a data_dir and snapshots of its own.",
+		e.refuse(Place{}, "Data of another shard",
+			"The stored data is shard %d of %d, and cannot become shard %d of %d. Start a cluster of another name, with a data_dir and snapshots of its own.",
 			e.stored.Shard, max(e.stored.Shards, 1), wanted.Shard, max(wanted.Shards, 1))
 	}
 }

@@ -32,7 +32,8 @@ func (c *Catalog) HasSink(t *Table) bool {
 func (c *Catalog) AppendOnly(t *Table) error {
 	for _, s := range c.Sinks {
 		if s.AppendOnly && s.Table == t.Name {
-			return sqlerr.New(sqlerr.NotSupported, "NOT_SUPPORTED: sink %q is append_only, so rows of table %q can be inserted, but not updated or deleted", s.Name, t.Name)
+			return sqlerr.New(sqlerr.NotSupported,
+				"NOT_SUPPORTED: sink %q is append_only, so rows of table %q can be inserted, but not updated or deleted", s.Name, t.Name)
 		}
 	}
 	return nil

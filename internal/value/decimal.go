@@ -149,7 +149,11 @@ func compareDecimals(a, b string) int {
 	if aClass != bClass {
 		return cmp.Compare(aClass, bClass)
 	}
-	order := cmp.Or(cmp.Compare(len(aWhole), len(bWhole)), strings.Compare(aWhole, bWhole), strings.Compare(aFraction, bFraction))
+	order := cmp.Or(
+		cmp.Compare(len(aWhole), len(bWhole)),
+		strings.Compare(aWhole, bWhole),
+		strings.Compare(aFraction, bFraction),
+	)
 	if aClass == negative {
 		return -order
 	}

@@ -51,7 +51,12 @@ func NewHinter(r *plan.Rule) *Hinter {
 	w := h.rule.w
 	// A key that depends on the time or on random values comes out wrong here, which only wastes a
 	// prefetch.
-	w.bind(Env{Context: context.Background(), NextRowID: func() int64 { return 0 }, Random: rand.NewChaCha8([32]byte{}), MemoryLimit: math.MaxInt}, noTables{})
+	w.bind(Env{
+		Context:     context.Background(),
+		NextRowID:   func() int64 { return 0 },
+		Random:      rand.NewChaCha8([32]byte{}),
+		MemoryLimit: math.MaxInt,
+	}, noTables{})
 	w.watch = nil
 	add := h.add
 	h.source = w.compile(w.Source, func() error {

@@ -76,7 +76,12 @@ type deferredUpdate struct{ key, source []byte }
 
 func newWriter(s *plan.Statement, counts *plan.Counts, emit Rows) *writer {
 	m := newMachine(s, counts)
-	w := &writer{machine: m, Write: s.Write, touched: keySet{account: account{m: m}}, clauseRows: make([]int64, len(s.Write.Clauses))}
+	w := &writer{
+		machine:    m,
+		Write:      s.Write,
+		touched:    keySet{account: account{m: m}},
+		clauseRows: make([]int64, len(s.Write.Clauses)),
+	}
 	m.watch = w.holdTxn
 	w.blind = w.Strategy == plan.BlindWrite
 	if counts != nil {

@@ -34,7 +34,8 @@ func (w *writer) buildRow(c *plan.Clause) error {
 	}
 	for at, cell := range w.newCells {
 		if column := &w.Table.Columns[at]; column.NotNull && cell.IsNull() {
-			return sqlerr.New(sqlerr.NotNullViolation, "null value in column %q of table %q violates its not-null constraint", column.Name, w.Table.Name)
+			return sqlerr.New(sqlerr.NotNullViolation,
+				"null value in column %q of table %q violates its not-null constraint", column.Name, w.Table.Name)
 		}
 	}
 	for _, check := range w.Checks {

@@ -67,7 +67,8 @@ func (c compiler) aggregate(call *syntax.Call) (*Aggregate, error) {
 	a.newFold = foldFor(call.Name, o.params[0], o.result)
 	for _, o := range call.OrderBy {
 		if call.Distinct && syntax.Format(o.Expr) != syntax.Format(call.Args[0]) {
-			return nil, sqlerr.At(o.Expr.Pos(), sqlerr.InvalidReference, "an aggregate with DISTINCT can be ordered only by its argument")
+			return nil, sqlerr.At(o.Expr.Pos(), sqlerr.InvalidReference,
+				"an aggregate with DISTINCT can be ordered only by its argument")
 		}
 		key, err := c.compile(o.Expr)
 		if err != nil {

@@ -77,7 +77,9 @@ var (
 // Column returns the expression that reads a slot of the row. Errors call it name.
 func Column(slot int, t value.Type, name string) *Expr {
 	return &Expr{
-		Type: t, slots: []int{slot}, bare: true,
+		Type:        t,
+		slots:       []int{slot},
+		bare:        true,
 		passthrough: func(env *Env) (value.Value, error) { return env.Row[slot], nil },
 		eval: func(env *Env) (value.Value, error) {
 			v := env.Row[slot]
@@ -104,7 +106,9 @@ func Const(v value.Value, t value.Type) *Expr {
 // is never folded.
 func Func(t value.Type, slots []int, eval func(*Env) (value.Value, error)) *Expr {
 	return &Expr{
-		Type: t, slots: slices.Compact(slices.Sorted(slices.Values(slots))), passthrough: eval,
+		Type:        t,
+		slots:       slices.Compact(slices.Sorted(slices.Values(slots))),
+		passthrough: eval,
 		eval: func(env *Env) (value.Value, error) {
 			v, err := eval(env)
 			if v.Unsent() {

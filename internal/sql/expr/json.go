@@ -261,7 +261,9 @@ func extractPath(name string, args []*Expr, t value.Type, as func(jsonscan.Value
 
 func jsonAccess(step, path string, t value.Type, as func(jsonscan.Value) value.Value) []overload {
 	return []overload{
-		def2(step, tJSON, tText, t, func(v, name value.Value) (value.Value, error) { return as(jsonMember(document(v), name.Str())), nil }),
+		def2(step, tJSON, tText, t, func(v, name value.Value) (value.Value, error) {
+			return as(jsonMember(document(v), name.Str())), nil
+		}),
 		def2(step, tJSON, tInt, t, func(v, n value.Value) (value.Value, error) { return as(jsonElement(document(v), n.Int())), nil }),
 		def2(path, tJSON, tText, t, func(v, steps value.Value) (value.Value, error) {
 			doc, err := followPath(document(v), steps.Str())

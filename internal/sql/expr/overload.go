@@ -21,31 +21,48 @@ type overload struct {
 // def1, def2 and def3 define a function of that many arguments, from the types of its parameters
 // and then of its result.
 func def1(names string, a, result value.Type, f func1) overload {
-	return overload{names: names, params: []value.Type{a}, result: result,
-		build: func(args []*Expr) evalFunc { return apply1(f, args[0].eval) }}
+	return overload{
+		names:  names,
+		params: []value.Type{a},
+		result: result,
+		build:  func(args []*Expr) evalFunc { return apply1(f, args[0].eval) },
+	}
 }
 
 func def2(names string, a, b, result value.Type, f func2) overload {
-	return overload{names: names, params: []value.Type{a, b}, result: result,
-		build: func(args []*Expr) evalFunc { return apply2(f, args[0].eval, args[1].eval) }}
+	return overload{
+		names:  names,
+		params: []value.Type{a, b},
+		result: result,
+		build:  func(args []*Expr) evalFunc { return apply2(f, args[0].eval, args[1].eval) },
+	}
 }
 
 func def3(names string, a, b, c, result value.Type, f func3) overload {
-	return overload{names: names, params: []value.Type{a, b, c}, result: result,
-		build: func(args []*Expr) evalFunc { return apply3(f, args[0].eval, args[1].eval, args[2].eval) }}
+	return overload{
+		names:  names,
+		params: []value.Type{a, b, c},
+		result: result,
+		build:  func(args []*Expr) evalFunc { return apply3(f, args[0].eval, args[1].eval, args[2].eval) },
+	}
 }
 
 // defN defines a function of any number of arguments. It allocates their list.
 func defN(names string, params []value.Type, result value.Type, f func([]value.Value) (value.Value, error)) overload {
-	return overload{names: names, params: params, result: result, build: func(args []*Expr) evalFunc {
-		return func(env *Env) (value.Value, error) {
-			values, err := evalAll(make([]value.Value, 0, len(args)), args, env)
-			if err != nil || slices.ContainsFunc(values, value.Value.IsNull) {
-				return null, err
+	return overload{
+		names:  names,
+		params: params,
+		result: result,
+		build: func(args []*Expr) evalFunc {
+			return func(env *Env) (value.Value, error) {
+				values, err := evalAll(make([]value.Value, 0, len(args)), args, env)
+				if err != nil || slices.ContainsFunc(values, value.Value.IsNull) {
+					return null, err
+				}
+				return f(values)
 			}
-			return f(values)
-		}
-	}}
+		},
+	}
 }
 
 func defVolatile(names string, result value.Type, eval evalFunc) overload {

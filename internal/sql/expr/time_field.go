@@ -205,7 +205,11 @@ func intervalField(u unit, s span) field {
 		return field{whole: s.months%12/3 + 1}
 	case u == epoch:
 		const secondsPerYear = 365.25 * secondsPerDay
-		return field{whole: s.months/12*secondsPerYear + (s.months%12*daysPerMonth+s.days)*secondsPerDay, part: s.micros, scale: 6}
+		return field{
+			whole: s.months/12*secondsPerYear + (s.months%12*daysPerMonth+s.days)*secondsPerDay,
+			part:  s.micros,
+			scale: 6,
+		}
 	}
 	return field{whole: s.months / u.size().months}
 }

@@ -98,7 +98,8 @@ next:
 				continue
 			}
 			if p.number == nil && p.word == nil {
-				return null, sqlerr.New(sqlerr.NotSupported, "the pattern %s of to_char is not supported: put plain text in double quotes", p.name)
+				return null, sqlerr.New(sqlerr.NotSupported,
+					"the pattern %s of to_char is not supported: put plain text in double quotes", p.name)
 			}
 			out = p.append(out, t, rest[:len(p.name)], padded)
 			rest = rest[len(p.name):]

@@ -146,8 +146,10 @@ func join(at positioned, left, right *source) *source {
 		}
 	}
 	return &source{
-		left: left, right: right,
-		relations: slices.Concat(left.relations, right.relations), columns: slices.Concat(left.columns, right.columns),
+		left:      left,
+		right:     right,
+		relations: slices.Concat(left.relations, right.relations),
+		columns:   slices.Concat(left.columns, right.columns),
 	}
 }
 
@@ -162,7 +164,12 @@ func (p *planner) using(s *source, names []syntax.Ident, in *scope) {
 		ref := &syntax.ColumnRef{At: name.At, Name: name}
 		l := s.left.scope(p, nil).column(ref)
 		r := s.right.scope(p, nil).column(ref)
-		s.on = append(s.on, in.conjunct(&syntax.Binary{At: name.At, Op: syntax.Eq, Left: qualified(name, l), Right: qualified(name, r)}))
+		s.on = append(s.on, in.conjunct(&syntax.Binary{
+			At:    name.At,
+			Op:    syntax.Eq,
+			Left:  qualified(name, l),
+			Right: qualified(name, r),
+		}))
 		s.columns = slices.DeleteFunc(s.columns, func(c Column) bool { return c == l || c == r })
 		front = append(front, l)
 	}

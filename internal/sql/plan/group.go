@@ -52,7 +52,8 @@ func (g *grouping) bind(node syntax.Expr) *expr.Expr {
 			call, err := expr.NewAggregate(node, g.rows)
 			check(node, err)
 			if len(p.open) > 0 && len(call.Slots()) > 0 && !slices.ContainsFunc(call.Slots(), g.owns) {
-				fail(node, sqlerr.NotSupported, "an aggregate in a subquery must read a column of that subquery, not only those outside it")
+				fail(node, sqlerr.NotSupported,
+					"an aggregate in a subquery must read a column of that subquery, not only those outside it")
 			}
 			for _, slot := range call.Slots() {
 				p.used[slot] = true
@@ -91,7 +92,9 @@ func (g *grouping) column(at positioned, c Column) Column {
 	i := g.keyOf(c.Slot)
 	if i < 0 {
 		determined := slices.ContainsFunc(g.rows.relations, func(r *relation) bool {
-			return r.key != nil && slices.Contains(r.columns, c) && !slices.ContainsFunc(r.key, func(slot int) bool { return g.keyOf(slot) < 0 })
+			return r.key != nil && slices.Contains(r.columns, c) && !slices.ContainsFunc(r.key, func(slot int) bool {
+				return g.keyOf(slot) < 0
+			})
 		})
 		if !determined {
 			fail(at, sqlerr.Grouping, "column %q must appear in the GROUP BY clause or be used in an aggregate function", c.Name)

@@ -155,7 +155,8 @@ func (w *writer) proposeQuery(s *syntax.Insert) (given []int, columns []Column) 
 	if !mayName || s.OnDuplicate == nil && slices.ContainsFunc(columns, func(c Column) bool { return byName(c.Name) < 0 }) {
 		for i, c := range columns {
 			if at := byName(c.Name); mayName && at >= 0 && slices.Index(inOrder, at) != i {
-				fail(s.Source, sqlerr.UndefinedColumn, "the query's columns cannot go to table %q by name, as not all are its own, nor by position, as %q is out of its place; name each with AS",
+				fail(s.Source, sqlerr.UndefinedColumn,
+					"the query's columns cannot go to table %q by name, as not all are its own, nor by position, as %q is out of its place; name each with AS",
 					w.Table.Name, c.Name)
 			}
 		}
@@ -221,7 +222,8 @@ func (w *writer) matchAnyKey(row proposal) {
 
 func (w *writer) upsert(row proposal, whole bool) {
 	if w.Table.Keyless() {
-		fail(w.at, sqlerr.InvalidReference, "UPSERT needs a primary key, and table %q has none; use ON CONFLICT, ON DUPLICATE or MERGE", w.Table.Name)
+		fail(w.at, sqlerr.InvalidReference,
+			"UPSERT needs a primary key, and table %q has none; use ON CONFLICT, ON DUPLICATE or MERGE", w.Table.Name)
 	}
 	w.matchKey(row, nil)
 	c := w.addClause(&Clause{Matched: true, Op: change.Update, Whole: whole, sameKey: true}, nil, nil)

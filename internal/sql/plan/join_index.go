@@ -53,7 +53,8 @@ func parseJoin(sql string) (*syntax.Select, [2]*syntax.Table) {
 	if len(statements) == 1 {
 		if s, ok := statements[0].(*syntax.Select); ok {
 			if s.Distinct || s.GroupBy != nil || s.Having != nil || s.OrderBy != nil || s.Limit != nil || s.Offset != nil {
-				fail(s, sqlerr.NotSupported, "a join index has a row for each joined pair, so DISTINCT, GROUP BY, HAVING, ORDER BY and LIMIT belong in the queries that read it")
+				fail(s, sqlerr.NotSupported,
+					"a join index has a row for each joined pair, so DISTINCT, GROUP BY, HAVING, ORDER BY and LIMIT belong in the queries that read it")
 			}
 			if j, ok := s.From.(*syntax.Join); ok {
 				left, _ := j.Left.(*syntax.Table)
@@ -64,7 +65,8 @@ func parseJoin(sql string) (*syntax.Select, [2]*syntax.Table) {
 			}
 		}
 	}
-	fail(syntax.At(0), sqlerr.NotSupported, "a join index is one SELECT that joins two tables; for a third, make another join index of this one and that table")
+	fail(syntax.At(0), sqlerr.NotSupported,
+		"a join index is one SELECT that joins two tables; for a third, make another join index of this one and that table")
 	return nil, [2]*syntax.Table{}
 }
 
@@ -184,7 +186,8 @@ func defineJoin(c *catalog.Catalog, t *catalog.Table) error {
 		}
 		for i, columns := range q.equated() {
 			if columns == nil {
-				fail(syntax.At(0), sqlerr.NotSupported, "a join index needs ON to set a column of one table equal to a column of the other, both of one kind of type")
+				fail(syntax.At(0), sqlerr.NotSupported,
+					"a join index needs ON to set a column of one table equal to a column of the other, both of one kind of type")
 			}
 			side := q.scans[i].Table
 			t.Join.Sides[i] = side.Name
@@ -204,8 +207,11 @@ func defineJoin(c *catalog.Catalog, t *catalog.Table) error {
 		for _, name := range index.ColumnNames {
 			at := find(syntax.Ident{Name: name}, names)
 			if at < 0 {
-				return &catalog.Diagnostic{Place: place.Of("index", index.Name), Summary: "Unknown column",
-					Detail: fmt.Sprintf("Join index %q has no column %q. %s", t.Name, name, suggest.Name(name, names))}
+				return &catalog.Diagnostic{
+					Place:   place.Of("index", index.Name),
+					Summary: "Unknown column",
+					Detail:  fmt.Sprintf("Join index %q has no column %q. %s", t.Name, name, suggest.Name(name, names)),
+				}
 			}
 			index.Columns = append(index.Columns, at)
 		}

@@ -73,7 +73,9 @@ func copyOf(e *expr.Expr, computed map[int]*expr.Expr) int {
 
 // varies reports whether e is volatile, directly or through a computed slot.
 func varies(e *expr.Expr, computed map[int]*expr.Expr) bool {
-	return e.Volatile() || slices.ContainsFunc(e.Slots(), func(slot int) bool { return computed[slot] != nil && varies(computed[slot], computed) })
+	return e.Volatile() || slices.ContainsFunc(e.Slots(), func(slot int) bool {
+		return computed[slot] != nil && varies(computed[slot], computed)
+	})
 }
 
 // partitionValues returns the value that the scan fixes each partitioning column to, or nil if it
@@ -106,7 +108,9 @@ func (w *Write) requireNoMove() {
 		failCrossShard("table %q is partitioned by %s, which is not part of its key, so only the default rule can write it", t.Name, partitioning(t))
 	}
 	for _, c := range w.Clauses {
-		if c.Op == change.Update && !c.sameKey && slices.ContainsFunc(t.Placement.By, func(at int) bool { return c.Values[at] != nil }) {
+		if c.Op == change.Update && !c.sameKey && slices.ContainsFunc(t.Placement.By, func(at int) bool {
+			return c.Values[at] != nil
+		}) {
 			failCrossShard("it updates %s, which would move the row to another shard, and a replay could not repeat that move", partitioning(t))
 		}
 	}
@@ -129,7 +133,9 @@ func (s *Statement) requireLocalRule() {
 		failCrossShard("a rule must find its row by the whole primary key of table %q", w.Table.Name)
 	}
 	computed, conditions := s.computed()
-	if slices.ContainsFunc(append(conditions, w.Probes[0].partitionValues()...), func(e *expr.Expr) bool { return varies(e, computed) }) {
+	if slices.ContainsFunc(append(conditions, w.Probes[0].partitionValues()...), func(e *expr.Expr) bool {
+		return varies(e, computed)
+	}) {
 		failCrossShard("its row's shard depends on the time or on chance, so a replay could send the event elsewhere")
 	}
 }
@@ -140,7 +146,9 @@ func (a *Action) requireLocal(of *catalog.Table) {
 	computed, _ := a.computed()
 	require := func(t *catalog.Table, values []*expr.Expr) {
 		from := func(f *Frame) bool {
-			return slices.EqualFunc(values, of.Placement.By, func(e *expr.Expr, at int) bool { return copyOf(e, computed) == f.Base+at })
+			return slices.EqualFunc(values, of.Placement.By, func(e *expr.Expr, at int) bool {
+				return copyOf(e, computed) == f.Base+at
+			})
 		}
 		if !t.Alike(of) || !from(a.New) && !from(a.Old) {
 			failCrossShard("it leaves its shard: table %q, partitioned by %s, must be partitioned like %q and be reached by the values of %s in new or old",

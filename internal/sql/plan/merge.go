@@ -43,7 +43,8 @@ func (w *writer) update(s *syntax.Update) {
 		return
 	}
 	if other := w.table(s.Else.Table.Name); other != w.Table {
-		fail(s.Else.Table, sqlerr.InvalidReference, "both halves of UPDATE … ELSE INSERT must name the same table, not %q and %q", w.Table.Name, other.Name)
+		fail(s.Else.Table, sqlerr.InvalidReference,
+			"both halves of UPDATE … ELSE INSERT must name the same table, not %q and %q", w.Table.Name, other.Name)
 	}
 	if !oneRow(w.Source) {
 		fail(s.From, sqlerr.NotSupported, "UPDATE … ELSE INSERT takes one source row; use MERGE for a table of them")

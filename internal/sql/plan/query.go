@@ -88,7 +88,11 @@ func (s *scope) items(list []syntax.SelectItem) (items []item) {
 			if in != s {
 				for _, c := range columns {
 					if !c.hidden {
-						items = append(items, item{name: c.Name, node: &syntax.ColumnRef{At: star.At, Table: star.Table, Name: ident(c.Name)}})
+						items = append(items, item{name: c.Name, node: &syntax.ColumnRef{
+							At:    star.At,
+							Table: star.Table,
+							Name:  ident(c.Name),
+						}})
 					}
 				}
 				continue

@@ -33,7 +33,12 @@ func (p *planner) newRule(columns []catalog.Column) (*Rule, *scope) {
 	r.Event, p.event = p.newFrame("event", columns)
 	r.Before, before = p.newFrame("before", columns)
 	r.Meta, meta = p.newFrame("", change.MetaColumns)
-	for _, c := range append(meta.columns, Column{Name: "_op", Type: value.Type{Kind: value.Text}, Slot: r.OpSlot, hidden: true}) {
+	for _, c := range append(meta.columns, Column{
+		Name:   "_op",
+		Type:   value.Type{Kind: value.Text},
+		Slot:   r.OpSlot,
+		hidden: true,
+	}) {
 		if !slices.Contains(columnNames(p.event.columns), c.Name) {
 			p.event.columns = append(p.event.columns, c)
 		}
@@ -71,7 +76,9 @@ func DefaultRule(c Context, t *catalog.Table, where string, asked Strategy) (_ *
 		w.match(leaf(nil, sought), func(target *source) (on []conjunct) {
 			for _, i := range t.Key {
 				on = append(on, in.conjunct(&syntax.Binary{
-					Op: syntax.Eq, Left: p.boundRef(at, "", target.columns[i]), Right: p.boundRef(at, "event", sought.columns[i]),
+					Op:    syntax.Eq,
+					Left:  p.boundRef(at, "", target.columns[i]),
+					Right: p.boundRef(at, "event", sought.columns[i]),
 				}))
 			}
 			return on

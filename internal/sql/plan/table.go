@@ -150,7 +150,8 @@ func parseExpr(sql string) syntax.Expr {
 func (p *planner) columnDefault(c catalog.Column) *expr.Expr {
 	node := parseExpr(c.Default)
 	if ref, ok := node.(*syntax.ColumnRef); ok {
-		fail(ref, sqlerr.UndefinedColumn, `a default is an SQL expression, so text needs single quotes inside the double ones: "'%s'"`, ref.Name.Name)
+		fail(ref, sqlerr.UndefinedColumn,
+			`a default is an SQL expression, so text needs single quotes inside the double ones: "'%s'"`, ref.Name.Name)
 	}
 	return assign(node, p.newScope(nil).compile(node), c.Type, c.Name)
 }

@@ -86,7 +86,7 @@ type Timing uint8
 const (
 	AtEnd        Timing = iota // every row is matched against the table as it was
 	AtOnce                     // each row sees all that the rows before it did
-	InsertsFirst               // each row sees earlier inserts, and updates are held until the end
+	InsertsFirst               // each row sees earlier inserts, and updates are deferred until the end
 )
 
 // RepeatPolicy says what happens when a second source row matches a row that the statement has
@@ -119,7 +119,14 @@ type writer struct {
 }
 
 func (p *planner) newWriter(at positioned, t *catalog.Table, name string, outer *scope) *writer {
-	w := &writer{planner: p, Write: &Write{Table: t, Found: p.newSlot(), Strategy: UpdateOptimised}, at: at, outer: outer, name: name, sources: outer}
+	w := &writer{
+		planner: p,
+		Write:   &Write{Table: t, Found: p.newSlot(), Strategy: UpdateOptimised},
+		at:      at,
+		outer:   outer,
+		name:    name,
+		sources: outer,
+	}
 	w.HasDependents = len(p.Catalog.TriggersOf(t))+len(p.Catalog.JoinsOf(t)) > 0
 	w.Target, w.row = p.newFrame(name, t.Columns)
 	w.row.target = true
@@ -208,7 +215,8 @@ func (w *writer) match(from *source, on func(target *source) []conjunct) {
 		eq, ok := c.node.(*syntax.Binary)
 		if ok && w.event != nil && eq.Op == syntax.Eq && len(c.Slots()) == 1 &&
 			syntax.Format(eq.Left) == syntax.Format(eq.Right) {
-			fail(eq, sqlerr.AmbiguousColumn, "both sides of %s are the same column; write event.%s for the event's", c.Text, syntax.Format(eq.Right))
+			fail(eq, sqlerr.AmbiguousColumn,
+				"both sides of %s are the same column; write event.%s for the event's", c.Text, syntax.Format(eq.Right))
 		}
 	}
 	// Inserted rows are added to a hash table unfiltered, so a hash table cannot be used if any

@@ -340,7 +340,8 @@ func (p *parser) named() Expr {
 		parts = append(parts, p.label())
 	}
 	if p.sees("(") {
-		fail(at.Pos(), sqlerr.UndefinedFunction, "function %.80q does not exist: function names have no quotes and no schema", joinNames(parts).Name)
+		fail(at.Pos(), sqlerr.UndefinedFunction,
+			"function %.80q does not exist: function names have no quotes and no schema", joinNames(parts).Name)
 	}
 	last := len(parts) - 1
 	return &ColumnRef{At: at, Table: joinNames(parts[:last]), Name: parts[last]}

@@ -80,7 +80,8 @@ func checkSize(text string, first token, all bool) error {
 		case t.end-first.pos > MaxLength:
 			return tooLong(first.pos)
 		case n > MaxTokens:
-			return sqlerr.At(first.pos, sqlerr.LimitExceeded, "statement has more than the limit of %d words, values and signs; send fewer rows at a time", MaxTokens)
+			return sqlerr.At(first.pos, sqlerr.LimitExceeded,
+				"statement has more than the limit of %d words, values and signs; send fewer rows at a time", MaxTokens)
 		}
 	}
 	return nil
