@@ -237,18 +237,27 @@ func (b block) duration(name string, fallback time.Duration) time.Duration {
 	if text == "" {
 		return fallback
 	}
-	d, err := time.ParseDuration(text)
-	if days, ok := strings.CutSuffix(text, "d"); ok {
-		d, err = time.ParseDuration(days + "h")
-		if d < math.MaxInt64/24 {
-			d *= 24
-		}
-	}
-	if err != nil || d <= 0 {
+	d, ok := parseDuration(text)
+	if !ok {
 		b.fail(b.at(name), "Invalid duration", "Write %q as a number and a unit, such as \"36h\" or \"90d\".", name)
 		return fallback
 	}
 	return d
+}
+
+// parseDuration reads a positive duration: what time.ParseDuration accepts, or a number of days.
+func parseDuration(text string) (time.Duration, bool) {
+	days, inDays := strings.CutSuffix(text, "d")
+	if !inDays {
+		d, err := time.ParseDuration(text)
+		return d, err == nil && d > 0
+	}
+	// Read the days as hours and multiply, which is only right if there is no other unit.
+	hours, err := time.ParseDuration(days + "h")
+	if err != nil || strings.ContainsAny(days, "hms") || hours <= 0 || hours > math.MaxInt64/24 {
+		return 0, false
+	}
+	return 24 * hours, true
 }
 
 // reference reads the name of another block, in any letter case, and returns it as that block spells it.
