@@ -12,9 +12,9 @@ import (
 type API struct {
 	// HTTP and Postgres are the addresses to listen on, or empty.
 	HTTP, Postgres string
-	// TLS, unless nil, is demanded of every client.
+	// TLS, if not nil, is required of every client.
 	TLS *tls.Config
-	// Users is empty where any client is let in. Writes then says whether they may write.
+	// Users is empty if clients need no password. Writes then says whether they may write.
 	Users  map[string]User
 	Writes bool
 	// Hosts are the names, besides addresses and localhost, that an HTTP request may be sent to.
@@ -33,11 +33,18 @@ type User struct {
 }
 
 func (b block) api() API {
-	b, found := b.single("api", "http postgres writes allow_anonymous allow_plaintext hosts max_connections max_request max_result timeout idle_timeout", "tls", "user name")
+	b, found := b.single("api",
+		"http postgres writes allow_anonymous allow_plaintext hosts max_connections max_request max_result timeout idle_timeout", "tls", "user name")
 	a := API{
-		TLS: b.serverTLS(), Users: map[string]User{}, Writes: b.flag("writes", false), Hosts: b.list("hosts"),
-		MaxConnections: b.count("max_connections", 100, 100_000), MaxRequest: b.size("max_request", 16<<20), MaxResult: b.size("max_result", 64<<20),
-		Timeout: b.duration("timeout", 30*time.Second), IdleTimeout: b.duration("idle_timeout", 5*time.Minute),
+		TLS:            b.serverTLS(),
+		Users:          map[string]User{},
+		Writes:         b.flag("writes", false),
+		Hosts:          b.list("hosts"),
+		MaxConnections: b.count("max_connections", 100, 100_000),
+		MaxRequest:     b.size("max_request", 16<<20),
+		MaxResult:      b.size("max_result", 64<<20),
+		Timeout:        b.duration("timeout", 30*time.Second),
+		IdleTimeout:    b.duration("idle_timeout", 5*time.Minute),
 	}
 	for _, raw := range b.named("user") {
 		user := b.open(raw.Body, raw.DefRange, "password writes")
@@ -49,17 +56,20 @@ func (b block) api() API {
 	}
 	for _, host := range a.Hosts {
 		if strings.ContainsAny(host, "/:* ") {
-			b.fail(b.at("hosts"), "Invalid host", "Write %q as a whole name with no scheme or port, such as \"ingestd.internal\". Addresses need not be listed.", host)
+			b.fail(b.at("hosts"), "Invalid host",
+				"Write %q as a whole name with no scheme or port, such as \"ingestd.internal\". Addresses need not be listed.", host)
 		}
 	}
 	anonymous := len(a.Users) == 0 && (a.TLS == nil || a.TLS.ClientCAs == nil)
-	allowAnonymous, allowPlaintext := b.flag("allow_anonymous", false), b.flag("allow_plaintext", false)
+	allowAnonymous := b.flag("allow_anonymous", false)
+	allowPlaintext := b.flag("allow_plaintext", false)
 	listen := func(name string) string {
 		address, local := b.listenAddress(name)
 		switch {
 		case local:
 		case anonymous && !allowAnonymous:
-			b.fail(b.at(name), "Open to the network", "Other machines can reach this address. Add a user block with a password, or set allow_anonymous = true.")
+			b.fail(b.at(name), "Open to the network",
+				"Other machines can reach this address. Add a user block with a password, or set allow_anonymous = true.")
 		case anonymous, a.TLS != nil, allowPlaintext:
 		case name == "http":
 			b.refusePlaintext(name, "the users' passwords", "Add a tls block")
@@ -68,7 +78,9 @@ func (b block) api() API {
 		}
 		return address
 	}
-	if a.HTTP, a.Postgres = listen("http"), listen("postgres"); found && !b.has("http") && !b.has("postgres") {
+	a.HTTP = listen("http")
+	a.Postgres = listen("postgres")
+	if found && !b.has("http") && !b.has("postgres") {
 		b.fail(b.header, "Missing required argument", "An api block needs an address in http, postgres or both.")
 	}
 	if a.HTTP != "" && a.HTTP == a.Postgres && !strings.HasSuffix(a.HTTP, ":0") {
@@ -77,9 +89,10 @@ func (b block) api() API {
 	return a
 }
 
-// listenAddress also reports whether no other machine can reach it.
+// listenAddress reads a host and port, and reports whether it is unreachable from other machines.
 func (b block) listenAddress(name string) (address string, local bool) {
-	if address = b.text(name); address == "" {
+	address = b.text(name)
+	if address == "" {
 		return "", true
 	}
 	_, port, err := net.SplitHostPort(address)
@@ -88,18 +101,4 @@ func (b block) listenAddress(name string) (address string, local bool) {
 		return "", true
 	}
 	return address, IsLoopback(address)
-}
-
-// serverTLS demands a certificate of each client if the block names their authorities.
-func (b block) serverTLS() *tls.Config {
-	b, found := b.single("tls", "cert_file key_file client_ca_file")
-	if !found {
-		return nil
-	}
-	b.require("cert_file", "key_file")
-	c := &tls.Config{MinVersion: tls.VersionTLS12, Certificates: b.certificates(), ClientCAs: b.roots("client_ca_file")}
-	if c.ClientCAs != nil {
-		c.ClientAuth = tls.RequireAndVerifyClientCert
-	}
-	return c
 }

@@ -9,7 +9,8 @@ import (
 	"github.com/ingestd/ingestd/internal/suggest"
 )
 
-// Mirror is a `mirror` block. Its maps are by a source table's name, bare or with its schema.
+// Mirror is a `mirror` block. keys and rename are keyed by a source table's name, with or without
+// its schema. indexes is keyed by the local name.
 type Mirror struct {
 	keys     map[string][]string
 	rename   map[string]string
@@ -24,7 +25,12 @@ func (d *decoder) mirror(pipeline block, place catalog.Place) *Mirror {
 	if !found {
 		return nil
 	}
-	m := &Mirror{declared: b.list("declared"), exclude: b.list("exclude"), origin: b.flag("origin", false), indexes: map[string][]*catalog.Index{}}
+	m := &Mirror{
+		declared: b.list("declared"),
+		exclude:  b.list("exclude"),
+		origin:   b.flag("origin", false),
+		indexes:  map[string][]*catalog.Index{},
+	}
 	m.keys, _ = setting[map[string][]string](b, "keys", nil)
 	m.rename, _ = setting[map[string]string](b, "rename", nil)
 	for _, name := range m.rename {
@@ -34,15 +40,17 @@ func (d *decoder) mirror(pipeline block, place catalog.Place) *Mirror {
 	}
 	for _, pattern := range m.exclude {
 		if _, err := path.Match(pattern, ""); err != nil || strings.LastIndex(pattern, ".") < 1 || strings.HasSuffix(pattern, ".") {
-			b.fail(b.at("exclude"), "Invalid pattern", "Write %q as a table, a dot and a column, with * for any run of characters, such as \"*.email\".", pattern)
+			b.fail(b.at("exclude"), "Invalid pattern",
+				"Write %q as a table, a dot and a column, with * for any run of characters, such as \"*.email\".", pattern)
 			m.exclude = nil
 		}
 	}
-	d.config.places[place.Of("exclude", "")] = b.at("exclude")
+	b.recordPlaces(place, "exclude")
 	for _, name := range m.declared {
 		if t := d.config.Catalog.Table(name); t != nil {
 			if excluded := m.Excluded(name, name, t.Columns); excluded != nil {
-				b.fail(b.at("exclude"), "Excluded column declared", "Table %q is declared with column %q, which this excludes. Remove one of the two.", name, excluded[0])
+				b.fail(b.at("exclude"), "Excluded column declared",
+					"Table %q is declared with column %q, which this excludes. Remove one of the two.", name, excluded[0])
 			}
 		} else {
 			b.fail(b.at("declared"), "Unknown table", "No table %q is declared. %s", name, suggest.Name(name, d.config.Catalog.TableNames()))
@@ -51,12 +59,14 @@ func (d *decoder) mirror(pipeline block, place catalog.Place) *Mirror {
 	b.indexes(place, "table", func(index block, x *catalog.Index) {
 		index.require("table")
 		table := index.text("table")
-		x.ColumnNames, m.indexes[table] = index.list("columns"), append(m.indexes[table], x)
+		x.ColumnNames = index.list("columns")
+		m.indexes[table] = append(m.indexes[table], x)
 	})
 	d.config.Catalog.Open = true
 	return m
 }
 
+// bySourceName looks up the qualified name first, and then the bare one.
 func bySourceName[V []string | string](m map[string]V, source, bare string) (V, bool) {
 	if v, ok := m[source]; ok {
 		return v, true
@@ -67,7 +77,8 @@ func bySourceName[V []string | string](m map[string]V, source, bare string) (V, 
 
 // Table returns the name of the table that mirrors one at the source, and whether it is a declared one.
 func (m *Mirror) Table(source, bare string) (name string, declared bool) {
-	if name, _ = bySourceName(m.rename, source, bare); name == "" {
+	name, _ = bySourceName(m.rename, source, bare)
+	if name == "" {
 		name = bare
 	}
 	i := slices.IndexFunc(m.declared, func(d string) bool { return strings.EqualFold(d, name) })
@@ -82,54 +93,68 @@ func (m *Mirror) Key(source, bare string) (columns []string, given bool) {
 	return bySourceName(m.keys, source, bare)
 }
 
-// Shape returns what is asked of a mirrored table, once it has a name.
+// Shape returns what the configuration asks of the mirrored table t, whose local name is name.
 func (m *Mirror) Shape(t *catalog.Table, name string) catalog.Shape {
-	return catalog.Shape{Name: name, Indexes: m.indexes[name], Origin: m.origin, Excluded: m.Excluded(t.Mirror.Source, name, t.Visible())}
+	return catalog.Shape{
+		Name:     name,
+		Indexes:  m.indexes[name],
+		Origin:   m.origin,
+		Excluded: m.Excluded(t.Mirror.Source, name, t.Visible()),
+	}
 }
 
-// Excludes reports whether the mirror has columns that must not be stored. It may be nil.
+// Excludes reports whether the mirror has columns that must not be stored. m may be nil.
 func (m *Mirror) Excludes() bool { return m != nil && m.exclude != nil }
 
-// Excluded names those among a table's columns. The table goes by its name at the source, or here.
+// Excluded returns the names of the columns that must not be stored. A pattern may match either the
+// table's name at the source or its local name.
 func (m *Mirror) Excluded(source, name string, columns []catalog.Column) (excluded []string) {
 	for _, c := range columns {
-		if !c.Hidden && !c.Computed() && slices.ContainsFunc(m.exclude, func(pattern string) bool {
+		matchesColumn := func(pattern string) bool {
 			dot := strings.LastIndex(pattern, ".")
-			return matches(pattern[dot+1:], c.Field()) && (matchesTable(pattern[:dot], source) || matches(pattern[:dot], name))
-		}) {
+			table, column := pattern[:dot], pattern[dot+1:]
+			return matches(column, c.Field()) && (matchesTable(table, source) || matches(table, name))
+		}
+		if !c.Hidden && !c.Computed() && slices.ContainsFunc(m.exclude, matchesColumn) {
 			excluded = append(excluded, c.Name)
 		}
 	}
 	return excluded
 }
 
-// Missed returns the patterns that name a table outright and none of its columns, as one with a typing mistake does.
+// Missed returns the exclude patterns that name this table without wildcards but match none of its
+// columns, which suggests a typo.
 func (m *Mirror) Missed(source, name string, columns []catalog.Column) (patterns []string) {
 	for _, pattern := range m.exclude {
-		table, alone := pattern[:strings.LastIndex(pattern, ".")], Mirror{exclude: []string{pattern}}
-		if columns != nil && !strings.ContainsAny(table, "*?[") && (matchesTable(table, source) || matches(table, name)) && alone.Excluded(source, name, columns) == nil {
+		table := pattern[:strings.LastIndex(pattern, ".")]
+		alone := Mirror{exclude: []string{pattern}}
+		namesTable := !strings.ContainsAny(table, "*?[") && (matchesTable(table, source) || matches(table, name))
+		if columns != nil && namesTable && alone.Excluded(source, name, columns) == nil {
 			patterns = append(patterns, pattern)
 		}
 	}
 	return patterns
 }
 
-// matches goes in any letter case, and lets * stand for a slash too.
+// matches is path.Match, except that it ignores case and lets * match a slash.
 func matches(pattern, name string) bool {
 	plain := strings.NewReplacer("/", "\x00")
 	ok, _ := path.Match(plain.Replace(strings.ToLower(pattern)), plain.Replace(strings.ToLower(name)))
 	return ok
 }
 
-// matchesTable goes by a table's whole name or any last parts of it.
+// matchesTable reports whether pattern matches a qualified table name, or any dot-separated suffix
+// of it.
 func matchesTable(pattern, table string) bool {
-	for more := true; more; _, table, more = strings.Cut(table, ".") {
-		if matches(pattern, table) {
-			return true
+	for !matches(pattern, table) {
+		_, rest, qualified := strings.Cut(table, ".")
+		if !qualified {
+			return false
 		}
+		table = rest
 	}
-	return false
+	return true
 }
 
-// Declares reports whether the mirror writes into a declared table. It may be nil.
+// Declares reports whether the mirror writes into a declared table. m may be nil.
 func (m *Mirror) Declares(table string) bool { return m != nil && slices.Contains(m.declared, table) }

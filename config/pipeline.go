@@ -14,7 +14,6 @@ import (
 
 	"github.com/ingestd/ingestd/internal/catalog"
 	"github.com/ingestd/ingestd/internal/sql/syntax"
-	"github.com/ingestd/ingestd/internal/suggest"
 )
 
 func (d *decoder) pipeline(raw *hcl.Block) {
@@ -32,36 +31,48 @@ func (d *decoder) pipeline(raw *hcl.Block) {
 		Strategy:    b.text("strategy"),
 	}
 	place := catalog.Place{Block: "pipeline", Name: p.Name}
-	d.config.places[place], d.config.places[place.Of("rule", "")], d.config.places[place.Of("strategy", "")] = raw.DefRange, b.at("rule"), b.at("strategy")
+	d.config.places[place] = raw.DefRange
+	b.recordPlaces(place, "rule", "strategy")
 	for _, column := range b.named("column") {
 		b := d.open(column.Body, column.DefRange, "type encoding default from")
 		c := b.column(column.Labels[0])
-		c.Default, d.config.places[place.Of("default", c.Name)] = b.text("default"), b.at("default")
+		c.Default = b.text("default")
+		d.config.places[place.Of("default", c.Name)] = b.at("default")
 		p.Columns = b.addColumn(p.Columns, c)
 	}
-	switch p.Mirror = d.mirror(b, place); {
+	p.Mirror = d.mirror(b, place)
+	switch {
 	case p.Mirror != nil && (b.has("table") || b.has("rule") || p.Columns != nil):
-		b.fail(b.content.Blocks.OfType("mirror")[0].DefRange, "Conflicting arguments", "A mirror makes its own tables, so it goes with no table, rule or columns.")
+		b.fail(b.content.Blocks.OfType("mirror")[0].DefRange, "Conflicting arguments",
+			"A mirror makes its own tables, so it goes with no table, rule or columns.")
 	case p.Mirror != nil && (p.Format == "maxwell" || p.Format == "ogg"):
-		b.fail(b.at("format"), "No types to mirror", "Events of format %q do not say their columns' types. Declare the table; `ingestd init` writes a start.", p.Format)
+		b.fail(b.at("format"), "No types to mirror",
+			"Events of format %q do not say their columns' types. Declare the table; `ingestd init` writes a start.", p.Format)
 	case p.Mirror != nil:
 	case b.has("table") && b.has("rule"):
 		b.fail(b.at("table"), "Conflicting arguments", "A rule names its own table. Remove either table or rule.")
 	case b.has("rule"):
 		p.Table = d.ruleTarget(p.Rule)
 	case !b.has("table"):
-		b.fail(raw.DefRange, "Missing required argument", "A pipeline needs a table, for the default rule, or a rule, or a mirror block.")
+		b.fail(raw.DefRange, "Missing required argument",
+			"A pipeline needs a table, for the default rule, or a rule, or a mirror block.")
 	case p.Columns != nil:
-		b.fail(raw.DefRange, "Needless columns", "Column blocks here describe `event` for a rule. The default rule reads the table's own columns.")
+		b.fail(raw.DefRange, "Needless columns",
+			"Column blocks here describe `event` for a rule. The default rule reads the table's own columns.")
 	}
 	d.order(b, p, place)
 	if limit, found := b.single("max_dead_letters", "count within"); found {
 		limit.require("count", "within")
-		if p.MaxDeadLetters, p.MaxDeadLettersWithin = limit.count("count", 0, 1_000_000), limit.duration("within", 0); !p.DeadLetters {
-			b.fail(limit.header, "Needless limit", "max_dead_letters goes with on_error = \"dead_letter\". As it is, the pipeline halts on the first bad event.")
+		p.MaxDeadLetters = limit.count("count", 0, 1_000_000)
+		p.MaxDeadLettersWithin = limit.duration("within", 0)
+		if !p.DeadLetters {
+			b.fail(limit.header, "Needless limit",
+				"max_dead_letters goes with on_error = \"dead_letter\". As it is, the pipeline halts on the first bad event.")
 		}
 	}
-	p.SourceTable, p.Where, d.config.places[place.Of("where", "")] = b.text("source_table"), b.text("where"), b.at("where")
+	p.SourceTable = b.text("source_table")
+	p.Where = b.text("where")
+	b.recordPlaces(place, "where")
 	if p.Where != "" && !b.has("table") {
 		b.fail(b.at("where"), "Needless condition", "where goes with table. A rule has conditions of its own.")
 	}
@@ -69,23 +80,38 @@ func (d *decoder) pipeline(raw *hcl.Block) {
 		b.fail(b.at("source_table"), "Invalid pattern", "Write a table's name, with * for any run of characters.")
 	}
 	if b.has("renamed_from") && b.has("replaces") {
-		b.fail(b.at("replaces"), "Conflicting arguments", "renamed_from keeps the old pipeline's offsets and replaces starts again. Choose one.")
+		b.fail(b.at("replaces"), "Conflicting arguments",
+			"renamed_from keeps the old pipeline's offsets and replaces starts again. Choose one.")
 	}
-	if t := d.config.Catalog.Table(p.Table); t != nil && p.Source.Kind == Kafka && p.Rule == "" {
-		for _, index := range t.Indexes {
-			if index.Unique {
-				d.warn(d.config.places[catalog.Place{Block: "table", Name: t.Name}.Of("index", index.Name)],
-					"Index %q is unique, and pipeline %q copies its table from Kafka. Partitions are not ordered against each other, "+
-						"so a value that moves between rows can be seen twice for a moment, and that event is refused.", index.Name, p.Name)
-			}
-		}
-	}
+	d.warnOfUniqueIndexes(p)
 	b.clustered(p)
 	d.config.Pipelines = append(d.config.Pipelines, p)
 	d.config.Catalog.Pipelines = append(d.config.Catalog.Pipelines, catalog.Pipeline{
-		Name: p.Name, Topics: p.Topics, Table: p.Table, Settings: p.digest(), Order: p.order(), RenamedFrom: b.text("renamed_from"), Replaces: b.text("replaces"),
-		Withholds: p.Mirror.Excludes(),
+		Name:        p.Name,
+		Topics:      p.Topics,
+		Table:       p.Table,
+		Settings:    p.digest(),
+		Order:       p.order(),
+		RenamedFrom: b.text("renamed_from"),
+		Replaces:    b.text("replaces"),
+		Withholds:   p.Mirror.Excludes(),
 	})
+}
+
+// warnOfUniqueIndexes warns about each unique index of a table that p copies from Kafka.
+func (d *decoder) warnOfUniqueIndexes(p *Pipeline) {
+	t := d.config.Catalog.Table(p.Table)
+	if t == nil || p.Source.Kind != Kafka || p.Rule != "" {
+		return
+	}
+	table := catalog.Place{Block: "table", Name: t.Name}
+	for _, index := range t.Indexes {
+		if index.Unique {
+			d.warn(d.config.places[table.Of("index", index.Name)],
+				"Index %q is unique, and pipeline %q copies its table from Kafka. Partitions are not ordered against each other, "+
+					"so a value that moves between rows can be seen twice for a moment, and that event is refused.", index.Name, p.Name)
+		}
+	}
 }
 
 // order returns the catalog's Order, which is empty for the default.
@@ -96,9 +122,11 @@ func (p *Pipeline) order() string {
 	return strings.Join(append([]string{p.OrderBy}, p.Key...), " ")
 }
 
+// digest hashes the settings that decide what the pipeline does to its table. The catalog stores
+// it, so the hashed text must not change.
 func (p *Pipeline) digest() string {
 	text := fmt.Sprintf("%q %v", []string{p.Source.Name, p.Format, p.Rule, p.Strategy, p.OnTruncate, p.TransactionTopic, p.Placeholder, p.SourceTable, p.Where}, p.DeadLetters)
-	if p.OnDelete != "" { // stored digests are of a text that has no place for the default
+	if p.OnDelete != "" { // omitted by default, to match stored digests
 		text += " " + p.OnDelete
 	}
 	for _, c := range p.Columns {
@@ -107,14 +135,19 @@ func (p *Pipeline) digest() string {
 	return fmt.Sprintf("%016x", xxhash.Sum64String(text))
 }
 
-// order reads the settings for what a source sends out of order, again, or in transactions.
+// order reads the settings for event ordering, deletes, truncates and source transactions.
 func (d *decoder) order(b block, p *Pipeline, place catalog.Place) {
-	p.OrderBy, p.Key, p.MarkerRetention = b.text("order_by"), b.list("key"), b.duration("marker_retention", 7*24*time.Hour)
-	p.OnTruncate = cmp.Or(b.choice("on_truncate", "apply", "ignore", "stop"), "apply")
-	p.TransactionTopic, p.Placeholder = b.text("transaction_topic"), b.text("unavailable_placeholder")
-	d.config.places[place.Of("order_by", "")], d.config.places[place.Of("key", "")] = b.at("order_by"), b.at("key")
+	p.OrderBy = b.text("order_by")
+	p.Key = b.list("key")
+	p.MarkerRetention = b.duration("marker_retention", 7*24*time.Hour)
+	onTruncate := b.choice("on_truncate", "apply", "ignore", "stop")
+	p.OnTruncate = cmp.Or(onTruncate, "apply")
+	p.TransactionTopic = b.text("transaction_topic")
+	p.Placeholder = b.text("unavailable_placeholder")
+	b.recordPlaces(place, "order_by", "key")
 	p.OnDelete = b.choice("on_delete", "apply", "ignore", "stop")
-	p.OrderGiven, p.OrderBy = p.OrderBy != "", cmp.Or(p.OrderBy, BySource)
+	p.OrderGiven = p.OrderBy != ""
+	p.OrderBy = cmp.Or(p.OrderBy, BySource)
 	if lower := strings.ToLower(p.OrderBy); lower == BySource || lower == ByArrival {
 		p.OrderBy = lower
 	}
@@ -122,39 +155,32 @@ func (d *decoder) order(b block, p *Pipeline, place catalog.Place) {
 	case p.OrderBy == BySource && p.Format == "canal" && (p.OrderGiven || p.Key != nil):
 		b.fail(b.at("order_by"), "No position", "Canal's events do not say where they stand in the binlog. Order by a column instead.")
 	case p.OrderBy == ByArrival && p.Key != nil:
-		b.fail(b.at("key"), "Needless key", "key says what order_by tells events apart by, and \"arrival\" applies them all. Remove one of the two.")
+		b.fail(b.at("key"), "Needless key",
+			"key says what order_by tells events apart by, and \"arrival\" applies them all. Remove one of the two.")
 	case p.OrderBy != BySource && p.OrderBy != ByArrival && p.Rule != "" && !b.has("key"):
-		b.fail(b.at("order_by"), "Missing key", "With a rule, order_by a column needs key: the columns of `event` that name a row at the source.")
+		b.fail(b.at("order_by"), "Missing key",
+			"With a rule, order_by a column needs key: the columns of `event` that name a row at the source.")
 	case p.Key != nil && p.Mirror != nil:
 		b.fail(b.at("key"), "Needless key", "A mirror tells events apart by each table's own key.")
 	}
 	if p.TransactionTopic != "" && p.DeadLetters {
-		b.fail(b.at("on_error"), "Conflicting arguments", "A dead letter would leave a part of its transaction out, so transaction_topic goes with on_error = \"stop\".")
+		b.fail(b.at("on_error"), "Conflicting arguments",
+			"A dead letter would leave a part of its transaction out, so transaction_topic goes with on_error = \"stop\".")
 	}
 	if p.TransactionTopic != "" && (p.Format != "debezium" || !strings.Contains(p.TransactionTopic, ".")) {
-		b.fail(b.at("transaction_topic"), "Invalid transaction topic", "It goes with format = \"debezium\", and is named PREFIX.transaction.")
+		b.fail(b.at("transaction_topic"), "Invalid transaction topic",
+			"It goes with format = \"debezium\", and is named PREFIX.transaction.")
 	}
 }
 
-// ruleTarget returns the table that a rule writes. What is wrong with the rule is for the planner to say.
+// ruleTarget returns the table that a rule writes, or "". The planner reports any error in the
+// rule.
 func (d *decoder) ruleTarget(rule string) string {
 	if statements, _ := syntax.Parse(rule); len(statements) > 0 && syntax.Target(statements[0]) != nil {
 		names := d.config.Catalog.TableNames()
 		if i := slices.IndexFunc(names, syntax.Target(statements[0]).Name.Matches); i >= 0 {
 			return names[i]
 		}
-	}
-	return ""
-}
-
-// reference reads the name of another block, in any letter case, and returns it as that block spells it.
-func (b block) reference(name, kind string, declared []string) string {
-	target := b.text(name)
-	if i := slices.IndexFunc(declared, func(s string) bool { return strings.EqualFold(s, target) }); i >= 0 {
-		return declared[i]
-	}
-	if target != "" {
-		b.fail(b.at(name), "Unknown "+kind, "No %s %q is declared. %s", kind, target, suggest.Name(target, declared))
 	}
 	return ""
 }

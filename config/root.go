@@ -2,11 +2,8 @@ package config
 
 import (
 	"cmp"
-	"math"
 	"slices"
-	"strconv"
 	"strings"
-	"time"
 
 	"github.com/hashicorp/go-hclog"
 	"github.com/hashicorp/hcl/v2"
@@ -16,24 +13,29 @@ import (
 
 const (
 	defaultMemory = 512 << 20
-	leastMemory   = 128 << 20
+	minMemory     = 128 << 20
 )
 
+// root decodes the top-level body. Blocks are decoded by type, each type after those that it can
+// refer to, so their order in the files does not matter.
 func (d *decoder) root(body hcl.Body, start hcl.Range) {
 	b := d.open(body, start, "data_dir memory compression min_disk_free drop_tables", "log", "api", "cluster", "snapshots",
 		"source kind name", "table name", "pipeline name", "join_index name", "trigger name", "sink kind name")
 	b.require("data_dir")
 	d.config.DataDir = resolve(d.dir, b.text("data_dir"))
-	if d.config.Memory = b.size("memory", defaultMemory); d.config.Memory < leastMemory {
-		b.fail(b.at("memory"), "Too little memory", "ingestd needs at least %d MiB.", leastMemory>>20)
+	d.config.Memory = b.size("memory", defaultMemory)
+	if d.config.Memory < minMemory {
+		b.fail(b.at("memory"), "Too little memory", "ingestd needs at least %d MiB.", minMemory>>20)
 	}
 	d.config.Uncompressed = b.choice("compression", "snappy", "none") == "none"
 
-	d.config.MinDiskFree, d.config.API = b.size("min_disk_free", 0), b.api()
+	d.config.MinDiskFree = b.size("min_disk_free", 0)
+	d.config.API = b.api()
 
 	log, _ := b.single("log", "level format")
+	level := log.choice("level", "trace", "debug", "info", "warn", "error")
 	d.config.Log = Log{
-		Level: hclog.LevelFromString(cmp.Or(log.choice("level", "trace", "debug", "info", "warn", "error"), "info")),
+		Level: hclog.LevelFromString(cmp.Or(level, "info")),
 		JSON:  log.choice("format", "text", "json") == "json",
 	}
 
@@ -67,42 +69,4 @@ func (d *decoder) root(body hcl.Body, start hcl.Range) {
 		d.sink(sink)
 	}
 	d.config.places[catalog.Place{}] = b.at("data_dir")
-}
-
-var sizeUnits = map[string]float64{
-	"kb": 1e3, "mb": 1e6, "gb": 1e9, "tb": 1e12, "kib": 1 << 10, "mib": 1 << 20, "gib": 1 << 30, "tib": 1 << 40,
-}
-
-// size reads a number of bytes, such as "512MiB" or "1.5 GB".
-func (b block) size(name string, fallback int64) int64 {
-	text := strings.ToLower(strings.TrimSpace(b.text(name)))
-	if text == "" {
-		return fallback
-	}
-	unit := strings.TrimLeft(text, "0123456789. ")
-	n, err := strconv.ParseFloat(strings.TrimSpace(strings.TrimSuffix(text, unit)), 64)
-	if n *= sizeUnits[unit]; err != nil || n <= 0 || n > 1<<60 {
-		b.fail(b.at(name), "Invalid size", "Write %q as a number and a unit, such as \"512MiB\" or \"2GB\".", name)
-		return fallback
-	}
-	return int64(n)
-}
-
-// duration reads a length of time, such as "36h" or "90d".
-func (b block) duration(name string, fallback time.Duration) time.Duration {
-	text := strings.ToLower(strings.ReplaceAll(b.text(name), " ", ""))
-	if text == "" {
-		return fallback
-	}
-	d, err := time.ParseDuration(text)
-	if days, ok := strings.CutSuffix(text, "d"); ok {
-		if d, err = time.ParseDuration(days + "h"); d < math.MaxInt64/24 {
-			d *= 24
-		}
-	}
-	if err != nil || d <= 0 {
-		b.fail(b.at(name), "Invalid duration", "Write %q as a number and a unit, such as \"36h\" or \"90d\".", name)
-		return fallback
-	}
-	return d
 }

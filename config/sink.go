@@ -19,7 +19,7 @@ import (
 type Sink struct {
 	Name  string
 	Table string
-	// MaxBacklog is how much of the log it may hold back before ingestion pauses, in bytes.
+	// MaxBacklog is how many bytes of WAL the sink may retain before ingestion pauses.
 	MaxBacklog int64
 	Kafka      *KafkaSink
 	Postgres   *PostgresSink
@@ -57,7 +57,7 @@ type PostgresSink struct {
 	URL string
 	// Schema is empty for the connection's current one.
 	Schema, Table string
-	// Replace lets the first snapshot take the place of rows that the table already has.
+	// Replace lets the first snapshot overwrite rows that the destination table already has.
 	Replace bool
 	// ReplaceNUL writes U+FFFD for a NUL in text, where the sink would otherwise stop.
 	ReplaceNUL bool
@@ -65,10 +65,12 @@ type PostgresSink struct {
 	AllowPlaintext bool
 }
 
-// PostgresMarks is the table in which sinks keep their marks, in the schema of their own tables.
+// PostgresMarks is the table in which sinks record their progress. It is in the schema of their
+// destination tables.
 const PostgresMarks = "_ingestd_sinks"
 
-// CheckPostgresName refuses a name that PostgreSQL would cut short, and so might take for another.
+// CheckPostgresName rejects a name that PostgreSQL would truncate, and so might confuse with
+// another.
 func CheckPostgresName(name string) error {
 	if len(name) > 63 || strings.Contains(name, "\x00") {
 		return errors.New("a name in PostgreSQL has at most 63 bytes, and no NUL")
@@ -84,34 +86,40 @@ func (d *decoder) sink(raw *hcl.Block) {
 	switch strings.ToLower(raw.Labels[0]) {
 	case "kafka":
 		b = d.open(raw.Body, raw.DefRange, sinkSettings+"source brokers topic partitions transaction_timeout updates schema", "tls", "sasl", "layout")
-		s.Table = d.triggerTable(b)
+		s.Table = d.tableReference(b)
 		s.Kafka = b.kafkaSink(s)
 	case "postgres":
 		b = d.open(raw.Body, raw.DefRange, sinkSettings+"url schema into replace on_nul")
-		s.Table = d.triggerTable(b)
+		s.Table = d.tableReference(b)
 		s.Postgres = b.postgresSink(s)
 	default:
 		d.fail(raw.LabelRanges[0], "Unknown kind of sink", "There is no sink of kind %q. %s", raw.Labels[0], suggest.Name(raw.Labels[0], []string{"kafka", "postgres"}))
 		return
 	}
-	if b.require("table"); d.config.Cluster != nil {
-		b.fail(raw.DefRange, "Not for a cluster", "A shard that moves starts its sinks from a snapshot, which would replace the rows of the other shards. Run the sink on a daemon of its own.")
+	b.require("table")
+	if d.config.Cluster != nil {
+		b.fail(raw.DefRange, "Not for a cluster",
+			"A shard that moves starts its sinks from a snapshot, which would replace the rows of the other shards. Run the sink on a daemon of its own.")
 	}
 	s.MaxBacklog = b.size("max_backlog", 1<<30)
 	stored := catalog.Sink{Name: s.Name, Table: s.Table, AppendOnly: b.flag("append_only", false)}
 	if t := d.config.Catalog.Table(s.Table); stored.AppendOnly && t != nil && (t.Join != nil || t.TTL.Column != "") {
-		b.fail(b.at("append_only"), "NOT_SUPPORTED", "Rows leave a join index, and a table with a ttl, so an append_only sink cannot follow %q.", t.Name)
+		b.fail(b.at("append_only"), "NOT_SUPPORTED",
+			"Rows leave a join index, and a table with a ttl, so an append_only sink cannot follow %q.", t.Name)
 	}
 	for _, other := range d.config.Sinks {
 		if s.sharesDestination(other) {
-			b.fail(raw.DefRange, "Duplicate destination", "Sink %q already writes there, and each snapshot replaces all that its destination holds.", other.Name)
+			b.fail(raw.DefRange, "Duplicate destination",
+				"Sink %q already writes there, and each snapshot replaces all that its destination holds.", other.Name)
 		}
 	}
-	d.config.Sinks, d.config.Catalog.Sinks = append(d.config.Sinks, s), append(d.config.Catalog.Sinks, stored)
+	d.config.Sinks = append(d.config.Sinks, s)
+	d.config.Catalog.Sinks = append(d.config.Catalog.Sinks, stored)
 }
 
 func (s *Sink) sharesDestination(other *Sink) bool {
-	if a, b := s.Kafka, other.Kafka; a != nil && b != nil {
+	if s.Kafka != nil && other.Kafka != nil {
+		a, b := s.Kafka, other.Kafka
 		return a.Topic == b.Topic && slices.Equal(a.Cluster.Brokers, b.Cluster.Brokers)
 	}
 	a, b := s.Postgres, other.Postgres
@@ -121,14 +129,20 @@ func (s *Sink) sharesDestination(other *Sink) bool {
 func (b block) postgresSink(s *Sink) *PostgresSink {
 	b.require("url")
 	p := &PostgresSink{
-		URL: b.text("url"), Schema: b.text("schema"), Table: cmp.Or(b.text("into"), s.Table),
-		Replace: b.flag("replace", false), ReplaceNUL: b.choice("on_nul", "stop", "replace") == "replace",
+		URL:            b.text("url"),
+		Schema:         b.text("schema"),
+		Table:          b.text("into"),
+		Replace:        b.flag("replace", false),
+		ReplaceNUL:     b.choice("on_nul", "stop", "replace") == "replace",
 		AllowPlaintext: b.flag("allow_plaintext", false),
 	}
-	switch parsed, err := pgconn.ParseConfig(p.URL); {
+	p.Table = cmp.Or(p.Table, s.Table)
+	parsed, err := pgconn.ParseConfig(p.URL)
+	switch {
 	case p.URL == "":
-	case err != nil: // whose text may hold the password
-		b.fail(b.at("url"), "Invalid url", "It is not a connection string such as postgres://user:password@host/database, or it names a file that cannot be read.")
+	case err != nil: // not quoted, since its text may contain the password
+		b.fail(b.at("url"), "Invalid url",
+			"It is not a connection string such as postgres://user:password@host/database, or it names a file that cannot be read.")
 	case p.Leaks(parsed):
 		b.refusePlaintext("url", "the password", "Add sslmode=verify-full to the url")
 	}
@@ -148,10 +162,13 @@ var topicName = regexp.MustCompile(`^[a-zA-Z0-9._-]{1,249}$`)
 func (b block) kafkaSink(s *Sink) *KafkaSink {
 	b.require("topic")
 	k := &KafkaSink{Topic: b.text("topic"), Schema: b.flag("schema", true)}
-	k.Updates = cmp.Or(UpdateForm(b.choice("updates", string(WholeRows), string(ChangedColumns), string(DeleteInsert))), WholeRows)
-	k.Partitions, k.TransactionTimeout = b.count("partitions", 0, 10000), b.duration("transaction_timeout", 10*time.Minute)
+	updates := b.choice("updates", string(WholeRows), string(ChangedColumns), string(DeleteInsert))
+	k.Updates = cmp.Or(UpdateForm(updates), WholeRows)
+	k.Partitions = b.count("partitions", 0, 10000)
+	k.TransactionTimeout = b.duration("transaction_timeout", 10*time.Minute)
 	if k.Topic != "" && (!topicName.MatchString(k.Topic) || k.Topic == "." || k.Topic == ".." || strings.HasPrefix(k.Topic, "_ingestd.")) {
-		b.fail(b.at("topic"), "Invalid topic", "A topic's name has up to 249 letters, digits, dots, hyphens and underscores, and those that start with \"_ingestd.\" are ingestd's own.")
+		b.fail(b.at("topic"), "Invalid topic",
+			"A topic's name has up to 249 letters, digits, dots, hyphens and underscores, and those that start with \"_ingestd.\" are ingestd's own.")
 	}
 	if b.has("transaction_timeout") && (k.TransactionTimeout < time.Second || k.TransactionTimeout > 24*time.Hour) {
 		b.fail(b.at("transaction_timeout"), "Invalid duration", "It must be from 1s to 24h.")
@@ -159,17 +176,21 @@ func (b block) kafkaSink(s *Sink) *KafkaSink {
 	if b.has("source") {
 		k.Cluster = b.kafkaSource()
 		if b.has("brokers") || b.has("allow_plaintext") || len(b.content.Blocks.OfType("tls"))+len(b.content.Blocks.OfType("sasl")) > 0 {
-			b.fail(b.at("source"), "Conflicting arguments", "The source says how the cluster is reached, so leave out brokers, tls, sasl and allow_plaintext.")
+			b.fail(b.at("source"), "Conflicting arguments",
+				"The source says how the cluster is reached, so leave out brokers, tls, sasl and allow_plaintext.")
 		}
 	} else {
 		k.Cluster = b.kafkaCluster(s.Name)
 	}
 	layout, _ := b.single("layout", "inserts updates")
-	if k.InsertLayout, k.UpdateLayout = layout.list("inserts"), layout.list("updates"); k.UpdateLayout == nil {
+	k.InsertLayout = layout.list("inserts")
+	k.UpdateLayout = layout.list("updates")
+	if k.UpdateLayout == nil {
 		k.UpdateLayout = k.InsertLayout
 	}
 	if !slices.Equal(k.InsertLayout, k.UpdateLayout) {
-		b.warn(layout.header, "With two layouts, a row's insert and its later changes may reach different partitions, which are not ordered against each other.")
+		b.warn(layout.header,
+			"With two layouts, a row's insert and its later changes may reach different partitions, which are not ordered against each other.")
 	}
 	if t := b.config.Catalog.Table(s.Table); t != nil && t.Join == nil {
 		for _, name := range slices.Concat(k.InsertLayout, k.UpdateLayout) {

@@ -33,10 +33,10 @@ type Source struct {
 	// URL and Stream name a NATS server and its JetStream stream. The URL may
 	// hold a password.
 	URL, Stream string
-	// Compacted is the user's word that the stream keeps each subject's last message,
-	// as a KV bucket does, so a message that it drops has been replaced by a later one.
+	// Compacted is the user's promise that the stream keeps each subject's last message, as a KV
+	// bucket does. Any message that it drops has then been superseded.
 	Compacted bool
-	// Dir is where a file source's relative paths start.
+	// Dir is the base directory of a file source's relative paths.
 	Dir    string
 	SignIn SignIn
 	Start  Start
@@ -60,7 +60,8 @@ type Registry struct {
 	TLS *tls.Config
 	// AllowPlaintext lets the password go beyond loopback without TLS.
 	AllowPlaintext bool
-	// Context is the one that schema ids belong to, such as ".staging", or empty to go by each topic's subject.
+	// Context is the registry context of the schema ids, such as ".staging", or empty to find it
+	// from each topic's subject.
 	Context string
 	// KeepZeros reads a Protobuf zero as itself even where the converter writes NULL in the same way.
 	KeepZeros bool
@@ -74,18 +75,23 @@ func (d *decoder) source(raw *hcl.Block) {
 	case Kafka:
 		b := d.open(raw.Body, raw.DefRange, "brokers start allow_plaintext", "schema_registry", "tls", "sasl")
 		s = b.kafkaCluster(s.Name)
-		s.Registry, s.Start = b.registry(), b.start()
+		s.Registry = b.registry()
+		s.Start = b.start()
 	case NATS:
-		b := d.open(raw.Body, raw.DefRange, "url stream compacted start "+natsSignInSettings, "schema_registry", "tls")
-		s.Registry, s.SignIn, s.Start = b.registry(), b.natsSignIn(), b.start()
+		b := d.open(raw.Body, raw.DefRange, "url stream compacted start "+natsAuthSettings, "schema_registry", "tls")
+		s.Registry = b.registry()
+		s.SignIn = b.natsAuth()
+		s.Start = b.start()
 		b.require("url", "stream")
-		s.URL, s.Stream = b.text("url"), b.text("stream")
+		s.URL = b.text("url")
+		s.Stream = b.text("stream")
 		s.Compacted = b.flag("compacted", false)
 		if s.Leaks() {
 			b.refusePlaintext("url", "the credentials", "Add a tls block")
 		}
 		if strings.ContainsAny(s.Stream, ".*>/\\ \t") {
-			b.fail(b.at("stream"), "Invalid stream", "A stream's name has no dot, wildcard, slash or space. Subjects go in a pipeline's topics.")
+			b.fail(b.at("stream"), "Invalid stream",
+				"A stream's name has no dot, wildcard, slash or space. Subjects go in a pipeline's topics.")
 		}
 	case File:
 		d.open(raw.Body, raw.DefRange, "")
@@ -99,7 +105,7 @@ func (d *decoder) source(raw *hcl.Block) {
 
 // kafkaCluster reads how a source or a sink reaches Kafka.
 func (b block) kafkaCluster(name string) Source {
-	s := Source{Kind: Kafka, Name: name, Brokers: b.brokers(), SignIn: b.kafkaSignIn()}
+	s := Source{Kind: Kafka, Name: name, Brokers: b.brokers(), SignIn: b.kafkaAuth()}
 	if s.Leaks() {
 		b.refusePlaintext("brokers", "the credentials of the mechanism "+strconv.Quote(s.SignIn.Mechanism), "Add a tls block")
 	}
@@ -111,7 +117,8 @@ func (b block) brokers() []string {
 	brokers := b.list("brokers")
 	for i, address := range brokers {
 		if !isAddress(address) {
-			b.fail(b.at("brokers"), "Invalid broker", "Write entry %d as a host and a port, such as \"localhost:9092\", and give each broker an entry of its own.", i+1)
+			b.fail(b.at("brokers"), "Invalid broker",
+				"Write entry %d as a host and a port, such as \"localhost:9092\", and give each broker an entry of its own.", i+1)
 		}
 	}
 	return brokers
@@ -127,7 +134,8 @@ func (b block) start() Start {
 	}
 	t, err := time.Parse(time.RFC3339, text)
 	if err != nil {
-		b.fail(b.at("start"), "Invalid start", "Write \"earliest\", \"latest\", or a time with its zone, such as \"2026-01-31T08:00:00Z\".")
+		b.fail(b.at("start"), "Invalid start",
+			"Write \"earliest\", \"latest\", or a time with its zone, such as \"2026-01-31T08:00:00Z\".")
 	}
 	return Start{Time: t.UTC()}
 }
@@ -144,8 +152,10 @@ func (b block) registry() *Registry {
 	r.AllowPlaintext = b.flag("allow_plaintext", false)
 	r.KeepZeros = b.choice("on_ambiguous_zero", "stop", "keep") == "keep"
 	r.IgnoreReadRules = b.choice("on_read_rule", "stop", "ignore") == "ignore"
-	if r.Context = b.text("context"); r.Context != "" && !contextName.MatchString(r.Context) {
-		b.fail(b.at("context"), "Invalid context", "Write it with its leading dot, such as \".staging\", or \".\" for the default context.")
+	r.Context = b.text("context")
+	if r.Context != "" && !contextName.MatchString(r.Context) {
+		b.fail(b.at("context"), "Invalid context",
+			"Write it with its leading dot, such as \".staging\", or \".\" for the default context.")
 	}
 	switch scheme := webScheme(r.URL); {
 	case r.URL != "" && scheme == "":

@@ -13,7 +13,8 @@ import (
 )
 
 func (d *decoder) table(raw *hcl.Block) {
-	b := d.open(raw.Body, raw.DefRange, "primary_key range_filter origin renamed_from drop_columns partition_by co_partitioned", "column name", "index name", "check name", "ttl")
+	b := d.open(raw.Body, raw.DefRange,
+		"primary_key range_filter origin renamed_from drop_columns partition_by co_partitioned", "column name", "index name", "check name", "ttl")
 	t := &catalog.Table{Name: b.tableName(raw), RenamedFrom: b.text("renamed_from"), DropColumns: b.list("drop_columns")}
 	place := catalog.Place{Block: "table", Name: t.Name}
 	d.config.places[place] = raw.DefRange
@@ -21,9 +22,13 @@ func (d *decoder) table(raw *hcl.Block) {
 	for _, column := range b.named("column") {
 		b := d.open(column.Body, column.DefRange, "type nullable default encoding from generated renamed_from")
 		c := b.column(column.Labels[0])
-		c.NotNull, c.Default, c.RenamedFrom = !b.flag("nullable", true), b.text("default"), b.text("renamed_from")
-		d.config.places[place.Of("column", c.Name)], d.config.places[place.Of("default", c.Name)] = column.DefRange, b.at("default")
-		c.Generated, d.config.places[place.Of("generated", c.Name)] = b.text("generated"), b.at("generated")
+		c.NotNull = !b.flag("nullable", true)
+		c.Default = b.text("default")
+		c.RenamedFrom = b.text("renamed_from")
+		d.config.places[place.Of("column", c.Name)] = column.DefRange
+		d.config.places[place.Of("default", c.Name)] = b.at("default")
+		c.Generated = b.text("generated")
+		d.config.places[place.Of("generated", c.Name)] = b.at("generated")
 		for _, other := range []string{"default", "encoding", "from"} {
 			if b.has("generated") && b.has(other) {
 				b.fail(b.at(other), "Conflicting arguments", "A generated column is computed from its row, so it takes no %s.", other)
@@ -32,19 +37,19 @@ func (d *decoder) table(raw *hcl.Block) {
 		t.Columns = b.addColumn(t.Columns, c)
 	}
 	if n := len(t.Columns); n == 0 || n > catalog.MaxColumns {
-		b.fail(raw.DefRange, "Wrong number of columns", "Table %q has %d. Give it from 1 to %d column blocks.", t.Name, n, catalog.MaxColumns)
+		b.fail(raw.DefRange, "Wrong number of columns",
+			"Table %q has %d. Give it from 1 to %d column blocks.", t.Name, n, catalog.MaxColumns)
 	}
 
-	if b.flag("origin", false) {
-		defer t.AddOrigin()
-	}
-	if t.Key = b.columns("primary_key", t); !b.has("primary_key") {
-		defer t.GenerateKey() // last, so that nothing can name it
-	}
-	d.config.places[place.Of("primary_key", "")] = b.at("primary_key")
+	origin := b.flag("origin", false)
+	t.Key = b.columns("primary_key", t)
+
+	b.recordPlaces(place, "primary_key")
 	for _, at := range t.Key {
-		if t.Columns[at].NotNull = true; t.Columns[at].Generated != "" {
-			b.fail(b.at("primary_key"), "Generated key", "Column %q is generated, and a delete brings too little to compute it. Give it a unique index instead, or compute the key in a rule.", t.Columns[at].Name)
+		t.Columns[at].NotNull = true
+		if t.Columns[at].Generated != "" {
+			b.fail(b.at("primary_key"), "Generated key",
+				"Column %q is generated, and a delete brings too little to compute it. Give it a unique index instead, or compute the key in a rule.", t.Columns[at].Name)
 		}
 	}
 	t.TTL = b.ttl(t)
@@ -54,7 +59,7 @@ func (d *decoder) table(raw *hcl.Block) {
 			t.Filter = &at
 		}
 	}
-	d.config.places[place.Of("range_filter", "")] = b.at("range_filter")
+	b.recordPlaces(place, "range_filter")
 	for _, name := range t.DropColumns {
 		if t.Column(name) >= 0 {
 			b.fail(b.at("drop_columns"), "Column still declared", "To drop column %q, remove its block too.", name)
@@ -67,6 +72,13 @@ func (d *decoder) table(raw *hcl.Block) {
 		check.require("sql")
 		d.config.places[place.Of("check", raw.Labels[0])] = check.at("sql")
 		t.Checks = append(t.Checks, catalog.Check{Name: raw.Labels[0], SQL: check.text("sql")})
+	}
+	// Hidden columns are added last, so that no setting above can refer to them.
+	if !b.has("primary_key") {
+		t.GenerateKey()
+	}
+	if origin {
+		t.AddOrigin()
 	}
 	d.config.Catalog.Tables = append(d.config.Catalog.Tables, t)
 }
@@ -83,8 +95,10 @@ func (b block) ttl(t *catalog.Table) catalog.TTL {
 	}
 	if at := b.position("column", ttl.Column, t); at >= 0 {
 		c := t.Columns[at]
-		if ttl.Column = c.Name; !slices.Contains([]value.Kind{value.Null, value.Date, value.Timestamp, value.TimestampTZ}, c.Type.Kind) {
-			b.fail(b.at("column"), "Not a time", "Column %q has type %s, and ttl needs a date, a timestamp or a timestamptz. A generated column can make one of a number.", c.Name, c.Type)
+		ttl.Column = c.Name
+		if !slices.Contains([]value.Kind{value.Null, value.Date, value.Timestamp, value.TimestampTZ}, c.Type.Kind) {
+			b.fail(b.at("column"), "Not a time",
+				"Column %q has type %s, and ttl needs a date, a timestamp or a timestamptz. A generated column can make one of a number.", c.Name, c.Type)
 		}
 	}
 	return ttl
@@ -94,12 +108,13 @@ func (b block) ttl(t *catalog.Table) catalog.TTL {
 func (b block) addColumn(columns []catalog.Column, c catalog.Column) []catalog.Column {
 	c.From = b.text("from")
 	if i := slices.IndexFunc(columns, func(other catalog.Column) bool { return other.Field() == c.Field() }); i >= 0 {
-		b.fail(b.at("from"), "Field read twice", "Columns %q and %q are both read from %q, and a field goes to one column.", columns[i].Name, c.Name, c.Field())
+		b.fail(b.at("from"), "Field read twice",
+			"Columns %q and %q are both read from %q, and a field goes to one column.", columns[i].Name, c.Name, c.Field())
 	}
 	return append(columns, c)
 }
 
-// column reads what a table's columns and an event's have in common.
+// column reads the settings that table columns and event columns share.
 func (b block) column(label string) catalog.Column {
 	b.require("type")
 	c := catalog.Column{Name: label}
@@ -107,14 +122,16 @@ func (b block) column(label string) catalog.Column {
 		b.fail(b.header, "Reserved name", "%s is the name of the generated key. Rename the column.", catalog.RowID)
 	}
 	if strings.HasPrefix(strings.ToLower(label), catalog.OriginPrefix) {
-		b.fail(b.header, "Reserved name", "Columns whose names start with %s are those of origin = true. Rename the column.", catalog.OriginPrefix)
+		b.fail(b.header, "Reserved name",
+			"Columns whose names start with %s are those of origin = true. Rename the column.", catalog.OriginPrefix)
 	}
 	name := b.text("type")
 	if name == "" {
 		return c
 	}
 	var err error
-	switch c.Type, err = value.ParseType(name); {
+	c.Type, err = value.ParseType(name)
+	switch {
 	case sqlerr.CodeOf(err) == sqlerr.UndefinedObject || c.Type.Kind == value.Interval:
 		base, _, _ := strings.Cut(name, "(")
 		b.fail(b.at("type"), "Unknown type", "A column cannot have type %q. %s", name, suggest.Name(base, value.TypeNames()))
@@ -140,7 +157,8 @@ func (b block) column(label string) catalog.Column {
 func (b block) columns(name string, t *catalog.Table) []int {
 	var positions []int
 	for _, column := range b.list(name) {
-		switch at := b.position(name, column, t); {
+		at := b.position(name, column, t)
+		switch {
 		case at < 0:
 		case slices.Contains(positions, at):
 			b.fail(b.at(name), "Duplicate entry", "%q lists %q twice. Remove one.", name, column)
@@ -151,7 +169,7 @@ func (b block) columns(name string, t *catalog.Table) []int {
 	return positions
 }
 
-// position returns that of a column which a setting names, or -1.
+// position returns the position in t of the column that a setting names, or -1.
 func (b block) position(setting, column string, t *catalog.Table) int {
 	at := slices.IndexFunc(t.Columns, func(c catalog.Column) bool { return strings.EqualFold(c.Name, column) })
 	if at < 0 {
@@ -167,7 +185,8 @@ func (b block) tableName(raw *hcl.Block) string {
 	return raw.Labels[0]
 }
 
-// indexes reads the index blocks, leaving each one's columns to the caller.
+// indexes reads the index blocks. settings lists any extra attributes, and columns is called to
+// resolve each index's columns.
 func (b block) indexes(table catalog.Place, settings string, columns func(block, *catalog.Index)) (indexes []*catalog.Index) {
 	for _, raw := range b.named("index") {
 		index := b.open(raw.Body, raw.DefRange, "columns unique "+settings)
@@ -177,7 +196,8 @@ func (b block) indexes(table catalog.Place, settings string, columns func(block,
 			b.fail(raw.LabelRanges[0], "Reserved name", "Indexes whose names start with an underscore are ingestd's own. Rename it.")
 		}
 		columns(index, x)
-		b.config.places[table.Of("index", x.Name)], indexes = raw.DefRange, append(indexes, x)
+		b.config.places[table.Of("index", x.Name)] = raw.DefRange
+		indexes = append(indexes, x)
 	}
 	return indexes
 }

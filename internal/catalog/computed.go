@@ -12,10 +12,10 @@ import (
 	"github.com/ingestd/ingestd/internal/value"
 )
 
-// Origin is the part of an event's place that a column holds.
+// Origin says which of an event's coordinates a hidden column holds.
 type Origin string
 
-// The parts.
+// The coordinates of an event.
 const (
 	OriginTopic     Origin = "topic"
 	OriginPartition Origin = "partition"
@@ -32,7 +32,7 @@ func (t *Table) AddOrigin() {
 	add(OriginOffset, value.Bigint)
 }
 
-// OriginPrefix starts the names of those columns.
+// OriginPrefix starts the name of each origin column.
 const OriginPrefix = "_origin_"
 
 // Computed reports whether ingestd sets the column itself, so that no event or statement can.
@@ -66,26 +66,32 @@ func (t *Table) Compile(at int) error {
 	case err != nil:
 		return err
 	case e.Volatile():
-		return sqlerr.At(node.Pos(), sqlerr.InvalidReference, "a generated column must follow from its row alone, not from the time or from chance; use a default")
+		return sqlerr.At(node.Pos(), sqlerr.InvalidReference,
+			"a generated column must follow from its row alone, not from the time or from chance; use a default")
 	}
 	c.generator, err = expr.Assign(e, c.Type, c.Name)
 	t.generates = true
 	return err
 }
 
-// UnmarshalJSON also compiles the generated columns.
+// UnmarshalJSON decodes a stored table and compiles its generated columns.
 func (t *Table) UnmarshalJSON(b []byte) error {
 	type plain Table
-	err := json.Unmarshal(b, (*plain)(t))
-	for at := 0; at < len(t.Columns) && err == nil; at++ {
-		if t.Columns[at].Generated != "" {
-			err = t.Compile(at)
+	if err := json.Unmarshal(b, (*plain)(t)); err != nil {
+		return err
+	}
+	for at := range t.Columns {
+		if t.Columns[at].Generated == "" {
+			continue
+		}
+		if err := t.Compile(at); err != nil {
+			return err
 		}
 	}
-	return err
+	return nil
 }
 
-// rowScope is the names that a generated column can use.
+// rowScope resolves the column names in a generated column's expression.
 type rowScope struct{ *Table }
 
 // Bind implements expr.Scope.
@@ -97,9 +103,11 @@ func (s rowScope) Bind(node syntax.Expr) (*expr.Expr, error) {
 		names := Names(s.Visible())
 		switch at := slices.IndexFunc(names, node.Name.Matches); {
 		case at < 0 || node.Table.Name != "" && !node.Table.Matches(s.Name):
-			return nil, sqlerr.At(node.Pos(), sqlerr.UndefinedColumn, "column %q does not exist. %s", syntax.Format(node), suggest.Name(node.Name.Name, names))
+			return nil, sqlerr.At(node.Pos(), sqlerr.UndefinedColumn, "column %q does not exist. %s",
+				syntax.Format(node), suggest.Name(node.Name.Name, names))
 		case s.Columns[at].Computed():
-			return nil, sqlerr.At(node.Pos(), sqlerr.InvalidReference, "column %q is generated itself; repeat its expression here", names[at])
+			return nil, sqlerr.At(node.Pos(), sqlerr.InvalidReference,
+				"column %q is generated itself; repeat its expression here", names[at])
 		default:
 			return expr.Column(at, s.Columns[at].Type, names[at]), nil
 		}
@@ -107,8 +115,8 @@ func (s rowScope) Bind(node syntax.Expr) (*expr.Expr, error) {
 	return nil, nil
 }
 
-// Generate appends a row with its generated columns computed afresh. If stored, only
-// those that are absent are, and one that cannot be is NULL. env is scratch space.
+// Generate appends a row with its generated columns recomputed. If stored is set, it computes only
+// those that are absent, and one that fails becomes NULL. env is scratch space.
 func (t *Table) Generate(dst []byte, cells []value.Cell, env *expr.Env, stored bool) ([]byte, error) {
 	env.Row = slices.Grow(env.Row[:0], len(cells))[:len(cells)]
 	dst = value.StartRow(dst, t.Version)
@@ -133,7 +141,9 @@ func (t *Table) Generate(dst []byte, cells []value.Cell, env *expr.Env, stored b
 	return dst, nil
 }
 
-// Meaning is all that a column's values depend on, besides the values of other columns.
+// Meaning returns a fingerprint of a column's definition: its type and, if it is generated, its
+// expression and the types of its inputs. Stored values stay valid while the fingerprint is
+// unchanged.
 func (t *Table) Meaning(at int) string {
 	c := t.Columns[at]
 	meaning := c.Type.String()

@@ -5,9 +5,9 @@ import (
 	"slices"
 )
 
-// pipelines keeps each name's identifier, and with it its offsets. A new name
-// that would do the work of one that has vanished is taken for a rename, because
-// reading the topics again could apply every event twice.
+// pipelines carries over each pipeline's identifier, and with it its offsets. A new pipeline that
+// reads the topics of a removed one into the same table is rejected as a probable rename, because
+// rereading the topics could apply every event twice.
 func (e *evolution) pipelines(wanted *Catalog) {
 	vanished := slices.DeleteFunc(slices.Clone(e.stored.Pipelines), func(p Pipeline) bool { return wanted.Pipeline(p.Name) != nil })
 	for i, p := range vanished { // its table may have been renamed too
@@ -17,7 +17,8 @@ func (e *evolution) pipelines(wanted *Catalog) {
 	}
 	claimed := map[string]bool{}
 	for _, p := range wanted.Pipelines {
-		claimed[p.RenamedFrom], claimed[p.Replaces] = true, true
+		claimed[p.RenamedFrom] = true
+		claimed[p.Replaces] = true
 	}
 	for _, p := range wanted.Pipelines {
 		at := Place{Block: "pipeline", Name: p.Name}
@@ -25,11 +26,14 @@ func (e *evolution) pipelines(wanted *Catalog) {
 		former := slices.IndexFunc(vanished, func(old Pipeline) bool { return old.Name == formerName })
 		switch old := e.stored.Pipeline(p.Name); {
 		case wanted.Pipeline(formerName) != nil:
-			e.refuse(at, "Pipeline still declared", "Pipeline %q cannot take the place of %q, which the configuration still has.", p.Name, formerName)
+			e.refuse(at, "Pipeline still declared",
+				"Pipeline %q cannot take the place of %q, which the configuration still has.", p.Name, formerName)
 		case old != nil && former >= 0:
-			e.refuse(at, "Pipeline has offsets", "The name %q already owns offsets, so it cannot take the place of %q. Choose a new name.", p.Name, formerName)
+			e.refuse(at, "Pipeline has offsets",
+				"The name %q already owns offsets, so it cannot take the place of %q. Choose a new name.", p.Name, formerName)
 		case old != nil:
-			if p.ID = old.ID; old.Gone {
+			p.ID = old.ID
+			if old.Gone {
 				e.step("Start pipeline %q again, from its stored offsets.", p.Name)
 			} else if old.Table != p.Table || old.Settings != p.Settings || !slices.Equal(old.Topics, p.Topics) {
 				e.step("Change pipeline %q, which goes on from its stored offsets.", p.Name)
@@ -38,7 +42,8 @@ func (e *evolution) pipelines(wanted *Catalog) {
 				e.step("Keep no messages in the dead letters of pipeline %q. `ingestd compact` erases those stored, and the values of dropped columns.", p.Name)
 			}
 		case former >= 0:
-			if p.ID = vanished[former].ID; p.Replaces != "" {
+			p.ID = vanished[former].ID
+			if p.Replaces != "" {
 				p.ID = e.newID()
 				e.step("Replace pipeline %q with %q, which reads its topics from the beginning.", formerName, p.Name)
 			} else {
@@ -49,7 +54,9 @@ func (e *evolution) pipelines(wanted *Catalog) {
 			p.ID = e.newID()
 			e.step("Add pipeline %q, which reads its topics from the beginning.", p.Name)
 			for _, old := range vanished {
-				if !claimed[old.Name] && old.Table == p.Table && slices.ContainsFunc(p.Topics, func(t string) bool { return slices.Contains(old.Topics, t) }) {
+				if !claimed[old.Name] && old.Table == p.Table && slices.ContainsFunc(p.Topics, func(t string) bool {
+					return slices.Contains(old.Topics, t)
+				}) {
 					e.refuse(at, "Pipeline looks renamed",
 						"Pipeline %q is new and would read the topics of the vanished pipeline %[2]q into table %[3]q. "+
 							"Add renamed_from = %[2]q to keep its offsets, or replaces = %[2]q to start again from the beginning.",

@@ -6,16 +6,21 @@ import (
 	"github.com/ingestd/ingestd/internal/value"
 )
 
-// table gives t, which the configuration wants, the identity of old, which is stored or nil.
+// table migrates the stored table old, which may be nil, to the wanted table t. An incompatible
+// change is allowed if old is empty: the table is then recreated.
 func (e *evolution) table(old, t *Table) {
 	if old == nil {
-		if e.create(t); t.Name != DeadLetters {
+		e.create(t)
+		if t.Name != DeadLetters {
 			e.step("Create table %q.", t.Name)
 		}
 		return
 	}
 	steps, diagnostics := len(e.Steps), len(e.diagnostics)
-	if t.ID, t.Version, t.Past = old.ID, old.Version, old.Past; t.Name != old.Name {
+	t.ID = old.ID
+	t.Version = old.Version
+	t.Past = old.Past
+	if t.Name != old.Name {
 		e.step("Rename table %q to %q.", old.Name, t.Name)
 	}
 	recheck := e.columns(old, t)
@@ -23,7 +28,8 @@ func (e *evolution) table(old, t *Table) {
 		if len(e.Steps) == steps && len(e.diagnostics) == diagnostics {
 			e.step("Put the columns of table %q in another order, which `*` and an INSERT with no column list follow.", t.Name)
 		}
-		t.Version, t.Past = t.Version+1, append(slices.Clip(t.Past), old.layout())
+		t.Version++
+		t.Past = append(slices.Clip(t.Past), old.layout())
 	}
 	switch {
 	case t.TTL == old.TTL:
@@ -35,22 +41,24 @@ func (e *evolution) table(old, t *Table) {
 	e.keys(old, t)
 	e.placement(old, t)
 	e.indexes(old, t)
-	recheck = e.checks(old, t) || recheck
+	addedCheck := e.checks(old, t)
 
 	switch {
 	case len(e.diagnostics) > diagnostics && e.empty(old):
-		e.Steps, e.diagnostics = e.Steps[:steps], e.diagnostics[:diagnostics]
+		e.Steps = e.Steps[:steps]
+		e.diagnostics = e.diagnostics[:diagnostics]
 		e.create(t)
 		e.step("Create table %q again, as it is empty.", t.Name)
-	case recheck:
+	case recheck || addedCheck:
 		e.Recheck = append(e.Recheck, t)
 	}
 }
 
-// columns also reports whether stored rows must be checked against a new NOT NULL,
-// or against checks that now compute in another kind of type.
+// columns carries over column identifiers. It reports whether the stored rows must be validated:
+// against a new NOT NULL, a new generated column, or checks whose operands changed kind.
 func (e *evolution) columns(old, t *Table) (recheck bool) {
-	place, lastID := Place{Block: "table", Name: t.Name}, uint32(0)
+	place := Place{Block: "table", Name: t.Name}
+	lastID := uint32(0)
 	for _, layout := range append(slices.Clip(old.Past), old.layout()) {
 		for _, c := range layout {
 			lastID = max(lastID, c.ID)
@@ -61,7 +69,8 @@ func (e *evolution) columns(old, t *Table) (recheck bool) {
 		c := &t.Columns[i]
 		at := old.Column(c.Name)
 		if former := old.Column(c.RenamedFrom); at < 0 && former >= 0 {
-			if at = former; t.Column(c.RenamedFrom) >= 0 || kept[former] {
+			at = former
+			if t.Column(c.RenamedFrom) >= 0 || kept[former] {
 				e.refuse(place.Of("column", c.Name), "Column still declared",
 					"Column %q cannot be renamed from %q, whose values another column of table %q keeps. Rename it first, and declare the other in a later change.", c.Name, c.RenamedFrom, t.Name)
 				continue
@@ -69,12 +78,15 @@ func (e *evolution) columns(old, t *Table) (recheck bool) {
 		}
 		if at < 0 {
 			lastID++
-			c.ID, recheck = lastID, recheck || c.NotNull && c.Initial == nil || c.Generated != ""
+			c.ID = lastID
+			recheck = recheck || c.NotNull && c.Initial == nil || c.Generated != ""
 			e.addColumn(t, c, place.Of("column", c.Name))
 			continue
 		}
 		was := old.Columns[at]
-		kept[at], c.ID, c.Initial = true, was.ID, was.Initial
+		kept[at] = true
+		c.ID = was.ID
+		c.Initial = was.Initial
 		recheck = recheck || c.NotNull && !was.NotNull || c.Type.Kind != was.Type.Kind && t.Checks != nil
 		switch {
 		case (was.Generated == "") != (c.Generated == ""):
@@ -82,7 +94,8 @@ func (e *evolution) columns(old, t *Table) (recheck bool) {
 				"Column %q of table %q cannot change between stored and generated. Declare the new one under another name.", c.Name, t.Name)
 		case c.Generated != "" && old.Meaning(at) != t.Meaning(i):
 			lastID++
-			c.ID, recheck = lastID, true
+			c.ID = lastID
+			recheck = true
 			e.step("Generate column %q of table %q anew, in the stored rows too.", c.Name, t.Name)
 		default:
 			e.alterColumn(t, was, *c, place.Of("column", c.Name))
@@ -143,7 +156,7 @@ func (e *evolution) alterColumn(t *Table, was, c Column, at Place) {
 	}
 }
 
-// sameKeys reports whether some columns of the old table and of the new encode to the same keys.
+// sameKeys reports whether the columns was of old and the columns now of t encode to the same keys.
 func sameKeys(old *Table, was []int, t *Table, now []int) bool {
 	return slices.EqualFunc(was, now, func(a, b int) bool {
 		return old.Columns[a].ID == t.Columns[b].ID && value.SameKeys(old.Columns[a].Type, t.Columns[b].Type)
@@ -157,13 +170,14 @@ func (t *Table) filterColumns() []int {
 	return []int{*t.Filter}
 }
 
-// keys refuses what would give every row another key.
+// keys rejects changes to the primary key or the range filter, which would change the key of every
+// row.
 func (e *evolution) keys(old, t *Table) {
 	const remedy = "Put it back, or declare a new table and copy the rows with INSERT … SELECT."
 	place := Place{Block: "table", Name: t.Name}
 	if !sameKeys(old, old.Key, t, t.Key) {
 		e.refuse(place.Of("primary_key", ""), "Key does not fit the stored data",
-			"The rows of table %q are stored by (%s), and neither those columns nor their kinds of type can change. %s", t.Name, list(old.Names(old.Key)), remedy)
+			"The rows of table %q are stored by (%s), and neither those columns nor their kinds of type can change. %s", t.Name, commaList(old.Names(old.Key)), remedy)
 	}
 	if !sameKeys(old, old.filterColumns(), t, t.filterColumns()) {
 		e.refuse(place.Of("range_filter", ""), "Range filter does not fit the stored data",
@@ -171,7 +185,7 @@ func (e *evolution) keys(old, t *Table) {
 	}
 }
 
-// indexes keeps the entries of each index that is made of the same keys, whatever its name.
+// indexes carries over each index whose keys are unchanged, even if it was renamed.
 func (e *evolution) indexes(old, t *Table) {
 	left := slices.Clone(old.Indexes)
 	for _, index := range t.Indexes {
@@ -179,11 +193,14 @@ func (e *evolution) indexes(old, t *Table) {
 			return was.Unique == index.Unique && sameKeys(old, was.Columns, t, index.Columns)
 		})
 		if i < 0 {
-			index.ID, index.Backfilling = e.newID(), !e.empty(old)
-			e.step("Add index %q to table %q%s.", index.Name, t.Name, filled(index.Backfilling))
+			index.ID = e.newID()
+			index.Backfilling = !e.empty(old)
+			e.step("Add index %q to table %q%s.", index.Name, t.Name, backfillNote(index.Backfilling))
 			continue
 		}
-		if index.ID, index.Backfilling = left[i].ID, left[i].Backfilling; index.Name != left[i].Name {
+		index.ID = left[i].ID
+		index.Backfilling = left[i].Backfilling
+		if index.Name != left[i].Name {
 			e.step("Rename index %q of table %q to %q.", left[i].Name, t.Name, index.Name)
 		}
 		left = slices.Delete(left, i, i+1)
@@ -193,7 +210,7 @@ func (e *evolution) indexes(old, t *Table) {
 	}
 }
 
-// checks also reports whether there is a new one.
+// checks describes the changes to check constraints, and reports whether any was added.
 func (e *evolution) checks(old, t *Table) (added bool) {
 	for _, c := range t.Checks {
 		if !slices.Contains(old.Checks, c) {

@@ -13,7 +13,8 @@ type PastColumn struct {
 	Type value.Type `json:"type"`
 }
 
-// Initial is a column's default, as it was when the column was added.
+// Initial is the value that a column has in rows older than the column: its default when it was
+// added.
 type Initial struct {
 	Cell value.Cell `json:"cell"`
 	Type value.Type `json:"type"`
@@ -29,21 +30,23 @@ func (t *Table) layout() []PastColumn {
 	return layout
 }
 
-// HasDropped reports whether rows of a version, which is not the present one, hold a column that the table has lost.
+// HasDropped reports whether rows in an earlier layout version contain a column that has since been
+// dropped.
 func (t *Table) HasDropped(version uint32) bool {
 	return slices.ContainsFunc(t.Past[version-1], func(p PastColumn) bool {
 		return !slices.ContainsFunc(t.Columns, func(c Column) bool { return c.ID == p.ID })
 	})
 }
 
-// Current returns a stored row in the table's present layout. A change of
-// layout rewrites no row: each is brought up to date whenever it is read.
+// Current converts a stored row to the table's current layout. A schema change rewrites no rows;
+// each is upgraded whenever it is read.
 func (t *Table) Current(row value.Row) value.Row {
 	version := row.Version()
 	if version == t.Version {
 		return row
 	}
-	past, cells := t.Past[version-1], row.Cells(make([]value.Cell, 0, len(t.Columns)))
+	past := t.Past[version-1]
+	cells := row.Cells(make([]value.Cell, 0, len(t.Columns)))
 	current := value.StartRow(make([]byte, 0, len(row)+32), t.Version)
 	incomplete := false
 	for at := range t.Columns {
@@ -55,14 +58,15 @@ func (t *Table) Current(row value.Row) value.Row {
 		case at >= 0:
 			current = value.AppendWidened(current, cells[at], past[at].Type, c.Type)
 		case c.generator != nil:
-			current, incomplete = append(current, byte(value.Absent)), true
+			current = append(current, byte(value.Absent))
+			incomplete = true
 		case c.Initial != nil:
 			current = value.AppendWidened(current, c.Initial.Cell, c.Initial.Type, c.Type)
 		default:
 			current = value.AppendCell(current, value.Value{})
 		}
 	}
-	if incomplete { // it cannot fail: every row was tried before the column was added
+	if incomplete { // cannot fail: every row was validated before the column was added
 		current, _ = t.Generate(nil, value.Row(current).Cells(cells[:0]), new(expr.Env), true)
 	}
 	_, trailer := row.CutTrailer()

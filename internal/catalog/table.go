@@ -42,7 +42,7 @@ type Table struct {
 	generates bool
 }
 
-// TTL has a row expire once the time in one of its columns lies After in the past.
+// TTL expires a row once the time in its Column is older than After.
 type TTL struct {
 	Column string        `json:"column"`
 	After  time.Duration `json:"after"`
@@ -58,7 +58,8 @@ func (ttl TTL) age() string {
 
 // Expiry returns the newest value of the TTL's column that has expired at a time, in microseconds since 1970.
 func (t *Table) Expiry(now int64) value.Value {
-	kind, micros := t.Columns[t.Column(t.TTL.Column)].Type.Kind, now-t.TTL.After.Microseconds()
+	kind := t.Columns[t.Column(t.TTL.Column)].Type.Kind
+	micros := now - t.TTL.After.Microseconds()
 	if kind == value.Date { // it counts from its midnight
 		return value.FromInt(kind, time.UnixMicro(micros).Truncate(24*time.Hour).Unix()/(24*60*60))
 	}
@@ -71,15 +72,16 @@ type Join struct {
 	SQL string `json:"sql"`
 	// Sides names the left table and the right.
 	Sides [2]string `json:"sides"`
-	// Meaning is all that the rows depend on, besides the sides' rows.
+	// Meaning is a fingerprint of the definition. The stored rows stay valid while it is unchanged.
 	Meaning string `json:"meaning"`
-	// Backfilling says that it does not have all its rows yet.
+	// Backfilling says that the join index does not have all its rows yet.
 	Backfilling bool `json:"filling,omitempty"`
 }
 
 func (t *Table) clone() *Table {
 	clone := *t
-	clone.Columns, clone.Indexes = slices.Clone(t.Columns), slices.Clone(t.Indexes)
+	clone.Columns = slices.Clone(t.Columns)
+	clone.Indexes = slices.Clone(t.Indexes)
 	for i, index := range t.Indexes {
 		clone.Indexes[i] = new(*index)
 	}
@@ -133,7 +135,7 @@ type Index struct {
 	Unique  bool   `json:"unique,omitempty"`
 	// ColumnNames stands for Columns until those of a join index are known.
 	ColumnNames []string `json:"-"`
-	// Backfilling says that it has entries only for the rows up to its cursor, so that nothing may read it.
+	// Backfilling says that the index covers only the rows up to the backfill's cursor, so no query may use it.
 	Backfilling bool `json:"filling,omitempty"`
 }
 
@@ -180,75 +182,6 @@ func Names(columns []Column) []string {
 	return names
 }
 
-// Keyed says of each column whether the key of a row or of an index entry is made of it.
-func (t *Table) Keyed() []bool {
-	keyed := make([]bool, len(t.Columns))
-	for at := range keyed {
-		keyed[at] = slices.Contains(t.Key, at) || t.Filter != nil && *t.Filter == at ||
-			slices.ContainsFunc(t.Indexes, func(x *Index) bool { return slices.Contains(x.Columns, at) })
-	}
-	return keyed
-}
-
-// Keyspace returns the space of the table's rows.
-func (t *Table) Keyspace() kv.Keyspace { return kv.NewKeyspace(t.ID, t.Filter != nil) }
-
-// Keyspace returns the space of the index's entries.
-func (x *Index) Keyspace() kv.Keyspace { return kv.NewKeyspace(x.ID, false) }
-
-// AppendKey appends the key of the row that has these cells.
-func (t *Table) AppendKey(dst []byte, cells []value.Cell) []byte {
-	dst = t.Keyspace().Append(dst)
-	for _, at := range t.Key {
-		dst = value.AppendKey(dst, cells[at].Value(t.Columns[at].Type.Kind))
-	}
-	return t.EndKey(dst)
-}
-
-// EndKey completes a row's key after its last value.
-func (t *Table) EndKey(key []byte) []byte {
-	if t.Filter != nil {
-		return append(key, 0)
-	}
-	return key
-}
-
-// FilterValue returns what the range filter knows a row by.
-func (t *Table) FilterValue(cells []value.Cell) uint64 {
-	return value.Ordinal(cells[*t.Filter].Value(t.Columns[*t.Filter].Type.Kind))
-}
-
-// AppendEntry appends the key of a row's entry in the index, and returns its
-// value too. The key is nil for a row that has no entry, because its first
-// indexed value is NULL.
-func (t *Table) AppendEntry(dst []byte, x *Index, cells []value.Cell, rowKey []byte) (key, val []byte) {
-	if cells[x.Columns[0]].IsNull() {
-		return nil, nil
-	}
-	dst = x.Keyspace().Append(dst)
-	unique := x.Unique
-	for _, at := range x.Columns {
-		dst = value.AppendKey(dst, cells[at].Value(t.Columns[at].Type.Kind))
-		unique = unique && !cells[at].IsNull()
-	}
-	_, primary := kv.Cut(rowKey)
-	if unique {
-		return dst, primary
-	}
-	return append(dst, primary...), nil
-}
-
-// AppendEntryTarget appends the key of the row that an index entry points at.
-func (t *Table) AppendEntryTarget(dst []byte, x *Index, key, val []byte) []byte {
-	if len(val) == 0 {
-		_, val = kv.Cut(key)
-		for _, at := range x.Columns {
-			val = value.SkipKey(val, t.Columns[at].Type.Kind)
-		}
-	}
-	return append(t.Keyspace().Append(dst), val...)
-}
-
 // Get returns the row under a key, or nil.
 func (t *Table) Get(r kv.Reader, key []byte) (value.Row, error) {
 	row, err := r.Get(key)
@@ -258,7 +191,8 @@ func (t *Table) Get(r kv.Reader, key []byte) (value.Row, error) {
 	return t.Current(row), nil
 }
 
-// Field returns the name that the column has in events. For a computed column that is one which no event has.
+// Field returns the column's name in events. For a computed column it is a name that no event can
+// have.
 func (c *Column) Field() string {
 	if c.Computed() {
 		return "\x00" + c.Name

@@ -10,19 +10,28 @@ import (
 // Keys has the key of each column. Names that are known to be distinct, such as a table's, convert to it directly.
 type Keys []string
 
-// New numbers a name that comes again, since a reader of JSON would keep only one of them.
+// New returns distinct keys for the columns. A repeated name gets a suffix such as _2, since a JSON
+// reader would keep only one of the duplicates.
 func New(columns []string) Keys {
-	named, last := map[string]bool{}, map[string]int{}
+	named := map[string]bool{}
 	for _, name := range columns {
 		named[name] = true
 	}
+	lastNumber := map[string]int{}
 	keys := make(Keys, len(columns))
 	for i, name := range columns {
 		keys[i] = name
-		for last[name]++; last[name] > 1; last[name]++ {
-			if keys[i] = name + "_" + strconv.Itoa(last[name]); !named[keys[i]] {
+		lastNumber[name]++
+		if lastNumber[name] == 1 {
+			continue
+		}
+		// Skip any number that would give the name of another column.
+		for {
+			keys[i] = name + "_" + strconv.Itoa(lastNumber[name])
+			if !named[keys[i]] {
 				break
 			}
+			lastNumber[name]++
 		}
 	}
 	return keys

@@ -48,9 +48,11 @@ func (r Row) Cells(dst []Cell) []Cell {
 		at++
 	}
 	for at < len(r) {
-		tag, width := uint64(r[at]), 1
+		tag := uint64(r[at])
+		width := 1
 		if tag >= 0x80 {
-			if tag, width = binary.Uvarint(r[at:]); tag == 0 {
+			tag, width = binary.Uvarint(r[at:])
+			if tag == 0 {
 				break
 			}
 		}
@@ -61,7 +63,8 @@ func (r Row) Cells(dst []Cell) []Cell {
 	return dst
 }
 
-// trailerTag is a zero in two bytes, which no cell's tag is.
+// trailerTag is a zero encoded as a two-byte uvarint. Cell tags are minimally encoded, so none
+// looks like it.
 const trailerTag = "\x80\x00"
 
 // AppendTrailer appends a trailer, unless it is empty, to a row that has none.
@@ -79,9 +82,11 @@ func (r Row) CutTrailer() (row Row, trailer []byte) {
 		at++
 	}
 	for at < len(r) {
-		tag, width := uint64(r[at]), 1
+		tag := uint64(r[at])
+		width := 1
 		if tag >= 0x80 {
-			if tag, width = binary.Uvarint(r[at:]); tag == 0 {
+			tag, width = binary.Uvarint(r[at:])
+			if tag == 0 {
 				return r[:at:at], r[at+width:]
 			}
 		}

@@ -6,9 +6,9 @@ import (
 	"github.com/ingestd/ingestd/internal/sqlerr"
 )
 
-// claimStep is how much a claim takes of its pool at a time. Each has as much
-// for free, so that no large query can make a small one fail.
-const claimStep = 256 << 10
+// claimSlack is how far a statement may exceed its claim before the claim must grow. Small
+// statements thus never touch the pool, and a large one cannot make them fail.
+const claimSlack = 256 << 10
 
 // Pool is the memory that statements share when they run at the same time.
 type Pool struct {
@@ -24,11 +24,10 @@ type Claim struct {
 	taken int
 }
 
-// Cover grows the claim to so many bytes. If the pool cannot give them, the
-// statement must end, and loses its part at once. So of several that need too
-// much together, one goes on.
-func (c *Claim) Cover(bytes int) error {
-	if c == nil || bytes <= c.taken+claimStep {
+// cover grows the claim to the given size. If the pool cannot supply it, the statement must fail,
+// and its claim is released at once, so that one of several competing statements can still finish.
+func (c *Claim) cover(bytes int) error {
+	if c == nil || bytes <= c.taken+claimSlack {
 		return nil
 	}
 	return c.grow(bytes)
@@ -38,11 +37,14 @@ func (c *Claim) grow(bytes int) error {
 	p := c.Pool
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if p.taken, c.taken = p.taken-c.taken, 0; p.taken+bytes > p.Limit {
+	p.taken -= c.taken
+	c.taken = 0
+	if p.taken+bytes > p.Limit {
 		return sqlerr.New(sqlerr.OutOfMemory,
 			"the queries and transactions under way need more than the %d MiB of memory that they share; try again, or raise `memory` in the configuration", p.Limit>>20)
 	}
-	p.taken, c.taken = p.taken+bytes, bytes
+	p.taken += bytes
+	c.taken = bytes
 	return nil
 }
 
@@ -51,6 +53,7 @@ func (c *Claim) Release() {
 	if c.taken > 0 {
 		c.Pool.mu.Lock()
 		defer c.Pool.mu.Unlock()
-		c.Pool.taken, c.taken = c.Pool.taken-c.taken, 0
+		c.Pool.taken -= c.taken
+		c.taken = 0
 	}
 }

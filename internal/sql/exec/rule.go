@@ -2,39 +2,12 @@ package exec
 
 import (
 	"bytes"
-	"context"
-	"encoding/binary"
-	"errors"
-	"math"
-	"math/rand/v2"
-	"slices"
 
-	"github.com/ingestd/ingestd/internal/catalog"
 	"github.com/ingestd/ingestd/internal/change"
-	"github.com/ingestd/ingestd/internal/kv"
 	"github.com/ingestd/ingestd/internal/sql/plan"
 	"github.com/ingestd/ingestd/internal/sqlerr"
 	"github.com/ingestd/ingestd/internal/value"
 )
-
-// Hint is what can be worked out about an event ahead of the applier.
-type Hint struct {
-	// Keys are those that the rule is likely to look up, each behind its length.
-	Keys []byte
-	// Whole says that the default rule can store or delete the event's row as it
-	// is, under the one key in Keys.
-	Whole bool
-	// Safe says that applying the event cannot fail.
-	Safe bool
-	// Stored, unless nil, is what the applier has just read under the one key, in any layout.
-	Stored *value.Row
-}
-
-// CutKey returns the first of a Hint's Keys, and the rest.
-func CutKey(keys []byte) (key, rest []byte) {
-	end := 4 + binary.LittleEndian.Uint32(keys)
-	return keys[4:end:end], keys[end:]
-}
 
 // Rule runs a pipeline's rule. It is not safe for concurrent use.
 type Rule struct {
@@ -79,17 +52,20 @@ func (r *Rule) Apply(e *change.Event, hint Hint) (Changes, error) {
 	blind := r.w.blind
 	r.w.blind = blind && e.Before == nil
 	changes, err := r.w.run()
-	r.w.blind, changes.Deletes = blind, changes.Deletes+displaced
+	r.w.blind = blind
+	changes.Deletes += displaced
 	return changes, err
 }
 
-// applyWhole is the default rule's plan for an event that needs no expression computed.
+// applyWhole is the default rule's fast path, for an event whose row can be stored or deleted as it
+// is.
 func (r *Rule) applyWhole(e *change.Event, key []byte, stored *value.Row) (changes Changes, err error) {
 	w := r.w
 	c := &w.change
 	*c = change.Row{Table: w.Table, Blind: w.blind && e.Op != change.Delete}
 	if e.Op != change.Delete {
-		c.New, c.NewKey = e.Row, key
+		c.New = e.Row
+		c.NewKey = key
 	}
 	switch {
 	case c.Blind:
@@ -109,14 +85,16 @@ func (r *Rule) applyWhole(e *change.Event, key []byte, stored *value.Row) (chang
 	return changes, w.txn.Apply(c)
 }
 
-// followKey returns the row whose key the default rule looks up. An update that
-// changed the key moves the stored row, in the place of any that has the new key.
+// followKey returns the row whose key the default rule must look up. An update that changes the key
+// moves the stored row. Any row already under the new key is deleted first, and counted in
+// displaced.
 func (r *Rule) followKey(e *change.Event) (sought value.Row, displaced int64, err error) {
 	if e.Before == nil {
 		return e.Row, 0, nil
 	}
 	t, txn := r.w.Table, r.w.txn
-	from, to := t.AppendKey(nil, e.Before.Cells(nil)), t.AppendKey(nil, e.Row.Cells(nil))
+	from := t.AppendKey(nil, e.Before.Cells(nil))
+	to := t.AppendKey(nil, e.Row.Cells(nil))
 	if old, err := txn.Get(from); old == nil || err != nil || bytes.Equal(from, to) {
 		return e.Row, 0, err
 	}
@@ -127,6 +105,7 @@ func (r *Rule) followKey(e *change.Event) (sought value.Row, displaced int64, er
 	return e.Before, 1, txn.Apply(&change.Row{Table: t, Old: other, OldKey: to})
 }
 
+// loadEvent loads the event's row, metadata and before-image into the rule's slots.
 func (r *Rule) loadEvent(e *change.Event) (err error) {
 	w, p := r.w, r.plan
 	w.env.Row[p.OpSlot] = value.NewText(e.Op.String())
@@ -156,72 +135,3 @@ func (r *Rule) loadEvent(e *change.Event) (err error) {
 	}
 	return nil
 }
-
-// Hinter works out hints. It reads no table, so each decoding goroutine can have one.
-type Hinter struct {
-	rule Rule
-	hint Hint
-	// source runs the rule's source and takes its probes' keys.
-	source step
-	// refusable says that the table may refuse a row for what other rows hold or a trigger does.
-	refusable bool
-}
-
-// NewHinter compiles the part of a rule that finds its keys.
-func NewHinter(r *plan.Rule) *Hinter {
-	h := &Hinter{rule: *NewRule(r)}
-	w := h.rule.w
-	// A key made of the time or of chance comes out wrong here, which only wastes a look-up.
-	w.bind(Env{Context: context.Background(), NextRowID: func() int64 { return 0 }, Random: rand.NewChaCha8([32]byte{}), MemoryLimit: math.MaxInt}, noTables{})
-	w.watch = nil
-	add := h.add
-	h.source = w.compile(w.Source, func() error {
-		w.probe(add)
-		return nil
-	})
-	h.refusable = w.Followed || slices.ContainsFunc(w.Table.Indexes, func(x *catalog.Index) bool { return x.Unique })
-	return h
-}
-
-func (h *Hinter) add(key []byte) {
-	h.hint.Keys = append(binary.LittleEndian.AppendUint32(h.hint.Keys, uint32(len(key))), key...)
-}
-
-// Hint returns the event's hint, which is valid until the next call.
-func (h *Hinter) Hint(e *change.Event) Hint {
-	h.hint = Hint{Keys: h.hint.Keys[:0]}
-	w, t := h.rule.w, h.rule.w.Table
-	switch {
-	case h.rule.plan.Sought == nil:
-		if len(w.probes) > 0 && h.rule.loadEvent(e) == nil {
-			_ = h.source() // the applier will meet any error again
-			w.reset()
-		}
-	case !t.Keyless():
-		w.newCells = e.Row.Cells(w.newCells[:0])
-		w.key = t.AppendKey(w.key[:0], w.newCells)
-		h.add(w.key)
-		h.hint.Whole = e.Op == change.Delete || e.Before == nil && !e.Partial && len(w.Checks) == 0 && w.Keep == nil && !h.lacksValue(w.newCells)
-		// A key is at most about twice its cells, and an index entry holds two.
-		h.hint.Safe = h.hint.Whole && !h.refusable && len(e.Row) < kv.MaxKeyBytes/8
-	}
-	return h.hint
-}
-
-func (h *Hinter) lacksValue(cells []value.Cell) bool {
-	columns := h.rule.w.Table.Columns
-	for at, cell := range cells {
-		if cell.IsNull() && columns[at].NotNull {
-			return true
-		}
-	}
-	return false
-}
-
-// noTables is the reader of a Hinter.
-type noTables struct{}
-
-var errNoTables = errors.New("no table can be read ahead of the applier")
-
-func (noTables) Get([]byte) ([]byte, error)                   { return nil, errNoTables }
-func (noTables) Scan(kv.Range, func(_, _ []byte) error) error { return errNoTables }

@@ -27,12 +27,12 @@ type Aggregate struct {
 	order    []syntax.Order
 	distinct bool
 	newFold  func() fold
-	all      *Expr // stands for every expression of the call
+	all      *Expr // depends on every expression of the call, for Slots
 }
 
 // Accumulator computes an aggregate over one group.
 type Accumulator interface {
-	// Add takes a row, of whose memory it keeps nothing.
+	// Add consumes the current row. It retains none of the row's memory.
 	Add(*Env) error
 	// Result is the aggregate of the rows so far.
 	Result() (value.Value, error)
@@ -43,7 +43,7 @@ type Accumulator interface {
 // NewAggregate compiles a call whose arguments are in the scope of single rows.
 func NewAggregate(call *syntax.Call, scope Scope) (*Aggregate, error) {
 	a, err := compiler{scope}.aggregate(call)
-	return a, place(err, call)
+	return a, locate(err, call)
 }
 
 func (c compiler) aggregate(call *syntax.Call) (*Aggregate, error) {
@@ -62,10 +62,13 @@ func (c compiler) aggregate(call *syntax.Call) (*Aggregate, error) {
 	if err != nil {
 		return nil, err
 	}
-	a.Type, a.inputs, a.newFold = o.result, args, foldFor(call.Name, o.params[0], o.result)
+	a.Type = o.result
+	a.inputs = args
+	a.newFold = foldFor(call.Name, o.params[0], o.result)
 	for _, o := range call.OrderBy {
 		if call.Distinct && syntax.Format(o.Expr) != syntax.Format(call.Args[0]) {
-			return nil, sqlerr.At(o.Expr.Pos(), sqlerr.InvalidReference, "an aggregate with DISTINCT can be ordered only by its argument")
+			return nil, sqlerr.At(o.Expr.Pos(), sqlerr.InvalidReference,
+				"an aggregate with DISTINCT can be ordered only by its argument")
 		}
 		key, err := c.compile(o.Expr)
 		if err != nil {
@@ -73,9 +76,10 @@ func (c compiler) aggregate(call *syntax.Call) (*Aggregate, error) {
 		}
 		a.inputs = append(a.inputs, key)
 	}
-	// PostgreSQL finds distinct values by sorting them, and string_agg shows it.
+	// PostgreSQL finds distinct values by sorting them, and that order is visible in string_agg.
 	if call.Distinct && call.Name == "string_agg" && a.order == nil {
-		a.order, a.inputs = []syntax.Order{{}}, append(a.inputs, args[0])
+		a.order = []syntax.Order{{}}
+		a.inputs = append(a.inputs, args[0])
 	}
 	if call.Filter != nil {
 		if a.filter, err = c.boolean(call.Filter, "the argument of FILTER"); err != nil {
@@ -88,7 +92,8 @@ func (c compiler) aggregate(call *syntax.Call) (*Aggregate, error) {
 	return a, nil
 }
 
-// aggregateOverloads returns signatures only.
+// aggregateOverloads returns the signatures of an aggregate function. They have no implementation;
+// foldFor supplies it.
 func aggregateOverloads(name string, args []*Expr) []overload {
 	of := func(param, result value.Type) overload { return overload{params: []value.Type{param}, result: result} }
 	switch name {
@@ -171,10 +176,12 @@ func (a *accumulator) Add(env *Env) error {
 		kept[i] = v.Clone()
 		a.size += v.Size()
 	}
-	a.held, a.size = append(a.held, kept), a.size+entryBytes
+	a.held = append(a.held, kept)
+	a.size += entryBytes
 	return nil
 }
 
+// repeats reports whether the arguments have been seen before, and records them if not.
 func (a *accumulator) repeats(args []value.Value) (bool, error) {
 	a.key = a.key[:0]
 	for _, v := range args {

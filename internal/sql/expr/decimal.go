@@ -22,6 +22,9 @@ const (
 	minScale = -131073
 )
 
+// int64Digits is how many decimal digits always fit in an int64.
+const int64Digits = 18
+
 // decimal is the finite number digits / 10^scale. Arithmetic is on the whole
 // numbers, since SQL fixes a result's scale where apd.Context fixes its precision.
 type decimal struct {
@@ -33,17 +36,18 @@ func intDecimal(n int64) value.Value {
 	return value.FromString(value.Decimal, strconv.FormatInt(n, 10))
 }
 
+// isFinite relies on NaN and the infinities being the only decimals that end in a letter.
 func isFinite(v value.Value) bool {
 	s := v.Str()
 	return s[len(s)-1] <= '9'
 }
 
-// set takes a finite Decimal.
+// set assigns d the finite Decimal v.
 func (d *decimal) set(v value.Value) *decimal {
 	s := v.Str()
 	whole, fraction, _ := strings.Cut(s, ".")
 	d.scale = len(fraction)
-	if len(s) > 18 {
+	if len(s) > int64Digits {
 		d.digits.SetString(whole+fraction, 10)
 		return d
 	}
@@ -73,7 +77,7 @@ func (d *decimal) value() (value.Value, error) {
 }
 
 func powerOfTen(z *apd.BigInt, n int) *apd.BigInt {
-	if n <= 18 {
+	if n <= int64Digits {
 		return z.SetInt64(int64(math.Pow10(n)))
 	}
 	return z.Exp(apd.NewBigInt(10), apd.NewBigInt(int64(n)), nil)
@@ -96,7 +100,17 @@ func divide(z, by *apd.BigInt, mode rounding) {
 	if rest.Sign() == 0 {
 		return
 	}
-	if mode == halfAway && rest.Add(&rest, &rest).CmpAbs(by) >= 0 || mode == downward && sign < 0 || mode == upward && sign > 0 {
+	var awayFromZero bool
+	switch mode {
+	case halfAway:
+		rest.Add(&rest, &rest)
+		awayFromZero = rest.CmpAbs(by) >= 0
+	case downward:
+		awayFromZero = sign < 0
+	case upward:
+		awayFromZero = sign > 0
+	}
+	if awayFromZero {
 		z.Add(z, step.SetInt64(int64(sign)))
 	}
 }
@@ -119,14 +133,14 @@ func (d *decimal) alignWith(e *decimal) {
 	e.rescale(scale, halfAway)
 }
 
-// add may raise e's scale.
+// add adds e to d. It may raise e's scale.
 func (d *decimal) add(e *decimal) *decimal {
 	d.alignWith(e)
 	d.digits.Add(&d.digits, &e.digits)
 	return d
 }
 
-// quotient divides d by e, which is not zero, and uses e up.
+// quotient divides d by e, which must not be zero. It overwrites e.
 func (d *decimal) quotient(e *decimal, scale int, mode rounding) *decimal {
 	d.scale -= scale
 	d.alignWith(e)
@@ -156,8 +170,8 @@ func signOf(v value.Value) int {
 	return value.Compare(v, value.FromString(value.Decimal, "0"))
 }
 
-// viaFloat computes on decimals of which one at least is NaN or infinite. All
-// that matters of a finite one is then its sign.
+// viaFloat computes in floating point when at least one operand is NaN or infinite. Only the sign
+// of a finite operand matters then.
 func viaFloat(op func(t value.Type, a, b float64) (value.Value, error), a, b value.Value) (value.Value, error) {
 	stand := func(v value.Value) float64 {
 		if isFinite(v) {
@@ -194,7 +208,8 @@ func subtractDecimals(a, b value.Value) (value.Value, error) {
 		return viaFloat(subtractFloats, a, b)
 	}
 	var x, y decimal
-	y.set(b).digits.Neg(&y.digits)
+	y.set(b)
+	y.digits.Neg(&y.digits)
 	return x.set(a).add(&y).value()
 }
 
@@ -203,7 +218,9 @@ func multiplyDecimals(a, b value.Value) (value.Value, error) {
 		return viaFloat(multiplyFloats, a, b)
 	}
 	var x, y decimal
-	x.set(a).digits.Mul(&x.digits, &y.set(b).digits)
+	x.set(a)
+	y.set(b)
+	x.digits.Mul(&x.digits, &y.digits)
 	x.scale += y.scale
 	return x.rescale(min(x.scale, maxScale), halfAway).value()
 }
@@ -223,8 +240,8 @@ func magnitude(v value.Value) (int, string) {
 	return len(whole) - 1, digits
 }
 
-// leadingGroup returns the place and the value of a number's first digit in
-// base 10,000. PostgreSQL stores numbers so, and its scales follow from that.
+// leadingGroup returns the weight and value of a number's first digit in base 10,000. PostgreSQL
+// stores numbers in that base, and derives the scale of a result from it.
 func leadingGroup(v value.Value) (weight, group int) {
 	power, digits := magnitude(v)
 	for i := range power&3 + 1 {
@@ -260,7 +277,8 @@ func divideToScale(a, b value.Value, scale int, mode rounding) (value.Value, err
 		return viaFloat(divideFloats, a, b)
 	}
 	var x, y decimal
-	if y.set(b).digits.Sign() == 0 {
+	y.set(b)
+	if y.digits.Sign() == 0 {
 		return null, errDivisionByZero
 	}
 	return x.set(a).quotient(&y, scale, mode).value()

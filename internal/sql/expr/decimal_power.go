@@ -28,13 +28,15 @@ func sqrtDecimal(v value.Value) (value.Value, error) {
 	weight, _ := leadingGroup(v)
 	scale := inexactScale(2*weight+1, v)
 	var d decimal
-	d.set(v).rescale(2*(scale+1), towardZero).digits.Sqrt(&d.digits)
+	// Compute one digit more than the result has, to round by.
+	d.set(v).rescale(2*(scale+1), towardZero)
+	d.digits.Sqrt(&d.digits)
 	d.scale = scale + 1
 	return d.rescale(scale, halfAway).value()
 }
 
-// series has compute find a result whose first digit is near 10^power, and
-// rounds it to scale.
+// series calls compute with enough precision for a result whose first digit is near 10^power, and
+// rounds the result to scale.
 func series(power, scale int, compute func(c *apd.ErrDecimal, result *apd.Decimal)) (value.Value, error) {
 	var d decimal
 	if power+scale < -2 {
@@ -46,10 +48,12 @@ func series(power, scale int, compute func(c *apd.ErrDecimal, result *apd.Decima
 	}
 	c := apd.MakeErrDecimal(apd.BaseContext.WithPrecision(uint32(max(power+scale, minSignificant) + guardDigits)))
 	var result apd.Decimal
-	if compute(&c, &result); c.Err() != nil || result.Form != apd.Finite {
+	compute(&c, &result)
+	if c.Err() != nil || result.Form != apd.Finite {
 		return null, outOfRange(tDecimal)
 	}
-	if d.digits.Set(&result.Coeff); result.Negative {
+	d.digits.Set(&result.Coeff)
+	if result.Negative {
 		d.digits.Neg(&d.digits)
 	}
 	d.scale = -int(result.Exponent)
@@ -62,7 +66,7 @@ func toAPD(v value.Value) *apd.Decimal {
 	return apd.NewWithBigInt(&d.digits, int32(-d.scale))
 }
 
-// roughLn is the logarithm of the size of a number that is not zero.
+// roughLn estimates ln|v|, for a v that is not zero.
 func roughLn(v value.Value) float64 {
 	power, digits := magnitude(v)
 	mantissa, unit := 0.0, 1.0

@@ -46,7 +46,7 @@ func fromJSON(t value.Type, doc jsonscan.Value) (value.Value, error) {
 
 var errPath = sqlerr.New(sqlerr.InvalidText, "a json path is written as '{key,0,\"other key\"}'")
 
-// followPath takes a path in the text form of PostgreSQL's arrays.
+// followPath descends doc along a path written as a PostgreSQL array, such as {a,0}.
 func followPath(doc jsonscan.Value, path string) (jsonscan.Value, error) {
 	path, opened := strings.CutPrefix(strings.TrimSpace(path), "{")
 	path, closed := strings.CutSuffix(path, "}")
@@ -55,15 +55,18 @@ func followPath(doc jsonscan.Value, path string) (jsonscan.Value, error) {
 	}
 	for more := strings.TrimSpace(path) != ""; more; {
 		var step string
-		if path = strings.TrimSpace(path); strings.HasPrefix(path, `"`) {
+		path = strings.TrimSpace(path)
+		if strings.HasPrefix(path, `"`) {
 			var after string
 			step, path, closed = cutQuoted(path)
-			if after, path, more = strings.Cut(path, ","); !closed || strings.TrimSpace(after) != "" {
+			after, path, more = strings.Cut(path, ",")
+			if !closed || strings.TrimSpace(after) != "" {
 				return jsonscan.Value{}, errPath
 			}
 		} else {
 			step, path, more = strings.Cut(path, ",")
-			if step = strings.TrimSpace(step); step == "" || strings.ContainsAny(step, `{}"\`) {
+			step = strings.TrimSpace(step)
+			if step == "" || strings.ContainsAny(step, `{}"\`) {
 				return jsonscan.Value{}, errPath
 			} else if strings.EqualFold(step, "null") {
 				doc = jsonscan.Value{}
@@ -114,13 +117,15 @@ func (c *container) addMember(key, member jsonscan.Value) {
 	c.add(value.View(key.Raw), value.View(member.Raw))
 }
 
-// close takes the opening bracket.
+// close finishes the container that opens with the given bracket. The bracket overwrites the comma
+// before the first item.
 func (c *container) close(open byte) (value.Value, error) {
 	if len(c.text) == 0 {
 		c.text = []byte{0}
 	}
 	c.text[0] = open
-	return newString(value.JSON, string(append(c.text, open+']'-'[')))
+	closing := open + (']' - '[') // in ASCII, braces are as far apart as brackets
+	return newString(value.JSON, string(append(c.text, closing)))
 }
 
 // mergeJSON joins two objects, with b's members winning. Anything else is joined as arrays.
@@ -208,7 +213,8 @@ func buildJSON(open byte, args []*Expr) *Expr {
 			case v.IsNull() || v.Kind() == value.JSON:
 				return null, sqlerr.New(sqlerr.InvalidParameter, "the key of a json object cannot be NULL or json")
 			default:
-				if key = toJSON(v); key[0] != '"' {
+				key = toJSON(v)
+				if key[0] != '"' {
 					key = quoteJSON(key)
 				}
 			}
@@ -255,7 +261,9 @@ func extractPath(name string, args []*Expr, t value.Type, as func(jsonscan.Value
 
 func jsonAccess(step, path string, t value.Type, as func(jsonscan.Value) value.Value) []overload {
 	return []overload{
-		def2(step, tJSON, tText, t, func(v, name value.Value) (value.Value, error) { return as(jsonMember(document(v), name.Str())), nil }),
+		def2(step, tJSON, tText, t, func(v, name value.Value) (value.Value, error) {
+			return as(jsonMember(document(v), name.Str())), nil
+		}),
 		def2(step, tJSON, tInt, t, func(v, n value.Value) (value.Value, error) { return as(jsonElement(document(v), n.Int())), nil }),
 		def2(path, tJSON, tText, t, func(v, steps value.Value) (value.Value, error) {
 			doc, err := followPath(document(v), steps.Str())

@@ -18,32 +18,51 @@ type overload struct {
 	build    func(args []*Expr) evalFunc
 }
 
+// def1, def2 and def3 define a function of that many arguments, from the types of its parameters
+// and then of its result.
 func def1(names string, a, result value.Type, f func1) overload {
-	return overload{names: names, params: []value.Type{a}, result: result,
-		build: func(args []*Expr) evalFunc { return apply1(f, args[0].eval) }}
+	return overload{
+		names:  names,
+		params: []value.Type{a},
+		result: result,
+		build:  func(args []*Expr) evalFunc { return apply1(f, args[0].eval) },
+	}
 }
 
 func def2(names string, a, b, result value.Type, f func2) overload {
-	return overload{names: names, params: []value.Type{a, b}, result: result,
-		build: func(args []*Expr) evalFunc { return apply2(f, args[0].eval, args[1].eval) }}
+	return overload{
+		names:  names,
+		params: []value.Type{a, b},
+		result: result,
+		build:  func(args []*Expr) evalFunc { return apply2(f, args[0].eval, args[1].eval) },
+	}
 }
 
 func def3(names string, a, b, c, result value.Type, f func3) overload {
-	return overload{names: names, params: []value.Type{a, b, c}, result: result,
-		build: func(args []*Expr) evalFunc { return apply3(f, args[0].eval, args[1].eval, args[2].eval) }}
+	return overload{
+		names:  names,
+		params: []value.Type{a, b, c},
+		result: result,
+		build:  func(args []*Expr) evalFunc { return apply3(f, args[0].eval, args[1].eval, args[2].eval) },
+	}
 }
 
 // defN defines a function of any number of arguments. It allocates their list.
 func defN(names string, params []value.Type, result value.Type, f func([]value.Value) (value.Value, error)) overload {
-	return overload{names: names, params: params, result: result, build: func(args []*Expr) evalFunc {
-		return func(env *Env) (value.Value, error) {
-			values, err := evalAll(make([]value.Value, 0, len(args)), args, env)
-			if err != nil || slices.ContainsFunc(values, value.Value.IsNull) {
-				return null, err
+	return overload{
+		names:  names,
+		params: params,
+		result: result,
+		build: func(args []*Expr) evalFunc {
+			return func(env *Env) (value.Value, error) {
+				values, err := evalAll(make([]value.Value, 0, len(args)), args, env)
+				if err != nil || slices.ContainsFunc(values, value.Value.IsNull) {
+					return null, err
+				}
+				return f(values)
 			}
-			return f(values)
-		}
-	}}
+		},
+	}
 }
 
 func defVolatile(names string, result value.Type, eval evalFunc) overload {
@@ -52,7 +71,8 @@ func defVolatile(names string, result value.Type, eval evalFunc) overload {
 
 // withDefault returns o without its last parameter, which takes the value v.
 func (o overload) withDefault(v value.Value) overload {
-	last, build := len(o.params)-1, o.build
+	last := len(o.params) - 1
+	build := o.build
 	arg := Const(v, o.params[last])
 	o.params = o.params[:last]
 	o.build = func(args []*Expr) evalFunc { return build(append(slices.Clip(args), arg)) }
@@ -62,7 +82,8 @@ func (o overload) withDefault(v value.Value) overload {
 // swapped returns o under other names, with its two parameters in the other order.
 func (o overload) swapped(names string) overload {
 	build := o.build
-	o.names, o.params = names, []value.Type{o.params[1], o.params[0]}
+	o.names = names
+	o.params = []value.Type{o.params[1], o.params[0]}
 	o.build = func(args []*Expr) evalFunc { return build([]*Expr{args[1], args[0]}) }
 	return o
 }
@@ -136,8 +157,8 @@ func signature(name string, types []value.Type) string {
 	return "operator " + names[0] + " " + name + " " + names[1]
 }
 
-// narrow takes the steps of the chapter "Type Conversion" in PostgreSQL's
-// manual, and returns the overloads that are left.
+// narrow follows the steps of the chapter "Type Conversion" in PostgreSQL's manual, and returns the
+// overloads that remain.
 func narrow(all []overload, types []value.Type, operator bool) []overload {
 	fitting := filter(all, func(o overload) bool { return accepts(o, types) })
 	assumed := assumeKnownType(types)
@@ -193,7 +214,8 @@ func mostMatches(all []overload, types []value.Type, match func(param, arg value
 			}
 		}
 		if n > most {
-			best, most = nil, n
+			best = nil
+			most = n
 		}
 		if n == most {
 			best = append(best, o)
@@ -239,4 +261,5 @@ func category(t value.Type) value.Kind {
 	return t.Kind
 }
 
+// preferred reports whether t is the preferred type of its category.
 func preferred(t value.Type) bool { return category(t) == t.Kind }

@@ -81,10 +81,12 @@ func age(a, b value.Value) (value.Value, error) {
 	y0, m0, d0 := calendar(earlyDay).Date()
 	s := span{int64(12*(y1-y0) + int(m1-m0)), int64(d1 - d0), lateClock - earlyClock}
 	if s.micros < 0 {
-		s.days, s.micros = s.days-1, s.micros+value.MicrosPerDay
+		s.days--
+		s.micros += value.MicrosPerDay
 	}
 	if s.days < 0 {
-		s.months, s.days = s.months-1, s.days+int64(daysIn(y0, m0))
+		s.months--
+		s.days += int64(daysIn(y0, m0))
 	}
 	if a.Int() < b.Int() {
 		s = s.negated()
@@ -101,8 +103,8 @@ func addDays(sign int64) func2 {
 	}
 }
 
-// turnClock moves a time of day, round midnight if need be.
-func turnClock(sign int64) func2 {
+// addToTime adds or subtracts an interval to a time of day, wrapping at midnight.
+func addToTime(sign int64) func2 {
 	return func(v, by value.Value) (value.Value, error) {
 		_, n := floorDiv(v.Int()+sign*(by.Int()%value.MicrosPerDay), value.MicrosPerDay)
 		return value.FromInt(value.Time, n), nil
@@ -123,7 +125,9 @@ func fromEpoch(v value.Value) (value.Value, error) {
 var errField = sqlerr.New(sqlerr.DatetimeOverflow, "a field of the date or time is out of range")
 
 func makeDate(yearValue, monthValue, dayValue value.Value) (value.Value, error) {
-	y, m, d := int(yearValue.Int()), time.Month(monthValue.Int()), int(dayValue.Int())
+	y := int(yearValue.Int())
+	m := time.Month(monthValue.Int())
+	d := int(dayValue.Int())
 	if y < 0 {
 		y++
 	}
@@ -134,8 +138,11 @@ func makeDate(yearValue, monthValue, dayValue value.Value) (value.Value, error) 
 }
 
 func makeTime(hours, minutes, seconds value.Value) (value.Value, error) {
-	h, m, s := hours.Int(), minutes.Int(), seconds.Float()
-	if valid := h >= 0 && m >= 0 && m < 60 && s >= 0 && s <= 60; !valid {
+	h := hours.Int()
+	m := minutes.Int()
+	s := seconds.Float()
+	valid := h >= 0 && m >= 0 && m < 60 && s >= 0 && s <= 60 // false for NaN
+	if !valid {
 		return null, errField
 	}
 	return newTime(value.Time, h*microsPerHour+m*microsPerMinute+int64(math.RoundToEven(s*1e6)), true)
@@ -218,7 +225,8 @@ func atTimeZone(to value.Kind) func2 {
 		if to == value.TimestampTZ {
 			// A wall time that a change of clocks repeats gets the offset after
 			// the change, and one that it skips the offset before.
-			if offset = offsetAt(seconds + secondsPerDay); offsetAt(seconds-offset) != offset {
+			offset = offsetAt(seconds + secondsPerDay)
+			if offsetAt(seconds-offset) != offset {
 				offset = offsetAt(seconds - secondsPerDay)
 			}
 			offset = -offset
@@ -238,9 +246,9 @@ func timeOverloads() []overload {
 		def2("+", tDate, tTime, tTimestamp, fromDate(func(v, clock value.Value) (value.Value, error) {
 			return shift(v, span{micros: clock.Int()})
 		})),
-		def2("+", tTime, tInterval, tTime, turnClock(1)),
+		def2("+", tTime, tInterval, tTime, addToTime(1)),
 		def2("+", tTimestamp, tInterval, tTimestamp, addInterval),
-		def2("+", tZoned, tInterval, tZoned, addInterval),
+		def2("+", tTimestampTZ, tInterval, tTimestampTZ, addInterval),
 	}
 	all := []overload{
 		def2("-", tDate, tInt, tDate, addDays(-1)),
@@ -251,21 +259,21 @@ func timeOverloads() []overload {
 			}
 			return value.NewInt(a.Int() - b.Int()), nil
 		}),
-		def2("-", tTime, tInterval, tTime, turnClock(-1)),
+		def2("-", tTime, tInterval, tTime, addToTime(-1)),
 		def2("-", tTime, tTime, tInterval, func(a, b value.Value) (value.Value, error) {
 			return span{micros: a.Int() - b.Int()}.value(true)
 		}),
-		def1("to_timestamp", tDouble, tZoned, fromEpoch),
+		def1("to_timestamp", tDouble, tTimestampTZ, fromEpoch),
 		def3("make_date", tInt, tInt, tInt, tDate, makeDate),
 		def3("make_time", tInt, tInt, tDouble, tTime, makeTime),
-		def2("timezone", tText, tZoned, tTimestamp, atTimeZone(value.Timestamp)),
-		def2("timezone", tText, tTimestamp, tZoned, atTimeZone(value.TimestampTZ)),
+		def2("timezone", tText, tTimestampTZ, tTimestamp, atTimeZone(value.Timestamp)),
+		def2("timezone", tText, tTimestamp, tTimestampTZ, atTimeZone(value.TimestampTZ)),
 		def2("date_trunc", tText, tInterval, tInterval, truncateInterval),
 	}
 	for _, o := range sums {
 		all = append(all, o, o.swapped("+"))
 	}
-	for _, t := range []value.Type{tTimestamp, tZoned} {
+	for _, t := range []value.Type{tTimestamp, tTimestampTZ} {
 		all = append(all,
 			def2("-", t, tInterval, t, subtractInterval),
 			def2("-", t, t, tInterval, subtractTimestamps),
@@ -275,7 +283,7 @@ func timeOverloads() []overload {
 			def2("to_char", t, tText, tText, formatTimestamp),
 			defN("make_"+t.String(), []value.Type{tInt, tInt, tInt, tInt, tInt, tDouble}, t, makeTimestamp(t.Kind)))
 	}
-	for _, t := range []value.Type{tDate, tTime, tTimestamp, tZoned, tInterval} {
+	for _, t := range []value.Type{tDate, tTime, tTimestamp, tTimestampTZ, tInterval} {
 		all = append(all,
 			def2("extract", tText, t, tDecimal, extractDecimal),
 			def2("date_part", tText, t, tDouble, extractDouble),

@@ -25,8 +25,9 @@ func layout(s string) func(time.Time) string { return func(t time.Time) string {
 
 func hour12(t time.Time) int64 { return int64(t.Hour()+11)%12 + 1 }
 
-// timePatterns lists longer names before those they start with. Those that
-// print nothing are PostgreSQL's too, and are refused so as not to pass for plain text.
+// timePatterns lists longer names before their prefixes. Those with neither number nor word are
+// PostgreSQL patterns that are not implemented. They are rejected, so that they are not mistaken
+// for literal text.
 var timePatterns = []timePattern{
 	{name: "IDDD"}, {name: "SSSS"}, {name: "Y,YYY"}, {name: "TZH"}, {name: "TZM"},
 	{name: "YYYY", width: 4, number: ofDate(year)},
@@ -97,16 +98,19 @@ next:
 				continue
 			}
 			if p.number == nil && p.word == nil {
-				return null, sqlerr.New(sqlerr.NotSupported, "the pattern %s of to_char is not supported: put plain text in double quotes", p.name)
+				return null, sqlerr.New(sqlerr.NotSupported,
+					"the pattern %s of to_char is not supported: put plain text in double quotes", p.name)
 			}
-			out, rest = p.append(out, t, rest[:len(p.name)], padded), rest[len(p.name):]
+			out = p.append(out, t, rest[:len(p.name)], padded)
+			rest = rest[len(p.name):]
 			continue next
 		}
 		if quoted, ok := strings.CutPrefix(rest, `"`); ok {
 			quoted, rest, _ = strings.Cut(quoted, `"`)
 			out = append(out, quoted...)
 		} else if rest != "" {
-			out, rest = append(out, rest[0]), rest[1:]
+			out = append(out, rest[0])
+			rest = rest[1:]
 		}
 	}
 	return newText(string(out))

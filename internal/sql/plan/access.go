@@ -11,15 +11,19 @@ import (
 	"github.com/ingestd/ingestd/internal/value"
 )
 
-// test is a condition read as "subject op values", with both sides of one type.
-// Eq has the values of an IN list, and between has two.
-type test struct {
+// predicate is a condition in the sargable form "subject op values", with both sides of one type.
+// An IN list is an Eq with several values, and BETWEEN has two.
+type predicate struct {
 	op      syntax.Op
 	subject *expr.Expr
 	values  []*expr.Expr
-	// loose says that the test lets more rows through than the condition does.
-	loose bool
+	// lossy says that the predicate admits more rows than the condition, which must still be
+	// evaluated.
+	lossy bool
 }
+
+// isEquality reports whether t compares its subject with a single value.
+func (t predicate) isEquality() bool { return t.op == syntax.Eq && len(t.values) == 1 }
 
 const between syntax.Op = "BETWEEN"
 
@@ -29,36 +33,43 @@ var mirrored = map[syntax.Op]syntax.Op{
 	syntax.Eq: syntax.Eq, syntax.Lt: syntax.Gt, syntax.Le: syntax.Ge, syntax.Gt: syntax.Lt, syntax.Ge: syntax.Le,
 }
 
-// unstable reports whether an expression may have another value each time it is computed in a statement.
-func unstable(e syntax.Expr) (found bool) {
+// nondeterministic reports whether an expression can change value between evaluations within one
+// statement. now() cannot.
+func nondeterministic(e syntax.Expr) (found bool) {
 	syntax.Walk(e, func(e syntax.Expr) bool {
 		call, ok := e.(*syntax.Call)
-		found = found || ok && slices.Contains([]string{"random", "gen_random_uuid", "unique_rowid"}, call.Name)
+		if ok && slices.Contains([]string{"random", "gen_random_uuid", "unique_rowid"}, call.Name) {
+			found = true
+		}
 		return !found
 	})
 	return found
 }
 
-// tests returns the ways to read the condition as a test.
-func (c conjunct) tests() (tests []test) {
+// predicates returns the ways to read the conjunct as a predicate: a comparison can be read from
+// either side.
+func (c conjunct) predicates() (predicates []predicate) {
 	read := func(op syntax.Op, subject syntax.Expr, values ...syntax.Expr) {
-		t := test{op: op}
+		t := predicate{op: op}
 		original := c.scope.try(subject)
 		for _, v := range values {
 			a, b, err := expr.Comparable(original, c.scope.try(v))
 			if err == nil && original.Type.Kind == value.Date && a != original && op != syntax.Eq {
 				// A date is compared as its midnight, so the day of a bound is a bound on the date.
 				b, err = expr.Assign(b, original.Type, "")
-				a, t.loose, t.op = original, true, cmp.Or(inclusive[op], op)
+				a = original
+				t.lossy = true
+				t.op = cmp.Or(inclusive[op], op)
 			}
 			if err != nil || len(values) > 1 && a != original {
 				return
 			}
-			t.subject, t.values = a, append(t.values, b)
+			t.subject = a
+			t.values = append(t.values, b)
 		}
-		tests = append(tests, t)
+		predicates = append(predicates, t)
 	}
-	if unstable(c.node) {
+	if nondeterministic(c.node) {
 		return nil
 	}
 	switch node := c.node.(type) {
@@ -76,47 +87,51 @@ func (c conjunct) tests() (tests []test) {
 			read(between, node.X, node.Low, node.High)
 		}
 	}
-	return tests
+	return predicates
 }
 
-// usable is a test of a bare column against values from outside its table.
-type usable struct {
-	test
+// indexable is a predicate that compares a column with values from outside its table. conjunct is
+// the position of the conjunct that it came from.
+type indexable struct {
+	predicate
 	conjunct int
 }
 
-// bestAccess picks the key or index that the conditions narrow most, and returns the conditions that it leaves.
+// bestAccess chooses the primary key or the index that the conditions narrow most, and returns the
+// residual conditions. The choice is by rank alone, not by table size.
 func (p *planner) bestAccess(scan *Scan, s *source, where []conjunct) (Access, []conjunct) {
-	byColumn := map[int][]usable{}
+	byColumn := map[int][]indexable{}
 	for i, c := range where {
-		for _, t := range c.tests() {
-			if slot, bare := t.subject.Slot(); bare && s.feeds(t.subject) && !slices.ContainsFunc(t.values, s.feeds) {
-				byColumn[slot-scan.Frame.Base] = append(byColumn[slot-scan.Frame.Base], usable{t, i})
+		for _, t := range c.predicates() {
+			if slot, bare := t.subject.Slot(); bare && s.supplies(t.subject) && !slices.ContainsFunc(t.values, s.supplies) {
+				byColumn[slot-scan.Frame.Base] = append(byColumn[slot-scan.Frame.Base], indexable{t, i})
 			}
 		}
 	}
-	best, spent := accessBy(nil, scan.Table.Key, byColumn)
+	best, enforced := accessBy(nil, scan.Table.Key, byColumn)
 	for _, index := range scan.Table.Indexes {
 		columns := index.Columns
 		if !index.Unique {
 			columns = slices.Concat(columns, scan.Table.Key)
 		}
-		switch a, used := accessBy(index, columns, byColumn); {
+		a, used := accessBy(index, columns, byColumn)
+		switch {
 		case index.Backfilling:
 		case a.rank() > best.rank():
-			best, spent = a, used
-		case a.rank() == best.rank() && len(used) > 0 && slices.Equal(distinct(used), distinct(spent)):
-			best.rivals = append(best.rivals, a)
+			best, enforced = a, used
+		case a.rank() == best.rank() && len(used) > 0 && slices.Equal(distinct(used), distinct(enforced)):
+			best.alternatives = append(best.alternatives, a)
 		}
 	}
 	if at := scan.Table.Filter; at != nil {
 		var within Access
 		within.bound(byColumn[*at])
-		best.Filter.Low, best.Filter.High = within.Low, within.High
+		best.Filter.Low = within.Low
+		best.Filter.High = within.High
 	}
 	var rest []conjunct
 	for i, c := range where {
-		if slices.Contains(spent, i) {
+		if slices.Contains(enforced, i) {
 			best.conditions = append(best.conditions, c.Text)
 		} else {
 			rest = append(rest, c)
@@ -127,32 +142,39 @@ func (p *planner) bestAccess(scan *Scan, s *source, where []conjunct) (Access, [
 
 func distinct(all []int) []int { return slices.Compact(slices.Sorted(slices.Values(all))) }
 
-func accessBy(index *catalog.Index, columns []int, byColumn map[int][]usable) (a Access, spent []int) {
+// accessBy matches predicates to the columns of a key: equalities on a prefix, and then a range on
+// the next column. It also returns the conjuncts that the access enforces.
+func accessBy(index *catalog.Index, columns []int, byColumn map[int][]indexable) (a Access, enforced []int) {
 	a.Index = index
 	listed := false // a second list would multiply the keys
 	for level, at := range columns {
-		i := slices.IndexFunc(byColumn[at], func(u usable) bool { return u.op == syntax.Eq && len(u.values) == 1 })
+		i := slices.IndexFunc(byColumn[at], indexable.isEquality)
 		if i < 0 && !listed {
-			i = slices.IndexFunc(byColumn[at], func(u usable) bool { return u.op == syntax.Eq })
+			i = slices.IndexFunc(byColumn[at], func(u indexable) bool { return u.op == syntax.Eq })
 			listed = true
 		}
 		if i < 0 {
-			return a, append(spent, a.bound(byColumn[at])...)
+			bounds := a.bound(byColumn[at])
+			return a, append(enforced, bounds...)
 		}
-		a.Equal, spent = append(a.Equal, byColumn[at][i].values), append(spent, byColumn[at][i].conjunct)
+		a.Equal = append(a.Equal, byColumn[at][i].values)
+		enforced = append(enforced, byColumn[at][i].conjunct)
 		if slices.Contains(columns[:level], at) {
 			a.repeated++
 		}
 	}
 	a.Point = index == nil || index.Unique
-	return a, spent
+	return a, enforced
 }
 
-func (a *Access) bound(tests []usable) (spent []int) {
-	for _, u := range tests {
+// bound sets the range from the first predicates that fit, and returns the conjuncts that it
+// enforces.
+func (a *Access) bound(predicates []indexable) (enforced []int) {
+	for _, u := range predicates {
 		switch last := len(u.values) - 1; {
-		case (u.op == between || u.op == syntax.Eq && last == 0) && a.Low == nil && a.High == nil:
-			a.Low, a.High = &Bound{u.values[0], true}, &Bound{u.values[last], true}
+		case (u.op == between || u.isEquality()) && a.Low == nil && a.High == nil:
+			a.Low = &Bound{u.values[0], true}
+			a.High = &Bound{u.values[last], true}
 		case (u.op == syntax.Gt || u.op == syntax.Ge) && a.Low == nil:
 			a.Low = &Bound{u.values[0], u.op == syntax.Ge}
 		case (u.op == syntax.Lt || u.op == syntax.Le) && a.High == nil:
@@ -160,13 +182,15 @@ func (a *Access) bound(tests []usable) (spent []int) {
 		default:
 			continue
 		}
-		if !u.loose {
-			spent = append(spent, u.conjunct)
+		if !u.lossy {
+			enforced = append(enforced, u.conjunct)
 		}
 	}
-	return spent
+	return enforced
 }
 
+// rank scores an access; higher is narrower. A column with an equality counts three, so that it
+// beats both bounds of a range.
 func (a Access) rank() int {
 	if a.Point {
 		return math.MaxInt
@@ -194,60 +218,4 @@ func (p *planner) useAccess(a Access) {
 	for _, e := range a.exprs() {
 		p.use(e)
 	}
-}
-
-// serveOrder reports whether the node yields rows in the order of keys, after
-// turning its scan round if need be. With few rows wanted, a scan of a whole
-// table may go over to an index for it, and any scan to a rival.
-func serveOrder(n Node, keys []SortKey, few bool) bool {
-	if f, ok := n.(*Filter); ok {
-		n = f.Input
-	}
-	scan, ok := n.(*Scan)
-	if !ok {
-		return false
-	}
-	candidates := []*catalog.Index{scan.Index}
-	for _, index := range scan.Table.Indexes {
-		// An index lacks the rows whose first value is NULL.
-		if few && scan.rank() == 0 && !scan.Filtered() && !index.Backfilling && scan.Table.Columns[index.Columns[0]].NotNull {
-			candidates = append(candidates, index)
-		}
-	}
-	for _, index := range candidates {
-		if scan.sorted(index, keys) {
-			scan.Index, scan.Reverse = index, keys[0].Desc
-			return true
-		}
-	}
-	for _, rival := range scan.rivals {
-		other := *scan
-		if other.Access = rival; few && !scan.Filtered() && other.sorted(rival.Index, keys) {
-			rival.conditions = scan.conditions
-			scan.Access, scan.Reverse = rival, keys[0].Desc
-			return true
-		}
-	}
-	return false
-}
-
-func (n *Scan) sorted(index *catalog.Index, keys []SortKey) bool {
-	order := n.Table.Key
-	if index != nil {
-		order = slices.Concat(index.Columns, order)
-	}
-	next := 0
-	for _, key := range keys {
-		slot, bare := key.Slot()
-		at := slot - n.Frame.Base
-		for next < len(n.Equal) && len(n.Equal[next]) == 1 && order[next] != at {
-			next++
-		}
-		if !bare || next == len(order) || order[next] != at || key.Desc != keys[0].Desc ||
-			key.NullsFirst != key.Desc && !n.Table.Columns[at].NotNull {
-			return false
-		}
-		next++
-	}
-	return true
 }

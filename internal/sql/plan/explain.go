@@ -22,13 +22,14 @@ func Explain(s *Statement, counts *Counts) []string {
 type explainer struct {
 	lines  *[]string
 	counts *Counts
-	// totals is counts, also under the steps whose own plans were not counted.
+	// totals is the statement's counts. Unlike counts, it stays set within triggers and join
+	// indexes, whose nodes are not counted.
 	totals *Counts
-	// prefix is the number of the step that these stand under, with its dot.
+	// prefix is the number of the parent step, with its dot.
 	prefix  string
 	steps   int
 	context Context
-	// within has the steps of the triggers that these stand under, by name.
+	// within has the step number of each enclosing trigger, by name, to cut off recursion.
 	within map[string]string
 }
 
@@ -37,14 +38,16 @@ func (e *explainer) step(sentences ...string) string {
 	e.steps++
 	number := e.prefix + strconv.Itoa(e.steps)
 	text := strings.Join(slices.DeleteFunc(sentences, func(s string) bool { return s == "" }), " ")
-	*e.lines = append(*e.lines, strings.Repeat("  ", strings.Count(e.prefix, "."))+number+". "+strings.ToUpper(text[:1])+text[1:])
+	indent := strings.Repeat("  ", strings.Count(e.prefix, "."))
+	*e.lines = append(*e.lines, indent+number+". "+strings.ToUpper(text[:1])+text[1:])
 	return number
 }
 
 // under returns an explainer for the steps that a step causes.
 func (e *explainer) under(number string) *explainer {
 	inner := *e
-	inner.prefix, inner.steps = number+".", 0
+	inner.prefix = number + "."
+	inner.steps = 0
 	return &inner
 }
 
@@ -54,7 +57,8 @@ func (e *explainer) statement(s *Statement) {
 		if sub.Correlated {
 			when = "for each row that needs it"
 		}
-		e.under(e.step("Run a subquery "+when+":")).rows(sub.Root, "")
+		number := e.step("Run a subquery " + when + ":")
+		e.under(number).rows(sub.Root, "")
 	}
 	switch {
 	case s.Write != nil:
@@ -65,8 +69,10 @@ func (e *explainer) statement(s *Statement) {
 		} else {
 			e.step("Abort, and undo the whole statement.")
 		}
-	case e.rows(s.Query, "") == "":
-		e.step("Compute one row.")
+	default:
+		if rows := e.rows(s.Query, ""); rows == "" {
+			e.step("Compute one row.")
+		}
 	}
 }
 
@@ -129,7 +135,8 @@ func (e *explainer) path(n Node) string {
 	case *Hash:
 		input := e.path(n.Input)
 		if input == "" {
-			input = "the rows of " + cmp.Or(e.rows(n.Input, ""), "the event")
+			number := e.rows(n.Input, "")
+			input = "the rows of " + cmp.Or(number, "the event")
 		}
 		if n.conditions == nil {
 			return "a copy in memory of " + input
@@ -145,8 +152,8 @@ func (e *explainer) path(n Node) string {
 
 const oneRowText = "the one row"
 
-// rows explains a node, and returns the number of the step that yields its rows,
-// or "" if it only computes one. lead opens the node's first step.
+// rows explains a node, and returns the number of the step that yields its rows, or "" if the node
+// only computes one row. lead is prepended to the node's first step.
 func (e *explainer) rows(n Node, lead string) string {
 	if path := e.path(n); path != "" {
 		return e.step(lead+"read "+path+".", e.size(n))
@@ -169,7 +176,8 @@ func (e *explainer) rows(n Node, lead string) string {
 		if left != oneRowText {
 			lead = "for each of " + left + ", "
 		}
-		right := cmp.Or(e.rows(n.Right, lead), "the event")
+		number := e.rows(n.Right, lead)
+		right := cmp.Or(number, "the event")
 		if n.Outer {
 			return e.step("Join "+left+" with those of "+right+", keeping a row that has no match.", e.size(n))
 		}
@@ -185,7 +193,8 @@ func (e *explainer) rows(n Node, lead string) string {
 	case *Sort:
 		var keys []string
 		for _, key := range n.Keys {
-			if keys = append(keys, key.text); key.Desc {
+			keys = append(keys, key.text)
+			if key.Desc {
 				keys[len(keys)-1] += " DESC"
 			}
 		}

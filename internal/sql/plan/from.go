@@ -59,8 +59,8 @@ func (s *source) allColumns() (columns []Column) {
 	return columns
 }
 
-// feeds reports whether e reads one of the source's columns.
-func (s *source) feeds(e *expr.Expr) bool {
+// supplies reports whether e reads one of the source's columns.
+func (s *source) supplies(e *expr.Expr) bool {
 	return slices.ContainsFunc(s.allColumns(), func(c Column) bool { return slices.Contains(e.Slots(), c.Slot) })
 }
 
@@ -82,7 +82,7 @@ func (p *planner) scanOf(t *catalog.Table, name string) (*Scan, *relation) {
 	return scan, r
 }
 
-// source binds a FROM clause. inner says that it stands on the right of a join.
+// source binds a FROM clause. inner says that it is on the right side of a join.
 func (p *planner) source(from syntax.Source, outer *scope, inner bool) *source {
 	switch from := from.(type) {
 	case *syntax.Table:
@@ -101,7 +101,8 @@ func (p *planner) source(from syntax.Source, outer *scope, inner bool) *source {
 	case *syntax.Join:
 		s := join(from, p.source(from.Left, outer, inner), p.source(from.Right, outer, true))
 		in := s.scope(p, outer)
-		s.outer, s.on = from.Outer, in.conjuncts(from.On)
+		s.outer = from.Outer
+		s.on = in.conjuncts(from.On)
 		p.using(s, from.Using, in)
 		return s
 	}
@@ -121,9 +122,10 @@ func (p *planner) eventSource(name string, inner bool) *source {
 	return leaf(copied, r)
 }
 
-// add has the projection compute e, and returns the slot of the result.
+// add appends e to the projection, and returns the slot of the result.
 func (p *planner) add(n *Project, e *expr.Expr) int {
-	n.Exprs, n.Slots = append(n.Exprs, p.use(e)), append(n.Slots, p.newSlot())
+	n.Exprs = append(n.Exprs, p.use(e))
+	n.Slots = append(n.Slots, p.newSlot())
 	return n.Slots[len(n.Slots)-1]
 }
 
@@ -144,29 +146,39 @@ func join(at positioned, left, right *source) *source {
 		}
 	}
 	return &source{
-		left: left, right: right,
-		relations: slices.Concat(left.relations, right.relations), columns: slices.Concat(left.columns, right.columns),
+		left:      left,
+		right:     right,
+		relations: slices.Concat(left.relations, right.relations),
+		columns:   slices.Concat(left.columns, right.columns),
 	}
 }
 
-// using joins on the named columns, each of which then stands once, at the front.
+// using adds the conditions of JOIN … USING. Each named column then appears once, at the front.
 func (p *planner) using(s *source, names []syntax.Ident, in *scope) {
 	qualified := func(at positioned, c Column) syntax.Expr {
-		return p.boundRef(at, s.relations[slices.IndexFunc(s.relations, func(r *relation) bool { return r.has(c.Slot) })].name, c)
+		owner := slices.IndexFunc(s.relations, func(r *relation) bool { return r.has(c.Slot) })
+		return p.boundRef(at, s.relations[owner].name, c)
 	}
 	var front []Column
 	for _, name := range names {
 		ref := &syntax.ColumnRef{At: name.At, Name: name}
-		l, r := s.left.scope(p, nil).column(ref), s.right.scope(p, nil).column(ref)
-		s.on = append(s.on, in.conjunct(&syntax.Binary{At: name.At, Op: syntax.Eq, Left: qualified(name, l), Right: qualified(name, r)}))
-		s.columns, front = slices.DeleteFunc(s.columns, func(c Column) bool { return c == l || c == r }), append(front, l)
+		l := s.left.scope(p, nil).column(ref)
+		r := s.right.scope(p, nil).column(ref)
+		s.on = append(s.on, in.conjunct(&syntax.Binary{
+			At:    name.At,
+			Op:    syntax.Eq,
+			Left:  qualified(name, l),
+			Right: qualified(name, r),
+		}))
+		s.columns = slices.DeleteFunc(s.columns, func(c Column) bool { return c == l || c == r })
+		front = append(front, l)
 	}
 	s.columns = append(front, s.columns...)
 }
 
-func partition(all []conjunct, test func(conjunct) bool) (yes, no []conjunct) {
+func partition(all []conjunct, matches func(conjunct) bool) (yes, no []conjunct) {
 	for _, c := range all {
-		if test(c) {
+		if matches(c) {
 			yes = append(yes, c)
 		} else {
 			no = append(no, c)
@@ -175,7 +187,7 @@ func partition(all []conjunct, test func(conjunct) bool) (yes, no []conjunct) {
 	return yes, no
 }
 
-// build plans a source, testing each condition as early as its columns allow.
+// build plans a source, and pushes each condition down as far as its columns allow.
 func (p *planner) build(s *source, where []conjunct) Node {
 	if s.left == nil {
 		if scan, ok := s.node.(*Scan); ok {
@@ -184,11 +196,15 @@ func (p *planner) build(s *source, where []conjunct) Node {
 		}
 		return p.filter(s.node, where)
 	}
-	after, before := partition(where, func(c conjunct) bool { return s.right.feeds(c.Expr) || unstable(c.node) })
+	// A conjunct that is not deterministic must be evaluated for each joined row, so it is not pushed left.
+	needsRight := func(c conjunct) bool { return s.right.supplies(c.Expr) || nondeterministic(c.node) }
+	after, before := partition(where, needsRight)
 	on := s.on
 	if !s.outer {
-		ofRight, ofLeft := partition(on, func(c conjunct) bool { return s.right.feeds(c.Expr) || unstable(c.node) })
-		before, on, after = append(before, ofLeft...), slices.Concat(ofRight, after), nil
+		ofRight, ofLeft := partition(on, needsRight)
+		before = append(before, ofLeft...)
+		on = slices.Concat(ofRight, after)
+		after = nil
 	}
 	n := &Join{Left: p.build(s.left, before), Outer: s.outer}
 	n.Right, n.Hash = p.buildInner(s.right, s.left, oneRow(n.Left), on)
@@ -196,33 +212,46 @@ func (p *planner) build(s *source, where []conjunct) Node {
 	return p.filter(n, after)
 }
 
-// buildInner plans a source that is read for each row of left: through a key
-// that the row supplies if there is one, and otherwise from a hash table.
+// buildInner plans the inner side of a join: a look-up if the left row supplies a key, and
+// otherwise a hash table. once says that there is only one left row, so that a hash table would not
+// pay.
 func (p *planner) buildInner(s, left *source, once bool, on []conjunct) (Node, *Hash) {
 	if scan, ok := s.node.(*Scan); ok {
 		access, _ := p.bestAccess(scan, s, on)
-		once = once || access.Point || slices.ContainsFunc(access.exprs(), left.feeds)
+		once = once || access.Point || slices.ContainsFunc(access.exprs(), left.supplies)
 	}
 	if once {
 		return p.build(s, on), nil
 	}
-	crossing, local := partition(on, func(c conjunct) bool { return left.feeds(c.Expr) || unstable(c.node) })
+	crossing, local := partition(on, func(c conjunct) bool { return left.supplies(c.Expr) || nondeterministic(c.node) })
 	h := &Hash{Input: p.build(s, local)}
 	p.keepUsed(&h.Slots, s.allColumns())
 	if scan, ok := s.node.(*Scan); ok && scan.RowSlot >= 0 {
 		h.Slots = append(h.Slots, scan.RowSlot)
 	}
-	_, rest := partition(crossing, func(c conjunct) bool {
-		for _, t := range c.tests() {
-			if t.op == syntax.Eq && len(t.values) == 1 && !left.feeds(t.subject) && !s.feeds(t.values[0]) {
-				h.Build, h.Probe = append(h.Build, p.use(t.subject)), append(h.Probe, p.use(t.values[0]))
-				h.conditions = append(h.conditions, c.Text)
-				return true
-			}
+	var residual []conjunct
+	for _, c := range crossing {
+		t, ok := hashKey(c, s, left)
+		if !ok {
+			residual = append(residual, c)
+			continue
 		}
-		return false
-	})
-	return p.filter(h, rest), h
+		h.Build = append(h.Build, p.use(t.subject))
+		h.Probe = append(h.Probe, p.use(t.values[0]))
+		h.conditions = append(h.conditions, c.Text)
+	}
+	return p.filter(h, residual), h
+}
+
+// hashKey reads c as an equality whose subject does not depend on the probe side, and whose
+// value does not depend on the build side.
+func hashKey(c conjunct, build, probe *source) (predicate, bool) {
+	for _, t := range c.predicates() {
+		if t.isEquality() && !probe.supplies(t.subject) && !build.supplies(t.values[0]) {
+			return t, true
+		}
+	}
+	return predicate{}, false
 }
 
 func (p *planner) filter(n Node, conditions []conjunct) Node {

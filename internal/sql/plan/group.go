@@ -20,7 +20,9 @@ type grouping struct {
 func hasAggregate(e syntax.Expr) (found bool) {
 	syntax.Walk(e, func(e syntax.Expr) bool {
 		call, ok := e.(*syntax.Call)
-		found = found || ok && expr.IsAggregate(call.Name)
+		if ok && expr.IsAggregate(call.Name) {
+			found = true
+		}
 		return !found
 	})
 	return found
@@ -28,7 +30,8 @@ func hasAggregate(e syntax.Expr) (found bool) {
 
 func (g *grouping) addKey(e *expr.Expr, text string) int {
 	n := g.node
-	n.Keys, n.keyTexts = append(n.Keys, g.rows.p.use(e)), append(n.keyTexts, text)
+	n.Keys = append(n.Keys, g.rows.p.use(e))
+	n.keyTexts = append(n.keyTexts, text)
 	n.KeySlots = append(n.KeySlots, g.rows.p.newSlot())
 	return len(n.Keys) - 1
 }
@@ -49,13 +52,16 @@ func (g *grouping) bind(node syntax.Expr) *expr.Expr {
 			call, err := expr.NewAggregate(node, g.rows)
 			check(node, err)
 			if len(p.open) > 0 && len(call.Slots()) > 0 && !slices.ContainsFunc(call.Slots(), g.owns) {
-				fail(node, sqlerr.NotSupported, "an aggregate in a subquery must read a column of that subquery, not only those outside it")
+				fail(node, sqlerr.NotSupported,
+					"an aggregate in a subquery must read a column of that subquery, not only those outside it")
 			}
 			for _, slot := range call.Slots() {
 				p.used[slot] = true
 			}
 			i = len(n.Calls)
-			n.Calls, n.CallSlots, n.callTexts = append(n.Calls, call), append(n.CallSlots, p.newSlot()), append(n.callTexts, text)
+			n.Calls = append(n.Calls, call)
+			n.CallSlots = append(n.CallSlots, p.newSlot())
+			n.callTexts = append(n.callTexts, text)
 		}
 		return expr.Column(n.CallSlots[i], n.Calls[i].Type, node.Name)
 	}
@@ -68,7 +74,8 @@ func (g *grouping) bind(node syntax.Expr) *expr.Expr {
 	return nil
 }
 
-// owns reports whether a slot is one of the grouped rows'. SQL gives an aggregate of none of them to an outer query.
+// owns reports whether a slot belongs to the grouped rows. In SQL, an aggregate that reads no such
+// slot belongs to an outer query.
 func (g *grouping) owns(slot int) bool {
 	return slices.ContainsFunc(g.rows.relations, func(r *relation) bool { return r.has(slot) })
 }
@@ -85,7 +92,9 @@ func (g *grouping) column(at positioned, c Column) Column {
 	i := g.keyOf(c.Slot)
 	if i < 0 {
 		determined := slices.ContainsFunc(g.rows.relations, func(r *relation) bool {
-			return r.key != nil && slices.Contains(r.columns, c) && !slices.ContainsFunc(r.key, func(slot int) bool { return g.keyOf(slot) < 0 })
+			return r.key != nil && slices.Contains(r.columns, c) && !slices.ContainsFunc(r.key, func(slot int) bool {
+				return g.keyOf(slot) < 0
+			})
 		})
 		if !determined {
 			fail(at, sqlerr.Grouping, "column %q must appear in the GROUP BY clause or be used in an aggregate function", c.Name)

@@ -13,7 +13,7 @@ import (
 	"github.com/ingestd/ingestd/internal/value"
 )
 
-// proposal is the rows that an insert-like statement offers to its table.
+// proposal describes the rows that an INSERT, UPSERT or REPLACE proposes for insertion.
 type proposal struct {
 	// excluded has all of the table's columns, with defaults in those not given.
 	excluded *relation
@@ -37,7 +37,8 @@ func (w *writer) insert(s *syntax.Insert) {
 	case s.OnDuplicate != nil:
 		w.onDuplicate(row, s.OnDuplicate)
 	default:
-		w.Probes, w.Strategy = []*Scan{w.lookup(row, nil)}, InsertOptimised
+		w.Probes = []*Scan{w.lookup(row, nil)}
+		w.Strategy = InsertOptimised
 	}
 	c := w.addClause(&Clause{Op: change.Insert}, nil, nil)
 	for at, column := range row.excluded.columns {
@@ -57,7 +58,8 @@ func (w *writer) propose(s *syntax.Insert) proposal {
 	default:
 		row.given, columns = w.proposeQuery(s)
 	}
-	row.selected, row.excluded = &relation{columns: columns}, &relation{name: "excluded"}
+	row.selected = &relation{columns: columns}
+	row.excluded = &relation{name: "excluded"}
 	rest := &Project{Input: w.Source}
 	for at, c := range w.Table.Columns {
 		e := w.defaultOf(at)
@@ -86,8 +88,8 @@ func (w *writer) propose(s *syntax.Insert) proposal {
 	return row
 }
 
-// proposed computes a generated column of a proposed row. It is absent where that
-// fails: the row that is stored may well have other values.
+// proposed computes a generated column of a proposed row. A failure yields Absent, not an error,
+// since on a conflict the row that is stored may have other inputs.
 func proposed(generator *expr.Expr, columns []Column) *expr.Expr {
 	var slots []int
 	for _, c := range columns {
@@ -108,7 +110,8 @@ func proposed(generator *expr.Expr, columns []Column) *expr.Expr {
 // proposeValues casts each value straight to its column's type, so that rows need not agree with each other.
 func (w *writer) proposeValues(s *syntax.Insert, list *syntax.Values) (given []int, columns []Column) {
 	given = w.columns(list, s.Columns, len(list.Rows[0]))
-	n, in := new(Values), w.newScope(w.outer)
+	n := new(Values)
+	in := w.newScope(w.outer)
 	for _, at := range given {
 		c := w.Table.Columns[at]
 		columns = append(columns, Column{Name: c.Name, Type: c.Type, Slot: w.newSlot()})
@@ -125,9 +128,11 @@ func (w *writer) proposeValues(s *syntax.Insert, list *syntax.Values) (given []i
 	return given, columns
 }
 
-// proposeQuery says which of the table's columns each of the query's goes to, or -1 for none.
+// proposeQuery plans the source query. given has the target column of each of its columns, or -1
+// for none.
 func (w *writer) proposeQuery(s *syntax.Insert) (given []int, columns []Column) {
-	names, inOrder := catalog.Names(w.Table.Visible()), w.Table.Given()
+	names := catalog.Names(w.Table.Visible())
+	inOrder := w.Table.Given()
 	byName := func(name string) int { return find(syntax.Ident{Name: name}, names) }
 	mayName := s.Columns == nil && (s.OnDuplicate != nil || s.Mode == syntax.ModeDataset)
 	w.Source, columns = w.query(s.Source, w.outer, queryOptions{
@@ -150,7 +155,8 @@ func (w *writer) proposeQuery(s *syntax.Insert) (given []int, columns []Column) 
 	if !mayName || s.OnDuplicate == nil && slices.ContainsFunc(columns, func(c Column) bool { return byName(c.Name) < 0 }) {
 		for i, c := range columns {
 			if at := byName(c.Name); mayName && at >= 0 && slices.Index(inOrder, at) != i {
-				fail(s.Source, sqlerr.UndefinedColumn, "the query's columns cannot go to table %q by name, as not all are its own, nor by position, as %q is out of its place; name each with AS",
+				fail(s.Source, sqlerr.UndefinedColumn,
+					"the query's columns cannot go to table %q by name, as not all are its own, nor by position, as %q is out of its place; name each with AS",
 					w.Table.Name, c.Name)
 			}
 		}
@@ -169,11 +175,14 @@ func (w *writer) proposeQuery(s *syntax.Insert) (given []int, columns []Column) 
 // lookup finds the row that has the proposed row's values in the primary key or a unique index.
 func (w *writer) lookup(row proposal, index *catalog.Index) *Scan {
 	scan, _ := w.scanOf(w.Table, w.name)
-	scan.RowSlot, scan.Index, scan.Point = w.Found, index, true
+	scan.RowSlot = w.Found
+	scan.Index = index
+	scan.Point = true
 	columns := w.Table.Key
 	if index != nil {
-		if columns = index.Columns; index.Backfilling {
-			stillFilling(w.at, catalog.Backfill{Table: w.Table, Index: index})
+		columns = index.Columns
+		if index.Backfilling {
+			failBackfilling(w.at, catalog.Backfill{Table: w.Table, Index: index})
 		}
 	}
 	for _, at := range columns {
@@ -198,7 +207,8 @@ func orDefault(c Column, fallback *expr.Expr) *expr.Expr {
 
 func (w *writer) matchKey(row proposal, index *catalog.Index) {
 	scan := w.lookup(row, index)
-	w.Matches, w.Probes = append(w.Matches, scan), append(w.Probes, scan)
+	w.Matches = append(w.Matches, scan)
+	w.Probes = append(w.Probes, scan)
 }
 
 func (w *writer) matchAnyKey(row proposal) {
@@ -212,7 +222,8 @@ func (w *writer) matchAnyKey(row proposal) {
 
 func (w *writer) upsert(row proposal, whole bool) {
 	if w.Table.Keyless() {
-		fail(w.at, sqlerr.InvalidReference, "UPSERT needs a primary key, and table %q has none; use ON CONFLICT, ON DUPLICATE or MERGE", w.Table.Name)
+		fail(w.at, sqlerr.InvalidReference,
+			"UPSERT needs a primary key, and table %q has none; use ON CONFLICT, ON DUPLICATE or MERGE", w.Table.Name)
 	}
 	w.matchKey(row, nil)
 	c := w.addClause(&Clause{Matched: true, Op: change.Update, Whole: whole, sameKey: true}, nil, nil)
@@ -221,7 +232,8 @@ func (w *writer) upsert(row proposal, whole bool) {
 			c.Values[at] = column.expr()
 		}
 	}
-	w.whole, w.keepsKey = !slices.Contains(c.Values, nil), !whole
+	w.whole = !slices.Contains(c.Values, nil)
+	w.keepsKey = !whole
 	if w.keepsKey {
 		for _, at := range w.Table.Key {
 			c.Values[at] = nil
@@ -243,7 +255,7 @@ func (w *writer) onConflict(row proposal, c *syntax.OnConflict) {
 	excluded := w.newScope(w.outer, row.excluded)
 	excluded.bare = nil
 	w.addUpdate(c.Where, c.Set, w.newScope(excluded, w.row))
-	w.Twice = ConflictError
+	w.OnRepeat = ConflictError
 }
 
 // arbiter returns the unique index that ON CONFLICT names, or nil for the primary key.
@@ -274,7 +286,8 @@ func (w *writer) arbiter(c *syntax.OnConflict) *catalog.Index {
 			if index.Unique {
 				return index
 			}
-			name.Name, columns = "", index.Columns
+			name.Name = ""
+			columns = index.Columns
 		}
 		known = append(known, index.Name)
 	}
@@ -291,7 +304,8 @@ func (w *writer) arbiter(c *syntax.OnConflict) *catalog.Index {
 
 func (w *writer) onDuplicate(row proposal, d *syntax.OnDuplicate) {
 	selected := w.newScope(w.outer, row.selected)
-	selected.selected, w.Timing = row.selected, InsertsFirst
+	selected.selected = row.selected
+	w.Timing = InsertsFirst
 	w.match(leaf(nil, row.selected), func(target *source) (on []conjunct) {
 		for _, c := range d.Criteria {
 			column := w.boundRef(c.Column, "", target.columns[w.column(c.Column)])

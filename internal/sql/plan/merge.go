@@ -9,7 +9,8 @@ import (
 // joinTarget plans the source of a MERGE, an UPDATE or a DELETE, and its match with the target.
 func (w *writer) joinTarget(using syntax.Source, on syntax.Expr) {
 	from := w.source(using, w.outer, false)
-	w.Source, w.sources = w.build(from, nil), from.scope(w.planner, w.outer)
+	w.Source = w.build(from, nil)
+	w.sources = from.scope(w.planner, w.outer)
 	w.keepUsed(&w.Carry, from.allColumns())
 	w.match(from, func(target *source) []conjunct {
 		return join(w.at, from, target).scope(w.planner, w.outer).conjuncts(on)
@@ -18,13 +19,9 @@ func (w *writer) joinTarget(using syntax.Source, on syntax.Expr) {
 
 func (w *writer) merge(s *syntax.Merge) {
 	w.joinTarget(s.Using, s.On)
-	w.Twice, w.numbered = MergeError, true
-	final := map[bool]bool{}
+	w.OnRepeat = MergeError
+	w.numbered = true
 	for _, c := range s.Clauses {
-		if final[c.Matched] {
-			fail(c, sqlerr.Syntax, "this WHEN clause is never reached, as one before it has no condition")
-		}
-		final[c.Matched] = c.Condition == nil
 		switch {
 		case c.Action == syntax.ActionUpdate:
 			w.addUpdate(c.Condition, c.Set, w.clauseScope())
@@ -40,13 +37,14 @@ func (w *writer) merge(s *syntax.Merge) {
 
 func (w *writer) update(s *syntax.Update) {
 	w.joinTarget(s.From, s.Where)
-	w.Twice = KeepFirst
+	w.OnRepeat = KeepFirst
 	w.addUpdate(nil, s.Set, w.clauseScope())
 	if s.Else == nil {
 		return
 	}
 	if other := w.table(s.Else.Table.Name); other != w.Table {
-		fail(s.Else.Table, sqlerr.InvalidReference, "both halves of UPDATE … ELSE INSERT must name the same table, not %q and %q", w.Table.Name, other.Name)
+		fail(s.Else.Table, sqlerr.InvalidReference,
+			"both halves of UPDATE … ELSE INSERT must name the same table, not %q and %q", w.Table.Name, other.Name)
 	}
 	if !oneRow(w.Source) {
 		fail(s.From, sqlerr.NotSupported, "UPDATE … ELSE INSERT takes one source row; use MERGE for a table of them")
@@ -61,6 +59,6 @@ func (w *writer) update(s *syntax.Update) {
 
 func (w *writer) delete(s *syntax.Delete) {
 	w.joinTarget(s.Using, s.Where)
-	w.Twice = KeepFirst
+	w.OnRepeat = KeepFirst
 	w.addClause(&Clause{Matched: true, Op: change.Delete}, nil, nil)
 }

@@ -21,8 +21,8 @@ type Rule struct {
 	ReadsOp bool
 	// Defaults has, where the pipeline declares one, the value of a column that an event lacks.
 	Defaults []*expr.Expr
-	// Sought is set for the default rule. It is the row whose key is looked up:
-	// the event's, or the one before it if the event changed the key.
+	// Sought is set only for the default rule. It holds the row whose key is looked up: the event's
+	// row, or its before-image if the event changed the key.
 	Sought *Frame
 }
 
@@ -33,7 +33,12 @@ func (p *planner) newRule(columns []catalog.Column) (*Rule, *scope) {
 	r.Event, p.event = p.newFrame("event", columns)
 	r.Before, before = p.newFrame("before", columns)
 	r.Meta, meta = p.newFrame("", change.MetaColumns)
-	for _, c := range append(meta.columns, Column{Name: "_op", Type: value.Type{Kind: value.Text}, Slot: r.OpSlot, hidden: true}) {
+	for _, c := range append(meta.columns, Column{
+		Name:   "_op",
+		Type:   value.Type{Kind: value.Text},
+		Slot:   r.OpSlot,
+		hidden: true,
+	}) {
 		if !slices.Contains(columnNames(p.event.columns), c.Name) {
 			p.event.columns = append(p.event.columns, c)
 		}
@@ -44,15 +49,17 @@ func (p *planner) newRule(columns []catalog.Column) (*Rule, *scope) {
 	return r, in
 }
 
-// DefaultRule plans the rule that upserts by primary key and deletes on a delete.
-// where, unless empty, is a condition on the rows to keep. An error in it is a *catalog.Mistake.
+// DefaultRule plans the rule that upserts by primary key and deletes on a delete. where, unless
+// empty, is a condition on the rows to keep. An error in it is a *catalog.Diagnostic.
 func DefaultRule(c Context, t *catalog.Table, where string, asked Strategy) (_ *Rule, err error) {
 	defer catch(&err)
 	const at = syntax.At(0)
 	p := newPlanner(c)
 	r, in := p.newRule(t.Columns)
 	w := p.newWriter(at, t, t.Name, in)
-	w.Source, w.Timing, w.whole = &Single{}, AtOnce, !t.Keyless() && where == ""
+	w.Source = &Single{}
+	w.Timing = AtOnce
+	w.whole = !t.Keyless() && where == ""
 
 	var sought *relation
 	r.Sought, sought = p.newFrame("event", t.Columns)
@@ -69,7 +76,9 @@ func DefaultRule(c Context, t *catalog.Table, where string, asked Strategy) (_ *
 		w.match(leaf(nil, sought), func(target *source) (on []conjunct) {
 			for _, i := range t.Key {
 				on = append(on, in.conjunct(&syntax.Binary{
-					Op: syntax.Eq, Left: p.boundRef(at, "", target.columns[i]), Right: p.boundRef(at, "event", sought.columns[i]),
+					Op:    syntax.Eq,
+					Left:  p.boundRef(at, "", target.columns[i]),
+					Right: p.boundRef(at, "event", sought.columns[i]),
 				}))
 			}
 			return on
@@ -80,7 +89,9 @@ func DefaultRule(c Context, t *catalog.Table, where string, asked Strategy) (_ *
 	setAll(w.addClause(&Clause{Op: change.Insert}, opIs(syntax.Ne), in))
 	w.finishWrite(nil, asked)
 	if where != "" {
-		err := attempt(catalog.Place{}, "condition", where, func() { w.Keep = new(p.newScope(nil, w.result).condition(parseExpr(where))) })
+		err := attempt(catalog.Place{}, "condition", where, func() {
+			w.Keep = new(p.newScope(nil, w.result).condition(parseExpr(where)))
+		})
 		if err != nil {
 			return nil, err
 		}
@@ -99,7 +110,8 @@ func SQLRule(c Context, sql string, columns []catalog.Column, asked Strategy) (_
 	if len(statements) != 1 {
 		fail(syntax.At(0), sqlerr.Syntax, "a rule is one statement, not %d", len(statements))
 	}
-	p, s := newPlanner(c), statements[0]
+	p := newPlanner(c)
+	s := statements[0]
 	target := syntax.Target(s)
 	if target == nil {
 		fail(s, sqlerr.NotSupported, "a rule must write: INSERT, UPSERT, REPLACE, MERGE, UPDATE or DELETE")
@@ -108,7 +120,9 @@ func SQLRule(c Context, sql string, columns []catalog.Column, asked Strategy) (_
 	for i, c := range columns {
 		if c.Default != "" {
 			defaults = append(defaults, make([]*expr.Expr, len(columns)-len(defaults))...)
-			if err := attempt(catalog.Place{Part: "default", PartName: c.Name}, "default", c.Default, func() { defaults[i] = p.columnDefault(c) }); err != nil {
+			place := catalog.Place{Part: "default", PartName: c.Name}
+			err := attempt(place, "default", c.Default, func() { defaults[i] = p.columnDefault(c) })
+			if err != nil {
 				return nil, err
 			}
 		}
@@ -122,7 +136,8 @@ func SQLRule(c Context, sql string, columns []catalog.Column, asked Strategy) (_
 	if p.statement.Write.Returning != nil {
 		fail(s, sqlerr.NotSupported, "a rule has nobody to return rows to; remove RETURNING")
 	}
-	if r.Statement = p.finish(); c.Catalog.Shards > 0 {
+	r.Statement = p.finish()
+	if c.Catalog.Shards > 0 {
 		r.requireLocalRule()
 	}
 	return r, nil

@@ -24,7 +24,7 @@ type relation struct {
 	target bool
 }
 
-// is reports whether a qualifier means the relation. The last part of a dotted name will do.
+// is reports whether a qualifier refers to the relation. The last part of a dotted name is enough.
 func (r *relation) is(qualifier syntax.Ident) bool {
 	return qualifier.Matches(r.name) || withoutSchema(qualifier).Matches(r.name) || qualifier.Matches(r.name[strings.LastIndex(r.name, ".")+1:])
 }
@@ -124,7 +124,8 @@ func (s *scope) relation(qualifier syntax.Ident) (*scope, *relation) {
 	for in := s; in != nil && (found == nil || found[0].target); in = in.parent {
 		for _, r := range in.relations {
 			if r.is(qualifier) {
-				owner, found = in, append(found, r)
+				owner = in
+				found = append(found, r)
 			}
 		}
 	}
@@ -188,7 +189,8 @@ func (s *scope) resolve(ref *syntax.ColumnRef) (*scope, Column) {
 	return nil, Column{}
 }
 
-// read returns where one of the scope's own columns is found, and notes it in the subqueries that it is outside of.
+// read returns c as the scope sees it, after any grouping, and records it as a correlation of every
+// subquery opened since the scope was made.
 func (s *scope) read(at positioned, c Column) Column {
 	if s.grouping != nil {
 		c = s.grouping.column(at, c)
@@ -212,12 +214,14 @@ func (s *scope) sourceColumn(ref *syntax.SourceRef) Column {
 }
 
 func (s *scope) subquery(node *syntax.Subquery) *expr.Expr {
-	p, sub := s.p, new(Subquery)
+	p := s.p
+	sub := new(Subquery)
 	p.open = append(p.open, nil)
 	root, columns := p.query(node.Query, s, queryOptions{})
 	slots := p.open[len(p.open)-1]
 	p.open = p.open[:len(p.open)-1]
-	sub.Root, sub.Correlated = root, len(slots) > 0
+	sub.Root = root
+	sub.Correlated = len(slots) > 0
 
 	t := value.Type{Kind: value.Bool}
 	switch {
@@ -225,7 +229,8 @@ func (s *scope) subquery(node *syntax.Subquery) *expr.Expr {
 	case len(columns) != 1:
 		fail(node, sqlerr.Syntax, "the subquery must return one column, not %d", len(columns))
 	case node.Kind == syntax.Scalar:
-		sub.Result, t = p.use(columns[0].expr()), columns[0].Type
+		sub.Result = p.use(columns[0].expr())
+		t = columns[0].Type
 	default:
 		var err error
 		sub.Needle, sub.Result, err = expr.Comparable(s.compile(node.X), p.use(columns[0].expr()))

@@ -12,10 +12,9 @@ import (
 	"github.com/ingestd/ingestd/internal/value"
 )
 
-// Define completes the catalog that a configuration asks for: it gives join
-// indexes their columns and the indexes that they need, and works out defaults
-// at the time now. The error joins a *catalog.Mistake for each piece of SQL that
-// cannot be planned.
+// Define completes the catalog that a configuration asks for. It gives join indexes their columns
+// and supporting indexes, and evaluates column defaults at the time now. The error joins a
+// *catalog.Diagnostic for each piece of SQL that cannot be planned.
 func Define(wanted *catalog.Catalog, now int64) (*catalog.Catalog, error) {
 	c := catalog.New()
 	var joins []*catalog.Table
@@ -24,30 +23,37 @@ func Define(wanted *catalog.Catalog, now int64) (*catalog.Catalog, error) {
 		if t.Join != nil {
 			joins = append(joins, t)
 		} else {
-			c.Tables, diagnostics = append(c.Tables, t), append(diagnostics, defineTable(t, now)...)
+			c.Tables = append(c.Tables, t)
+			diagnostics = append(diagnostics, defineTable(t, now)...)
 		}
 	}
-	c.Triggers, c.Pipelines, c.DropTables, c.Open, c.Waiting = wanted.Triggers, wanted.Pipelines, wanted.DropTables, wanted.Open, wanted.Waiting
-	c.Sinks, c.Shards = wanted.Sinks, wanted.Shards
-	// Each stage rests on the one before, whose mistakes it would only repeat.
+	c.Triggers = wanted.Triggers
+	c.Pipelines = wanted.Pipelines
+	c.DropTables = wanted.DropTables
+	c.Open = wanted.Open
+	c.Waiting = wanted.Waiting
+	c.Sinks = wanted.Sinks
+	c.Shards = wanted.Shards
+	// Stop at the first stage that fails, since later stages would only repeat its errors.
 	if err := errors.Join(diagnostics...); err != nil {
 		return nil, err
 	}
 	if err := defineJoins(c, joins); err != nil {
 		return nil, err
 	}
-	c.Triggers = slices.DeleteFunc(slices.Clone(c.Triggers), func(g catalog.Trigger) bool {
+	var ready []catalog.Trigger
+	for _, g := range c.Triggers {
 		_, err := TriggerOf(Context{Catalog: c}, g)
-		if c.Await(err) {
-			return true
+		if !c.Await(err) {
+			ready = append(ready, g)
+			diagnostics = append(diagnostics, err)
 		}
-		diagnostics = append(diagnostics, err)
-		return false
-	})
+	}
+	c.Triggers = ready
 	return c, errors.Join(diagnostics...)
 }
 
-// attempt returns the mistake of a piece of SQL that plan fails on.
+// attempt runs plan, and converts a failure into a *catalog.Diagnostic about sql.
 func attempt(at catalog.Place, what, sql string, plan func()) (err error) {
 	defer func() { err = catalog.BadSQL(at, "Invalid "+what, sql, err) }()
 	defer catch(&err)
@@ -66,12 +72,13 @@ func defineTable(t *catalog.Table, now int64) (diagnostics []error) {
 		}
 		diagnostics = append(diagnostics, attempt(place.Of("default", c.Name), "default", c.Default, func() {
 			e := newPlanner(Context{}).columnDefault(c)
-			if unstable(parseExpr(c.Default)) {
+			if nondeterministic(parseExpr(c.Default)) {
 				t.Columns[i].Initial = &catalog.Initial{Varies: true}
 				return
 			}
 			v, err := e.Eval(&expr.Env{Now: now})
-			if check(syntax.At(0), err); !v.IsNull() {
+			check(syntax.At(0), err)
+			if !v.IsNull() {
 				t.Columns[i].Initial = &catalog.Initial{Cell: value.AppendCell(nil, v), Type: c.Type}
 			}
 		}))
@@ -93,7 +100,7 @@ type Constraint struct {
 	Query *Statement
 }
 
-// Constraints returns those of a table that has passed Define.
+// Constraints returns the constraints of a table that has passed Define.
 func Constraints(t *catalog.Table) (constraints []Constraint) {
 	add := func(part, name, title string, broken syntax.Expr) {
 		p := newPlanner(Context{})
@@ -117,7 +124,8 @@ func Constraints(t *catalog.Table) (constraints []Constraint) {
 func Expired(t *catalog.Table, now int64) *Statement {
 	p := newPlanner(Context{})
 	from := leaf(p.scanOf(t, t.Name))
-	column, limit := from.columns[t.Column(t.TTL.Column)], &syntax.Literal{Kind: syntax.String, Text: t.Expiry(now).String()}
+	column := from.columns[t.Column(t.TTL.Column)]
+	limit := &syntax.Literal{Kind: syntax.String, Text: t.Expiry(now).String()}
 	old := &syntax.Binary{Op: syntax.Le, Left: p.boundRef(syntax.At(0), "", column), Right: limit}
 	p.statement.Query = p.build(from, from.scope(p, nil).conjuncts(old))
 	for _, at := range t.Key {
@@ -142,7 +150,8 @@ func parseExpr(sql string) syntax.Expr {
 func (p *planner) columnDefault(c catalog.Column) *expr.Expr {
 	node := parseExpr(c.Default)
 	if ref, ok := node.(*syntax.ColumnRef); ok {
-		fail(ref, sqlerr.UndefinedColumn, `a default is an SQL expression, so text needs single quotes inside the double ones: "'%s'"`, ref.Name.Name)
+		fail(ref, sqlerr.UndefinedColumn,
+			`a default is an SQL expression, so text needs single quotes inside the double ones: "'%s'"`, ref.Name.Name)
 	}
 	return assign(node, p.newScope(nil).compile(node), c.Type, c.Name)
 }

@@ -1,6 +1,7 @@
 package syntax
 
-// Token is a piece of text, for a caller that reads statements which the parser does not. The zero Kind is the end of the text.
+// Token is a lexical token, for callers that handle statements which the parser does not. The zero
+// Kind is the end of the text.
 type Token struct {
 	Kind TokenKind
 	// Text is in lower case for a word, and has no quotes or escapes.
@@ -10,20 +11,6 @@ type Token struct {
 	Unterminated bool
 }
 
-// TokenKind is the form of a token.
-type TokenKind = tokenKind
-
-// The forms of tokens.
-const (
-	EndToken    = tokEnd
-	WordToken   = tokWord
-	QuotedToken = tokQuoted
-	StringToken = tokString
-	NumberToken = tokNumber
-	ParamToken  = tokParam
-	SignToken   = tokSign
-)
-
 // Is reports whether t is the given keyword or sign.
 func (t Token) Is(text string) bool { return token{kind: t.Kind, text: t.Text}.is(text) }
 
@@ -31,7 +18,7 @@ func (t Token) Is(text string) bool { return token{kind: t.Kind, text: t.Text}.i
 // Kind and spans the text at fault, so that a lenient caller can go on from its End.
 func Lex(text string, pos int) (Token, error) {
 	t := lex(text, pos)
-	if t.kind == tokError {
+	if t.kind == errorToken {
 		return Token{Pos: t.pos, End: t.end, Unterminated: t.unterminated}, t.err
 	}
 	return Token{Kind: t.kind, Text: t.text, Pos: t.pos, End: t.end}, nil
@@ -46,13 +33,14 @@ var sessionWords = wordSet("current_user current_role session_user current_schem
 // ParseAt parses the one statement that starts at pos.
 func ParseAt(text string, pos int, session Session) (Statement, error) {
 	p := &parser{src: text, tok: lex(text, pos), session: session}
-	if err := measure(text, p.tok, false); err != nil {
+	if err := checkSize(text, p.tok, false); err != nil {
 		return nil, err
 	}
 	return run(p.topStatement)
 }
 
-func (p *parser) offer(c *Call) *Call {
+// resolveInSession lets the session supply the result of a call.
+func (p *parser) resolveInSession(c *Call) *Call {
 	if p.session != nil {
 		c.Known = p.session(c)
 	}

@@ -14,7 +14,7 @@ import (
 	"github.com/ingestd/ingestd/internal/value"
 )
 
-// JoinIndex is the plan that keeps a join index.
+// JoinIndex is the plan that maintains a join index.
 type JoinIndex struct {
 	*Statement
 	Table *catalog.Table
@@ -43,7 +43,7 @@ type joinQuery struct {
 	columns []catalog.Column
 	values  []*expr.Expr
 	key     []int
-	// texts is the query in a form that only a change of its meaning alters.
+	// texts is the query in a canonical form, from which Join.Meaning is made.
 	texts []string
 }
 
@@ -53,7 +53,8 @@ func parseJoin(sql string) (*syntax.Select, [2]*syntax.Table) {
 	if len(statements) == 1 {
 		if s, ok := statements[0].(*syntax.Select); ok {
 			if s.Distinct || s.GroupBy != nil || s.Having != nil || s.OrderBy != nil || s.Limit != nil || s.Offset != nil {
-				fail(s, sqlerr.NotSupported, "a join index has a row for each joined pair, so DISTINCT, GROUP BY, HAVING, ORDER BY and LIMIT belong in the queries that read it")
+				fail(s, sqlerr.NotSupported,
+					"a join index has a row for each joined pair, so DISTINCT, GROUP BY, HAVING, ORDER BY and LIMIT belong in the queries that read it")
 			}
 			if j, ok := s.From.(*syntax.Join); ok {
 				left, _ := j.Left.(*syntax.Table)
@@ -64,7 +65,8 @@ func parseJoin(sql string) (*syntax.Select, [2]*syntax.Table) {
 			}
 		}
 	}
-	fail(syntax.At(0), sqlerr.NotSupported, "a join index is one SELECT that joins two tables; for a third, make another join index of this one and that table")
+	fail(syntax.At(0), sqlerr.NotSupported,
+		"a join index is one SELECT that joins two tables; for a third, make another join index of this one and that table")
 	return nil, [2]*syntax.Table{}
 }
 
@@ -73,16 +75,18 @@ func bindJoin(c Context, sql string) *joinQuery {
 	q := &joinQuery{planner: newPlanner(c)}
 	q.from = q.source(s.From, nil, false)
 	in := q.from.scope(q.planner, nil)
-	if q.where = in.conjuncts(s.Where); !q.from.outer {
-		q.from.on, q.where = append(q.from.on, q.where...), nil
+	q.where = in.conjuncts(s.Where)
+	if !q.from.outer {
+		q.from.on = append(q.from.on, q.where...)
+		q.where = nil
 	}
 	q.texts = []string{fmt.Sprint(q.from.outer, len(q.from.on))}
 	for _, c := range slices.Concat(q.from.on, q.where) {
-		q.steady(c.node, q.use(c.Expr))
+		q.requireImmutable(c.node, q.use(c.Expr))
 	}
 	for _, it := range in.items(s.Items) {
 		e := typed(it.node, in.compileItem(it))
-		q.steady(it.node, e)
+		q.requireImmutable(it.node, e)
 		switch {
 		case it.name == anonymous:
 			fail(it.node, sqlerr.Syntax, "this column needs a name; add AS and one")
@@ -91,7 +95,8 @@ func bindJoin(c Context, sql string) *joinQuery {
 		case e.Type.Kind == value.Interval:
 			fail(it.node, sqlerr.NotSupported, "an interval cannot be stored; take extract(epoch FROM …) of it")
 		}
-		q.columns, q.values = append(q.columns, catalog.Column{Name: it.name, Type: e.Type}), append(q.values, e)
+		q.columns = append(q.columns, catalog.Column{Name: it.name, Type: e.Type})
+		q.values = append(q.values, e)
 	}
 	q.sides = [2]*source{q.from.left, q.from.right}
 	for i, side := range q.sides {
@@ -103,8 +108,9 @@ func bindJoin(c Context, sql string) *joinQuery {
 	return q
 }
 
-// steady refuses an expression whose value could change while its two rows do not.
-func (q *joinQuery) steady(node syntax.Expr, e *expr.Expr) {
+// requireImmutable rejects an expression whose value could change while its two rows do not, and
+// adds it to texts.
+func (q *joinQuery) requireImmutable(node syntax.Expr, e *expr.Expr) {
 	if e.Volatile() || len(q.statement.Subqueries) > 0 {
 		fail(node, sqlerr.NotSupported, "a join index depends on its two rows alone, so it cannot use a subquery, the time or chance")
 	}
@@ -119,7 +125,8 @@ func (q *joinQuery) addKey(prefix string, c Column) {
 	})
 	if at < 0 {
 		at = len(q.columns)
-		q.columns, q.values = append(q.columns, catalog.Column{Name: prefix + c.Name, Type: c.Type, Hidden: true}), append(q.values, q.use(c.expr()))
+		q.columns = append(q.columns, catalog.Column{Name: prefix + c.Name, Type: c.Type, Hidden: true})
+		q.values = append(q.values, q.use(c.expr()))
 	}
 	q.key = append(q.key, at)
 }
@@ -127,11 +134,11 @@ func (q *joinQuery) addKey(prefix string, c Column) {
 // equated returns, for each side, the columns that ON sets equal to one of the other side's.
 func (q *joinQuery) equated() (columns [2][]int) {
 	for _, c := range q.from.on {
-		for _, t := range c.tests() {
+		for _, t := range c.predicates() {
 			a, aBare := t.subject.Slot()
 			_, bBare := t.values[0].Slot()
 			for i, side := range q.sides {
-				if t.op == syntax.Eq && len(t.values) == 1 && aBare && bBare && side.feeds(t.subject) && q.sides[1-i].feeds(t.values[0]) {
+				if t.isEquality() && aBare && bBare && side.supplies(t.subject) && q.sides[1-i].supplies(t.values[0]) {
 					if at := a - q.scans[i].Frame.Base; !slices.Contains(columns[i], at) {
 						columns[i] = append(columns[i], at)
 					}
@@ -147,7 +154,7 @@ func defineJoins(c *catalog.Catalog, joins []*catalog.Table) error {
 	var diagnostics []error
 	for len(joins) > 0 {
 		waits := func(t *catalog.Table) (waits bool) {
-			_ = attempt(catalog.Place{}, "", "", func() { // a mistake shows when its turn comes
+			_ = attempt(catalog.Place{}, "", "", func() { // defineJoin reports any error later
 				_, sides := parseJoin(t.Join.SQL)
 				waits = slices.ContainsFunc(joins, func(other *catalog.Table) bool {
 					return sides[0].Name.Matches(other.Name) || sides[1].Name.Matches(other.Name)
@@ -155,9 +162,11 @@ func defineJoins(c *catalog.Catalog, joins []*catalog.Table) error {
 			})
 			return waits
 		}
-		// In a circle the first is taken, and finds that its table does not exist.
+		// In a cycle every join waits. The first is then defined anyway, and reports that its table
+		// does not exist.
 		next := max(0, slices.IndexFunc(joins, func(t *catalog.Table) bool { return !waits(t) }))
-		if err := defineJoin(c, joins[next]); !c.Await(err) {
+		err := defineJoin(c, joins[next])
+		if !c.Await(err) {
 			diagnostics = append(diagnostics, err)
 		}
 		joins = slices.Delete(joins, next, next+1)
@@ -169,13 +178,16 @@ func defineJoin(c *catalog.Catalog, t *catalog.Table) error {
 	place := catalog.Place{Block: "join_index", Name: t.Name}
 	err := attempt(place.Of("sql", ""), "join index", t.Join.SQL, func() {
 		q := bindJoin(Context{Catalog: c}, t.Join.SQL)
-		t.Columns, t.Key = q.columns, q.key
-		if q.finish(); c.Shards > 0 {
+		t.Columns = q.columns
+		t.Key = q.key
+		q.finish()
+		if c.Shards > 0 {
 			q.requireLocal()
 		}
 		for i, columns := range q.equated() {
 			if columns == nil {
-				fail(syntax.At(0), sqlerr.NotSupported, "a join index needs ON to set a column of one table equal to a column of the other, both of one kind of type")
+				fail(syntax.At(0), sqlerr.NotSupported,
+					"a join index needs ON to set a column of one table equal to a column of the other, both of one kind of type")
 			}
 			side := q.scans[i].Table
 			t.Join.Sides[i] = side.Name
@@ -195,8 +207,11 @@ func defineJoin(c *catalog.Catalog, t *catalog.Table) error {
 		for _, name := range index.ColumnNames {
 			at := find(syntax.Ident{Name: name}, names)
 			if at < 0 {
-				return &catalog.Diagnostic{Place: place.Of("index", index.Name), Summary: "Unknown column",
-					Detail: fmt.Sprintf("Join index %q has no column %q. %s", t.Name, name, suggest.Name(name, names))}
+				return &catalog.Diagnostic{
+					Place:   place.Of("index", index.Name),
+					Summary: "Unknown column",
+					Detail:  fmt.Sprintf("Join index %q has no column %q. %s", t.Name, name, suggest.Name(name, names)),
+				}
 			}
 			index.Columns = append(index.Columns, at)
 		}
@@ -205,10 +220,9 @@ func defineJoin(c *catalog.Catalog, t *catalog.Table) error {
 	return nil
 }
 
-// indexJoin gives a table an index on the columns that a join finds its rows by,
-// unless the primary key serves or a plain index has exactly those columns. A wider
-// or unique one would serve too, but whenever it came or went the join would scan
-// the table for each change until a fill was done.
+// indexJoin gives a table an index on its join columns, unless the primary key serves or a
+// non-unique index has exactly those columns. A wider or unique index would serve too, but if it
+// were added or dropped, the join would scan the table for each change until a backfill finished.
 func indexJoin(t *catalog.Table, columns []int) {
 	leading := 0
 	for leading < len(t.Key) && slices.Contains(columns, t.Key[leading]) {
@@ -220,14 +234,14 @@ func indexJoin(t *catalog.Table, columns []int) {
 	}
 }
 
-// JoinOf plans the keeping of a join index.
+// JoinOf plans the maintenance of a join index.
 func JoinOf(c Context, t *catalog.Table) (_ *JoinIndex, err error) {
 	defer catch(&err)
 	q := bindJoin(c, t.Join.SQL)
 	j := &JoinIndex{Table: t, Outer: q.from.outer, Values: q.values}
 	for i, side := range q.sides {
 		// Only the join's own equalities choose the access, so that a change costs what it touches.
-		crossing, rest := partition(q.from.on, func(c conjunct) bool { return side.feeds(c.Expr) && q.sides[1-i].feeds(c.Expr) })
+		crossing, rest := partition(q.from.on, func(c conjunct) bool { return side.supplies(c.Expr) && q.sides[1-i].supplies(c.Expr) })
 		j.Sides[i] = JoinSide{q.scans[i], q.filter(q.build(side, crossing), rest)}
 	}
 	for _, c := range q.where {
