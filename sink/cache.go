@@ -7,46 +7,46 @@ import (
 	"github.com/cockroachdb/pebble/v2"
 )
 
-// loan is the part of the block cache that is the large batches' memory, and serves reads while there are none.
-type loan struct {
+// spareCache is the part of the block cache that is the large batches' memory, and serves reads while there are none.
+type spareCache struct {
 	mu    sync.Mutex
 	cache *pebble.Cache // nil once the store is closed
 	bytes int
-	// renew is set while the memory is back with the batches, until the timer fires.
-	renew func()
-	timer *time.Timer
+	// release is set while the memory is back with the batches, until the timer fires.
+	release func()
+	timer   *time.Timer
 }
 
-// loanGap is longer than any large batch takes.
-const loanGap = 15 * time.Second
+// reclaimPeriod is longer than any large batch takes.
+const reclaimPeriod = 15 * time.Second
 
 // Reclaim takes the SpareBytes out of the cache, for as long as it keeps being called.
 func (s *Store) Reclaim() {
-	l := &s.loan
+	l := &s.spare
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if l.cache == nil || l.bytes == 0 {
 		return
 	}
-	if l.renew == nil {
-		l.renew = l.cache.Reserve(l.bytes)
+	if l.release == nil {
+		l.release = l.cache.Reserve(l.bytes)
 	}
 	if l.timer == nil {
-		l.timer = time.AfterFunc(loanGap, l.lend)
+		l.timer = time.AfterFunc(reclaimPeriod, l.lend)
 	}
-	l.timer.Reset(loanGap)
+	l.timer.Reset(reclaimPeriod)
 }
 
-func (l *loan) lend() {
+func (l *spareCache) lend() {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if l.cache != nil && l.renew != nil {
-		l.renew()
+	if l.cache != nil && l.release != nil {
+		l.release()
 	}
-	l.renew = nil
+	l.release = nil
 }
 
-func (l *loan) end() {
+func (l *spareCache) close() {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if l.cache = nil; l.timer != nil {

@@ -15,7 +15,7 @@ func TestTheCacheHasTheSpareMemoryOnlyUntilItIsReclaimed(t *testing.T) {
 	s, err := Open(opts)
 	must(t, err)
 	defer func() { must(t, s.Close()) }()
-	must(t, land(s, nil, func(o *overlay.Overlay) {
+	must(t, apply(s, nil, func(o *overlay.Overlay) {
 		for n := range rows {
 			put(n, 50<<10)(o)
 		}
@@ -30,10 +30,10 @@ func TestTheCacheHasTheSpareMemoryOnlyUntilItIsReclaimed(t *testing.T) {
 		return s.pebble.Cache.Size()
 	}
 	afterBulk := cached()
-	s.loan.lend()
+	s.spare.lend()
 	lent := cached()
 	s.Reclaim()
 	if reclaimed := s.pebble.Cache.Size(); afterBulk > own || lent < 2*own || reclaimed > own {
-		t.Errorf("the cache holds %d bytes after a large batch, %d with the loan, and %d after it", afterBulk, lent, reclaimed)
+		t.Errorf("the cache holds %d bytes after a large batch, %d with the spare memory, and %d after it", afterBulk, lent, reclaimed)
 	}
 }

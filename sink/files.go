@@ -23,8 +23,8 @@ type pebbleFS struct {
 
 func (fs pebbleFS) Unwrap() vfs.FS { return fs.FS }
 
-// vital reports whether a file is the store's own, and not a table or a part of a frozen copy.
-func (fs pebbleFS) vital(name string) bool {
+// isMetadata reports whether a file is the store's own, and not a table or a part of a frozen copy.
+func (fs pebbleFS) isMetadata(name string) bool {
 	return fs.PathDir(name) == fs.PathJoin(fs.store.opts.Dir) && !strings.HasSuffix(name, ".sst")
 }
 
@@ -40,38 +40,38 @@ func (fs pebbleFS) Create(name string, category vfs.DiskWriteCategory) (vfs.File
 		return nil, err
 	}
 	f, err := fs.FS.Create(name, category)
-	if !fs.vital(name) {
+	if !fs.isMetadata(name) {
 		return f, err
 	}
-	return vitalFile{f, fs.store}, fs.store.haltOn(err)
+	return metadataFile{f, fs.store}, fs.store.parkOnError(err)
 }
 
-// spare reports whether a file's removal has to wait for Trust.
-func (s *Store) spare(name string) bool {
-	s.trial.Lock()
-	defer s.trial.Unlock()
+// deferRemoval reports whether a file's removal has to wait for Trust.
+func (s *Store) deferRemoval(name string) bool {
+	s.trialMu.Lock()
+	defer s.trialMu.Unlock()
 	fs := s.opts.FS
 	if s.trusted || fs.PathDir(name) != fs.PathJoin(s.opts.Dir) || !strings.HasSuffix(name, ".sst") && !strings.HasPrefix(fs.PathBase(name), "MANIFEST-") {
 		return false
 	}
-	s.spared = append(s.spared, name)
+	s.deferred = append(s.deferred, name)
 	return true
 }
 
 // Trust ends the trial of a store that has proved whole.
 func (s *Store) Trust() {
-	s.trial.Lock()
-	defer s.trial.Unlock()
-	for _, name := range s.spared {
+	s.trialMu.Lock()
+	defer s.trialMu.Unlock()
+	for _, name := range s.deferred {
 		if err := s.opts.FS.Remove(name); err != nil { // the next opening tries again
 			pebbleLog{s}.Errorf("%v", err)
 		}
 	}
-	s.trusted, s.spared = true, nil
+	s.trusted, s.deferred = true, nil
 }
 
 func (fs pebbleFS) Remove(name string) error {
-	if fs.store.spare(name) {
+	if fs.store.deferRemoval(name) {
 		return nil
 	}
 	if err := fs.syncBeforeMarker(name); err != nil {
@@ -82,10 +82,10 @@ func (fs pebbleFS) Remove(name string) error {
 
 func (fs pebbleFS) Rename(old, name string) error {
 	err := fs.FS.Rename(old, name)
-	if !fs.vital(name) {
+	if !fs.isMetadata(name) {
 		return err
 	}
-	return fs.store.haltOn(err)
+	return fs.store.parkOnError(err)
 }
 
 func (fs pebbleFS) OpenDir(name string) (vfs.File, error) {
@@ -93,24 +93,24 @@ func (fs pebbleFS) OpenDir(name string) (vfs.File, error) {
 	if err != nil {
 		return nil, err
 	}
-	return vitalFile{f, fs.store}, nil
+	return metadataFile{f, fs.store}, nil
 }
 
-type vitalFile struct {
+type metadataFile struct {
 	vfs.File
 	store *Store
 }
 
-func (f vitalFile) Write(b []byte) (int, error) {
+func (f metadataFile) Write(b []byte) (int, error) {
 	n, err := f.File.Write(b)
-	return n, f.store.haltOn(err)
+	return n, f.store.parkOnError(err)
 }
 
-func (f vitalFile) Sync() error     { return f.store.haltOn(f.File.Sync()) }
-func (f vitalFile) SyncData() error { return f.store.haltOn(f.File.SyncData()) }
+func (f metadataFile) Sync() error     { return f.store.parkOnError(f.File.Sync()) }
+func (f metadataFile) SyncData() error { return f.store.parkOnError(f.File.SyncData()) }
 
-// haltOn returns only if err is nil. Otherwise it fails the store.
-func (s *Store) haltOn(err error) error {
+// parkOnError returns only if err is nil. Otherwise it fails the store.
+func (s *Store) parkOnError(err error) error {
 	if err != nil {
 		s.fail(err)
 		select {}

@@ -17,17 +17,17 @@ import (
 	"github.com/ingestd/ingestd/internal/overlay"
 )
 
-// Apply puts a closed batch into the store, all at once. It calls logged while it
+// Apply puts a closed batch into the store, all at once. It calls waitForWAL while it
 // prepares the batch, and goes on only if that returns nil.
-func (s *Store) Apply(writes *overlay.Overlay, logged func() error) error {
+func (s *Store) Apply(writes *overlay.Overlay, waitForWAL func() error) error {
 	runs := writes.Runs()
 	if writes.WrittenBytes() >= s.opts.IngestBytes && !slices.ContainsFunc(runs, overlay.Run.Dropped) {
-		return s.ingest(runs, logged)
+		return s.ingest(runs, waitForWAL)
 	}
 	batch := s.db.NewBatch()
 	for _, run := range runs {
 		if run.Dropped() {
-			start, end := spaceBounds(run.Keyspace)
+			start, end := keyspaceBounds(run.Keyspace)
 			if err := batch.DeleteRange(start, end, nil); err != nil {
 				return err
 			}
@@ -43,32 +43,32 @@ func (s *Store) Apply(writes *overlay.Overlay, logged func() error) error {
 			return err
 		}
 	}
-	if err := logged(); err != nil {
+	if err := waitForWAL(); err != nil {
 		return err
 	}
 	s.unflushed.Store(true)
 	return s.unlessFailed(func() error { return errors.Join(batch.Commit(pebble.NoSync), batch.Close()) })
 }
 
-// firstIngests is how many batches land after a start without waiting for compaction, which a crash makes begin again.
-const firstIngests = 8
+// unthrottledIngests is how many batches land after a start without waiting for compaction, which a crash makes begin again.
+const unthrottledIngests = 8
 
 // keysPerWriter is the fewest keys that are worth table files and a goroutine of their own.
 const keysPerWriter = 8 << 10
 
-func (s *Store) ingest(runs []overlay.Run, logged func() error) error {
+func (s *Store) ingest(runs []overlay.Run, waitForWAL func() error) error {
 	s.Reclaim()
 	var group errgroup.Group
-	group.Go(logged)
+	group.Go(waitForWAL)
 	var writers []*tableWriter
 	for len(runs) > 0 {
-		// A large run shares no file, so that its files overlap only its own space.
+		// A large run shares no file, so that its files overlap only its own keyspace.
 		n := 1
 		for n < len(runs) && runs[0].Len() < keysPerWriter && runs[n].Len() < keysPerWriter {
 			n++
 		}
 		w, share := &tableWriter{store: s, id: len(writers)}, runs[:n]
-		w.scanned = !slices.ContainsFunc(share, overlay.Run.HasValues)
+		w.indexOnly = !slices.ContainsFunc(share, overlay.Run.HasValues)
 		writers, runs = append(writers, w), runs[n:]
 		group.Go(func() error { return w.write(share) })
 	}
@@ -89,7 +89,7 @@ func (s *Store) ingest(runs []overlay.Run, logged func() error) error {
 	s.scheduler.lastBulk.Store(new(time.Now()))
 	defer s.scheduler.UpdateGetAllowedWithoutPermission()
 	return s.unlessFailed(func() error {
-		for s.ingested++; s.ingested > firstIngests && s.db.Metrics().Levels[0].Sublevels >= maxSublevels; {
+		for s.ingested++; s.ingested > unthrottledIngests && s.db.Metrics().Levels[0].Sublevels >= maxSublevels; {
 			<-s.compacted
 		}
 		return s.db.Ingest(context.Background(), paths)
@@ -103,8 +103,8 @@ type tableWriter struct {
 	paths []string
 	table *sstable.Writer
 	bytes int
-	// scanned says that the keys are entries of indexes, which need no bloom filter.
-	scanned bool
+	// indexOnly says that the keys are entries of indexes, which need no bloom filter.
+	indexOnly bool
 }
 
 // tableBytes is about the most that one staged file holds, before compression.
@@ -151,7 +151,7 @@ func (w *tableWriter) start() error {
 		return err
 	}
 	options := s.pebble.MakeWriterOptions(0, s.db.TableFormat())
-	if options.Compression = sstable.NoCompression; w.scanned {
+	if options.Compression = sstable.NoCompression; w.indexOnly {
 		options.FilterPolicy = nil
 	}
 	w.table = sstable.NewWriter(objstorageprovider.NewFileWritable(file), options)

@@ -39,7 +39,7 @@ func TestAStoreThatLostItsMarkerKeepsItsTables(t *testing.T) {
 	fs := vfs.NewMem()
 	s, err := Open(options(fs))
 	must(t, err)
-	must(t, errors.Join(land(s, nil, put(1, 1)), s.Flush(), s.Close()))
+	must(t, errors.Join(apply(s, nil, put(1, 1)), s.Flush(), s.Close()))
 	names, err := fs.List("store")
 	must(t, err)
 	marker := "store/" + names[slices.IndexFunc(names, func(name string) bool { return strings.HasPrefix(name, "marker.manifest") })]
@@ -69,7 +69,7 @@ func TestAnyFailedWriteOfTheStoresOwnFilesFailsIt(t *testing.T) {
 		}))))
 		if err == nil {
 			r := s.Snapshot()
-			err = errors.Join(land(s, nil, put(1, 1)), s.Flush(), r.Close(), s.Close())
+			err = errors.Join(apply(s, nil, put(1, 1)), s.Flush(), r.Close(), s.Close())
 		}
 		if writes.Load() < failing {
 			must(t, err)
@@ -91,7 +91,7 @@ func TestAStoreOnTrialKeepsTheTablesThatItsManifestHasLost(t *testing.T) {
 	}
 	s, err := Open(options(fs))
 	must(t, err)
-	must(t, errors.Join(land(s, nil, put(1, 1)), s.Flush(), s.Close()))
+	must(t, errors.Join(apply(s, nil, put(1, 1)), s.Flush(), s.Close()))
 	tables, manifest := files(".sst"), slices.Max(files("MANIFEST-"))
 	f, err := fs.OpenReadWrite("store/"+manifest, vfs.WriteCategoryUnspecified)
 	must(t, err)
@@ -125,7 +125,7 @@ func TestTheSizeIsToldAfterAFailedWriteOfTheManifest(t *testing.T) {
 		return nil
 	})))
 	full.Store(true)
-	if err := errors.Join(land(s, nil, put(1, 1)), s.Flush()); !errors.Is(err, errorfs.ErrInjected) || s.Bytes() != 0 {
+	if err := errors.Join(apply(s, nil, put(1, 1)), s.Flush()); !errors.Is(err, errorfs.ErrInjected) || s.Bytes() != 0 {
 		t.Fatalf("got %v", err)
 	}
 }

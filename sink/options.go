@@ -88,5 +88,5 @@ func (l pebbleLog) Errorf(format string, args ...any) {
 
 // Fatalf must not return. It fails the store and keeps Pebble's goroutine here.
 func (l pebbleLog) Fatalf(format string, args ...any) {
-	_ = l.store.haltOn(fmt.Errorf(format, args...))
+	_ = l.store.parkOnError(fmt.Errorf(format, args...))
 }

@@ -20,7 +20,7 @@ type Reader struct {
 	idle  []*pebble.Iterator
 }
 
-// Snapshot returns a reader of the batches that have landed so far, and of no later one.
+// Snapshot returns a reader of the batches that have been applied so far, and of no later one.
 func (s *Store) Snapshot() *Reader {
 	snapshot := s.db.NewSnapshot()
 	return &Reader{source: snapshot, snapshot: snapshot, store: s}
@@ -43,7 +43,7 @@ func (c clones) NewIter(o *pebble.IterOptions) (*pebble.Iterator, error) {
 	return c.Clone(pebble.CloneOptions{IterOptions: o})
 }
 
-// Latest returns a reader of the batches that have landed so far. Each of its
+// Latest returns a reader of the batches that have been applied so far. Each of its
 // reads may also see later ones.
 func (s *Store) Latest() *Reader { return &Reader{source: s.db, store: s} }
 
@@ -70,7 +70,7 @@ func (r *Reader) Lookup(keys [][]byte, mostlyNew bool, found func(i int, value [
 	if r.source != r.store.db {
 		return r.seek(keys, mostlyNew, found)
 	}
-	left, err := r.store.sweep(keys, found)
+	left, err := r.store.lookupInTables(keys, found)
 	if err != nil {
 		return err
 	}

@@ -17,8 +17,8 @@ const (
 	calmSublevels = 12 // the most that compaction waits for
 	bulkSublevels = 20 // the same under bulk load
 	maxSublevels  = 36 // landing waits for compaction
-	// worthShare is how many times larger than those files the level below may be for them to be worth it.
-	worthShare = 8
+	// maxRewriteRatio is how many times larger than those files the level below may be for them to be worth it.
+	maxRewriteRatio = 8
 	// bulkGap is the time without such a batch after which bulk load is taken to have ended.
 	bulkGap = 3 * time.Second
 )
@@ -62,7 +62,7 @@ func (s *scheduler) Register(_ int, db pebble.DBForCompaction) {
 // grant starts the compactions that are due, and reports whether one may have been put off.
 func (s *scheduler) grant() bool {
 	for s.due() {
-		if !s.take() {
+		if !s.acquire() {
 			return false
 		}
 		if waiting, _ := s.db.GetWaitingCompaction(); !waiting || !s.db.Schedule(s) {
@@ -75,10 +75,10 @@ func (s *scheduler) grant() bool {
 
 func (s *scheduler) due() bool {
 	db := s.opened.Load()
-	return db == nil || s.manual.Load() > 0 || due(db.Metrics().Levels[:], time.Since(*s.lastBulk.Load()) < bulkGap)
+	return db == nil || s.manual.Load() > 0 || compactionDue(db.Metrics().Levels[:], time.Since(*s.lastBulk.Load()) < bulkGap)
 }
 
-func due(levels []pebble.LevelMetrics, bulk bool) bool {
+func compactionDue(levels []pebble.LevelMetrics, bulk bool) bool {
 	newest, below := &levels[0], int64(0)
 	if i := slices.IndexFunc(levels[1:], func(l pebble.LevelMetrics) bool { return l.TablesSize > 0 }); i >= 0 {
 		below = levels[1+i].TablesSize
@@ -89,10 +89,10 @@ func due(levels []pebble.LevelMetrics, bulk bool) bool {
 	if bulk {
 		return newest.Sublevels >= bulkSublevels || overfull(2)
 	}
-	return newest.Sublevels < fewSublevels || newest.Sublevels >= calmSublevels || newest.TablesSize*worthShare >= below || overfull(1)
+	return newest.Sublevels < fewSublevels || newest.Sublevels >= calmSublevels || newest.TablesSize*maxRewriteRatio >= below || overfull(1)
 }
 
-func (s *scheduler) take() bool {
+func (s *scheduler) acquire() bool {
 	if int(s.running.Add(1)) <= max(s.db.GetAllowedWithoutPermission(), 1) {
 		return true
 	}

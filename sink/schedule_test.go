@@ -27,16 +27,16 @@ func TestCompactionWaitsUntilItIsWorthIt(t *testing.T) {
 	} {
 		levels := make([]pebble.LevelMetrics, 7)
 		levels[0].Sublevels, levels[0].TablesSize, levels[5].TablesSize, levels[5].FillFactor = c.sublevels, c.newest, c.below, c.fill
-		if due(levels, c.bulk) != c.due {
+		if compactionDue(levels, c.bulk) != c.due {
 			t.Errorf("%s: due is %t", c.name, !c.due)
 		}
 	}
 }
 
-func TestLandingGoesOnPastTheMostSublevels(t *testing.T) {
+func TestApplyingGoesOnPastTheMostSublevels(t *testing.T) {
 	s := openStore(t, vfs.NewMem())
 	for range 3 * maxSublevels {
-		must(t, land(s, nil, func(o *overlay.Overlay) { put(1, ingestBytes)(o); put(2, 1)(o) }))
+		must(t, apply(s, nil, func(o *overlay.Overlay) { put(1, ingestBytes)(o); put(2, 1)(o) }))
 		if n := s.db.Metrics().Levels[0].Sublevels; n > maxSublevels {
 			t.Fatalf("%d sublevels", n)
 		}

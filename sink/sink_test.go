@@ -21,13 +21,13 @@ import (
 	"github.com/ingestd/ingestd/internal/overlay"
 )
 
-// A batch of ingestBytes lands as table files.
+// A batch of ingestBytes is applied as table files.
 const ingestBytes = 4 << 10
 
 var (
-	plain    = kv.NewKeyspace(1, false)
-	filtered = kv.NewKeyspace(2, true)
-	spaces   = []kv.Keyspace{plain, filtered, kv.NewKeyspace(127, true), kv.NewKeyspace(128, false)}
+	plain     = kv.NewKeyspace(1, false)
+	filtered  = kv.NewKeyspace(2, true)
+	keyspaces = []kv.Keyspace{plain, filtered, kv.NewKeyspace(127, true), kv.NewKeyspace(128, false)}
 )
 
 func must(t *testing.T, err error) {
@@ -54,20 +54,20 @@ func openStore(t *testing.T, fs vfs.FS) *Store {
 }
 
 // keyOf ends a plain key as a suffix ends, to tempt Split.
-func keyOf(space kv.Keyspace, n int) []byte {
-	key := binary.BigEndian.AppendUint64(space.Append(nil), uint64(n))
+func keyOf(keyspace kv.Keyspace, n int) []byte {
+	key := binary.BigEndian.AppendUint64(keyspace.Append(nil), uint64(n))
 	if kv.Filtered(key) {
 		return append(key, 0)
 	}
 	return append(key, 9)
 }
 
-func land(s *Store, logged error, write func(*overlay.Overlay)) error {
+func apply(s *Store, waitForWAL error, write func(*overlay.Overlay)) error {
 	writes := overlay.New(nil, nil)
 	write(writes)
 	writes.Close()
 	defer writes.Release()
-	return s.Apply(writes, func() error { return logged })
+	return s.Apply(writes, func() error { return waitForWAL })
 }
 
 func put(n, size int) func(*overlay.Overlay) {
@@ -101,10 +101,10 @@ func TestTheComparerMeetsPebblesChecks(t *testing.T) {
 
 func TestShortenedKeysStayInOrderAndGainNoSuffix(t *testing.T) {
 	var keys [][]byte
-	for _, space := range spaces {
+	for _, keyspace := range keyspaces {
 		for _, n := range []int{0, 8, 9, 11, 1 << 40} {
 			for filter := range uint64(12) {
-				key := keyOf(space, n)
+				key := keyOf(keyspace, n)
 				bare := len(key)
 				if kv.Filtered(key) {
 					key = kv.AppendSuffix(key, filter)
@@ -135,9 +135,9 @@ func TestEveryWayOfReadingAgreesWithAMap(t *testing.T) {
 	rng, s := rand.New(rand.NewPCG(1, 2)), openStore(t, vfs.NewMem())
 	values, storedAs := map[string]string{}, map[string][]byte{}
 	for _, changes := range []int{20, 4 * keys, 30, 1000, 40, 10, 3000, 30} {
-		must(t, land(s, nil, func(o *overlay.Overlay) {
+		must(t, apply(s, nil, func(o *overlay.Overlay) {
 			for range changes {
-				key := keyOf(spaces[rng.IntN(len(spaces))], rng.IntN(keys))
+				key := keyOf(keyspaces[rng.IntN(len(keyspaces))], rng.IntN(keys))
 				if old := storedAs[string(key)]; old != nil {
 					o.Delete(old)
 					delete(storedAs, string(key))
@@ -166,9 +166,9 @@ func checkLookups(t *testing.T, rng *rand.Rand, r *Reader, keys int, values map[
 	t.Helper()
 	var sought [][]byte
 	want := map[string]string{}
-	for _, space := range spaces {
+	for _, keyspace := range keyspaces {
 		for n := 0; n < keys+10; n += 1 + rng.IntN(1+rng.IntN(40)) {
-			key := keyOf(space, n)
+			key := keyOf(keyspace, n)
 			value, exists := values[string(key)]
 			if sought = append(sought, key); exists {
 				want[string(key)] = value
@@ -196,13 +196,13 @@ func checkLookups(t *testing.T, rng *rand.Rand, r *Reader, keys int, values map[
 
 func checkScans(t *testing.T, rng *rand.Rand, r *Reader, keys int, values map[string]string) {
 	t.Helper()
-	for _, space := range slices.Repeat(spaces, 4) {
+	for _, keyspace := range slices.Repeat(keyspaces, 4) {
 		low, high := rng.IntN(keys), rng.IntN(keys)
-		span := kv.Range{Low: keyOf(space, low), High: keyOf(space, high), Reverse: rng.IntN(2) == 0}
+		span := kv.Range{Low: keyOf(keyspace, low), High: keyOf(keyspace, high), Reverse: rng.IntN(2) == 0}
 		var got, want []string
 		for n := low; n < high; n++ {
-			if value, ok := values[string(keyOf(space, n))]; ok {
-				want = append(want, string(keyOf(space, n))+value)
+			if value, ok := values[string(keyOf(keyspace, n))]; ok {
+				want = append(want, string(keyOf(keyspace, n))+value)
 			}
 		}
 		if span.Reverse {
@@ -213,22 +213,22 @@ func checkScans(t *testing.T, rng *rand.Rand, r *Reader, keys int, values map[st
 			return nil
 		}))
 		if !slices.Equal(got, want) {
-			t.Fatalf("a scan of space %d from %d to %d gave %d keys, want %d", space, low, high, len(got), len(want))
+			t.Fatalf("a scan of keyspace %d from %d to %d gave %d keys, want %d", keyspace, low, high, len(got), len(want))
 		}
 	}
 }
 
-func TestOnlyALoggedBatchLandsAndNoSnapshotSeesIt(t *testing.T) {
+func TestOnlyABatchInTheWALIsAppliedAndNoSnapshotSeesIt(t *testing.T) {
 	for _, size := range []int{1, ingestBytes} {
-		s, refused := openStore(t, vfs.NewMem()), errors.New("the log failed")
-		must(t, land(s, nil, put(1, size)))
+		s, refused := openStore(t, vfs.NewMem()), errors.New("the WAL failed")
+		must(t, apply(s, nil, put(1, size)))
 		before := s.Snapshot()
 		glance, err := s.Glance()
 		must(t, err)
-		if err := land(s, refused, put(2, size)); !errors.Is(err, refused) {
-			t.Errorf("Land returned %v", err)
+		if err := apply(s, refused, put(2, size)); !errors.Is(err, refused) {
+			t.Errorf("Apply returned %v", err)
 		}
-		must(t, land(s, nil, put(3, size)))
+		must(t, apply(s, nil, put(3, size)))
 		if then, now := present(t, before), present(t, s.Latest()); !slices.Equal(then, []int{1}) || !slices.Equal(present(t, glance), then) || !slices.Equal(now, []int{1, 3}) {
 			t.Errorf("with values of %d bytes, the snapshot has %v and the store %v", size, then, now)
 		}
@@ -244,9 +244,9 @@ func TestTableFilesAreNeverDurableAheadOfTheMemtable(t *testing.T) {
 			t.Errorf("a power cut leaves %v, want %v", got, want)
 		}
 	}
-	must(t, land(s, nil, put(1, 1)))
-	must(t, land(s, nil, put(2, ingestBytes)))
-	must(t, land(s, nil, put(3, 1)))
+	must(t, apply(s, nil, put(1, 1)))
+	must(t, apply(s, nil, put(2, ingestBytes)))
+	must(t, apply(s, nil, put(3, 1)))
 	expectDurable(1, 2)
 	must(t, s.Flush())
 	expectDurable(1, 2, 3)
@@ -260,12 +260,12 @@ func TestAFailedFlushFailsTheStore(t *testing.T) {
 		return nil
 	})}
 	s := openStore(t, errorfs.Wrap(vfs.NewMem(), failing))
-	must(t, land(s, nil, put(1, 1)))
+	must(t, apply(s, nil, put(1, 1)))
 	failing.On()
 	flushErr := s.Flush()
 	failing.Off() // or Pebble would go on trying
 	<-s.Failed()
-	for _, err := range []error{flushErr, s.Err(), land(s, nil, put(2, 1)), s.Close()} {
+	for _, err := range []error{flushErr, s.Err(), apply(s, nil, put(2, 1)), s.Close()} {
 		if !errors.Is(err, errorfs.ErrInjected) {
 			t.Errorf("got %v", err)
 		}

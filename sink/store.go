@@ -1,7 +1,7 @@
 // Package sink is the Pebble store that holds a shard's rows, index entries and
 // state.
 //
-// Pebble's own log is off, so what has landed is durable only after Flush. What
+// Pebble's own log is off, so what has been applied is durable only after Flush. What
 // Pebble has on disk is always the result of a prefix of the batches, each whole.
 package sink
 
@@ -44,23 +44,23 @@ type Options struct {
 	Log     hclog.Logger
 }
 
-// Store is an open store. One goroutine lands batches in it, while any may read and flush it.
+// Store is an open store. One goroutine applies batches to it, while any may read and flush it.
 type Store struct {
 	opts   Options
 	pebble *pebble.Options
 	db     *pebble.DB
 
-	scheduler *scheduler
-	loan      loan
-	ingested  int           // batches that have landed as table files
-	unflushed atomic.Bool   // the memtable may hold a batch
-	compacted chan struct{} // signalled when a compaction ends
-	frozen    atomic.Int64  // counts the calls of Freeze
+	scheduler   *scheduler
+	spare       spareCache
+	ingested    int           // batches that have been applied as table files
+	unflushed   atomic.Bool   // the memtable may hold a batch
+	compacted   chan struct{} // signalled when a compaction ends
+	checkpoints atomic.Int64  // counts the calls of Freeze
 
 	// spared has the files that Pebble has asked to remove while the store is on trial.
-	trial   sync.Mutex
-	trusted bool
-	spared  []string
+	trialMu  sync.Mutex
+	trusted  bool
+	deferred []string
 
 	failOnce sync.Once
 	failed   chan struct{}
@@ -99,7 +99,7 @@ func Open(opts Options) (*Store, error) {
 		return nil, fmt.Errorf("opening the store in %s: %w", opts.Dir, err)
 	}
 	s.scheduler.opened.Store(s.db)
-	s.loan.cache, s.loan.bytes = s.pebble.Cache, opts.SpareBytes
+	s.spare.cache, s.spare.bytes = s.pebble.Cache, opts.SpareBytes
 	return s, nil
 }
 
@@ -141,20 +141,20 @@ func (s *Store) unlessFailed(call func() error) error {
 	}
 }
 
-// Flush makes every batch that has landed durable.
+// Flush makes every batch that has been applied durable.
 func (s *Store) Flush() error { return s.unlessFailed(s.db.Flush) }
 
 // Compact rewrites the whole store without what has been deleted or replaced.
 func (s *Store) Compact(ctx context.Context) error {
 	s.scheduler.manual.Add(1)
 	defer s.scheduler.manual.Add(-1)
-	// No key starts with five such bytes, since a space's number has 32 bits.
+	// No key starts with five such bytes, since a keyspace's number has 32 bits.
 	return s.unlessFailed(func() error { return s.db.Compact(ctx, []byte{0}, bytes.Repeat([]byte{0xff}, 5), true) })
 }
 
 // Freeze gives use a folder with a copy of the store that has every batch landed so far, made of links where it can be.
 func (s *Store) Freeze(use func(dir string) error) error {
-	dir := s.opts.FS.PathJoin(s.stagingDir(), fmt.Sprintf("frozen-%d", s.frozen.Add(1)))
+	dir := s.opts.FS.PathJoin(s.stagingDir(), fmt.Sprintf("frozen-%d", s.checkpoints.Add(1)))
 	err := s.Flush()
 	if err == nil {
 		err = s.unlessFailed(func() error { return s.db.Checkpoint(dir) })
@@ -165,9 +165,9 @@ func (s *Store) Freeze(use func(dir string) error) error {
 	return errors.Join(err, s.opts.FS.RemoveAll(dir))
 }
 
-// DiskUsage estimates the bytes that a space takes in table files.
-func (s *Store) DiskUsage(space kv.Keyspace) (uint64, error) {
-	return s.db.EstimateDiskUsage(spaceBounds(space))
+// DiskUsage estimates the bytes that a keyspace takes in table files.
+func (s *Store) DiskUsage(keyspace kv.Keyspace) (uint64, error) {
+	return s.db.EstimateDiskUsage(keyspaceBounds(keyspace))
 }
 
 // Bytes returns what the table files take, or zero if the store has failed.
@@ -178,13 +178,13 @@ func (s *Store) Bytes() int64 {
 	return size.Load()
 }
 
-func spaceBounds(space kv.Keyspace) (start, end []byte) {
-	start = space.Append(nil)
+func keyspaceBounds(keyspace kv.Keyspace) (start, end []byte) {
+	start = keyspace.Append(nil)
 	return start, value.PrefixEnd(start)
 }
 
 // Close closes the store without flushing it. Its readers must be closed.
 func (s *Store) Close() error {
-	s.loan.end()
+	s.spare.close()
 	return s.unlessFailed(s.db.Close)
 }

@@ -22,38 +22,38 @@ import (
 // no newer file has settled.
 //
 // That is right only while the memtable has no earlier batch. Files hold nothing but sets
-// and deletes of the keys that are read, as a range is deleted only with its whole space.
+// and deletes of the keys that are read, as a range is deleted only with its whole keyspace.
 
 const (
-	// sweepKeys is the fewest keys that are worth opening files for.
-	sweepKeys = 1024
-	// flushKeys is the fewest that are worth emptying the memtable for.
-	flushKeys = 8 * sweepKeys
-	// sweepBytesPerKey is how much of the files a sweep may have to read for each key.
-	sweepBytesPerKey = 48 << 10
-	// sweepSteps is how far stepping to a key is tried before a search.
-	sweepSteps = 8
+	// joinMinKeys is the fewest keys that are worth opening files for.
+	joinMinKeys = 1024
+	// joinFlushKeys is the fewest that are worth emptying the memtable for.
+	joinFlushKeys = 8 * joinMinKeys
+	// joinBytesPerKey is how much of the files a sweep may have to read for each key.
+	joinBytesPerKey = 48 << 10
+	// joinSteps is how far stepping to a key is tried before a search.
+	joinSteps = 8
 )
 
-// sweep is a look-up of sorted keys.
-type sweep struct {
+// mergeJoin is a look-up of sorted keys.
+type mergeJoin struct {
 	store *Store
 	keys  [][]byte
-	// open has the numbers of the keys that are not settled, in order.
-	open  []int32
-	found func(i int, value []byte) error
-	pool  block.BufferPool
+	// pending has the numbers of the keys that are not settled, in order.
+	pending []int32
+	found   func(i int, value []byte) error
+	pool    block.BufferPool
 }
 
-// sweep settles what it cheaply can, and returns the numbers of the keys that are left.
-func (s *Store) sweep(keys [][]byte, found func(i int, value []byte) error) (left []int32, err error) {
-	w := &sweep{store: s, keys: keys, open: make([]int32, len(keys)), found: found}
-	for i := range w.open {
-		w.open[i] = int32(i)
+// lookupInTables settles what it cheaply can, and returns the numbers of the keys that are left.
+func (s *Store) lookupInTables(keys [][]byte, found func(i int, value []byte) error) (left []int32, err error) {
+	w := &mergeJoin{store: s, keys: keys, pending: make([]int32, len(keys)), found: found}
+	for i := range w.pending {
+		w.pending[i] = int32(i)
 	}
 	unflushed := s.unflushed.Load()
-	if len(keys) < sweepKeys || unflushed && len(keys) < flushKeys || slices.ContainsFunc(keys, kv.Filtered) {
-		return w.open, nil
+	if len(keys) < joinMinKeys || unflushed && len(keys) < joinFlushKeys || slices.ContainsFunc(keys, kv.Filtered) {
+		return w.pending, nil
 	}
 	if unflushed {
 		if err := s.Flush(); err != nil {
@@ -70,14 +70,14 @@ func (s *Store) sweep(keys [][]byte, found func(i int, value []byte) error) (lef
 	for i := range files {
 		size += files[i].Size
 	}
-	if size > uint64(len(keys))*sweepBytesPerKey {
-		return w.open, nil
+	if size > uint64(len(keys))*joinBytesPerKey {
+		return w.pending, nil
 	}
 	w.pool.Init(4)
 	defer w.pool.Release()
 	for i := range files {
-		if err := w.file(&files[i]); errors.Is(err, iofs.ErrNotExist) { // a compaction has replaced it since
-			return w.open, nil
+		if err := w.joinTable(&files[i]); errors.Is(err, iofs.ErrNotExist) { // a compaction has replaced it since
+			return w.pending, nil
 		} else if err != nil {
 			return nil, err
 		}
@@ -86,13 +86,13 @@ func (s *Store) sweep(keys [][]byte, found func(i int, value []byte) error) (lef
 }
 
 // within returns the part of open that lies within a file's bounds.
-func (w *sweep) within(f *pebble.SSTableInfo) []int32 {
-	from := sort.Search(len(w.open), func(i int) bool { return bytes.Compare(w.keys[w.open[i]], f.Smallest.UserKey) >= 0 })
-	to := sort.Search(len(w.open), func(i int) bool { return bytes.Compare(w.keys[w.open[i]], f.Largest.UserKey) > 0 })
-	return w.open[from:max(from, to)]
+func (w *mergeJoin) within(f *pebble.SSTableInfo) []int32 {
+	from := sort.Search(len(w.pending), func(i int) bool { return bytes.Compare(w.keys[w.pending[i]], f.Smallest.UserKey) >= 0 })
+	to := sort.Search(len(w.pending), func(i int) bool { return bytes.Compare(w.keys[w.pending[i]], f.Largest.UserKey) > 0 })
+	return w.pending[from:max(from, to)]
 }
 
-func (w *sweep) file(f *pebble.SSTableInfo) (err error) {
+func (w *mergeJoin) joinTable(f *pebble.SSTableInfo) (err error) {
 	wanted, s := w.within(f), w.store
 	if len(wanted) == 0 {
 		return nil
@@ -125,13 +125,13 @@ func (w *sweep) file(f *pebble.SSTableInfo) (err error) {
 		return err
 	}
 	kept, err := w.join(it, wanted)
-	start := cap(w.open) - cap(wanted)
-	w.open = slices.Delete(w.open, start+kept, start+len(wanted))
+	start := cap(w.pending) - cap(wanted)
+	w.pending = slices.Delete(w.pending, start+kept, start+len(wanted))
 	return errors.Join(err, it.Close())
 }
 
 // join settles the wanted keys that a file has. It moves the others to the front, and returns how many they are.
-func (w *sweep) join(it sstable.Iterator, wanted []int32) (kept int, err error) {
+func (w *mergeJoin) join(it sstable.Iterator, wanted []int32) (kept int, err error) {
 	// After stepping has failed to reach a key, the next few are searched for at once.
 	entry, searches := it.SeekGE(w.keys[wanted[0]], 0), 0
 	for n, i := range wanted {
@@ -143,10 +143,10 @@ func (w *sweep) join(it sstable.Iterator, wanted []int32) (kept int, err error) 
 			switch {
 			case searches > 0:
 				entry, searches = it.SeekGE(key, 0), searches-1
-			case steps < sweepSteps:
+			case steps < joinSteps:
 				entry = it.Next()
 			default:
-				entry, searches = it.SeekGE(key, 0), sweepSteps
+				entry, searches = it.SeekGE(key, 0), joinSteps
 			}
 		}
 		switch {

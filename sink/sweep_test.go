@@ -16,18 +16,18 @@ import (
 	"github.com/ingestd/ingestd/internal/overlay"
 )
 
-func numbered(space kv.Keyspace, n int) []byte {
-	return binary.BigEndian.AppendUint32(space.Append(nil), uint32(n))
+func numbered(keyspace kv.Keyspace, n int) []byte {
+	return binary.BigEndian.AppendUint32(keyspace.Append(nil), uint32(n))
 }
 
-// The rounds leave keys in flushed and ingested files, in many sublevels and below them, beside a dropped space and under snapshots.
-func TestASweepAgreesWithAMap(t *testing.T) {
-	const keys = 3 * flushKeys
+// The rounds leave keys in flushed and ingested files, in many sublevels and below them, beside a dropped keyspace and under snapshots.
+func TestAMergeJoinAgreesWithAMap(t *testing.T) {
+	const keys = 3 * joinFlushKeys
 	rng, s, dropped := rand.New(rand.NewPCG(3, 4)), openStore(t, vfs.NewMem()), kv.NewKeyspace(3, false)
-	values, swept := map[int]string{}, 0
+	values, joined := map[int]string{}, 0
 	for round := range 60 {
 		defer func(r *Reader) { must(t, r.Close()) }(s.Snapshot())
-		must(t, land(s, nil, func(o *overlay.Overlay) {
+		must(t, apply(s, nil, func(o *overlay.Overlay) {
 			low := rng.IntN(keys)
 			for range []int{20, 1500, 5000}[rng.IntN(3)] {
 				n := low + rng.IntN(keys-low)
@@ -53,12 +53,12 @@ func TestASweepAgreesWithAMap(t *testing.T) {
 			sought, numbers = append(sought, numbered(plain, n)), append(numbers, n)
 		}
 		got := map[int]string{}
-		left, err := s.sweep(sought, func(i int, value []byte) error {
+		left, err := s.lookupInTables(sought, func(i int, value []byte) error {
 			got[numbers[i]] += string(value)
 			return nil
 		})
 		if must(t, err); len(left) == 0 {
-			swept++
+			joined++
 		}
 		want := map[int]string{}
 		for i, n := range numbers {
@@ -67,20 +67,20 @@ func TestASweepAgreesWithAMap(t *testing.T) {
 			}
 		}
 		if !maps.Equal(got, want) {
-			t.Fatalf("round %d: the sweep found %d keys, want %d", round, len(got), len(want))
+			t.Fatalf("round %d: the merge join found %d keys, want %d", round, len(got), len(want))
 		}
 	}
-	if swept < 10 {
-		t.Errorf("only %d rounds were swept", swept)
+	if joined < 10 {
+		t.Errorf("only %d rounds were joined", joined)
 	}
 }
 
-func TestASweepReportsADamagedFile(t *testing.T) {
+func TestAMergeJoinReportsADamagedFile(t *testing.T) {
 	fs := vfs.NewMem()
 	s := openStore(t, fs)
 	var keys [][]byte
-	must(t, land(s, nil, func(o *overlay.Overlay) {
-		for n := range 2 * sweepKeys {
+	must(t, apply(s, nil, func(o *overlay.Overlay) {
+		for n := range 2 * joinMinKeys {
 			keys = append(keys, numbered(plain, n))
 			o.Put(keys[n], []byte("value"))
 		}
@@ -92,7 +92,7 @@ func TestASweepReportsADamagedFile(t *testing.T) {
 	must(t, err)
 	_, err = file.WriteAt([]byte("damage"), 100)
 	must(t, errors.Join(err, file.Close()))
-	if _, err := s.sweep(keys, func(int, []byte) error { return nil }); err == nil || !strings.Contains(err.Error(), name) || s.Err() == nil {
+	if _, err := s.lookupInTables(keys, func(int, []byte) error { return nil }); err == nil || !strings.Contains(err.Error(), name) || s.Err() == nil {
 		t.Errorf("got %v", err)
 	}
 }

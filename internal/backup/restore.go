@@ -36,7 +36,7 @@ func (c Copier) Install(shard string, random rand.Source, fill func(store string
 	err := steps(
 		func() error { return c.FS.RemoveAll(work) },
 		func() error { return fill(c.FS.PathJoin(work, storeName)) },
-		func() error { return c.startLog(work, random) },
+		func() error { return c.startWAL(work, random) },
 		func() error { return c.FS.Rename(work, shard) },
 		func() error { return durable.SyncDir(c.FS, c.FS.PathDir(shard)) },
 	)
@@ -46,7 +46,7 @@ func (c Copier) Install(shard string, random rand.Source, fill func(store string
 	return nil
 }
 
-func (c Copier) startLog(shard string, random rand.Source) error {
+func (c Copier) startWAL(shard string, random rand.Source) error {
 	store, err := sink.Open(sink.Options{FS: c.FS, Dir: c.FS.PathJoin(shard, storeName), CacheBytes: 8 << 20, Log: hclog.NewNullLogger()})
 	if err != nil {
 		return err

@@ -26,7 +26,7 @@ func Kafka(src config.Source, log hclog.Logger, opts ...kgo.Opt) (*kgo.Client, e
 		kgo.DialTimeout(kafkaDialTimeout),
 		kgo.DisableClientMetrics(),
 		kgo.WithLogger(kafkaLogger{libraryLogger(log, "kafka")}),
-	}, kafkaSignIn(src), opts)...)
+	}, kafkaAuth(src), opts)...)
 	if err != nil {
 		return nil, fmt.Errorf("source %q: %w", src.Name, err)
 	}
@@ -35,7 +35,7 @@ func Kafka(src config.Source, log hclog.Logger, opts ...kgo.Opt) (*kgo.Client, e
 
 // libraryLogger returns the logger for a client library's own lines. They are
 // written at debug level and below: libraries complain at every retry, and the
-// caller reports each trouble once.
+// caller reports each failure once.
 func libraryLogger(log hclog.Logger, name string) hclog.Logger {
 	return log.Named(name).With("event", "library")
 }

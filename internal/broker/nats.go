@@ -29,7 +29,7 @@ func NATS(src config.Source, log hclog.Logger, opts ...nats.Option) (*nats.Conn,
 			return nil, ErrBadURL
 		}
 	}
-	signIn, err := natsSignIn(src)
+	auth, err := natsAuth(src)
 	if err != nil {
 		return nil, err
 	}
@@ -48,7 +48,7 @@ func NATS(src config.Source, log hclog.Logger, opts ...nats.Option) (*nats.Conn,
 		nats.ReconnectHandler(func(conn *nats.Conn) {
 			log.Debug("reconnected", "server", conn.ConnectedAddr())
 		}),
-	}, signIn, opts)...)
+	}, auth, opts)...)
 	if err != nil {
 		return nil, fmt.Errorf("connect: %w", err)
 	}

@@ -67,8 +67,8 @@ func readToken(path string) (string, error) {
 const (
 	// maxTokenReuse bounds how long a token that was revoked goes on being shown.
 	maxTokenReuse = time.Minute
-	// issuerRest is the least time between two requests that bring no lasting token.
-	issuerRest = 2 * time.Second
+	// issuerBackoff is the least time between two requests that bring no lasting token.
+	issuerBackoff = 2 * time.Second
 )
 
 // issuer gets tokens by the client credentials flow.
@@ -100,7 +100,7 @@ func (i *issuer) token(ctx context.Context) (string, error) {
 	i.mu.Lock()
 	defer i.mu.Unlock()
 	if !i.now().Before(i.renew) {
-		i.ask(ctx)
+		i.refresh(ctx)
 	}
 	if i.err != nil && (errors.As(i.err, new(*Refusal)) || !i.now().Before(i.expiry)) {
 		return "", i.err
@@ -108,12 +108,12 @@ func (i *issuer) token(ctx context.Context) (string, error) {
 	return cleanToken(i.last, "the answer of token_url", false)
 }
 
-func (i *issuer) ask(ctx context.Context) {
+func (i *issuer) refresh(ctx context.Context) {
 	ctx, cancel := context.WithTimeout(context.WithValue(ctx, oauth2.HTTPClient, i.client), credentialsTimeout)
 	defer cancel()
 	token, err := i.flow.Token(ctx)
 	now := i.now()
-	if i.renew = now.Add(issuerRest); err != nil {
+	if i.renew = now.Add(issuerBackoff); err != nil {
 		i.err = issuerError(err)
 		return
 	}
@@ -128,7 +128,7 @@ func (i *issuer) ask(ctx context.Context) {
 var oauthErrors = []string{"invalid_request", "invalid_client", "invalid_grant", "unauthorized_client", "unsupported_grant_type", "invalid_scope"}
 
 // issuerError never quotes an answer, which could echo the secret. It wraps
-// nothing, so that a trouble here does not pass for one with the broker.
+// nothing, so that a failure here does not pass for one with the broker.
 func issuerError(err error) error {
 	if untrusted, ok := errors.AsType[*tls.CertificateVerificationError](err); ok {
 		return &Refusal{Cause: "the certificate of token_url is not trusted; check token_ca_file", err: untrusted}

@@ -12,7 +12,7 @@ import (
 	"github.com/ingestd/ingestd/config"
 )
 
-// Refusal is a failure to sign in whose cause is a credential or a certificate.
+// Refusal is a failure to authenticate whose cause is a credential or a certificate.
 type Refusal struct {
 	Cause string
 	// MayPass says that the credential is renewed while the daemon runs, so a later try may work.
@@ -27,7 +27,7 @@ func (r *Refusal) Error() string {
 	return r.Cause + ": " + r.err.Error()
 }
 
-// Refused returns the refusal that err stands for, or nil if it is another trouble.
+// Refused returns the refusal that err stands for, or nil if it is another failure.
 func Refused(s config.SignIn, err error) *Refusal {
 	if known, ok := errors.AsType[*Refusal](err); ok {
 		return known
@@ -36,7 +36,7 @@ func Refused(s config.SignIn, err error) *Refusal {
 	alert, _ := errors.AsType[*net.OpError](err)
 	switch {
 	case errors.Is(err, kerr.SaslAuthenticationFailed), errors.Is(err, nats.ErrAuthorization):
-		r.Cause = "the broker " + complaint(s)
+		r.Cause = "the broker " + rejectionCause(s)
 		r.MayPass = s.OAuth.TokenFile != "" || s.OAuth.TokenURL != "" || s.Mechanism == "aws-msk-iam" && s.AWS.AccessKeyID == ""
 	case errors.Is(err, nats.ErrAuthExpired), errors.Is(err, nats.ErrAuthRevoked), errors.Is(err, nats.ErrAccountAuthExpired):
 		r.Cause = "the credentials have expired or were revoked"
@@ -56,7 +56,7 @@ func Refused(s config.SignIn, err error) *Refusal {
 	return r
 }
 
-func complaint(s config.SignIn) string {
+func rejectionCause(s config.SignIn) string {
 	switch {
 	case s.Mechanism == "oauthbearer":
 		return "refused the token, which may have expired, or its extensions"

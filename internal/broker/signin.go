@@ -16,7 +16,7 @@ import (
 // the request that waits for them, so that its error is the one that is told.
 const credentialsTimeout = 8 * time.Second
 
-func kafkaSignIn(src config.Source) (opts []kgo.Opt) {
+func kafkaAuth(src config.Source) (opts []kgo.Opt) {
 	s := src.SignIn
 	if s.TLS != nil {
 		opts = append(opts, kgo.DialTLSConfig(s.TLS.Clone()))
@@ -39,7 +39,7 @@ func kafkaSignIn(src config.Source) (opts []kgo.Opt) {
 	return opts
 }
 
-func natsSignIn(src config.Source) (opts []nats.Option, err error) {
+func natsAuth(src config.Source) (opts []nats.Option, err error) {
 	s := src.SignIn
 	if src.LoopbackOnly() {
 		opts = append(opts, nats.Dialer(loopbackDialer(natsDialTimeout)))

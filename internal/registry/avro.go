@@ -14,12 +14,12 @@ var errAvroShort = errors.New("the Avro body ends too soon")
 // avroCodec goes from a body straight to JSON. It builds no values on the way, so
 // the counts and lengths that a body claims allocate nothing.
 type avroCodec struct {
-	opening string
-	root    *avroType
+	prefix string
+	root   *avroType
 }
 
 func (c *avroCodec) translate(w *writer, f frame) error {
-	w.raw(c.opening)
+	w.raw(c.prefix)
 	if c.root.kind == avroBytes { // serializers write these bare, without their length
 		w.bytes(f.body)
 		return nil

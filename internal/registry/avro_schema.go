@@ -90,7 +90,7 @@ func newAvroCodec(text string, references []reference) (codec, error) {
 	if b.err != nil {
 		return nil, b.err
 	}
-	c.opening, err = opening(c.root.slot)
+	c.prefix, err = payloadPrefix(c.root.slot)
 	return c, err
 }
 
@@ -174,7 +174,7 @@ func (b *avroBuilder) build(n *avro.SchemaNode, namespace string) *avroType {
 		for i := range n.Fields {
 			field := b.build(&n.Fields[i].Type, fullName[:max(strings.LastIndexByte(fullName, '.'), 0)])
 			t.add(n.Fields[i].Name, field)
-			s.fields[i].fallback = field.defaultOf(n.Fields[i].Props)
+			s.fields[i].defaultJSON = field.defaultOf(n.Fields[i].Props)
 		}
 	case avroArray:
 		t.element = b.build(n.Items, namespace)

@@ -20,19 +20,19 @@ type reference struct {
 // compile fetches what a schema refers to and makes its codec. What is wrong
 // with the schema goes into the codec; an error is the registry's.
 func (r *remote) compile(ctx context.Context, root *document) (codec, error) {
-	g := gatherer{remote: r, seen: map[sr.SchemaReference]bool{}}
-	if err := g.gather(ctx, root); err != nil {
+	g := referenceResolver{remote: r, seen: map[sr.SchemaReference]bool{}}
+	if err := g.resolve(ctx, root); err != nil {
 		return nil, err
 	}
-	if g.fault == nil && !r.ignoreReadRules {
-		g.fault = refuseReadRules(root)
+	if g.schemaErr == nil && !r.ignoreReadRules {
+		g.schemaErr = refuseReadRules(root)
 	}
 	var c codec
-	if g.fault == nil {
-		c, g.fault = newCodec(root, g.references, r.keepZeros)
+	if g.schemaErr == nil {
+		c, g.schemaErr = newCodec(root, g.references, r.keepZeros)
 	}
-	if g.fault != nil {
-		c = unusable{fmt.Errorf("the schema cannot be used: %w", g.fault)}
+	if g.schemaErr != nil {
+		c = unusable{fmt.Errorf("the schema cannot be used: %w", g.schemaErr)}
 	}
 	return c, nil
 }
@@ -66,21 +66,21 @@ func newCodec(root *document, references []reference, keepZeros bool) (codec, er
 	return nil, fmt.Errorf("its type is %q, and not AVRO, PROTOBUF or JSON", root.Type)
 }
 
-// gatherer collects references, each after those that it needs.
-type gatherer struct {
+// referenceResolver collects references, each after those that it needs.
+type referenceResolver struct {
 	remote     *remote
 	seen       map[sr.SchemaReference]bool
 	references []reference
-	fault      error
+	schemaErr  error
 }
 
-func (g *gatherer) gather(ctx context.Context, doc *document) error {
+func (g *referenceResolver) resolve(ctx context.Context, doc *document) error {
 	for _, ref := range doc.References {
-		if g.seen[ref] || g.fault != nil {
+		if g.seen[ref] || g.schemaErr != nil {
 			continue
 		}
 		if g.seen[ref] = true; len(g.seen) > maxReferences {
-			g.fault = fmt.Errorf("it refers to more than %d others", maxReferences)
+			g.schemaErr = fmt.Errorf("it refers to more than %d others", maxReferences)
 			break
 		}
 		target, err := g.remote.referenced(ctx, doc, ref.Subject, ref.Version)
@@ -88,10 +88,10 @@ func (g *gatherer) gather(ctx context.Context, doc *document) error {
 			return err
 		}
 		if target == nil {
-			g.fault = fmt.Errorf("it refers to version %d of the subject %q, which the registry does not know", ref.Version, ref.Subject)
+			g.schemaErr = fmt.Errorf("it refers to version %d of the subject %q, which the registry does not know", ref.Version, ref.Subject)
 			break
 		}
-		if err := g.gather(ctx, target); err != nil {
+		if err := g.resolve(ctx, target); err != nil {
 			return err
 		}
 		g.references = append(g.references, reference{ref.Name, target.Text})

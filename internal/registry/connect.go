@@ -32,8 +32,8 @@ type slot struct {
 	*shape
 	optional bool
 	field    string
-	// fallback is the JSON of a field's default, written as a payload with that value is, or empty.
-	fallback string
+	// defaultJSON is the JSON of a field's default, written as a payload with that value is, or empty.
+	defaultJSON string
 	// ambiguousZero says that the producer writes NULL as the type's zero.
 	ambiguousZero bool
 }
@@ -74,8 +74,8 @@ const (
 	minSchemaDepth = 2
 )
 
-// opening returns all that comes before the payload of a message of this shape.
-func opening(root slot) (string, error) {
+// payloadPrefix returns all that comes before the payload of a message of this shape.
+func payloadPrefix(root slot) (string, error) {
 	for depth := maxSchemaDepth; depth >= minSchemaDepth; depth /= 2 {
 		w := schemaWriter{limit: depth}
 		w.raw(`{"schema":`)
@@ -116,8 +116,8 @@ func (w *schemaWriter) slot(s slot) {
 		}
 		w.raw("}")
 	}
-	if s.fallback != "" {
-		w.label(`"default":` + s.fallback)
+	if s.defaultJSON != "" {
+		w.label(`"default":` + s.defaultJSON)
 	}
 	if s.ambiguousZero {
 		w.label(`"ingestd.ambiguous_zero":true`)

@@ -41,7 +41,7 @@ func newRig(t testing.TB, opts ...srfake.Option) *rig {
 
 func (r *rig) connect(c config.Registry, bounded bool) {
 	r.client = New(c, bounded, hclog.New(&hclog.LoggerOptions{Output: &r.log, JSONFormat: true}))
-	r.client.remote.pace = pace{retry: time.Millisecond, maxRetry: time.Millisecond, patience: 10 * time.Millisecond}
+	r.client.remote.timing = timing{retry: time.Millisecond, maxRetry: time.Millisecond, giveUp: 10 * time.Millisecond}
 	r.translator = r.client.NewTranslator()
 }
 

@@ -15,7 +15,7 @@ import (
 
 // jsonCodec passes bodies on as they are. It takes types from the schema, and validates nothing against it.
 type jsonCodec struct {
-	opening string
+	prefix string
 }
 
 func (c *jsonCodec) translate(w *writer, f frame) error {
@@ -23,7 +23,7 @@ func (c *jsonCodec) translate(w *writer, f frame) error {
 	if !json.Valid(f.body) {
 		return errors.New("the body is not JSON")
 	}
-	w.raw(c.opening)
+	w.raw(c.prefix)
 	w.buf = append(w.buf, f.body...)
 	return nil
 }
@@ -51,7 +51,7 @@ func newJSONCodec(text string, references []reference) (codec, error) {
 	if b.err != nil {
 		return nil, b.err
 	}
-	o, err := opening(root)
+	o, err := payloadPrefix(root)
 	return &jsonCodec{o}, err
 }
 
@@ -76,7 +76,7 @@ var jsonFormatNames = map[string]string{"date-time": zonedTimestampName, "date":
 func (b *jsonBuilder) build(tree any, document string) slot {
 	s := b.typeOf(tree, document)
 	if fallback := child(tree, "default"); fallback != nil {
-		s.fallback = compactJSON(fallback)
+		s.defaultJSON = compactJSON(fallback)
 	}
 	return s
 }

@@ -29,8 +29,8 @@ type protoCodec struct {
 
 type protoRoot struct {
 	protoType
-	opening string
-	err     error
+	prefix string
+	err    error
 }
 
 func newProtoCodec(text string, references []reference, keepZeros bool) (codec, error) {
@@ -48,14 +48,14 @@ func (c *protoCodec) translate(w *writer, f frame) error {
 		return root.err
 	}
 	budget := protoBudget(protoBudgetBytes)
-	if err := budget.spend(body, descriptor, 0); err != nil {
+	if err := budget.charge(body, descriptor, 0); err != nil {
 		return err
 	}
 	m := dynamicpb.NewMessage(descriptor)
 	if (proto.UnmarshalOptions{DiscardUnknown: true, AllowPartial: true}).Unmarshal(body, m) != nil {
 		return errProtoBody
 	}
-	w.raw(root.opening)
+	w.raw(root.prefix)
 	return root.write(w, protoreflect.ValueOfMessage(m))
 }
 
@@ -92,7 +92,7 @@ func (c *protoCodec) root(descriptor protoreflect.MessageDescriptor) protoRoot {
 			b.ambiguous = ambiguousZeros(descriptor)
 		}
 		root.protoType = b.message(descriptor, nil)
-		root.opening, root.err = opening(slot{shape: root.shape})
+		root.prefix, root.err = payloadPrefix(slot{shape: root.shape})
 		c.roots[descriptor.FullName()] = root
 	}
 	return root
@@ -108,7 +108,7 @@ const (
 
 type protoBudget int
 
-func (b *protoBudget) spend(body []byte, descriptor protoreflect.MessageDescriptor, depth int) error {
+func (b *protoBudget) charge(body []byte, descriptor protoreflect.MessageDescriptor, depth int) error {
 	if depth > maxDepth {
 		return errTooDeep
 	}
@@ -132,7 +132,7 @@ func (b *protoBudget) spend(body []byte, descriptor protoreflect.MessageDescript
 		switch field := descriptor.Fields().ByNumber(number); {
 		case field == nil:
 		case field.Message() != nil:
-			if err := b.spend(content, field.Message(), depth+1); err != nil {
+			if err := b.charge(content, field.Message(), depth+1); err != nil {
 				return err
 			}
 		case field.IsList():

@@ -35,17 +35,17 @@ func convertedRow(root protoreflect.MessageDescriptor) protoreflect.MessageDescr
 	return nil
 }
 
-// marksNullables reports whether a message, or one declared in it, has an optional or
+// declaresNullables reports whether a message, or one declared in it, has an optional or
 // a wrapped field. The converter's settings hold for a whole schema, so its plain
 // fields are then NOT NULL.
-func marksNullables(d protoreflect.MessageDescriptor) bool {
+func declaresNullables(d protoreflect.MessageDescriptor) bool {
 	for i := range d.Fields().Len() {
 		if f := d.Fields().Get(i); f.HasOptionalKeyword() || f.Message() != nil && isWrapper(f.Message()) {
 			return true
 		}
 	}
 	for i := range d.Messages().Len() {
-		if marksNullables(d.Messages().Get(i)) {
+		if declaresNullables(d.Messages().Get(i)) {
 			return true
 		}
 	}
@@ -64,11 +64,11 @@ func ambiguousZeros(root protoreflect.MessageDescriptor) map[protoreflect.FullNa
 	if row == nil {
 		return nil
 	}
-	marked := marksNullables(root) || marksNullables(row)
+	nullables := declaresNullables(root) || declaresNullables(row)
 	ambiguous := map[protoreflect.FullName]bool{}
 	for i := range row.Fields().Len() {
 		f := row.Fields().Get(i)
-		ambiguous[f.FullName()] = !f.HasPresence() && (!marked || f.Cardinality() == protoreflect.Repeated)
+		ambiguous[f.FullName()] = !f.HasPresence() && (!nullables || f.Cardinality() == protoreflect.Repeated)
 	}
 	return ambiguous
 }

@@ -94,7 +94,7 @@ func (b protoBuilder) message(d protoreflect.MessageDescriptor, parameters map[s
 		field := d.Fields().Get(i)
 		fields[i] = b.field(field)
 		s := fields[i].slot()
-		s.field, s.fallback, s.ambiguousZero = string(field.Name()), b.defaultOf(fields[i]), b.ambiguous[field.FullName()]
+		s.field, s.defaultJSON, s.ambiguousZero = string(field.Name()), b.defaultOf(fields[i]), b.ambiguous[field.FullName()]
 		t.shape.fields = append(t.shape.fields, s)
 	}
 	return t

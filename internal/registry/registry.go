@@ -30,10 +30,10 @@ type Client struct {
 	mu      sync.RWMutex
 	schemas map[lookup]codec
 
-	// turn is held while asking the registry, so that a schema is fetched once and
+	// fetchLock is held while asking the registry, so that a schema is fetched once and
 	// an outage is logged once. It guards the fields below.
-	turn   chan struct{}
-	remote *remote
+	fetchLock chan struct{}
+	remote    *remote
 	// subjects counts the entries of each id in schemas.
 	subjects map[schemaID]int
 	// unknown says when the registry denied an id. It only spaces out the asking.
@@ -66,7 +66,7 @@ func (u unusable) translate(*writer, frame) error { return u.err }
 func New(c config.Registry, bounded bool, log hclog.Logger) *Client {
 	return &Client{
 		schemas: map[lookup]codec{}, subjects: map[schemaID]int{}, unknown: map[lookup]time.Time{},
-		turn: make(chan struct{}, 1), remote: newRemote(c, bounded, log),
+		fetchLock: make(chan struct{}, 1), remote: newRemote(c, bounded, log),
 	}
 }
 
@@ -103,8 +103,8 @@ func (c *Client) codec(l lookup) codec {
 
 func (c *Client) load(ctx context.Context, l lookup) error {
 	select {
-	case c.turn <- struct{}{}:
-		defer func() { <-c.turn }()
+	case c.fetchLock <- struct{}{}:
+		defer func() { <-c.fetchLock }()
 	case <-ctx.Done():
 		return ctx.Err()
 	}
@@ -116,7 +116,7 @@ func (c *Client) load(ctx context.Context, l lookup) error {
 	if l.id.number == 0 || c.remote.pinned || c.subjects[l.id] >= maxSubjects {
 		l = lookup{id: l.id}
 	}
-	if time.Since(c.unknown[l]) < c.remote.pace.unknown {
+	if time.Since(c.unknown[l]) < c.remote.timing.unknown {
 		return nil
 	}
 	root, err := c.remote.find(ctx, l)

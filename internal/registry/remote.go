@@ -24,17 +24,17 @@ const (
 	maxRedirects   = 10
 )
 
-// pace holds a client's intervals.
-type pace struct {
+// timing holds a client's intervals.
+type timing struct {
 	// retry is the wait after a failed request. It doubles up to maxRetry.
 	retry, maxRetry time.Duration
-	// patience is how long an outage lasts before a bounded client gives up.
-	patience time.Duration
+	// giveUp is how long an outage lasts before a bounded client gives up.
+	giveUp time.Duration
 	// unknown is how long the registry's word that it lacks an id is good for.
 	unknown time.Duration
 }
 
-var defaultPace = pace{retry: 100 * time.Millisecond, maxRetry: 2 * time.Second, patience: 30 * time.Second, unknown: time.Second}
+var defaultTiming = timing{retry: 100 * time.Millisecond, maxRetry: 2 * time.Second, giveUp: 30 * time.Second, unknown: time.Second}
 
 // document is a schema as the registry gives it. Unlike the library's type it
 // leaves out all that is not needed, so that news in the rest cannot fail a request.
@@ -57,7 +57,7 @@ type remote struct {
 	prefix                     string
 	keepZeros, ignoreReadRules bool
 	bounded                    bool
-	pace                       pace
+	timing                     timing
 	log                        hclog.Logger
 	down                       time.Time // zero unless registry_down was the last line
 }
@@ -75,7 +75,7 @@ func newRemote(c config.Registry, bounded bool, log hclog.Logger) *remote {
 	if log == nil {
 		log = hclog.NewNullLogger()
 	}
-	r := &remote{name: u.String(), bounded: bounded, pace: defaultPace, log: log.With("registry", u.String())}
+	r := &remote{name: u.String(), bounded: bounded, timing: defaultTiming, log: log.With("registry", u.String())}
 	r.keepZeros, r.ignoreReadRules = c.KeepZeros, c.IgnoreReadRules
 	r.pinned = c.Context != "" || strings.Contains(u.Path, "/contexts/")
 	if c.Context != "" {
@@ -134,7 +134,7 @@ func (r *remote) get(ctx context.Context, path, subject string) (doc *document, 
 		switch err = r.request(ctx, path, subject, doc); {
 		case err != nil:
 			doc = nil
-			return r.explain(path, err)
+			return r.classify(path, err)
 		case doc.Text == "":
 			return true, errors.New("the answer holds no schema")
 		}
@@ -156,7 +156,7 @@ func (r *remote) list(ctx context.Context, path, subject string) (names []string
 			}
 			return false, nil
 		}
-		outage, explained := r.explain(path, err)
+		outage, explained := r.classify(path, err)
 		if answer, ok := errors.AsType[*sr.ResponseError](err); ok && (!outage || answer.StatusCode == http.StatusNotImplemented) {
 			return false, nil
 		}
@@ -176,7 +176,7 @@ func (r *remote) retry(ctx context.Context, try func() (outage bool, err error))
 		return r.err
 	}
 	began := time.Now()
-	for wait := r.pace.retry; ; wait = min(2*wait, r.pace.maxRetry) {
+	for wait := r.timing.retry; ; wait = min(2*wait, r.timing.maxRetry) {
 		outage, err := try()
 		switch {
 		case ctx.Err() != nil:
@@ -191,9 +191,9 @@ func (r *remote) retry(ctx context.Context, try func() (outage bool, err error))
 			r.down = time.Now()
 			r.log.Warn("the schema registry is out of reach; retrying", "event", "registry_down", "error", err)
 		}
-		if r.bounded && time.Since(began) >= r.pace.patience {
+		if r.bounded && time.Since(began) >= r.timing.giveUp {
 			// Not wrapped: a request's timeout must not pass for the end of the caller's context.
-			return fmt.Errorf("the schema registry at %s has been out of reach for %s: %s", r.name, r.pace.patience, err.Error())
+			return fmt.Errorf("the schema registry at %s has been out of reach for %s: %s", r.name, r.timing.giveUp, err.Error())
 		}
 		select {
 		case <-time.After(wait):
@@ -203,9 +203,9 @@ func (r *remote) retry(ctx context.Context, try func() (outage bool, err error))
 	}
 }
 
-// explain says what a failed request means, which is no error where the registry lacks
+// classify says what a failed request means, which is no error where the registry lacks
 // what was asked for. It never quotes an answer, which could echo the credentials.
-func (r *remote) explain(path string, err error) (outage bool, _ error) {
+func (r *remote) classify(path string, err error) (outage bool, _ error) {
 	answer, answered := errors.AsType[*sr.ResponseError](err)
 	alert, _ := errors.AsType[*net.OpError](err)
 	switch {

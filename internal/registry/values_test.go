@@ -82,17 +82,17 @@ func TestAZeroThatMayBeNullIsRefused(t *testing.T) {
 		_, err = format.New(opts).Decode(m)
 		return err
 	}
-	const unset, marked = `op: "c" after {}`, "optional int64 ts_ms = 3;"
+	const unset, nullables = `op: "c" after {}`, "optional int64 ts_ms = 3;"
 	plain := envelope("int32 qty = 2;", "")
 	wantError(t, decode(plain, unset, false), `column "qty"`, "optional.for.nullables")
 	wantError(t, decode(envelope("string note = 2;", ""), unset, false), `column "note"`)
-	wantError(t, decode(envelope("repeated int32 doc = 2;", marked), unset, false), `column "doc"`)
+	wantError(t, decode(envelope("repeated int32 doc = 2;", nullables), unset, false), `column "doc"`)
 	wantError(t, decode(`syntax = "proto3"; message Value { int64 id = 1; int32 qty = 2; }`, `id: 1`, false), `column "qty"`)
 
 	must(t, decode(plain, `op: "c" after {qty: 1}`, false))
 	must(t, decode(plain, unset, true))
 	must(t, decode(envelope("int32 unread = 2;", ""), unset, false))
-	must(t, decode(envelope("int32 qty = 2;", marked), unset, false))
+	must(t, decode(envelope("int32 qty = 2;", nullables), unset, false))
 	must(t, decode(`syntax = "proto3"; message Order { int64 id = 1; int32 qty = 2; }`, `id: 1`, false))
 	r.connect(config.Registry{URL: r.URL(), KeepZeros: true}, true)
 	must(t, decode(plain, unset, false))

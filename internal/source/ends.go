@@ -45,5 +45,5 @@ func errShrunk(pos change.Position, end int64) error {
 	return lostf(pos, "the log has shrunk: it now ends at offset %d", end)
 }
 
-// awaited reports whether pos stands for a topic or a stream that did not exist yet.
-func awaited(pos change.Position) bool { return pos.Offset == 0 && pos.Identity == "" }
+// isPlaceholder reports whether pos stands for a topic or a stream that did not exist yet.
+func isPlaceholder(pos change.Position) bool { return pos.Offset == 0 && pos.Identity == "" }

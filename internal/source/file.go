@@ -15,7 +15,7 @@ import (
 )
 
 // fileIdentity is the identity of every file: what tells files apart is their
-// content, and that is in the mark.
+// content, and that is in the resume token.
 const fileIdentity = "file"
 
 // fileReader reads files in rounds. A round notes every file's size and then
@@ -23,7 +23,7 @@ const fileIdentity = "file"
 type fileReader struct {
 	*pauser
 	opts   Options
-	pace   pace
+	timing timing
 	health *health
 	ends   endOffsets
 
@@ -31,16 +31,16 @@ type fileReader struct {
 	mu     sync.Mutex
 	files  []*lineFile
 	listed time.Time
-	// parked holds the positions of files that are not listed now, and may be later.
-	parked map[change.Partition]change.Position
+	// unlisted holds the positions of files that are not listed now, and may be later.
+	unlisted map[change.Partition]change.Position
 	// added holds the positions of new files that Read has yet to announce.
 	added []change.Position
 }
 
-func newFileReader(opts Options, p pace) *fileReader {
+func newFileReader(opts Options, p timing) *fileReader {
 	return &fileReader{
-		pauser: newPauser(), opts: opts, pace: p, health: newHealth(opts, p),
-		parked: map[change.Partition]change.Position{},
+		pauser: newPauser(), opts: opts, timing: p, health: newHealth(opts, p),
+		unlisted: map[change.Partition]change.Position{},
 	}
 }
 
@@ -60,7 +60,7 @@ func (r *fileReader) relist() (added []change.Position, err error) {
 			delete(old, f.partition)
 			continue
 		}
-		f.pos = r.parked[f.partition]
+		f.pos = r.unlisted[f.partition]
 		if f.pos.Identity != "" && f.pos.Identity != fileIdentity {
 			return nil, lostf(f.pos, "the position was not read from a file")
 		}
@@ -69,7 +69,7 @@ func (r *fileReader) relist() (added []change.Position, err error) {
 		r.ends.raise(f.partition, f.pos.Offset)
 	}
 	for partition, f := range old {
-		r.parked[partition] = f.pos
+		r.unlisted[partition] = f.pos
 	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
@@ -79,7 +79,7 @@ func (r *fileReader) relist() (added []change.Position, err error) {
 
 func (r *fileReader) Start(_ context.Context, stored []change.Position) ([]change.Position, error) {
 	for _, pos := range stored {
-		r.parked[pos.Partition] = pos
+		r.unlisted[pos.Partition] = pos
 	}
 	positions, err := r.relist()
 	if err != nil {
@@ -90,7 +90,7 @@ func (r *fileReader) Start(_ context.Context, stored []change.Position) ([]chang
 	}
 	for _, f := range r.files {
 		if f.due {
-			if err := r.excuse(f, f.check()); err != nil {
+			if err := r.tolerateMissing(f, f.check()); err != nil {
 				return nil, err
 			}
 		}
@@ -105,7 +105,7 @@ func (r *fileReader) beginRound() error {
 	for _, f := range slices.Backward(r.files) {
 		info, err := statRegular(f.path)
 		if err != nil {
-			if err := r.excuse(f, err); err != nil {
+			if err := r.tolerateMissing(f, err); err != nil {
 				return err
 			}
 			continue
@@ -118,9 +118,9 @@ func (r *fileReader) beginRound() error {
 	return nil
 }
 
-// excuse returns err, unless it says that the file is missing and the reader
+// tolerateMissing returns err, unless it says that the file is missing and the reader
 // may wait for it.
-func (r *fileReader) excuse(f *lineFile, err error) error {
+func (r *fileReader) tolerateMissing(f *lineFile, err error) error {
 	if !errors.Is(err, fs.ErrNotExist) {
 		return err
 	}
@@ -147,7 +147,7 @@ func (r *fileReader) Read(ctx context.Context) (*Chunk, error) {
 		switch {
 		case next >= 0:
 			chunk, err := r.files[next].read()
-			if err := r.excuse(r.files[next], err); err != nil || chunk != nil {
+			if err := r.tolerateMissing(r.files[next], err); err != nil || chunk != nil {
 				return chunk, err
 			}
 		case r.opts.Bounded && !slices.ContainsFunc(r.files, func(f *lineFile) bool { return f.due }):
@@ -155,10 +155,10 @@ func (r *fileReader) Read(ctx context.Context) (*Chunk, error) {
 		case r.opts.Bounded:
 			paused.await(ctx, nil)
 		case fresh: // a whole round has brought nothing
-			paused.await(ctx, time.After(r.pace.poll))
+			paused.await(ctx, time.After(r.timing.poll))
 			fresh = false
 		default:
-			if err := r.look(); err != nil {
+			if err := r.nextRound(); err != nil {
 				return nil, err
 			}
 			fresh = true
@@ -167,9 +167,9 @@ func (r *fileReader) Read(ctx context.Context) (*Chunk, error) {
 	return nil, ctx.Err()
 }
 
-// look begins a round of a live reader, with any files that are new.
-func (r *fileReader) look() (err error) {
-	if time.Since(r.listed) >= r.pace.discover {
+// nextRound begins a round of a live reader, with any files that are new.
+func (r *fileReader) nextRound() (err error) {
+	if time.Since(r.listed) >= r.timing.discover {
 		if r.added, err = r.relist(); err != nil {
 			return err
 		}
@@ -190,19 +190,19 @@ func (r *fileReader) Ends() map[change.Partition]int64 {
 }
 
 func (r *fileReader) Spans(context.Context) ([]Span, error) {
-	files, err := r.list(r.health.impatient())
+	files, err := r.list(r.health.failFast())
 	if err != nil {
 		return nil, err
 	}
 	spans := make([]Span, len(files))
 	for i, f := range files {
-		end, mark, err := f.end()
+		end, token, err := f.end()
 		if err != nil {
 			return nil, err
 		}
 		spans[i] = Span{
 			First: change.Position{Partition: f.partition, Identity: fileIdentity},
-			End:   change.Position{Partition: f.partition, Identity: fileIdentity, Offset: end, ResumeToken: mark},
+			End:   change.Position{Partition: f.partition, Identity: fileIdentity, Offset: end, ResumeToken: token},
 		}
 	}
 	return spans, nil

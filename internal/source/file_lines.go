@@ -14,7 +14,7 @@ import (
 	"github.com/ingestd/ingestd/internal/change"
 )
 
-// A file's mark at an offset is a hash of the first headBytes and the last
+// A file's resume token at an offset is a hash of the first headBytes and the last
 // tailBytes before that offset. It depends on nothing after the offset, so
 // appending leaves it alone, and checking it costs the same in a file of any
 // size. An edit between the two parts that keeps the length goes unseen.
@@ -34,7 +34,7 @@ const (
 )
 
 // lineFile reads one JSON Lines file. Each read opens the path anew and checks
-// the mark, so a file that is swapped or rewritten at any time is noticed.
+// the resume token, so a file that is swapped or rewritten at any time is noticed.
 type lineFile struct {
 	path      string
 	partition change.Partition
@@ -68,9 +68,9 @@ func (h *fileHead) load(file *os.File, size int64) error {
 	return err
 }
 
-// mark returns the mark at offset, given bytes that end there. Between loads,
+// tokenAt returns the resume token at offset, given bytes that end there. Between loads,
 // offsets must not fall.
-func (h *fileHead) mark(offset int64, before []byte) uint64 {
+func (h *fileHead) tokenAt(offset int64, before []byte) uint64 {
 	if offset == 0 {
 		return 0
 	}
@@ -119,7 +119,7 @@ func (f *lineFile) errShrank() error {
 	return lostf(f.pos, "the file was truncated or replaced while it was being read")
 }
 
-// window reads the bytes that the mark covers, which end at index at, and up to
+// window reads the bytes that the resume token covers, which end at index at, and up to
 // want bytes after them. It fails unless they are those that were read before.
 func (f *lineFile) window(file *os.File, size, want int64) (buf *buffer, at int, err error) {
 	if size < f.pos.Offset {
@@ -132,7 +132,7 @@ func (f *lineFile) window(file *os.File, size, want int64) (buf *buffer, at int,
 	if _, err := file.ReadAt(buf.data, f.pos.Offset-int64(at)); err != nil {
 		return nil, 0, err
 	}
-	if f.pos.ResumeToken != 0 && f.pos.ResumeToken != f.head.mark(f.pos.Offset, buf.data[:at]) {
+	if f.pos.ResumeToken != 0 && f.pos.ResumeToken != f.head.tokenAt(f.pos.Offset, buf.data[:at]) {
 		return nil, 0, lostf(f.pos, "the file was replaced: its content before this offset has changed")
 	}
 	if isUTF16(f.head.data) {
@@ -141,7 +141,7 @@ func (f *lineFile) window(file *os.File, size, want int64) (buf *buffer, at int,
 	return buf, at, nil
 }
 
-// isUTF16 looks for a byte order mark, or for one zero byte in each of the
+// isUTF16 looks for a BOM, or for one zero byte in each of the
 // first two pairs, as ASCII characters have in UTF-16.
 func isUTF16(head []byte) bool {
 	if bytes.HasPrefix(head, []byte("\xff\xfe")) || bytes.HasPrefix(head, []byte("\xfe\xff")) {
@@ -161,15 +161,15 @@ func (f *lineFile) check() error {
 	})
 }
 
-// end returns the file's size and the mark there.
-func (f *lineFile) end() (offset int64, mark uint64, err error) {
+// end returns the file's size and the resume token there.
+func (f *lineFile) end() (offset int64, token uint64, err error) {
 	err = f.withFile(func(file *os.File, size int64) error {
 		tail := make([]byte, min(size, tailBytes))
 		_, err := file.ReadAt(tail, size-int64(len(tail)))
-		offset, mark = size, f.head.mark(size, tail)
+		offset, token = size, f.head.tokenAt(size, tail)
 		return err
 	})
-	return offset, mark, err
+	return offset, token, err
 }
 
 // read returns the next lines that begin within the size that the round saw, or
@@ -241,12 +241,12 @@ func (f *lineFile) cutLine(file *os.File, buf *buffer, at int, next int64) (*Chu
 	if !ended && !f.final || f.pos.Offset >= f.seen.Size() {
 		return nil, nil
 	}
-	mark := f.head.mark(next, tail)
+	token := f.head.tokenAt(next, tail)
 	buf.messages = append(buf.messages, change.Message{
 		Topic: f.partition.Topic, Value: buf.data[at:][:change.MaxMessageBytes+1],
-		Offset: f.pos.Offset, Next: next, ResumeToken: mark, Line: f.line,
+		Offset: f.pos.Offset, Next: next, ResumeToken: token, Line: f.line,
 	})
-	f.pos.Offset, f.pos.ResumeToken = next, mark
+	f.pos.Offset, f.pos.ResumeToken = next, token
 	if ended && f.line > 0 {
 		f.line++
 	}
@@ -280,7 +280,7 @@ func (f *lineFile) split(buf *buffer, at int, last bool) *Chunk {
 				Value:       value[:len(value):len(value)],
 				Offset:      f.pos.Offset,
 				Next:        next,
-				ResumeToken: f.head.mark(next, buf.data[:at]),
+				ResumeToken: f.head.tokenAt(next, buf.data[:at]),
 				Line:        f.line,
 			})
 		}
@@ -293,7 +293,7 @@ func (f *lineFile) split(buf *buffer, at int, last bool) *Chunk {
 		buf.release()
 		return nil
 	}
-	f.pos.ResumeToken = f.head.mark(f.pos.Offset, buf.data[:at])
+	f.pos.ResumeToken = f.head.tokenAt(f.pos.Offset, buf.data[:at])
 	return buf.chunk(f.pos)
 }
 

@@ -23,16 +23,16 @@ import (
 	"github.com/ingestd/ingestd/internal/change"
 )
 
-var testPace = pace{
-	poll:      time.Millisecond,
-	refresh:   20 * time.Millisecond,
-	discover:  20 * time.Millisecond,
-	retry:     10 * time.Millisecond,
-	patience:  hangLimit,
-	commit:    10 * time.Millisecond,
-	renew:     time.Hour,
-	quiet:     time.Hour,
-	firstRead: time.Hour,
+var testTiming = timing{
+	poll:       time.Millisecond,
+	refresh:    20 * time.Millisecond,
+	discover:   20 * time.Millisecond,
+	retry:      10 * time.Millisecond,
+	giveUp:     hangLimit,
+	commit:     10 * time.Millisecond,
+	renew:      time.Hour,
+	storeDelay: time.Hour,
+	firstRead:  time.Hour,
 }
 
 // hangLimit only keeps a broken test from hanging.
@@ -84,10 +84,10 @@ type client struct {
 }
 
 func open(t *testing.T, src config.Source, isBounded bool, topics ...string) *client {
-	return openAt(t, testPace, src, isBounded, topics...)
+	return openAt(t, testTiming, src, isBounded, topics...)
 }
 
-func openAt(t *testing.T, p pace, src config.Source, isBounded bool, topics ...string) *client {
+func openAt(t *testing.T, p timing, src config.Source, isBounded bool, topics ...string) *client {
 	ctx, cancel := context.WithTimeout(t.Context(), hangLimit)
 	c := &client{t: t, ctx: ctx, log: &logBook{}, at: map[change.Partition]change.Position{}}
 	log := hclog.New(&hclog.LoggerOptions{Output: c.log, JSONFormat: true})

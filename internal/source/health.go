@@ -39,11 +39,11 @@ func timedOut(err error) bool {
 const describing = "describe"
 
 // health turns the results of a reader's requests into one log line where a
-// trouble begins and one where it ends. Results are kept by activity, so that
+// failure begins and one where it ends. Results are kept by activity, so that
 // one that works does not hide another that fails. It is safe for concurrent use.
 type health struct {
-	opts Options
-	pace pace
+	opts   Options
+	timing timing
 
 	mu      sync.Mutex
 	failing map[string]time.Time // by activity: since when
@@ -53,8 +53,8 @@ type health struct {
 	refused bool                 // whether a refusal has been logged since source_up
 }
 
-func newHealth(opts Options, p pace) *health {
-	return &health{opts: opts, pace: p, failing: map[string]time.Time{}, missing: map[string]bool{}}
+func newHealth(opts Options, p timing) *health {
+	return &health{opts: opts, timing: p, failing: map[string]time.Time{}, missing: map[string]bool{}}
 }
 
 // report records the result of one try at an activity. It returns the error
@@ -85,7 +85,7 @@ func (h *health) report(activity string, err error) error {
 	}
 	lasted := time.Since(since)
 	switch {
-	case lasted < h.pace.grace:
+	case lasted < h.timing.grace:
 	case refusal != nil && !h.refused:
 		h.down, h.refused = cmp.Or(h.down, since), true
 		h.opts.Log.Warn("signing in to the source no longer works; retrying", "event", "source_down", "error", err)
@@ -93,9 +93,9 @@ func (h *health) report(activity string, err error) error {
 		h.down = since
 		h.opts.Log.Warn("the source is out of reach; retrying", "event", "source_down", "error", err)
 	}
-	if h.opts.Bounded && lasted >= h.pace.patience {
+	if h.opts.Bounded && lasted >= h.timing.giveUp {
 		// Not wrapped: a request's timeout must not pass for the end of the caller's context.
-		return permanentf("source %q has been out of reach for %s: %s", h.opts.Source.Name, h.pace.patience, err.Error())
+		return permanentf("source %q has been out of reach for %s: %s", h.opts.Source.Name, h.timing.giveUp, err.Error())
 	}
 	return nil
 }
@@ -122,7 +122,7 @@ func (h *health) retry(ctx context.Context, activity string, try func() error) e
 		if fatal := h.report(activity, err); fatal != nil || err == nil {
 			return fatal
 		}
-		if err := sleep(ctx, h.pace.retry); err != nil {
+		if err := sleep(ctx, h.timing.retry); err != nil {
 			return err
 		}
 	}
@@ -162,12 +162,12 @@ func (h *health) matched(noun, pattern string, found bool) error {
 	return nil
 }
 
-// impatient returns the health of a reader that gives up, for Spans: an
+// failFast returns the health of a reader that gives up, for Spans: an
 // operator is waiting for its answer.
-func (h *health) impatient() *health {
+func (h *health) failFast() *health {
 	opts := h.opts
 	opts.Bounded = true
-	return newHealth(opts, h.pace)
+	return newHealth(opts, h.timing)
 }
 
 func logAdded(log hclog.Logger, pos change.Position) {

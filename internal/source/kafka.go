@@ -24,25 +24,25 @@ import (
 // consumer does not say how far it has read where a batch has no records left
 // to return, so a position could not pass a compacted or aborted tail.
 //
-// One goroutine, the watcher, follows the cluster's layout and keeps a fetcher
+// One goroutine, the watcher, follows the cluster's metadata and keeps a fetcher
 // running for each leader. A fetcher owns the cursors of its partitions and ends
-// at its first trouble. The watcher starts it again only after it has seen that
+// at its first failure. The watcher starts it again only after it has seen that
 // cluster and topics are still the same, and touches a cursor only while no
 // fetcher owns it.
 type kafkaReader struct {
 	*pauser
 	opts    Options
-	pace    pace
+	timing  timing
 	health  *health
 	ends    endOffsets
 	commits *kafkaCommitter
 	client  *kgo.Client
 
 	// Start hands these to the watcher.
-	cursors map[change.Partition]*cursor
-	layout  *kafkaLayout
-	topics  []string // with patterns expanded
-	listed  time.Time
+	cursors  map[change.Partition]*cursor
+	metadata *kafkaMetadata
+	topics   []string // with patterns expanded
+	listed   time.Time
 
 	fetched chan []fetchedRun
 	stop    context.CancelFunc
@@ -51,8 +51,8 @@ type kafkaReader struct {
 	err     error         // why it ended
 
 	// These belong to Read.
-	queue    []fetchedRun
-	unpacker unpacker
+	queue   []fetchedRun
+	decoder batchDecoder
 }
 
 // cursor is how far a partition has been handed to Read.
@@ -63,8 +63,8 @@ type cursor struct {
 	tombstones tombstoneClock
 }
 
-// place puts the cursor at a position.
-func (c *cursor) place(pos change.Position) {
+// seek puts the cursor at a position.
+func (c *cursor) seek(pos change.Position) {
 	c.pos = pos
 	c.tombstones = tombstoneClock{unreadSince: pos.UnreadSince}
 }
@@ -80,13 +80,13 @@ func checkUntrimmed(first change.Position) error {
 	return lostf(start, "the partition is new, and its messages expired before they were read: the first one left is at offset %d", first.Offset)
 }
 
-// unplaced is the offset of a new partition until its first offset is known.
-const unplaced = -1
+// unknownOffset is the offset of a new partition until its first offset is known.
+const unknownOffset = -1
 
-func newKafkaReader(opts Options, p pace) *kafkaReader {
+func newKafkaReader(opts Options, p timing) *kafkaReader {
 	return &kafkaReader{
-		pauser: newPauser(), opts: opts, pace: p, health: newHealth(opts, p), commits: newKafkaCommitter(opts),
-		fetched: make(chan []fetchedRun), done: make(chan struct{}), unpacker: unpacker{limit: cmp.Or(opts.BatchBytes, defaultBatchBytes)},
+		pauser: newPauser(), opts: opts, timing: p, health: newHealth(opts, p), commits: newKafkaCommitter(opts),
+		fetched: make(chan []fetchedRun), done: make(chan struct{}), decoder: batchDecoder{limit: cmp.Or(opts.BatchBytes, defaultBatchBytes)},
 	}
 }
 
@@ -96,13 +96,13 @@ func (r *kafkaReader) connect() (err error) {
 	}
 	r.client, err = broker.Kafka(r.opts.Source, r.opts.Log,
 		kgo.RequestRetries(1),
-		kgo.RetryBackoffFn(func(int) time.Duration { return r.pace.retry }),
-		kgo.MaxDecompressBatchBytes(r.unpacker.limit),
-		kgo.WithPools(&r.unpacker.byteScratch),
+		kgo.RetryBackoffFn(func(int) time.Duration { return r.timing.retry }),
+		kgo.MaxDecompressBatchBytes(r.decoder.limit),
+		kgo.WithPools(&r.decoder.byteScratch),
 	)
 	if err == nil {
 		// Only a client can make a decompressor that has a limit.
-		r.unpacker.decompressor = r.client.OptValue(kgo.WithDecompressor).(kgo.Decompressor)
+		r.decoder.decompressor = r.client.OptValue(kgo.WithDecompressor).(kgo.Decompressor)
 	}
 	return err
 }
@@ -131,7 +131,7 @@ func (r *kafkaReader) Start(ctx context.Context, stored []change.Position) ([]ch
 		close(r.done)
 	})
 	if r.opts.Pipeline != "" {
-		r.running.Go(func() { r.commits.run(background, r.client, r.pace.commit) })
+		r.running.Go(func() { r.commits.run(background, r.client, r.timing.commit) })
 	}
 	return positions, nil
 }
@@ -145,25 +145,25 @@ func anyMatches(entry string, positions []change.Position) bool {
 func (r *kafkaReader) resume(ctx context.Context, stored []change.Position) error {
 	r.cursors = map[change.Partition]*cursor{}
 	for _, pos := range stored {
-		if r.opts.reads(pos.Topic) && !awaited(pos) {
+		if r.opts.reads(pos.Topic) && !isPlaceholder(pos) {
 			r.cursors[pos.Partition] = &cursor{pos: pos, tombstones: tombstoneClock{unreadSince: pos.UnreadSince}}
 		}
 	}
 	if err := r.relist(ctx); err != nil {
 		return err
 	}
-	layout, err := r.describe(ctx, r.health, r.topics)
+	metadata, err := r.describe(ctx, r.health, r.topics)
 	if err != nil {
 		return err
 	}
-	if err := r.adopt(layout); err != nil {
+	if err := r.adopt(metadata); err != nil {
 		return err
 	}
-	spans, err := r.spans(ctx, layout)
+	spans, err := r.spans(ctx, metadata)
 	if err != nil {
 		return err
 	}
-	if r.opts.skips(stored) {
+	if r.opts.startApplies(stored) {
 		if err := r.skipToStart(ctx, spans); err != nil {
 			return err
 		}
@@ -173,11 +173,11 @@ func (r *kafkaReader) resume(ctx context.Context, stored []change.Position) erro
 	followed.Topics = slices.DeleteFunc(slices.Clone(r.opts.Topics), func(entry string) bool { return !anyMatches(entry, stored) })
 	for _, span := range spans {
 		c := r.cursors[span.End.Partition]
-		if c.pos.Offset == unplaced {
+		if c.pos.Offset == unknownOffset {
 			if err := checkUntrimmed(span.First); err != nil && followed.reads(c.pos.Topic) {
 				return err
 			}
-			c.place(span.First)
+			c.seek(span.First)
 		}
 		if err := checkRange(c.pos, span); err != nil {
 			return err
@@ -186,12 +186,12 @@ func (r *kafkaReader) resume(ctx context.Context, stored []change.Position) erro
 			c.pos.UnreadSince, c.tombstones.unreadSince = span.End.UnreadSince, span.End.UnreadSince
 		}
 		if c.pos.Offset == span.First.Offset && c.pos.ResumeToken == 0 { // nothing of it has been read
-			c.tombstones.beginFirstRead(r.pace.firstRead)
+			c.tombstones.beginFirstRead(r.timing.firstRead)
 		}
 		r.ends.raise(span.End.Partition, span.End.Offset)
 		c.startEnd = span.End.Offset
 	}
-	for leader, partitions := range layout.byLeader() {
+	for leader, partitions := range metadata.byLeader() {
 		if err := r.newFetcher(leader, partitions).checkEpochs(ctx); err != nil {
 			return err
 		}
@@ -204,13 +204,13 @@ func (r *kafkaReader) skipToStart(ctx context.Context, spans []Span) error {
 	start := r.opts.Source.Start
 	if start.Latest {
 		for _, span := range spans {
-			r.cursors[span.End.Partition].place(span.End)
+			r.cursors[span.End.Partition].seek(span.End)
 		}
 		return nil
 	}
-	positions, err := r.at(ctx, r.layout, spans, start.Time)
+	positions, err := r.at(ctx, r.metadata, spans, start.Time)
 	for _, pos := range positions {
-		r.cursors[pos.Partition].place(pos)
+		r.cursors[pos.Partition].seek(pos)
 	}
 	return err
 }
@@ -224,31 +224,31 @@ func (r *kafkaReader) relist(ctx context.Context) error {
 	return err
 }
 
-// adopt checks the cursors against a layout and makes it the reader's. No
+// adopt checks the cursors against metadata and makes it the reader's. No
 // fetcher may be running.
-func (r *kafkaReader) adopt(layout *kafkaLayout) error {
+func (r *kafkaReader) adopt(metadata *kafkaMetadata) error {
 	for _, p := range slices.SortedFunc(maps.Keys(r.cursors), comparePartitions) {
-		if err := layout.check(r.cursors[p].pos); err != nil {
+		if err := metadata.check(r.cursors[p].pos); err != nil {
 			return err
 		}
 	}
-	for p := range layout.partitions {
+	for p := range metadata.partitions {
 		if r.cursors[p] == nil {
-			r.cursors[p] = &cursor{pos: change.Position{Partition: p, Offset: unplaced}}
+			r.cursors[p] = &cursor{pos: change.Position{Partition: p, Offset: unknownOffset}}
 		}
-		r.cursors[p].pos.Identity = layout.identity(p)
+		r.cursors[p].pos.Identity = metadata.identity(p)
 	}
-	r.layout = layout
+	r.metadata = metadata
 	return nil
 }
 
 func (r *kafkaReader) Read(ctx context.Context) (*Chunk, error) {
 	for ctx.Err() == nil {
-		if r.unpacker.busy {
-			return r.unpacker.next()
+		if r.decoder.busy {
+			return r.decoder.next()
 		}
 		if len(r.queue) > 0 {
-			r.unpacker.begin(r.queue[0])
+			r.decoder.begin(r.queue[0])
 			r.queue[0], r.queue = fetchedRun{}, r.queue[1:]
 			continue
 		}
@@ -266,32 +266,32 @@ func (r *kafkaReader) Ends() map[change.Partition]int64 { return r.ends.snapshot
 
 func (r *kafkaReader) Committed(positions []change.Position) { r.commits.add(positions) }
 
-// survey calls use with the layout and spans of this moment, until it succeeds
+// inspect calls use with the metadata and spans of this moment, until it succeeds
 // or an operator would have waited too long.
-func (r *kafkaReader) survey(ctx context.Context, use func(*kafkaLayout, []Span) error) error {
+func (r *kafkaReader) inspect(ctx context.Context, use func(*kafkaMetadata, []Span) error) error {
 	if err := r.connect(); err != nil {
 		return err
 	}
-	health := r.health.impatient()
+	health := r.health.failFast()
 	return health.retry(ctx, describing, func() error {
 		topics, err := r.list(ctx, health)
 		if err != nil {
 			return err
 		}
-		layout, err := r.describe(ctx, health, topics)
+		metadata, err := r.describe(ctx, health, topics)
 		if err != nil {
 			return err
 		}
-		spans, err := r.spans(ctx, layout)
+		spans, err := r.spans(ctx, metadata)
 		if err != nil {
 			return err
 		}
-		return use(layout, spans)
+		return use(metadata, spans)
 	})
 }
 
 func (r *kafkaReader) Spans(ctx context.Context) (spans []Span, err error) {
-	err = r.survey(ctx, func(_ *kafkaLayout, held []Span) error {
+	err = r.inspect(ctx, func(_ *kafkaMetadata, held []Span) error {
 		spans = held
 		return nil
 	})
@@ -299,8 +299,8 @@ func (r *kafkaReader) Spans(ctx context.Context) (spans []Span, err error) {
 }
 
 func (r *kafkaReader) At(ctx context.Context, t time.Time) (positions []change.Position, err error) {
-	err = r.survey(ctx, func(layout *kafkaLayout, spans []Span) (err error) {
-		positions, err = r.at(ctx, layout, spans, t)
+	err = r.inspect(ctx, func(metadata *kafkaMetadata, spans []Span) (err error) {
+		positions, err = r.at(ctx, metadata, spans, t)
 		return err
 	})
 	return positions, err

@@ -62,7 +62,7 @@ func (c *kafkaCommitter) commit(ctx context.Context, admin *kadm.Client, timeout
 	}
 	var offsets kadm.Offsets
 	for _, pos := range stored {
-		offsets.AddOffset(pos.Topic, pos.ID, pos.Offset, markEpoch(pos.ResumeToken))
+		offsets.AddOffset(pos.Topic, pos.ID, pos.Offset, tokenEpoch(pos.ResumeToken))
 	}
 	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()

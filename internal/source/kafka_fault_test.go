@@ -107,8 +107,8 @@ func TestKafkaGoesAwayAndComesBack(t *testing.T) {
 	go func() { started <- late.tryStart() }()
 	late.awaitEvents("source_down")
 
-	hasty := testPace
-	hasty.patience = 50 * time.Millisecond
+	hasty := testTiming
+	hasty.giveUp = 50 * time.Millisecond
 	wantError(t, openAt(t, hasty, k.src, bounded, "a").tryStart(), `source "main" has been out of reach`, k.src.Brokers[0])
 
 	startCluster(t, 1, dir, k.samePort(t)).send(t, 0, "2")
@@ -122,8 +122,8 @@ func TestKafkaBoundedReadGivesUpMidRun(t *testing.T) {
 	k := startCluster(t, 1)
 	k.send(t, 0, "1")
 	k.holdFetches()
-	hasty := testPace
-	hasty.patience = 100 * time.Millisecond
+	hasty := testTiming
+	hasty.giveUp = 100 * time.Millisecond
 	c := openAt(t, hasty, k.src, bounded, "a").start()
 	_, err := c.readToError()
 	wantError(t, err, "out of reach", "KAFKA_STORAGE_ERROR")

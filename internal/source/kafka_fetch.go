@@ -34,10 +34,10 @@ const (
 
 // fetcher reads the partitions that one broker leads.
 type fetcher struct {
-	reader *kafkaReader
-	layout *kafkaLayout
-	leader int32
-	// bytes is what the next fetch asks for. It starts small after each trouble, and grows to
+	reader   *kafkaReader
+	metadata *kafkaMetadata
+	leader   int32
+	// bytes is what the next fetch asks for. It starts small after each failure, and grows to
 	// maxBytes while answers come quickly, or a slow link would never bring a whole one in time.
 	bytes, maxBytes int32
 	// cursors are in the order of the next request. Those just served go last, so
@@ -46,8 +46,8 @@ type fetcher struct {
 }
 
 func (r *kafkaReader) newFetcher(leader int32, partitions []change.Partition) *fetcher {
-	share := min(max(fetchBytes/len(r.layout.byLeader())/(r.opts.Others+1), minFetchBytes), maxFetchBytes)
-	f := &fetcher{reader: r, layout: r.layout, leader: leader, bytes: minFetchBytes, maxBytes: int32(share)}
+	share := min(max(fetchBytes/len(r.metadata.byLeader())/(r.opts.Others+1), minFetchBytes), maxFetchBytes)
+	f := &fetcher{reader: r, metadata: r.metadata, leader: leader, bytes: minFetchBytes, maxBytes: int32(share)}
 	for _, p := range partitions {
 		f.cursors = append(f.cursors, r.cursors[p])
 	}
@@ -55,18 +55,18 @@ func (r *kafkaReader) newFetcher(leader int32, partitions []change.Partition) *f
 }
 
 func (f *fetcher) dropFinished() {
-	f.cursors = slices.DeleteFunc(f.cursors, func(c *cursor) bool { return !f.reader.wanted(c) })
+	f.cursors = slices.DeleteFunc(f.cursors, func(c *cursor) bool { return !f.reader.unfinished(c) })
 }
 
-// run fetches until its first trouble, or until a bounded reader has all.
+// run fetches until its first failure, or until a bounded reader has all.
 func (f *fetcher) run(ctx context.Context) error {
 	if err := f.checkEpochs(ctx); err != nil {
 		return err
 	}
-	if err := f.place(ctx); err != nil {
+	if err := f.initNewPartitions(ctx); err != nil {
 		return err
 	}
-	// The first fetch does not wait, so that the end of a trouble shows at once.
+	// The first fetch does not wait, so that the end of a failure shows at once.
 	for first := true; len(f.cursors) > 0 && ctx.Err() == nil; first = false {
 		paused := f.reader.paused()
 		active := slices.DeleteFunc(slices.Clone(f.cursors), func(c *cursor) bool { return paused.has[c.pos.Partition] })
@@ -92,35 +92,35 @@ func (f *fetcher) run(ctx context.Context) error {
 	return ctx.Err()
 }
 
-// place starts new partitions at their first message, and announces them.
-func (f *fetcher) place(ctx context.Context) error {
+// initNewPartitions starts new partitions at their first message, and announces them.
+func (f *fetcher) initNewPartitions(ctx context.Context) error {
 	var partitions []change.Partition
 	for _, c := range f.cursors {
-		if c.pos.Offset == unplaced {
+		if c.pos.Offset == unknownOffset {
 			partitions = append(partitions, c.pos.Partition)
 		}
 	}
 	if len(partitions) == 0 {
 		return nil
 	}
-	firsts, err := f.reader.listOffsets(ctx, f.layout, f.leader, partitions, earliest)
+	firsts, err := f.reader.listOffsets(ctx, f.metadata, f.leader, partitions, earliest)
 	if err != nil {
 		return err
 	}
 	var runs []fetchedRun
 	for _, c := range f.cursors {
-		if c.pos.Offset == unplaced {
+		if c.pos.Offset == unknownOffset {
 			pos := c.pos
 			pos.Offset = firsts[pos.Partition]
 			if err := checkUntrimmed(pos); err != nil {
 				return err
 			}
-			c.tombstones.beginFirstRead(f.reader.pace.firstRead)
+			c.tombstones.beginFirstRead(f.reader.timing.firstRead)
 			pos.UnreadSince = c.tombstones.unreadSince
 			runs = append(runs, fetchedRun{from: pos, to: pos})
 		}
 	}
-	if err := f.hand(ctx, runs); err != nil {
+	if err := f.enqueue(ctx, runs); err != nil {
 		return err
 	}
 	for _, run := range runs {
@@ -135,36 +135,36 @@ func (f *fetcher) place(ctx context.Context) error {
 func (f *fetcher) checkEpochs(ctx context.Context) error {
 	req := kmsg.NewPtrOffsetForLeaderEpochRequest()
 	req.ReplicaID = -1
-	marked := map[change.Partition]change.Position{}
+	checked := map[change.Partition]change.Position{}
 	for _, c := range f.cursors {
-		current := f.layout.partitions[c.pos.Partition].epoch
+		current := f.metadata.partitions[c.pos.Partition].epoch
 		if c.pos.ResumeToken == 0 || current < 0 {
 			continue
 		}
-		marked[c.pos.Partition] = c.pos
+		checked[c.pos.Partition] = c.pos
 		if n := len(req.Topics); n == 0 || req.Topics[n-1].Topic != c.pos.Topic {
 			req.Topics = append(req.Topics, kmsg.OffsetForLeaderEpochRequestTopic{Topic: c.pos.Topic})
 		}
 		t := &req.Topics[len(req.Topics)-1]
 		t.Partitions = append(t.Partitions, kmsg.OffsetForLeaderEpochRequestTopicPartition{
-			Partition: c.pos.ID, CurrentLeaderEpoch: current, LeaderEpoch: markEpoch(c.pos.ResumeToken),
+			Partition: c.pos.ID, CurrentLeaderEpoch: current, LeaderEpoch: tokenEpoch(c.pos.ResumeToken),
 		})
 	}
-	if len(marked) == 0 {
+	if len(checked) == 0 {
 		return nil
 	}
-	resp, err := f.reader.ask(ctx, f.leader, f.cursors[0].pos.Partition, req)
+	resp, err := f.reader.sendToLeader(ctx, f.leader, f.cursors[0].pos.Partition, req)
 	if err != nil {
 		return err
 	}
 	for _, t := range resp.(*kmsg.OffsetForLeaderEpochResponse).Topics {
 		for _, rp := range t.Partitions {
-			pos := marked[change.Partition{Topic: t.Topic, ID: rp.Partition}]
+			pos := checked[change.Partition{Topic: t.Topic, ID: rp.Partition}]
 			switch {
 			case rp.ErrorCode != 0:
 				return partitionError(rp.ErrorCode, pos.Partition)
-			case markEpoch(pos.ResumeToken) > f.layout.partitions[pos.Partition].epoch:
-				return lostf(pos, "the log was cut back: it has not reached leader epoch %d, which was read", markEpoch(pos.ResumeToken))
+			case tokenEpoch(pos.ResumeToken) > f.metadata.partitions[pos.Partition].epoch:
+				return lostf(pos, "the log was cut back: it has not reached leader epoch %d, which was read", tokenEpoch(pos.ResumeToken))
 			case rp.EndOffset >= 0 && rp.EndOffset < pos.Offset:
 				return lostf(pos, "the log was cut back to offset %d, and messages that were read are gone", rp.EndOffset)
 			}
@@ -178,7 +178,7 @@ type fetchByName struct{ *kmsg.FetchRequest }
 
 func (fetchByName) MaxVersion() int16 { return 12 }
 
-func (f *fetcher) request(cursors []*cursor, wait time.Duration) kmsg.Request {
+func (f *fetcher) fetchRequest(cursors []*cursor, wait time.Duration) kmsg.Request {
 	req := kmsg.NewPtrFetchRequest()
 	req.MaxWaitMillis = int32(wait.Milliseconds())
 	req.MinBytes, req.MaxBytes = 1, f.bytes
@@ -186,13 +186,13 @@ func (f *fetcher) request(cursors []*cursor, wait time.Duration) kmsg.Request {
 	byID := true
 	for _, c := range cursors {
 		if n := len(req.Topics); n == 0 || req.Topics[n-1].Topic != c.pos.Topic {
-			id := f.layout.topics[c.pos.Topic]
+			id := f.metadata.topics[c.pos.Topic]
 			byID = byID && id != [16]byte{}
 			req.Topics = append(req.Topics, kmsg.FetchRequestTopic{Topic: c.pos.Topic, TopicID: id})
 		}
 		rp := kmsg.NewFetchRequestTopicPartition()
 		rp.Partition, rp.FetchOffset, rp.PartitionMaxBytes = c.pos.ID, c.pos.Offset, partitionFetchBytes
-		rp.CurrentLeaderEpoch = f.layout.partitions[c.pos.Partition].epoch
+		rp.CurrentLeaderEpoch = f.metadata.partitions[c.pos.Partition].epoch
 		t := &req.Topics[len(req.Topics)-1]
 		t.Partitions = append(t.Partitions, rp)
 	}
@@ -203,10 +203,10 @@ func (f *fetcher) request(cursors []*cursor, wait time.Duration) kmsg.Request {
 }
 
 // fetch sends one request and hands over what it brings, even if some of its
-// partitions are in trouble.
+// partitions are in failure.
 func (f *fetcher) fetch(ctx context.Context, cursors []*cursor, wait time.Duration) error {
 	asked := time.Now()
-	answer, err := f.reader.ask(ctx, f.leader, cursors[0].pos.Partition, f.request(cursors, wait))
+	answer, err := f.reader.sendToLeader(ctx, f.leader, cursors[0].pos.Partition, f.fetchRequest(cursors, wait))
 	if err != nil {
 		return err
 	}
@@ -219,18 +219,18 @@ func (f *fetcher) fetch(ctx context.Context, cursors []*cursor, wait time.Durati
 	}
 	answers := f.index(resp)
 	var runs []fetchedRun
-	var trouble error
+	var failure error
 	passed := map[*cursor]int64{} // what each one's unreadSince is after its run
 	for _, c := range cursors {
 		switch rp := answers[c.pos.Partition]; {
 		case rp == nil:
 		case rp.ErrorCode == kerr.OffsetOutOfRange.Code:
-			trouble = f.explainRange(ctx, c.pos)
+			failure = f.explainRange(ctx, c.pos)
 		case rp.ErrorCode != 0:
-			trouble = cmp.Or(trouble, partitionError(rp.ErrorCode, c.pos.Partition))
+			failure = cmp.Or(failure, partitionError(rp.ErrorCode, c.pos.Partition))
 		case f.reader.opts.Bounded && rp.HighWatermark < c.startEnd:
 			// A new leader says so for a moment. If it lasts, the end never comes.
-			trouble = cmp.Or(trouble, fmt.Errorf("topic %q partition %d now ends at offset %d, before the %d seen at start",
+			failure = cmp.Or(failure, fmt.Errorf("topic %q partition %d now ends at offset %d, before the %d seen at start",
 				c.pos.Topic, c.pos.ID, rp.HighWatermark, c.startEnd))
 		default:
 			f.reader.ends.raise(c.pos.Partition, rp.LastStableOffset)
@@ -239,9 +239,9 @@ func (f *fetcher) fetch(ctx context.Context, cursors []*cursor, wait time.Durati
 				limit = c.startEnd
 			}
 			run, err := newFetchedRun(c.pos, limit, rp)
-			trouble = cmp.Or(err, trouble)
+			failure = cmp.Or(err, failure)
 			if err := f.checkTombstones(ctx, c, run); err != nil {
-				trouble = err
+				failure = err
 				continue
 			}
 			if run.to != c.pos {
@@ -255,15 +255,15 @@ func (f *fetcher) fetch(ctx context.Context, cursors []*cursor, wait time.Durati
 			}
 		}
 	}
-	if err := f.hand(ctx, runs); err != nil {
+	if err := f.enqueue(ctx, runs); err != nil {
 		return err
 	}
-	return cmp.Or(f.renew(ctx, passed), trouble)
+	return cmp.Or(f.advanceClocks(ctx, passed), failure)
 }
 
 func (f *fetcher) index(resp *kmsg.FetchResponse) map[change.Partition]*kmsg.FetchResponseTopicPartition {
-	names := make(map[[16]byte]string, len(f.layout.topics))
-	for name, id := range f.layout.topics {
+	names := make(map[[16]byte]string, len(f.metadata.topics))
+	for name, id := range f.metadata.topics {
 		names[id] = name
 	}
 	answers := make(map[change.Partition]*kmsg.FetchResponseTopicPartition, len(f.cursors))
@@ -278,7 +278,7 @@ func (f *fetcher) index(resp *kmsg.FetchResponse) map[change.Partition]*kmsg.Fet
 
 // explainRange returns the LostError for an offset that the leader has refused.
 func (f *fetcher) explainRange(ctx context.Context, pos change.Position) error {
-	spans, err := f.reader.leaderSpans(ctx, f.layout, f.leader, []change.Partition{pos.Partition})
+	spans, err := f.reader.leaderSpans(ctx, f.metadata, f.leader, []change.Partition{pos.Partition})
 	if err == nil {
 		if err := checkRange(pos, spans[0]); err != nil {
 			return err
@@ -287,9 +287,9 @@ func (f *fetcher) explainRange(ctx context.Context, pos change.Position) error {
 	return lostf(pos, "the offset was out of the log's range: messages have expired, or the log has shrunk")
 }
 
-// hand gives runs, which are in the cursors' order, to Read. Cursors move only
+// enqueue gives runs, which are in the cursors' order, to Read. Cursors move only
 // once Read has them, so a fetcher can be stopped at any time.
-func (f *fetcher) hand(ctx context.Context, runs []fetchedRun) error {
+func (f *fetcher) enqueue(ctx context.Context, runs []fetchedRun) error {
 	if len(runs) == 0 {
 		return nil
 	}

@@ -18,8 +18,8 @@ import (
 	"github.com/ingestd/ingestd/internal/change"
 )
 
-// kafkaLayout is the cluster's account of a pipeline's topics at one moment.
-type kafkaLayout struct {
+// kafkaMetadata is the cluster's account of a pipeline's topics at one moment.
+type kafkaMetadata struct {
 	cluster string
 	// topics holds the ID of each topic that exists: zero before Kafka 2.8.
 	topics     map[string][16]byte
@@ -35,12 +35,12 @@ func comparePartitions(a, b change.Partition) int {
 	return cmp.Or(cmp.Compare(a.Topic, b.Topic), cmp.Compare(a.ID, b.ID))
 }
 
-func (l *kafkaLayout) equal(o *kafkaLayout) bool {
+func (l *kafkaMetadata) equal(o *kafkaMetadata) bool {
 	return l.cluster == o.cluster && maps.Equal(l.topics, o.topics) && maps.Equal(l.partitions, o.partitions)
 }
 
 // byLeader groups the partitions, each group in order.
-func (l *kafkaLayout) byLeader() map[int32][]change.Partition {
+func (l *kafkaMetadata) byLeader() map[int32][]change.Partition {
 	groups := map[int32][]change.Partition{}
 	for _, p := range slices.SortedFunc(maps.Keys(l.partitions), comparePartitions) {
 		leader := l.partitions[p].leader
@@ -50,11 +50,11 @@ func (l *kafkaLayout) byLeader() map[int32][]change.Partition {
 }
 
 // identity is "kafka", the topic's ID if it has one, and the cluster's, joined by colons.
-func (l *kafkaLayout) identity(p change.Partition) string {
+func (l *kafkaMetadata) identity(p change.Partition) string {
 	return "kafka:" + l.topicID(p.Topic) + ":" + l.cluster
 }
 
-func (l *kafkaLayout) topicID(topic string) string {
+func (l *kafkaMetadata) topicID(topic string) string {
 	if id := l.topics[topic]; id != [16]byte{} {
 		return hex.EncodeToString(id[:])
 	}
@@ -63,7 +63,7 @@ func (l *kafkaLayout) topicID(topic string) string {
 
 // check fails if pos was read from another cluster or another topic of the same
 // name. A topic that gained its ID in an upgrade is the same topic.
-func (l *kafkaLayout) check(pos change.Position) error {
+func (l *kafkaMetadata) check(pos change.Position) error {
 	var storedID string
 	if pos.Identity != "" {
 		parts := strings.SplitN(pos.Identity, ":", 3)
@@ -93,7 +93,7 @@ func (l *kafkaLayout) check(pos change.Position) error {
 }
 
 // kafkaError returns the error for a response's code, which is permanent unless
-// a retry or a newer layout may cure it.
+// a retry or newer metadata may cure it.
 func kafkaError(code int16, place string) error {
 	err := kerr.ErrorForCode(code)
 	switch {
@@ -112,9 +112,9 @@ func partitionError(code int16, p change.Partition) error {
 	return kafkaError(code, fmt.Sprintf("topic %q partition %d", p.Topic, p.ID))
 }
 
-// metadata asks about topics, or about all if they are nil. It goes round the
+// requestMetadata asks about topics, or about all if they are nil. It goes round the
 // client's cache, which would hide a recreated topic.
-func (r *kafkaReader) metadata(ctx context.Context, topics []kmsg.MetadataRequestTopic) (*kmsg.MetadataResponse, error) {
+func (r *kafkaReader) requestMetadata(ctx context.Context, topics []kmsg.MetadataRequestTopic) (*kmsg.MetadataResponse, error) {
 	ctx, cancel := context.WithTimeout(ctx, requestTimeout)
 	defer cancel()
 	req := kmsg.NewPtrMetadataRequest()
@@ -132,7 +132,7 @@ func (r *kafkaReader) list(ctx context.Context, health *health) ([]string, error
 	if !slices.ContainsFunc(r.opts.Topics, isPattern) {
 		return r.opts.Topics, nil
 	}
-	resp, err := r.metadata(ctx, nil)
+	resp, err := r.requestMetadata(ctx, nil)
 	if err != nil {
 		return nil, err
 	}
@@ -156,19 +156,19 @@ func (r *kafkaReader) list(ctx context.Context, health *health) ([]string, error
 	return slices.Compact(topics), nil
 }
 
-// describe asks the cluster for the layout of topics, and tells health of missing ones.
-func (r *kafkaReader) describe(ctx context.Context, health *health, topics []string) (*kafkaLayout, error) {
+// describe asks the cluster for the metadata of topics, and tells health of missing ones.
+func (r *kafkaReader) describe(ctx context.Context, health *health, topics []string) (*kafkaMetadata, error) {
 	asked := make([]kmsg.MetadataRequestTopic, len(topics))
 	for i := range topics {
 		asked[i].Topic = &topics[i]
 	}
-	resp, err := r.metadata(ctx, asked)
+	resp, err := r.requestMetadata(ctx, asked)
 	if err != nil {
 		return nil, err
 	}
-	layout := &kafkaLayout{topics: map[string][16]byte{}, partitions: map[change.Partition]leadership{}}
+	metadata := &kafkaMetadata{topics: map[string][16]byte{}, partitions: map[change.Partition]leadership{}}
 	if resp.ClusterID != nil {
-		layout.cluster = *resp.ClusterID
+		metadata.cluster = *resp.ClusterID
 	}
 	for _, t := range resp.Topics {
 		if t.Topic == nil {
@@ -188,22 +188,22 @@ func (r *kafkaReader) describe(ctx context.Context, health *health, topics []str
 			return nil, err
 		}
 		health.present(topic)
-		layout.topics[topic] = t.TopicID
+		metadata.topics[topic] = t.TopicID
 		shards := max(r.opts.Shards, 1)
 		if r.opts.Aligned && len(t.Partitions)%shards != 0 {
 			return nil, permanentf("topic %q has %d partitions, and %d shards need a multiple of their number to keep equal keys together", topic, len(t.Partitions), shards)
 		}
 		for _, p := range t.Partitions {
 			if int(p.Partition)%shards == r.opts.Shard {
-				layout.partitions[change.Partition{Topic: topic, ID: p.Partition}] = leadership{p.Leader, p.LeaderEpoch}
+				metadata.partitions[change.Partition{Topic: topic, ID: p.Partition}] = leadership{p.Leader, p.LeaderEpoch}
 			}
 		}
 	}
-	return layout, nil
+	return metadata, nil
 }
 
-// ask sends a request to the leader of partition p.
-func (r *kafkaReader) ask(ctx context.Context, leader int32, p change.Partition, req kmsg.Request) (kmsg.Response, error) {
+// sendToLeader sends a request to the leader of partition p.
+func (r *kafkaReader) sendToLeader(ctx context.Context, leader int32, p change.Partition, req kmsg.Request) (kmsg.Response, error) {
 	if leader < 0 {
 		return nil, partitionError(kerr.LeaderNotAvailable.Code, p)
 	}
@@ -227,7 +227,7 @@ const (
 // share a leader, or the first at a time in milliseconds, which is negative if
 // there is none. The latest stops short of any open transaction. With an error,
 // it returns those that it has.
-func (r *kafkaReader) listOffsets(ctx context.Context, layout *kafkaLayout, leader int32, partitions []change.Partition, when int64) (map[change.Partition]int64, error) {
+func (r *kafkaReader) listOffsets(ctx context.Context, metadata *kafkaMetadata, leader int32, partitions []change.Partition, when int64) (map[change.Partition]int64, error) {
 	req := kmsg.NewPtrListOffsetsRequest()
 	req.IsolationLevel = readCommitted
 	for i, p := range partitions {
@@ -235,11 +235,11 @@ func (r *kafkaReader) listOffsets(ctx context.Context, layout *kafkaLayout, lead
 			req.Topics = append(req.Topics, kmsg.ListOffsetsRequestTopic{Topic: p.Topic})
 		}
 		rp := kmsg.NewListOffsetsRequestTopicPartition()
-		rp.Partition, rp.CurrentLeaderEpoch, rp.Timestamp = p.ID, layout.partitions[p].epoch, when
+		rp.Partition, rp.CurrentLeaderEpoch, rp.Timestamp = p.ID, metadata.partitions[p].epoch, when
 		t := &req.Topics[len(req.Topics)-1]
 		t.Partitions = append(t.Partitions, rp)
 	}
-	resp, err := r.ask(ctx, leader, partitions[0], req)
+	resp, err := r.sendToLeader(ctx, leader, partitions[0], req)
 	if err != nil {
 		return nil, err
 	}
@@ -261,31 +261,31 @@ func (r *kafkaReader) listOffsets(ctx context.Context, layout *kafkaLayout, lead
 }
 
 // leaderSpans returns what sorted partitions that share a leader hold.
-func (r *kafkaReader) leaderSpans(ctx context.Context, layout *kafkaLayout, leader int32, partitions []change.Partition) ([]Span, error) {
+func (r *kafkaReader) leaderSpans(ctx context.Context, metadata *kafkaMetadata, leader int32, partitions []change.Partition) ([]Span, error) {
 	asked := time.Now().UnixMilli()
-	firsts, err := r.listOffsets(ctx, layout, leader, partitions, earliest)
+	firsts, err := r.listOffsets(ctx, metadata, leader, partitions, earliest)
 	if err != nil {
 		return nil, err
 	}
-	ends, err := r.listOffsets(ctx, layout, leader, partitions, latest)
+	ends, err := r.listOffsets(ctx, metadata, leader, partitions, latest)
 	if err != nil {
 		return nil, err
 	}
 	spans := make([]Span, len(partitions))
 	for i, p := range partitions {
 		spans[i] = Span{
-			First: change.Position{Partition: p, Offset: firsts[p], Identity: layout.identity(p), UnreadSince: asked},
-			End:   change.Position{Partition: p, Offset: ends[p], Identity: layout.identity(p), UnreadSince: asked},
+			First: change.Position{Partition: p, Offset: firsts[p], Identity: metadata.identity(p), UnreadSince: asked},
+			End:   change.Position{Partition: p, Offset: ends[p], Identity: metadata.identity(p), UnreadSince: asked},
 		}
 	}
 	return spans, nil
 }
 
 // spans returns what every partition holds, in order.
-func (r *kafkaReader) spans(ctx context.Context, layout *kafkaLayout) ([]Span, error) {
+func (r *kafkaReader) spans(ctx context.Context, metadata *kafkaMetadata) ([]Span, error) {
 	var all []Span
-	for leader, partitions := range layout.byLeader() {
-		spans, err := r.leaderSpans(ctx, layout, leader, partitions)
+	for leader, partitions := range metadata.byLeader() {
+		spans, err := r.leaderSpans(ctx, metadata, leader, partitions)
 		if err != nil {
 			return nil, err
 		}
@@ -297,12 +297,12 @@ func (r *kafkaReader) spans(ctx context.Context, layout *kafkaLayout) ([]Span, e
 
 // at returns the position at a time in each span's partition. The spans are older
 // than the question, so an end that stands in for no message skips none.
-func (r *kafkaReader) at(ctx context.Context, layout *kafkaLayout, spans []Span, t time.Time) ([]change.Position, error) {
+func (r *kafkaReader) at(ctx context.Context, metadata *kafkaMetadata, spans []Span, t time.Time) ([]change.Position, error) {
 	// A negative time would be taken for one of the protocol's values.
 	when := max(t.Add(time.Millisecond-1).UnixMilli(), 0)
 	found := map[change.Partition]int64{}
-	for leader, partitions := range layout.byLeader() {
-		offsets, err := r.listOffsets(ctx, layout, leader, partitions, when)
+	for leader, partitions := range metadata.byLeader() {
+		offsets, err := r.listOffsets(ctx, metadata, leader, partitions, when)
 		if err != nil {
 			return nil, err
 		}

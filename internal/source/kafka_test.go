@@ -206,7 +206,7 @@ func FuzzUnpack(f *testing.F) {
 			batches = sealBatch(slices.Clone(batches))
 		}
 		run, _ := newFetchedRun(change.Position{Offset: 1}, noLimit, &kmsg.FetchResponseTopicPartition{RecordBatches: batches})
-		u := unpacker{decompressor: kgo.DefaultDecompressor()}
+		u := batchDecoder{decompressor: kgo.DefaultDecompressor()}
 		offset := int64(1)
 		for u.begin(run); u.busy; {
 			chunk, err := u.next()
@@ -336,7 +336,7 @@ func TestKafkaCommitsToItsGroup(t *testing.T) {
 		t.Fatalf("committed: %s", got)
 	}
 
-	slow := testPace
+	slow := testTiming
 	slow.commit = time.Hour
 	c = openAt(t, slow, k.src, live, "a").start()
 	c.Committed(at(2))

@@ -31,7 +31,7 @@ import (
 type tombstoneClock struct {
 	// unreadSince is the position's UnreadSince, which is stored less often than it moves.
 	unreadSince int64
-	// graceUntil is when pace.firstRead ends, or zero.
+	// graceUntil is when timing.firstRead ends, or zero.
 	graceUntil time.Time
 	// retention is the topic's delete.retention.ms, as it was at askedAt.
 	retention int64
@@ -51,7 +51,7 @@ func (f *fetcher) checkTombstones(ctx context.Context, c *cursor, run fetchedRun
 	if run.gap == nil || now.Before(clock.graceUntil) {
 		return nil
 	}
-	if now.Sub(clock.askedAt) >= f.reader.pace.renew {
+	if now.Sub(clock.askedAt) >= f.reader.timing.renew {
 		retention, err := f.deleteRetention(ctx, c.pos.Partition)
 		if err != nil {
 			return err
@@ -63,7 +63,7 @@ func (f *fetcher) checkTombstones(ctx context.Context, c *cursor, run fetchedRun
 		return nil
 	}
 	if clock.unreadSince == 0 { // the second bound can still be had from the broker
-		if young, err := f.youngBefore(ctx, c.pos.Partition, horizon, run.gap.offset); young || err != nil {
+		if young, err := f.hasRecentRecord(ctx, c.pos.Partition, horizon, run.gap.offset); young || err != nil {
 			return err
 		}
 	}
@@ -73,13 +73,13 @@ func (f *fetcher) checkTombstones(ctx context.Context, c *cursor, run fetchedRun
 	return lost
 }
 
-// youngBefore reports whether a record before an offset has a time from horizon up to now.
-func (f *fetcher) youngBefore(ctx context.Context, p change.Partition, horizon, offset int64) (bool, error) {
-	young, err := f.reader.listOffsets(ctx, f.layout, f.leader, []change.Partition{p}, max(horizon, 0))
+// hasRecentRecord reports whether a record before an offset has a time from horizon up to now.
+func (f *fetcher) hasRecentRecord(ctx context.Context, p change.Partition, horizon, offset int64) (bool, error) {
+	young, err := f.reader.listOffsets(ctx, f.metadata, f.leader, []change.Partition{p}, max(horizon, 0))
 	if err != nil || young[p] < 0 || young[p] >= offset {
 		return false, err
 	}
-	future, err := f.reader.listOffsets(ctx, f.layout, f.leader, []change.Partition{p}, time.Now().UnixMilli()+1)
+	future, err := f.reader.listOffsets(ctx, f.metadata, f.leader, []change.Partition{p}, time.Now().UnixMilli()+1)
 	return err == nil && future[p] != young[p], err
 }
 
@@ -88,7 +88,7 @@ func (f *fetcher) deleteRetention(ctx context.Context, p change.Partition) (int6
 	const name = "delete.retention.ms"
 	req := kmsg.NewPtrDescribeConfigsRequest()
 	req.Resources = []kmsg.DescribeConfigsRequestResource{{ResourceType: kmsg.ConfigResourceTypeTopic, ResourceName: p.Topic, ConfigNames: []string{name}}}
-	resp, err := f.reader.ask(ctx, f.leader, p, req)
+	resp, err := f.reader.sendToLeader(ctx, f.leader, p, req)
 	if err != nil {
 		return 0, err
 	}
@@ -114,17 +114,17 @@ func (f *fetcher) deleteRetention(ctx context.Context, p change.Partition) (int6
 	return 0, nil // a broker that does not say promises nothing
 }
 
-// renew moves the cursors' clocks on to the given times. It has a position stored
+// advanceClocks moves the cursors' clocks on to the given times. It has a position stored
 // again where its time has fallen behind, as that of an idle partition does.
-func (f *fetcher) renew(ctx context.Context, times map[*cursor]int64) error {
+func (f *fetcher) advanceClocks(ctx context.Context, times map[*cursor]int64) error {
 	var runs []fetchedRun
 	for _, c := range f.cursors {
 		c.tombstones.unreadSince = max(c.tombstones.unreadSince, times[c])
-		if c.tombstones.unreadSince-c.pos.UnreadSince > f.reader.pace.renew.Milliseconds() {
+		if c.tombstones.unreadSince-c.pos.UnreadSince > f.reader.timing.renew.Milliseconds() {
 			pos := c.pos
 			pos.UnreadSince = c.tombstones.unreadSince
 			runs = append(runs, fetchedRun{from: pos, to: pos})
 		}
 	}
-	return f.hand(ctx, runs)
+	return f.enqueue(ctx, runs)
 }

@@ -77,7 +77,7 @@ func TestKafkaFirstReadThatOutlastsTheRetention(t *testing.T) {
 	b.write(0, "a1", "b1", "b", "c1")
 	b.Cluster().Compact()
 	wantValues(t, open(t, b.Source(), bounded, "a").start().readAll(), "a1", "c1")
-	noGrace := testPace
+	noGrace := testTiming
 	noGrace.firstRead = 0
 	_, err := openAt(t, noGrace, b.Source(), bounded, "a").start().readToError()
 	wantLost(t, err, "delete.retention.ms of 0")
@@ -109,7 +109,7 @@ func TestKafkaSafeGapsDoNotHalt(t *testing.T) {
 		b := newCompacted(t)
 		b.write(old, "a1", "b1", "b", "c1")
 		b.Cluster().Compact()
-		noGrace := testPace
+		noGrace := testTiming
 		noGrace.firstRead = 0
 		wantValues(t, openAt(t, noGrace, b.Source(), bounded, "a").start().readAll(), "a1", "c1")
 	})
@@ -127,7 +127,7 @@ func TestKafkaIdlePositionStaysFresh(t *testing.T) {
 	b := newCompacted(t)
 	b.write(3*time.Hour, "a1")
 	stored := aged(endOf(t, b.Source(), "a"), 3*time.Hour)
-	eager := testPace
+	eager := testTiming
 	eager.renew = 0
 	before := time.Now().UnixMilli()
 	c := openAt(t, eager, b.Source(), live, "a").start(stored...)

@@ -37,16 +37,16 @@ const (
 	batchHeaderBytes = 61
 )
 
-// epochMark is the mark of a position that follows a batch of a leader epoch.
-func epochMark(epoch int32) uint64 { return uint64(max(int64(epoch)+1, 0)) }
+// epochToken is the resume token of a position that follows a batch of a leader epoch.
+func epochToken(epoch int32) uint64 { return uint64(max(int64(epoch)+1, 0)) }
 
-func markEpoch(mark uint64) int32 { return int32(mark - 1) }
+func tokenEpoch(token uint64) int32 { return int32(token - 1) }
 
 // batchHeader is what can be learned of a batch without decompressing it.
 type batchHeader struct {
 	size    int // zero if the batch is cut short, as the last of a response may be
 	next    int64
-	mark    uint64
+	token   uint64
 	records int
 	// The rest is zero before version 2. dense is the offset from which the batch lacks no record.
 	dense   int64
@@ -69,7 +69,7 @@ func readBatchHeader(b []byte) (h batchHeader, ok bool) {
 	if current {
 		h.next += int64(int32(binary.BigEndian.Uint32(b[batchLastDeltaAt:])))
 		h.records = int(binary.BigEndian.Uint32(b[batchRecordsAt:]))
-		h.mark = epochMark(int32(binary.BigEndian.Uint32(b[batchEpochAt:])))
+		h.token = epochToken(int32(binary.BigEndian.Uint32(b[batchEpochAt:])))
 		h.maxTime = int64(binary.BigEndian.Uint64(b[batchMaxTimeAt:]))
 		if h.dense = int64(binary.BigEndian.Uint64(b)); h.dense+int64(h.records) < h.next {
 			h.dense = h.next
@@ -118,7 +118,7 @@ func newFetchedRun(from change.Position, limit int64, rp *kmsg.FetchResponseTopi
 		}
 		run.batches = rp.RecordBatches[:len(run.batches)+h.size]
 		if h.next > run.to.Offset {
-			run.to.Offset, run.to.ResumeToken = h.next, h.mark
+			run.to.Offset, run.to.ResumeToken = h.next, h.token
 		}
 		if h.maxTime <= now {
 			run.newest = max(run.newest, h.maxTime)
@@ -158,8 +158,8 @@ func (s *recordScratch) GetRecords(n int) []kgo.Record {
 
 func (s *recordScratch) PutRecords([]kgo.Record) {}
 
-// unpacker turns one run at a time into chunks.
-type unpacker struct {
+// batchDecoder turns one run at a time into chunks.
+type batchDecoder struct {
 	limit         int
 	decompressor  kgo.Decompressor
 	byteScratch   byteScratch
@@ -173,12 +173,12 @@ type unpacker struct {
 	err    error
 }
 
-func (u *unpacker) begin(run fetchedRun) {
+func (u *batchDecoder) begin(run fetchedRun) {
 	u.run, u.busy = run, true
 }
 
 // next returns the run's next chunk, and clears busy with the last.
-func (u *unpacker) next() (*Chunk, error) {
+func (u *batchDecoder) next() (*Chunk, error) {
 	var buf *buffer
 	pos := &u.run.from
 	for u.err == nil && (len(u.records) > 0 || len(u.run.batches) > 0) {
@@ -196,7 +196,7 @@ func (u *unpacker) next() (*Chunk, error) {
 			}
 			buf.addRecord(rec)
 		}
-		pos.Offset, pos.ResumeToken = rec.Offset+1, epochMark(rec.LeaderEpoch)
+		pos.Offset, pos.ResumeToken = rec.Offset+1, epochToken(rec.LeaderEpoch)
 		u.records = u.records[1:]
 	}
 	end := *pos
@@ -213,7 +213,7 @@ func (u *unpacker) next() (*Chunk, error) {
 }
 
 // guessSize estimates the bytes of the next chunk.
-func (u *unpacker) guessSize() int {
+func (u *batchDecoder) guessSize() int {
 	size := len(u.run.batches) * u.growth
 	for _, rec := range u.records {
 		if size += recordSize(rec); size >= chunkBytes {
@@ -224,7 +224,7 @@ func (u *unpacker) guessSize() int {
 }
 
 // decodeBatch expands the run's first batch into records, without aborted ones.
-func (u *unpacker) decodeBatch() error {
+func (u *batchDecoder) decodeBatch() error {
 	h, _ := readBatchHeader(u.run.batches) // newFetchedRun has checked it
 	pos := u.run.from
 	if h.records > u.limit/recordBytes {
@@ -262,7 +262,7 @@ func (u *unpacker) decodeBatch() error {
 	return nil
 }
 
-func (u *unpacker) errTooLarge() error {
+func (u *batchDecoder) errTooLarge() error {
 	pos := u.run.from
 	return permanentf("topic %q partition %d: the batch at offset %d expands to more than the limit of %d MiB; raise `memory` in the configuration, and restart",
 		pos.Topic, pos.ID, pos.Offset, u.limit>>20)
@@ -270,7 +270,7 @@ func (u *unpacker) errTooLarge() error {
 
 // endTransaction forgets the aborted transaction, if any, that a marker ends, so
 // that the same producer's later ones are kept.
-func (u *unpacker) endTransaction(marker *kgo.Record) {
+func (u *batchDecoder) endTransaction(marker *kgo.Record) {
 	u.run.aborted = slices.DeleteFunc(u.run.aborted, func(t kmsg.FetchResponseTopicPartitionAbortedTransaction) bool {
 		return t.ProducerID == marker.ProducerID && t.FirstOffset <= marker.Offset
 	})
@@ -300,7 +300,7 @@ func (b *buffer) addRecord(rec *kgo.Record) {
 		Headers:     headers,
 		Offset:      rec.Offset,
 		Next:        rec.Offset + 1,
-		ResumeToken: epochMark(rec.LeaderEpoch),
+		ResumeToken: epochToken(rec.LeaderEpoch),
 		Time:        max(rec.Timestamp.UnixMilli(), 0),
 	})
 }

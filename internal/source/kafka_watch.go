@@ -23,13 +23,13 @@ type fetcherEnd struct {
 // fetching names the activity of fetching from one broker.
 func fetching(leader int32) string { return fmt.Sprint("fetch ", leader) }
 
-// watch runs until ctx ends, a trouble proves permanent, or a bounded reader
+// watch runs until ctx ends, a failure proves permanent, or a bounded reader
 // has fetched everything, which is io.EOF.
 func (r *kafkaReader) watch(ctx context.Context) error {
 	w := kafkaWatcher{kafkaReader: r, fetchers: map[int32]context.CancelFunc{}, ended: make(chan fetcherEnd)}
 	defer w.stopFetchers()
 	w.startFetchers(ctx)
-	due := time.NewTimer(r.pace.refresh)
+	due := time.NewTimer(r.timing.refresh)
 	defer due.Stop()
 	for !w.finished() {
 		select {
@@ -43,7 +43,7 @@ func (r *kafkaReader) watch(ctx context.Context) error {
 			if err := r.health.report(fetching(end.leader), end.err); err != nil {
 				return w.explain(ctx, err)
 			}
-			due.Reset(r.pace.retry)
+			due.Reset(r.timing.retry)
 		case <-due.C:
 			err := w.refresh(ctx)
 			if ctx.Err() != nil {
@@ -53,9 +53,9 @@ func (r *kafkaReader) watch(ctx context.Context) error {
 				return err
 			}
 			if err != nil {
-				due.Reset(r.pace.retry)
+				due.Reset(r.timing.retry)
 			} else {
-				due.Reset(r.pace.refresh)
+				due.Reset(r.timing.refresh)
 			}
 		}
 	}
@@ -69,8 +69,8 @@ func (w *kafkaWatcher) explain(ctx context.Context, err error) error {
 	if !errors.As(err, &lost) {
 		return err
 	}
-	if layout, describeErr := w.describe(ctx, w.health, w.topics); describeErr == nil {
-		if cause := layout.check(lost.Position); isPermanent(cause) {
+	if metadata, describeErr := w.describe(ctx, w.health, w.topics); describeErr == nil {
+		if cause := metadata.check(lost.Position); isPermanent(cause) {
 			return cause
 		}
 	}
@@ -82,45 +82,45 @@ func (w *kafkaWatcher) finished() bool {
 		return false
 	}
 	for _, c := range w.cursors {
-		if w.wanted(c) {
+		if w.unfinished(c) {
 			return false
 		}
 	}
 	return true
 }
 
-// wanted reports whether a partition has more to be read.
-func (r *kafkaReader) wanted(c *cursor) bool {
-	return !r.opts.Bounded || c.pos.Offset != unplaced && c.pos.Offset < c.startEnd
+// unfinished reports whether a partition has more to be read.
+func (r *kafkaReader) unfinished(c *cursor) bool {
+	return !r.opts.Bounded || c.pos.Offset != unknownOffset && c.pos.Offset < c.startEnd
 }
 
-// refresh brings the layout, the fetchers and the ends up to date.
+// refresh brings the metadata, the fetchers and the ends up to date.
 func (w *kafkaWatcher) refresh(ctx context.Context) error {
-	if !w.opts.Bounded && time.Since(w.listed) >= w.pace.discover {
+	if !w.opts.Bounded && time.Since(w.listed) >= w.timing.discover {
 		if err := w.relist(ctx); err != nil {
 			return err
 		}
 	}
-	layout, err := w.describe(ctx, w.health, w.topics)
+	metadata, err := w.describe(ctx, w.health, w.topics)
 	if err != nil {
 		return err
 	}
-	if !layout.equal(w.layout) {
+	if !metadata.equal(w.metadata) {
 		w.stopFetchers()
 		// A broker that leads nothing any more can no longer be in our way.
-		leaders := layout.byLeader()
-		for leader := range w.layout.byLeader() {
+		leaders := metadata.byLeader()
+		for leader := range w.metadata.byLeader() {
 			if leaders[leader] == nil {
 				w.health.succeed(fetching(leader))
 			}
 		}
-		if err := w.adopt(layout); err != nil {
+		if err := w.adopt(metadata); err != nil {
 			return err
 		}
 	}
 	w.startFetchers(ctx)
-	for leader, partitions := range layout.byLeader() {
-		ends, leaderErr := w.listOffsets(ctx, layout, leader, partitions, latest)
+	for leader, partitions := range metadata.byLeader() {
+		ends, leaderErr := w.listOffsets(ctx, metadata, leader, partitions, latest)
 		for p, end := range ends {
 			w.ends.raise(p, end)
 		}
@@ -132,7 +132,7 @@ func (w *kafkaWatcher) refresh(ctx context.Context) error {
 }
 
 func (w *kafkaWatcher) startFetchers(ctx context.Context) {
-	for leader, partitions := range w.layout.byLeader() {
+	for leader, partitions := range w.metadata.byLeader() {
 		if w.fetchers[leader] != nil {
 			continue
 		}

@@ -26,12 +26,12 @@ import (
 type natsReader struct {
 	*pauser
 	opts     Options
-	pace     pace
+	timing   timing
 	health   *health
 	ends     endOffsets
 	subjects []string
 	js       jetstream.JetStream
-	link     atomic.Pointer[natsLink]
+	session  atomic.Pointer[natsSession]
 	// refusal is why the last try at mending the connection was turned away, or nil.
 	refusal atomic.Pointer[broker.Refusal]
 
@@ -46,23 +46,23 @@ type natsReader struct {
 	startEnd int64 // the end offset that Start saw
 	// skipDue says that the next messages may all be of other subjects.
 	skipDue bool
-	// coming says that the server has more on its way, behind which the answers that a skip needs would wait.
-	coming bool
+	// morePending says that the server has more on its way, behind which the answers that a skip needs would wait.
+	morePending bool
 	// deleted has the sequences that the stream lacked between its ends, when it was last asked.
 	deleted []uint64
 	// keys is nil unless the stream is compacted.
 	keys *keySet
 }
 
-// natsLink lasts from one break of the connection to the next.
-type natsLink struct {
-	ctx context.Context
-	cut context.CancelFunc
+// natsSession lasts from one break of the connection to the next.
+type natsSession struct {
+	ctx    context.Context
+	cancel context.CancelFunc
 }
 
-func newNATSLink() *natsLink {
+func newNATSSession() *natsSession {
 	ctx, cut := context.WithCancel(context.Background())
-	return &natsLink{ctx, cut}
+	return &natsSession{ctx, cut}
 }
 
 // The activities of making a consumer and of reading through it.
@@ -74,9 +74,9 @@ const (
 // errStreamMissing ends a try that health has already been told of.
 var errStreamMissing = errors.New("the stream does not exist")
 
-func newNATSReader(opts Options, p pace) *natsReader {
+func newNATSReader(opts Options, p timing) *natsReader {
 	return &natsReader{
-		pauser: newPauser(), opts: opts, pace: p, health: newHealth(opts, p),
+		pauser: newPauser(), opts: opts, timing: p, health: newHealth(opts, p),
 		subjects: filterSubjects(opts.Topics), tick: make(chan struct{}, 1),
 	}
 }
@@ -90,11 +90,11 @@ func (r *natsReader) connect() error {
 			return permanentf("%q is not a valid NATS subject", subject)
 		}
 	}
-	r.link.Store(newNATSLink())
+	r.session.Store(newNATSSession())
 	// The server may come back with other messages, so a consumer does not outlive
 	// its connection.
 	conn, err := broker.NATS(r.opts.Source, r.opts.Log, nats.DisconnectErrHandler(func(*nats.Conn, error) {
-		r.link.Swap(newNATSLink()).cut()
+		r.session.Swap(newNATSSession()).cancel()
 		r.refusal.Store(nil)
 		if c := r.consumer.Load(); c != nil {
 			c.fail(errDisconnected)
@@ -114,11 +114,11 @@ func (r *natsReader) connect() error {
 	return err
 }
 
-// linked returns the context for a few requests. It ends if the connection
+// requestContext returns the context for a few requests. It ends if the connection
 // breaks, because their answers then never come.
-func (r *natsReader) linked(ctx context.Context) (context.Context, context.CancelFunc) {
+func (r *natsReader) requestContext(ctx context.Context) (context.Context, context.CancelFunc) {
 	ctx, cancel := context.WithTimeout(ctx, requestTimeout)
-	stop := context.AfterFunc(r.link.Load().ctx, cancel)
+	stop := context.AfterFunc(r.session.Load().ctx, cancel)
 	return ctx, func() {
 		stop()
 		cancel()
@@ -126,13 +126,13 @@ func (r *natsReader) linked(ctx context.Context) (context.Context, context.Cance
 }
 
 // withStream calls use until it succeeds, each time with a new account of the
-// stream. It waits out troubles and a missing stream as far as health allows.
+// stream. It waits out failures and a missing stream as far as health allows.
 func (r *natsReader) withStream(ctx context.Context, health *health, activity string, use func(context.Context, *natsStream) error) error {
 	for {
 		if found, err := r.ifStream(ctx, health, activity, use); err != nil || found {
 			return err
 		}
-		if err := sleep(ctx, r.pace.refresh); err != nil {
+		if err := sleep(ctx, r.timing.refresh); err != nil {
 			return err
 		}
 	}
@@ -145,7 +145,7 @@ func (r *natsReader) ifStream(ctx context.Context, health *health, activity stri
 		if err := r.connect(); err != nil {
 			return err
 		}
-		ctx, cancel := r.linked(ctx)
+		ctx, cancel := r.requestContext(ctx)
 		defer cancel()
 		if s, err = r.describe(ctx, health); s == nil {
 			return err
@@ -160,7 +160,7 @@ func (r *natsReader) Start(ctx context.Context, stored []change.Position) ([]cha
 	found, err := r.ifStream(ctx, r.health, describing, resume)
 	switch {
 	case found || err != nil:
-	case r.opts.skips(stored):
+	case r.opts.startApplies(stored):
 		r.pos, r.startEnd = change.Position{Partition: change.Partition{Topic: r.opts.Source.Stream}}, 0
 	default:
 		err = r.withStream(ctx, r.health, describing, resume)
@@ -169,7 +169,7 @@ func (r *natsReader) Start(ctx context.Context, stored []change.Position) ([]cha
 		err = r.health.retry(ctx, describing, func() error { return r.loadKeys(ctx) })
 	}
 	// A pipeline with nothing to read counts as caught up from here on, so its consumer must be waiting.
-	if err == nil && !r.opts.Bounded && !awaited(r.pos) && r.pos.Offset == r.startEnd {
+	if err == nil && !r.opts.Bounded && !isPlaceholder(r.pos) && r.pos.Offset == r.startEnd {
 		err = r.withStream(ctx, r.health, opening, r.open)
 	}
 	if err != nil {
@@ -191,12 +191,12 @@ func (r *natsReader) resume(ctx context.Context, s *natsStream, stored []change.
 	r.pos, r.startEnd = span.First, span.End.Offset
 	i := slices.IndexFunc(stored, func(p change.Position) bool { return p.Partition == r.pos.Partition })
 	switch start := r.opts.Source.Start; {
-	case r.opts.skips(stored) && start.Latest:
+	case r.opts.startApplies(stored) && start.Latest:
 		r.pos = span.End
-		r.pos.ResumeToken, err = s.mark(ctx, r.pos.Offset)
-	case r.opts.skips(stored):
+		r.pos.ResumeToken, err = s.tokenAt(ctx, r.pos.Offset)
+	case r.opts.startApplies(stored):
 		r.pos, err = s.at(ctx, start.Time)
-	case i >= 0 && awaited(stored[i]):
+	case i >= 0 && isPlaceholder(stored[i]):
 		r.pos = s.origin()
 	case i >= 0:
 		r.pos = stored[i]
@@ -210,7 +210,7 @@ func (r *natsReader) resume(ctx context.Context, s *natsStream, stored []change.
 	if err := s.checkSubjects(ctx, r.pos); err != nil {
 		return err
 	}
-	// Evidence that was gathered for other subjects, or for another kind of stream, says nothing.
+	// Evidence that was collected for other subjects, or for another kind of stream, says nothing.
 	sameSubjects := slices.Equal(subjectsOf(r.pos), s.subjects)
 	if !sameSubjects || !s.compacted {
 		r.pos.Census = change.Census{}
@@ -227,9 +227,9 @@ func (r *natsReader) resume(ctx context.Context, s *natsStream, stored []change.
 // watch keeps the end fresh and the log informed, whether or not Read is called.
 // What is permanent is left for Read to find.
 func (r *natsReader) watch(ctx context.Context) {
-	for sleep(ctx, r.pace.refresh) == nil {
-		linked, cancel := r.linked(ctx)
-		s, err := r.describe(linked, r.health)
+	for sleep(ctx, r.timing.refresh) == nil {
+		requestCtx, cancel := r.requestContext(ctx)
+		s, err := r.describe(requestCtx, r.health)
 		cancel()
 		if s != nil {
 			r.ends.raise(s.span().End.Partition, s.span().End.Offset)
@@ -281,7 +281,7 @@ func (r *natsReader) Read(ctx context.Context) (*Chunk, error) {
 		if err := r.health.report(consuming, err); err != nil {
 			return nil, err
 		}
-		if err := sleep(ctx, r.pace.retry); err != nil {
+		if err := sleep(ctx, r.timing.retry); err != nil {
 			return nil, err
 		}
 	}
@@ -290,7 +290,7 @@ func (r *natsReader) Read(ctx context.Context) (*Chunk, error) {
 
 // open makes a consumer at the position.
 func (r *natsReader) open(ctx context.Context, s *natsStream) (err error) {
-	if awaited(r.pos) {
+	if isPlaceholder(r.pos) {
 		if err := s.checkConfig(); err != nil {
 			return err
 		}
@@ -303,14 +303,14 @@ func (r *natsReader) open(ctx context.Context, s *natsStream) (err error) {
 	if backlog := r.pos.Backlog; backlog.From > 0 { // what was stored within a chunk has yet to be counted off
 		from = min(from, backlog.From)
 	}
-	// The witness comes first, so that it hears all that the consumer does not count as its backlog.
-	witness, err := s.newWitness(r.js.Conn())
+	// The publish counter comes first, so that it hears all that the consumer does not count as its backlog.
+	counter, err := s.newPublishCounter(r.js.Conn())
 	if err != nil {
 		return err
 	}
 	defer func() {
 		if err != nil {
-			witness.close()
+			counter.close()
 		}
 	}()
 	consumer, err := s.newConsumer(ctx, from, false)
@@ -329,17 +329,17 @@ func (r *natsReader) open(ctx context.Context, s *natsStream) (err error) {
 	if err != nil {
 		return err
 	}
-	witness.unheard = int64(consumer.CachedInfo().NumPending)
-	c.witness = witness
+	counter.adjustment = int64(consumer.CachedInfo().NumPending)
+	c.published = counter
 	r.consumer.Store(c)
-	r.coming = consumer.CachedInfo().NumPending > 0
-	r.skipDue = !r.coming
+	r.morePending = consumer.CachedInfo().NumPending > 0
+	r.skipDue = !r.morePending
 	return nil
 }
 
 // existing returns the stream as it is now.
 func (r *natsReader) existing(ctx context.Context) (*natsStream, error) {
-	ctx, cancel := r.linked(ctx)
+	ctx, cancel := r.requestContext(ctx)
 	defer cancel()
 	s, err := r.describe(ctx, r.health)
 	if s == nil && err == nil {
@@ -354,7 +354,7 @@ func (r *natsReader) recheck(ctx context.Context) (*natsStream, error) {
 	if err != nil {
 		return nil, err
 	}
-	ctx, cancel := r.linked(ctx)
+	ctx, cancel := r.requestContext(ctx)
 	defer cancel()
 	return s, s.checkIdentity(ctx, r.pos)
 }
@@ -374,7 +374,7 @@ func (r *natsReader) step(ctx context.Context, c *natsConsumer) (*Chunk, error) 
 		// Until the reader has caught up, somebody is waiting for it to.
 		// After much has come, a skip also lets the consumer count as waiting again.
 		r.skipDue = run.drained && (r.pos.Offset < r.startEnd || c.sentBytes > pullSlack/2)
-		r.coming = !run.drained
+		r.morePending = !run.drained
 		return r.accept(ctx, c, run)
 	case r.skipDue:
 		r.skipDue = false
@@ -383,7 +383,7 @@ func (r *natsReader) step(ctx context.Context, c *natsConsumer) (*Chunk, error) 
 	select {
 	case <-c.ready:
 	case <-r.tick:
-		r.skipDue, r.coming = !r.coming, false
+		r.skipDue, r.morePending = !r.morePending, false
 	case <-ctx.Done():
 	}
 	return nil, nil
@@ -412,7 +412,7 @@ func (r *natsReader) accept(ctx context.Context, c *natsConsumer, run natsRun) (
 			return nil, err
 		}
 	}
-	if err := r.settleBacklog(&chunk.End); err != nil || chunk.End == r.pos {
+	if err := r.finishBacklog(&chunk.End); err != nil || chunk.End == r.pos {
 		return nil, err
 	}
 	return chunk, nil
@@ -433,7 +433,7 @@ func (r *natsReader) chunkOf(messages []change.Message, limit int64) (*Chunk, []
 		if m.Offset >= limit {
 			break
 		}
-		countOff(&end.Backlog, m)
+		deductFromBacklog(&end.Backlog, m)
 		if m.Offset < end.Offset { // read before, or dropped on its way here and skipped since
 			first = i + 1
 			continue
@@ -473,18 +473,18 @@ func (r *natsReader) skip(ctx context.Context, c *natsConsumer) (*Chunk, error) 
 		}
 	}
 	c.waitingFrom, c.sentBytes = end.Offset, 0
-	if err := c.witness.settle(c.handed, r.pace.quiet); err != nil {
+	if err := c.published.reconcile(c.returned, r.timing.storeDelay); err != nil {
 		return nil, err
 	}
-	if err := r.settleBacklog(&end); err != nil || end == r.pos {
+	if err := r.finishBacklog(&end); err != nil || end == r.pos {
 		return nil, err
 	}
 	return emptyChunk(end), nil
 }
 
-// idleUntil reports whether no message before end is still to come, and gives end its mark.
+// idleUntil reports whether no message before end is still to come, and gives end its resume token.
 func (r *natsReader) idleUntil(ctx context.Context, s *natsStream, c *natsConsumer, end *change.Position) (idle bool, err error) {
-	ctx, cancel := r.linked(ctx)
+	ctx, cancel := r.requestContext(ctx)
 	defer cancel()
 	for _, subject := range r.subjects {
 		if next, err := s.find(ctx, r.pos.Offset, subject); err != nil || next < end.Offset {
@@ -492,17 +492,17 @@ func (r *natsReader) idleUntil(ctx context.Context, s *natsStream, c *natsConsum
 		}
 	}
 	// One that the stream has dropped may have been sent first.
-	if sent, err := c.sent(ctx); err != nil || sent > c.handed {
+	if sent, err := c.sent(ctx); err != nil || sent > c.returned {
 		return false, err
 	}
-	end.ResumeToken, err = s.mark(ctx, end.Offset)
+	end.ResumeToken, err = s.tokenAt(ctx, end.Offset)
 	return true, err
 }
 
 func (r *natsReader) closeConsumer() {
 	if c := r.consumer.Swap(nil); c != nil {
 		c.stop()
-		c.witness.close()
+		c.published.close()
 		r.deleteConsumer(c.handle)
 	}
 }
@@ -521,9 +521,9 @@ func (r *natsReader) Committed([]change.Position) {}
 
 func (r *natsReader) Spans(ctx context.Context) ([]Span, error) {
 	var span Span
-	err := r.withStream(ctx, r.health.impatient(), describing, func(ctx context.Context, s *natsStream) (err error) {
+	err := r.withStream(ctx, r.health.failFast(), describing, func(ctx context.Context, s *natsStream) (err error) {
 		span = s.span()
-		span.End.ResumeToken, err = s.mark(ctx, span.End.Offset)
+		span.End.ResumeToken, err = s.tokenAt(ctx, span.End.Offset)
 		return err
 	})
 	if err != nil {
@@ -534,7 +534,7 @@ func (r *natsReader) Spans(ctx context.Context) ([]Span, error) {
 
 func (r *natsReader) At(ctx context.Context, t time.Time) ([]change.Position, error) {
 	var pos change.Position
-	err := r.withStream(ctx, r.health.impatient(), describing, func(ctx context.Context, s *natsStream) (err error) {
+	err := r.withStream(ctx, r.health.failFast(), describing, func(ctx context.Context, s *natsStream) (err error) {
 		pos, err = s.at(ctx, t)
 		return err
 	})

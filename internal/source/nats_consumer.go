@@ -17,14 +17,14 @@ import (
 const (
 	// pullSlack is what the server may always send ahead, besides one message of the largest size.
 	pullSlack = 1 << 20
-	// envelopeBytes is more than a delivery takes besides its subject, headers and data.
-	envelopeBytes = 256
+	// messageOverhead is more than a delivery takes besides its subject, headers and data.
+	messageOverhead = 256
 	// pullExpiry is how long a pull waits. It is long because the server holds messages
 	// back from one pull to the next, when it could drop them. Heartbeats show that it lives.
 	pullExpiry    = 24 * time.Hour
 	pullHeartbeat = 5 * time.Second
-	// consumerLife is how long the server keeps a consumer that nobody pulls from.
-	consumerLife = time.Minute
+	// inactiveThreshold is how long the server keeps a consumer that nobody pulls from.
+	inactiveThreshold = time.Minute
 )
 
 var errDisconnected = errors.New("the connection to the server is broken")
@@ -39,12 +39,12 @@ type natsConsumer struct {
 	delivered uint64 // belongs to receive
 
 	// These belong to the caller of take. handed counts the messages that it has had.
-	handed uint64
+	returned uint64
 	// The server has had a pull to answer ever since the stream ended at waitingFrom,
 	// provided that sentBytes, which counts from then, is within pullSlack.
 	waitingFrom int64
 	sentBytes   int
-	witness     *natsWitness
+	published   *publishCounter
 
 	// ready holds a token when take may have something new to say.
 	ready chan struct{}
@@ -71,7 +71,7 @@ func (s *natsStream) newConsumer(ctx context.Context, from int64, headersOnly bo
 		DeliverPolicy:     jetstream.DeliverByStartSequencePolicy,
 		OptStartSeq:       uint64(from),
 		AckPolicy:         jetstream.AckNonePolicy,
-		InactiveThreshold: consumerLife,
+		InactiveThreshold: inactiveThreshold,
 		MemoryStorage:     true,
 		Replicas:          1,
 		HeadersOnly:       headersOnly,
@@ -119,13 +119,13 @@ func (c *natsConsumer) receive(msg jetstream.Msg) {
 		Topic:       msg.Subject(),
 		Offset:      int64(meta.Sequence.Stream),
 		Next:        int64(meta.Sequence.Stream) + 1,
-		ResumeToken: timeMark(meta.Timestamp),
+		ResumeToken: timeToken(meta.Timestamp),
 		Time:        meta.Timestamp.UnixMilli(),
 	}
 	if len(msg.Data()) > 0 {
 		m.Value = msg.Data()
 	}
-	size := envelopeBytes + len(m.Topic) + len(m.Value)
+	size := messageOverhead + len(m.Topic) + len(m.Value)
 	if headers := msg.Headers(); len(headers) > 0 {
 		for _, name := range slices.Sorted(maps.Keys(headers)) {
 			for _, value := range headers[name] {
@@ -160,7 +160,7 @@ func (c *natsConsumer) take() (natsRun, error) {
 	defer c.mu.Unlock()
 	run := c.queue
 	if len(run.messages) > 0 {
-		c.handed += uint64(len(run.messages))
+		c.returned += uint64(len(run.messages))
 		c.sentBytes += c.bytes
 		c.queue, c.bytes = natsRun{messages: make([]change.Message, 0, len(run.messages))}, 0
 		c.taken.Signal()

@@ -40,7 +40,7 @@ func (r *natsReader) checkGaps(ctx context.Context, s *natsStream, c *natsConsum
 		return err
 	}
 	if missing >= c.waitingFrom && c.sentBytes <= pullSlack && s.shared() {
-		if sent, err := r.sentItsOwn(ctx, s, c, gap, missing, queued); sent || err != nil {
+		if sent, err := r.gapWasDelivered(ctx, s, c, gap, missing, queued); sent || err != nil {
 			return err
 		}
 	}
@@ -52,14 +52,14 @@ func (r *natsReader) checkGaps(ctx context.Context, s *natsStream, c *natsConsum
 	return errDropped(pos, missing)
 }
 
-// sentItsOwn reports whether a consumer that was waiting has been sent all of the pipeline's messages in a gap.
-func (r *natsReader) sentItsOwn(ctx context.Context, s *natsStream, c *natsConsumer, gap natsGap, missing int64, queued bool) (bool, error) {
-	ctx, cancel := r.linked(ctx)
+// gapWasDelivered reports whether a consumer that was waiting has been sent all of the pipeline's messages in a gap.
+func (r *natsReader) gapWasDelivered(ctx context.Context, s *natsStream, c *natsConsumer, gap natsGap, missing int64, queued bool) (bool, error) {
+	ctx, cancel := r.requestContext(ctx)
 	defer cancel()
-	if said, err := r.testify(ctx, c); err != nil || said != heardNothing {
+	if said, err := r.compareCounts(ctx, c); err != nil || said != inconclusive {
 		return said == allSent, err
 	}
-	outrun, err := s.outran(ctx, gap, missing, queued)
+	outrun, err := s.mayHaveEvicted(ctx, gap, missing, queued)
 	return !outrun, err
 }
 
@@ -80,10 +80,10 @@ func (r *natsReader) firstMissing(ctx context.Context, s *natsStream, gaps []nat
 	r.deleted = r.deleted[passed:]
 	listed := len(r.deleted) == state.NumDeleted
 	if !listed && state.NumDeleted <= maxListed && int64(state.NumDeleted) < sequences*listedPerProbe {
-		ctx, cancel := r.linked(ctx)
+		ctx, cancel := r.requestContext(ctx)
 		defer cancel()
 		var err error
-		if state, err = s.details(ctx, jetstream.WithDeletedDetails(true)); err != nil {
+		if state, err = s.state(ctx, jetstream.WithDeletedDetails(true)); err != nil {
 			return natsGap{}, 0, err
 		}
 		r.deleted, listed = state.Deleted, true
@@ -108,7 +108,7 @@ func (r *natsReader) firstMissing(ctx context.Context, s *natsStream, gaps []nat
 // probe asks for each message of a gap, and returns the first sequence that has none, or noLimit.
 func (r *natsReader) probe(ctx context.Context, s *natsStream, gap natsGap) (int64, error) {
 	for sequence := gap.from; sequence < gap.to; sequence++ {
-		ctx, cancel := r.linked(ctx)
+		ctx, cancel := r.requestContext(ctx)
 		_, err := s.handle.GetMsg(ctx, uint64(sequence))
 		cancel()
 		if errors.Is(err, jetstream.ErrMsgNotFound) {
@@ -121,10 +121,10 @@ func (r *natsReader) probe(ctx context.Context, s *natsStream, gap natsGap) (int
 	return noLimit, nil
 }
 
-// outran reports whether the pipeline's own messages may have pushed out the missing
+// mayHaveEvicted reports whether the pipeline's own messages may have pushed out the missing
 // one. They can do so faster than the server sends it even to a consumer that waits.
-func (s *natsStream) outran(ctx context.Context, gap natsGap, missing int64, queued bool) (bool, error) {
-	held, err := s.held(ctx)
+func (s *natsStream) mayHaveEvicted(ctx context.Context, gap natsGap, missing int64, queued bool) (bool, error) {
+	held, err := s.subjectCounts(ctx)
 	if err != nil {
 		return false, err
 	}
@@ -175,16 +175,16 @@ func (r *natsReader) countBacklog(ctx context.Context, s *natsStream) error {
 	return nil
 }
 
-// countOff takes a message off the backlog, if it is one of those counted.
-func countOff(backlog *change.Backlog, m *change.Message) {
+// deductFromBacklog takes a message off the backlog, if it is one of those counted.
+func deductFromBacklog(backlog *change.Backlog, m *change.Message) {
 	if backlog.From <= m.Offset && m.Offset < backlog.End {
 		backlog.From = m.Next
 		backlog.Messages--
 	}
 }
 
-// settleBacklog ends the backlog of a position that has passed it, and fails if messages of it never came.
-func (r *natsReader) settleBacklog(pos *change.Position) error {
+// finishBacklog ends the backlog of a position that has passed it, and fails if messages of it never came.
+func (r *natsReader) finishBacklog(pos *change.Position) error {
 	if pos.Offset < pos.Backlog.End {
 		return nil
 	}

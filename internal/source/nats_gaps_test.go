@@ -126,7 +126,7 @@ func TestNATSOwnBurstIsWholeOrHalts(t *testing.T) {
 	}
 }
 
-// The server often pushes these few messages out before it sends them, which only the witness can show.
+// The server often pushes these few messages out before it sends them, which only the publish counter can show.
 func TestNATSMessagesWithinAnotherSubjectsBurstAreWholeOrHalt(t *testing.T) {
 	b := pinnedStream(t, func(c *jetstream.StreamConfig) { c.MaxMsgs = 10 })
 	c := open(t, b.Source(), live, "a").start(endOf(t, b.Source(), "a")...)
@@ -160,17 +160,17 @@ func (c *client) wantWholeOrLost(b *brokertest.NATSBroker, want []string) {
 	wantValues(c.t, got, want...)
 }
 
-// A duplicate is heard and never stored, which must not be held against a later gap.
-func TestNATSWitnessForgetsWhatTheStreamRefused(t *testing.T) {
+// A duplicate is observed and never stored, which must not be held against a later gap.
+func TestNATSPublishCounterForgetsWhatTheStreamRefused(t *testing.T) {
 	b := pinnedStream(t, func(c *jetstream.StreamConfig) { c.MaxMsgs = 10 })
-	hasty := testPace
-	hasty.quiet = 0
+	hasty := testTiming
+	hasty.storeDelay = 0
 	c := openAt(t, hasty, b.Source(), live, "a").start(endOf(t, b.Source(), "a")...)
 	for range 2 {
 		orFail(b.JetStream.Publish(t.Context(), "a", []byte("1"), jetstream.WithMsgID("one")))
 	}
 	wantValues(t, c.read(1), "1")
-	// Each of these ends in a skip: the first notes what was heard, and the second that it stayed so.
+	// Each of these ends in a skip: the first notes what was observed, and the second that it stayed so.
 	for _, burst := range []int{1, 1, 100} {
 		publish(t, b, "b", numbered(0, burst, 0)...)
 		end := int64(b.Stream(t).CachedInfo().State.LastSeq) + 1
@@ -263,7 +263,7 @@ func TestNATSChangedCreationTimeIsTheSameStream(t *testing.T) {
 // Here every message that was read is gone, so only the stream's own times can tell.
 func TestNATSTrimmedStreamWithAnotherCreationTime(t *testing.T) {
 	at := func(second int64) time.Time { return time.Unix(second, 0) }
-	pos := change.Position{Offset: 3, ResumeToken: timeMark(at(10))}
+	pos := change.Position{Offset: 3, ResumeToken: timeToken(at(10))}
 	for name, tc := range map[string]struct {
 		state jetstream.StreamState
 		same  bool
@@ -274,7 +274,7 @@ func TestNATSTrimmedStreamWithAnotherCreationTime(t *testing.T) {
 		"made again, emptied": {jetstream.StreamState{FirstSeq: 3, LastSeq: 2, LastTime: at(21)}, false},
 	} {
 		s := natsStream{info: &jetstream.StreamInfo{Created: at(20), State: tc.state}}
-		if same, err := s.continues(t.Context(), pos); same != tc.same || err != nil {
+		if same, err := s.sameMessages(t.Context(), pos); same != tc.same || err != nil {
 			t.Errorf("%s: got %v and %v, want %v", name, same, err, tc.same)
 		}
 	}

@@ -64,7 +64,7 @@ func errVanished(pos change.Position, keys uint64) error {
 // loadKeys finds the keys that may have had a value at the position, and checks them against its census.
 func (r *natsReader) loadKeys(ctx context.Context) error {
 	r.keys = &keySet{hashes: map[uint64]struct{}{}}
-	if awaited(r.pos) {
+	if isPlaceholder(r.pos) {
 		return nil
 	}
 	s, err := r.recheck(ctx)
@@ -110,16 +110,16 @@ func (r *natsReader) loadKeys(ctx context.Context) error {
 }
 
 func (r *natsReader) heldKeys(ctx context.Context, s *natsStream) (map[string]uint64, error) {
-	ctx, cancel := r.linked(ctx)
+	ctx, cancel := r.requestContext(ctx)
 	defer cancel()
-	return s.held(ctx)
+	return s.subjectCounts(ctx)
 }
 
 // keysBefore says of each subject whether its last message before an offset is a value. It reads only headers.
 func (r *natsReader) keysBefore(ctx context.Context, s *natsStream, before int64) (map[string]bool, error) {
-	linked, cancel := r.linked(ctx)
+	requestCtx, cancel := r.requestContext(ctx)
 	defer cancel()
-	consumer, err := s.newConsumer(linked, 1, true)
+	consumer, err := s.newConsumer(requestCtx, 1, true)
 	if err != nil {
 		return nil, err
 	}
@@ -143,7 +143,7 @@ func (r *natsReader) keysBefore(ctx context.Context, s *natsStream, before int64
 			if m.Offset >= before {
 				return hasValue, nil
 			}
-			tombstone := isMarker(m) || header(m, "Nats-Msg-Size") == "0" && !strings.HasPrefix(m.Topic, bucketPrefix)
+			tombstone := isDeleteMarker(m) || header(m, "Nats-Msg-Size") == "0" && !strings.HasPrefix(m.Topic, bucketPrefix)
 			hasValue[m.Topic] = !tombstone
 		}
 		if run.drained {
@@ -189,7 +189,7 @@ func (r *natsReader) auditKeys(ctx context.Context) error {
 		}
 		k.vanished, k.removed = vanished, removed
 	}
-	k.nextAudit = time.Now().Add(max(r.pace.refresh, auditShare*time.Since(began)))
+	k.nextAudit = time.Now().Add(max(r.timing.refresh, auditShare*time.Since(began)))
 	return nil
 }
 
@@ -202,19 +202,19 @@ func (r *natsReader) setKey(m *change.Message) {
 	case inBucket:
 		_, key, _ := strings.Cut(rest, ".")
 		m.Key = []byte(key)
-		if isMarker(m) {
+		if isDeleteMarker(m) {
 			m.Value = nil
 		} else if m.Value == nil {
 			m.Value = []byte{} // in a bucket an empty value is a value
 		}
-	case r.opts.Source.Compacted && (m.Value == nil || isMarker(m)):
+	case r.opts.Source.Compacted && (m.Value == nil || isDeleteMarker(m)):
 		i := slices.IndexFunc(r.subjects, func(pattern string) bool { return covers(pattern, m.Topic) })
 		m.Key, m.Value = []byte(wildcardPart(r.subjects[i], m.Topic)), nil
 	}
 }
 
-// isMarker reports whether a client or the server has written a message to say that its key is gone.
-func isMarker(m *change.Message) bool {
+// isDeleteMarker reports whether a client or the server has written a message to say that its key is gone.
+func isDeleteMarker(m *change.Message) bool {
 	operation := header(m, "KV-Operation")
 	return operation == "DEL" || operation == "PURGE" || header(m, "Nats-Marker-Reason") != ""
 }

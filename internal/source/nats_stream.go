@@ -79,7 +79,7 @@ func subjectsOf(pos change.Position) []string {
 
 func (s *natsStream) created() string { return s.info.Created.UTC().Format(time.RFC3339Nano) }
 
-// span is what the stream holds. Its positions have no marks.
+// span is what the stream holds. Its positions have no resume tokens.
 func (s *natsStream) span() Span {
 	pos := change.Position{Partition: change.Partition{Topic: s.info.Config.Name}, Identity: s.identity()}
 	span := Span{pos, pos}
@@ -109,8 +109,8 @@ func (s *natsStream) shared() bool {
 	return s.anySubject() || slices.ContainsFunc(s.info.Config.Subjects, func(own string) bool { return !coveredBy(s.subjects, own) })
 }
 
-// details asks for more of the stream's state.
-func (s *natsStream) details(ctx context.Context, what jetstream.StreamInfoOpt) (jetstream.StreamState, error) {
+// state asks for more of the stream's state.
+func (s *natsStream) state(ctx context.Context, what jetstream.StreamInfoOpt) (jetstream.StreamState, error) {
 	info, err := s.handle.Info(ctx, what)
 	if err != nil {
 		return jetstream.StreamState{}, natsError(s.info.Config.Name, err)
@@ -120,11 +120,11 @@ func (s *natsStream) details(ctx context.Context, what jetstream.StreamInfoOpt) 
 	return info.State, nil
 }
 
-// held returns how many messages the stream holds of each subject of the pipeline's.
-func (s *natsStream) held(ctx context.Context) (map[string]uint64, error) {
+// subjectCounts returns how many messages the stream holds of each subject of the pipeline's.
+func (s *natsStream) subjectCounts(ctx context.Context) (map[string]uint64, error) {
 	counts := map[string]uint64{}
 	for _, pattern := range s.subjects {
-		state, err := s.details(ctx, jetstream.WithSubjectFilter(pattern))
+		state, err := s.state(ctx, jetstream.WithSubjectFilter(pattern))
 		if err != nil {
 			return nil, err
 		}
@@ -158,7 +158,7 @@ func (s *natsStream) checkIdentity(ctx context.Context, pos change.Position) err
 			return lostf(pos, "the position was not read from NATS")
 		}
 		if fields[1] != s.created() {
-			same, err := s.continues(ctx, pos)
+			same, err := s.sameMessages(ctx, pos)
 			if err != nil {
 				return err
 			}
@@ -173,24 +173,24 @@ func (s *natsStream) checkIdentity(ctx context.Context, pos change.Position) err
 	return nil
 }
 
-// continues reports whether the stream's messages show it to be the one that pos was
+// sameMessages reports whether the stream's messages show it to be the one that pos was
 // read from. A restore changes a stream's creation time, and so does a restart or an
 // election on older servers, but each message keeps its own time to the nanosecond.
-func (s *natsStream) continues(ctx context.Context, pos change.Position) (bool, error) {
-	mark, err := s.mark(ctx, pos.Offset)
+func (s *natsStream) sameMessages(ctx context.Context, pos change.Position) (bool, error) {
+	token, err := s.tokenAt(ctx, pos.Offset)
 	state := s.info.State
 	switch {
 	case err != nil:
 		return false, err
 	case pos.Offset == s.origin().Offset && pos.ResumeToken == 0: // nothing was read
 		return true, nil
-	case pos.ResumeToken != 0 && mark != 0:
-		return mark == pos.ResumeToken, nil
+	case pos.ResumeToken != 0 && token != 0:
+		return token == pos.ResumeToken, nil
 	case state.Msgs == 0:
-		return pos.Offset == s.span().End.Offset && timeMark(state.LastTime) == pos.ResumeToken, nil
+		return pos.Offset == s.span().End.Offset && timeToken(state.LastTime) == pos.ResumeToken, nil
 	case pos.ResumeToken != 0 && s.span().First.Offset < pos.Offset:
 		// A stream that was made since has no message as old as the last one read.
-		return timeMark(state.FirstTime) <= pos.ResumeToken, nil
+		return timeToken(state.FirstTime) <= pos.ResumeToken, nil
 	}
 	// Only a stream that has been restored or reopened has messages from before its creation.
 	return state.FirstTime.Before(s.info.Created), nil
@@ -205,16 +205,16 @@ func (s *natsStream) checkStart(ctx context.Context, pos change.Position) error 
 	if err := checkRange(pos, s.span()); err != nil && !s.compacted {
 		return err
 	}
-	return s.checkMark(ctx, pos)
+	return s.checkToken(ctx, pos)
 }
 
-// checkMark fails if another message has taken the place of the one before pos.
-func (s *natsStream) checkMark(ctx context.Context, pos change.Position) error {
+// checkToken fails if another message has taken the place of the one before pos.
+func (s *natsStream) checkToken(ctx context.Context, pos change.Position) error {
 	if pos.ResumeToken == 0 {
 		return nil
 	}
-	mark, err := s.mark(ctx, pos.Offset)
-	if err == nil && mark != 0 && mark != pos.ResumeToken {
+	token, err := s.tokenAt(ctx, pos.Offset)
+	if err == nil && token != 0 && token != pos.ResumeToken {
 		return lostf(pos, "the stream was cut back and written again: message %d is not the one that was read", pos.Offset-1)
 	}
 	return err
@@ -231,7 +231,7 @@ func (s *natsStream) checkSubjects(ctx context.Context, pos change.Position) err
 		if coveredBy(old, pattern) {
 			continue
 		}
-		state, err := s.details(ctx, jetstream.WithSubjectFilter(pattern))
+		state, err := s.state(ctx, jetstream.WithSubjectFilter(pattern))
 		if err != nil {
 			return err
 		}
@@ -252,9 +252,9 @@ func (s *natsStream) checkSubjects(ctx context.Context, pos change.Position) err
 	return nil
 }
 
-// mark returns the mark at an offset: the time of the message before it, or
+// tokenAt returns the resume token at an offset: the time of the message before it, or
 // zero if that is gone.
-func (s *natsStream) mark(ctx context.Context, offset int64) (uint64, error) {
+func (s *natsStream) tokenAt(ctx context.Context, offset int64) (uint64, error) {
 	if offset <= s.span().First.Offset {
 		return 0, nil
 	}
@@ -265,10 +265,10 @@ func (s *natsStream) mark(ctx context.Context, offset int64) (uint64, error) {
 	if err != nil {
 		return 0, natsError(s.info.Config.Name, err)
 	}
-	return timeMark(msg.Time), nil
+	return timeToken(msg.Time), nil
 }
 
-func timeMark(t time.Time) uint64 { return uint64(t.UnixNano()) }
+func timeToken(t time.Time) uint64 { return uint64(t.UnixNano()) }
 
 // find returns the first sequence at or after from that matches subject, or noLimit.
 func (s *natsStream) find(ctx context.Context, from int64, subject string) (int64, error) {
@@ -295,7 +295,7 @@ func (s *natsStream) at(ctx context.Context, t time.Time) (change.Position, erro
 		case err != nil:
 			return pos, natsError(s.info.Config.Name, err)
 		case msg.Time.Before(t) && int64(msg.Sequence) < end:
-			pos.Offset, pos.ResumeToken = int64(msg.Sequence)+1, timeMark(msg.Time)
+			pos.Offset, pos.ResumeToken = int64(msg.Sequence)+1, timeToken(msg.Time)
 		default:
 			high = middle
 		}

@@ -36,7 +36,7 @@ func TestNATSMessageFields(t *testing.T) {
 	must(t, err)
 	c := open(t, b.Source(), bounded, "a.*").start()
 	want := []change.Message{{
-		Topic: "a.x", Offset: 1, Next: 2, ResumeToken: timeMark(stored.Time), Time: stored.Time.UnixMilli(),
+		Topic: "a.x", Offset: 1, Next: 2, ResumeToken: timeToken(stored.Time), Time: stored.Time.UnixMilli(),
 		Headers: []change.Header{{Name: "h", Value: []byte("v")}, {Name: "z", Value: []byte("1")}, {Name: "z", Value: []byte("2")}},
 	}}
 	if got := c.readAll(); !reflect.DeepEqual(got, want) {
@@ -187,8 +187,8 @@ func TestNATSGoesAwayAndComesBack(t *testing.T) {
 
 	b.Stop()
 	c.awaitEvents("source_down")
-	hasty := testPace
-	hasty.patience = 50 * time.Millisecond
+	hasty := testTiming
+	hasty.giveUp = 50 * time.Millisecond
 	err = openAt(t, hasty, src, bounded, "a").tryStart()
 	wantError(t, err, `source "main" has been out of reach`)
 

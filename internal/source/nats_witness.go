@@ -11,7 +11,7 @@ import (
 // The server stores a message first and sends it to a waiting consumer afterwards. In
 // between, a burst of other subjects can push it out of a small stream, and leave no trace.
 // A plain subscription is sent its copy before the message is stored. So where a stream is
-// that small, a witness counts those copies, and the consumer must be sent as many.
+// that small, a publish counter counts those copies, and the consumer must be sent as many.
 //
 // Other streams get none, as it doubles the traffic of the pipeline's live messages.
 
@@ -21,17 +21,17 @@ const (
 	smallStreamBytes    = 256 << 20
 )
 
-// witnessTries is how often a consumer is asked, pace.retry apart, before what it has not been sent counts as lost.
-const witnessTries = 8
+// compareTries is how often a consumer is asked, timing.retry apart, before what it has not been sent counts as lost.
+const compareTries = 8
 
-// natsWitness counts the messages published on a pipeline's subjects during one consumer's life.
-type natsWitness struct {
+// publishCounter counts the messages published on a pipeline's subjects during one consumer's life.
+type publishCounter struct {
 	subscriptions []*nats.Subscription
-	// unheard is how many more messages the consumer is due than have been heard. It begins as
+	// adjustment is how many more messages the consumer is due than have been observed. It begins as
 	// the consumer's backlog, and falls by the messages that the stream refused, such as duplicates.
-	unheard int64
-	// lastHeard is what had been heard at quietSince.
-	lastHeard  int64
+	adjustment int64
+	// lastCount is what had been observed at quietSince.
+	lastCount  int64
 	quietSince time.Time
 }
 
@@ -40,9 +40,9 @@ func (s *natsStream) small() bool {
 	return c.MaxMsgs > 0 && c.MaxMsgs <= smallStreamMessages || c.MaxBytes > 0 && c.MaxBytes <= smallStreamBytes
 }
 
-// newWitness returns one that hears nothing where the stream needs none.
-func (s *natsStream) newWitness(conn *nats.Conn) (*natsWitness, error) {
-	w := &natsWitness{quietSince: time.Now()}
+// newPublishCounter returns one that hears nothing where the stream needs none.
+func (s *natsStream) newPublishCounter(conn *nats.Conn) (*publishCounter, error) {
+	w := &publishCounter{quietSince: time.Now()}
 	if s.compacted || !s.shared() || !s.small() {
 		return w, nil
 	}
@@ -61,7 +61,7 @@ func (s *natsStream) newWitness(conn *nats.Conn) (*natsWitness, error) {
 	return w, nil
 }
 
-func (w *natsWitness) heard() (messages int64, err error) {
+func (w *publishCounter) count() (messages int64, err error) {
 	for _, subscription := range w.subscriptions {
 		kept, _, err := subscription.Pending()
 		if err != nil {
@@ -76,53 +76,53 @@ func (w *natsWitness) heard() (messages int64, err error) {
 	return messages, nil
 }
 
-// settle is told how many messages a consumer has been sent when the stream has no more
-// for it. Any that were heard longer than quiet ago and have not come were never stored.
-func (w *natsWitness) settle(sent uint64, quiet time.Duration) error {
-	heard, err := w.heard()
+// reconcile is told how many messages a consumer has been sent when the stream has no more
+// for it. Any that were observed longer than quiet ago and have not come were never stored.
+func (w *publishCounter) reconcile(sent uint64, quiet time.Duration) error {
+	observed, err := w.count()
 	switch {
 	case err != nil:
 		return err
-	case heard != w.lastHeard:
-		w.lastHeard, w.quietSince = heard, time.Now()
+	case observed != w.lastCount:
+		w.lastCount, w.quietSince = observed, time.Now()
 	case time.Since(w.quietSince) >= quiet:
-		w.unheard = int64(sent) - heard
+		w.adjustment = int64(sent) - observed
 	}
 	return nil
 }
 
-func (w *natsWitness) close() {
+func (w *publishCounter) close() {
 	for _, subscription := range w.subscriptions {
 		_ = subscription.Unsubscribe() // it fails only once the connection is closed
 	}
 }
 
-// testimony is what a witness says of a consumer.
-type testimony int
+// comparison is what a publish counter says of a consumer.
+type comparison int
 
 const (
-	// heardNothing is also said where the user may not subscribe, or the messages come from another stream.
-	heardNothing testimony = iota
+	// inconclusive is also said where the user may not subscribe, or the messages come from another stream.
+	inconclusive comparison = iota
 	allSent
 	someUnsent
 )
 
-// testify compares what the consumer has been sent with what has been heard. It waits
-// a little for the two to meet, since a message that is heard may not be stored yet.
-func (r *natsReader) testify(ctx context.Context, c *natsConsumer) (testimony, error) {
-	for range witnessTries {
+// compareCounts compares what the consumer has been sent with what has been observed. It waits
+// a little for the two to meet, since a message that is observed may not be stored yet.
+func (r *natsReader) compareCounts(ctx context.Context, c *natsConsumer) (comparison, error) {
+	for range compareTries {
 		sent, err := c.sent(ctx)
 		if err != nil {
 			return 0, err
 		}
-		heard, err := c.witness.heard()
-		switch due := heard + c.witness.unheard; {
-		case err != nil || heard == 0 || due < int64(sent):
-			return heardNothing, err
+		observed, err := c.published.count()
+		switch due := observed + c.published.adjustment; {
+		case err != nil || observed == 0 || due < int64(sent):
+			return inconclusive, err
 		case due == int64(sent):
 			return allSent, nil
 		}
-		if err := sleep(ctx, r.pace.retry); err != nil {
+		if err := sleep(ctx, r.timing.retry); err != nil {
 			return 0, err
 		}
 	}

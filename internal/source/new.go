@@ -10,8 +10,8 @@ import (
 	"github.com/ingestd/ingestd/config"
 )
 
-// pace holds a reader's intervals.
-type pace struct {
+// timing holds a reader's intervals.
+type timing struct {
 	// poll is how often files are looked at when they have nothing new.
 	poll time.Duration
 	// refresh is how often a broker is asked for its partitions and their ends.
@@ -20,34 +20,34 @@ type pace struct {
 	discover time.Duration
 	// retry is the wait after a failed request.
 	retry time.Duration
-	// grace is how long a trouble lasts before it is logged, so that a change of
+	// grace is how long a failure lasts before it is logged, so that a change of
 	// leader raises no alarm.
 	grace time.Duration
-	// patience is how long a trouble lasts before a bounded reader gives up.
-	patience time.Duration
+	// giveUp is how long a failure lasts before a bounded reader gives up.
+	giveUp time.Duration
 	// commit is how often positions are reported to Kafka.
 	commit time.Duration
 	// renew is how often an idle Kafka partition's position is stored again with a
 	// newer UnreadSince, and how long a topic's delete.retention.ms is remembered.
 	renew time.Duration
-	// quiet is how long after it was published a message is surely in its NATS stream, if it is ever to be.
-	quiet time.Duration
+	// storeDelay is how long after it was published a message is surely in its NATS stream, if it is ever to be.
+	storeDelay time.Duration
 	// firstRead is how long a read from a partition's start may take whatever its
 	// delete.retention.ms. With less, a topic where that is near zero could never be read.
 	firstRead time.Duration
 }
 
-var defaultPace = pace{
-	poll:      20 * time.Millisecond,
-	refresh:   time.Second,
-	discover:  2 * time.Second,
-	retry:     250 * time.Millisecond,
-	grace:     time.Second,
-	patience:  30 * time.Second,
-	commit:    3 * time.Second,
-	renew:     time.Minute,
-	quiet:     10 * time.Second,
-	firstRead: time.Minute,
+var defaultTiming = timing{
+	poll:       20 * time.Millisecond,
+	refresh:    time.Second,
+	discover:   2 * time.Second,
+	retry:      250 * time.Millisecond,
+	grace:      time.Second,
+	giveUp:     30 * time.Second,
+	commit:     3 * time.Second,
+	renew:      time.Minute,
+	storeDelay: 10 * time.Second,
+	firstRead:  time.Minute,
 }
 
 // requestTimeout bounds one request to a broker.
@@ -56,10 +56,10 @@ const requestTimeout = 10 * time.Second
 // New returns a reader that connects at its first Start, Spans or At. Start may
 // succeed only once; Start, Read, Spans, At and Close must not overlap.
 func New(opts Options) Reader {
-	return newReader(opts, defaultPace)
+	return newReader(opts, defaultTiming)
 }
 
-func newReader(opts Options, p pace) Reader {
+func newReader(opts Options, p timing) Reader {
 	if opts.Log == nil {
 		opts.Log = hclog.NewNullLogger()
 	}

@@ -25,7 +25,7 @@ import (
 )
 
 // guardedKafka stands in for a broker with a mechanism that kfake lacks. Its
-// sessions are so short that the client signs in again before each request.
+// sessions are so short that the client authenticates again before each request.
 // It returns the start of a source's settings, up to the inside of its sasl block.
 func guardedKafka(t *testing.T, mechanism, welcome string, accepts func(message []byte) bool) (*brokertest.KafkaBroker, string) {
 	b := brokertest.StartKafka(t, 1, "a")
@@ -49,7 +49,7 @@ func guardedKafka(t *testing.T, mechanism, welcome string, accepts func(message 
 	return b, fmt.Sprintf("brokers = [%q]\nsasl {\nmechanism = %q\n", b.Addrs()[0], strings.ReplaceAll(mechanism, "_", "-"))
 }
 
-func TestSigningInWithABearerToken(t *testing.T) {
+func TestAuthenticationWithABearerToken(t *testing.T) {
 	dir := t.TempDir()
 	_, head := guardedKafka(t, "OAUTHBEARER", "", func(message []byte) bool {
 		return string(message) == "n,,\x01auth=Bearer s3cret\x01cluster=one\x01\x01"
@@ -75,17 +75,17 @@ func TestSigningInWithABearerToken(t *testing.T) {
 			issuer.URL+path, secret, authority)
 	}
 	for settings, want := range map[string]string{
-		`token = "s3cret"`:                     signedIn,
+		`token = "s3cret"`:                     authenticated,
 		`token = "old-s3cret"`:                 "refused the token",
 		`token = "s3cret\u0001cluster=two"`:    "holds no bearer token",
-		`token_file = "token"`:                 signedIn,
+		`token_file = "token"`:                 authenticated,
 		`token_file = "absent"`:                "cannot read token_file",
-		flow("/", "s3cret", "issuer.pem"):      signedIn,
+		flow("/", "s3cret", "issuer.pem"):      authenticated,
 		flow("/", "not s3cret", "issuer.pem"):  "token_url refused the client_id and client_secret, or the scopes (HTTP status 401, invalid_client)",
 		flow("/", "s3cret", "other.pem"):       "the certificate of token_url is not trusted",
 		flow("/moved", "s3cret", "issuer.pem"): "HTTP status 307",
 	} {
-		signsIn(t, dir, "kafka", head+settings+"\nextensions = { cluster = \"one\" }\n}", want)
+		authenticates(t, dir, "kafka", head+settings+"\nextensions = { cluster = \"one\" }\n}", want)
 	}
 }
 
@@ -126,7 +126,7 @@ func signedBy(keys aws.Credentials, region string, message []byte) bool {
 	return err == nil && orFail(url.Parse(signed)).Query().Get("X-Amz-Signature") == fields["x-amz-signature"]
 }
 
-func TestSigningInWithIAM(t *testing.T) {
+func TestAuthenticationWithIAM(t *testing.T) {
 	dir := t.TempDir()
 	// The chain must find only what this test gives it, and ask no other host.
 	for _, variable := range os.Environ() {
@@ -144,7 +144,7 @@ func TestSigningInWithIAM(t *testing.T) {
 	_, head := guardedKafka(t, "AWS_MSK_IAM", `{"version":"2020_10_22"}`, func(message []byte) bool { return signedBy(keys, "eu-west-1", message) })
 	try := func(settings, want string) {
 		t.Helper()
-		signsIn(t, dir, "kafka", head+settings+"\n}", want)
+		authenticates(t, dir, "kafka", head+settings+"\n}", want)
 	}
 	const (
 		static  = "access_key_id = \"AKID\"\nsession_token = \"a+b/s3cret=\"\nsecret_access_key = "
@@ -154,14 +154,14 @@ func TestSigningInWithIAM(t *testing.T) {
 	t.Setenv("AWS_REGION", "us-east-1")
 	try(static+`"s3cret"`, refused)
 	t.Setenv("AWS_REGION", "eu-west-1")
-	try(static+`"s3cret"`, signedIn)
+	try(static+`"s3cret"`, authenticated)
 	try(static+`"not s3cret"`, refused)
-	try(`profile = "team"`, signedIn)
+	try(`profile = "team"`, authenticated)
 	try(`profile = "absent"`, "found no AWS credentials")
 	try(`profile = "broken"`, "credential_process failed")
 	try("", "found no AWS credentials")
 	t.Setenv("AWS_ACCESS_KEY_ID", keys.AccessKeyID)
 	t.Setenv("AWS_SECRET_ACCESS_KEY", keys.SecretAccessKey)
 	t.Setenv("AWS_SESSION_TOKEN", keys.SessionToken)
-	try("", signedIn)
+	try("", authenticated)
 }

@@ -87,9 +87,9 @@ func loadSource(t *testing.T, dir, kind, settings string) config.Source {
 	return orFail(config.Load(filepath.Join(dir, "a.hcl"))).Pipelines[0].Source
 }
 
-// signsIn expects the error that asking the source for a topic that it lacks
+// authenticates expects the error that asking the source for a topic that it lacks
 // ends in, and no secret in it or in the fullest log.
-func signsIn(t *testing.T, dir, kind, settings, want string) {
+func authenticates(t *testing.T, dir, kind, settings, want string) {
 	t.Helper()
 	var book logBook
 	log := hclog.New(&hclog.LoggerOptions{Output: &book, Level: hclog.Trace})
@@ -103,12 +103,12 @@ func signsIn(t *testing.T, dir, kind, settings, want string) {
 }
 
 const (
-	signedIn        = `source "main" has no `
+	authenticated   = `source "main" has no `
 	wrongPassword   = "refused the username and password"
 	untrustedBroker = "certificate is not trusted"
 )
 
-func TestSigningInToKafka(t *testing.T) {
+func TestAuthenticationToKafka(t *testing.T) {
 	dir := t.TempDir()
 	var cluster *kfake.Cluster
 	start := func(opts ...kfake.Opt) string {
@@ -117,14 +117,14 @@ func TestSigningInToKafka(t *testing.T) {
 		return fmt.Sprintf("brokers = [%q]\n", cluster.ListenAddrs()[0])
 	}
 	secured := start(kfake.TLS(mutualTLS(t, dir)))
-	signsIn(t, dir, "kafka", secured+tlsBlock("server", "client"), signedIn)
-	signsIn(t, dir, "kafka", secured+tlsBlock("other", "client"), untrustedBroker)
-	signsIn(t, dir, "kafka", secured+tlsBlock("server", "other"), "refused the client's certificate")
+	authenticates(t, dir, "kafka", secured+tlsBlock("server", "client"), authenticated)
+	authenticates(t, dir, "kafka", secured+tlsBlock("other", "client"), untrustedBroker)
+	authenticates(t, dir, "kafka", secured+tlsBlock("server", "other"), "refused the client's certificate")
 
 	const sasl = "sasl {\nmechanism = %q\nusername = \"ingestd\"\npassword = %q\n}"
 	for _, mechanism := range []string{"PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"} {
 		guarded := start(kfake.EnableSASL(), kfake.Superuser(mechanism, "ingestd", "s3cret"))
-		signsIn(t, dir, "kafka", guarded+fmt.Sprintf(sasl, mechanism, "s3cret"), signedIn)
+		authenticates(t, dir, "kafka", guarded+fmt.Sprintf(sasl, mechanism, "s3cret"), authenticated)
 	}
 
 	// kfake hangs up on a wrong password, where Kafka answers. So this gives Kafka's answer.
@@ -135,10 +135,10 @@ func TestSigningInToKafka(t *testing.T) {
 		answer.ErrorCode = kerr.SaslAuthenticationFailed.Code
 		return answer, nil, true
 	})
-	signsIn(t, dir, "kafka", refusing+fmt.Sprintf(sasl, "plain", "not s3cret"), wrongPassword)
+	authenticates(t, dir, "kafka", refusing+fmt.Sprintf(sasl, "plain", "not s3cret"), wrongPassword)
 }
 
-func TestSigningInToNATS(t *testing.T) {
+func TestAuthenticationToNATS(t *testing.T) {
 	dir := t.TempDir()
 	start := func(opts server.Options) string {
 		opts.Host, opts.Port, opts.JetStream, opts.StoreDir, opts.NoLog, opts.NoSigs = "127.0.0.1", server.RANDOM_PORT, true, t.TempDir(), true, true
@@ -151,9 +151,9 @@ func TestSigningInToNATS(t *testing.T) {
 		return fmt.Sprintf("url = \"nats://%s\"\nstream = \"CDC\"\n", s.Addr())
 	}
 	secured := start(server.Options{TLSConfig: mutualTLS(t, dir), TLSVerify: true, TLSTimeout: 30})
-	signsIn(t, dir, "nats", secured+tlsBlock("server", "client"), signedIn)
-	signsIn(t, dir, "nats", secured+tlsBlock("other", "client"), untrustedBroker)
-	signsIn(t, dir, "nats", secured+tlsBlock("server", "other"), "refused the client's certificate")
+	authenticates(t, dir, "nats", secured+tlsBlock("server", "client"), authenticated)
+	authenticates(t, dir, "nats", secured+tlsBlock("other", "client"), untrustedBroker)
+	authenticates(t, dir, "nats", secured+tlsBlock("server", "other"), "refused the client's certificate")
 
 	user, stranger := orFail(nkeys.CreateUser()), orFail(nkeys.CreateUser())
 	operator, account, system := orFail(nkeys.CreateOperator()), orFail(nkeys.CreateAccount()), orFail(nkeys.CreateAccount())
@@ -181,9 +181,9 @@ func TestSigningInToNATS(t *testing.T) {
 			"credentials_file = %q", "right.creds", "wrong.creds", "refused the credentials_file",
 		},
 	} {
-		signsIn(t, dir, "nats", way.server+fmt.Sprintf(way.setting, way.right), signedIn)
-		signsIn(t, dir, "nats", way.server+fmt.Sprintf(way.setting, way.wrong), way.cause)
-		signsIn(t, dir, "nats", way.server, "wants credentials")
+		authenticates(t, dir, "nats", way.server+fmt.Sprintf(way.setting, way.right), authenticated)
+		authenticates(t, dir, "nats", way.server+fmt.Sprintf(way.setting, way.wrong), way.cause)
+		authenticates(t, dir, "nats", way.server, "wants credentials")
 	}
 }
 

@@ -35,8 +35,8 @@ type Options struct {
 	Log        hclog.Logger
 }
 
-// skips reports whether a start from these positions passes over old messages.
-func (o Options) skips(stored []change.Position) bool {
+// startApplies reports whether a start from these positions passes over old messages.
+func (o Options) startApplies(stored []change.Position) bool {
 	return len(stored) == 0 && o.Pipeline != "" && o.Source.Start != config.Start{}
 }
 
@@ -61,7 +61,7 @@ type Span struct {
 // HasGaps reports whether messages are known to have been dropped from within the span, other than by compaction.
 func (s Span) HasGaps() bool { return s.First.Backlog.End > 0 }
 
-// Reader reads the topics of one pipeline. Troubles that can pass are logged
+// Reader reads the topics of one pipeline. Failures that can pass are logged
 // and waited out, so any error but the context's halts the pipeline.
 type Reader interface {
 	// Start checks the stored positions against the source, and returns where

@@ -46,7 +46,7 @@ func TestAtFindsTheFirstMessageOfATime(t *testing.T) {
 	wantError(t, err, "have no times")
 }
 
-func TestStartInMidLogWithoutAMark(t *testing.T) {
+func TestStartInMidLogWithoutAResumeToken(t *testing.T) {
 	eachKind(t, func(t *testing.T, b brokertest.Broker) {
 		publish(t, b, "a", "1", "2", "3")
 		c := open(t, b.Source(), bounded, "a").start()
@@ -63,7 +63,7 @@ func TestReaderOfNoPipelineCommitsNothing(t *testing.T) {
 		t.Error("offsets were committed")
 		return nil, nil, false
 	})
-	r := newReader(Options{Source: b.Source(), Topics: []string{"a"}}, testPace)
+	r := newReader(Options{Source: b.Source(), Topics: []string{"a"}}, testTiming)
 	defer r.Close()
 	positions, err := r.Start(t.Context(), nil)
 	must(t, err)

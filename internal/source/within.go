@@ -26,7 +26,7 @@ func Within(r Reader, span Span, offset int64) (change.Position, error) {
 		if offset > 0 && offset < size && before[len(before)-1] != '\n' {
 			return fmt.Errorf("offset %d of %q is within a line; in a file an offset is the number of bytes before a line", offset, pos.Topic)
 		}
-		pos.ResumeToken = f.head.mark(offset, before)
+		pos.ResumeToken = f.head.tokenAt(offset, before)
 		return nil
 	})
 	return pos, err

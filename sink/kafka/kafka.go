@@ -1,8 +1,8 @@
 // Package kafka delivers a table's changes to a topic, as Debezium's envelopes.
 //
-// Each transaction holds its changes and a receipt, which goes to a compacted
+// Each transaction holds its changes and a bookmark, which goes to a compacted
 // topic of the sink's own. The transactional id is made of the topic's name, so
-// whoever opens the sink fences all who did before, and only then reads the receipt.
+// whoever opens the sink fences all who did before, and only then reads the bookmark.
 package kafka
 
 import (
@@ -25,36 +25,36 @@ import (
 )
 
 const (
-	// callLimit bounds each wait for the cluster, and closeLimit that for an abort, which the next Open would also bring.
-	callLimit  = 30 * time.Second
-	closeLimit = 2 * time.Second
+	// callTimeout bounds each wait for the cluster, and closeLimit that for an abort, which the next Open would also bring.
+	callTimeout  = 30 * time.Second
+	closeTimeout = 2 * time.Second
 	// flushBytes is how much is sent before the cluster's answers are waited for.
 	flushBytes = 4 << 20
 )
 
 type sink struct {
 	*config.KafkaSink
-	name   string
-	log    hclog.Logger
-	limit  time.Duration
-	client *kgo.Client
+	name    string
+	log     hclog.Logger
+	timeout time.Duration
+	client  *kgo.Client
 
 	topic        topic
 	messageBytes atomic.Int32
 	encoder      *encoder
-	// receipt is the last that was committed, and sequence the highest number that was sent.
-	receipt  receipt
-	sequence int64
+	// committed is the last that was committed, and sequence the highest number that was sent.
+	committed bookmarkRecord
+	sequence  int64
 
 	// began is zero outside a transaction.
-	began     time.Time
-	unflushed int
-	refused   atomic.Pointer[error]
+	began      time.Time
+	unflushed  int
+	produceErr atomic.Pointer[error]
 }
 
 // New returns a sink that has yet to connect.
 func New(c *config.Sink, log hclog.Logger) outbound.Sink {
-	return &sink{KafkaSink: c.Kafka, name: c.Name, log: log, limit: callLimit}
+	return &sink{KafkaSink: c.Kafka, name: c.Name, log: log, timeout: callTimeout}
 }
 
 func (s *sink) Open(ctx context.Context, t *outbound.Table) (terms outbound.Terms, err error) {
@@ -81,10 +81,10 @@ func (s *sink) Open(ctx context.Context, t *outbound.Table) (terms outbound.Term
 	if err := s.prepareTopics(ctx); err != nil {
 		return terms, err
 	}
-	if err := s.recover(ctx, t, terms.Layout); err != nil {
+	if err := s.takeOver(ctx, t, terms.Layout); err != nil {
 		return terms, err
 	}
-	terms.Bookmark = new(s.receipt.Mark)
+	terms.Bookmark = new(s.committed.Bookmark)
 	return terms, nil
 }
 
@@ -101,7 +101,7 @@ func positions(t *outbound.Table, names []string) (columns []int, err error) {
 
 // call gives one wait for the cluster its time limit, and says what its error means.
 func (s *sink) call(ctx context.Context, what string, do func(context.Context) error) error {
-	ctx, cancel := context.WithTimeout(ctx, s.limit)
+	ctx, cancel := context.WithTimeout(ctx, s.timeout)
 	defer cancel()
 	err := do(ctx)
 	switch refusal := broker.Refused(s.Cluster.SignIn, err); {
@@ -110,7 +110,7 @@ func (s *sink) call(ctx context.Context, what string, do func(context.Context) e
 	case refusal != nil:
 		err = refusal
 	case errors.Is(err, context.DeadlineExceeded):
-		err = fmt.Errorf("no answer in %s", s.limit)
+		err = fmt.Errorf("no answer in %s", s.timeout)
 	case errors.Is(err, kerr.MessageTooLarge), errors.Is(err, kerr.RecordListTooLarge):
 		err = fmt.Errorf("a change is larger than the %d bytes that the topic takes; raise its max.message.bytes, or mend the row and run `ingestd sink reset`", s.messageBytes.Load())
 	case errors.Is(err, kerr.InvalidTransactionTimeout):
@@ -145,7 +145,7 @@ func (s *sink) send(ctx context.Context, r *kgo.Record) {
 	s.unflushed += len(r.Key) + len(r.Value)
 	s.client.Produce(ctx, r, func(_ *kgo.Record, err error) {
 		if err != nil {
-			s.refused.CompareAndSwap(nil, new(err))
+			s.produceErr.CompareAndSwap(nil, new(err))
 		}
 	})
 }
@@ -154,7 +154,7 @@ func (s *sink) flush(ctx context.Context) error {
 	s.unflushed = 0
 	return s.call(ctx, "write", func(ctx context.Context) error {
 		err := s.client.Flush(ctx)
-		if refused := s.refused.Load(); refused != nil {
+		if refused := s.produceErr.Load(); refused != nil {
 			return *refused
 		}
 		return err
@@ -170,7 +170,7 @@ func (s *sink) end(ctx context.Context) error {
 	return s.call(ctx, "commit", func(ctx context.Context) error { return s.client.EndTransaction(ctx, kgo.TryCommit) })
 }
 
-func (s *sink) Commit(ctx context.Context, _ []outbound.Fragment, mark outbound.Bookmark) error {
+func (s *sink) Commit(ctx context.Context, _ []outbound.Fragment, bookmark outbound.Bookmark) error {
 	err := s.call(ctx, "look it up", func(ctx context.Context) error {
 		now, err := s.describe(ctx, s.Topic)
 		if err == nil && now.ID != s.topic.ID {
@@ -181,7 +181,7 @@ func (s *sink) Commit(ctx context.Context, _ []outbound.Fragment, mark outbound.
 	if err != nil {
 		return err
 	}
-	return s.settle(ctx, mark)
+	return s.commitBookmark(ctx, bookmark)
 }
 
 func (s *sink) Close() {
@@ -189,7 +189,7 @@ func (s *sink) Close() {
 		return
 	}
 	if !s.began.IsZero() { // or the topic's readers would wait for it to time out
-		ctx, cancel := context.WithTimeout(context.Background(), closeLimit)
+		ctx, cancel := context.WithTimeout(context.Background(), closeTimeout)
 		defer cancel()
 		if s.client.AbortBufferedRecords(ctx) == nil {
 			_ = s.client.EndTransaction(ctx, kgo.TryAbort)
@@ -209,7 +209,7 @@ type writer struct {
 var fromUpdate = []kgo.RecordHeader{{Key: "ingestd.from_update", Value: []byte("true")}}
 
 func (w *writer) Store(ctx context.Context, page []outbound.Change) error {
-	// A snapshot of any size must not time out. The mark of a part has no position, so after a failure it starts again.
+	// A snapshot of any size must not time out. The bookmark of a part has no position, so after a failure it starts again.
 	if w.snapshot && time.Since(w.began) > w.TransactionTimeout/2 {
 		if err := w.Commit(ctx, nil, outbound.Bookmark{Sequence: w.sequence}); err != nil {
 			return err

@@ -184,7 +184,7 @@ func TestALayoutKeepsItsRowsInOnePartition(t *testing.T) {
 	}
 }
 
-func TestWhatVoidsAMark(t *testing.T) {
+func TestWhatVoidsABookmark(t *testing.T) {
 	const row = `r {"id":1,"city":"a","n":1}`
 	again := []string{row, "t null", row}
 	for name, c := range map[string]struct {
@@ -199,7 +199,7 @@ func TestWhatVoidsAMark(t *testing.T) {
 			must(t, b.Cluster().DeleteTopic("out"))
 			return b.Cluster().CreateTopic("out", 3, nil)
 		}, again[1:]},
-		"the receipts are gone": {func(_ *testing.T, b *brokertest.KafkaBroker, _ *outboundtest.Shard) error {
+		"the bookmarks are gone": {func(_ *testing.T, b *brokertest.KafkaBroker, _ *outboundtest.Shard) error {
 			return b.Cluster().DeleteTopic("_ingestd.out")
 		}, again},
 		"more partitions": {func(t *testing.T, b *brokertest.KafkaBroker, _ *outboundtest.Shard) error {
@@ -235,7 +235,7 @@ func TestALayoutColumnOfAnotherKindBringsASnapshot(t *testing.T) {
 	expect(t, b, `r {"id":1,"city":"a","n":1}`, "t null", `r {"id":1,"city":"a","n":"1"}`)
 }
 
-// opened connects a sink outside the shard, and returns its mark.
+// opened connects a sink outside the shard, and returns its bookmark.
 func opened(t *testing.T, s *outboundtest.Shard) (*sink, outbound.Bookmark) {
 	t.Helper()
 	k := New(s.Config.Sinks[0], hclog.NewNullLogger()).(*sink)
@@ -265,14 +265,14 @@ func TestOpenFencesAnEarlierRun(t *testing.T) {
 	stored(t, old, false, 1)
 	must(t, old.Commit(t.Context(), nil, outbound.Bookmark{LSN: 1, Sequence: 1}))
 	stored(t, old, false, 2)
-	if _, mark := opened(t, s); mark.LSN != 1 {
-		t.Errorf("the mark is %+v", mark)
+	if _, bookmark := opened(t, s); bookmark.LSN != 1 {
+		t.Errorf("the bookmark is %+v", bookmark)
 	}
 	says(t, old.Commit(t.Context(), nil, outbound.Bookmark{LSN: 2, Sequence: 2}), "another ingestd")
 	expect(t, b, `c {"id":1,"city":null,"n":null}`)
 }
 
-func TestAnotherProducersOpenTransactionHidesNoMark(t *testing.T) {
+func TestAnotherProducersOpenTransactionHidesNoBookmark(t *testing.T) {
 	b, s := plain(t, "")
 	first, _ := opened(t, s)
 	other, err := kgo.NewClient(kgo.SeedBrokers(b.Addrs()...), kgo.TransactionalID("other"))
@@ -285,12 +285,12 @@ func TestAnotherProducersOpenTransactionHidesNoMark(t *testing.T) {
 
 	impatient := New(s.Config.Sinks[0], hclog.NewNullLogger()).(*sink)
 	defer impatient.Close()
-	impatient.limit = time.Second
+	impatient.timeout = time.Second
 	_, err = impatient.Open(t.Context(), s.Table("t"))
 	says(t, err, "no answer")
 	must(t, other.EndTransaction(t.Context(), kgo.TryAbort))
-	if _, mark := opened(t, s); mark.LSN != 9 {
-		t.Errorf("the mark is %+v", mark)
+	if _, bookmark := opened(t, s); bookmark.LSN != 9 {
+		t.Errorf("the bookmark is %+v", bookmark)
 	}
 }
 
@@ -309,8 +309,8 @@ func TestALongSnapshotCommitsInParts(t *testing.T) {
 	w := stored(t, k, true, 2)
 	k.began = k.began.Add(-k.TransactionTimeout)
 	must(t, w.Store(t.Context(), insert(3)))
-	if _, mark := opened(t, s); mark.Sink != 0 || mark.Sequence != 2 {
-		t.Errorf("the mark of a part is %+v", mark)
+	if _, bookmark := opened(t, s); bookmark.Sink != 0 || bookmark.Sequence != 2 {
+		t.Errorf("the bookmark of a part is %+v", bookmark)
 	}
 	must(t, s.Run())
 	expect(t, b, `c {"id":2,"city":null,"n":null}`, "t null")
@@ -341,7 +341,7 @@ func TestTheTopicsSettings(t *testing.T) {
 func TestASilentClusterTimesOut(t *testing.T) {
 	b, s := plain(t, "")
 	k, _ := opened(t, s)
-	k.limit = 100 * time.Millisecond
+	k.timeout = 100 * time.Millisecond
 	b.Cluster().ControlKey(int16(kmsg.Produce), func(kmsg.Request) (kmsg.Response, error, bool) {
 		b.Cluster().KeepControl()
 		return nil, nil, true

@@ -17,8 +17,8 @@ import (
 const (
 	// defaultMessageBytes is the brokers' default, for a topic whose settings cannot be read.
 	defaultMessageBytes = 1_048_588
-	mostMessageBytes    = 64 << 20
-	longestTopicName    = 249
+	maxMessageBytes     = 64 << 20
+	maxTopicName        = 249
 )
 
 // topic is what the cluster says of a topic. One that is made again has another ID.
@@ -27,12 +27,12 @@ type topic struct {
 	Partitions int    `json:"partitions"`
 }
 
-// receiptTopic has a prefix, so that no pattern for the data's topics takes it in.
+// bookmarkTopic has a prefix, so that no pattern for the data's topics takes it in.
 // It is not shared, as one sink's open transaction would keep the others from reading it.
-func receiptTopic(data string) string {
+func bookmarkTopic(data string) string {
 	name := "_ingestd." + data
-	if len(name) > longestTopicName {
-		name = fmt.Sprintf("%s.%016x", name[:longestTopicName-17], xxhash.Sum64String(data))
+	if len(name) > maxTopicName {
+		name = fmt.Sprintf("%s.%016x", name[:maxTopicName-17], xxhash.Sum64String(data))
 	}
 	return name
 }
@@ -55,8 +55,8 @@ func (s *sink) describe(ctx context.Context, name string) (topic, error) {
 	return topic{ID: fmt.Sprintf("%x", t.TopicID), Partitions: len(t.Partitions)}, kerr.ErrorForCode(t.ErrorCode)
 }
 
-// ensure creates a topic only if it is missing, so that one that is there needs no right to create.
-func (s *sink) ensure(ctx context.Context, name string, partitions int32, settings map[string]*string) (t topic, err error) {
+// ensureTopic creates a topic only if it is missing, so that one that is there needs no right to create.
+func (s *sink) ensureTopic(ctx context.Context, name string, partitions int32, settings map[string]*string) (t topic, err error) {
 	err = s.call(ctx, fmt.Sprintf("find or create %q", name), func(ctx context.Context) error {
 		if t, err = s.describe(ctx, name); errors.Is(err, kerr.UnknownTopicOrPartition) {
 			if _, err := kadm.NewClient(s.client).CreateTopic(ctx, partitions, -1, settings, name); err != nil && !errors.Is(err, kerr.TopicAlreadyExists) {
@@ -78,12 +78,12 @@ func (s *sink) prepareTopics(ctx context.Context) (err error) {
 	if partitions == 0 {
 		partitions = -1
 	}
-	if s.topic, err = s.ensure(ctx, s.Topic, partitions, map[string]*string{"cleanup.policy": new("delete")}); err != nil {
+	if s.topic, err = s.ensureTopic(ctx, s.Topic, partitions, map[string]*string{"cleanup.policy": new("delete")}); err != nil {
 		return err
 	}
 	// The newest segment is never compacted, and 50 MiB is the least that some hosted clusters allow.
 	settings := map[string]*string{"cleanup.policy": new("compact"), "segment.bytes": new(strconv.Itoa(50 << 20))}
-	if _, err = s.ensure(ctx, receiptTopic(s.Topic), 1, settings); err != nil {
+	if _, err = s.ensureTopic(ctx, bookmarkTopic(s.Topic), 1, settings); err != nil {
 		return err
 	}
 	return s.call(ctx, "use it", s.readSettings)
@@ -100,7 +100,7 @@ func (s *sink) readSettings(ctx context.Context) error {
 			switch text := setting.MaybeValue(); setting.Key {
 			case "max.message.bytes":
 				if n, err := strconv.ParseInt(text, 10, 32); err == nil {
-					s.messageBytes.Store(int32(min(max(n, 1<<10), mostMessageBytes)))
+					s.messageBytes.Store(int32(min(max(n, 1<<10), maxMessageBytes)))
 				}
 			case "cleanup.policy":
 				if strings.Contains(text, "compact") {
@@ -112,8 +112,8 @@ func (s *sink) readSettings(ctx context.Context) error {
 	return nil
 }
 
-// written counts the offsets that the topic has given out, which is no fewer than the changes that it has taken.
-func (s *sink) written(ctx context.Context) (n int64, err error) {
+// sumEndOffsets counts the offsets that the topic has given out, which is no fewer than the changes that it has taken.
+func (s *sink) sumEndOffsets(ctx context.Context) (n int64, err error) {
 	err = s.call(ctx, "list its offsets", func(ctx context.Context) error {
 		for ; ; time.Sleep(50 * time.Millisecond) {
 			ends, err := kadm.NewClient(s.client).ListEndOffsets(ctx, s.Topic)

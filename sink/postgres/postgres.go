@@ -1,6 +1,6 @@
 // Package postgres delivers a table's changes to a table of PostgreSQL.
 //
-// The mark is a row of the table _ingestd_sinks, which also names its owner.
+// The bookmark is a row of the table _ingestd_sinks, which also names its owner.
 // Every transaction locks that row first and sets it last, if it is still its
 // own. Open makes itself the owner, so it waits for a transaction that is
 // under way, and no later one of an earlier connection can commit.
@@ -22,25 +22,25 @@ import (
 )
 
 const (
-	// callLimit bounds a statement. The server holds itself to the same, so the locks of a connection that vanished end too.
-	callLimit = time.Minute
-	// rewriteLimit bounds one that goes through all of the table's rows.
-	rewriteLimit = time.Hour
-	connectLimit = 10 * time.Second
-	closeLimit   = 2 * time.Second
+	// callTimeout bounds a statement. The server holds itself to the same, so the locks of a connection that vanished end too.
+	callTimeout = time.Minute
+	// rewriteTimeout bounds one that goes through all of the table's rows.
+	rewriteTimeout = time.Hour
+	connectTimeout = 10 * time.Second
+	closeTimeout   = 2 * time.Second
 )
 
 type sink struct {
 	*config.PostgresSink
-	name  string
-	limit time.Duration
-	conn  *pgx.Conn
-	owner string
+	name    string
+	timeout time.Duration
+	conn    *pgx.Conn
+	owner   string
 
 	table *outbound.Table
-	// target, marks and columns are quoted.
-	target, marks string
-	columns       []string
+	// target, bookmarks and columns are quoted.
+	target, bookmarks string
+	columns           []string
 	// resolution has the microseconds to which the destination rounds a time, by the position of each column that states a precision.
 	resolution map[int]int64
 	// prepared has the names of statements by their text.
@@ -49,7 +49,7 @@ type sink struct {
 
 // New returns a sink that has yet to connect.
 func New(c *config.Sink) outbound.Sink {
-	return &sink{PostgresSink: c.Postgres, name: c.Name, limit: callLimit, owner: rand.Text(), prepared: map[string]string{}, resolution: map[int]int64{}}
+	return &sink{PostgresSink: c.Postgres, name: c.Name, timeout: callTimeout, owner: rand.Text(), prepared: map[string]string{}, resolution: map[int]int64{}}
 }
 
 func (s *sink) Open(ctx context.Context, t *outbound.Table) (terms outbound.Terms, err error) {
@@ -63,7 +63,7 @@ func (s *sink) Open(ctx context.Context, t *outbound.Table) (terms outbound.Term
 	if err := s.connect(ctx); err != nil {
 		return terms, err
 	}
-	if err := s.findMarks(ctx); err != nil {
+	if err := s.ensureBookmarkTable(ctx); err != nil {
 		return terms, err
 	}
 	terms.Bookmark, err = s.takeOver(ctx)
@@ -83,7 +83,7 @@ func (s *sink) connect(ctx context.Context) error {
 		c.RuntimeParams["application_name"] = "ingestd"
 	}
 	if c.ConnectTimeout == 0 {
-		c.ConnectTimeout = connectLimit
+		c.ConnectTimeout = connectTimeout
 	}
 	return s.call(ctx, "connect", func(ctx context.Context) (err error) {
 		s.conn, err = pgx.ConnectConfig(ctx, c)
@@ -93,7 +93,7 @@ func (s *sink) connect(ctx context.Context) error {
 
 // call gives one exchange with the server its time limit, and says what its error means.
 func (s *sink) call(ctx context.Context, what string, do func(context.Context) error) error {
-	return s.callWithin(ctx, s.limit, what, do)
+	return s.callWithin(ctx, s.timeout, what, do)
 }
 
 func (s *sink) callWithin(ctx context.Context, limit time.Duration, what string, do func(context.Context) error) error {
@@ -119,15 +119,15 @@ func (s *sink) exec(ctx context.Context, what, sql string, args ...any) (tag pgc
 
 // rewrite runs a statement that may go through all rows, and so may quote one in its error.
 func (s *sink) rewrite(ctx context.Context, what, sql string) error {
-	return s.callWithin(ctx, rewriteLimit, what, func(ctx context.Context) error {
-		_, err := s.conn.Exec(ctx, fmt.Sprintf("SET LOCAL statement_timeout = %d; %s; SET LOCAL statement_timeout = %d", rewriteLimit.Milliseconds(), sql, s.limit.Milliseconds()))
+	return s.callWithin(ctx, rewriteTimeout, what, func(ctx context.Context) error {
+		_, err := s.conn.Exec(ctx, fmt.Sprintf("SET LOCAL statement_timeout = %d; %s; SET LOCAL statement_timeout = %d", rewriteTimeout.Milliseconds(), sql, s.timeout.Milliseconds()))
 		return withoutValues(err)
 	})
 }
 
 func (s *sink) begin(ctx context.Context) error {
 	_, err := s.exec(ctx, "begin", fmt.Sprintf(`BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL statement_timeout = %[1]d;
-		SET LOCAL idle_in_transaction_session_timeout = %[1]d; SET LOCAL lock_timeout = %[2]d`, s.limit.Milliseconds(), s.limit.Milliseconds()/2))
+		SET LOCAL idle_in_transaction_session_timeout = %[1]d; SET LOCAL lock_timeout = %[2]d`, s.timeout.Milliseconds(), s.timeout.Milliseconds()/2))
 	return err
 }
 
@@ -138,10 +138,10 @@ func (s *sink) commit(ctx context.Context) error {
 	})
 }
 
-// ours is the condition on the mark's row, given the table's name, the owner and the table's quoted name.
-const ours = " WHERE name = $1 AND owner = $2 AND relation = to_regclass($3)"
+// whereOwned is the condition on the bookmark's row, given the table's name, the owner and the table's quoted name.
+const whereOwned = " WHERE name = $1 AND owner = $2 AND relation = to_regclass($3)"
 
-func (s *sink) owned(tag pgconn.CommandTag, err error) error {
+func (s *sink) checkOwned(tag pgconn.CommandTag, err error) error {
 	if err == nil && tag.RowsAffected() != 1 {
 		return fmt.Errorf("table %q in PostgreSQL was dropped, or another ingestd has taken it over", s.Table)
 	}
@@ -151,7 +151,7 @@ func (s *sink) owned(tag pgconn.CommandTag, err error) error {
 func (s *sink) Begin(ctx context.Context, replace bool) ([]outbound.Writer, error) {
 	err := s.begin(ctx)
 	if err == nil {
-		err = s.owned(s.exec(ctx, "lock its mark", "SELECT FROM "+s.marks+ours+" FOR UPDATE", s.Table, s.owner, s.target))
+		err = s.checkOwned(s.exec(ctx, "lock its mark", "SELECT FROM "+s.bookmarks+whereOwned+" FOR UPDATE", s.Table, s.owner, s.target))
 	}
 	if err == nil && replace { // TRUNCATE would keep readers out until the commit
 		err = s.rewrite(ctx, "clear it", "DELETE FROM "+s.target)
@@ -159,10 +159,10 @@ func (s *sink) Begin(ctx context.Context, replace bool) ([]outbound.Writer, erro
 	return []outbound.Writer{&writer{sink: s, snapshot: replace}}, err
 }
 
-func (s *sink) Commit(ctx context.Context, _ []outbound.Fragment, mark outbound.Bookmark) error {
-	text, err := json.Marshal(mark)
+func (s *sink) Commit(ctx context.Context, _ []outbound.Fragment, bookmark outbound.Bookmark) error {
+	text, err := json.Marshal(bookmark)
 	if err == nil {
-		err = s.owned(s.exec(ctx, "set its mark", "UPDATE "+s.marks+" SET mark = $4"+ours, s.Table, s.owner, s.target, string(text)))
+		err = s.checkOwned(s.exec(ctx, "set its mark", "UPDATE "+s.bookmarks+" SET mark = $4"+whereOwned, s.Table, s.owner, s.target, string(text)))
 	}
 	if err != nil {
 		return err
@@ -172,7 +172,7 @@ func (s *sink) Commit(ctx context.Context, _ []outbound.Fragment, mark outbound.
 
 func (s *sink) Close() {
 	if s.conn != nil {
-		ctx, cancel := context.WithTimeout(context.Background(), closeLimit)
+		ctx, cancel := context.WithTimeout(context.Background(), closeTimeout)
 		defer cancel()
 		_ = s.conn.Close(ctx) // the socket is closed in any case, which ends the transaction
 	}

@@ -133,7 +133,7 @@ func TestMoreShapesOfUpdateThanArePrepared(t *testing.T) {
 	}
 	r := newRig(t, "t", tableOf(columns))
 	var rows, sets []string
-	for id := range mostPrepared + 50 {
+	for id := range maxPrepared + 50 {
 		rows = append(rows, fmt.Sprintf("(%d)", id))
 	}
 	for c := range 9 {
@@ -258,7 +258,7 @@ func TestOpenWaitsOutAndShutsOutAnEarlierConnection(t *testing.T) {
 	}
 	must(t, old.Commit(ctx, nil, outbound.Bookmark{LSN: 7}))
 	if must(t, <-opened); terms.Bookmark == nil || terms.Bookmark.LSN != 7 {
-		t.Errorf("the mark is %+v", terms.Bookmark)
+		t.Errorf("the bookmark is %+v", terms.Bookmark)
 	}
 	_, err = old.Begin(ctx, false)
 	says(t, err, "another ingestd has taken it over")
@@ -271,7 +271,7 @@ func TestASilentServerTimesOut(t *testing.T) {
 	defer func() { _ = silent.Close() }()
 	s := New(&config.Sink{Postgres: &config.PostgresSink{URL: "postgres://u:secret@" + silent.Addr().String() + "/d", Table: "t"}}).(*sink)
 	defer s.Close()
-	s.limit = 50 * time.Millisecond
+	s.timeout = 50 * time.Millisecond
 	_, err = s.Open(t.Context(), new(outbound.Table))
 	says(t, err, "cannot connect: no answer")
 }

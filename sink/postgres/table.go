@@ -19,14 +19,14 @@ import (
 // creationLock is the advisory lock under which sinks create what they share. It spells "ingestd".
 const creationLock = 0x696e6765737464
 
-// findMarks settles on the schema, and creates only what is missing, so that the right to create is not needed after.
-func (s *sink) findMarks(ctx context.Context) error {
+// ensureBookmarkTable settles on the schema, and creates only what is missing, so that the right to create is not needed after.
+func (s *sink) ensureBookmarkTable(ctx context.Context) error {
 	var schema *string
-	var hasSchema, hasMarks bool
+	var hasSchema, hasBookmarks bool
 	err := s.call(ctx, "find its schema", func(ctx context.Context) error {
 		return s.conn.QueryRow(ctx, `
 			SELECT s, EXISTS (SELECT FROM pg_namespace WHERE nspname = s), EXISTS (SELECT FROM pg_tables WHERE schemaname = s AND tablename = $2)
-			FROM coalesce(nullif($1::text, ''), current_schema()::text) s`, s.Schema, config.PostgresMarks).Scan(&schema, &hasSchema, &hasMarks)
+			FROM coalesce(nullif($1::text, ''), current_schema()::text) s`, s.Schema, config.PostgresMarks).Scan(&schema, &hasSchema, &hasBookmarks)
 	})
 	if err != nil {
 		return err
@@ -34,8 +34,8 @@ func (s *sink) findMarks(ctx context.Context) error {
 	if schema == nil {
 		return fmt.Errorf("the connection has no current schema for table %q; set `schema` in the sink", s.Table)
 	}
-	s.target, s.marks = pgx.Identifier{*schema, s.Table}.Sanitize(), pgx.Identifier{*schema, config.PostgresMarks}.Sanitize()
-	if hasMarks {
+	s.target, s.bookmarks = pgx.Identifier{*schema, s.Table}.Sanitize(), pgx.Identifier{*schema, config.PostgresMarks}.Sanitize()
+	if hasBookmarks {
 		return nil
 	}
 	sql := fmt.Sprintf("SELECT pg_advisory_xact_lock(%d);", creationLock)
@@ -43,7 +43,7 @@ func (s *sink) findMarks(ctx context.Context) error {
 		sql += "CREATE SCHEMA IF NOT EXISTS " + pgx.Identifier{*schema}.Sanitize() + ";"
 	}
 	// A regclass tells the table from a later one of its name, and yet outlasts a dump and restore.
-	sql += "CREATE TABLE IF NOT EXISTS " + s.marks + " (name text PRIMARY KEY, relation regclass, owner text NOT NULL, mark json); COMMIT"
+	sql += "CREATE TABLE IF NOT EXISTS " + s.bookmarks + " (name text PRIMARY KEY, relation regclass, owner text NOT NULL, mark json); COMMIT"
 	if err := s.begin(ctx); err != nil {
 		return err
 	}
@@ -51,44 +51,44 @@ func (s *sink) findMarks(ctx context.Context) error {
 	return err
 }
 
-// takeOver makes the mark's row this connection's and the table fit, and returns the mark.
-func (s *sink) takeOver(ctx context.Context) (mark *outbound.Bookmark, err error) {
+// takeOver makes the bookmark's row this connection's and the table fit, and returns the bookmark.
+func (s *sink) takeOver(ctx context.Context) (bookmark *outbound.Bookmark, err error) {
 	if err := s.begin(ctx); err != nil {
 		return nil, err
 	}
 	var text *string
 	var exists bool
 	err = s.call(ctx, "take it over from an earlier connection", func(ctx context.Context) error {
-		return s.conn.QueryRow(ctx, "INSERT INTO "+s.marks+` (name, owner) VALUES ($1, $2) ON CONFLICT (name) DO UPDATE SET owner = excluded.owner
+		return s.conn.QueryRow(ctx, "INSERT INTO "+s.bookmarks+` (name, owner) VALUES ($1, $2) ON CONFLICT (name) DO UPDATE SET owner = excluded.owner
 			RETURNING CASE WHEN relation = to_regclass($3) THEN mark::text END, to_regclass($3) IS NOT NULL`, s.Table, s.owner, s.target).Scan(&text, &exists)
 	})
 	if err != nil {
 		return nil, err
 	}
-	if text != nil && json.Unmarshal([]byte(*text), &mark) != nil {
-		return nil, fmt.Errorf("the mark of table %q in %s is damaged; delete its row, and set replace = true", s.Table, s.marks)
+	if text != nil && json.Unmarshal([]byte(*text), &bookmark) != nil {
+		return nil, fmt.Errorf("the mark of table %q in %s is damaged; delete its row, and set replace = true", s.Table, s.bookmarks)
 	}
 	if !exists {
 		err = s.create(ctx)
-	} else if err = s.mayWrite(ctx, mark); err == nil {
-		err = s.fit(ctx, mark)
+	} else if err = s.mayWrite(ctx, bookmark); err == nil {
+		err = s.migrate(ctx, bookmark)
 	}
 	if err != nil {
 		return nil, err
 	}
-	if text = nil; mark != nil {
-		kept, _ := json.Marshal(mark) // it was JSON
+	if text = nil; bookmark != nil {
+		kept, _ := json.Marshal(bookmark) // it was JSON
 		text = new(string(kept))
 	}
-	if _, err = s.exec(ctx, "set its mark", "UPDATE "+s.marks+" SET relation = to_regclass($2), mark = $3 WHERE name = $1", s.Table, s.target, text); err != nil {
+	if _, err = s.exec(ctx, "set its mark", "UPDATE "+s.bookmarks+" SET relation = to_regclass($2), mark = $3 WHERE name = $1", s.Table, s.target, text); err != nil {
 		return nil, err
 	}
-	return mark, s.commit(ctx)
+	return bookmark, s.commit(ctx)
 }
 
 // mayWrite refuses to replace rows that no sink delivered.
-func (s *sink) mayWrite(ctx context.Context, mark *outbound.Bookmark) error {
-	if mark != nil || s.Replace {
+func (s *sink) mayWrite(ctx context.Context, bookmark *outbound.Bookmark) error {
+	if bookmark != nil || s.Replace {
 		return nil
 	}
 	tag, err := s.exec(ctx, "read it", "SELECT FROM "+s.target+" LIMIT 1")
@@ -139,8 +139,8 @@ type column struct {
 	Required bool
 }
 
-// fit alters the table to take the rows. It voids the mark if the table has lost values that were delivered.
-func (s *sink) fit(ctx context.Context, mark *outbound.Bookmark) error {
+// migrate alters the table to take the rows. It voids the bookmark if the table has lost values that were delivered.
+func (s *sink) migrate(ctx context.Context, bookmark *outbound.Bookmark) error {
 	var have []column
 	err := s.call(ctx, "read its columns", func(ctx context.Context) (err error) {
 		rows, _ := s.conn.Query(ctx, `SELECT attname::text, format_type(atttypid, atttypmod), attnotnull AND NOT atthasdef AND attidentity = ''
@@ -151,10 +151,10 @@ func (s *sink) fit(ctx context.Context, mark *outbound.Bookmark) error {
 	if err != nil {
 		return err
 	}
-	if mark == nil {
-		mark = new(outbound.Bookmark)
+	if bookmark == nil {
+		bookmark = new(outbound.Bookmark)
 	}
-	steps, err := s.alterations(have, mark)
+	steps, err := s.alterations(have, bookmark)
 	for i := 0; err == nil && i < len(steps); i++ {
 		err = s.rewrite(ctx, steps[i], "ALTER TABLE "+s.target+" "+steps[i])
 	}
@@ -167,15 +167,15 @@ func (s *sink) fit(ctx context.Context, mark *outbound.Bookmark) error {
 // timePrecision matches the types of times that keep less than microseconds.
 var timePrecision = regexp.MustCompile(`^time(?:stamp)?\(([0-5])\)`)
 
-func (s *sink) alterations(have []column, mark *outbound.Bookmark) (steps []string, err error) {
+func (s *sink) alterations(have []column, bookmark *outbound.Bookmark) (steps []string, err error) {
 	quote := func(name string) string { return pgx.Identifier{name}.Sanitize() }
-	sameTable := mark.Table == s.table.Bookmark().Table
+	sameTable := bookmark.Table == s.table.Bookmark().Table
 	for at, c := range s.table.Columns {
 		name, want := s.columns[at], s.typeOf(at)
 		i := slices.IndexFunc(have, func(h column) bool { return h.Name == c.Name })
 		if i < 0 && sameTable {
 			i = slices.IndexFunc(have, func(h column) bool {
-				id, delivered := mark.Columns[h.Name]
+				id, delivered := bookmark.Columns[h.Name]
 				return delivered && id == c.ID && s.table.Column(h.Name) < 0
 			})
 			if i >= 0 {
@@ -183,8 +183,8 @@ func (s *sink) alterations(have []column, mark *outbound.Bookmark) (steps []stri
 			}
 		}
 		if i < 0 {
-			if _, delivered := mark.Columns[c.Name]; delivered {
-				mark.Epoch, mark.Sink = 0, 0
+			if _, delivered := bookmark.Columns[c.Name]; delivered {
+				bookmark.Epoch, bookmark.Sink = 0, 0
 			}
 			steps = append(steps, "ADD COLUMN "+name+" "+typeName(want))
 			continue
@@ -204,7 +204,7 @@ func (s *sink) alterations(have []column, mark *outbound.Bookmark) (steps []stri
 			return nil, fmt.Errorf("column %q of table %q in PostgreSQL is of type %s, which cannot hold ingestd's %s; alter or drop it there", c.Name, s.Table, have[i].Type, want)
 		}
 	}
-	if err := s.checkLeftovers(have, mark); err != nil {
+	if err := s.checkLeftovers(have, bookmark); err != nil {
 		return nil, err
 	}
 	for _, h := range have {
@@ -216,9 +216,9 @@ func (s *sink) alterations(have []column, mark *outbound.Bookmark) (steps []stri
 }
 
 // checkLeftovers refuses a required column that was never ingestd's to loosen.
-func (s *sink) checkLeftovers(have []column, mark *outbound.Bookmark) error {
+func (s *sink) checkLeftovers(have []column, bookmark *outbound.Bookmark) error {
 	for _, h := range have {
-		if _, delivered := mark.Columns[h.Name]; h.Required && !delivered && s.table.Column(h.Name) < 0 {
+		if _, delivered := bookmark.Columns[h.Name]; h.Required && !delivered && s.table.Column(h.Name) < 0 {
 			return fmt.Errorf("column %q of table %q in PostgreSQL is NOT NULL, and ingestd has no value for it; give it a default there", h.Name, s.Table)
 		}
 	}

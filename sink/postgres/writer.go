@@ -16,8 +16,8 @@ import (
 	"github.com/ingestd/ingestd/sink/outbound"
 )
 
-// mostPrepared bounds the statements that the server keeps, as each set of changed columns has its own.
-const mostPrepared = 256
+// maxPrepared bounds the statements that the server keeps, as each set of changed columns has its own.
+const maxPrepared = 256
 
 const uniqueViolation = "23505"
 
@@ -56,7 +56,7 @@ func (w *writer) text(row []value.Value, at int) ([]byte, error) {
 	case w.ReplaceNUL:
 		return []byte(strings.ReplaceAll(v.Str(), "\x00", "\uFFFD")), nil
 	}
-	return nil, fmt.Errorf("column %q has text with a NUL character, which PostgreSQL cannot hold; set on_nul = \"replace\", or mend the row and run %s", w.table.Columns[at].Name, w.reset())
+	return nil, fmt.Errorf("column %q has text with a NUL character, which PostgreSQL cannot hold; set on_nul = \"replace\", or mend the row and run %s", w.table.Columns[at].Name, w.resetCommand())
 }
 
 // rounds reports whether PostgreSQL would drop digits of a time, which it does with no error.
@@ -69,7 +69,7 @@ func (w *writer) rounds(at int, v value.Value) bool {
 	return false
 }
 
-func (w *writer) reset() string { return "`ingestd sink reset " + strconv.Quote(w.name) + "`" }
+func (w *writer) resetCommand() string { return "`ingestd sink reset " + strconv.Quote(w.name) + "`" }
 
 var copyEscapes = strings.NewReplacer(`\`, `\\`, "\n", `\n`, "\r", `\r`, "\t", `\t`)
 
@@ -104,7 +104,7 @@ func (w *writer) apply(ctx context.Context, page []outbound.Change) error {
 			return err
 		}
 		name := w.prepared[sql]
-		if name == "" && len(w.prepared) < mostPrepared {
+		if name == "" && len(w.prepared) < maxPrepared {
 			name = "ingestd_" + strconv.Itoa(len(w.prepared))
 			if _, err := conn.Prepare(ctx, name, sql, nil); err != nil {
 				return err
@@ -120,11 +120,11 @@ func (w *writer) apply(ctx context.Context, page []outbound.Change) error {
 	results, err := conn.ExecBatch(ctx, &batch).ReadAll()
 	for i, result := range results {
 		if result.Err == nil && result.CommandTag.RowsAffected() != 1 {
-			return fmt.Errorf("the row to %s is missing, so something else has changed the table; %s replaces its rows", page[i].Op, w.reset())
+			return fmt.Errorf("the row to %s is missing, so something else has changed the table; %s replaces its rows", page[i].Op, w.resetCommand())
 		}
 	}
 	if e, ok := errors.AsType[*pgconn.PgError](err); ok && e.Code == uniqueViolation {
-		return fmt.Errorf("a row is already there, by constraint %q; if something else has changed the table, %s replaces its rows", e.ConstraintName, w.reset())
+		return fmt.Errorf("a row is already there, by constraint %q; if something else has changed the table, %s replaces its rows", e.ConstraintName, w.resetCommand())
 	}
 	return withoutValues(err)
 }

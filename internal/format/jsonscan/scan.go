@@ -13,8 +13,8 @@ import (
 	"math/bits"
 )
 
-// MaxDepth is how deep objects and arrays may nest.
-const MaxDepth = 512
+// maxDepth is how deep objects and arrays may nest.
+const maxDepth = 512
 
 // The failures that say something of how a text was cut from its file.
 var (
@@ -28,7 +28,7 @@ func failure(b []byte, i int) error {
 	case i >= len(b):
 		return fmt.Errorf("%w, after %d bytes", ErrShort, len(b))
 	case b[i] == '[' || b[i] == '{':
-		return fmt.Errorf("invalid JSON, or nested deeper than %d, at byte %d", MaxDepth, i+1)
+		return fmt.Errorf("invalid JSON, or nested deeper than %d, at byte %d", maxDepth, i+1)
 	}
 	return fmt.Errorf("invalid JSON at byte %d", i+1)
 }
@@ -170,7 +170,7 @@ func skipValue(b []byte, i, depth int) (end int, plain bool) {
 }
 
 func skipContainer(b []byte, i, depth int) int {
-	if depth >= MaxDepth {
+	if depth >= maxDepth {
 		return ^i
 	}
 	closer := b[i] + 2 // in ASCII, both closers stand two after their openers

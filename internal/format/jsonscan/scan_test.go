@@ -25,7 +25,7 @@ func FuzzAgainstEncodingJSON(f *testing.F) {
 		outer, inner := NewObject("a", "b"), NewObject("a")
 		outer.Nest(1, inner)
 		for _, text := range [][]byte{first, second} {
-			if bytes.HasPrefix(text, []byte("\ufeff")) || bytes.Count(text, []byte("["))+bytes.Count(text, []byte("{")) > MaxDepth {
+			if bytes.HasPrefix(text, []byte("\ufeff")) || bytes.Count(text, []byte("["))+bytes.Count(text, []byte("{")) > maxDepth {
 				return
 			}
 			v, err := outer.Scan(text)
@@ -93,10 +93,10 @@ func sameMember(t *testing.T, object []byte, name string, got Value) {
 
 func TestNestingIsBounded(t *testing.T) {
 	nested := func(n int) []byte { return []byte(strings.Repeat("[", n) + strings.Repeat("]", n)) }
-	if _, err := NewObject().Scan(nested(MaxDepth)); err != nil {
+	if _, err := NewObject().Scan(nested(maxDepth)); err != nil {
 		t.Error(err)
 	}
-	if _, err := NewObject().Scan(nested(MaxDepth + 1)); err == nil || !strings.Contains(err.Error(), "deeper than 512") {
+	if _, err := NewObject().Scan(nested(maxDepth + 1)); err == nil || !strings.Contains(err.Error(), "deeper than 512") {
 		t.Errorf("got %v", err)
 	}
 }
@@ -114,7 +114,7 @@ func TestIntReadsEveryLength(t *testing.T) {
 }
 
 func TestCheckedValuesAreWalkedAtAnyDepth(t *testing.T) {
-	deep := strings.Repeat("[", 4*MaxDepth) + `"]\"}"` + strings.Repeat("]", 4*MaxDepth)
+	deep := strings.Repeat("[", 4*maxDepth) + `"]\"}"` + strings.Repeat("]", 4*maxDepth)
 	var got []string
 	for element := range (Value{Raw: []byte("[" + deep + ",1]")}).Elements() {
 		got = append(got, string(element.Raw))
