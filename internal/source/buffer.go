@@ -8,6 +8,7 @@ import (
 )
 
 const (
+	// chunkBytes bounds a chunk, unless it holds a single larger message.
 	chunkBytes = 512 << 10
 	// chunkMessages keeps a chunk of tiny messages from outgrowing its bytes in
 	// bookkeeping.

@@ -1,19 +1,14 @@
 package source
 
-// Down reports whether a reader's source is out of reach, so that its Ends may be old. It is safe for concurrent use.
-func Down(r Reader) bool {
-	var h *health
-	switch r := r.(type) {
-	case *kafkaReader:
-		h = r.health
-	case *natsReader:
-		h = r.health
-	case *fileReader:
-		h = r.health
-	default:
-		return false
-	}
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	return !h.down.IsZero()
+import "github.com/ingestd/ingestd/internal/change"
+
+// Down calls r.Down.
+func Down(r Reader) bool { return r.Down() }
+
+// Within calls r.Within.
+func Within(r Reader, span Span, offset int64) (change.Position, error) {
+	return r.Within(span, offset)
 }
+
+// Continues calls r.Continues.
+func Continues(r Reader, span Span, pos change.Position) bool { return r.Continues(span, pos) }

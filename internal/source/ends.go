@@ -14,7 +14,7 @@ type endOffsets struct {
 	ends map[change.Partition]int64
 }
 
-// raise never lowers an end, because answers overtake each other.
+// raise never lowers an end, because responses can arrive out of order.
 func (e *endOffsets) raise(p change.Partition, end int64) {
 	e.mu.Lock()
 	defer e.mu.Unlock()

@@ -39,7 +39,10 @@ type fileReader struct {
 
 func newFileReader(opts Options, p timing) *fileReader {
 	return &fileReader{
-		pauser: newPauser(), opts: opts, timing: p, health: newHealth(opts, p),
+		pauser:   newPauser(),
+		opts:     opts,
+		timing:   p,
+		health:   newHealth(opts, p),
 		unlisted: map[change.Partition]change.Position{},
 	}
 }
@@ -98,9 +101,9 @@ func (r *fileReader) Start(_ context.Context, stored []change.Position) ([]chang
 	return positions, nil
 }
 
-// beginRound makes the files due that have changed since the last round. It
-// looks at the last file first, so that whatever was written to one file before
-// a line of a later one is in the same round as that line, or an earlier round.
+// beginRound notes each file's size, and makes those due that have changed. It goes
+// through the files backwards to keep their order: a line written to an earlier file
+// before a line of a later one is then read in the same round, or an earlier one.
 func (r *fileReader) beginRound() error {
 	for _, f := range slices.Backward(r.files) {
 		info, err := statRegular(f.path)
@@ -135,7 +138,8 @@ func (r *fileReader) tolerateMissing(f *lineFile, err error) error {
 }
 
 func (r *fileReader) Read(ctx context.Context) (*Chunk, error) {
-	for fresh := false; ctx.Err() == nil; {
+	polled := false // whether a round has begun since the last wait
+	for ctx.Err() == nil {
 		if len(r.added) > 0 {
 			pos := r.added[0]
 			r.added = r.added[1:]
@@ -154,14 +158,14 @@ func (r *fileReader) Read(ctx context.Context) (*Chunk, error) {
 			return nil, io.EOF
 		case r.opts.Bounded:
 			paused.await(ctx, nil)
-		case fresh: // a whole round has brought nothing
+		case polled: // a whole round has brought nothing
 			paused.await(ctx, time.After(r.timing.poll))
-			fresh = false
+			polled = false
 		default:
 			if err := r.nextRound(); err != nil {
 				return nil, err
 			}
-			fresh = true
+			polled = true
 		}
 	}
 	return nil, ctx.Err()
@@ -212,6 +216,36 @@ func (r *fileReader) At(context.Context, time.Time) ([]change.Position, error) {
 	return nil, fmt.Errorf("source %q reads files, whose lines have no times; give an offset instead", r.opts.Source.Name)
 }
 
+// Within also requires that offset is the start of a line, and computes the resume token there.
+func (r *fileReader) Within(span Span, offset int64) (change.Position, error) {
+	pos, err := span.positionAt(offset)
+	if err != nil {
+		return pos, err
+	}
+	f := &lineFile{path: r.path(pos.Topic), pos: pos}
+	err = f.withFile(func(file *os.File, size int64) error {
+		before := make([]byte, min(offset, tailBytes))
+		if _, err := file.ReadAt(before, offset-int64(len(before))); err != nil {
+			return err
+		}
+		if offset > 0 && offset < size && before[len(before)-1] != '\n' {
+			return fmt.Errorf("offset %d of %q is within a line; in a file an offset is the number of bytes before a line", offset, pos.Topic)
+		}
+		pos.ResumeToken = f.head.tokenAt(offset, before)
+		return nil
+	})
+	return pos, err
+}
+
+// Continues also checks the resume token, because all files have the same identity.
+func (r *fileReader) Continues(span Span, pos change.Position) bool {
+	f := &lineFile{path: r.path(pos.Topic), pos: pos}
+	return span.reaches(pos) && f.check() == nil
+}
+
+func (r *fileReader) Down() bool { return r.health.isDown() }
+
+// Committed does nothing: a file has no one to report to.
 func (r *fileReader) Committed([]change.Position) {}
 
 // Close has nothing to do: a file is open only during a call.

@@ -49,10 +49,10 @@ type lineFile struct {
 	due  bool        // whether the round has more to do here
 }
 
-// fileHead is the start of a file, with the hash of its first hashed bytes.
+// fileHead caches the start of a file, and hashes it incrementally.
 type fileHead struct {
 	data   []byte
-	hashed int
+	hashed int // how many bytes of data are in digest and sum
 	digest xxhash.Digest
 	sum    uint64
 }
@@ -79,7 +79,7 @@ func (h *fileHead) tokenAt(offset int64, before []byte) uint64 {
 		h.hashed, h.sum = n, h.digest.Sum64()
 	}
 	tail := xxhash.Sum64(before[max(len(before)-tailBytes, 0):])
-	return (h.sum ^ bits.RotateLeft64(tail, 32)) | 1
+	return (h.sum ^ bits.RotateLeft64(tail, 32)) | 1 // zero would mean no token
 }
 
 // statRegular refuses pipes and the like, which have no offsets to resume at
@@ -119,8 +119,8 @@ func (f *lineFile) errShrank() error {
 	return lostf(f.pos, "the file was truncated or replaced while it was being read")
 }
 
-// window reads the bytes that the resume token covers, which end at index at, and up to
-// want bytes after them. It fails unless they are those that were read before.
+// window reads the tail that the resume token covers into buf.data[:at], and up to want
+// bytes from the position on after it. It fails if the token no longer matches.
 func (f *lineFile) window(file *os.File, size, want int64) (buf *buffer, at int, err error) {
 	if size < f.pos.Offset {
 		return nil, 0, lostf(f.pos, "the file was truncated or replaced: it has only %d bytes", size)
@@ -213,7 +213,8 @@ func (f *lineFile) read() (chunk *Chunk, err error) {
 // findLineEnd returns the offset after the first newline at or past from, or
 // the size if there is none. It holds no more of the line than scratch does.
 func (f *lineFile) findLineEnd(file *os.File, size, from int64, scratch []byte) (int64, error) {
-	for found := false; from < size && !found; {
+	found := false
+	for from < size && !found {
 		part := scratch[:min(int64(len(scratch)), size-from)]
 		if _, err := file.ReadAt(part, from); err != nil {
 			return 0, err

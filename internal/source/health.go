@@ -9,14 +9,13 @@ import (
 	"sync"
 	"time"
 
-	"github.com/ingestd/ingestd/internal/broker"
-
 	"github.com/hashicorp/go-hclog"
 
+	"github.com/ingestd/ingestd/internal/broker"
 	"github.com/ingestd/ingestd/internal/change"
 )
 
-// permanentError marks an error that waiting cannot cure.
+// permanentError wraps an error that retrying cannot cure.
 type permanentError struct{ error }
 
 func (e permanentError) Unwrap() error { return e.error }
@@ -46,11 +45,11 @@ type health struct {
 	timing timing
 
 	mu      sync.Mutex
-	failing map[string]time.Time // by activity: since when
-	down    time.Time            // zero unless source_down was the last line
-	missing map[string]bool      // by topic
-	worked  bool                 // whether anything ever has
-	refused bool                 // whether a refusal has been logged since source_up
+	failing map[string]time.Time // when each failing activity began to fail
+	down    time.Time            // when the logged outage began, or zero
+	missing map[string]bool      // topics that were logged as missing
+	worked  bool                 // whether any activity has ever succeeded
+	refused bool                 // whether an authentication failure was logged in this outage
 }
 
 func newHealth(opts Options, p timing) *health {
@@ -71,14 +70,15 @@ func (h *health) report(activity string, err error) error {
 	defer h.mu.Unlock()
 	refusal := broker.Refused(h.opts.Source.SignIn, err)
 	if refusal != nil {
-		// Credentials that have never worked are more likely wrong than late.
+		// Credentials that have never worked are more likely wrong than about to be renewed.
 		if err = refusal; !refusal.MayPass || !h.worked {
 			return permanentf("source %q: %w", h.opts.Source.Name, refusal)
 		}
 	}
 	since, ok := h.failing[activity]
 	if !ok {
-		if since = time.Now(); timedOut(err) { // it began with the request
+		since = time.Now()
+		if timedOut(err) { // the outage began when the request was sent
 			since = since.Add(-requestTimeout)
 		}
 		h.failing[activity] = since
@@ -98,6 +98,13 @@ func (h *health) report(activity string, err error) error {
 		return permanentf("source %q has been out of reach for %s: %s", h.opts.Source.Name, h.timing.giveUp, err.Error())
 	}
 	return nil
+}
+
+// isDown reports whether an outage has been logged and has not ended.
+func (h *health) isDown() bool {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	return !h.down.IsZero()
 }
 
 // succeed records that an activity works, or is no longer needed.
@@ -162,8 +169,8 @@ func (h *health) matched(noun, pattern string, found bool) error {
 	return nil
 }
 
-// failFast returns the health of a reader that gives up, for Spans: an
-// operator is waiting for its answer.
+// failFast returns a fresh health that gives up as a bounded reader's does. It is
+// for Spans and At, where an operator is waiting for the answer.
 func (h *health) failFast() *health {
 	opts := h.opts
 	opts.Bounded = true

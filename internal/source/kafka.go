@@ -25,10 +25,14 @@ import (
 // to return, so a position could not pass a compacted or aborted tail.
 //
 // One goroutine, the watcher, follows the cluster's metadata and keeps a fetcher
-// running for each leader. A fetcher owns the cursors of its partitions and ends
-// at its first failure. The watcher starts it again only after it has seen that
-// cluster and topics are still the same, and touches a cursor only while no
-// fetcher owns it.
+// running for each leader. The invariants are:
+//
+//  1. A running fetcher owns the cursors of its partitions. The watcher touches a
+//     cursor only while no fetcher owns it.
+//  2. A cursor moves only after Read has been given the batches before it, so a
+//     fetcher can be stopped at any time.
+//  3. A fetcher exits at its first failure. The watcher restarts it only after
+//     checking that the cluster and the topics have kept their IDs.
 type kafkaReader struct {
 	*pauser
 	opts    Options
@@ -41,8 +45,8 @@ type kafkaReader struct {
 	// Start hands these to the watcher.
 	cursors  map[change.Partition]*cursor
 	metadata *kafkaMetadata
-	topics   []string // with patterns expanded
-	listed   time.Time
+	topics   []string  // with patterns expanded
+	listed   time.Time // when topics was last refreshed
 
 	fetched chan []fetchedRun
 	stop    context.CancelFunc
@@ -85,8 +89,14 @@ const unknownOffset = -1
 
 func newKafkaReader(opts Options, p timing) *kafkaReader {
 	return &kafkaReader{
-		pauser: newPauser(), opts: opts, timing: p, health: newHealth(opts, p), commits: newKafkaCommitter(opts),
-		fetched: make(chan []fetchedRun), done: make(chan struct{}), decoder: batchDecoder{limit: cmp.Or(opts.BatchBytes, defaultBatchBytes)},
+		pauser:  newPauser(),
+		opts:    opts,
+		timing:  p,
+		health:  newHealth(opts, p),
+		commits: newKafkaCommitter(opts),
+		fetched: make(chan []fetchedRun),
+		done:    make(chan struct{}),
+		decoder: batchDecoder{limit: cmp.Or(opts.BatchBytes, defaultBatchBytes)},
 	}
 }
 
@@ -100,11 +110,12 @@ func (r *kafkaReader) connect() (err error) {
 		kgo.MaxDecompressBatchBytes(r.decoder.limit),
 		kgo.WithPools(&r.decoder.byteScratch),
 	)
-	if err == nil {
-		// Only a client can make a decompressor that has a limit.
-		r.decoder.decompressor = r.client.OptValue(kgo.WithDecompressor).(kgo.Decompressor)
+	if err != nil {
+		return err
 	}
-	return err
+	// Only a client can make a decompressor that has a limit.
+	r.decoder.decompressor = r.client.OptValue(kgo.WithDecompressor).(kgo.Decompressor)
+	return nil
 }
 
 func (r *kafkaReader) Start(ctx context.Context, stored []change.Position) ([]change.Position, error) {
@@ -118,6 +129,7 @@ func (r *kafkaReader) Start(ctx context.Context, stored []change.Position) ([]ch
 	for _, p := range slices.SortedFunc(maps.Keys(r.cursors), comparePartitions) {
 		positions = append(positions, r.cursors[p].pos)
 	}
+	// Entries that match nothing yet get a placeholder; see Reader.Start.
 	for _, entry := range r.opts.Topics {
 		if r.opts.Pipeline != "" && !anyMatches(entry, positions) {
 			positions = append(positions, change.Position{Partition: change.Partition{Topic: entry, ID: int32(r.opts.Shard)}})
@@ -136,7 +148,7 @@ func (r *kafkaReader) Start(ctx context.Context, stored []change.Position) ([]ch
 	return positions, nil
 }
 
-// anyMatches reports whether a topic or a pattern takes in one of the positions.
+// anyMatches reports whether a topic or a pattern matches one of the positions.
 func anyMatches(entry string, positions []change.Position) bool {
 	return slices.ContainsFunc(positions, func(pos change.Position) bool { return Matches(config.Kafka, entry, pos.Topic) })
 }
@@ -168,7 +180,8 @@ func (r *kafkaReader) resume(ctx context.Context, stored []change.Position) erro
 			return err
 		}
 	}
-	// What the user has just added to the pipeline is read from wherever it begins, as at a first start.
+	// A new partition of a topic that the pipeline already followed must be read from
+	// offset 0. A topic that was just added to it is read from wherever it begins.
 	followed := r.opts
 	followed.Topics = slices.DeleteFunc(slices.Clone(r.opts.Topics), func(entry string) bool { return !anyMatches(entry, stored) })
 	for _, span := range spans {
@@ -218,14 +231,16 @@ func (r *kafkaReader) skipToStart(ctx context.Context, spans []Span) error {
 // relist brings the topics up to date.
 func (r *kafkaReader) relist(ctx context.Context) error {
 	topics, err := r.list(ctx, r.health)
-	if err == nil {
-		r.topics, r.listed = topics, time.Now()
+	if err != nil {
+		return err
 	}
-	return err
+	r.topics = topics
+	r.listed = time.Now()
+	return nil
 }
 
-// adopt checks the cursors against metadata and makes it the reader's. No
-// fetcher may be running.
+// adopt checks the cursors against new metadata, adds cursors for new partitions,
+// and makes the metadata the reader's. No fetcher may be running.
 func (r *kafkaReader) adopt(metadata *kafkaMetadata) error {
 	for _, p := range slices.SortedFunc(maps.Keys(r.cursors), comparePartitions) {
 		if err := metadata.check(r.cursors[p].pos); err != nil {
@@ -249,7 +264,8 @@ func (r *kafkaReader) Read(ctx context.Context) (*Chunk, error) {
 		}
 		if len(r.queue) > 0 {
 			r.decoder.begin(r.queue[0])
-			r.queue[0], r.queue = fetchedRun{}, r.queue[1:]
+			r.queue[0] = fetchedRun{} // so that the queue does not pin the batches
+			r.queue = r.queue[1:]
 			continue
 		}
 		select {
@@ -265,6 +281,14 @@ func (r *kafkaReader) Read(ctx context.Context) (*Chunk, error) {
 func (r *kafkaReader) Ends() map[change.Partition]int64 { return r.ends.snapshot() }
 
 func (r *kafkaReader) Committed(positions []change.Position) { r.commits.add(positions) }
+
+func (r *kafkaReader) Down() bool { return r.health.isDown() }
+
+func (*kafkaReader) Within(span Span, offset int64) (change.Position, error) {
+	return span.positionAt(offset)
+}
+
+func (*kafkaReader) Continues(span Span, pos change.Position) bool { return span.reaches(pos) }
 
 // inspect calls use with the metadata and spans of this moment, until it succeeds
 // or an operator would have waited too long.

@@ -46,7 +46,8 @@ func (c *kafkaCommitter) add(positions []change.Position) {
 func (c *kafkaCommitter) run(ctx context.Context, client *kgo.Client, interval time.Duration) {
 	admin := kadm.NewClient(client)
 	for sleep(ctx, interval) == nil {
-		if err := c.commit(ctx, admin, requestTimeout); ctx.Err() == nil {
+		err := c.commit(ctx, admin, requestTimeout)
+		if ctx.Err() == nil {
 			c.report(err)
 		}
 	}

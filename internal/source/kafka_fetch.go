@@ -24,9 +24,9 @@ const (
 	// fetchWait is how long a broker holds a fetch that finds nothing. It adds no
 	// latency: the first byte to arrive ends the wait.
 	fetchWait = 2 * time.Second
-	// A fetch cannot be called back without losing its connection. So one that
-	// leaves out a paused partition waits only for a share of the time since the
-	// pause began, which is then all that the partition's return is delayed by.
+	// A fetch cannot be cancelled without closing its connection, so a resumed
+	// partition has to wait for the fetch in flight. While a partition is paused, the
+	// wait is therefore 1/pausedWaitShare of the pause so far, within these bounds.
 	pausedWaitShare = 8
 	minPausedWait   = 2 * time.Millisecond
 	maxPausedWait   = 100 * time.Millisecond
@@ -37,11 +37,11 @@ type fetcher struct {
 	reader   *kafkaReader
 	metadata *kafkaMetadata
 	leader   int32
-	// bytes is what the next fetch asks for. It starts small after each failure, and grows to
-	// maxBytes while answers come quickly, or a slow link would never bring a whole one in time.
+	// bytes is what the next fetch asks for. It starts small and doubles up to maxBytes
+	// while responses come quickly, because on a slow link a large one would time out.
 	bytes, maxBytes int32
 	// cursors are in the order of the next request. Those just served go last, so
-	// that a full response starves nobody.
+	// that a full response starves no partition.
 	cursors []*cursor
 }
 
@@ -58,7 +58,7 @@ func (f *fetcher) dropFinished() {
 	f.cursors = slices.DeleteFunc(f.cursors, func(c *cursor) bool { return !f.reader.unfinished(c) })
 }
 
-// run fetches until its first failure, or until a bounded reader has all.
+// run fetches until its first failure, or until a bounded reader has reached its end.
 func (f *fetcher) run(ctx context.Context) error {
 	if err := f.checkEpochs(ctx); err != nil {
 		return err
@@ -66,7 +66,7 @@ func (f *fetcher) run(ctx context.Context) error {
 	if err := f.initNewPartitions(ctx); err != nil {
 		return err
 	}
-	// The first fetch does not wait, so that the end of a failure shows at once.
+	// The first fetch does not wait, so that a recovery is reported at once.
 	for first := true; len(f.cursors) > 0 && ctx.Err() == nil; first = false {
 		paused := f.reader.paused()
 		active := slices.DeleteFunc(slices.Clone(f.cursors), func(c *cursor) bool { return paused.has[c.pos.Partition] })
@@ -129,12 +129,12 @@ func (f *fetcher) initNewPartitions(ctx context.Context) error {
 	return nil
 }
 
-// checkEpochs asks where the epoch of each cursor's last batch ended. If that is
-// before the cursor, an election has thrown away messages that were read. Later
-// elections need no check here: they fence the fetch, which ends the fetcher.
+// checkEpochs detects log truncation. It asks where the leader epoch of each cursor's
+// last batch ended. If that is before the cursor, an election has discarded messages
+// that were read. Later elections fence the fetch, which restarts the fetcher.
 func (f *fetcher) checkEpochs(ctx context.Context) error {
 	req := kmsg.NewPtrOffsetForLeaderEpochRequest()
-	req.ReplicaID = -1
+	req.ReplicaID = -1 // a consumer, not a follower
 	checked := map[change.Partition]change.Position{}
 	for _, c := range f.cursors {
 		current := f.metadata.partitions[c.pos.Partition].epoch
@@ -173,7 +173,7 @@ func (f *fetcher) checkEpochs(ctx context.Context) error {
 	return nil
 }
 
-// fetchByName is the last version of a fetch that needs no topic IDs.
+// fetchByName caps a fetch at the last protocol version that needs no topic IDs.
 type fetchByName struct{ *kmsg.FetchRequest }
 
 func (fetchByName) MaxVersion() int16 { return 12 }
@@ -202,8 +202,8 @@ func (f *fetcher) fetchRequest(cursors []*cursor, wait time.Duration) kmsg.Reque
 	return req
 }
 
-// fetch sends one request and hands over what it brings, even if some of its
-// partitions are in failure.
+// fetch sends one request and enqueues the batches that it returns, even if some
+// of its partitions have failed.
 func (f *fetcher) fetch(ctx context.Context, cursors []*cursor, wait time.Duration) error {
 	asked := time.Now()
 	answer, err := f.reader.sendToLeader(ctx, f.leader, cursors[0].pos.Partition, f.fetchRequest(cursors, wait))
@@ -217,10 +217,10 @@ func (f *fetcher) fetch(ctx context.Context, cursors []*cursor, wait time.Durati
 	if resp.ErrorCode != 0 {
 		return kafkaError(resp.ErrorCode, fmt.Sprintf("broker %d", f.leader))
 	}
-	answers := f.index(resp)
+	answers := f.byPartition(resp)
 	var runs []fetchedRun
 	var failure error
-	passed := map[*cursor]int64{} // what each one's unreadSince is after its run
+	passed := map[*cursor]int64{} // each cursor's unreadSince after its run
 	for _, c := range cursors {
 		switch rp := answers[c.pos.Partition]; {
 		case rp == nil:
@@ -229,7 +229,7 @@ func (f *fetcher) fetch(ctx context.Context, cursors []*cursor, wait time.Durati
 		case rp.ErrorCode != 0:
 			failure = cmp.Or(failure, partitionError(rp.ErrorCode, c.pos.Partition))
 		case f.reader.opts.Bounded && rp.HighWatermark < c.startEnd:
-			// A new leader says so for a moment. If it lasts, the end never comes.
+			// A new leader reports this briefly. If it lasts, the read would never end.
 			failure = cmp.Or(failure, fmt.Errorf("topic %q partition %d now ends at offset %d, before the %d seen at start",
 				c.pos.Topic, c.pos.ID, rp.HighWatermark, c.startEnd))
 		default:
@@ -258,10 +258,14 @@ func (f *fetcher) fetch(ctx context.Context, cursors []*cursor, wait time.Durati
 	if err := f.enqueue(ctx, runs); err != nil {
 		return err
 	}
-	return cmp.Or(f.advanceClocks(ctx, passed), failure)
+	if err := f.advanceClocks(ctx, passed); err != nil {
+		return err
+	}
+	return failure
 }
 
-func (f *fetcher) index(resp *kmsg.FetchResponse) map[change.Partition]*kmsg.FetchResponseTopicPartition {
+// byPartition indexes a response, whose topics have either names or IDs.
+func (f *fetcher) byPartition(resp *kmsg.FetchResponse) map[change.Partition]*kmsg.FetchResponseTopicPartition {
 	names := make(map[[16]byte]string, len(f.metadata.topics))
 	for name, id := range f.metadata.topics {
 		names[id] = name
@@ -287,8 +291,8 @@ func (f *fetcher) explainRange(ctx context.Context, pos change.Position) error {
 	return lostf(pos, "the offset was out of the log's range: messages have expired, or the log has shrunk")
 }
 
-// enqueue gives runs, which are in the cursors' order, to Read. Cursors move only
-// once Read has them, so a fetcher can be stopped at any time.
+// enqueue gives runs, which are in the cursors' order, to Read. It then advances
+// their cursors and moves them to the back of the next request.
 func (f *fetcher) enqueue(ctx context.Context, runs []fetchedRun) error {
 	if len(runs) == 0 {
 		return nil

@@ -18,7 +18,7 @@ import (
 	"github.com/ingestd/ingestd/internal/change"
 )
 
-// kafkaMetadata is the cluster's account of a pipeline's topics at one moment.
+// kafkaMetadata is the cluster's metadata for a pipeline's topics at one moment.
 type kafkaMetadata struct {
 	cluster string
 	// topics holds the ID of each topic that exists: zero before Kafka 2.8.
@@ -112,7 +112,7 @@ func partitionError(code int16, p change.Partition) error {
 	return kafkaError(code, fmt.Sprintf("topic %q partition %d", p.Topic, p.ID))
 }
 
-// requestMetadata asks about topics, or about all if they are nil. It goes round the
+// requestMetadata asks about topics, or about all if they are nil. It bypasses the
 // client's cache, which would hide a recreated topic.
 func (r *kafkaReader) requestMetadata(ctx context.Context, topics []kmsg.MetadataRequestTopic) (*kmsg.MetadataResponse, error) {
 	ctx, cancel := context.WithTimeout(ctx, requestTimeout)
@@ -223,10 +223,10 @@ const (
 	readCommitted = 1
 )
 
-// listOffsets returns the earliest or latest offset of sorted partitions that
-// share a leader, or the first at a time in milliseconds, which is negative if
-// there is none. The latest stops short of any open transaction. With an error,
-// it returns those that it has.
+// listOffsets returns an offset for each of the sorted partitions, which share a leader.
+// when is earliest, latest (the last stable offset) or a time in Unix milliseconds. For
+// a time, the offset is negative if no record is that recent. With an error it returns
+// the offsets that it did get.
 func (r *kafkaReader) listOffsets(ctx context.Context, metadata *kafkaMetadata, leader int32, partitions []change.Partition, when int64) (map[change.Partition]int64, error) {
 	req := kmsg.NewPtrListOffsetsRequest()
 	req.IsolationLevel = readCommitted
@@ -295,10 +295,11 @@ func (r *kafkaReader) spans(ctx context.Context, metadata *kafkaMetadata) ([]Spa
 	return all, nil
 }
 
-// at returns the position at a time in each span's partition. The spans are older
-// than the question, so an end that stands in for no message skips none.
+// at returns the position at a time in each span's partition, or the span's end if no
+// message is that recent. The spans were taken before this request, so falling back
+// to their ends skips no message.
 func (r *kafkaReader) at(ctx context.Context, metadata *kafkaMetadata, spans []Span, t time.Time) ([]change.Position, error) {
-	// A negative time would be taken for one of the protocol's values.
+	// Round up to a millisecond. A negative time would be taken for earliest or latest.
 	when := max(t.Add(time.Millisecond-1).UnixMilli(), 0)
 	found := map[change.Partition]int64{}
 	for leader, partitions := range metadata.byLeader() {

@@ -22,14 +22,15 @@ import (
 //
 //  1. What lies beyond an end that the reader has reached was written later.
 //  2. What follows a batch was written after that batch's timestamp.
-//  3. A read from the start needs only the tombstones of values that it meets. The pass
-//     that first sees a tombstone removes those, so it came after the read began.
+//  3. A read from the start needs only the tombstones of values that it reads. The
+//     cleaner removes those values when it first sees the tombstone, so that
+//     happened after the read began.
 //
-// A partition with no gap needs no setting and no permission, whatever its lag.
+// Only a gap triggers the check, so other partitions need no DescribeConfigs permission.
 
 // tombstoneClock holds that bound for one cursor.
 type tombstoneClock struct {
-	// unreadSince is the position's UnreadSince, which is stored less often than it moves.
+	// unreadSince is the current value of Position.UnreadSince, which is stored less often.
 	unreadSince int64
 	// graceUntil is when timing.firstRead ends, or zero.
 	graceUntil time.Time
@@ -79,8 +80,12 @@ func (f *fetcher) hasRecentRecord(ctx context.Context, p change.Partition, horiz
 	if err != nil || young[p] < 0 || young[p] >= offset {
 		return false, err
 	}
+	// A timestamp in the future says nothing about when the record was written.
 	future, err := f.reader.listOffsets(ctx, f.metadata, f.leader, []change.Partition{p}, time.Now().UnixMilli()+1)
-	return err == nil && future[p] != young[p], err
+	if err != nil {
+		return false, err
+	}
+	return future[p] != young[p], nil
 }
 
 // deleteRetention asks for a topic's delete.retention.ms.
@@ -111,11 +116,12 @@ func (f *fetcher) deleteRetention(ctx context.Context, p change.Partition) (int6
 			}
 		}
 	}
-	return 0, nil // a broker that does not say promises nothing
+	return 0, nil // without the setting, assume that tombstones can go at once
 }
 
-// advanceClocks moves the cursors' clocks on to the given times. It has a position stored
-// again where its time has fallen behind, as that of an idle partition does.
+// advanceClocks moves the cursors' tombstone clocks on to the given times. Where the
+// stored time has fallen behind, as on an idle partition, it enqueues an empty run so
+// that the position is stored again.
 func (f *fetcher) advanceClocks(ctx context.Context, times map[*cursor]int64) error {
 	var runs []fetchedRun
 	for _, c := range f.cursors {

@@ -14,7 +14,7 @@ import (
 )
 
 const (
-	// defaultBatchBytes stands in for Options.BatchBytes.
+	// defaultBatchBytes is the default of Options.BatchBytes.
 	defaultBatchBytes = 128 << 20
 	// recordBytes is about what a record takes once it is decoded, besides its content.
 	recordBytes = 320
@@ -37,22 +37,26 @@ const (
 	batchHeaderBytes = 61
 )
 
-// epochToken is the resume token of a position that follows a batch of a leader epoch.
+// epochToken is the resume token of a position that follows a batch of a leader
+// epoch. It is the epoch plus one, so that an unknown epoch (-1) gives no token.
 func epochToken(epoch int32) uint64 { return uint64(max(int64(epoch)+1, 0)) }
 
 func tokenEpoch(token uint64) int32 { return int32(token - 1) }
 
 // batchHeader is what can be learned of a batch without decompressing it.
 type batchHeader struct {
-	size    int // zero if the batch is cut short, as the last of a response may be
-	next    int64
+	size int   // zero if the batch is cut short, as the last of a response may be
+	next int64 // the offset after the batch
+	// The rest is zero before version 2.
 	token   uint64
 	records int
-	// The rest is zero before version 2. dense is the offset from which the batch lacks no record.
+	// dense is the offset from which the batch has no gaps: its base offset, or next
+	// if compaction has removed some of its records.
 	dense   int64
 	maxTime int64
 }
 
+// readBatchHeader parses the batch at the start of b. ok is false if it is damaged.
 func readBatchHeader(b []byte) (h batchHeader, ok bool) {
 	if len(b) <= batchVersionAt {
 		return h, true
@@ -89,11 +93,12 @@ type fetchedRun struct {
 	newest int64
 }
 
-// kafkaGap is where a run lacks records, with the run's newest up to there.
+// kafkaGap is an offset at which a run lacks records. newest is fetchedRun.newest
+// of the batches before it.
 type kafkaGap struct{ offset, newest int64 }
 
 // newFetchedRun takes the whole batches of a response that begin before limit.
-// The position after them comes from their headers, so it passes markers,
+// The position after them comes from their headers, so it passes transaction markers,
 // aborted records and what compaction has removed. With an error, the run holds
 // the batches before the damage.
 func newFetchedRun(from change.Position, limit int64, rp *kmsg.FetchResponseTopicPartition) (fetchedRun, error) {
@@ -165,10 +170,10 @@ type batchDecoder struct {
 	byteScratch   byteScratch
 	recordScratch recordScratch
 
-	busy    bool
-	run     fetchedRun    // from moves up, and batches shrinks, as it is unpacked
+	busy    bool          // whether run has more to return
+	run     fetchedRun    // from advances and batches shrinks as it is decoded
 	records []*kgo.Record // what is left of the batch in scratch
-	// growth is how many times the last batch grew, as a guess at the next ones.
+	// growth is the last batch's compression ratio, as a guess at the next ones.
 	growth int
 	err    error
 }
@@ -199,13 +204,17 @@ func (u *batchDecoder) next() (*Chunk, error) {
 		pos.Offset, pos.ResumeToken = rec.Offset+1, epochToken(rec.LeaderEpoch)
 		u.records = u.records[1:]
 	}
-	end := *pos
-	if u.err == nil {
-		end = u.run.to
-		u.run, u.records, u.busy = fetchedRun{}, nil, false
-	} else if buf == nil {
-		return nil, u.err
+	if u.err != nil {
+		if buf == nil {
+			return nil, u.err
+		}
+		// The messages before the damage go first. The next call returns the error.
+		return buf.chunk(*pos), nil
 	}
+	end := u.run.to
+	u.run = fetchedRun{}
+	u.records = nil
+	u.busy = false
 	if buf == nil {
 		return emptyChunk(end), nil
 	}

@@ -107,7 +107,7 @@ func (w *kafkaWatcher) refresh(ctx context.Context) error {
 	}
 	if !metadata.equal(w.metadata) {
 		w.stopFetchers()
-		// A broker that leads nothing any more can no longer be in our way.
+		// Forget the failures of brokers that no longer lead any of the partitions.
 		leaders := metadata.byLeader()
 		for leader := range w.metadata.byLeader() {
 			if leaders[leader] == nil {
@@ -147,17 +147,19 @@ func (w *kafkaWatcher) startFetchers(ctx context.Context) {
 	}
 }
 
-// stopFetchers drops the fetchers' errors: one that is permanent comes again.
+// stopFetchers stops all fetchers and drops their errors. A permanent one will recur.
 func (w *kafkaWatcher) stopFetchers() {
 	for _, cancel := range w.fetchers {
 		cancel()
 	}
 	for len(w.fetchers) > 0 {
-		w.retire((<-w.ended).leader)
+		end := <-w.ended
+		w.retire(end.leader)
 	}
 }
 
 func (w *kafkaWatcher) retire(leader int32) {
-	w.fetchers[leader]()
+	cancel := w.fetchers[leader]
+	cancel()
 	delete(w.fetchers, leader)
 }

@@ -20,9 +20,10 @@ import (
 // natsReader reads all of a pipeline's subjects through one consumer, in stream
 // order, so the stream is its one partition.
 //
-// A gap in the sequence is usually other subjects, but it is also all that a
-// dropped message shows. So the position never crosses one that checkGaps has not
-// passed. On a compacted stream gaps are normal, and keySet watches the keys instead.
+// A gap in the delivered sequences usually holds messages of other subjects, but a
+// message that the server dropped looks the same. So the position crosses a gap only
+// after checkGaps has cleared it. On a compacted stream gaps are normal, and keySet
+// tracks the keys instead.
 type natsReader struct {
 	*pauser
 	opts     Options
@@ -32,29 +33,32 @@ type natsReader struct {
 	subjects []string
 	js       jetstream.JetStream
 	session  atomic.Pointer[natsSession]
-	// refusal is why the last try at mending the connection was turned away, or nil.
+	// refusal is the authentication failure of the last reconnect, or nil.
 	refusal atomic.Pointer[broker.Refusal]
 
 	stop    context.CancelFunc
 	running sync.WaitGroup
-	// tick holds a token when the watcher has looked at the stream again.
+	// tick is signalled each time the watcher has polled the stream.
 	tick chan struct{}
 
-	// consumer is nil between two lives. Only Read and Close store it.
+	// consumer is nil until one is opened, and after it fails. Only the goroutine that
+	// calls Start, Read and Close stores it.
 	consumer atomic.Pointer[natsConsumer]
 	pos      change.Position
 	startEnd int64 // the end offset that Start saw
-	// skipDue says that the next messages may all be of other subjects.
+	// skipDue says that the rest of the stream may hold only other subjects, so that
+	// skip should try to advance the position.
 	skipDue bool
-	// morePending says that the server has more on its way, behind which the answers that a skip needs would wait.
+	// morePending says that more messages are on their way. It postpones skip, whose
+	// responses would queue behind them.
 	morePending bool
-	// deleted has the sequences that the stream lacked between its ends, when it was last asked.
+	// deleted caches the stream's interior deleted sequences, in order.
 	deleted []uint64
 	// keys is nil unless the stream is compacted.
 	keys *keySet
 }
 
-// natsSession lasts from one break of the connection to the next.
+// natsSession spans the time between two disconnects. Its context ends at the second.
 type natsSession struct {
 	ctx    context.Context
 	cancel context.CancelFunc
@@ -71,13 +75,17 @@ const (
 	consuming = "consume"
 )
 
-// errStreamMissing ends a try that health has already been told of.
+// errStreamMissing ends an attempt after health has logged the missing stream.
 var errStreamMissing = errors.New("the stream does not exist")
 
 func newNATSReader(opts Options, p timing) *natsReader {
 	return &natsReader{
-		pauser: newPauser(), opts: opts, timing: p, health: newHealth(opts, p),
-		subjects: filterSubjects(opts.Topics), tick: make(chan struct{}, 1),
+		pauser:   newPauser(),
+		opts:     opts,
+		timing:   p,
+		health:   newHealth(opts, p),
+		subjects: filterSubjects(opts.Topics),
+		tick:     make(chan struct{}, 1),
 	}
 }
 
@@ -91,27 +99,36 @@ func (r *natsReader) connect() error {
 		}
 	}
 	r.session.Store(newNATSSession())
-	// The server may come back with other messages, so a consumer does not outlive
-	// its connection.
-	conn, err := broker.NATS(r.opts.Source, r.opts.Log, nats.DisconnectErrHandler(func(*nats.Conn, error) {
-		r.session.Swap(newNATSSession()).cancel()
-		r.refusal.Store(nil)
-		if c := r.consumer.Load(); c != nil {
-			c.fail(errDisconnected)
-		}
-	}), nats.ReconnectErrHandler(func(_ *nats.Conn, err error) {
-		r.refusal.Store(broker.Refused(r.opts.Source.SignIn, err))
-	}))
+	conn, err := broker.NATS(r.opts.Source, r.opts.Log,
+		nats.DisconnectErrHandler(r.onDisconnect),
+		nats.ReconnectErrHandler(r.onReconnectError),
+	)
 	if errors.Is(err, broker.ErrBadURL) {
 		return permanentf("source %q: %w", r.opts.Source.Name, err)
 	}
 	if err != nil {
 		return err
 	}
-	if r.js, err = jetstream.New(conn); err != nil {
+	r.js, err = jetstream.New(conn)
+	if err != nil {
 		conn.Close()
 	}
 	return err
+}
+
+// onDisconnect cancels the requests in flight and fails the consumer. The server may
+// come back with different messages, so a consumer must not outlive its connection.
+func (r *natsReader) onDisconnect(*nats.Conn, error) {
+	ended := r.session.Swap(newNATSSession())
+	ended.cancel()
+	r.refusal.Store(nil)
+	if c := r.consumer.Load(); c != nil {
+		c.fail(errDisconnected)
+	}
+}
+
+func (r *natsReader) onReconnectError(_ *nats.Conn, err error) {
+	r.refusal.Store(broker.Refused(r.opts.Source.SignIn, err))
 }
 
 // requestContext returns the context for a few requests. It ends if the connection
@@ -125,8 +142,8 @@ func (r *natsReader) requestContext(ctx context.Context) (context.Context, conte
 	}
 }
 
-// withStream calls use until it succeeds, each time with a new account of the
-// stream. It waits out failures and a missing stream as far as health allows.
+// withStream calls use until it succeeds, each time with fresh stream info. It
+// waits out failures and a missing stream as far as health allows.
 func (r *natsReader) withStream(ctx context.Context, health *health, activity string, use func(context.Context, *natsStream) error) error {
 	for {
 		if found, err := r.ifStream(ctx, health, activity, use); err != nil || found {
@@ -161,6 +178,7 @@ func (r *natsReader) Start(ctx context.Context, stored []change.Position) ([]cha
 	switch {
 	case found || err != nil:
 	case r.opts.startApplies(stored):
+		// The stream does not exist yet, so all that it will hold comes after this start.
 		r.pos, r.startEnd = change.Position{Partition: change.Partition{Topic: r.opts.Source.Stream}}, 0
 	default:
 		err = r.withStream(ctx, r.health, describing, resume)
@@ -168,7 +186,8 @@ func (r *natsReader) Start(ctx context.Context, stored []change.Position) ([]cha
 	if err == nil && r.opts.Source.Compacted {
 		err = r.health.retry(ctx, describing, func() error { return r.loadKeys(ctx) })
 	}
-	// A pipeline with nothing to read counts as caught up from here on, so its consumer must be waiting.
+	// A pipeline with nothing to read counts as caught up once Start returns, so its
+	// consumer must already be waiting for messages.
 	if err == nil && !r.opts.Bounded && !isPlaceholder(r.pos) && r.pos.Offset == r.startEnd {
 		err = r.withStream(ctx, r.health, opening, r.open)
 	}
@@ -210,7 +229,8 @@ func (r *natsReader) resume(ctx context.Context, s *natsStream, stored []change.
 	if err := s.checkSubjects(ctx, r.pos); err != nil {
 		return err
 	}
-	// Evidence that was collected for other subjects, or for another kind of stream, says nothing.
+	// A census or a backlog count is valid only for the subjects and the kind of stream
+	// that it was taken of.
 	sameSubjects := slices.Equal(subjectsOf(r.pos), s.subjects)
 	if !sameSubjects || !s.compacted {
 		r.pos.Census = change.Census{}
@@ -224,8 +244,8 @@ func (r *natsReader) resume(ctx context.Context, s *natsStream, stored []change.
 	return r.countBacklog(ctx, s)
 }
 
-// watch keeps the end fresh and the log informed, whether or not Read is called.
-// What is permanent is left for Read to find.
+// watch polls the stream, so that Ends stays fresh and outages are logged even while
+// Read is not called. It ignores permanent errors, which Read will meet too.
 func (r *natsReader) watch(ctx context.Context) {
 	for sleep(ctx, r.timing.refresh) == nil {
 		requestCtx, cancel := r.requestContext(ctx)
@@ -300,10 +320,13 @@ func (r *natsReader) open(ctx context.Context, s *natsStream) (err error) {
 		return err
 	}
 	from := r.pos.Offset
-	if backlog := r.pos.Backlog; backlog.From > 0 { // what was stored within a chunk has yet to be counted off
+	if backlog := r.pos.Backlog; backlog.From > 0 {
+		// A position stored in the middle of a chunk has the backlog count of an earlier
+		// offset. Read the messages since then again, to deduct them.
 		from = min(from, backlog.From)
 	}
-	// The publish counter comes first, so that it hears all that the consumer does not count as its backlog.
+	// Subscribe first, so that the counter sees every message that is not in the
+	// consumer's initial pending count.
 	counter, err := s.newPublishCounter(r.js.Conn())
 	if err != nil {
 		return err
@@ -319,11 +342,12 @@ func (r *natsReader) open(ctx context.Context, s *natsStream) (err error) {
 	}
 	// Only a check made now shows which stream the consumer belongs to. It comes before
 	// the first pull, or on a slow link its answer would wait behind megabytes of messages.
-	if s, err = r.existing(ctx); err == nil {
-		err = s.checkStart(ctx, r.pos)
-	}
+	s, err = r.existing(ctx)
 	if err != nil {
-		return err // the server drops the consumer after consumerLife
+		return err // the server drops the consumer after inactiveThreshold
+	}
+	if err := s.checkStart(ctx, r.pos); err != nil {
+		return err
 	}
 	c, err := s.consume(consumer, r.js.Conn().MaxPayload())
 	if err != nil {
@@ -359,7 +383,8 @@ func (r *natsReader) recheck(ctx context.Context) (*natsStream, error) {
 	return s, s.checkIdentity(ctx, r.pos)
 }
 
-// step returns the next chunk, or waits for a reason to look again.
+// step returns the next chunk. If there is none, it waits for a message or a poll of
+// the stream, and returns nil.
 func (r *natsReader) step(ctx context.Context, c *natsConsumer) (*Chunk, error) {
 	if r.keys != nil {
 		if err := r.auditKeys(ctx); err != nil {
@@ -371,8 +396,9 @@ func (r *natsReader) step(ctx context.Context, c *natsConsumer) (*Chunk, error) 
 	case err != nil:
 		return nil, fmt.Errorf("consumer: %w", err)
 	case len(run.messages) > 0:
-		// Until the reader has caught up, somebody is waiting for it to.
-		// After much has come, a skip also lets the consumer count as waiting again.
+		// Once the consumer is drained, skip without waiting for a poll in two cases: the
+		// reader has yet to catch up, which a caller is waiting for, or sentBytes nears
+		// pullSlack, past which checkGaps no longer trusts the consumer. A skip resets it.
 		r.skipDue = run.drained && (r.pos.Offset < r.startEnd || c.sentBytes > pullSlack/2)
 		r.morePending = !run.drained
 		return r.accept(ctx, c, run)
@@ -482,7 +508,8 @@ func (r *natsReader) skip(ctx context.Context, c *natsConsumer) (*Chunk, error) 
 	return emptyChunk(end), nil
 }
 
-// idleUntil reports whether no message before end is still to come, and gives end its resume token.
+// idleUntil reports whether no message before end is still to come. If so, it sets
+// end's resume token.
 func (r *natsReader) idleUntil(ctx context.Context, s *natsStream, c *natsConsumer, end *change.Position) (idle bool, err error) {
 	ctx, cancel := r.requestContext(ctx)
 	defer cancel()
@@ -491,7 +518,7 @@ func (r *natsReader) idleUntil(ctx context.Context, s *natsStream, c *natsConsum
 			return false, err
 		}
 	}
-	// One that the stream has dropped may have been sent first.
+	// A message that the stream has dropped may still be on its way to the consumer.
 	if sent, err := c.sent(ctx); err != nil || sent > c.returned {
 		return false, err
 	}
@@ -507,7 +534,7 @@ func (r *natsReader) closeConsumer() {
 	}
 }
 
-// deleteConsumer asks the server to forget a consumer, briefly: it would do so by itself in a while.
+// deleteConsumer is best effort: the server drops an unused consumer after inactiveThreshold.
 func (r *natsReader) deleteConsumer(consumer jetstream.Consumer) {
 	ctx, cancel := context.WithTimeout(context.Background(), time.Second)
 	defer cancel()
@@ -518,6 +545,14 @@ func (r *natsReader) Ends() map[change.Partition]int64 { return r.ends.snapshot(
 
 // Committed does nothing: a consumer in memory has no position to report.
 func (r *natsReader) Committed([]change.Position) {}
+
+func (r *natsReader) Down() bool { return r.health.isDown() }
+
+func (*natsReader) Within(span Span, offset int64) (change.Position, error) {
+	return span.positionAt(offset)
+}
+
+func (*natsReader) Continues(span Span, pos change.Position) bool { return span.reaches(pos) }
 
 func (r *natsReader) Spans(ctx context.Context) ([]Span, error) {
 	var span Span

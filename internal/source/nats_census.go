@@ -7,17 +7,18 @@ import (
 	"math/bits"
 )
 
-// A census lets a reader tell at its start whether a key has left a compacted stream,
-// without storing the keys. It sorts their hashes into buckets, and keeps each bucket's
-// count and the exclusive or of its fingerprints.
+// A census is a digest of a key set. It lets a reader tell at its start whether a key
+// has left a compacted stream, without storing the keys. It sorts the keys' hashes into
+// buckets, and keeps each bucket's count and the XOR of its fingerprints.
 //
-// The stream shows which keys still have the value that was read. Of a key that has been
-// written since, it does not show whether it is new. So a bucket is whole if the first kind
-// and some choice of the second add up to it. A vanished key passes by a chance of 2^(n-32)
-// among n written ones. From about 5,000 written keys in all, only the counts tell, and
-// a new key can hide one that vanished.
+// At a start the stream holds two kinds of keys: unchanged ones, which were in the
+// census, and ones written since, which may or may not have been. A bucket is intact if
+// its unchanged keys and some subset of its written keys XOR to the stored sum. With n
+// written keys in a bucket, a vanished key goes unnoticed with probability 2^(n-32).
+// From about 5,000 written keys in all only the counts are evidence, and a new key can
+// hide one that vanished.
 
-// censusBuckets trades that limit against five bytes each in every commit.
+// censusBuckets trades that limit against about five bytes a bucket in every commit.
 const censusBuckets = 256
 
 type census [censusBuckets]struct {
@@ -70,8 +71,8 @@ func decodeCensus(text string) (*census, error) {
 	return c, nil
 }
 
-// vanished returns how many of the census's keys are at least missing from the hashes of
-// those that are unchanged since it was taken, and of those that have been written since.
+// vanished returns a lower bound on how many of the census's keys are gone, given the
+// hashes of the keys that are unchanged since it was taken and of those written since.
 func (c *census) vanished(unchanged, written []uint64) (missing uint64) {
 	var known census
 	for _, hash := range unchanged {
@@ -93,10 +94,11 @@ func (c *census) vanished(unchanged, written []uint64) (missing uint64) {
 	return missing
 }
 
-// xorBasis stands for every exclusive or of the values added to it. Each entry is zero or has that highest bit.
+// xorBasis is a linear basis over GF(2): it spans every XOR of the values added to it.
+// Entry i is zero, or has bit i as its highest.
 type xorBasis [32]uint32
 
-// reduce returns zero if v is one of them.
+// reduce returns zero if v is in the span.
 func (b *xorBasis) reduce(v uint32) uint32 {
 	for v != 0 && b[bits.Len32(v)-1] != 0 {
 		v ^= b[bits.Len32(v)-1]

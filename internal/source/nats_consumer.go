@@ -17,10 +17,10 @@ import (
 const (
 	// pullSlack is what the server may always send ahead, besides one message of the largest size.
 	pullSlack = 1 << 20
-	// messageOverhead is more than a delivery takes besides its subject, headers and data.
+	// messageOverhead overestimates a message's size besides its subject, headers and data.
 	messageOverhead = 256
-	// pullExpiry is how long a pull waits. It is long because the server holds messages
-	// back from one pull to the next, when it could drop them. Heartbeats show that it lives.
+	// pullExpiry is how long a pull request waits. It is long because between two pulls
+	// the server cannot deliver, and could drop a message. Heartbeats detect a dead pull.
 	pullExpiry    = 24 * time.Hour
 	pullHeartbeat = 5 * time.Second
 	// inactiveThreshold is how long the server keeps a consumer that nobody pulls from.
@@ -29,30 +29,31 @@ const (
 
 var errDisconnected = errors.New("the connection to the server is broken")
 
-// natsConsumer is one life of an ordered consumer: in memory, unacknowledged,
-// and checked for gaps in its deliveries. The library's own would replace itself
-// in silence and go on in a recreated stream. This one breaks, and the reader
+// natsConsumer is an ordered consumer: in memory, unacknowledged, and checked for
+// gaps in its delivery sequence. The library's own would silently recreate itself,
+// and so carry on in a recreated stream. This one fails instead, and the reader
 // checks the stream before it makes another.
 type natsConsumer struct {
 	handle    jetstream.Consumer
 	pull      jetstream.ConsumeContext
 	delivered uint64 // belongs to receive
 
-	// These belong to the caller of take. handed counts the messages that it has had.
-	returned uint64
-	// The server has had a pull to answer ever since the stream ended at waitingFrom,
-	// provided that sentBytes, which counts from then, is within pullSlack.
+	// These belong to the caller of take.
+	returned uint64 // the messages that take has returned
+	// waitingFrom is an end offset of the stream at which the consumer was caught up, and
+	// sentBytes is what has arrived since. While that is within pullSlack, the server has
+	// had an open pull request all along.
 	waitingFrom int64
 	sentBytes   int
 	published   *publishCounter
 
-	// ready holds a token when take may have something new to say.
+	// ready is signalled when take may have messages or an error to return.
 	ready chan struct{}
 
 	mu     sync.Mutex
-	taken  sync.Cond
+	taken  sync.Cond // signalled when the queue has room or the consumer has failed
 	queue  natsRun
-	bytes  int
+	bytes  int // the size of queue
 	broken error
 }
 
@@ -88,6 +89,7 @@ func (s *natsStream) newConsumer(ctx context.Context, from int64, headersOnly bo
 	return consumer, nil
 }
 
+// consume starts pulling from a consumer.
 func (s *natsStream) consume(consumer jetstream.Consumer, maxPayload int64) (_ *natsConsumer, err error) {
 	c := &natsConsumer{handle: consumer, waitingFrom: s.span().End.Offset, ready: make(chan struct{}, 1)}
 	c.taken.L = &c.mu
@@ -141,7 +143,9 @@ func (c *natsConsumer) receive(msg jetstream.Msg) {
 		c.taken.Wait()
 	}
 	if c.broken == nil {
-		c.queue = natsRun{append(c.queue.messages, m), meta.NumPending == 0, c.queue.queued || meta.NumPending > 0}
+		c.queue.messages = append(c.queue.messages, m)
+		c.queue.drained = meta.NumPending == 0
+		c.queue.queued = c.queue.queued || meta.NumPending > 0
 		c.bytes += size
 		c.wake()
 	}

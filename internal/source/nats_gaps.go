@@ -14,11 +14,12 @@ import (
 // what the consumer delivers is safe in only three cases:
 //
 //  1. The stream still holds every message in it, which are then of other subjects.
-//  2. The consumer was waiting when they arrived, and has been sent its own. See natsWitness.
-//  3. It lies in a backlog that had gaps when the pipeline began, and as many of the
-//     pipeline's messages come from that backlog as it held then.
+//  2. The consumer had an open pull when they were published, and was sent those of
+//     its subjects. See publishCounter.
+//  3. The gap lies in a backlog that already had gaps when the pipeline began, and
+//     the backlog yields as many of the pipeline's messages as were counted then.
 
-// natsGap is sequences that the consumer has passed over, from one up to another.
+// natsGap is the sequences in [from, to), which the consumer has passed over.
 type natsGap struct{ from, to int64 }
 
 // The server lists a stream's deleted sequences only all at once.
@@ -30,7 +31,7 @@ const (
 )
 
 // checkGaps fails if one of the gaps, which are in order, may have held a message of the
-// pipeline's. The error's position is that gap's start. queued is that of the consumer's run.
+// pipeline's. The error's position is that gap's start. queued is natsRun.queued.
 func (r *natsReader) checkGaps(ctx context.Context, s *natsStream, c *natsConsumer, gaps []natsGap, queued bool) error {
 	if s.compacted {
 		return nil
@@ -75,7 +76,8 @@ func (r *natsReader) firstMissing(ctx context.Context, s *natsStream, gaps []nat
 		sequences += gap.to - gap.from
 	}
 	state := s.info.State
-	// Sequences leave the list only as the stream's start passes them, so the same count is the same list.
+	// A sequence leaves the server's list only when the stream's start passes it. So after
+	// trimming those, the cache is current if it has the server's count.
 	passed, _ := slices.BinarySearch(r.deleted, state.FirstSeq)
 	r.deleted = r.deleted[passed:]
 	listed := len(r.deleted) == state.NumDeleted
@@ -89,8 +91,9 @@ func (r *natsReader) firstMissing(ctx context.Context, s *natsStream, gaps []nat
 		r.deleted, listed = state.Deleted, true
 	}
 	for _, gap := range gaps {
-		from := max(gap.from, r.pos.Backlog.End)
-		switch i, _ := slices.BinarySearch(r.deleted, uint64(from)); {
+		from := max(gap.from, r.pos.Backlog.End) // gaps in the backlog are accepted
+		i, _ := slices.BinarySearch(r.deleted, uint64(from))
+		switch {
 		case from >= gap.to:
 		case from < int64(state.FirstSeq):
 			return gap, from, nil
@@ -121,14 +124,15 @@ func (r *natsReader) probe(ctx context.Context, s *natsStream, gap natsGap) (int
 	return noLimit, nil
 }
 
-// mayHaveEvicted reports whether the pipeline's own messages may have pushed out the missing
-// one. They can do so faster than the server sends it even to a consumer that waits.
+// mayHaveEvicted reports whether the pipeline's own messages may have evicted the missing
+// one. They can do so before the server sends it, even to a consumer that is waiting.
 func (s *natsStream) mayHaveEvicted(ctx context.Context, gap natsGap, missing int64, queued bool) (bool, error) {
 	held, err := s.subjectCounts(ctx)
 	if err != nil {
 		return false, err
 	}
-	// A consumer that the stream's start has overtaken goes on from there, so it leaves all of a gap behind.
+	// A consumer that falls behind the stream's first sequence jumps to it, and so
+	// misses the whole gap.
 	if s.span().First.Offset >= gap.to && (queued || len(held) > 0) {
 		return true, nil
 	}
@@ -148,7 +152,8 @@ func (s *natsStream) mayHaveEvicted(ctx context.Context, gap natsGap, missing in
 	return false, nil
 }
 
-// countBacklog counts the pipeline's messages, if the position accepts the stream's gaps and has no count yet.
+// countBacklog counts the pipeline's pending messages, if the position has a backlog
+// with gaps that has not been counted yet.
 func (r *natsReader) countBacklog(ctx context.Context, s *natsStream) error {
 	accepted := r.pos.Backlog
 	if accepted.End == 0 || accepted.From > 0 {

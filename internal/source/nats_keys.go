@@ -15,12 +15,12 @@ import (
 )
 
 // On a compacted stream each subject is a key, and a message may be dropped once a later
-// one has replaced it. What can still be lost is a key's end: its delete marker is purged
-// or expires unread, or its value is purged or expires and leaves no marker. Either way a
+// one has replaced it. What can still be lost is a deletion: the delete marker is purged
+// or expires unread, or the value is purged or expires and leaves no marker. Either way a
 // key that has a row is no longer in the stream, and that is what the reader looks for.
 // While it runs it knows each key. Between runs the position holds their census.
 
-// auditShare keeps listing a large stream's keys to a small share of the time.
+// auditShare limits listing a large stream's keys to about 1/auditShare of the time.
 const auditShare = 20
 
 // keySet is the subjects whose last message read was a value.
@@ -36,7 +36,8 @@ type keySet struct {
 
 func (k *keySet) set(subject string, hasValue bool) {
 	hash := xxhash.Sum64String(subject)
-	switch _, had := k.hashes[hash]; {
+	_, had := k.hashes[hash]
+	switch {
 	case hasValue && !had:
 		k.hashes[hash] = struct{}{}
 		k.census.add(hash)
@@ -46,7 +47,7 @@ func (k *keySet) set(subject string, hasValue bool) {
 	}
 }
 
-// apply takes in a chunk's messages, and returns the census after them.
+// apply updates the set from a chunk's messages, and returns the census after them.
 func (k *keySet) apply(chunk *Chunk) change.Census {
 	for i := range chunk.Messages {
 		k.set(chunk.Messages[i].Topic, chunk.Messages[i].Value != nil)
@@ -161,7 +162,8 @@ func (r *natsReader) keysBefore(ctx context.Context, s *natsStream, before int64
 
 // auditKeys looks now and then for keys that have left the stream, and fails on one that it misses twice.
 func (r *natsReader) auditKeys(ctx context.Context) error {
-	k, began := r.keys, time.Now()
+	k := r.keys
+	began := time.Now()
 	if began.Before(k.nextAudit) {
 		return nil
 	}
@@ -198,7 +200,8 @@ const bucketPrefix = "$KV."
 
 // setKey gives a message of a KV bucket or a compacted stream its key, and makes a delete marker a tombstone.
 func (r *natsReader) setKey(m *change.Message) {
-	switch rest, inBucket := strings.CutPrefix(m.Topic, bucketPrefix); {
+	rest, inBucket := strings.CutPrefix(m.Topic, bucketPrefix)
+	switch {
 	case inBucket:
 		_, key, _ := strings.Cut(rest, ".")
 		m.Key = []byte(key)

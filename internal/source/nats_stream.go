@@ -16,8 +16,7 @@ import (
 	"github.com/ingestd/ingestd/internal/change"
 )
 
-// natsStream is the server's account of a stream at one moment, and a way to
-// ask about its messages.
+// natsStream is a stream's info at one moment, with a handle to ask about its messages.
 type natsStream struct {
 	handle    jetstream.Stream
 	info      *jetstream.StreamInfo
@@ -25,7 +24,7 @@ type natsStream struct {
 	compacted bool
 }
 
-// natsError makes permanent what the server has refused as a bad request.
+// natsError names the stream in err, and makes it permanent if the request was invalid.
 func natsError(stream string, err error) error {
 	var refusal *jetstream.APIError
 	if errors.As(err, &refusal) && refusal.Code == http.StatusBadRequest || errors.Is(err, jetstream.ErrInvalidStreamName) {
@@ -40,7 +39,7 @@ func (r *natsReader) describe(ctx context.Context, health *health) (*natsStream,
 	name := r.opts.Source.Stream
 	if !r.js.Conn().IsConnected() {
 		if refusal := r.refusal.Load(); refusal != nil {
-			// A server whose own source of accounts is away refuses everybody for a while.
+			// A server whose auth service is down refuses every client until it is back.
 			return nil, &broker.Refusal{Cause: refusal.Error(), MayPass: true}
 		}
 		return nil, errDisconnected
@@ -109,13 +108,13 @@ func (s *natsStream) shared() bool {
 	return s.anySubject() || slices.ContainsFunc(s.info.Config.Subjects, func(own string) bool { return !coveredBy(s.subjects, own) })
 }
 
-// state asks for more of the stream's state.
+// state requests the stream's state with the optional details that what selects.
 func (s *natsStream) state(ctx context.Context, what jetstream.StreamInfoOpt) (jetstream.StreamState, error) {
 	info, err := s.handle.Info(ctx, what)
 	if err != nil {
 		return jetstream.StreamState{}, natsError(s.info.Config.Name, err)
 	}
-	// Asking replaces a handle's info, and with it the ban on direct gets.
+	// Info replaces the handle's cached info, so direct gets must be disabled again.
 	s.handle.CachedInfo().Config.AllowDirect = false
 	return info.State, nil
 }
@@ -282,8 +281,8 @@ func (s *natsStream) find(ctx context.Context, from int64, subject string) (int6
 	return int64(msg.Sequence), nil
 }
 
-// at returns the position after the last message that is older than t. It
-// searches by halves, which needs no consumer and steps over deleted messages.
+// at returns the position after the last message that is older than t. It is a
+// binary search, which needs no consumer and steps over deleted messages.
 func (s *natsStream) at(ctx context.Context, t time.Time) (change.Position, error) {
 	pos, end := s.span().First, s.span().End.Offset
 	for high := end; pos.Offset < high; {

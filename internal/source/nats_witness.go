@@ -9,11 +9,11 @@ import (
 )
 
 // The server stores a message first and sends it to a waiting consumer afterwards. In
-// between, a burst of other subjects can push it out of a small stream, and leave no trace.
-// A plain subscription is sent its copy before the message is stored. So where a stream is
-// that small, a publish counter counts those copies, and the consumer must be sent as many.
+// between, a burst on other subjects can evict it from a small stream without a trace.
+// A core NATS subscription gets its copy before the message is stored. So on a small
+// stream a publishCounter counts those copies, and the consumer must be sent as many.
 //
-// Other streams get none, as it doubles the traffic of the pipeline's live messages.
+// Larger streams go without, as it doubles the traffic of the pipeline's live messages.
 
 // A stream within one of these limits can turn over in about a second.
 const (
@@ -21,16 +21,18 @@ const (
 	smallStreamBytes    = 256 << 20
 )
 
-// compareTries is how often a consumer is asked, timing.retry apart, before what it has not been sent counts as lost.
+// compareTries is how often the counts are compared, timing.retry apart, before
+// unsent messages count as lost.
 const compareTries = 8
 
 // publishCounter counts the messages published on a pipeline's subjects during one consumer's life.
 type publishCounter struct {
 	subscriptions []*nats.Subscription
-	// adjustment is how many more messages the consumer is due than have been observed. It begins as
-	// the consumer's backlog, and falls by the messages that the stream refused, such as duplicates.
+	// adjustment is how many more messages the consumer is due than have been counted. It
+	// begins as the consumer's backlog, and falls by the messages that the stream refused,
+	// such as duplicates.
 	adjustment int64
-	// lastCount is what had been observed at quietSince.
+	// lastCount is the count at quietSince.
 	lastCount  int64
 	quietSince time.Time
 }
@@ -40,7 +42,7 @@ func (s *natsStream) small() bool {
 	return c.MaxMsgs > 0 && c.MaxMsgs <= smallStreamMessages || c.MaxBytes > 0 && c.MaxBytes <= smallStreamBytes
 }
 
-// newPublishCounter returns one that hears nothing where the stream needs none.
+// newPublishCounter returns a counter with no subscriptions if the stream needs none.
 func (s *natsStream) newPublishCounter(conn *nats.Conn) (*publishCounter, error) {
 	w := &publishCounter{quietSince: time.Now()}
 	if s.compacted || !s.shared() || !s.small() {
@@ -50,7 +52,8 @@ func (s *natsStream) newPublishCounter(conn *nats.Conn) (*publishCounter, error)
 		subscription, err := conn.SubscribeSync(subject)
 		if err == nil {
 			w.subscriptions = append(w.subscriptions, subscription)
-			// Nothing reads it. The connection counts what it drops, in order with the answers to requests.
+			// Nothing reads the subscription, so the client drops and counts its messages. It does
+			// that in order with the responses to requests.
 			err = subscription.SetPendingLimits(1, -1)
 		}
 		if err != nil {
@@ -76,8 +79,8 @@ func (w *publishCounter) count() (messages int64, err error) {
 	return messages, nil
 }
 
-// reconcile is told how many messages a consumer has been sent when the stream has no more
-// for it. Any that were observed longer than quiet ago and have not come were never stored.
+// reconcile corrects adjustment, given the messages sent to a consumer that is caught up.
+// Once the count has stood still for quiet, those that were not sent were never stored.
 func (w *publishCounter) reconcile(sent uint64, quiet time.Duration) error {
 	observed, err := w.count()
 	switch {
@@ -97,18 +100,19 @@ func (w *publishCounter) close() {
 	}
 }
 
-// comparison is what a publish counter says of a consumer.
+// comparison is the result of compareCounts.
 type comparison int
 
 const (
-	// inconclusive is also said where the user may not subscribe, or the messages come from another stream.
+	// inconclusive means that nothing was counted, or less than was sent. That happens
+	// if the user may not subscribe, or the messages come from another stream.
 	inconclusive comparison = iota
 	allSent
 	someUnsent
 )
 
-// compareCounts compares what the consumer has been sent with what has been observed. It waits
-// a little for the two to meet, since a message that is observed may not be stored yet.
+// compareCounts compares what the consumer was sent with what was published. It
+// retries briefly, since a message that was counted may not be stored yet.
 func (r *natsReader) compareCounts(ctx context.Context, c *natsConsumer) (comparison, error) {
 	for range compareTries {
 		sent, err := c.sent(ctx)

@@ -30,10 +30,10 @@ type timing struct {
 	// renew is how often an idle Kafka partition's position is stored again with a
 	// newer UnreadSince, and how long a topic's delete.retention.ms is remembered.
 	renew time.Duration
-	// storeDelay is how long after it was published a message is surely in its NATS stream, if it is ever to be.
+	// storeDelay is the longest that NATS is assumed to take to store a published message.
 	storeDelay time.Duration
-	// firstRead is how long a read from a partition's start may take whatever its
-	// delete.retention.ms. With less, a topic where that is near zero could never be read.
+	// firstRead is how long a read from a partition's start is exempt from the tombstone
+	// check. Without it, a topic whose delete.retention.ms is near zero could never be read.
 	firstRead time.Duration
 }
 

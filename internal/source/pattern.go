@@ -30,6 +30,7 @@ func pathElements(path string) []string { return strings.Split(filepath.ToSlash(
 
 func isPattern(entry string) bool { return strings.Contains(entry, "*") }
 
+// matchStars matches a name against a pattern in which `*` is any run of characters.
 func matchStars(pattern, name string) bool {
 	part, pattern, starred := strings.Cut(pattern, "*")
 	if !starred {

@@ -14,11 +14,11 @@ type pauser struct {
 	current atomic.Pointer[pauseSet]
 }
 
-// pauseSet is the partitions that are paused from one change to the next. It is immutable.
+// pauseSet is an immutable set of paused partitions. Pause replaces it as a whole.
 type pauseSet struct {
 	has      map[change.Partition]bool
 	since    time.Time
-	replaced chan struct{}
+	replaced chan struct{} // closed when a newer set takes its place
 }
 
 func newPauser() *pauser {
@@ -32,9 +32,11 @@ func (p *pauser) Pause(partitions []change.Partition) {
 	for _, partition := range partitions {
 		has[partition] = true
 	}
-	if !maps.Equal(has, p.paused().has) {
-		close(p.current.Swap(&pauseSet{has: has, since: time.Now(), replaced: make(chan struct{})}).replaced)
+	if maps.Equal(has, p.paused().has) {
+		return
 	}
+	old := p.current.Swap(&pauseSet{has: has, since: time.Now(), replaced: make(chan struct{})})
+	close(old.replaced)
 }
 
 func (p *pauser) paused() *pauseSet { return p.current.Load() }

@@ -1,5 +1,8 @@
-// Package source reads messages from Kafka, NATS and files, from positions
-// that the store keeps.
+// Package source reads messages from Kafka, NATS and files.
+//
+// The store, not the broker, keeps the position of each partition. A reader
+// checks that a stored position still means what it did, and fails with a
+// LostError rather than skip or repeat messages.
 package source
 
 import (
@@ -24,18 +27,20 @@ type Options struct {
 	// Bounded makes Read end at the end offsets that Start saw, and makes a
 	// source that stays out of reach an error instead of a wait.
 	Bounded bool
-	// Shards, unless zero, keeps a Kafka reader to the partitions whose number leaves Shard when divided by it.
-	// With Aligned, a topic whose partitions they cannot share evenly is an error.
+	// Shards, unless zero, limits a Kafka reader to the partitions whose number
+	// modulo Shards is Shard.
 	Shard, Shards int
-	Aligned       bool
-	// Others is how many more readers share the memory for reading ahead.
+	// Aligned makes it an error if a topic's partition count is not a multiple of Shards.
+	Aligned bool
+	// Others is how many other readers share the memory for prefetching.
 	Others int
-	// BatchBytes is the most that one of a Kafka producer's batches may expand to.
+	// BatchBytes limits the decompressed size of a Kafka record batch. Zero means 128 MiB.
 	BatchBytes int
 	Log        hclog.Logger
 }
 
-// startApplies reports whether a start from these positions passes over old messages.
+// startApplies reports whether the source's Start setting decides where reading
+// begins, which it does only on a pipeline's first start.
 func (o Options) startApplies(stored []change.Position) bool {
 	return len(stored) == 0 && o.Pipeline != "" && o.Source.Start != config.Start{}
 }
@@ -61,8 +66,8 @@ type Span struct {
 // HasGaps reports whether messages are known to have been dropped from within the span, other than by compaction.
 func (s Span) HasGaps() bool { return s.First.Backlog.End > 0 }
 
-// Reader reads the topics of one pipeline. Failures that can pass are logged
-// and waited out, so any error but the context's halts the pipeline.
+// Reader reads the topics of one pipeline. Transient failures are logged and
+// retried, so any error but the context's halts the pipeline.
 type Reader interface {
 	// Start checks the stored positions against the source, and returns where
 	// each partition is read from. One with no stored position starts at its
@@ -70,8 +75,8 @@ type Reader interface {
 	// start. Stored positions of other topics are ignored.
 	//
 	// With no stored position at all it is a pipeline's first start, and the
-	// source's Start applies. For a Kafka topic or pattern that it waits for, it returns
-	// a position at offset 0, so that the next start knows that it has been waiting.
+	// source's Start applies. For a Kafka topic or pattern that does not exist yet it
+	// returns a placeholder at offset 0, so that the next start is not taken for the first.
 	Start(ctx context.Context, stored []change.Position) ([]change.Position, error)
 	// Read waits for the next chunk. A bounded reader ends with io.EOF.
 	Read(ctx context.Context) (*Chunk, error)
@@ -93,6 +98,16 @@ type Reader interface {
 	// broker took at or after t, or its end if there is none. On Kafka a message's
 	// time is its timestamp. It needs no Start, and fails for files.
 	At(ctx context.Context, t time.Time) ([]change.Position, error)
+	// Within returns the position at an offset in one of the reader's spans, or an
+	// error that says why reading cannot start there.
+	Within(span Span, offset int64) (change.Position, error)
+	// Continues reports whether span belongs to the same topic, stream or file that
+	// pos was read from, and reaches at least as far.
+	Continues(span Span, pos change.Position) bool
+	// Down reports whether the source is unreachable, so that Ends may be stale. It
+	// is safe for concurrent use.
+	Down() bool
+	// Close stops the reader's goroutines and closes its connections.
 	Close()
 }
 
