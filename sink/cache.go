@@ -7,20 +7,22 @@ import (
 	"github.com/cockroachdb/pebble/v2"
 )
 
-// spareCache is the part of the block cache that is the large batches' memory, and serves reads while there are none.
+// spareCache is the part of the block cache that shares its memory with large batches.
+// It caches blocks while there are none, and is reserved for them otherwise.
 type spareCache struct {
 	mu    sync.Mutex
 	cache *pebble.Cache // nil once the store is closed
 	bytes int
-	// release is set while the memory is back with the batches, until the timer fires.
+	// release ends the reservation. It is nil while the cache has the memory.
 	release func()
-	timer   *time.Timer
+	timer   *time.Timer // calls lend
 }
 
-// reclaimPeriod is longer than any large batch takes.
+// reclaimPeriod is how long a reservation lasts. It is longer than any large batch takes.
 const reclaimPeriod = 15 * time.Second
 
-// Reclaim takes the SpareBytes out of the cache, for as long as it keeps being called.
+// Reclaim shrinks the block cache by Options.SpareBytes, until reclaimPeriod passes
+// without another call.
 func (s *Store) Reclaim() {
 	l := &s.spare
 	l.mu.Lock()
@@ -37,6 +39,7 @@ func (s *Store) Reclaim() {
 	l.timer.Reset(reclaimPeriod)
 }
 
+// lend gives the memory back to the cache.
 func (l *spareCache) lend() {
 	l.mu.Lock()
 	defer l.mu.Unlock()

@@ -8,14 +8,15 @@ import (
 	"github.com/ingestd/ingestd/internal/durable"
 )
 
-// pebbleFS is the file system as Pebble is given it, with two of its habits made safe.
+// pebbleFS wraps the file system that Pebble uses, to make three things safe.
 //
-// Pebble moves a marker by creating one file and removing another, with no sync before
-// either. A power cut could keep the new marker without the manifest that it names, or neither marker.
-//
-// Where it cannot write its own records, Pebble panics, or stops with the lock that every
-// read needs, or leaves a compaction running on a closed store. So it never learns of such a
-// failure: the store fails, and the goroutine stays here.
+//  1. Pebble moves a marker file by creating one file and removing another, with no
+//     directory sync before either. A power cut could keep the new marker without the
+//     manifest that it names, or neither marker. pebbleFS adds the syncs.
+//  2. When Pebble cannot write its metadata, it panics, or stops while holding the
+//     mutex that every read needs, or leaves a compaction running on a closed store.
+//     So it never sees such an error; see parkOnError.
+//  3. While the store is on trial, no table or manifest is removed; see Options.OnTrial.
 type pebbleFS struct {
 	vfs.FS
 	store *Store
@@ -23,7 +24,8 @@ type pebbleFS struct {
 
 func (fs pebbleFS) Unwrap() vfs.FS { return fs.FS }
 
-// isMetadata reports whether a file is the store's own, and not a table or a part of a frozen copy.
+// isMetadata reports whether a file is one of Pebble's metadata files, such as a
+// manifest or a marker, and not a table or a part of a checkpoint.
 func (fs pebbleFS) isMetadata(name string) bool {
 	return fs.PathDir(name) == fs.PathJoin(fs.store.opts.Dir) && !strings.HasSuffix(name, ".sst")
 }
@@ -46,19 +48,22 @@ func (fs pebbleFS) Create(name string, category vfs.DiskWriteCategory) (vfs.File
 	return metadataFile{f, fs.store}, fs.store.parkOnError(err)
 }
 
-// deferRemoval reports whether a file's removal has to wait for Trust.
+// deferRemoval reports whether a file's removal has to wait for Trust, and if so queues it.
 func (s *Store) deferRemoval(name string) bool {
 	s.trialMu.Lock()
 	defer s.trialMu.Unlock()
 	fs := s.opts.FS
-	if s.trusted || fs.PathDir(name) != fs.PathJoin(s.opts.Dir) || !strings.HasSuffix(name, ".sst") && !strings.HasPrefix(fs.PathBase(name), "MANIFEST-") {
+	inStore := fs.PathDir(name) == fs.PathJoin(s.opts.Dir)
+	holdsData := strings.HasSuffix(name, ".sst") || strings.HasPrefix(fs.PathBase(name), "MANIFEST-")
+	if s.trusted || !inStore || !holdsData {
 		return false
 	}
 	s.deferred = append(s.deferred, name)
 	return true
 }
 
-// Trust ends the trial of a store that has proved whole.
+// Trust ends Options.OnTrial and carries out the deferred removals. Call it once
+// recovery has shown that the store has lost nothing.
 func (s *Store) Trust() {
 	s.trialMu.Lock()
 	defer s.trialMu.Unlock()
@@ -96,6 +101,7 @@ func (fs pebbleFS) OpenDir(name string) (vfs.File, error) {
 	return metadataFile{f, fs.store}, nil
 }
 
+// metadataFile is a metadata file or a directory, whose write errors Pebble must not see.
 type metadataFile struct {
 	vfs.File
 	store *Store
@@ -109,7 +115,12 @@ func (f metadataFile) Write(b []byte) (int, error) {
 func (f metadataFile) Sync() error     { return f.store.parkOnError(f.File.Sync()) }
 func (f metadataFile) SyncData() error { return f.store.parkOnError(f.File.SyncData()) }
 
-// parkOnError returns only if err is nil. Otherwise it fails the store.
+// parkOnError returns only if err is nil. Otherwise it fails the store and blocks the
+// calling goroutine for the life of the process.
+//
+// Not even Close can release the goroutine. Returning the error is what pebbleFS is
+// there to prevent. runtime.Goexit would run Pebble's deferred calls, which unlock the
+// manifest, so that another goroutine could append to it after a torn record.
 func (s *Store) parkOnError(err error) error {
 	if err != nil {
 		s.fail(err)

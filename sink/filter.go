@@ -37,12 +37,19 @@ func (a interval) union(b interval) interval {
 	return interval{min(a.low, b.low), max(a.high, b.high), a.blocks + b.blocks}
 }
 
-// appendTo writes nothing for no values, so that tables without a filter store nothing for it.
+// Sizes of an encoded interval. That of a data block omits the block count, which is one.
+const (
+	dataIntervalBytes  = 16
+	indexIntervalBytes = 24
+)
+
+// appendTo encodes an empty interval as nothing, so that tables without a filter pay nothing.
 func (a interval) appendTo(dst []byte, dataBlock bool) []byte {
 	if a.blocks == 0 {
 		return dst
 	}
-	dst = binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64(dst, a.low), a.high)
+	dst = binary.BigEndian.AppendUint64(dst, a.low)
+	dst = binary.BigEndian.AppendUint64(dst, a.high)
 	if dataBlock {
 		return dst
 	}
@@ -50,12 +57,17 @@ func (a interval) appendTo(dst []byte, dataBlock bool) []byte {
 }
 
 // collector implements pebble.BlockPropertyCollector.
-type collector struct{ block, finished, index, table interval }
+type collector struct {
+	block    interval // of the data block being written
+	finished interval // of the last data block, until it is added to an index block
+	index    interval
+	table    interval
+}
 
 func (*collector) Name() string { return filterProperty }
 
 func (c *collector) AddPointKey(key pebble.InternalKey, _ []byte) error {
-	// No bound lets NULL in, so it widens nothing.
+	// NULL is encoded as MaxUint64. No range includes it, so it does not widen the interval.
 	if v, ok := kv.FilterValue(key.UserKey); ok && v != math.MaxUint64 {
 		c.block = c.block.union(interval{v, v, 1})
 		c.block.blocks = 1
@@ -97,17 +109,18 @@ func (f blockFilter) Intersects(property []byte) (bool, error) {
 	switch len(property) {
 	case 0:
 		return false, nil
-	case 16:
-	case 24:
-		blocks = int64(binary.BigEndian.Uint64(property[16:]))
+	case dataIntervalBytes:
+	case indexIntervalBytes:
+		blocks = int64(binary.BigEndian.Uint64(property[dataIntervalBytes:]))
 	default:
 		return false, errors.New("a range filter's interval is damaged")
 	}
-	if binary.BigEndian.Uint64(property) > f.High || binary.BigEndian.Uint64(property[8:]) < f.Low {
+	low, high := binary.BigEndian.Uint64(property), binary.BigEndian.Uint64(property[8:])
+	if low > f.High || high < f.Low {
 		f.Blocks.Skipped += blocks
 		return false, nil
 	}
-	if len(property) == 16 {
+	if len(property) == dataIntervalBytes {
 		f.Blocks.Read++
 	}
 	return true, nil

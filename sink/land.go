@@ -17,8 +17,11 @@ import (
 	"github.com/ingestd/ingestd/internal/overlay"
 )
 
-// Apply puts a closed batch into the store, all at once. It calls waitForWAL while it
-// prepares the batch, and goes on only if that returns nil.
+// Apply writes a closed batch to the store atomically. A small batch goes through the
+// memtable, and a large one is ingested as table files.
+//
+// Nothing becomes visible before waitForWAL has returned nil, so the store is never
+// ahead of the WAL. The batch is prepared in the meantime.
 func (s *Store) Apply(writes *overlay.Overlay, waitForWAL func() error) error {
 	runs := writes.Runs()
 	if writes.WrittenBytes() >= s.opts.IngestBytes && !slices.ContainsFunc(runs, overlay.Run.Dropped) {
@@ -50,12 +53,14 @@ func (s *Store) Apply(writes *overlay.Overlay, waitForWAL func() error) error {
 	return s.unlessFailed(func() error { return errors.Join(batch.Commit(pebble.NoSync), batch.Close()) })
 }
 
-// unthrottledIngests is how many batches land after a start without waiting for compaction, which a crash makes begin again.
+// unthrottledIngests is how many ingests after a start do not wait for compaction,
+// because a crash loses the progress of the compactions that were running.
 const unthrottledIngests = 8
 
 // keysPerWriter is the fewest keys that are worth table files and a goroutine of their own.
 const keysPerWriter = 8 << 10
 
+// ingest writes the runs as table files, in parallel, and has Pebble ingest them all at once.
 func (s *Store) ingest(runs []overlay.Run, waitForWAL func() error) error {
 	s.Reclaim()
 	var group errgroup.Group
@@ -67,7 +72,8 @@ func (s *Store) ingest(runs []overlay.Run, waitForWAL func() error) error {
 		for n < len(runs) && runs[0].Len() < keysPerWriter && runs[n].Len() < keysPerWriter {
 			n++
 		}
-		w, share := &tableWriter{store: s, id: len(writers)}, runs[:n]
+		share := runs[:n]
+		w := &tableWriter{store: s, id: len(writers)}
 		w.indexOnly = !slices.ContainsFunc(share, overlay.Run.HasValues)
 		writers, runs = append(writers, w), runs[n:]
 		group.Go(func() error { return w.write(share) })
@@ -89,7 +95,8 @@ func (s *Store) ingest(runs []overlay.Run, waitForWAL func() error) error {
 	s.scheduler.lastBulk.Store(new(time.Now()))
 	defer s.scheduler.UpdateGetAllowedWithoutPermission()
 	return s.unlessFailed(func() error {
-		for s.ingested++; s.ingested > unthrottledIngests && s.db.Metrics().Levels[0].Sublevels >= maxSublevels; {
+		s.ingested++
+		for s.ingested > unthrottledIngests && s.db.Metrics().Levels[0].Sublevels >= maxSublevels {
 			<-s.compacted
 		}
 		return s.db.Ingest(context.Background(), paths)
@@ -131,7 +138,7 @@ func (w *tableWriter) add(key, value []byte) error {
 		}
 	}
 	if w.bytes += len(key) + len(value); large {
-		w.bytes = tableBytes
+		w.bytes = tableBytes // so that the next key starts a new file
 	}
 	if value == nil {
 		return w.table.Delete(key)

@@ -52,7 +52,8 @@ func (s *Store) pebbleOptions() *pebble.Options {
 			},
 		},
 	}
-	// Look-ups expand every block that they read, so a block is stored compressed only where that saves much.
+	// Lookups decompress every block that they read, so a block is stored compressed only
+	// where that saves at least 30%.
 	compression := new(*sstable.SnappyCompression)
 	compression.Name, compression.MinReductionPercent = "ingestd", 30
 	if s.opts.Uncompressed {
@@ -67,7 +68,7 @@ func (s *Store) pebbleOptions() *pebble.Options {
 	}
 	// An ingested batch must be durable on return, not queued behind a memtable.
 	o.Experimental.DisableIngestAsFlushable = func() bool { return true }
-	// Look-ups sweep whole tables, which Pebble would take as a reason to compact them.
+	// Lookups range over whole tables, which would trigger read compactions.
 	o.Experimental.ReadSamplingMultiplier = -1
 	o.Experimental.CompactionScheduler = s.scheduler
 	o.CompactionConcurrencyRange = func() (lower, upper int) { return 1, max(1, runtime.GOMAXPROCS(0)/2) }
@@ -75,7 +76,7 @@ func (s *Store) pebbleOptions() *pebble.Options {
 	return o
 }
 
-// pebbleLog sends Pebble's lines to the store's log.
+// pebbleLog sends Pebble's lines to the store's logger.
 type pebbleLog struct{ store *Store }
 
 func (l pebbleLog) Infof(format string, args ...any) {
@@ -86,7 +87,7 @@ func (l pebbleLog) Errorf(format string, args ...any) {
 	l.store.opts.Log.Error("Pebble reports", "event", "library", "detail", fmt.Sprintf(format, args...))
 }
 
-// Fatalf must not return. It fails the store and keeps Pebble's goroutine here.
+// Fatalf must not return. It fails the store and parks Pebble's goroutine.
 func (l pebbleLog) Fatalf(format string, args ...any) {
 	_ = l.store.parkOnError(fmt.Errorf(format, args...))
 }

@@ -2,7 +2,6 @@ package sink
 
 import (
 	"bytes"
-	"cmp"
 	"errors"
 
 	"github.com/cockroachdb/pebble/v2"
@@ -26,7 +25,8 @@ func (s *Store) Snapshot() *Reader {
 	return &Reader{source: snapshot, snapshot: snapshot, store: s}
 }
 
-// Glance is Snapshot for a reader that is closed in a moment. It costs less, and keeps files and memtables from being freed.
+// Glance is Snapshot for a short-lived reader. It pins an iterator instead of taking a
+// Pebble snapshot, which costs less but keeps files and memtables from being freed.
 func (s *Store) Glance() (*Reader, error) {
 	it, err := s.Latest().newPointIterator()
 	return &Reader{source: clones{it}, point: it, store: s}, err
@@ -36,7 +36,7 @@ type iterators interface {
 	NewIter(*pebble.IterOptions) (*pebble.Iterator, error)
 }
 
-// clones makes iterators that see what one does.
+// clones makes iterators that see the same state as an existing one.
 type clones struct{ *pebble.Iterator }
 
 func (c clones) NewIter(o *pebble.IterOptions) (*pebble.Iterator, error) {
@@ -67,7 +67,7 @@ func (r *Reader) Get(key []byte) (value []byte, err error) {
 
 // Lookup implements overlay.Store.
 func (r *Reader) Lookup(keys [][]byte, mostlyNew bool, found func(i int, value []byte) error) error {
-	if r.source != r.store.db {
+	if r.source != r.store.db { // a merge join reads the newest files, whatever the snapshot
 		return r.seek(keys, mostlyNew, found)
 	}
 	left, err := r.store.lookupInTables(keys, found)
@@ -81,6 +81,7 @@ func (r *Reader) Lookup(keys [][]byte, mostlyNew bool, found func(i int, value [
 	return r.seek(rest, mostlyNew, func(n int, value []byte) error { return found(int(left[n]), value) })
 }
 
+// seek looks sorted keys up through Pebble's iterator.
 func (r *Reader) seek(keys [][]byte, mostlyNew bool, found func(i int, value []byte) error) error {
 	if len(keys) == 0 {
 		return nil
@@ -91,7 +92,7 @@ func (r *Reader) seek(keys [][]byte, mostlyNew bool, found func(i int, value []b
 	}
 	for i := 0; i < len(keys) && it.Error() == nil; i++ {
 		if mostlyNew {
-			// Every key before the next one that exists is new, with no seek of its own.
+			// One seek finds the next key that exists, and so rules out all those before it.
 			if !it.SeekGE(keys[i]) {
 				break
 			}
@@ -124,25 +125,39 @@ func (r *Reader) Scan(span kv.Range, visit func(key, value []byte) error) (err e
 		return nil
 	}
 	options := pebble.IterOptions{LowerBound: kv.Bound(span.Low), UpperBound: kv.Bound(span.High)}
+	if span.Filter != nil {
+		return r.scanFiltered(options, span, visit)
+	}
 	var it *pebble.Iterator
-	switch last := len(r.idle) - 1; {
-	case span.Filter != nil:
-		filter := blockFilter{span.Filter}
-		options.PointKeyFilters, options.SkipPoint = []pebble.BlockPropertyFilter{filter}, filter.outside
-		if it, err = r.source.NewIter(new(options)); err != nil {
-			return err
-		}
-		defer func() { err = cmp.Or(it.Close(), err) }()
-		return visitAll(it, span.Reverse, visit)
-	case last >= 0:
-		it, r.idle = r.idle[last], r.idle[:last]
+	if last := len(r.idle) - 1; last >= 0 {
+		it = r.idle[last]
+		r.idle = r.idle[:last]
 		it.SetBounds(options.LowerBound, options.UpperBound)
-	default:
-		if it, err = r.source.NewIter(new(options)); err != nil {
+	} else {
+		// The copy keeps options from escaping to the heap when an iterator is reused.
+		it, err = r.source.NewIter(new(options))
+		if err != nil {
 			return err
 		}
 	}
 	defer func() { r.idle = append(r.idle, it) }()
+	return visitAll(it, span.Reverse, visit)
+}
+
+// scanFiltered uses an iterator of its own, since an idle one has no block filter.
+func (r *Reader) scanFiltered(options pebble.IterOptions, span kv.Range, visit func(key, value []byte) error) (err error) {
+	filter := blockFilter{span.Filter}
+	options.PointKeyFilters = []pebble.BlockPropertyFilter{filter}
+	options.SkipPoint = filter.outside
+	it, err := r.source.NewIter(&options)
+	if err != nil {
+		return err
+	}
+	defer func() {
+		if closeErr := it.Close(); closeErr != nil {
+			err = closeErr
+		}
+	}()
 	return visitAll(it, span.Reverse, visit)
 }
 

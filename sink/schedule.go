@@ -9,17 +9,19 @@ import (
 	"github.com/cockroachdb/pebble/v2"
 )
 
-// Compacting the newest files rewrites all of the level below them, however few they are. So
-// it waits until they are worth it, and longest while batches keep landing as table files.
+// A compaction out of L0 rewrites all of the base level, however little L0 holds. So the
+// scheduler delays it until L0 is worth the cost, and longest during a bulk load, while
+// batches keep being ingested as table files. The price is read amplification: a read
+// looks in every L0 sublevel.
 const (
-	// A sublevel is one of the overlapping runs of newest files. Each makes every read dearer.
-	fewSublevels  = 4  // Pebble itself leaves fewer alone
+	fewSublevels  = 4  // below this, Pebble does not compact L0 anyway
 	calmSublevels = 12 // the most that compaction waits for
-	bulkSublevels = 20 // the same under bulk load
-	maxSublevels  = 36 // landing waits for compaction
-	// maxRewriteRatio is how many times larger than those files the level below may be for them to be worth it.
+	bulkSublevels = 20 // the same during a bulk load
+	maxSublevels  = 36 // ingests wait for compaction
+	// maxRewriteRatio is how many times larger than L0 the base level may be for a
+	// compaction to be worth it.
 	maxRewriteRatio = 8
-	// bulkGap is the time without such a batch after which bulk load is taken to have ended.
+	// bulkGap is the time without an ingest after which a bulk load counts as over.
 	bulkGap = 3 * time.Second
 )
 
@@ -28,9 +30,9 @@ type scheduler struct {
 	db pebble.DBForCompaction
 	// opened is nil until the store is open.
 	opened   atomic.Pointer[pebble.DB]
-	lastBulk atomic.Pointer[time.Time]
-	manual   atomic.Int32 // counts the compactions that somebody waits for
-	running  atomic.Int32
+	lastBulk atomic.Pointer[time.Time] // when a batch was last ingested
+	manual   atomic.Int32              // calls of Store.Compact in progress, which lift the delay
+	running  atomic.Int32              // compactions that hold a grant
 
 	wake, stop chan struct{}
 	granting   sync.WaitGroup
@@ -44,19 +46,25 @@ func newScheduler() *scheduler {
 
 func (s *scheduler) Register(_ int, db pebble.DBForCompaction) {
 	s.db = db
-	s.granting.Go(func() {
-		for again := (<-chan time.Time)(nil); ; {
-			select {
-			case <-s.stop:
-				return
-			case <-s.wake:
-			case <-again:
-			}
-			if again = nil; s.grant() {
-				again = time.After(bulkGap / 8)
-			}
+	s.granting.Go(s.run)
+}
+
+// run grants compactions when it is woken. It polls while one is delayed, because
+// nothing signals the end of a bulk load.
+func (s *scheduler) run() {
+	var poll <-chan time.Time
+	for {
+		select {
+		case <-s.stop:
+			return
+		case <-s.wake:
+		case <-poll:
 		}
-	})
+		poll = nil
+		if delayed := s.grant(); delayed {
+			poll = time.After(bulkGap / 8)
+		}
+	}
 }
 
 // grant starts the compactions that are due, and reports whether one may have been put off.
@@ -75,23 +83,31 @@ func (s *scheduler) grant() bool {
 
 func (s *scheduler) due() bool {
 	db := s.opened.Load()
-	return db == nil || s.manual.Load() > 0 || compactionDue(db.Metrics().Levels[:], time.Since(*s.lastBulk.Load()) < bulkGap)
+	if db == nil || s.manual.Load() > 0 {
+		return true
+	}
+	levels := db.Metrics().Levels[:]
+	bulk := time.Since(*s.lastBulk.Load()) < bulkGap
+	return compactionDue(levels, bulk)
 }
 
+// compactionDue reports whether Pebble may run the compaction that it would pick.
 func compactionDue(levels []pebble.LevelMetrics, bulk bool) bool {
-	newest, below := &levels[0], int64(0)
+	l0 := &levels[0]
+	var baseBytes int64
 	if i := slices.IndexFunc(levels[1:], func(l pebble.LevelMetrics) bool { return l.TablesSize > 0 }); i >= 0 {
-		below = levels[1+i].TablesSize
+		baseBytes = levels[1+i].TablesSize
 	}
 	overfull := func(times float64) bool {
 		return slices.ContainsFunc(levels[1:len(levels)-1], func(l pebble.LevelMetrics) bool { return l.FillFactor >= times })
 	}
 	if bulk {
-		return newest.Sublevels >= bulkSublevels || overfull(2)
+		return l0.Sublevels >= bulkSublevels || overfull(2)
 	}
-	return newest.Sublevels < fewSublevels || newest.Sublevels >= calmSublevels || newest.TablesSize*maxRewriteRatio >= below || overfull(1)
+	return l0.Sublevels < fewSublevels || l0.Sublevels >= calmSublevels || l0.TablesSize*maxRewriteRatio >= baseBytes || overfull(1)
 }
 
+// acquire takes one of the slots for concurrent compactions, if there is a free one.
 func (s *scheduler) acquire() bool {
 	if int(s.running.Add(1)) <= max(s.db.GetAllowedWithoutPermission(), 1) {
 		return true
@@ -105,7 +121,8 @@ func (s *scheduler) Unregister() {
 	s.granting.Wait()
 }
 
-// TrySchedule leaves every grant to one goroutine, which may ask the store for its state.
+// TrySchedule always declines and wakes run instead. Pebble calls it with its mutex
+// held, so it cannot read the metrics that the decision needs.
 func (s *scheduler) TrySchedule() (bool, pebble.CompactionGrantHandle) {
 	s.UpdateGetAllowedWithoutPermission()
 	return false, nil

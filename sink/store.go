@@ -1,8 +1,13 @@
 // Package sink is the Pebble store that holds a shard's rows, index entries and
 // state.
 //
-// Pebble's own log is off, so what has been applied is durable only after Flush. What
-// Pebble has on disk is always the result of a prefix of the batches, each whole.
+// The invariants are:
+//
+//  1. A batch is applied atomically, and only after it is durable in ingestd's WAL.
+//  2. Pebble's own WAL is off, so a batch is certain to be durable here only after Flush.
+//  3. What Pebble has on disk is always the result of a prefix of the batches.
+//  4. A store that has failed stays failed. Its writes return the failure instead of
+//     blocking, and only a new Open recovers it.
 package sink
 
 import (
@@ -38,8 +43,9 @@ type Options struct {
 	IngestBytes int
 	// Uncompressed has new table files written without Snappy.
 	Uncompressed bool
-	// OnTrial has no table or manifest removed before Trust. Pebble reads a damaged manifest
-	// only up to the damage, and would remove the later tables before the log can show the loss.
+	// OnTrial defers the removal of tables and manifests until Trust. Pebble reads a damaged
+	// manifest only up to the damage, and would remove the later tables as obsolete before
+	// recovery from the WAL could detect the loss.
 	OnTrial bool
 	Log     hclog.Logger
 }
@@ -69,7 +75,13 @@ type Store struct {
 
 // Open opens or creates a store.
 func Open(opts Options) (*Store, error) {
-	s := &Store{opts: opts, trusted: !opts.OnTrial, scheduler: newScheduler(), compacted: make(chan struct{}, 1), failed: make(chan struct{})}
+	s := &Store{
+		opts:      opts,
+		trusted:   !opts.OnTrial,
+		scheduler: newScheduler(),
+		compacted: make(chan struct{}, 1),
+		failed:    make(chan struct{}),
+	}
 	s.pebble = s.pebbleOptions()
 	if err := durable.MkdirAll(opts.FS, opts.Dir); err != nil {
 		return nil, err
@@ -105,7 +117,7 @@ func Open(opts Options) (*Store, error) {
 
 func (s *Store) stagingDir() string { return s.opts.FS.PathJoin(s.opts.Dir, "staging") }
 
-// fail records trouble in Pebble's background, which Pebble would retry for ever.
+// fail records the store's first failure. Pebble would retry a background error forever.
 func (s *Store) fail(err error) {
 	s.failOnce.Do(func() {
 		s.failure = fmt.Errorf("the store in %s failed: %w", s.opts.Dir, err)
@@ -141,7 +153,7 @@ func (s *Store) unlessFailed(call func() error) error {
 	}
 }
 
-// Flush makes every batch that has been applied durable.
+// Flush makes every applied batch durable.
 func (s *Store) Flush() error { return s.unlessFailed(s.db.Flush) }
 
 // Compact rewrites the whole store without what has been deleted or replaced.
@@ -152,17 +164,19 @@ func (s *Store) Compact(ctx context.Context) error {
 	return s.unlessFailed(func() error { return s.db.Compact(ctx, []byte{0}, bytes.Repeat([]byte{0xff}, 5), true) })
 }
 
-// Freeze gives use a folder with a copy of the store that has every batch landed so far, made of links where it can be.
-func (s *Store) Freeze(use func(dir string) error) error {
-	dir := s.opts.FS.PathJoin(s.stagingDir(), fmt.Sprintf("frozen-%d", s.checkpoints.Add(1)))
-	err := s.Flush()
-	if err == nil {
-		err = s.unlessFailed(func() error { return s.db.Checkpoint(dir) })
+// Freeze calls use with the directory of a Pebble checkpoint that holds every batch
+// applied so far. It consists of hard links where possible, and is removed afterwards.
+func (s *Store) Freeze(use func(dir string) error) (err error) {
+	n := s.checkpoints.Add(1)
+	dir := s.opts.FS.PathJoin(s.stagingDir(), fmt.Sprintf("frozen-%d", n))
+	defer func() { err = errors.Join(err, s.opts.FS.RemoveAll(dir)) }()
+	if err := s.Flush(); err != nil {
+		return err
 	}
-	if err == nil {
-		err = use(dir)
+	if err := s.unlessFailed(func() error { return s.db.Checkpoint(dir) }); err != nil {
+		return err
 	}
-	return errors.Join(err, s.opts.FS.RemoveAll(dir))
+	return use(dir)
 }
 
 // DiskUsage estimates the bytes that a keyspace takes in table files.
@@ -174,7 +188,10 @@ func (s *Store) DiskUsage(keyspace kv.Keyspace) (uint64, error) {
 func (s *Store) Bytes() int64 {
 	var size atomic.Int64
 	// Metrics waits for any write to the manifest, and one that has failed never ends.
-	_ = s.unlessFailed(func() error { size.Store(s.db.Metrics().Total().TablesSize); return nil })
+	_ = s.unlessFailed(func() error {
+		size.Store(s.db.Metrics().Total().TablesSize)
+		return nil
+	})
 	return size.Load()
 }
 
@@ -184,6 +201,9 @@ func keyspaceBounds(keyspace kv.Keyspace) (start, end []byte) {
 }
 
 // Close closes the store without flushing it. Its readers must be closed.
+//
+// A store that has failed is abandoned instead, with Pebble's goroutines: closing
+// Pebble would wait for those that parkOnError holds.
 func (s *Store) Close() error {
 	s.spare.close()
 	return s.unlessFailed(s.db.Close)

@@ -16,36 +16,40 @@ import (
 	"github.com/ingestd/ingestd/internal/kv"
 )
 
-// A large batch asks for a key in nearly every block of every level. Pebble's iterator
+// A large batch looks up a key in nearly every block of every level. Pebble's iterator
 // would seek in all levels for each key, and push each block through the cache once. A
-// sweep instead passes over the table files one by one, newest first, with the keys that
-// no newer file has settled.
+// merge join instead reads the table files one by one, newest first, against the sorted
+// keys that no newer file has resolved.
 //
-// That is right only while the memtable has no earlier batch. Files hold nothing but sets
-// and deletes of the keys that are read, as a range is deleted only with its whole keyspace.
+// It relies on two invariants:
+//
+//  1. The memtable holds no earlier batch, so the files have the newest version of each key.
+//  2. Only point sets and deletes matter. A range is deleted only when its whole
+//     keyspace is dropped, and such a keyspace is not read again.
 
 const (
 	// joinMinKeys is the fewest keys that are worth opening files for.
 	joinMinKeys = 1024
-	// joinFlushKeys is the fewest that are worth emptying the memtable for.
+	// joinFlushKeys is the fewest that are worth flushing the memtable for.
 	joinFlushKeys = 8 * joinMinKeys
-	// joinBytesPerKey is how much of the files a sweep may have to read for each key.
+	// joinBytesPerKey is the most file bytes that a join may have to read for each key.
 	joinBytesPerKey = 48 << 10
-	// joinSteps is how far stepping to a key is tried before a search.
+	// joinSteps is how many entries are stepped over before seeking instead.
 	joinSteps = 8
 )
 
-// mergeJoin is a look-up of sorted keys.
+// mergeJoin is one lookup of sorted keys.
 type mergeJoin struct {
 	store *Store
 	keys  [][]byte
-	// pending has the numbers of the keys that are not settled, in order.
+	// pending has the indexes of the unresolved keys, in order.
 	pending []int32
 	found   func(i int, value []byte) error
 	pool    block.BufferPool
 }
 
-// lookupInTables settles what it cheaply can, and returns the numbers of the keys that are left.
+// lookupInTables resolves the keys by a merge join if that is cheaper than seeking. It
+// returns the indexes of the keys that the caller still has to seek.
 func (s *Store) lookupInTables(keys [][]byte, found func(i int, value []byte) error) (left []int32, err error) {
 	w := &mergeJoin{store: s, keys: keys, pending: make([]int32, len(keys)), found: found}
 	for i := range w.pending {
@@ -64,7 +68,7 @@ func (s *Store) lookupInTables(keys [][]byte, found func(i int, value []byte) er
 	if err != nil {
 		return nil, err
 	}
-	slices.Reverse(levels[0])
+	slices.Reverse(levels[0]) // newest first
 	files := slices.DeleteFunc(slices.Concat(levels...), func(f pebble.SSTableInfo) bool { return len(w.within(&f)) == 0 })
 	var size uint64
 	for i := range files {
@@ -76,24 +80,28 @@ func (s *Store) lookupInTables(keys [][]byte, found func(i int, value []byte) er
 	w.pool.Init(4)
 	defer w.pool.Release()
 	for i := range files {
-		if err := w.joinTable(&files[i]); errors.Is(err, iofs.ErrNotExist) { // a compaction has replaced it since
+		err := w.joinTable(&files[i])
+		if errors.Is(err, iofs.ErrNotExist) { // a compaction has replaced it since
 			return w.pending, nil
-		} else if err != nil {
+		}
+		if err != nil {
 			return nil, err
 		}
 	}
 	return nil, nil
 }
 
-// within returns the part of open that lies within a file's bounds.
+// within returns the subslice of pending that lies within a file's bounds.
 func (w *mergeJoin) within(f *pebble.SSTableInfo) []int32 {
 	from := sort.Search(len(w.pending), func(i int) bool { return bytes.Compare(w.keys[w.pending[i]], f.Smallest.UserKey) >= 0 })
 	to := sort.Search(len(w.pending), func(i int) bool { return bytes.Compare(w.keys[w.pending[i]], f.Largest.UserKey) > 0 })
 	return w.pending[from:max(from, to)]
 }
 
+// joinTable removes from pending the keys that a file sets or deletes.
 func (w *mergeJoin) joinTable(f *pebble.SSTableInfo) (err error) {
-	wanted, s := w.within(f), w.store
+	s := w.store
+	wanted := w.within(f)
 	if len(wanted) == 0 {
 		return nil
 	}
@@ -109,31 +117,36 @@ func (w *mergeJoin) joinTable(f *pebble.SSTableInfo) (err error) {
 		return err
 	}
 	readable, err := sstable.NewSimpleReadable(file)
-	var reader *sstable.Reader
-	if err == nil {
-		reader, err = sstable.NewReader(context.Background(), readable, s.pebble.MakeReaderOptions())
+	if err != nil {
+		return errors.Join(err, file.Close())
 	}
+	reader, err := sstable.NewReader(context.Background(), readable, s.pebble.MakeReaderOptions())
 	if err != nil {
 		return errors.Join(err, file.Close())
 	}
 	defer func() { err = errors.Join(err, reader.Close()) }()
 	it, err := reader.NewPointIter(context.Background(), sstable.IterOptions{
-		FilterBlockSizeLimit: sstable.NeverUseFilterBlock, Env: sstable.ReadEnv{Block: block.ReadEnv{BufferPool: &w.pool}},
-		ReaderProvider: sstable.MakeTrivialReaderProvider(reader), BlobContext: sstable.AssertNoBlobHandles,
+		FilterBlockSizeLimit: sstable.NeverUseFilterBlock,
+		Env:                  sstable.ReadEnv{Block: block.ReadEnv{BufferPool: &w.pool}},
+		ReaderProvider:       sstable.MakeTrivialReaderProvider(reader),
+		BlobContext:          sstable.AssertNoBlobHandles,
 	})
 	if err != nil {
 		return err
 	}
 	kept, err := w.join(it, wanted)
-	start := cap(w.pending) - cap(wanted)
+	start := cap(w.pending) - cap(wanted) // wanted's index in pending, whose array it shares
 	w.pending = slices.Delete(w.pending, start+kept, start+len(wanted))
 	return errors.Join(err, it.Close())
 }
 
-// join settles the wanted keys that a file has. It moves the others to the front, and returns how many they are.
+// join resolves the wanted keys that it finds. It moves the others to the front of
+// wanted, and returns their number.
 func (w *mergeJoin) join(it sstable.Iterator, wanted []int32) (kept int, err error) {
-	// After stepping has failed to reach a key, the next few are searched for at once.
-	entry, searches := it.SeekGE(w.keys[wanted[0]], 0), 0
+	entry := it.SeekGE(w.keys[wanted[0]], 0)
+	// After stepping has failed to reach a key, the keys are likely sparse, so the next
+	// few are sought at once.
+	searches := 0
 	for n, i := range wanted {
 		key, order := w.keys[i], -1
 		for steps := 0; entry != nil; steps++ {
@@ -142,7 +155,8 @@ func (w *mergeJoin) join(it sstable.Iterator, wanted []int32) (kept int, err err
 			}
 			switch {
 			case searches > 0:
-				entry, searches = it.SeekGE(key, 0), searches-1
+				entry = it.SeekGE(key, 0)
+				searches--
 			case steps < joinSteps:
 				entry = it.Next()
 			default:
@@ -151,15 +165,17 @@ func (w *mergeJoin) join(it sstable.Iterator, wanted []int32) (kept int, err err
 		}
 		switch {
 		case entry == nil:
-			return kept + copy(wanted[kept:], wanted[n:]), it.Error()
+			kept += copy(wanted[kept:], wanted[n:])
+			return kept, it.Error()
 		case order > 0:
-			wanted[kept], kept = i, kept+1
+			wanted[kept] = i
+			kept++
 		case entry.Kind() == pebble.InternalKeyKindSet || entry.Kind() == pebble.InternalKeyKindSetWithDelete:
 			value, _, err := entry.Value(nil)
-			if err == nil {
-				err = w.found(int(i), value)
-			}
 			if err != nil {
+				return kept, err
+			}
+			if err := w.found(int(i), value); err != nil {
 				return kept, err
 			}
 		}

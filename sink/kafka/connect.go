@@ -49,7 +49,8 @@ func schemaOf(t value.Type) schema {
 	return schemaOfKind[t.Kind]
 }
 
-// schemas returns those of a table's keys and envelopes. Any column outside the key is optional, as an update may leave it out.
+// schemas returns the Connect schemas of a table's keys and envelopes. Every column
+// outside the key is optional, as an update may leave it out.
 func schemas(t *outbound.Table) (key, envelope []byte) {
 	var columns, keyColumns []schema
 	for at, c := range t.Columns {
@@ -104,7 +105,8 @@ func appendConnect(dst []byte, v value.Value, t value.Type) []byte {
 // no form for what is not a number, so that goes as text that cannot pass for base64.
 func appendDecimal(dst []byte, text string, t value.Type) []byte {
 	whole, fraction, _ := strings.Cut(text, ".")
-	n, finite := new(big.Int).SetString(whole+fraction+strings.Repeat("0", max(int(t.Scale)-len(fraction), 0)), 10)
+	padding := strings.Repeat("0", max(int(t.Scale)-len(fraction), 0))
+	n, finite := new(big.Int).SetString(whole+fraction+padding, 10)
 	if !finite {
 		if text == "Infinity" {
 			text = "+Infinity"
@@ -116,9 +118,13 @@ func appendDecimal(dst []byte, text string, t value.Type) []byte {
 		n.Add(n, new(big.Int).Lsh(big.NewInt(1), uint(8*size)))
 	}
 	if t.Size == 0 {
-		dst = append(strconv.AppendInt(append(dst, `{"scale":`...), int64(len(fraction)), 10), `,"value":`...)
+		dst = append(dst, `{"scale":`...)
+		dst = strconv.AppendInt(dst, int64(len(fraction)), 10)
+		dst = append(dst, `,"value":`...)
 	}
-	dst = append(base64.StdEncoding.AppendEncode(append(dst, '"'), n.FillBytes(make([]byte, size))), '"')
+	dst = append(dst, '"')
+	dst = base64.StdEncoding.AppendEncode(dst, n.FillBytes(make([]byte, size)))
+	dst = append(dst, '"')
 	if t.Size == 0 {
 		dst = append(dst, '}')
 	}

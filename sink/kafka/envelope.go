@@ -17,9 +17,10 @@ type encoder struct {
 	updates config.UpdateForm
 	// keySchema and valueSchema are nil where values go in their text forms, with no schema.
 	keySchema, valueSchema []byte
-	// source is the start of that member, and names those of the columns, up to their values.
+	// source is the constant start of the "source" member.
 	source []byte
-	names  [][]byte
+	// names has each column's quoted name and colon.
+	names [][]byte
 
 	buffer  []byte
 	changed []int
@@ -75,22 +76,29 @@ func (e *encoder) envelope(op string, c *outbound.Change, after []int, now time.
 	return e.wrap(e.valueSchema, func(dst []byte) []byte {
 		dst = e.appendRow(append(dst, `{"before":`...), c.Old, e.table.All())
 		dst = e.appendRow(append(dst, `,"after":`...), c.New, after)
-		dst = strconv.AppendBool(append(append(dst, e.source...), `,"snapshot":"`...), c.Snapshot)
+		dst = append(dst, e.source...)
+		dst = strconv.AppendBool(append(dst, `,"snapshot":"`...), c.Snapshot)
 		dst = strconv.AppendInt(append(dst, `","lsn":`...), c.Sequence, 10)
-		// By this a reader tells numbers that have started again, in a new topic, from old ones.
-		// So it must never fall as the numbers rise, and is the same for a whole transaction.
+		// A consumer uses this time to tell sequence numbers that restarted in a new topic
+		// from old ones. So it must never fall as they rise, and is the same for a whole transaction.
 		dst = strconv.AppendInt(append(dst, `,"ts_ms":`...), now.UnixMilli(), 10)
-		dst = append(append(dst, `},"op":"`...), op...)
-		return append(strconv.AppendInt(append(dst, `","ts_ms":`...), now.UnixMilli(), 10), '}')
+		dst = append(dst, `},"op":"`...)
+		dst = append(dst, op...)
+		dst = strconv.AppendInt(append(dst, `","ts_ms":`...), now.UnixMilli(), 10)
+		return append(dst, '}')
 	})
 }
 
+// wrap returns a payload in new memory, inside Connect's schema wrapper if there is a schema.
 func (e *encoder) wrap(schema []byte, payload func([]byte) []byte) []byte {
 	if e.buffer = e.buffer[:0]; schema == nil {
 		e.buffer = payload(e.buffer)
 	} else {
-		e.buffer = append(append(append(e.buffer, `{"schema":`...), schema...), `,"payload":`...)
-		e.buffer = append(payload(e.buffer), '}')
+		e.buffer = append(e.buffer, `{"schema":`...)
+		e.buffer = append(e.buffer, schema...)
+		e.buffer = append(e.buffer, `,"payload":`...)
+		e.buffer = payload(e.buffer)
+		e.buffer = append(e.buffer, '}')
 	}
 	return bytes.Clone(e.buffer)
 }

@@ -1,8 +1,9 @@
 // Package kafka delivers a table's changes to a topic, as Debezium's envelopes.
 //
-// Each transaction holds its changes and a bookmark, which goes to a compacted
-// topic of the sink's own. The transactional id is made of the topic's name, so
-// whoever opens the sink fences all who did before, and only then reads the bookmark.
+// Delivery is exactly once because each Kafka transaction holds both its changes and
+// the bookmark after them, which goes to a compacted topic of the sink's own. The
+// transactional ID is derived from the topic's name, so opening the sink fences every
+// earlier producer, and only then reads the bookmark.
 package kafka
 
 import (
@@ -25,8 +26,9 @@ import (
 )
 
 const (
-	// callTimeout bounds each wait for the cluster, and closeLimit that for an abort, which the next Open would also bring.
-	callTimeout  = 30 * time.Second
+	// callTimeout bounds each wait for the cluster.
+	callTimeout = 30 * time.Second
+	// closeTimeout bounds the abort at Close. It can be short, as the next Open aborts too.
 	closeTimeout = 2 * time.Second
 	// flushBytes is how much is sent before the cluster's answers are waited for.
 	flushBytes = 4 << 20
@@ -42,14 +44,14 @@ type sink struct {
 	topic        topic
 	messageBytes atomic.Int32
 	encoder      *encoder
-	// committed is the last that was committed, and sequence the highest number that was sent.
+	// committed is the last bookmark record, and sequence the highest sequence number sent.
 	committed bookmarkRecord
 	sequence  int64
 
 	// began is zero outside a transaction.
 	began      time.Time
-	unflushed  int
-	produceErr atomic.Pointer[error]
+	unflushed  int                   // bytes produced since the last flush
+	produceErr atomic.Pointer[error] // the first failure of an asynchronous produce
 }
 
 // New returns a sink that has yet to connect.
@@ -88,6 +90,7 @@ func (s *sink) Open(ctx context.Context, t *outbound.Table) (terms outbound.Term
 	return terms, nil
 }
 
+// positions returns the indexes of the named columns.
 func positions(t *outbound.Table, names []string) (columns []int, err error) {
 	for _, name := range names {
 		at := t.Column(name)
@@ -209,7 +212,8 @@ type writer struct {
 var fromUpdate = []kgo.RecordHeader{{Key: "ingestd.from_update", Value: []byte("true")}}
 
 func (w *writer) Store(ctx context.Context, page []outbound.Change) error {
-	// A snapshot of any size must not time out. The bookmark of a part has no position, so after a failure it starts again.
+	// A snapshot of any size must not time out, so it is committed in parts. A part's bookmark
+	// has no LSN, so after a failure the snapshot starts again.
 	if w.snapshot && time.Since(w.began) > w.TransactionTimeout/2 {
 		if err := w.Commit(ctx, nil, outbound.Bookmark{Sequence: w.sequence}); err != nil {
 			return err

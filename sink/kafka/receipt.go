@@ -13,8 +13,9 @@ import (
 	"github.com/ingestd/ingestd/sink/outbound"
 )
 
-// bookmarkRecord is a bookmark with all that decided where its changes went. Should any of that change,
-// a key's next change might be read before its last or without it, so a snapshot is due.
+// bookmarkRecord is a bookmark with everything that decided its changes' partitions. If any
+// of that changes, a consumer might read a key's next change before its last or without
+// it, so the bookmark is void and a snapshot is due.
 type bookmarkRecord struct {
 	Topic    topic             `json:"topic"`
 	Inserts  []string          `json:"inserts"`
@@ -22,7 +23,8 @@ type bookmarkRecord struct {
 	Bookmark outbound.Bookmark `json:"mark"`
 }
 
-// describeLayout describes a layout. A column that is widened to another kind of type hashes otherwise.
+// describeLayout lists the columns that choose a partition. It includes their kinds,
+// because a column that is widened to another kind hashes differently.
 func describeLayout(t *outbound.Table, columns []int) (described []string) {
 	for _, at := range columns {
 		described = append(described, t.Columns[at].Name+" "+t.Columns[at].Type.Kind.String())
@@ -30,7 +32,7 @@ func describeLayout(t *outbound.Table, columns []int) (described []string) {
 	return described
 }
 
-// The keys of the bookmarks' topic.
+// The keys in the bookmark topic.
 const (
 	bookmarkKey = "receipt"
 	openedKey   = "opened"
@@ -42,14 +44,16 @@ func (s *sink) takeOver(ctx context.Context, t *outbound.Table, layout outbound.
 		_, _, err := s.client.ProducerID(ctx)
 		return err
 	})
-	if err == nil {
-		err = s.begin()
-	}
 	if err != nil {
 		return err
 	}
-	// The stable offset can stand before the last bookmark, and the end offset behind a record that no reader
-	// is given. A record of our own is past every bookmark, and is read only once all before it is decided.
+	if err := s.begin(); err != nil {
+		return err
+	}
+	// Find an offset to read the bookmark topic up to. The last stable offset can be before
+	// the last bookmark, and the end offset can follow a record that no consumer is given.
+	// A record of our own is past every bookmark, and is read only once all earlier
+	// transactions are decided.
 	opened := &kgo.Record{Topic: bookmarkTopic(s.Topic), Key: []byte(openedKey), Value: []byte("{}")}
 	s.send(ctx, opened)
 	if err := s.end(ctx); err != nil {
@@ -60,11 +64,13 @@ func (s *sink) takeOver(ctx context.Context, t *outbound.Table, layout outbound.
 		return err
 	}
 	s.committed = bookmarkRecord{Topic: s.topic, Inserts: describeLayout(t, layout.Inserts), Updates: describeLayout(t, layout.Updates)}
-	if last != nil && last.Topic == s.topic && slices.Equal(last.Inserts, s.committed.Inserts) && slices.Equal(last.Updates, s.committed.Updates) {
+	sameLayout := last != nil && slices.Equal(last.Inserts, s.committed.Inserts) && slices.Equal(last.Updates, s.committed.Updates)
+	if sameLayout && last.Topic == s.topic {
 		s.committed.Bookmark, s.sequence = last.Bookmark, last.Bookmark.Sequence
 		return nil
 	}
-	// Readers remember the numbers that they have seen, so those go on.
+	// A snapshot is due. Consumers remember the sequence numbers that they have seen, so
+	// it must continue above them.
 	if s.sequence, err = s.sumEndOffsets(ctx); err != nil {
 		return err
 	}
@@ -77,7 +83,7 @@ func (s *sink) takeOver(ctx context.Context, t *outbound.Table, layout outbound.
 	return s.commitBookmark(ctx, outbound.Bookmark{Sequence: s.sequence})
 }
 
-// lastBookmark returns the last that was committed before an offset, or nil.
+// lastBookmark returns the last record that was committed before the offset end, or nil.
 func (s *sink) lastBookmark(ctx context.Context, end int64) (*bookmarkRecord, error) {
 	name := bookmarkTopic(s.Topic)
 	reader, err := broker.Kafka(s.Cluster, s.log,

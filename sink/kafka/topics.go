@@ -27,17 +27,18 @@ type topic struct {
 	Partitions int    `json:"partitions"`
 }
 
-// bookmarkTopic has a prefix, so that no pattern for the data's topics takes it in.
-// It is not shared, as one sink's open transaction would keep the others from reading it.
+// bookmarkTopic has a prefix, so that no pattern for the data topics matches it. Sinks
+// do not share one, as an open transaction of one would block the others' reads.
 func bookmarkTopic(data string) string {
 	name := "_ingestd." + data
 	if len(name) > maxTopicName {
-		name = fmt.Sprintf("%s.%016x", name[:maxTopicName-17], xxhash.Sum64String(data))
+		suffix := fmt.Sprintf(".%016x", xxhash.Sum64String(data))
+		name = name[:maxTopicName-len(suffix)] + suffix
 	}
 	return name
 }
 
-// describe asks the cluster, where the admin client would answer from its cache.
+// describe sends its own metadata request, because the admin client answers from a cache.
 func (s *sink) describe(ctx context.Context, name string) (topic, error) {
 	request := kmsg.NewPtrMetadataRequest()
 	request.Topics = []kmsg.MetadataRequestTopic{{Topic: &name}}
@@ -55,11 +56,13 @@ func (s *sink) describe(ctx context.Context, name string) (topic, error) {
 	return topic{ID: fmt.Sprintf("%x", t.TopicID), Partitions: len(t.Partitions)}, kerr.ErrorForCode(t.ErrorCode)
 }
 
-// ensureTopic creates a topic only if it is missing, so that one that is there needs no right to create.
+// ensureTopic creates a topic only if it is missing, so that using an existing one needs
+// no Create permission.
 func (s *sink) ensureTopic(ctx context.Context, name string, partitions int32, settings map[string]*string) (t topic, err error) {
 	err = s.call(ctx, fmt.Sprintf("find or create %q", name), func(ctx context.Context) error {
 		if t, err = s.describe(ctx, name); errors.Is(err, kerr.UnknownTopicOrPartition) {
-			if _, err := kadm.NewClient(s.client).CreateTopic(ctx, partitions, -1, settings, name); err != nil && !errors.Is(err, kerr.TopicAlreadyExists) {
+			_, err = kadm.NewClient(s.client).CreateTopic(ctx, partitions, -1, settings, name)
+			if err != nil && !errors.Is(err, kerr.TopicAlreadyExists) {
 				return err
 			}
 			t, err = s.describe(ctx, name)
@@ -76,7 +79,7 @@ func (s *sink) ensureTopic(ctx context.Context, name string, partitions int32, s
 func (s *sink) prepareTopics(ctx context.Context) (err error) {
 	partitions := int32(s.Partitions)
 	if partitions == 0 {
-		partitions = -1
+		partitions = -1 // the brokers' default
 	}
 	if s.topic, err = s.ensureTopic(ctx, s.Topic, partitions, map[string]*string{"cleanup.policy": new("delete")}); err != nil {
 		return err
@@ -89,7 +92,8 @@ func (s *sink) prepareTopics(ctx context.Context) (err error) {
 	return s.call(ctx, "use it", s.readSettings)
 }
 
-// readSettings goes by the defaults where the cluster will not tell.
+// readSettings reads the topic's size limit and refuses a compacted topic. Without the
+// DescribeConfigs permission it assumes the defaults.
 func (s *sink) readSettings(ctx context.Context) error {
 	described, err := kadm.NewClient(s.client).DescribeTopicConfigs(ctx, s.Topic)
 	if _, denied := errors.AsType[*kadm.AuthError](err); err != nil && !denied {
@@ -112,10 +116,10 @@ func (s *sink) readSettings(ctx context.Context) error {
 	return nil
 }
 
-// sumEndOffsets counts the offsets that the topic has given out, which is no fewer than the changes that it has taken.
+// sumEndOffsets returns an upper bound on the number of changes ever written to the topic.
 func (s *sink) sumEndOffsets(ctx context.Context) (n int64, err error) {
 	err = s.call(ctx, "list its offsets", func(ctx context.Context) error {
-		for ; ; time.Sleep(50 * time.Millisecond) {
+		for {
 			ends, err := kadm.NewClient(s.client).ListEndOffsets(ctx, s.Topic)
 			if err == nil {
 				err = ends.Error()
@@ -124,6 +128,7 @@ func (s *sink) sumEndOffsets(ctx context.Context) (n int64, err error) {
 				ends.Each(func(o kadm.ListedOffset) { n += o.Offset })
 				return err
 			}
+			time.Sleep(50 * time.Millisecond)
 		}
 	})
 	return n, err

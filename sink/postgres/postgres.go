@@ -1,9 +1,10 @@
 // Package postgres delivers a table's changes to a table of PostgreSQL.
 //
-// The bookmark is a row of the table _ingestd_sinks, which also names its owner.
-// Every transaction locks that row first and sets it last, if it is still its
-// own. Open makes itself the owner, so it waits for a transaction that is
-// under way, and no later one of an earlier connection can commit.
+// Delivery is exactly once because each transaction holds both its changes and the
+// bookmark after them. The bookmark is a row of the table _ingestd_sinks, which also
+// names the connection that owns it. Every transaction locks that row first and updates
+// it last, and fails if the owner has changed. Open makes itself the owner, so it waits
+// for a transaction in progress and fences all later ones of earlier connections.
 package postgres
 
 import (
@@ -22,7 +23,8 @@ import (
 )
 
 const (
-	// callTimeout bounds a statement. The server holds itself to the same, so the locks of a connection that vanished end too.
+	// callTimeout bounds a statement. The server is given the same timeout, so that it
+	// releases the locks of a connection that has vanished.
 	callTimeout = time.Minute
 	// rewriteTimeout bounds one that goes through all of the table's rows.
 	rewriteTimeout = time.Hour
@@ -41,7 +43,8 @@ type sink struct {
 	// target, bookmarks and columns are quoted.
 	target, bookmarks string
 	columns           []string
-	// resolution has the microseconds to which the destination rounds a time, by the position of each column that states a precision.
+	// resolution has, by column index, the microseconds to which the destination rounds a
+	// time. Only columns that state a precision have an entry.
 	resolution map[int]int64
 	// prepared has the names of statements by their text.
 	prepared map[string]string
@@ -49,7 +52,14 @@ type sink struct {
 
 // New returns a sink that has yet to connect.
 func New(c *config.Sink) outbound.Sink {
-	return &sink{PostgresSink: c.Postgres, name: c.Name, timeout: callTimeout, owner: rand.Text(), prepared: map[string]string{}, resolution: map[int]int64{}}
+	return &sink{
+		PostgresSink: c.Postgres,
+		name:         c.Name,
+		timeout:      callTimeout,
+		owner:        rand.Text(),
+		prepared:     map[string]string{},
+		resolution:   map[int]int64{},
+	}
 }
 
 func (s *sink) Open(ctx context.Context, t *outbound.Table) (terms outbound.Terms, err error) {
@@ -141,6 +151,7 @@ func (s *sink) commit(ctx context.Context) error {
 // whereOwned is the condition on the bookmark's row, given the table's name, the owner and the table's quoted name.
 const whereOwned = " WHERE name = $1 AND owner = $2 AND relation = to_regclass($3)"
 
+// checkOwned fails if a statement with whereOwned matched no row.
 func (s *sink) checkOwned(tag pgconn.CommandTag, err error) error {
 	if err == nil && tag.RowsAffected() != 1 {
 		return fmt.Errorf("table %q in PostgreSQL was dropped, or another ingestd has taken it over", s.Table)
@@ -149,22 +160,28 @@ func (s *sink) checkOwned(tag pgconn.CommandTag, err error) error {
 }
 
 func (s *sink) Begin(ctx context.Context, replace bool) ([]outbound.Writer, error) {
-	err := s.begin(ctx)
-	if err == nil {
-		err = s.checkOwned(s.exec(ctx, "lock its mark", "SELECT FROM "+s.bookmarks+whereOwned+" FOR UPDATE", s.Table, s.owner, s.target))
+	if err := s.begin(ctx); err != nil {
+		return nil, err
 	}
-	if err == nil && replace { // TRUNCATE would keep readers out until the commit
-		err = s.rewrite(ctx, "clear it", "DELETE FROM "+s.target)
+	tag, err := s.exec(ctx, "lock its mark", "SELECT FROM "+s.bookmarks+whereOwned+" FOR UPDATE", s.Table, s.owner, s.target)
+	if err := s.checkOwned(tag, err); err != nil {
+		return nil, err
 	}
-	return []outbound.Writer{&writer{sink: s, snapshot: replace}}, err
+	if replace { // TRUNCATE would keep readers out until the commit
+		if err := s.rewrite(ctx, "clear it", "DELETE FROM "+s.target); err != nil {
+			return nil, err
+		}
+	}
+	return []outbound.Writer{&writer{sink: s, snapshot: replace}}, nil
 }
 
 func (s *sink) Commit(ctx context.Context, _ []outbound.Fragment, bookmark outbound.Bookmark) error {
 	text, err := json.Marshal(bookmark)
-	if err == nil {
-		err = s.checkOwned(s.exec(ctx, "set its mark", "UPDATE "+s.bookmarks+" SET mark = $4"+whereOwned, s.Table, s.owner, s.target, string(text)))
-	}
 	if err != nil {
+		return err
+	}
+	tag, err := s.exec(ctx, "set its mark", "UPDATE "+s.bookmarks+" SET mark = $4"+whereOwned, s.Table, s.owner, s.target, string(text))
+	if err := s.checkOwned(tag, err); err != nil {
 		return err
 	}
 	return s.commit(ctx)
@@ -184,6 +201,8 @@ func withoutValues(err error) error {
 	if !ok || len(e.Code) != 5 {
 		return err
 	}
+	// The messages of these SQLSTATE classes name objects but no values, unless they come
+	// from a RAISE in PL/pgSQL.
 	switch e.Code[:2] {
 	case "08", "23", "25", "40", "42", "53", "54", "55", "57", "58":
 		if e.Routine != "exec_stmt_raise" {

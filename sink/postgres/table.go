@@ -19,7 +19,8 @@ import (
 // creationLock is the advisory lock under which sinks create what they share. It spells "ingestd".
 const creationLock = 0x696e6765737464
 
-// ensureBookmarkTable settles on the schema, and creates only what is missing, so that the right to create is not needed after.
+// ensureBookmarkTable resolves the schema, and creates it and the bookmark table only if
+// they are missing, so that later runs need no CREATE privilege.
 func (s *sink) ensureBookmarkTable(ctx context.Context) error {
 	var schema *string
 	var hasSchema, hasBookmarks bool
@@ -51,7 +52,8 @@ func (s *sink) ensureBookmarkTable(ctx context.Context) error {
 	return err
 }
 
-// takeOver makes the bookmark's row this connection's and the table fit, and returns the bookmark.
+// takeOver makes this connection the owner of the bookmark's row, creates or migrates
+// the target table, and returns the bookmark.
 func (s *sink) takeOver(ctx context.Context) (bookmark *outbound.Bookmark, err error) {
 	if err := s.begin(ctx); err != nil {
 		return nil, err
@@ -68,10 +70,13 @@ func (s *sink) takeOver(ctx context.Context) (bookmark *outbound.Bookmark, err e
 	if text != nil && json.Unmarshal([]byte(*text), &bookmark) != nil {
 		return nil, fmt.Errorf("the mark of table %q in %s is damaged; delete its row, and set replace = true", s.Table, s.bookmarks)
 	}
-	if !exists {
-		err = s.create(ctx)
-	} else if err = s.mayWrite(ctx, bookmark); err == nil {
+	if exists {
+		if err := s.mayWrite(ctx, bookmark); err != nil {
+			return nil, err
+		}
 		err = s.migrate(ctx, bookmark)
+	} else {
+		err = s.create(ctx)
 	}
 	if err != nil {
 		return nil, err
@@ -122,7 +127,8 @@ func (s *sink) keyList() string {
 	return strings.Join(key, ", ")
 }
 
-// create leaves out NOT NULL, which ingestd has seen to, and which a column that it drops would break.
+// create leaves out NOT NULL: ingestd enforces it already, and it would reject rows once
+// ingestd has dropped the column.
 func (s *sink) create(ctx context.Context) error {
 	var columns strings.Builder
 	for at, name := range s.columns {
@@ -155,11 +161,13 @@ func (s *sink) migrate(ctx context.Context, bookmark *outbound.Bookmark) error {
 		bookmark = new(outbound.Bookmark)
 	}
 	steps, err := s.alterations(have, bookmark)
-	for i := 0; err == nil && i < len(steps); i++ {
-		err = s.rewrite(ctx, steps[i], "ALTER TABLE "+s.target+" "+steps[i])
-	}
 	if err != nil {
 		return err
+	}
+	for _, step := range steps {
+		if err := s.rewrite(ctx, step, "ALTER TABLE "+s.target+" "+step); err != nil {
+			return err
+		}
 	}
 	return s.checkKey(ctx)
 }
@@ -167,6 +175,8 @@ func (s *sink) migrate(ctx context.Context, bookmark *outbound.Bookmark) error {
 // timePrecision matches the types of times that keep less than microseconds.
 var timePrecision = regexp.MustCompile(`^time(?:stamp)?\(([0-5])\)`)
 
+// alterations returns the ALTER TABLE clauses that make the columns in have fit the
+// table. It follows renames by the column IDs in the bookmark.
 func (s *sink) alterations(have []column, bookmark *outbound.Bookmark) (steps []string, err error) {
 	quote := func(name string) string { return pgx.Identifier{name}.Sanitize() }
 	sameTable := bookmark.Table == s.table.Bookmark().Table
@@ -184,6 +194,7 @@ func (s *sink) alterations(have []column, bookmark *outbound.Bookmark) (steps []
 		}
 		if i < 0 {
 			if _, delivered := bookmark.Columns[c.Name]; delivered {
+				// The column's delivered values are gone, so only a snapshot can restore them.
 				bookmark.Epoch, bookmark.Sink = 0, 0
 			}
 			steps = append(steps, "ADD COLUMN "+name+" "+typeName(want))
@@ -215,7 +226,8 @@ func (s *sink) alterations(have []column, bookmark *outbound.Bookmark) (steps []
 	return steps, nil
 }
 
-// checkLeftovers refuses a required column that was never ingestd's to loosen.
+// checkLeftovers refuses a required column that ingestd never wrote, as it may not drop
+// that column's NOT NULL.
 func (s *sink) checkLeftovers(have []column, bookmark *outbound.Bookmark) error {
 	for _, h := range have {
 		if _, delivered := bookmark.Columns[h.Name]; h.Required && !delivered && s.table.Column(h.Name) < 0 {
@@ -225,7 +237,7 @@ func (s *sink) checkLeftovers(have []column, bookmark *outbound.Bookmark) error 
 	return nil
 }
 
-// checkKey wants the index that finds a row, and that tells of one that is already there.
+// checkKey requires a unique index on the key, both to find rows and to detect duplicates.
 func (s *sink) checkKey(ctx context.Context) error {
 	var key []string
 	for _, at := range s.table.Key {

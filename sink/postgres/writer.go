@@ -134,9 +134,10 @@ func (w *writer) statement(c *outbound.Change) (sql string, params [][]byte, err
 	list := func(row []value.Value, columns []int, named bool, separator string) string {
 		var b strings.Builder
 		for i, at := range columns {
-			text, refused := w.text(row, at)
-			if params = append(params, text); err == nil {
-				err = refused
+			text, textErr := w.text(row, at)
+			params = append(params, text)
+			if err == nil {
+				err = textErr
 			}
 			if i > 0 {
 				b.WriteString(separator)
