@@ -21,8 +21,8 @@ const natsDialTimeout = 5 * time.Second
 var ErrBadURL = errors.New("the url is not of the form nats://[user:password@]host[:port]; " +
 	"percent-encode any punctuation in the password")
 
-// NATS connects to the source's server. Once made, the connection mends itself
-// for ever, and while it is broken requests fail instead of queueing.
+// NATS connects to the source's server. The connection reconnects forever, and while
+// it is down requests fail instead of queueing.
 func NATS(src config.Source, log hclog.Logger, opts ...nats.Option) (*nats.Conn, error) {
 	for server := range strings.SplitSeq(src.URL, ",") {
 		if !validURL(strings.TrimSpace(server)) {

@@ -42,7 +42,7 @@ func newBearer(c config.OAuth) sasl.Mechanism {
 	})
 }
 
-// cleanToken refuses what could end the token's field of the message and begin another.
+// cleanToken refuses characters that could inject another field into the SASL message.
 func cleanToken(token, origin string, mayPass bool) (string, error) {
 	token = strings.TrimSpace(token)
 	if token == "" || len(token) > maxTokenBytes || strings.ContainsFunc(token, func(r rune) bool { return r <= ' ' || r > '~' }) {
@@ -51,23 +51,27 @@ func cleanToken(token, origin string, mayPass bool) (string, error) {
 	return token, nil
 }
 
+// readToken reads a token file, which may start with a BOM. It is read anew each time,
+// because it may be rotated.
 func readToken(path string) (string, error) {
-	var content []byte
+	unreadable := func(err error) error { return &Refusal{Cause: "cannot read token_file", MayPass: true, err: err} }
 	file, err := os.Open(path)
-	if err == nil {
-		content, err = io.ReadAll(io.LimitReader(transform.NewReader(file, unicode.BOMOverride(transform.Nop)), 2*maxTokenBytes))
-		_ = file.Close() // nothing was written
-	}
 	if err != nil {
-		return "", &Refusal{Cause: "cannot read token_file", MayPass: true, err: err}
+		return "", unreadable(err)
+	}
+	defer func() { _ = file.Close() }() // nothing was written
+	decoded := transform.NewReader(file, unicode.BOMOverride(transform.Nop))
+	content, err := io.ReadAll(io.LimitReader(decoded, 2*maxTokenBytes))
+	if err != nil {
+		return "", unreadable(err)
 	}
 	return cleanToken(string(content), "token_file", true)
 }
 
 const (
-	// maxTokenReuse bounds how long a token that was revoked goes on being shown.
+	// maxTokenReuse bounds how long a revoked token goes on being presented.
 	maxTokenReuse = time.Minute
-	// issuerBackoff is the least time between two requests that bring no lasting token.
+	// issuerBackoff is the wait after a request that failed or gave a token with no expiry.
 	issuerBackoff = 2 * time.Second
 )
 

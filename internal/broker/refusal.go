@@ -12,7 +12,7 @@ import (
 	"github.com/ingestd/ingestd/config"
 )
 
-// Refusal is a failure to authenticate whose cause is a credential or a certificate.
+// Refusal is an authentication failure whose cause is a credential or a certificate.
 type Refusal struct {
 	Cause string
 	// MayPass says that the credential is renewed while the daemon runs, so a later try may work.
@@ -27,7 +27,7 @@ func (r *Refusal) Error() string {
 	return r.Cause + ": " + r.err.Error()
 }
 
-// Refused returns the refusal that err stands for, or nil if it is another failure.
+// Refused returns err as an authentication failure, or nil if it is any other error.
 func Refused(s config.SignIn, err error) *Refusal {
 	if known, ok := errors.AsType[*Refusal](err); ok {
 		return known
@@ -56,6 +56,7 @@ func Refused(s config.SignIn, err error) *Refusal {
 	return r
 }
 
+// rejectionCause completes "the broker ..." for the kind of credential that is configured.
 func rejectionCause(s config.SignIn) string {
 	switch {
 	case s.Mechanism == "oauthbearer":

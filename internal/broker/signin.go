@@ -13,7 +13,7 @@ import (
 )
 
 // credentialsTimeout bounds the fetching of a token or keys. It is shorter than
-// the request that waits for them, so that its error is the one that is told.
+// the timeout of the request that waits for them, so that its error is the one reported.
 const credentialsTimeout = 8 * time.Second
 
 func kafkaAuth(src config.Source) (opts []kgo.Opt) {
@@ -24,7 +24,8 @@ func kafkaAuth(src config.Source) (opts []kgo.Opt) {
 	if src.LoopbackOnly() {
 		opts = append(opts, kgo.Dialer(loopbackDialer(kafkaDialTimeout).DialContext))
 	}
-	switch user := (scram.Auth{User: s.Username, Pass: s.Password}); s.Mechanism {
+	user := scram.Auth{User: s.Username, Pass: s.Password}
+	switch s.Mechanism {
 	case "plain":
 		opts = append(opts, kgo.SASL(plain.Auth{User: s.Username, Pass: s.Password}.AsMechanism()))
 	case "scram-sha-256":

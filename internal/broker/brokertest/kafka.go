@@ -6,17 +6,18 @@ import (
 	"hash/crc32"
 	"testing"
 
+	"github.com/twmb/franz-go/pkg/kfake"
 	"github.com/twmb/franz-go/pkg/kgo"
 
 	"github.com/ingestd/ingestd/config"
-	"github.com/ingestd/ingestd/internal/broker/embedded"
 )
 
 // KafkaBroker is the Broker that Kafka returns.
 type KafkaBroker struct {
-	*embedded.Kafka
 	// Client is the producer behind Publish.
 	Client *kgo.Client
+
+	cluster *kfake.Cluster
 }
 
 // chosenPartition is the key under which a record's context holds Record.Partition.
@@ -31,13 +32,17 @@ func Kafka(t testing.TB, partitions int32, topics ...string) Broker {
 // StartKafka is Kafka for tests that also reach into the broker.
 func StartKafka(t testing.TB, partitions int32, topics ...string) *KafkaBroker {
 	t.Helper()
-	server, err := embedded.StartKafka(partitions, topics...)
+	opts := []kfake.Opt{kfake.NumBrokers(1)}
+	if len(topics) > 0 {
+		opts = append(opts, kfake.SeedTopics(partitions, topics...))
+	}
+	cluster, err := kfake.NewCluster(opts...)
 	if err != nil {
 		t.Fatal(err)
 	}
-	t.Cleanup(server.Close)
+	t.Cleanup(cluster.Close)
 	client, err := kgo.NewClient(
-		kgo.SeedBrokers(server.Addrs()...),
+		kgo.SeedBrokers(cluster.ListenAddrs()...),
 		kgo.ProducerBatchCompression(kgo.Lz4Compression()),
 		kgo.ProducerLinger(0),
 		kgo.RecordPartitioner(kgo.BasicConsistentPartitioner(func(string) func(*kgo.Record, int) int {
@@ -53,8 +58,17 @@ func StartKafka(t testing.TB, partitions int32, topics ...string) *KafkaBroker {
 		t.Fatal(err)
 	}
 	t.Cleanup(client.Close)
-	return &KafkaBroker{Kafka: server, Client: client}
+	return &KafkaBroker{Client: client, cluster: cluster}
 }
+
+// Addrs returns the addresses to give a client.
+func (b *KafkaBroker) Addrs() []string { return b.cluster.ListenAddrs() }
+
+// Cluster gives access to the broker's topics and faults.
+func (b *KafkaBroker) Cluster() *kfake.Cluster { return b.cluster }
+
+// Close stops the broker before the test ends.
+func (b *KafkaBroker) Close() { b.cluster.Close() }
 
 // Source implements Broker.
 func (b *KafkaBroker) Source() config.Source {

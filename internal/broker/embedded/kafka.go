@@ -1,5 +1,4 @@
-// Package embedded runs a broker inside the process, for the demo, the
-// benchmark and tests.
+// Package embedded runs a broker inside the process, for the demo and the benchmark.
 package embedded
 
 import (
@@ -29,9 +28,6 @@ func StartKafka(partitions int32, topics ...string) (*Kafka, error) {
 
 // Addrs returns the addresses to give a client.
 func (k *Kafka) Addrs() []string { return k.cluster.ListenAddrs() }
-
-// Cluster gives access to the broker's topics and faults.
-func (k *Kafka) Cluster() *kfake.Cluster { return k.cluster }
 
 // Close stops the broker and drops its records.
 func (k *Kafka) Close() { k.cluster.Close() }
