@@ -1,8 +1,8 @@
-// Package backup copies a frozen store to a folder, and makes a shard of such a copy.
+// Package backup copies a frozen store to a directory, and restores a shard from the copy.
 //
 // A backup is the store's files and a manifest of their sizes and checksums. The
-// manifest is written last, and a restored shard gets its name last, so whatever
-// is interrupted cannot be taken for whole.
+// manifest is written last, and a restored shard is renamed into place last, so an
+// interrupted backup or restore cannot be taken for a complete one.
 package backup
 
 import (
@@ -26,7 +26,8 @@ import (
 
 const (
 	manifestName = "BACKUP"
-	// unfinishedName marks a folder that a backup has begun in, which the next may therefore empty.
+	// unfinishedName is a file that exists while a backup is being written. It tells the
+	// next backup that it may overwrite the directory.
 	unfinishedName = "UNFINISHED"
 	storeName      = "store"
 	maxManifest    = 256 << 20
@@ -34,7 +35,7 @@ const (
 
 // Manifest describes a whole backup.
 type Manifest struct {
-	// Format is that of the data directory which it was taken of.
+	// Format is the data format of the store that was copied.
 	Format string    `json:"format"`
 	Taken  time.Time `json:"taken"`
 	Files  []File    `json:"files"`
@@ -79,43 +80,60 @@ func (c Copier) Check(dir string) error {
 
 // Write copies a frozen store to dir, which must be new, empty, or left by an interrupted Write.
 func (c Copier) Write(ctx context.Context, frozen, dir string, taken time.Time) (*Manifest, error) {
-	m := &Manifest{Format: dataformat.Current, Taken: taken.UTC()}
-	names, err := c.FS.List(frozen)
-	slices.Sort(names)
-	for i := 0; i < len(names) && err == nil; i++ {
-		var info vfs.FileInfo
-		if info, err = c.FS.Stat(c.FS.PathJoin(frozen, names[i])); err == nil {
-			m.Files = append(m.Files, File{Name: names[i], Bytes: info.Size()})
-		}
-	}
-	if err = errors.Join(err, c.Check(dir)); err != nil {
+	files, err := c.listFiles(frozen)
+	if err := errors.Join(err, c.Check(dir)); err != nil {
 		return nil, err
 	}
-	store := c.FS.PathJoin(dir, storeName)
-	err = steps(
-		func() error { return durable.MkdirAll(c.FS, dir) },
-		func() error { return c.create(dir, unfinishedName, nil) },
-		func() error { return c.FS.RemoveAll(store) },
-		func() error { return c.copyAll(ctx, m, frozen, store) },
-	)
-	if err != nil {
-		return nil, errors.Join(err, c.FS.RemoveAll(store))
+	m := &Manifest{Format: dataformat.Current, Taken: taken.UTC(), Files: files}
+	if err := c.writeStore(ctx, m, frozen, dir); err != nil {
+		return nil, errors.Join(err, c.FS.RemoveAll(c.FS.PathJoin(dir, storeName)))
 	}
-	text, err := json.MarshalIndent(m, "", " ")
-	return m, steps(
-		func() error { return err },
-		func() error { return c.create(dir, manifestName, append(text, '\n')) },
-		func() error { return c.FS.Remove(c.FS.PathJoin(dir, unfinishedName)) },
-	)
+	return m, c.writeManifest(m, dir)
 }
 
-func steps(all ...func() error) error {
-	for _, step := range all {
-		if err := step(); err != nil {
-			return err
-		}
+// listFiles returns the files in dir by name, with their sizes but no checksums.
+func (c Copier) listFiles(dir string) ([]File, error) {
+	names, err := c.FS.List(dir)
+	if err != nil {
+		return nil, err
 	}
-	return nil
+	slices.Sort(names)
+	var files []File
+	for _, name := range names {
+		info, err := c.FS.Stat(c.FS.PathJoin(dir, name))
+		if err != nil {
+			return nil, err
+		}
+		files = append(files, File{Name: name, Bytes: info.Size()})
+	}
+	return files, nil
+}
+
+// writeStore begins a backup in dir, in place of any interrupted one, and copies the files.
+func (c Copier) writeStore(ctx context.Context, m *Manifest, frozen, dir string) error {
+	if err := durable.MkdirAll(c.FS, dir); err != nil {
+		return err
+	}
+	if err := c.create(dir, unfinishedName, nil); err != nil {
+		return err
+	}
+	store := c.FS.PathJoin(dir, storeName)
+	if err := c.FS.RemoveAll(store); err != nil {
+		return err
+	}
+	return c.copyAll(ctx, m, frozen, store)
+}
+
+// writeManifest completes the backup in dir.
+func (c Copier) writeManifest(m *Manifest, dir string) error {
+	text, err := json.MarshalIndent(m, "", " ")
+	if err != nil {
+		return err
+	}
+	if err := c.create(dir, manifestName, append(text, '\n')); err != nil {
+		return err
+	}
+	return c.FS.Remove(c.FS.PathJoin(dir, unfinishedName))
 }
 
 func (c Copier) create(dir, name string, content []byte) error {
@@ -137,14 +155,15 @@ func (c Copier) Read(dir string) (*Manifest, error) {
 		return nil, err
 	}
 	m := new(Manifest)
-	err = errors.Join(json.NewDecoder(io.LimitReader(file, maxManifest)).Decode(m), file.Close())
-	odd := func(f File) bool {
+	decodeErr := json.NewDecoder(io.LimitReader(file, maxManifest)).Decode(m)
+	err = errors.Join(decodeErr, file.Close())
+	invalid := func(f File) bool {
 		return f.SHA256 == "" || !filepath.IsLocal(f.Name) || filepath.Base(f.Name) != f.Name
 	}
 	switch {
 	case err == nil && m.Format != "" && !dataformat.Readable(m.Format):
 		return nil, fmt.Errorf("the backup is of %.40q, and this ingestd reads up to %q; use the ingestd that wrote it, or a newer one", m.Format, dataformat.Current)
-	case err != nil || m.Format == "" || len(m.Files) == 0 || slices.ContainsFunc(m.Files, odd):
+	case err != nil || m.Format == "" || len(m.Files) == 0 || slices.ContainsFunc(m.Files, invalid):
 		return nil, errors.Join(fmt.Errorf("%s is damaged", path), err)
 	}
 	return m, nil
@@ -183,7 +202,10 @@ func (c Copier) copyFile(from, to string, meter *meter) (sum string, err error) 
 	}
 	hash := sha256.New()
 	// The file comes last, as a vfs.File may change what it is given.
-	if _, err = io.CopyBuffer(io.MultiWriter(hash, meter, out), struct{ io.Reader }{in}, make([]byte, 1<<20)); err == nil {
+	writers := io.MultiWriter(hash, meter, out)
+	// The wrapper hides any WriteTo method, which would bypass the buffer.
+	_, err = io.CopyBuffer(writers, struct{ io.Reader }{in}, make([]byte, 1<<20))
+	if err == nil {
 		err = out.Sync()
 	}
 	return hex.EncodeToString(hash.Sum(nil)), errors.Join(err, out.Close())

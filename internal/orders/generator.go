@@ -143,7 +143,8 @@ func (g *Generator) update() Event {
 }
 
 func (g *Generator) delete() Event {
-	i, last := g.rng.IntN(len(g.live)), len(g.live)-1
+	last := len(g.live) - 1
+	i := g.rng.IntN(len(g.live))
 	row := g.live[i]
 	g.live[i] = g.live[last]
 	g.live = g.live[:last]

@@ -91,9 +91,11 @@ func compare[T any](table io.Reader, orders map[int64]Row, id func(T) int64, wro
 	seen := make(map[int64]bool, len(orders))
 	for n := 1; ; n++ {
 		var got T
-		if err := dec.Decode(&got); errors.Is(err, io.EOF) {
+		err := dec.Decode(&got)
+		if errors.Is(err, io.EOF) {
 			break
-		} else if err != nil {
+		}
+		if err != nil {
 			return fmt.Errorf("row %d: %w", n, err)
 		}
 		want, found := orders[id(got)]

@@ -1,6 +1,6 @@
 // Package orders generates the standard workload: the changes of a shop's
 // orders table, as Debezium's Postgres connector writes them under REPLICA
-// IDENTITY FULL. It also has a model of the table that they should leave.
+// IDENTITY FULL. Package orderstest has a model of the table that they should leave.
 //
 // It imports nothing else of ingestd, so that a bug in the product cannot
 // repeat itself in the answer that the product is checked against.
@@ -18,7 +18,8 @@ const TableHCL = tableStart + IndexesHCL + "}\n"
 // Table declares the table with the given settings, and no index unless they have one.
 func Table(settings ...string) string { return block(tableStart, settings) }
 
-// The events carry no schema, so the table has to give the unit of their timestamps.
+// TableStart opens the table's block and declares its columns. The events carry no
+// schema, so the table has to give the unit of their timestamps.
 const tableStart = `table "orders" {
   column "id" { type = "bigint" }
   column "customer_id" { type = "bigint" }
@@ -50,6 +51,7 @@ const PipelineHCL = pipelineStart + `  table  = "orders"` + "\n}\n"
 // Pipeline declares that pipeline with the given settings, among which must be a table or a rule.
 func Pipeline(settings ...string) string { return block(pipelineStart, settings) }
 
+// PipelineStart opens the pipeline's block and declares what it reads.
 const pipelineStart = `pipeline "orders" {
   source = "main"
   topics = ["` + Topic + `"]

@@ -128,7 +128,8 @@ func (r *avroReader) value(t *avroType) error {
 
 // fixed reads the types whose size is always the same.
 func (r *avroReader) fixed(t *avroType) error {
-	b, err := r.take(int64([...]int{avroBoolean: 1, avroFloat: 4, avroDouble: 8, avroFixed: t.size, avroFixedUUID: 16}[t.kind]))
+	sizes := [...]int{avroBoolean: 1, avroFloat: 4, avroDouble: 8, avroFixed: t.size, avroFixedUUID: 16}
+	b, err := r.take(int64(sizes[t.kind]))
 	if err != nil {
 		return err
 	}
@@ -162,6 +163,8 @@ func (r *avroReader) record(t *avroType) error {
 	return nil
 }
 
+// union writes an option as its value, and any other union as an object with a member
+// for each branch, of which all but the chosen one are null.
 func (r *avroReader) union(t *avroType) error {
 	chosen, err := r.choice(len(t.members), "branch of a union")
 	if err != nil {

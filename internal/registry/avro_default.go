@@ -6,7 +6,7 @@ import (
 	"slices"
 )
 
-// avroDefaultProperty holds a field's default as JSON text, where the parser does not judge it.
+// avroDefaultProperty holds a field's default as JSON text, so that the parser does not validate it.
 const avroDefaultProperty = "ingestd.default"
 
 // defaultOf returns a field's default exactly as a body with that value is translated,

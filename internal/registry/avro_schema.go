@@ -36,10 +36,21 @@ var avroKinds = map[string]struct {
 	kind    avroKind
 	connect string
 }{
-	"null": {avroNull, "string"}, "boolean": {avroBoolean, "boolean"}, "int": {avroInt, "int32"}, "long": {avroLong, "int64"},
-	"float": {avroFloat, "float"}, "double": {avroDouble, "double"}, "bytes": {avroBytes, "bytes"}, "string": {avroString, "string"},
-	"fixed": {avroFixed, "bytes"}, "enum": {avroEnum, "string"}, "record": {avroRecord, "struct"}, "error": {avroRecord, "struct"},
-	"array": {avroArray, "array"}, "map": {avroMap, "map"}, "union": {avroUnion, "struct"},
+	"null":    {avroNull, "string"},
+	"boolean": {avroBoolean, "boolean"},
+	"int":     {avroInt, "int32"},
+	"long":    {avroLong, "int64"},
+	"float":   {avroFloat, "float"},
+	"double":  {avroDouble, "double"},
+	"bytes":   {avroBytes, "bytes"},
+	"string":  {avroString, "string"},
+	"fixed":   {avroFixed, "bytes"},
+	"enum":    {avroEnum, "string"},
+	"record":  {avroRecord, "struct"},
+	"error":   {avroRecord, "struct"},
+	"array":   {avroArray, "array"},
+	"map":     {avroMap, "map"},
+	"union":   {avroUnion, "struct"},
 }
 
 // avroLogicalNames is by type and logical type. On any other type a logical type means nothing.
@@ -171,8 +182,9 @@ func (b *avroBuilder) build(n *avro.SchemaNode, namespace string) *avroType {
 		}
 	case avroRecord:
 		b.named[fullName], s.name = t, fullName
+		namespace := fullName[:max(strings.LastIndexByte(fullName, '.'), 0)]
 		for i := range n.Fields {
-			field := b.build(&n.Fields[i].Type, fullName[:max(strings.LastIndexByte(fullName, '.'), 0)])
+			field := b.build(&n.Fields[i].Type, namespace)
 			t.add(n.Fields[i].Name, field)
 			s.fields[i].defaultJSON = field.defaultOf(n.Fields[i].Props)
 		}

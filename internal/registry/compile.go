@@ -17,8 +17,8 @@ type reference struct {
 	name, text string
 }
 
-// compile fetches what a schema refers to and makes its codec. What is wrong
-// with the schema goes into the codec; an error is the registry's.
+// compile fetches what a schema refers to and makes its codec. An error means that the
+// registry failed. A defect of the schema gives a codec that fails each message instead.
 func (r *remote) compile(ctx context.Context, root *document) (codec, error) {
 	g := referenceResolver{remote: r, seen: map[sr.SchemaReference]bool{}}
 	if err := g.resolve(ctx, root); err != nil {
@@ -43,7 +43,8 @@ type rule struct {
 	Disabled         bool
 }
 
-// refuseReadRules keeps what a reader must transform, such as a field's ciphertext, from passing for the value.
+// refuseReadRules rejects a schema whose values a reader must transform, so that a
+// field's ciphertext, for one, is not stored as its value.
 func refuseReadRules(doc *document) error {
 	for _, r := range slices.Concat(doc.RuleSet.DomainRules, doc.RuleSet.EncodingRules) {
 		if !r.Disabled && r.Kind != "CONDITION" && (r.Mode == "READ" || r.Mode == "WRITEREAD") {
@@ -66,7 +67,7 @@ func newCodec(root *document, references []reference, keepZeros bool) (codec, er
 	return nil, fmt.Errorf("its type is %q, and not AVRO, PROTOBUF or JSON", root.Type)
 }
 
-// referenceResolver collects references, each after those that it needs.
+// referenceResolver fetches a schema's transitive references, in dependency order.
 type referenceResolver struct {
 	remote     *remote
 	seen       map[sr.SchemaReference]bool

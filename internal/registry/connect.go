@@ -27,7 +27,8 @@ type shape struct {
 	items, keys, values slot
 }
 
-// slot is one use of a shape.
+// slot is one use of a shape, as a field, an element or the root, with what is
+// particular to that use.
 type slot struct {
 	*shape
 	optional bool
@@ -38,7 +39,7 @@ type slot struct {
 	ambiguousZero bool
 }
 
-// narrow applies `connect.type`, by which converters mark integers that their encoding has no type for.
+// narrow applies `connect.type`, by which converters annotate integers that their encoding has no type for.
 func (s *shape) narrow(connectType string) {
 	if s.kind == "int32" && (connectType == "int8" || connectType == "int16") {
 		s.kind = connectType
@@ -87,10 +88,11 @@ func payloadPrefix(root slot) (string, error) {
 	return "", fmt.Errorf("in Kafka Connect's form it is over the limit of %d MiB", maxSchemaBytes>>20)
 }
 
+// schemaWriter writes a Connect schema as JSON.
 type schemaWriter struct {
 	writer
-	limit  int
-	within []*shape
+	limit  int      // the depth at which types lose their parts
+	within []*shape // the types that enclose the one being written
 }
 
 func (w *schemaWriter) slot(s slot) {

@@ -59,7 +59,8 @@ func (r *remote) find(ctx context.Context, l lookup) (*document, error) {
 	return doc, nil
 }
 
-// learnSubject is for a registry that does not say where it found a schema, which only its references need to know.
+// learnSubject asks for a schema's subject if the registry did not give it. Only a schema
+// with references needs it, to resolve them in the same context.
 func (r *remote) learnSubject(ctx context.Context, l lookup, doc *document) error {
 	if len(doc.References) == 0 {
 		return nil
@@ -79,7 +80,8 @@ func (r *remote) findIn(ctx context.Context, id schemaID, prefix string) (*docum
 	return doc, err
 }
 
-// findAnywhere is for an id that no subject places. It must mean one schema in all the contexts that have it.
+// findAnywhere looks for an id in every context, when no subject tells which is meant.
+// All the contexts that have it must agree on the schema.
 func (r *remote) findAnywhere(ctx context.Context, id schemaID) (found *document, err error) {
 	names, err := r.list(ctx, "/contexts", "")
 	if err != nil {
@@ -90,7 +92,8 @@ func (r *remote) findAnywhere(ctx context.Context, id schemaID) (found *document
 	}
 	var foundIn string
 	for _, name := range names {
-		switch doc, err := r.findIn(ctx, id, prefixOf(name)); {
+		doc, err := r.findIn(ctx, id, prefixOf(name))
+		switch {
 		case err != nil:
 			return nil, err
 		case doc == nil:

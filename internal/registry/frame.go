@@ -33,8 +33,9 @@ func (id schemaID) path() string {
 	return "/schemas/guids/" + id.String()
 }
 
-// cutID reads either form of an id from the start of b. Registries count in
-// positive 32-bit integers, which keeps most binary keys from passing for frames.
+// cutID reads an id from the start of b: the magic byte 0 and a number, or the magic byte
+// 1 and a GUID. Requiring a positive int32, as registries issue, keeps most binary keys
+// from passing for frames.
 func cutID(b []byte) (id schemaID, rest []byte, ok bool) {
 	switch {
 	case len(b) >= 5 && b[0] == 0 && b[1] < 0x80:

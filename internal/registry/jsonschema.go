@@ -153,10 +153,11 @@ func jsonType(node map[string]any) (name string, optional bool) {
 		}
 		return name, len(others) < len(t)
 	}
-	if symbols, _ := node["enum"].([]any); len(symbols) > 0 && !slices.ContainsFunc(symbols, func(v any) bool {
+	notText := func(v any) bool {
 		_, isText := v.(string)
 		return !isText
-	}) {
+	}
+	if symbols, _ := node["enum"].([]any); len(symbols) > 0 && !slices.ContainsFunc(symbols, notText) {
 		return "string", false
 	}
 	return "", false
@@ -187,10 +188,11 @@ func (b *jsonBuilder) properties(node map[string]any, document string) []slot {
 		}
 		return math.MaxInt64
 	}
-	var fields []slot
-	for _, name := range slices.SortedFunc(maps.Keys(properties), func(x, y string) int {
+	names := slices.SortedFunc(maps.Keys(properties), func(x, y string) int {
 		return cmp.Or(cmp.Compare(index(x), index(y)), cmp.Compare(x, y))
-	}) {
+	})
+	var fields []slot
+	for _, name := range names {
 		f := b.build(properties[name], document)
 		// Converters write every field, and so list none as required.
 		f.optional = f.optional || index(name) == math.MaxInt64 && !slices.Contains(required, any(name))

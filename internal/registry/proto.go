@@ -98,21 +98,24 @@ func (c *protoCodec) root(descriptor protoreflect.MessageDescriptor) protoRoot {
 	return root
 }
 
-// Two bytes on the wire can make a message in memory, so a body is priced before
-// it is decoded, at about what the library allocates.
+// Two bytes on the wire can allocate a whole message in memory. So a body's cost is
+// estimated before it is decoded, at about what the library allocates.
 const (
 	protoBudgetBytes  = 64 << 20
 	protoMessageBytes = 512
 	protoValueBytes   = 32
 )
 
+// protoBudget is the bytes that decoding a body may still allocate.
 type protoBudget int
 
+// charge deducts the cost of a message, and fails once the budget is exceeded.
 func (b *protoBudget) charge(body []byte, descriptor protoreflect.MessageDescriptor, depth int) error {
 	if depth > maxDepth {
 		return errTooDeep
 	}
-	for *b -= protoMessageBytes; *b >= 0 && len(body) > 0; {
+	*b -= protoMessageBytes
+	for *b >= 0 && len(body) > 0 {
 		number, wire, size := protowire.ConsumeField(body)
 		if size < 0 {
 			return errProtoBody

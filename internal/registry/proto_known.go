@@ -35,11 +35,15 @@ func wellKnown(d protoreflect.MessageDescriptor, parameters map[string]string) (
 }
 
 func hasFields(d protoreflect.MessageDescriptor, kinds ...protoreflect.Kind) bool {
-	ok := d.Fields().Len() == len(kinds)
-	for i := 0; ok && i < len(kinds); i++ {
-		ok = d.Fields().Get(i).Kind() == kinds[i] && !d.Fields().Get(i).IsList()
+	if d.Fields().Len() != len(kinds) {
+		return false
 	}
-	return ok
+	for i, kind := range kinds {
+		if f := d.Fields().Get(i); f.Kind() != kind || f.IsList() {
+			return false
+		}
+	}
+	return true
 }
 
 // nth returns a message's field by its place in the declaration.
@@ -139,8 +143,11 @@ func rescale(b []byte, digits int64) ([]byte, error) {
 	power := new(big.Int).Exp(big.NewInt(10), big.NewInt(max(digits, -digits)), nil)
 	if digits > 0 {
 		n.Mul(n, power)
-	} else if _, rest := n.QuoRem(n, power, new(big.Int)); rest.Sign() != 0 {
-		return nil, errScale
+	} else {
+		_, remainder := n.QuoRem(n, power, new(big.Int))
+		if remainder.Sign() != 0 {
+			return nil, errScale
+		}
 	}
 	size := n.BitLen()/8 + 1
 	return n.Mod(n, wrap(size)).FillBytes(make([]byte, size)), nil

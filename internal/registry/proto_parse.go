@@ -58,7 +58,7 @@ func parseProto(text string, references []reference) (protoreflect.FileDescripto
 		return protocompile.SearchResult{ParseResult: result}, err
 	}
 	compiler := protocompile.Compiler{Resolver: protocompile.WithStandardImports(protocompile.ResolverFunc(resolve))}
-	// The result is kept for good, so it must not depend on a caller's context.
+	// The result is cached, so it must not depend on a caller's context.
 	linked, err := compiler.Compile(context.Background(), protoRootName)
 	if err != nil {
 		return nil, nil, err

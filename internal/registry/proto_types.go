@@ -125,7 +125,8 @@ func (b protoBuilder) element(d protoreflect.FieldDescriptor) protoType {
 func scalar(d protoreflect.FieldDescriptor, parameters map[string]string) protoType {
 	t := protoType{shape: &shape{}}
 	put := func(kind string, write func(*writer, protoreflect.Value)) {
-		t.shape.kind, t.write = kind, func(w *writer, v protoreflect.Value) error {
+		t.shape.kind = kind
+		t.write = func(w *writer, v protoreflect.Value) error {
 			write(w, v)
 			return nil
 		}
@@ -176,7 +177,10 @@ func listOf(element protoType) protoType {
 		w.open('[')
 		for i := range v.List().Len() {
 			w.next()
-			if err := cmp.Or(element.write(w, v.List().Get(i)), w.check()); err != nil {
+			if err := element.write(w, v.List().Get(i)); err != nil {
+				return err
+			}
+			if err := w.check(); err != nil {
 				return err
 			}
 		}
@@ -185,7 +189,7 @@ func listOf(element protoType) protoType {
 	}}
 }
 
-// isEntry knows the messages that converters list in place of a map.
+// isEntry reports whether a message is one that converters list in place of a map's entries.
 func isEntry(d protoreflect.MessageDescriptor) bool {
 	if d == nil || !strings.HasSuffix(string(d.Name()), "Entry") || d.Fields().Len() != 2 {
 		return false
@@ -198,18 +202,25 @@ func isEntry(d protoreflect.MessageDescriptor) bool {
 func (b protoBuilder) mapOf(d protoreflect.FieldDescriptor) protoType {
 	key, val := b.field(d.Message().Fields().Get(0)), b.field(d.Message().Fields().Get(1))
 	s := &shape{kind: "map", keys: slot{shape: key.shape}, values: val.slot()}
-	opener, closer, before, between, after := byte('['), byte(']'), "[", ",", "]"
+	// The punctuation around the map, and before, within and after each entry.
+	opener, closer := byte('['), byte(']')
+	before, between, after := "[", ",", "]"
 	if key.shape.kind == "string" {
-		opener, closer, before, between, after = '{', '}', "", ":", ""
+		opener, closer = '{', '}'
+		before, between, after = "", ":", ""
 	}
 	return protoType{s, func(w *writer, v protoreflect.Value) error {
 		w.open(opener)
 		for _, e := range entries(v, d.IsMap(), key, val) {
 			w.label(before)
-			if err := cmp.Or(key.write(w, e.key), w.check()); err != nil {
+			if err := key.write(w, e.key); err != nil {
 				return err
 			}
-			if w.raw(between); !e.value.IsValid() {
+			if err := w.check(); err != nil {
+				return err
+			}
+			w.raw(between)
+			if !e.value.IsValid() {
 				w.raw("null")
 			} else if err := val.write(w, e.value); err != nil {
 				return err

@@ -30,13 +30,14 @@ type Client struct {
 	mu      sync.RWMutex
 	schemas map[lookup]codec
 
-	// fetchLock is held while asking the registry, so that a schema is fetched once and
-	// an outage is logged once. It guards the fields below.
+	// fetchLock is a mutex whose waiters can be cancelled. It is held while asking the
+	// registry, so that a schema is fetched once and an outage is logged once. It guards
+	// the fields below.
 	fetchLock chan struct{}
 	remote    *remote
 	// subjects counts the entries of each id in schemas.
 	subjects map[schemaID]int
-	// unknown says when the registry denied an id. It only spaces out the asking.
+	// unknown is a negative cache: when the registry last said that it lacks an id.
 	unknown map[lookup]time.Time
 }
 
@@ -65,8 +66,11 @@ func (u unusable) translate(*writer, frame) error { return u.err }
 // New returns a client. A bounded one gives up on a registry that stays out of reach.
 func New(c config.Registry, bounded bool, log hclog.Logger) *Client {
 	return &Client{
-		schemas: map[lookup]codec{}, subjects: map[schemaID]int{}, unknown: map[lookup]time.Time{},
-		fetchLock: make(chan struct{}, 1), remote: newRemote(c, bounded, log),
+		schemas:   map[lookup]codec{},
+		fetchLock: make(chan struct{}, 1),
+		remote:    newRemote(c, bounded, log),
+		subjects:  map[schemaID]int{},
+		unknown:   map[lookup]time.Time{},
 	}
 }
 

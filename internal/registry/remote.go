@@ -30,14 +30,14 @@ type timing struct {
 	retry, maxRetry time.Duration
 	// giveUp is how long an outage lasts before a bounded client gives up.
 	giveUp time.Duration
-	// unknown is how long the registry's word that it lacks an id is good for.
+	// unknown is how long an id stays in the negative cache.
 	unknown time.Duration
 }
 
 var defaultTiming = timing{retry: 100 * time.Millisecond, maxRetry: 2 * time.Second, giveUp: 30 * time.Second, unknown: time.Second}
 
 // document is a schema as the registry gives it. Unlike the library's type it
-// leaves out all that is not needed, so that news in the rest cannot fail a request.
+// leaves out all that is not needed, so that a change in the other fields cannot fail a request.
 type document struct {
 	Text       string               `json:"schema"`
 	Type       string               `json:"schemaType"`
@@ -108,6 +108,7 @@ func checkRedirect(c config.Registry) func(*http.Request, []*http.Request) error
 	}
 }
 
+// limitedTransport fails a response whose body is over maxAnswerBytes.
 type limitedTransport struct{ http.RoundTripper }
 
 func newTransport(c *tls.Config) limitedTransport {
@@ -203,8 +204,8 @@ func (r *remote) retry(ctx context.Context, try func() (outage bool, err error))
 	}
 }
 
-// classify says what a failed request means, which is no error where the registry lacks
-// what was asked for. It never quotes an answer, which could echo the credentials.
+// classify tells an outage, which is retried, from a permanent error. A resource that the
+// registry lacks is neither. It never quotes a response, which could echo the credentials.
 func (r *remote) classify(path string, err error) (outage bool, _ error) {
 	answer, answered := errors.AsType[*sr.ResponseError](err)
 	alert, _ := errors.AsType[*net.OpError](err)

@@ -84,7 +84,8 @@ func (w *writer) float(f float64, bits int) {
 	}
 }
 
-// number writes text as a value of a numeric Connect type. If it is none, what was written is void.
+// number writes text as a value of a numeric Connect type. If it returns false, the
+// caller must discard what was written.
 func (w *writer) number(kind, text string) bool {
 	switch kind {
 	case "int8", "int16", "int32", "int64":
@@ -106,6 +107,7 @@ func (w *writer) number(kind, text string) bool {
 // text leaves invalid UTF-8 for the decoder to refuse, in the columns that it reads.
 func (w *writer) text(s string) error {
 	const escapeBytes = len(`\u0000`)
+	// Escapes can make a string six times longer, so measure one that might not fit.
 	if room := change.MaxMessageBytes - len(w.buf); len(s) > room/escapeBytes {
 		for i := range len(s) {
 			if room--; s[i] < ' ' && s[i] != '\n' && s[i] != '\r' && s[i] != '\t' {
@@ -121,7 +123,9 @@ func (w *writer) text(s string) error {
 }
 
 func (w *writer) bytes(b []byte) {
-	w.buf = append(base64.StdEncoding.AppendEncode(append(w.buf, '"'), b), '"')
+	w.buf = append(w.buf, '"')
+	w.buf = base64.StdEncoding.AppendEncode(w.buf, b)
+	w.buf = append(w.buf, '"')
 }
 
 // fieldError names the innermost field that a body went wrong in.

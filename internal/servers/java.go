@@ -44,7 +44,7 @@ func classPath(ctx context.Context, dir, profiles string) (string, error) {
 		cache = dir
 	}
 	file := filepath.Join(cache, "ingestd", fmt.Sprintf("classpath-%s-%.8x", profiles, sha256.Sum256(pom)))
-	if path, err := os.ReadFile(file); err == nil && !slices.ContainsFunc(filepath.SplitList(string(path)), missing) && len(path) > 0 {
+	if path, err := os.ReadFile(file); err == nil && len(path) > 0 && !slices.ContainsFunc(filepath.SplitList(string(path)), missing) {
 		return string(path), nil
 	}
 	project := filepath.Join(dir, "pom.xml")
@@ -54,11 +54,7 @@ func classPath(ctx context.Context, dir, profiles string) (string, error) {
 	cmd := exec.Command("mvn", "--batch-mode", "--quiet", "--file", project, "--activate-profiles", profiles,
 		"dependency:build-classpath", "-Dmdep.outputFile="+file)
 	cmd.Env = append(os.Environ(), "MAVEN_OPTS=-XX:TieredStopAtLevel=1 -XX:+UseSerialGC "+os.Getenv("MAVEN_OPTS"))
-	maven, err := Start(cmd, filepath.Join(dir, "maven.log"))
-	if err == nil {
-		err = maven.Wait(ctx)
-	}
-	if err != nil {
+	if err := run(ctx, cmd, filepath.Join(dir, "maven.log")); err != nil {
 		return "", fmt.Errorf("resolve the artifacts of %s: %w", profiles, err)
 	}
 	path, err := os.ReadFile(file)

@@ -26,7 +26,7 @@ type Kafka struct {
 	Java Java
 	// Dir is an empty folder, and Log the file for its output.
 	Dir, Log string
-	// Listeners, of the form NAME://address, are besides the open one.
+	// Listeners, of the form NAME://address, are in addition to the plaintext one.
 	Listeners []string
 	// Settings are more lines of server.properties, and Env more variables.
 	Settings string
@@ -65,11 +65,8 @@ log.cleaner.dedupe.buffer.size=4194304
 	if err != nil {
 		return nil, err
 	}
-	p, err := Start(k.Java.Command("kafka.tools.StorageTool", "format", "--cluster-id", "aW5nZXN0ZC1pbnRlcm9wMQ", "--config", properties), k.Log)
-	if err == nil {
-		err = p.Wait(ctx)
-	}
-	if err != nil {
+	format := k.Java.Command("kafka.tools.StorageTool", "format", "--cluster-id", "aW5nZXN0ZC1pbnRlcm9wMQ", "--config", properties)
+	if err := run(ctx, format, k.Log); err != nil {
 		return nil, err
 	}
 	client, err := kgo.NewClient(kgo.SeedBrokers(address))
@@ -79,7 +76,8 @@ log.cleaner.dedupe.buffer.size=4194304
 	defer client.Close()
 	cmd := k.Java.Command("kafka.Kafka", properties)
 	cmd.Env = append(cmd.Env, k.Env...)
-	if p, err = Start(cmd, k.Log); err != nil {
+	p, err := Start(cmd, k.Log)
+	if err != nil {
 		return nil, err
 	}
 	err = p.Await(ctx, startPause, func() error {

@@ -24,11 +24,8 @@ func StartMySQL(ctx context.Context, dir, log string, settings ...string) (*Serv
 		// The server refuses root unless it is named.
 		common = append(common, "--user=root")
 	}
-	p, err := Start(exec.Command(program, slices.Concat(common, []string{"--initialize-insecure"})...), log)
-	if err == nil {
-		err = p.Wait(ctx)
-	}
-	if err != nil {
+	initialize := exec.Command(program, slices.Concat(common, []string{"--initialize-insecure"})...)
+	if err := run(ctx, initialize, log); err != nil {
 		return nil, err
 	}
 	address, err := FreeAddress()
@@ -45,7 +42,8 @@ func StartMySQL(ctx context.Context, dir, log string, settings ...string) (*Serv
 		return nil, err
 	}
 	defer func() { _ = db.Close() }()
-	if p, err = Start(exec.Command(program, slices.Concat(common, args)...), log); err != nil {
+	p, err := Start(exec.Command(program, slices.Concat(common, args)...), log)
+	if err != nil {
 		return nil, err
 	}
 	if err := p.Await(ctx, startPause, func() error { return db.PingContext(ctx) }); err != nil {

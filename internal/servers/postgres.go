@@ -25,18 +25,18 @@ func StartPostgres(ctx context.Context, dir, log string, settings ...string) (*S
 	if err != nil {
 		return nil, err
 	}
-	run := func(name string, args ...string) (*Process, error) {
+	launch := func(name string, args ...string) (*Process, error) {
 		cmd := exec.Command(filepath.Join(bin, name), append([]string{"-D", dir}, args...)...)
 		cmd.Dir, cmd.SysProcAttr = "/", &syscall.SysProcAttr{Credential: owner}
 		// SIGQUIT is the immediate shutdown. SIGKILL would leave shared memory behind.
 		return start(cmd, log, syscall.SIGQUIT)
 	}
 	if missing(filepath.Join(dir, "PG_VERSION")) {
-		p, err := run("initdb", "--username=postgres", "--auth=trust", "--encoding=UTF8", "--locale=C", "--no-sync")
-		if err == nil {
-			err = p.Wait(ctx)
-		}
+		p, err := launch("initdb", "--username=postgres", "--auth=trust", "--encoding=UTF8", "--locale=C", "--no-sync")
 		if err != nil {
+			return nil, err
+		}
+		if err := p.Wait(ctx); err != nil {
 			return nil, err
 		}
 	}
@@ -49,7 +49,7 @@ func StartPostgres(ctx context.Context, dir, log string, settings ...string) (*S
 	for _, setting := range settings {
 		args = append(args, "-c", setting)
 	}
-	p, err := run("postgres", args...)
+	p, err := launch("postgres", args...)
 	if err != nil {
 		return nil, err
 	}
@@ -84,7 +84,8 @@ func postgresPrograms() (string, error) {
 	return filepath.Dir(path), nil
 }
 
-// postgresOwner gives dir to nobody if this process runs as root, whom the server refuses.
+// postgresOwner gives dir to the user "nobody" if this process runs as root, because the
+// server refuses to run as root.
 func postgresOwner(dir string) (*syscall.Credential, error) {
 	if os.Geteuid() != 0 {
 		return nil, nil

@@ -25,13 +25,22 @@ type Process struct {
 	// Log is the file that takes its output.
 	Log string
 
-	fatal syscall.Signal
+	fatal syscall.Signal // what Kill sends
 	done  chan struct{}
 	err   error // set before done is closed
 }
 
-// Start runs cmd, and appends to the file log whatever output cmd has no other place for.
+// Start runs cmd. It appends its stderr to the file log, and its stdout too unless that is set.
 func Start(cmd *exec.Cmd, log string) (*Process, error) { return start(cmd, log, syscall.SIGKILL) }
+
+// run is Start and Wait.
+func run(ctx context.Context, cmd *exec.Cmd, log string) error {
+	p, err := Start(cmd, log)
+	if err != nil {
+		return err
+	}
+	return p.Wait(ctx)
+}
 
 func start(cmd *exec.Cmd, log string, fatal syscall.Signal) (*Process, error) {
 	file, err := os.OpenFile(log, os.O_WRONLY|os.O_CREATE|os.O_APPEND, 0o600)
@@ -65,7 +74,7 @@ func start(cmd *exec.Cmd, log string, fatal syscall.Signal) (*Process, error) {
 	return p, nil
 }
 
-// Kill ends the process by the signal that the death of this one would bring.
+// Kill ends the process, with the signal that it would get if this one died, and waits.
 func (p *Process) Kill() {
 	_ = p.Cmd.Process.Signal(p.fatal)
 	<-p.done
@@ -151,8 +160,10 @@ var (
 // a server starts or restarts.
 func FreeAddress() (address string, err error) {
 	for range 1000 {
+		port := firstPort + portsTried.Add(1)
 		var listener net.Listener
-		if listener, err = net.Listen("tcp", fmt.Sprint("127.0.0.1:", firstPort+portsTried.Add(1))); err == nil {
+		listener, err = net.Listen("tcp", fmt.Sprint("127.0.0.1:", port))
+		if err == nil {
 			return listener.Addr().String(), listener.Close()
 		}
 	}

@@ -11,13 +11,16 @@ import (
 // the text that led up to each value of the last object, and where the next has
 // the same, one comparison passes the comma, the name and the colon.
 type Object struct {
-	fields  []field
-	exact   map[string]int
-	folded  map[string]int
-	steps   []step
-	input   []byte
-	spans   []span
-	length  int
+	fields []field
+	exact  map[string]int // the index of each wanted name
+	folded map[string]int // the same by lower-case name
+	steps  []step         // what preceded each member of the last object
+
+	// These describe the object that was scanned last.
+	input  []byte
+	spans  []span // by wanted member
+	length int
+
 	scratch []byte
 }
 
@@ -26,10 +29,11 @@ type field struct {
 	repeat *Repeats
 }
 
+// span is where a member's value lies in the input.
 type span struct {
 	start, end int32
 	plain      bool
-	exact      bool
+	exact      bool // whether its name matched in case too
 }
 
 // step is the text from the end of one value to the colon before the next.
@@ -37,7 +41,7 @@ type step struct {
 	lead []byte
 	// head is the first 16 bytes of lead, and mask has the bits of it that lead fills.
 	head, mask [2]uint64
-	field      int // or -1
+	field      int // the index of the wanted member, or -1
 	exact      bool
 }
 
@@ -47,11 +51,12 @@ func words(b *[headBytes]byte) [2]uint64 {
 	return [2]uint64{binary.LittleEndian.Uint64(b[:8]), binary.LittleEndian.Uint64(b[8:])}
 }
 
+// begins reports whether b starts with a lead of at most headBytes, by comparing two words.
 func (s *step) begins(b *[headBytes]byte) bool {
 	return (binary.LittleEndian.Uint64(b[:8])&s.mask[0]^s.head[0])|(binary.LittleEndian.Uint64(b[8:])&s.mask[1]^s.head[1]) == 0
 }
 
-// What is remembered is bounded, whatever the input.
+// These bound the memory of an Object's steps, whatever the input.
 const (
 	maxSteps = 4096
 	maxLead  = 256
@@ -112,6 +117,7 @@ func (o *Object) Len() int { return o.length }
 // Forget makes a member of the object that was scanned last absent.
 func (o *Object) Forget(member int) { o.spans[member] = span{} }
 
+// scan passes the object at i and records its wanted members.
 func (o *Object) scan(b []byte, i, depth int) int {
 	o.input = b
 	clear(o.spans)
@@ -143,8 +149,10 @@ func (o *Object) scan(b []byte, i, depth int) int {
 			return ^start
 		case b[start] == '"':
 			i, plain = skipString(b, start)
-		case b[start]-'1' <= 8:
-			if i, plain = skipDigits(b, start), true; i < len(b) && (b[i] == '.' || b[i]|0x20 == 'e') {
+		case b[start]-'1' <= 8: // a positive number, which is likely an integer
+			i = skipDigits(b, start)
+			plain = true
+			if i < len(b) && (b[i] == '.' || b[i]|0x20 == 'e') {
 				i, plain = skipNumber(b, start)
 			}
 		case b[start] == '{' && wanted:
@@ -173,8 +181,8 @@ func (f *field) scan(b []byte, i, depth int) int {
 	return skipContainer(b, i, depth)
 }
 
-// learn reads what leads to the nth member, from the opening brace or the end of
-// the last value. It returns no step at the object's end or on a failure.
+// learn parses what leads to the nth member, from the opening brace or the end of the
+// last value, and caches it. It returns no step at the object's end or on a failure.
 func (o *Object) learn(b []byte, start, n int) (*step, int) {
 	i := start + 1
 	if n > 0 {

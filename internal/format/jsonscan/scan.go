@@ -40,6 +40,8 @@ func skipSpace(b []byte, i int) int {
 	return i
 }
 
+// Strings and digits are scanned eight bytes at a time. ones*c repeats the byte c
+// across a word, and highs selects the top bit of each byte.
 const (
 	ones  = 0x0101010101010101
 	highs = 0x8080808080808080
@@ -48,10 +50,12 @@ const (
 // skipString also says whether the string is plain: ASCII with no escape.
 func skipString(b []byte, i int) (end int, plain bool) {
 	plain = true
-	for i++; ; {
+	i++
+	for {
 		for i+8 <= len(b) {
 			w := binary.LittleEndian.Uint64(b[i:])
-			// The lowest byte flagged is exact, and a borrow can only spoil higher ones.
+			// Flag quotes, backslashes, control characters and non-ASCII bytes. The lowest flag
+			// is exact, since a borrow can only spoil higher ones.
 			special := (((w ^ ones*'"') - ones) | ((w ^ ones*'\\') - ones) | (w - ones*' ') | w) & highs
 			if special != 0 {
 				i += bits.TrailingZeros64(special) >> 3
@@ -72,7 +76,8 @@ func skipString(b []byte, i int) (end int, plain bool) {
 		case c < ' ':
 			return ^i, false
 		case c >= 0x80:
-			for plain = false; i < len(b) && b[i] >= 0x80; {
+			plain = false
+			for i < len(b) && b[i] >= 0x80 {
 				i++
 			}
 		default:
@@ -99,6 +104,7 @@ func skipEscape(b []byte, i int) int {
 func skipDigits(b []byte, i int) int {
 	start := i
 	for i+8 <= len(b) {
+		// The XOR turns digits into 0 to 9. The addition carries any other byte into its top bit.
 		w := binary.LittleEndian.Uint64(b[i:]) ^ ones*'0'
 		if other := ((w + ones*(0x80-10)) | w) & highs; other != 0 {
 			if i += bits.TrailingZeros64(other) >> 3; i == start {
@@ -124,8 +130,11 @@ func skipNumber(b []byte, i int) (end int, plain bool) {
 	}
 	if i < len(b) && b[i] == '0' {
 		i++
-	} else if i = skipDigits(b, i); i < 0 {
-		return i, false
+	} else {
+		i = skipDigits(b, i)
+		if i < 0 {
+			return i, false
+		}
 	}
 	whole := i
 	if i < len(b) && b[i] == '.' {

@@ -39,7 +39,12 @@ var kinds = func() (kinds [256]Kind) {
 	for c := range kinds {
 		kinds[c] = Number
 	}
-	kinds['n'], kinds['t'], kinds['f'], kinds['"'], kinds['['], kinds['{'] = Null, Bool, Bool, String, Array, Members
+	kinds['n'] = Null
+	kinds['t'] = Bool
+	kinds['f'] = Bool
+	kinds['"'] = String
+	kinds['['] = Array
+	kinds['{'] = Members
 	return kinds
 }()
 
@@ -191,7 +196,9 @@ func (v Value) Text(scratch *[]byte) ([]byte, error) {
 			if len(s) < i+7 || s[i+1] != '\\' || s[i+2] != 'u' {
 				return nil, errNotUnicode
 			}
-			if r, i = utf16.DecodeRune(r, hex4(s[i+3:])), i+6; r == utf8.RuneError {
+			r = utf16.DecodeRune(r, hex4(s[i+3:]))
+			i += 6
+			if r == utf8.RuneError {
 				return nil, errNotUnicode
 			}
 		}
