@@ -114,17 +114,3 @@ func (f metadataFile) Write(b []byte) (int, error) {
 
 func (f metadataFile) Sync() error     { return f.store.parkOnError(f.File.Sync()) }
 func (f metadataFile) SyncData() error { return f.store.parkOnError(f.File.SyncData()) }
-
-// parkOnError returns only if err is nil. Otherwise it fails the store and blocks the
-// calling goroutine for the life of the process.
-//
-// Not even Close can release the goroutine. Returning the error is what pebbleFS is
-// there to prevent. runtime.Goexit would run Pebble's deferred calls, which unlock the
-// manifest, so that another goroutine could append to it after a torn record.
-func (s *Store) parkOnError(err error) error {
-	if err != nil {
-		s.fail(err)
-		select {}
-	}
-	return nil
-}

@@ -117,42 +117,6 @@ func Open(opts Options) (*Store, error) {
 
 func (s *Store) stagingDir() string { return s.opts.FS.PathJoin(s.opts.Dir, "staging") }
 
-// fail records the store's first failure. Pebble would retry a background error forever.
-func (s *Store) fail(err error) {
-	s.failOnce.Do(func() {
-		s.failure = fmt.Errorf("the store in %s failed: %w", s.opts.Dir, err)
-		close(s.failed)
-	})
-}
-
-// Failed is closed when the store can no longer be written. Err then says why.
-func (s *Store) Failed() <-chan struct{} { return s.failed }
-
-// Err returns why the store failed, or nil.
-func (s *Store) Err() error {
-	select {
-	case <-s.failed:
-		return s.failure
-	default:
-		return nil
-	}
-}
-
-// unlessFailed runs a call into Pebble that may never return once the store has failed.
-func (s *Store) unlessFailed(call func() error) error {
-	if err := s.Err(); err != nil {
-		return err
-	}
-	done := make(chan error, 1)
-	go func() { done <- call() }()
-	select {
-	case err := <-done:
-		return err
-	case <-s.failed:
-		return s.failure
-	}
-}
-
 // Flush makes every applied batch durable.
 func (s *Store) Flush() error { return s.unlessFailed(s.db.Flush) }
 

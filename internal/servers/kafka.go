@@ -14,12 +14,6 @@ import (
 	"github.com/twmb/franz-go/pkg/kgo"
 )
 
-// Server is a process that listens.
-type Server struct {
-	*Process
-	Address string
-}
-
 // Kafka is Apache Kafka, as one node that is both broker and controller.
 type Kafka struct {
 	// Java must have the profile "kafka".

@@ -5,13 +5,10 @@ package servers
 import (
 	"context"
 	"fmt"
-	"math/rand/v2"
-	"net"
 	"os"
 	"os/exec"
 	"runtime"
 	"strings"
-	"sync/atomic"
 	"syscall"
 	"time"
 )
@@ -145,27 +142,4 @@ func (p *Process) Tail() string {
 	}
 	lines := strings.SplitAfter(string(text), "\n")
 	return strings.Join(lines[max(0, len(lines)-25):], "")
-}
-
-// startPause is between attempts to reach a server that is starting.
-const startPause = 50 * time.Millisecond
-
-var (
-	firstPort  = 10000 + rand.Int32N(20000)
-	portsTried atomic.Int32
-)
-
-// FreeAddress returns a loopback address that nothing listens on. Its port is
-// below those that Linux gives to outgoing connections, so none takes it while
-// a server starts or restarts.
-func FreeAddress() (address string, err error) {
-	for range 1000 {
-		port := firstPort + portsTried.Add(1)
-		var listener net.Listener
-		listener, err = net.Listen("tcp", fmt.Sprint("127.0.0.1:", port))
-		if err == nil {
-			return listener.Addr().String(), listener.Close()
-		}
-	}
-	return "", fmt.Errorf("find a free port: %w", err)
 }

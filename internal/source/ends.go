@@ -29,21 +29,3 @@ func (e *endOffsets) snapshot() map[change.Partition]int64 {
 	defer e.mu.Unlock()
 	return maps.Clone(e.ends)
 }
-
-// checkRange fails unless pos lies within what a partition holds.
-func checkRange(pos change.Position, span Span) error {
-	switch {
-	case pos.Offset < span.First.Offset:
-		return lostf(pos, "messages expired before they were read: the first one left is at offset %d", span.First.Offset)
-	case pos.Offset > span.End.Offset:
-		return errShrunk(pos, span.End.Offset)
-	}
-	return nil
-}
-
-func errShrunk(pos change.Position, end int64) error {
-	return lostf(pos, "the log has shrunk: it now ends at offset %d", end)
-}
-
-// isPlaceholder reports whether pos stands for a topic or a stream that did not exist yet.
-func isPlaceholder(pos change.Position) bool { return pos.Offset == 0 && pos.Identity == "" }

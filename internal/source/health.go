@@ -3,9 +3,6 @@ package source
 import (
 	"cmp"
 	"context"
-	"errors"
-	"fmt"
-	"net"
 	"sync"
 	"time"
 
@@ -14,25 +11,6 @@ import (
 	"github.com/ingestd/ingestd/internal/broker"
 	"github.com/ingestd/ingestd/internal/change"
 )
-
-// permanentError wraps an error that retrying cannot cure.
-type permanentError struct{ error }
-
-func (e permanentError) Unwrap() error { return e.error }
-
-func permanentf(format string, args ...any) error {
-	return permanentError{fmt.Errorf(format, args...)}
-}
-
-func isPermanent(err error) bool {
-	var lost *LostError
-	return errors.As(err, &lost) || errors.As(err, new(permanentError))
-}
-
-func timedOut(err error) bool {
-	timeout, ok := errors.AsType[net.Error](err)
-	return ok && timeout.Timeout()
-}
 
 // describing is the activity of asking a broker what it holds.
 const describing = "describe"

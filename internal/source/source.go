@@ -7,7 +7,6 @@ package source
 
 import (
 	"context"
-	"fmt"
 	"time"
 
 	"github.com/hashicorp/go-hclog"
@@ -57,15 +56,6 @@ type Chunk struct {
 	Release func()
 }
 
-// Span is the part of a partition that the source still holds. Reading from
-// either end accepts whatever has been dropped so far.
-type Span struct {
-	First, End change.Position
-}
-
-// HasGaps reports whether messages are known to have been dropped from within the span, other than by compaction.
-func (s Span) HasGaps() bool { return s.First.Backlog.End > 0 }
-
 // Reader reads the topics of one pipeline. Transient failures are logged and
 // retried, so any error but the context's halts the pipeline.
 type Reader interface {
@@ -109,23 +99,4 @@ type Reader interface {
 	Down() bool
 	// Close stops the reader's goroutines and closes its connections.
 	Close()
-}
-
-// LostError says that a position no longer means what it did: messages after it
-// have been dropped, or the cluster, topic, stream or file is another one, or has shrunk.
-// Going on is the operator's choice.
-type LostError struct {
-	Position change.Position
-	Reason   string
-	// Compacted says that only deletes were lost: the source still holds each key's last value.
-	Compacted bool
-}
-
-func lostf(pos change.Position, format string, args ...any) *LostError {
-	return &LostError{Position: pos, Reason: fmt.Sprintf(format, args...)}
-}
-
-func (e *LostError) Error() string {
-	return fmt.Sprintf("cannot resume %q partition %d at offset %d: %s",
-		e.Position.Topic, e.Position.ID, e.Position.Offset, e.Reason)
 }

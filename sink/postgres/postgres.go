@@ -148,17 +148,6 @@ func (s *sink) commit(ctx context.Context) error {
 	})
 }
 
-// whereOwned is the condition on the bookmark's row, given the table's name, the owner and the table's quoted name.
-const whereOwned = " WHERE name = $1 AND owner = $2 AND relation = to_regclass($3)"
-
-// checkOwned fails if a statement with whereOwned matched no row.
-func (s *sink) checkOwned(tag pgconn.CommandTag, err error) error {
-	if err == nil && tag.RowsAffected() != 1 {
-		return fmt.Errorf("table %q in PostgreSQL was dropped, or another ingestd has taken it over", s.Table)
-	}
-	return err
-}
-
 func (s *sink) Begin(ctx context.Context, replace bool) ([]outbound.Writer, error) {
 	if err := s.begin(ctx); err != nil {
 		return nil, err

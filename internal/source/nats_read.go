@@ -1,0 +1,268 @@
+package source
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"time"
+
+	"github.com/nats-io/nats.go/jetstream"
+
+	"github.com/ingestd/ingestd/internal/change"
+)
+
+func (r *natsReader) Read(ctx context.Context) (*Chunk, error) {
+	for ctx.Err() == nil {
+		if r.opts.Bounded && r.pos.Offset >= r.startEnd {
+			return nil, io.EOF
+		}
+		if paused := r.paused(); paused.has[r.pos.Partition] {
+			paused.await(ctx, nil)
+			continue
+		}
+		if r.consumer.Load() == nil {
+			if err := r.withStream(ctx, r.health, opening, r.open); err != nil {
+				return nil, err
+			}
+		}
+		chunk, err := r.step(ctx, r.consumer.Load())
+		if err == nil {
+			r.health.succeed(consuming)
+		}
+		if chunk != nil {
+			if r.keys != nil {
+				chunk.End.Census = r.keys.apply(chunk)
+			}
+			r.pos = chunk.End
+			r.ends.raise(r.pos.Partition, r.pos.Offset)
+			return chunk, nil
+		}
+		if err == nil {
+			continue
+		}
+		// Messages may have been taken and dropped, so the next consumer starts at pos.
+		r.closeConsumer()
+		if ctx.Err() != nil {
+			break
+		}
+		if err := r.health.report(consuming, err); err != nil {
+			return nil, err
+		}
+		if err := sleep(ctx, r.timing.retry); err != nil {
+			return nil, err
+		}
+	}
+	return nil, ctx.Err()
+}
+
+// open makes a consumer at the position.
+func (r *natsReader) open(ctx context.Context, s *natsStream) (err error) {
+	if isPlaceholder(r.pos) {
+		if err := s.checkConfig(); err != nil {
+			return err
+		}
+		r.pos = s.origin()
+	}
+	if err := s.checkStart(ctx, r.pos); err != nil {
+		return err
+	}
+	from := r.pos.Offset
+	if backlog := r.pos.Backlog; backlog.From > 0 {
+		// A position stored in the middle of a chunk has the backlog count of an earlier
+		// offset. Read the messages since then again, to deduct them.
+		from = min(from, backlog.From)
+	}
+	// Subscribe first, so that the counter sees every message that is not in the
+	// consumer's initial pending count.
+	counter, err := s.newPublishCounter(r.js.Conn())
+	if err != nil {
+		return err
+	}
+	defer func() {
+		if err != nil {
+			counter.close()
+		}
+	}()
+	consumer, err := s.newConsumer(ctx, from, false)
+	if err != nil {
+		return err
+	}
+	// Only a check made now shows which stream the consumer belongs to. It comes before
+	// the first pull, or on a slow link its answer would wait behind megabytes of messages.
+	s, err = r.existing(ctx)
+	if err != nil {
+		return err // the server drops the consumer after inactiveThreshold
+	}
+	if err := s.checkStart(ctx, r.pos); err != nil {
+		return err
+	}
+	c, err := s.consume(consumer, r.js.Conn().MaxPayload())
+	if err != nil {
+		return err
+	}
+	counter.adjustment = int64(consumer.CachedInfo().NumPending)
+	c.published = counter
+	r.consumer.Store(c)
+	r.morePending = consumer.CachedInfo().NumPending > 0
+	r.skipDue = !r.morePending
+	return nil
+}
+
+// step returns the next chunk. If there is none, it waits for a message or a poll of
+// the stream, and returns nil.
+func (r *natsReader) step(ctx context.Context, c *natsConsumer) (*Chunk, error) {
+	if r.keys != nil {
+		if err := r.auditKeys(ctx); err != nil {
+			return nil, err
+		}
+	}
+	run, err := c.take()
+	switch {
+	case err != nil:
+		return nil, fmt.Errorf("consumer: %w", err)
+	case len(run.messages) > 0:
+		// Once the consumer is drained, skip without waiting for a poll in two cases: the
+		// reader has yet to catch up, which a caller is waiting for, or sentBytes nears
+		// pullSlack, past which checkGaps no longer trusts the consumer. A skip resets it.
+		r.skipDue = run.drained && (r.pos.Offset < r.startEnd || c.sentBytes > pullSlack/2)
+		r.morePending = !run.drained
+		return r.accept(ctx, c, run)
+	case r.skipDue:
+		r.skipDue = false
+		return r.skip(ctx, c)
+	}
+	select {
+	case <-c.ready:
+	case <-r.tick:
+		r.skipDue, r.morePending = !r.morePending, false
+	case <-ctx.Done():
+	}
+	return nil, nil
+}
+
+// accept makes a chunk of the messages that lie between the position and the
+// end of a bounded read, or returns nil if the position does not move.
+func (r *natsReader) accept(ctx context.Context, c *natsConsumer, run natsRun) (*Chunk, error) {
+	limit := noLimit
+	if r.opts.Bounded {
+		limit = r.startEnd
+	}
+	chunk, gaps := r.chunkOf(run.messages, limit)
+	if len(gaps) > 0 {
+		s, err := r.recheck(ctx)
+		if err != nil {
+			return nil, err
+		}
+		chunk.End.Identity = s.identity()
+		err = r.checkGaps(ctx, s, c, gaps, run.queued)
+		if lost, ok := errors.AsType[*LostError](err); ok && lost.Position.Offset > r.pos.Offset {
+			// What came before the gap is kept. The next consumer meets the gap again.
+			r.closeConsumer()
+			chunk, _ = r.chunkOf(run.messages, lost.Position.Offset)
+		} else if err != nil {
+			return nil, err
+		}
+	}
+	if err := r.finishBacklog(&chunk.End); err != nil || chunk.End == r.pos {
+		return nil, err
+	}
+	return chunk, nil
+}
+
+// chunkOf returns the messages from the position up to limit, and the gaps that they cross.
+func (r *natsReader) chunkOf(messages []change.Message, limit int64) (*Chunk, []natsGap) {
+	chunk := emptyChunk(r.pos)
+	end := &chunk.End
+	var gaps []natsGap
+	first := 0
+	for i := range messages {
+		m := &messages[i]
+		if next := min(m.Offset, limit); next > end.Offset {
+			gaps = append(gaps, natsGap{end.Offset, next})
+			end.Offset, end.ResumeToken = next, 0
+		}
+		if m.Offset >= limit {
+			break
+		}
+		deductFromBacklog(&end.Backlog, m)
+		if m.Offset < end.Offset { // read before, or dropped on its way here and skipped since
+			first = i + 1
+			continue
+		}
+		r.setKey(m)
+		end.Offset, end.ResumeToken = m.Next, m.ResumeToken
+		chunk.Messages = messages[first : i+1]
+	}
+	return chunk, gaps
+}
+
+// skip moves the position up to the stream's end, or that of a bounded read, if no
+// message of the pipeline's comes first. It asks the stream, because a consumer's
+// pending count lags behind it.
+func (r *natsReader) skip(ctx context.Context, c *natsConsumer) (*Chunk, error) {
+	s, err := r.recheck(ctx)
+	if err != nil {
+		return nil, err
+	}
+	end := r.pos
+	end.Offset, end.Identity = s.span().End.Offset, s.identity()
+	if r.opts.Bounded {
+		if end.Offset < r.startEnd {
+			return nil, errShrunk(r.pos, end.Offset)
+		}
+		end.Offset = r.startEnd
+	}
+	if end.Offset > r.pos.Offset {
+		if idle, err := r.idleUntil(ctx, s, c, &end); !idle || err != nil {
+			return nil, err
+		}
+		if s, err = r.recheck(ctx); err != nil {
+			return nil, err
+		}
+		if err := r.checkGaps(ctx, s, c, []natsGap{{r.pos.Offset, end.Offset}}, false); err != nil {
+			return nil, err
+		}
+	}
+	c.waitingFrom, c.sentBytes = end.Offset, 0
+	if err := c.published.reconcile(c.returned, r.timing.storeDelay); err != nil {
+		return nil, err
+	}
+	if err := r.finishBacklog(&end); err != nil || end == r.pos {
+		return nil, err
+	}
+	return emptyChunk(end), nil
+}
+
+// idleUntil reports whether no message before end is still to come. If so, it sets
+// end's resume token.
+func (r *natsReader) idleUntil(ctx context.Context, s *natsStream, c *natsConsumer, end *change.Position) (idle bool, err error) {
+	ctx, cancel := r.requestContext(ctx)
+	defer cancel()
+	for _, subject := range r.subjects {
+		if next, err := s.find(ctx, r.pos.Offset, subject); err != nil || next < end.Offset {
+			return false, err
+		}
+	}
+	// A message that the stream has dropped may still be on its way to the consumer.
+	if sent, err := c.sent(ctx); err != nil || sent > c.returned {
+		return false, err
+	}
+	end.ResumeToken, err = s.tokenAt(ctx, end.Offset)
+	return true, err
+}
+
+func (r *natsReader) closeConsumer() {
+	if c := r.consumer.Swap(nil); c != nil {
+		c.stop()
+		c.published.close()
+		r.deleteConsumer(c.handle)
+	}
+}
+
+// deleteConsumer is best effort: the server drops an unused consumer after inactiveThreshold.
+func (r *natsReader) deleteConsumer(consumer jetstream.Consumer) {
+	ctx, cancel := context.WithTimeout(context.Background(), time.Second)
+	defer cancel()
+	_ = r.js.DeleteConsumer(ctx, r.opts.Source.Stream, consumer.CachedInfo().Name)
+}

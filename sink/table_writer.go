@@ -1,0 +1,84 @@
+package sink
+
+import (
+	"errors"
+	"fmt"
+
+	"github.com/cockroachdb/pebble/v2/objstorage/objstorageprovider"
+	"github.com/cockroachdb/pebble/v2/sstable"
+	"github.com/cockroachdb/pebble/v2/vfs"
+
+	"github.com/ingestd/ingestd/internal/kv"
+	"github.com/ingestd/ingestd/internal/overlay"
+)
+
+// tableWriter writes runs as table files.
+type tableWriter struct {
+	store *Store
+	id    int
+	paths []string
+	table *sstable.Writer
+	bytes int
+	// indexOnly says that the keys are entries of indexes, which need no bloom filter.
+	indexOnly bool
+}
+
+// tableBytes is about the most that one staged file holds, before compression.
+const tableBytes = 16 << 20
+
+// largeValue is the size from which a value has a file to itself. A compaction holds a block of each
+// file that it merges, and such a file has to be merged only with those of the same key.
+const largeValue = 2 << 20
+
+func (w *tableWriter) write(runs []overlay.Run) error {
+	for _, run := range runs {
+		if err := run.Each(w.add); err != nil {
+			return errors.Join(err, w.finish())
+		}
+	}
+	return w.finish()
+}
+
+func (w *tableWriter) add(key, value []byte) error {
+	large := len(value) >= largeValue
+	if w.table == nil || (large || w.bytes >= tableBytes) && !kv.Filtered(key) {
+		if err := w.start(); err != nil {
+			return err
+		}
+	}
+	if w.bytes += len(key) + len(value); large {
+		w.bytes = tableBytes // so that the next key starts a new file
+	}
+	if value == nil {
+		return w.table.Delete(key)
+	}
+	return w.table.Set(key, value)
+}
+
+// start begins a file, which is not compressed before its first compaction.
+func (w *tableWriter) start() error {
+	if err := w.finish(); err != nil {
+		return err
+	}
+	s := w.store
+	path := s.opts.FS.PathJoin(s.stagingDir(), fmt.Sprintf("%d-%d.sst", w.id, len(w.paths)))
+	file, err := s.opts.FS.Create(path, vfs.WriteCategoryUnspecified)
+	if err != nil {
+		return err
+	}
+	options := s.pebble.MakeWriterOptions(0, s.db.TableFormat())
+	if options.Compression = sstable.NoCompression; w.indexOnly {
+		options.FilterPolicy = nil
+	}
+	w.table = sstable.NewWriter(objstorageprovider.NewFileWritable(file), options)
+	w.paths, w.bytes = append(w.paths, path), 0
+	return nil
+}
+
+func (w *tableWriter) finish() error {
+	table := w.table
+	if w.table = nil; table == nil {
+		return nil
+	}
+	return table.Close()
+}
