@@ -70,7 +70,8 @@ func (s *Store) ingest(runs []overlay.Run, waitForWAL func() error) error {
 		share := runs[:n]
 		w := &tableWriter{store: s, id: len(writers)}
 		w.indexOnly = !slices.ContainsFunc(share, overlay.Run.HasValues)
-		writers, runs = append(writers, w), runs[n:]
+		writers = append(writers, w)
+		runs = runs[n:]
 		group.Go(func() error { return w.write(share) })
 	}
 	if err := group.Wait(); err != nil {

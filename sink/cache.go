@@ -52,7 +52,8 @@ func (l *spareCache) lend() {
 func (l *spareCache) close() {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if l.cache = nil; l.timer != nil {
+	l.cache = nil
+	if l.timer != nil {
 		l.timer.Stop()
 	}
 }

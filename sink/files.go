@@ -72,7 +72,8 @@ func (s *Store) Trust() {
 			pebbleLog{s}.Errorf("%v", err)
 		}
 	}
-	s.trusted, s.deferred = true, nil
+	s.trusted = true
+	s.deferred = nil
 }
 
 func (fs pebbleFS) Remove(name string) error {

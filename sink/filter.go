@@ -76,16 +76,20 @@ func (c *collector) AddPointKey(key pebble.InternalKey, _ []byte) error {
 }
 
 func (c *collector) FinishDataBlock(dst []byte) ([]byte, error) {
-	c.finished, c.table, c.block = c.block, c.table.union(c.block), interval{}
+	c.finished = c.block
+	c.table = c.table.union(c.block)
+	c.block = interval{}
 	return c.finished.appendTo(dst, true), nil
 }
 
 func (c *collector) AddPrevDataBlockToIndexBlock() {
-	c.index, c.finished = c.index.union(c.finished), interval{}
+	c.index = c.index.union(c.finished)
+	c.finished = interval{}
 }
 
 func (c *collector) FinishIndexBlock(dst []byte) ([]byte, error) {
-	dst, c.index = c.index.appendTo(dst, false), interval{}
+	dst = c.index.appendTo(dst, false)
+	c.index = interval{}
 	return dst, nil
 }
 

@@ -148,9 +148,11 @@ func (w *mergeJoin) join(it sstable.Iterator, wanted []int32) (kept int, err err
 	// few are sought at once.
 	searches := 0
 	for n, i := range wanted {
-		key, order := w.keys[i], -1
+		key := w.keys[i]
+		order := -1
 		for steps := 0; entry != nil; steps++ {
-			if order = bytes.Compare(entry.K.UserKey, key); order >= 0 {
+			order = bytes.Compare(entry.K.UserKey, key)
+			if order >= 0 {
 				break
 			}
 			switch {
@@ -160,7 +162,8 @@ func (w *mergeJoin) join(it sstable.Iterator, wanted []int32) (kept int, err err
 			case steps < joinSteps:
 				entry = it.Next()
 			default:
-				entry, searches = it.SeekGE(key, 0), joinSteps
+				entry = it.SeekGE(key, 0)
+				searches = joinSteps
 			}
 		}
 		switch {

@@ -55,7 +55,8 @@ func (s *Store) pebbleOptions() *pebble.Options {
 	// Lookups decompress every block that they read, so a block is stored compressed only
 	// where that saves at least 30%.
 	compression := new(*sstable.SnappyCompression)
-	compression.Name, compression.MinReductionPercent = "ingestd", 30
+	compression.Name = "ingestd"
+	compression.MinReductionPercent = 30
 	if s.opts.Uncompressed {
 		compression = sstable.NoCompression
 	}

@@ -54,7 +54,8 @@ func (r *Reader) newPointIterator() (*pebble.Iterator, error) {
 // Get implements kv.Reader.
 func (r *Reader) Get(key []byte) (value []byte, err error) {
 	if r.point == nil {
-		if r.point, err = r.newPointIterator(); err != nil {
+		r.point, err = r.newPointIterator()
+		if err != nil {
 			return nil, err
 		}
 	}

@@ -111,7 +111,8 @@ func Open(opts Options) (*Store, error) {
 		return nil, fmt.Errorf("opening the store in %s: %w", opts.Dir, err)
 	}
 	s.scheduler.opened.Store(s.db)
-	s.spare.cache, s.spare.bytes = s.pebble.Cache, opts.SpareBytes
+	s.spare.cache = s.pebble.Cache
+	s.spare.bytes = opts.SpareBytes
 	return s, nil
 }
 

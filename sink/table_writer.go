@@ -46,7 +46,8 @@ func (w *tableWriter) add(key, value []byte) error {
 			return err
 		}
 	}
-	if w.bytes += len(key) + len(value); large {
+	w.bytes += len(key) + len(value)
+	if large {
 		w.bytes = tableBytes // so that the next key starts a new file
 	}
 	if value == nil {
@@ -67,17 +68,20 @@ func (w *tableWriter) start() error {
 		return err
 	}
 	options := s.pebble.MakeWriterOptions(0, s.db.TableFormat())
-	if options.Compression = sstable.NoCompression; w.indexOnly {
+	options.Compression = sstable.NoCompression
+	if w.indexOnly {
 		options.FilterPolicy = nil
 	}
 	w.table = sstable.NewWriter(objstorageprovider.NewFileWritable(file), options)
-	w.paths, w.bytes = append(w.paths, path), 0
+	w.paths = append(w.paths, path)
+	w.bytes = 0
 	return nil
 }
 
 func (w *tableWriter) finish() error {
 	table := w.table
-	if w.table = nil; table == nil {
+	w.table = nil
+	if table == nil {
 		return nil
 	}
 	return table.Close()

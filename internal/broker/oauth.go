@@ -89,7 +89,8 @@ type issuer struct {
 
 func newIssuer(c config.OAuth) *issuer {
 	transport := http.DefaultTransport.(*http.Transport).Clone()
-	transport.TLSClientConfig, transport.DisableKeepAlives = &tls.Config{MinVersion: tls.VersionTLS12, RootCAs: c.Roots}, true
+	transport.TLSClientConfig = &tls.Config{MinVersion: tls.VersionTLS12, RootCAs: c.Roots}
+	transport.DisableKeepAlives = true
 	return &issuer{
 		flow: clientcredentials.Config{TokenURL: c.TokenURL, ClientID: c.ClientID, ClientSecret: c.ClientSecret, Scopes: c.Scopes},
 		// A redirect would take the secret to an address that nobody configured.
@@ -117,14 +118,18 @@ func (i *issuer) refresh(ctx context.Context) {
 	defer cancel()
 	token, err := i.flow.Token(ctx)
 	now := i.now()
-	if i.renew = now.Add(issuerBackoff); err != nil {
+	i.renew = now.Add(issuerBackoff)
+	if err != nil {
 		i.err = issuerError(err)
 		return
 	}
-	i.last, i.expiry, i.err = token.AccessToken, now, nil
+	i.last = token.AccessToken
+	i.expiry = now
+	i.err = nil
 	if !token.Expiry.IsZero() {
 		life := time.Until(token.Expiry)
-		i.renew, i.expiry = now.Add(min(life/2, maxTokenReuse)), now.Add(life)
+		i.renew = now.Add(min(life/2, maxTokenReuse))
+		i.expiry = now.Add(life)
 	}
 }
 

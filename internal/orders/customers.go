@@ -62,7 +62,8 @@ func (m *Model) CheckJoin(join io.Reader, customers Customers) error {
 	}
 	return compare(join, m.Rows, func(got joined) int64 { return got.ID },
 		func(got joined, want Row) string {
-			switch name, found := customers[want.CustomerID]; {
+			name, found := customers[want.CustomerID]
+			switch {
 			case got.Status != want.Status:
 				return "status"
 			case got.TotalCents != want.TotalCents:

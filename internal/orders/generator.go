@@ -94,7 +94,8 @@ func (g *Generator) Next() Event {
 		lsn:     g.at.lsn + 8*(24+g.rng.Int64N(32)),
 	}
 	mix := g.opts.Mix
-	switch n := g.rng.UintN(mix.Inserts + mix.Updates + mix.Deletes); {
+	n := g.rng.UintN(mix.Inserts + mix.Updates + mix.Deletes)
+	switch {
 	case n < mix.Inserts || len(g.live) == 0:
 		return g.insert()
 	case n < mix.Inserts+mix.Updates:
@@ -156,7 +157,8 @@ func (g *Generator) delete() Event {
 }
 
 func (g *Generator) newID() int64 {
-	if g.serial++; g.opts.RisingKeys {
+	g.serial++
+	if g.opts.RisingKeys {
 		return int64(g.serial)
 	}
 	return scatter(g.serial)

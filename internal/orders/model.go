@@ -36,7 +36,8 @@ func (m *Model) Apply(e Event) {
 	}
 	m.Counts.Events++
 	_, found := m.Rows[e.Row.ID]
-	switch removes := e.Op == Delete || e.Op == Tombstone; {
+	removes := e.Op == Delete || e.Op == Tombstone
+	switch {
 	case removes && found:
 		delete(m.Rows, e.Row.ID)
 		m.Counts.Deletes++

@@ -178,7 +178,8 @@ func (r *avroReader) union(t *avroType) error {
 		if m.kind == avroNull {
 			continue
 		}
-		if r.label(m.label); i != chosen {
+		r.label(m.label)
+		if i != chosen {
 			r.raw("null")
 		} else if err := r.value(m.avroType); err != nil {
 			return err
@@ -202,7 +203,8 @@ func (r *avroReader) blocks(t *avroType, opener, closer byte) error {
 			return err
 		}
 		for range count {
-			if r.next(); t.kind == avroMap {
+			r.next()
+			if t.kind == avroMap {
 				if err := r.string(); err != nil {
 					return err
 				}

@@ -41,7 +41,8 @@ func (t *avroType) writeDefault(w *writer, v any) bool {
 	case []any:
 		w.open('[')
 		for _, element := range v {
-			if w.next(); t.kind != avroArray || !t.element.writeDefault(w, element) {
+			w.next()
+			if t.kind != avroArray || !t.element.writeDefault(w, element) {
 				return false
 			}
 		}
@@ -82,7 +83,8 @@ func (t *avroType) writeDefaultObject(w *writer, object map[string]any) bool {
 	}
 	w.open('{')
 	for _, m := range members {
-		if w.label(m.label); !m.writeDefault(w, object[m.name]) {
+		w.label(m.label)
+		if !m.writeDefault(w, object[m.name]) {
 			return false
 		}
 	}

@@ -172,8 +172,11 @@ func (b *avroBuilder) build(n *avro.SchemaNode, namespace string) *avroType {
 	fullName := qualify(n.Namespace, n.Name)
 	switch t.kind {
 	case avroFixed:
-		if b.named[fullName] = t; n.LogicalType == "uuid" && n.Size == 16 {
-			t.kind, s.kind, s.name = avroFixedUUID, "string", uuidName
+		b.named[fullName] = t
+		if n.LogicalType == "uuid" && n.Size == 16 {
+			t.kind = avroFixedUUID
+			s.kind = "string"
+			s.name = uuidName
 		}
 	case avroEnum:
 		b.named[fullName] = t
@@ -181,7 +184,8 @@ func (b *avroBuilder) build(n *avro.SchemaNode, namespace string) *avroType {
 			t.symbols = append(t.symbols, quote(symbol))
 		}
 	case avroRecord:
-		b.named[fullName], s.name = t, fullName
+		b.named[fullName] = t
+		s.name = fullName
 		namespace := fullName[:max(strings.LastIndexByte(fullName, '.'), 0)]
 		for i := range n.Fields {
 			field := b.build(&n.Fields[i].Type, namespace)
@@ -193,7 +197,8 @@ func (b *avroBuilder) build(n *avro.SchemaNode, namespace string) *avroType {
 		s.items = t.element.slot
 	case avroMap:
 		t.element = b.build(n.Values, namespace)
-		s.keys, s.values = slot{shape: &shape{kind: "string"}}, t.element.slot
+		s.keys = slot{shape: &shape{kind: "string"}}
+		s.values = t.element.slot
 	case avroUnion:
 		b.union(t, n.Branches, namespace)
 		return t
@@ -215,7 +220,8 @@ func (b *avroBuilder) union(t *avroType, branches []avro.SchemaNode, namespace s
 	t.slot.name = "io.confluent.connect.avro.Union"
 	for i := range branches {
 		n := &branches[i]
-		branch, full := b.build(n, namespace), n.Type
+		branch := b.build(n, namespace)
+		full := n.Type
 		if n.Name != "" {
 			full = qualify(n.Namespace, n.Name)
 		}
@@ -227,6 +233,7 @@ func (b *avroBuilder) union(t *avroType, branches []avro.SchemaNode, namespace s
 		t.slot.optional = t.slot.optional || branch.kind == avroNull
 	}
 	if len(t.slot.fields) == 1 {
-		t.kind, t.slot.shape = avroOption, t.slot.fields[0].shape
+		t.kind = avroOption
+		t.slot.shape = t.slot.fields[0].shape
 	}
 }

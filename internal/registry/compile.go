@@ -80,7 +80,8 @@ func (g *referenceResolver) resolve(ctx context.Context, doc *document) error {
 		if g.seen[ref] || g.schemaErr != nil {
 			continue
 		}
-		if g.seen[ref] = true; len(g.seen) > maxReferences {
+		g.seen[ref] = true
+		if len(g.seen) > maxReferences {
 			g.schemaErr = fmt.Errorf("it refers to more than %d others", maxReferences)
 			break
 		}

@@ -80,7 +80,8 @@ func payloadPrefix(root slot) (string, error) {
 	for depth := maxSchemaDepth; depth >= minSchemaDepth; depth /= 2 {
 		w := schemaWriter{limit: depth}
 		w.raw(`{"schema":`)
-		if w.slot(root); len(w.buf) <= maxSchemaBytes {
+		w.slot(root)
+		if len(w.buf) <= maxSchemaBytes {
 			w.raw(`,"payload":`)
 			return string(w.buf), nil
 		}

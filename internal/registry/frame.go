@@ -77,8 +77,10 @@ func (p part) frame(m *change.Message) (f frame, framed bool, err error) {
 		if h.Name != p.header || h.Value == nil {
 			continue
 		}
-		f.body, f.inHeader = data, true
-		if f.id, f.afterID, framed = cutID(h.Value); !framed {
+		f.body = data
+		f.inHeader = true
+		f.id, f.afterID, framed = cutID(h.Value)
+		if !framed {
 			err = fmt.Errorf("the header %s holds no schema id", p.header)
 		}
 		return f, framed, err

@@ -109,7 +109,8 @@ func (b *jsonBuilder) typeOf(tree any, document string) slot {
 	connectType, _ := node["connect.type"].(string)
 	s := &shape{kind: cmp.Or(jsonKinds[connectType], jsonKinds[typeName])}
 	if s.kind == "" || s.kind == "map" && typeName == "array" {
-		s.kind, optional = "struct", true
+		s.kind = "struct"
+		optional = true
 	}
 	// Converters put the logical name in the title, where people put prose.
 	if title, _ := node["title"].(string); strings.Contains(title, ".") && !strings.Contains(title, " ") {
@@ -122,7 +123,8 @@ func (b *jsonBuilder) typeOf(tree any, document string) slot {
 	case "array":
 		s.items = b.build(node["items"], document)
 	case "map":
-		s.keys, s.values = slot{shape: &shape{kind: "string"}}, b.build(node["additionalProperties"], document)
+		s.keys = slot{shape: &shape{kind: "string"}}
+		s.values = b.build(node["additionalProperties"], document)
 	case "struct":
 		s.fields = b.properties(node, document)
 	}

@@ -62,7 +62,8 @@ func (c *protoCodec) translate(w *writer, f frame) error {
 // locate follows the path to a message type that comes after the schema's id.
 func (c *protoCodec) locate(f frame) (descriptor protoreflect.MessageDescriptor, body []byte, err error) {
 	var header sr.ConfluentHeader
-	path, body := []int{0}, f.body
+	path := []int{0}
+	body = f.body
 	if !f.inHeader {
 		path, body, err = header.DecodeIndex(f.body, maxDepth)
 	} else if len(f.afterID) > 0 {
@@ -132,7 +133,8 @@ func (b *protoBudget) charge(body []byte, descriptor protoreflect.MessageDescrip
 			*b -= protoValueBytes
 			continue
 		}
-		switch field := descriptor.Fields().ByNumber(number); {
+		field := descriptor.Fields().ByNumber(number)
+		switch {
 		case field == nil:
 		case field.Message() != nil:
 			if err := b.charge(content, field.Message(), depth+1); err != nil {

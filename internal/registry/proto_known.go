@@ -15,7 +15,8 @@ import (
 // wellKnown returns the type of a message that stands for a single value. A
 // schema may define its own under the same name, so the fields must match too.
 func wellKnown(d protoreflect.MessageDescriptor, parameters map[string]string) (protoType, bool) {
-	switch name := string(d.FullName()); {
+	name := string(d.FullName())
+	switch {
 	case name == "google.protobuf.Timestamp" && hasFields(d, protoreflect.Int64Kind, protoreflect.Int32Kind):
 		// As text, because no 64-bit count has both its nanoseconds and its years.
 		return protoType{&shape{kind: "string", name: zonedTimestampName}, writeTimestamp}, true

@@ -133,7 +133,8 @@ func pruneOptions(m protoreflect.Message, defaults bool) {
 		case !field.IsList():
 			pruneOptions(v.Message(), defaults)
 		default:
-			list, kept := v.List(), 0
+			list := v.List()
+			kept := 0
 			for i := range list.Len() {
 				item := list.Get(i)
 				if option, ok := item.Message().Interface().(*descriptorpb.UninterpretedOption); !ok {

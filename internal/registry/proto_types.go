@@ -94,7 +94,9 @@ func (b protoBuilder) message(d protoreflect.MessageDescriptor, parameters map[s
 		field := d.Fields().Get(i)
 		fields[i] = b.field(field)
 		s := fields[i].slot()
-		s.field, s.defaultJSON, s.ambiguousZero = string(field.Name()), b.defaultOf(fields[i]), b.ambiguous[field.FullName()]
+		s.field = string(field.Name())
+		s.defaultJSON = b.defaultOf(fields[i])
+		s.ambiguousZero = b.ambiguous[field.FullName()]
 		t.shape.fields = append(t.shape.fields, s)
 	}
 	return t
@@ -144,7 +146,8 @@ func scalar(d protoreflect.FieldDescriptor, parameters map[string]string) protoT
 		put("int64", unsigned)
 	case protoreflect.Uint64Kind, protoreflect.Fixed64Kind: // no integer of Connect's holds these
 		put("bytes", unsigned)
-		t.shape.name, t.shape.parameters = decimalName, map[string]string{scaleParameter: "0", precisionParameter: "20"}
+		t.shape.name = decimalName
+		t.shape.parameters = map[string]string{scaleParameter: "0", precisionParameter: "20"}
 	case protoreflect.FloatKind:
 		put("float", func(w *writer, v protoreflect.Value) { w.float(v.Float(), 32) })
 	case protoreflect.DoubleKind:
@@ -160,7 +163,8 @@ func scalar(d protoreflect.FieldDescriptor, parameters map[string]string) protoT
 			}
 		})
 	default:
-		t.shape.kind, t.write = "string", func(w *writer, v protoreflect.Value) error { return w.text(v.String()) }
+		t.shape.kind = "string"
+		t.write = func(w *writer, v protoreflect.Value) error { return w.text(v.String()) }
 	}
 	t.shape.narrow(parameters["connect.type"])
 	t.shape.name = cmp.Or(parameters["connect.name"], t.shape.name)

@@ -85,7 +85,8 @@ func (c *Client) Fetch(ctx context.Context, messages []change.Message) error {
 			if !framed || l == last[p] {
 				continue
 			}
-			if last[p] = l; c.codec(l) != nil {
+			last[p] = l
+			if c.codec(l) != nil {
 				continue
 			}
 			if err := c.load(ctx, l); err != nil {

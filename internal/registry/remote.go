@@ -76,7 +76,8 @@ func newRemote(c config.Registry, bounded bool, log hclog.Logger) *remote {
 		log = hclog.NewNullLogger()
 	}
 	r := &remote{name: u.String(), bounded: bounded, timing: defaultTiming, log: log.With("registry", u.String())}
-	r.keepZeros, r.ignoreReadRules = c.KeepZeros, c.IgnoreReadRules
+	r.keepZeros = c.KeepZeros
+	r.ignoreReadRules = c.IgnoreReadRules
 	r.pinned = c.Context != "" || strings.Contains(u.Path, "/contexts/")
 	if c.Context != "" {
 		r.prefix = prefixOf(c.Context)
@@ -132,7 +133,8 @@ func (t limitedTransport) RoundTrip(req *http.Request) (*http.Response, error) {
 func (r *remote) get(ctx context.Context, path, subject string) (doc *document, err error) {
 	err = r.retry(ctx, func() (outage bool, err error) {
 		doc = &document{}
-		switch err = r.request(ctx, path, subject, doc); {
+		err = r.request(ctx, path, subject, doc)
+		switch {
 		case err != nil:
 			doc = nil
 			return r.classify(path, err)
@@ -148,7 +150,8 @@ func (r *remote) get(ctx context.Context, path, subject string) (doc *document, 
 func (r *remote) list(ctx context.Context, path, subject string) (names []string, err error) {
 	err = r.retry(ctx, func() (outage bool, err error) {
 		var body []byte
-		if err = r.request(ctx, path, subject, &body); err == nil {
+		err = r.request(ctx, path, subject, &body)
+		if err == nil {
 			if !json.Valid(body) {
 				return true, errors.New("the answer is not JSON")
 			}
@@ -221,7 +224,8 @@ func (r *remote) classify(path string, err error) (outage bool, _ error) {
 	case !answered:
 		return true, err
 	}
-	switch status := answer.StatusCode; {
+	status := answer.StatusCode
+	switch {
 	case status >= 500, status == http.StatusTooManyRequests, status == http.StatusRequestTimeout:
 		return true, fmt.Errorf("HTTP status %d", status)
 	case status == http.StatusUnauthorized, status == http.StatusForbidden:

@@ -48,7 +48,8 @@ func (t *Translator) translate(w *writer, f frame, l lookup) error {
 	if cap(w.buf) > keptBytes {
 		w.buf = nil
 	}
-	w.buf, w.depth = w.buf[:0], 0
+	w.buf = w.buf[:0]
+	w.depth = 0
 	err := c.translate(w, f)
 	if err == nil {
 		w.raw("}")

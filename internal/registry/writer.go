@@ -110,7 +110,8 @@ func (w *writer) text(s string) error {
 	// Escapes can make a string six times longer, so measure one that might not fit.
 	if room := change.MaxMessageBytes - len(w.buf); len(s) > room/escapeBytes {
 		for i := range len(s) {
-			if room--; s[i] < ' ' && s[i] != '\n' && s[i] != '\r' && s[i] != '\t' {
+			room--
+			if s[i] < ' ' && s[i] != '\n' && s[i] != '\r' && s[i] != '\t' {
 				room -= escapeBytes - 1
 			}
 		}

@@ -27,7 +27,8 @@ func StartPostgres(ctx context.Context, dir, log string, settings ...string) (*S
 	}
 	launch := func(name string, args ...string) (*Process, error) {
 		cmd := exec.Command(filepath.Join(bin, name), append([]string{"-D", dir}, args...)...)
-		cmd.Dir, cmd.SysProcAttr = "/", &syscall.SysProcAttr{Credential: owner}
+		cmd.Dir = "/"
+		cmd.SysProcAttr = &syscall.SysProcAttr{Credential: owner}
 		// SIGQUIT is the immediate shutdown. SIGKILL would leave shared memory behind.
 		return start(cmd, log, syscall.SIGQUIT)
 	}

@@ -45,7 +45,8 @@ func start(cmd *exec.Cmd, log string, fatal syscall.Signal) (*Process, error) {
 		return nil, err
 	}
 	defer func() { _ = file.Close() }()
-	if cmd.Stderr = file; cmd.Stdout == nil {
+	cmd.Stderr = file
+	if cmd.Stdout == nil {
 		cmd.Stdout = file
 	}
 	if cmd.SysProcAttr == nil {
@@ -80,7 +81,9 @@ func (p *Process) Kill() {
 // Again starts a process that has ended, as it was started before.
 func (p *Process) Again() (*Process, error) {
 	cmd := exec.Command(p.Cmd.Path, p.Cmd.Args[1:]...)
-	cmd.Dir, cmd.Env, cmd.SysProcAttr = p.Cmd.Dir, p.Cmd.Env, p.Cmd.SysProcAttr
+	cmd.Dir = p.Cmd.Dir
+	cmd.Env = p.Cmd.Env
+	cmd.SysProcAttr = p.Cmd.SysProcAttr
 	return start(cmd, p.Log, p.fatal)
 }
 

@@ -68,7 +68,9 @@ func (b *buffer) chunk(end change.Position) *Chunk {
 
 func (b *buffer) release() {
 	if b.pool != nil {
-		b.data, b.messages, b.headers = b.data[:0], b.messages[:0], b.headers[:0]
+		b.data = b.data[:0]
+		b.messages = b.messages[:0]
+		b.headers = b.headers[:0]
 		b.pool.Put(b)
 	}
 }

@@ -67,7 +67,8 @@ func (r *fileReader) relist() (added []change.Position, err error) {
 		if f.pos.Identity != "" && f.pos.Identity != fileIdentity {
 			return nil, lostf(f.pos, "the position was not read from a file")
 		}
-		f.pos.Partition, f.pos.Identity = f.partition, fileIdentity
+		f.pos.Partition = f.partition
+		f.pos.Identity = fileIdentity
 		added = append(added, f.pos)
 		r.ends.raise(f.partition, f.pos.Offset)
 	}
@@ -76,7 +77,8 @@ func (r *fileReader) relist() (added []change.Position, err error) {
 	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	r.files, r.listed = files, time.Now()
+	r.files = files
+	r.listed = time.Now()
 	return added, nil
 }
 
@@ -127,7 +129,8 @@ func (r *fileReader) tolerateMissing(f *lineFile, err error) error {
 	if !errors.Is(err, fs.ErrNotExist) {
 		return err
 	}
-	f.seen, f.due = nil, false
+	f.seen = nil
+	f.due = false
 	if !r.opts.Bounded && !slices.Contains(r.opts.Topics, f.partition.Topic) {
 		return nil // the files of a pattern come and go
 	}
@@ -174,7 +177,8 @@ func (r *fileReader) Read(ctx context.Context) (*Chunk, error) {
 // nextRound begins a round of a live reader, with any files that are new.
 func (r *fileReader) nextRound() (err error) {
 	if time.Since(r.listed) >= r.timing.discover {
-		if r.added, err = r.relist(); err != nil {
+		r.added, err = r.relist()
+		if err != nil {
 			return err
 		}
 	}

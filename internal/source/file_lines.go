@@ -62,7 +62,8 @@ func (h *fileHead) load(file *os.File, size int64) error {
 	if cap(h.data) < n {
 		h.data = make([]byte, headBytes)
 	}
-	h.data, h.hashed = h.data[:n], 0
+	h.data = h.data[:n]
+	h.hashed = 0
 	h.digest.Reset()
 	_, err := file.ReadAt(h.data, 0)
 	return err
@@ -76,7 +77,8 @@ func (h *fileHead) tokenAt(offset int64, before []byte) uint64 {
 	}
 	if n := int(min(offset, headBytes)); n > h.hashed {
 		_, _ = h.digest.Write(h.data[h.hashed:n]) // a hash cannot fail
-		h.hashed, h.sum = n, h.digest.Sum64()
+		h.hashed = n
+		h.sum = h.digest.Sum64()
 	}
 	tail := xxhash.Sum64(before[max(len(before)-tailBytes, 0):])
 	return (h.sum ^ bits.RotateLeft64(tail, 32)) | 1 // zero would mean no token
@@ -193,7 +195,8 @@ func (f *lineFile) read() (chunk *Chunk, err error) {
 			if err != nil {
 				return err
 			}
-			if buf, at, err = f.window(file, size, min(reached-f.pos.Offset, heldLineBytes)); err != nil {
+			buf, at, err = f.window(file, size, min(reached-f.pos.Offset, heldLineBytes))
+			if err != nil {
 				return err
 			}
 			if reached-f.pos.Offset > heldLineBytes {
@@ -220,9 +223,11 @@ func (f *lineFile) findLineEnd(file *os.File, size, from int64, scratch []byte) 
 			return 0, err
 		}
 		if i := bytes.IndexByte(part, '\n'); i >= 0 {
-			part, found = part[:i+1], true
+			part = part[:i+1]
+			found = true
 		}
-		if from += int64(len(part)); from-f.pos.Offset > maxLineBytes {
+		from += int64(len(part))
+		if from-f.pos.Offset > maxLineBytes {
 			return 0, fmt.Errorf("%s: the line at offset %d is longer than %d MiB, and the limit is %d MiB; the file must hold one JSON value a line",
 				f.path, f.pos.Offset, maxLineBytes>>20, change.MaxMessageBytes>>20)
 		}
@@ -257,7 +262,8 @@ func (f *lineFile) cutLine(file *os.File, buf *buffer, at int, next int64) (*Chu
 // split turns the whole lines in buf.data[at:] into a chunk, and moves the
 // position past them. With last, the bytes after the last newline are a line too.
 func (f *lineFile) split(buf *buffer, at int, last bool) *Chunk {
-	start, stop := f.pos.Offset, f.seen.Size()
+	start := f.pos.Offset
+	stop := f.seen.Size()
 	for at < len(buf.data) && f.pos.Offset < stop && len(buf.messages) < chunkMessages {
 		value, _, ended := bytes.Cut(buf.data[at:], []byte{'\n'})
 		length := len(value)

@@ -49,7 +49,8 @@ func (h *health) report(activity string, err error) error {
 	refusal := broker.Refused(h.opts.Source.SignIn, err)
 	if refusal != nil {
 		// Credentials that have never worked are more likely wrong than about to be renewed.
-		if err = refusal; !refusal.MayPass || !h.worked {
+		err = refusal
+		if !refusal.MayPass || !h.worked {
 			return permanentf("source %q: %w", h.opts.Source.Name, refusal)
 		}
 	}
@@ -65,7 +66,8 @@ func (h *health) report(activity string, err error) error {
 	switch {
 	case lasted < h.timing.grace:
 	case refusal != nil && !h.refused:
-		h.down, h.refused = cmp.Or(h.down, since), true
+		h.down = cmp.Or(h.down, since)
+		h.refused = true
 		h.opts.Log.Warn("signing in to the source no longer works; retrying", "event", "source_down", "error", err)
 	case h.down.IsZero():
 		h.down = since
@@ -93,7 +95,8 @@ func (h *health) succeed(activity string) {
 	h.worked = true
 	if len(h.failing) == 0 && !h.down.IsZero() {
 		h.opts.Log.Info("the source is back", "event", "source_up", "down_seconds", int64(time.Since(h.down).Seconds()))
-		h.down, h.refused = time.Time{}, false
+		h.down = time.Time{}
+		h.refused = false
 	}
 }
 

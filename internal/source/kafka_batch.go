@@ -59,7 +59,8 @@ func readBatchHeader(b []byte) (h batchHeader, ok bool) {
 		h.records = int(binary.BigEndian.Uint32(b[batchRecordsAt:]))
 		h.token = epochToken(int32(binary.BigEndian.Uint32(b[batchEpochAt:])))
 		h.maxTime = int64(binary.BigEndian.Uint64(b[batchMaxTimeAt:]))
-		if h.dense = int64(binary.BigEndian.Uint64(b)); h.dense+int64(h.records) < h.next {
+		h.dense = int64(binary.BigEndian.Uint64(b))
+		if h.dense+int64(h.records) < h.next {
 			h.dense = h.next
 		}
 	}

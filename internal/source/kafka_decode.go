@@ -70,7 +70,8 @@ type batchDecoder struct {
 }
 
 func (u *batchDecoder) begin(run fetchedRun) {
-	u.run, u.busy = run, true
+	u.run = run
+	u.busy = true
 }
 
 // next returns the run's next chunk, and clears busy with the last.
@@ -116,7 +117,8 @@ func (u *batchDecoder) next() (*Chunk, error) {
 func (u *batchDecoder) guessSize() int {
 	size := len(u.run.batches) * u.growth
 	for _, rec := range u.records {
-		if size += recordSize(rec); size >= chunkBytes {
+		size += recordSize(rec)
+		if size >= chunkBytes {
 			break
 		}
 	}
@@ -152,7 +154,9 @@ func (u *batchDecoder) decodeBatch() error {
 	case next != max(h.next, pos.Offset):
 		return permanentf("topic %q partition %d: the batch at offset %d is damaged: its records do not match its header", pos.Topic, pos.ID, pos.Offset)
 	}
-	u.records, u.run.batches, u.growth = fp.Records, u.run.batches[h.size:], expanded/h.size+1
+	u.records = fp.Records
+	u.run.batches = u.run.batches[h.size:]
+	u.growth = expanded/h.size + 1
 	u.byteScratch.expect(expanded)
 	for _, rec := range fp.Records {
 		if rec.Attrs.IsControl() {

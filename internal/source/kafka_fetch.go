@@ -181,7 +181,8 @@ func (fetchByName) MaxVersion() int16 { return 12 }
 func (f *fetcher) fetchRequest(cursors []*cursor, wait time.Duration) kmsg.Request {
 	req := kmsg.NewPtrFetchRequest()
 	req.MaxWaitMillis = int32(wait.Milliseconds())
-	req.MinBytes, req.MaxBytes = 1, f.bytes
+	req.MinBytes = 1
+	req.MaxBytes = f.bytes
 	req.IsolationLevel = readCommitted
 	byID := true
 	for _, c := range cursors {
@@ -191,7 +192,9 @@ func (f *fetcher) fetchRequest(cursors []*cursor, wait time.Duration) kmsg.Reque
 			req.Topics = append(req.Topics, kmsg.FetchRequestTopic{Topic: c.pos.Topic, TopicID: id})
 		}
 		rp := kmsg.NewFetchRequestTopicPartition()
-		rp.Partition, rp.FetchOffset, rp.PartitionMaxBytes = c.pos.ID, c.pos.Offset, partitionFetchBytes
+		rp.Partition = c.pos.ID
+		rp.FetchOffset = c.pos.Offset
+		rp.PartitionMaxBytes = partitionFetchBytes
 		rp.CurrentLeaderEpoch = f.metadata.partitions[c.pos.Partition].epoch
 		t := &req.Topics[len(req.Topics)-1]
 		t.Partitions = append(t.Partitions, rp)
@@ -222,7 +225,8 @@ func (f *fetcher) fetch(ctx context.Context, cursors []*cursor, wait time.Durati
 	var failure error
 	passed := map[*cursor]int64{} // each cursor's unreadSince after its run
 	for _, c := range cursors {
-		switch rp := answers[c.pos.Partition]; {
+		rp := answers[c.pos.Partition]
+		switch {
 		case rp == nil:
 		case rp.ErrorCode == kerr.OffsetOutOfRange.Code:
 			failure = f.explainRange(ctx, c.pos)
@@ -246,7 +250,8 @@ func (f *fetcher) fetch(ctx context.Context, cursors []*cursor, wait time.Durati
 			}
 			if run.to != c.pos {
 				// The time is that of the run's start, since any part of the run may be the last to be stored.
-				run.from.UnreadSince, run.to.UnreadSince = c.tombstones.unreadSince, c.tombstones.unreadSince
+				run.from.UnreadSince = c.tombstones.unreadSince
+				run.to.UnreadSince = c.tombstones.unreadSince
 				runs = append(runs, run)
 			}
 			passed[c] = run.newest

@@ -32,7 +32,9 @@ func (r *kafkaReader) listOffsets(ctx context.Context, metadata *kafkaMetadata, 
 			req.Topics = append(req.Topics, kmsg.ListOffsetsRequestTopic{Topic: p.Topic})
 		}
 		rp := kmsg.NewListOffsetsRequestTopicPartition()
-		rp.Partition, rp.CurrentLeaderEpoch, rp.Timestamp = p.ID, metadata.partitions[p].epoch, when
+		rp.Partition = p.ID
+		rp.CurrentLeaderEpoch = metadata.partitions[p].epoch
+		rp.Timestamp = when
 		t := &req.Topics[len(req.Topics)-1]
 		t.Partitions = append(t.Partitions, rp)
 	}

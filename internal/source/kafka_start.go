@@ -87,7 +87,8 @@ func (r *kafkaReader) resume(ctx context.Context, stored []change.Position) erro
 			return err
 		}
 		if c.pos.Offset == span.End.Offset {
-			c.pos.UnreadSince, c.tombstones.unreadSince = span.End.UnreadSince, span.End.UnreadSince
+			c.pos.UnreadSince = span.End.UnreadSince
+			c.tombstones.unreadSince = span.End.UnreadSince
 		}
 		if c.pos.Offset == span.First.Offset && c.pos.ResumeToken == 0 { // nothing of it has been read
 			c.tombstones.beginFirstRead(r.timing.firstRead)

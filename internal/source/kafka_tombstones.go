@@ -57,7 +57,8 @@ func (f *fetcher) checkTombstones(ctx context.Context, c *cursor, run fetchedRun
 		if err != nil {
 			return err
 		}
-		clock.retention, clock.askedAt = retention, now
+		clock.retention = retention
+		clock.askedAt = now
 	}
 	horizon := now.UnixMilli() - clock.retention
 	if max(clock.unreadSince, run.gap.newest) > horizon {

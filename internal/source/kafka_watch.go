@@ -137,7 +137,8 @@ func (w *kafkaWatcher) startFetchers(ctx context.Context) {
 			continue
 		}
 		f := w.newFetcher(leader, partitions)
-		if f.dropFinished(); len(f.cursors) == 0 {
+		f.dropFinished()
+		if len(f.cursors) == 0 {
 			w.health.succeed(fetching(leader))
 			continue
 		}

@@ -78,7 +78,8 @@ func (r *natsReader) Start(ctx context.Context, stored []change.Position) ([]cha
 	case found || err != nil:
 	case r.opts.startApplies(stored):
 		// The stream does not exist yet, so all that it will hold comes after this start.
-		r.pos, r.startEnd = change.Position{Partition: change.Partition{Topic: r.opts.Source.Stream}}, 0
+		r.pos = change.Position{Partition: change.Partition{Topic: r.opts.Source.Stream}}
+		r.startEnd = 0
 	default:
 		err = r.withStream(ctx, r.health, describing, resume)
 	}
@@ -106,9 +107,11 @@ func (r *natsReader) resume(ctx context.Context, s *natsStream, stored []change.
 		return err
 	}
 	span := s.span()
-	r.pos, r.startEnd = span.First, span.End.Offset
+	r.pos = span.First
+	r.startEnd = span.End.Offset
 	i := slices.IndexFunc(stored, func(p change.Position) bool { return p.Partition == r.pos.Partition })
-	switch start := r.opts.Source.Start; {
+	start := r.opts.Source.Start
+	switch {
 	case r.opts.startApplies(stored) && start.Latest:
 		r.pos = span.End
 		r.pos.ResumeToken, err = s.tokenAt(ctx, r.pos.Offset)

@@ -43,7 +43,8 @@ func (c *census) remove(hash uint64) {
 func (c *census) encode() string {
 	var b []byte
 	for _, bucket := range c {
-		if b = binary.AppendUvarint(b, bucket.keys); bucket.keys > 0 {
+		b = binary.AppendUvarint(b, bucket.keys)
+		if bucket.keys > 0 {
 			b = binary.BigEndian.AppendUint32(b, bucket.sum)
 		}
 	}
@@ -63,8 +64,10 @@ func decodeCensus(text string) (*census, error) {
 		if width <= 0 || keys > 0 && len(b) < width+4 {
 			return nil, errCensusDamaged
 		}
-		if b = b[width:]; keys > 0 {
-			c[i].keys, c[i].sum = keys, binary.BigEndian.Uint32(b)
+		b = b[width:]
+		if keys > 0 {
+			c[i].keys = keys
+			c[i].sum = binary.BigEndian.Uint32(b)
 			b = b[4:]
 		}
 	}
@@ -107,7 +110,8 @@ func (b *xorBasis) reduce(v uint32) uint32 {
 }
 
 func (b *xorBasis) add(v uint32) {
-	if v = b.reduce(v); v != 0 {
+	v = b.reduce(v)
+	if v != 0 {
 		b[bits.Len32(v)-1] = v
 	}
 }

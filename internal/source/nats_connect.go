@@ -96,7 +96,8 @@ func (r *natsReader) ifStream(ctx context.Context, health *health, activity stri
 		}
 		ctx, cancel := r.requestContext(ctx)
 		defer cancel()
-		if s, err = r.describe(ctx, health); s == nil {
+		s, err = r.describe(ctx, health)
+		if s == nil {
 			return err
 		}
 		return use(ctx, s)

@@ -110,7 +110,8 @@ func (s *natsStream) consume(consumer jetstream.Consumer, maxPayload int64) (_ *
 // the next pull.
 func (c *natsConsumer) receive(msg jetstream.Msg) {
 	meta, err := msg.Metadata()
-	if c.delivered++; err == nil && meta.Sequence.Consumer != c.delivered {
+	c.delivered++
+	if err == nil && meta.Sequence.Consumer != c.delivered {
 		err = fmt.Errorf("delivery %d came in place of %d", meta.Sequence.Consumer, c.delivered)
 	}
 	if err != nil {
@@ -166,7 +167,8 @@ func (c *natsConsumer) take() (natsRun, error) {
 	if len(run.messages) > 0 {
 		c.returned += uint64(len(run.messages))
 		c.sentBytes += c.bytes
-		c.queue, c.bytes = natsRun{messages: make([]change.Message, 0, len(run.messages))}, 0
+		c.queue = natsRun{messages: make([]change.Message, 0, len(run.messages))}
+		c.bytes = 0
 		c.taken.Signal()
 	}
 	return run, c.broken

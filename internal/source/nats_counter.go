@@ -87,7 +87,8 @@ func (w *publishCounter) reconcile(sent uint64, quiet time.Duration) error {
 	case err != nil:
 		return err
 	case observed != w.lastCount:
-		w.lastCount, w.quietSince = observed, time.Now()
+		w.lastCount = observed
+		w.quietSince = time.Now()
 	case time.Since(w.quietSince) >= quiet:
 		w.adjustment = int64(sent) - observed
 	}
@@ -120,7 +121,8 @@ func (r *natsReader) compareCounts(ctx context.Context, c *natsConsumer) (compar
 			return 0, err
 		}
 		observed, err := c.published.count()
-		switch due := observed + c.published.adjustment; {
+		due := observed + c.published.adjustment
+		switch {
 		case err != nil || observed == 0 || due < int64(sent):
 			return inconclusive, err
 		case due == int64(sent):

@@ -85,10 +85,12 @@ func (r *natsReader) firstMissing(ctx context.Context, s *natsStream, gaps []nat
 		ctx, cancel := r.requestContext(ctx)
 		defer cancel()
 		var err error
-		if state, err = s.state(ctx, jetstream.WithDeletedDetails(true)); err != nil {
+		state, err = s.state(ctx, jetstream.WithDeletedDetails(true))
+		if err != nil {
 			return natsGap{}, 0, err
 		}
-		r.deleted, listed = state.Deleted, true
+		r.deleted = state.Deleted
+		listed = true
 	}
 	for _, gap := range gaps {
 		from := max(gap.from, r.pos.Backlog.End) // gaps in the backlog are accepted
@@ -165,7 +167,8 @@ func (r *natsReader) countBacklog(ctx context.Context, s *natsStream) error {
 	}
 	r.deleteConsumer(consumer)
 	// The end is taken after the count, so that all that was counted lies before it.
-	if s, err = r.recheck(ctx); err != nil {
+	s, err = r.recheck(ctx)
+	if err != nil {
 		return err
 	}
 	r.startEnd = s.span().End.Offset

@@ -86,7 +86,8 @@ func (r *natsReader) loadKeys(ctx context.Context) error {
 	}
 	var unchanged, written []uint64
 	for subject := range held {
-		switch had, known := hadValue[subject]; {
+		had, known := hadValue[subject]
+		switch {
 		case !known:
 			written = append(written, xxhash.Sum64String(subject))
 		case had:
@@ -189,7 +190,8 @@ func (r *natsReader) auditKeys(ctx context.Context) error {
 		if twice > 0 {
 			return errVanished(r.pos, twice)
 		}
-		k.vanished, k.removed = vanished, removed
+		k.vanished = vanished
+		k.removed = removed
 	}
 	k.nextAudit = time.Now().Add(max(r.timing.refresh, auditShare*time.Since(began)))
 	return nil
@@ -212,7 +214,8 @@ func (r *natsReader) setKey(m *change.Message) {
 		}
 	case r.opts.Source.Compacted && (m.Value == nil || isDeleteMarker(m)):
 		i := slices.IndexFunc(r.subjects, func(pattern string) bool { return covers(pattern, m.Topic) })
-		m.Key, m.Value = []byte(wildcardPart(r.subjects[i], m.Topic)), nil
+		m.Key = []byte(wildcardPart(r.subjects[i], m.Topic))
+		m.Value = nil
 	}
 }
 

@@ -135,7 +135,8 @@ func (r *natsReader) step(ctx context.Context, c *natsConsumer) (*Chunk, error) 
 	select {
 	case <-c.ready:
 	case <-r.tick:
-		r.skipDue, r.morePending = !r.morePending, false
+		r.skipDue = !r.morePending
+		r.morePending = false
 	case <-ctx.Done():
 	}
 	return nil, nil
@@ -206,7 +207,8 @@ func (r *natsReader) skip(ctx context.Context, c *natsConsumer) (*Chunk, error) 
 		return nil, err
 	}
 	end := r.pos
-	end.Offset, end.Identity = s.span().End.Offset, s.identity()
+	end.Offset = s.span().End.Offset
+	end.Identity = s.identity()
 	if r.opts.Bounded {
 		if end.Offset < r.startEnd {
 			return nil, errShrunk(r.pos, end.Offset)
@@ -217,14 +219,16 @@ func (r *natsReader) skip(ctx context.Context, c *natsConsumer) (*Chunk, error) 
 		if idle, err := r.idleUntil(ctx, s, c, &end); !idle || err != nil {
 			return nil, err
 		}
-		if s, err = r.recheck(ctx); err != nil {
+		s, err = r.recheck(ctx)
+		if err != nil {
 			return nil, err
 		}
 		if err := r.checkGaps(ctx, s, c, []natsGap{{r.pos.Offset, end.Offset}}, false); err != nil {
 			return nil, err
 		}
 	}
-	c.waitingFrom, c.sentBytes = end.Offset, 0
+	c.waitingFrom = end.Offset
+	c.sentBytes = 0
 	if err := c.published.reconcile(c.returned, r.timing.storeDelay); err != nil {
 		return nil, err
 	}

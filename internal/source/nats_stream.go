@@ -165,8 +165,10 @@ func (s *natsStream) find(ctx context.Context, from int64, subject string) (int6
 // at returns the position after the last message that is older than t. It is a
 // binary search, which needs no consumer and steps over deleted messages.
 func (s *natsStream) at(ctx context.Context, t time.Time) (change.Position, error) {
-	pos, end := s.span().First, s.span().End.Offset
-	for high := end; pos.Offset < high; {
+	pos := s.span().First
+	end := s.span().End.Offset
+	high := end
+	for pos.Offset < high {
 		middle := pos.Offset + (high-pos.Offset)/2
 		msg, err := s.handle.GetMsg(ctx, uint64(middle), jetstream.WithGetMsgSubject(">"))
 		switch {

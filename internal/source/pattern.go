@@ -38,7 +38,8 @@ func matchStars(pattern, name string) bool {
 	}
 	name, ok := strings.CutPrefix(name, part)
 	for ok {
-		if part, pattern, starred = strings.Cut(pattern, "*"); !starred {
+		part, pattern, starred = strings.Cut(pattern, "*")
+		if !starred {
 			return strings.HasSuffix(name, part)
 		}
 		_, name, ok = strings.Cut(name, part)

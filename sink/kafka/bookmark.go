@@ -66,12 +66,14 @@ func (s *sink) takeOver(ctx context.Context, t *outbound.Table, layout outbound.
 	s.committed = bookmarkRecord{Topic: s.topic, Inserts: describeLayout(t, layout.Inserts), Updates: describeLayout(t, layout.Updates)}
 	sameLayout := last != nil && slices.Equal(last.Inserts, s.committed.Inserts) && slices.Equal(last.Updates, s.committed.Updates)
 	if sameLayout && last.Topic == s.topic {
-		s.committed.Bookmark, s.sequence = last.Bookmark, last.Bookmark.Sequence
+		s.committed.Bookmark = last.Bookmark
+		s.sequence = last.Bookmark.Sequence
 		return nil
 	}
 	// A snapshot is due. Consumers remember the sequence numbers that they have seen, so
 	// it must continue above them.
-	if s.sequence, err = s.sumEndOffsets(ctx); err != nil {
+	s.sequence, err = s.sumEndOffsets(ctx)
+	if err != nil {
 		return err
 	}
 	if last != nil {
@@ -96,11 +98,13 @@ func (s *sink) lastBookmark(ctx context.Context, end int64) (*bookmarkRecord, er
 	}
 	defer reader.Close()
 	var last []byte
-	for at := int64(-1); at < end; {
+	at := int64(-1) // the last offset read
+	for at < end {
 		err := s.call(ctx, fmt.Sprintf("read %q to its end, which another producer's open transaction would prevent", name), func(ctx context.Context) error {
 			fetches := reader.PollFetches(ctx)
 			for r := range fetches.RecordsAll() {
-				if at = r.Offset; at < end && string(r.Key) == bookmarkKey {
+				at = r.Offset
+				if at < end && string(r.Key) == bookmarkKey {
 					last = r.Value
 				}
 			}
@@ -122,7 +126,8 @@ func (s *sink) lastBookmark(ctx context.Context, end int64) (*bookmarkRecord, er
 
 // commitBookmark commits the open transaction with a bookmark.
 func (s *sink) commitBookmark(ctx context.Context, bookmark outbound.Bookmark) error {
-	s.committed.Bookmark, s.sequence = bookmark, bookmark.Sequence
+	s.committed.Bookmark = bookmark
+	s.sequence = bookmark.Sequence
 	text, err := json.Marshal(s.committed)
 	if err != nil {
 		return err

@@ -55,7 +55,8 @@ func schemas(t *outbound.Table) (key, envelope []byte) {
 	var columns, keyColumns []schema
 	for at, c := range t.Columns {
 		s := schemaOf(c.Type)
-		s.Field, s.Optional = c.Name, !t.InKey(at)
+		s.Field = c.Name
+		s.Optional = !t.InKey(at)
 		columns = append(columns, s)
 	}
 	for _, at := range t.Key {

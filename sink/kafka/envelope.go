@@ -91,7 +91,8 @@ func (e *encoder) envelope(op string, c *outbound.Change, after []int, now time.
 
 // wrap returns a payload in new memory, inside Connect's schema wrapper if there is a schema.
 func (e *encoder) wrap(schema []byte, payload func([]byte) []byte) []byte {
-	if e.buffer = e.buffer[:0]; schema == nil {
+	e.buffer = e.buffer[:0]
+	if schema == nil {
 		e.buffer = payload(e.buffer)
 	} else {
 		e.buffer = append(e.buffer, `{"schema":`...)
@@ -112,7 +113,8 @@ func (e *encoder) appendRow(dst []byte, row []value.Value, columns []int) []byte
 		if i > 0 {
 			dst = append(dst, ',')
 		}
-		switch dst = append(dst, e.names[at]...); {
+		dst = append(dst, e.names[at]...)
+		switch {
 		case row[at].Kind() == value.JSON: // in a string, or JSON's null would be taken for SQL's
 			dst = value.AppendQuoted(dst, row[at].Str())
 		case e.valueSchema != nil:

@@ -61,10 +61,12 @@ func New(c *config.Sink, log hclog.Logger) outbound.Sink {
 
 func (s *sink) Open(ctx context.Context, t *outbound.Table) (terms outbound.Terms, err error) {
 	terms.DeleteInsert = s.Updates == config.DeleteInsert
-	if terms.Layout.Inserts, err = positions(t, s.InsertLayout); err != nil {
+	terms.Layout.Inserts, err = positions(t, s.InsertLayout)
+	if err != nil {
 		return terms, err
 	}
-	if terms.Layout.Updates, err = positions(t, s.UpdateLayout); err != nil {
+	terms.Layout.Updates, err = positions(t, s.UpdateLayout)
+	if err != nil {
 		return terms, err
 	}
 	s.encoder = newEncoder(s.name, t, s.KafkaSink)
@@ -107,7 +109,8 @@ func (s *sink) call(ctx context.Context, what string, do func(context.Context) e
 	ctx, cancel := context.WithTimeout(ctx, s.timeout)
 	defer cancel()
 	err := do(ctx)
-	switch refusal := broker.Refused(s.Cluster.SignIn, err); {
+	refusal := broker.Refused(s.Cluster.SignIn, err)
+	switch {
 	case err == nil:
 		return nil
 	case refusal != nil:

@@ -60,7 +60,8 @@ func (s *sink) describe(ctx context.Context, name string) (topic, error) {
 // no Create permission.
 func (s *sink) ensureTopic(ctx context.Context, name string, partitions int32, settings map[string]*string) (t topic, err error) {
 	err = s.call(ctx, fmt.Sprintf("find or create %q", name), func(ctx context.Context) error {
-		if t, err = s.describe(ctx, name); errors.Is(err, kerr.UnknownTopicOrPartition) {
+		t, err = s.describe(ctx, name)
+		if errors.Is(err, kerr.UnknownTopicOrPartition) {
 			_, err = kadm.NewClient(s.client).CreateTopic(ctx, partitions, -1, settings, name)
 			if err != nil && !errors.Is(err, kerr.TopicAlreadyExists) {
 				return err
@@ -81,12 +82,14 @@ func (s *sink) prepareTopics(ctx context.Context) (err error) {
 	if partitions == 0 {
 		partitions = -1 // the brokers' default
 	}
-	if s.topic, err = s.ensureTopic(ctx, s.Topic, partitions, map[string]*string{"cleanup.policy": new("delete")}); err != nil {
+	s.topic, err = s.ensureTopic(ctx, s.Topic, partitions, map[string]*string{"cleanup.policy": new("delete")})
+	if err != nil {
 		return err
 	}
 	// The newest segment is never compacted, and 50 MiB is the least that some hosted clusters allow.
 	settings := map[string]*string{"cleanup.policy": new("compact"), "segment.bytes": new(strconv.Itoa(50 << 20))}
-	if _, err = s.ensureTopic(ctx, bookmarkTopic(s.Topic), 1, settings); err != nil {
+	_, err = s.ensureTopic(ctx, bookmarkTopic(s.Topic), 1, settings)
+	if err != nil {
 		return err
 	}
 	return s.call(ctx, "use it", s.readSettings)
@@ -101,7 +104,8 @@ func (s *sink) readSettings(ctx context.Context) error {
 	}
 	for _, resource := range described {
 		for _, setting := range resource.Configs {
-			switch text := setting.MaybeValue(); setting.Key {
+			text := setting.MaybeValue()
+			switch setting.Key {
 			case "max.message.bytes":
 				if n, err := strconv.ParseInt(text, 10, 32); err == nil {
 					s.messageBytes.Store(int32(min(max(n, 1<<10), maxMessageBytes)))

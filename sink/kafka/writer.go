@@ -38,7 +38,8 @@ func (w *writer) Store(ctx context.Context, page []outbound.Change) error {
 		}
 		w.sequence = max(w.sequence, c.Sequence)
 		w.changes++
-		if w.send(ctx, r); w.unflushed >= flushBytes {
+		w.send(ctx, r)
+		if w.unflushed >= flushBytes {
 			if err := w.flush(ctx); err != nil {
 				return err
 			}

@@ -31,7 +31,8 @@ func (s *sink) ensureBookmarkTable(ctx context.Context) error {
 	if schema == nil {
 		return fmt.Errorf("the connection has no current schema for table %q; set `schema` in the sink", s.Table)
 	}
-	s.target, s.bookmarks = pgx.Identifier{*schema, s.Table}.Sanitize(), pgx.Identifier{*schema, config.PostgresMarks}.Sanitize()
+	s.target = pgx.Identifier{*schema, s.Table}.Sanitize()
+	s.bookmarks = pgx.Identifier{*schema, config.PostgresMarks}.Sanitize()
 	if hasBookmarks {
 		return nil
 	}
@@ -77,11 +78,13 @@ func (s *sink) takeOver(ctx context.Context) (bookmark *outbound.Bookmark, err e
 	if err != nil {
 		return nil, err
 	}
-	if text = nil; bookmark != nil {
+	text = nil
+	if bookmark != nil {
 		kept, _ := json.Marshal(bookmark) // it was JSON
 		text = new(string(kept))
 	}
-	if _, err = s.exec(ctx, "set its mark", "UPDATE "+s.bookmarks+" SET relation = to_regclass($2), mark = $3 WHERE name = $1", s.Table, s.target, text); err != nil {
+	_, err = s.exec(ctx, "set its mark", "UPDATE "+s.bookmarks+" SET relation = to_regclass($2), mark = $3 WHERE name = $1", s.Table, s.target, text)
+	if err != nil {
 		return nil, err
 	}
 	return bookmark, s.commit(ctx)

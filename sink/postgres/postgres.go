@@ -88,7 +88,8 @@ func (s *sink) connect(ctx context.Context) error {
 	if s.Leaks(&c.Config) { // a password file may have appeared since the configuration was checked
 		return errors.New("without TLS, the password would cross the network in the clear; add sslmode=verify-full to the url, or set allow_plaintext = true")
 	}
-	c.DefaultQueryExecMode, c.RuntimeParams["client_encoding"] = pgx.QueryExecModeExec, "UTF8"
+	c.DefaultQueryExecMode = pgx.QueryExecModeExec
+	c.RuntimeParams["client_encoding"] = "UTF8"
 	if c.RuntimeParams["application_name"] == "" {
 		c.RuntimeParams["application_name"] = "ingestd"
 	}

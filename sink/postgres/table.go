@@ -92,7 +92,8 @@ func (s *sink) alterations(have []column, bookmark *outbound.Bookmark) (steps []
 	quote := func(name string) string { return pgx.Identifier{name}.Sanitize() }
 	sameTable := bookmark.Table == s.table.Bookmark().Table
 	for at, c := range s.table.Columns {
-		name, want := s.columns[at], s.typeOf(at)
+		name := s.columns[at]
+		want := s.typeOf(at)
 		i := slices.IndexFunc(have, func(h column) bool { return h.Name == c.Name })
 		if i < 0 && sameTable {
 			i = slices.IndexFunc(have, func(h column) bool {
@@ -100,7 +101,8 @@ func (s *sink) alterations(have []column, bookmark *outbound.Bookmark) (steps []
 				return delivered && id == c.ID && s.table.Column(h.Name) < 0
 			})
 			if i >= 0 {
-				steps, have[i].Name = append(steps, "RENAME COLUMN "+quote(have[i].Name)+" TO "+name), c.Name
+				steps = append(steps, "RENAME COLUMN "+quote(have[i].Name)+" TO "+name)
+				have[i].Name = c.Name
 			}
 		}
 		if i < 0 {
@@ -118,7 +120,8 @@ func (s *sink) alterations(have []column, bookmark *outbound.Bookmark) (steps []
 			s.resolution[at] = int64(math.Pow10(6 - int(digits[1][0]-'0')))
 		}
 		// Text holds anything, and a type that ingestd does not know is its owner's choice.
-		switch got, unknown := value.ParseType(have[i].Type); {
+		got, unknown := value.ParseType(have[i].Type)
+		switch {
 		case unknown != nil, got == value.Type{Kind: value.Text}, value.Widens(want, got):
 		case value.Widens(got, want):
 			steps = append(steps, "ALTER COLUMN "+name+" TYPE "+typeName(want))

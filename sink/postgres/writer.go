@@ -44,7 +44,8 @@ func (w *writer) Finish(context.Context) (outbound.Fragment, error) {
 
 // text returns nil for NULL.
 func (w *writer) text(row []value.Value, at int) ([]byte, error) {
-	switch v := row[at]; {
+	v := row[at]
+	switch {
 	case v.IsNull():
 		return nil, nil
 	case w.rounds(at, v):

@@ -82,7 +82,8 @@ func (b *NATSBroker) Restart(t testing.TB) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	if b.JetStream, err = jetstream.New(conn); err != nil {
+	b.JetStream, err = jetstream.New(conn)
+	if err != nil {
 		t.Fatal(err)
 	}
 }
@@ -158,7 +159,8 @@ func (b *NATSBroker) Bucket(t testing.TB, settings jetstream.KeyValueConfig) (je
 		t.Fatal(err)
 	}
 	src := b.Source()
-	src.Stream, src.Compacted = "KV_"+settings.Bucket, true
+	src.Stream = "KV_" + settings.Bucket
+	src.Compacted = true
 	return bucket, src
 }
 

@@ -71,7 +71,8 @@ func NewObject(names ...string) *Object {
 		exact: map[string]int{}, folded: map[string]int{},
 	}
 	for i, name := range names {
-		o.exact[name], o.folded[strings.ToLower(name)] = i, i
+		o.exact[name] = i
+		o.folded[strings.ToLower(name)] = i
 	}
 	return o
 }
@@ -134,12 +135,14 @@ func (o *Object) scan(b []byte, i, depth int) int {
 			o.length = n
 			return i + 1
 		default:
-			if s, i = o.learn(b, i, n); s == nil {
+			s, i = o.learn(b, i, n)
+			if s == nil {
 				o.length = n
 				return i
 			}
 		}
-		start, plain := i, false
+		start := i
+		plain := false
 		if i < len(b) && b[i] <= ' ' {
 			start = skipSpace(b, i)
 		}
@@ -188,7 +191,8 @@ func (o *Object) learn(b []byte, start, n int) (*step, int) {
 	if n > 0 {
 		i = start
 	}
-	switch i = skipSpace(b, i); {
+	i = skipSpace(b, i)
+	switch {
 	case i < len(b) && b[i] == '}':
 		return nil, i + 1
 	case n == 0:
@@ -204,7 +208,8 @@ func (o *Object) learn(b []byte, start, n int) (*step, int) {
 	s := step{field: -1}
 	if text, err := name.Text(&o.scratch); err == nil {
 		if field, ok := o.exact[string(text)]; ok {
-			s.field, s.exact = field, true
+			s.field = field
+			s.exact = true
 		} else if field, ok := o.folded[string(bytes.ToLower(text))]; ok {
 			s.field = field
 		}
@@ -221,7 +226,8 @@ func (o *Object) learn(b []byte, start, n int) (*step, int) {
 	for at := range copy(head[:], s.lead) {
 		mask[at] = 0xff
 	}
-	s.head, s.mask = words(&head), words(&mask)
+	s.head = words(&head)
+	s.mask = words(&mask)
 	o.steps[n] = s
 	return &o.steps[n], i
 }

@@ -24,7 +24,8 @@ var (
 
 // failure describes a negative index.
 func failure(b []byte, i int) error {
-	switch i = ^i; {
+	i = ^i
+	switch {
 	case i >= len(b):
 		return fmt.Errorf("%w, after %d bytes", ErrShort, len(b))
 	case b[i] == '[' || b[i] == '{':
@@ -66,11 +67,14 @@ func skipString(b []byte, i int) (end int, plain bool) {
 		if i >= len(b) {
 			return ^len(b), false
 		}
-		switch c := b[i]; {
+		c := b[i]
+		switch {
 		case c == '"':
 			return i + 1, plain
 		case c == '\\':
-			if i, plain = skipEscape(b, i), false; i < 0 {
+			i = skipEscape(b, i)
+			plain = false
+			if i < 0 {
 				return i, false
 			}
 		case c < ' ':
@@ -87,7 +91,8 @@ func skipString(b []byte, i int) (end int, plain bool) {
 }
 
 func skipEscape(b []byte, i int) int {
-	if i++; i < len(b) {
+	i++
+	if i < len(b) {
 		switch b[i] {
 		case '"', '\\', '/', 'b', 'f', 'n', 'r', 't':
 			return i + 1
@@ -107,7 +112,8 @@ func skipDigits(b []byte, i int) int {
 		// The XOR turns digits into 0 to 9. The addition carries any other byte into its top bit.
 		w := binary.LittleEndian.Uint64(b[i:]) ^ ones*'0'
 		if other := ((w + ones*(0x80-10)) | w) & highs; other != 0 {
-			if i += bits.TrailingZeros64(other) >> 3; i == start {
+			i += bits.TrailingZeros64(other) >> 3
+			if i == start {
 				return ^i
 			}
 			return i
@@ -138,12 +144,14 @@ func skipNumber(b []byte, i int) (end int, plain bool) {
 	}
 	whole := i
 	if i < len(b) && b[i] == '.' {
-		if i = skipDigits(b, i+1); i < 0 {
+		i = skipDigits(b, i+1)
+		if i < 0 {
 			return i, false
 		}
 	}
 	if i < len(b) && b[i]|0x20 == 'e' {
-		if i++; i < len(b) && (b[i] == '+' || b[i] == '-') {
+		i++
+		if i < len(b) && (b[i] == '+' || b[i] == '-') {
 			i++
 		}
 		i = skipDigits(b, i)
@@ -183,19 +191,23 @@ func skipContainer(b []byte, i, depth int) int {
 		return ^i
 	}
 	closer := b[i] + 2 // in ASCII, both closers stand two after their openers
-	if i = skipSpace(b, i+1); i < len(b) && b[i] == closer {
+	i = skipSpace(b, i+1)
+	if i < len(b) && b[i] == closer {
 		return i + 1
 	}
 	for {
 		if closer == '}' {
-			if _, i = skipName(b, i); i < 0 {
+			_, i = skipName(b, i)
+			if i < 0 {
 				return i
 			}
 		}
-		if i, _ = skipValue(b, skipSpace(b, i), depth+1); i < 0 {
+		i, _ = skipValue(b, skipSpace(b, i), depth+1)
+		if i < 0 {
 			return i
 		}
-		switch i = skipSpace(b, i); {
+		i = skipSpace(b, i)
+		switch {
 		case i < len(b) && b[i] == closer:
 			return i + 1
 		case i >= len(b) || b[i] != ',':
@@ -215,7 +227,8 @@ func skipName(b []byte, i int) (name Value, end int) {
 		return name, end
 	}
 	name = Value{Raw: b[i:end], Plain: plain}
-	if end = skipSpace(b, end); end >= len(b) || b[end] != ':' {
+	end = skipSpace(b, end)
+	if end >= len(b) || b[end] != ':' {
 		return name, ^end
 	}
 	return name, end + 1

@@ -89,7 +89,8 @@ func (v Value) Elements() iter.Seq[Value] {
 		}
 		for i := skipSpace(v.Raw, 1); i < len(v.Raw)-1; {
 			var element Value
-			if element, i = v.part(i); !yield(element) {
+			element, i = v.part(i)
+			if !yield(element) {
 				return
 			}
 		}
@@ -105,7 +106,8 @@ func (v Value) Members() iter.Seq2[Value, Value] {
 		for i := skipSpace(v.Raw, 1); i < len(v.Raw)-1; {
 			var name, member Value
 			name, i = v.part(i)
-			if member, i = v.part(i); !yield(name, member) {
+			member, i = v.part(i)
+			if !yield(name, member) {
 				return
 			}
 		}
@@ -187,12 +189,14 @@ func (v Value) Text(scratch *[]byte) ([]byte, error) {
 			text = append(text, s[i])
 			continue
 		}
-		if i++; s[i] != 'u' {
+		i++
+		if s[i] != 'u' {
 			text = append(text, escaped[s[i]])
 			continue
 		}
 		r := hex4(s[i+1:])
-		if i += 4; utf16.IsSurrogate(r) {
+		i += 4
+		if utf16.IsSurrogate(r) {
 			if len(s) < i+7 || s[i+1] != '\\' || s[i+2] != 'u' {
 				return nil, errNotUnicode
 			}
@@ -204,7 +208,8 @@ func (v Value) Text(scratch *[]byte) ([]byte, error) {
 		}
 		text = utf8.AppendRune(text, r)
 	}
-	if *scratch = text; !utf8.Valid(text) {
+	*scratch = text
+	if !utf8.Valid(text) {
 		return nil, errNotUnicode
 	}
 	return text, nil
@@ -218,7 +223,8 @@ func hex4(b []byte) (r rune) {
 		return -1
 	}
 	for _, c := range b[:4] {
-		switch letter := c | 0x20; {
+		letter := c | 0x20
+		switch {
 		case c-'0' <= 9:
 			r = r<<4 | rune(c-'0')
 		case letter-'a' <= 5:
