@@ -16,6 +16,7 @@ import (
 	"time"
 
 	"github.com/ingestd/ingestd/internal/orders"
+	"github.com/ingestd/ingestd/internal/orders/orderstest"
 	"github.com/ingestd/ingestd/internal/servers"
 )
 
@@ -129,7 +130,7 @@ func TestDigest(t *testing.T) {
 // The benchmark takes its digests from the generator's rows, which costs less than a model.
 func TestGeneratorHasTheModelsRows(t *testing.T) {
 	for _, w := range []workload{standard, hot} {
-		generator, model := orders.NewGenerator(w.Options), new(orders.Model)
+		generator, model := orders.NewGenerator(w.Options), new(orderstest.Model)
 		for range 10_000 {
 			model.Apply(generator.Next())
 		}

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/ingestd/ingestd/internal/orders"
+	"github.com/ingestd/ingestd/internal/orders/orderstest"
 	"github.com/ingestd/ingestd/internal/server/control"
 	"github.com/ingestd/ingestd/internal/servers"
 	"github.com/ingestd/ingestd/pipeline"
@@ -104,7 +105,7 @@ func (f *fleet) hcl(t *trial, address string, further ...string) string {
 	if f.layout.daemons == 0 {
 		return setup{}.hcl(t, further...)
 	}
-	table := orders.Table(orders.IndexesHCL, fmt.Sprint("co_partitioned = ", !f.layout.hashed))
+	table := orderstest.Table(orders.IndexesHCL, fmt.Sprint("co_partitioned = ", !f.layout.hashed))
 	return setup{table: table}.hcl(t, further...) + fmt.Sprintf(`snapshots {
   dir = %q
 }

@@ -14,7 +14,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/ingestd/ingestd/internal/orders"
+	"github.com/ingestd/ingestd/internal/orders/orderstest"
 	"github.com/ingestd/ingestd/internal/servers"
 )
 
@@ -142,7 +142,7 @@ var baseline = contestant{name: "baseline", ingest: func(ctx context.Context, t 
 	return r, t.topic.table.check(func(w io.Writer) error {
 		var csv bytes.Buffer
 		for decoder := json.NewDecoder(strings.NewReader(rows)); decoder.More(); {
-			var p orders.Printed
+			var p orderstest.Printed
 			if err := decoder.Decode(&p); err != nil {
 				return err
 			}

@@ -18,6 +18,7 @@ import (
 	"time"
 
 	"github.com/ingestd/ingestd/internal/orders"
+	"github.com/ingestd/ingestd/internal/orders/orderstest"
 	"github.com/ingestd/ingestd/internal/server/control"
 	"github.com/ingestd/ingestd/internal/servers"
 	"github.com/ingestd/ingestd/pipeline"
@@ -73,7 +74,7 @@ func (s setup) hcl(t *trial, further ...string) string {
 		hcl.WriteString(strings.ReplaceAll(block, `"orders"`, strconv.Quote(name)))
 	}
 	if s.joined {
-		hcl.WriteString(orders.CustomersHCL + orders.JoinHCL)
+		hcl.WriteString(orderstest.CustomersHCL + orderstest.JoinHCL)
 	}
 	return hcl.String()
 }
@@ -104,7 +105,7 @@ func (s setup) prepare(ctx context.Context, t *trial) error {
 		return err
 	}
 	cmd := t.command(ctx, "sql")
-	cmd.Stdin = strings.NewReader(orders.NewCustomers(orders.CustomerCount).SQL())
+	cmd.Stdin = strings.NewReader(orderstest.NewCustomers(orders.CustomerCount).SQL())
 	return pipe(cmd, nil)
 }
 

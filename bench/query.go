@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/ingestd/ingestd/internal/orders"
+	"github.com/ingestd/ingestd/internal/orders/orderstest"
 	"github.com/ingestd/ingestd/internal/server/control"
 )
 
@@ -35,7 +36,7 @@ func newestPercent(rows []orders.Row) query {
 		}
 	}
 	return query{
-		sql:    fmt.Sprintf("SELECT count(*), sum(total_cents) FROM orders WHERE updated_at >= '%s'", orders.Row{UpdatedAt: since}.Print().UpdatedAt),
+		sql:    fmt.Sprintf("SELECT count(*), sum(total_cents) FROM orders WHERE updated_at >= '%s'", orderstest.Print(orders.Row{UpdatedAt: since}).UpdatedAt),
 		answer: fmt.Sprintf(`{"count":%d,"sum":"%d"}`, n, cents),
 	}
 }

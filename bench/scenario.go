@@ -5,6 +5,7 @@ import (
 	"fmt"
 
 	"github.com/ingestd/ingestd/internal/orders"
+	"github.com/ingestd/ingestd/internal/orders/orderstest"
 )
 
 // A scenario is one thing to measure. The results page has a section of its name.
@@ -42,7 +43,7 @@ type target struct {
 var (
 	product  = ingestd("ingestd", setup{})
 	plain    = ingestd("plain", setup{})
-	filtered = ingestd("range_filter", setup{table: orders.Table(orders.IndexesHCL, `range_filter = "updated_at"`)})
+	filtered = ingestd("range_filter", setup{table: orderstest.Table(orders.IndexesHCL, `range_filter = "updated_at"`)})
 )
 
 const (
@@ -82,7 +83,7 @@ var scenarios = []scenario{
 			plain,
 			ingestd("snapshot", setup{}).on(scattered),
 			ingestd("hot_keys", setup{}).on(hot),
-			ingestd("100_columns", setup{table: orders.Table(extraHCL(), orders.IndexesHCL)}).on(wide).part(5),
+			ingestd("100_columns", setup{table: orderstest.Table(extraHCL(), orders.IndexesHCL)}).on(wide).part(5),
 			ingestd("schema_wrapper", setup{}).on(wrapped),
 			ingestd("avro", setup{}).on(avro),
 			ingestd("nats", setup{}).on(onNATS),
@@ -115,7 +116,7 @@ var scenarios = []scenario{
 	// A blind write cannot keep an index, so it races only where there is none.
 	strategies("snapshot", rising, orders.TableHCL, insertOptimised, updateOptimised),
 	strategies("mix", standard, orders.TableHCL, updateOptimised, insertOptimised),
-	strategies("no-index", standard, orders.Table(), blindWrite, updateOptimised, insertOptimised),
+	strategies("no-index", standard, orderstest.Table(), blindWrite, updateOptimised, insertOptimised),
 	{
 		name: "derived", events: million, rounds: 1, measure: race, workload: standard,
 		contestants: []contestant{plain, filtered, ingestd("join_index", setup{joined: true})},

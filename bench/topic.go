@@ -78,7 +78,7 @@ func (b *benchmark) topic(ctx context.Context, w workload, events int) (*topic, 
 	return t, ctx.Err()
 }
 
-// appendJoinedLine writes a row of the join index of orders.JoinHCL.
+// appendJoinedLine writes a row of the join index of orderstest.JoinHCL.
 func appendJoinedLine(b []byte, r orders.Row) []byte {
 	b = append(append(append(strconv.AppendInt(b, r.ID, 10), ','), r.Status...), ',')
 	return strconv.AppendInt(append(strconv.AppendInt(b, r.TotalCents, 10), ",customer "...), r.CustomerID, 10)

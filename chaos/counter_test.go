@@ -6,6 +6,7 @@ import (
 	"testing"
 
 	"github.com/ingestd/ingestd/internal/orders"
+	"github.com/ingestd/ingestd/internal/orders/orderstest"
 )
 
 // counterRule adds every event to its customer's tally, so one that is lost or
@@ -55,7 +56,7 @@ trigger "later_event" {
 join_index "awards" {
   sql = "SELECT t.customer_id, t.events, t.cents, b.badge FROM tallies t LEFT JOIN badges b ON t.events = b.events"
 }
-` + orders.Pipeline(`
+` + orderstest.Pipeline(`
   column "id" { type = "bigint" }
   column "customer_id" { type = "bigint" }
   column "total_cents" { type = "bigint" }
@@ -79,7 +80,7 @@ type award struct {
 }
 
 func checkCounterRule(t *testing.T, n *node, log []logLine, sent []orders.Event) {
-	byCustomer, counts := map[int64]tally{}, orders.Counts{Events: int64(len(sent))}
+	byCustomer, counts := map[int64]tally{}, orderstest.Counts{Events: int64(len(sent))}
 	for _, e := range sent {
 		was, found := byCustomer[e.Row.CustomerID]
 		switch {

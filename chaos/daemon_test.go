@@ -12,7 +12,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/ingestd/ingestd/internal/orders"
+	"github.com/ingestd/ingestd/internal/orders/orderstest"
 )
 
 // patience only turns a hang into a failure. No passing test comes near it.
@@ -114,7 +114,7 @@ type logLine struct {
 
 // totals are the counts of a `progress` line.
 type totals struct {
-	orders.Counts
+	orderstest.Counts
 	DeadLetters int64 `json:"dead_letters"`
 }
 

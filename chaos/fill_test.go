@@ -12,13 +12,14 @@ import (
 
 	"github.com/ingestd/ingestd/internal/broker/brokertest"
 	"github.com/ingestd/ingestd/internal/orders"
+	"github.com/ingestd/ingestd/internal/orders/orderstest"
 )
 
 const customersTopic = "shop.public.customers"
 
 // shopHCL asks for the least memory, under which a fill takes the most batches.
 const shopHCL = `memory = "128MiB"
-` + orders.PipelineHCL + orders.CustomersHCL + `
+` + orders.PipelineHCL + orderstest.CustomersHCL + `
 pipeline "customers" {
   source = "main"
   topics = ["` + customersTopic + `"]
@@ -55,7 +56,7 @@ func TestKillDuringFills(t *testing.T) {
 		shop:      shop{t: t, broker: broker, generator: orders.NewGenerator(workload)},
 		node:      newNode(t),
 		rng:       rand.New(rand.NewPCG(workload.Seed, 1)),
-		customers: orders.Customers{},
+		customers: orderstest.Customers{},
 	}
 	f.publish(120_000)
 	f.changeCustomers(30_000)
@@ -71,7 +72,7 @@ func TestKillDuringFills(t *testing.T) {
 		}
 		f.node.configure(broker.SourceHCL("main"), shopHCL, orders.TableHCL)
 		f.node.catchUp(0)
-		f.node.configure(broker.SourceHCL("main"), shopHCL, orders.JoinHCL, orders.Table(indexes...))
+		f.node.configure(broker.SourceHCL("main"), shopHCL, orderstest.JoinHCL, orderstest.Table(indexes...))
 		for f.life() {
 		}
 		f.check()
@@ -84,7 +85,7 @@ type filler struct {
 	shop
 	node      *node
 	rng       *rand.Rand
-	customers orders.Customers
+	customers orderstest.Customers
 
 	// aimedAt is the fill that was part done at the last kill. That kill counts
 	// once the next life has had to take the fill up again.
@@ -195,7 +196,7 @@ func (f *filler) check() {
 		if plan := n.query("EXPLAIN " + sql); !bytes.Contains(plan, []byte(x.name)) {
 			t.Errorf("%s does not use %s:\n%s", sql, x.name, plan)
 		}
-		want := orders.Model{Rows: maps.Clone(model.Rows)}
+		want := orderstest.Model{Rows: maps.Clone(model.Rows)}
 		maps.DeleteFunc(want.Rows, func(_ int64, row orders.Row) bool { return !x.holds(row) })
 		if err := want.Check(bytes.NewReader(n.query(sql))); err != nil {
 			t.Errorf("the rows that %s finds differ from the model: %v", x.name, err)

@@ -11,6 +11,7 @@ import (
 
 	"github.com/ingestd/ingestd/internal/broker/brokertest"
 	"github.com/ingestd/ingestd/internal/orders"
+	"github.com/ingestd/ingestd/internal/orders/orderstest"
 )
 
 var (
@@ -89,8 +90,8 @@ func (s *shop) publish(events int) {
 	s.broker.Publish(s.t, orders.Topic, records...)
 }
 
-func modelOf(sent []orders.Event) *orders.Model {
-	model := new(orders.Model)
+func modelOf(sent []orders.Event) *orderstest.Model {
+	model := new(orderstest.Model)
 	for _, e := range sent {
 		model.Apply(e)
 	}

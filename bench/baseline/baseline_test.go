@@ -10,6 +10,7 @@ import (
 
 	"github.com/ingestd/ingestd/internal/broker/brokertest"
 	"github.com/ingestd/ingestd/internal/orders"
+	"github.com/ingestd/ingestd/internal/orders/orderstest"
 )
 
 func TestBaselineKeepsRowsIndexesAndOffsets(t *testing.T) {
@@ -20,7 +21,7 @@ func TestBaselineKeepsRowsIndexesAndOffsets(t *testing.T) {
 	}
 	t.Cleanup(func() { _ = db.Close() })
 	generator := orders.NewGenerator(orders.Options{Seed: 1, Tombstones: true})
-	var model orders.Model
+	var model orderstest.Model
 	var last orders.Event
 
 	for _, events := range []int{2500, 0, 2500} {

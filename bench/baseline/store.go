@@ -12,6 +12,7 @@ import (
 	"github.com/cockroachdb/pebble/v2"
 
 	"github.com/ingestd/ingestd/internal/orders"
+	"github.com/ingestd/ingestd/internal/orders/orderstest"
 )
 
 // The first byte of a key says what it holds.
@@ -146,7 +147,7 @@ func dump(db *pebble.DB, out io.Writer) error {
 			for _, entry := range indexKeys(row) {
 				meet(entry)
 			}
-			err = rows.Encode(row.Print())
+			err = rows.Encode(orderstest.Print(*row))
 		}
 	}
 	if err := errors.Join(err, iter.Close(), buffered.Flush()); err != nil {

@@ -33,6 +33,9 @@ type Options struct {
 	HotRows int
 }
 
+// CustomerCount is the highest customer_id. The lowest is 1.
+const CustomerCount = 100_000
+
 const (
 	idBits = 52
 	// firstMicros is the start of 2026, where the source's clock begins.

@@ -6,21 +6,16 @@
 // repeat itself in the answer that the product is checked against.
 package orders
 
-import "strings"
-
 // Topic is the Kafka topic or NATS subject on which Debezium would put the
 // table's changes.
 const Topic = "shop.public.orders"
 
 // TableHCL declares the table with its indexes.
-const TableHCL = tableStart + IndexesHCL + "}\n"
-
-// Table declares the table with the given settings, and no index unless they have one.
-func Table(settings ...string) string { return block(tableStart, settings) }
+const TableHCL = TableStart + IndexesHCL + "}\n"
 
 // TableStart opens the table's block and declares its columns. The events carry no
 // schema, so the table has to give the unit of their timestamps.
-const tableStart = `table "orders" {
+const TableStart = `table "orders" {
   column "id" { type = "bigint" }
   column "customer_id" { type = "bigint" }
   column "status" { type = "text" }
@@ -46,21 +41,14 @@ const IndexesHCL = `  index "by_customer" { columns = ["customer_id"] }
 
 // PipelineHCL declares the pipeline "orders", which applies [Topic] from the
 // source named "main" to the table under the default rule.
-const PipelineHCL = pipelineStart + `  table  = "orders"` + "\n}\n"
-
-// Pipeline declares that pipeline with the given settings, among which must be a table or a rule.
-func Pipeline(settings ...string) string { return block(pipelineStart, settings) }
+const PipelineHCL = PipelineStart + `  table  = "orders"` + "\n}\n"
 
 // PipelineStart opens the pipeline's block and declares what it reads.
-const pipelineStart = `pipeline "orders" {
+const PipelineStart = `pipeline "orders" {
   source = "main"
   topics = ["` + Topic + `"]
   format = "debezium"
 `
-
-func block(start string, settings []string) string {
-	return start + strings.Join(settings, "\n") + "\n}\n"
-}
 
 // Row is one order.
 type Row struct {

@@ -1,4 +1,4 @@
-package orders
+package orderstest
 
 import (
 	"fmt"
@@ -6,10 +6,9 @@ import (
 	"maps"
 	"slices"
 	"strings"
-)
 
-// CustomerCount is the highest customer_id. The lowest is 1.
-const CustomerCount = 100_000
+	"github.com/ingestd/ingestd/internal/orders"
+)
 
 // CustomersHCL declares the table that customer_id refers to.
 const CustomersHCL = `table "customers" {
@@ -61,7 +60,7 @@ func (m *Model) CheckJoin(join io.Reader, customers Customers) error {
 		Name       *string `json:"name"`
 	}
 	return compare(join, m.Rows, func(got joined) int64 { return got.ID },
-		func(got joined, want Row) string {
+		func(got joined, want orders.Row) string {
 			name, found := customers[want.CustomerID]
 			switch {
 			case got.Status != want.Status:

@@ -1,4 +1,8 @@
-package orders
+// Package orderstest has what only tests and the benchmark need of the orders workload:
+// a model of the table that its events should leave, and variants of its configuration.
+//
+// Like package orders, it imports nothing of the product that it is used to check.
+package orderstest
 
 import (
 	"encoding/json"
@@ -7,6 +11,8 @@ import (
 	"io"
 	"strings"
 	"time"
+
+	"github.com/ingestd/ingestd/internal/orders"
 )
 
 // Counts are the totals of a pipeline, named as in its `progress` log line.
@@ -24,19 +30,19 @@ type Counts struct {
 // Model is the table that a stream of events should leave under the default
 // rule. The zero value is an empty table.
 type Model struct {
-	Rows   map[int64]Row
+	Rows   map[int64]orders.Row
 	Counts Counts
 }
 
 // Apply applies one event. What it counts follows from what the table held,
 // not from what the event calls itself.
-func (m *Model) Apply(e Event) {
+func (m *Model) Apply(e orders.Event) {
 	if m.Rows == nil {
-		m.Rows = make(map[int64]Row)
+		m.Rows = make(map[int64]orders.Row)
 	}
 	m.Counts.Events++
 	_, found := m.Rows[e.Row.ID]
-	removes := e.Op == Delete || e.Op == Tombstone
+	removes := e.Op == orders.Delete || e.Op == orders.Tombstone
 	switch {
 	case removes && found:
 		delete(m.Rows, e.Row.ID)
@@ -54,13 +60,13 @@ func (m *Model) Apply(e Event) {
 
 // Printed is a row as `ingestd sql --format json` prints it.
 type Printed struct {
-	Row
+	orders.Row
 	CreatedAt string `json:"created_at"`
 	UpdatedAt string `json:"updated_at"`
 }
 
 // Print returns the row in its printed form.
-func (r Row) Print() Printed {
+func Print(r orders.Row) Printed {
 	const layout = "2006-01-02T15:04:05.999999"
 	p := Printed{
 		Row:       r,
@@ -76,8 +82,8 @@ func (r Row) Print() Printed {
 // first way in which it differs from the model.
 func (m *Model) Check(table io.Reader) error {
 	return compare(table, m.Rows, func(got Printed) int64 { return got.ID },
-		func(got Printed, want Row) string {
-			if printed := want.Print(); got != printed {
+		func(got Printed, want orders.Row) string {
+			if printed := Print(want); got != printed {
 				return differences(got, printed)
 			}
 			return ""
@@ -86,10 +92,10 @@ func (m *Model) Check(table io.Reader) error {
 
 // compare reads JSON rows, of which there must be one for each order. wrong
 // names what is amiss in one, or returns "".
-func compare[T any](table io.Reader, orders map[int64]Row, id func(T) int64, wrong func(got T, want Row) string) error {
+func compare[T any](table io.Reader, rows map[int64]orders.Row, id func(T) int64, wrong func(got T, want orders.Row) string) error {
 	dec := json.NewDecoder(table)
 	dec.DisallowUnknownFields()
-	seen := make(map[int64]bool, len(orders))
+	seen := make(map[int64]bool, len(rows))
 	for n := 1; ; n++ {
 		var got T
 		err := dec.Decode(&got)
@@ -99,7 +105,7 @@ func compare[T any](table io.Reader, orders map[int64]Row, id func(T) int64, wro
 		if err != nil {
 			return fmt.Errorf("row %d: %w", n, err)
 		}
-		want, found := orders[id(got)]
+		want, found := rows[id(got)]
 		switch {
 		case !found:
 			return fmt.Errorf("row %d is an order that should not exist", n)
@@ -111,8 +117,8 @@ func compare[T any](table io.Reader, orders map[int64]Row, id func(T) int64, wro
 		}
 		seen[want.ID] = true
 	}
-	if missing := len(orders) - len(seen); missing > 0 {
-		return fmt.Errorf("%d of %d orders are missing", missing, len(orders))
+	if missing := len(rows) - len(seen); missing > 0 {
+		return fmt.Errorf("%d of %d orders are missing", missing, len(rows))
 	}
 	return nil
 }
