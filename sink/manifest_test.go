@@ -56,6 +56,7 @@ func TestAStoreThatLostItsMarkerKeepsItsTables(t *testing.T) {
 
 // Left to itself Pebble panics at some of these, and at others blocks every reader.
 func TestAnyFailedWriteOfTheStoresOwnFilesFailsIt(t *testing.T) {
+	failsAStore(t)
 	for failing := int64(1); ; failing++ {
 		var writes atomic.Int64
 		s, err := Open(options(errorfs.Wrap(vfs.NewMem(), errorfs.InjectorFunc(func(op errorfs.Op) error {
@@ -117,6 +118,7 @@ func TestAStoreOnTrialKeepsTheTablesThatItsManifestHasLost(t *testing.T) {
 
 // The size is asked for when the disk is low, which is also when such a write fails.
 func TestTheSizeIsToldAfterAFailedWriteOfTheManifest(t *testing.T) {
+	failsAStore(t)
 	var full atomic.Bool
 	s := openStore(t, errorfs.Wrap(vfs.NewMem(), errorfs.InjectorFunc(func(op errorfs.Op) error {
 		if full.Load() && op.Kind == errorfs.OpFileWrite && strings.Contains(op.Path, "MANIFEST") {

@@ -76,6 +76,7 @@ func TestAMergeJoinAgreesWithAMap(t *testing.T) {
 }
 
 func TestAMergeJoinReportsADamagedFile(t *testing.T) {
+	failsAStore(t)
 	fs := vfs.NewMem()
 	s := openStore(t, fs)
 	var keys [][]byte

@@ -253,6 +253,7 @@ func TestTableFilesAreNeverDurableAheadOfTheMemtable(t *testing.T) {
 }
 
 func TestAFailedFlushFailsTheStore(t *testing.T) {
+	failsAStore(t)
 	failing := &errorfs.Toggle{Injector: errorfs.InjectorFunc(func(op errorfs.Op) error {
 		if op.Kind == errorfs.OpCreate && strings.HasSuffix(op.Path, ".sst") {
 			return errorfs.ErrInjected
