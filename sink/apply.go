@@ -16,7 +16,7 @@ import (
 // memtable, and a large one is ingested as table files.
 //
 // Nothing becomes visible before waitForWAL has returned nil, so the store is never
-// ahead of the WAL. The batch is prepared in the meantime.
+// ahead of the WAL. A large batch's files are written while waitForWAL runs.
 func (s *Store) Apply(writes *overlay.Overlay, waitForWAL func() error) error {
 	runs := writes.Runs()
 	if writes.WrittenBytes() >= s.opts.IngestBytes && !slices.ContainsFunc(runs, overlay.Run.Dropped) {

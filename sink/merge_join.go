@@ -51,13 +51,13 @@ type mergeJoin struct {
 // lookupInTables resolves the keys by a merge join if that is cheaper than seeking. It
 // returns the indexes of the keys that the caller still has to seek.
 func (s *Store) lookupInTables(keys [][]byte, found func(i int, value []byte) error) (left []int32, err error) {
-	w := &mergeJoin{store: s, keys: keys, pending: make([]int32, len(keys)), found: found}
-	for i := range w.pending {
-		w.pending[i] = int32(i)
+	j := &mergeJoin{store: s, keys: keys, pending: make([]int32, len(keys)), found: found}
+	for i := range j.pending {
+		j.pending[i] = int32(i)
 	}
 	unflushed := s.unflushed.Load()
 	if len(keys) < joinMinKeys || unflushed && len(keys) < joinFlushKeys || slices.ContainsFunc(keys, kv.Filtered) {
-		return w.pending, nil
+		return j.pending, nil
 	}
 	if unflushed {
 		if err := s.Flush(); err != nil {
@@ -69,20 +69,20 @@ func (s *Store) lookupInTables(keys [][]byte, found func(i int, value []byte) er
 		return nil, err
 	}
 	slices.Reverse(levels[0]) // newest first
-	files := slices.DeleteFunc(slices.Concat(levels...), func(f pebble.SSTableInfo) bool { return len(w.within(&f)) == 0 })
+	files := slices.DeleteFunc(slices.Concat(levels...), func(f pebble.SSTableInfo) bool { return len(j.within(&f)) == 0 })
 	var size uint64
 	for i := range files {
 		size += files[i].Size
 	}
 	if size > uint64(len(keys))*joinBytesPerKey {
-		return w.pending, nil
+		return j.pending, nil
 	}
-	w.pool.Init(4)
-	defer w.pool.Release()
+	j.pool.Init(4)
+	defer j.pool.Release()
 	for i := range files {
-		err := w.joinTable(&files[i])
+		err := j.joinTable(&files[i])
 		if errors.Is(err, iofs.ErrNotExist) { // a compaction has replaced it since
-			return w.pending, nil
+			return j.pending, nil
 		}
 		if err != nil {
 			return nil, err
@@ -92,16 +92,16 @@ func (s *Store) lookupInTables(keys [][]byte, found func(i int, value []byte) er
 }
 
 // within returns the subslice of pending that lies within a file's bounds.
-func (w *mergeJoin) within(f *pebble.SSTableInfo) []int32 {
-	from := sort.Search(len(w.pending), func(i int) bool { return bytes.Compare(w.keys[w.pending[i]], f.Smallest.UserKey) >= 0 })
-	to := sort.Search(len(w.pending), func(i int) bool { return bytes.Compare(w.keys[w.pending[i]], f.Largest.UserKey) > 0 })
-	return w.pending[from:max(from, to)]
+func (j *mergeJoin) within(f *pebble.SSTableInfo) []int32 {
+	from := sort.Search(len(j.pending), func(i int) bool { return bytes.Compare(j.keys[j.pending[i]], f.Smallest.UserKey) >= 0 })
+	to := sort.Search(len(j.pending), func(i int) bool { return bytes.Compare(j.keys[j.pending[i]], f.Largest.UserKey) > 0 })
+	return j.pending[from:max(from, to)]
 }
 
 // joinTable removes from pending the keys that a file sets or deletes.
-func (w *mergeJoin) joinTable(f *pebble.SSTableInfo) (err error) {
-	s := w.store
-	wanted := w.within(f)
+func (j *mergeJoin) joinTable(f *pebble.SSTableInfo) (err error) {
+	s := j.store
+	wanted := j.within(f)
 	if len(wanted) == 0 {
 		return nil
 	}
@@ -127,28 +127,28 @@ func (w *mergeJoin) joinTable(f *pebble.SSTableInfo) (err error) {
 	defer func() { err = errors.Join(err, reader.Close()) }()
 	it, err := reader.NewPointIter(context.Background(), sstable.IterOptions{
 		FilterBlockSizeLimit: sstable.NeverUseFilterBlock,
-		Env:                  sstable.ReadEnv{Block: block.ReadEnv{BufferPool: &w.pool}},
+		Env:                  sstable.ReadEnv{Block: block.ReadEnv{BufferPool: &j.pool}},
 		ReaderProvider:       sstable.MakeTrivialReaderProvider(reader),
 		BlobContext:          sstable.AssertNoBlobHandles,
 	})
 	if err != nil {
 		return err
 	}
-	kept, err := w.join(it, wanted)
-	start := cap(w.pending) - cap(wanted) // wanted's index in pending, whose array it shares
-	w.pending = slices.Delete(w.pending, start+kept, start+len(wanted))
+	kept, err := j.join(it, wanted)
+	start := cap(j.pending) - cap(wanted) // wanted's index in pending, whose array it shares
+	j.pending = slices.Delete(j.pending, start+kept, start+len(wanted))
 	return errors.Join(err, it.Close())
 }
 
 // join resolves the wanted keys that it finds. It moves the others to the front of
 // wanted, and returns their number.
-func (w *mergeJoin) join(it sstable.Iterator, wanted []int32) (kept int, err error) {
-	entry := it.SeekGE(w.keys[wanted[0]], 0)
+func (j *mergeJoin) join(it sstable.Iterator, wanted []int32) (kept int, err error) {
+	entry := it.SeekGE(j.keys[wanted[0]], 0)
 	// After stepping has failed to reach a key, the keys are likely sparse, so the next
 	// few are sought at once.
 	searches := 0
 	for n, i := range wanted {
-		key := w.keys[i]
+		key := j.keys[i]
 		order := -1
 		for steps := 0; entry != nil; steps++ {
 			order = bytes.Compare(entry.K.UserKey, key)
@@ -178,7 +178,7 @@ func (w *mergeJoin) join(it sstable.Iterator, wanted []int32) (kept int, err err
 			if err != nil {
 				return kept, err
 			}
-			if err := w.found(int(i), value); err != nil {
+			if err := j.found(int(i), value); err != nil {
 				return kept, err
 			}
 		}

@@ -3,7 +3,7 @@
 //
 // The invariants are:
 //
-//  1. A batch is applied atomically, and only after it is durable in ingestd's WAL.
+//  1. A batch is applied atomically, and only after it is in ingestd's WAL.
 //  2. Pebble's own WAL is off, so a batch is certain to be durable here only after Flush.
 //  3. What Pebble has on disk is always the result of a prefix of the batches.
 //  4. A store that has failed stays failed. Its writes return the failure instead of

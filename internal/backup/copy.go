@@ -13,7 +13,7 @@ import (
 	"github.com/ingestd/ingestd/internal/durable"
 )
 
-// copyAll copies the manifest's files to a new folder, durably. It fills in their checksums, or checks those that are there.
+// copyAll copies the manifest's files to a new directory, durably. It fills in their checksums, or checks those that are there.
 func (c Copier) copyAll(ctx context.Context, m *Manifest, from, to string) error {
 	if err := durable.MkdirAll(c.FS, to); err != nil {
 		return err

@@ -15,7 +15,7 @@ import (
 	"github.com/ingestd/ingestd/wal"
 )
 
-// RestoringSuffix follows the name of a shard's folder until Restore has finished it.
+// RestoringSuffix follows the name of a shard's directory until Restore has finished it.
 const RestoringSuffix = ".restoring"
 
 // Restore makes a new shard directory from the backup in dir. Its WAL starts an epoch

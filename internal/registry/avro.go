@@ -110,10 +110,11 @@ func (r *avroReader) value(t *avroType) error {
 		return err
 	case avroEnum:
 		i, err := r.choice(len(t.symbols), "symbol")
-		if err == nil {
-			r.raw(t.symbols[i])
+		if err != nil {
+			return err
 		}
-		return err
+		r.raw(t.symbols[i])
+		return nil
 	case avroRecord:
 		return r.record(t)
 	case avroArray:

@@ -18,7 +18,7 @@ import (
 type Kafka struct {
 	// Java must have the profile "kafka".
 	Java Java
-	// Dir is an empty folder, and Log the file for its output.
+	// Dir is an empty directory, and Log the file for its output.
 	Dir, Log string
 	// Listeners, of the form NAME://address, are in addition to the plaintext one.
 	Listeners []string

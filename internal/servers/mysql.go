@@ -13,7 +13,7 @@ import (
 	"github.com/go-sql-driver/mysql"
 )
 
-// StartMySQL starts MySQL on the empty folder dir, and returns once it answers. Settings have the form name=value.
+// StartMySQL starts MySQL on the empty directory dir, and returns once it answers. Settings have the form name=value.
 func StartMySQL(ctx context.Context, dir, log string, settings ...string) (*Server, error) {
 	program, err := mysqlProgram()
 	if err != nil {

@@ -14,7 +14,7 @@ import (
 	"github.com/jackc/pgx/v5"
 )
 
-// StartPostgres starts PostgreSQL on the folder dir, which it initialises if it is empty, and returns
+// StartPostgres starts PostgreSQL on the directory dir, which it initialises if it is empty, and returns
 // once it answers. Settings have the form name=value. Under root it runs as nobody, who must be able to reach dir.
 func StartPostgres(ctx context.Context, dir, log string, settings ...string) (*Server, error) {
 	bin, err := postgresPrograms()
@@ -73,7 +73,7 @@ func PostgresURL(address, database string) string {
 	return fmt.Sprintf("postgres://postgres@%s/%s?sslmode=disable", address, database)
 }
 
-// postgresPrograms finds the folder of the server's programs, which Debian keeps off the PATH.
+// postgresPrograms finds the directory of the server's programs, which Debian keeps off the PATH.
 func postgresPrograms() (string, error) {
 	if found, _ := filepath.Glob("/usr/lib/postgresql/*/bin/initdb"); len(found) > 0 {
 		return filepath.Dir(found[len(found)-1]), nil

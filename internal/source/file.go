@@ -37,12 +37,12 @@ type fileReader struct {
 	added []change.Position
 }
 
-func newFileReader(opts Options, p timing) *fileReader {
+func newFileReader(opts Options, t timing) *fileReader {
 	return &fileReader{
 		pauser:   newPauser(),
 		opts:     opts,
-		timing:   p,
-		health:   newHealth(opts, p),
+		timing:   t,
+		health:   newHealth(opts, t),
 		unlisted: map[change.Partition]change.Position{},
 	}
 }
@@ -154,7 +154,8 @@ func (r *fileReader) Read(ctx context.Context) (*Chunk, error) {
 		switch {
 		case next >= 0:
 			chunk, err := r.files[next].read()
-			if err := r.tolerateMissing(r.files[next], err); err != nil || chunk != nil {
+			err = r.tolerateMissing(r.files[next], err)
+			if err != nil || chunk != nil {
 				return chunk, err
 			}
 		case r.opts.Bounded && !slices.ContainsFunc(r.files, func(f *lineFile) bool { return f.due }):

@@ -156,10 +156,11 @@ func isUTF16(head []byte) bool {
 func (f *lineFile) check() error {
 	return f.withFile(func(file *os.File, size int64) error {
 		buf, _, err := f.window(file, size, 0)
-		if err == nil {
-			buf.release()
+		if err != nil {
+			return err
 		}
-		return err
+		buf.release()
+		return nil
 	})
 }
 

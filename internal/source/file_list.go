@@ -39,10 +39,10 @@ func (r *fileReader) list(health *health) ([]*lineFile, error) {
 			continue
 		}
 		matches, err := r.expand("", pathElements(entry))
-		if err == nil {
-			err = health.matched("file", entry, len(matches) > 0)
-		}
 		if err != nil {
+			return nil, err
+		}
+		if err := health.matched("file", entry, len(matches) > 0); err != nil {
 			return nil, err
 		}
 		for _, topic := range matches {

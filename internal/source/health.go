@@ -30,8 +30,8 @@ type health struct {
 	refused bool                 // whether an authentication failure was logged in this outage
 }
 
-func newHealth(opts Options, p timing) *health {
-	return &health{opts: opts, timing: p, failing: map[string]time.Time{}, missing: map[string]bool{}}
+func newHealth(opts Options, t timing) *health {
+	return &health{opts: opts, timing: t, failing: map[string]time.Time{}, missing: map[string]bool{}}
 }
 
 // report records the result of one try at an activity. It returns the error
@@ -107,8 +107,11 @@ func (h *health) retry(ctx context.Context, activity string, try func() error) e
 		if err != nil && ctx.Err() != nil {
 			return ctx.Err()
 		}
-		if fatal := h.report(activity, err); fatal != nil || err == nil {
+		if fatal := h.report(activity, err); fatal != nil {
 			return fatal
+		}
+		if err == nil {
+			return nil
 		}
 		if err := sleep(ctx, h.timing.retry); err != nil {
 			return err

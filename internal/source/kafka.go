@@ -75,12 +75,12 @@ func (c *cursor) seek(pos change.Position) {
 // unknownOffset is the offset of a new partition until its first offset is known.
 const unknownOffset = -1
 
-func newKafkaReader(opts Options, p timing) *kafkaReader {
+func newKafkaReader(opts Options, t timing) *kafkaReader {
 	return &kafkaReader{
 		pauser:  newPauser(),
 		opts:    opts,
-		timing:  p,
-		health:  newHealth(opts, p),
+		timing:  t,
+		health:  newHealth(opts, t),
 		commits: newKafkaCommitter(opts),
 		fetched: make(chan []fetchedRun),
 		done:    make(chan struct{}),

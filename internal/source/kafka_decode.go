@@ -69,44 +69,44 @@ type batchDecoder struct {
 	err    error
 }
 
-func (u *batchDecoder) begin(run fetchedRun) {
-	u.run = run
-	u.busy = true
+func (d *batchDecoder) begin(run fetchedRun) {
+	d.run = run
+	d.busy = true
 }
 
 // next returns the run's next chunk, and clears busy with the last.
-func (u *batchDecoder) next() (*Chunk, error) {
+func (d *batchDecoder) next() (*Chunk, error) {
 	var buf *buffer
-	pos := &u.run.from
-	for u.err == nil && (len(u.records) > 0 || len(u.run.batches) > 0) {
-		if len(u.records) == 0 {
-			u.err = u.decodeBatch()
+	pos := &d.run.from
+	for d.err == nil && (len(d.records) > 0 || len(d.run.batches) > 0) {
+		if len(d.records) == 0 {
+			d.err = d.decodeBatch()
 			continue
 		}
-		rec := u.records[0]
+		rec := d.records[0]
 		if !rec.Attrs.IsControl() {
 			size := recordSize(rec)
 			if buf == nil {
-				buf = newBuffer(max(size, u.guessSize()))
+				buf = newBuffer(max(size, d.guessSize()))
 			} else if !buf.fits(size) {
 				return buf.chunk(*pos), nil
 			}
 			buf.addRecord(rec)
 		}
 		pos.Offset, pos.ResumeToken = rec.Offset+1, epochToken(rec.LeaderEpoch)
-		u.records = u.records[1:]
+		d.records = d.records[1:]
 	}
-	if u.err != nil {
+	if d.err != nil {
 		if buf == nil {
-			return nil, u.err
+			return nil, d.err
 		}
 		// The messages before the damage go first. The next call returns the error.
 		return buf.chunk(*pos), nil
 	}
-	end := u.run.to
-	u.run = fetchedRun{}
-	u.records = nil
-	u.busy = false
+	end := d.run.to
+	d.run = fetchedRun{}
+	d.records = nil
+	d.busy = false
 	if buf == nil {
 		return emptyChunk(end), nil
 	}
@@ -114,9 +114,9 @@ func (u *batchDecoder) next() (*Chunk, error) {
 }
 
 // guessSize estimates the bytes of the next chunk.
-func (u *batchDecoder) guessSize() int {
-	size := len(u.run.batches) * u.growth
-	for _, rec := range u.records {
+func (d *batchDecoder) guessSize() int {
+	size := len(d.run.batches) * d.growth
+	for _, rec := range d.records {
 		size += recordSize(rec)
 		if size >= chunkBytes {
 			break
@@ -126,11 +126,11 @@ func (u *batchDecoder) guessSize() int {
 }
 
 // decodeBatch expands the run's first batch into records, without aborted ones.
-func (u *batchDecoder) decodeBatch() error {
-	h, _ := readBatchHeader(u.run.batches) // newFetchedRun has checked it
-	pos := u.run.from
-	if h.records > u.limit/recordBytes {
-		return u.errTooLarge()
+func (d *batchDecoder) decodeBatch() error {
+	h, _ := readBatchHeader(d.run.batches) // newFetchedRun has checked it
+	pos := d.run.from
+	if h.records > d.limit/recordBytes {
+		return d.errTooLarge()
 	}
 	expanded := 0
 	fp, next := kgo.ProcessFetchPartition(
@@ -140,42 +140,42 @@ func (u *batchDecoder) decodeBatch() error {
 			IsolationLevel:     kgo.ReadCommitted(),
 			Topic:              pos.Topic,
 			Partition:          pos.ID,
-			Pools:              []kgo.Pool{&u.recordScratch},
+			Pools:              []kgo.Pool{&d.recordScratch},
 		},
-		&kmsg.FetchResponseTopicPartition{Partition: pos.ID, RecordBatches: u.run.batches[:h.size], AbortedTransactions: u.run.aborted},
-		u.decompressor,
+		&kmsg.FetchResponseTopicPartition{Partition: pos.ID, RecordBatches: d.run.batches[:h.size], AbortedTransactions: d.run.aborted},
+		d.decompressor,
 		func(m kgo.FetchBatchMetrics) { expanded = m.UncompressedBytes },
 	)
 	switch {
 	case errors.As(fp.Err, new(*kgo.ErrDecompressTooLarge)):
-		return u.errTooLarge()
+		return d.errTooLarge()
 	case fp.Err != nil:
 		return permanentf("topic %q partition %d: the batch at offset %d is damaged: %w", pos.Topic, pos.ID, pos.Offset, fp.Err)
 	case next != max(h.next, pos.Offset):
 		return permanentf("topic %q partition %d: the batch at offset %d is damaged: its records do not match its header", pos.Topic, pos.ID, pos.Offset)
 	}
-	u.records = fp.Records
-	u.run.batches = u.run.batches[h.size:]
-	u.growth = expanded/h.size + 1
-	u.byteScratch.expect(expanded)
+	d.records = fp.Records
+	d.run.batches = d.run.batches[h.size:]
+	d.growth = expanded/h.size + 1
+	d.byteScratch.expect(expanded)
 	for _, rec := range fp.Records {
 		if rec.Attrs.IsControl() {
-			u.endTransaction(rec)
+			d.endTransaction(rec)
 		}
 	}
 	return nil
 }
 
-func (u *batchDecoder) errTooLarge() error {
-	pos := u.run.from
+func (d *batchDecoder) errTooLarge() error {
+	pos := d.run.from
 	return permanentf("topic %q partition %d: the batch at offset %d expands to more than the limit of %d MiB; raise `memory` in the configuration, and restart",
-		pos.Topic, pos.ID, pos.Offset, u.limit>>20)
+		pos.Topic, pos.ID, pos.Offset, d.limit>>20)
 }
 
 // endTransaction forgets the aborted transaction, if any, that a marker ends, so
 // that the same producer's later ones are kept.
-func (u *batchDecoder) endTransaction(marker *kgo.Record) {
-	u.run.aborted = slices.DeleteFunc(u.run.aborted, func(t kmsg.FetchResponseTopicPartitionAbortedTransaction) bool {
+func (d *batchDecoder) endTransaction(marker *kgo.Record) {
+	d.run.aborted = slices.DeleteFunc(d.run.aborted, func(t kmsg.FetchResponseTopicPartitionAbortedTransaction) bool {
 		return t.ProducerID == marker.ProducerID && t.FirstOffset <= marker.Offset
 	})
 }

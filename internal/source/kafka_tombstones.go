@@ -65,7 +65,8 @@ func (f *fetcher) checkTombstones(ctx context.Context, c *cursor, run fetchedRun
 		return nil
 	}
 	if clock.unreadSince == 0 { // the second bound can still be had from the broker
-		if young, err := f.hasRecentRecord(ctx, c.pos.Partition, horizon, run.gap.offset); young || err != nil {
+		recent, err := f.hasRecentRecord(ctx, c.pos.Partition, horizon, run.gap.offset)
+		if recent || err != nil {
 			return err
 		}
 	}

@@ -60,45 +60,55 @@ const (
 	consuming = "consume"
 )
 
-func newNATSReader(opts Options, p timing) *natsReader {
+func newNATSReader(opts Options, t timing) *natsReader {
 	return &natsReader{
 		pauser:   newPauser(),
 		opts:     opts,
-		timing:   p,
-		health:   newHealth(opts, p),
+		timing:   t,
+		health:   newHealth(opts, t),
 		subjects: filterSubjects(opts.Topics),
 		tick:     make(chan struct{}, 1),
 	}
 }
 
 func (r *natsReader) Start(ctx context.Context, stored []change.Position) ([]change.Position, error) {
-	resume := func(ctx context.Context, s *natsStream) error { return r.resume(ctx, s, stored) }
-	found, err := r.ifStream(ctx, r.health, describing, resume)
-	switch {
-	case found || err != nil:
-	case r.opts.startApplies(stored):
-		// The stream does not exist yet, so all that it will hold comes after this start.
-		r.pos = change.Position{Partition: change.Partition{Topic: r.opts.Source.Stream}}
-		r.startEnd = 0
-	default:
-		err = r.withStream(ctx, r.health, describing, resume)
+	if err := r.findStart(ctx, stored); err != nil {
+		return nil, err
 	}
-	if err == nil && r.opts.Source.Compacted {
-		err = r.health.retry(ctx, describing, func() error { return r.loadKeys(ctx) })
+	if r.opts.Source.Compacted {
+		if err := r.health.retry(ctx, describing, func() error { return r.loadKeys(ctx) }); err != nil {
+			return nil, err
+		}
 	}
 	// A pipeline with nothing to read counts as caught up once Start returns, so its
 	// consumer must already be waiting for messages.
-	if err == nil && !r.opts.Bounded && !isPlaceholder(r.pos) && r.pos.Offset == r.startEnd {
-		err = r.withStream(ctx, r.health, opening, r.open)
-	}
-	if err != nil {
-		return nil, err
+	if !r.opts.Bounded && !isPlaceholder(r.pos) && r.pos.Offset == r.startEnd {
+		if err := r.withStream(ctx, r.health, opening, r.open); err != nil {
+			return nil, err
+		}
 	}
 	r.ends.raise(r.pos.Partition, r.startEnd)
 	background, stop := context.WithCancel(context.Background())
 	r.stop = stop
 	r.running.Go(func() { r.watch(background) })
 	return []change.Position{r.pos}, nil
+}
+
+// findStart sets the position and startEnd. It waits for a missing stream, unless the
+// source's Start applies.
+func (r *natsReader) findStart(ctx context.Context, stored []change.Position) error {
+	resume := func(ctx context.Context, s *natsStream) error { return r.resume(ctx, s, stored) }
+	found, err := r.ifStream(ctx, r.health, describing, resume)
+	if found || err != nil {
+		return err
+	}
+	if !r.opts.startApplies(stored) {
+		return r.withStream(ctx, r.health, describing, resume)
+	}
+	// All that the stream will hold comes after this start, so a placeholder will do.
+	r.pos = change.Position{Partition: change.Partition{Topic: r.opts.Source.Stream}}
+	r.startEnd = 0
+	return nil
 }
 
 // resume sets the position, and checks a stored one.

@@ -17,8 +17,8 @@ type natsSession struct {
 }
 
 func newNATSSession() *natsSession {
-	ctx, cut := context.WithCancel(context.Background())
-	return &natsSession{ctx, cut}
+	ctx, cancel := context.WithCancel(context.Background())
+	return &natsSession{ctx, cancel}
 }
 
 func (r *natsReader) connect() error {
@@ -78,7 +78,8 @@ func (r *natsReader) requestContext(ctx context.Context) (context.Context, conte
 // waits out failures and a missing stream as far as health allows.
 func (r *natsReader) withStream(ctx context.Context, health *health, activity string, use func(context.Context, *natsStream) error) error {
 	for {
-		if found, err := r.ifStream(ctx, health, activity, use); err != nil || found {
+		found, err := r.ifStream(ctx, health, activity, use)
+		if err != nil || found {
 			return err
 		}
 		if err := sleep(ctx, r.timing.refresh); err != nil {

@@ -44,28 +44,28 @@ func (s *natsStream) small() bool {
 
 // newPublishCounter returns a counter with no subscriptions if the stream needs none.
 func (s *natsStream) newPublishCounter(conn *nats.Conn) (*publishCounter, error) {
-	w := &publishCounter{quietSince: time.Now()}
+	p := &publishCounter{quietSince: time.Now()}
 	if s.compacted || !s.shared() || !s.small() {
-		return w, nil
+		return p, nil
 	}
 	for _, subject := range s.subjects {
 		subscription, err := conn.SubscribeSync(subject)
 		if err == nil {
-			w.subscriptions = append(w.subscriptions, subscription)
+			p.subscriptions = append(p.subscriptions, subscription)
 			// Nothing reads the subscription, so the client drops and counts its messages. It does
 			// that in order with the responses to requests.
 			err = subscription.SetPendingLimits(1, -1)
 		}
 		if err != nil {
-			w.close()
+			p.close()
 			return nil, fmt.Errorf("subscribe to %q: %w", subject, err)
 		}
 	}
-	return w, nil
+	return p, nil
 }
 
-func (w *publishCounter) count() (messages int64, err error) {
-	for _, subscription := range w.subscriptions {
+func (p *publishCounter) count() (messages int64, err error) {
+	for _, subscription := range p.subscriptions {
 		kept, _, err := subscription.Pending()
 		if err != nil {
 			return 0, err
@@ -81,22 +81,22 @@ func (w *publishCounter) count() (messages int64, err error) {
 
 // reconcile corrects adjustment, given the messages sent to a consumer that is caught up.
 // Once the count has stood still for quiet, those that were not sent were never stored.
-func (w *publishCounter) reconcile(sent uint64, quiet time.Duration) error {
-	observed, err := w.count()
+func (p *publishCounter) reconcile(sent uint64, quiet time.Duration) error {
+	observed, err := p.count()
 	switch {
 	case err != nil:
 		return err
-	case observed != w.lastCount:
-		w.lastCount = observed
-		w.quietSince = time.Now()
-	case time.Since(w.quietSince) >= quiet:
-		w.adjustment = int64(sent) - observed
+	case observed != p.lastCount:
+		p.lastCount = observed
+		p.quietSince = time.Now()
+	case time.Since(p.quietSince) >= quiet:
+		p.adjustment = int64(sent) - observed
 	}
 	return nil
 }
 
-func (w *publishCounter) close() {
-	for _, subscription := range w.subscriptions {
+func (p *publishCounter) close() {
+	for _, subscription := range p.subscriptions {
 		_ = subscription.Unsubscribe() // it fails only once the connection is closed
 	}
 }

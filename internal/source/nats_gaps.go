@@ -41,7 +41,8 @@ func (r *natsReader) checkGaps(ctx context.Context, s *natsStream, c *natsConsum
 		return err
 	}
 	if missing >= c.waitingFrom && c.sentBytes <= pullSlack && s.shared() {
-		if sent, err := r.gapWasDelivered(ctx, s, c, gap, missing, queued); sent || err != nil {
+		sent, err := r.gapWasDelivered(ctx, s, c, gap, missing, queued)
+		if sent || err != nil {
 			return err
 		}
 	}
@@ -57,11 +58,15 @@ func (r *natsReader) checkGaps(ctx context.Context, s *natsStream, c *natsConsum
 func (r *natsReader) gapWasDelivered(ctx context.Context, s *natsStream, c *natsConsumer, gap natsGap, missing int64, queued bool) (bool, error) {
 	ctx, cancel := r.requestContext(ctx)
 	defer cancel()
-	if said, err := r.compareCounts(ctx, c); err != nil || said != inconclusive {
-		return said == allSent, err
+	result, err := r.compareCounts(ctx, c)
+	if err != nil {
+		return false, err
 	}
-	outrun, err := s.mayHaveEvicted(ctx, gap, missing, queued)
-	return !outrun, err
+	if result != inconclusive {
+		return result == allSent, nil
+	}
+	evicted, err := s.mayHaveEvicted(ctx, gap, missing, queued)
+	return !evicted, err
 }
 
 func errDropped(pos change.Position, sequence int64) error {
@@ -100,7 +105,8 @@ func (r *natsReader) firstMissing(ctx context.Context, s *natsStream, gaps []nat
 		case from < int64(state.FirstSeq):
 			return gap, from, nil
 		case !listed:
-			if missing, err := r.probe(ctx, s, natsGap{from, gap.to}); err != nil || missing != noLimit {
+			missing, err := r.probe(ctx, s, natsGap{from, gap.to})
+			if err != nil || missing != noLimit {
 				return gap, missing, err
 			}
 		case i < len(r.deleted) && int64(r.deleted[i]) < gap.to:
@@ -147,7 +153,8 @@ func (s *natsStream) mayHaveEvicted(ctx context.Context, gap natsGap, missing in
 			continue
 		}
 		// A full subject drops its oldest message first.
-		if oldest, err := s.find(ctx, 1, subject); err != nil || oldest > missing {
+		oldest, err := s.find(ctx, 1, subject)
+		if err != nil || oldest > missing {
 			return true, err
 		}
 	}

@@ -165,8 +165,11 @@ func (r *natsReader) accept(ctx context.Context, c *natsConsumer, run natsRun) (
 			return nil, err
 		}
 	}
-	if err := r.finishBacklog(&chunk.End); err != nil || chunk.End == r.pos {
+	if err := r.finishBacklog(&chunk.End); err != nil {
 		return nil, err
+	}
+	if chunk.End == r.pos {
+		return nil, nil
 	}
 	return chunk, nil
 }
@@ -216,7 +219,8 @@ func (r *natsReader) skip(ctx context.Context, c *natsConsumer) (*Chunk, error) 
 		end.Offset = r.startEnd
 	}
 	if end.Offset > r.pos.Offset {
-		if idle, err := r.idleUntil(ctx, s, c, &end); !idle || err != nil {
+		idle, err := r.idleUntil(ctx, s, c, &end)
+		if !idle || err != nil {
 			return nil, err
 		}
 		s, err = r.recheck(ctx)
@@ -232,8 +236,11 @@ func (r *natsReader) skip(ctx context.Context, c *natsConsumer) (*Chunk, error) 
 	if err := c.published.reconcile(c.returned, r.timing.storeDelay); err != nil {
 		return nil, err
 	}
-	if err := r.finishBacklog(&end); err != nil || end == r.pos {
+	if err := r.finishBacklog(&end); err != nil {
 		return nil, err
+	}
+	if end == r.pos {
+		return nil, nil
 	}
 	return emptyChunk(end), nil
 }
@@ -244,12 +251,14 @@ func (r *natsReader) idleUntil(ctx context.Context, s *natsStream, c *natsConsum
 	ctx, cancel := r.requestContext(ctx)
 	defer cancel()
 	for _, subject := range r.subjects {
-		if next, err := s.find(ctx, r.pos.Offset, subject); err != nil || next < end.Offset {
+		next, err := s.find(ctx, r.pos.Offset, subject)
+		if err != nil || next < end.Offset {
 			return false, err
 		}
 	}
 	// A message that the stream has dropped may still be on its way to the consumer.
-	if sent, err := c.sent(ctx); err != nil || sent > c.returned {
+	sent, err := c.sent(ctx)
+	if err != nil || sent > c.returned {
 		return false, err
 	}
 	end.ResumeToken, err = s.tokenAt(ctx, end.Offset)

@@ -59,7 +59,7 @@ func New(opts Options) Reader {
 	return newReader(opts, defaultTiming)
 }
 
-func newReader(opts Options, p timing) Reader {
+func newReader(opts Options, t timing) Reader {
 	if opts.Log == nil {
 		opts.Log = hclog.NewNullLogger()
 	}
@@ -74,11 +74,11 @@ func newReader(opts Options, p timing) Reader {
 
 	switch opts.Source.Kind {
 	case config.Kafka:
-		return newKafkaReader(opts, p)
+		return newKafkaReader(opts, t)
 	case config.NATS:
-		return newNATSReader(opts, p)
+		return newNATSReader(opts, t)
 	case config.File:
-		return newFileReader(opts, p)
+		return newFileReader(opts, t)
 	}
 	panic(fmt.Sprintf("source: unknown kind %q", opts.Source.Kind))
 }

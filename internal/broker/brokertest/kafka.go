@@ -67,9 +67,6 @@ func (b *KafkaBroker) Addrs() []string { return b.cluster.ListenAddrs() }
 // Cluster gives access to the broker's topics and faults.
 func (b *KafkaBroker) Cluster() *kfake.Cluster { return b.cluster }
 
-// Close stops the broker before the test ends.
-func (b *KafkaBroker) Close() { b.cluster.Close() }
-
 // Source implements Broker.
 func (b *KafkaBroker) Source() config.Source {
 	return config.Source{Kind: config.Kafka, Name: "main", Brokers: b.Addrs()}
