@@ -8,14 +8,15 @@ import (
 	"github.com/ingestd/ingestd/internal/durable"
 )
 
-// pebbleFS is the file system as Pebble is given it, with two of its habits made safe.
+// pebbleFS wraps the file system that Pebble uses, to make three things safe.
 //
-// Pebble moves a marker by creating one file and removing another, with no sync before
-// either. A power cut could keep the new marker without the manifest that it names, or neither marker.
-//
-// Where it cannot write its own records, Pebble panics, or stops with the lock that every
-// read needs, or leaves a compaction running on a closed store. So it never learns of such a
-// failure: the store fails, and the goroutine stays here.
+//  1. Pebble moves a marker file by creating one file and removing another, with no
+//     directory sync before either. A power cut could keep the new marker without the
+//     manifest that it names, or neither marker. pebbleFS adds the syncs.
+//  2. When Pebble cannot write its metadata, it panics, or stops while holding the
+//     mutex that every read needs, or leaves a compaction running on a closed store.
+//     So it never sees such an error; see parkOnError.
+//  3. While the store is on trial, no table or manifest is removed; see Options.OnTrial.
 type pebbleFS struct {
 	vfs.FS
 	store *Store
@@ -23,8 +24,9 @@ type pebbleFS struct {
 
 func (fs pebbleFS) Unwrap() vfs.FS { return fs.FS }
 
-// vital reports whether a file is the store's own, and not a table or a part of a frozen copy.
-func (fs pebbleFS) vital(name string) bool {
+// isMetadata reports whether a file is one of Pebble's metadata files, such as a
+// manifest or a marker, and not a table or a part of a checkpoint.
+func (fs pebbleFS) isMetadata(name string) bool {
 	return fs.PathDir(name) == fs.PathJoin(fs.store.opts.Dir) && !strings.HasSuffix(name, ".sst")
 }
 
@@ -40,38 +42,42 @@ func (fs pebbleFS) Create(name string, category vfs.DiskWriteCategory) (vfs.File
 		return nil, err
 	}
 	f, err := fs.FS.Create(name, category)
-	if !fs.vital(name) {
+	if !fs.isMetadata(name) {
 		return f, err
 	}
-	return vitalFile{f, fs.store}, fs.store.haltOn(err)
+	return metadataFile{f, fs.store}, fs.store.parkOnError(err)
 }
 
-// spare reports whether a file's removal has to wait for Trust.
-func (s *Store) spare(name string) bool {
-	s.trial.Lock()
-	defer s.trial.Unlock()
+// deferRemoval reports whether a file's removal has to wait for Trust, and if so queues it.
+func (s *Store) deferRemoval(name string) bool {
+	s.trialMu.Lock()
+	defer s.trialMu.Unlock()
 	fs := s.opts.FS
-	if s.trusted || fs.PathDir(name) != fs.PathJoin(s.opts.Dir) || !strings.HasSuffix(name, ".sst") && !strings.HasPrefix(fs.PathBase(name), "MANIFEST-") {
+	inStore := fs.PathDir(name) == fs.PathJoin(s.opts.Dir)
+	holdsData := strings.HasSuffix(name, ".sst") || strings.HasPrefix(fs.PathBase(name), "MANIFEST-")
+	if s.trusted || !inStore || !holdsData {
 		return false
 	}
-	s.spared = append(s.spared, name)
+	s.deferred = append(s.deferred, name)
 	return true
 }
 
-// Trust ends the trial of a store that has proved whole.
+// Trust ends Options.OnTrial and carries out the deferred removals. Call it once
+// recovery has shown that the store has lost nothing.
 func (s *Store) Trust() {
-	s.trial.Lock()
-	defer s.trial.Unlock()
-	for _, name := range s.spared {
+	s.trialMu.Lock()
+	defer s.trialMu.Unlock()
+	for _, name := range s.deferred {
 		if err := s.opts.FS.Remove(name); err != nil { // the next opening tries again
 			pebbleLog{s}.Errorf("%v", err)
 		}
 	}
-	s.trusted, s.spared = true, nil
+	s.trusted = true
+	s.deferred = nil
 }
 
 func (fs pebbleFS) Remove(name string) error {
-	if fs.store.spare(name) {
+	if fs.store.deferRemoval(name) {
 		return nil
 	}
 	if err := fs.syncBeforeMarker(name); err != nil {
@@ -82,10 +88,10 @@ func (fs pebbleFS) Remove(name string) error {
 
 func (fs pebbleFS) Rename(old, name string) error {
 	err := fs.FS.Rename(old, name)
-	if !fs.vital(name) {
+	if !fs.isMetadata(name) {
 		return err
 	}
-	return fs.store.haltOn(err)
+	return fs.store.parkOnError(err)
 }
 
 func (fs pebbleFS) OpenDir(name string) (vfs.File, error) {
@@ -93,27 +99,19 @@ func (fs pebbleFS) OpenDir(name string) (vfs.File, error) {
 	if err != nil {
 		return nil, err
 	}
-	return vitalFile{f, fs.store}, nil
+	return metadataFile{f, fs.store}, nil
 }
 
-type vitalFile struct {
+// metadataFile is a metadata file or a directory, whose write errors Pebble must not see.
+type metadataFile struct {
 	vfs.File
 	store *Store
 }
 
-func (f vitalFile) Write(b []byte) (int, error) {
+func (f metadataFile) Write(b []byte) (int, error) {
 	n, err := f.File.Write(b)
-	return n, f.store.haltOn(err)
+	return n, f.store.parkOnError(err)
 }
 
-func (f vitalFile) Sync() error     { return f.store.haltOn(f.File.Sync()) }
-func (f vitalFile) SyncData() error { return f.store.haltOn(f.File.SyncData()) }
-
-// haltOn returns only if err is nil. Otherwise it fails the store.
-func (s *Store) haltOn(err error) error {
-	if err != nil {
-		s.fail(err)
-		select {}
-	}
-	return nil
-}
+func (f metadataFile) Sync() error     { return f.store.parkOnError(f.File.Sync()) }
+func (f metadataFile) SyncData() error { return f.store.parkOnError(f.File.SyncData()) }

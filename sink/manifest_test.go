@@ -39,7 +39,7 @@ func TestAStoreThatLostItsMarkerKeepsItsTables(t *testing.T) {
 	fs := vfs.NewMem()
 	s, err := Open(options(fs))
 	must(t, err)
-	must(t, errors.Join(land(s, nil, put(1, 1)), s.Flush(), s.Close()))
+	must(t, errors.Join(apply(s, nil, put(1, 1)), s.Flush(), s.Close()))
 	names, err := fs.List("store")
 	must(t, err)
 	marker := "store/" + names[slices.IndexFunc(names, func(name string) bool { return strings.HasPrefix(name, "marker.manifest") })]
@@ -56,6 +56,7 @@ func TestAStoreThatLostItsMarkerKeepsItsTables(t *testing.T) {
 
 // Left to itself Pebble panics at some of these, and at others blocks every reader.
 func TestAnyFailedWriteOfTheStoresOwnFilesFailsIt(t *testing.T) {
+	failsAStore(t)
 	for failing := int64(1); ; failing++ {
 		var writes atomic.Int64
 		s, err := Open(options(errorfs.Wrap(vfs.NewMem(), errorfs.InjectorFunc(func(op errorfs.Op) error {
@@ -69,7 +70,7 @@ func TestAnyFailedWriteOfTheStoresOwnFilesFailsIt(t *testing.T) {
 		}))))
 		if err == nil {
 			r := s.Snapshot()
-			err = errors.Join(land(s, nil, put(1, 1)), s.Flush(), r.Close(), s.Close())
+			err = errors.Join(apply(s, nil, put(1, 1)), s.Flush(), r.Close(), s.Close())
 		}
 		if writes.Load() < failing {
 			must(t, err)
@@ -91,7 +92,7 @@ func TestAStoreOnTrialKeepsTheTablesThatItsManifestHasLost(t *testing.T) {
 	}
 	s, err := Open(options(fs))
 	must(t, err)
-	must(t, errors.Join(land(s, nil, put(1, 1)), s.Flush(), s.Close()))
+	must(t, errors.Join(apply(s, nil, put(1, 1)), s.Flush(), s.Close()))
 	tables, manifest := files(".sst"), slices.Max(files("MANIFEST-"))
 	f, err := fs.OpenReadWrite("store/"+manifest, vfs.WriteCategoryUnspecified)
 	must(t, err)
@@ -117,6 +118,7 @@ func TestAStoreOnTrialKeepsTheTablesThatItsManifestHasLost(t *testing.T) {
 
 // The size is asked for when the disk is low, which is also when such a write fails.
 func TestTheSizeIsToldAfterAFailedWriteOfTheManifest(t *testing.T) {
+	failsAStore(t)
 	var full atomic.Bool
 	s := openStore(t, errorfs.Wrap(vfs.NewMem(), errorfs.InjectorFunc(func(op errorfs.Op) error {
 		if full.Load() && op.Kind == errorfs.OpFileWrite && strings.Contains(op.Path, "MANIFEST") {
@@ -125,7 +127,7 @@ func TestTheSizeIsToldAfterAFailedWriteOfTheManifest(t *testing.T) {
 		return nil
 	})))
 	full.Store(true)
-	if err := errors.Join(land(s, nil, put(1, 1)), s.Flush()); !errors.Is(err, errorfs.ErrInjected) || s.Bytes() != 0 {
+	if err := errors.Join(apply(s, nil, put(1, 1)), s.Flush()); !errors.Is(err, errorfs.ErrInjected) || s.Bytes() != 0 {
 		t.Fatalf("got %v", err)
 	}
 }

@@ -42,7 +42,7 @@ func newBearer(c config.OAuth) sasl.Mechanism {
 	})
 }
 
-// cleanToken refuses what could end the token's field of the message and begin another.
+// cleanToken refuses characters that could inject another field into the SASL message.
 func cleanToken(token, origin string, mayPass bool) (string, error) {
 	token = strings.TrimSpace(token)
 	if token == "" || len(token) > maxTokenBytes || strings.ContainsFunc(token, func(r rune) bool { return r <= ' ' || r > '~' }) {
@@ -51,24 +51,28 @@ func cleanToken(token, origin string, mayPass bool) (string, error) {
 	return token, nil
 }
 
+// readToken reads a token file, which may start with a BOM. It is read anew each time,
+// because it may be rotated.
 func readToken(path string) (string, error) {
-	var content []byte
+	unreadable := func(err error) error { return &Refusal{Cause: "cannot read token_file", MayPass: true, err: err} }
 	file, err := os.Open(path)
-	if err == nil {
-		content, err = io.ReadAll(io.LimitReader(transform.NewReader(file, unicode.BOMOverride(transform.Nop)), 2*maxTokenBytes))
-		_ = file.Close() // nothing was written
-	}
 	if err != nil {
-		return "", &Refusal{Cause: "cannot read token_file", MayPass: true, err: err}
+		return "", unreadable(err)
+	}
+	defer func() { _ = file.Close() }() // nothing was written
+	decoded := transform.NewReader(file, unicode.BOMOverride(transform.Nop))
+	content, err := io.ReadAll(io.LimitReader(decoded, 2*maxTokenBytes))
+	if err != nil {
+		return "", unreadable(err)
 	}
 	return cleanToken(string(content), "token_file", true)
 }
 
 const (
-	// maxTokenReuse bounds how long a token that was revoked goes on being shown.
+	// maxTokenReuse bounds how long a revoked token goes on being presented.
 	maxTokenReuse = time.Minute
-	// issuerRest is the least time between two requests that bring no lasting token.
-	issuerRest = 2 * time.Second
+	// issuerBackoff is the wait after a request that failed or gave a token with no expiry.
+	issuerBackoff = 2 * time.Second
 )
 
 // issuer gets tokens by the client credentials flow.
@@ -85,7 +89,8 @@ type issuer struct {
 
 func newIssuer(c config.OAuth) *issuer {
 	transport := http.DefaultTransport.(*http.Transport).Clone()
-	transport.TLSClientConfig, transport.DisableKeepAlives = &tls.Config{MinVersion: tls.VersionTLS12, RootCAs: c.Roots}, true
+	transport.TLSClientConfig = &tls.Config{MinVersion: tls.VersionTLS12, RootCAs: c.Roots}
+	transport.DisableKeepAlives = true
 	return &issuer{
 		flow: clientcredentials.Config{TokenURL: c.TokenURL, ClientID: c.ClientID, ClientSecret: c.ClientSecret, Scopes: c.Scopes},
 		// A redirect would take the secret to an address that nobody configured.
@@ -100,7 +105,7 @@ func (i *issuer) token(ctx context.Context) (string, error) {
 	i.mu.Lock()
 	defer i.mu.Unlock()
 	if !i.now().Before(i.renew) {
-		i.ask(ctx)
+		i.refresh(ctx)
 	}
 	if i.err != nil && (errors.As(i.err, new(*Refusal)) || !i.now().Before(i.expiry)) {
 		return "", i.err
@@ -108,19 +113,23 @@ func (i *issuer) token(ctx context.Context) (string, error) {
 	return cleanToken(i.last, "the answer of token_url", false)
 }
 
-func (i *issuer) ask(ctx context.Context) {
+func (i *issuer) refresh(ctx context.Context) {
 	ctx, cancel := context.WithTimeout(context.WithValue(ctx, oauth2.HTTPClient, i.client), credentialsTimeout)
 	defer cancel()
 	token, err := i.flow.Token(ctx)
 	now := i.now()
-	if i.renew = now.Add(issuerRest); err != nil {
+	i.renew = now.Add(issuerBackoff)
+	if err != nil {
 		i.err = issuerError(err)
 		return
 	}
-	i.last, i.expiry, i.err = token.AccessToken, now, nil
+	i.last = token.AccessToken
+	i.expiry = now
+	i.err = nil
 	if !token.Expiry.IsZero() {
 		life := time.Until(token.Expiry)
-		i.renew, i.expiry = now.Add(min(life/2, maxTokenReuse)), now.Add(life)
+		i.renew = now.Add(min(life/2, maxTokenReuse))
+		i.expiry = now.Add(life)
 	}
 }
 
@@ -128,7 +137,7 @@ func (i *issuer) ask(ctx context.Context) {
 var oauthErrors = []string{"invalid_request", "invalid_client", "invalid_grant", "unauthorized_client", "unsupported_grant_type", "invalid_scope"}
 
 // issuerError never quotes an answer, which could echo the secret. It wraps
-// nothing, so that a trouble here does not pass for one with the broker.
+// nothing, so that a failure here does not pass for one with the broker.
 func issuerError(err error) error {
 	if untrusted, ok := errors.AsType[*tls.CertificateVerificationError](err); ok {
 		return &Refusal{Cause: "the certificate of token_url is not trusted; check token_ca_file", err: untrusted}

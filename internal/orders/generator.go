@@ -33,6 +33,9 @@ type Options struct {
 	HotRows int
 }
 
+// CustomerCount is the highest customer_id. The lowest is 1.
+const CustomerCount = 100_000
+
 const (
 	idBits = 52
 	// firstMicros is the start of 2026, where the source's clock begins.
@@ -94,7 +97,8 @@ func (g *Generator) Next() Event {
 		lsn:     g.at.lsn + 8*(24+g.rng.Int64N(32)),
 	}
 	mix := g.opts.Mix
-	switch n := g.rng.UintN(mix.Inserts + mix.Updates + mix.Deletes); {
+	n := g.rng.UintN(mix.Inserts + mix.Updates + mix.Deletes)
+	switch {
 	case n < mix.Inserts || len(g.live) == 0:
 		return g.insert()
 	case n < mix.Inserts+mix.Updates:
@@ -143,7 +147,8 @@ func (g *Generator) update() Event {
 }
 
 func (g *Generator) delete() Event {
-	i, last := g.rng.IntN(len(g.live)), len(g.live)-1
+	last := len(g.live) - 1
+	i := g.rng.IntN(len(g.live))
 	row := g.live[i]
 	g.live[i] = g.live[last]
 	g.live = g.live[:last]
@@ -155,7 +160,8 @@ func (g *Generator) delete() Event {
 }
 
 func (g *Generator) newID() int64 {
-	if g.serial++; g.opts.RisingKeys {
+	g.serial++
+	if g.opts.RisingKeys {
 		return int64(g.serial)
 	}
 	return scatter(g.serial)

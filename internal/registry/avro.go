@@ -14,12 +14,12 @@ var errAvroShort = errors.New("the Avro body ends too soon")
 // avroCodec goes from a body straight to JSON. It builds no values on the way, so
 // the counts and lengths that a body claims allocate nothing.
 type avroCodec struct {
-	opening string
-	root    *avroType
+	prefix string
+	root   *avroType
 }
 
 func (c *avroCodec) translate(w *writer, f frame) error {
-	w.raw(c.opening)
+	w.raw(c.prefix)
 	if c.root.kind == avroBytes { // serializers write these bare, without their length
 		w.bytes(f.body)
 		return nil
@@ -110,10 +110,11 @@ func (r *avroReader) value(t *avroType) error {
 		return err
 	case avroEnum:
 		i, err := r.choice(len(t.symbols), "symbol")
-		if err == nil {
-			r.raw(t.symbols[i])
+		if err != nil {
+			return err
 		}
-		return err
+		r.raw(t.symbols[i])
+		return nil
 	case avroRecord:
 		return r.record(t)
 	case avroArray:
@@ -128,7 +129,8 @@ func (r *avroReader) value(t *avroType) error {
 
 // fixed reads the types whose size is always the same.
 func (r *avroReader) fixed(t *avroType) error {
-	b, err := r.take(int64([...]int{avroBoolean: 1, avroFloat: 4, avroDouble: 8, avroFixed: t.size, avroFixedUUID: 16}[t.kind]))
+	sizes := [...]int{avroBoolean: 1, avroFloat: 4, avroDouble: 8, avroFixed: t.size, avroFixedUUID: 16}
+	b, err := r.take(int64(sizes[t.kind]))
 	if err != nil {
 		return err
 	}
@@ -162,6 +164,8 @@ func (r *avroReader) record(t *avroType) error {
 	return nil
 }
 
+// union writes an option as its value, and any other union as an object with a member
+// for each branch, of which all but the chosen one are null.
 func (r *avroReader) union(t *avroType) error {
 	chosen, err := r.choice(len(t.members), "branch of a union")
 	if err != nil {
@@ -175,7 +179,8 @@ func (r *avroReader) union(t *avroType) error {
 		if m.kind == avroNull {
 			continue
 		}
-		if r.label(m.label); i != chosen {
+		r.label(m.label)
+		if i != chosen {
 			r.raw("null")
 		} else if err := r.value(m.avroType); err != nil {
 			return err
@@ -199,7 +204,8 @@ func (r *avroReader) blocks(t *avroType, opener, closer byte) error {
 			return err
 		}
 		for range count {
-			if r.next(); t.kind == avroMap {
+			r.next()
+			if t.kind == avroMap {
 				if err := r.string(); err != nil {
 					return err
 				}

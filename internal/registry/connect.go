@@ -27,18 +27,19 @@ type shape struct {
 	items, keys, values slot
 }
 
-// slot is one use of a shape.
+// slot is one use of a shape, as a field, an element or the root, with what is
+// particular to that use.
 type slot struct {
 	*shape
 	optional bool
 	field    string
-	// fallback is the JSON of a field's default, written as a payload with that value is, or empty.
-	fallback string
+	// defaultJSON is the JSON of a field's default, written as a payload with that value is, or empty.
+	defaultJSON string
 	// ambiguousZero says that the producer writes NULL as the type's zero.
 	ambiguousZero bool
 }
 
-// narrow applies `connect.type`, by which converters mark integers that their encoding has no type for.
+// narrow applies `connect.type`, by which converters annotate integers that their encoding has no type for.
 func (s *shape) narrow(connectType string) {
 	if s.kind == "int32" && (connectType == "int8" || connectType == "int16") {
 		s.kind = connectType
@@ -74,12 +75,13 @@ const (
 	minSchemaDepth = 2
 )
 
-// opening returns all that comes before the payload of a message of this shape.
-func opening(root slot) (string, error) {
+// payloadPrefix returns all that comes before the payload of a message of this shape.
+func payloadPrefix(root slot) (string, error) {
 	for depth := maxSchemaDepth; depth >= minSchemaDepth; depth /= 2 {
 		w := schemaWriter{limit: depth}
 		w.raw(`{"schema":`)
-		if w.slot(root); len(w.buf) <= maxSchemaBytes {
+		w.slot(root)
+		if len(w.buf) <= maxSchemaBytes {
 			w.raw(`,"payload":`)
 			return string(w.buf), nil
 		}
@@ -87,10 +89,11 @@ func opening(root slot) (string, error) {
 	return "", fmt.Errorf("in Kafka Connect's form it is over the limit of %d MiB", maxSchemaBytes>>20)
 }
 
+// schemaWriter writes a Connect schema as JSON.
 type schemaWriter struct {
 	writer
-	limit  int
-	within []*shape
+	limit  int      // the depth at which types lose their parts
+	within []*shape // the types that enclose the one being written
 }
 
 func (w *schemaWriter) slot(s slot) {
@@ -116,8 +119,8 @@ func (w *schemaWriter) slot(s slot) {
 		}
 		w.raw("}")
 	}
-	if s.fallback != "" {
-		w.label(`"default":` + s.fallback)
+	if s.defaultJSON != "" {
+		w.label(`"default":` + s.defaultJSON)
 	}
 	if s.ambiguousZero {
 		w.label(`"ingestd.ambiguous_zero":true`)

@@ -33,8 +33,9 @@ func (id schemaID) path() string {
 	return "/schemas/guids/" + id.String()
 }
 
-// cutID reads either form of an id from the start of b. Registries count in
-// positive 32-bit integers, which keeps most binary keys from passing for frames.
+// cutID reads an id from the start of b: the magic byte 0 and a number, or the magic byte
+// 1 and a GUID. Requiring a positive int32, as registries issue, keeps most binary keys
+// from passing for frames.
 func cutID(b []byte) (id schemaID, rest []byte, ok bool) {
 	switch {
 	case len(b) >= 5 && b[0] == 0 && b[1] < 0x80:
@@ -76,8 +77,10 @@ func (p part) frame(m *change.Message) (f frame, framed bool, err error) {
 		if h.Name != p.header || h.Value == nil {
 			continue
 		}
-		f.body, f.inHeader = data, true
-		if f.id, f.afterID, framed = cutID(h.Value); !framed {
+		f.body = data
+		f.inHeader = true
+		f.id, f.afterID, framed = cutID(h.Value)
+		if !framed {
 			err = fmt.Errorf("the header %s holds no schema id", p.header)
 		}
 		return f, framed, err

@@ -15,7 +15,7 @@ import (
 
 // jsonCodec passes bodies on as they are. It takes types from the schema, and validates nothing against it.
 type jsonCodec struct {
-	opening string
+	prefix string
 }
 
 func (c *jsonCodec) translate(w *writer, f frame) error {
@@ -23,7 +23,7 @@ func (c *jsonCodec) translate(w *writer, f frame) error {
 	if !json.Valid(f.body) {
 		return errors.New("the body is not JSON")
 	}
-	w.raw(c.opening)
+	w.raw(c.prefix)
 	w.buf = append(w.buf, f.body...)
 	return nil
 }
@@ -51,7 +51,7 @@ func newJSONCodec(text string, references []reference) (codec, error) {
 	if b.err != nil {
 		return nil, b.err
 	}
-	o, err := opening(root)
+	o, err := payloadPrefix(root)
 	return &jsonCodec{o}, err
 }
 
@@ -76,7 +76,7 @@ var jsonFormatNames = map[string]string{"date-time": zonedTimestampName, "date":
 func (b *jsonBuilder) build(tree any, document string) slot {
 	s := b.typeOf(tree, document)
 	if fallback := child(tree, "default"); fallback != nil {
-		s.fallback = compactJSON(fallback)
+		s.defaultJSON = compactJSON(fallback)
 	}
 	return s
 }
@@ -109,7 +109,8 @@ func (b *jsonBuilder) typeOf(tree any, document string) slot {
 	connectType, _ := node["connect.type"].(string)
 	s := &shape{kind: cmp.Or(jsonKinds[connectType], jsonKinds[typeName])}
 	if s.kind == "" || s.kind == "map" && typeName == "array" {
-		s.kind, optional = "struct", true
+		s.kind = "struct"
+		optional = true
 	}
 	// Converters put the logical name in the title, where people put prose.
 	if title, _ := node["title"].(string); strings.Contains(title, ".") && !strings.Contains(title, " ") {
@@ -122,7 +123,8 @@ func (b *jsonBuilder) typeOf(tree any, document string) slot {
 	case "array":
 		s.items = b.build(node["items"], document)
 	case "map":
-		s.keys, s.values = slot{shape: &shape{kind: "string"}}, b.build(node["additionalProperties"], document)
+		s.keys = slot{shape: &shape{kind: "string"}}
+		s.values = b.build(node["additionalProperties"], document)
 	case "struct":
 		s.fields = b.properties(node, document)
 	}
@@ -153,10 +155,11 @@ func jsonType(node map[string]any) (name string, optional bool) {
 		}
 		return name, len(others) < len(t)
 	}
-	if symbols, _ := node["enum"].([]any); len(symbols) > 0 && !slices.ContainsFunc(symbols, func(v any) bool {
+	notText := func(v any) bool {
 		_, isText := v.(string)
 		return !isText
-	}) {
+	}
+	if symbols, _ := node["enum"].([]any); len(symbols) > 0 && !slices.ContainsFunc(symbols, notText) {
 		return "string", false
 	}
 	return "", false
@@ -187,10 +190,11 @@ func (b *jsonBuilder) properties(node map[string]any, document string) []slot {
 		}
 		return math.MaxInt64
 	}
-	var fields []slot
-	for _, name := range slices.SortedFunc(maps.Keys(properties), func(x, y string) int {
+	names := slices.SortedFunc(maps.Keys(properties), func(x, y string) int {
 		return cmp.Or(cmp.Compare(index(x), index(y)), cmp.Compare(x, y))
-	}) {
+	})
+	var fields []slot
+	for _, name := range names {
 		f := b.build(properties[name], document)
 		// Converters write every field, and so list none as required.
 		f.optional = f.optional || index(name) == math.MaxInt64 && !slices.Contains(required, any(name))

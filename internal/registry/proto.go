@@ -29,8 +29,8 @@ type protoCodec struct {
 
 type protoRoot struct {
 	protoType
-	opening string
-	err     error
+	prefix string
+	err    error
 }
 
 func newProtoCodec(text string, references []reference, keepZeros bool) (codec, error) {
@@ -48,21 +48,22 @@ func (c *protoCodec) translate(w *writer, f frame) error {
 		return root.err
 	}
 	budget := protoBudget(protoBudgetBytes)
-	if err := budget.spend(body, descriptor, 0); err != nil {
+	if err := budget.charge(body, descriptor, 0); err != nil {
 		return err
 	}
 	m := dynamicpb.NewMessage(descriptor)
 	if (proto.UnmarshalOptions{DiscardUnknown: true, AllowPartial: true}).Unmarshal(body, m) != nil {
 		return errProtoBody
 	}
-	w.raw(root.opening)
+	w.raw(root.prefix)
 	return root.write(w, protoreflect.ValueOfMessage(m))
 }
 
 // locate follows the path to a message type that comes after the schema's id.
 func (c *protoCodec) locate(f frame) (descriptor protoreflect.MessageDescriptor, body []byte, err error) {
 	var header sr.ConfluentHeader
-	path, body := []int{0}, f.body
+	path := []int{0}
+	body = f.body
 	if !f.inHeader {
 		path, body, err = header.DecodeIndex(f.body, maxDepth)
 	} else if len(f.afterID) > 0 {
@@ -92,27 +93,30 @@ func (c *protoCodec) root(descriptor protoreflect.MessageDescriptor) protoRoot {
 			b.ambiguous = ambiguousZeros(descriptor)
 		}
 		root.protoType = b.message(descriptor, nil)
-		root.opening, root.err = opening(slot{shape: root.shape})
+		root.prefix, root.err = payloadPrefix(slot{shape: root.shape})
 		c.roots[descriptor.FullName()] = root
 	}
 	return root
 }
 
-// Two bytes on the wire can make a message in memory, so a body is priced before
-// it is decoded, at about what the library allocates.
+// Two bytes on the wire can allocate a whole message in memory. So a body's cost is
+// estimated before it is decoded, at about what the library allocates.
 const (
 	protoBudgetBytes  = 64 << 20
 	protoMessageBytes = 512
 	protoValueBytes   = 32
 )
 
+// protoBudget is the bytes that decoding a body may still allocate.
 type protoBudget int
 
-func (b *protoBudget) spend(body []byte, descriptor protoreflect.MessageDescriptor, depth int) error {
+// charge deducts the cost of a message, and fails once the budget is exceeded.
+func (b *protoBudget) charge(body []byte, descriptor protoreflect.MessageDescriptor, depth int) error {
 	if depth > maxDepth {
 		return errTooDeep
 	}
-	for *b -= protoMessageBytes; *b >= 0 && len(body) > 0; {
+	*b -= protoMessageBytes
+	for *b >= 0 && len(body) > 0 {
 		number, wire, size := protowire.ConsumeField(body)
 		if size < 0 {
 			return errProtoBody
@@ -129,10 +133,11 @@ func (b *protoBudget) spend(body []byte, descriptor protoreflect.MessageDescript
 			*b -= protoValueBytes
 			continue
 		}
-		switch field := descriptor.Fields().ByNumber(number); {
+		field := descriptor.Fields().ByNumber(number)
+		switch {
 		case field == nil:
 		case field.Message() != nil:
-			if err := b.spend(content, field.Message(), depth+1); err != nil {
+			if err := b.charge(content, field.Message(), depth+1); err != nil {
 				return err
 			}
 		case field.IsList():

@@ -30,13 +30,14 @@ type Client struct {
 	mu      sync.RWMutex
 	schemas map[lookup]codec
 
-	// turn is held while asking the registry, so that a schema is fetched once and
-	// an outage is logged once. It guards the fields below.
-	turn   chan struct{}
-	remote *remote
+	// fetchLock is a mutex whose waiters can be cancelled. It is held while asking the
+	// registry, so that a schema is fetched once and an outage is logged once. It guards
+	// the fields below.
+	fetchLock chan struct{}
+	remote    *remote
 	// subjects counts the entries of each id in schemas.
 	subjects map[schemaID]int
-	// unknown says when the registry denied an id. It only spaces out the asking.
+	// unknown is a negative cache: when the registry last said that it lacks an id.
 	unknown map[lookup]time.Time
 }
 
@@ -65,8 +66,11 @@ func (u unusable) translate(*writer, frame) error { return u.err }
 // New returns a client. A bounded one gives up on a registry that stays out of reach.
 func New(c config.Registry, bounded bool, log hclog.Logger) *Client {
 	return &Client{
-		schemas: map[lookup]codec{}, subjects: map[schemaID]int{}, unknown: map[lookup]time.Time{},
-		turn: make(chan struct{}, 1), remote: newRemote(c, bounded, log),
+		schemas:   map[lookup]codec{},
+		fetchLock: make(chan struct{}, 1),
+		remote:    newRemote(c, bounded, log),
+		subjects:  map[schemaID]int{},
+		unknown:   map[lookup]time.Time{},
 	}
 }
 
@@ -81,7 +85,8 @@ func (c *Client) Fetch(ctx context.Context, messages []change.Message) error {
 			if !framed || l == last[p] {
 				continue
 			}
-			if last[p] = l; c.codec(l) != nil {
+			last[p] = l
+			if c.codec(l) != nil {
 				continue
 			}
 			if err := c.load(ctx, l); err != nil {
@@ -103,8 +108,8 @@ func (c *Client) codec(l lookup) codec {
 
 func (c *Client) load(ctx context.Context, l lookup) error {
 	select {
-	case c.turn <- struct{}{}:
-		defer func() { <-c.turn }()
+	case c.fetchLock <- struct{}{}:
+		defer func() { <-c.fetchLock }()
 	case <-ctx.Done():
 		return ctx.Err()
 	}
@@ -116,7 +121,7 @@ func (c *Client) load(ctx context.Context, l lookup) error {
 	if l.id.number == 0 || c.remote.pinned || c.subjects[l.id] >= maxSubjects {
 		l = lookup{id: l.id}
 	}
-	if time.Since(c.unknown[l]) < c.remote.pace.unknown {
+	if time.Since(c.unknown[l]) < c.remote.timing.unknown {
 		return nil
 	}
 	root, err := c.remote.find(ctx, l)

@@ -24,20 +24,20 @@ const (
 	maxRedirects   = 10
 )
 
-// pace holds a client's intervals.
-type pace struct {
+// timing holds a client's intervals.
+type timing struct {
 	// retry is the wait after a failed request. It doubles up to maxRetry.
 	retry, maxRetry time.Duration
-	// patience is how long an outage lasts before a bounded client gives up.
-	patience time.Duration
-	// unknown is how long the registry's word that it lacks an id is good for.
+	// giveUp is how long an outage lasts before a bounded client gives up.
+	giveUp time.Duration
+	// unknown is how long an id stays in the negative cache.
 	unknown time.Duration
 }
 
-var defaultPace = pace{retry: 100 * time.Millisecond, maxRetry: 2 * time.Second, patience: 30 * time.Second, unknown: time.Second}
+var defaultTiming = timing{retry: 100 * time.Millisecond, maxRetry: 2 * time.Second, giveUp: 30 * time.Second, unknown: time.Second}
 
 // document is a schema as the registry gives it. Unlike the library's type it
-// leaves out all that is not needed, so that news in the rest cannot fail a request.
+// leaves out all that is not needed, so that a change in the other fields cannot fail a request.
 type document struct {
 	Text       string               `json:"schema"`
 	Type       string               `json:"schemaType"`
@@ -57,7 +57,7 @@ type remote struct {
 	prefix                     string
 	keepZeros, ignoreReadRules bool
 	bounded                    bool
-	pace                       pace
+	timing                     timing
 	log                        hclog.Logger
 	down                       time.Time // zero unless registry_down was the last line
 }
@@ -75,8 +75,9 @@ func newRemote(c config.Registry, bounded bool, log hclog.Logger) *remote {
 	if log == nil {
 		log = hclog.NewNullLogger()
 	}
-	r := &remote{name: u.String(), bounded: bounded, pace: defaultPace, log: log.With("registry", u.String())}
-	r.keepZeros, r.ignoreReadRules = c.KeepZeros, c.IgnoreReadRules
+	r := &remote{name: u.String(), bounded: bounded, timing: defaultTiming, log: log.With("registry", u.String())}
+	r.keepZeros = c.KeepZeros
+	r.ignoreReadRules = c.IgnoreReadRules
 	r.pinned = c.Context != "" || strings.Contains(u.Path, "/contexts/")
 	if c.Context != "" {
 		r.prefix = prefixOf(c.Context)
@@ -108,6 +109,7 @@ func checkRedirect(c config.Registry) func(*http.Request, []*http.Request) error
 	}
 }
 
+// limitedTransport fails a response whose body is over maxAnswerBytes.
 type limitedTransport struct{ http.RoundTripper }
 
 func newTransport(c *tls.Config) limitedTransport {
@@ -131,10 +133,11 @@ func (t limitedTransport) RoundTrip(req *http.Request) (*http.Response, error) {
 func (r *remote) get(ctx context.Context, path, subject string) (doc *document, err error) {
 	err = r.retry(ctx, func() (outage bool, err error) {
 		doc = &document{}
-		switch err = r.request(ctx, path, subject, doc); {
+		err = r.request(ctx, path, subject, doc)
+		switch {
 		case err != nil:
 			doc = nil
-			return r.explain(path, err)
+			return r.classify(path, err)
 		case doc.Text == "":
 			return true, errors.New("the answer holds no schema")
 		}
@@ -147,7 +150,8 @@ func (r *remote) get(ctx context.Context, path, subject string) (doc *document, 
 func (r *remote) list(ctx context.Context, path, subject string) (names []string, err error) {
 	err = r.retry(ctx, func() (outage bool, err error) {
 		var body []byte
-		if err = r.request(ctx, path, subject, &body); err == nil {
+		err = r.request(ctx, path, subject, &body)
+		if err == nil {
 			if !json.Valid(body) {
 				return true, errors.New("the answer is not JSON")
 			}
@@ -156,7 +160,7 @@ func (r *remote) list(ctx context.Context, path, subject string) (names []string
 			}
 			return false, nil
 		}
-		outage, explained := r.explain(path, err)
+		outage, explained := r.classify(path, err)
 		if answer, ok := errors.AsType[*sr.ResponseError](err); ok && (!outage || answer.StatusCode == http.StatusNotImplemented) {
 			return false, nil
 		}
@@ -176,7 +180,7 @@ func (r *remote) retry(ctx context.Context, try func() (outage bool, err error))
 		return r.err
 	}
 	began := time.Now()
-	for wait := r.pace.retry; ; wait = min(2*wait, r.pace.maxRetry) {
+	for wait := r.timing.retry; ; wait = min(2*wait, r.timing.maxRetry) {
 		outage, err := try()
 		switch {
 		case ctx.Err() != nil:
@@ -191,9 +195,9 @@ func (r *remote) retry(ctx context.Context, try func() (outage bool, err error))
 			r.down = time.Now()
 			r.log.Warn("the schema registry is out of reach; retrying", "event", "registry_down", "error", err)
 		}
-		if r.bounded && time.Since(began) >= r.pace.patience {
+		if r.bounded && time.Since(began) >= r.timing.giveUp {
 			// Not wrapped: a request's timeout must not pass for the end of the caller's context.
-			return fmt.Errorf("the schema registry at %s has been out of reach for %s: %s", r.name, r.pace.patience, err.Error())
+			return fmt.Errorf("the schema registry at %s has been out of reach for %s: %s", r.name, r.timing.giveUp, err.Error())
 		}
 		select {
 		case <-time.After(wait):
@@ -203,9 +207,9 @@ func (r *remote) retry(ctx context.Context, try func() (outage bool, err error))
 	}
 }
 
-// explain says what a failed request means, which is no error where the registry lacks
-// what was asked for. It never quotes an answer, which could echo the credentials.
-func (r *remote) explain(path string, err error) (outage bool, _ error) {
+// classify tells an outage, which is retried, from a permanent error. A resource that the
+// registry lacks is neither. It never quotes a response, which could echo the credentials.
+func (r *remote) classify(path string, err error) (outage bool, _ error) {
 	answer, answered := errors.AsType[*sr.ResponseError](err)
 	alert, _ := errors.AsType[*net.OpError](err)
 	switch {
@@ -220,7 +224,8 @@ func (r *remote) explain(path string, err error) (outage bool, _ error) {
 	case !answered:
 		return true, err
 	}
-	switch status := answer.StatusCode; {
+	status := answer.StatusCode
+	switch {
 	case status >= 500, status == http.StatusTooManyRequests, status == http.StatusRequestTimeout:
 		return true, fmt.Errorf("HTTP status %d", status)
 	case status == http.StatusUnauthorized, status == http.StatusForbidden:

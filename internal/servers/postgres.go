@@ -14,7 +14,7 @@ import (
 	"github.com/jackc/pgx/v5"
 )
 
-// StartPostgres starts PostgreSQL on the folder dir, which it initialises if it is empty, and returns
+// StartPostgres starts PostgreSQL on the directory dir, which it initialises if it is empty, and returns
 // once it answers. Settings have the form name=value. Under root it runs as nobody, who must be able to reach dir.
 func StartPostgres(ctx context.Context, dir, log string, settings ...string) (*Server, error) {
 	bin, err := postgresPrograms()
@@ -25,18 +25,19 @@ func StartPostgres(ctx context.Context, dir, log string, settings ...string) (*S
 	if err != nil {
 		return nil, err
 	}
-	run := func(name string, args ...string) (*Process, error) {
+	launch := func(name string, args ...string) (*Process, error) {
 		cmd := exec.Command(filepath.Join(bin, name), append([]string{"-D", dir}, args...)...)
-		cmd.Dir, cmd.SysProcAttr = "/", &syscall.SysProcAttr{Credential: owner}
+		cmd.Dir = "/"
+		cmd.SysProcAttr = &syscall.SysProcAttr{Credential: owner}
 		// SIGQUIT is the immediate shutdown. SIGKILL would leave shared memory behind.
 		return start(cmd, log, syscall.SIGQUIT)
 	}
 	if missing(filepath.Join(dir, "PG_VERSION")) {
-		p, err := run("initdb", "--username=postgres", "--auth=trust", "--encoding=UTF8", "--locale=C", "--no-sync")
-		if err == nil {
-			err = p.Wait(ctx)
-		}
+		p, err := launch("initdb", "--username=postgres", "--auth=trust", "--encoding=UTF8", "--locale=C", "--no-sync")
 		if err != nil {
+			return nil, err
+		}
+		if err := p.Wait(ctx); err != nil {
 			return nil, err
 		}
 	}
@@ -49,7 +50,7 @@ func StartPostgres(ctx context.Context, dir, log string, settings ...string) (*S
 	for _, setting := range settings {
 		args = append(args, "-c", setting)
 	}
-	p, err := run("postgres", args...)
+	p, err := launch("postgres", args...)
 	if err != nil {
 		return nil, err
 	}
@@ -72,7 +73,7 @@ func PostgresURL(address, database string) string {
 	return fmt.Sprintf("postgres://postgres@%s/%s?sslmode=disable", address, database)
 }
 
-// postgresPrograms finds the folder of the server's programs, which Debian keeps off the PATH.
+// postgresPrograms finds the directory of the server's programs, which Debian keeps off the PATH.
 func postgresPrograms() (string, error) {
 	if found, _ := filepath.Glob("/usr/lib/postgresql/*/bin/initdb"); len(found) > 0 {
 		return filepath.Dir(found[len(found)-1]), nil
@@ -84,7 +85,8 @@ func postgresPrograms() (string, error) {
 	return filepath.Dir(path), nil
 }
 
-// postgresOwner gives dir to nobody if this process runs as root, whom the server refuses.
+// postgresOwner gives dir to the user "nobody" if this process runs as root, because the
+// server refuses to run as root.
 func postgresOwner(dir string) (*syscall.Credential, error) {
 	if os.Geteuid() != 0 {
 		return nil, nil

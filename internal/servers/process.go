@@ -5,13 +5,10 @@ package servers
 import (
 	"context"
 	"fmt"
-	"math/rand/v2"
-	"net"
 	"os"
 	"os/exec"
 	"runtime"
 	"strings"
-	"sync/atomic"
 	"syscall"
 	"time"
 )
@@ -25,13 +22,22 @@ type Process struct {
 	// Log is the file that takes its output.
 	Log string
 
-	fatal syscall.Signal
+	fatal syscall.Signal // what Kill sends
 	done  chan struct{}
 	err   error // set before done is closed
 }
 
-// Start runs cmd, and appends to the file log whatever output cmd has no other place for.
+// Start runs cmd. It appends its stderr to the file log, and its stdout too unless that is set.
 func Start(cmd *exec.Cmd, log string) (*Process, error) { return start(cmd, log, syscall.SIGKILL) }
+
+// run is Start and Wait.
+func run(ctx context.Context, cmd *exec.Cmd, log string) error {
+	p, err := Start(cmd, log)
+	if err != nil {
+		return err
+	}
+	return p.Wait(ctx)
+}
 
 func start(cmd *exec.Cmd, log string, fatal syscall.Signal) (*Process, error) {
 	file, err := os.OpenFile(log, os.O_WRONLY|os.O_CREATE|os.O_APPEND, 0o600)
@@ -39,7 +45,8 @@ func start(cmd *exec.Cmd, log string, fatal syscall.Signal) (*Process, error) {
 		return nil, err
 	}
 	defer func() { _ = file.Close() }()
-	if cmd.Stderr = file; cmd.Stdout == nil {
+	cmd.Stderr = file
+	if cmd.Stdout == nil {
 		cmd.Stdout = file
 	}
 	if cmd.SysProcAttr == nil {
@@ -65,7 +72,7 @@ func start(cmd *exec.Cmd, log string, fatal syscall.Signal) (*Process, error) {
 	return p, nil
 }
 
-// Kill ends the process by the signal that the death of this one would bring.
+// Kill ends the process, with the signal that it would get if this one died, and waits.
 func (p *Process) Kill() {
 	_ = p.Cmd.Process.Signal(p.fatal)
 	<-p.done
@@ -74,7 +81,9 @@ func (p *Process) Kill() {
 // Again starts a process that has ended, as it was started before.
 func (p *Process) Again() (*Process, error) {
 	cmd := exec.Command(p.Cmd.Path, p.Cmd.Args[1:]...)
-	cmd.Dir, cmd.Env, cmd.SysProcAttr = p.Cmd.Dir, p.Cmd.Env, p.Cmd.SysProcAttr
+	cmd.Dir = p.Cmd.Dir
+	cmd.Env = p.Cmd.Env
+	cmd.SysProcAttr = p.Cmd.SysProcAttr
 	return start(cmd, p.Log, p.fatal)
 }
 
@@ -136,25 +145,4 @@ func (p *Process) Tail() string {
 	}
 	lines := strings.SplitAfter(string(text), "\n")
 	return strings.Join(lines[max(0, len(lines)-25):], "")
-}
-
-// startPause is between attempts to reach a server that is starting.
-const startPause = 50 * time.Millisecond
-
-var (
-	firstPort  = 10000 + rand.Int32N(20000)
-	portsTried atomic.Int32
-)
-
-// FreeAddress returns a loopback address that nothing listens on. Its port is
-// below those that Linux gives to outgoing connections, so none takes it while
-// a server starts or restarts.
-func FreeAddress() (address string, err error) {
-	for range 1000 {
-		var listener net.Listener
-		if listener, err = net.Listen("tcp", fmt.Sprint("127.0.0.1:", firstPort+portsTried.Add(1))); err == nil {
-			return listener.Addr().String(), listener.Close()
-		}
-	}
-	return "", fmt.Errorf("find a free port: %w", err)
 }

@@ -15,7 +15,7 @@ import (
 )
 
 // fileIdentity is the identity of every file: what tells files apart is their
-// content, and that is in the mark.
+// content, and that is in the resume token.
 const fileIdentity = "file"
 
 // fileReader reads files in rounds. A round notes every file's size and then
@@ -23,7 +23,7 @@ const fileIdentity = "file"
 type fileReader struct {
 	*pauser
 	opts   Options
-	pace   pace
+	timing timing
 	health *health
 	ends   endOffsets
 
@@ -31,16 +31,19 @@ type fileReader struct {
 	mu     sync.Mutex
 	files  []*lineFile
 	listed time.Time
-	// parked holds the positions of files that are not listed now, and may be later.
-	parked map[change.Partition]change.Position
+	// unlisted holds the positions of files that are not listed now, and may be later.
+	unlisted map[change.Partition]change.Position
 	// added holds the positions of new files that Read has yet to announce.
 	added []change.Position
 }
 
-func newFileReader(opts Options, p pace) *fileReader {
+func newFileReader(opts Options, t timing) *fileReader {
 	return &fileReader{
-		pauser: newPauser(), opts: opts, pace: p, health: newHealth(opts, p),
-		parked: map[change.Partition]change.Position{},
+		pauser:   newPauser(),
+		opts:     opts,
+		timing:   t,
+		health:   newHealth(opts, t),
+		unlisted: map[change.Partition]change.Position{},
 	}
 }
 
@@ -60,26 +63,28 @@ func (r *fileReader) relist() (added []change.Position, err error) {
 			delete(old, f.partition)
 			continue
 		}
-		f.pos = r.parked[f.partition]
+		f.pos = r.unlisted[f.partition]
 		if f.pos.Identity != "" && f.pos.Identity != fileIdentity {
 			return nil, lostf(f.pos, "the position was not read from a file")
 		}
-		f.pos.Partition, f.pos.Identity = f.partition, fileIdentity
+		f.pos.Partition = f.partition
+		f.pos.Identity = fileIdentity
 		added = append(added, f.pos)
 		r.ends.raise(f.partition, f.pos.Offset)
 	}
 	for partition, f := range old {
-		r.parked[partition] = f.pos
+		r.unlisted[partition] = f.pos
 	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	r.files, r.listed = files, time.Now()
+	r.files = files
+	r.listed = time.Now()
 	return added, nil
 }
 
 func (r *fileReader) Start(_ context.Context, stored []change.Position) ([]change.Position, error) {
 	for _, pos := range stored {
-		r.parked[pos.Partition] = pos
+		r.unlisted[pos.Partition] = pos
 	}
 	positions, err := r.relist()
 	if err != nil {
@@ -90,7 +95,7 @@ func (r *fileReader) Start(_ context.Context, stored []change.Position) ([]chang
 	}
 	for _, f := range r.files {
 		if f.due {
-			if err := r.excuse(f, f.check()); err != nil {
+			if err := r.tolerateMissing(f, f.check()); err != nil {
 				return nil, err
 			}
 		}
@@ -98,14 +103,14 @@ func (r *fileReader) Start(_ context.Context, stored []change.Position) ([]chang
 	return positions, nil
 }
 
-// beginRound makes the files due that have changed since the last round. It
-// looks at the last file first, so that whatever was written to one file before
-// a line of a later one is in the same round as that line, or an earlier round.
+// beginRound notes each file's size, and makes those due that have changed. It goes
+// through the files backwards to keep their order: a line written to an earlier file
+// before a line of a later one is then read in the same round, or an earlier one.
 func (r *fileReader) beginRound() error {
 	for _, f := range slices.Backward(r.files) {
 		info, err := statRegular(f.path)
 		if err != nil {
-			if err := r.excuse(f, err); err != nil {
+			if err := r.tolerateMissing(f, err); err != nil {
 				return err
 			}
 			continue
@@ -118,13 +123,14 @@ func (r *fileReader) beginRound() error {
 	return nil
 }
 
-// excuse returns err, unless it says that the file is missing and the reader
+// tolerateMissing returns err, unless it says that the file is missing and the reader
 // may wait for it.
-func (r *fileReader) excuse(f *lineFile, err error) error {
+func (r *fileReader) tolerateMissing(f *lineFile, err error) error {
 	if !errors.Is(err, fs.ErrNotExist) {
 		return err
 	}
-	f.seen, f.due = nil, false
+	f.seen = nil
+	f.due = false
 	if !r.opts.Bounded && !slices.Contains(r.opts.Topics, f.partition.Topic) {
 		return nil // the files of a pattern come and go
 	}
@@ -135,7 +141,8 @@ func (r *fileReader) excuse(f *lineFile, err error) error {
 }
 
 func (r *fileReader) Read(ctx context.Context) (*Chunk, error) {
-	for fresh := false; ctx.Err() == nil; {
+	polled := false // whether a round has begun since the last wait
+	for ctx.Err() == nil {
 		if len(r.added) > 0 {
 			pos := r.added[0]
 			r.added = r.added[1:]
@@ -147,30 +154,32 @@ func (r *fileReader) Read(ctx context.Context) (*Chunk, error) {
 		switch {
 		case next >= 0:
 			chunk, err := r.files[next].read()
-			if err := r.excuse(r.files[next], err); err != nil || chunk != nil {
+			err = r.tolerateMissing(r.files[next], err)
+			if err != nil || chunk != nil {
 				return chunk, err
 			}
 		case r.opts.Bounded && !slices.ContainsFunc(r.files, func(f *lineFile) bool { return f.due }):
 			return nil, io.EOF
 		case r.opts.Bounded:
 			paused.await(ctx, nil)
-		case fresh: // a whole round has brought nothing
-			paused.await(ctx, time.After(r.pace.poll))
-			fresh = false
+		case polled: // a whole round has brought nothing
+			paused.await(ctx, time.After(r.timing.poll))
+			polled = false
 		default:
-			if err := r.look(); err != nil {
+			if err := r.nextRound(); err != nil {
 				return nil, err
 			}
-			fresh = true
+			polled = true
 		}
 	}
 	return nil, ctx.Err()
 }
 
-// look begins a round of a live reader, with any files that are new.
-func (r *fileReader) look() (err error) {
-	if time.Since(r.listed) >= r.pace.discover {
-		if r.added, err = r.relist(); err != nil {
+// nextRound begins a round of a live reader, with any files that are new.
+func (r *fileReader) nextRound() (err error) {
+	if time.Since(r.listed) >= r.timing.discover {
+		r.added, err = r.relist()
+		if err != nil {
 			return err
 		}
 	}
@@ -190,19 +199,19 @@ func (r *fileReader) Ends() map[change.Partition]int64 {
 }
 
 func (r *fileReader) Spans(context.Context) ([]Span, error) {
-	files, err := r.list(r.health.impatient())
+	files, err := r.list(r.health.failFast())
 	if err != nil {
 		return nil, err
 	}
 	spans := make([]Span, len(files))
 	for i, f := range files {
-		end, mark, err := f.end()
+		end, token, err := f.end()
 		if err != nil {
 			return nil, err
 		}
 		spans[i] = Span{
 			First: change.Position{Partition: f.partition, Identity: fileIdentity},
-			End:   change.Position{Partition: f.partition, Identity: fileIdentity, Offset: end, ResumeToken: mark},
+			End:   change.Position{Partition: f.partition, Identity: fileIdentity, Offset: end, ResumeToken: token},
 		}
 	}
 	return spans, nil
@@ -212,6 +221,36 @@ func (r *fileReader) At(context.Context, time.Time) ([]change.Position, error) {
 	return nil, fmt.Errorf("source %q reads files, whose lines have no times; give an offset instead", r.opts.Source.Name)
 }
 
+// Within also requires that offset is the start of a line, and computes the resume token there.
+func (r *fileReader) Within(span Span, offset int64) (change.Position, error) {
+	pos, err := span.positionAt(offset)
+	if err != nil {
+		return pos, err
+	}
+	f := &lineFile{path: r.path(pos.Topic), pos: pos}
+	err = f.withFile(func(file *os.File, size int64) error {
+		before := make([]byte, min(offset, tailBytes))
+		if _, err := file.ReadAt(before, offset-int64(len(before))); err != nil {
+			return err
+		}
+		if offset > 0 && offset < size && before[len(before)-1] != '\n' {
+			return fmt.Errorf("offset %d of %q is within a line; in a file an offset is the number of bytes before a line", offset, pos.Topic)
+		}
+		pos.ResumeToken = f.head.tokenAt(offset, before)
+		return nil
+	})
+	return pos, err
+}
+
+// Continues also checks the resume token, because all files have the same identity.
+func (r *fileReader) Continues(span Span, pos change.Position) bool {
+	f := &lineFile{path: r.path(pos.Topic), pos: pos}
+	return span.reaches(pos) && f.check() == nil
+}
+
+func (r *fileReader) Down() bool { return r.health.isDown() }
+
+// Committed does nothing: a file has no one to report to.
 func (r *fileReader) Committed([]change.Position) {}
 
 // Close has nothing to do: a file is open only during a call.

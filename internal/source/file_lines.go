@@ -14,7 +14,7 @@ import (
 	"github.com/ingestd/ingestd/internal/change"
 )
 
-// A file's mark at an offset is a hash of the first headBytes and the last
+// A file's resume token at an offset is a hash of the first headBytes and the last
 // tailBytes before that offset. It depends on nothing after the offset, so
 // appending leaves it alone, and checking it costs the same in a file of any
 // size. An edit between the two parts that keeps the length goes unseen.
@@ -34,7 +34,7 @@ const (
 )
 
 // lineFile reads one JSON Lines file. Each read opens the path anew and checks
-// the mark, so a file that is swapped or rewritten at any time is noticed.
+// the resume token, so a file that is swapped or rewritten at any time is noticed.
 type lineFile struct {
 	path      string
 	partition change.Partition
@@ -49,10 +49,10 @@ type lineFile struct {
 	due  bool        // whether the round has more to do here
 }
 
-// fileHead is the start of a file, with the hash of its first hashed bytes.
+// fileHead caches the start of a file, and hashes it incrementally.
 type fileHead struct {
 	data   []byte
-	hashed int
+	hashed int // how many bytes of data are in digest and sum
 	digest xxhash.Digest
 	sum    uint64
 }
@@ -62,24 +62,26 @@ func (h *fileHead) load(file *os.File, size int64) error {
 	if cap(h.data) < n {
 		h.data = make([]byte, headBytes)
 	}
-	h.data, h.hashed = h.data[:n], 0
+	h.data = h.data[:n]
+	h.hashed = 0
 	h.digest.Reset()
 	_, err := file.ReadAt(h.data, 0)
 	return err
 }
 
-// mark returns the mark at offset, given bytes that end there. Between loads,
+// tokenAt returns the resume token at offset, given bytes that end there. Between loads,
 // offsets must not fall.
-func (h *fileHead) mark(offset int64, before []byte) uint64 {
+func (h *fileHead) tokenAt(offset int64, before []byte) uint64 {
 	if offset == 0 {
 		return 0
 	}
 	if n := int(min(offset, headBytes)); n > h.hashed {
 		_, _ = h.digest.Write(h.data[h.hashed:n]) // a hash cannot fail
-		h.hashed, h.sum = n, h.digest.Sum64()
+		h.hashed = n
+		h.sum = h.digest.Sum64()
 	}
 	tail := xxhash.Sum64(before[max(len(before)-tailBytes, 0):])
-	return (h.sum ^ bits.RotateLeft64(tail, 32)) | 1
+	return (h.sum ^ bits.RotateLeft64(tail, 32)) | 1 // zero would mean no token
 }
 
 // statRegular refuses pipes and the like, which have no offsets to resume at
@@ -119,8 +121,8 @@ func (f *lineFile) errShrank() error {
 	return lostf(f.pos, "the file was truncated or replaced while it was being read")
 }
 
-// window reads the bytes that the mark covers, which end at index at, and up to
-// want bytes after them. It fails unless they are those that were read before.
+// window reads the tail that the resume token covers into buf.data[:at], and up to want
+// bytes from the position on after it. It fails if the token no longer matches.
 func (f *lineFile) window(file *os.File, size, want int64) (buf *buffer, at int, err error) {
 	if size < f.pos.Offset {
 		return nil, 0, lostf(f.pos, "the file was truncated or replaced: it has only %d bytes", size)
@@ -132,7 +134,7 @@ func (f *lineFile) window(file *os.File, size, want int64) (buf *buffer, at int,
 	if _, err := file.ReadAt(buf.data, f.pos.Offset-int64(at)); err != nil {
 		return nil, 0, err
 	}
-	if f.pos.ResumeToken != 0 && f.pos.ResumeToken != f.head.mark(f.pos.Offset, buf.data[:at]) {
+	if f.pos.ResumeToken != 0 && f.pos.ResumeToken != f.head.tokenAt(f.pos.Offset, buf.data[:at]) {
 		return nil, 0, lostf(f.pos, "the file was replaced: its content before this offset has changed")
 	}
 	if isUTF16(f.head.data) {
@@ -141,7 +143,7 @@ func (f *lineFile) window(file *os.File, size, want int64) (buf *buffer, at int,
 	return buf, at, nil
 }
 
-// isUTF16 looks for a byte order mark, or for one zero byte in each of the
+// isUTF16 looks for a BOM, or for one zero byte in each of the
 // first two pairs, as ASCII characters have in UTF-16.
 func isUTF16(head []byte) bool {
 	if bytes.HasPrefix(head, []byte("\xff\xfe")) || bytes.HasPrefix(head, []byte("\xfe\xff")) {
@@ -154,22 +156,23 @@ func isUTF16(head []byte) bool {
 func (f *lineFile) check() error {
 	return f.withFile(func(file *os.File, size int64) error {
 		buf, _, err := f.window(file, size, 0)
-		if err == nil {
-			buf.release()
+		if err != nil {
+			return err
 		}
-		return err
+		buf.release()
+		return nil
 	})
 }
 
-// end returns the file's size and the mark there.
-func (f *lineFile) end() (offset int64, mark uint64, err error) {
+// end returns the file's size and the resume token there.
+func (f *lineFile) end() (offset int64, token uint64, err error) {
 	err = f.withFile(func(file *os.File, size int64) error {
 		tail := make([]byte, min(size, tailBytes))
 		_, err := file.ReadAt(tail, size-int64(len(tail)))
-		offset, mark = size, f.head.mark(size, tail)
+		offset, token = size, f.head.tokenAt(size, tail)
 		return err
 	})
-	return offset, mark, err
+	return offset, token, err
 }
 
 // read returns the next lines that begin within the size that the round saw, or
@@ -193,7 +196,8 @@ func (f *lineFile) read() (chunk *Chunk, err error) {
 			if err != nil {
 				return err
 			}
-			if buf, at, err = f.window(file, size, min(reached-f.pos.Offset, heldLineBytes)); err != nil {
+			buf, at, err = f.window(file, size, min(reached-f.pos.Offset, heldLineBytes))
+			if err != nil {
 				return err
 			}
 			if reached-f.pos.Offset > heldLineBytes {
@@ -213,15 +217,18 @@ func (f *lineFile) read() (chunk *Chunk, err error) {
 // findLineEnd returns the offset after the first newline at or past from, or
 // the size if there is none. It holds no more of the line than scratch does.
 func (f *lineFile) findLineEnd(file *os.File, size, from int64, scratch []byte) (int64, error) {
-	for found := false; from < size && !found; {
+	found := false
+	for from < size && !found {
 		part := scratch[:min(int64(len(scratch)), size-from)]
 		if _, err := file.ReadAt(part, from); err != nil {
 			return 0, err
 		}
 		if i := bytes.IndexByte(part, '\n'); i >= 0 {
-			part, found = part[:i+1], true
+			part = part[:i+1]
+			found = true
 		}
-		if from += int64(len(part)); from-f.pos.Offset > maxLineBytes {
+		from += int64(len(part))
+		if from-f.pos.Offset > maxLineBytes {
 			return 0, fmt.Errorf("%s: the line at offset %d is longer than %d MiB, and the limit is %d MiB; the file must hold one JSON value a line",
 				f.path, f.pos.Offset, maxLineBytes>>20, change.MaxMessageBytes>>20)
 		}
@@ -241,12 +248,12 @@ func (f *lineFile) cutLine(file *os.File, buf *buffer, at int, next int64) (*Chu
 	if !ended && !f.final || f.pos.Offset >= f.seen.Size() {
 		return nil, nil
 	}
-	mark := f.head.mark(next, tail)
+	token := f.head.tokenAt(next, tail)
 	buf.messages = append(buf.messages, change.Message{
 		Topic: f.partition.Topic, Value: buf.data[at:][:change.MaxMessageBytes+1],
-		Offset: f.pos.Offset, Next: next, ResumeToken: mark, Line: f.line,
+		Offset: f.pos.Offset, Next: next, ResumeToken: token, Line: f.line,
 	})
-	f.pos.Offset, f.pos.ResumeToken = next, mark
+	f.pos.Offset, f.pos.ResumeToken = next, token
 	if ended && f.line > 0 {
 		f.line++
 	}
@@ -256,7 +263,8 @@ func (f *lineFile) cutLine(file *os.File, buf *buffer, at int, next int64) (*Chu
 // split turns the whole lines in buf.data[at:] into a chunk, and moves the
 // position past them. With last, the bytes after the last newline are a line too.
 func (f *lineFile) split(buf *buffer, at int, last bool) *Chunk {
-	start, stop := f.pos.Offset, f.seen.Size()
+	start := f.pos.Offset
+	stop := f.seen.Size()
 	for at < len(buf.data) && f.pos.Offset < stop && len(buf.messages) < chunkMessages {
 		value, _, ended := bytes.Cut(buf.data[at:], []byte{'\n'})
 		length := len(value)
@@ -280,7 +288,7 @@ func (f *lineFile) split(buf *buffer, at int, last bool) *Chunk {
 				Value:       value[:len(value):len(value)],
 				Offset:      f.pos.Offset,
 				Next:        next,
-				ResumeToken: f.head.mark(next, buf.data[:at]),
+				ResumeToken: f.head.tokenAt(next, buf.data[:at]),
 				Line:        f.line,
 			})
 		}
@@ -293,7 +301,7 @@ func (f *lineFile) split(buf *buffer, at int, last bool) *Chunk {
 		buf.release()
 		return nil
 	}
-	f.pos.ResumeToken = f.head.mark(f.pos.Offset, buf.data[:at])
+	f.pos.ResumeToken = f.head.tokenAt(f.pos.Offset, buf.data[:at])
 	return buf.chunk(f.pos)
 }
 

@@ -3,58 +3,35 @@ package source
 import (
 	"cmp"
 	"context"
-	"errors"
-	"fmt"
-	"net"
 	"sync"
 	"time"
 
-	"github.com/ingestd/ingestd/internal/broker"
-
 	"github.com/hashicorp/go-hclog"
 
+	"github.com/ingestd/ingestd/internal/broker"
 	"github.com/ingestd/ingestd/internal/change"
 )
-
-// permanentError marks an error that waiting cannot cure.
-type permanentError struct{ error }
-
-func (e permanentError) Unwrap() error { return e.error }
-
-func permanentf(format string, args ...any) error {
-	return permanentError{fmt.Errorf(format, args...)}
-}
-
-func isPermanent(err error) bool {
-	var lost *LostError
-	return errors.As(err, &lost) || errors.As(err, new(permanentError))
-}
-
-func timedOut(err error) bool {
-	timeout, ok := errors.AsType[net.Error](err)
-	return ok && timeout.Timeout()
-}
 
 // describing is the activity of asking a broker what it holds.
 const describing = "describe"
 
 // health turns the results of a reader's requests into one log line where a
-// trouble begins and one where it ends. Results are kept by activity, so that
+// failure begins and one where it ends. Results are kept by activity, so that
 // one that works does not hide another that fails. It is safe for concurrent use.
 type health struct {
-	opts Options
-	pace pace
+	opts   Options
+	timing timing
 
 	mu      sync.Mutex
-	failing map[string]time.Time // by activity: since when
-	down    time.Time            // zero unless source_down was the last line
-	missing map[string]bool      // by topic
-	worked  bool                 // whether anything ever has
-	refused bool                 // whether a refusal has been logged since source_up
+	failing map[string]time.Time // when each failing activity began to fail
+	down    time.Time            // when the logged outage began, or zero
+	missing map[string]bool      // topics that were logged as missing
+	worked  bool                 // whether any activity has ever succeeded
+	refused bool                 // whether an authentication failure was logged in this outage
 }
 
-func newHealth(opts Options, p pace) *health {
-	return &health{opts: opts, pace: p, failing: map[string]time.Time{}, missing: map[string]bool{}}
+func newHealth(opts Options, t timing) *health {
+	return &health{opts: opts, timing: t, failing: map[string]time.Time{}, missing: map[string]bool{}}
 }
 
 // report records the result of one try at an activity. It returns the error
@@ -71,33 +48,43 @@ func (h *health) report(activity string, err error) error {
 	defer h.mu.Unlock()
 	refusal := broker.Refused(h.opts.Source.SignIn, err)
 	if refusal != nil {
-		// Credentials that have never worked are more likely wrong than late.
-		if err = refusal; !refusal.MayPass || !h.worked {
+		// Credentials that have never worked are more likely wrong than about to be renewed.
+		err = refusal
+		if !refusal.MayPass || !h.worked {
 			return permanentf("source %q: %w", h.opts.Source.Name, refusal)
 		}
 	}
 	since, ok := h.failing[activity]
 	if !ok {
-		if since = time.Now(); timedOut(err) { // it began with the request
+		since = time.Now()
+		if timedOut(err) { // the outage began when the request was sent
 			since = since.Add(-requestTimeout)
 		}
 		h.failing[activity] = since
 	}
 	lasted := time.Since(since)
 	switch {
-	case lasted < h.pace.grace:
+	case lasted < h.timing.grace:
 	case refusal != nil && !h.refused:
-		h.down, h.refused = cmp.Or(h.down, since), true
+		h.down = cmp.Or(h.down, since)
+		h.refused = true
 		h.opts.Log.Warn("signing in to the source no longer works; retrying", "event", "source_down", "error", err)
 	case h.down.IsZero():
 		h.down = since
 		h.opts.Log.Warn("the source is out of reach; retrying", "event", "source_down", "error", err)
 	}
-	if h.opts.Bounded && lasted >= h.pace.patience {
+	if h.opts.Bounded && lasted >= h.timing.giveUp {
 		// Not wrapped: a request's timeout must not pass for the end of the caller's context.
-		return permanentf("source %q has been out of reach for %s: %s", h.opts.Source.Name, h.pace.patience, err.Error())
+		return permanentf("source %q has been out of reach for %s: %s", h.opts.Source.Name, h.timing.giveUp, err.Error())
 	}
 	return nil
+}
+
+// isDown reports whether an outage has been logged and has not ended.
+func (h *health) isDown() bool {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	return !h.down.IsZero()
 }
 
 // succeed records that an activity works, or is no longer needed.
@@ -108,7 +95,8 @@ func (h *health) succeed(activity string) {
 	h.worked = true
 	if len(h.failing) == 0 && !h.down.IsZero() {
 		h.opts.Log.Info("the source is back", "event", "source_up", "down_seconds", int64(time.Since(h.down).Seconds()))
-		h.down, h.refused = time.Time{}, false
+		h.down = time.Time{}
+		h.refused = false
 	}
 }
 
@@ -119,10 +107,13 @@ func (h *health) retry(ctx context.Context, activity string, try func() error) e
 		if err != nil && ctx.Err() != nil {
 			return ctx.Err()
 		}
-		if fatal := h.report(activity, err); fatal != nil || err == nil {
+		if fatal := h.report(activity, err); fatal != nil {
 			return fatal
 		}
-		if err := sleep(ctx, h.pace.retry); err != nil {
+		if err == nil {
+			return nil
+		}
+		if err := sleep(ctx, h.timing.retry); err != nil {
 			return err
 		}
 	}
@@ -162,12 +153,12 @@ func (h *health) matched(noun, pattern string, found bool) error {
 	return nil
 }
 
-// impatient returns the health of a reader that gives up, for Spans: an
-// operator is waiting for its answer.
-func (h *health) impatient() *health {
+// failFast returns a fresh health that gives up as a bounded reader's does. It is
+// for Spans and At, where an operator is waiting for the answer.
+func (h *health) failFast() *health {
 	opts := h.opts
 	opts.Bounded = true
-	return newHealth(opts, h.pace)
+	return newHealth(opts, h.timing)
 }
 
 func logAdded(log hclog.Logger, pos change.Position) {

@@ -10,7 +10,6 @@ import (
 
 	"github.com/twmb/franz-go/pkg/kgo"
 
-	"github.com/ingestd/ingestd/config"
 	"github.com/ingestd/ingestd/internal/broker"
 	"github.com/ingestd/ingestd/internal/change"
 )
@@ -24,25 +23,29 @@ import (
 // consumer does not say how far it has read where a batch has no records left
 // to return, so a position could not pass a compacted or aborted tail.
 //
-// One goroutine, the watcher, follows the cluster's layout and keeps a fetcher
-// running for each leader. A fetcher owns the cursors of its partitions and ends
-// at its first trouble. The watcher starts it again only after it has seen that
-// cluster and topics are still the same, and touches a cursor only while no
-// fetcher owns it.
+// One goroutine, the watcher, follows the cluster's metadata and keeps a fetcher
+// running for each leader. The invariants are:
+//
+//  1. A running fetcher owns the cursors of its partitions. The watcher touches a
+//     cursor only while no fetcher owns it.
+//  2. A cursor moves only after Read has been given the batches before it, so a
+//     fetcher can be stopped at any time.
+//  3. A fetcher exits at its first failure. The watcher restarts it only after
+//     checking that the cluster and the topics have kept their IDs.
 type kafkaReader struct {
 	*pauser
 	opts    Options
-	pace    pace
+	timing  timing
 	health  *health
 	ends    endOffsets
 	commits *kafkaCommitter
 	client  *kgo.Client
 
 	// Start hands these to the watcher.
-	cursors map[change.Partition]*cursor
-	layout  *kafkaLayout
-	topics  []string // with patterns expanded
-	listed  time.Time
+	cursors  map[change.Partition]*cursor
+	metadata *kafkaMetadata
+	topics   []string  // with patterns expanded
+	listed   time.Time // when topics was last refreshed
 
 	fetched chan []fetchedRun
 	stop    context.CancelFunc
@@ -51,8 +54,8 @@ type kafkaReader struct {
 	err     error         // why it ended
 
 	// These belong to Read.
-	queue    []fetchedRun
-	unpacker unpacker
+	queue   []fetchedRun
+	decoder batchDecoder
 }
 
 // cursor is how far a partition has been handed to Read.
@@ -63,30 +66,25 @@ type cursor struct {
 	tombstones tombstoneClock
 }
 
-// place puts the cursor at a position.
-func (c *cursor) place(pos change.Position) {
+// seek puts the cursor at a position.
+func (c *cursor) seek(pos change.Position) {
 	c.pos = pos
 	c.tombstones = tombstoneClock{unreadSince: pos.UnreadSince}
 }
 
-// checkUntrimmed fails if a partition that appeared while the pipeline followed
-// its topic or pattern has already lost messages.
-func checkUntrimmed(first change.Position) error {
-	if first.Offset == 0 {
-		return nil
-	}
-	start := first
-	start.Offset = 0
-	return lostf(start, "the partition is new, and its messages expired before they were read: the first one left is at offset %d", first.Offset)
-}
+// unknownOffset is the offset of a new partition until its first offset is known.
+const unknownOffset = -1
 
-// unplaced is the offset of a new partition until its first offset is known.
-const unplaced = -1
-
-func newKafkaReader(opts Options, p pace) *kafkaReader {
+func newKafkaReader(opts Options, t timing) *kafkaReader {
 	return &kafkaReader{
-		pauser: newPauser(), opts: opts, pace: p, health: newHealth(opts, p), commits: newKafkaCommitter(opts),
-		fetched: make(chan []fetchedRun), done: make(chan struct{}), unpacker: unpacker{limit: cmp.Or(opts.BatchBytes, defaultBatchBytes)},
+		pauser:  newPauser(),
+		opts:    opts,
+		timing:  t,
+		health:  newHealth(opts, t),
+		commits: newKafkaCommitter(opts),
+		fetched: make(chan []fetchedRun),
+		done:    make(chan struct{}),
+		decoder: batchDecoder{limit: cmp.Or(opts.BatchBytes, defaultBatchBytes)},
 	}
 }
 
@@ -96,160 +94,56 @@ func (r *kafkaReader) connect() (err error) {
 	}
 	r.client, err = broker.Kafka(r.opts.Source, r.opts.Log,
 		kgo.RequestRetries(1),
-		kgo.RetryBackoffFn(func(int) time.Duration { return r.pace.retry }),
-		kgo.MaxDecompressBatchBytes(r.unpacker.limit),
-		kgo.WithPools(&r.unpacker.byteScratch),
+		kgo.RetryBackoffFn(func(int) time.Duration { return r.timing.retry }),
+		kgo.MaxDecompressBatchBytes(r.decoder.limit),
+		kgo.WithPools(&r.decoder.byteScratch),
 	)
-	if err == nil {
-		// Only a client can make a decompressor that has a limit.
-		r.unpacker.decompressor = r.client.OptValue(kgo.WithDecompressor).(kgo.Decompressor)
-	}
-	return err
-}
-
-func (r *kafkaReader) Start(ctx context.Context, stored []change.Position) ([]change.Position, error) {
-	if err := r.connect(); err != nil {
-		return nil, err
-	}
-	if err := r.health.retry(ctx, describing, func() error { return r.resume(ctx, stored) }); err != nil {
-		return nil, err
-	}
-	var positions []change.Position
-	for _, p := range slices.SortedFunc(maps.Keys(r.cursors), comparePartitions) {
-		positions = append(positions, r.cursors[p].pos)
-	}
-	for _, entry := range r.opts.Topics {
-		if r.opts.Pipeline != "" && !anyMatches(entry, positions) {
-			positions = append(positions, change.Position{Partition: change.Partition{Topic: entry, ID: int32(r.opts.Shard)}})
-		}
-	}
-
-	background, stop := context.WithCancel(context.Background())
-	r.stop = stop
-	r.running.Go(func() {
-		r.err = r.watch(background)
-		close(r.done)
-	})
-	if r.opts.Pipeline != "" {
-		r.running.Go(func() { r.commits.run(background, r.client, r.pace.commit) })
-	}
-	return positions, nil
-}
-
-// anyMatches reports whether a topic or a pattern takes in one of the positions.
-func anyMatches(entry string, positions []change.Position) bool {
-	return slices.ContainsFunc(positions, func(pos change.Position) bool { return Matches(config.Kafka, entry, pos.Topic) })
-}
-
-// resume sets a cursor for every partition, and checks the stored ones.
-func (r *kafkaReader) resume(ctx context.Context, stored []change.Position) error {
-	r.cursors = map[change.Partition]*cursor{}
-	for _, pos := range stored {
-		if r.opts.reads(pos.Topic) && !awaited(pos) {
-			r.cursors[pos.Partition] = &cursor{pos: pos, tombstones: tombstoneClock{unreadSince: pos.UnreadSince}}
-		}
-	}
-	if err := r.relist(ctx); err != nil {
-		return err
-	}
-	layout, err := r.describe(ctx, r.health, r.topics)
 	if err != nil {
 		return err
 	}
-	if err := r.adopt(layout); err != nil {
-		return err
-	}
-	spans, err := r.spans(ctx, layout)
-	if err != nil {
-		return err
-	}
-	if r.opts.skips(stored) {
-		if err := r.skipToStart(ctx, spans); err != nil {
-			return err
-		}
-	}
-	// What the user has just added to the pipeline is read from wherever it begins, as at a first start.
-	followed := r.opts
-	followed.Topics = slices.DeleteFunc(slices.Clone(r.opts.Topics), func(entry string) bool { return !anyMatches(entry, stored) })
-	for _, span := range spans {
-		c := r.cursors[span.End.Partition]
-		if c.pos.Offset == unplaced {
-			if err := checkUntrimmed(span.First); err != nil && followed.reads(c.pos.Topic) {
-				return err
-			}
-			c.place(span.First)
-		}
-		if err := checkRange(c.pos, span); err != nil {
-			return err
-		}
-		if c.pos.Offset == span.End.Offset {
-			c.pos.UnreadSince, c.tombstones.unreadSince = span.End.UnreadSince, span.End.UnreadSince
-		}
-		if c.pos.Offset == span.First.Offset && c.pos.ResumeToken == 0 { // nothing of it has been read
-			c.tombstones.beginFirstRead(r.pace.firstRead)
-		}
-		r.ends.raise(span.End.Partition, span.End.Offset)
-		c.startEnd = span.End.Offset
-	}
-	for leader, partitions := range layout.byLeader() {
-		if err := r.newFetcher(leader, partitions).checkEpochs(ctx); err != nil {
-			return err
-		}
-	}
+	// Only a client can make a decompressor that has a limit.
+	r.decoder.decompressor = r.client.OptValue(kgo.WithDecompressor).(kgo.Decompressor)
 	return nil
-}
-
-// skipToStart puts the cursors where the source's start says.
-func (r *kafkaReader) skipToStart(ctx context.Context, spans []Span) error {
-	start := r.opts.Source.Start
-	if start.Latest {
-		for _, span := range spans {
-			r.cursors[span.End.Partition].place(span.End)
-		}
-		return nil
-	}
-	positions, err := r.at(ctx, r.layout, spans, start.Time)
-	for _, pos := range positions {
-		r.cursors[pos.Partition].place(pos)
-	}
-	return err
 }
 
 // relist brings the topics up to date.
 func (r *kafkaReader) relist(ctx context.Context) error {
 	topics, err := r.list(ctx, r.health)
-	if err == nil {
-		r.topics, r.listed = topics, time.Now()
+	if err != nil {
+		return err
 	}
-	return err
+	r.topics = topics
+	r.listed = time.Now()
+	return nil
 }
 
-// adopt checks the cursors against a layout and makes it the reader's. No
-// fetcher may be running.
-func (r *kafkaReader) adopt(layout *kafkaLayout) error {
+// adopt checks the cursors against new metadata, adds cursors for new partitions,
+// and makes the metadata the reader's. No fetcher may be running.
+func (r *kafkaReader) adopt(metadata *kafkaMetadata) error {
 	for _, p := range slices.SortedFunc(maps.Keys(r.cursors), comparePartitions) {
-		if err := layout.check(r.cursors[p].pos); err != nil {
+		if err := metadata.check(r.cursors[p].pos); err != nil {
 			return err
 		}
 	}
-	for p := range layout.partitions {
+	for p := range metadata.partitions {
 		if r.cursors[p] == nil {
-			r.cursors[p] = &cursor{pos: change.Position{Partition: p, Offset: unplaced}}
+			r.cursors[p] = &cursor{pos: change.Position{Partition: p, Offset: unknownOffset}}
 		}
-		r.cursors[p].pos.Identity = layout.identity(p)
+		r.cursors[p].pos.Identity = metadata.identity(p)
 	}
-	r.layout = layout
+	r.metadata = metadata
 	return nil
 }
 
 func (r *kafkaReader) Read(ctx context.Context) (*Chunk, error) {
 	for ctx.Err() == nil {
-		if r.unpacker.busy {
-			return r.unpacker.next()
+		if r.decoder.busy {
+			return r.decoder.next()
 		}
 		if len(r.queue) > 0 {
-			r.unpacker.begin(r.queue[0])
-			r.queue[0], r.queue = fetchedRun{}, r.queue[1:]
+			r.decoder.begin(r.queue[0])
+			r.queue[0] = fetchedRun{} // so that the queue does not pin the batches
+			r.queue = r.queue[1:]
 			continue
 		}
 		select {
@@ -266,32 +160,40 @@ func (r *kafkaReader) Ends() map[change.Partition]int64 { return r.ends.snapshot
 
 func (r *kafkaReader) Committed(positions []change.Position) { r.commits.add(positions) }
 
-// survey calls use with the layout and spans of this moment, until it succeeds
+func (r *kafkaReader) Down() bool { return r.health.isDown() }
+
+func (*kafkaReader) Within(span Span, offset int64) (change.Position, error) {
+	return span.positionAt(offset)
+}
+
+func (*kafkaReader) Continues(span Span, pos change.Position) bool { return span.reaches(pos) }
+
+// inspect calls use with the metadata and spans of this moment, until it succeeds
 // or an operator would have waited too long.
-func (r *kafkaReader) survey(ctx context.Context, use func(*kafkaLayout, []Span) error) error {
+func (r *kafkaReader) inspect(ctx context.Context, use func(*kafkaMetadata, []Span) error) error {
 	if err := r.connect(); err != nil {
 		return err
 	}
-	health := r.health.impatient()
+	health := r.health.failFast()
 	return health.retry(ctx, describing, func() error {
 		topics, err := r.list(ctx, health)
 		if err != nil {
 			return err
 		}
-		layout, err := r.describe(ctx, health, topics)
+		metadata, err := r.describe(ctx, health, topics)
 		if err != nil {
 			return err
 		}
-		spans, err := r.spans(ctx, layout)
+		spans, err := r.spans(ctx, metadata)
 		if err != nil {
 			return err
 		}
-		return use(layout, spans)
+		return use(metadata, spans)
 	})
 }
 
 func (r *kafkaReader) Spans(ctx context.Context) (spans []Span, err error) {
-	err = r.survey(ctx, func(_ *kafkaLayout, held []Span) error {
+	err = r.inspect(ctx, func(_ *kafkaMetadata, held []Span) error {
 		spans = held
 		return nil
 	})
@@ -299,8 +201,8 @@ func (r *kafkaReader) Spans(ctx context.Context) (spans []Span, err error) {
 }
 
 func (r *kafkaReader) At(ctx context.Context, t time.Time) (positions []change.Position, err error) {
-	err = r.survey(ctx, func(layout *kafkaLayout, spans []Span) (err error) {
-		positions, err = r.at(ctx, layout, spans, t)
+	err = r.inspect(ctx, func(metadata *kafkaMetadata, spans []Span) (err error) {
+		positions, err = r.at(ctx, metadata, spans, t)
 		return err
 	})
 	return positions, err

@@ -46,7 +46,8 @@ func (c *kafkaCommitter) add(positions []change.Position) {
 func (c *kafkaCommitter) run(ctx context.Context, client *kgo.Client, interval time.Duration) {
 	admin := kadm.NewClient(client)
 	for sleep(ctx, interval) == nil {
-		if err := c.commit(ctx, admin, requestTimeout); ctx.Err() == nil {
+		err := c.commit(ctx, admin, requestTimeout)
+		if ctx.Err() == nil {
 			c.report(err)
 		}
 	}
@@ -62,7 +63,7 @@ func (c *kafkaCommitter) commit(ctx context.Context, admin *kadm.Client, timeout
 	}
 	var offsets kadm.Offsets
 	for _, pos := range stored {
-		offsets.AddOffset(pos.Topic, pos.ID, pos.Offset, markEpoch(pos.ResumeToken))
+		offsets.AddOffset(pos.Topic, pos.ID, pos.Offset, tokenEpoch(pos.ResumeToken))
 	}
 	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()

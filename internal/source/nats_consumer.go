@@ -17,42 +17,43 @@ import (
 const (
 	// pullSlack is what the server may always send ahead, besides one message of the largest size.
 	pullSlack = 1 << 20
-	// envelopeBytes is more than a delivery takes besides its subject, headers and data.
-	envelopeBytes = 256
-	// pullExpiry is how long a pull waits. It is long because the server holds messages
-	// back from one pull to the next, when it could drop them. Heartbeats show that it lives.
+	// messageOverhead overestimates a message's size besides its subject, headers and data.
+	messageOverhead = 256
+	// pullExpiry is how long a pull request waits. It is long because between two pulls
+	// the server cannot deliver, and could drop a message. Heartbeats detect a dead pull.
 	pullExpiry    = 24 * time.Hour
 	pullHeartbeat = 5 * time.Second
-	// consumerLife is how long the server keeps a consumer that nobody pulls from.
-	consumerLife = time.Minute
+	// inactiveThreshold is how long the server keeps a consumer that nobody pulls from.
+	inactiveThreshold = time.Minute
 )
 
 var errDisconnected = errors.New("the connection to the server is broken")
 
-// natsConsumer is one life of an ordered consumer: in memory, unacknowledged,
-// and checked for gaps in its deliveries. The library's own would replace itself
-// in silence and go on in a recreated stream. This one breaks, and the reader
+// natsConsumer is an ordered consumer: in memory, unacknowledged, and checked for
+// gaps in its delivery sequence. The library's own would silently recreate itself,
+// and so carry on in a recreated stream. This one fails instead, and the reader
 // checks the stream before it makes another.
 type natsConsumer struct {
 	handle    jetstream.Consumer
 	pull      jetstream.ConsumeContext
 	delivered uint64 // belongs to receive
 
-	// These belong to the caller of take. handed counts the messages that it has had.
-	handed uint64
-	// The server has had a pull to answer ever since the stream ended at waitingFrom,
-	// provided that sentBytes, which counts from then, is within pullSlack.
+	// These belong to the caller of take.
+	returned uint64 // the messages that take has returned
+	// waitingFrom is an end offset of the stream at which the consumer was caught up, and
+	// sentBytes is what has arrived since. While that is within pullSlack, the server has
+	// had an open pull request all along.
 	waitingFrom int64
 	sentBytes   int
-	witness     *natsWitness
+	published   *publishCounter
 
-	// ready holds a token when take may have something new to say.
+	// ready is signalled when take may have messages or an error to return.
 	ready chan struct{}
 
 	mu     sync.Mutex
-	taken  sync.Cond
+	taken  sync.Cond // signalled when the queue has room or the consumer has failed
 	queue  natsRun
-	bytes  int
+	bytes  int // the size of queue
 	broken error
 }
 
@@ -71,7 +72,7 @@ func (s *natsStream) newConsumer(ctx context.Context, from int64, headersOnly bo
 		DeliverPolicy:     jetstream.DeliverByStartSequencePolicy,
 		OptStartSeq:       uint64(from),
 		AckPolicy:         jetstream.AckNonePolicy,
-		InactiveThreshold: consumerLife,
+		InactiveThreshold: inactiveThreshold,
 		MemoryStorage:     true,
 		Replicas:          1,
 		HeadersOnly:       headersOnly,
@@ -88,6 +89,7 @@ func (s *natsStream) newConsumer(ctx context.Context, from int64, headersOnly bo
 	return consumer, nil
 }
 
+// consume starts pulling from a consumer.
 func (s *natsStream) consume(consumer jetstream.Consumer, maxPayload int64) (_ *natsConsumer, err error) {
 	c := &natsConsumer{handle: consumer, waitingFrom: s.span().End.Offset, ready: make(chan struct{}, 1)}
 	c.taken.L = &c.mu
@@ -108,7 +110,8 @@ func (s *natsStream) consume(consumer jetstream.Consumer, maxPayload int64) (_ *
 // the next pull.
 func (c *natsConsumer) receive(msg jetstream.Msg) {
 	meta, err := msg.Metadata()
-	if c.delivered++; err == nil && meta.Sequence.Consumer != c.delivered {
+	c.delivered++
+	if err == nil && meta.Sequence.Consumer != c.delivered {
 		err = fmt.Errorf("delivery %d came in place of %d", meta.Sequence.Consumer, c.delivered)
 	}
 	if err != nil {
@@ -119,13 +122,13 @@ func (c *natsConsumer) receive(msg jetstream.Msg) {
 		Topic:       msg.Subject(),
 		Offset:      int64(meta.Sequence.Stream),
 		Next:        int64(meta.Sequence.Stream) + 1,
-		ResumeToken: timeMark(meta.Timestamp),
+		ResumeToken: timeToken(meta.Timestamp),
 		Time:        meta.Timestamp.UnixMilli(),
 	}
 	if len(msg.Data()) > 0 {
 		m.Value = msg.Data()
 	}
-	size := envelopeBytes + len(m.Topic) + len(m.Value)
+	size := messageOverhead + len(m.Topic) + len(m.Value)
 	if headers := msg.Headers(); len(headers) > 0 {
 		for _, name := range slices.Sorted(maps.Keys(headers)) {
 			for _, value := range headers[name] {
@@ -141,7 +144,9 @@ func (c *natsConsumer) receive(msg jetstream.Msg) {
 		c.taken.Wait()
 	}
 	if c.broken == nil {
-		c.queue = natsRun{append(c.queue.messages, m), meta.NumPending == 0, c.queue.queued || meta.NumPending > 0}
+		c.queue.messages = append(c.queue.messages, m)
+		c.queue.drained = meta.NumPending == 0
+		c.queue.queued = c.queue.queued || meta.NumPending > 0
 		c.bytes += size
 		c.wake()
 	}
@@ -160,9 +165,10 @@ func (c *natsConsumer) take() (natsRun, error) {
 	defer c.mu.Unlock()
 	run := c.queue
 	if len(run.messages) > 0 {
-		c.handed += uint64(len(run.messages))
+		c.returned += uint64(len(run.messages))
 		c.sentBytes += c.bytes
-		c.queue, c.bytes = natsRun{messages: make([]change.Message, 0, len(run.messages))}, 0
+		c.queue = natsRun{messages: make([]change.Message, 0, len(run.messages))}
+		c.bytes = 0
 		c.taken.Signal()
 	}
 	return run, c.broken

@@ -14,11 +14,12 @@ import (
 // what the consumer delivers is safe in only three cases:
 //
 //  1. The stream still holds every message in it, which are then of other subjects.
-//  2. The consumer was waiting when they arrived, and has been sent its own. See natsWitness.
-//  3. It lies in a backlog that had gaps when the pipeline began, and as many of the
-//     pipeline's messages come from that backlog as it held then.
+//  2. The consumer had an open pull when they were published, and was sent those of
+//     its subjects. See publishCounter.
+//  3. The gap lies in a backlog that already had gaps when the pipeline began, and
+//     the backlog yields as many of the pipeline's messages as were counted then.
 
-// natsGap is sequences that the consumer has passed over, from one up to another.
+// natsGap is the sequences in [from, to), which the consumer has passed over.
 type natsGap struct{ from, to int64 }
 
 // The server lists a stream's deleted sequences only all at once.
@@ -30,7 +31,7 @@ const (
 )
 
 // checkGaps fails if one of the gaps, which are in order, may have held a message of the
-// pipeline's. The error's position is that gap's start. queued is that of the consumer's run.
+// pipeline's. The error's position is that gap's start. queued is natsRun.queued.
 func (r *natsReader) checkGaps(ctx context.Context, s *natsStream, c *natsConsumer, gaps []natsGap, queued bool) error {
 	if s.compacted {
 		return nil
@@ -40,7 +41,8 @@ func (r *natsReader) checkGaps(ctx context.Context, s *natsStream, c *natsConsum
 		return err
 	}
 	if missing >= c.waitingFrom && c.sentBytes <= pullSlack && s.shared() {
-		if sent, err := r.sentItsOwn(ctx, s, c, gap, missing, queued); sent || err != nil {
+		sent, err := r.gapWasDelivered(ctx, s, c, gap, missing, queued)
+		if sent || err != nil {
 			return err
 		}
 	}
@@ -52,15 +54,19 @@ func (r *natsReader) checkGaps(ctx context.Context, s *natsStream, c *natsConsum
 	return errDropped(pos, missing)
 }
 
-// sentItsOwn reports whether a consumer that was waiting has been sent all of the pipeline's messages in a gap.
-func (r *natsReader) sentItsOwn(ctx context.Context, s *natsStream, c *natsConsumer, gap natsGap, missing int64, queued bool) (bool, error) {
-	ctx, cancel := r.linked(ctx)
+// gapWasDelivered reports whether a consumer that was waiting has been sent all of the pipeline's messages in a gap.
+func (r *natsReader) gapWasDelivered(ctx context.Context, s *natsStream, c *natsConsumer, gap natsGap, missing int64, queued bool) (bool, error) {
+	ctx, cancel := r.requestContext(ctx)
 	defer cancel()
-	if said, err := r.testify(ctx, c); err != nil || said != heardNothing {
-		return said == allSent, err
+	result, err := r.compareCounts(ctx, c)
+	if err != nil {
+		return false, err
 	}
-	outrun, err := s.outran(ctx, gap, missing, queued)
-	return !outrun, err
+	if result != inconclusive {
+		return result == allSent, nil
+	}
+	evicted, err := s.mayHaveEvicted(ctx, gap, missing, queued)
+	return !evicted, err
 }
 
 func errDropped(pos change.Position, sequence int64) error {
@@ -75,27 +81,32 @@ func (r *natsReader) firstMissing(ctx context.Context, s *natsStream, gaps []nat
 		sequences += gap.to - gap.from
 	}
 	state := s.info.State
-	// Sequences leave the list only as the stream's start passes them, so the same count is the same list.
+	// A sequence leaves the server's list only when the stream's start passes it. So after
+	// trimming those, the cache is current if it has the server's count.
 	passed, _ := slices.BinarySearch(r.deleted, state.FirstSeq)
 	r.deleted = r.deleted[passed:]
 	listed := len(r.deleted) == state.NumDeleted
 	if !listed && state.NumDeleted <= maxListed && int64(state.NumDeleted) < sequences*listedPerProbe {
-		ctx, cancel := r.linked(ctx)
+		ctx, cancel := r.requestContext(ctx)
 		defer cancel()
 		var err error
-		if state, err = s.details(ctx, jetstream.WithDeletedDetails(true)); err != nil {
+		state, err = s.state(ctx, jetstream.WithDeletedDetails(true))
+		if err != nil {
 			return natsGap{}, 0, err
 		}
-		r.deleted, listed = state.Deleted, true
+		r.deleted = state.Deleted
+		listed = true
 	}
 	for _, gap := range gaps {
-		from := max(gap.from, r.pos.Backlog.End)
-		switch i, _ := slices.BinarySearch(r.deleted, uint64(from)); {
+		from := max(gap.from, r.pos.Backlog.End) // gaps in the backlog are accepted
+		i, _ := slices.BinarySearch(r.deleted, uint64(from))
+		switch {
 		case from >= gap.to:
 		case from < int64(state.FirstSeq):
 			return gap, from, nil
 		case !listed:
-			if missing, err := r.probe(ctx, s, natsGap{from, gap.to}); err != nil || missing != noLimit {
+			missing, err := r.probe(ctx, s, natsGap{from, gap.to})
+			if err != nil || missing != noLimit {
 				return gap, missing, err
 			}
 		case i < len(r.deleted) && int64(r.deleted[i]) < gap.to:
@@ -108,7 +119,7 @@ func (r *natsReader) firstMissing(ctx context.Context, s *natsStream, gaps []nat
 // probe asks for each message of a gap, and returns the first sequence that has none, or noLimit.
 func (r *natsReader) probe(ctx context.Context, s *natsStream, gap natsGap) (int64, error) {
 	for sequence := gap.from; sequence < gap.to; sequence++ {
-		ctx, cancel := r.linked(ctx)
+		ctx, cancel := r.requestContext(ctx)
 		_, err := s.handle.GetMsg(ctx, uint64(sequence))
 		cancel()
 		if errors.Is(err, jetstream.ErrMsgNotFound) {
@@ -121,14 +132,15 @@ func (r *natsReader) probe(ctx context.Context, s *natsStream, gap natsGap) (int
 	return noLimit, nil
 }
 
-// outran reports whether the pipeline's own messages may have pushed out the missing
-// one. They can do so faster than the server sends it even to a consumer that waits.
-func (s *natsStream) outran(ctx context.Context, gap natsGap, missing int64, queued bool) (bool, error) {
-	held, err := s.held(ctx)
+// mayHaveEvicted reports whether the pipeline's own messages may have evicted the missing
+// one. They can do so before the server sends it, even to a consumer that is waiting.
+func (s *natsStream) mayHaveEvicted(ctx context.Context, gap natsGap, missing int64, queued bool) (bool, error) {
+	held, err := s.subjectCounts(ctx)
 	if err != nil {
 		return false, err
 	}
-	// A consumer that the stream's start has overtaken goes on from there, so it leaves all of a gap behind.
+	// A consumer that falls behind the stream's first sequence jumps to it, and so
+	// misses the whole gap.
 	if s.span().First.Offset >= gap.to && (queued || len(held) > 0) {
 		return true, nil
 	}
@@ -141,14 +153,16 @@ func (s *natsStream) outran(ctx context.Context, gap natsGap, missing int64, que
 			continue
 		}
 		// A full subject drops its oldest message first.
-		if oldest, err := s.find(ctx, 1, subject); err != nil || oldest > missing {
+		oldest, err := s.find(ctx, 1, subject)
+		if err != nil || oldest > missing {
 			return true, err
 		}
 	}
 	return false, nil
 }
 
-// countBacklog counts the pipeline's messages, if the position accepts the stream's gaps and has no count yet.
+// countBacklog counts the pipeline's pending messages, if the position has a backlog
+// with gaps that has not been counted yet.
 func (r *natsReader) countBacklog(ctx context.Context, s *natsStream) error {
 	accepted := r.pos.Backlog
 	if accepted.End == 0 || accepted.From > 0 {
@@ -160,7 +174,8 @@ func (r *natsReader) countBacklog(ctx context.Context, s *natsStream) error {
 	}
 	r.deleteConsumer(consumer)
 	// The end is taken after the count, so that all that was counted lies before it.
-	if s, err = r.recheck(ctx); err != nil {
+	s, err = r.recheck(ctx)
+	if err != nil {
 		return err
 	}
 	r.startEnd = s.span().End.Offset
@@ -175,16 +190,16 @@ func (r *natsReader) countBacklog(ctx context.Context, s *natsStream) error {
 	return nil
 }
 
-// countOff takes a message off the backlog, if it is one of those counted.
-func countOff(backlog *change.Backlog, m *change.Message) {
+// deductFromBacklog takes a message off the backlog, if it is one of those counted.
+func deductFromBacklog(backlog *change.Backlog, m *change.Message) {
 	if backlog.From <= m.Offset && m.Offset < backlog.End {
 		backlog.From = m.Next
 		backlog.Messages--
 	}
 }
 
-// settleBacklog ends the backlog of a position that has passed it, and fails if messages of it never came.
-func (r *natsReader) settleBacklog(pos *change.Position) error {
+// finishBacklog ends the backlog of a position that has passed it, and fails if messages of it never came.
+func (r *natsReader) finishBacklog(pos *change.Position) error {
 	if pos.Offset < pos.Backlog.End {
 		return nil
 	}

@@ -15,12 +15,12 @@ import (
 )
 
 // On a compacted stream each subject is a key, and a message may be dropped once a later
-// one has replaced it. What can still be lost is a key's end: its delete marker is purged
-// or expires unread, or its value is purged or expires and leaves no marker. Either way a
+// one has replaced it. What can still be lost is a deletion: the delete marker is purged
+// or expires unread, or the value is purged or expires and leaves no marker. Either way a
 // key that has a row is no longer in the stream, and that is what the reader looks for.
 // While it runs it knows each key. Between runs the position holds their census.
 
-// auditShare keeps listing a large stream's keys to a small share of the time.
+// auditShare limits listing a large stream's keys to about 1/auditShare of the time.
 const auditShare = 20
 
 // keySet is the subjects whose last message read was a value.
@@ -36,7 +36,8 @@ type keySet struct {
 
 func (k *keySet) set(subject string, hasValue bool) {
 	hash := xxhash.Sum64String(subject)
-	switch _, had := k.hashes[hash]; {
+	_, had := k.hashes[hash]
+	switch {
 	case hasValue && !had:
 		k.hashes[hash] = struct{}{}
 		k.census.add(hash)
@@ -46,7 +47,7 @@ func (k *keySet) set(subject string, hasValue bool) {
 	}
 }
 
-// apply takes in a chunk's messages, and returns the census after them.
+// apply updates the set from a chunk's messages, and returns the census after them.
 func (k *keySet) apply(chunk *Chunk) change.Census {
 	for i := range chunk.Messages {
 		k.set(chunk.Messages[i].Topic, chunk.Messages[i].Value != nil)
@@ -64,7 +65,7 @@ func errVanished(pos change.Position, keys uint64) error {
 // loadKeys finds the keys that may have had a value at the position, and checks them against its census.
 func (r *natsReader) loadKeys(ctx context.Context) error {
 	r.keys = &keySet{hashes: map[uint64]struct{}{}}
-	if awaited(r.pos) {
+	if isPlaceholder(r.pos) {
 		return nil
 	}
 	s, err := r.recheck(ctx)
@@ -85,7 +86,8 @@ func (r *natsReader) loadKeys(ctx context.Context) error {
 	}
 	var unchanged, written []uint64
 	for subject := range held {
-		switch had, known := hadValue[subject]; {
+		had, known := hadValue[subject]
+		switch {
 		case !known:
 			written = append(written, xxhash.Sum64String(subject))
 		case had:
@@ -110,16 +112,16 @@ func (r *natsReader) loadKeys(ctx context.Context) error {
 }
 
 func (r *natsReader) heldKeys(ctx context.Context, s *natsStream) (map[string]uint64, error) {
-	ctx, cancel := r.linked(ctx)
+	ctx, cancel := r.requestContext(ctx)
 	defer cancel()
-	return s.held(ctx)
+	return s.subjectCounts(ctx)
 }
 
 // keysBefore says of each subject whether its last message before an offset is a value. It reads only headers.
 func (r *natsReader) keysBefore(ctx context.Context, s *natsStream, before int64) (map[string]bool, error) {
-	linked, cancel := r.linked(ctx)
+	requestCtx, cancel := r.requestContext(ctx)
 	defer cancel()
-	consumer, err := s.newConsumer(linked, 1, true)
+	consumer, err := s.newConsumer(requestCtx, 1, true)
 	if err != nil {
 		return nil, err
 	}
@@ -143,7 +145,7 @@ func (r *natsReader) keysBefore(ctx context.Context, s *natsStream, before int64
 			if m.Offset >= before {
 				return hasValue, nil
 			}
-			tombstone := isMarker(m) || header(m, "Nats-Msg-Size") == "0" && !strings.HasPrefix(m.Topic, bucketPrefix)
+			tombstone := isDeleteMarker(m) || header(m, "Nats-Msg-Size") == "0" && !strings.HasPrefix(m.Topic, bucketPrefix)
 			hasValue[m.Topic] = !tombstone
 		}
 		if run.drained {
@@ -161,7 +163,8 @@ func (r *natsReader) keysBefore(ctx context.Context, s *natsStream, before int64
 
 // auditKeys looks now and then for keys that have left the stream, and fails on one that it misses twice.
 func (r *natsReader) auditKeys(ctx context.Context) error {
-	k, began := r.keys, time.Now()
+	k := r.keys
+	began := time.Now()
 	if began.Before(k.nextAudit) {
 		return nil
 	}
@@ -187,9 +190,10 @@ func (r *natsReader) auditKeys(ctx context.Context) error {
 		if twice > 0 {
 			return errVanished(r.pos, twice)
 		}
-		k.vanished, k.removed = vanished, removed
+		k.vanished = vanished
+		k.removed = removed
 	}
-	k.nextAudit = time.Now().Add(max(r.pace.refresh, auditShare*time.Since(began)))
+	k.nextAudit = time.Now().Add(max(r.timing.refresh, auditShare*time.Since(began)))
 	return nil
 }
 
@@ -198,23 +202,25 @@ const bucketPrefix = "$KV."
 
 // setKey gives a message of a KV bucket or a compacted stream its key, and makes a delete marker a tombstone.
 func (r *natsReader) setKey(m *change.Message) {
-	switch rest, inBucket := strings.CutPrefix(m.Topic, bucketPrefix); {
+	rest, inBucket := strings.CutPrefix(m.Topic, bucketPrefix)
+	switch {
 	case inBucket:
 		_, key, _ := strings.Cut(rest, ".")
 		m.Key = []byte(key)
-		if isMarker(m) {
+		if isDeleteMarker(m) {
 			m.Value = nil
 		} else if m.Value == nil {
 			m.Value = []byte{} // in a bucket an empty value is a value
 		}
-	case r.opts.Source.Compacted && (m.Value == nil || isMarker(m)):
+	case r.opts.Source.Compacted && (m.Value == nil || isDeleteMarker(m)):
 		i := slices.IndexFunc(r.subjects, func(pattern string) bool { return covers(pattern, m.Topic) })
-		m.Key, m.Value = []byte(wildcardPart(r.subjects[i], m.Topic)), nil
+		m.Key = []byte(wildcardPart(r.subjects[i], m.Topic))
+		m.Value = nil
 	}
 }
 
-// isMarker reports whether a client or the server has written a message to say that its key is gone.
-func isMarker(m *change.Message) bool {
+// isDeleteMarker reports whether a client or the server has written a message to say that its key is gone.
+func isDeleteMarker(m *change.Message) bool {
 	operation := header(m, "KV-Operation")
 	return operation == "DEL" || operation == "PURGE" || header(m, "Nats-Marker-Reason") != ""
 }

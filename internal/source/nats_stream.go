@@ -16,8 +16,7 @@ import (
 	"github.com/ingestd/ingestd/internal/change"
 )
 
-// natsStream is the server's account of a stream at one moment, and a way to
-// ask about its messages.
+// natsStream is a stream's info at one moment, with a handle to ask about its messages.
 type natsStream struct {
 	handle    jetstream.Stream
 	info      *jetstream.StreamInfo
@@ -25,7 +24,7 @@ type natsStream struct {
 	compacted bool
 }
 
-// natsError makes permanent what the server has refused as a bad request.
+// natsError names the stream in err, and makes it permanent if the request was invalid.
 func natsError(stream string, err error) error {
 	var refusal *jetstream.APIError
 	if errors.As(err, &refusal) && refusal.Code == http.StatusBadRequest || errors.Is(err, jetstream.ErrInvalidStreamName) {
@@ -40,7 +39,7 @@ func (r *natsReader) describe(ctx context.Context, health *health) (*natsStream,
 	name := r.opts.Source.Stream
 	if !r.js.Conn().IsConnected() {
 		if refusal := r.refusal.Load(); refusal != nil {
-			// A server whose own source of accounts is away refuses everybody for a while.
+			// A server whose auth service is down refuses every client until it is back.
 			return nil, &broker.Refusal{Cause: refusal.Error(), MayPass: true}
 		}
 		return nil, errDisconnected
@@ -79,7 +78,7 @@ func subjectsOf(pos change.Position) []string {
 
 func (s *natsStream) created() string { return s.info.Created.UTC().Format(time.RFC3339Nano) }
 
-// span is what the stream holds. Its positions have no marks.
+// span is what the stream holds. Its positions have no resume tokens.
 func (s *natsStream) span() Span {
 	pos := change.Position{Partition: change.Partition{Topic: s.info.Config.Name}, Identity: s.identity()}
 	span := Span{pos, pos}
@@ -109,22 +108,22 @@ func (s *natsStream) shared() bool {
 	return s.anySubject() || slices.ContainsFunc(s.info.Config.Subjects, func(own string) bool { return !coveredBy(s.subjects, own) })
 }
 
-// details asks for more of the stream's state.
-func (s *natsStream) details(ctx context.Context, what jetstream.StreamInfoOpt) (jetstream.StreamState, error) {
+// state requests the stream's state with the optional details that what selects.
+func (s *natsStream) state(ctx context.Context, what jetstream.StreamInfoOpt) (jetstream.StreamState, error) {
 	info, err := s.handle.Info(ctx, what)
 	if err != nil {
 		return jetstream.StreamState{}, natsError(s.info.Config.Name, err)
 	}
-	// Asking replaces a handle's info, and with it the ban on direct gets.
+	// Info replaces the handle's cached info, so direct gets must be disabled again.
 	s.handle.CachedInfo().Config.AllowDirect = false
 	return info.State, nil
 }
 
-// held returns how many messages the stream holds of each subject of the pipeline's.
-func (s *natsStream) held(ctx context.Context) (map[string]uint64, error) {
+// subjectCounts returns how many messages the stream holds of each subject of the pipeline's.
+func (s *natsStream) subjectCounts(ctx context.Context) (map[string]uint64, error) {
 	counts := map[string]uint64{}
 	for _, pattern := range s.subjects {
-		state, err := s.details(ctx, jetstream.WithSubjectFilter(pattern))
+		state, err := s.state(ctx, jetstream.WithSubjectFilter(pattern))
 		if err != nil {
 			return nil, err
 		}
@@ -133,128 +132,9 @@ func (s *natsStream) held(ctx context.Context) (map[string]uint64, error) {
 	return counts, nil
 }
 
-// checkConfig fails if the stream can never serve the pipeline.
-func (s *natsStream) checkConfig() error {
-	c := s.info.Config
-	if c.Retention != jetstream.LimitsPolicy {
-		return permanentf("stream %q has %s retention, which drops messages once they are delivered; resuming needs limits retention",
-			c.Name, strings.ToLower(c.Retention.String()))
-	}
-	if s.anySubject() {
-		return nil
-	}
-	for _, subject := range s.subjects {
-		if !slices.ContainsFunc(c.Subjects, func(own string) bool { return overlap(own, subject) }) {
-			return permanentf("stream %q cannot carry the subject %q: its subjects are %s", c.Name, subject, strings.Join(c.Subjects, ", "))
-		}
-	}
-	return nil
-}
-
-// checkIdentity fails if the stream is another than pos was read from, or ends before it.
-func (s *natsStream) checkIdentity(ctx context.Context, pos change.Position) error {
-	if fields := strings.Split(pos.Identity, " "); pos.Identity != "" {
-		if len(fields) < 2 || fields[0] != "nats" {
-			return lostf(pos, "the position was not read from NATS")
-		}
-		if fields[1] != s.created() {
-			same, err := s.continues(ctx, pos)
-			if err != nil {
-				return err
-			}
-			if !same {
-				return lostf(pos, "this is another stream of the same name: it was created at %s, and the position is from one created at %s", s.created(), fields[1])
-			}
-		}
-	}
-	if end := s.span().End.Offset; pos.Offset > end {
-		return errShrunk(pos, end)
-	}
-	return nil
-}
-
-// continues reports whether the stream's messages show it to be the one that pos was
-// read from. A restore changes a stream's creation time, and so does a restart or an
-// election on older servers, but each message keeps its own time to the nanosecond.
-func (s *natsStream) continues(ctx context.Context, pos change.Position) (bool, error) {
-	mark, err := s.mark(ctx, pos.Offset)
-	state := s.info.State
-	switch {
-	case err != nil:
-		return false, err
-	case pos.Offset == s.origin().Offset && pos.ResumeToken == 0: // nothing was read
-		return true, nil
-	case pos.ResumeToken != 0 && mark != 0:
-		return mark == pos.ResumeToken, nil
-	case state.Msgs == 0:
-		return pos.Offset == s.span().End.Offset && timeMark(state.LastTime) == pos.ResumeToken, nil
-	case pos.ResumeToken != 0 && s.span().First.Offset < pos.Offset:
-		// A stream that was made since has no message as old as the last one read.
-		return timeMark(state.FirstTime) <= pos.ResumeToken, nil
-	}
-	// Only a stream that has been restored or reopened has messages from before its creation.
-	return state.FirstTime.Before(s.info.Created), nil
-}
-
-// checkStart fails unless reading can start at pos. The server does not say which
-// subjects expired messages had, so any that pos has not passed count as the pipeline's.
-func (s *natsStream) checkStart(ctx context.Context, pos change.Position) error {
-	if err := s.checkIdentity(ctx, pos); err != nil {
-		return err
-	}
-	if err := checkRange(pos, s.span()); err != nil && !s.compacted {
-		return err
-	}
-	return s.checkMark(ctx, pos)
-}
-
-// checkMark fails if another message has taken the place of the one before pos.
-func (s *natsStream) checkMark(ctx context.Context, pos change.Position) error {
-	if pos.ResumeToken == 0 {
-		return nil
-	}
-	mark, err := s.mark(ctx, pos.Offset)
-	if err == nil && mark != 0 && mark != pos.ResumeToken {
-		return lostf(pos, "the stream was cut back and written again: message %d is not the one that was read", pos.Offset-1)
-	}
-	return err
-}
-
-// checkSubjects fails if the pipeline has gained a subject with messages that
-// pos has already passed. It must follow checkIdentity.
-func (s *natsStream) checkSubjects(ctx context.Context, pos change.Position) error {
-	if pos.Identity == "" {
-		return nil
-	}
-	old := subjectsOf(pos)
-	for _, pattern := range s.subjects {
-		if coveredBy(old, pattern) {
-			continue
-		}
-		state, err := s.details(ctx, jetstream.WithSubjectFilter(pattern))
-		if err != nil {
-			return err
-		}
-		for _, subject := range slices.Sorted(maps.Keys(state.Subjects)) {
-			if coveredBy(old, subject) {
-				continue
-			}
-			first, err := s.find(ctx, 1, subject)
-			if err != nil {
-				return err
-			}
-			if first < pos.Offset {
-				return lostf(pos, "the subject %q was added to the pipeline, and its messages from sequence %d on would be skipped; "+
-					"give it a pipeline of its own", pattern, first)
-			}
-		}
-	}
-	return nil
-}
-
-// mark returns the mark at an offset: the time of the message before it, or
+// tokenAt returns the resume token at an offset: the time of the message before it, or
 // zero if that is gone.
-func (s *natsStream) mark(ctx context.Context, offset int64) (uint64, error) {
+func (s *natsStream) tokenAt(ctx context.Context, offset int64) (uint64, error) {
 	if offset <= s.span().First.Offset {
 		return 0, nil
 	}
@@ -265,10 +145,10 @@ func (s *natsStream) mark(ctx context.Context, offset int64) (uint64, error) {
 	if err != nil {
 		return 0, natsError(s.info.Config.Name, err)
 	}
-	return timeMark(msg.Time), nil
+	return timeToken(msg.Time), nil
 }
 
-func timeMark(t time.Time) uint64 { return uint64(t.UnixNano()) }
+func timeToken(t time.Time) uint64 { return uint64(t.UnixNano()) }
 
 // find returns the first sequence at or after from that matches subject, or noLimit.
 func (s *natsStream) find(ctx context.Context, from int64, subject string) (int64, error) {
@@ -282,11 +162,13 @@ func (s *natsStream) find(ctx context.Context, from int64, subject string) (int6
 	return int64(msg.Sequence), nil
 }
 
-// at returns the position after the last message that is older than t. It
-// searches by halves, which needs no consumer and steps over deleted messages.
+// at returns the position after the last message that is older than t. It is a
+// binary search, which needs no consumer and steps over deleted messages.
 func (s *natsStream) at(ctx context.Context, t time.Time) (change.Position, error) {
-	pos, end := s.span().First, s.span().End.Offset
-	for high := end; pos.Offset < high; {
+	pos := s.span().First
+	end := s.span().End.Offset
+	high := end
+	for pos.Offset < high {
 		middle := pos.Offset + (high-pos.Offset)/2
 		msg, err := s.handle.GetMsg(ctx, uint64(middle), jetstream.WithGetMsgSubject(">"))
 		switch {
@@ -295,7 +177,7 @@ func (s *natsStream) at(ctx context.Context, t time.Time) (change.Position, erro
 		case err != nil:
 			return pos, natsError(s.info.Config.Name, err)
 		case msg.Time.Before(t) && int64(msg.Sequence) < end:
-			pos.Offset, pos.ResumeToken = int64(msg.Sequence)+1, timeMark(msg.Time)
+			pos.Offset, pos.ResumeToken = int64(msg.Sequence)+1, timeToken(msg.Time)
 		default:
 			high = middle
 		}

@@ -17,8 +17,8 @@ import (
 const (
 	// defaultMessageBytes is the brokers' default, for a topic whose settings cannot be read.
 	defaultMessageBytes = 1_048_588
-	mostMessageBytes    = 64 << 20
-	longestTopicName    = 249
+	maxMessageBytes     = 64 << 20
+	maxTopicName        = 249
 )
 
 // topic is what the cluster says of a topic. One that is made again has another ID.
@@ -27,17 +27,18 @@ type topic struct {
 	Partitions int    `json:"partitions"`
 }
 
-// receiptTopic has a prefix, so that no pattern for the data's topics takes it in.
-// It is not shared, as one sink's open transaction would keep the others from reading it.
-func receiptTopic(data string) string {
+// bookmarkTopic has a prefix, so that no pattern for the data topics matches it. Sinks
+// do not share one, as an open transaction of one would block the others' reads.
+func bookmarkTopic(data string) string {
 	name := "_ingestd." + data
-	if len(name) > longestTopicName {
-		name = fmt.Sprintf("%s.%016x", name[:longestTopicName-17], xxhash.Sum64String(data))
+	if len(name) > maxTopicName {
+		suffix := fmt.Sprintf(".%016x", xxhash.Sum64String(data))
+		name = name[:maxTopicName-len(suffix)] + suffix
 	}
 	return name
 }
 
-// describe asks the cluster, where the admin client would answer from its cache.
+// describe sends its own metadata request, because the admin client answers from a cache.
 func (s *sink) describe(ctx context.Context, name string) (topic, error) {
 	request := kmsg.NewPtrMetadataRequest()
 	request.Topics = []kmsg.MetadataRequestTopic{{Topic: &name}}
@@ -55,11 +56,14 @@ func (s *sink) describe(ctx context.Context, name string) (topic, error) {
 	return topic{ID: fmt.Sprintf("%x", t.TopicID), Partitions: len(t.Partitions)}, kerr.ErrorForCode(t.ErrorCode)
 }
 
-// ensure creates a topic only if it is missing, so that one that is there needs no right to create.
-func (s *sink) ensure(ctx context.Context, name string, partitions int32, settings map[string]*string) (t topic, err error) {
+// ensureTopic creates a topic only if it is missing, so that using an existing one needs
+// no Create permission.
+func (s *sink) ensureTopic(ctx context.Context, name string, partitions int32, settings map[string]*string) (t topic, err error) {
 	err = s.call(ctx, fmt.Sprintf("find or create %q", name), func(ctx context.Context) error {
-		if t, err = s.describe(ctx, name); errors.Is(err, kerr.UnknownTopicOrPartition) {
-			if _, err := kadm.NewClient(s.client).CreateTopic(ctx, partitions, -1, settings, name); err != nil && !errors.Is(err, kerr.TopicAlreadyExists) {
+		t, err = s.describe(ctx, name)
+		if errors.Is(err, kerr.UnknownTopicOrPartition) {
+			_, err = kadm.NewClient(s.client).CreateTopic(ctx, partitions, -1, settings, name)
+			if err != nil && !errors.Is(err, kerr.TopicAlreadyExists) {
 				return err
 			}
 			t, err = s.describe(ctx, name)
@@ -76,20 +80,23 @@ func (s *sink) ensure(ctx context.Context, name string, partitions int32, settin
 func (s *sink) prepareTopics(ctx context.Context) (err error) {
 	partitions := int32(s.Partitions)
 	if partitions == 0 {
-		partitions = -1
+		partitions = -1 // the brokers' default
 	}
-	if s.topic, err = s.ensure(ctx, s.Topic, partitions, map[string]*string{"cleanup.policy": new("delete")}); err != nil {
+	s.topic, err = s.ensureTopic(ctx, s.Topic, partitions, map[string]*string{"cleanup.policy": new("delete")})
+	if err != nil {
 		return err
 	}
 	// The newest segment is never compacted, and 50 MiB is the least that some hosted clusters allow.
 	settings := map[string]*string{"cleanup.policy": new("compact"), "segment.bytes": new(strconv.Itoa(50 << 20))}
-	if _, err = s.ensure(ctx, receiptTopic(s.Topic), 1, settings); err != nil {
+	_, err = s.ensureTopic(ctx, bookmarkTopic(s.Topic), 1, settings)
+	if err != nil {
 		return err
 	}
 	return s.call(ctx, "use it", s.readSettings)
 }
 
-// readSettings goes by the defaults where the cluster will not tell.
+// readSettings reads the topic's size limit and refuses a compacted topic. Without the
+// DescribeConfigs permission it assumes the defaults.
 func (s *sink) readSettings(ctx context.Context) error {
 	described, err := kadm.NewClient(s.client).DescribeTopicConfigs(ctx, s.Topic)
 	if _, denied := errors.AsType[*kadm.AuthError](err); err != nil && !denied {
@@ -97,10 +104,11 @@ func (s *sink) readSettings(ctx context.Context) error {
 	}
 	for _, resource := range described {
 		for _, setting := range resource.Configs {
-			switch text := setting.MaybeValue(); setting.Key {
+			text := setting.MaybeValue()
+			switch setting.Key {
 			case "max.message.bytes":
 				if n, err := strconv.ParseInt(text, 10, 32); err == nil {
-					s.messageBytes.Store(int32(min(max(n, 1<<10), mostMessageBytes)))
+					s.messageBytes.Store(int32(min(max(n, 1<<10), maxMessageBytes)))
 				}
 			case "cleanup.policy":
 				if strings.Contains(text, "compact") {
@@ -112,10 +120,10 @@ func (s *sink) readSettings(ctx context.Context) error {
 	return nil
 }
 
-// written counts the offsets that the topic has given out, which is no fewer than the changes that it has taken.
-func (s *sink) written(ctx context.Context) (n int64, err error) {
+// sumEndOffsets returns an upper bound on the number of changes ever written to the topic.
+func (s *sink) sumEndOffsets(ctx context.Context) (n int64, err error) {
 	err = s.call(ctx, "list its offsets", func(ctx context.Context) error {
-		for ; ; time.Sleep(50 * time.Millisecond) {
+		for {
 			ends, err := kadm.NewClient(s.client).ListEndOffsets(ctx, s.Topic)
 			if err == nil {
 				err = ends.Error()
@@ -124,6 +132,7 @@ func (s *sink) written(ctx context.Context) (n int64, err error) {
 				ends.Each(func(o kadm.ListedOffset) { n += o.Offset })
 				return err
 			}
+			time.Sleep(50 * time.Millisecond)
 		}
 	})
 	return n, err

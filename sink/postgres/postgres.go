@@ -1,9 +1,10 @@
 // Package postgres delivers a table's changes to a table of PostgreSQL.
 //
-// The mark is a row of the table _ingestd_sinks, which also names its owner.
-// Every transaction locks that row first and sets it last, if it is still its
-// own. Open makes itself the owner, so it waits for a transaction that is
-// under way, and no later one of an earlier connection can commit.
+// Delivery is exactly once because each transaction holds both its changes and the
+// bookmark after them. The bookmark is a row of the table _ingestd_sinks, which also
+// names the connection that owns it. Every transaction locks that row first and updates
+// it last, and fails if the owner has changed. Open makes itself the owner, so it waits
+// for a transaction in progress and fences all later ones of earlier connections.
 package postgres
 
 import (
@@ -22,26 +23,28 @@ import (
 )
 
 const (
-	// callLimit bounds a statement. The server holds itself to the same, so the locks of a connection that vanished end too.
-	callLimit = time.Minute
-	// rewriteLimit bounds one that goes through all of the table's rows.
-	rewriteLimit = time.Hour
-	connectLimit = 10 * time.Second
-	closeLimit   = 2 * time.Second
+	// callTimeout bounds a statement. The server is given the same timeout, so that it
+	// releases the locks of a connection that has vanished.
+	callTimeout = time.Minute
+	// rewriteTimeout bounds one that goes through all of the table's rows.
+	rewriteTimeout = time.Hour
+	connectTimeout = 10 * time.Second
+	closeTimeout   = 2 * time.Second
 )
 
 type sink struct {
 	*config.PostgresSink
-	name  string
-	limit time.Duration
-	conn  *pgx.Conn
-	owner string
+	name    string
+	timeout time.Duration
+	conn    *pgx.Conn
+	owner   string
 
 	table *outbound.Table
-	// target, marks and columns are quoted.
-	target, marks string
-	columns       []string
-	// resolution has the microseconds to which the destination rounds a time, by the position of each column that states a precision.
+	// target, bookmarks and columns are quoted.
+	target, bookmarks string
+	columns           []string
+	// resolution has, by column index, the microseconds to which the destination rounds a
+	// time. Only columns that state a precision have an entry.
 	resolution map[int]int64
 	// prepared has the names of statements by their text.
 	prepared map[string]string
@@ -49,7 +52,14 @@ type sink struct {
 
 // New returns a sink that has yet to connect.
 func New(c *config.Sink) outbound.Sink {
-	return &sink{PostgresSink: c.Postgres, name: c.Name, limit: callLimit, owner: rand.Text(), prepared: map[string]string{}, resolution: map[int]int64{}}
+	return &sink{
+		PostgresSink: c.Postgres,
+		name:         c.Name,
+		timeout:      callTimeout,
+		owner:        rand.Text(),
+		prepared:     map[string]string{},
+		resolution:   map[int]int64{},
+	}
 }
 
 func (s *sink) Open(ctx context.Context, t *outbound.Table) (terms outbound.Terms, err error) {
@@ -63,7 +73,7 @@ func (s *sink) Open(ctx context.Context, t *outbound.Table) (terms outbound.Term
 	if err := s.connect(ctx); err != nil {
 		return terms, err
 	}
-	if err := s.findMarks(ctx); err != nil {
+	if err := s.ensureBookmarkTable(ctx); err != nil {
 		return terms, err
 	}
 	terms.Bookmark, err = s.takeOver(ctx)
@@ -78,12 +88,13 @@ func (s *sink) connect(ctx context.Context) error {
 	if s.Leaks(&c.Config) { // a password file may have appeared since the configuration was checked
 		return errors.New("without TLS, the password would cross the network in the clear; add sslmode=verify-full to the url, or set allow_plaintext = true")
 	}
-	c.DefaultQueryExecMode, c.RuntimeParams["client_encoding"] = pgx.QueryExecModeExec, "UTF8"
+	c.DefaultQueryExecMode = pgx.QueryExecModeExec
+	c.RuntimeParams["client_encoding"] = "UTF8"
 	if c.RuntimeParams["application_name"] == "" {
 		c.RuntimeParams["application_name"] = "ingestd"
 	}
 	if c.ConnectTimeout == 0 {
-		c.ConnectTimeout = connectLimit
+		c.ConnectTimeout = connectTimeout
 	}
 	return s.call(ctx, "connect", func(ctx context.Context) (err error) {
 		s.conn, err = pgx.ConnectConfig(ctx, c)
@@ -93,7 +104,7 @@ func (s *sink) connect(ctx context.Context) error {
 
 // call gives one exchange with the server its time limit, and says what its error means.
 func (s *sink) call(ctx context.Context, what string, do func(context.Context) error) error {
-	return s.callWithin(ctx, s.limit, what, do)
+	return s.callWithin(ctx, s.timeout, what, do)
 }
 
 func (s *sink) callWithin(ctx context.Context, limit time.Duration, what string, do func(context.Context) error) error {
@@ -119,15 +130,15 @@ func (s *sink) exec(ctx context.Context, what, sql string, args ...any) (tag pgc
 
 // rewrite runs a statement that may go through all rows, and so may quote one in its error.
 func (s *sink) rewrite(ctx context.Context, what, sql string) error {
-	return s.callWithin(ctx, rewriteLimit, what, func(ctx context.Context) error {
-		_, err := s.conn.Exec(ctx, fmt.Sprintf("SET LOCAL statement_timeout = %d; %s; SET LOCAL statement_timeout = %d", rewriteLimit.Milliseconds(), sql, s.limit.Milliseconds()))
+	return s.callWithin(ctx, rewriteTimeout, what, func(ctx context.Context) error {
+		_, err := s.conn.Exec(ctx, fmt.Sprintf("SET LOCAL statement_timeout = %d; %s; SET LOCAL statement_timeout = %d", rewriteTimeout.Milliseconds(), sql, s.timeout.Milliseconds()))
 		return withoutValues(err)
 	})
 }
 
 func (s *sink) begin(ctx context.Context) error {
 	_, err := s.exec(ctx, "begin", fmt.Sprintf(`BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL statement_timeout = %[1]d;
-		SET LOCAL idle_in_transaction_session_timeout = %[1]d; SET LOCAL lock_timeout = %[2]d`, s.limit.Milliseconds(), s.limit.Milliseconds()/2))
+		SET LOCAL idle_in_transaction_session_timeout = %[1]d; SET LOCAL lock_timeout = %[2]d`, s.timeout.Milliseconds(), s.timeout.Milliseconds()/2))
 	return err
 }
 
@@ -138,33 +149,29 @@ func (s *sink) commit(ctx context.Context) error {
 	})
 }
 
-// ours is the condition on the mark's row, given the table's name, the owner and the table's quoted name.
-const ours = " WHERE name = $1 AND owner = $2 AND relation = to_regclass($3)"
-
-func (s *sink) owned(tag pgconn.CommandTag, err error) error {
-	if err == nil && tag.RowsAffected() != 1 {
-		return fmt.Errorf("table %q in PostgreSQL was dropped, or another ingestd has taken it over", s.Table)
-	}
-	return err
-}
-
 func (s *sink) Begin(ctx context.Context, replace bool) ([]outbound.Writer, error) {
-	err := s.begin(ctx)
-	if err == nil {
-		err = s.owned(s.exec(ctx, "lock its mark", "SELECT FROM "+s.marks+ours+" FOR UPDATE", s.Table, s.owner, s.target))
+	if err := s.begin(ctx); err != nil {
+		return nil, err
 	}
-	if err == nil && replace { // TRUNCATE would keep readers out until the commit
-		err = s.rewrite(ctx, "clear it", "DELETE FROM "+s.target)
+	tag, err := s.exec(ctx, "lock its mark", "SELECT FROM "+s.bookmarks+whereOwned+" FOR UPDATE", s.Table, s.owner, s.target)
+	if err := s.checkOwned(tag, err); err != nil {
+		return nil, err
 	}
-	return []outbound.Writer{&writer{sink: s, snapshot: replace}}, err
+	if replace { // TRUNCATE would keep readers out until the commit
+		if err := s.rewrite(ctx, "clear it", "DELETE FROM "+s.target); err != nil {
+			return nil, err
+		}
+	}
+	return []outbound.Writer{&writer{sink: s, snapshot: replace}}, nil
 }
 
-func (s *sink) Commit(ctx context.Context, _ []outbound.Fragment, mark outbound.Bookmark) error {
-	text, err := json.Marshal(mark)
-	if err == nil {
-		err = s.owned(s.exec(ctx, "set its mark", "UPDATE "+s.marks+" SET mark = $4"+ours, s.Table, s.owner, s.target, string(text)))
-	}
+func (s *sink) Commit(ctx context.Context, _ []outbound.Fragment, bookmark outbound.Bookmark) error {
+	text, err := json.Marshal(bookmark)
 	if err != nil {
+		return err
+	}
+	tag, err := s.exec(ctx, "set its mark", "UPDATE "+s.bookmarks+" SET mark = $4"+whereOwned, s.Table, s.owner, s.target, string(text))
+	if err := s.checkOwned(tag, err); err != nil {
 		return err
 	}
 	return s.commit(ctx)
@@ -172,7 +179,7 @@ func (s *sink) Commit(ctx context.Context, _ []outbound.Fragment, mark outbound.
 
 func (s *sink) Close() {
 	if s.conn != nil {
-		ctx, cancel := context.WithTimeout(context.Background(), closeLimit)
+		ctx, cancel := context.WithTimeout(context.Background(), closeTimeout)
 		defer cancel()
 		_ = s.conn.Close(ctx) // the socket is closed in any case, which ends the transaction
 	}
@@ -184,6 +191,8 @@ func withoutValues(err error) error {
 	if !ok || len(e.Code) != 5 {
 		return err
 	}
+	// The messages of these SQLSTATE classes name objects but no values, unless they come
+	// from a RAISE in PL/pgSQL.
 	switch e.Code[:2] {
 	case "08", "23", "25", "40", "42", "53", "54", "55", "57", "58":
 		if e.Routine != "exec_stmt_raise" {

@@ -13,8 +13,8 @@ import (
 	"math/bits"
 )
 
-// MaxDepth is how deep objects and arrays may nest.
-const MaxDepth = 512
+// maxDepth is how deep objects and arrays may nest.
+const maxDepth = 512
 
 // The failures that say something of how a text was cut from its file.
 var (
@@ -24,11 +24,12 @@ var (
 
 // failure describes a negative index.
 func failure(b []byte, i int) error {
-	switch i = ^i; {
+	i = ^i
+	switch {
 	case i >= len(b):
 		return fmt.Errorf("%w, after %d bytes", ErrShort, len(b))
 	case b[i] == '[' || b[i] == '{':
-		return fmt.Errorf("invalid JSON, or nested deeper than %d, at byte %d", MaxDepth, i+1)
+		return fmt.Errorf("invalid JSON, or nested deeper than %d, at byte %d", maxDepth, i+1)
 	}
 	return fmt.Errorf("invalid JSON at byte %d", i+1)
 }
@@ -40,6 +41,8 @@ func skipSpace(b []byte, i int) int {
 	return i
 }
 
+// Strings and digits are scanned eight bytes at a time. ones*c repeats the byte c
+// across a word, and highs selects the top bit of each byte.
 const (
 	ones  = 0x0101010101010101
 	highs = 0x8080808080808080
@@ -48,10 +51,12 @@ const (
 // skipString also says whether the string is plain: ASCII with no escape.
 func skipString(b []byte, i int) (end int, plain bool) {
 	plain = true
-	for i++; ; {
+	i++
+	for {
 		for i+8 <= len(b) {
 			w := binary.LittleEndian.Uint64(b[i:])
-			// The lowest byte flagged is exact, and a borrow can only spoil higher ones.
+			// Flag quotes, backslashes, control characters and non-ASCII bytes. The lowest flag
+			// is exact, since a borrow can only spoil higher ones.
 			special := (((w ^ ones*'"') - ones) | ((w ^ ones*'\\') - ones) | (w - ones*' ') | w) & highs
 			if special != 0 {
 				i += bits.TrailingZeros64(special) >> 3
@@ -62,17 +67,21 @@ func skipString(b []byte, i int) (end int, plain bool) {
 		if i >= len(b) {
 			return ^len(b), false
 		}
-		switch c := b[i]; {
+		c := b[i]
+		switch {
 		case c == '"':
 			return i + 1, plain
 		case c == '\\':
-			if i, plain = skipEscape(b, i), false; i < 0 {
+			i = skipEscape(b, i)
+			plain = false
+			if i < 0 {
 				return i, false
 			}
 		case c < ' ':
 			return ^i, false
 		case c >= 0x80:
-			for plain = false; i < len(b) && b[i] >= 0x80; {
+			plain = false
+			for i < len(b) && b[i] >= 0x80 {
 				i++
 			}
 		default:
@@ -82,7 +91,8 @@ func skipString(b []byte, i int) (end int, plain bool) {
 }
 
 func skipEscape(b []byte, i int) int {
-	if i++; i < len(b) {
+	i++
+	if i < len(b) {
 		switch b[i] {
 		case '"', '\\', '/', 'b', 'f', 'n', 'r', 't':
 			return i + 1
@@ -99,9 +109,11 @@ func skipEscape(b []byte, i int) int {
 func skipDigits(b []byte, i int) int {
 	start := i
 	for i+8 <= len(b) {
+		// The XOR turns digits into 0 to 9. The addition carries any other byte into its top bit.
 		w := binary.LittleEndian.Uint64(b[i:]) ^ ones*'0'
 		if other := ((w + ones*(0x80-10)) | w) & highs; other != 0 {
-			if i += bits.TrailingZeros64(other) >> 3; i == start {
+			i += bits.TrailingZeros64(other) >> 3
+			if i == start {
 				return ^i
 			}
 			return i
@@ -124,17 +136,22 @@ func skipNumber(b []byte, i int) (end int, plain bool) {
 	}
 	if i < len(b) && b[i] == '0' {
 		i++
-	} else if i = skipDigits(b, i); i < 0 {
-		return i, false
+	} else {
+		i = skipDigits(b, i)
+		if i < 0 {
+			return i, false
+		}
 	}
 	whole := i
 	if i < len(b) && b[i] == '.' {
-		if i = skipDigits(b, i+1); i < 0 {
+		i = skipDigits(b, i+1)
+		if i < 0 {
 			return i, false
 		}
 	}
 	if i < len(b) && b[i]|0x20 == 'e' {
-		if i++; i < len(b) && (b[i] == '+' || b[i] == '-') {
+		i++
+		if i < len(b) && (b[i] == '+' || b[i] == '-') {
 			i++
 		}
 		i = skipDigits(b, i)
@@ -170,23 +187,27 @@ func skipValue(b []byte, i, depth int) (end int, plain bool) {
 }
 
 func skipContainer(b []byte, i, depth int) int {
-	if depth >= MaxDepth {
+	if depth >= maxDepth {
 		return ^i
 	}
 	closer := b[i] + 2 // in ASCII, both closers stand two after their openers
-	if i = skipSpace(b, i+1); i < len(b) && b[i] == closer {
+	i = skipSpace(b, i+1)
+	if i < len(b) && b[i] == closer {
 		return i + 1
 	}
 	for {
 		if closer == '}' {
-			if _, i = skipName(b, i); i < 0 {
+			_, i = skipName(b, i)
+			if i < 0 {
 				return i
 			}
 		}
-		if i, _ = skipValue(b, skipSpace(b, i), depth+1); i < 0 {
+		i, _ = skipValue(b, skipSpace(b, i), depth+1)
+		if i < 0 {
 			return i
 		}
-		switch i = skipSpace(b, i); {
+		i = skipSpace(b, i)
+		switch {
 		case i < len(b) && b[i] == closer:
 			return i + 1
 		case i >= len(b) || b[i] != ',':
@@ -206,7 +227,8 @@ func skipName(b []byte, i int) (name Value, end int) {
 		return name, end
 	}
 	name = Value{Raw: b[i:end], Plain: plain}
-	if end = skipSpace(b, end); end >= len(b) || b[end] != ':' {
+	end = skipSpace(b, end)
+	if end >= len(b) || b[end] != ':' {
 		return name, ^end
 	}
 	return name, end + 1

@@ -13,10 +13,10 @@ import (
 )
 
 // credentialsTimeout bounds the fetching of a token or keys. It is shorter than
-// the request that waits for them, so that its error is the one that is told.
+// the timeout of the request that waits for them, so that its error is the one reported.
 const credentialsTimeout = 8 * time.Second
 
-func kafkaSignIn(src config.Source) (opts []kgo.Opt) {
+func kafkaAuth(src config.Source) (opts []kgo.Opt) {
 	s := src.SignIn
 	if s.TLS != nil {
 		opts = append(opts, kgo.DialTLSConfig(s.TLS.Clone()))
@@ -24,7 +24,8 @@ func kafkaSignIn(src config.Source) (opts []kgo.Opt) {
 	if src.LoopbackOnly() {
 		opts = append(opts, kgo.Dialer(loopbackDialer(kafkaDialTimeout).DialContext))
 	}
-	switch user := (scram.Auth{User: s.Username, Pass: s.Password}); s.Mechanism {
+	user := scram.Auth{User: s.Username, Pass: s.Password}
+	switch s.Mechanism {
 	case "plain":
 		opts = append(opts, kgo.SASL(plain.Auth{User: s.Username, Pass: s.Password}.AsMechanism()))
 	case "scram-sha-256":
@@ -39,7 +40,7 @@ func kafkaSignIn(src config.Source) (opts []kgo.Opt) {
 	return opts
 }
 
-func natsSignIn(src config.Source) (opts []nats.Option, err error) {
+func natsAuth(src config.Source) (opts []nats.Option, err error) {
 	s := src.SignIn
 	if src.LoopbackOnly() {
 		opts = append(opts, nats.Dialer(loopbackDialer(natsDialTimeout)))

@@ -1,0 +1,210 @@
+package source
+
+import (
+	"errors"
+	"math"
+	"slices"
+
+	"github.com/twmb/franz-go/pkg/kgo"
+	"github.com/twmb/franz-go/pkg/kmsg"
+
+	"github.com/ingestd/ingestd/internal/change"
+)
+
+const (
+	// defaultBatchBytes is the default of Options.BatchBytes.
+	defaultBatchBytes = 128 << 20
+	// recordBytes is about what a record takes once it is decoded, besides its content.
+	recordBytes = 320
+	// Scratch space that a rare batch has grown past these is not kept.
+	keptScratchBytes   = 8 << 20
+	keptScratchRecords = 32 << 10
+
+	noLimit int64 = math.MaxInt64
+)
+
+// byteScratch and recordScratch are the pools that franz-go decodes a batch
+// into. One batch is decoded at a time and copied out before the next, so they
+// hand out the same memory again and again and need nothing put back.
+type (
+	byteScratch   struct{ bytes []byte }
+	recordScratch struct{ records []kgo.Record }
+)
+
+func (s *byteScratch) GetDecompressBytes([]byte, kgo.CompressionCodecType) []byte { return s.bytes }
+
+func (s *byteScratch) PutDecompressBytes([]byte) {}
+
+// expect makes room for batches of a size. The slack lets a decompressor find
+// the end of its input without growing.
+func (s *byteScratch) expect(size int) {
+	const slack = 1 << 10
+	if want := size + size/4 + slack; cap(s.bytes) < size+slack && want <= keptScratchBytes {
+		s.bytes = make([]byte, 0, want)
+	}
+}
+
+func (s *recordScratch) GetRecords(n int) []kgo.Record {
+	if n > keptScratchRecords {
+		return nil
+	}
+	s.records = slices.Grow(s.records[:0], n)
+	return s.records[:n:n]
+}
+
+func (s *recordScratch) PutRecords([]kgo.Record) {}
+
+// batchDecoder turns one run at a time into chunks.
+type batchDecoder struct {
+	limit         int
+	decompressor  kgo.Decompressor
+	byteScratch   byteScratch
+	recordScratch recordScratch
+
+	busy    bool          // whether run has more to return
+	run     fetchedRun    // from advances and batches shrinks as it is decoded
+	records []*kgo.Record // what is left of the batch in scratch
+	// growth is the last batch's compression ratio, as a guess at the next ones.
+	growth int
+	err    error
+}
+
+func (d *batchDecoder) begin(run fetchedRun) {
+	d.run = run
+	d.busy = true
+}
+
+// next returns the run's next chunk, and clears busy with the last.
+func (d *batchDecoder) next() (*Chunk, error) {
+	var buf *buffer
+	pos := &d.run.from
+	for d.err == nil && (len(d.records) > 0 || len(d.run.batches) > 0) {
+		if len(d.records) == 0 {
+			d.err = d.decodeBatch()
+			continue
+		}
+		rec := d.records[0]
+		if !rec.Attrs.IsControl() {
+			size := recordSize(rec)
+			if buf == nil {
+				buf = newBuffer(max(size, d.guessSize()))
+			} else if !buf.fits(size) {
+				return buf.chunk(*pos), nil
+			}
+			buf.addRecord(rec)
+		}
+		pos.Offset, pos.ResumeToken = rec.Offset+1, epochToken(rec.LeaderEpoch)
+		d.records = d.records[1:]
+	}
+	if d.err != nil {
+		if buf == nil {
+			return nil, d.err
+		}
+		// The messages before the damage go first. The next call returns the error.
+		return buf.chunk(*pos), nil
+	}
+	end := d.run.to
+	d.run = fetchedRun{}
+	d.records = nil
+	d.busy = false
+	if buf == nil {
+		return emptyChunk(end), nil
+	}
+	return buf.chunk(end), nil
+}
+
+// guessSize estimates the bytes of the next chunk.
+func (d *batchDecoder) guessSize() int {
+	size := len(d.run.batches) * d.growth
+	for _, rec := range d.records {
+		size += recordSize(rec)
+		if size >= chunkBytes {
+			break
+		}
+	}
+	return min(size, chunkBytes)
+}
+
+// decodeBatch expands the run's first batch into records, without aborted ones.
+func (d *batchDecoder) decodeBatch() error {
+	h, _ := readBatchHeader(d.run.batches) // newFetchedRun has checked it
+	pos := d.run.from
+	if h.records > d.limit/recordBytes {
+		return d.errTooLarge()
+	}
+	expanded := 0
+	fp, next := kgo.ProcessFetchPartition(
+		kgo.ProcessFetchPartitionOpts{
+			KeepControlRecords: true,
+			Offset:             pos.Offset,
+			IsolationLevel:     kgo.ReadCommitted(),
+			Topic:              pos.Topic,
+			Partition:          pos.ID,
+			Pools:              []kgo.Pool{&d.recordScratch},
+		},
+		&kmsg.FetchResponseTopicPartition{Partition: pos.ID, RecordBatches: d.run.batches[:h.size], AbortedTransactions: d.run.aborted},
+		d.decompressor,
+		func(m kgo.FetchBatchMetrics) { expanded = m.UncompressedBytes },
+	)
+	switch {
+	case errors.As(fp.Err, new(*kgo.ErrDecompressTooLarge)):
+		return d.errTooLarge()
+	case fp.Err != nil:
+		return permanentf("topic %q partition %d: the batch at offset %d is damaged: %w", pos.Topic, pos.ID, pos.Offset, fp.Err)
+	case next != max(h.next, pos.Offset):
+		return permanentf("topic %q partition %d: the batch at offset %d is damaged: its records do not match its header", pos.Topic, pos.ID, pos.Offset)
+	}
+	d.records = fp.Records
+	d.run.batches = d.run.batches[h.size:]
+	d.growth = expanded/h.size + 1
+	d.byteScratch.expect(expanded)
+	for _, rec := range fp.Records {
+		if rec.Attrs.IsControl() {
+			d.endTransaction(rec)
+		}
+	}
+	return nil
+}
+
+func (d *batchDecoder) errTooLarge() error {
+	pos := d.run.from
+	return permanentf("topic %q partition %d: the batch at offset %d expands to more than the limit of %d MiB; raise `memory` in the configuration, and restart",
+		pos.Topic, pos.ID, pos.Offset, d.limit>>20)
+}
+
+// endTransaction forgets the aborted transaction, if any, that a marker ends, so
+// that the same producer's later ones are kept.
+func (d *batchDecoder) endTransaction(marker *kgo.Record) {
+	d.run.aborted = slices.DeleteFunc(d.run.aborted, func(t kmsg.FetchResponseTopicPartitionAbortedTransaction) bool {
+		return t.ProducerID == marker.ProducerID && t.FirstOffset <= marker.Offset
+	})
+}
+
+func recordSize(rec *kgo.Record) int {
+	size := len(rec.Key) + len(rec.Value)
+	for _, h := range rec.Headers {
+		size += len(h.Value)
+	}
+	return size
+}
+
+func (b *buffer) addRecord(rec *kgo.Record) {
+	var headers []change.Header
+	if len(rec.Headers) > 0 {
+		start := len(b.headers)
+		for _, h := range rec.Headers {
+			b.headers = append(b.headers, change.Header{Name: h.Key, Value: b.keep(h.Value)})
+		}
+		headers = slices.Clip(b.headers[start:])
+	}
+	b.messages = append(b.messages, change.Message{
+		Topic:       rec.Topic,
+		Key:         b.keep(rec.Key),
+		Value:       b.keep(rec.Value),
+		Headers:     headers,
+		Offset:      rec.Offset,
+		Next:        rec.Offset + 1,
+		ResumeToken: epochToken(rec.LeaderEpoch),
+		Time:        max(rec.Timestamp.UnixMilli(), 0),
+	})
+}

@@ -1,0 +1,100 @@
+package sink
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"time"
+
+	"github.com/cockroachdb/pebble/v2"
+	"golang.org/x/sync/errgroup"
+
+	"github.com/ingestd/ingestd/internal/overlay"
+)
+
+// Apply writes a closed batch to the store atomically. A small batch goes through the
+// memtable, and a large one is ingested as table files.
+//
+// Nothing becomes visible before waitForWAL has returned nil, so the store is never
+// ahead of the WAL. A large batch's files are written while waitForWAL runs.
+func (s *Store) Apply(writes *overlay.Overlay, waitForWAL func() error) error {
+	runs := writes.Runs()
+	if writes.WrittenBytes() >= s.opts.IngestBytes && !slices.ContainsFunc(runs, overlay.Run.Dropped) {
+		return s.ingest(runs, waitForWAL)
+	}
+	batch := s.db.NewBatch()
+	for _, run := range runs {
+		if run.Dropped() {
+			start, end := keyspaceBounds(run.Keyspace)
+			if err := batch.DeleteRange(start, end, nil); err != nil {
+				return err
+			}
+			continue
+		}
+		err := run.Each(func(key, value []byte) error {
+			if value == nil {
+				return batch.Delete(key, nil)
+			}
+			return batch.Set(key, value, nil)
+		})
+		if err != nil {
+			return err
+		}
+	}
+	if err := waitForWAL(); err != nil {
+		return err
+	}
+	s.unflushed.Store(true)
+	return s.unlessFailed(func() error { return errors.Join(batch.Commit(pebble.NoSync), batch.Close()) })
+}
+
+// unthrottledIngests is how many ingests after a start do not wait for compaction,
+// because a crash loses the progress of the compactions that were running.
+const unthrottledIngests = 8
+
+// keysPerWriter is the fewest keys that are worth table files and a goroutine of their own.
+const keysPerWriter = 8 << 10
+
+// ingest writes the runs as table files, in parallel, and has Pebble ingest them all at once.
+func (s *Store) ingest(runs []overlay.Run, waitForWAL func() error) error {
+	s.Reclaim()
+	var group errgroup.Group
+	group.Go(waitForWAL)
+	var writers []*tableWriter
+	for len(runs) > 0 {
+		// A large run shares no file, so that its files overlap only its own keyspace.
+		n := 1
+		for n < len(runs) && runs[0].Len() < keysPerWriter && runs[n].Len() < keysPerWriter {
+			n++
+		}
+		share := runs[:n]
+		w := &tableWriter{store: s, id: len(writers)}
+		w.indexOnly = !slices.ContainsFunc(share, overlay.Run.HasValues)
+		writers = append(writers, w)
+		runs = runs[n:]
+		group.Go(func() error { return w.write(share) })
+	}
+	if err := group.Wait(); err != nil {
+		return err
+	}
+	var paths []string
+	for _, w := range writers {
+		paths = append(paths, w.paths...)
+	}
+	// Ingested files are durable at once, so earlier batches must be too.
+	if s.unflushed.Load() {
+		if err := s.Flush(); err != nil {
+			return err
+		}
+		s.unflushed.Store(false)
+	}
+	s.scheduler.lastBulk.Store(new(time.Now()))
+	defer s.scheduler.UpdateGetAllowedWithoutPermission()
+	return s.unlessFailed(func() error {
+		s.ingested++
+		for s.ingested > unthrottledIngests && s.db.Metrics().Levels[0].Sublevels >= maxSublevels {
+			<-s.compacted
+		}
+		return s.db.Ingest(context.Background(), paths)
+	})
+}
