@@ -55,7 +55,7 @@ sasl.oauthbearer.expected.issuer=interop
 sasl.oauthbearer.clock.skew.seconds=0
 `, k.dir, "org.apache.kafka.common.security", keySet), "JDK_JAVA_OPTIONS=-Dorg.apache.kafka.sasl.oauthbearer.allowed.urls="+keySet)
 	t.Cleanup(k.server.Kill)
-	// This is the least that docs/brokers.md asks for.
+	// This is the least that docs/sources.md asks for.
 	rights, err := k.admin(t).CreateACLs(t.Context(), kadm.NewACLs().Allow("User:ingestd", "User:CN=client").Topics("rows").
 		ResourcePatternType(kadm.ACLPatternLiteral).Operations(kadm.OpRead))
 	check(t, err)

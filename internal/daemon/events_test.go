@@ -42,7 +42,7 @@ func TestOperationsPageListsEveryEvent(t *testing.T) {
 		t.Error(problem)
 	}
 
-	page, err := os.ReadFile(root + "/docs/operations.md")
+	page, err := os.ReadFile(root + "/docs/monitoring.md")
 	must(t, err)
 	inTable := false
 	for line := range strings.Lines(string(page)) {
@@ -56,7 +56,7 @@ func TestOperationsPageListsEveryEvent(t *testing.T) {
 		}
 		for _, match := range regexp.MustCompile("`(.*?)`").FindAllStringSubmatch(cells[1], -1) {
 			if _, ok := scan.codes[match[1]]; !ok {
-				t.Errorf("docs/operations.md lists %s twice, or nothing logs it", match[1])
+				t.Errorf("docs/monitoring.md lists %s twice, or nothing logs it", match[1])
 			}
 			if len(cells) != 7 || strings.TrimSpace(cells[3]) == "" || strings.TrimSpace(cells[4]) == "" {
 				t.Errorf("the row of %s needs five cells: code, level, meaning, what to do, and fields", match[1])
@@ -65,7 +65,7 @@ func TestOperationsPageListsEveryEvent(t *testing.T) {
 		}
 	}
 	for code, at := range scan.codes {
-		t.Errorf("%s: docs/operations.md has no row for the event %s", at, code)
+		t.Errorf("%s: docs/monitoring.md has no row for the event %s", at, code)
 	}
 }
 

@@ -98,7 +98,7 @@ func TestMetrics(t *testing.T) {
 		`ingestd_table_rows{table="notes"} 2`, `ingestd_sink_state{sink="out",state="down"} 1`, `ingestd_sink_backlog_bytes{sink="out"} 7`,
 		"ingestd_ingestion_blocked 1", `ingestd_http_requests_total{route="/v1/status",status="200"} 1`, `ingestd_build_info{version="v0"} 1`, "\ngo_goroutines ")
 
-	alerts, manual := string(must(os.ReadFile("../../../packaging/alerts.yml"))), string(must(os.ReadFile("../../../docs/api.md")))
+	alerts, manual := string(must(os.ReadFile("../../../packaging/alerts.yml"))), string(must(os.ReadFile("../../../docs/monitoring.md")))
 	named := regexp.MustCompile(`\bingestd_\w+`).FindAllString(alerts+manual, -1)
 	for _, name := range named {
 		if !strings.Contains(scraped.body, "# TYPE "+name+" ") {
@@ -114,7 +114,7 @@ func TestMetrics(t *testing.T) {
 	}
 	for _, match := range regexp.MustCompile(`# TYPE (ingestd_\w+)`).FindAllStringSubmatch(scraped.body, -1) {
 		if !strings.Contains(manual, "`"+match[1]+"`") {
-			t.Errorf("docs/api.md lacks %s", match[1])
+			t.Errorf("docs/monitoring.md lacks %s", match[1])
 		}
 	}
 }
