@@ -9,9 +9,9 @@ import (
 	"strings"
 )
 
-// SignIn is the TLS and authentication settings of a source. The zero value is plaintext and
+// Auth is the TLS and authentication settings of a source. The zero value is plaintext and
 // anonymous.
-type SignIn struct {
+type Auth struct {
 	TLS *tls.Config
 	// Mechanism is Kafka's SASL mechanism in lower case, or empty.
 	Mechanism          string
@@ -55,8 +55,8 @@ const (
 	saslSettings     = passwordSettings + " " + oauthSettings + " " + awsSettings
 )
 
-func (b block) kafkaAuth() SignIn {
-	s := SignIn{TLS: b.tls(), AllowPlaintext: b.flag("allow_plaintext", false)}
+func (b block) kafkaAuth() Auth {
+	s := Auth{TLS: b.tls(), AllowPlaintext: b.flag("allow_plaintext", false)}
 	sasl, found := b.single("sasl", "mechanism allow_plaintext "+saslSettings)
 	if !found {
 		return s
@@ -167,8 +167,8 @@ func (b block) atMostOne(names ...string) bool {
 
 const natsAuthSettings = "username password token nkey_seed credentials_file allow_plaintext"
 
-func (b block) natsAuth() SignIn {
-	s := SignIn{
+func (b block) natsAuth() Auth {
+	s := Auth{
 		TLS:            b.tls(),
 		Username:       b.text("username"),
 		Password:       b.text("password"),

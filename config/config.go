@@ -88,9 +88,9 @@ type Pipeline struct {
 	// Key names the columns that identify a row for the version check, or is nil for the table's
 	// primary key.
 	Key []string
-	// MarkerRetention is how long the version record of a deleted row is kept, so that a late event
+	// VersionRetention is how long the version record of a deleted row is kept, so that a late event
 	// cannot bring the row back.
-	MarkerRetention time.Duration
+	VersionRetention time.Duration
 	// OnTruncate is "apply", "ignore" or "stop".
 	OnTruncate string
 	// OnDelete is "apply", "ignore" or "stop". If it is empty, a rule that never reads _op stops.
@@ -120,8 +120,8 @@ func (c *Config) Pipeline(name string) (*Pipeline, error) {
 	return nil, fmt.Errorf("there is no pipeline %q. %s", name, suggest.Name(name, names))
 }
 
-// Takes reports whether a source table matches SourceTable. The pattern may match the qualified
+// MatchesSourceTable reports whether a source table matches SourceTable. The pattern may match the qualified
 // name or any dot-separated suffix of it, in any letter case.
-func (p *Pipeline) Takes(table string) bool {
+func (p *Pipeline) MatchesSourceTable(table string) bool {
 	return p.SourceTable == "" || matchesTable(p.SourceTable, table)
 }

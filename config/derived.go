@@ -31,7 +31,7 @@ func (d *decoder) trigger(raw *hcl.Block) {
 func (d *decoder) tableReference(b block) string {
 	names := d.config.Catalog.TableNames()
 	name, _ := setting(b, "table", "")
-	if d.config.Catalog.Open && !containsFold(names, name) {
+	if d.config.Catalog.HasMirror && !containsFold(names, name) {
 		return name
 	}
 	return b.reference("table", "table", names)

@@ -21,8 +21,8 @@ func newInputs(path string) *Inputs {
 	return &Inputs{path: path, digests: map[string][sha256.Size]byte{}}
 }
 
-// Again rereads the same files, without parsing them.
-func (in *Inputs) Again() *Inputs {
+// Reread rereads the same files, without parsing them.
+func (in *Inputs) Reread() *Inputs {
 	now := newInputs(in.path)
 	_, _, _ = now.list() // the outcome is recorded, error or not
 	for name := range in.digests {

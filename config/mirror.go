@@ -62,7 +62,7 @@ func (d *decoder) mirror(pipeline block, place catalog.Place) *Mirror {
 		x.ColumnNames = index.list("columns")
 		m.indexes[table] = append(m.indexes[table], x)
 	})
-	d.config.Catalog.Open = true
+	d.config.Catalog.HasMirror = true
 	return m
 }
 
@@ -122,9 +122,9 @@ func (m *Mirror) Excluded(source, name string, columns []catalog.Column) (exclud
 	return excluded
 }
 
-// Missed returns the exclude patterns that name this table without wildcards but match none of its
+// UnmatchedPatterns returns the exclude patterns that name this table without wildcards but match none of its
 // columns, which suggests a typo.
-func (m *Mirror) Missed(source, name string, columns []catalog.Column) (patterns []string) {
+func (m *Mirror) UnmatchedPatterns(source, name string, columns []catalog.Column) (patterns []string) {
 	for _, pattern := range m.exclude {
 		table := pattern[:strings.LastIndex(pattern, ".")]
 		alone := Mirror{exclude: []string{pattern}}

@@ -87,14 +87,14 @@ func (d *decoder) pipeline(raw *hcl.Block) {
 	b.clustered(p)
 	d.config.Pipelines = append(d.config.Pipelines, p)
 	d.config.Catalog.Pipelines = append(d.config.Catalog.Pipelines, catalog.Pipeline{
-		Name:        p.Name,
-		Topics:      p.Topics,
-		Table:       p.Table,
-		Settings:    p.digest(),
-		Order:       p.order(),
-		RenamedFrom: b.text("renamed_from"),
-		Replaces:    b.text("replaces"),
-		Withholds:   p.Mirror.Excludes(),
+		Name:            p.Name,
+		Topics:          p.Topics,
+		Table:           p.Table,
+		Settings:        p.digest(),
+		Order:           p.order(),
+		RenamedFrom:     b.text("renamed_from"),
+		Replaces:        b.text("replaces"),
+		ExcludesColumns: p.Mirror.Excludes(),
 	})
 }
 
@@ -139,7 +139,7 @@ func (p *Pipeline) digest() string {
 func (d *decoder) order(b block, p *Pipeline, place catalog.Place) {
 	p.OrderBy = b.text("order_by")
 	p.Key = b.list("key")
-	p.MarkerRetention = b.duration("marker_retention", 7*24*time.Hour)
+	p.VersionRetention = b.duration("marker_retention", 7*24*time.Hour)
 	onTruncate := b.choice("on_truncate", "apply", "ignore", "stop")
 	p.OnTruncate = cmp.Or(onTruncate, "apply")
 	p.TransactionTopic = b.text("transaction_topic")

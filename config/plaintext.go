@@ -39,7 +39,7 @@ func isRemoteHTTP(address string) bool {
 // LoopbackOnly reports whether the source sends a secret without TLS and without allow_plaintext.
 // Every broker must then be on loopback, including those that the seed brokers advertise.
 func (s Source) LoopbackOnly() bool {
-	auth := s.SignIn
+	auth := s.Auth
 	if auth.AllowPlaintext || auth.TLS != nil {
 		return false
 	}

@@ -65,9 +65,9 @@ type PostgresSink struct {
 	AllowPlaintext bool
 }
 
-// PostgresMarks is the table in which sinks record their progress. It is in the schema of their
+// PostgresBookmarkTable is the table in which sinks record their progress. It is in the schema of their
 // destination tables.
-const PostgresMarks = "_ingestd_sinks"
+const PostgresBookmarkTable = "_ingestd_sinks"
 
 // CheckPostgresName rejects a name that PostgreSQL would truncate, and so might confuse with
 // another.
@@ -151,7 +151,7 @@ func (b block) postgresSink(s *Sink) *PostgresSink {
 	}
 	if err := CheckPostgresName(p.Table); err != nil {
 		b.fail(b.at("into"), "Invalid name", "The table cannot be used: %s. Set `into` to another name.", err)
-	} else if p.Table == PostgresMarks {
+	} else if p.Table == PostgresBookmarkTable {
 		b.fail(b.at("into"), "Invalid name", "Sinks keep their marks in that table.")
 	}
 	return p

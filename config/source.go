@@ -37,9 +37,9 @@ type Source struct {
 	// bucket does. Any message that it drops has then been superseded.
 	Compacted bool
 	// Dir is the base directory of a file source's relative paths.
-	Dir    string
-	SignIn SignIn
-	Start  Start
+	Dir   string
+	Auth  Auth
+	Start Start
 	// Registry is nil unless messages may be framed for a schema registry.
 	Registry *Registry
 }
@@ -80,7 +80,7 @@ func (d *decoder) source(raw *hcl.Block) {
 	case NATS:
 		b := d.open(raw.Body, raw.DefRange, "url stream compacted start "+natsAuthSettings, "schema_registry", "tls")
 		s.Registry = b.registry()
-		s.SignIn = b.natsAuth()
+		s.Auth = b.natsAuth()
 		s.Start = b.start()
 		b.require("url", "stream")
 		s.URL = b.text("url")
@@ -105,9 +105,9 @@ func (d *decoder) source(raw *hcl.Block) {
 
 // kafkaCluster reads how a source or a sink reaches Kafka.
 func (b block) kafkaCluster(name string) Source {
-	s := Source{Kind: Kafka, Name: name, Brokers: b.brokers(), SignIn: b.kafkaAuth()}
+	s := Source{Kind: Kafka, Name: name, Brokers: b.brokers(), Auth: b.kafkaAuth()}
 	if s.Leaks() {
-		b.refusePlaintext("brokers", "the credentials of the mechanism "+strconv.Quote(s.SignIn.Mechanism), "Add a tls block")
+		b.refusePlaintext("brokers", "the credentials of the mechanism "+strconv.Quote(s.Auth.Mechanism), "Add a tls block")
 	}
 	return s
 }

@@ -186,7 +186,7 @@ func (d *daemon) delivered(t *testing.T) {
 // again starts a server that was killed, as it was started before.
 func (p *process) again(t *testing.T) *process {
 	t.Helper()
-	next, err := p.Again()
+	next, err := p.Restart()
 	check(t, err)
 	return adopt(p.name, next)
 }

@@ -35,5 +35,5 @@ func (t *Txn) ReadChunk(table *catalog.Table, after []byte, maxBytes int) (rows 
 		rows = append(rows, StoredRow{Key: bytes.Clone(key), Row: bytes.Clone(table.Current(row)), Layout: value.Row(row).Version()})
 		return nil
 	})
-	return rows, err == nil, kv.Stopped(err)
+	return rows, err == nil, kv.IgnoreStop(err)
 }

@@ -43,7 +43,7 @@ func Derive(c plan.Context) (*Derived, error) {
 		for _, g := range c.Catalog.TriggersOf(t) {
 			of(t).triggers = append(of(t).triggers, newTrigger(c, g))
 		}
-		if t.Join == nil || !c.Catalog.Kept(t) {
+		if t.Join == nil || !c.Catalog.Maintained(t) {
 			continue
 		}
 		p, err := plan.JoinOf(c, t)

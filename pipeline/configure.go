@@ -45,7 +45,7 @@ func (s *Shard) Plan(c *config.Config) (steps []string, changes bool, err error)
 // WouldLose reports whether Configure would drop a table or a column that has data. Configure reports any error.
 func (s *Shard) WouldLose(c *config.Config) bool {
 	change, err := s.plan(c)
-	return err == nil && change.Loses
+	return err == nil && change.LosesData
 }
 
 // Configure brings the stored catalog in line with a configuration, and restarts the pipelines and sinks under it

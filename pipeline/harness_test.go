@@ -104,7 +104,7 @@ func (r *rig) expireVersions(pipeline string) {
 	r.t.Helper()
 	p, err := r.shard.consumers.Config().Pipeline(pipeline)
 	r.must(err)
-	r.must(maintain.ExpireVersions(r.t.Context(), r.shard.engine, r.shard.Catalog().Pipeline(pipeline).Keyspace(), p.MarkerRetention))
+	r.must(maintain.ExpireVersions(r.t.Context(), r.shard.engine, r.shard.Catalog().Pipeline(pipeline).Keyspace(), p.VersionRetention))
 }
 
 func (r *rig) status() *Status {

@@ -55,10 +55,10 @@ func TestOffsetsMoveToATime(t *testing.T) {
 	r.must(r.catchUp(timedBroker(r, 0, 5)))
 	const twice = "SELECT n FROM seen GROUP BY n HAVING count(*) > 1"
 
-	r.expectMoves(repair.Reset{Pipeline: "seen", Partition: -1, Time: atMinute(3), DryRun: true}, repair.Move{"minutes", 0, 3, 2}, repair.Move{"minutes", 1, 3, 1})
-	r.expectMoves(repair.Reset{Pipeline: "seen", Partition: -1, Time: atMinute(6)}, repair.Move{"minutes", 0, 3, 3}, repair.Move{"minutes", 1, 3, 3})
+	r.expectMoves(repair.Reset{Pipeline: "seen", Partition: -1, Time: atMinute(3), DryRun: true}, repair.Move{Topic: "minutes", Partition: 0, From: 3, To: 2}, repair.Move{Topic: "minutes", Partition: 1, From: 3, To: 1})
+	r.expectMoves(repair.Reset{Pipeline: "seen", Partition: -1, Time: atMinute(6)}, repair.Move{Topic: "minutes", Partition: 0, From: 3, To: 3}, repair.Move{Topic: "minutes", Partition: 1, From: 3, To: 3})
 	r.expectRows(twice, nil)
-	r.expectMoves(repair.Reset{Pipeline: "seen", Partition: 1, Time: atMinute(3)}, repair.Move{"minutes", 1, 3, 1})
+	r.expectMoves(repair.Reset{Pipeline: "seen", Partition: 1, Time: atMinute(3)}, repair.Move{Topic: "minutes", Partition: 1, From: 3, To: 1})
 	r.expectRows(twice, []string{"3", "5"})
 
 	// A rebuild applies each event once, whatever the offsets have done.
@@ -75,7 +75,7 @@ func TestAPipelineChangesBrokersByATime(t *testing.T) {
 	if err := r.catchUp(timedBroker(r, 4, 9)); err == nil {
 		t.Fatal("the offsets of one cluster were used on another")
 	}
-	r.expectMoves(repair.Reset{Pipeline: "seen", Partition: -1, Time: atMinute(6)}, repair.Move{"minutes", 0, 3, 1}, repair.Move{"minutes", 1, 3, 1})
+	r.expectMoves(repair.Reset{Pipeline: "seen", Partition: -1, Time: atMinute(6)}, repair.Move{Topic: "minutes", Partition: 0, From: 3, To: 1}, repair.Move{Topic: "minutes", Partition: 1, From: 3, To: 1})
 	r.expectRows("SELECT n FROM seen", strings.Fields("0 1 2 3 4 5 6 7 8 9"))
 
 	d, err := r.shard.Rebuild(t.Context(), "seen", unreported)

@@ -45,7 +45,7 @@ func (s *Shard) pipelineStatuses(v *commit.View) ([]PipelineStatus, error) {
 	consumers := s.consumers.Consumers()
 	all := []PipelineStatus{}
 	for _, p := range v.Catalog.Pipelines {
-		if p.Gone {
+		if p.Removed {
 			continue
 		}
 		status, err := s.pipelineStatus(v, p, consumers[p.Name])

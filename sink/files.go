@@ -16,7 +16,7 @@ import (
 //  2. When Pebble cannot write its metadata, it panics, or stops while holding the
 //     mutex that every read needs, or leaves a compaction running on a closed store.
 //     So it never sees such an error; see parkOnError.
-//  3. While the store is on trial, no table or manifest is removed; see Options.OnTrial.
+//  3. Until ResumeRemovals, no table or manifest is removed; see Options.DeferRemovals.
 type pebbleFS struct {
 	vfs.FS
 	store *Store
@@ -48,7 +48,7 @@ func (fs pebbleFS) Create(name string, category vfs.DiskWriteCategory) (vfs.File
 	return metadataFile{f, fs.store}, fs.store.parkOnError(err)
 }
 
-// deferRemoval reports whether a file's removal has to wait for Trust, and if so queues it.
+// deferRemoval reports whether a file's removal has to wait for ResumeRemovals, and if so queues it.
 func (s *Store) deferRemoval(name string) bool {
 	s.trialMu.Lock()
 	defer s.trialMu.Unlock()
@@ -62,9 +62,9 @@ func (s *Store) deferRemoval(name string) bool {
 	return true
 }
 
-// Trust ends Options.OnTrial and carries out the deferred removals. Call it once
+// ResumeRemovals ends Options.DeferRemovals and carries out the deferred removals. Call it once
 // recovery has shown that the store has lost nothing.
-func (s *Store) Trust() {
+func (s *Store) ResumeRemovals() {
 	s.trialMu.Lock()
 	defer s.trialMu.Unlock()
 	for _, name := range s.deferred {

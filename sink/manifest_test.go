@@ -102,7 +102,7 @@ func TestAStoreOnTrialKeepsTheTablesThatItsManifestHasLost(t *testing.T) {
 	must(t, errors.Join(err, f.Close()))
 
 	opts := options(fs)
-	opts.OnTrial = true
+	opts.DeferRemovals = true
 	for range 3 {
 		s, err = Open(opts)
 		must(t, err)
@@ -111,7 +111,7 @@ func TestAStoreOnTrialKeepsTheTablesThatItsManifestHasLost(t *testing.T) {
 	if left := files(".sst"); len(left) == 0 || !slices.Equal(left, tables) || len(files(manifest)) == 0 {
 		t.Fatalf("of %q and %s, the store has %q", tables, manifest, files(""))
 	}
-	if s.Trust(); len(files(".sst"))+len(files(manifest)) > 0 {
+	if s.ResumeRemovals(); len(files(".sst"))+len(files(manifest)) > 0 {
 		t.Errorf("once trusted, the store has %q", files(""))
 	}
 }

@@ -25,9 +25,9 @@ func (s *Store) Snapshot() *Reader {
 	return &Reader{source: snapshot, snapshot: snapshot, store: s}
 }
 
-// Glance is Snapshot for a short-lived reader. It pins an iterator instead of taking a
+// PinnedReader is Snapshot for a short-lived reader. It pins an iterator instead of taking a
 // Pebble snapshot, which costs less but keeps files and memtables from being freed.
-func (s *Store) Glance() (*Reader, error) {
+func (s *Store) PinnedReader() (*Reader, error) {
 	it, err := s.Latest().newPointIterator()
 	return &Reader{source: clones{it}, point: it, store: s}, err
 }

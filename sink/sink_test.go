@@ -152,7 +152,7 @@ func TestEveryWayOfReadingAgreesWithAMap(t *testing.T) {
 				}
 			}
 		}))
-		glance, err := s.Glance()
+		glance, err := s.PinnedReader()
 		must(t, err)
 		for _, r := range []*Reader{s.Snapshot(), s.Latest(), glance} {
 			checkLookups(t, rng, r, keys, values)
@@ -223,7 +223,7 @@ func TestOnlyABatchInTheWALIsAppliedAndNoSnapshotSeesIt(t *testing.T) {
 		s, refused := openStore(t, vfs.NewMem()), errors.New("the WAL failed")
 		must(t, apply(s, nil, put(1, size)))
 		before := s.Snapshot()
-		glance, err := s.Glance()
+		glance, err := s.PinnedReader()
 		must(t, err)
 		if err := apply(s, refused, put(2, size)); !errors.Is(err, refused) {
 			t.Errorf("Apply returned %v", err)

@@ -43,11 +43,11 @@ type Options struct {
 	IngestBytes int
 	// Uncompressed has new table files written without Snappy.
 	Uncompressed bool
-	// OnTrial defers the removal of tables and manifests until Trust. Pebble reads a damaged
+	// DeferRemovals defers the removal of tables and manifests until ResumeRemovals. Pebble reads a damaged
 	// manifest only up to the damage, and would remove the later tables as obsolete before
 	// recovery from the WAL could detect the loss.
-	OnTrial bool
-	Log     hclog.Logger
+	DeferRemovals bool
+	Log           hclog.Logger
 }
 
 // Store is an open store. One goroutine applies batches to it, while any may read and flush it.
@@ -77,7 +77,7 @@ type Store struct {
 func Open(opts Options) (*Store, error) {
 	s := &Store{
 		opts:      opts,
-		trusted:   !opts.OnTrial,
+		trusted:   !opts.DeferRemovals,
 		scheduler: newScheduler(),
 		compacted: make(chan struct{}, 1),
 		failed:    make(chan struct{}),

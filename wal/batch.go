@@ -58,7 +58,7 @@ func (b *Batch) Savepoint() Savepoint {
 // RollbackTo drops the records since a savepoint, and gives their count back.
 func (b *Batch) RollbackTo(to Savepoint) {
 	b.counts = to.counts
-	b.frames.Keep(to.frames)
+	b.frames.Truncate(to.frames)
 	if last := to.frames - 1; last >= 0 {
 		b.frames.Pages[last] = b.frames.Pages[last][:to.lastLen]
 	}

@@ -212,7 +212,7 @@ func (l *Log) Append(b *Batch) error {
 		return fmt.Errorf("writing the log in %s: %w", l.opts.Dir, cmp.Or(errors.Unwrap(l.failed), l.failed))
 	}
 	b.settle()
-	b.frames.Keep(0)
+	b.frames.Truncate(0)
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.last, l.records, l.segments[len(l.segments)-1].bytes = l.last+1, l.records+uint64(b.Len()), l.size

@@ -17,7 +17,7 @@ import (
 const credentialsTimeout = 8 * time.Second
 
 func kafkaAuth(src config.Source) (opts []kgo.Opt) {
-	s := src.SignIn
+	s := src.Auth
 	if s.TLS != nil {
 		opts = append(opts, kgo.DialTLSConfig(s.TLS.Clone()))
 	}
@@ -41,7 +41,7 @@ func kafkaAuth(src config.Source) (opts []kgo.Opt) {
 }
 
 func natsAuth(src config.Source) (opts []nats.Option, err error) {
-	s := src.SignIn
+	s := src.Auth
 	if src.LoopbackOnly() {
 		opts = append(opts, nats.Dialer(loopbackDialer(natsDialTimeout)))
 	}
@@ -58,7 +58,7 @@ func natsAuth(src config.Source) (opts []nats.Option, err error) {
 	}
 	pair, err := nkeys.ParseDecoratedUserNKey([]byte(s.NKeySeed + s.Credentials))
 	if err != nil {
-		return nil, &Refusal{Cause: "the nkey_seed or the credentials_file holds no user's NKey seed"}
+		return nil, &AuthError{Cause: "the nkey_seed or the credentials_file holds no user's NKey seed"}
 	}
 	if s.Credentials == "" {
 		public, err := pair.PublicKey()

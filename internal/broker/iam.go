@@ -35,12 +35,12 @@ func (*iam) Name() string { return "AWS_MSK_IAM" }
 func (m *iam) Authenticate(ctx context.Context, host string) (sasl.Session, []byte, error) {
 	keys, err := m.keys(ctx)
 	if err != nil {
-		return nil, nil, &Refusal{Cause: "found no AWS credentials", MayPass: true, err: err}
+		return nil, nil, &AuthError{Cause: "found no AWS credentials", Retriable: true, err: err}
 	}
 	auth := msk.Auth{AccessKey: keys.AccessKeyID, SecretKey: keys.SecretAccessKey, SessionToken: keys.SessionToken, UserAgent: clientName}
 	session, message, err := auth.AsManagedStreamingIAMMechanism().Authenticate(ctx, host)
 	if err != nil {
-		return nil, nil, &Refusal{Cause: "the broker's name holds no AWS region; set AWS_REGION", err: err}
+		return nil, nil, &AuthError{Cause: "the broker's name holds no AWS region; set AWS_REGION", err: err}
 	}
 	return session, message, nil
 }

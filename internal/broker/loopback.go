@@ -16,7 +16,7 @@ func loopbackDialer(timeout time.Duration) *net.Dialer {
 		if config.IsLoopback(address) {
 			return nil
 		}
-		return &Refusal{Cause: "the broker at " + address + " is beyond loopback, and without TLS the credentials would cross the network in the clear; " +
+		return &AuthError{Cause: "the broker at " + address + " is beyond loopback, and without TLS the credentials would cross the network in the clear; " +
 			"add a tls block, or set allow_plaintext = true"}
 	}}
 }

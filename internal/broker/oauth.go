@@ -46,7 +46,7 @@ func newBearer(c config.OAuth) sasl.Mechanism {
 func cleanToken(token, origin string, mayPass bool) (string, error) {
 	token = strings.TrimSpace(token)
 	if token == "" || len(token) > maxTokenBytes || strings.ContainsFunc(token, func(r rune) bool { return r <= ' ' || r > '~' }) {
-		return "", &Refusal{Cause: origin + " holds no bearer token, which is one word of printable ASCII", MayPass: mayPass}
+		return "", &AuthError{Cause: origin + " holds no bearer token, which is one word of printable ASCII", Retriable: mayPass}
 	}
 	return token, nil
 }
@@ -54,7 +54,7 @@ func cleanToken(token, origin string, mayPass bool) (string, error) {
 // readToken reads a token file, which may start with a BOM. It is read anew each time,
 // because it may be rotated.
 func readToken(path string) (string, error) {
-	unreadable := func(err error) error { return &Refusal{Cause: "cannot read token_file", MayPass: true, err: err} }
+	unreadable := func(err error) error { return &AuthError{Cause: "cannot read token_file", Retriable: true, err: err} }
 	file, err := os.Open(path)
 	if err != nil {
 		return "", unreadable(err)
@@ -107,7 +107,7 @@ func (i *issuer) token(ctx context.Context) (string, error) {
 	if !i.now().Before(i.renew) {
 		i.refresh(ctx)
 	}
-	if i.err != nil && (errors.As(i.err, new(*Refusal)) || !i.now().Before(i.expiry)) {
+	if i.err != nil && (errors.As(i.err, new(*AuthError)) || !i.now().Before(i.expiry)) {
 		return "", i.err
 	}
 	return cleanToken(i.last, "the answer of token_url", false)
@@ -140,7 +140,7 @@ var oauthErrors = []string{"invalid_request", "invalid_client", "invalid_grant",
 // nothing, so that a failure here does not pass for one with the broker.
 func issuerError(err error) error {
 	if untrusted, ok := errors.AsType[*tls.CertificateVerificationError](err); ok {
-		return &Refusal{Cause: "the certificate of token_url is not trusted; check token_ca_file", err: untrusted}
+		return &AuthError{Cause: "the certificate of token_url is not trusted; check token_ca_file", err: untrusted}
 	}
 	if unreached, ok := errors.AsType[*url.Error](err); ok {
 		return fmt.Errorf("cannot reach token_url: %s", unreached.Err.Error())
@@ -158,7 +158,7 @@ func issuerError(err error) error {
 	case status >= 500, status == http.StatusTooManyRequests, status == http.StatusRequestTimeout:
 		return fmt.Errorf("token_url answered with %s", detail)
 	case answer.ErrorCode != "", status == http.StatusBadRequest, status == http.StatusUnauthorized, status == http.StatusForbidden:
-		return &Refusal{Cause: fmt.Sprintf("token_url refused the client_id and client_secret, or the scopes (%s)", detail)}
+		return &AuthError{Cause: fmt.Sprintf("token_url refused the client_id and client_secret, or the scopes (%s)", detail)}
 	}
-	return &Refusal{Cause: fmt.Sprintf("token_url answered with %s; check that it is a token endpoint", detail), MayPass: true}
+	return &AuthError{Cause: fmt.Sprintf("token_url answered with %s; check that it is a token endpoint", detail), Retriable: true}
 }

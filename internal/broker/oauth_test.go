@@ -41,7 +41,7 @@ func TestTokensAreRenewedBeforeTheyExpire(t *testing.T) {
 		status.Store(step.status)
 		i.now = func() time.Time { return began.Add(time.Duration(step.second) * time.Second) }
 		token, err := i.token(t.Context())
-		if !strings.Contains(fmt.Sprint(token, err), step.want) || (Refused(config.SignIn{}, err) != nil) != step.refusal {
+		if !strings.Contains(fmt.Sprint(token, err), step.want) || (AsAuthError(config.Auth{}, err) != nil) != step.refusal {
 			t.Fatalf("%+v: got %q, %v", step, token, err)
 		}
 	}

@@ -49,9 +49,9 @@ func (c *Catalog) Backfills() (backfills []Backfill) {
 // Backfilling reports whether the table is a join index that does not have all its rows yet.
 func (t *Table) Backfilling() bool { return t.Join != nil && t.Join.Backfilling }
 
-// Kept reports whether a join index is maintained as its sides change. One that is being backfilled
+// Maintained reports whether a join index is maintained as its sides change. One that is being backfilled
 // is maintained only once it is first in line, since it may depend on the backfills before it.
-func (c *Catalog) Kept(join *Table) bool {
+func (c *Catalog) Maintained(join *Table) bool {
 	return !join.Backfilling() || c.Backfills()[0].Table == join
 }
 

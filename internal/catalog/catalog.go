@@ -22,10 +22,10 @@ type Catalog struct {
 	Triggers []Trigger `json:"triggers,omitempty"`
 	// Failures lists the indexes and join indexes whose backfill failed.
 	Failures []BackfillFailure `json:"failures,omitempty"`
-	// Open says that the configuration has a mirror, so it may refer to tables that do not exist
+	// HasMirror says that the configuration has a mirror, so it may refer to tables that do not exist
 	// yet. Waiting describes what is deferred until they do.
-	Open    bool     `json:"-"`
-	Waiting []string `json:"-"`
+	HasMirror bool     `json:"-"`
+	Waiting   []string `json:"-"`
 	// DropTables lists the tables whose data the configuration agrees to lose.
 	DropTables []string `json:"-"`
 	// Pipelines includes those removed from the configuration, since their names still own offsets.
@@ -70,10 +70,10 @@ type Pipeline struct {
 	// of its version records, which is replaced by an empty one whenever Order changes.
 	Order    string `json:"order,omitempty"`
 	Versions uint32 `json:"markers"`
-	// Withholds says that it has excluded columns, so that its dead letters must not keep their messages.
-	Withholds bool `json:"withholds,omitempty"`
-	// Gone says that it has been removed from the configuration.
-	Gone bool `json:"gone,omitempty"`
+	// ExcludesColumns says that it has excluded columns, so that its dead letters must not keep their messages.
+	ExcludesColumns bool `json:"withholds,omitempty"`
+	// Removed says that it has been removed from the configuration.
+	Removed bool `json:"gone,omitempty"`
 
 	// RenamedFrom and Replaces are requests to keep or forget the offsets of another name.
 	RenamedFrom string `json:"-"`

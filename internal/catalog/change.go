@@ -54,8 +54,8 @@ type Change struct {
 	Steps []string
 	// Waiting describes what is deferred until a mirror creates its table.
 	Waiting []string
-	// Loses says that it drops a table or a column that has data.
-	Loses bool
+	// LosesData says that it drops a table or a column that has data.
+	LosesData bool
 	// Dropped lists the keyspaces that Next no longer uses.
 	Dropped []kv.Keyspace
 	// Recheck lists the tables of Next whose stored rows must be validated against a new

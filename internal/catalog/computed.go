@@ -38,8 +38,8 @@ const OriginPrefix = "_origin_"
 // Computed reports whether ingestd sets the column itself, so that no event or statement can.
 func (c *Column) Computed() bool { return c.Generated != "" || c.Origin != "" }
 
-// Given returns the positions of the visible columns that events and statements give values to.
-func (t *Table) Given() (positions []int) {
+// WritableColumns returns the positions of the visible columns that events and statements give values to.
+func (t *Table) WritableColumns() (positions []int) {
 	for at, c := range t.Visible() {
 		if !c.Computed() {
 			positions = append(positions, at)
@@ -129,7 +129,7 @@ func (t *Table) Generate(dst []byte, cells []value.Cell, env *expr.Env, stored b
 		for _, slot := range e.Slots() {
 			env.Row[slot] = cells[slot].Value(t.Columns[slot].Type.Kind)
 		}
-		v, err := e.Need(env)
+		v, err := e.EvalStrict(env)
 		switch {
 		case err != nil && !stored:
 			return dst, sqlerr.New(sqlerr.CodeOf(err), "generated column %q of table %q: %v", t.Columns[at].Name, t.Name, err)
@@ -141,10 +141,10 @@ func (t *Table) Generate(dst []byte, cells []value.Cell, env *expr.Env, stored b
 	return dst, nil
 }
 
-// Meaning returns a fingerprint of a column's definition: its type and, if it is generated, its
+// Fingerprint returns a fingerprint of a column's definition: its type and, if it is generated, its
 // expression and the types of its inputs. Stored values stay valid while the fingerprint is
 // unchanged.
-func (t *Table) Meaning(at int) string {
+func (t *Table) Fingerprint(at int) string {
 	c := t.Columns[at]
 	meaning := c.Type.String()
 	if c.generator != nil {

@@ -36,8 +36,8 @@ type Diagnostic struct {
 
 func (d *Diagnostic) Error() string { return d.Summary + ": " + d.Detail }
 
-// BadSQL wraps an error from planning sql in a *Diagnostic. It returns nil if err is nil.
-func BadSQL(at Place, summary, sql string, err error) error {
+// SQLDiagnostic wraps an error from planning sql in a *Diagnostic. It returns nil if err is nil.
+func SQLDiagnostic(at Place, summary, sql string, err error) error {
 	if err == nil {
 		return nil
 	}
@@ -55,7 +55,7 @@ func BadSQL(at Place, summary, sql string, err error) error {
 // to c.Waiting.
 func (c *Catalog) Await(err error) bool {
 	d, ok := errors.AsType[*Diagnostic](err)
-	if !ok || !c.Open || d.Code != sqlerr.UndefinedTable {
+	if !ok || !c.HasMirror || d.Code != sqlerr.UndefinedTable {
 		return false
 	}
 	c.Waiting = append(c.Waiting, fmt.Sprintf("The %s %q waits for a mirror: %s", d.Place.Block, d.Place.Name, d.Detail))

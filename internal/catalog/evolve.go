@@ -110,7 +110,7 @@ func (e *evolution) drop(t *Table, wanted *Catalog) {
 	case e.empty(t):
 		e.step("Drop table %q, which is empty.", t.Name)
 	case slices.Contains(wanted.DropTables, t.Name):
-		e.Loses = true
+		e.LosesData = true
 		e.step("Drop table %q and ALL ITS ROWS.", t.Name)
 	default:
 		e.refuse(Place{}, "Table would be lost",
@@ -133,11 +133,11 @@ func (e *evolution) joinIndex(old, t *Table) {
 		e.refuse(Place{Block: "join_index", Name: t.Name}.Of("sql", ""), "Invalid join index",
 			"A join index cannot follow %s. Join it in a query instead.", DeadLetters)
 	}
-	t.Join.Meaning += fmt.Sprintf(" of %d and %d", sides[0].ID, sides[1].ID)
+	t.Join.Fingerprint += fmt.Sprintf(" of %d and %d", sides[0].ID, sides[1].ID)
 	// A join index is maintained only while its backfill is the first in line. If another backfill
 	// now goes ahead of a half-built one, it would miss changes, so it must start again.
-	overtaken := old != nil && old.Backfilling() && e.stored.Kept(old) && e.Next.Backfills() != nil
-	if old != nil && old.Join.Meaning == t.Join.Meaning && !overtaken {
+	overtaken := old != nil && old.Backfilling() && e.stored.Maintained(old) && e.Next.Backfills() != nil
+	if old != nil && old.Join.Fingerprint == t.Join.Fingerprint && !overtaken {
 		t.ID = old.ID
 		t.Version = old.Version
 		t.Columns = old.Columns

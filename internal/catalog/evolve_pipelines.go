@@ -33,12 +33,12 @@ func (e *evolution) pipelines(wanted *Catalog) {
 				"The name %q already owns offsets, so it cannot take the place of %q. Choose a new name.", p.Name, formerName)
 		case old != nil:
 			p.ID = old.ID
-			if old.Gone {
+			if old.Removed {
 				e.step("Start pipeline %q again, from its stored offsets.", p.Name)
 			} else if old.Table != p.Table || old.Settings != p.Settings || !slices.Equal(old.Topics, p.Topics) {
 				e.step("Change pipeline %q, which goes on from its stored offsets.", p.Name)
 			}
-			if p.Withholds && !old.Withholds {
+			if p.ExcludesColumns && !old.ExcludesColumns {
 				e.step("Keep no messages in the dead letters of pipeline %q. `ingestd compact` erases those stored, and the values of dropped columns.", p.Name)
 			}
 		case former >= 0:
@@ -67,10 +67,10 @@ func (e *evolution) pipelines(wanted *Catalog) {
 		e.Next.Pipelines = append(e.Next.Pipelines, p)
 	}
 	for _, p := range vanished {
-		if !p.Gone {
+		if !p.Removed {
 			e.step("Stop pipeline %q. Its name keeps its offsets.", p.Name)
 		}
-		p.Gone = true
+		p.Removed = true
 		e.Next.Pipelines = append(e.Next.Pipelines, p)
 	}
 }

@@ -92,7 +92,7 @@ func (e *evolution) columns(old, t *Table) (recheck bool) {
 		case (was.Generated == "") != (c.Generated == ""):
 			e.refuse(place.Of("column", c.Name), "Column would be lost",
 				"Column %q of table %q cannot change between stored and generated. Declare the new one under another name.", c.Name, t.Name)
-		case c.Generated != "" && old.Meaning(at) != t.Meaning(i):
+		case c.Generated != "" && old.Fingerprint(at) != t.Fingerprint(i):
 			lastID++
 			c.ID = lastID
 			recheck = true
@@ -110,7 +110,7 @@ func (e *evolution) columns(old, t *Table) (recheck bool) {
 		case c.Generated != "":
 			e.step("Drop the generated column %q of table %q.", c.Name, t.Name)
 		case slices.Contains(t.DropColumns, c.Name):
-			e.Loses = true
+			e.LosesData = true
 			e.step("Drop column %q of table %q and ALL ITS VALUES.", c.Name, t.Name)
 		default:
 			e.refuse(place, "Column would be lost",

@@ -94,7 +94,7 @@ func TestFillsTakeTurns(t *testing.T) {
 	a, b, j, k := integers("a", "id", "k"), integers("b", "id", "k"), joined("j", "a", "a"), joined("k", "j", "b")
 	c := evolved(t, evolved(t, new(Catalog), a, b), a, b, j, k)
 	expect(c, `[join index "j" join index "k"]`)
-	if !c.Kept(c.Table("j")) || c.Kept(c.Table("k")) {
+	if !c.Maintained(c.Table("j")) || c.Maintained(c.Table("k")) {
 		t.Error("only the first join index should follow its sides")
 	}
 

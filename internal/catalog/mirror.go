@@ -19,10 +19,10 @@ type Mirror struct {
 
 var errTooWide = fmt.Errorf("it would have more than the limit of %d columns; leave some out with `exclude`", MaxColumns)
 
-// Follow returns t extended to hold rows with the given columns, or t itself if it already can. t
+// ExtendMirror returns t extended to hold rows with the given columns, or t itself if it already can. t
 // is nil for a new table. key is nil if the schema does not say what the key is, and empty to ask
 // for a generated key.
-func Follow(t *Table, columns []Column, key []string) (*Table, error) {
+func ExtendMirror(t *Table, columns []Column, key []string) (*Table, error) {
 	if len(columns) > MaxColumns {
 		return nil, errTooWide
 	}

@@ -32,9 +32,9 @@ func (p Placement) Within(columns []int) bool {
 	return !slices.ContainsFunc(p.By, func(at int) bool { return !slices.Contains(columns, at) })
 }
 
-// Alike reports whether two tables are co-located: rows with equal partitioning values are on the
+// Colocated reports whether two tables are co-located: rows with equal partitioning values are on the
 // same shard.
-func (t *Table) Alike(other *Table) bool {
+func (t *Table) Colocated(other *Table) bool {
 	return t.Placement.By != nil && t.Placement.ByTopic == other.Placement.ByTopic &&
 		slices.EqualFunc(t.Placement.By, other.Placement.By, func(a, b int) bool {
 			return t.Columns[a].Type.Kind == other.Columns[b].Type.Kind

@@ -16,7 +16,7 @@ type Rebuild struct {
 
 // Writers returns the pipelines whose rule has the table as its target.
 func (c *Catalog) Writers(t *Table) []Pipeline {
-	return slices.DeleteFunc(slices.Clone(c.Pipelines), func(p Pipeline) bool { return p.Gone || p.Table != t.Name })
+	return slices.DeleteFunc(slices.Clone(c.Pipelines), func(p Pipeline) bool { return p.Removed || p.Table != t.Name })
 }
 
 // StartRebuild returns the change that gives a table and its writers empty shadows.

@@ -72,8 +72,8 @@ type Join struct {
 	SQL string `json:"sql"`
 	// Sides names the left table and the right.
 	Sides [2]string `json:"sides"`
-	// Meaning is a fingerprint of the definition. The stored rows stay valid while it is unchanged.
-	Meaning string `json:"meaning"`
+	// Fingerprint is a fingerprint of the definition. The stored rows stay valid while it is unchanged.
+	Fingerprint string `json:"meaning"`
 	// Backfilling says that the join index does not have all its rows yet.
 	Backfilling bool `json:"filling,omitempty"`
 }

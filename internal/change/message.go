@@ -29,8 +29,8 @@ type Position struct {
 	UnreadSince int64 `json:"unread_since,omitempty"`
 	// Backlog is set while a pipeline reads a NATS stream that had gaps when it began.
 	Backlog Backlog `json:"backlog,omitzero"`
-	// Census is set on a compacted NATS stream.
-	Census Census `json:"census,omitzero"`
+	// KeyDigest is set on a compacted NATS stream.
+	KeyDigest KeyDigest `json:"census,omitzero"`
 }
 
 // Backlog says how many of a pipeline's messages lie from one offset up to another.
@@ -41,8 +41,8 @@ type Backlog struct {
 	Messages int64 `json:"messages,omitempty"`
 }
 
-// Census is a digest of the keys that had a value at an offset.
-type Census struct {
+// KeyDigest is a digest of the keys that had a value at an offset.
+type KeyDigest struct {
 	Offset int64  `json:"offset"`
 	Keys   string `json:"keys"`
 }

@@ -113,7 +113,7 @@ func (f *initFlags) source() (s config.Source, err error) {
 			return s, errors.New("without TLS, the credentials in --registry would cross the network in the clear; use https://, or pass --allow-plaintext")
 		}
 	}
-	s.SignIn.AllowPlaintext = f.allowPlaintext && s.Leaks()
+	s.Auth.AllowPlaintext = f.allowPlaintext && s.Leaks()
 	if s.Leaks() {
 		return s, errors.New("without TLS, the credentials in --nats would cross the network in the clear; use tls://, or pass --allow-plaintext")
 	}

@@ -122,7 +122,7 @@ func (n *Node) ask(ctx context.Context, req *Request) (*Response, error) {
 }
 
 func shardAway(shard int, why string) error {
-	return sqlerr.New(sqlerr.ShardAway, "shard %d is away: %s", shard, why)
+	return sqlerr.New(sqlerr.ShardUnavailable, "shard %d is away: %s", shard, why)
 }
 
 // whyAway returns the reason that shardAway was given, or all of another error.

@@ -153,7 +153,7 @@ func (v *view) read(r *Read, page *Page) error {
 	if r.Filtered {
 		span.Filter = &kv.Filter{Low: r.Filter[0], High: r.Filter[1], Blocks: &page.Blocks}
 	}
-	return kv.Stopped(v.rows.Scan(span, add))
+	return kv.IgnoreStop(v.rows.Scan(span, add))
 }
 
 func spaceOf(t *catalog.Table, index *catalog.Index) kv.Keyspace {

@@ -41,7 +41,7 @@ func (r *reloader) onChange(ctx context.Context) {
 func (r *reloader) poll(w *watcher) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if w.changed(w.seen.Again()) {
+	if w.changed(w.seen.Reread()) {
 		return
 	}
 	if w.still++; w.still < stillPolls || w.seen.Equal(r.tried) {

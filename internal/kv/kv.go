@@ -108,8 +108,8 @@ type Blocks struct{ Read, Skipped int64 }
 // ErrStop ends a scan early when its visitor returns it. Scan returns it too.
 var ErrStop = errors.New("the scan was stopped")
 
-// Stopped returns err, or nil if it only says that a scan was ended early.
-func Stopped(err error) error {
+// IgnoreStop returns err, or nil if it only says that a scan was ended early.
+func IgnoreStop(err error) error {
 	if errors.Is(err, ErrStop) {
 		return nil
 	}

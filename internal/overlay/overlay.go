@@ -177,7 +177,7 @@ func (o *Overlay) WrittenBytes() int { return o.written.Used() }
 // Close ends the writing, and lets go of all that the overlay only read.
 func (o *Overlay) Close() {
 	o.store, o.below, o.undo = nil, nil, nil
-	o.fetched.Keep(0)
+	o.fetched.Truncate(0)
 	for _, s := range o.spaces {
 		if s != nil {
 			s.closed = true
@@ -187,7 +187,7 @@ func (o *Overlay) Close() {
 
 // Release frees a closed overlay that the store holds and no successor reads.
 func (o *Overlay) Release() {
-	o.written.Keep(0)
+	o.written.Truncate(0)
 	for _, s := range o.spaces {
 		if s != nil {
 			s.release()

@@ -90,7 +90,7 @@ func (s *share) fetch(items []item, mostlyNew bool) error {
 	}
 	keys, err := s.takeFromBelow(keys)
 	if err != nil {
-		return kv.Stopped(err)
+		return kv.IgnoreStop(err)
 	}
 	exists := make([]bool, len(keys))
 	err = s.overlay.store.Lookup(keys, mostlyNew, func(i int, value []byte) error {
@@ -102,7 +102,7 @@ func (s *share) fetch(items []item, mostlyNew bool) error {
 			err = s.add(keys[i], nil)
 		}
 	}
-	return kv.Stopped(err)
+	return kv.IgnoreStop(err)
 }
 
 // takeFromBelow copies what the preceding batch wrote, and returns the keys that only the store can answer.

@@ -63,8 +63,8 @@ func (a *Arena) Used() (n int) {
 	return n
 }
 
-// Keep releases all but the first n pages.
-func (a *Arena) Keep(n int) {
+// Truncate releases all but the first n pages.
+func (a *Arena) Truncate(n int) {
 	for _, page := range a.Pages[n:] {
 		a.bytes -= cap(page)
 		if cap(page) == Size {

@@ -100,7 +100,7 @@ func (w *writer) source(s config.Source) {
 		}
 		w.line("source \"nats\" \"main\" {\n  url    = %s\n  stream = %s", address, quote(s.Stream))
 	}
-	if s.SignIn.AllowPlaintext {
+	if s.Auth.AllowPlaintext {
 		w.line("\n  allow_plaintext = true")
 	}
 	switch r := s.Registry; {

@@ -78,8 +78,8 @@ func (p *Process) Kill() {
 	<-p.done
 }
 
-// Again starts a process that has ended, as it was started before.
-func (p *Process) Again() (*Process, error) {
+// Restart starts a process that has ended, as it was started before.
+func (p *Process) Restart() (*Process, error) {
 	cmd := exec.Command(p.Cmd.Path, p.Cmd.Args[1:]...)
 	cmd.Dir = p.Cmd.Dir
 	cmd.Env = p.Cmd.Env

@@ -211,7 +211,7 @@ func TestNATSPasswordRevokedWhileReading(t *testing.T) {
 	orFail(orFail(jetstream.New(conn)).CreateStream(t.Context(), jetstream.StreamConfig{Name: "CDC", Subjects: []string{"a"}}))
 	conn.Close()
 
-	src := config.Source{Kind: config.NATS, Name: "main", URL: s.ClientURL(), Stream: "CDC", SignIn: config.SignIn{Username: "ingestd", Password: "s3cret"}}
+	src := config.Source{Kind: config.NATS, Name: "main", URL: s.ClientURL(), Stream: "CDC", Auth: config.Auth{Username: "ingestd", Password: "s3cret"}}
 	c := open(t, src, live, "a").start()
 	restart("another")
 	c.eventually("the cause is logged", func() bool { return strings.Contains(c.log.String(), wrongPassword) })
@@ -236,7 +236,7 @@ func TestKafkaSeedAdvertisesABrokerBeyondLoopback(t *testing.T) {
 	defer cluster.Close()
 	src := config.Source{
 		Kind: config.Kafka, Name: "main", Brokers: []string{listener.Addr().String()},
-		SignIn: config.SignIn{Mechanism: "plain", Username: "ingestd", Password: "s3cret"},
+		Auth: config.Auth{Mechanism: "plain", Username: "ingestd", Password: "s3cret"},
 	}
 	r := New(Options{Source: src, Pipeline: "p", Topics: []string{"a"}, Bounded: true, Log: hclog.NewNullLogger()})
 	defer r.Close()
@@ -259,7 +259,7 @@ func TestNATSSeedAdvertisesAServerBeyondLoopback(t *testing.T) {
 	}
 	seed := start("", nil)
 	start("0.0.0.0", server.RoutesFromStr("nats://"+seed.ClusterAddr().String())) // with its own port, as for relabelled
-	src := config.Source{Kind: config.NATS, URL: "nats://" + seed.Addr().String(), SignIn: config.SignIn{Token: "s3cret"}}
+	src := config.Source{Kind: config.NATS, URL: "nats://" + seed.Addr().String(), Auth: config.Auth{Token: "s3cret"}}
 	outcomes := make(chan string, 1)
 	tell := func(outcome string) {
 		select {
@@ -270,7 +270,7 @@ func TestNATSSeedAdvertisesAServerBeyondLoopback(t *testing.T) {
 	conn := orFail(broker.NATS(src, hclog.NewNullLogger(),
 		nats.ReconnectHandler(func(*nats.Conn) { tell("reconnected") }),
 		nats.ReconnectErrHandler(func(_ *nats.Conn, err error) {
-			if refusal := broker.Refused(src.SignIn, err); refusal != nil {
+			if refusal := broker.AsAuthError(src.Auth, err); refusal != nil {
 				tell(refusal.Error())
 			}
 		})))

@@ -221,8 +221,8 @@ func (r *fileReader) At(context.Context, time.Time) ([]change.Position, error) {
 	return nil, fmt.Errorf("source %q reads files, whose lines have no times; give an offset instead", r.opts.Source.Name)
 }
 
-// Within also requires that offset is the start of a line, and computes the resume token there.
-func (r *fileReader) Within(span Span, offset int64) (change.Position, error) {
+// PositionAt also requires that offset is the start of a line, and computes the resume token there.
+func (r *fileReader) PositionAt(span Span, offset int64) (change.Position, error) {
 	pos, err := span.positionAt(offset)
 	if err != nil {
 		return pos, err

@@ -46,11 +46,11 @@ func (h *health) report(activity string, err error) error {
 	}
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	refusal := broker.Refused(h.opts.Source.SignIn, err)
+	refusal := broker.AsAuthError(h.opts.Source.Auth, err)
 	if refusal != nil {
 		// Credentials that have never worked are more likely wrong than about to be renewed.
 		err = refusal
-		if !refusal.MayPass || !h.worked {
+		if !refusal.Retriable || !h.worked {
 			return permanentf("source %q: %w", h.opts.Source.Name, refusal)
 		}
 	}

@@ -162,7 +162,7 @@ func (r *kafkaReader) Committed(positions []change.Position) { r.commits.add(pos
 
 func (r *kafkaReader) Down() bool { return r.health.isDown() }
 
-func (*kafkaReader) Within(span Span, offset int64) (change.Position, error) {
+func (*kafkaReader) PositionAt(span Span, offset int64) (change.Position, error) {
 	return span.positionAt(offset)
 }
 

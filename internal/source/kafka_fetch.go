@@ -46,7 +46,7 @@ type fetcher struct {
 }
 
 func (r *kafkaReader) newFetcher(leader int32, partitions []change.Partition) *fetcher {
-	share := min(max(fetchBytes/len(r.metadata.byLeader())/(r.opts.Others+1), minFetchBytes), maxFetchBytes)
+	share := min(max(fetchBytes/len(r.metadata.byLeader())/(r.opts.OtherReaders+1), minFetchBytes), maxFetchBytes)
 	f := &fetcher{reader: r, metadata: r.metadata, leader: leader, bytes: minFetchBytes, maxBytes: int32(share)}
 	for _, p := range partitions {
 		f.cursors = append(f.cursors, r.cursors[p])

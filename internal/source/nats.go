@@ -30,7 +30,7 @@ type natsReader struct {
 	js       jetstream.JetStream
 	session  atomic.Pointer[natsSession]
 	// refusal is the authentication failure of the last reconnect, or nil.
-	refusal atomic.Pointer[broker.Refusal]
+	refusal atomic.Pointer[broker.AuthError]
 
 	stop    context.CancelFunc
 	running sync.WaitGroup
@@ -145,7 +145,7 @@ func (r *natsReader) resume(ctx context.Context, s *natsStream, stored []change.
 	// that it was taken of.
 	sameSubjects := slices.Equal(subjectsOf(r.pos), s.subjects)
 	if !sameSubjects || !s.compacted {
-		r.pos.Census = change.Census{}
+		r.pos.KeyDigest = change.KeyDigest{}
 	}
 	if s.compacted {
 		r.pos.Backlog = change.Backlog{}
@@ -183,7 +183,7 @@ func (r *natsReader) Committed([]change.Position) {}
 
 func (r *natsReader) Down() bool { return r.health.isDown() }
 
-func (*natsReader) Within(span Span, offset int64) (change.Position, error) {
+func (*natsReader) PositionAt(span Span, offset int64) (change.Position, error) {
 	return span.positionAt(offset)
 }
 

@@ -60,7 +60,7 @@ func (r *natsReader) onDisconnect(*nats.Conn, error) {
 }
 
 func (r *natsReader) onReconnectError(_ *nats.Conn, err error) {
-	r.refusal.Store(broker.Refused(r.opts.Source.SignIn, err))
+	r.refusal.Store(broker.AsAuthError(r.opts.Source.Auth, err))
 }
 
 // requestContext returns the context for a few requests. It ends if the connection

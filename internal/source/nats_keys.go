@@ -48,11 +48,11 @@ func (k *keySet) set(subject string, hasValue bool) {
 }
 
 // apply updates the set from a chunk's messages, and returns the census after them.
-func (k *keySet) apply(chunk *Chunk) change.Census {
+func (k *keySet) apply(chunk *Chunk) change.KeyDigest {
 	for i := range chunk.Messages {
 		k.set(chunk.Messages[i].Topic, chunk.Messages[i].Value != nil)
 	}
-	return change.Census{Offset: chunk.End.Offset, Keys: k.census.encode()}
+	return change.KeyDigest{Offset: chunk.End.Offset, Keys: k.census.encode()}
 }
 
 func errVanished(pos change.Position, keys uint64) error {
@@ -72,7 +72,7 @@ func (r *natsReader) loadKeys(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	stored := r.pos.Census
+	stored := r.pos.KeyDigest
 	if stored.Offset == 0 && r.pos.Offset <= s.span().First.Offset {
 		return nil
 	}
@@ -98,7 +98,7 @@ func (r *natsReader) loadKeys(ctx context.Context) error {
 		r.keys.set(subject, true)
 	}
 	if stored.Offset == 0 {
-		r.pos.Census = r.keys.apply(emptyChunk(r.pos))
+		r.pos.KeyDigest = r.keys.apply(emptyChunk(r.pos))
 		return nil
 	}
 	was, err := decodeCensus(stored.Keys)

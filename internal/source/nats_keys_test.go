@@ -137,7 +137,7 @@ func TestBucketPositionWithNoCensusGainsOne(t *testing.T) {
 	b := newBucket(t, jetstream.KeyValueConfig{})
 	b.put("1", "a", "b")
 	b.catchUp()
-	b.stored[0].Census = change.Census{}
+	b.stored[0].KeyDigest = change.KeyDigest{}
 	b.catchUp()
 	// A pipeline that reads fewer subjects has not lost the others.
 	must(t, open(t, b.src, bounded, "$KV.b.a").tryStart(b.stored...))

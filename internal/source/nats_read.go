@@ -32,7 +32,7 @@ func (r *natsReader) Read(ctx context.Context) (*Chunk, error) {
 		}
 		if chunk != nil {
 			if r.keys != nil {
-				chunk.End.Census = r.keys.apply(chunk)
+				chunk.End.KeyDigest = r.keys.apply(chunk)
 			}
 			r.pos = chunk.End
 			r.ends.raise(r.pos.Partition, r.pos.Offset)

@@ -40,7 +40,7 @@ func (r *natsReader) describe(ctx context.Context, health *health) (*natsStream,
 	if !r.js.Conn().IsConnected() {
 		if refusal := r.refusal.Load(); refusal != nil {
 			// A server whose auth service is down refuses every client until it is back.
-			return nil, &broker.Refusal{Cause: refusal.Error(), MayPass: true}
+			return nil, &broker.AuthError{Cause: refusal.Error(), Retriable: true}
 		}
 		return nil, errDisconnected
 	}

@@ -31,8 +31,8 @@ type Options struct {
 	Shard, Shards int
 	// Aligned makes it an error if a topic's partition count is not a multiple of Shards.
 	Aligned bool
-	// Others is how many other readers share the memory for prefetching.
-	Others int
+	// OtherReaders is how many other readers share the memory for prefetching.
+	OtherReaders int
 	// BatchBytes limits the decompressed size of a Kafka record batch. Zero means 128 MiB.
 	BatchBytes int
 	Log        hclog.Logger
@@ -88,9 +88,9 @@ type Reader interface {
 	// broker took at or after t, or its end if there is none. On Kafka a message's
 	// time is its timestamp. It needs no Start, and fails for files.
 	At(ctx context.Context, t time.Time) ([]change.Position, error)
-	// Within returns the position at an offset in one of the reader's spans, or an
+	// PositionAt returns the position at an offset in one of the reader's spans, or an
 	// error that says why reading cannot start there.
-	Within(span Span, offset int64) (change.Position, error)
+	PositionAt(span Span, offset int64) (change.Position, error)
 	// Continues reports whether span belongs to the same topic, stream or file that
 	// pos was read from, and reaches at least as far.
 	Continues(span Span, pos change.Position) bool

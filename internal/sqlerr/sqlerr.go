@@ -55,7 +55,7 @@ const (
 	LimitExceeded        Code = "54000"
 	TooComplex           Code = "54001"
 	NotReady             Code = "55000"
-	ShardAway            Code = "57P03"
+	ShardUnavailable     Code = "57P03"
 	Aborted              Code = "P0001"
 )
 

@@ -46,7 +46,7 @@ func (s *Stage) pipeline(space kv.Keyspace) (*pipelineFacts, error) {
 	facts := &pipelineFacts{since: int64(since), failover: int64(failover), hadEvents: flags&1 != 0, unversioned: flags&2 != 0, versioned: flags&4 != 0, stored: found}
 	if !found { // data format 1 has version records and no facts
 		err := s.txn.Scan(kv.Prefix(append(space.Append(nil), byte(kindVersion))), func(_, _ []byte) error { return kv.ErrStop })
-		if kv.Stopped(err) != nil {
+		if kv.IgnoreStop(err) != nil {
 			return nil, err
 		}
 		facts.since, facts.hadEvents, facts.versioned = s.now/1000, s.hadEvents[space], errors.Is(err, kv.ErrStop)

@@ -84,7 +84,7 @@ func (s *Stage) Prepare(space kv.Keyspace) error {
 	})
 	if err != nil {
 		f.states[space] = uncovered
-		return kv.Stopped(err)
+		return kv.IgnoreStop(err)
 	}
 	f.states[space] = covered
 	for _, hash := range hashes {

@@ -138,7 +138,7 @@ func spanOf(spans []source.Span, p change.Partition) *source.Span {
 func severs(reader source.Reader, spans []source.Span, offsets []checkpoint.Offset) bool {
 	return slices.ContainsFunc(offsets, func(o checkpoint.Offset) bool {
 		span := spanOf(spans, o.Partition)
-		return o.Offset > o.Began && (span == nil || !source.Continues(reader, *span, o.Position))
+		return o.Offset > o.Began && (span == nil || !reader.Continues(*span, o.Position))
 	})
 }
 
@@ -158,7 +158,7 @@ func (r Reset) targets(ctx context.Context, reader source.Reader, spans []source
 	if span == nil {
 		return nil, r.noPartition()
 	}
-	to, err := source.Within(reader, *span, *r.Offset)
+	to, err := reader.PositionAt(*span, *r.Offset)
 	return []change.Position{to}, err
 }
 

@@ -137,7 +137,7 @@ func (s *Service) replayable(ctx context.Context, c *config.Pipeline, id uint32)
 		return nil, err
 	}
 	for _, span := range spans {
-		if o := offsetOf(offsets, span.End.Partition); o != nil && !source.Continues(reader, span, o.Position) {
+		if o := offsetOf(offsets, span.End.Partition); o != nil && !reader.Continues(span, o.Position) {
 			return nil, errLostPlace(c.Name, o)
 		}
 	}

@@ -220,7 +220,7 @@ func (d *Difference) addWarnings(r *catalog.Rebuild, v *commit.View) error {
 	}
 	t := v.Catalog.TablesByID()[r.Of]
 	for _, p := range v.Catalog.Pipelines {
-		if p.Gone && p.Table == t.Name {
+		if p.Removed && p.Table == t.Name {
 			d.warn(fmt.Sprintf("Pipeline %q is no longer declared, so what it wrote to the table IS LOST.", p.Name))
 		}
 	}

@@ -106,7 +106,7 @@ func (s *Service) planRecovery(ctx context.Context, r Recover) (*recoveryPlan, e
 	}
 	for _, span := range spans {
 		was := offsetOf(offsets, span.End.Partition)
-		continues := was != nil && source.Continues(reader, span, was.Position)
+		continues := was != nil && reader.Continues(span, was.Position)
 		halted := span.End.Topic == progress.Halt.Topic && span.End.ID == progress.Halt.Partition
 		plan.add(was, plan.offsetIn(span, was, continues, halted))
 	}

@@ -88,7 +88,7 @@ func (x *Executor) admit(p *Prepared) error {
 
 func (x *Executor) query(ctx context.Context, r *run) error {
 	open := x.engine.View
-	if last := r.planned.Load(); last != nil && last.ByKeys() {
+	if last := r.planned.Load(); last != nil && last.IsPointRead() {
 		open = x.engine.BriefView
 	}
 	v, err := open()

@@ -109,7 +109,7 @@ func (s *sink) call(ctx context.Context, what string, do func(context.Context) e
 	ctx, cancel := context.WithTimeout(ctx, s.timeout)
 	defer cancel()
 	err := do(ctx)
-	refusal := broker.Refused(s.Cluster.SignIn, err)
+	refusal := broker.AsAuthError(s.Cluster.Auth, err)
 	switch {
 	case err == nil:
 		return nil

@@ -23,7 +23,7 @@ func (s *sink) ensureBookmarkTable(ctx context.Context) error {
 	err := s.call(ctx, "find its schema", func(ctx context.Context) error {
 		return s.conn.QueryRow(ctx, `
 			SELECT s, EXISTS (SELECT FROM pg_namespace WHERE nspname = s), EXISTS (SELECT FROM pg_tables WHERE schemaname = s AND tablename = $2)
-			FROM coalesce(nullif($1::text, ''), current_schema()::text) s`, s.Schema, config.PostgresMarks).Scan(&schema, &hasSchema, &hasBookmarks)
+			FROM coalesce(nullif($1::text, ''), current_schema()::text) s`, s.Schema, config.PostgresBookmarkTable).Scan(&schema, &hasSchema, &hasBookmarks)
 	})
 	if err != nil {
 		return err
@@ -32,7 +32,7 @@ func (s *sink) ensureBookmarkTable(ctx context.Context) error {
 		return fmt.Errorf("the connection has no current schema for table %q; set `schema` in the sink", s.Table)
 	}
 	s.target = pgx.Identifier{*schema, s.Table}.Sanitize()
-	s.bookmarks = pgx.Identifier{*schema, config.PostgresMarks}.Sanitize()
+	s.bookmarks = pgx.Identifier{*schema, config.PostgresBookmarkTable}.Sanitize()
 	if hasBookmarks {
 		return nil
 	}
@@ -45,7 +45,7 @@ func (s *sink) ensureBookmarkTable(ctx context.Context) error {
 	if err := s.begin(ctx); err != nil {
 		return err
 	}
-	_, err = s.exec(ctx, "create "+config.PostgresMarks, sql)
+	_, err = s.exec(ctx, "create "+config.PostgresBookmarkTable, sql)
 	return err
 }
 

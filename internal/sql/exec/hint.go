@@ -19,9 +19,9 @@ import (
 type Hint struct {
 	// Keys are the keys that the rule is likely to look up, each prefixed with its length.
 	Keys []byte
-	// Whole says that the default rule can store or delete the event's row as it
+	// FastPath says that the default rule can store or delete the event's row as it
 	// is, under the one key in Keys.
-	Whole bool
+	FastPath bool
 	// Safe says that applying the event cannot fail.
 	Safe bool
 	// Stored, if not nil, is the row that the applier has just read under the one key. It may be in
@@ -76,7 +76,7 @@ func (h *Hinter) Hint(e *change.Event) Hint {
 	h.hint = Hint{Keys: h.hint.Keys[:0]}
 	w, t := h.rule.w, h.rule.w.Table
 	switch {
-	case h.rule.plan.Sought == nil:
+	case h.rule.plan.Lookup == nil:
 		if len(w.probes) > 0 && h.rule.loadEvent(e) == nil {
 			_ = h.source() // the applier will meet any error again
 			w.reset()
@@ -85,10 +85,10 @@ func (h *Hinter) Hint(e *change.Event) Hint {
 		w.newCells = e.Row.Cells(w.newCells[:0])
 		w.key = t.AppendKey(w.key[:0], w.newCells)
 		h.add(w.key)
-		h.hint.Whole = e.Op == change.Delete ||
+		h.hint.FastPath = e.Op == change.Delete ||
 			e.Before == nil && !e.Partial && len(w.Checks) == 0 && w.Keep == nil && !h.violatesNotNull(w.newCells)
 		// A key is at most about twice its cells, and an index entry holds two.
-		h.hint.Safe = h.hint.Whole && !h.mayReject && len(e.Row) < kv.MaxKeyBytes/8
+		h.hint.Safe = h.hint.FastPath && !h.mayReject && len(e.Row) < kv.MaxKeyBytes/8
 	}
 	return h.hint
 }

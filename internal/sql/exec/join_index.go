@@ -129,7 +129,7 @@ func (j *Joiner) OfRight(right value.Row, stored bool, to JoinedRow) error {
 				alone = false
 				return kv.ErrStop
 			}
-			if err := kv.Stopped(j.matches[Right]()); err != nil {
+			if err := kv.IgnoreStop(j.matches[Right]()); err != nil {
 				return err
 			}
 		}

@@ -163,7 +163,7 @@ func (m *machine) unpack(packed []byte, slots []int) {
 // appendKey appends the key encoding of the expressions' values, and says whether one is NULL.
 func (m *machine) appendKey(dst []byte, exprs []*expr.Expr) (key []byte, null bool, err error) {
 	for _, e := range exprs {
-		v, err := e.Need(&m.env)
+		v, err := e.EvalStrict(&m.env)
 		if err != nil {
 			return dst, false, err
 		}

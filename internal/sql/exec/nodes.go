@@ -119,7 +119,7 @@ func (m *machine) bounds(n *plan.Limit) (offset, count int64, err error) {
 		if e == nil {
 			return fallback, nil
 		}
-		v, err := e.Need(&m.env)
+		v, err := e.EvalStrict(&m.env)
 		switch {
 		case err != nil || v.IsNull():
 			return fallback, err

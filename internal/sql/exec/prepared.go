@@ -34,7 +34,7 @@ func (p *Prepared) Query(env Env, reader kv.Reader, emit Rows) error {
 	c.bind(env, reader)
 	c.emit = emit
 	err := c.run()
-	if err == nil && p.plan.ByKeys() {
+	if err == nil && p.plan.IsPointRead() {
 		c.reset()
 		c.bind(Env{}, nil)
 		clear(c.env.Row)

@@ -29,7 +29,7 @@ func (r *Rule) Clauses() []int64 { return r.w.clauseRows }
 
 // Apply runs the rule for one event.
 func (r *Rule) Apply(e *change.Event, hint Hint) (Changes, error) {
-	if hint.Whole {
+	if hint.FastPath {
 		key, _ := CutKey(hint.Keys)
 		return r.applyWhole(e, key, hint.Stored)
 	}
@@ -37,7 +37,7 @@ func (r *Rule) Apply(e *change.Event, hint Hint) (Changes, error) {
 	if err := r.loadEvent(e); err != nil {
 		return Changes{}, err
 	}
-	if r.plan.Sought == nil {
+	if r.plan.Lookup == nil {
 		return r.w.run()
 	}
 	if r.w.Table.Keyless() && e.Op != change.Insert {
@@ -48,7 +48,7 @@ func (r *Rule) Apply(e *change.Event, hint Hint) (Changes, error) {
 	if err != nil {
 		return Changes{}, err
 	}
-	r.w.load(r.plan.Sought, sought)
+	r.w.load(r.plan.Lookup, sought)
 	blind := r.w.blind
 	r.w.blind = blind && e.Before == nil
 	changes, err := r.w.run()

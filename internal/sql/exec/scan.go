@@ -49,7 +49,7 @@ func (s *scanner) findPrefixes() error {
 	s.prefixes[0] = keyspace.Append(s.prefixes[0][:0])
 	for _, choices := range s.Equal {
 		if len(choices) == 1 {
-			v, err := choices[0].Need(&s.env)
+			v, err := choices[0].EvalStrict(&s.env)
 			if err != nil || v.IsNull() {
 				s.prefixes = s.prefixes[:0]
 				return err
@@ -63,7 +63,7 @@ func (s *scanner) findPrefixes() error {
 		start := slices.Clip(s.prefixes[0])
 		s.prefixes = s.prefixes[:0]
 		for _, e := range choices {
-			v, err := e.Need(&s.env)
+			v, err := e.EvalStrict(&s.env)
 			if err != nil {
 				return err
 			}
@@ -113,7 +113,7 @@ func (s *scanner) span(prefix []byte) (r kv.Range, empty bool, err error) {
 		if b == nil {
 			continue
 		}
-		v, err := b.Value.Need(&s.env)
+		v, err := b.Value.EvalStrict(&s.env)
 		if err != nil || v.IsNull() {
 			return r, true, err
 		}
@@ -134,14 +134,14 @@ func (s *scanner) span(prefix []byte) (r kv.Range, empty bool, err error) {
 	}
 	r.Filter = &kv.Filter{High: value.Ordinal(value.Value{}) - 1, Blocks: &s.blocks}
 	if b := s.Filter.Low; b != nil {
-		v, err := b.Value.Need(&s.env)
+		v, err := b.Value.EvalStrict(&s.env)
 		if err != nil || v.IsNull() {
 			return r, true, err
 		}
 		r.Filter.Low = value.Ordinal(v)
 	}
 	if b := s.Filter.High; b != nil {
-		v, err := b.Value.Need(&s.env)
+		v, err := b.Value.EvalStrict(&s.env)
 		if err != nil || v.IsNull() {
 			return r, true, err
 		}

@@ -25,7 +25,7 @@ func compareRows(a, b sortRow) int {
 // that puts NULLs first or last, and then the key encoding, inverted for DESC.
 func (m *machine) appendSortKey(dst []byte, keys []plan.SortKey) ([]byte, error) {
 	for _, key := range keys {
-		v, err := key.Need(&m.env)
+		v, err := key.EvalStrict(&m.env)
 		if err != nil {
 			return nil, err
 		}

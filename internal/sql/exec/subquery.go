@@ -41,7 +41,7 @@ func (s *subquery) take() error {
 	if s.Result == nil {
 		return kv.ErrStop
 	}
-	v, err := s.Result.Need(&s.values.m.env)
+	v, err := s.Result.EvalStrict(&s.values.m.env)
 	switch {
 	case err != nil:
 		return err
@@ -65,7 +65,7 @@ func (s *subquery) read() error {
 		defer func(reader kv.Reader) { m.reader = reader }(m.reader)
 		m.reader = m.undo
 	}
-	return kv.Stopped(s.run())
+	return kv.IgnoreStop(s.run())
 }
 
 // eval returns the subquery's value. As SQL requires, an IN that finds no match among values that
@@ -86,7 +86,7 @@ func (s *subquery) eval() (value.Value, error) {
 	case s.rows == 0:
 		return value.NewBool(false), nil
 	}
-	needle, err := s.Needle.Need(&s.values.m.env)
+	needle, err := s.Needle.EvalStrict(&s.values.m.env)
 	if err != nil || needle.IsNull() {
 		return value.Value{}, err
 	}

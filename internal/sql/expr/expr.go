@@ -128,9 +128,9 @@ func (e *Expr) Eval(env *Env) (value.Value, error) {
 	return e.eval(env)
 }
 
-// Need is Eval for a caller that computes on the value, as a look-up or a sort
+// EvalStrict is Eval for a caller that computes on the value, as a look-up or a sort
 // does: a value that is Absent or Unavailable is an error.
-func (e *Expr) Need(env *Env) (value.Value, error) { return e.eval(env) }
+func (e *Expr) EvalStrict(env *Env) (value.Value, error) { return e.eval(env) }
 
 // Holds reports whether a condition is true, as opposed to false or NULL.
 func (e *Expr) Holds(env *Env) (bool, error) {

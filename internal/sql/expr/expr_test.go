@@ -28,7 +28,7 @@ func TestUnsentValues(t *testing.T) {
 			if v, err := e.Eval(env); err != nil || v.Kind() != kind {
 				t.Errorf("%s assigned to %s: got %s, %v", kind, to, v.Kind(), err)
 			}
-			_, err := e.Need(env)
+			_, err := e.EvalStrict(env)
 			refused("Need", err)
 		}
 		for _, text := range []string{

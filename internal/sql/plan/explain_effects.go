@@ -47,7 +47,7 @@ func (e *explainer) maintenance(t *catalog.Table, reaches func(columns []int) bo
 	}
 	for _, table := range e.context.Catalog.JoinsOf(t) {
 		j, err := JoinOf(e.context, table)
-		if err != nil || !e.context.Catalog.Kept(table) {
+		if err != nil || !e.context.Catalog.Maintained(table) {
 			continue // its backfill will see the change
 		}
 		for i, side := range j.Sides {

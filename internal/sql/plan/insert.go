@@ -132,7 +132,7 @@ func (w *writer) proposeValues(s *syntax.Insert, list *syntax.Values) (given []i
 // for none.
 func (w *writer) proposeQuery(s *syntax.Insert) (given []int, columns []Column) {
 	names := catalog.Names(w.Table.Visible())
-	inOrder := w.Table.Given()
+	inOrder := w.Table.WritableColumns()
 	byName := func(name string) int { return find(syntax.Ident{Name: name}, names) }
 	mayName := s.Columns == nil && (s.OnDuplicate != nil || s.Mode == syntax.ModeDataset)
 	w.Source, columns = w.query(s.Source, w.outer, queryOptions{
@@ -201,7 +201,7 @@ func orDefault(c Column, fallback *expr.Expr) *expr.Expr {
 		if env.Row[c.Slot].Kind() == value.Absent {
 			return fallback.Eval(env)
 		}
-		return given.Need(env)
+		return given.EvalStrict(env)
 	})
 }
 

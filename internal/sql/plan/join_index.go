@@ -194,10 +194,10 @@ func defineJoin(c *catalog.Catalog, t *catalog.Table) error {
 			indexJoin(side, columns)
 			q.texts = append(q.texts, q.sides[i].relations[0].name)
 			for _, at := range q.scans[i].Frame.Used {
-				q.texts = append(q.texts, side.Columns[at].Name+" "+side.Meaning(at))
+				q.texts = append(q.texts, side.Columns[at].Name+" "+side.Fingerprint(at))
 			}
 		}
-		t.Join.Meaning = fmt.Sprintf("%q as %q", q.texts, catalog.Names(t.Columns))
+		t.Join.Fingerprint = fmt.Sprintf("%q as %q", q.texts, catalog.Names(t.Columns))
 	})
 	if err != nil {
 		return err

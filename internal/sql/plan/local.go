@@ -150,7 +150,7 @@ func (a *Action) requireLocal(of *catalog.Table) {
 				return copyOf(e, computed) == f.Base+at
 			})
 		}
-		if !t.Alike(of) || !from(a.New) && !from(a.Old) {
+		if !t.Colocated(of) || !from(a.New) && !from(a.Old) {
 			failCrossShard("it leaves its shard: table %q, partitioned by %s, must be partitioned like %q and be reached by the values of %s in new or old",
 				t.Name, partitioning(t), of.Name, partitioning(of))
 		}
@@ -189,7 +189,7 @@ func (q *joinQuery) requireLocal() {
 			})
 		})
 	}
-	local := left.Table.Alike(right.Table)
+	local := left.Table.Colocated(right.Table)
 	for i := range left.Table.Placement.By {
 		local = local && equated(i)
 	}

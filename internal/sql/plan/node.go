@@ -30,8 +30,8 @@ type Statement struct {
 	rule    bool
 }
 
-// ByKeys reports whether the statement is a point read of one table.
-func (s *Statement) ByKeys() bool {
+// IsPointRead reports whether the statement is a point read of one table.
+func (s *Statement) IsPointRead() bool {
 	return s.Write == nil && len(s.scans) == 1 && s.scans[0].Point
 }
 

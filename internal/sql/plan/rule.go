@@ -21,9 +21,9 @@ type Rule struct {
 	ReadsOp bool
 	// Defaults has, where the pipeline declares one, the value of a column that an event lacks.
 	Defaults []*expr.Expr
-	// Sought is set only for the default rule. It holds the row whose key is looked up: the event's
+	// Lookup is set only for the default rule. It holds the row whose key is looked up: the event's
 	// row, or its before-image if the event changed the key.
-	Sought *Frame
+	Lookup *Frame
 }
 
 func (p *planner) newRule(columns []catalog.Column) (*Rule, *scope) {
@@ -62,13 +62,13 @@ func DefaultRule(c Context, t *catalog.Table, where string, asked Strategy) (_ *
 	w.whole = !t.Keyless() && where == ""
 
 	var sought *relation
-	r.Sought, sought = p.newFrame("event", t.Columns)
+	r.Lookup, sought = p.newFrame("event", t.Columns)
 	opIs := func(op syntax.Op) syntax.Expr {
 		column := p.boundRef(at, "", Column{Name: "_op", Type: value.Type{Kind: value.Text}, Slot: r.OpSlot})
 		return &syntax.Binary{Op: op, Left: column, Right: &syntax.Literal{Kind: syntax.String, Text: change.Delete.String()}}
 	}
 	setAll := func(clause *Clause) {
-		for _, i := range t.Given() {
+		for _, i := range t.WritableColumns() {
 			clause.Values[i] = p.use(p.event.columns[i].expr())
 		}
 	}

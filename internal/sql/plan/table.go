@@ -30,7 +30,7 @@ func Define(wanted *catalog.Catalog, now int64) (*catalog.Catalog, error) {
 	c.Triggers = wanted.Triggers
 	c.Pipelines = wanted.Pipelines
 	c.DropTables = wanted.DropTables
-	c.Open = wanted.Open
+	c.HasMirror = wanted.HasMirror
 	c.Waiting = wanted.Waiting
 	c.Sinks = wanted.Sinks
 	c.Shards = wanted.Shards
@@ -55,7 +55,7 @@ func Define(wanted *catalog.Catalog, now int64) (*catalog.Catalog, error) {
 
 // attempt runs plan, and converts a failure into a *catalog.Diagnostic about sql.
 func attempt(at catalog.Place, what, sql string, plan func()) (err error) {
-	defer func() { err = catalog.BadSQL(at, "Invalid "+what, sql, err) }()
+	defer func() { err = catalog.SQLDiagnostic(at, "Invalid "+what, sql, err) }()
 	defer catch(&err)
 	plan()
 	return nil
@@ -65,7 +65,7 @@ func defineTable(t *catalog.Table, now int64) (diagnostics []error) {
 	place := catalog.Place{Block: "table", Name: t.Name}
 	for i, c := range t.Columns {
 		if c.Generated != "" {
-			diagnostics = append(diagnostics, catalog.BadSQL(place.Of("generated", c.Name), "Invalid generated column", c.Generated, t.Compile(i)))
+			diagnostics = append(diagnostics, catalog.SQLDiagnostic(place.Of("generated", c.Name), "Invalid generated column", c.Generated, t.Compile(i)))
 		}
 		if c.Default == "" {
 			continue

@@ -26,7 +26,7 @@ import (
 func (w *Writer) mayChangeKey() bool {
 	e := &w.event
 	switch {
-	case w.target.Rule.Sought == nil || w.target.Format.Key == nil:
+	case w.target.Rule.Lookup == nil || w.target.Format.Key == nil:
 		return false
 	case e.Before != nil || e.Moved != nil:
 		return true

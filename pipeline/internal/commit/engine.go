@@ -92,14 +92,14 @@ func Open(opts Options) (*Engine, error) {
 	}
 	var err error
 	e.store, err = sink.Open(sink.Options{
-		FS:           opts.FS,
-		Dir:          opts.FS.PathJoin(opts.Dir, "store"),
-		CacheBytes:   opts.Budget.Cache,
-		SpareBytes:   opts.Budget.Batch * 3 / 4,
-		IngestBytes:  opts.Budget.Ingest,
-		Uncompressed: opts.Uncompressed,
-		OnTrial:      true,
-		Log:          opts.Log.Named("pebble"),
+		FS:            opts.FS,
+		Dir:           opts.FS.PathJoin(opts.Dir, "store"),
+		CacheBytes:    opts.Budget.Cache,
+		SpareBytes:    opts.Budget.Batch * 3 / 4,
+		IngestBytes:   opts.Budget.Ingest,
+		Uncompressed:  opts.Uncompressed,
+		DeferRemovals: true,
+		Log:           opts.Log.Named("pebble"),
 	})
 	if err != nil {
 		return nil, err
@@ -117,7 +117,7 @@ func Open(opts Options) (*Engine, error) {
 	if err != nil {
 		return nil, errors.Join(err, e.store.Close())
 	}
-	e.store.Trust()
+	e.store.ResumeRemovals()
 	e.published.start(e.recovery.Catalog)
 	e.checkpoints.last = e.recovery.LSN - uint64(e.recovery.Batches)
 	e.checkpoints.due = make(chan struct{}, 1)

@@ -51,7 +51,7 @@ func (e *Engine) View() (*View, error) {
 // BriefView is a cheaper View, for a read that ends in a moment.
 func (e *Engine) BriefView() (*View, error) {
 	known := e.published.metadata.Load()
-	reader, err := e.store.Glance()
+	reader, err := e.store.PinnedReader()
 	if err != nil {
 		return nil, err
 	}

@@ -106,7 +106,7 @@ func (c *Consumer) Status() Status {
 	if status.Ends == nil {
 		status.Ends = c.reader.Ends()
 	}
-	status.SourceDown = source.Down(c.reader)
+	status.SourceDown = c.reader.Down()
 	return status
 }
 
@@ -124,7 +124,7 @@ func (c *Consumer) run(running, reading context.Context) {
 	var expiry sync.WaitGroup
 	defer expiry.Wait()
 	if p := c.Pipeline; !p.Shadow {
-		expiry.Go(func() { maintain.KeepExpiringVersions(running, c.group.engine, p.Versions, p.Config.MarkerRetention) })
+		expiry.Go(func() { maintain.KeepExpiringVersions(running, c.group.engine, p.Versions, p.Config.VersionRetention) })
 	}
 
 	err := c.read(reading)

@@ -245,16 +245,16 @@ func (g *Group) Spans(ctx context.Context, p *config.Pipeline) ([]source.Span, e
 func (g *Group) newReader(p *config.Pipeline, name string, bounded bool, log hclog.Logger) source.Reader {
 	stored := g.engine.Catalog()
 	return source.New(source.Options{
-		Source:     p.Source,
-		Pipeline:   name,
-		Topics:     topicsOf(p),
-		Bounded:    bounded,
-		Others:     len(stored.Pipelines) - 1,
-		Shard:      g.engine.Shard,
-		Shards:     stored.Shards,
-		Aligned:    p.Exchange == "",
-		BatchBytes: g.engine.Budget.KafkaBatch,
-		Log:        log,
+		Source:       p.Source,
+		Pipeline:     name,
+		Topics:       topicsOf(p),
+		Bounded:      bounded,
+		OtherReaders: len(stored.Pipelines) - 1,
+		Shard:        g.engine.Shard,
+		Shards:       stored.Shards,
+		Aligned:      p.Exchange == "",
+		BatchBytes:   g.engine.Budget.KafkaBatch,
+		Log:          log,
 	})
 }
 

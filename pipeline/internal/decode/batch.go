@@ -168,9 +168,9 @@ const (
 
 // packedEvent is an Event whose bytes start at the end of the event before it.
 type packedEvent struct {
-	ends                     [pieces]uint32
-	op                       change.Op
-	partial, snapshot, whole bool
+	ends                        [pieces]uint32
+	op                          change.Op
+	partial, snapshot, fastPath bool
 }
 
 // Event is a change, and what decoding has worked out to save the applier time. Its bytes are its batch's.
@@ -208,7 +208,7 @@ func (b *Batch) Event(n int, into *Event) {
 	into.Moved = next(pieceMoved)
 	into.KeyRow = next(pieceKeyRow)
 	into.Order = next(pieceOrder)
-	into.Hint = exec.Hint{Keys: next(pieceKeys), Whole: packed.whole}
+	into.Hint = exec.Hint{Keys: next(pieceKeys), FastPath: packed.fastPath}
 	into.VersionKey = next(pieceVersionKey)
 }
 

@@ -25,7 +25,7 @@ const nowhere = -1
 func (w *worker) destination(r *routeWorker, e *change.Event) (destination, error) {
 	t, shards := r.Table(), w.Pipeline.Whole.Catalog.Shards
 	to := destination{owner: nowhere, former: nowhere}
-	if r.Rule.Sought == nil {
+	if r.Rule.Lookup == nil {
 		if keys := r.hinter.Hint(e).Keys; len(keys) > 0 { // or the rule does nothing, or fails
 			key, _ := exec.CutKey(keys)
 			to.owner = t.ShardOfKey(key, shards)
@@ -114,7 +114,7 @@ func checkCoPartitioned(r *routeWorker, key []byte, events []change.Event) error
 		return fmt.Errorf("the message has no key, so its topic is not partitioned as table %q is, which is co_partitioned", t.Name)
 	}
 	for _, e := range events {
-		if e.Before == nil || r.Rule.Sought == nil {
+		if e.Before == nil || r.Rule.Lookup == nil {
 			continue
 		}
 		before, after := e.Before.Cells(nil), e.Row.Cells(nil)
@@ -148,7 +148,7 @@ func (a Addresser) Address(m *change.Message, shards []bool) (Addressed, error) 
 	if seen.Delete || seen.Tombstone {
 		seen.KeyHash = KeyHash(key)
 	}
-	if c := w.Pipeline.Config; c.SourceTable != "" && result.Table != "" && !c.Takes(result.Table) {
+	if c := w.Pipeline.Config; c.SourceTable != "" && result.Table != "" && !c.MatchesSourceTable(result.Table) {
 		return seen, nil
 	}
 	if err != nil {

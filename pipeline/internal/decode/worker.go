@@ -188,7 +188,7 @@ func (w *worker) addEvents(b *Batch, r *routeWorker, m *change.Message, entry *M
 		if result.Table != "" && !w.wants(b, entry.table) {
 			return true, nil
 		}
-		if result.Table == "" && len(result.Events) > 0 && !c.Takes(m.Topic) {
+		if result.Table == "" && len(result.Events) > 0 && !c.MatchesSourceTable(m.Topic) {
 			return false, errors.New("the message does not say which table it is of, so source_table cannot tell whether to take it")
 		}
 	}
@@ -224,7 +224,7 @@ func (w *worker) addEvents(b *Batch, r *routeWorker, m *change.Message, entry *M
 // wants reports whether source_table lets in one of the batch's names.
 func (w *worker) wants(b *Batch, name uint16) bool {
 	for _, unknown := range b.names[len(w.wanted):] {
-		w.wanted = append(w.wanted, w.Pipeline.Config.Takes(unknown))
+		w.wanted = append(w.wanted, w.Pipeline.Config.MatchesSourceTable(unknown))
 	}
 	return w.wanted[name]
 }
@@ -232,7 +232,7 @@ func (w *worker) wants(b *Batch, name uint16) bool {
 func (w *worker) addEvent(r *routeWorker, e *change.Event) (sure bool, err error) {
 	hint := r.hinter.Hint(e)
 	start := len(w.data)
-	packed := packedEvent{op: e.Op, partial: e.Partial, snapshot: e.Snapshot, whole: hint.Whole}
+	packed := packedEvent{op: e.Op, partial: e.Partial, snapshot: e.Snapshot, fastPath: hint.FastPath}
 	end := func(piece int) { packed.ends[piece] = uint32(len(w.data)) }
 	add := func(piece int, bytes []byte) {
 		w.data = append(w.data, bytes...)

@@ -74,7 +74,7 @@ func (s *scrubber) chunk(tx *commit.Tx) (done bool, err error) {
 func withheldLetter(c *catalog.Catalog, t *catalog.Table, stored operators.StoredRow) value.Row {
 	letter := deadletter.Read(t, stored.Key, stored.Row)
 	p := c.Pipeline(strings.TrimSuffix(letter.Pipeline, deadletter.ShadowSuffix))
-	if p == nil || !p.Withholds || letter.Withheld() {
+	if p == nil || !p.ExcludesColumns || letter.Withheld() {
 		return nil
 	}
 	return letter.WithoutMessage()

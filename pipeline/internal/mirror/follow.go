@@ -21,7 +21,7 @@ func (m *Mirror) follow(s *format.Schema, topic string, ahead bool) (table strin
 		}
 		return name, m.refreshRoute(name)
 	}
-	for _, pattern := range m.config.Mirror.Missed(s.Table, name, s.Columns) {
+	for _, pattern := range m.config.Mirror.UnmatchedPatterns(s.Table, name, s.Columns) {
 		m.log.Warn("the configuration may not mean this", "event", "config_warning",
 			"warning", fmt.Sprintf("exclude has %q, but table %q has no such column at the source.", pattern, s.Table))
 	}
@@ -81,7 +81,7 @@ func (m *Mirror) extended(c *catalog.Catalog, name string, s *format.Schema, top
 	if stored == nil && len(columns) == 0 {
 		return nil, errors.New("exclude names all its columns; leave the table out with source_table")
 	}
-	followed, err := catalog.Follow(stored, columns, key)
+	followed, err := catalog.ExtendMirror(stored, columns, key)
 	if err != nil {
 		return nil, fmt.Errorf("%w; declare table %q with columns that fit and list it under `declared` in the mirror block, or drop it with drop_tables and read its topic again", err, name)
 	}
@@ -126,5 +126,5 @@ func (m *Mirror) checkName(c *catalog.Catalog, stored *catalog.Table, name strin
 
 func (m *Mirror) ownedElsewhere(c *catalog.Catalog, t *catalog.Table) bool {
 	owner := c.PipelineByID(t.Mirror.Pipeline)
-	return owner != nil && owner.ID != m.pipeline.ID && !owner.Gone
+	return owner != nil && owner.ID != m.pipeline.ID && !owner.Removed
 }

@@ -76,7 +76,7 @@ func New(e *commit.Engine, p *route.Pipeline, base *route.Route, log hclog.Logge
 // unread reports whether no table will be given a column of a schema, or with no name any of its columns.
 func (m *Mirror) unread(s *format.Schema, column string) bool {
 	name, declared := m.config.Mirror.Table(s.Table, s.Name)
-	if declared || !m.config.Takes(s.Table) {
+	if declared || !m.config.MatchesSourceTable(s.Table) {
 		return true
 	}
 	return column != "" && m.config.Mirror.Excluded(s.Table, name, []catalog.Column{{Name: column}}) != nil
@@ -88,7 +88,7 @@ func (m *Mirror) Route(message *change.Message, ahead bool) (*route.Route, error
 		return m.routeTombstone(message)
 	}
 	schema, err := m.describer.Describe(message)
-	if err != nil || schema == nil || !m.config.Takes(schema.Table) {
+	if err != nil || schema == nil || !m.config.MatchesSourceTable(schema.Table) {
 		return nil, err
 	}
 	key := topicSchema{message.Topic, schema}

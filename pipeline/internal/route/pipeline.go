@@ -34,7 +34,7 @@ func NewPipeline(whole *config.Config, c *config.Pipeline, stored *catalog.Pipel
 		Whole:        whole,
 		ID:           stored.ID,
 		Versions:     stored.Keyspace(),
-		AwaitsTables: whole.Catalog.Open && (len(whole.Catalog.Triggers) > 0 || hasJoin),
+		AwaitsTables: whole.Catalog.HasMirror && (len(whole.Catalog.Triggers) > 0 || hasJoin),
 	}
 }
 

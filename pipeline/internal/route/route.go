@@ -161,14 +161,14 @@ func PlanRule(planning plan.Context, p *config.Pipeline, table string) (*plan.Ru
 			d.Place = setting(p, "where")
 			return nil, d
 		}
-		return rule, catalog.BadSQL(setting(p, "strategy"), "Invalid strategy", "", err)
+		return rule, catalog.SQLDiagnostic(setting(p, "strategy"), "Invalid strategy", "", err)
 	}
 	rule, err := plan.SQLRule(planning, p.Rule, p.Columns, strategy)
 	if d, ok := errors.AsType[*catalog.Diagnostic](err); ok { // in a column's default
 		d.Place = block(p).Of(d.Place.Part, d.Place.PartName)
 		return nil, d
 	}
-	return rule, catalog.BadSQL(setting(p, "rule"), "Invalid rule", p.Rule, err)
+	return rule, catalog.SQLDiagnostic(setting(p, "rule"), "Invalid rule", p.Rule, err)
 }
 
 // Await plans the route of a pipeline's events, or for a mirror that of the messages about no table.

@@ -31,7 +31,7 @@ func EvolveTo(e *commit.Engine, c *config.Config, wanted, stored *catalog.Catalo
 	var readErr error
 	isEmpty := func(t *catalog.Table) bool {
 		err := rows.Scan(t.Keyspace().Range(), func(_, _ []byte) error { return kv.ErrStop })
-		readErr = cmp.Or(readErr, kv.Stopped(err))
+		readErr = cmp.Or(readErr, kv.IgnoreStop(err))
 		return err == nil
 	}
 	change, err := catalog.Evolve(stored, wanted, isEmpty)

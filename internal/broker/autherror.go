@@ -12,32 +12,32 @@ import (
 	"github.com/ingestd/ingestd/config"
 )
 
-// Refusal is an authentication failure whose cause is a credential or a certificate.
-type Refusal struct {
+// AuthError is an authentication failure whose cause is a credential or a certificate.
+type AuthError struct {
 	Cause string
-	// MayPass says that the credential is renewed while the daemon runs, so a later try may work.
-	MayPass bool
-	err     error
+	// Retriable says that the credential is renewed while the daemon runs, so a later try may work.
+	Retriable bool
+	err       error
 }
 
-func (r *Refusal) Error() string {
+func (r *AuthError) Error() string {
 	if r.err == nil {
 		return r.Cause
 	}
 	return r.Cause + ": " + r.err.Error()
 }
 
-// Refused returns err as an authentication failure, or nil if it is any other error.
-func Refused(s config.SignIn, err error) *Refusal {
-	if known, ok := errors.AsType[*Refusal](err); ok {
+// AsAuthError returns err as an authentication failure, or nil if it is any other error.
+func AsAuthError(s config.Auth, err error) *AuthError {
+	if known, ok := errors.AsType[*AuthError](err); ok {
 		return known
 	}
-	r := &Refusal{err: err}
+	r := &AuthError{err: err}
 	alert, _ := errors.AsType[*net.OpError](err)
 	switch {
 	case errors.Is(err, kerr.SaslAuthenticationFailed), errors.Is(err, nats.ErrAuthorization):
 		r.Cause = "the broker " + rejectionCause(s)
-		r.MayPass = s.OAuth.TokenFile != "" || s.OAuth.TokenURL != "" || s.Mechanism == "aws-msk-iam" && s.AWS.AccessKeyID == ""
+		r.Retriable = s.OAuth.TokenFile != "" || s.OAuth.TokenURL != "" || s.Mechanism == "aws-msk-iam" && s.AWS.AccessKeyID == ""
 	case errors.Is(err, nats.ErrAuthExpired), errors.Is(err, nats.ErrAuthRevoked), errors.Is(err, nats.ErrAccountAuthExpired):
 		r.Cause = "the credentials have expired or were revoked"
 	case errors.Is(err, kerr.UnsupportedSaslMechanism), errors.Is(err, kerr.IllegalSaslState):
@@ -57,7 +57,7 @@ func Refused(s config.SignIn, err error) *Refusal {
 }
 
 // rejectionCause completes "the broker ..." for the kind of credential that is configured.
-func rejectionCause(s config.SignIn) string {
+func rejectionCause(s config.Auth) string {
 	switch {
 	case s.Mechanism == "oauthbearer":
 		return "refused the token, which may have expired, or its extensions"
