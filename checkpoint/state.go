@@ -40,6 +40,29 @@ type Truncation struct {
 	Versions  kv.Keyspace `json:"markers"`
 	// Cursor is the key of the last row that was looked at.
 	Cursor []byte `json:"cursor,omitempty"`
+	// Snapshot, unless nil, says that the version is that of a snapshot and not of a truncate. Only the rows that it lacks go.
+	Snapshot *Snapshot `json:"snapshot,omitempty"`
+}
+
+// Snapshot is a second snapshot of a table, which may lack rows that the source has deleted without an event.
+type Snapshot struct {
+	Source uint32 `json:"source,omitempty"`
+	// Whole says that it is known to have all of the table's rows.
+	Whole bool `json:"whole,omitempty"`
+	// Restarted says that it takes the place of one that was interrupted, so it has all the rows of that one that are left.
+	Restarted bool `json:"restarted,omitempty"`
+}
+
+// SetAside is the truncations of a pipeline that have failed.
+type SetAside []Truncation
+
+// UnmarshalJSON also reads data format 1, which has one truncation in the place of the list.
+func (s *SetAside) UnmarshalJSON(b []byte) error {
+	if b[0] == '{' {
+		*s = make(SetAside, 1)
+		return json.Unmarshal(b, &(*s)[0])
+	}
+	return json.Unmarshal(b, (*[]Truncation)(s))
 }
 
 // Progress is a pipeline's state, apart from its offsets.
@@ -53,8 +76,8 @@ type Progress struct {
 	Clauses []int64 `json:"clauses,omitempty"`
 	// Displacing is the source transaction, as a hash, in which a row last took a key that was in use.
 	Displacing *uint32 `json:"displacing,omitempty"`
-	// Truncating is a sweep that failed, and goes on at the pipeline's next start.
-	Truncating *Truncation `json:"truncating,omitempty"`
+	// Truncating has the truncations that have failed, which go on at the pipeline's next start.
+	Truncating SetAside `json:"truncating,omitempty"`
 	// Paused says that the operator has stopped it.
 	Paused bool `json:"paused,omitempty"`
 	// Severed says that it has applied events of a topic that has since been replaced or forgotten, which no rebuild can replay.
@@ -84,6 +107,10 @@ type Offset struct {
 	// DeletedKey is a hash of the last message's key if that was a delete, so that
 	// the tombstone after it does nothing.
 	DeletedKey uint64 `json:"deleted_key,omitempty"`
+	// DeletedAt is the Images.Serial of the last event if that was a delete, by which the insert of a change of key is known.
+	DeletedAt uint64 `json:"deleted_at,omitempty"`
+	// Displacing is the Images.Transaction in which a row of this partition last took a key that was in use.
+	Displacing uint32 `json:"displacing,omitempty"`
 	// Skips has the offsets of the messages that are to become dead letters, in rising order.
 	Skips []int64 `json:"skips,omitempty"`
 	// Gone forgets the partition.

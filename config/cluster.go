@@ -142,6 +142,8 @@ func (b block) clustered(p *Pipeline) {
 	case p.Mirror != nil:
 		refuse("mirror",
 			"Each shard of a mirror would make its own tables from the events that it sees. Declare the tables; `ingestd init` writes them.")
+	case p.OnSnapshot == ReplaceRows:
+		refuse("on_snapshot", "A snapshot's last row reaches one shard only, so the others cannot tell when it has ended.")
 	case p.TransactionTopic != "":
 		refuse("transaction_topic",
 			"A transaction's rows are on many shards, and no read sees those at one moment, so reads cannot be transaction-consistent.")

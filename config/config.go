@@ -93,6 +93,8 @@ type Pipeline struct {
 	VersionRetention time.Duration
 	// OnTruncate is "apply", "ignore" or "stop".
 	OnTruncate string
+	// OnSnapshot says what a second snapshot of a table does: ReplaceRows, MergeRows, or if it is empty what can be proved right.
+	OnSnapshot string
 	// OnDelete is "apply", "ignore" or "stop". If it is empty, a rule that never reads _op stops.
 	OnDelete string
 	// TransactionTopic is Debezium's transaction metadata topic, or empty to apply each event on

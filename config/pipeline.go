@@ -18,7 +18,7 @@ import (
 
 func (d *decoder) pipeline(raw *hcl.Block) {
 	b := d.open(raw.Body, raw.DefRange, "source topics format table rule strategy on_error renamed_from replaces "+
-		"order_by key marker_retention on_truncate on_delete transaction_topic unavailable_placeholder source_table where", "column name", "mirror", "max_dead_letters")
+		"order_by key marker_retention on_truncate on_delete on_snapshot transaction_topic unavailable_placeholder source_table where", "column name", "mirror", "max_dead_letters")
 	b.require("source", "topics", "format")
 	p := &Pipeline{
 		Name:        raw.Labels[0],
@@ -135,6 +135,14 @@ func (p *Pipeline) digest() string {
 	return fmt.Sprintf("%016x", xxhash.Sum64String(text))
 }
 
+// The values of on_snapshot.
+const (
+	// ReplaceRows deletes the rows that a second snapshot lacks.
+	ReplaceRows = "replace"
+	// MergeRows applies its rows like any others, and deletes none.
+	MergeRows = "merge"
+)
+
 // order reads the settings for event ordering, deletes, truncates and source transactions.
 func (d *decoder) order(b block, p *Pipeline, place catalog.Place) {
 	p.OrderBy = b.text("order_by")
@@ -146,6 +154,7 @@ func (d *decoder) order(b block, p *Pipeline, place catalog.Place) {
 	p.Placeholder = b.text("unavailable_placeholder")
 	b.recordPlaces(place, "order_by", "key")
 	p.OnDelete = b.choice("on_delete", "apply", "ignore", "stop")
+	p.OnSnapshot = b.choice("on_snapshot", ReplaceRows, MergeRows)
 	p.OrderGiven = p.OrderBy != ""
 	p.OrderBy = cmp.Or(p.OrderBy, BySource)
 	if lower := strings.ToLower(p.OrderBy); lower == BySource || lower == ByArrival {
@@ -162,6 +171,10 @@ func (d *decoder) order(b block, p *Pipeline, place catalog.Place) {
 			"With a rule, order_by a column needs key: the columns of `event` that name a row at the source.")
 	case p.Key != nil && p.Mirror != nil:
 		b.fail(b.at("key"), "Needless key", "A mirror tells events apart by each table's own key.")
+	}
+	if p.OnSnapshot == ReplaceRows && (p.Rule != "" || p.OrderBy != BySource || p.Key != nil || strings.HasPrefix(strings.ToLower(p.Strategy), "blind")) {
+		b.fail(b.at("on_snapshot"), "Conflicting arguments",
+			"Only the default rule, ordered by the source and by the table's own key, knows which rows a snapshot lacks. Use \"merge\", and `ingestd resync` or `ingestd rebuild`.")
 	}
 	if p.TransactionTopic != "" && p.DeadLetters {
 		b.fail(b.at("on_error"), "Conflicting arguments",

@@ -197,7 +197,7 @@ func (r *derivedRig) backfillChunk() {
 
 func (r *derivedRig) releaseBackfills() {
 	r.t.Helper()
-	r.must(r.shard.engine.Do(func(tx *commit.Tx) error { r.backfills.heldUnder = nil; return nil }))
+	r.must(r.shard.engine.Do(func(*commit.Tx) error { r.backfills.heldUnder = nil; return nil }))
 }
 
 // changeHeld changes the catalog as Configure does, with no row filled yet.

@@ -35,7 +35,7 @@ func TestThePageOfLimitsHasTheCodesNumbers(t *testing.T) {
 	// Each row is known by its first words.
 	limits := map[string]int{
 		"A message,":                 in("internal/change/message.go", "MaxMessageBytes"),
-		"Nesting of JSON |":          in("internal/format/jsonscan/scan.go", "MaxDepth"),
+		"Nesting of JSON |":          in("internal/format/jsonscan/scan.go", "maxDepth"),
 		"Nesting of Avro":            in("internal/registry/writer.go", "maxDepth"),
 		"The decoded rows":           in("internal/format/row.go", "maxRowBytes"),
 		"A decimal that comes":       in("internal/format/convert_bytes.go", "maxUnscaledBytes"),

@@ -52,7 +52,7 @@ var planted = []struct{ name, file, sound, faulty, caught string }{
 		`the sink of`,
 	},
 	{
-		"a displaced row forgotten", "pipeline/internal/apply/keychange.go", "state.Displacing = &d.transaction", "state.Displacing = nil",
+		"a displaced row forgotten", "pipeline/internal/apply/displaced.go", "d.rows = []displacedRow{{row: stored}}", "d.rows = nil\n\t\td.arrivedText = 0\n\t\td.arrivedCells = 0",
 		`the rows are not those of`,
 	},
 }

@@ -62,8 +62,6 @@ type Identity struct {
 	Transaction uint32
 	// Insert says that there was no row before. An update may not say what it was.
 	Insert bool
-	// OnlyKey says that it is a delete whose old row has no other value, so that Before describes no row.
-	OnlyKey bool
 
 	// The rest describes this copy alone. Sent is when the connector made it, in Unix
 	// nanoseconds, and Run is a hash of the connector's run. Either is zero if unknown.

@@ -1,6 +1,7 @@
 package format
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 
@@ -139,11 +140,15 @@ func opCode(op jsonscan.Value) byte {
 
 // change makes the event of an envelope or a flattened record.
 func (o *origin) change(m *change.Message, code byte, before, after *image) error {
-	err := o.emitChange(m, code, before, after)
-	if err == nil && o.opts.Ordered && o.result.Version.Position != nil {
-		o.identifyChange(m, before, after)
+	if err := o.emitChange(m, code, before, after); err != nil || !o.known {
+		return err
 	}
-	return err
+	rows := o.hashImages(before, after)
+	o.describeImages(m, code, cmp.Or(after, before))
+	if o.opts.Ordered && o.result.Version.Position != nil {
+		o.identifyChange(m, cmp.Or(after, before), rows)
+	}
+	return nil
 }
 
 func (o *origin) emitChange(m *change.Message, code byte, before, after *image) error {

@@ -59,6 +59,9 @@ type Result struct {
 	// Version and Identity are those of the change. A message that has a position has one change.
 	Version  change.Version
 	Identity change.Identity
+	Images   change.Images
+	// Edge is set on the first and the last row that a snapshot has of a table.
+	Edge change.SnapshotEdge
 	// Transaction is the source transaction that the message is part of, or that it
 	// ends, or empty. Step is the message's number within it.
 	Transaction string
@@ -253,7 +256,7 @@ func (d *Decoder) emit(m *change.Message, op change.Op, row, before *image) erro
 		e.Meta = d.meta(m)
 	}
 	d.result.Identity.Insert = op == change.Insert
-	d.result.Identity.OnlyKey = op == change.Delete && d.hasOnlyKey(row)
+	d.result.Images.OnlyKey = op == change.Delete && d.hasOnlyKey(row)
 	d.result.Events = append(d.result.Events, e)
 	return nil
 }

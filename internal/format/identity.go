@@ -23,9 +23,8 @@ func binlogSerial(position []byte) uint64 {
 	return binary.BigEndian.Uint64(position)<<40 + binary.BigEndian.Uint64(position[8:])
 }
 
-// identify sets the identity of a message that has a position. place is the part of
-// the position that a copy keeps. before and after are hashes of the rows, or zero.
-func (d *Decoder) identify(serial uint64, place []byte, before, after uint64) {
+// identify sets the identity of a message that has a position. place is the part of the position that a copy keeps.
+func (d *Decoder) identify(serial uint64, place []byte, rows imageHashes) {
 	// After a restore a position is used again, which the time shows. A binlog's time cannot serve
 	// without GTIDs: Debezium gives the transaction that it resumes in the time of the file.
 	version := &d.result.Version
@@ -35,28 +34,41 @@ func (d *Decoder) identify(serial uint64, place []byte, before, after uint64) {
 	}
 	var room [128]byte
 	parts := append(room[:0], place...)
-	for _, part := range [...]uint64{epoch, before, after, uint64(d.said.step)} {
+	for _, part := range [...]uint64{epoch, rows.before, rows.after, uint64(d.said.step)} {
 		parts = binary.LittleEndian.AppendUint64(parts, part)
 	}
 	id := &d.result.Identity
 	id.Serial, id.Fingerprint = serial, xxh3.Hash(parts)|1
-	id.Before, id.After = uint32(before), uint32(after)
+	id.Before, id.After = uint32(rows.before), uint32(rows.after)
 	if version.Log != change.PostgresLog && !version.Snapshot { // those have a digest that needs no identity
 		version.Digest = uint32(id.Fingerprint >> 32)
 	}
 }
 
 // identifyInBinlog prefers a GTID, which a change keeps when a connector reads it again from another server.
-func (d *Decoder) identifyInBinlog(gtid jsonscan.Value, before, after uint64) {
+func (d *Decoder) identifyInBinlog(gtid jsonscan.Value, rows imageHashes) {
 	position, text := d.result.Version.Position, gtid.Str()
 	number, err := strconv.ParseUint(value.View(text[bytes.LastIndexAny(text, ":-")+1:]), 10, 64)
 	if err != nil {
-		d.identify(binlogSerial(position), position, before, after)
+		d.identify(binlogSerial(position), position, rows)
 		return
 	}
 	row := position[16:24]
 	d.name = binary.BigEndian.AppendUint64(append(append(d.name[:0], text...), row...), uint64(d.result.Version.Time))
-	d.identify(number<<denseShift, d.name, before, after)
+	d.identify(number<<denseShift, d.name, rows)
+}
+
+// hashImages returns the hashes of the rows before and after a change, and notes them in the result.
+func (d *Decoder) hashImages(before, after *image) imageHashes {
+	return d.noteImages(imageHashes{before: d.hashOf(before), after: d.hashOf(after)})
+}
+
+// imageHashes has zero for a row that is not there.
+type imageHashes struct{ before, after uint64 }
+
+func (d *Decoder) noteImages(h imageHashes) imageHashes {
+	d.result.Images.Before, d.result.Images.After = uint32(h.before), uint32(h.after)
+	return h
 }
 
 // hashOf returns a hash of an image's text whose low half is not zero, or zero for no image.

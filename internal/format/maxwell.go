@@ -103,11 +103,11 @@ func (x *maxwell) locate(op change.Op, row, old *image) {
 	if version.Position = x.position(); version.Position == nil {
 		return
 	}
-	before, after := x.hashOf(old), x.hashOf(row)
+	before, after := old, row
 	if op == change.Delete {
-		before, after = after, 0
+		before, after = row, nil
 	}
-	x.identify(binlogSerial(version.Position), version.Position, before, after)
+	x.identify(binlogSerial(version.Position), version.Position, x.hashImages(before, after))
 }
 
 // position is the binlog's file and offset, which several rows share, and then

@@ -119,7 +119,7 @@ func (g *ogg) locate(before, after *image) {
 	version.Position = g.keep(append(append(g.rows, bytes.Repeat([]byte{'0'}, oggDigits-len(digits))...), digits...))
 	// The last digits are the offset in a trail file, and the low part of that file's number.
 	serial, _ := strconv.ParseUint(value.View(version.Position[oggDigits-19:]), 10, 64)
-	g.identify(serial, version.Position, g.hashOf(before), g.hashOf(after))
+	g.identify(serial, version.Position, g.hashImages(before, after))
 }
 
 func (g *ogg) image(scanner *image, member int, name string) (*image, error) {

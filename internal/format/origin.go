@@ -2,7 +2,6 @@ package format
 
 import (
 	"bytes"
-	"cmp"
 	"encoding/binary"
 	"slices"
 	"strings"
@@ -51,6 +50,9 @@ type origin struct {
 	step int64
 	// byArrival says that its position ends in its offset, for want of anything better.
 	byArrival bool
+	// sameKey caches whether the table's key is that of the source table sameKeyOf, once sameKeyKnown.
+	sameKey, sameKeyKnown bool
+	sameKeyOf             string
 }
 
 func newOrigin(d *Decoder) *origin {
@@ -87,6 +89,9 @@ func (o *origin) begin(m *change.Message, code byte, source jsonscan.Value, arou
 	if mark := o.source.Get(sourceSnapshot); code == 'c' && mark.Kind() > jsonscan.Null && !mark.Is("false") {
 		version.Snapshot = true
 	}
+	if version.Snapshot {
+		o.result.Edge = edgeOf(o.source.Get(sourceSnapshot))
+	}
 	time, _ := counter(around.time)
 	version.Time = int64(time)
 	o.nameSource(o.source.Get(sourceName), o.source.Get(sourceDB))
@@ -102,9 +107,8 @@ func (o *origin) begin(m *change.Message, code byte, source jsonscan.Value, arou
 }
 
 // identifyChange sets the identity of a change that has been decoded and has a position.
-func (o *origin) identifyChange(m *change.Message, before, after *image) {
-	is := o.hashOf(after)
-	o.result.Version.Digest = uint32(is >> 32)
+func (o *origin) identifyChange(m *change.Message, row *image, rows imageHashes) {
+	o.result.Version.Digest = uint32(rows.after >> 32)
 	if events := o.result.Events; o.opts.VersionsSuffice && o.result.Version.InKeyOrder() && len(events) == 1 && events[0].Moved == nil && events[0].Before == nil {
 		return
 	}
@@ -113,25 +117,25 @@ func (o *origin) identifyChange(m *change.Message, before, after *image) {
 	// A connector, which names its version, gives a resend a new time. Flattening may have dropped that.
 	id.MayHaveTwin = id.Insert && len(m.Key) == 0 && (o.said.flattened || o.source.Get(sourceVersion).Kind() == jsonscan.String)
 	position, log := o.result.Version.Position, o.result.Version.Log
-	if log == change.PostgresLog && after != nil { // no two updates share an LSN
-		before = nil
+	if log == change.PostgresLog && rows.after != 0 { // no two updates share an LSN
+		rows.before = 0
 	}
-	first, was := binary.BigEndian.Uint64(position), o.hashOf(before)
+	first := binary.BigEndian.Uint64(position)
 	if log != change.PostgresLog {
-		id.Key = o.hashKey(m, cmp.Or(after, before))
+		id.Key = o.hashKey(m, row)
 	}
 	if log == change.Binlog || len(m.Key) == 0 {
 		o.said.step = o.step
 	}
 	switch {
 	case log == change.Binlog:
-		o.identifyInBinlog(o.source.Get(sourceGTID), was, is)
+		o.identifyInBinlog(o.source.Get(sourceGTID), rows)
 	case log == change.PostgresLog && !o.convert.literal:
-		o.identify(first, position, was, is)
+		o.identify(first, position, rows)
 	case o.byArrival: // a copy has another offset
-		o.identify(first<<denseShift, position[:8], was, is)
+		o.identify(first<<denseShift, position[:8], rows)
 	default:
-		o.identify(first<<denseShift, position, was, is)
+		o.identify(first<<denseShift, position, rows)
 	}
 	if v := &o.result.Version; o.said.flattened && v.Time == 0 && !o.opts.TrustPositions {
 		v.Log, v.LastCommit = change.UntimedLog, 0
@@ -157,6 +161,7 @@ func (o *origin) move(m *change.Message, e *change.Event) {
 	if at < 0 || name == "" {
 		return
 	}
+	o.result.Images.Moved = e.Op == change.Insert
 	// The source's key need not be the table's, and a header converter need not write JSON.
 	if other, err := o.key.read(m.Headers[at].Value, nil, o.said.schema); err == nil && other != nil && len(o.opts.Key) > 0 && o.hasKey(other) {
 		if row, _, err := o.row(other, nil, o.opts.Key); err == nil {

@@ -33,6 +33,8 @@ type Spec struct {
 	InRow bool
 	// AllowsEqualRows says that the table has no key, so one statement can insert the same row twice.
 	AllowsEqualRows bool
+	// MergesSnapshots says that a second snapshot is applied even to such a table.
+	MergesSnapshots bool
 }
 
 // SpecOfRows returns the Spec of a table whose rows hold their own versions, as of the pipeline that has a keyspace.
@@ -121,9 +123,6 @@ type Message struct {
 	// Retried says that it is a dead letter, which is known not to have been applied.
 	Retried bool
 
-	// FollowsDelete is set by Admit. It says that the event before it was a delete at the same position.
-	FollowsDelete bool
-
 	version  version
 	sighting sighting
 	facts    *tableFacts
@@ -145,7 +144,8 @@ func (s *Stage) Admit(spec *Spec, m *Message) (bool, error) {
 		return false, err
 	}
 	m.version.decode(m.Version, m.Source)
-	m.facts, m.sighting, m.FollowsDelete = facts, fresh, false
+	m.facts = facts
+	m.sighting = fresh
 	if err := s.learn(spec, facts, m); err != nil {
 		return false, err
 	}

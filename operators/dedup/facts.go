@@ -86,8 +86,9 @@ type tableFacts struct {
 	mixed  bool
 	// noBefore is that of the last update, and is kept only under ReadsOldRows.
 	noBefore bool
-	// snapshot is a hash of the position of the snapshot that the rows began with, and is kept only for a table with no key.
-	snapshot uint32
+	// snapshot is a hash of the position of the snapshot that the rows began with. resnapshot says that a row has come at another.
+	snapshot   uint32
+	resnapshot bool
 }
 
 func (s *Stage) table(spec *Spec) (*tableFacts, error) {
@@ -110,6 +111,7 @@ func (s *Stage) table(spec *Spec) (*tableFacts, error) {
 	var source, snapshot, flags uint64
 	readNumbers(sources.Content, &source, &snapshot, &flags)
 	facts.source, facts.snapshot, facts.mixed, facts.noBefore = uint32(source), uint32(snapshot), flags&1 != 0, flags&2 != 0
+	facts.resnapshot = flags&4 != 0
 	truncate, found, err := s.Get(AppendKey(nil, spec.Keyspace, kindTruncate, spec.Name))
 	if err != nil {
 		return nil, err
@@ -138,13 +140,17 @@ func (s *Stage) learn(spec *Spec, facts *tableFacts, m *Message) error {
 	if spec.ReadsOldRows && m.Update && m.NoBefore != facts.noBefore {
 		facts.noBefore, changed = m.NoBefore, true
 	}
-	if spec.AllowsEqualRows && v.Snapshot && v.Position != nil && !facts.mixed {
-		switch snapshot := crc32.ChecksumIEEE(v.Position) | 1; facts.snapshot {
-		case snapshot:
-		case 0:
-			facts.snapshot, changed = snapshot, true
-		default:
+	if v.Snapshot && v.Position != nil {
+		switch snapshot := crc32.ChecksumIEEE(v.Position) | 1; {
+		case snapshot == facts.snapshot:
+		case facts.snapshot == 0:
+			facts.snapshot = snapshot
+			changed = true
+		case spec.AllowsEqualRows && !spec.MergesSnapshots && !facts.mixed:
 			return ErrSecondSnapshot
+		case !facts.resnapshot:
+			facts.resnapshot = true
+			changed = true
 		}
 	}
 	if changed {
@@ -157,7 +163,7 @@ func (s *Stage) putTable(spec *Spec, facts *tableFacts) {
 	if !facts.pipeline.stored {
 		s.putPipeline(spec.Keyspace, facts.pipeline)
 	}
-	flags := bit(facts.mixed) | bit(facts.noBefore)<<1
+	flags := bit(facts.mixed) | bit(facts.noBefore)<<1 | bit(facts.resnapshot)<<2
 	s.Put(AppendKey(nil, spec.Keyspace, kindTable, spec.Name), Record{Content: appendNumbers(nil, uint64(facts.source), uint64(facts.snapshot), flags)})
 }
 

@@ -15,12 +15,14 @@ const (
 	kindVersion   Kind = 'k' // table, key: the key's version, where no row holds it
 	kindTruncate  Kind = 'f' // table: the version of its last truncate
 	kindTable     Kind = 's' // table: its other tableFacts
+	kindSnapshots Kind = 'n' // table, source: the snapshots whose first or last row has come
 	kindPipeline  Kind = 'p' // zero: the pipelineFacts
 	kindHistory   Kind = 'h' // stream, then a part of its history
 	kindTombstone Kind = 'd' // hash of a message's key: it was deleted by an event with no position
 
 	KindKeyChange   Kind = 'm' // table, key, position: a row that left that key, for the insert under its new one
 	KindDisplaced   Kind = 'x' // table, key: a row whose key another has taken before it moved on
+	KindSharedKey   Kind = 'a' // table, key: the same under an SQL rule
 	KindTransaction Kind = 't' // hash of a source transaction: it has been applied
 )
 

@@ -80,8 +80,8 @@ func (s *Stage) observe(spec *Spec, facts *pipelineFacts, m *Message) (sighting,
 	if !isNew {
 		seen = repeat
 	}
-	m.FollowsDelete = st.previous.deleted && st.previous.serial == id.Serial
-	st.previous.serial, st.previous.sent, st.previous.run, st.previous.deleted = id.Serial, uint64(id.Sent), uint64(id.Run), m.Delete
+	st.previous.sent = uint64(id.Sent)
+	st.previous.run = uint64(id.Run)
 	if seen != fresh || err != nil {
 		return seen, err
 	}
@@ -108,11 +108,6 @@ func (s *Stage) follow(spec *Spec, facts *pipelineFacts, m *Message) error {
 		return err
 	}
 	v := &m.version
-	m.FollowsDelete = st.previous.deleted && st.previous.serial == v.lsn()
-	if m.Delete || st.previous.deleted {
-		s.history.protect(st)
-		st.previous.serial, st.previous.deleted = v.lsn(), m.Delete
-	}
 	if commit := v.commitOrder(); commit > st.commit || uint64(v.Time) > st.seen.time {
 		if commit < st.commit { // only this needs undoing: an event that fails still shows where the log is
 			s.history.protect(st)

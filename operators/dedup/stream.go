@@ -47,24 +47,21 @@ type streamState struct {
 	repeatsLeft uint64
 
 	// previous is the last event, new or not.
-	previous struct {
-		serial, sent, run uint64
-		deleted           bool
-	}
+	previous struct{ sent, run uint64 }
 	// unordered says that a new event has come far out of order, so the watermarks prove nothing.
 	unordered bool
 }
 
-func (st *streamState) numbers(flags *uint64) [15]*uint64 {
+func (st *streamState) numbers(flags *uint64) [14]*uint64 {
 	return [...]*uint64{
 		flags, &st.seen.serial, &st.seen.time, &st.forgotten.serial, &st.forgotten.time, &st.blocks, &st.commit,
 		&st.open.serial, &st.open.events, &st.open.lastFingerprint, &st.phase, &st.repeatsLeft,
-		&st.previous.serial, &st.previous.sent, &st.previous.run,
+		&st.previous.sent, &st.previous.run,
 	}
 }
 
 func (st *streamState) appendTo(dst []byte) []byte {
-	flags := bit(st.unordered) | bit(st.previous.deleted)<<1
+	flags := bit(st.unordered)
 	for _, n := range st.numbers(&flags) {
 		dst = binary.AppendUvarint(dst, *n)
 	}
@@ -75,5 +72,5 @@ func (st *streamState) decode(b []byte) {
 	var flags uint64
 	numbers := st.numbers(&flags)
 	readNumbers(b, numbers[:]...)
-	st.unordered, st.previous.deleted = flags&1 != 0, flags&2 != 0
+	st.unordered = flags&1 != 0
 }

@@ -55,23 +55,26 @@ func (s *Stage) Emptied(spec *Spec, m *Message) {
 
 // Takes reports whether a truncate takes a stored row, whose version it then forgets. spec must be InRow.
 func (s *Stage) Takes(spec *Spec, truncate change.Version, rowKey []byte) (bool, error) {
-	facts, err := s.table(spec)
-	if err != nil {
+	c, facts, err := s.readVersion(spec, rowKey)
+	if err != nil || !c.last.beforeTruncate(&version{Version: truncate}, facts.pipeline.failover, true) {
 		return false, err
-	}
-	c := Check{RowKey: rowKey}
-	last, err := s.readLast(spec, facts, &c)
-	if err != nil {
-		return false, err
-	}
-	if !c.inRecord {
-		c.last.decode(last, facts.source)
-	}
-	if !c.last.beforeTruncate(&version{Version: truncate}, facts.pipeline.failover, true) {
-		return false, nil
 	}
 	if c.inRecord { // the truncate's version stands for it
 		s.txn.Erase(c.RecordKey)
 	}
 	return true, nil
+}
+
+// readVersion returns a check whose last is the version of a stored row. spec must be InRow.
+func (s *Stage) readVersion(spec *Spec, rowKey []byte) (*Check, *tableFacts, error) {
+	facts, err := s.table(spec)
+	if err != nil {
+		return nil, nil, err
+	}
+	c := &Check{RowKey: rowKey}
+	encoded, err := s.readLast(spec, facts, c)
+	if !c.inRecord {
+		c.last.decode(encoded, facts.source)
+	}
+	return c, facts, err
 }

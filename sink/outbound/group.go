@@ -40,6 +40,8 @@ type Group struct {
 
 	// control is held while the runners are being replaced.
 	control sync.Mutex
+	// stopped says that Stop has come after the last Restart. It is under control.
+	stopped bool
 	mu      sync.Mutex
 	runners []*runner
 }
@@ -54,6 +56,7 @@ func (g *Group) Restart(change func() []*config.Sink) {
 	g.control.Lock()
 	defer g.control.Unlock()
 	g.stop()
+	g.stopped = false
 	var runners []*runner
 	for _, c := range change() {
 		runners = append(runners, g.start(c, g.runner(c.Name)))
@@ -67,6 +70,7 @@ func (g *Group) Restart(change func() []*config.Sink) {
 func (g *Group) Stop() {
 	g.control.Lock()
 	defer g.control.Unlock()
+	g.stopped = true
 	g.stop()
 }
 
@@ -200,5 +204,8 @@ func (g *Group) waitFor(ctx context.Context, name string, lsn uint64) (down, err
 func (g *Group) awaitRestart() error {
 	g.control.Lock()
 	defer g.control.Unlock()
+	if g.stopped {
+		return errors.New("the sinks have been stopped")
+	}
 	return context.Cause(g.shard.Context())
 }

@@ -1,6 +1,6 @@
 // Package jsonscan finds the members of JSON objects without building anything.
 // It checks all that it passes over, and accepts what encoding/json accepts, up
-// to MaxDepth.
+// to maxDepth.
 //
 // The functions here take the index of a value's first byte and return the index
 // after its last. A failure is the complement of the index at fault, which is negative.

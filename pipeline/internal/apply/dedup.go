@@ -2,15 +2,12 @@ package apply
 
 import (
 	"errors"
-	"fmt"
 
 	"github.com/ingestd/ingestd/internal/change"
-	"github.com/ingestd/ingestd/internal/source"
 	"github.com/ingestd/ingestd/internal/sql/exec"
 	"github.com/ingestd/ingestd/operators/dedup"
 	"github.com/ingestd/ingestd/pipeline/internal/commit"
 	"github.com/ingestd/ingestd/pipeline/internal/decode"
-	"github.com/ingestd/ingestd/pipeline/internal/halt"
 )
 
 // admit shows the current message to deduplication, and reports whether its events may be applied.
@@ -40,19 +37,9 @@ func (w *Writer) admit() (bool, error) {
 	case errors.Is(err, dedup.ErrUndecided):
 		return false, commit.ErrWait
 	case errors.Is(err, dedup.ErrSecondSnapshot):
-		return false, w.secondSnapshot()
+		return false, w.refuseKeylessSnapshot()
 	}
 	return false, err
-}
-
-// secondSnapshot halts a pipeline whose table has no key, and would store a snapshot's rows twice.
-func (w *Writer) secondSnapshot() error {
-	reason := fmt.Sprintf("%v, and table %q has no primary key, so its rows would be stored twice", dedup.ErrSecondSnapshot, w.target.table.Name)
-	if w.config.Mirror != nil { // a recovery cannot rebuild one table of a mirror
-		return halt.Table(errors.New(reason + "; pause the pipeline, empty the table with DELETE, run `ingestd guard reset`, " +
-			"move its topic's offsets to where this snapshot begins, and resume"))
-	}
-	return &source.LostError{Position: w.position(), Reason: reason}
 }
 
 // position returns that of the current message.
@@ -90,7 +77,7 @@ func (w *Writer) checkVersion(admitted bool) error {
 	if admitted && spec.Key != nil {
 		check.Row = e.Row
 		check.Op = e.Op
-		check.Moves = spec.Column != dedup.BySource && e.Op != change.Delete && w.mayChangeKey()
+		check.Moves = spec.Column != dedup.BySource && !w.target.Format.Rule && w.arrivesFromAnotherKey()
 		if spec.InRow {
 			check.RowKey, _ = exec.CutKey(e.Hint.Keys)
 		}

@@ -11,6 +11,7 @@ import (
 
 	"github.com/hashicorp/go-hclog"
 
+	"github.com/ingestd/ingestd/checkpoint"
 	"github.com/ingestd/ingestd/config"
 	"github.com/ingestd/ingestd/internal/catalog"
 	"github.com/ingestd/ingestd/internal/change"
@@ -64,6 +65,9 @@ type Writer struct {
 	mode    Mode
 	target  *target
 	message dedup.Message
+	images  *change.Images
+	// offset is that of its partition, as the message before it left that. It is only for reading.
+	offset *checkpoint.Offset
 
 	// These are of its event that is being applied.
 	event decode.Event
@@ -103,16 +107,28 @@ func Start(tx *commit.Tx, opts Options) (*Writer, error) {
 // The error is commit.ErrWait, one of package halt, a data error, or else a failure of the store.
 func (w *Writer) Apply(tx *commit.Tx, batch *decode.Batch, message int, mode Mode) error {
 	w.tx = tx
-	w.batch = batch
+	if batch != w.batch {
+		w.batch = batch
+		w.offset = w.offsetOf(batch.End.Partition)
+	}
 	w.index = message
+	w.images = &batch.Messages[message].Images
 	w.mode = mode
 	return tx.Atomic(w.applyMessage)
+}
+
+func (w *Writer) offsetOf(partition change.Partition) *checkpoint.Offset {
+	if o := w.state.Offset(partition); o != nil && !w.Retries {
+		return o
+	}
+	return new(checkpoint.Offset)
 }
 
 // Release lets go of the last transaction and batch, so that an idle pipeline holds no memory.
 func (w *Writer) Release() {
 	w.tx = nil
 	w.batch = nil
+	w.images = nil
 	w.event = decode.Event{}
 	w.check = dedup.Check{}
 	w.message = dedup.Message{Ahead: w.message.Ahead}
@@ -143,6 +159,10 @@ func (w *Writer) applyMessage() error {
 	if truncates {
 		return w.applyTruncate(admitted)
 	}
+	replacement, err := w.checkSnapshot()
+	if err != nil {
+		return err
+	}
 	w.tx.Origin = w.batch.Origin(w.index)
 	for n := first; n < end; n++ {
 		w.batch.Event(n, &w.event)
@@ -153,6 +173,9 @@ func (w *Writer) applyMessage() error {
 		w.count(changes)
 	}
 	w.noteFailover()
+	if replacement != nil {
+		return w.replaceRows(*replacement)
+	}
 	return nil
 }
 
@@ -239,7 +262,10 @@ func (w *Writer) applyEvent(admitted bool) (exec.Changes, error) {
 			return exec.Changes{}, err
 		}
 	}
-	if w.mayChangeKey() {
+	switch {
+	case t.Format.Rule && w.mayShareKeyUnderRule():
+		return w.shareKeyUnderRule()
+	case !t.Format.Rule && w.mayChangeKey():
 		return w.changeKey()
 	}
 	return w.runRule(&w.check)

@@ -84,7 +84,7 @@ func (c *cursor) start(tx *commit.Tx, base *route.Route, positions []change.Posi
 	c.dispatcher.cursors[c.Pipeline.ID] = c
 	c.state.Committed = c.reader.Committed
 	c.startClauses(base)
-	maintain.ResumeTruncation(tx, c.state)
+	maintain.ResumeTruncations(tx, c.state, c.config.OnSnapshot)
 	tx.AfterCommit(func() { c.setState(CatchingUp) })
 
 	c.behind = ends

@@ -95,6 +95,12 @@ func (c *cursor) movePast(tx *commit.Tx, offset *checkpoint.Offset, m *decode.Me
 	if m.Deletes && !m.Tombstone {
 		offset.DeletedKey = m.KeyHash
 	}
+	if !m.Tombstone { // which stands between the halves of a change of key
+		offset.DeletedAt = 0
+		if m.Deletes {
+			offset.DeletedAt = m.Images.Serial
+		}
+	}
 	for len(offset.Skips) > 0 && offset.Skips[0] <= m.Offset {
 		offset.Skips = offset.Skips[1:]
 	}

@@ -24,14 +24,21 @@ func (c *cursor) reject(tx *commit.Tx, batch *decode.Batch, i int, cause error) 
 		return errPartitionHalted
 	case halt.OfSource(cause):
 		return &haltRequest{c.sourceHalt(cause)}
+	case halt.OfSetting(cause):
+		return c.haltUntilResumed(batch, i, cause)
 	case halt.Required(cause) || batch.Original(i) == nil:
 		return &haltRequest{c.messageHalt(batch, i, cause)}
 	case !c.admitsLetter(cause):
-		h := c.messageHalt(batch, i, fmt.Errorf("max_dead_letters allows %d within %s, and this would be one more: %w", c.config.MaxDeadLetters, c.config.MaxDeadLettersWithin, cause))
-		h.Remedy = c.Pipeline.Command("resume")
-		return &haltRequest{h}
+		return c.haltUntilResumed(batch, i, fmt.Errorf("max_dead_letters allows %d within %s, and this would be one more: %w", c.config.MaxDeadLetters, c.config.MaxDeadLettersWithin, cause))
 	}
 	return c.storeLetter(tx, batch, i, cause)
+}
+
+// haltUntilResumed asks for a halt on a message that is to be tried again, and not skipped.
+func (c *cursor) haltUntilResumed(batch *decode.Batch, i int, cause error) error {
+	h := c.messageHalt(batch, i, cause)
+	h.Remedy = c.Pipeline.Command("resume")
+	return &haltRequest{h}
 }
 
 // describe returns the text that is stored of a message's error.

@@ -102,10 +102,12 @@ type Message struct {
 	Source uint32
 	// Transaction is as in a change.Identity.
 	Transaction uint32
+	Images      change.Images
 
 	eventsEnd, versionEnd int32
 	topic, table          uint16
 
+	Edge      change.SnapshotEdge
 	Scattered bool
 	// Deletes says that it is a delete or a tombstone.
 	Deletes, Tombstone bool

@@ -18,6 +18,8 @@ func (w *worker) identify(r *route.Route, m *change.Message, result *format.Resu
 	version, id := &result.Version, &result.Identity
 	entry.Transaction = id.Transaction
 	entry.Source = version.Source
+	entry.Images = result.Images
+	entry.Edge = result.Edge
 	if version.Position != nil || version.Time != 0 {
 		w.versions = dedup.AppendVersion(w.versions, version)
 	}

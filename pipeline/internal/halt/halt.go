@@ -16,6 +16,14 @@ type pipelineError struct{ error }
 // Pipeline returns an error that halts a pipeline, since going on would leave its table wrong.
 func Pipeline(cause error) error { return pipelineError{cause} }
 
+type settingError struct{ error }
+
+// Setting is Pipeline for an event that only a change of the configuration lets through, and that must not be skipped.
+func Setting(cause error) error { return settingError{cause} }
+
+// OfSetting reports whether an error is from Setting.
+func OfSetting(err error) bool { return errors.As(err, new(settingError)) }
+
 type tableError struct{ error }
 
 // Table returns an error that halts one table of a mirror, which cannot follow its source.
@@ -29,7 +37,7 @@ func OfSource(err error) bool { return errors.As(err, new(*source.LostError)) }
 
 // Required reports whether an error must halt a pipeline or a table, and cannot make a dead letter.
 func Required(err error) bool {
-	return errors.As(err, new(pipelineError)) || OfTable(err) || OfSource(err)
+	return errors.As(err, new(pipelineError)) || OfSetting(err) || OfTable(err) || OfSource(err)
 }
 
 // ErrRecoverInCluster is why a cluster refuses the remedy for lost messages.

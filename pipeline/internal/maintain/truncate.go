@@ -1,11 +1,13 @@
 package maintain
 
 import (
+	"errors"
 	"fmt"
 	"math"
 	"slices"
 
 	"github.com/ingestd/ingestd/checkpoint"
+	"github.com/ingestd/ingestd/config"
 	"github.com/ingestd/ingestd/internal/catalog"
 	"github.com/ingestd/ingestd/internal/change"
 	"github.com/ingestd/ingestd/operators"
@@ -13,10 +15,10 @@ import (
 	"github.com/ingestd/ingestd/pipeline/internal/commit"
 )
 
-// Truncations is the task that deletes the rows of truncated tables, one table after another.
+// Truncations is the task that deletes the rows of truncated tables, and those that a second snapshot lacks, one table after another.
 // Meanwhile the statements and events that can reach such a table wait.
 type Truncations struct {
-	// Failed is called when a row cannot be deleted. The truncation is then set aside until ResumeTruncation.
+	// Failed is called when a row cannot be deleted. The truncation is then set aside until ResumeTruncations.
 	Failed func(tx *commit.Tx, pipeline uint32, cause error)
 }
 
@@ -25,13 +27,19 @@ func StartTruncation(tx *commit.Tx, truncation checkpoint.Truncation) {
 	tx.SetTruncations(append(slices.Clip(tx.Truncations()), truncation))
 }
 
-// ResumeTruncation starts a pipeline's failed truncation again, if it has one.
-func ResumeTruncation(tx *commit.Tx, p *commit.Pipeline) {
-	if p.Truncating != nil {
-		tx.Edit(p)
-		StartTruncation(tx, *p.Truncating)
-		p.Truncating = nil
+// ResumeTruncations starts a pipeline's failed truncations again, under its setting on_snapshot.
+func ResumeTruncations(tx *commit.Tx, p *commit.Pipeline, onSnapshot string) {
+	tx.Edit(p)
+	for _, truncation := range p.Truncating {
+		if snapshot := truncation.Snapshot; snapshot != nil {
+			if onSnapshot == config.MergeRows {
+				continue
+			}
+			truncation.Snapshot = &checkpoint.Snapshot{Source: snapshot.Source, Restarted: snapshot.Restarted, Whole: onSnapshot == config.ReplaceRows}
+		}
+		StartTruncation(tx, truncation)
 	}
+	p.Truncating = nil
 }
 
 // TruncateNow does a whole truncation in the transaction, within the memory of one statement.
@@ -80,11 +88,17 @@ func (task *Truncations) Step(tx *commit.Tx) error {
 		return err
 	})
 	switch {
-	case commit.IsDataError(err): // a join index cannot do without a row
+	case commit.IsDataError(err) || errors.Is(err, ErrSnapshotInDoubt): // the first is from a join index that cannot do without a row, or a trigger
 		tx.SetTruncations(others)
 		return task.setAside(tx, first, t, err)
 	case err != nil:
 		return err
+	case done && first.Snapshot != nil:
+		tx.SetTruncations(others)
+		log := tx.Engine().Log
+		tx.AfterCommit(func() {
+			log.Info("a table has only the rows of its newest snapshot, and later ones", "event", "snapshot_replaced", "table", t.Name)
+		})
 	case done:
 		tx.SetTruncations(others)
 		log := tx.Engine().Log
@@ -100,7 +114,11 @@ func (task *Truncations) setAside(tx *commit.Tx, truncation checkpoint.Truncatio
 	if err != nil {
 		return err
 	}
-	p.Truncating = &truncation
+	p.Truncating = append(slices.Clip(p.Truncating), truncation)
+	if truncation.Snapshot != nil {
+		task.Failed(tx, truncation.Pipeline, fmt.Errorf("table %q: %w", t.Name, cause))
+		return nil
+	}
 	log := tx.Engine().Log
 	tx.AfterCommit(func() {
 		log.Error("a truncate cannot go on, and its table keeps old rows until it does", "event", "truncate_failed", "table", t.Name, "error", cause.Error())
@@ -120,9 +138,13 @@ func truncateChunk(tx *commit.Tx, truncation *checkpoint.Truncation, t *catalog.
 		return false, err
 	}
 	spec := dedup.SpecOfRows(truncation.Versions, t)
+	deleteIfOld := deleteIfTruncated
+	if truncation.Snapshot != nil {
+		deleteIfOld = deleteIfOmitted
+	}
 	for _, row := range rows {
 		truncation.Cursor = row.Key
-		deleted, err := truncateRow(tx, truncation, spec, row)
+		deleted, err := deleteIfOld(tx, truncation, spec, row)
 		if err != nil {
 			return false, err
 		}
@@ -133,7 +155,7 @@ func truncateChunk(tx *commit.Tx, truncation *checkpoint.Truncation, t *catalog.
 	return done, nil
 }
 
-func truncateRow(tx *commit.Tx, truncation *checkpoint.Truncation, spec *dedup.Spec, row operators.StoredRow) (deleted bool, err error) {
+func deleteIfTruncated(tx *commit.Tx, truncation *checkpoint.Truncation, spec *dedup.Spec, row operators.StoredRow) (deleted bool, err error) {
 	if truncation.Watermark != nil {
 		version := change.Version{Position: truncation.Watermark, Time: truncation.Time, Server: truncation.Server}
 		older, err := tx.Dedup().Takes(spec, version, row.Key)

@@ -83,6 +83,7 @@ func (r *Route) planDedup(c *catalog.Catalog, p *config.Pipeline) error {
 		Column:          dedup.BySource,
 		ReadsOldRows:    o.Rule || p.Where != "",
 		AllowsEqualRows: !o.Rule && t.Keyless(),
+		MergesSnapshots: p.OnSnapshot == config.MergeRows,
 	}
 	if p.OrderBy == config.ByArrival {
 		return nil
@@ -91,7 +92,7 @@ func (r *Route) planDedup(c *catalog.Catalog, p *config.Pipeline) error {
 		return err
 	}
 	if p.OrderBy == config.BySource {
-		o.VersionsSuffice = spec.InRow && p.Where == "" // `where` leaves only hashes to tell rows apart by
+		o.VersionsSuffice = spec.InRow
 		o.TrustPositions = p.OrderGiven
 		return nil
 	}

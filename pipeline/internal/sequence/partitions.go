@@ -3,10 +3,10 @@ package sequence
 // nextOfPartitions tries each buffer as far as it goes, and all again for as long as one moves.
 // When none can, one whose wait is in vain goes on by one message without what it waits for.
 func (s *Sequencer) nextOfPartitions(facts *Facts) *Unit {
-	b := s.firstIn(untried)
+	b := s.firstUntried()
 	if b == nil && s.progressed {
 		s.Retry()
-		b = s.firstIn(untried)
+		b = s.firstUntried()
 	}
 	if b != nil {
 		return &Unit{Spans: []Span{{Batch: b.batches[0], From: b.next, To: len(b.batches[0].Messages)}}}
@@ -25,9 +25,9 @@ func (s *Sequencer) nextOfPartitions(facts *Facts) *Unit {
 	return nil
 }
 
-func (s *Sequencer) firstIn(state bufferState) *buffer {
+func (s *Sequencer) firstUntried() *buffer {
 	for _, b := range s.buffers {
-		if b.state == state {
+		if b.state == untried {
 			return b
 		}
 	}

@@ -59,7 +59,7 @@ func standingOf(part decode.Part, facts *Facts) (standing, error) {
 }
 
 func (s *Sequencer) nextOfTransactions(facts *Facts) (*Unit, error) {
-	for b := s.firstIn(untried); b != nil; b = s.firstIn(untried) {
+	for b := s.firstUntried(); b != nil; b = s.firstUntried() {
 		span, err := b.freeSpan(facts)
 		if err != nil {
 			return nil, err

@@ -1,0 +1,87 @@
+package apply
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+
+	"github.com/ingestd/ingestd/checkpoint"
+	"github.com/ingestd/ingestd/config"
+	"github.com/ingestd/ingestd/internal/change"
+	"github.com/ingestd/ingestd/internal/source"
+	"github.com/ingestd/ingestd/operators/dedup"
+	"github.com/ingestd/ingestd/pipeline/internal/commit"
+	"github.com/ingestd/ingestd/pipeline/internal/halt"
+	"github.com/ingestd/ingestd/pipeline/internal/maintain"
+)
+
+// A second snapshot sends every row again, and says nothing of those that have gone since the first.
+// A copy takes its rows as they come, and after the last one deletes those that it lacks. An SQL rule
+// and a table with no key would count the rows twice, so they halt.
+
+// checkSnapshot looks at a message that may be the first or the last row of a snapshot.
+// It returns the truncation that is to follow the message, or nil.
+func (w *Writer) checkSnapshot() (*checkpoint.Truncation, error) {
+	t, edge, version := w.target, w.batch.Messages[w.index].Edge, w.message.Decoded()
+	if edge == change.NoEdge || version.Position == nil || !t.Format.Ordered || w.Retries {
+		return nil, nil
+	}
+	snapshots, err := w.tx.Dedup().NoteEdge(&t.Dedup, &w.message, edge)
+	if err != nil || w.config.OnSnapshot == config.MergeRows || t.resync != nil {
+		return nil, err
+	}
+	if t.Format.Rule && snapshots.Others {
+		return nil, &source.LostError{Position: w.position(), Reason: fmt.Sprintf("%v, whose rows the rule would see a second time. "+
+			`If that does its table no harm, set on_snapshot = "merge" and reload`, dedup.ErrSecondSnapshot)}
+	}
+	// In a cluster each edge reaches only the shard of its row.
+	if edge != change.LastRow || t.Format.Rule || t.table.Keyless() || w.tx.Catalog().Shards > 0 {
+		return nil, nil
+	}
+	// The other partitions may still hold rows of this snapshot, and the edges of the others.
+	if w.mode == MayWait && (snapshots.Others || w.message.MayBeResnapshot()) && len(w.tablePartitions()) > 1 {
+		return nil, commit.ErrWait
+	}
+	if !snapshots.Others || snapshots.Later {
+		return nil, nil
+	}
+	if t.Dedup.InRow && t.Dedup.Column == dedup.BySource {
+		return &checkpoint.Truncation{
+			Pipeline:  w.Pipeline.ID,
+			Table:     t.table.ID,
+			Versions:  t.Dedup.Keyspace,
+			Watermark: bytes.Clone(version.Position),
+			Time:      version.Time,
+			Server:    version.Server,
+			Snapshot:  &checkpoint.Snapshot{Source: version.Source, Whole: w.config.OnSnapshot == config.ReplaceRows, Restarted: snapshots.Interrupted},
+		}, nil
+	}
+	if snapshots.Interrupted {
+		return nil, halt.Setting(fmt.Errorf("%v, since the last was interrupted, and table %q may keep rows that were deleted in between; "+
+			`set on_snapshot = "merge" and reload, and then resync the table`, dedup.ErrSecondSnapshot, t.table.Name))
+	}
+	return nil, nil
+}
+
+// replaceRows deletes the rows that the snapshot which the current message ends does not have.
+func (w *Writer) replaceRows(truncation checkpoint.Truncation) error {
+	if w.mode != InTransaction {
+		maintain.StartTruncation(w.tx, truncation)
+		return nil
+	}
+	err := maintain.TruncateNow(w.tx, truncation, w.target.table) // the rest of the source transaction cannot wait for it
+	if errors.Is(err, maintain.ErrSnapshotInDoubt) {
+		return halt.Setting(err)
+	}
+	return err
+}
+
+// refuseKeylessSnapshot halts a pipeline whose table has no key, and would store a snapshot's rows twice.
+func (w *Writer) refuseKeylessSnapshot() error {
+	reason := fmt.Sprintf("%v, and table %q has no primary key, so its rows would be stored twice", dedup.ErrSecondSnapshot, w.target.table.Name)
+	if w.config.Mirror != nil { // a recovery cannot rebuild one table of a mirror
+		return halt.Table(errors.New(reason + "; pause the pipeline, empty the table with DELETE, run `ingestd guard reset`, " +
+			"move its topic's offsets to where this snapshot begins, and resume"))
+	}
+	return &source.LostError{Position: w.position(), Reason: reason}
+}

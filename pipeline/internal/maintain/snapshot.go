@@ -1,0 +1,30 @@
+package maintain
+
+import (
+	"errors"
+
+	"github.com/ingestd/ingestd/checkpoint"
+	"github.com/ingestd/ingestd/internal/change"
+	"github.com/ingestd/ingestd/operators"
+	"github.com/ingestd/ingestd/operators/dedup"
+	"github.com/ingestd/ingestd/pipeline/internal/commit"
+)
+
+// ErrSnapshotInDoubt says that a second snapshot lacks a row, which may have been deleted or filtered out.
+var ErrSnapshotInDoubt = errors.New("the source has taken another snapshot, which lacks some of the stored rows. " +
+	"Either they were deleted while the connector was away, or the snapshot was filtered. " +
+	`Set on_snapshot = "replace" to delete them, or "merge" to keep them, and reload`)
+
+// deleteIfOmitted deletes a row that a snapshot lacks. Its triggers fire, since the source has deleted it by a statement.
+func deleteIfOmitted(tx *commit.Tx, truncation *checkpoint.Truncation, spec *dedup.Spec, row operators.StoredRow) (deleted bool, err error) {
+	snapshot := truncation.Snapshot
+	version := change.Version{Position: truncation.Watermark, Time: truncation.Time, Server: truncation.Server, Source: snapshot.Source, Snapshot: true}
+	omission, err := tx.Dedup().Omitted(spec, version, row.Key)
+	if err != nil || omission == dedup.NotOmitted {
+		return false, err
+	}
+	if isSure := snapshot.Whole || snapshot.Restarted && omission == dedup.FromSnapshot; !isSure {
+		return false, ErrSnapshotInDoubt
+	}
+	return true, deleteRow(tx, spec.Table, row.Key, row.Row)
+}
