@@ -11,18 +11,21 @@ import (
 	"github.com/ingestd/ingestd/internal/daemon"
 )
 
-// copying gives backup or restore its body. said is a format for the size, the folder and the backup's time.
-func (a *app) copying(c *cobra.Command, said string, copyAll func(context.Context, *config.Config, string, func(done, total int64)) (*backup.Manifest, error)) *cobra.Command {
+// copyCommand gives backup or restore its body. summary is a format for the size, the
+// folder and the backup's time.
+func (a *app) copying(c *cobra.Command, summary string, copyAll func(context.Context, *config.Config, string, func(done, total int64)) (*backup.Manifest, error)) *cobra.Command {
 	c.Args = cobra.ExactArgs(1)
 	return a.configured(c, func(ctx context.Context, c *config.Config, args []string) error {
 		ctx, stop := untilSignal(ctx)
 		defer stop()
 		meter := a.newMeter()
 		m, err := copyAll(ctx, c, args[0], func(done, total int64) { meter.show("copying", done, total, true) })
-		if meter.clear(); err != nil {
+		meter.clear()
+		if err != nil {
 			return err
 		}
-		return a.say(nil, said, byteSize(uint64(m.Bytes())), printable(args[0]), m.Taken.Format(time.RFC3339))
+		a.printLine(summary, byteSize(uint64(m.Bytes())), printable(args[0]), m.Taken.Format(time.RFC3339))
+		return nil
 	})
 }
 
@@ -37,8 +40,8 @@ func (a *app) backupCommand() *cobra.Command {
 func (a *app) restoreCommand() *cobra.Command {
 	return a.copying(&cobra.Command{
 		Use:     "restore -c PATH DIR",
-		Short:   "Fill an empty data directory from a backup",
-		Long:    "Fill an empty data directory from a backup, checking every file. The next run goes on from the backup's offsets.",
+		Short:   "Restore a backup into an empty data directory",
+		Long:    "Restore a backup into an empty data directory, checking every file. The next run goes on from the backup's offsets.",
 		Example: "  ingestd restore -c ingestd.hcl /backups/ingestd-monday",
 	}, "Restored %s from %s, as of %s.", daemon.Restore)
 }

@@ -30,14 +30,14 @@ type app struct {
 	stdin          io.Reader
 	stdout, stderr io.Writer
 	configPath     string
-	// begun says that the command line was understood, so that an error is no longer one of usage.
+	// parsed is set once the command line is accepted. Later errors are not usage errors.
 	begun bool
 }
 
-// usageError is a mistake in the command line that only the command itself can see.
+// usageError is an invalid command line that only the command's body can detect.
 type usageError struct{ error }
 
-// refusal is the mistakes that the daemon found in a configuration.
+// configDiagnostics is the text of the diagnostics with which a configuration was refused.
 type refusal string
 
 func (r refusal) Error() string { return string(r) }
@@ -46,7 +46,7 @@ func (r refusal) Error() string { return string(r) }
 func Main(args []string, stdin io.Reader, stdout, stderr io.Writer) int {
 	a := &app{stdin: stdin, stdout: stdout, stderr: stderr}
 	root := a.rootCommand()
-	// SQL that starts with a comment is no flag.
+	// SQL that starts with a "-- " comment must not be parsed as a flag.
 	if last := len(args) - 1; last > 0 && args[0] == "sql" && strings.HasPrefix(args[last], "-- ") && !slices.Contains(args, "--") {
 		args = slices.Insert(slices.Clone(args), last, "--")
 	}
@@ -72,12 +72,16 @@ func Main(args []string, stdin io.Reader, stdout, stderr io.Writer) int {
 
 func (a *app) rootCommand() *cobra.Command {
 	root := group("ingestd", "Keep an indexed, always-current copy of tables from change topics, exactly once",
-		a.demoCommand(), a.initCommand(), a.peekCommand(), a.runCommand(), a.reloadCommand(), a.validateCommand(), a.testCommand(), a.sqlCommand(), a.explainCommand(), a.planCommand(), a.statusCommand(), a.verifyCommand(),
+		a.demoCommand(), a.initCommand(), a.peekCommand(),
+		a.runCommand(), a.reloadCommand(), a.validateCommand(), a.testCommand(),
+		a.sqlCommand(), a.explainCommand(), a.planCommand(), a.statusCommand(), a.verifyCommand(),
 		group("wal", "Look at the write-ahead log", a.walDumpCommand()),
 	)
 	root.AddCommand(a.repairCommands()...)
 	root.Example = "  ingestd demo\n  ingestd run -c ingestd.hcl\n  ingestd sql -c ingestd.hcl \"SELECT count(*) FROM orders\""
-	root.Version, root.SilenceErrors, root.SilenceUsage = daemon.Version(), true, true
+	root.Version = daemon.Version()
+	root.SilenceErrors = true
+	root.SilenceUsage = true
 	root.AddCommand(a.versionCommand(), a.completionCommand())
 	addHelp(root)
 	a.addCompletions(root)
@@ -105,7 +109,7 @@ func group(name, short string, commands ...*cobra.Command) *cobra.Command {
 // action is the body of a command that has a configuration.
 type action func(ctx context.Context, c *config.Config, args []string) error
 
-// configured gives a command its -c flag and its body.
+// withConfig adds the -c flag to a command, and runs body with the loaded configuration.
 func (a *app) configured(c *cobra.Command, body action) *cobra.Command {
 	c.Flags().StringVarP(&a.configPath, "config", "c", "", "the `PATH` of an HCL file, or of a folder of them")
 	if c.Args == nil {

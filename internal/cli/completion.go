@@ -21,7 +21,8 @@ func (a *app) completionCommand() *cobra.Command {
   ingestd completion zsh > "${fpath[1]}/_ingestd"
   ingestd completion fish > ~/.config/fish/completions/ingestd.fish`,
 		RunE: func(c *cobra.Command, args []string) error {
-			switch a.begun = true; args[0] {
+			a.begun = true
+			switch args[0] {
 			case "bash":
 				return c.Root().GenBashCompletionV2(a.stdout, true)
 			case "zsh":
@@ -32,23 +33,30 @@ func (a *app) completionCommand() *cobra.Command {
 	}
 }
 
-// addCompletions has c and the commands under it complete what their Use lines and their flags call for.
+// addCompletions derives shell completion for c and its subcommands from the
+// placeholders in their Use lines and flags.
 func (a *app) addCompletions(c *cobra.Command) {
 	for _, sub := range c.Commands() {
 		a.addCompletions(sub)
 	}
 	var operands []string
 	values := map[*pflag.Flag]string{}
-	for words := strings.Fields(strings.NewReplacer("[", "", "]", "", " | ", " ").Replace(c.Use))[1:]; len(words) > 0; words = words[1:] {
+	usage := strings.NewReplacer("[", "", "]", "", " | ", " ").Replace(c.Use)
+	words := strings.Fields(usage)[1:]
+	for len(words) > 0 {
 		name, isFlag := strings.CutPrefix(words[0], "-")
-		flag := c.Flags().Lookup(strings.TrimPrefix(name, "-"))
-		if isFlag && len(name) == 1 {
-			flag = c.Flags().ShorthandLookup(name)
-		}
+		words = words[1:]
 		if !isFlag {
 			operands = append(operands, name)
-		} else if flag != nil && flag.NoOptDefVal == "" && len(words) > 1 {
-			values[flag], words = words[1], words[1:]
+			continue
+		}
+		flag := c.Flags().Lookup(strings.TrimPrefix(name, "-"))
+		if len(name) == 1 {
+			flag = c.Flags().ShorthandLookup(name)
+		}
+		if flag != nil && flag.NoOptDefVal == "" && len(words) > 0 {
+			values[flag] = words[0]
+			words = words[1:]
 		}
 	}
 	c.Flags().VisitAll(func(flag *pflag.Flag) {

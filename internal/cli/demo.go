@@ -52,7 +52,8 @@ func (a *app) demoCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		if err = a.demo(ctx, dir, int(*events)); ctx.Err() != nil {
+		err = a.demo(ctx, dir, int(*events))
+		if ctx.Err() != nil {
 			err = nil
 		}
 		return errors.Join(err, os.RemoveAll(dir))
@@ -112,14 +113,17 @@ func (a *app) showQueries(ctx context.Context, c *config.Config) error {
 
 func (a *app) liveDemo(ctx context.Context, c *config.Config, shop demoShop) error {
 	const beat = 100 * time.Millisecond
-	for caughtUp := false; !caughtUp; time.Sleep(beat) {
+	caughtUp := false
+	for !caughtUp {
 		err := control.Call(ctx, c.DataDir, &control.Request{Status: true}, func(r *control.Reply) error {
 			caughtUp = r.Status.Pipelines[0].Events >= demoBacklog
 			return nil
 		})
-		if err = cmp.Or(ctx.Err(), err); err != nil && !errors.Is(err, control.ErrNoDaemon) {
+		err = cmp.Or(ctx.Err(), err)
+		if err != nil && !errors.Is(err, control.ErrNoDaemon) {
 			return err
 		}
+		time.Sleep(beat)
 	}
 	if err := a.showQueries(ctx, c); err != nil {
 		return err

@@ -33,7 +33,9 @@ func addHelp(root *cobra.Command) {
 	root.InitDefaultHelpCmd()
 	for _, c := range root.Commands() {
 		if c.Name() == "help" {
-			c.Use, c.Short, c.Long = "help [COMMAND]", "Show a command's help", ""
+			c.Use = "help [COMMAND]"
+			c.Short = "Show a command's help"
+			c.Long = ""
 			c.Example = "  ingestd help status\n  ingestd help wal dump"
 		}
 	}

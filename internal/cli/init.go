@@ -178,7 +178,8 @@ const (
 // sample adds the first messages of each topic that a pattern matches.
 func sample(ctx context.Context, opts source.Options, pattern string, count int, samples map[string][]change.Message) error {
 	opts.Topics = []string{pattern}
-	topics, limit := opts.Topics, count
+	topics := opts.Topics
+	limit := count
 	if opts.Source.Kind != config.NATS {
 		spans, err := (&tap{Options: opts}).spans(ctx)
 		if err != nil {
@@ -204,10 +205,15 @@ func sample(ctx context.Context, opts source.Options, pattern string, count int,
 			}
 			if len(samples[m.Topic]) < count {
 				kept := *m
-				kept.Topic, kept.Key, kept.Value, kept.Headers = strings.Clone(m.Topic), bytes.Clone(m.Key), bytes.Clone(m.Value), nil
-				samples[kept.Topic], size = append(samples[kept.Topic], kept), size+len(m.Key)+len(m.Value)
+				kept.Topic = strings.Clone(m.Topic)
+				kept.Key = bytes.Clone(m.Key)
+				kept.Value = bytes.Clone(m.Value)
+				kept.Headers = nil
+				samples[kept.Topic] = append(samples[kept.Topic], kept)
+				size = size + len(m.Key) + len(m.Value)
 			}
-			if read++; read == limit || size > maxSampleBytes {
+			read++
+			if read == limit || size > maxSampleBytes {
 				return errEnough
 			}
 			return nil

@@ -97,7 +97,7 @@ func (a *app) verifyCommand() *cobra.Command {
 func (a *app) walDumpCommand() *cobra.Command {
 	c := &cobra.Command{
 		Use:   "dump -c PATH",
-		Short: "Print the records that the log still keeps, a line each",
+		Short: "Print the records that the WAL still keeps, a line each",
 		Example: `  ingestd wal dump -c ingestd.hcl
   ingestd wal dump -c ingestd.hcl --format json | tail`,
 	}

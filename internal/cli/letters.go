@@ -42,7 +42,8 @@ func (a *app) listLettersCommand() *cobra.Command {
 			which.Pipeline = args[0]
 		}
 		out := bufio.NewWriter(a.stdout)
-		rows, found := newLayout(out, format.String(), []string{"id", "pipeline", "topic", "partition", "offset", "error"}), false
+		rows := newLayout(out, format.String(), []string{"id", "pipeline", "topic", "partition", "offset", "error"})
+		found := false
 		err := eachLetter(ctx, c, which, func(l deadletter.Letter) {
 			found = true
 			rows.row([]value.Value{
@@ -67,17 +68,22 @@ func (a *app) lettersCommand(c *cobra.Command, action control.Action, question, 
 	c.Args = cobra.ExactArgs(1)
 	ask := a.asking(c)
 	return a.configured(c, func(ctx context.Context, c *config.Config, args []string) error {
-		if request.Pipeline = args[0]; request.Pipeline == "" { // which would choose those of every pipeline
+		request.Pipeline = args[0]
+		if request.Pipeline == "" { // an empty filter would match every pipeline
 			return knownPipeline(c, "")
 		}
-		count, missing := 0, slices.Clone(request.IDs)
+		count := 0
+		missing := slices.Clone(request.IDs)
 		err := eachLetter(ctx, c, request.Filter, func(l deadletter.Letter) {
-			count, request.Last, missing = count+1, l.ID, slices.DeleteFunc(missing, func(id int64) bool { return id == l.ID })
+			count++
+			request.Last = l.ID // letters that arrive after the question are left alone
+			missing = slices.DeleteFunc(missing, func(id int64) bool { return id == l.ID })
 		})
 		if err != nil {
 			return err
 		}
-		switch unknown := knownPipeline(c, args[0]); {
+		unknown := knownPipeline(c, args[0])
+		switch {
 		case unknown != nil && (count == 0 || action == control.Retry):
 			return unknown
 		case len(missing) > 0:

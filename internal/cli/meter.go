@@ -15,10 +15,10 @@ import (
 
 const eraseLine = "\r\x1b[K"
 
-// meter tells on standard error how far a long command has come. A short command shows nothing.
+// meter shows a long command's progress on standard error. A short command shows nothing.
 type meter struct {
 	out io.Writer
-	// delay is the time to the first drawing, and every that between the others.
+	// delay is the time until the first drawing, and every is the interval after it.
 	delay, every time.Duration
 	redraws      bool
 
@@ -61,7 +61,9 @@ func (m *meter) show(what string, done, total int64, bytes bool) {
 	if m.timer == nil || what != m.step.what || done < m.step.done {
 		m.step = step{what: what, first: done, began: time.Now()}
 	}
-	m.step.done, m.step.total, m.step.bytes = done, total, bytes
+	m.step.done = done
+	m.step.total = total
+	m.step.bytes = bytes
 	if m.timer == nil {
 		m.timer = time.AfterFunc(m.delay, m.draw)
 	}
@@ -94,7 +96,8 @@ func (m *meter) clear() {
 	if m.drawn {
 		fmt.Fprint(m.out, eraseLine)
 	}
-	m.timer, m.drawn = nil, false
+	m.timer = nil
+	m.drawn = false
 }
 
 func (s step) describe(elapsed time.Duration, animated bool) string {
@@ -104,7 +107,8 @@ func (s step) describe(elapsed time.Duration, animated bool) string {
 		}
 		return shortCount(n)
 	}
-	head, rate := printable(s.what), float64(s.done-s.first)/max(elapsed.Seconds(), 0.001)
+	head := printable(s.what)
+	rate := float64(s.done-s.first) / max(elapsed.Seconds(), 0.001)
 	var facts []string
 	switch {
 	case s.total > 0:
@@ -154,7 +158,8 @@ func shortCount(n int64) string {
 }
 
 func shortTime(seconds float64) string {
-	switch s := int64(min(seconds, 1e12) + 0.5); {
+	s := int64(min(seconds, 1e12) + 0.5)
+	switch {
 	case s < 60:
 		return fmt.Sprintf("%ds", s)
 	case s < 3600:

@@ -70,7 +70,8 @@ func (a *app) peekCommand() *cobra.Command {
 type tap struct {
 	source.Options
 	start []change.Position
-	// skipTo has the offsets in files, which can only be sought with their marks.
+	// skipTo has the start offsets in files. An offset alone is not enough to seek in a
+	// file, so earlier messages are read and skipped.
 	skipTo map[change.Partition]int64
 }
 
@@ -96,7 +97,8 @@ func (t *tap) startAtStored(ctx context.Context, dataDir string) error {
 	err := control.Call(ctx, dataDir, &control.Request{Status: true}, func(reply *control.Reply) error {
 		for _, p := range reply.Status.Pipelines {
 			for _, stored := range p.Partitions {
-				switch at := (change.Partition{Topic: stored.Topic, ID: stored.Partition}); {
+				at := (change.Partition{Topic: stored.Topic, ID: stored.Partition})
+				switch {
 				case p.Name != t.Pipeline:
 				case t.Source.Kind == config.File:
 					t.skipTo[at] = stored.Offset
@@ -136,12 +138,15 @@ func (t *tap) each(ctx context.Context, visit func(m *change.Message, fault erro
 		}
 		for i := 0; err == nil && i < len(chunk.Messages); i++ {
 			m := &chunk.Messages[i]
-			if m.Partition = chunk.End.ID; m.Offset < t.skipTo[chunk.End.Partition] {
+			m.Partition = chunk.End.ID
+			if m.Offset < t.skipTo[chunk.End.Partition] {
 				continue
 			}
-			plain, fault := m, error(nil)
+			plain := m
+			fault := error(nil)
 			if translator != nil {
-				if plain, fault = translator.Translate(m); fault != nil {
+				plain, fault = translator.Translate(m)
+				if fault != nil {
 					plain = m
 				}
 			}
@@ -165,7 +170,8 @@ type peeker struct {
 	out            io.Writer
 	printed, limit uint
 	describer      *format.Describer
-	// decoders has a mirror's by their schemas, and under nil the one for all else.
+	// decoders caches a decoder for each schema of a mirror. Any other pipeline has
+	// one, under the nil key.
 	decoders map[*format.Schema]*rowDecoder
 }
 
@@ -192,19 +198,23 @@ func (k *peeker) decoder(m *change.Message) (_ *rowDecoder, err error) {
 		return d, nil
 	}
 	opts := format.Options{Format: p.Format, Rule: p.Rule != "", Placeholder: p.Placeholder, Transactions: true}
-	table, key := k.config.Catalog.Table(p.Table), p.Key
+	table := k.config.Catalog.Table(p.Table)
+	key := p.Key
 	if schema != nil {
 		name, declared := p.Mirror.Table(schema.Table, schema.Name)
 		var given bool
-		if key, given = p.Mirror.Key(schema.Table, schema.Name); !given {
+		key, given = p.Mirror.Key(schema.Table, schema.Name)
+		if !given {
 			key = schema.Key
 		}
-		if opts.Columns = schema.Columns; declared {
+		opts.Columns = schema.Columns
+		if declared {
 			table = k.config.Catalog.Table(name)
 		}
 	}
 	if table != nil {
-		if opts.Columns = table.Visible(); !table.Keyless() && (key == nil || !opts.Rule) {
+		opts.Columns = table.Visible()
+		if !table.Keyless() && (key == nil || !opts.Rule) {
 			key = table.Names(table.Key)
 		}
 	}
@@ -309,7 +319,10 @@ func (k *peeker) message(m *change.Message, err error) error {
 		if e.Snapshot {
 			line = line.with("snapshot", []byte("true"))
 		}
-		if err := k.print(line.withRow("row", e.Row, d.columns).withRow("before", e.Before, d.columns).withRow("other_key", e.Moved, d.columns)); err != nil {
+		line = line.withRow("row", e.Row, d.columns)
+		line = line.withRow("before", e.Before, d.columns)
+		line = line.withRow("other_key", e.Moved, d.columns)
+		if err := k.print(line); err != nil {
 			return err
 		}
 	}
@@ -320,7 +333,8 @@ func (k *peeker) print(line object) error {
 	if _, err := fmt.Fprintf(k.out, "%s}\n", line); err != nil {
 		return err
 	}
-	if k.printed++; k.printed == k.limit {
+	k.printed++
+	if k.printed == k.limit {
 		return errEnough
 	}
 	return nil

@@ -104,7 +104,8 @@ func newCSVLayout(out io.Writer, columns []string) layout {
 func (l *csvLayout) row(values []value.Value) {
 	fields := make([]string, len(values))
 	for i, v := range values {
-		if fields[i] = v.String(); !v.IsNull() && (fields[i] == "" || strings.ContainsAny(fields[i], ",\"\r\n")) {
+		fields[i] = v.String()
+		if !v.IsNull() && (fields[i] == "" || strings.ContainsAny(fields[i], ",\"\r\n")) {
 			fields[i] = `"` + strings.ReplaceAll(fields[i], `"`, `""`) + `"`
 		}
 	}
@@ -146,13 +147,15 @@ func (l *tableLayout) hold(cells []string) {
 func (l *tableLayout) row(values []value.Value) {
 	cells := make([]string, len(values))
 	for i, v := range values {
-		if cells[i] = v.String(); v.IsNull() {
+		cells[i] = v.String()
+		if v.IsNull() {
 			cells[i] = "NULL"
 		}
 		l.numeric[i] = l.numeric[i] || v.Kind() >= value.Int && v.Kind() <= value.Decimal
 	}
 	l.hold(cells)
-	if l.rows++; len(l.held) > alignedRows {
+	l.rows++
+	if len(l.held) > alignedRows {
 		l.flush()
 	}
 }
@@ -161,7 +164,8 @@ func (l *tableLayout) flush() {
 	for _, cells := range l.held {
 		rule := make([]string, len(cells))
 		for i, cell := range cells {
-			switch rule[i] = strings.Repeat("-", l.widths[i]); {
+			rule[i] = strings.Repeat("-", l.widths[i])
+			switch {
 			case l.numeric[i]:
 				cells[i] = runewidth.FillLeft(cell, l.widths[i])
 			case i < len(cells)-1:

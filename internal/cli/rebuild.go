@@ -31,8 +31,11 @@ func (a *app) rebuildCommand() *cobra.Command {
 			return a.mend(ctx, c, control.Repair{Rebuild: &control.Step{Action: action, Name: name}})
 		}
 		if *cancel {
-			_, err := step(control.Cancel)
-			return a.say(err, "The rebuild is given up.")
+			if _, err := step(control.Cancel); err != nil {
+				return err
+			}
+			a.printLine("The rebuild is given up.")
+			return nil
 		}
 		if err := a.catchUpConfig(ctx, c, ask, "rebuilt"); err != nil {
 			return err
@@ -41,23 +44,25 @@ func (a *app) rebuildCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		if a.printDifference(rebuilt.Difference); *dryRun {
-			return a.say(nil, "\nThe shadow is kept. Without --dry-run it is swapped in, and --cancel gives it up.")
+		a.printDifference(rebuilt.Difference)
+		if *dryRun {
+			a.printLine("\nThe shadow is kept. Without --dry-run it is swapped in, and --cancel gives it up.")
+			return nil
 		}
 		if err := ask("What statements and triggers wrote to the table is lost with it. Swap the rebuilt one in?", "swapped, and the shadow is kept"); err != nil {
 			return err
 		}
-		_, err = step(control.Finish)
-		return a.say(err, "The rebuilt table %q is in use.", rebuilt.Difference.Table)
+		if _, err = step(control.Finish); err != nil {
+			return err
+		}
+		a.printLine("The rebuilt table %q is in use.", rebuilt.Difference.Table)
+		return nil
 	})
 }
 
-// say prints a line unless there is an error, which it returns.
-func (a *app) say(err error, format string, args ...any) error {
-	if err == nil {
-		fmt.Fprintf(a.stdout, format+"\n", args...)
-	}
-	return err
+// printLine prints a formatted line on standard output.
+func (a *app) printLine(format string, args ...any) {
+	fmt.Fprintf(a.stdout, format+"\n", args...)
 }
 
 // catchUpConfig applies the configuration's files if they have changed, so that it is the corrected rule that runs.
@@ -69,7 +74,8 @@ func (a *app) catchUpConfig(ctx context.Context, c *config.Config, ask func(ques
 			fmt.Fprintln(a.stdout, " ", printable(step))
 		}
 		// With no daemon, the next request brings the store in line itself.
-		if err = ask("Make them first?", done); err == nil && running {
+		err = ask("Make them first?", done)
+		if err == nil && running {
 			reply, _, err = a.call(ctx, c, &control.Request{Reload: true})
 		}
 	}
@@ -82,7 +88,8 @@ func (a *app) catchUpConfig(ctx context.Context, c *config.Config, ask func(ques
 func (a *app) printDifference(d *repair.Difference) {
 	fmt.Fprintf(a.stdout, "Rebuilt, table %q has %s the same, %d changed, %d added and %d removed.\n", d.Table, plural(d.Same, "row"), d.Changed, d.Added, d.Removed)
 	for _, row := range d.Examples {
-		if fmt.Fprintln(a.stdout); row.Was != "" {
+		fmt.Fprintln(a.stdout)
+		if row.Was != "" {
 			fmt.Fprintln(a.stdout, "-", printable(row.Was))
 		}
 		if row.Becomes != "" {

@@ -50,7 +50,7 @@ func (a *app) recoverCommand() *cobra.Command {
 		}
 		a.printMoves(planned.Recovery.Moves)
 		if *replay && !planned.Recovery.Replays {
-			fmt.Fprintln(a.stdout, "The source does not hold every row of these tables, so a replay cannot mend them.")
+			fmt.Fprintln(a.stdout, "The source does not hold every row of these tables, so a replay cannot repair them.")
 		}
 		fmt.Fprintln(a.stdout, describeRecovery(planned.Recovery))
 		if *dryRun {
@@ -59,7 +59,8 @@ func (a *app) recoverCommand() *cobra.Command {
 		if err := ask("Start the recovery?", "changed"); err != nil {
 			return err
 		}
-		request.Replay, request.DryRun = planned.Recovery.Replays, false
+		request.Replay = planned.Recovery.Replays
+		request.DryRun = false
 		started, err := a.mend(ctx, c, control.Repair{StartRecovery: &request})
 		if err != nil {
 			return err
@@ -67,8 +68,9 @@ func (a *app) recoverCommand() *cobra.Command {
 		if started.Recovery.Replays {
 			return a.finishRecovery(ctx, c, request)
 		}
-		return a.say(nil, "Now have every row of %s sent again, as by a new snapshot. Once all are sent, run:\n  %s",
+		a.printLine("Now have every row of %s sent again, as by a new snapshot. Once all are sent, run:\n  %s",
 			quoted(started.Recovery.Tables), remedy.Command("recover", c.Path, name, "--finish"))
+		return nil
 	})
 }
 

@@ -19,7 +19,8 @@ import (
 
 func (a *app) repairCommands() []*cobra.Command {
 	return []*cobra.Command{
-		a.compactCommand(), a.backupCommand(), a.restoreCommand(), a.pauseCommand(), a.resumeCommand(), a.skipCommand(), a.rebuildCommand(), a.recoverCommand(),
+		a.compactCommand(), a.backupCommand(), a.restoreCommand(),
+		a.pauseCommand(), a.resumeCommand(), a.skipCommand(), a.rebuildCommand(), a.recoverCommand(),
 		group("dead-letters", "List, retry and drop the events that could not be applied", a.listLettersCommand(), a.retryLettersCommand(), a.dropLettersCommand()),
 		group("resync", "Bring a table level with a new snapshot of its source", a.resyncCommands()...),
 		group("guard", "Change what deduplication remembers", a.resetGuardCommand()),
@@ -50,7 +51,7 @@ func (a *app) repair(ctx context.Context, c *config.Config, name string, r contr
 	return nil
 }
 
-// ofPipeline gives a command whose one argument is a pipeline its body.
+// withPipeline is withConfig for a command whose one argument names a pipeline.
 func (a *app) ofPipeline(c *cobra.Command, body func(ctx context.Context, c *config.Config, name string) error) *cobra.Command {
 	c.Args = cobra.ExactArgs(1)
 	return a.configured(c, func(ctx context.Context, c *config.Config, args []string) error {
@@ -61,7 +62,8 @@ func (a *app) ofPipeline(c *cobra.Command, body func(ctx context.Context, c *con
 	})
 }
 
-// asking gives a command its --yes flag. The function that it returns fails with "nothing was" done, unless the user agrees.
+// addConfirmation adds the --yes flag to a command, and returns a function that asks the
+// user a question. Unless the user agrees, it fails with "nothing was <done>".
 func (a *app) asking(c *cobra.Command) func(question, done string) error {
 	yes := c.Flags().BoolP("yes", "y", false, "do not ask")
 	answers := bufio.NewReader(a.stdin)
@@ -74,7 +76,8 @@ func (a *app) asking(c *cobra.Command) func(question, done string) error {
 		if err != nil { // no answer is a no, and has not ended the line
 			fmt.Fprintln(a.stderr)
 		}
-		if answer = strings.ToLower(strings.TrimSpace(answer)); answer == "y" || answer == "yes" {
+		answer = strings.ToLower(strings.TrimSpace(answer))
+		if answer == "y" || answer == "yes" {
 			return nil
 		}
 		return fmt.Errorf("nothing was %s; answer y, or add --yes", done)
@@ -129,7 +132,8 @@ func (a *app) skipCommand() *cobra.Command {
 	c.Flags().Int64Var(&skip.Offset, "offset", -1, "the event's offset")
 	c.Flags().BoolVar(&skip.Rebuild, "rebuild", false, "skip it in the pipeline's rebuild instead")
 	return a.ofPipeline(c, func(ctx context.Context, c *config.Config, name string) error {
-		if skip.Pipeline = name; skip.Topic == "" || skip.Offset < 0 {
+		skip.Pipeline = name
+		if skip.Topic == "" || skip.Offset < 0 {
 			return usageError{errors.New("--topic and --offset are needed; the `halted` log line has the whole command")}
 		}
 		if !skip.Rebuild {
@@ -160,7 +164,9 @@ func (a *app) resetCommand() *cobra.Command {
 	dryRun := c.Flags().Bool("dry-run", false, "only show the moves")
 	ask := a.asking(c)
 	return a.ofPipeline(c, func(ctx context.Context, c *config.Config, name string) error {
-		if reset.Pipeline, reset.DryRun = name, true; !aim(&reset, *to) {
+		reset.Pipeline = name
+		reset.DryRun = true
+		if ok := aim(&reset, *to); !ok {
 			return usageError{errors.New("--to must be earliest, latest, a time such as 2026-01-31T08:00:00Z or -2h, or with --topic and --partition an offset")}
 		}
 		planned, err := a.mend(ctx, c, control.Repair{Reset: &reset})
@@ -176,7 +182,7 @@ func (a *app) resetCommand() *cobra.Command {
 	})
 }
 
-// aim reports whether it could read where to move to.
+// parseResetTarget sets the target of reset from the --to flag, and reports whether it is valid.
 func aim(reset *repair.Reset, to string) bool {
 	if offset, err := strconv.ParseInt(to, 10, 64); err == nil {
 		reset.Offset = &offset

@@ -21,8 +21,11 @@ func (a *app) resyncCommands() []*cobra.Command {
 		Args:    cobra.ExactArgs(1),
 		Example: "  ingestd resync start -c ingestd.hcl orders\n  ingestd resync finish -c ingestd.hcl orders",
 	}, func(ctx context.Context, c *config.Config, args []string) error {
-		_, err := step(ctx, c, control.Start, args[0])
-		return a.say(err, "Now have the connector take a new snapshot of %q. Once it has sent all of it, run `ingestd resync finish`.", args[0])
+		if _, err := step(ctx, c, control.Start, args[0]); err != nil {
+			return err
+		}
+		a.printLine("Now have the connector take a new snapshot of %q. Once it has sent all of it, run `ingestd resync finish`.", args[0])
+		return nil
 	})
 
 	finish := &cobra.Command{
@@ -49,7 +52,8 @@ func (a *app) resyncCommands() []*cobra.Command {
 		if err != nil {
 			return err
 		}
-		return a.say(nil, "Deleted %s.", plural(done.Resynced.Gone, "row"))
+		a.printLine("Deleted %s.", plural(done.Resynced.Gone, "row"))
+		return nil
 	})
 
 	cancel := a.configured(&cobra.Command{
@@ -58,8 +62,11 @@ func (a *app) resyncCommands() []*cobra.Command {
 		Args:    cobra.ExactArgs(1),
 		Example: "  ingestd resync cancel -c ingestd.hcl orders",
 	}, func(ctx context.Context, c *config.Config, args []string) error {
-		_, err := step(ctx, c, control.Cancel, args[0])
-		return a.say(err, "The resync is given up.")
+		if _, err := step(ctx, c, control.Cancel, args[0]); err != nil {
+			return err
+		}
+		a.printLine("The resync is given up.")
+		return nil
 	})
 	return []*cobra.Command{start, finish, cancel}
 }

@@ -60,7 +60,7 @@ func (a *app) reloadCommand() *cobra.Command {
 		Use:   "reload -c PATH",
 		Short: "Have the running daemon read its configuration again",
 		Long: "Have the running daemon read its configuration again, from the path that it was started with, as SIGHUP does.\n" +
-			"If the daemon refuses it, this prints the mistakes and exits 2, and the old configuration goes on.",
+			"If the daemon refuses it, this prints the diagnostics and exits 2, and the old configuration goes on.",
 		Example: "  ingestd plan -c ingestd.hcl\n  ingestd reload -c ingestd.hcl",
 	}, func(ctx context.Context, c *config.Config, _ []string) error {
 		reply, _, err := a.call(ctx, c, &control.Request{Reload: true})
@@ -83,7 +83,8 @@ func profiled(path string, run func() error) error {
 	if err != nil {
 		return err
 	}
-	if err = pprof.StartCPUProfile(file); err == nil {
+	err = pprof.StartCPUProfile(file)
+	if err == nil {
 		err = run()
 		pprof.StopCPUProfile()
 	}

@@ -54,7 +54,8 @@ func (s *shell) run(ctx context.Context) error {
 			defer cancel()
 			s.known, _ = s.tables(briefly) // without them, keywords still complete
 		}
-		before, tail := string([]rune(line)[:at]), string([]rune(line)[at:])
+		before := string([]rune(line)[:at])
+		tail = string([]rune(line)[at:])
 		word, words := completeSQL(s.known, s.pending+before, tail)
 		return strings.TrimSuffix(before, word), words, tail
 	})
@@ -67,7 +68,8 @@ func (s *shell) run(ctx context.Context) error {
 		s.known = nil
 		line, err := terminal.Prompt(prompt)
 		// A backslash is the shell's own unless a string or a comment is open.
-		word, between := strings.TrimSuffix(strings.TrimSpace(line), ";"), syntax.Complete(s.pending+";")
+		word := strings.TrimSuffix(strings.TrimSpace(line), ";")
+		between := syntax.Complete(s.pending + ";")
 		switch {
 		case errors.Is(err, liner.ErrPromptAborted):
 			s.pending = ""
@@ -81,7 +83,8 @@ func (s *shell) run(ctx context.Context) error {
 		case s.pending == "" && word == "help":
 			fmt.Fprint(s.stdout, shellHelp)
 		case s.pending != "" || word != "":
-			if s.pending += line + "\n"; syntax.Complete(s.pending) {
+			s.pending += line + "\n"
+			if syntax.Complete(s.pending) {
 				past.add(s.pending)
 				s.attempt(ctx, s.statement)
 			}
@@ -101,7 +104,8 @@ func (s *shell) attempt(ctx context.Context, do func(context.Context) error) {
 func (s *shell) statement(ctx context.Context) error {
 	began := time.Now()
 	err := s.runSQL(ctx, s.config, s.pending, s.format.String())
-	if s.pending = ""; s.timing {
+	s.pending = ""
+	if s.timing {
 		fmt.Fprintf(s.stdout, "Time: %.3f ms\n", time.Since(began).Seconds()*1000)
 	}
 	return err
@@ -109,7 +113,8 @@ func (s *shell) statement(ctx context.Context) error {
 
 func (s *shell) command(ctx context.Context, line string) error {
 	name := strings.Fields(line)[0]
-	switch argument := strings.TrimSpace(line[len(name):]); name {
+	argument := strings.TrimSpace(line[len(name):])
+	switch name {
 	case `\?`:
 		fmt.Fprint(s.stdout, shellHelp)
 	case `\d`, `\dt`:
@@ -125,7 +130,8 @@ func (s *shell) command(ctx context.Context, line string) error {
 		if argument != "" && argument != "on" && argument != "off" {
 			return errors.New("use one of: on, off")
 		}
-		if s.timing = argument == "on" || argument == "" && !s.timing; s.timing {
+		s.timing = argument == "on" || argument == "" && !s.timing
+		if s.timing {
 			fmt.Fprintln(s.stdout, "Timing is on.")
 		} else {
 			fmt.Fprintln(s.stdout, "Timing is off.")
@@ -167,7 +173,8 @@ func (s *shell) describe(ctx context.Context, name string) error {
 	if at < 0 {
 		return fmt.Errorf(`there is no table %s; \d lists them`, printable(name))
 	}
-	t, list := tables[at], newTableLayout(s.stdout, []string{"column", "type", "nullable", "default"})
+	t := tables[at]
+	list := newTableLayout(s.stdout, []string{"column", "type", "nullable", "default"})
 	for _, c := range t.Columns {
 		nullable := ""
 		if c.NotNull {

@@ -46,7 +46,8 @@ func completeSQL(tables []pipeline.TableStatus, before, after string) (word stri
 			return "", nil
 		}
 		if wordLike.MatchString(tokens[last]) {
-			word, tokens = tokens[last], tokens[:last]
+			word = tokens[last]
+			tokens = tokens[:last]
 		}
 	}
 	previous := ";"

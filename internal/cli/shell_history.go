@@ -29,7 +29,8 @@ func openHistory(dataDir string, terminal *liner.State, warnings io.Writer) *his
 	h := &history{terminal: terminal, warnings: warnings}
 	var lines []string
 	var err error
-	if h.path, err = historyPath(dataDir); err == nil {
+	h.path, err = historyPath(dataDir)
+	if err == nil {
 		lines, err = h.trim()
 	}
 	for _, line := range lines {
@@ -81,7 +82,8 @@ func (h *history) add(entry string) {
 	if !ok {
 		return
 	}
-	if h.terminal.AppendHistory(line); h.path == "" {
+	h.terminal.AppendHistory(line)
+	if h.path == "" {
 		return
 	}
 	file, err := os.OpenFile(h.path, os.O_APPEND|os.O_CREATE|os.O_WRONLY, 0o600)
@@ -117,7 +119,8 @@ func oneLine(sql string) (joined string, ok bool) {
 		if !closed(line) {
 			return "", false
 		}
-		if line = strings.TrimSpace(line); line != "" {
+		line = strings.TrimSpace(line)
+		if line != "" {
 			joined += line + " "
 		}
 	}

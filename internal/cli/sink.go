@@ -43,10 +43,15 @@ func (a *app) resetSinkCommand() *cobra.Command {
 			return err
 		}
 		_, running, err := a.call(ctx, c, &control.Request{Repair: control.Repair{ResetSink: &s.Name}})
-		if running {
-			return a.say(err, "Sink %q starts from a snapshot; `ingestd status` shows how it fares.", s.Name)
+		if err != nil {
+			return err
 		}
-		return a.say(err, "Sink %q will start from a snapshot when the daemon starts.", s.Name)
+		if running {
+			a.printLine("Sink %q starts from a snapshot; `ingestd status` shows how it fares.", s.Name)
+			return nil
+		}
+		a.printLine("Sink %q will start from a snapshot when the daemon starts.", s.Name)
+		return nil
 	})
 }
 

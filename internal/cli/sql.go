@@ -77,7 +77,8 @@ func pointAt(sql string, err error) error {
 	before, after := sql[:e.Pos-1], sql[e.Pos-1:]
 	line := strings.Count(before, "\n") + 1
 	after, _, _ = strings.Cut(after, "\n")
-	left, right := []rune(before[strings.LastIndex(before, "\n")+1:]), []rune(strings.TrimRight(after, "\r"))
+	left := []rune(before[strings.LastIndex(before, "\n")+1:])
+	right := []rune(strings.TrimRight(after, "\r"))
 	shown := printable(strings.ReplaceAll(string(left[max(0, len(left)-around):]), "\t", " "))
 	return fmt.Errorf("line %d, column %d: %w (SQLSTATE %s)\n  %s%s\n  %s^", line, len(left)+1, err, e.Code,
 		shown, printable(string(right[:min(len(right), around)])), strings.Repeat(" ", runewidth.StringWidth(shown)))

@@ -142,7 +142,7 @@ func printStatus(out io.Writer, running bool, s *pipeline.Status) error {
 		daemonState = "running"
 	}
 	if s.Shards == nil {
-		fmt.Fprintf(w, "The daemon is %s. The log is at position %d.\n", daemonState, s.LSN)
+		fmt.Fprintf(w, "The daemon is %s. The WAL is at LSN %d.\n", daemonState, s.LSN)
 	} else {
 		printShards(w, s)
 	}
@@ -213,9 +213,11 @@ func printShards(w io.Writer, s *pipeline.Status) {
 }
 
 func byteSize(n uint64) string {
-	size, unit := float64(n), 0
+	size := float64(n)
+	unit := 0
 	units := []string{"B", "KiB", "MiB", "GiB", "TiB"}
-	for ; size >= 1024 && unit < len(units)-1; unit++ {
+	for size >= 1024 && unit < len(units)-1 {
+		unit++
 		size /= 1024
 	}
 	return fmt.Sprintf("%.*f %s", min(unit, 1), size, units[unit])

@@ -47,12 +47,16 @@ func (a *app) runCases(ctx context.Context, cases []*ruletest.Case, update bool)
 	var failed, broken int
 	for _, c := range cases {
 		result, err := c.Run(ctx, update)
-		verdict, lines := "ok", result.Failures
+		verdict := "ok"
+		lines := result.Failures
 		switch {
 		case err != nil:
-			verdict, lines, broken = "ERROR", append(lines, strings.Split(err.Error(), "\n")...), broken+1
+			verdict = "ERROR"
+			lines = append(lines, strings.Split(err.Error(), "\n")...)
+			broken = broken + 1
 		case lines != nil:
-			verdict, failed = "FAIL", failed+1
+			verdict = "FAIL"
+			failed = failed + 1
 		}
 		for _, path := range result.Written {
 			lines = append(lines, "wrote "+path)
@@ -62,7 +66,8 @@ func (a *app) runCases(ctx context.Context, cases []*ruletest.Case, update bool)
 			fmt.Fprintln(a.stdout, "  "+printable(line))
 		}
 	}
-	switch all := plural(len(cases), "case"); {
+	all := plural(len(cases), "case")
+	switch {
 	case broken > 0:
 		return usageError{fmt.Errorf("%d of %s could not be run", broken, all)}
 	case failed > 0:

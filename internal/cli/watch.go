@@ -20,7 +20,8 @@ func (a *app) watch(ctx context.Context, dataDir string, interval time.Duration,
 	ticker := time.NewTicker(interval)
 	defer ticker.Stop()
 	var all trends
-	for drawn := 0; ; {
+	drawn := 0 // lines of the last frame, which the next one overwrites
+	for {
 		status, absent := liveStatus(ctx, dataDir)
 		if ctx.Err() != nil {
 			return nil
@@ -28,7 +29,8 @@ func (a *app) watch(ctx context.Context, dataDir string, interval time.Duration,
 		now := time.Now()
 		rows := all.observe(status, now)
 		var err error
-		switch width, height := screenSize(a.stdout); {
+		width, height := screenSize(a.stdout)
+		switch {
 		case asJSON:
 			err = printStatusJSON(a.stdout, absent == nil, status)
 		case width == 0:
@@ -60,7 +62,8 @@ func (a *app) watch(ctx context.Context, dataDir string, interval time.Duration,
 type watchRow struct {
 	pipeline.PipelineStatus
 	lag, rate string
-	// part is how much of its greatest lag a pipeline that is behind has made up, and outlook when it will be done.
+	// For a pipeline that is behind, part is the fraction of its peak lag that it has
+	// worked off, and outlook says when it will be done.
 	behind  bool
 	part    float64
 	outlook string
@@ -128,7 +131,8 @@ type glimpse struct {
 // observe takes a status, or nil while there is no daemon, after which the rates start afresh.
 func (all *trends) observe(status *pipeline.Status, now time.Time) (rows []watchRow) {
 	before := *all
-	if *all = (trends{}); status == nil {
+	*all = (trends{})
+	if status == nil {
 		return nil
 	}
 	for _, p := range status.Pipelines {
@@ -136,7 +140,8 @@ func (all *trends) observe(status *pipeline.Status, now time.Time) (rows []watch
 		if t == nil {
 			t = new(trend)
 		}
-		(*all)[p.Name], rows = t, append(rows, t.observe(p, now))
+		(*all)[p.Name] = t
+		rows = append(rows, t.observe(p, now))
 	}
 	return rows
 }
@@ -156,7 +161,8 @@ func (t *trend) observe(p pipeline.PipelineStatus, now time.Time) watchRow {
 	}
 	t.samples = append(t.samples, last)
 
-	row, first := watchRow{PipelineStatus: p, lag: "-", rate: "-"}, t.samples[0]
+	row := watchRow{PipelineStatus: p, lag: "-", rate: "-"}
+	first := t.samples[0]
 	seconds := now.Sub(first.at).Seconds()
 	if p.LagKnown {
 		row.lag = strconv.FormatInt(p.Lag, 10)
@@ -166,7 +172,8 @@ func (t *trend) observe(p pipeline.PipelineStatus, now time.Time) watchRow {
 	}
 	// A running pipeline always has a little lag. It is behind when that is more than it reads in a second.
 	fellBehind := p.State == "running" && seconds > 0 && float64(p.Lag) > float64(last.offsets-first.offsets)/seconds
-	if row.behind = p.LagKnown && p.Lag > 0 && (p.State == "catching_up" || fellBehind); !row.behind {
+	row.behind = p.LagKnown && p.Lag > 0 && (p.State == "catching_up" || fellBehind)
+	if !row.behind {
 		t.peak = p.Lag
 		return row
 	}
@@ -181,7 +188,7 @@ func (t *trend) observe(p pipeline.PipelineStatus, now time.Time) watchRow {
 	}
 	if top.lag > p.Lag {
 		row.outlook = shortTime(float64(p.Lag)*now.Sub(top.at).Seconds()/float64(top.lag-p.Lag)) + " left"
-	} else if last.offsets > first.offsets || seconds >= trendWindow.Seconds()/2 { // a large batch takes a while to land
+	} else if last.offsets > first.offsets || seconds >= trendWindow.Seconds()/2 { // a large batch takes a while to commit
 		row.outlook = "not gaining"
 	}
 	return row

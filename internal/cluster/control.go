@@ -28,7 +28,7 @@ func (n *Node) Handle(ctx context.Context, r *control.Request, send control.Rece
 	case r.Freeze:
 		return errors.New("a cluster's backup is its snapshots")
 	case r.Log:
-		return errors.New("each shard of a cluster has a log of its own, which begins anew when it moves")
+		return errors.New("each shard of a cluster has a WAL of its own, which begins anew when it moves")
 	case r.Rebuild != nil || r.Resync != nil:
 		return errors.New("a cluster cannot rebuild or resync a table in place, as its shards could not swap at one moment; fill a new table with a new pipeline")
 	default:
@@ -40,27 +40,34 @@ func (n *Node) Handle(ctx context.Context, r *control.Request, send control.Rece
 	return send(&reply)
 }
 
-// plan goes by a shard's stored rows if the daemon has any.
+// plan answers from an open shard if there is one, because a plan depends on the
+// stored rows. Otherwise the empty gateway answers.
 func (n *Node) plan(ctx context.Context, r *control.Request, send control.Receiver) error {
 	for _, o := range n.owners() {
-		if err := o.use(func(t *tenure) error { return control.Handle(ctx, t.shard, r, send) }); !errors.Is(err, errNotOpen) {
+		err := o.use(func(t *tenure) error { return control.Handle(ctx, t.shard, r, send) })
+		if !errors.Is(err, errNotOpen) {
 			return err
 		}
 	}
 	return control.Handle(ctx, n.Shard, r, send)
 }
 
-// control answers for one shard. A replay would not repeat a repair, so a snapshot follows it.
+// control answers a control request for one shard. A repair is not in Kafka, so a
+// successor's replay would not repeat it; a snapshot is taken to preserve it.
 func (t *tenure) control(ctx context.Context, request []byte) ([]byte, error) {
 	var r control.Request
 	if err := json.Unmarshal(request, &r); err != nil {
 		return nil, err
 	}
 	var whole control.Reply
-	if err := control.Handle(ctx, t.shard, &r, func(part *control.Reply) error { merge(&whole, part); return nil }); err != nil {
+	err := control.Handle(ctx, t.shard, &r, func(part *control.Reply) error {
+		merge(&whole, part)
+		return nil
+	})
+	if err != nil {
 		return nil, err
 	}
-	if looks := r.Status || r.Verify || r.Compact || r.Letters != nil && r.Letters.Action == control.List || r.Reset != nil && r.Reset.DryRun; !looks {
+	if changesState(&r) {
 		if err := t.keeper.Take(ctx); err != nil {
 			return nil, fmt.Errorf("it is done on shard %d, but would be undone if the shard moved: %w", t.number, err)
 		}
@@ -68,7 +75,14 @@ func (t *tenure) control(ctx context.Context, request []byte) ([]byte, error) {
 	return json.Marshal(&whole)
 }
 
-// everywhere has each shard that a request concerns answer it.
+// changesState reports whether a request may change what a snapshot would hold.
+func changesState(r *control.Request) bool {
+	listsLetters := r.Letters != nil && r.Letters.Action == control.List
+	dryRun := r.Reset != nil && r.Reset.DryRun
+	return !r.Status && !r.Verify && !r.Compact && !listsLetters && !dryRun
+}
+
+// broadcast sends a request to each shard that it concerns, and merges their replies.
 func (n *Node) everywhere(ctx context.Context, r *control.Request, whole *control.Reply) error {
 	request, err := json.Marshal(r)
 	if err != nil {
@@ -89,12 +103,14 @@ func (n *Node) everywhere(ctx context.Context, r *control.Request, whole *contro
 		merge(whole, &parts[i])
 	}
 	// A partition or an event is unknown to the shards that do not have it.
-	if known := slices.DeleteFunc(slices.Clone(errs), func(err error) bool { return sqlerr.CodeOf(err) == sqlerr.UndefinedObject }); len(known) > 0 {
+	known := slices.DeleteFunc(slices.Clone(errs), func(err error) bool { return sqlerr.CodeOf(err) == sqlerr.UndefinedObject })
+	if len(known) > 0 {
 		errs = known
 	}
 	return cmp.Or(errs...)
 }
 
+// merge adds one shard's reply to the cluster's.
 func merge(whole, part *control.Reply) {
 	whole.Status = cmp.Or(part.Status, whole.Status)
 	for _, f := range part.Findings {
@@ -104,10 +120,17 @@ func merge(whole, part *control.Reply) {
 			continue
 		}
 		sum := &whole.Findings[i]
-		sum.Entries, sum.Missing, sum.Extra, sum.Wrong = sum.Entries+f.Entries, sum.Missing+f.Missing, sum.Extra+f.Extra, sum.Wrong+f.Wrong
-		sum.Backfilling, sum.Unchecked, sum.Example = sum.Backfilling || f.Backfilling, sum.Unchecked || f.Unchecked, cmp.Or(sum.Example, f.Example)
+		sum.Entries = sum.Entries + f.Entries
+		sum.Missing = sum.Missing + f.Missing
+		sum.Extra = sum.Extra + f.Extra
+		sum.Wrong = sum.Wrong + f.Wrong
+		sum.Backfilling = sum.Backfilling || f.Backfilling
+		sum.Unchecked = sum.Unchecked || f.Unchecked
+		sum.Example = cmp.Or(sum.Example, f.Example)
 	}
-	whole.Moves, whole.Letters, whole.Dropped = append(whole.Moves, part.Moves...), append(whole.Letters, part.Letters...), whole.Dropped+part.Dropped
+	whole.Moves = append(whole.Moves, part.Moves...)
+	whole.Letters = append(whole.Letters, part.Letters...)
+	whole.Dropped = whole.Dropped + part.Dropped
 	slices.SortFunc(whole.Letters, func(a, b deadletter.Letter) int { return cmp.Compare(a.ID, b.ID) })
 	whole.Paused = slices.Compact(slices.Sorted(slices.Values(append(whole.Paused, part.Paused...))))
 	if r := part.Retried; r != nil {
@@ -118,18 +141,7 @@ func merge(whole, part *control.Reply) {
 
 // AwaitOffset waits for the shard that reads the message, and then for every shard to have what that one sent.
 func (n *Node) AwaitOffset(ctx context.Context, topic string, partition int32, offset int64) error {
-	await := func(topic string, partition int32, offset int64) error {
-		for {
-			_, err := n.ask(ctx, &Request{Shard: int(max(partition, 0)) % n.cluster.Shards, Await: &Await{topic, partition, offset, time.Second}})
-			if err == nil || sqlerr.CodeOf(err) == sqlerr.UndefinedObject {
-				return err
-			}
-			if !sleep(ctx, 20*time.Millisecond) {
-				return ctx.Err()
-			}
-		}
-	}
-	if err := await(topic, partition, offset); err != nil {
+	if err := n.awaitOnShard(ctx, topic, partition, offset); err != nil {
 		return err
 	}
 	for _, p := range n.config.Load().Pipelines {
@@ -140,11 +152,27 @@ func (n *Node) AwaitOffset(ctx context.Context, topic string, partition int32, o
 		if err = cmp.Or(err, ends.Error()); err != nil {
 			return err
 		}
-		if err := cmp.Or(n.everyShard(func(shard int) error {
-			return await(p.Exchange, int32(shard), ends[p.Exchange][int32(shard)].Offset-1)
-		})...); err != nil {
+		errs := n.everyShard(func(shard int) error {
+			return n.awaitOnShard(ctx, p.Exchange, int32(shard), ends[p.Exchange][int32(shard)].Offset-1)
+		})
+		if err := cmp.Or(errs...); err != nil {
 			return err
 		}
 	}
 	return nil
+}
+
+// awaitOnShard waits until the shard that reads a partition has applied an offset.
+// It asks for a second at a time, as the shard may move meanwhile.
+func (n *Node) awaitOnShard(ctx context.Context, topic string, partition int32, offset int64) error {
+	shard := int(max(partition, 0)) % n.cluster.Shards
+	for {
+		_, err := n.ask(ctx, &Request{Shard: shard, Await: &Await{topic, partition, offset, time.Second}})
+		if err == nil || sqlerr.CodeOf(err) == sqlerr.UndefinedObject {
+			return err
+		}
+		if !sleep(ctx, 20*time.Millisecond) {
+			return ctx.Err()
+		}
+	}
 }

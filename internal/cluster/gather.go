@@ -3,6 +3,7 @@ package cluster
 import (
 	"bytes"
 	"cmp"
+	"encoding/binary"
 	"slices"
 
 	"github.com/ingestd/ingestd/internal/catalog"
@@ -10,13 +11,15 @@ import (
 	"github.com/ingestd/ingestd/internal/value"
 )
 
-// gatherer reads the cluster as one store. It sees one state of each shard, from when it first asks that shard.
+// remoteReader reads the cluster as one store, by scatter-gather. It sees one snapshot
+// of each shard, taken when it first asks that shard.
 type gatherer struct {
 	node    *Node
 	catalog *catalog.Catalog
 	views   []uint64 // by shard
 	spaces  map[kv.Keyspace]*space
-	// lastKey is that of the row which the last index entry led to, which is what is read next.
+	// lastKey and lastRow cache the row that came with the last index entry. A query
+	// reads that row next, so this saves a round trip.
 	lastKey, lastRow []byte
 }
 
@@ -28,27 +31,30 @@ type space struct {
 	read   Read
 }
 
+// newRemoteReader returns a reader, and a function that closes its views.
 func (n *Node) gather(c *catalog.Catalog) (kv.Reader, func()) {
 	g := &gatherer{node: n, catalog: c, views: make([]uint64, n.cluster.Shards), spaces: map[kv.Keyspace]*space{}}
 	return g, func() {
 		for shard, view := range g.views {
 			if view != 0 {
-				go func() { _, _ = n.askSoon(&Request{Shard: shard, Close: view}) }() // or it expires
+				go func() { _, _ = n.askSoon(&Request{Shard: shard, Close: view}) }() // if this fails, the view expires
 			}
 		}
 	}
 }
 
+// keyspace returns the table or index that a key belongs to, which must be in the catalog.
 func (g *gatherer) space(key []byte) *space {
 	id, _ := kv.Cut(key)
 	for i := 0; g.spaces[id] == nil; i++ {
 		t := g.catalog.Tables[i]
-		for _, index := range append(slices.Clip(t.Indexes), nil) {
+		for _, index := range append(slices.Clip(t.Indexes), nil) { // nil stands for the table itself
 			if spaceOf(t, index) != id {
 				continue
 			}
 			s := &space{table: t, index: index, header: id.Append(nil), read: Read{Table: t.Name, Shape: shapeOf(t, index)}}
-			if g.spaces[id] = s; index != nil {
+			g.spaces[id] = s
+			if index != nil {
 				s.read.Index = index.Name
 			}
 		}
@@ -69,33 +75,38 @@ func (g *gatherer) fetch(shard int, r Read) (Page, error) {
 // unpack returns an entry as the gateway's own store would hold it.
 func (g *gatherer) unpack(s *space, e Entry) (key, val []byte) {
 	key = slices.Concat(s.header, e.Key)
-	row := append(value.StartRow(make([]byte, 0, len(e.Row)+5), s.table.Version), e.Row...)
+	row := append(value.StartRow(make([]byte, 0, len(e.Row)+binary.MaxVarintLen32), s.table.Version), e.Row...)
 	if s.index == nil {
 		return key, row
 	}
-	if g.lastKey, g.lastRow = s.table.AppendEntryTarget(nil, s.index, key, e.Value), row; len(e.Row) == 0 {
+	g.lastKey = s.table.AppendEntryTarget(nil, s.index, key, e.Value)
+	g.lastRow = row
+	if len(e.Row) == 0 {
 		g.lastRow = nil
 	}
 	return key, append([]byte{}, e.Value...)
 }
 
-// Get asks the key's owner. Where the key does not tell who that is, it asks all,
-// and a row that is found needs no word from the rest.
+// Get asks the shard that owns the key. If the key does not determine the shard, it
+// asks them all. A row that is found then stands even if other shards fail, unless
+// the table's rows can move between shards.
 func (g *gatherer) Get(key []byte) ([]byte, error) {
 	if bytes.Equal(key, g.lastKey) {
 		return g.lastRow, nil
 	}
 	s := g.space(key)
-	r, pages := s.read, make([]Page, len(g.views))
+	r := s.read
+	pages := make([]Page, len(g.views))
 	r.Low = key[len(s.header):]
 	var err error
 	if t := s.table; s.index == nil && t.Hashed() && !t.Moves() {
 		pages[0], err = g.fetch(t.ShardOfKey(key, len(g.views)), r)
 	} else {
-		err = cmp.Or(g.node.everyShard(func(shard int) (err error) {
+		errs := g.node.everyShard(func(shard int) (err error) {
 			pages[shard], err = g.fetch(shard, r)
 			return err
-		})...)
+		})
+		err = cmp.Or(errs...)
 	}
 	for _, page := range pages {
 		if len(page.Entries) > 0 && (err == nil || !s.table.Moves()) {
@@ -106,7 +117,7 @@ func (g *gatherer) Get(key []byte) ([]byte, error) {
 	return nil, err
 }
 
-// A scan asks for few rows first, as it may be stopped soon.
+// A scan's pages start small and grow, since a LIMIT may stop it early.
 const (
 	firstPage = 32
 	lastPage  = 8192
@@ -119,38 +130,48 @@ func (g *gatherer) Scan(span kv.Range, visit func(key, value []byte) error) erro
 	}
 	s := g.space(span.Low)
 	first := s.read
-	first.Low, first.Reverse, first.Limit = span.Low[len(s.header):], span.Reverse, firstPage
+	first.Low = span.Low[len(s.header):]
+	first.Reverse = span.Reverse
+	first.Limit = firstPage
 	if bytes.HasPrefix(span.High, s.header) {
 		first.High = span.High[len(s.header):]
 	}
 	if f := span.Filter; f != nil {
-		first.Filtered, first.Filter = true, [2]uint64{f.Low, f.High}
+		first.Filtered = true
+		first.Filter = [2]uint64{f.Low, f.High}
 	}
-	reads, pages := slices.Repeat([]Read{first}, len(g.views)), make([]Page, len(g.views))
+	reads := slices.Repeat([]Read{first}, len(g.views))
+	pages := make([]Page, len(g.views))
 	fetch := func(shard int) (err error) {
 		pages[shard], err = g.fetch(shard, reads[shard])
 		return err
 	}
-	if err := cmp.Or(g.node.everyShard(fetch)...); err != nil {
+	errs := g.node.everyShard(fetch)
+	if err := cmp.Or(errs...); err != nil {
 		return err
 	}
 	var last []byte
 	for {
-		next := nextOf(pages, span)
+		collectBlockCounts(pages, span.Filter)
+		next := nextPage(pages, span.Reverse)
 		if next < 0 {
 			return nil
 		}
-		page, r := &pages[next], &reads[next]
+		page := &pages[next]
+		r := &reads[next]
 		e := page.Entries[0]
-		if page.Entries = page.Entries[1:]; !bytes.Equal(e.Key, last) { // a row that is moving may be on two shards
+		page.Entries = page.Entries[1:]
+		if !bytes.Equal(e.Key, last) { // a row that is moving may be on two shards
 			if err := visit(g.unpack(s, e)); err != nil {
 				return err
 			}
 		}
-		if last = e.Key; len(page.Entries) > 0 || !page.More {
+		last = e.Key
+		if len(page.Entries) > 0 || !page.More {
 			continue
 		}
-		if r.Limit = min(4*r.Limit, lastPage); span.Reverse {
+		r.Limit = min(4*r.Limit, lastPage)
+		if span.Reverse {
 			r.High = e.Key
 		} else {
 			r.Low = value.PrefixEnd(e.Key)
@@ -161,15 +182,31 @@ func (g *gatherer) Scan(span kv.Range, visit func(key, value []byte) error) erro
 	}
 }
 
-// nextOf returns the page whose first key comes next, or -1. It also moves the pages' counts of blocks to the scan.
-func nextOf(pages []Page, span kv.Range) int {
+// collectBlockCounts moves the pages' block counts to the scan's filter, if it has one.
+func collectBlockCounts(pages []Page, filter *kv.Filter) {
+	if filter == nil {
+		return
+	}
+	for i := range pages {
+		filter.Blocks.Read += pages[i].Blocks.Read
+		filter.Blocks.Skipped += pages[i].Blocks.Skipped
+		pages[i].Blocks = kv.Blocks{}
+	}
+}
+
+// nextPage returns the page whose first key comes next in the scan, or -1 if all are empty.
+func nextPage(pages []Page, reverse bool) int {
 	next := -1
 	for i := range pages {
-		page := &pages[i]
-		if f := span.Filter; f != nil {
-			f.Blocks.Read, f.Blocks.Skipped, page.Blocks = f.Blocks.Read+page.Blocks.Read, f.Blocks.Skipped+page.Blocks.Skipped, kv.Blocks{}
+		if len(pages[i].Entries) == 0 {
+			continue
 		}
-		if len(page.Entries) > 0 && (next < 0 || bytes.Compare(page.Entries[0].Key, pages[next].Entries[0].Key) < 0 != span.Reverse) {
+		if next < 0 {
+			next = i
+			continue
+		}
+		less := bytes.Compare(pages[i].Entries[0].Key, pages[next].Entries[0].Key) < 0
+		if less != reverse {
 			next = i
 		}
 	}

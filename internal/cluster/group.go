@@ -20,7 +20,7 @@ import (
 // requestTimeout bounds one request to Kafka, and connecting to another daemon.
 const requestTimeout = 10 * time.Second
 
-// group is a node's part in the consumer group.
+// group is a node's membership of the consumer group.
 type group struct {
 	node *Node
 	// address is the node's own. It is the member's client ID, which is how the others learn it.
@@ -36,7 +36,8 @@ type group struct {
 	askedAt time.Time
 }
 
-// lease is the time up to which the group cannot have dropped a member.
+// lease is the time until which the group cannot have evicted a member. It is
+// immutable, and the zero lease has expired.
 type lease struct {
 	member string
 	until  time.Time
@@ -44,9 +45,12 @@ type lease struct {
 	stable time.Time
 }
 
-// extend returns the lease after a heartbeat that was sent at some time and found the member in the group.
-// The group drops a member a session's timeout after its last heartbeat, or a rebalance's timeout after
-// one began that it has not joined. A tenth of each is left for clocks that run at other speeds.
+// extend returns the lease after a successful heartbeat. It counts from when the
+// heartbeat was sent, which is no later than when the coordinator saw it.
+//
+// The group evicts a member one session timeout after its last heartbeat, or one
+// rebalance timeout after the start of a rebalance that it has not joined. A tenth
+// of each is held back for clock drift.
 func (l *lease) extend(member string, sent time.Time, rebalancing bool, session time.Duration) *lease {
 	next := &lease{member: member, until: sent.Add(session - session/10), stable: sent}
 	if !rebalancing {
@@ -74,36 +78,51 @@ func newGroup(n *Node, address string) (*group, error) {
 	return g, nil
 }
 
-// leased reports whether what was given to a member is sure to be its own still.
+// leased reports whether the shards assigned to member are certain to still be its own.
 func (g *group) leased(member string) bool {
 	l := g.lease.Load()
 	return l.member == member && time.Now().Before(l.until)
 }
 
-// run is a member until ctx ends. Its error is one that no wait would cure.
+// run keeps the node in the group until ctx ends. It retries what may be transient,
+// so an error from it is fatal to the node.
 func (g *group) run(ctx context.Context) error {
 	defer g.client.Close()
-	n, topic, timeout := g.node, g.node.cluster.Topic(), g.node.cluster.SessionTimeout
-	trouble, heartbeat := &trouble{node: n, since: time.Now()}, min(timeout/10, 500*time.Millisecond)
+	n := g.node
+	topic := g.node.cluster.Topic()
+	timeout := g.node.cluster.SessionTimeout
+	outage := &trouble{node: n, since: time.Now()}
+	heartbeat := min(timeout/10, 500*time.Millisecond)
 	for {
 		attempt, cancel := context.WithTimeout(ctx, requestTimeout)
 		err := g.makeTopics(attempt, n.config.Load())
-		if cancel(); err == nil {
+		cancel()
+		if err == nil {
 			break
 		}
 		if errors.As(err, new(wrongShards)) {
 			return err
 		}
-		if trouble.report(ctx, err); !sleep(ctx, time.Second) {
+		outage.report(ctx, err)
+		if !sleep(ctx, time.Second) {
 			return nil
 		}
 	}
-	membership, hangUp := context.WithCancel(context.Background())
-	defer hangUp()
+	// The membership outlives ctx, so that the shards are handed over before the member leaves.
+	membership, disconnect := context.WithCancel(context.Background())
+	defer disconnect()
 	member, err := broker.Kafka(n.cluster.Source, n.opts.Log,
-		kgo.WithContext(membership), kgo.ClientID(g.address), kgo.ConsumerGroup(topic), kgo.ConsumeTopics(topic), kgo.DisableAutoCommit(), kgo.MetadataMinAge(100*time.Millisecond),
-		kgo.Balancers(kgo.CooperativeStickyBalancer()), kgo.SessionTimeout(timeout), kgo.HeartbeatInterval(heartbeat), kgo.RebalanceTimeout(rebalanceTimeout(timeout)),
-		kgo.WithHooks(trouble),
+		kgo.WithContext(membership),
+		kgo.ClientID(g.address),
+		kgo.ConsumerGroup(topic),
+		kgo.ConsumeTopics(topic),
+		kgo.DisableAutoCommit(),
+		kgo.MetadataMinAge(100*time.Millisecond),
+		kgo.Balancers(kgo.CooperativeStickyBalancer()),
+		kgo.SessionTimeout(timeout),
+		kgo.HeartbeatInterval(heartbeat),
+		kgo.RebalanceTimeout(rebalanceTimeout(timeout)),
+		kgo.WithHooks(outage),
 		kgo.OnPartitionsAssigned(func(_ context.Context, member *kgo.Client, p map[string][]int32) {
 			id, _ := member.GroupMetadata()
 			n.acquire(id, p[topic])
@@ -122,7 +141,8 @@ func (g *group) run(ctx context.Context) error {
 	}
 	member.PauseFetchTopics(topic)
 	for ctx.Err() == nil {
-		trouble.report(ctx, g.renew(ctx, member))
+		err := g.renew(ctx, member)
+		outage.report(ctx, err)
 		select {
 		case <-ctx.Done():
 		case <-g.assigned:
@@ -133,16 +153,20 @@ func (g *group) run(ctx context.Context) error {
 	leaving, cancel := context.WithTimeout(context.Background(), requestTimeout)
 	defer cancel()
 	_ = member.LeaveGroupContext(leaving) // or the group drops it after the session's timeout
-	hangUp()
+	disconnect()
 	member.Close()
 	return nil
 }
 
-// renew sends a heartbeat of its own, as the library does not say when its last one succeeded.
+// renew extends the lease. It sends its own heartbeat, because the Kafka client does
+// not say when its last one succeeded.
 func (g *group) renew(ctx context.Context, member *kgo.Client) error {
-	c, req, sent := g.node.cluster, kmsg.NewPtrHeartbeatRequest(), time.Now()
+	c := g.node.cluster
+	req := kmsg.NewPtrHeartbeatRequest()
+	sent := time.Now()
 	req.Group = c.Topic()
-	if req.MemberID, req.Generation = member.GroupMetadata(); req.MemberID == "" {
+	req.MemberID, req.Generation = member.GroupMetadata()
+	if req.MemberID == "" {
 		return errors.New("it has not joined the group")
 	}
 	ctx, cancel := context.WithTimeout(ctx, c.SessionTimeout/2)
@@ -152,19 +176,22 @@ func (g *group) renew(ctx context.Context, member *kgo.Client) error {
 		err = kerr.ErrorForCode(resp.ErrorCode)
 	}
 	if rebalancing := errors.Is(err, kerr.RebalanceInProgress); err == nil || rebalancing {
-		if g.lease.Store(g.lease.Load().extend(req.MemberID, sent, rebalancing, c.SessionTimeout)); g.leased(req.MemberID) {
+		extended := g.lease.Load().extend(req.MemberID, sent, rebalancing, c.SessionTimeout)
+		g.lease.Store(extended)
+		if g.leased(req.MemberID) {
 			return nil
 		}
 	}
 	return err
 }
 
-// trouble logs the beginning and the end of a time outside the group.
+// outageLog logs once when the node has been out of its group for a session timeout,
+// and once when it is back.
 type trouble struct {
 	node   *Node
 	since  time.Time // of the last success
 	logged bool
-	// refusal is the last error of the library's own attempts, which says more than a heartbeat's.
+	// clientErr is the Kafka client's last group error, which says more than a heartbeat's.
 	refusal atomic.Pointer[error]
 }
 
@@ -176,10 +203,12 @@ func (t *trouble) report(ctx context.Context, err error) {
 	switch {
 	case ctx.Err() != nil:
 	case err == nil:
-		if t.refusal.Store(nil); t.logged {
+		t.refusal.Store(nil)
+		if t.logged {
 			log.Warn("the daemon is in its group again", "event", "group_up")
 		}
-		t.since, t.logged = time.Now(), false
+		t.since = time.Now()
+		t.logged = false
 	case !t.logged && time.Since(t.since) > t.node.cluster.SessionTimeout:
 		if refusal := t.refusal.Load(); refusal != nil {
 			err = *refusal
@@ -189,6 +218,7 @@ func (t *trouble) report(ctx context.Context, err error) {
 	}
 }
 
+// shardCountError says that a topic's partition count is not the configured number of shards.
 type wrongShards struct{ error }
 
 // maxParcelBytes has room for the largest message that is decoded.
@@ -204,16 +234,19 @@ func (g *group) makeTopics(ctx context.Context, c *config.Config) error {
 	}
 	for topic, settings := range topics {
 		found, err := g.admin.ListTopicsWithInternal(ctx, topic)
-		switch {
-		case err != nil:
-		case found[topic].Err == nil && len(found[topic].Partitions) != c.Cluster.Shards:
-			return wrongShards{fmt.Errorf("topic %q has %d partitions, so that is the cluster's number of shards, and it cannot become %d", topic, len(found[topic].Partitions), c.Cluster.Shards)}
-		case errors.Is(found[topic].Err, kerr.UnknownTopicOrPartition):
-			if _, err = g.admin.CreateTopic(ctx, int32(c.Cluster.Shards), -1, settings, topic); errors.Is(err, kerr.TopicAlreadyExists) && sleep(ctx, 200*time.Millisecond) {
-				return g.makeTopics(ctx, c) // another daemon was first, and may have made it otherwise
-			}
-		default:
+		if err == nil {
 			err = found[topic].Err
+		}
+		if err == nil && len(found[topic].Partitions) != c.Cluster.Shards {
+			return wrongShards{fmt.Errorf("topic %q has %d partitions, so that is the cluster's number of shards, and it cannot become %d", topic, len(found[topic].Partitions), c.Cluster.Shards)}
+		}
+		if errors.Is(found[topic].Err, kerr.UnknownTopicOrPartition) {
+			const defaultReplication = -1
+			_, err = g.admin.CreateTopic(ctx, int32(c.Cluster.Shards), defaultReplication, settings, topic)
+			if errors.Is(err, kerr.TopicAlreadyExists) && sleep(ctx, 200*time.Millisecond) {
+				// Another daemon created it first, perhaps with another partition count.
+				return g.makeTopics(ctx, c)
+			}
 		}
 		if err != nil {
 			return fmt.Errorf("topic %q: %w", topic, err)
@@ -222,7 +255,8 @@ func (g *group) makeTopics(ctx context.Context, c *config.Config) error {
 	return nil
 }
 
-// ownerOf returns the address of a shard's owner, or "". With stale, the last answer has proved wrong.
+// ownerOf returns the address of a shard's owner, or "". Assignments are cached;
+// stale says that the cached one has proved wrong.
 func (g *group) ownerOf(ctx context.Context, shard int, stale bool) string {
 	g.mu.Lock()
 	defer g.mu.Unlock()
@@ -242,8 +276,11 @@ func ownersIn(group kadm.DescribedGroup) map[int]string {
 	owners := map[int]string{}
 	for _, m := range group.Members {
 		assigned, ok := m.Assigned.AsConsumer()
-		for i := 0; ok && i < len(assigned.Topics); i++ {
-			for _, shard := range assigned.Topics[i].Partitions {
+		if !ok {
+			continue
+		}
+		for _, topic := range assigned.Topics {
+			for _, shard := range topic.Partitions {
 				owners[int(shard)] = m.ClientID
 			}
 		}

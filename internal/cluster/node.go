@@ -1,14 +1,24 @@
-// Package cluster shares shards among daemons.
+// Package cluster spreads shards over several daemons.
 //
-// Kafka does the membership, the placement and the fencing. The daemons are one
-// consumer group on a topic that has a partition for each shard, and whoever is
-// given a partition owns that shard.
+// Kafka provides membership, placement and fencing. The daemons form one consumer
+// group on a topic that has a partition for each shard, and the member that is
+// assigned a partition owns that shard.
 //
-// Any state of a shard is a right one to go on from, because all that changes it
-// comes from Kafka in a fixed order. Three things keep a former owner harmless:
-// it serves reads only under a lease that ends before the group can drop it; it
-// publishes in transactions, which its successor's first one fences; and its
-// snapshots have names that sort before its successor's.
+// Every change to a shard comes from Kafka in a fixed order, so a new owner may
+// resume from any earlier state of it: its own disk, or a snapshot. A former owner
+// may still be running, unaware that it has been replaced. These invariants make
+// it harmless:
+//
+//  1. An owner claims a shard and serves reads only under a lease, which expires
+//     before the group can evict the member. See lease.
+//  2. An owner publishes only in Kafka transactions, under a transactional ID that
+//     belongs to the shard. Its successor's first transaction fences it. See
+//     publisher.
+//  3. Each claim has a higher term than all before it, and a snapshot's name starts
+//     with its term, so a late snapshot never hides a successor's. See owner.claim.
+//  4. A new owner serves no reads until it has caught up with its topics, so a
+//     reader never goes back to a state older than a former owner showed. See
+//     openShard.catchUp.
 package cluster
 
 import (
@@ -30,10 +40,10 @@ import (
 	"github.com/ingestd/ingestd/pipeline"
 )
 
-// Options are a node's surroundings.
+// Options configure a Node.
 type Options struct {
 	Config *config.Config
-	// Shard returns the options of one of so many shards that share the daemon's memory.
+	// Shard returns the options for one shard, given how many share the daemon's memory.
 	Shard func(shards int) pipeline.Options
 	Log   hclog.Logger
 }
@@ -47,11 +57,13 @@ type Node struct {
 	group   *group
 	peers   *peers
 
-	// configuring is held while a shard is brought in line with config.
+	// configuring is held while a shard is configured, so that one which opens during
+	// a reload cannot miss the new configuration.
 	configuring sync.Mutex
 	mu          sync.Mutex
 	owned       map[int]*owner
 
+	// life ends when the node is closed or fails. Its cause says which.
 	life  context.Context
 	end   context.CancelCauseFunc
 	tasks sync.WaitGroup
@@ -85,7 +97,10 @@ func Start(o Options) (_ *Node, err error) {
 		return nil, err
 	}
 	gateway := o.Shard(1)
-	gateway.FS, gateway.Dir, gateway.Log, gateway.Remote = vfs.NewMem(), "gateway", hclog.NewNullLogger(), n.gather
+	gateway.FS = vfs.NewMem()
+	gateway.Dir = "gateway"
+	gateway.Log = hclog.NewNullLogger()
+	gateway.Remote = n.gather
 	if n.Shard, err = pipeline.Open(gateway); err != nil {
 		return nil, err
 	}
@@ -129,8 +144,9 @@ func (n *Node) owner(shard int) *owner {
 	return n.owned[shard]
 }
 
-// acquire takes the shards that a member has been given. The library does not tell of a drop from
-// the group that falls in a rebalance, so what an earlier member had is claimed anew.
+// acquire starts an owner for each shard that a member has been assigned. The Kafka
+// client does not report an eviction that happens during a rebalance, so shards held
+// under an earlier member ID are closed and claimed again.
 func (n *Node) acquire(member string, shards []int32) {
 	former := slices.DeleteFunc(n.owners(), func(o *owner) bool { return o.member == member })
 	n.stop(former)
@@ -175,17 +191,15 @@ func (n *Node) stop(owners []*owner) {
 func (n *Node) Configure(c *config.Config) error {
 	n.configuring.Lock()
 	defer n.configuring.Unlock()
-	each := func(do func(*tenure) error) error {
-		for _, o := range n.owners() {
-			if err := o.use(do); err != nil && !errors.Is(err, errNotOpen) {
-				return err
-			}
-		}
-		return nil
-	}
+
 	ctx, cancel := context.WithTimeout(n.life, requestTimeout)
 	defer cancel()
-	if err := each(func(t *tenure) error { _, _, err := t.shard.Plan(c); return err }); err != nil {
+	// Every shard must accept the configuration before any of them changes.
+	err := n.forEachOpenShard(func(t *tenure) error {
+		_, _, err := t.shard.Plan(c)
+		return err
+	})
+	if err != nil {
 		return err
 	}
 	if _, _, err := n.Plan(c); err != nil {
@@ -195,16 +209,30 @@ func (n *Node) Configure(c *config.Config) error {
 		return err
 	}
 	n.config.Store(c)
-	return errors.Join(n.Shard.Configure(c), each(func(t *tenure) error {
-		err := t.shard.Configure(c)
-		if err == nil {
-			_ = t.keeper.Take(t.ctx) // so that a successor does not replay older events under the new rules; the log tells of a failure
+	gatewayErr := n.Shard.Configure(c)
+	shardErr := n.forEachOpenShard(func(t *tenure) error {
+		if err := t.shard.Configure(c); err != nil {
+			return err
 		}
-		return err
-	}))
+		// Without a new snapshot, a successor would replay older events under the new
+		// rules. Take logs its own failure.
+		_ = t.keeper.Take(t.ctx)
+		return nil
+	})
+	return errors.Join(gatewayErr, shardErr)
 }
 
-// sleep reports whether ctx has lasted.
+// forEachOpenShard calls do for this node's open shards, and stops at the first error.
+func (n *Node) forEachOpenShard(do func(*tenure) error) error {
+	for _, o := range n.owners() {
+		if err := o.use(do); err != nil && !errors.Is(err, errNotOpen) {
+			return err
+		}
+	}
+	return nil
+}
+
+// sleep waits for d. It returns false if ctx ends first.
 func sleep(ctx context.Context, d time.Duration) bool {
 	select {
 	case <-ctx.Done():

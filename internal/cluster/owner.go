@@ -24,20 +24,21 @@ import (
 type owner struct {
 	node   *Node
 	number int
-	member string // the name under which the node was in the group when it was given the shard
+	member string // the group member ID to which the shard was assigned
 	log    hclog.Logger
 
-	// stopped ends the owning. If the shard is lost, life ends with it.
+	// release ends stopped, which asks for an orderly hand-over with a last snapshot.
+	// abandon ends life, and stopped with it, which gives the shard up at once.
 	stopped, life    context.Context
 	release, abandon context.CancelFunc
 	done             chan struct{}
-	failed           bool // the log has told of a failure, and not yet of its end
+	failed           bool // a failure has been logged, and the shard has not opened since
 
 	mu     sync.RWMutex
 	tenure *tenure // nil unless the shard is open
 }
 
-// tenure is an open shard, from one claim up to the release or the next failure.
+// openShard is a shard for one term: from a claim until its release or a failure.
 type tenure struct {
 	*owner
 	// ctx ends before the shard closes.
@@ -45,7 +46,7 @@ type tenure struct {
 	shard  *pipeline.Shard
 	keeper *snapshot.Keeper
 	views  views
-	// current says that it has caught up with what its topics held when it was opened.
+	// caughtUp is set once the shard has applied what its topics held when it opened.
 	current atomic.Bool
 }
 
@@ -53,27 +54,38 @@ func startOwner(n *Node, number int, member string) *owner {
 	o := &owner{node: n, number: number, member: member, log: n.opts.Log.With("shard", number), done: make(chan struct{})}
 	o.life, o.abandon = context.WithCancel(context.Background())
 	o.stopped, o.release = context.WithCancel(o.life)
-	go func() {
-		defer close(o.done)
-		for wait := 100 * time.Millisecond; o.stopped.Err() == nil; wait = min(2*wait, 5*time.Second) {
-			if err := o.hold(); o.stopped.Err() == nil && !o.failed {
-				o.failed = true
-				o.log.Error("a shard cannot be served, and is tried again", "event", "shard_failed", "error", err.Error())
-			}
-			sleep(o.stopped, wait)
-		}
-	}()
+	go o.run()
 	return o
 }
 
-// handOverTimeout is shorter than the group waits for a daemon to give a shard up.
+// run serves the shard until it is released, and claims it again after each failure.
+func (o *owner) run() {
+	defer close(o.done)
+	backoff := 100 * time.Millisecond
+	for o.stopped.Err() == nil {
+		err := o.hold()
+		if o.stopped.Err() == nil && !o.failed {
+			o.failed = true
+			o.log.Error("a shard cannot be served, and is tried again", "event", "shard_failed", "error", err.Error())
+		}
+		sleep(o.stopped, backoff)
+		backoff = min(2*backoff, 5*time.Second)
+	}
+}
+
+// handOverTimeout bounds an orderly hand-over. It is below rebalanceTimeout, after
+// which the group would evict this daemon.
 const handOverTimeout = 40 * time.Second
 
+// stop returns once the shard is closed. A lost shard may already have another
+// owner, so it is abandoned without a snapshot.
 func (o *owner) stop(lost bool) {
-	if o.release(); lost {
+	o.release()
+	if lost {
 		o.abandon()
 	}
-	defer time.AfterFunc(handOverTimeout, o.abandon).Stop()
+	timeout := time.AfterFunc(handOverTimeout, o.abandon)
+	defer timeout.Stop()
 	<-o.done
 	o.abandon()
 }
@@ -100,23 +112,29 @@ func (o *owner) set(t *tenure) {
 
 // hold claims the shard, opens it, and serves it until it is released or something fails.
 func (o *owner) hold() error {
-	n, began := o.node, time.Now()
-	for !o.leased() { // or it might fence the shard's real owner
+	n := o.node
+	began := time.Now()
+	// Without a lease, a claim might fence the shard's real owner.
+	for !o.leased() {
 		if !sleep(o.stopped, 10*time.Millisecond) {
 			return nil
 		}
 	}
 	claimed, fail := context.WithCancelCause(o.life)
 	defer fail(nil)
-	giveUpEarly := context.AfterFunc(o.stopped, func() { fail(nil) })
-	defer giveUpEarly()
+	// A release interrupts the claim. Once the claim is made, a release must leave
+	// the publisher working, for the last snapshot.
+	stopInterrupting := context.AfterFunc(o.stopped, func() { fail(nil) })
+	defer stopInterrupting()
 	p, err := newPublisher(claimed, fail, n, o.number)
 	if err != nil {
 		return err
 	}
-	hangUp := sync.OnceFunc(p.client.Close)
-	defer hangUp()
-	defer context.AfterFunc(claimed, hangUp)() // which ends a request that is under way
+	// Closing the client is what interrupts a request in flight.
+	closeClient := sync.OnceFunc(p.client.Close)
+	defer closeClient()
+	stopClosing := context.AfterFunc(claimed, closeClient)
+	defer stopClosing()
 	series, err := snapshot.Open(n.opts.Config.Snapshots, fmt.Sprintf("%s/shard-%d", n.cluster.Name, o.number))
 	if err != nil {
 		return err
@@ -125,7 +143,7 @@ func (o *owner) hold() error {
 	if err != nil {
 		return err
 	}
-	giveUpEarly()
+	stopInterrupting()
 
 	opts := n.opts.Shard(n.cluster.PerDaemon)
 	opts.Dir = n.dir(o.number)
@@ -139,18 +157,23 @@ func (o *owner) hold() error {
 	}
 	t.keeper = &snapshot.Keeper{Series: series, Shard: t.shard, Log: o.log, Term: term, Confirm: p.confirm}
 	err = t.serve(claimed, from, began)
-	handedOver := err == nil && t.keeper.TakeLast(claimed) == nil
+	handedOver := false
+	if err == nil {
+		handedOver = t.keeper.TakeLast(claimed) == nil
+	}
 	if err := t.shard.Close(); err != nil {
 		n.end(err)
 		return err
 	}
-	if handedOver && n.life.Err() == nil { // a daemon that stops may be back for it
+	// A daemon that is stopping keeps the files, as it may get the shard back when it restarts.
+	if handedOver && n.life.Err() == nil {
 		return o.discard()
 	}
 	return err
 }
 
-// serve returns nil if the shard was released in good order.
+// serve ingests and answers requests until the shard is released, fenced or fails.
+// It returns nil only for an orderly release.
 func (t *tenure) serve(claimed context.Context, from string, began time.Time) error {
 	n := t.node
 	var stop context.CancelFunc
@@ -162,7 +185,8 @@ func (t *tenure) serve(claimed context.Context, from string, began time.Time) er
 		t.shard.Ingest(false)
 		t.set(t)
 	}
-	if n.configuring.Unlock(); err != nil {
+	n.configuring.Unlock()
+	if err != nil {
 		return err
 	}
 	t.failed = false
@@ -187,9 +211,11 @@ func (t *tenure) serve(claimed context.Context, from string, began time.Time) er
 	return errors.Join(err, context.Cause(claimed))
 }
 
-// catchUp waits until the shard is no older than what a former owner can have shown.
+// catchUp waits until the shard is at least as new as anything that a former owner
+// can have served. It returns false if the shard closes first.
 func (t *tenure) catchUp() bool {
-	for wait := 10 * time.Millisecond; sleep(t.ctx, wait); wait = min(wait+10*time.Millisecond, 200*time.Millisecond) {
+	wait := 10 * time.Millisecond
+	for sleep(t.ctx, wait) {
 		status, err := t.shard.Status()
 		behind := err != nil
 		for _, p := range status.Pipelines {
@@ -199,6 +225,7 @@ func (t *tenure) catchUp() bool {
 			t.current.Store(true)
 			return true
 		}
+		wait = min(wait+10*time.Millisecond, 200*time.Millisecond)
 	}
 	return false
 }
@@ -206,8 +233,11 @@ func (t *tenure) catchUp() bool {
 // termFile, in a shard's folder, has the term in which this daemon last owned it.
 const termFile = "TERM"
 
-// claim fences former owners and leaves the best state at hand in the shard's folder.
-// from is "disk", "snapshot" or "nothing".
+// claim fences former owners, starts a new term, and puts the newest available state
+// in the shard's folder. from names that state: "disk", "snapshot" or "nothing".
+//
+// The term comes from the offset of the claim's record, which grows with every claim.
+// It is also kept above the terms on disk and in the newest snapshot.
 func (o *owner) claim(p *publisher, series *snapshot.Series) (term uint64, from string, err error) {
 	offset, err := p.note(keyOwner)
 	if err != nil {
@@ -222,23 +252,29 @@ func (o *owner) claim(p *publisher, series *snapshot.Series) (term uint64, from 
 	if err != nil && !errors.Is(err, iofs.ErrNotExist) {
 		return 0, "", err
 	}
-	own, unknown := strconv.ParseUint(string(text), 10, 64)
-	if term = max(uint64(offset), own) + 1; newest != nil {
+	diskTerm, parseErr := strconv.ParseUint(string(text), 10, 64)
+	term = max(uint64(offset), diskTerm) + 1
+	if newest != nil {
 		term = max(term, newest.Term+1)
 	}
 	switch {
-	case unknown == nil && (newest == nil || own >= newest.Term):
+	case parseErr == nil && (newest == nil || diskTerm >= newest.Term):
 		from = "disk"
 	case newest != nil:
-		if from, err = "snapshot", o.discard(); err == nil {
+		from = "snapshot"
+		err = o.discard()
+		if err == nil {
 			err = series.Restore(p.ctx, newest, dir)
 		}
 	default:
+		// An empty start would silently lose the rows of snapshots that this daemon cannot see.
 		var had bool
-		if had, err = p.hadSnapshot(offset); had {
+		had, err = p.hadSnapshot(offset)
+		if had {
 			err = fmt.Errorf("the shard has had snapshots, but %s has none; every daemon must reach the same ones, or to start again, give the cluster another name", series)
 		}
-		if from = "nothing"; err == nil {
+		from = "nothing"
+		if err == nil {
 			err = errors.Join(o.discard(), durable.MkdirAll(vfs.Default, dir))
 		}
 	}
@@ -252,7 +288,8 @@ func (o *owner) claim(p *publisher, series *snapshot.Series) (term uint64, from 
 	return term, from, file.Close()
 }
 
-// discard removes the shard's folder, so that no crash leaves a part of it under its name.
+// discard removes the shard's folder. It renames it first, so that a crash cannot
+// leave a partial shard under the real name.
 func (o *owner) discard() error {
 	dir := o.node.dir(o.number)
 	if err := os.RemoveAll(dir + ".old"); err != nil {

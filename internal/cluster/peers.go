@@ -26,7 +26,8 @@ type peers struct {
 	clients map[string]*rpc.Client
 }
 
-// newPeers has both ends of a connection prove that they have the key which the cluster's secret stands for.
+// newPeers sets up mutual TLS with a key derived from the cluster's secret, so that
+// both ends of a connection prove that they know the secret.
 func newPeers(c *config.Cluster) (*peers, error) {
 	const name = "ingestd-cluster"
 	seed, err := pbkdf2.Key(sha256.New, c.Secret, []byte(name+" "+c.Name), 50_000, ed25519.SeedSize)
@@ -67,31 +68,39 @@ func (s Service) Do(req *Request, resp *Response) error {
 	return nil
 }
 
-// maxHandshakes bounds the connections that have yet to prove themselves.
+// maxHandshakes bounds the connections that are not yet authenticated.
 const maxHandshakes = 64
 
 func (p *peers) serve(ctx context.Context, listener net.Listener, answer func(context.Context, *Request, *Response)) {
 	var conns sync.WaitGroup
 	defer conns.Wait()
-	defer context.AfterFunc(ctx, func() { _ = listener.Close() })()
-	for unproven := make(chan struct{}, maxHandshakes); ctx.Err() == nil; {
+	stopClosing := context.AfterFunc(ctx, func() { _ = listener.Close() })
+	defer stopClosing()
+	handshakes := make(chan struct{}, maxHandshakes)
+	for ctx.Err() == nil {
 		raw, err := listener.Accept()
 		if err != nil {
 			sleep(ctx, 10*time.Millisecond) // closed, or out of descriptors for now
 			continue
 		}
-		unproven <- struct{}{}
+		handshakes <- struct{}{}
 		conns.Go(func() {
 			ctx, cancel := context.WithCancel(ctx)
 			defer cancel()
 			context.AfterFunc(ctx, func() { _ = raw.Close() })
-			conn, server := tls.Server(raw, p.tls), rpc.NewServer()
+			conn := tls.Server(raw, p.tls)
+			server := rpc.NewServer()
 			timer := time.AfterFunc(requestTimeout, cancel)
 			err := conn.HandshakeContext(ctx)
 			timer.Stop()
-			if <-unproven; err == nil && server.Register(Service{ctx, answer}) == nil {
-				server.ServeConn(conn)
+			<-handshakes
+			if err != nil {
+				return
 			}
+			if err := server.Register(Service{ctx, answer}); err != nil {
+				return
+			}
+			server.ServeConn(conn)
 		})
 	}
 }
@@ -124,18 +133,21 @@ func (p *peers) client(ctx context.Context, address string) (*rpc.Client, error)
 
 var errSilent = errors.New("its owner does not answer")
 
-// call drops the connection if it fails, or if ctx ends with errSilent.
+// call sends a request to a daemon. It drops the connection if the call fails, or if
+// ctx ends with errNoAnswer, so that the next call dials again.
 func (p *peers) call(ctx context.Context, address string, req *Request) (*Response, error) {
 	client, err := p.client(ctx, address)
 	if err != nil {
 		return nil, err
 	}
-	resp, done := new(Response), make(chan error, 1)
+	resp := new(Response)
+	done := make(chan error, 1)
 	go func() { done <- client.Call("Service.Do", req, resp) }()
 	select {
 	case err = <-done:
 	case <-ctx.Done():
-		if err = context.Cause(ctx); !errors.Is(err, errSilent) {
+		err = context.Cause(ctx)
+		if !errors.Is(err, errSilent) {
 			return nil, err
 		}
 	}

@@ -30,12 +30,17 @@ const (
 
 func newPublisher(ctx context.Context, fail context.CancelCauseFunc, n *Node, shard int) (*publisher, error) {
 	client, err := broker.Kafka(n.cluster.Source, n.opts.Log,
-		kgo.TransactionalID(fmt.Sprintf("%s.%d", n.cluster.Topic(), shard)), kgo.TransactionTimeout(max(n.cluster.SessionTimeout, 30*time.Second)),
-		kgo.RecordPartitioner(kgo.ManualPartitioner()), kgo.ProducerBatchMaxBytes(maxParcelBytes), kgo.ProducerLinger(0),
-		kgo.ProducerBatchCompression(kgo.SnappyCompression()), kgo.MetadataMinAge(100*time.Millisecond))
+		kgo.TransactionalID(fmt.Sprintf("%s.%d", n.cluster.Topic(), shard)),
+		kgo.TransactionTimeout(max(n.cluster.SessionTimeout, 30*time.Second)),
+		kgo.RecordPartitioner(kgo.ManualPartitioner()),
+		kgo.ProducerBatchMaxBytes(maxParcelBytes),
+		kgo.ProducerLinger(0),
+		kgo.ProducerBatchCompression(kgo.SnappyCompression()),
+		kgo.MetadataMinAge(100*time.Millisecond))
 	return &publisher{node: n, shard: int32(shard), client: client, ctx: ctx, fail: fail}, err
 }
 
+// commit publishes records in one transaction.
 func (p *publisher) commit(records ...*kgo.Record) error {
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -56,7 +61,8 @@ func (p *publisher) commit(records ...*kgo.Record) error {
 	return err
 }
 
-// note proves that no other daemon has claimed the shard since this one did, and returns the note's offset.
+// commitRecord commits a record to the shard's partition, and returns its offset.
+// Success proves that no other daemon has claimed the shard since this one did.
 func (p *publisher) note(key string) (int64, error) {
 	record := &kgo.Record{Topic: p.node.cluster.Topic(), Partition: p.shard, Key: []byte(key), Value: []byte(p.node.group.address)}
 	if err := p.commit(record); err != nil {
@@ -65,7 +71,7 @@ func (p *publisher) note(key string) (int64, error) {
 	return record.Offset, nil
 }
 
-// confirm is that of a snapshot.Keeper.
+// confirm is the snapshot.Snapshotter's Confirm: it fails if this owner has been fenced.
 func (p *publisher) confirm(published bool) error {
 	key := keyOwner
 	if published {
@@ -75,7 +81,7 @@ func (p *publisher) confirm(published bool) error {
 	return err
 }
 
-// hadSnapshot reports whether an owner published one before the note at an offset.
+// hadSnapshot reports whether any owner published a snapshot before the given offset.
 func (p *publisher) hadSnapshot(before int64) (bool, error) {
 	client, err := broker.Kafka(p.node.cluster.Source, p.node.opts.Log, kgo.MetadataMinAge(100*time.Millisecond),
 		kgo.ConsumePartitions(map[string]map[int32]kgo.Offset{p.node.cluster.Topic(): {p.shard: kgo.NewOffset().AtStart()}}))
@@ -98,7 +104,8 @@ func (p *publisher) hadSnapshot(before int64) (bool, error) {
 	}
 }
 
-// send is that of pipeline.Options. After a failure it waits for the shard to be closed, so that no pipeline halts on it.
+// send is the Send of pipeline.Options. After a failure it blocks until the shard is
+// closed, so that no pipeline halts over an error that the next claim cures.
 func (p *publisher) send(ctx context.Context, topic string, envelopes [][][]byte) error {
 	var records []*kgo.Record
 	for shard, list := range envelopes {
@@ -108,7 +115,9 @@ func (p *publisher) send(ctx context.Context, topic string, envelopes [][][]byte
 	}
 	committed := make(chan struct{})
 	go func() {
-		if p.commit(records...) == nil { // if the caller has gone by then, it sends them again, and they are repeats
+		// If the caller has given up by now, it sends the envelopes again, and the
+		// receivers skip them as duplicates.
+		if err := p.commit(records...); err == nil {
 			close(committed)
 		}
 	}()

@@ -34,52 +34,22 @@ type Response struct {
 	Page Page
 	// Control is a control.Reply in JSON.
 	Control []byte
-	// Away says why the daemon cannot answer for the shard, and Stale why it has answered but serves no reads.
+	// Away says why the daemon cannot answer for the shard. Stale says why it serves no
+	// reads, although it answers other requests.
 	Away, Stale string
 	Err         *sqlerr.Error
 	Owner       string
 }
 
+// answer serves a request for one of this node's shards.
 func (n *Node) answer(ctx context.Context, req *Request, resp *Response) {
 	o := n.owner(req.Shard)
-	if resp.Owner = n.group.address; o == nil {
+	resp.Owner = n.group.address
+	if o == nil {
 		resp.Away = "it is on its way to another daemon"
 		return
 	}
-	err := o.use(func(t *tenure) (err error) {
-		switch {
-		case !t.current.Load():
-			resp.Stale = "it is catching up"
-		case !o.leased():
-			resp.Stale = "its owner is out of touch with the group"
-		}
-		switch {
-		case req.Close != 0:
-			t.views.close(req.Close)
-			return nil
-		case req.Read != nil && resp.Stale != "":
-			resp.Away = resp.Stale
-			return nil
-		case req.Read != nil:
-			resp.Page, err = t.read(req.Read)
-			return err
-		}
-		defer func() {
-			if err != nil && t.ctx.Err() != nil {
-				err = errNotOpen
-			}
-		}()
-		ctx, cancel := context.WithCancel(ctx)
-		defer cancel()
-		defer context.AfterFunc(t.ctx, cancel)()
-		if a := req.Await; a != nil {
-			ctx, cancel := context.WithTimeout(ctx, a.Timeout)
-			defer cancel()
-			return t.shard.AwaitOffset(ctx, a.Topic, a.Partition, a.Offset)
-		}
-		resp.Control, err = t.control(ctx, req.Control)
-		return err
-	})
+	err := o.use(func(t *tenure) error { return t.answer(ctx, req, resp) })
 	switch {
 	case errors.Is(err, errNotOpen) || errors.Is(err, errViewGone):
 		resp.Away = err.Error()
@@ -88,11 +58,51 @@ func (n *Node) answer(ctx context.Context, req *Request, resp *Response) {
 	}
 }
 
-// ask has a shard's owner answer, wherever it is. If it cannot, the error has the code ShardAway.
+func (t *tenure) answer(ctx context.Context, req *Request, resp *Response) (err error) {
+	switch {
+	case !t.current.Load():
+		resp.Stale = "it is catching up"
+	case !t.leased():
+		resp.Stale = "its owner is out of touch with the group"
+	}
+	switch {
+	case req.Close != 0:
+		t.views.close(req.Close)
+		return nil
+	case req.Read != nil && resp.Stale != "":
+		resp.Away = resp.Stale
+		return nil
+	case req.Read != nil:
+		resp.Page, err = t.read(req.Read)
+		return err
+	}
+
+	// The other requests can block, and must not keep the shard from closing.
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	stop := context.AfterFunc(t.ctx, cancel)
+	defer stop()
+	if a := req.Await; a != nil {
+		ctx, cancel := context.WithTimeout(ctx, a.Timeout)
+		defer cancel()
+		err = t.shard.AwaitOffset(ctx, a.Topic, a.Partition, a.Offset)
+	} else {
+		resp.Control, err = t.control(ctx, req.Control)
+	}
+	if err != nil && t.ctx.Err() != nil {
+		return errNotOpen
+	}
+	return err
+}
+
+// ask sends a request to a shard's owner, which may be this node. It tries the cached
+// owner and then a fresh one. If neither answers, the error is sqlerr.ShardUnavailable.
 func (n *Node) ask(ctx context.Context, req *Request) (*Response, error) {
-	away, tried := "it has no owner", ""
+	away := "it has no owner"
+	tried := ""
 	for _, stale := range []bool{false, true} {
-		resp, address := new(Response), n.group.address
+		resp := new(Response)
+		address := n.group.address
 		if n.owner(req.Shard) == nil {
 			address = n.group.ownerOf(ctx, req.Shard, stale)
 		}
@@ -109,13 +119,14 @@ func (n *Node) ask(ctx context.Context, req *Request) (*Response, error) {
 		case err != nil && ctx.Err() != nil && !errors.Is(err, errSilent):
 			return nil, ctx.Err()
 		case err != nil:
-			away = err.Error() // and the same address may be a new process
+			away = err.Error() // the address is worth a retry, as it may now be a new process
 		case resp.Err != nil:
 			return nil, resp.Err
 		case resp.Away == "":
 			return resp, nil
 		default:
-			away, tried = resp.Away, address
+			away = resp.Away
+			tried = address
 		}
 	}
 	return nil, shardAway(req.Shard, away)
@@ -133,7 +144,8 @@ func whyAway(shard int, err error) string {
 // answerTimeout is short enough for a probe or a scrape to be told which shard is silent.
 const answerTimeout = 5 * time.Second
 
-// askSoon is ask for what takes an owner no time, so that one which is frozen is given up on.
+// askWithTimeout is ask for requests that a healthy owner answers at once. It gives
+// up on an owner that hangs, and refreshes the cached assignments.
 func (n *Node) askSoon(req *Request) (*Response, error) {
 	ctx, cancel := context.WithTimeoutCause(context.Background(), answerTimeout, errSilent)
 	defer cancel()
@@ -145,7 +157,7 @@ func (n *Node) askSoon(req *Request) (*Response, error) {
 	return resp, err
 }
 
-// everyShard runs do for each shard side by side, and returns their errors by shard.
+// forEachShard runs do for all shards concurrently, and returns their errors by shard.
 func (n *Node) everyShard(do func(shard int) error) []error {
 	errs := make([]error, n.cluster.Shards)
 	var all sync.WaitGroup

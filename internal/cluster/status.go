@@ -9,7 +9,7 @@ import (
 	"github.com/ingestd/ingestd/pipeline"
 )
 
-// states has the worst first. A pipeline is in the worst that any shard has it in.
+// states lists pipeline states, worst first. The cluster reports the worst of any shard.
 var states = []string{"halted", "blocked", "paused", "stopped", "starting", "waiting", "catching_up", "running"}
 
 // Status sums up the shards that answer, and says which do not.
@@ -23,7 +23,8 @@ func (n *Node) Status() (*pipeline.Status, error) {
 		return whole, err
 	}
 	parts := make([]control.Reply, n.cluster.Shards)
-	whole.LSN, whole.Shards = 0, make([]pipeline.ShardStatus, len(parts))
+	whole.LSN = 0
+	whole.Shards = make([]pipeline.ShardStatus, len(parts))
 	errs := n.everyShard(func(shard int) error {
 		resp, err := n.askSoon(&Request{Shard: shard, Control: request})
 		if err != nil {
@@ -37,7 +38,8 @@ func (n *Node) Status() (*pipeline.Status, error) {
 	}
 	for shard, part := range parts {
 		if errs[shard] != nil {
-			whole.Shards[shard], part.Status = pipeline.ShardStatus{Shard: shard, Away: whyAway(shard, errs[shard])}, new(pipeline.Status)
+			whole.Shards[shard] = pipeline.ShardStatus{Shard: shard, Away: whyAway(shard, errs[shard])}
+			part.Status = new(pipeline.Status)
 		}
 		addStatus(whole, part.Status)
 	}
@@ -52,10 +54,12 @@ func (n *Node) Status() (*pipeline.Status, error) {
 }
 
 func addStatus(whole, part *pipeline.Status) {
-	whole.LSN, whole.Backfills = whole.LSN+part.LSN, append(whole.Backfills, part.Backfills...)
+	whole.LSN = whole.LSN + part.LSN
+	whole.Backfills = append(whole.Backfills, part.Backfills...)
 	whole.Blocked = slices.Compact(slices.Sorted(slices.Values(append(whole.Blocked, part.Blocked...))))
 	for i := range whole.Pipelines {
-		sum, report := &whole.Pipelines[i], pipeline.PipelineStatus{State: "starting", IdleSeconds: -1}
+		sum := &whole.Pipelines[i]
+		report := pipeline.PipelineStatus{State: "starting", IdleSeconds: -1}
 		if at := slices.IndexFunc(part.Pipelines, func(p pipeline.PipelineStatus) bool { return p.Name == sum.Name }); at >= 0 {
 			report = part.Pipelines[at]
 		}
@@ -63,7 +67,8 @@ func addStatus(whole, part *pipeline.Status) {
 	}
 	for _, t := range part.Tables {
 		if i := slices.IndexFunc(whole.Tables, func(other pipeline.TableStatus) bool { return other.Name == t.Name }); i >= 0 {
-			whole.Tables[i].Size, whole.Tables[i].Bytes = whole.Tables[i].Plus(t.Size), whole.Tables[i].Bytes+t.Bytes
+			whole.Tables[i].Size = whole.Tables[i].Plus(t.Size)
+			whole.Tables[i].Bytes = whole.Tables[i].Bytes + t.Bytes
 		}
 	}
 }
@@ -75,10 +80,18 @@ func addReport(sum, p *pipeline.PipelineStatus) {
 	if sum.IdleSeconds < 0 || p.IdleSeconds >= 0 && p.IdleSeconds < sum.IdleSeconds {
 		sum.IdleSeconds = p.IdleSeconds
 	}
-	sum.CaughtUp, sum.LagKnown, sum.Halt = sum.CaughtUp && p.CaughtUp, sum.LagKnown && p.LagKnown, cmp.Or(sum.Halt, p.Halt)
-	sum.Lag, sum.LagSeconds, sum.Partitions = sum.Lag+p.Lag, max(sum.LagSeconds, p.LagSeconds), append(sum.Partitions, p.Partitions...)
-	sum.Events, sum.Inserts, sum.Upserts = sum.Events+p.Events, sum.Inserts+p.Inserts, sum.Upserts+p.Upserts
-	sum.Deletes, sum.Skipped, sum.DeadLetters = sum.Deletes+p.Deletes, sum.Skipped+p.Skipped, sum.DeadLetters+p.DeadLetters
+	sum.CaughtUp = sum.CaughtUp && p.CaughtUp
+	sum.LagKnown = sum.LagKnown && p.LagKnown
+	sum.Halt = cmp.Or(sum.Halt, p.Halt)
+	sum.Lag = sum.Lag + p.Lag
+	sum.LagSeconds = max(sum.LagSeconds, p.LagSeconds)
+	sum.Partitions = append(sum.Partitions, p.Partitions...)
+	sum.Events = sum.Events + p.Events
+	sum.Inserts = sum.Inserts + p.Inserts
+	sum.Upserts = sum.Upserts + p.Upserts
+	sum.Deletes = sum.Deletes + p.Deletes
+	sum.Skipped = sum.Skipped + p.Skipped
+	sum.DeadLetters = sum.DeadLetters + p.DeadLetters
 	sum.Clauses = append(sum.Clauses, make([]int64, max(len(p.Clauses)-len(sum.Clauses), 0))...)
 	for clause, rows := range p.Clauses {
 		sum.Clauses[clause] += rows

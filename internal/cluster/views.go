@@ -17,11 +17,12 @@ import (
 )
 
 // Read asks for keys of a table or an index. Each shard numbers its tables and their
-// layouts in its own way, so keys travel without their space and rows without their version.
+// layouts in its own way, so keys travel without their keyspace and rows without their version.
 type Read struct {
 	// View is zero to open one.
 	View uint64
-	// Index is empty for the table itself. Shape is what the asker takes them to be.
+	// Index is empty for the table itself. Shape is the caller's shapeOf them, which
+	// must equal the owner's.
 	Table, Index string
 	Shape        uint64
 	// With no Limit, Low is the one key that is wanted. An empty High is the end.
@@ -46,7 +47,7 @@ type Entry struct{ Key, Value, Row []byte }
 
 const pageBytes = 1 << 20
 
-// shapeOf sums up all that keys and rows must agree in to be read by another shard's catalog.
+// shapeOf hashes all that two shards' catalogs must agree on to read each other's keys and rows.
 func shapeOf(t *catalog.Table, index *catalog.Index) uint64 {
 	b := fmt.Append(nil, t.Key, t.Placement)
 	for at, c := range t.Columns {
@@ -67,9 +68,10 @@ type view struct {
 	expiry  *time.Timer
 }
 
-// viewIdle is how long a view outlasts an asker that has gone.
+// viewIdle is how long an unused view is kept, in case its caller died without closing it.
 const viewIdle = 10 * time.Minute
 
+// views holds a shard's open views by ID.
 type views struct{ byID sync.Map }
 
 var errViewGone = errors.New("it has moved, or the query has been idle for too long")
@@ -80,7 +82,8 @@ func (all *views) close(id uint64) {
 		v.mu.Lock()
 		defer v.mu.Unlock()
 		v.expiry.Stop()
-		_, v.rows = v.done(), nil // a read has reported any error
+		_ = v.done() // a read has reported any error
+		v.rows = nil
 	}
 }
 
@@ -90,13 +93,22 @@ func (all *views) closeAll() {
 	}
 }
 
+// read serves a Read, and opens a view for it if it names none.
 func (t *tenure) read(r *Read) (page Page, err error) {
-	if page.View = r.View; page.View == 0 {
-		v, id := new(view), rand.Uint64()|1
+	page.View = r.View
+	if page.View == 0 {
+		v := new(view)
+		id := rand.Uint64() | 1 // never zero, which asks for a new view
 		if v.rows, v.catalog, v.done, err = t.shard.Snapshot(); err != nil {
 			return page, err
 		}
-		v.expiry = time.AfterFunc(viewIdle, func() { _ = t.use(func(*tenure) error { t.views.close(id); return nil }) })
+		v.expiry = time.AfterFunc(viewIdle, func() {
+			// If the shard has closed, so have its views.
+			_ = t.use(func(*tenure) error {
+				t.views.close(id)
+				return nil
+			})
+		})
 		t.views.byID.Store(id, v)
 		page.View = id
 	}
@@ -104,7 +116,8 @@ func (t *tenure) read(r *Read) (page Page, err error) {
 	if !ok {
 		return page, errViewGone
 	}
-	if err = found.(*view).read(r, &page); err != nil && r.View == 0 {
+	err = found.(*view).read(r, &page)
+	if err != nil && r.View == 0 {
 		t.views.close(page.View)
 	}
 	return page, err
@@ -121,12 +134,15 @@ func (v *view) read(r *Read, page *Page) error {
 	if err != nil {
 		return err
 	}
-	header, size := slices.Clip(spaceOf(t, index).Append(nil)), 0
+	header := slices.Clip(spaceOf(t, index).Append(nil))
+	size := 0
 	add := func(key, val []byte) (err error) {
-		if page.More = len(page.Entries) == max(r.Limit, 1) || size >= pageBytes; page.More {
+		page.More = len(page.Entries) == max(r.Limit, 1) || size >= pageBytes
+		if page.More {
 			return kv.ErrStop
 		}
-		e, row := Entry{Key: slices.Clone(key[len(header):])}, value.Row(val)
+		e := Entry{Key: slices.Clone(key[len(header):])}
+		row := value.Row(val)
 		if index == nil {
 			row = t.Current(row)
 		} else {
@@ -136,11 +152,14 @@ func (v *view) read(r *Read, page *Page) error {
 		if row != nil {
 			e.Row = slices.Clone(row[len(value.StartRow(nil, t.Version)):])
 		}
-		page.Entries, size = append(page.Entries, e), size+len(e.Key)+len(e.Row)
+		page.Entries = append(page.Entries, e)
+		size = size + len(e.Key) + len(e.Row)
 		return err
 	}
 	span := kv.Prefix(header)
-	if span.Low, span.Reverse = slices.Concat(header, r.Low), r.Reverse; r.Limit == 0 {
+	span.Low = slices.Concat(header, r.Low)
+	span.Reverse = r.Reverse
+	if r.Limit == 0 {
 		val, err := v.rows.Get(span.Low)
 		if val == nil || err != nil {
 			return err
@@ -164,7 +183,8 @@ func spaceOf(t *catalog.Table, index *catalog.Index) kv.Keyspace {
 }
 
 func (v *view) find(r *Read) (t *catalog.Table, index *catalog.Index, err error) {
-	if t = v.catalog.Table(r.Table); t != nil && r.Index != "" {
+	t = v.catalog.Table(r.Table)
+	if t != nil && r.Index != "" {
 		if i := slices.IndexFunc(t.Indexes, func(x *catalog.Index) bool { return x.Name == r.Index }); i >= 0 {
 			index = t.Indexes[i]
 		}

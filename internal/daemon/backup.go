@@ -14,6 +14,7 @@ import (
 	"github.com/ingestd/ingestd/internal/server/control"
 )
 
+// errCopied ends a Freeze request once the copy is complete, which releases the frozen store.
 var errCopied = errors.New("the frozen store is no longer needed")
 
 // Backup writes a backup to dir. It is this process that copies, so the daemon need not be able to write there.
@@ -23,7 +24,8 @@ func Backup(ctx context.Context, c *config.Config, dir string, report func(done,
 		return nil, err
 	}
 	_, err = Call(ctx, c, &control.Request{Freeze: true}, func(r *control.Reply) (err error) {
-		if m, err = copier.Write(ctx, r.Frozen, dir, time.Now()); err == nil {
+		m, err = copier.Write(ctx, r.Frozen, dir, time.Now())
+		if err == nil {
 			return errCopied
 		}
 		return err
@@ -34,7 +36,7 @@ func Backup(ctx context.Context, c *config.Config, dir string, report func(done,
 	return nil, fmt.Errorf("no backup was made: %w", err)
 }
 
-// Restore fills a data directory that has no data from the backup in dir.
+// Restore copies the backup in dir into an empty data directory.
 func Restore(ctx context.Context, c *config.Config, dir string, report func(done, total int64)) (m *backup.Manifest, err error) {
 	copier := backup.Copier{FS: vfs.Default, Report: report}
 	if c.Cluster != nil {

@@ -26,7 +26,9 @@ func Call(ctx context.Context, c *config.Config, r *control.Request, receive con
 		if c.Cluster != nil && !r.Plan && r.Explain == nil {
 			return false, fmt.Errorf("%w on %s, and a cluster's data is reached only through one", control.ErrNoDaemon, c.DataDir)
 		}
-		if err := callDirectly(ctx, c, NewLogger(config.Log{Level: hclog.Warn, JSON: c.Log.JSON}, os.Stderr), r, receive); !errors.Is(err, errDaemonRuns) {
+		log := NewLogger(config.Log{Level: hclog.Warn, JSON: c.Log.JSON}, os.Stderr)
+		// If a daemon has started meanwhile, the next round asks it.
+		if err := callDirectly(ctx, c, log, r, receive); !errors.Is(err, errDaemonRuns) {
 			return false, err
 		}
 	}
@@ -63,8 +65,10 @@ func callDirectly(ctx context.Context, c *config.Config, log hclog.Logger, r *co
 	case !inspects && shard.WouldLose(c):
 		err = errors.New("the configuration drops data, which only `ingestd run` does; start the daemon first")
 	case !inspects || fresh && r.Status:
-		if err = shard.Configure(c); err == nil {
-			_ = shard.Wait(ctx) // for the fills; the log tells of one that fails, and the request goes on without it
+		err = shard.Configure(c)
+		if err == nil {
+			// Wait for backfills. One that fails is logged, and the request goes on without it.
+			_ = shard.Wait(ctx)
 		}
 	}
 	if err == nil {

@@ -97,7 +97,8 @@ func Run(ctx context.Context, o Options) (err error) {
 	tasks.Wait()
 	manager.stopping() // after the last reload, whose end would say that it is ready
 	if ctx.Err() != nil {
-		if err = nil; o.UntilCaughtUp {
+		err = nil // an interrupt is not a failure
+		if o.UntilCaughtUp {
 			err = halts(shard)
 		}
 	}
@@ -123,7 +124,7 @@ func halts(shard engine) error {
 	return err
 }
 
-// Logged is an error that the log has already told of.
+// Logged wraps an error that has already been logged, so that it is not printed again.
 type Logged struct{ Err error }
 
 func (l Logged) Error() string { return l.Err.Error() }

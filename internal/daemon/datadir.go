@@ -55,7 +55,8 @@ func lock(ctx context.Context, dir string) (_ io.Closer, err error) {
 		err := syscall.Flock(int(file.Fd()), syscall.LOCK_EX|syscall.LOCK_NB)
 		switch {
 		case err == nil:
-			if err = checkFormat(dir); err == nil {
+			err = checkFormat(dir)
+			if err == nil {
 				return file, nil
 			}
 		case !errors.Is(err, syscall.EWOULDBLOCK):
@@ -90,7 +91,8 @@ func checkOwner(dir string) error {
 func checkFormat(dir string) error {
 	path := filepath.Join(dir, "FORMAT")
 	found, err := os.ReadFile(path)
-	switch line := strings.TrimSpace(string(found)); {
+	line := strings.TrimSpace(string(found))
+	switch {
 	case errors.Is(err, os.ErrNotExist):
 	case err != nil || line == dataformat.Current:
 		return err
@@ -117,10 +119,20 @@ func openShard(fs vfs.FS, c *config.Config, log hclog.Logger) (*pipeline.Shard, 
 	return pipeline.Open(shardOptions(fs, c, log, 1))
 }
 
-// shardOptions returns those of one of so many shards that share the memory. It also gives the runtime its limit.
+// shardOptions returns the options for one shard, given how many share the memory. It
+// also sets the Go runtime's memory limit.
 func shardOptions(fs vfs.FS, c *config.Config, log hclog.Logger, shards int) pipeline.Options {
 	debug.SetMemoryLimit(c.Memory - c.Memory/32 - outsideHeap)
-	opts := pipeline.Options{FS: fs, Dir: shardDir(c), Budget: budget.Of((c.Memory - outsideHeap) / int64(shards)), Workers: runtime.GOMAXPROCS(0), Log: log, Now: time.Now, NewSink: newSink, Uncompressed: c.Uncompressed}
+	opts := pipeline.Options{
+		FS:           fs,
+		Dir:          shardDir(c),
+		Budget:       budget.Of((c.Memory - outsideHeap) / int64(shards)),
+		Workers:      runtime.GOMAXPROCS(0),
+		Log:          log,
+		Now:          time.Now,
+		NewSink:      newSink,
+		Uncompressed: c.Uncompressed,
+	}
 	_, _ = rand.Read(opts.Seed[:]) // it cannot fail
 	return opts
 }

@@ -30,9 +30,9 @@ type engine interface {
 }
 
 func start(ctx context.Context, o Options) (engine, error) {
-	started := func(position uint64, batches, records int) {
+	started := func(lsn uint64, batches, records int) {
 		o.Log.Info("ingestd has started", "event", "started", "version", Version(), "data_dir", o.Config.DataDir,
-			"position", position, "recovered_batches", batches, "recovered_records", records)
+			"position", lsn, "recovered_batches", batches, "recovered_records", records)
 	}
 	if o.Config.Cluster != nil {
 		node, err := cluster.Start(cluster.Options{
@@ -85,21 +85,25 @@ func (s *single) Close() error {
 		select {
 		case <-s.Failed():
 		default:
-			_ = s.keeper.TakeLast(context.Background()) // the log tells of a failure, and the data is on disk
+			_ = s.keeper.TakeLast(context.Background()) // a failure is logged, and the data is still on disk
 		}
 	}
 	return s.Shard.Close()
 }
 
-// restoreIfEmpty gives a data directory that has no data the newest snapshot, which the
-// snapshots of an empty store would otherwise push out. It returns nil if none are configured.
+// restoreIfEmpty restores the newest snapshot into a data directory that has no data.
+// Otherwise snapshots of the empty store would in time replace the good ones. It
+// returns the series, or nil if snapshots are not configured.
 func restoreIfEmpty(ctx context.Context, c *config.Config, log hclog.Logger) (*snapshot.Series, error) {
 	if c.Snapshots == nil {
 		return nil, nil
 	}
 	series, err := snapshot.Open(c.Snapshots, "shard-0")
-	if _, missing := os.Stat(shardDir(c)); err != nil || !errors.Is(missing, os.ErrNotExist) {
-		return series, err
+	if err != nil {
+		return nil, err
+	}
+	if _, err := os.Stat(shardDir(c)); !errors.Is(err, os.ErrNotExist) {
+		return series, nil
 	}
 	newest, err := series.Newest(ctx)
 	if newest != nil {

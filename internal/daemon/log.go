@@ -10,7 +10,7 @@ import (
 	"github.com/ingestd/ingestd/config"
 )
 
-// NewLogger returns the log that a configuration asks for.
+// NewLogger returns the logger that a configuration asks for.
 func NewLogger(c config.Log, out io.Writer) hclog.Logger {
 	return hclog.New(&hclog.LoggerOptions{Name: "ingestd", Level: c.Level, JSONFormat: c.JSON, Output: oneLine{out}})
 }

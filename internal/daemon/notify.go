@@ -10,7 +10,7 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// serviceManager is told the daemon's state as sd_notify(3) has it. With no socket it does nothing.
+// serviceManager reports the daemon's state by the protocol of sd_notify(3). With no socket it does nothing.
 type serviceManager struct {
 	socket string
 	log    hclog.Logger
@@ -40,7 +40,8 @@ func (m serviceManager) tell(state string) {
 	}
 	conn, err := net.Dial("unixgram", m.socket)
 	if err == nil {
-		if err = conn.SetDeadline(time.Now().Add(5 * time.Second)); err == nil {
+		err = conn.SetDeadline(time.Now().Add(5 * time.Second))
+		if err == nil {
 			_, err = conn.Write([]byte(state))
 		}
 		err = errors.Join(err, conn.Close())

@@ -13,7 +13,15 @@ import (
 
 var errNeedsRestart = errors.New("data_dir, memory, compression, the log's format, the api's addresses, cluster and snapshots change only at a restart")
 
-// reloader has reloads happen one at a time, whatever asks for them.
+// reloader applies a new configuration to the running daemon, on SIGHUP, on a control
+// request, or when the watched files change. It keeps these invariants:
+//
+//  1. Reloads run one at a time: mu is held from reading the files to reporting the outcome.
+//  2. Settings that need a restart are checked before anything changes.
+//  3. The API settings and the log level change only after the engine has accepted the
+//     configuration, so a refused reload leaves them as they were.
+//  4. The service manager is told that the daemon is ready after every reload, even a
+//     refused one.
 type reloader struct {
 	options Options
 	shard   engine
@@ -21,7 +29,8 @@ type reloader struct {
 	api     atomic.Pointer[config.API]
 
 	mu sync.Mutex
-	// tried is what the last reload read, whether it was taken or refused.
+	// lastTried is what the last reload read, whether it was applied or refused. It
+	// keeps the watcher from retrying the same files.
 	tried *config.Inputs
 }
 
@@ -31,7 +40,7 @@ func (r *reloader) onSignal(ctx context.Context) {
 		case <-ctx.Done():
 			return
 		case <-r.options.Reload:
-			_ = r.reload() // the log has it
+			_ = r.reload() // the error is logged
 		}
 	}
 }
@@ -41,7 +50,8 @@ func (r *reloader) handle(ctx context.Context, request *control.Request, send co
 		return r.shard.Handle(ctx, request, send)
 	}
 	var reply control.Reply
-	if err := r.reload(); errors.As(err, new(*config.Error)) || errors.Is(err, errNeedsRestart) {
+	err := r.reload()
+	if errors.As(err, new(*config.Error)) || errors.Is(err, errNeedsRestart) {
 		reply.Refusal = err.Error()
 	} else if err != nil {
 		return err
@@ -58,7 +68,8 @@ func (r *reloader) reload() error {
 // take applies and reports the outcome of config.Read. The caller holds mu.
 func (r *reloader) take(next *config.Config, inputs *config.Inputs, err error) error {
 	r.manager.reloading()
-	if r.tried = inputs; err == nil {
+	r.tried = inputs
+	if err == nil {
 		err = r.apply(next)
 	}
 	if err != nil {
@@ -71,8 +82,7 @@ func (r *reloader) take(next *config.Config, inputs *config.Inputs, err error) e
 }
 
 func (r *reloader) apply(next *config.Config) error {
-	if first := r.options.Config; next.DataDir != first.DataDir || next.Memory != first.Memory || next.Uncompressed != first.Uncompressed || next.Log.JSON != first.Log.JSON ||
-		next.API.HTTP != first.API.HTTP || next.API.Postgres != first.API.Postgres || !sameCluster(next.Cluster, first.Cluster) || !reflect.DeepEqual(next.Snapshots, first.Snapshots) {
+	if needsRestart(r.options.Config, next) {
 		return errNeedsRestart
 	}
 	if err := r.shard.Configure(next); err != nil {
@@ -83,7 +93,20 @@ func (r *reloader) apply(next *config.Config) error {
 	return nil
 }
 
-// sameCluster leaves out how its source is signed in to, which the group goes on doing as at its start.
+// needsRestart reports whether next changes a setting that is read only at startup.
+func needsRestart(first, next *config.Config) bool {
+	return next.DataDir != first.DataDir ||
+		next.Memory != first.Memory ||
+		next.Uncompressed != first.Uncompressed ||
+		next.Log.JSON != first.Log.JSON ||
+		next.API.HTTP != first.API.HTTP ||
+		next.API.Postgres != first.API.Postgres ||
+		!sameCluster(next.Cluster, first.Cluster) ||
+		!reflect.DeepEqual(next.Snapshots, first.Snapshots)
+}
+
+// sameCluster compares two cluster blocks without their source. A reload may change the
+// source's credentials, and the group keeps authenticating as it did at startup.
 func sameCluster(a, b *config.Cluster) bool {
 	if a == nil || b == nil {
 		return a == b

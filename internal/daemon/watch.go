@@ -7,20 +7,24 @@ import (
 	"github.com/ingestd/ingestd/config"
 )
 
-// stillPolls is how many more polls must find a change as it was first seen, so that a file is not taken half written.
+// stablePolls is how many more polls must find a changed file unchanged, so that it
+// is not loaded half written.
 const stillPolls = 2
 
-// watcher tells when the configuration's files have come to rest.
+// watcher debounces changes to the configuration's files.
 type watcher struct {
-	seen  *config.Inputs
+	seen *config.Inputs
+	// stable counts the polls since seen last changed.
 	still int
 }
 
+// changed records the files' current state, and reports whether it is new.
 func (w *watcher) changed(now *config.Inputs) bool {
 	if now.Equal(w.seen) {
 		return false
 	}
-	w.seen, w.still = now, 0
+	w.seen = now
+	w.still = 0
 	return true
 }
 
@@ -37,18 +41,20 @@ func (r *reloader) onChange(ctx context.Context) {
 	}
 }
 
-// poll reloads if the files are at rest, and are not what was last tried.
+// poll reloads if the files are stable and differ from what was last tried.
 func (r *reloader) poll(w *watcher) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if w.changed(w.seen.Reread()) {
 		return
 	}
-	if w.still++; w.still < stillPolls || w.seen.Equal(r.tried) {
+	w.still++
+	if w.still < stillPolls || w.seen.Equal(r.tried) {
 		return
 	}
-	// The new text may name other files, which have to be at rest as well.
-	if next, inputs, err := config.Read(r.options.Config.Path); !w.changed(inputs) {
-		_ = r.take(next, inputs, err) // the log has it
+	// The new text may name other files, which have to be stable as well.
+	next, inputs, err := config.Read(r.options.Config.Path)
+	if !w.changed(inputs) {
+		_ = r.take(next, inputs, err) // the error is logged
 	}
 }

@@ -115,13 +115,15 @@ func (c *Case) contents(tables []string) (contents, error) {
 	var pipelines []string
 	known := []string{setupFile}
 	for _, p := range c.config.Pipelines {
-		pipelines, known = append(pipelines, p.Name), append(known, p.Name+eventsSuffix)
+		pipelines = append(pipelines, p.Name)
+		known = append(known, p.Name+eventsSuffix)
 		if slices.Contains(files, p.Name+eventsSuffix) {
 			found.pipelines = append(found.pipelines, p)
 		}
 	}
 	for _, table := range tables {
-		if known = append(known, table+expectedSuffix); slices.Contains(files, table+expectedSuffix) {
+		known = append(known, table+expectedSuffix)
+		if slices.Contains(files, table+expectedSuffix) {
 			found.tables = append(found.tables, table)
 		}
 	}

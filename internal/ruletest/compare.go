@@ -23,7 +23,8 @@ func abridge(lines []string) []string {
 // compare returns the lines that tell how the table differs from the expected rows, or nil.
 func (t *table) compare(expected []expectation) []string {
 	owners := t.match(expected)
-	met, spare := make([]bool, len(expected)), map[string]int{}
+	met := make([]bool, len(expected))
+	spare := map[string]int{}
 	for i, owner := range owners {
 		if owner >= 0 {
 			met[owner] = true
@@ -38,7 +39,8 @@ func (t *table) compare(expected []expectation) []string {
 		}
 		// A key is never NULL, so a line that leaves a part of it out finds no row here.
 		if i, found := spare[fingerprint(e.row, t.key)]; found && owners[i] < 0 {
-			owners[i], changed = n, append(changed, t.describeChange(e, t.rows[i]))
+			owners[i] = n
+			changed = append(changed, t.describeChange(e, t.rows[i]))
 		} else {
 			missing = append(missing, fmt.Sprintf("missing %s (line %d)", t.object(e.row, func(at int) bool { return !e.row[at].Unsent() }), e.line))
 		}
@@ -79,11 +81,13 @@ func (t *table) describeChange(e expectation, got row) string {
 	return fmt.Sprintf("changed %s (line %d): %s", key, e.line, strings.Join(columns, "; "))
 }
 
-// match pairs as many rows as can be with an expected row each, and returns the
-// position of each row's, or -1. A line that leaves columns out may fit several
-// rows, so it must give way to a line that fits only the row that it took.
+// match finds a maximum bipartite matching of rows and expected rows, by augmenting
+// paths. It returns the index of each row's expectation, or -1. A greedy match would
+// not do: a line that omits columns may fit several rows, and must give way to a line
+// that fits only one.
 func (t *table) match(expected []expectation) (owners []int) {
-	fits, indexes := make([][]int, len(expected)), map[string]map[string][]int{}
+	fits := make([][]int, len(expected))
+	indexes := map[string]map[string][]int{}
 	for n, e := range expected {
 		columns := given(e.row)
 		shape := fmt.Sprint(columns)
@@ -93,9 +97,10 @@ func (t *table) match(expected []expectation) (owners []int) {
 		fits[n] = indexes[shape][fingerprint(e.row, columns)]
 	}
 	owners = slices.Repeat([]int{-1}, len(t.rows))
-	// tried marks the rows that the present search has asked for. A search that fails
-	// moves nothing, so its marks hold for the next.
-	tried, search := make([]int, len(t.rows)), 1
+	// tried[i] is the last search that visited row i. A failed search changes nothing,
+	// so the next one can skip the rows that it visited.
+	tried := make([]int, len(t.rows))
+	search := 1
 	var place func(n int) bool
 	place = func(n int) bool {
 		if free := slices.IndexFunc(fits[n], func(i int) bool { return owners[i] < 0 }); free >= 0 {
@@ -104,7 +109,8 @@ func (t *table) match(expected []expectation) (owners []int) {
 		}
 		for _, i := range fits[n] {
 			if tried[i] != search {
-				if tried[i] = search; place(owners[i]) {
+				tried[i] = search
+				if place(owners[i]) {
 					owners[i] = n
 					return true
 				}

@@ -33,7 +33,7 @@ type Result struct {
 
 // Run runs the case on an empty store. With update, a difference rewrites the
 // expected file instead of failing, and a case with no such file gets one for each
-// table that has rows. An error is a mistake in the case's files.
+// table that has rows. An error means that the case's files are invalid.
 func (c *Case) Run(ctx context.Context, update bool) (_ Result, err error) {
 	shard, err := pipeline.Open(pipeline.Options{
 		FS: vfs.NewMem(), Dir: "data", Budget: budget.Of(c.config.Memory), Workers: 1, Log: hclog.NewNullLogger(), Now: func() time.Time { return clock },
@@ -77,7 +77,8 @@ func (r *run) run(ctx context.Context) error {
 		}
 	}
 	for _, p := range has.pipelines {
-		if halted, err := r.feed(ctx, p); err != nil || halted {
+		halted, err := r.feed(ctx, p)
+		if err != nil || halted {
 			return err
 		}
 	}
@@ -98,8 +99,12 @@ func (r *run) run(ctx context.Context) error {
 
 // configure gives the shard the whole catalog, but only these pipelines to run. It is in no cluster.
 func (r *run) configure(pipelines ...*config.Pipeline) error {
-	c, tables := *r.config, *r.config.Catalog
-	c.Pipelines, c.Cluster, c.Catalog, tables.Shards = pipelines, nil, &tables, 0
+	c := *r.config
+	tables := *r.config.Catalog
+	c.Pipelines = pipelines
+	c.Cluster = nil
+	c.Catalog = &tables
+	tables.Shards = 0
 	return r.shard.Configure(&c)
 }
 
@@ -128,7 +133,8 @@ func (r *run) setUp(ctx context.Context) error {
 	for statement, err := range syntax.Script(script) {
 		at := 0
 		if err == nil {
-			at, err = statement.Pos(), r.shard.Exec(ctx, statement, new(table))
+			at = statement.Pos()
+			err = r.shard.Exec(ctx, statement, new(table))
 		}
 		if e, ok := errors.AsType[*sqlerr.Error](err); ok && e.Pos > 0 && e.Pos <= len(script)+1 {
 			at = e.Pos - 1
@@ -144,12 +150,15 @@ func (r *run) setUp(ctx context.Context) error {
 
 // feed runs one pipeline, with the case's file in the place of its topics, to that file's end.
 func (r *run) feed(ctx context.Context, original *config.Pipeline) (halted bool, err error) {
-	p, file := *original, original.Name+eventsSuffix
-	p.Source, p.Topics, p.Exchange = config.Source{Kind: config.File, Name: original.Source.Name, Dir: r.dir}, []string{file}, ""
+	p := *original
+	file := original.Name + eventsSuffix
+	p.Source = config.Source{Kind: config.File, Name: original.Source.Name, Dir: r.dir}
+	p.Topics = []string{file}
+	p.Exchange = ""
 	if err := r.configure(&p); err != nil {
 		return false, err
 	}
-	stuck := r.shard.Wait(ctx)
+	waitErr := r.shard.Wait(ctx)
 	status, err := r.shard.Status()
 	for _, report := range status.Pipelines {
 		if report.Halt != nil {
@@ -157,7 +166,7 @@ func (r *run) feed(ctx context.Context, original *config.Pipeline) (halted bool,
 			return true, nil
 		}
 	}
-	return false, errors.Join(stuck, err)
+	return false, errors.Join(waitErr, err)
 }
 
 func (r *run) failOnDeadLetters(ctx context.Context) error {
@@ -195,8 +204,8 @@ func (r *run) read(ctx context.Context, name string) (*table, error) {
 	return t, nil
 }
 
-// check compares a table with its expected file. An update leaves a file that
-// still holds as it was written, and keeps another to the columns that it named.
+// check compares a table with its expected file. An update leaves a matching file
+// untouched, and rewrites any other with only the columns that it named.
 func (r *run) check(ctx context.Context, name string) error {
 	t, err := r.read(ctx, name)
 	if err != nil {
@@ -214,7 +223,8 @@ func (r *run) check(ctx context.Context, name string) error {
 	case err != nil:
 		return fmt.Errorf("%s:%w", path, err)
 	}
-	switch differences := t.compare(expected); {
+	differences := t.compare(expected)
+	switch {
 	case differences == nil:
 	case r.update:
 		return r.write(path, t.print(expected))

@@ -35,7 +35,8 @@ type table struct {
 
 func (t *table) Columns(columns []plan.Column) error {
 	for _, c := range columns {
-		t.names, t.types = append(t.names, c.Name), append(t.types, c.Type)
+		t.names = append(t.names, c.Name)
+		t.types = append(t.types, c.Type)
 	}
 	return nil
 }
@@ -83,7 +84,8 @@ func (t *table) parseRow(line string) (row, error) {
 	for members.More() {
 		var raw json.RawMessage
 		token, err := members.Token()
-		if err = errors.Join(err, members.Decode(&raw)); err != nil {
+		decodeErr := members.Decode(&raw)
+		if err := errors.Join(err, decodeErr); err != nil {
 			return nil, err
 		}
 		name, _ := token.(string)
@@ -103,7 +105,8 @@ func (t *table) parseRow(line string) (row, error) {
 
 // parseValue reads what `sql --format json` prints. A column's encoding describes events, and plays no part here.
 func parseValue(v jsonscan.Value, t value.Type) (value.Value, error) {
-	switch kind := v.Kind(); {
+	kind := v.Kind()
+	switch {
 	case kind == jsonscan.Null:
 		return value.Value{}, nil
 	case t.Kind == value.JSON,

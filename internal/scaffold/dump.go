@@ -95,7 +95,8 @@ func (d *Dump) statement(s tokens) error {
 	case s.take("create", "table"), s.take("create", "unlogged", "table"):
 		return d.createTable(s)
 	case s.take("create", "type"):
-		if name := fullName(s.name()); s.take("as", "enum") {
+		name := fullName(s.name())
+		if s.take("as", "enum") {
 			d.types[name] = dumpType{typ: text}
 		}
 	case s.take("create", "domain"):
@@ -109,7 +110,8 @@ func (d *Dump) statement(s tokens) error {
 	case s.take("alter", "table"):
 		s.take("if", "exists")
 		s.take("only")
-		switch t := d.table(fullName(s.name())); {
+		t := d.table(fullName(s.name()))
+		switch {
 		case t == nil:
 		case s.take("add"):
 			t.constraint(s)
@@ -126,7 +128,8 @@ func (d *Dump) statement(s tokens) error {
 func (d *Dump) createTable(s tokens) error {
 	t := new(dumpTable)
 	s.take("if", "not", "exists")
-	if t.schema, t.name = s.name(); s.take("of") || s.take("partition", "of") {
+	t.schema, t.name = s.name()
+	if s.take("of") || s.take("partition", "of") {
 		return nil // its columns are elsewhere, and its messages will have to tell
 	}
 	items := s.list()
@@ -147,7 +150,8 @@ func (d *Dump) createTable(s tokens) error {
 			continue
 		}
 		c := dumpColumn{name: item.next(), generated: item.has("generated", "always", "as", "(")}
-		if c.dumpType = d.typeOf(item); item.has("primary", "key") {
+		c.dumpType = d.typeOf(item)
+		if item.has("primary", "key") {
 			t.key = []string{c.name}
 		}
 		t.add(c)
@@ -185,14 +189,17 @@ func (d *Dump) createIndex(s tokens, unique bool) {
 	x := dumpIndex{name: s.next()}
 	s.take("on")
 	s.take("only")
-	t, method := d.table(fullName(s.name())), "btree"
+	t := d.table(fullName(s.name()))
+	method := "btree"
 	if s.take("using") {
 		method = s.next()
 	}
-	if items := s.list(); method == "btree" || method == "hash" {
+	items := s.list()
+	if method == "btree" || method == "hash" {
 		x.columns = columnNames(items)
 	}
-	if x.unique = unique && !s.has("where"); t != nil {
+	x.unique = unique && !s.has("where")
+	if t != nil {
 		t.indexes = append(t.indexes, x)
 	}
 }
@@ -238,7 +245,8 @@ var sentAs = func() map[string]value.Type {
 
 func (d *Dump) typeOf(s tokens) dumpType {
 	schema, first := s.name()
-	words, args := []string{first}, []string(nil)
+	words := []string{first}
+	args := []string(nil)
 	for len(s) > 0 && (s[0].quoted || !slices.Contains(afterType, s[0].text)) {
 		switch {
 		case s.take("[") || s.take("array"):
@@ -254,12 +262,14 @@ func (d *Dump) typeOf(s tokens) dumpType {
 	if own, ok := d.types[fullName(schema, first)]; ok {
 		return own
 	}
-	name, list := strings.Join(words, " "), strings.Join(args, ",")
+	name := strings.Join(words, " ")
+	list := strings.Join(args, ",")
 	t, err := value.ParseType(name + "(" + list + ")")
 	if err != nil {
 		t, err = value.ParseType(name)
 	}
-	switch known, isKnown := sentAs[name]; {
+	known, isKnown := sentAs[name]
+	switch {
 	case first == "interval":
 		return dumpType{typ: value.Bigint, doubt: first}
 	case name == "money":

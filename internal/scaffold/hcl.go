@@ -13,7 +13,7 @@ import (
 )
 
 // HCL finishes the draft, and returns a configuration that reads its topics from a source.
-// It holds no password. Each comment that starts with CHECK marks a guess.
+// It holds no password. Each comment that starts with CHECK points out a guess.
 func (d *Draft) HCL(source config.Source) ([]byte, error) {
 	if d.tables == nil {
 		return nil, errors.New("no row was found to learn from; for a topic that is still empty, give a dump that has its table")
@@ -44,7 +44,8 @@ func (d *Draft) HCL(source config.Source) ([]byte, error) {
 // nameSet has the names that are taken, in lower case.
 type nameSet []string
 
-// fresh returns a name that is allowed and new: a plain form of the one or the other, or else a numbered one.
+// unique returns a valid name that is not yet taken: name if possible, else other,
+// else other with a number.
 func (s *nameSet) fresh(name, other string) string {
 	plain := func(name string) string {
 		name = strings.Trim(strings.Map(func(r rune) rune {
@@ -60,7 +61,8 @@ func (s *nameSet) fresh(name, other string) string {
 	}
 	chosen := plain(name)
 	for n := 1; slices.Contains(*s, strings.ToLower(chosen)); n++ {
-		if chosen = plain(other); n > 1 {
+		chosen = plain(other)
+		if n > 1 {
 			chosen += fmt.Sprint("_", n)
 		}
 	}
@@ -72,6 +74,7 @@ type writer struct{ bytes.Buffer }
 
 func (w *writer) line(pattern string, args ...any) { fmt.Fprintf(w, pattern+"\n", args...) }
 
+// templateEscaper keeps HCL from reading ${ and %{ in a string as a template.
 var templateMarks = strings.NewReplacer("${", `\u0024{`, "%{", `\u0025{`)
 
 func quote(s string) string {
@@ -103,7 +106,8 @@ func (w *writer) source(s config.Source) {
 	if s.Auth.AllowPlaintext {
 		w.line("\n  allow_plaintext = true")
 	}
-	switch r := s.Registry; {
+	r := s.Registry
+	switch {
 	case r == nil:
 	case r.Username == "":
 		w.line("  schema_registry { url = %s }", quote(r.URL))

@@ -14,12 +14,14 @@ import (
 
 // evidence is what the sampled values of one column have shown.
 type evidence struct {
-	// values counts those that were not null, and strings some of them. typ holds them all.
+	// values counts the values that were not null, and strings those that were strings.
+	// typ is a type that holds them all.
 	values, strings int
 	typ             value.Type
 	// largest is the largest of the whole numbers.
 	largest int64
-	// notDigits and onlyDigits say that some string cannot be a decimal's digits, or cannot be base64.
+	// notDigits says that some string is not a decimal number. onlyDigits says that some
+	// string is a decimal number but not base64.
 	notDigits, onlyDigits bool
 }
 
@@ -49,7 +51,8 @@ func (e *evidence) add(v jsonscan.Value, embeds bool) {
 	if v.Kind() == jsonscan.String {
 		e.strings++
 	}
-	if e.values++; e.values > 1 {
+	e.values++
+	if e.values > 1 {
 		t = common(e.typ, t, e.strings == e.values)
 	}
 	e.typ = t
@@ -70,7 +73,8 @@ func (e *evidence) number(digits string, whole bool) value.Type {
 func (e *evidence) text(s string, embeds bool) value.Type {
 	_, err := value.Parse(decimal, s)
 	_, asBytes := value.Parse(value.Type{Kind: value.Bytes}, s)
-	e.notDigits, e.onlyDigits = e.notDigits || err != nil, e.onlyDigits || err == nil && asBytes != nil
+	e.notDigits = e.notDigits || err != nil
+	e.onlyDigits = e.onlyDigits || err == nil && asBytes != nil
 	switch {
 	case len(s) < len("{}"):
 	case s[0] == '{' || s[0] == '[':
@@ -109,11 +113,12 @@ func common(a, b value.Type, allStrings bool) value.Type {
 	return jsonType
 }
 
-// unit returns the one in which the largest whole number is a time from 1990 to 2100, or nothing.
+// unit returns the time unit in which the largest integer falls between 1990 and 2100, or "".
 func (e *evidence) unit() catalog.Encoding {
+	const unix1990, unix2100 = 631152000, 4102444800
 	n := e.largest
 	for _, unit := range []catalog.Encoding{catalog.Seconds, catalog.Millis, catalog.Micros, catalog.Nanos} {
-		if n >= 631152000 && n < 4102444800 {
+		if n >= unix1990 && n < unix2100 {
 			return unit
 		}
 		n /= 1000
@@ -123,7 +128,8 @@ func (e *evidence) unit() catalog.Encoding {
 
 // inferred returns a column's type, and what to say of it.
 func (e *evidence) inferred() (value.Type, string) {
-	switch unit := e.unit(); {
+	unit := e.unit()
+	switch {
 	case e.values == 0:
 		return text, "a guess, as every sample was null"
 	case e.typ == value.Bigint && unit != "":

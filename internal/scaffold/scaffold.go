@@ -13,7 +13,7 @@ import (
 	"github.com/ingestd/ingestd/internal/value"
 )
 
-// Draft gathers what is known of some topics' tables.
+// Draft collects what is known of some topics' tables.
 type Draft struct {
 	dump   *Dump
 	tables []*table
@@ -34,7 +34,7 @@ type table struct {
 	byTopic bool
 	indexes []dumpIndex
 	notes   []string
-	// trial has some messages to try the columns on.
+	// samples are the messages on which trialDecode tests the columns.
 	trial []change.Message
 }
 
@@ -49,7 +49,8 @@ type column struct {
 func (t *table) column(name string) *column {
 	i := t.position(name)
 	if i < 0 {
-		i, t.columns = len(t.columns), append(t.columns, &column{Column: catalog.Column{Name: name}})
+		i = len(t.columns)
+		t.columns = append(t.columns, &column{Column: catalog.Column{Name: name}})
 	}
 	return t.columns[i]
 }
@@ -105,12 +106,13 @@ func place(m *change.Message) string {
 	return fmt.Sprintf("%q, partition %d, offset %d", m.Topic, m.Partition, m.Offset)
 }
 
-// detect goes by the most messages, so that a stray one does not decide.
+// detect returns the format of most messages, so that a stray one does not decide.
 func detect(messages []change.Message) (best string) {
 	votes := map[string]int{}
 	for i := range messages[:min(len(messages), 100)] {
 		if name := format.Detect(&messages[i]); name != "" {
-			if votes[name]++; votes[name] > votes[best] {
+			votes[name]++
+			if votes[name] > votes[best] {
 				best = name
 			}
 		}
@@ -122,7 +124,8 @@ func detect(messages []change.Message) (best string) {
 func (d *Draft) table(topic, formatName, source, name string, byTopic bool) *table {
 	i := slices.IndexFunc(d.tables, func(t *table) bool { return !byTopic && !t.byTopic && t.source == source && t.format == formatName })
 	if i < 0 {
-		i, d.tables = len(d.tables), append(d.tables, &table{source: source, name: name, format: formatName, byTopic: byTopic})
+		i = len(d.tables)
+		d.tables = append(d.tables, &table{source: source, name: name, format: formatName, byTopic: byTopic})
 	}
 	d.tables[i].topics = append(d.tables[i].topics, topic)
 	return d.tables[i]
@@ -133,9 +136,11 @@ func (t *table) add(s *format.Sample) {
 		t.key = s.Key
 	}
 	for _, said := range s.Columns {
-		switch c := t.column(said.Name); {
+		c := t.column(said.Name)
+		switch {
 		case c.Type.Kind == value.Null || value.Widens(c.Type, said.Type):
-			c.Type, c.Encoding = said.Type, said.Encoding
+			c.Type = said.Type
+			c.Encoding = said.Encoding
 		case !value.Widens(said.Type, c.Type):
 			c.check = fmt.Sprintf("a later schema makes it %s", said.Type)
 		}
@@ -166,7 +171,8 @@ func (t *table) settle(known *dumpTable) error {
 	if slices.ContainsFunc(t.key, func(name string) bool { return t.position(name) < 0 }) {
 		t.key = nil
 	}
-	switch id := t.position("id"); {
+	id := t.position("id")
+	switch {
 	case t.key != nil:
 	case known != nil:
 		t.notes = append(t.notes, "CHECK: it has no primary key at the source, so every event adds a row.")
@@ -180,10 +186,11 @@ func (t *table) settle(known *dumpTable) error {
 	return nil
 }
 
-// follow takes the order and the types of the columns from the dump, except where the messages know better.
+// mergeDump takes the columns' order and types from the dump, except where the messages are more reliable.
 func (t *table) follow(known *dumpTable) {
 	seen := &table{columns: t.columns}
-	t.columns, t.indexes = nil, known.indexes
+	t.columns = nil
+	t.indexes = known.indexes
 	for _, declared := range known.columns {
 		at := seen.position(declared.name)
 		switch {
@@ -194,7 +201,8 @@ func (t *table) follow(known *dumpTable) {
 		default:
 			c := t.column(declared.name)
 			if at >= 0 {
-				c.Column, c.evidence = seen.columns[at].Column, seen.columns[at].evidence
+				c.Column = seen.columns[at].Column
+				c.evidence = seen.columns[at].evidence
 			}
 			c.adopt(declared.dumpType, t.format)
 		}
@@ -209,35 +217,42 @@ func (t *table) follow(known *dumpTable) {
 	}
 }
 
+// applyDumpType gives a column the type that the dump declares, and picks the encoding
+// that fits the samples. An encoding from the messages' own schema is kept if it can be.
 func (c *column) adopt(declared dumpType, formatName string) {
-	said := c.Type.Kind != value.Null
+	fromSchema := c.Type.Kind != value.Null
 	switch {
-	case declared.doubt != "" && said:
+	case declared.doubt != "" && fromSchema:
 		return
 	case declared.doubt != "" && c.values > 0 && declared.encoding == "":
-		c.Type, c.check = c.typ, fmt.Sprintf("inferred from samples; it is %q at the source", declared.doubt)
+		c.Type = c.typ
+		c.check = fmt.Sprintf("inferred from samples; it is %q at the source", declared.doubt)
 		return
 	case declared.doubt != "":
 		c.check = fmt.Sprintf("it is %q at the source, and what is sent for that depends on the connector's settings", declared.doubt)
 	}
-	if c.Type = declared.typ; said {
+	c.Type = declared.typ
+	if fromSchema {
 		if !slices.Contains(catalog.Encodings(c.Type), c.Encoding) {
 			c.Encoding = ""
 		}
 		return
 	}
-	switch unit := c.unit(); {
+	unit := c.unit()
+	switch {
 	case c.values == 0 && formatName != "debezium":
 	case declared.encoding == catalog.Base64:
 		if c.onlyDigits || c.values > 0 && c.strings == 0 {
 			break
 		}
-		if c.Encoding = catalog.Base64; c.values > 0 && !c.notDigits {
+		c.Encoding = catalog.Base64
+		if c.values > 0 && !c.notDigits {
 			c.check = "the samples could be digits or base64; for digits, remove the encoding"
 		}
 	case c.values > 0 && c.strings == c.values:
 	case unit != "" && unit != declared.encoding && (c.Type.Kind == value.Timestamp || c.Type.Kind == value.TimestampTZ):
-		c.Encoding, c.check = unit, "the encoding is inferred from samples"
+		c.Encoding = unit
+		c.check = "the encoding is inferred from samples"
 	default:
 		c.Encoding = declared.encoding
 	}

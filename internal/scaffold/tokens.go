@@ -26,7 +26,7 @@ type token struct {
 // tokens is what is left of a statement, or of a part of one.
 type tokens []token
 
-// take passes the words if they come next.
+// take consumes the words if they come next, and reports whether they did.
 func (t *tokens) take(words ...string) bool {
 	for i, word := range words {
 		if i >= len(*t) || (*t)[i] != (token{text: word}) {
@@ -39,15 +39,18 @@ func (t *tokens) take(words ...string) bool {
 
 func (t *tokens) next() (text string) {
 	if len(*t) > 0 {
-		text, *t = (*t)[0].text, (*t)[1:]
+		text = (*t)[0].text
+		*t = (*t)[1:]
 	}
 	return text
 }
 
 // name takes a name, with its schema if it has one.
 func (t *tokens) name() (schema, name string) {
-	for name = t.next(); t.take("."); {
-		schema, name = name, t.next()
+	name = t.next()
+	for t.take(".") {
+		schema = name
+		name = t.next()
 	}
 	return schema, name
 }
@@ -66,7 +69,9 @@ func (t *tokens) list() (items []tokens) {
 		case depth > 0 && (tok.text == ")" || tok.text == "]"):
 			depth--
 		case depth == 0 && (tok.text == "," || tok.text == ")"):
-			if items, start = append(items, (*t)[start:i]), i+1; tok.text == ")" {
+			items = append(items, (*t)[start:i])
+			start = i + 1
+			if tok.text == ")" {
 				*t = (*t)[start:]
 				return items
 			}
@@ -122,11 +127,11 @@ func eachStatement(sql string, visit func(tokens) error) error {
 		case tok != token{text: ";"}:
 			statement = append(statement, tok)
 		case statement.has("from", "stdin") && statement.take("copy"):
-			marker := endOfCopy.FindStringIndex(sql[i:])
-			if marker == nil {
+			terminator := endOfCopy.FindStringIndex(sql[i:])
+			if terminator == nil {
 				return fail(start, errors.New("the rows of a COPY never end"))
 			}
-			i += marker[1]
+			i += terminator[1]
 			statement = nil
 		default:
 			if err := visit(statement); err != nil {
@@ -162,7 +167,8 @@ func nextToken(sql string, from int) (tok token, pos, end int, err error) {
 		return token{quoted: true}, t.Pos, t.End, nil
 	}
 	// The lexer takes all that is not ASCII for letters, so a word may hold blanks.
-	switch blank := strings.IndexFunc(raw, isBlank); {
+	blank := strings.IndexFunc(raw, isBlank)
+	switch {
 	case blank == 0:
 		raw = raw[:len(raw)-len(strings.TrimLeftFunc(raw, isBlank))]
 		return token{}, t.Pos, t.Pos + len(raw), nil

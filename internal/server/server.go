@@ -25,7 +25,7 @@ type Database interface {
 	AwaitOffset(ctx context.Context, topic string, partition int32, offset int64) error
 }
 
-// Options are a listener's surroundings.
+// Options are what a listener is given.
 type Options struct {
 	Database Database
 	// API returns the settings as of the last reload, which may change all but the addresses.

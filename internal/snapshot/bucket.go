@@ -94,7 +94,8 @@ func writeFile(path string, content io.Reader) error {
 	if err != nil {
 		return err
 	}
-	if _, err = io.Copy(file, content); err == nil {
+	_, err = io.Copy(file, content)
+	if err == nil {
 		err = file.Sync()
 	}
 	return errors.Join(err, file.Close())

@@ -16,21 +16,23 @@ type Keeper struct {
 	Series *Series
 	Shard  *pipeline.Shard
 	Log    hclog.Logger
-	// Term and Confirm are those of Publish. With no Confirm, the term is the one after the newest snapshot's.
+	// Term and Confirm are passed to Series.Publish. Outside a cluster, leave both
+	// unset: the term is then one above the newest snapshot's.
 	Term    uint64
 	Confirm func(published bool) error
 
 	mu sync.Mutex
-	// position is that of the last snapshot, or zero.
+	// lastLSN is the LSN of the last snapshot, or zero.
 	position uint64
-	failing  bool
+	// failing is set during a run of failures, so that only the first is logged.
+	failing bool
 }
 
 // Run takes a snapshot at once and at every interval, until ctx ends. It tries a failed one again sooner.
 func (k *Keeper) Run(ctx context.Context, every time.Duration) {
 	for {
 		wait := every
-		if k.Take(ctx) != nil {
+		if err := k.Take(ctx); err != nil {
 			wait = min(every, 10*time.Second)
 		}
 		select {
@@ -41,7 +43,7 @@ func (k *Keeper) Run(ctx context.Context, every time.Duration) {
 	}
 }
 
-// Take takes a snapshot, unless nothing has changed since the last. The log tells of its outcome.
+// Take takes a snapshot, unless nothing has changed since the last. It logs the outcome.
 func (k *Keeper) Take(ctx context.Context) error {
 	k.mu.Lock()
 	defer k.mu.Unlock()
@@ -68,7 +70,8 @@ func (k *Keeper) take(ctx context.Context) error {
 		if err != nil {
 			return err
 		}
-		if k.Confirm = func(bool) error { return nil }; newest != nil {
+		k.Confirm = func(bool) error { return nil }
+		if newest != nil {
 			k.Term = newest.Term + 1
 		}
 	}

@@ -11,7 +11,6 @@ package snapshot
 
 import (
 	"bytes"
-	"cmp"
 	"context"
 	"crypto/sha256"
 	"encoding/hex"
@@ -96,13 +95,14 @@ func (s *Series) read(ctx context.Context, name string) (*Manifest, error) {
 		return nil, err
 	}
 	m := new(Manifest)
-	odd := func(f File) bool {
+	invalid := func(f File) bool {
 		return !objectName.MatchString(f.Object) || !filepath.IsLocal(f.Name) || filepath.Base(f.Name) != f.Name
 	}
-	switch err := json.Unmarshal(text, m); {
+	err = json.Unmarshal(text, m)
+	switch {
 	case err == nil && m.Format != "" && !dataformat.Readable(m.Format):
 		return nil, fmt.Errorf("%s is of %.40q, and this ingestd reads up to %q; use a newer ingestd", name, m.Format, dataformat.Current)
-	case err != nil || m.name() != name || len(m.Files) == 0 || slices.ContainsFunc(m.Files, odd):
+	case err != nil || m.name() != name || len(m.Files) == 0 || slices.ContainsFunc(m.Files, invalid):
 		return nil, fmt.Errorf("%s is damaged; delete it to go back to the snapshot before", name)
 	}
 	return m, nil
@@ -133,20 +133,29 @@ func (s *Series) Restore(ctx context.Context, m *Manifest, shard string) (err er
 			return err
 		}
 		for _, f := range m.Files {
-			object, err := s.bucket.get(ctx, f.Object)
-			sum := sha256.New()
-			if err == nil {
-				err = errors.Join(writeFile(filepath.Join(store, f.Name), io.TeeReader(object, sum)), object.Close(), ctx.Err())
-			}
-			if err == nil && hex.EncodeToString(sum.Sum(nil)) != f.SHA256 {
-				err = fmt.Errorf("it is damaged; delete %s to go back to the snapshot before", m.name())
-			}
-			if err != nil {
+			if err := s.download(ctx, m, f, store); err != nil {
 				return fmt.Errorf("%s: %w", f.Object, err)
 			}
 		}
 		return durable.SyncDir(vfs.Default, store)
 	})
+}
+
+// download copies one of a snapshot's files into dir, and verifies its checksum.
+func (s *Series) download(ctx context.Context, m *Manifest, f File, dir string) error {
+	object, err := s.bucket.get(ctx, f.Object)
+	if err != nil {
+		return err
+	}
+	sum := sha256.New()
+	err = writeFile(filepath.Join(dir, f.Name), io.TeeReader(object, sum))
+	if err := errors.Join(err, object.Close(), ctx.Err()); err != nil {
+		return err
+	}
+	if hex.EncodeToString(sum.Sum(nil)) != f.SHA256 {
+		return fmt.Errorf("it is damaged; delete %s to go back to the snapshot before", m.name())
+	}
+	return nil
 }
 
 // Publish makes a snapshot of a frozen store, and returns the bytes that it sent.
@@ -157,10 +166,16 @@ func (s *Series) Publish(ctx context.Context, frozen string, term uint64, confir
 	if err != nil {
 		return 0, err
 	}
-	m, stored := &Manifest{Format: dataformat.Current, Term: term, Taken: time.Now().UTC()}, map[string]string{}
+	m := &Manifest{Format: dataformat.Current, Term: term, Taken: time.Now().UTC()}
+	stored := map[string]string{}
 	if last != nil {
-		if m.Number = last.Number + 1; last.Term > term {
-			return 0, cmp.Or(confirm(false), errors.New("another daemon has written newer ones there"))
+		m.Number = last.Number + 1
+		if last.Term > term {
+			// If this owner has been fenced, that is the error to report.
+			if err := confirm(false); err != nil {
+				return 0, err
+			}
+			return 0, errors.New("another daemon has written newer ones there")
 		}
 		for _, f := range last.Files {
 			if _, there := slices.BinarySearch(objects, f.Object); there {
@@ -172,46 +187,54 @@ func (s *Series) Publish(ctx context.Context, frozen string, term uint64, confir
 		return sent, err
 	}
 	text, err := json.MarshalIndent(m, "", " ")
-	if err == nil {
-		err = confirm(false)
+	if err != nil {
+		return sent, err
 	}
-	if err == nil {
-		err = s.bucket.put(ctx, m.name(), bytes.NewReader(text), int64(len(text)))
+	if err := confirm(false); err != nil {
+		return sent, err
 	}
-	if err == nil {
-		err = s.prune(ctx, confirm)
+	if err := s.bucket.put(ctx, m.name(), bytes.NewReader(text), int64(len(text))); err != nil {
+		return sent, err
 	}
-	return sent, err
+	return sent, s.prune(ctx, confirm)
 }
 
 // send lists a folder's files in the manifest, and sends those whose content is not stored.
 func (s *Series) send(ctx context.Context, dir string, m *Manifest, stored map[string]string) (sent int64, err error) {
 	entries, err := os.ReadDir(dir)
+	if err != nil {
+		return 0, err
+	}
 	sums := map[string]string{}
-	for i := 0; i < len(entries) && err == nil; i++ {
-		f := File{File: backup.File{Name: entries[i].Name(), SHA256: s.sums[entries[i].Name()]}}
-		err = withFile(filepath.Join(dir, f.Name), func(file *io.SectionReader) error {
-			if f.Bytes = file.Size(); f.SHA256 == "" {
+	for _, entry := range entries {
+		f := File{File: backup.File{Name: entry.Name(), SHA256: s.sums[entry.Name()]}}
+		err := withFile(filepath.Join(dir, f.Name), func(file *io.SectionReader) error {
+			f.Bytes = file.Size()
+			if f.SHA256 == "" {
 				sum := sha256.New()
 				if _, err := io.Copy(sum, io.NewSectionReader(file, 0, f.Bytes)); err != nil {
 					return err
 				}
 				f.SHA256 = hex.EncodeToString(sum.Sum(nil))
 			}
-			if f.Object = stored[f.SHA256]; f.Object != "" || ctx.Err() != nil {
+			f.Object = stored[f.SHA256]
+			if f.Object != "" || ctx.Err() != nil {
 				return ctx.Err()
 			}
-			f.Object, sent = fmt.Sprintf("%020d-%s", m.Term, f.SHA256), sent+f.Bytes
+			f.Object = fmt.Sprintf("%020d-%s", m.Term, f.SHA256)
+			sent = sent + f.Bytes
 			return s.bucket.put(ctx, f.Object, file, f.Bytes)
 		})
-		if m.Files = append(m.Files, f); strings.HasSuffix(f.Name, ".sst") {
+		if err != nil {
+			return sent, err
+		}
+		m.Files = append(m.Files, f)
+		if strings.HasSuffix(f.Name, ".sst") {
 			sums[f.Name] = f.SHA256
 		}
 	}
-	if err == nil {
-		s.sums = sums
-	}
-	return sent, err
+	s.sums = sums
+	return sent, nil
 }
 
 func withFile(path string, use func(*io.SectionReader) error) error {
@@ -229,13 +252,15 @@ func withFile(path string, use func(*io.SectionReader) error) error {
 // prune deletes old manifests, and then the objects that only they had.
 func (s *Series) prune(ctx context.Context, confirm func(published bool) error) error {
 	all, manifests, err := s.list(ctx)
-	if err == nil {
-		err = confirm(true)
-	}
 	if err != nil {
 		return err
 	}
-	old, needed := max(len(manifests)-s.keep, 0), map[string]bool{}
+	// Confirming after the listing proves that nothing listed is a successor's.
+	if err := confirm(true); err != nil {
+		return err
+	}
+	old := max(len(manifests)-s.keep, 0)
+	needed := map[string]bool{}
 	for _, name := range manifests[old:] {
 		m, err := s.read(ctx, name)
 		if err != nil {

@@ -22,7 +22,8 @@ type Request struct {
 	Status  bool    `json:",omitempty"`
 	Verify  bool    `json:",omitempty"`
 	Compact bool    `json:",omitempty"`
-	Log     bool    `json:",omitempty"`
+	// Log asks for the records of the WAL.
+	Log bool `json:",omitempty"`
 	// Reload has the daemon read its configuration again. Handle does not answer it.
 	Reload bool `json:",omitempty"`
 	// Plan and Explain are of the configuration at the path Config.
@@ -92,16 +93,20 @@ func Handle(ctx context.Context, shard *pipeline.Shard, r *Request, send Receive
 		err = shard.Compact(ctx)
 	case r.Log:
 		err = shard.ReadWAL(func(record *pipeline.WALRecord) error {
-			if reply.Records = append(reply.Records, *record); len(reply.Records) < recordsPerReply {
+			reply.Records = append(reply.Records, *record)
+			if len(reply.Records) < recordsPerReply {
 				return nil
 			}
-			defer func() { reply.Records = reply.Records[:0] }()
-			return errors.Join(ctx.Err(), send(&reply))
+			canceled := ctx.Err()
+			err := send(&reply)
+			reply.Records = reply.Records[:0]
+			return errors.Join(canceled, err)
 		})
 	case r.Plan || r.Explain != nil:
 		reply.Steps, reply.Changes, err = steps(shard, r)
 		if diagnostics, ok := errors.AsType[*config.Error](err); ok {
-			reply.Refusal, err = diagnostics.Error(), nil
+			reply.Refusal = diagnostics.Error()
+			err = nil
 		}
 	case r.Freeze:
 		return shard.Freeze(func(dir string) error {
@@ -158,7 +163,7 @@ func runScript(ctx context.Context, shard *pipeline.Shard, sql string, send Rece
 	return nil
 }
 
-// results gathers a statement's outcome into replies.
+// results packs a statement's outcome into replies of about bytesPerReply.
 type results struct {
 	send  Receiver
 	reply Reply
@@ -178,8 +183,9 @@ func (r *results) Row(row []value.Value) error {
 	if len(r.reply.Rows) < bytesPerReply {
 		return nil
 	}
-	defer func() { r.reply = Reply{Rows: r.reply.Rows[:0]} }()
-	return r.send(&r.reply)
+	err := r.send(&r.reply)
+	r.reply = Reply{Rows: r.reply.Rows[:0]}
+	return err
 }
 
 func (r *results) Affected(n int64) error {

@@ -4,14 +4,13 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"slices"
 
 	"github.com/ingestd/ingestd/pipeline"
 	"github.com/ingestd/ingestd/pipeline/deadletter"
 	"github.com/ingestd/ingestd/pipeline/repair"
 )
 
-// Repair is the requests that mend a pipeline or a table.
+// Repair holds the requests that repair a pipeline or a table. At most one is set.
 type Repair struct {
 	Pause          *string         `json:",omitempty"`
 	Resume         *string         `json:",omitempty"`
@@ -64,7 +63,7 @@ type Repaired struct {
 	Resynced   *repair.Resynced    `json:",omitempty"`
 	Recovery   *repair.Recovery    `json:",omitempty"`
 	Recovered  *repair.Recovered   `json:",omitempty"`
-	// Paused names the pipelines that are, after the repair.
+	// Paused names the pipelines that are paused after the repair.
 	Paused []string `json:",omitempty"`
 }
 
@@ -101,8 +100,10 @@ func (r *Repair) answer(ctx context.Context, shard *pipeline.Shard, send Receive
 		return done, err
 	}
 	status, err := shard.Status()
-	for _, p := range slices.DeleteFunc(status.Pipelines, func(p pipeline.PipelineStatus) bool { return p.State != "paused" }) {
-		done.Paused = append(done.Paused, p.Name)
+	for _, p := range status.Pipelines {
+		if p.State == "paused" {
+			done.Paused = append(done.Paused, p.Name)
+		}
 	}
 	return done, err
 }
@@ -111,11 +112,14 @@ func (l *Letters) answer(ctx context.Context, shard *pipeline.Shard, send Receiv
 	switch l.Action {
 	case List:
 		err = shard.DeadLetters(l.Filter, func(letter *deadletter.Letter) error {
-			if done.Letters = append(done.Letters, *letter); len(done.Letters) < recordsPerReply {
+			done.Letters = append(done.Letters, *letter)
+			if len(done.Letters) < recordsPerReply {
 				return nil
 			}
-			defer func() { done.Letters = nil }()
-			return cmp.Or(ctx.Err(), send(&Reply{Repaired: done}))
+			canceled := ctx.Err()
+			err := send(&Reply{Repaired: done})
+			done.Letters = nil
+			return cmp.Or(canceled, err)
 		})
 	case Retry:
 		done.Retried, err = shard.RetryDeadLetters(ctx, l.Filter, send.progress())

@@ -40,12 +40,15 @@ func withSocketPath(dataDir string, use func(path string) error) error {
 	if err != nil {
 		return err
 	}
-	return errors.Join(use(fmt.Sprintf("/proc/self/fd/%d/%s", dir.Fd(), socketName)), dir.Close())
+	err = use(fmt.Sprintf("/proc/self/fd/%d/%s", dir.Fd(), socketName))
+	return errors.Join(err, dir.Close())
 }
 
 // Listen opens the socket of a data directory, whose lock the caller holds.
 func Listen(dataDir string) (listener *net.UnixListener, err error) {
-	if err := errors.Join(os.RemoveAll(socketDir(dataDir)), os.Mkdir(socketDir(dataDir), 0o700)); err != nil {
+	removeErr := os.RemoveAll(socketDir(dataDir))
+	mkdirErr := os.Mkdir(socketDir(dataDir), 0o700)
+	if err := errors.Join(removeErr, mkdirErr); err != nil {
 		return nil, err
 	}
 	err = withSocketPath(dataDir, func(path string) error {
@@ -68,7 +71,8 @@ type Handler func(context.Context, *Request, Receiver) error
 func Serve(ctx context.Context, listener net.Listener, handle Handler) {
 	var requests sync.WaitGroup
 	defer requests.Wait()
-	defer context.AfterFunc(ctx, func() { _ = listener.Close() })()
+	stopClosing := context.AfterFunc(ctx, func() { _ = listener.Close() })
+	defer stopClosing()
 	for ctx.Err() == nil {
 		conn, err := listener.Accept()
 		if err != nil {
@@ -84,12 +88,15 @@ func answer(ctx context.Context, conn net.Conn, handle Handler) {
 	defer func() { _ = conn.Close() }()
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	// A write that is under way gets a moment to say that it was made.
+	// At shutdown, a write that has been applied gets a moment to be acknowledged.
 	context.AfterFunc(ctx, func() { _ = conn.SetDeadline(time.Now().Add(2 * time.Second)) })
 
 	out := json.NewEncoder(conn)
+	if err := out.Encode(frame{}); err != nil { // the greeting
+		return
+	}
 	var request Request
-	if out.Encode(frame{}) != nil || json.NewDecoder(conn).Decode(&request) != nil {
+	if err := json.NewDecoder(conn).Decode(&request); err != nil {
 		return
 	}
 	go func() {
@@ -101,7 +108,8 @@ func answer(ctx context.Context, conn net.Conn, handle Handler) {
 	if err := handle(ctx, &request, send); err != nil {
 		last.Error = &sqlerr.Error{Message: err.Error()}
 		if e, ok := errors.AsType[*sqlerr.Error](err); ok {
-			last.Error.Code, last.Error.Pos = e.Code, e.Pos
+			last.Error.Code = e.Code
+			last.Error.Pos = e.Pos
 		}
 	}
 	_ = out.Encode(last)
@@ -134,14 +142,18 @@ func Call(ctx context.Context, dataDir string, request *Request, receive Receive
 		return err
 	}
 	defer func() { _ = conn.Close() }()
-	defer context.AfterFunc(ctx, func() { _ = conn.Close() })()
+	stopClosing := context.AfterFunc(ctx, func() { _ = conn.Close() })
+	defer stopClosing()
 	in := json.NewDecoder(bufio.NewReader(conn))
-	if in.Decode(new(frame)) != nil {
+	// Until the greeting arrives nothing has been sent, so the caller may safely try elsewhere.
+	if err := in.Decode(new(frame)); err != nil {
 		return cmp.Or(ctx.Err(), ErrNoDaemon)
 	}
-	for err = json.NewEncoder(conn).Encode(request); err == nil; {
+	err = json.NewEncoder(conn).Encode(request)
+	for err == nil {
 		var f frame
-		switch err = in.Decode(&f); {
+		err = in.Decode(&f)
+		switch {
 		case err != nil:
 		case f.Error != nil:
 			return f.Error

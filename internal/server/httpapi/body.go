@@ -10,7 +10,8 @@ import (
 	"github.com/ingestd/ingestd/internal/value"
 )
 
-// Beyond the first unreserved bytes of each, the answers in hand share sharedResults times max_result.
+// Each response may buffer unreserved bytes freely. Beyond that, all responses in
+// flight share a budget of sharedResults times max_result.
 const (
 	unreserved    = 1 << 20
 	sharedResults = 2
@@ -27,27 +28,42 @@ func (c *call) addRow(keys jsonrow.Keys, row []value.Value) error {
 		return newProblem(http.StatusUnprocessableEntity, sqlerr.LimitExceeded, "the result is larger than the max_result of %d bytes; ask for fewer rows or columns", c.api.MaxResult)
 	}
 	if more := size - unreserved - c.reserved; more > 0 {
-		if c.reserved += more; c.buffered.Add(more) > sharedResults*c.api.MaxResult {
+		c.reserved += more
+		total := c.buffered.Add(more)
+		if total > sharedResults*c.api.MaxResult {
 			return newProblem(http.StatusServiceUnavailable, sqlerr.OutOfMemory, "too many large results are being sent at once; try again")
 		}
 	}
 	return nil
 }
 
-// addJSON appends text, and then v as JSON.
-func addJSON[T any](c *call, text string, v T) error {
+// addJSON appends prefix, and then v as JSON.
+func (c *call) addJSON(prefix string, v any) error {
 	encoded, err := json.Marshal(v)
-	c.body = append(append(c.body, text...), encoded...)
-	return err
+	if err != nil {
+		return err
+	}
+	c.body = append(c.body, prefix...)
+	c.body = append(c.body, encoded...)
+	return nil
 }
 
-// end appends the last of a body.
-func (c *call) end(text string, err error) error {
-	c.body = append(append(c.body, text...), '\n')
-	return err
+// end completes the body with suffix and a newline.
+func (c *call) end(suffix string) {
+	c.body = append(c.body, suffix...)
+	c.body = append(c.body, '\n')
 }
 
-// results is a pipeline.Results that gives its rows to a function.
+// endJSON completes the body with v as JSON, between prefix and suffix.
+func (c *call) endJSON(prefix string, v any, suffix string) error {
+	if err := c.addJSON(prefix, v); err != nil {
+		return err
+	}
+	c.end(suffix)
+	return nil
+}
+
+// results is a session.Results that gives its rows to a function.
 type results struct {
 	row      func([]value.Value) error
 	affected *int64

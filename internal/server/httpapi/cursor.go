@@ -12,8 +12,9 @@ import (
 	"github.com/ingestd/ingestd/internal/value"
 )
 
-// A cursor is a place in a walk: the walk's fingerprint and then a JSON array with the text of each value,
-// in base64. It is not signed, since one that is made up reads nothing that a bound could not.
+// A cursor is a position in a scan: the scan's fingerprint and a JSON array with the text
+// of each value, in base64. It is not signed, since a forged one reads nothing that a
+// bound could not.
 
 var errBadCursor = invalid("the cursor is not from a request with this table, index, order, key and bounds")
 

@@ -18,29 +18,31 @@ var (
 	errStaleTLS           = newProblem(http.StatusForbidden, invalidAuthorization, "this connection does not meet the tls block as it now is; connect again")
 	errWebPage            = newProblem(http.StatusForbidden, insufficientPrivilege, "requests from web pages are refused")
 	errUnknownHost        = newProblem(http.StatusForbidden, insufficientPrivilege, "the request was sent to an unknown host name; use an address, or add the name to hosts in the api block")
-	errNoCredentials      = newProblem(http.StatusUnauthorized, invalidAuthorization, "sign in with basic authentication")
+	errNoCredentials      = newProblem(http.StatusUnauthorized, invalidAuthorization, "send a user name and password with basic authentication")
 	errWrongCredentials   = newProblem(http.StatusUnauthorized, invalidPassword, "the user name or the password is wrong")
 )
 
 // admit decides whether to answer, and whether the client may write.
 func (c *call) admit(probe bool) error {
-	taken := c.request.Context().Value(admissionKey{}).(admission)
-	if taken.spare || taken.tls != c.api.TLS {
+	accepted := c.request.Context().Value(admissionKey{}).(admission)
+	tlsChanged := accepted.tls != c.api.TLS
+	if accepted.spare || tlsChanged {
 		c.writer.Header().Set("Connection", "close")
 	}
 	var refusal *problem
 	switch {
-	case taken.tls != c.api.TLS && !server.MeetsTLS(c.request.TLS, c.api.TLS):
+	case tlsChanged && !server.MeetsTLS(c.request.TLS, c.api.TLS):
 		refusal = errStaleTLS
 	case probe:
-	case taken.spare:
+	case accepted.spare:
 		refusal = errTooManyConnections
 	case fromWebPage(c.request.Header):
 		refusal = errWebPage
 	case !c.knownHost():
 		refusal = errUnknownHost
 	default:
-		if refusal = c.signIn(); refusal != nil {
+		refusal = c.signIn()
+		if refusal != nil {
 			c.writer.Header().Set("WWW-Authenticate", `Basic realm="ingestd", charset="UTF-8"`)
 		}
 	}
@@ -73,7 +75,8 @@ func hostName(address string) string {
 	return strings.TrimSuffix((&url.URL{Host: address}).Hostname(), ".")
 }
 
-// signIn compares with every user, so that its time tells neither names nor passwords.
+// authenticate checks the credentials against every user in constant time, so that
+// timing reveals neither names nor passwords.
 func (c *call) signIn() *problem {
 	if len(c.api.Users) == 0 {
 		c.writes = c.api.Writes
@@ -83,16 +86,19 @@ func (c *call) signIn() *problem {
 	if !given {
 		return errNoCredentials
 	}
-	refusal, offered := errWrongCredentials, digest(name, password)
+	refusal := errWrongCredentials
+	offered := digest(name, password)
 	for name, user := range c.api.Users {
 		if subtle.ConstantTimeCompare(offered, digest(name, user.Password)) == 1 {
-			refusal, c.writes = nil, user.Writes
+			refusal = nil
+			c.writes = user.Writes
 		}
 	}
 	return refusal
 }
 
 func digest(name, password string) []byte {
-	a, b := sha256.Sum256([]byte(name)), sha256.Sum256([]byte(password))
+	a := sha256.Sum256([]byte(name))
+	b := sha256.Sum256([]byte(password))
 	return append(a[:], b[:]...)
 }

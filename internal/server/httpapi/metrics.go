@@ -71,7 +71,7 @@ func (s statusCollector) Collect(out chan<- prometheus.Metric) {
 	}
 	all := samples{out: out}
 	all.with("version", s.Version).add("build_info", "Always 1.", 1)
-	all.add("log_position", "The number of the last batch in the log.", float64(status.LSN))
+	all.add("log_position", "The number of the last batch in the WAL.", float64(status.LSN))
 	all.add("ingestion_blocked", "1 while a low disk or a sink's backlog pauses ingestion.", truth(len(status.Blocked) > 0))
 	all.add("repairs", "Rebuilds and resyncs that wait to be finished or given up.", float64(len(status.Repairs)))
 	all.add("http_connections", "Open HTTP connections.", float64(s.connections.Load()))
@@ -91,7 +91,7 @@ func (s statusCollector) Collect(out chan<- prometheus.Metric) {
 		of.state("sink_state", sink.State, "starting", "waiting", "snapshot", "running", "down", "stopped")
 		of.add("sink_position", "The number of the last batch that was delivered.", float64(sink.LSN))
 		of.add("sink_changes_total", "Changes that the destination has taken.", float64(sink.Changes))
-		of.add("sink_backlog_bytes", "How much of the log the sink holds back.", float64(sink.Backlog))
+		of.add("sink_backlog_bytes", "How much of the WAL the sink holds back.", float64(sink.Backlog))
 	}
 }
 

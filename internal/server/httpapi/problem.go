@@ -25,7 +25,7 @@ const (
 	internalError         sqlerr.Code = "XX000"
 )
 
-// problem is an error as a client is told it.
+// problem is an error in the form that is sent to the client.
 type problem struct {
 	status  int
 	Code    sqlerr.Code `json:"code"`
@@ -70,7 +70,7 @@ func (c *call) explain(err error) *problem {
 	return newProblem(http.StatusInternalServerError, internalError, "ingestd has failed; its log says why")
 }
 
-// statusOf goes by the class of a code.
+// statusOf maps a SQLSTATE's class, its first two characters, to an HTTP status.
 func statusOf(code sqlerr.Code) int {
 	switch code[:2] {
 	case "23", "40", "P0":

@@ -19,11 +19,11 @@ import (
 // route is one operation of openapi.json.
 type route struct {
 	method, path string
-	// answer fills the call's body.
+	// answer writes the call's body.
 	answer func(*call) error
 	// parameters are those that its query string may have.
 	parameters []string
-	// probe lets anyone ask, so the answer must name nothing.
+	// probe exempts the route from authentication, so its answer must reveal no names.
 	probe bool
 }
 
@@ -31,7 +31,7 @@ var routes = []route{
 	{method: "GET", path: "/healthz", answer: (*call).health, probe: true},
 	{method: "GET", path: "/readyz", answer: (*call).readiness, probe: true},
 	{method: "GET", path: "/metrics", answer: (*call).scrape},
-	{method: "GET", path: "/v1/openapi.json", answer: func(c *call) error { c.body = description; return nil }},
+	{method: "GET", path: "/v1/openapi.json", answer: (*call).openAPI},
 	{method: "GET", path: "/v1/status", answer: (*call).status, parameters: []string{"wait"}},
 	{method: "GET", path: "/v1/tables", answer: (*call).tables, parameters: []string{"wait"}},
 	{method: "GET", path: "/v1/tables/{table}", answer: (*call).describe, parameters: []string{"wait"}},
@@ -46,6 +46,11 @@ var repeatable = []string{"key", "wait"}
 //go:embed openapi.json
 var description []byte
 
+func (c *call) openAPI() error {
+	c.body = description
+	return nil
+}
+
 // call is one request and its answer.
 type call struct {
 	*service
@@ -54,7 +59,7 @@ type call struct {
 	request *http.Request
 	writer  http.ResponseWriter
 	query   url.Values
-	// writes says whether the client may.
+	// writes says whether the client may write.
 	writes bool
 
 	body []byte
@@ -71,7 +76,9 @@ func (s *service) handler() http.Handler {
 }
 
 func (s *service) serve(r route, w http.ResponseWriter, request *http.Request) {
-	start, api, connection := time.Now(), s.API(), http.NewResponseController(w)
+	start := time.Now()
+	api := s.API()
+	connection := http.NewResponseController(w)
 	ctx, cancel := context.WithTimeout(request.Context(), api.Timeout)
 	defer cancel()
 	c := &call{service: s, ctx: ctx, api: api, request: request, writer: w}
@@ -89,7 +96,8 @@ func (s *service) serve(r route, w http.ResponseWriter, request *http.Request) {
 	status := http.StatusOK
 	if err := c.follow(r); err != nil {
 		p := c.explain(err)
-		status, c.body = p.status, p.encode()
+		status = p.status
+		c.body = p.encode()
 	}
 	s.metrics.observe(r.path, status, time.Since(start))
 	header.Set("Content-Length", strconv.Itoa(len(c.body)))
@@ -99,11 +107,13 @@ func (s *service) serve(r route, w http.ResponseWriter, request *http.Request) {
 	_, _ = w.Write(c.body)
 }
 
+// dispatch authenticates the client, checks the request against the route, and answers it.
 func (c *call) follow(r route) error {
 	if err := c.admit(r.probe); err != nil {
 		return err
 	}
-	switch method := c.request.Method; {
+	method := c.request.Method
+	switch {
 	case r.answer == nil:
 		return newProblem(http.StatusNotFound, sqlerr.UndefinedObject, "there is no such path; /v1/openapi.json lists them")
 	case method != r.method && (method != http.MethodHead || r.method != http.MethodGet):
@@ -147,7 +157,8 @@ func (c *call) wait() error {
 		if cmp.Or(badPartition, badOffset) != nil {
 			return invalid("write wait as topic:partition:offset, such as orders:0:41")
 		}
-		switch err := c.Database.AwaitOffset(c.ctx, topic, int32(partition), int64(offset)); {
+		err := c.Database.AwaitOffset(c.ctx, topic, int32(partition), int64(offset))
+		switch {
 		case err != nil && c.timedOut():
 			return newProblem(http.StatusGatewayTimeout, queryCanceled,
 				"offset %d of partition %d of %q was not applied within the timeout of %s", offset, partition, topic, c.api.Timeout)

@@ -33,7 +33,8 @@ func (c *call) row() error {
 	if len(c.body) == 0 {
 		return newProblem(http.StatusNotFound, noData, "table %q has no row with this key", w.table.Name)
 	}
-	return c.end("", nil)
+	c.end("")
+	return nil
 }
 
 func (c *call) rows() error {
@@ -54,13 +55,17 @@ func (c *call) rows() error {
 		stretches = w.after(last)
 	}
 	c.body = append(c.body, `{"rows":[`...)
-	keys, seen, cursor := jsonrow.New(catalog.Names(w.table.Visible())), 0, ""
+	keys := jsonrow.New(catalog.Names(w.table.Visible()))
+	seen := 0
+	cursor := ""
 	for _, stretch := range stretches {
 		// One row more than the page says whether there is another.
 		err := c.read(w, stretch, limit+1-seen, func(row []value.Value) error {
-			if seen++; seen > limit {
+			seen++
+			if seen > limit {
 				return nil
-			} else if seen == limit {
+			}
+			if seen == limit {
 				cursor = w.cursor(row[len(keys):])
 			}
 			return c.addRow(keys, row)
@@ -69,31 +74,36 @@ func (c *call) rows() error {
 			return err
 		}
 		if seen > limit {
-			return c.end("}", addJSON(c, `],"next":`, cursor))
+			return c.endJSON(`],"next":`, cursor, "}")
 		}
 	}
-	return c.end(`],"next":null}`, nil)
+	c.end(`],"next":null}`)
+	return nil
 }
 
 var bounds = []struct{ parameter, operator string }{{"gt", ">"}, {"gte", ">="}, {"lt", "<"}, {"lte", "<="}}
 
-// walk reads which rows are asked for, and in what order.
+// parseScan reads from the request which rows are wanted, and in what order.
 func (c *call) walk() (*walk, error) {
 	in := c.Database.Catalog()
 	t := in.Table(c.request.PathValue("table"))
 	if t == nil {
 		return nil, c.unknownTable()
 	}
-	w, own := &walk{catalog: in, table: t, order: t.Key}, t.Key
+	w := &walk{catalog: in, table: t, order: t.Key}
+	own := t.Key
 	if c.query.Has("index") {
 		index, err := findIndex(t, c.query.Get("index"))
 		if err != nil {
 			return nil, err
 		}
-		w.indexed, w.order, own = true, slices.Concat(index.Columns, t.Key), index.Columns
+		w.indexed = true
+		w.order = slices.Concat(index.Columns, t.Key)
+		own = index.Columns
 	}
 	order := cmp.Or(c.query.Get("order"), "asc")
-	if w.descending = order == "desc"; !w.descending && order != "asc" {
+	w.descending = order == "desc"
+	if !w.descending && order != "asc" {
 		return nil, invalid("order must be asc or desc")
 	}
 	test := func(parameter, operator, text string) (condition, error) {
@@ -129,7 +139,8 @@ func (c *call) walk() (*walk, error) {
 func findIndex(t *catalog.Table, name string) (*catalog.Index, error) {
 	var names []string
 	for _, index := range t.Indexes {
-		switch names = append(names, index.Name); {
+		names = append(names, index.Name)
+		switch {
 		case index.Name != name:
 		case index.Backfilling:
 			return nil, sqlerr.New(sqlerr.NotReady, "index %q is still being filled", name)

@@ -1,7 +1,7 @@
 // Package httpapi serves a database over HTTP: rows, SQL, status, probes and metrics.
 //
-// An answer is built whole before its first byte is sent. Its status is thus
-// the truth about all of it, and a slow client holds no state of the store.
+// A response is buffered whole before its first byte is sent. So its status code
+// covers all of it, and a slow client pins no snapshot of the store.
 package httpapi
 
 import (
@@ -48,14 +48,14 @@ type service struct {
 func Serve(ctx context.Context, listener net.Listener, o server.Options) {
 	s := &service{Options: o, refusals: rate.Sometimes{Interval: time.Second}}
 	s.metrics = newMetrics(s)
-	door := &door{Listener: listener, service: s}
+	limited := &door{Listener: listener, service: s}
 	var open sync.WaitGroup
 	web := &http.Server{
 		Handler: s.handler(), ErrorLog: log.New(serverLog{s}, "", 0), DisableGeneralOptionsHandler: true,
 		ReadHeaderTimeout: headerTimeout, WriteTimeout: headerTimeout, IdleTimeout: idleTimeout, MaxHeaderBytes: maxHeader,
 		BaseContext: func(net.Listener) context.Context { return ctx },
 		ConnContext: func(ctx context.Context, _ net.Conn) context.Context {
-			return context.WithValue(ctx, admissionKey{}, door.last)
+			return context.WithValue(ctx, admissionKey{}, limited.last)
 		},
 		ConnState: func(_ net.Conn, state http.ConnState) {
 			switch state {
@@ -70,19 +70,21 @@ func Serve(ctx context.Context, listener net.Listener, o server.Options) {
 	}
 	var accepting sync.WaitGroup
 	accepting.Go(func() {
-		if err := web.Serve(door); !errors.Is(err, http.ErrServerClosed) && ctx.Err() == nil {
+		if err := web.Serve(limited); !errors.Is(err, http.ErrServerClosed) && ctx.Err() == nil {
 			s.logFailure(err.Error())
 		}
 	})
 	<-ctx.Done()
 	grace, cancel := context.WithTimeout(context.WithoutCancel(ctx), stopGrace)
 	defer cancel()
-	_, _ = web.Shutdown(grace), web.Close() // Close ends what Shutdown gave up on
+	_ = web.Shutdown(grace)
+	_ = web.Close() // ends the connections that Shutdown gave up on
 	accepting.Wait()
 	open.Wait()
 }
 
-// admission is the terms on which a connection was taken.
+// admission records the settings under which a connection was accepted. A spare one
+// is beyond max_connections, and may only be used for a probe.
 type admission struct {
 	tls   *tls.Config
 	spare bool
@@ -90,7 +92,8 @@ type admission struct {
 
 type admissionKey struct{}
 
-// door takes each connection by the settings of the moment.
+// limitListener applies the current connection limit and TLS settings to each new
+// connection, so that a reload needs no new listener.
 type door struct {
 	net.Listener
 	service *service
@@ -111,7 +114,8 @@ func (d *door) Accept() (net.Conn, error) {
 			_ = conn.Close() // nothing was written
 			continue
 		}
-		if d.last = (admission{api.TLS, excess >= 0}); api.TLS != nil {
+		d.last = (admission{api.TLS, excess >= 0})
+		if api.TLS != nil {
 			conn = tls.Server(conn, api.TLS)
 		}
 		return conn, nil
@@ -126,11 +130,12 @@ func (s *service) logFailure(cause string) {
 	s.Log.Error("serving HTTP has failed", "event", "http_failed", "error", cause)
 }
 
-// serverLog gives the lines of net/http their codes.
+// serverLog turns the lines that net/http logs into entries with event codes.
 type serverLog struct{ *service }
 
 func (l serverLog) Write(line []byte) (int, error) {
-	switch text := strings.TrimSpace(strings.TrimPrefix(string(line), "http: ")); {
+	text := strings.TrimSpace(strings.TrimPrefix(string(line), "http: "))
+	switch {
 	case strings.HasPrefix(text, "panic serving"): // its value may hold a row's
 		_, stack, _ := strings.Cut(text, "\ngoroutine ")
 		l.logFailure("a request has met a bug in ingestd, in goroutine " + stack)

@@ -62,7 +62,8 @@ func (c *call) sql() error {
 	return c.run(p, params)
 }
 
-// readBody demands a type that no form can send, and no script without asking first.
+// readBody requires application/json as a defence against cross-site requests: an HTML
+// form cannot send that type, and a script needs a CORS preflight to.
 func (c *call) readBody() ([]byte, error) {
 	if kind, _, err := mime.ParseMediaType(c.request.Header.Get("Content-Type")); err != nil || kind != "application/json" {
 		return nil, newProblem(http.StatusUnsupportedMediaType, protocolViolation, "send the body with Content-Type: application/json")
@@ -71,7 +72,8 @@ func (c *call) readBody() ([]byte, error) {
 	if c.request.ContentLength > c.api.MaxRequest {
 		return nil, tooLarge
 	}
-	switch body, err := io.ReadAll(http.MaxBytesReader(c.writer, c.request.Body, c.api.MaxRequest)); {
+	body, err := io.ReadAll(http.MaxBytesReader(c.writer, c.request.Body, c.api.MaxRequest))
+	switch {
 	case errors.As(err, new(*http.MaxBytesError)):
 		return nil, tooLarge
 	case errors.Is(err, os.ErrDeadlineExceeded):
@@ -88,7 +90,8 @@ var escape = regexp.MustCompile(`(?i)\\(?:ud[89ab]..\\ud[c-f]..|(ud[89a-f])|.)`)
 
 // unicodeText reports whether encoding/json would keep all of the text, and put no U+FFFD in.
 func unicodeText(body []byte) bool {
-	for rest := body; ; {
+	rest := body
+	for {
 		at := escape.FindSubmatchIndex(rest)
 		if at == nil || at[2] >= 0 {
 			return at == nil && utf8.Valid(body)
@@ -103,7 +106,8 @@ func decodeRequest(body []byte) (request sqlRequest, err error) {
 	}
 	decoder := json.NewDecoder(bytes.NewReader(body))
 	decoder.DisallowUnknownFields()
-	if err = decoder.Decode(&request); err == nil && len(bytes.TrimSpace(body[decoder.InputOffset():])) > 0 {
+	err = decoder.Decode(&request)
+	if err == nil && len(bytes.TrimSpace(body[decoder.InputOffset():])) > 0 {
 		err = errors.New("more follows the object")
 	}
 	if err != nil {
@@ -147,7 +151,8 @@ func readValue(t value.Type, raw json.RawMessage) (value.Value, error) {
 }
 
 func (c *call) run(p *session.Prepared, params []value.Value) error {
-	names, columns := make([]string, len(p.Columns)), make([]resultColumn, len(p.Columns))
+	names := make([]string, len(p.Columns))
+	columns := make([]resultColumn, len(p.Columns))
 	for i, column := range p.Columns {
 		names[i] = column.Name
 	}
@@ -155,7 +160,7 @@ func (c *call) run(p *session.Prepared, params []value.Value) error {
 	for i, key := range keys {
 		columns[i] = resultColumn{key, p.Columns[i].Type}
 	}
-	if err := addJSON(c, `{"columns":`, columns); err != nil {
+	if err := c.addJSON(`{"columns":`, columns); err != nil {
 		return err
 	}
 	c.body = append(c.body, `,"rows":[`...)
@@ -164,12 +169,15 @@ func (c *call) run(p *session.Prepared, params []value.Value) error {
 		if unsent == nil {
 			unsent = c.addRow(keys, row)
 		}
-		if p.Writes { // its rows come once it is durable, and the client must learn that it is
+		// A write returns its rows only once it is durable. It must run to its end, so that
+		// the client learns that it was applied.
+		if p.Writes {
 			return nil
 		}
 		return unsent
 	}}
-	switch err := c.Database.Run(c.ctx, p, params, out); {
+	err := c.Database.Run(c.ctx, p, params, out)
+	switch {
 	case err != nil:
 		return err
 	case unsent != nil:
@@ -177,7 +185,8 @@ func (c *call) run(p *session.Prepared, params []value.Value) error {
 		applied.Affected = out.affected
 		return applied
 	case out.affected != nil:
-		return c.end("}", addJSON(c, `],"affected":`, *out.affected))
+		return c.endJSON(`],"affected":`, *out.affected, "}")
 	}
-	return c.end("]}", nil)
+	c.end("]}")
+	return nil
 }

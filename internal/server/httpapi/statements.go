@@ -22,7 +22,8 @@ type statements struct {
 func (s *statements) prepare(db server.Database, from *catalog.Catalog, sql string, types []value.Type) (*session.Prepared, error) {
 	s.mu.Lock()
 	if s.catalog != from || len(s.bySQL) >= keptStatements {
-		s.catalog, s.bySQL = from, map[string]*session.Prepared{}
+		s.catalog = from
+		s.bySQL = map[string]*session.Prepared{}
 	}
 	kept := s.bySQL
 	p := kept[sql]

@@ -6,7 +6,10 @@ import (
 	"github.com/ingestd/ingestd/internal/sqlerr"
 )
 
-func (c *call) health() error { return c.end(`{"status":"ok"}`, nil) }
+func (c *call) health() error {
+	c.end(`{"status":"ok"}`)
+	return nil
+}
 
 func (c *call) readiness() error {
 	status, err := c.Database.Status()
@@ -19,7 +22,7 @@ func (c *call) readiness() error {
 			away++
 		}
 	}
-	if away > 0 { // a probe has not signed in, so it is told no address
+	if away > 0 { // a probe is not authenticated, so it is told no address
 		return newProblem(http.StatusServiceUnavailable, cannotConnectNow, "shards that are away: %d of %d", away, len(status.Shards))
 	}
 	for _, p := range status.Pipelines {
@@ -38,7 +41,7 @@ func (c *call) status() error {
 	if err != nil {
 		return err
 	}
-	return c.end("", addJSON(c, "", status))
+	return c.endJSON("", status, "")
 }
 
 func (c *call) tables() error {
@@ -46,7 +49,7 @@ func (c *call) tables() error {
 	if err != nil {
 		return err
 	}
-	return c.end("}", addJSON(c, `{"tables":`, status.Tables))
+	return c.endJSON(`{"tables":`, status.Tables, "}")
 }
 
 func (c *call) describe() error {
@@ -56,7 +59,7 @@ func (c *call) describe() error {
 	}
 	for _, t := range status.Tables {
 		if t.Name == c.request.PathValue("table") {
-			return c.end("", addJSON(c, "", t))
+			return c.endJSON("", t, "")
 		}
 	}
 	return c.unknownTable()

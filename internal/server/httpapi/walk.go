@@ -10,22 +10,24 @@ import (
 	"github.com/ingestd/ingestd/internal/value"
 )
 
-// walk is a pass over some of a table's rows, in the order of its key or of an index.
+// scan reads some of a table's rows by keyset pagination, in the order of the primary
+// key or of an index.
 //
-// The order ends in the primary key, so a row's values in it are a place that no other row has, and
-// that keeps its meaning when the row is gone. What follows a place is a series of stretches, each of
-// which a query can seek to: the rows that differ from it only in the last column, then those that
-// differ in the one before, and so on.
+// The order ends in the primary key, so a row's values in it are a unique position that
+// stays valid when the row is deleted. The rows after a position form a series of
+// key ranges, each of which a query can seek to: those that differ from it only in the
+// last column, then those that differ in the one before, and so on.
 //
-// NULLs are where the store keeps them, above every value. The exception is an index's first column,
-// whose NULLs have no entries and take a scan of the table: they come last in both directions.
+// NULLs sort as in the store, above every value. The exception is an index's first
+// column, whose NULLs have no entries and need a table scan: they come last in both
+// directions.
 type walk struct {
 	catalog *catalog.Catalog
 	table   *catalog.Table
 	// order has positions of columns. One that is in both the index and the key comes twice, as in an entry.
 	order               []int
 	indexed, descending bool
-	// fixed are of the first columns of the order, and bounds of the next.
+	// fixed are equalities on the first columns of the order. bounds apply to the next one.
 	fixed, bounds []condition
 }
 
@@ -41,7 +43,7 @@ const (
 	isNotNull = "IS NOT NULL"
 )
 
-// stretch narrows a walk to rows that are next to each other in it.
+// keyRange narrows a scan to rows that are adjacent in its order.
 type stretch []condition
 
 // typeOf leaves out a column's length and scale, which a bound need not keep to.
@@ -66,7 +68,8 @@ func (w *walk) start() []stretch {
 	return []stretch{{present(first, w.typeOf(first))}, {{column: first, operator: isNull}}}
 }
 
-// present leaves out NULL by a bound where the type has a least value, so that an index serves.
+// notNull excludes NULL. Where the type has a least value it does so with a lower
+// bound, which an index can serve.
 func present(column int, t value.Type) condition {
 	least := value.FromInt(t.Kind, 0) // false, midnight, or the empty string
 	switch t.Kind {
@@ -94,7 +97,8 @@ func (w *walk) after(place []value.Value) (all []stretch) {
 	}
 	var same stretch
 	for level := len(w.fixed); level < len(w.order); level++ {
-		column, v := w.order[level], place[level]
+		column := w.order[level]
+		v := place[level]
 		if slices.Index(w.order, column) < level {
 			continue
 		}
@@ -112,7 +116,8 @@ func (w *walk) after(place []value.Value) (all []stretch) {
 		if !nullsFirst && w.nullable(level) {
 			all = append(all, with(isNull, value.Value{}))
 		}
-		all, same = append(all, with(beyond, v)), with("=", v)
+		all = append(all, with(beyond, v))
+		same = with("=", v)
 	}
 	slices.Reverse(all)
 	return all
@@ -124,7 +129,8 @@ func quote(name string) string { return `"` + strings.ReplaceAll(name, `"`, `""`
 func (w *walk) query(s stretch, limit int) (sql string, types []value.Type, params []value.Value) {
 	name := func(column int) string { return "t." + quote(w.table.Columns[column].Name) }
 	param := func(t value.Type, v value.Value) string {
-		types, params = append(types, t), append(params, v)
+		types = append(types, t)
+		params = append(params, v)
 		return fmt.Sprintf("$%d", len(params))
 	}
 	var columns, tests, order []string
@@ -134,7 +140,8 @@ func (w *walk) query(s stretch, limit int) (sql string, types []value.Type, para
 	// The stretch goes before the bounds, as the first bound of a column is the one that is sought.
 	conditions := slices.Concat(w.fixed, s, w.bounds)
 	for _, c := range conditions {
-		switch t := w.typeOf(c.column); {
+		t := w.typeOf(c.column)
+		switch {
 		case c.operand.IsNull():
 			tests = append(tests, name(c.column)+" "+c.operator)
 		case t.Kind == value.JSON: // which is ordered by its bytes, but not compared by them
@@ -150,7 +157,8 @@ func (w *walk) query(s stretch, limit int) (sql string, types []value.Type, para
 		})
 	}
 	for level, column := range w.order {
-		switch columns = append(columns, name(column)); {
+		columns = append(columns, name(column))
+		switch {
 		case len(order) == 0 && settled(level):
 		case w.descending:
 			order = append(order, name(column)+" DESC")

@@ -173,13 +173,15 @@ func appendNumeric(dst []byte, text string) []byte {
 	}
 	text, negative := strings.CutPrefix(text, "-")
 	whole, fraction, _ := strings.Cut(text, ".")
-	head, weight := len(dst), (len(whole)+3)/4-1
+	head := len(dst)
+	weight := (len(whole)+3)/4 - 1
 	dst = wire.AppendUint64(dst, 0)
 	end := len(dst)
 	for at := len(whole) - 4*(weight+1); at < len(whole)+len(fraction); at += 4 {
 		var digit uint16
 		for i := at; i < at+4; i++ {
-			switch digit *= 10; {
+			digit *= 10
+			switch {
 			case i < 0:
 			case i < len(whole):
 				digit += uint16(whole[i] - '0')
@@ -188,8 +190,11 @@ func appendNumeric(dst []byte, text string) []byte {
 			}
 		}
 		if digit == 0 && end == head+8 {
-			weight--
-		} else if dst = wire.AppendUint16(dst, digit); digit != 0 {
+			weight-- // a leading zero is not sent
+			continue
+		}
+		dst = wire.AppendUint16(dst, digit)
+		if digit != 0 { // trailing zeros are cut off at end
 			end = len(dst)
 		}
 	}
@@ -209,7 +214,9 @@ func decodeNumeric(data []byte) (value.Value, error) {
 	if len(data) < 8 || len(data) != 8+2*int(wire.Uint16(data)) {
 		return value.Value{}, malformed(t)
 	}
-	weight, sign, scale := int(int16(wire.Uint16(data[2:]))), wire.Uint16(data[4:]), int(wire.Uint16(data[6:]))
+	weight := int(int16(wire.Uint16(data[2:])))
+	sign := wire.Uint16(data[4:])
+	scale := int(wire.Uint16(data[6:]))
 	for _, special := range numericSpecials {
 		if sign == special.sign {
 			return value.FromString(value.Decimal, special.text), nil
@@ -223,15 +230,17 @@ func decodeNumeric(data []byte) (value.Value, error) {
 	for i := range digits {
 		digits[i] = '0'
 	}
-	for at, rest := 0, data[8:]; len(rest) > 0; at, rest = at+4, rest[2:] {
-		digit := wire.Uint16(rest)
+	for n := range (len(data) - 8) / 2 {
+		digit := wire.Uint16(data[8+2*n:])
+		at := 4 * n
 		if digit > 9999 {
 			return value.Value{}, malformed(t)
 		}
-		for i := at + 3; i >= at; i, digit = i-1, digit/10 {
+		for i := at + 3; i >= at; i-- {
 			if i < len(digits) {
 				digits[i] += byte(digit % 10)
 			}
+			digit /= 10
 		}
 	}
 	return value.ScaledDecimal(sign == numericNegative, string(digits), scale)

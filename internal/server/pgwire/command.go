@@ -1,7 +1,6 @@
 package pgwire
 
 import (
-	"cmp"
 	"slices"
 	"strings"
 
@@ -11,7 +10,8 @@ import (
 	"github.com/ingestd/ingestd/internal/value"
 )
 
-// words reads a command. After its first error it sees only the end.
+// commandParser reads the commands that the session answers itself. Its first error
+// is sticky: after it, the parser sees only the end of the input.
 type words struct {
 	text string
 	syntax.Token
@@ -50,7 +50,8 @@ func (w *words) acceptAny(phrases ...string) string {
 
 func (w *words) fail(code sqlerr.Code, format string, args ...any) {
 	if w.err == nil {
-		w.err, w.Token = sqlerr.At(w.Pos, code, format, args...), syntax.Token{}
+		w.err = sqlerr.At(w.Pos, code, format, args...)
+		w.Token = syntax.Token{}
 	}
 }
 
@@ -80,10 +81,12 @@ func (c *conn) readCommand(s *statement, first syntax.Token) (end int, err error
 		return 0, nil
 	}
 	w := &words{text: s.text, Token: first}
-	switch w.next(); first.Text {
+	w.next()
+	switch first.Text {
 	case "begin", "start":
 		tag := "BEGIN"
-		if w.acceptAny("transaction", "work") != "transaction" && first.Text == "start" {
+		noun := w.acceptAny("transaction", "work")
+		if noun != "transaction" && first.Text == "start" {
 			w.unexpected("TRANSACTION")
 		} else if first.Text == "start" {
 			tag = "START TRANSACTION"
@@ -91,10 +94,12 @@ func (c *conn) readCommand(s *statement, first syntax.Token) (end int, err error
 		modes := w.modes("")
 		s.does(tag, func() error { return c.beginBlock(modes) })
 	case "abort", "commit", "end", "rollback":
-		if w.acceptAny("transaction", "work") == "" && first.Text == "abort" && !w.atEnd() {
+		noun := w.acceptAny("transaction", "work")
+		if noun == "" && first.Text == "abort" && !w.atEnd() {
 			return 0, nil // the ABORT of ingestd's own SQL
 		}
-		if w.accept("and no chain"); w.Is("to") || w.Is("prepared") || w.Is("and") {
+		w.accept("and no chain")
+		if w.Is("to") || w.Is("prepared") || w.Is("and") {
 			w.fail(sqlerr.NotSupported, "savepoints, prepared transactions and AND CHAIN are not supported")
 		}
 		s.endsTransaction = true
@@ -107,7 +112,9 @@ func (c *conn) readCommand(s *statement, first syntax.Token) (end int, err error
 		all, local := w.assignments()
 		s.does("SET", func() error { return c.assign(all, local) })
 	case "reset":
-		if s.does("RESET", c.resetAll); !w.accept("all") {
+		if w.accept("all") {
+			s.does("RESET", c.resetAll)
+		} else {
 			all := []assignment{{name: w.settingName(), reset: true}}
 			s.does("RESET", func() error { return c.assign(all, false) })
 		}
@@ -136,9 +143,12 @@ func (w *words) modes(prefix string) (all []assignment) {
 			w.accept(",")
 		}
 		var a assignment
-		switch phrase := w.acceptAny("isolation level", "read only", "read write", "deferrable", "not deferrable"); phrase {
+		phrase := w.acceptAny("isolation level", "read only", "read write", "deferrable", "not deferrable")
+		switch phrase {
 		case "isolation level":
-			if a.name, a.value = isolation, w.acceptAny(readCommitted, "read uncommitted", repeatableRead, serializable); a.value == "" {
+			a.name = isolation
+			a.value = w.acceptAny(readCommitted, "read uncommitted", repeatableRead, serializable)
+			if a.value == "" {
 				w.unexpected("an isolation level")
 			}
 		case "read only":
@@ -168,7 +178,8 @@ func (w *words) settingName() string {
 		return "session_authorization"
 	}
 	var name strings.Builder
-	for name.WriteString(w.name()); w.accept("."); {
+	name.WriteString(w.name())
+	for w.accept(".") {
 		name.WriteString("." + w.name())
 	}
 	return strings.ToLower(name.String())
@@ -181,17 +192,20 @@ func (w *words) assignments() (all []assignment, local bool) {
 	}
 	local = w.acceptAny("session", "local") == "local"
 	var a assignment
-	switch phrase := w.acceptAny("role", "authorization", "constraints", "transaction snapshot", "transaction", "time zone", "names", "schema"); phrase {
+	phrase := w.acceptAny("role", "authorization", "constraints", "transaction snapshot", "transaction", "time zone", "names", "schema")
+	switch phrase {
 	case "transaction":
 		return w.modes(""), true
 	case "time zone":
-		a.name, a.reset = "timezone", w.accept("local")
+		a.name = "timezone"
+		a.reset = w.accept("local")
 	case "names":
 		a.name = "client_encoding"
 	case "schema":
 		a.name = "search_path"
 	case "":
-		if a.name = w.settingName(); w.acceptAny("to", "=") == "" {
+		a.name = w.settingName()
+		if w.acceptAny("to", "=") == "" {
 			w.unexpected("TO")
 		}
 	default:
@@ -213,11 +227,15 @@ func (w *words) assignments() (all []assignment, local bool) {
 func (c *conn) readShow(s *statement, w *words) {
 	if w.accept("all") {
 		s.columns = []plan.Column{{Name: "name", Type: textType}, {Name: "setting", Type: textType}, {Name: "description", Type: textType}}
-		s.does("SHOW", func() (err error) {
+		s.does("SHOW", func() error {
+			var firstErr error
 			for _, name := range settingNames {
-				err = cmp.Or(err, c.rows.Row([]value.Value{value.NewText(displayName(name)), value.NewText(c.setting(name)), {}}))
+				err := c.rows.Row([]value.Value{value.NewText(displayName(name)), value.NewText(c.setting(name)), {}})
+				if firstErr == nil {
+					firstErr = err
+				}
 			}
-			return err
+			return firstErr
 		})
 		return
 	}
@@ -230,8 +248,12 @@ func (c *conn) readShow(s *statement, w *words) {
 }
 
 func (c *conn) readDeallocate(s *statement, w *words) {
-	if w.accept("prepare"); w.accept("all") {
-		s.does("DEALLOCATE ALL", func() error { c.deallocateAll(); return nil })
+	w.accept("prepare")
+	if w.accept("all") {
+		s.does("DEALLOCATE ALL", func() error {
+			c.deallocateAll()
+			return nil
+		})
 		return
 	}
 	name := w.name()

@@ -20,14 +20,30 @@ import (
 // flushAt is how much output waits for a Sync.
 const flushAt = 64 << 10
 
-// conn is a client's session.
+// conn is a client's session. One goroutine owns it; a cancel request reaches only
+// its canceler.
+//
+// The extended query protocol keeps these invariants:
+//
+//  1. After an error, every message but Sync, Flush and Terminate is discarded until
+//     the next Sync. See skipUntilSync.
+//  2. Outside a BEGIN block, all statements up to a Sync form one implicit transaction,
+//     which is committed before ReadyForQuery is sent.
+//  3. An Execute runs only once the next message has been read. If that is a Sync, the
+//     statement ends its transaction and commits before its command tag is sent; if it
+//     is also the first, it needs no transaction at all. This cannot deadlock, as a
+//     client awaits no answer before it has sent a Sync or a Flush.
+//  4. Portals end with their transaction. Prepared statements outlive it.
+//  5. retained and buffered equal the sums over the statements and portals in the
+//     maps, so entries leave only through dropStatement and dropPortal.
 type conn struct {
 	*service
 	socket net.Conn
 	in     *pgproto3.Backend
 	out    []byte
-	// broken is why nothing more can be written.
-	broken       error
+	// writeErr is the first failure to write. Once it is set, the connection ends.
+	broken error
+	// readDeadline says whether the socket has one, which saves clearing it for every message.
 	readDeadline bool
 	watch        watch
 
@@ -40,12 +56,13 @@ type conn struct {
 
 	statements map[string]*statement
 	portals    map[string]*portal
-	// kept is the weight of the statements and portals, and buffered the bytes of the rows that portals hold.
+	// retained is the weight of the statements and portals. buffered is the bytes of
+	// the rows that suspended portals hold.
 	kept, buffered int64
 	rows           rowWriter
 	// text is the SQL that an error of the current message would point into.
 	text string
-	// skipping says that a message of the extended protocol has failed since the last Sync.
+	// skipUntilSync is set when a message of the extended protocol fails.
 	skipping bool
 }
 
@@ -71,7 +88,7 @@ func (c *conn) serve() {
 	_ = c.socket.Close()
 }
 
-// contain keeps a bug to the connection that met it.
+// recoverPanic turns a panic into an error, so that a bug ends only its own connection.
 func (c *conn) contain(run func() error) (err error) {
 	defer func() {
 		if r := recover(); r != nil {
@@ -80,37 +97,52 @@ func (c *conn) contain(run func() error) (err error) {
 				cause = e.Error()
 			}
 			c.Log.Error("a Postgres connection met a bug and was closed", "event", "postgres_panic", "error", cause, "stack", string(debug.Stack()))
-			c.out, err = nil, sqlerr.New(internalError, "internal error: see the server's log")
+			c.out = nil
+			err = sqlerr.New(internalError, "internal error: see the server's log")
 		}
 	}()
 	return run()
 }
 
-// linger sends the last words. Closing with input unread would reset the connection, and the client would lose them.
+// linger flushes a fatal error and drains the input. Closing with input unread would
+// reset the connection, and the client would lose the error.
 func (c *conn) linger() {
-	if half, ok := c.socket.(interface{ CloseWrite() error }); c.flush() == nil && ok && half.CloseWrite() == nil {
-		_ = c.socket.SetReadDeadline(time.Now().Add(time.Second))
-		_, _ = io.Copy(io.Discard, c.socket)
+	if err := c.flush(); err != nil {
+		return
 	}
+	half, ok := c.socket.(interface{ CloseWrite() error })
+	if !ok {
+		return
+	}
+	if err := half.CloseWrite(); err != nil {
+		return
+	}
+	_ = c.socket.SetReadDeadline(time.Now().Add(time.Second))
+	_, _ = io.Copy(io.Discard, c.socket)
 }
 
-// converse returns the error that ends the connection.
+// messageLoop handles messages, and returns the error that ends the connection.
 func (c *conn) converse() error {
 	message, err := c.receive()
 	for err == nil {
 		execute, ok := message.(*pgproto3.Execute)
 		if !ok || c.skipping {
-			if err = c.handle(message); err == nil {
+			err = c.handle(message)
+			if err == nil {
 				message, err = c.receive()
 			}
 			continue
 		}
-		// Only the next message tells whether the statement ends its transaction.
-		// No client awaits an answer before it has sent a Sync or a Flush.
-		name, limit := execute.Portal, int32(execute.MaxRows)
-		if message, err = c.receive(); err == nil {
+		// Look ahead, as invariant 3 says. The next receive reuses the message's memory,
+		// so its fields are copied first.
+		name := execute.Portal
+		limit := int32(execute.MaxRows)
+		message, err = c.receive()
+		if err == nil {
 			_, last := message.(*pgproto3.Sync)
-			c.skipping = c.failed(c.execute(name, int64(limit), last))
+			executeErr := c.execute(name, int64(limit), last)
+			c.failed(executeErr)
+			c.skipping = executeErr != nil
 		}
 	}
 	return err
@@ -150,18 +182,18 @@ func (c *conn) handle(message pgproto3.FrontendMessage) error {
 	default:
 		return sqlerr.New(protocolViolation, "unexpected message")
 	}
-	c.skipping = c.failed(err)
+	c.failed(err)
+	c.skipping = err != nil
 	return nil
 }
 
-// failed reports an error, if there is one, which also fails the transaction.
-func (c *conn) failed(err error) bool {
+// reportError sends err to the client and aborts the transaction. It does nothing for nil.
+func (c *conn) failed(err error) {
 	if err == nil {
-		return false
+		return
 	}
 	c.send(response("ERROR", err, c.text))
 	c.abort()
-	return true
 }
 
 func (c *conn) warn(code sqlerr.Code, message string) {
@@ -193,13 +225,16 @@ func (c *conn) ready() error {
 	return c.flush()
 }
 
+// receive reads the next message, and applies any reload before it is handled. Only an
+// open transaction has an idle timeout, because it holds a snapshot.
 func (c *conn) receive() (pgproto3.FrontendMessage, error) {
 	if c.broken != nil {
 		return nil, c.broken
 	}
 	if inside := c.tx.explicit || c.tx.work != nil; inside || c.readDeadline {
 		var deadline time.Time
-		if c.readDeadline = inside; inside {
+		c.readDeadline = inside
+		if inside {
 			deadline = time.Now().Add(c.limit("idle_in_transaction_session_timeout", c.api.IdleTimeout))
 		}
 		if err := c.socket.SetReadDeadline(deadline); err != nil {
@@ -243,14 +278,17 @@ func (c *conn) spill() error {
 
 // flush gives the client the statement timeout to take each part of the output.
 func (c *conn) flush() error {
-	for rest := c.out; len(rest) > 0 && c.broken == nil; {
+	rest := c.out
+	for len(rest) > 0 && c.broken == nil {
 		part := rest[:min(len(rest), 4*flushAt)]
-		if c.broken = c.socket.SetWriteDeadline(time.Now().Add(c.api.Timeout)); c.broken == nil {
+		c.broken = c.socket.SetWriteDeadline(time.Now().Add(c.api.Timeout))
+		if c.broken == nil {
 			_, c.broken = c.socket.Write(part)
 		}
 		rest = rest[len(part):]
 	}
-	if c.out = c.out[:0]; cap(c.out) > 4*flushAt {
+	c.out = c.out[:0]
+	if cap(c.out) > 4*flushAt { // one large row should not pin its memory
 		c.out = nil
 	}
 	return c.broken

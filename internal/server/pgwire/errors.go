@@ -36,7 +36,8 @@ const (
 func response(severity string, err error, text string) *pgproto3.ErrorResponse {
 	r := &pgproto3.ErrorResponse{Severity: severity, SeverityUnlocalized: severity, Code: string(internalError), Message: cString(err.Error())}
 	if e, ok := errors.AsType[*sqlerr.Error](err); ok {
-		if r.Code = string(e.Code); e.Pos > 0 && e.Pos <= len(text)+1 && text != "" {
+		r.Code = string(e.Code)
+		if e.Pos > 0 && e.Pos <= len(text)+1 && text != "" {
 			r.Position = int32(utf8.RuneCountInString(text[:e.Pos-1]) + 1)
 		}
 		if e.Message == "cached plan must not change result type" {

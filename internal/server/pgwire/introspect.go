@@ -25,7 +25,8 @@ var errCatalogQuery = sqlerr.New(sqlerr.NotSupported, "this query of pg_catalog 
 func outline(text string, pos int) (_ string, end int) {
 	var b strings.Builder
 	w := &words{text: text, Token: syntax.Token{End: pos}}
-	for w.next(); !w.atEnd() && b.Len() < maxOutline; {
+	w.next()
+	for !w.atEnd() && b.Len() < maxOutline {
 		if w.accept("pg_catalog .") {
 			continue
 		}
@@ -79,7 +80,8 @@ func (c *conn) readIntrospection(s *statement) (end int, err error) {
 	if !strings.Contains(s.text[min(s.start, end):end], "pg_catalog") || !fromCatalog.MatchString(query) {
 		return 0, nil
 	}
-	s.text, s.start = "", 0 // positions in the outline would mislead
+	s.text = ""
+	s.start = 0 // positions in the outline would mislead
 	if absent.MatchString(query) {
 		s.tree, err = syntax.ParseAt("SELECT NULL, NULL, NULL, NULL WHERE false", 0, nil)
 		return end, err
@@ -116,7 +118,8 @@ func (q *introspection) sql(c *conn) (string, error) {
 		if !typed {
 			kind = "text"
 		}
-		names, rows.types = append(names, name), append(rows.types, kind)
+		names = append(names, name)
+		rows.types = append(rows.types, kind)
 	}
 	if err := q.view.rows(c, rows); err != nil {
 		return "", err
@@ -133,7 +136,8 @@ type viewRows struct{ types, literals []string }
 func (r *viewRows) add(cells ...any) {
 	literals := make([]string, len(cells))
 	for i, cell := range cells {
-		if literals[i] = "NULL"; cell != nil {
+		literals[i] = "NULL"
+		if cell != nil {
 			literals[i] = "'" + strings.ReplaceAll(cString(fmt.Sprint(cell)), "'", "''") + "'"
 		}
 		literals[i] += "::" + r.types[i]

@@ -1,7 +1,6 @@
 package pgwire
 
 import (
-	"cmp"
 	"errors"
 	"slices"
 
@@ -11,8 +10,8 @@ import (
 	"github.com/ingestd/ingestd/internal/value"
 )
 
-// A connection's statements and portals may weigh maxKept more than its largest request.
-// Each weighs its bytes and baseWeight.
+// A connection's statements and portals may together weigh maxRetained plus max_request.
+// The weight of each estimates its memory: its bytes plus baseWeight.
 const (
 	maxKept    = 64 << 20
 	baseWeight = 4 << 10
@@ -92,7 +91,10 @@ func (c *conn) parse(m *pgproto3.Parse) error {
 	if len(all) > 1 {
 		return sqlerr.New(sqlerr.Syntax, "cannot insert multiple commands into a prepared statement")
 	}
-	s := append(all, &statement{})[0]
+	s := &statement{} // an empty query
+	if len(all) == 1 {
+		s = all[0]
+	}
 	c.text = s.text
 	if err := c.prepare(s, m.ParameterOIDs); err != nil {
 		return err
@@ -146,7 +148,8 @@ func (c *conn) dropStatement(name string) {
 
 func (c *conn) dropPortal(name string) {
 	if p := c.portals[name]; p != nil {
-		c.kept, c.buffered = c.kept-p.weight, c.buffered-int64(len(p.rest))
+		c.kept = c.kept - p.weight
+		c.buffered = c.buffered - int64(len(p.rest))
 		delete(c.portals, name)
 	}
 }
@@ -166,7 +169,13 @@ func (c *conn) bind(m *pgproto3.Bind) error {
 	}
 	p := &portal{statement: s, values: make([]value.Value, len(s.params)), formats: m.ResultFormatCodes, weight: s.weight(m.DestinationPortal)}
 	given := formats(m.ParameterFormatCodes)
-	if err := cmp.Or(c.usable(s), given.check(len(s.params), "parameters"), p.formats.check(len(s.columns), "columns")); err != nil {
+	if err := c.usable(s); err != nil {
+		return err
+	}
+	if err := given.check(len(s.params), "parameters"); err != nil {
+		return err
+	}
+	if err := p.formats.check(len(s.columns), "columns"); err != nil {
 		return err
 	}
 	if s.perishable {
@@ -179,7 +188,8 @@ func (c *conn) bind(m *pgproto3.Bind) error {
 		if p.values[i], err = decode(s.params[i], given.of(i), data); err != nil {
 			return sqlerr.New(sqlerr.CodeOf(err), "parameter $%d: %s", i+1, err)
 		}
-		if p.weight += int64(p.values[i].Size()); p.weight > maxKept+c.api.MaxRequest { // a short numeric can have many digits
+		p.weight += int64(p.values[i].Size())
+		if p.weight > maxKept+c.api.MaxRequest { // a short numeric can have many digits
 			break
 		}
 	}
@@ -236,7 +246,8 @@ func (c *conn) execute(name string, limit int64, last bool) error {
 // last says that no other statement follows before the client's turn.
 func (c *conn) run(p *portal, limit int64, last bool) error {
 	err := c.usable(p.statement)
-	c.rows = rowWriter{conn: c, portal: p, limit: limit, doomed: last && !c.tx.explicit && c.tx.work == nil && !p.writes()}
+	loneRead := last && !c.tx.explicit && c.tx.work == nil && !p.writes()
+	c.rows = rowWriter{conn: c, portal: p, limit: limit, doomed: loneRead}
 	switch {
 	case err != nil:
 	case p.tree == nil && p.command == nil:
@@ -249,9 +260,11 @@ func (c *conn) run(p *portal, limit int64, last bool) error {
 	case p.command != nil:
 		p.tag, err = p.command(p.values)
 	default:
-		p.tag, err = p.verb(), c.runPrepared(p.prepared, p.values, last)
+		p.tag = p.verb()
+		err = c.runPrepared(p.prepared, p.values, last)
 	}
-	if p.started = true; errors.Is(err, errEnough) || err == nil && len(p.rest) > 0 {
+	p.started = true
+	if errors.Is(err, errEnough) || err == nil && len(p.rest) > 0 {
 		c.send(&pgproto3.PortalSuspended{})
 		return nil
 	}

@@ -21,13 +21,14 @@ const (
 // errEnough stops a query whose further rows nobody can ask for.
 var errEnough = errors.New("the row limit has been reached")
 
-// rowWriter is the pipeline.Results of one Execute. It frames the messages
-// that every statement has by itself, which takes no allocation.
+// rowWriter is the session.Results of one Execute. It encodes DataRow and
+// CommandComplete itself, to avoid an allocation for each.
 type rowWriter struct {
 	conn   *conn
 	portal *portal
 	limit  int64
-	// doomed says that the portal ends with this Execute.
+	// lastExecute says that the portal ends with this Execute, so rows beyond the
+	// limit need not be kept.
 	doomed      bool
 	sent, bytes int64
 }
@@ -43,7 +44,8 @@ func (w *rowWriter) Affected(n int64) error {
 func (w *rowWriter) full() bool { return w.limit > 0 && w.sent == w.limit }
 
 func (w *rowWriter) Row(row []value.Value) error {
-	c, p := w.conn, w.portal
+	c := w.conn
+	p := w.portal
 	to := &c.out
 	if w.full() {
 		if w.doomed {
@@ -54,7 +56,8 @@ func (w *rowWriter) Row(row []value.Value) error {
 	start := len(*to)
 	*to = appendRow(*to, row, p.columns, p.formats)
 	size := int64(len(*to) - start)
-	if w.bytes += size; w.full() {
+	w.bytes += size
+	if w.full() {
 		c.buffered += size
 	}
 	// A lone write is durable by now, so its RETURNING must not fail. The database bounds that.
@@ -73,14 +76,17 @@ func (w *rowWriter) Row(row []value.Value) error {
 
 // resume sends rows that were held back.
 func (w *rowWriter) resume() error {
-	c, p := w.conn, w.portal
-	for ; len(p.rest) > 0 && !w.full(); w.sent++ {
+	c := w.conn
+	p := w.portal
+	for len(p.rest) > 0 && !w.full() {
 		size := 1 + binary.BigEndian.Uint32(p.rest[1:])
-		c.out, p.rest = append(c.out, p.rest[:size]...), p.rest[size:]
+		c.out = append(c.out, p.rest[:size]...)
+		p.rest = p.rest[size:]
 		c.buffered -= int64(size)
 		if err := c.spill(); err != nil {
 			return err
 		}
+		w.sent++
 	}
 	if len(p.rest) == 0 {
 		p.rest = nil
@@ -90,9 +96,11 @@ func (w *rowWriter) resume() error {
 
 // complete sends the command tag.
 func (w *rowWriter) complete() error {
-	c, p := w.conn, w.portal
+	c := w.conn
+	p := w.portal
 	out, at := openMessage(c.out, 'C')
-	switch out = append(out, p.tag...); {
+	out = append(out, p.tag...)
+	switch {
 	case p.tag == selectTag:
 		out = strconv.AppendInt(append(out, ' '), w.sent, 10)
 	case p.writes() && p.tag != "EXPLAIN":
@@ -115,7 +123,9 @@ func appendRow(dst []byte, row []value.Value, columns []plan.Column, f formats) 
 	dst, at := openMessage(dst, 'D')
 	dst = binary.BigEndian.AppendUint16(dst, uint16(len(row)))
 	for i, v := range row {
-		if dst = binary.BigEndian.AppendUint32(dst, math.MaxUint32); v.IsNull() || v.Unsent() {
+		// A length of -1 is NULL. Any other value overwrites it below.
+		dst = binary.BigEndian.AppendUint32(dst, math.MaxUint32)
+		if v.IsNull() || v.Unsent() {
 			continue
 		}
 		start := len(dst)

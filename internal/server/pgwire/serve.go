@@ -60,14 +60,16 @@ func Serve(ctx context.Context, listener net.Listener, o server.Options) {
 			open.Add(1)
 			tasks.Go(func() {
 				defer open.Add(-1)
-				defer context.AfterFunc(ctx, func() { _ = socket.Close() })()
+				stopClosing := context.AfterFunc(ctx, func() { _ = socket.Close() })
+				defer stopClosing()
 				newConn(ctx, s, socket).serve()
 			})
 		}
 	}
 }
 
-// refusals have nothing that a client sent, since a mistyped user name may be a password.
+// refusals are the reasons that are logged. They quote nothing that the client sent,
+// since a mistyped user name may be a password.
 var refusals = map[sqlerr.Code]string{
 	invalidAuthorization: "no TLS, no user name, or credentials that a reload has changed",
 	invalidPassword:      "wrong user or password",
@@ -75,12 +77,18 @@ var refusals = map[sqlerr.Code]string{
 }
 
 func (s *service) logRefusal(code sqlerr.Code, socket net.Conn) {
-	if reason, now := refusals[code], time.Now().Unix(); reason != "" && s.lastRefusal.Swap(now) != now {
+	reason := refusals[code]
+	if reason == "" {
+		return
+	}
+	now := time.Now().Unix()
+	previous := s.lastRefusal.Swap(now)
+	if previous != now {
 		s.Log.Warn("a Postgres client was refused", "event", "postgres_refused", "reason", reason, "client", socket.RemoteAddr().String())
 	}
 }
 
-// admit counts a client that has signed in, and gives it the key to cancel by.
+// admit registers an authenticated client, and gives it the key for cancel requests.
 func (s *service) admit(c *conn) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -89,7 +97,7 @@ func (s *service) admit(c *conn) error {
 	}
 	for c.id == 0 || s.sessions[c.id] != nil {
 		s.lastID++
-		c.id = s.lastID % (1 << 31)
+		c.id = s.lastID % (1 << 31) // pg_backend_pid is a signed integer
 	}
 	_, _ = rand.Read(c.secret[:]) // it cannot fail
 	s.sessions[c.id] = c

@@ -272,7 +272,8 @@ func readOptions(options string) (all []assignment, err error) {
 			return nil, sqlerr.New(sqlerr.Syntax, "options must be written as -c name=value")
 		}
 		name := strings.ReplaceAll(strings.ToLower(m[1]), "-", "_")
-		all, options = append(all, assignment{name: name, value: strings.NewReplacer(`\\`, `\`, `\`, "").Replace(m[2])}), options[len(m[0]):]
+		all = append(all, assignment{name: name, value: strings.NewReplacer(`\\`, `\`, `\`, "").Replace(m[2])})
+		options = options[len(m[0]):]
 	}
 	return all, nil
 }

@@ -24,15 +24,16 @@ const (
 	scramIterations = 4096
 )
 
-// identity is who a client is, and how it showed that.
+// identity is who a client is, and how it authenticated.
 type identity struct {
 	user, database string
-	// password is the one that it knew, or nil if none was asked for.
+	// password is the one that it proved to know, or nil if none was asked for.
 	password *string
 	// encryption is nil for a connection in the clear.
 	encryption *tls.ConnectionState
 }
 
+// handshake negotiates encryption, authenticates the client and starts its session.
 func (c *conn) signIn() error {
 	c.readDeadline = true
 	if err := c.socket.SetDeadline(time.Now().Add(min(signInTimeout, c.api.IdleTimeout))); err != nil {
@@ -111,11 +112,13 @@ func (c *conn) encrypt() error {
 	}
 	secure := tls.Server(c.socket, c.api.TLS)
 	err := secure.Handshake()
-	c.socket, c.encryption = secure, new(secure.ConnectionState())
+	c.socket = secure
+	c.encryption = new(secure.ConnectionState())
 	return err
 }
 
-// authenticate treats a user that does not exist as one whose password nobody knows.
+// authenticate runs SCRAM. An unknown user gets a random password and the same
+// exchange, so that a client cannot tell which users exist.
 func (c *conn) authenticate() error {
 	user, known := c.api.Users[c.user]
 	if !known {
@@ -160,7 +163,10 @@ func (c *conn) credentials(password string) (scram.StoredCredentials, error) {
 
 func (c *conn) challenge(question pgproto3.BackendMessage, step uint32) (string, error) {
 	c.send(question)
-	if err := cmp.Or(c.flush(), c.in.SetAuthType(step)); err != nil {
+	if err := c.flush(); err != nil {
+		return "", err
+	}
+	if err := c.in.SetAuthType(step); err != nil {
 		return "", err
 	}
 	message, err := c.in.Receive()
@@ -178,15 +184,18 @@ func (c *conn) challenge(question pgproto3.BackendMessage, step uint32) (string,
 	return "", sqlerr.New(protocolViolation, "expected a response of %s", scramMechanism)
 }
 
-// refresh takes up a reload, which ends the session of a client that it would not let in.
+// applyReload adopts reloaded API settings. It ends the session if they would not
+// admit this client.
 func (c *conn) refresh() error {
 	api := c.API()
 	if api == c.api {
 		return nil
 	}
-	c.api, c.settings.unreported = api, true
+	c.api = api
+	c.settings.unreported = true
 	user, known := api.Users[c.user]
-	if len(api.Users) > 0 && (!known || c.password == nil || *c.password != user.Password) || !server.MeetsTLS(c.encryption, api.TLS) {
+	samePassword := known && c.password != nil && *c.password == user.Password
+	if len(api.Users) > 0 && !samePassword || !server.MeetsTLS(c.encryption, api.TLS) {
 		return sqlerr.New(invalidAuthorization, "the server's credentials have changed: connect again")
 	}
 	return nil

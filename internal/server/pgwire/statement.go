@@ -24,7 +24,8 @@ type statement struct {
 
 	tree     syntax.Statement
 	prepared *session.Prepared
-	// perishable says that the tree has settings or the catalog in it, and is made anew for each use.
+	// volatile says that settings or the catalog are inlined in the tree, so it is
+	// parsed again for each use.
 	perishable    bool
 	introspection *introspection
 
@@ -43,7 +44,8 @@ func (c *conn) split(text string) (all []*statement, err error) {
 	}
 	c.text = text
 	mayIntrospect := strings.Contains(text, "pg_catalog")
-	for pos := 0; ; {
+	pos := 0
+	for {
 		first, err := syntax.Lex(text, pos)
 		switch {
 		case err != nil || first.Kind == syntax.EndToken:
@@ -64,11 +66,13 @@ func (c *conn) split(text string) (all []*statement, err error) {
 
 // read parses a statement, and returns where it ends.
 func (c *conn) read(s *statement, first syntax.Token, mayIntrospect bool) (end int, err error) {
-	if end, err = c.readCommand(s, first); s.command != nil || err != nil {
+	end, err = c.readCommand(s, first)
+	if s.command != nil || err != nil {
 		return end, err
 	}
 	if mayIntrospect && first.Is("select") {
-		if end, err = c.readIntrospection(s); end > 0 || err != nil {
+		end, err = c.readIntrospection(s)
+		if end > 0 || err != nil {
 			return end, err
 		}
 	}
@@ -89,7 +93,8 @@ func (c *conn) readTree(s *statement) (err error) {
 	return s.explain(err)
 }
 
-// explain replaces a complaint about SQL that the client did not write.
+// hideRewrite replaces an error about rewritten SQL, which the client did not write.
+// Class 42 is that of syntax errors and unknown names.
 func (s *statement) explain(err error) error {
 	if code := sqlerr.CodeOf(err); s.introspection != nil && (code == sqlerr.NotSupported || strings.HasPrefix(string(code), "42")) {
 		return errCatalogQuery
@@ -97,17 +102,20 @@ func (s *statement) explain(err error) error {
 	return err
 }
 
-// function answers the functions that tell of the session.
+// sessionFunction returns the constant value of a function such as current_user, or
+// nil for one that does not describe the session.
 func (c *conn) function(s *statement, call *syntax.Call) syntax.Expr {
 	var result string
 	kind := "text"
-	switch n := len(call.Args); {
+	n := len(call.Args)
+	switch {
 	case call.Name == "current_setting" && n == 1:
 		name, ok := call.Args[0].(*syntax.Literal)
 		if !ok || !isSetting(strings.ToLower(name.Text)) {
 			return nil
 		}
-		result, s.perishable = c.setting(strings.ToLower(name.Text)), true
+		result = c.setting(strings.ToLower(name.Text))
+		s.perishable = true
 	case n > 0 || call.Star:
 		return nil
 	case call.Name == "version":
@@ -119,9 +127,11 @@ func (c *conn) function(s *statement, call *syntax.Call) syntax.Expr {
 	case call.Name == "current_user" || call.Name == "current_role" || call.Name == "session_user":
 		result = c.user
 	case call.Name == "pg_backend_pid":
-		result, kind = strconv.Itoa(int(c.id)), "integer"
+		result = strconv.Itoa(int(c.id))
+		kind = "integer"
 	case call.Name == "pg_is_in_recovery":
-		result, kind = "false", "boolean"
+		result = "false"
+		kind = "boolean"
 	default:
 		return nil
 	}
@@ -136,7 +146,8 @@ func (c *conn) prepare(s *statement, declared []uint32) (err error) {
 	types := make([]value.Type, len(declared))
 	for i, oid := range declared {
 		var known bool
-		if types[i], known = typesByOID[oid]; !known {
+		types[i], known = typesByOID[oid]
+		if !known {
 			return sqlerr.New(sqlerr.NotSupported, "parameter $%d: the type with OID %d is not supported", i+1, oid)
 		}
 	}
@@ -149,14 +160,16 @@ func (c *conn) prepare(s *statement, declared []uint32) (err error) {
 		if s.prepared, err = c.Database.Prepare(s.tree, types); err != nil {
 			return s.explain(err)
 		}
-		types, s.columns = s.prepared.Params, s.prepared.Columns
+		types = s.prepared.Params
+		s.columns = s.prepared.Columns
 	}
 	if len(s.columns) > maxColumns {
 		return sqlerr.New(sqlerr.LimitExceeded, "a result can have at most %d columns", maxColumns)
 	}
 	s.params = make([]uint32, len(types))
 	for i, t := range types {
-		if s.params[i] = wireTypeOf(t).oid; i < len(declared) && declared[i] != 0 && declared[i] != pgtype.UnknownOID {
+		s.params[i] = wireTypeOf(t).oid
+		if i < len(declared) && declared[i] != 0 && declared[i] != pgtype.UnknownOID {
 			s.params[i] = declared[i]
 		}
 	}

@@ -20,7 +20,7 @@ type transaction struct {
 
 var errFailedTransaction = sqlerr.New(failedTransaction, "current transaction is aborted, commands ignored until end of transaction block")
 
-// usable refuses all but the way out of a transaction that has failed.
+// checkNotAborted refuses all but COMMIT and ROLLBACK in a failed transaction.
 func (c *conn) usable(s *statement) error {
 	if c.tx.failed && !s.endsTransaction {
 		return errFailedTransaction
@@ -42,7 +42,7 @@ func (c *conn) runPrepared(p *session.Prepared, params []value.Value, last bool)
 			return c.watch.finish(c.Database.Run(ctx, p, params, &c.rows))
 		}
 		level := c.setting(isolation)
-		// One that can never write has nothing to check, and need not remember its queries.
+		// A read-only transaction has nothing to validate at commit, so it need not track its reads.
 		c.tx.readOnly = c.setting(readOnly) == on
 		strict := (level == repeatableRead || level == serializable) && !c.tx.readOnly
 		work, err := c.Database.Begin(ctx, strict)
@@ -70,7 +70,9 @@ func (c *conn) commit() (err error) {
 	case !c.mayWrite(): // since a reload
 		err = c.notGranted()
 	default:
-		err = c.watch.finish(c.tx.work.Commit(c.startStatement()))
+		ctx := c.startStatement()
+		err = c.tx.work.Commit(ctx)
+		err = c.watch.finish(err)
 	}
 	c.end(err == nil)
 	return err

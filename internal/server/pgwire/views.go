@@ -226,7 +226,8 @@ func relationRows(c *conn, rows *viewRows) error {
 
 func prettySize(n uint64) string {
 	units := []string{"bytes", "kB", "MB", "GB", "TB"}
-	for ; n >= 10<<10 && len(units) > 1; units = units[1:] {
+	for n >= 10<<10 && len(units) > 1 {
+		units = units[1:]
 		n = (n + 512) >> 10
 	}
 	return fmt.Sprint(n, " ", units[0])
@@ -238,7 +239,8 @@ func attributeRows(c *conn, rows *viewRows) error {
 		if sql := cmp.Or(column.Generated, column.Default); sql != "" {
 			source = sql
 		}
-		t, generated := wireTypeOf(column.Type), ""
+		t := wireTypeOf(column.Type)
+		generated := ""
 		if column.Generated != "" {
 			generated = "s"
 		}

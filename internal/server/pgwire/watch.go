@@ -31,7 +31,8 @@ func (w *watch) start(timeout time.Duration) context.Context {
 	if w.ctx == nil || w.ctx.Err() != nil {
 		w.ctx, w.cancel = context.WithCancelCause(w.parent)
 	}
-	if w.deadline = time.Now().Add(timeout); w.timer == nil {
+	w.deadline = time.Now().Add(timeout)
+	if w.timer == nil {
 		w.timer = time.AfterFunc(timeout, w.expire)
 	} else {
 		w.timer.Reset(timeout)
@@ -43,7 +44,8 @@ func (w *watch) start(timeout time.Duration) context.Context {
 func (w *watch) finish(err error) error {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	if w.deadline = (time.Time{}); err != nil && w.ctx.Err() != nil {
+	w.deadline = (time.Time{})
+	if err != nil && w.ctx.Err() != nil {
 		return context.Cause(w.ctx)
 	}
 	return err
