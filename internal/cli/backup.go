@@ -13,9 +13,9 @@ import (
 
 // copyCommand gives backup or restore its body. summary is a format for the size, the
 // folder and the backup's time.
-func (a *app) copying(c *cobra.Command, summary string, copyAll func(context.Context, *config.Config, string, func(done, total int64)) (*backup.Manifest, error)) *cobra.Command {
+func (a *app) copyCommand(c *cobra.Command, summary string, copyAll func(context.Context, *config.Config, string, func(done, total int64)) (*backup.Manifest, error)) *cobra.Command {
 	c.Args = cobra.ExactArgs(1)
-	return a.configured(c, func(ctx context.Context, c *config.Config, args []string) error {
+	return a.withConfig(c, func(ctx context.Context, c *config.Config, args []string) error {
 		ctx, stop := untilSignal(ctx)
 		defer stop()
 		meter := a.newMeter()
@@ -30,7 +30,7 @@ func (a *app) copying(c *cobra.Command, summary string, copyAll func(context.Con
 }
 
 func (a *app) backupCommand() *cobra.Command {
-	return a.copying(&cobra.Command{
+	return a.copyCommand(&cobra.Command{
 		Use:     "backup -c PATH DIR",
 		Short:   "Copy the tables with their offsets to a new folder, while ingestion goes on",
 		Example: "  ingestd backup -c ingestd.hcl /backups/ingestd-monday",
@@ -38,7 +38,7 @@ func (a *app) backupCommand() *cobra.Command {
 }
 
 func (a *app) restoreCommand() *cobra.Command {
-	return a.copying(&cobra.Command{
+	return a.copyCommand(&cobra.Command{
 		Use:     "restore -c PATH DIR",
 		Short:   "Restore a backup into an empty data directory",
 		Long:    "Restore a backup into an empty data directory, checking every file. The next run goes on from the backup's offsets.",

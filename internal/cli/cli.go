@@ -31,16 +31,16 @@ type app struct {
 	stdout, stderr io.Writer
 	configPath     string
 	// parsed is set once the command line is accepted. Later errors are not usage errors.
-	begun bool
+	parsed bool
 }
 
 // usageError is an invalid command line that only the command's body can detect.
 type usageError struct{ error }
 
 // configDiagnostics is the text of the diagnostics with which a configuration was refused.
-type refusal string
+type configDiagnostics string
 
-func (r refusal) Error() string { return string(r) }
+func (r configDiagnostics) Error() string { return string(r) }
 
 // Main runs a command line and returns its exit status.
 func Main(args []string, stdin io.Reader, stdout, stderr io.Writer) int {
@@ -58,10 +58,10 @@ func Main(args []string, stdin io.Reader, stdout, stderr io.Writer) int {
 	switch {
 	case err == nil:
 		return 0
-	case errors.As(err, new(*config.Error)) || errors.As(err, new(refusal)):
+	case errors.As(err, new(*config.Error)) || errors.As(err, new(configDiagnostics)):
 		fmt.Fprintln(stderr, err)
 		return exitUsage
-	case !a.begun || errors.As(err, new(usageError)):
+	case !a.parsed || errors.As(err, new(usageError)):
 		fmt.Fprintf(stderr, "ingestd: %v\nSee '%s --help'.\n", err, command.CommandPath())
 		return exitUsage
 	case !errors.As(err, new(daemon.Logged)):
@@ -110,7 +110,7 @@ func group(name, short string, commands ...*cobra.Command) *cobra.Command {
 type action func(ctx context.Context, c *config.Config, args []string) error
 
 // withConfig adds the -c flag to a command, and runs body with the loaded configuration.
-func (a *app) configured(c *cobra.Command, body action) *cobra.Command {
+func (a *app) withConfig(c *cobra.Command, body action) *cobra.Command {
 	c.Flags().StringVarP(&a.configPath, "config", "c", "", "the `PATH` of an HCL file, or of a folder of them")
 	if c.Args == nil {
 		c.Args = cobra.NoArgs
@@ -119,7 +119,7 @@ func (a *app) configured(c *cobra.Command, body action) *cobra.Command {
 		if a.configPath == "" {
 			return errors.New("-c PATH is needed, to name the configuration")
 		}
-		a.begun = true
+		a.parsed = true
 		loaded, err := config.Load(a.configPath)
 		if err != nil {
 			return err
@@ -156,33 +156,14 @@ func (a *app) call(ctx context.Context, c *config.Config, r *control.Request) (l
 	return last, running, err
 }
 
-func knownPipeline(c *config.Config, name string) error {
+func checkPipeline(c *config.Config, name string) error {
 	if _, err := c.Pipeline(name); err != nil {
 		return usageError{err}
 	}
 	return nil
 }
 
-// choice is a flag that takes one of a few words, the first by default.
-type choice struct {
-	words  []string
-	chosen int
-}
-
-func choiceFlag(c *cobra.Command, name, usage string, words ...string) *choice {
-	flag := &choice{words: words}
-	c.Flags().Var(flag, name, usage)
-	return flag
-}
-
-func (c *choice) String() string { return c.words[c.chosen] }
-func (c *choice) Type() string   { return strings.Join(c.words, "|") }
-
-func (c *choice) Set(word string) error {
-	i := slices.Index(c.words, strings.ToLower(word))
-	if i < 0 {
-		return fmt.Errorf("use one of: %s", strings.Join(c.words, ", "))
-	}
-	c.chosen = i
-	return nil
+// printLine prints a formatted line on standard output.
+func (a *app) printLine(format string, args ...any) {
+	fmt.Fprintf(a.stdout, format+"\n", args...)
 }

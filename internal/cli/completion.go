@@ -21,7 +21,7 @@ func (a *app) completionCommand() *cobra.Command {
   ingestd completion zsh > "${fpath[1]}/_ingestd"
   ingestd completion fish > ~/.config/fish/completions/ingestd.fish`,
 		RunE: func(c *cobra.Command, args []string) error {
-			a.begun = true
+			a.parsed = true
 			switch args[0] {
 			case "bash":
 				return c.Root().GenBashCompletionV2(a.stdout, true)

@@ -25,7 +25,7 @@ const (
 	demoBacklog   = 50_000
 	demoPerSecond = 100
 	// The embedded broker keeps its events in memory.
-	demoMostEvents = 5_000_000
+	demoMaxEvents = 5_000_000
 )
 
 var demoQueries = []string{
@@ -42,10 +42,10 @@ func (a *app) demoCommand() *cobra.Command {
 	}
 	events := c.Flags().Uint("events", 0, "end after this many events, instead of at Ctrl-C")
 	c.RunE = func(c *cobra.Command, _ []string) (err error) {
-		if c.Flags().Changed("events") && (*events == 0 || *events > demoMostEvents) {
-			return fmt.Errorf("--events must be from 1 to %d", demoMostEvents)
+		if c.Flags().Changed("events") && (*events == 0 || *events > demoMaxEvents) {
+			return fmt.Errorf("--events must be from 1 to %d", demoMaxEvents)
 		}
-		a.begun = true
+		a.parsed = true
 		ctx, stop := untilSignal(context.Background())
 		defer stop()
 		dir, err := os.MkdirTemp("", "ingestd-demo-")

@@ -2,7 +2,6 @@ package cli
 
 import (
 	"context"
-	"errors"
 	"fmt"
 
 	"github.com/spf13/cobra"
@@ -25,10 +24,10 @@ func (a *app) rebuildCommand() *cobra.Command {
 	dryRun := c.Flags().Bool("dry-run", false, "stop after showing what differs, and keep the shadow")
 	cancel := c.Flags().Bool("cancel", false, "give up the shadow")
 	c.MarkFlagsMutuallyExclusive("dry-run", "cancel")
-	ask := a.asking(c)
-	return a.ofPipeline(c, func(ctx context.Context, c *config.Config, name string) error {
+	ask := a.addConfirmation(c)
+	return a.withPipeline(c, func(ctx context.Context, c *config.Config, name string) error {
 		step := func(action control.Action) (control.Repaired, error) {
-			return a.mend(ctx, c, control.Repair{Rebuild: &control.Step{Action: action, Name: name}})
+			return a.sendRepair(ctx, c, control.Repair{Rebuild: &control.Step{Action: action, Name: name}})
 		}
 		if *cancel {
 			if _, err := step(control.Cancel); err != nil {
@@ -37,7 +36,7 @@ func (a *app) rebuildCommand() *cobra.Command {
 			a.printLine("The rebuild is given up.")
 			return nil
 		}
-		if err := a.catchUpConfig(ctx, c, ask, "rebuilt"); err != nil {
+		if err := a.applyPendingConfig(ctx, c, ask, "rebuilt"); err != nil {
 			return err
 		}
 		rebuilt, err := step(control.Preview)
@@ -58,31 +57,6 @@ func (a *app) rebuildCommand() *cobra.Command {
 		a.printLine("The rebuilt table %q is in use.", rebuilt.Difference.Table)
 		return nil
 	})
-}
-
-// printLine prints a formatted line on standard output.
-func (a *app) printLine(format string, args ...any) {
-	fmt.Fprintf(a.stdout, format+"\n", args...)
-}
-
-// catchUpConfig applies the configuration's files if they have changed, so that it is the corrected rule that runs.
-func (a *app) catchUpConfig(ctx context.Context, c *config.Config, ask func(question, done string) error, done string) error {
-	reply, running, err := a.call(ctx, c, &control.Request{Config: c.Path, Plan: true})
-	if err == nil && reply.Changes {
-		fmt.Fprintln(a.stdout, "The configuration has changes that are not in use yet:")
-		for _, step := range reply.Steps {
-			fmt.Fprintln(a.stdout, " ", printable(step))
-		}
-		// With no daemon, the next request brings the store in line itself.
-		err = ask("Make them first?", done)
-		if err == nil && running {
-			reply, _, err = a.call(ctx, c, &control.Request{Reload: true})
-		}
-	}
-	if reply.Refusal != "" {
-		return errors.Join(err, refusal(reply.Refusal))
-	}
-	return err
 }
 
 func (a *app) printDifference(d *repair.Difference) {

@@ -5,8 +5,6 @@ import (
 	"fmt"
 	"maps"
 	"slices"
-	"strconv"
-	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -31,8 +29,8 @@ func (a *app) recoverCommand() *cobra.Command {
 	replay := c.Flags().Bool("replay", false, "take the rows from a compacted source, and finish")
 	dryRun := c.Flags().Bool("dry-run", false, "only show what would be done")
 	c.MarkFlagsMutuallyExclusive("finish", "replay")
-	ask := a.asking(c)
-	return a.ofPipeline(c, func(ctx context.Context, c *config.Config, name string) error {
+	ask := a.addConfirmation(c)
+	return a.withPipeline(c, func(ctx context.Context, c *config.Config, name string) error {
 		request := repair.Recover{Pipeline: name, Replay: *replay, DryRun: true}
 		if *finish {
 			if err := a.finishRecovery(ctx, c, request); err != nil || *dryRun {
@@ -44,7 +42,7 @@ func (a *app) recoverCommand() *cobra.Command {
 			request.DryRun = false
 			return a.finishRecovery(ctx, c, request)
 		}
-		planned, err := a.mend(ctx, c, control.Repair{StartRecovery: &request})
+		planned, err := a.sendRepair(ctx, c, control.Repair{StartRecovery: &request})
 		if err != nil {
 			return err
 		}
@@ -61,7 +59,7 @@ func (a *app) recoverCommand() *cobra.Command {
 		}
 		request.Replay = planned.Recovery.Replays
 		request.DryRun = false
-		started, err := a.mend(ctx, c, control.Repair{StartRecovery: &request})
+		started, err := a.sendRepair(ctx, c, control.Repair{StartRecovery: &request})
 		if err != nil {
 			return err
 		}
@@ -87,17 +85,9 @@ func describeRecovery(r *repair.Recovery) string {
 		"Triggers fire for the events that are read, also for any read before, and never for the lost ones.", quoted(r.Tables), from)
 }
 
-func quoted(names []string) string {
-	all := make([]string, len(names))
-	for i, name := range names {
-		all[i] = strconv.Quote(name)
-	}
-	return strings.Join(all, ", ")
-}
-
 // finishRecovery prints what the end of a recovery would change, or makes the change.
 func (a *app) finishRecovery(ctx context.Context, c *config.Config, request repair.Recover) error {
-	reply, err := a.mend(ctx, c, control.Repair{FinishRecovery: &request})
+	reply, err := a.sendRepair(ctx, c, control.Repair{FinishRecovery: &request})
 	if err != nil {
 		return err
 	}

@@ -13,9 +13,9 @@ import (
 
 func (a *app) resyncCommands() []*cobra.Command {
 	step := func(ctx context.Context, c *config.Config, action control.Action, table string) (control.Repaired, error) {
-		return a.mend(ctx, c, control.Repair{Resync: &control.Step{Action: action, Name: table}})
+		return a.sendRepair(ctx, c, control.Repair{Resync: &control.Step{Action: action, Name: table}})
 	}
-	start := a.configured(&cobra.Command{
+	start := a.withConfig(&cobra.Command{
 		Use:     "start -c PATH TABLE",
 		Short:   "Note from now on which rows the source sends",
 		Args:    cobra.ExactArgs(1),
@@ -35,8 +35,8 @@ func (a *app) resyncCommands() []*cobra.Command {
 		Example: "  ingestd resync finish -c ingestd.hcl orders --dry-run\n  ingestd resync finish -c ingestd.hcl orders",
 	}
 	dryRun := finish.Flags().Bool("dry-run", false, "only count those rows")
-	ask := a.asking(finish)
-	a.configured(finish, func(ctx context.Context, c *config.Config, args []string) error {
+	ask := a.addConfirmation(finish)
+	a.withConfig(finish, func(ctx context.Context, c *config.Config, args []string) error {
 		preview, err := step(ctx, c, control.Preview, args[0])
 		if err != nil {
 			return err
@@ -56,7 +56,7 @@ func (a *app) resyncCommands() []*cobra.Command {
 		return nil
 	})
 
-	cancel := a.configured(&cobra.Command{
+	cancel := a.withConfig(&cobra.Command{
 		Use:     "cancel -c PATH TABLE",
 		Short:   "End a resync and delete nothing",
 		Args:    cobra.ExactArgs(1),

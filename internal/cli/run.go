@@ -7,7 +7,6 @@ import (
 	"os"
 	"os/signal"
 	"runtime/pprof"
-	"strings"
 	"syscall"
 	"time"
 
@@ -31,9 +30,9 @@ func (a *app) runCommand() *cobra.Command {
 	untilCaughtUp := c.Flags().Bool("until-caught-up", false, "stop at the end offsets seen at the start; exit 1 if a pipeline halts")
 	watch := c.Flags().Bool("watch", false, "reload when the configuration, or a file that it reads, has changed and then been still for two seconds")
 	profile := c.Flags().String("cpu-profile", "", "write a CPU profile of the run to this `file`")
-	return a.configured(c, func(ctx context.Context, c *config.Config, _ []string) error {
+	return a.withConfig(c, func(ctx context.Context, c *config.Config, _ []string) error {
 		if *untilCaughtUp && c.Cluster != nil {
-			return refusal("--until-caught-up is not for a cluster, whose daemons wait for each other's events. Use `ingestd status --check --max-lag`.")
+			return configDiagnostics("--until-caught-up is not for a cluster, whose daemons wait for each other's events. Use `ingestd status --check --max-lag`.")
 		}
 		ctx, stop := untilSignal(ctx)
 		defer stop()
@@ -56,7 +55,7 @@ func (a *app) runCommand() *cobra.Command {
 }
 
 func (a *app) reloadCommand() *cobra.Command {
-	return a.configured(&cobra.Command{
+	return a.withConfig(&cobra.Command{
 		Use:   "reload -c PATH",
 		Short: "Have the running daemon read its configuration again",
 		Long: "Have the running daemon read its configuration again, from the path that it was started with, as SIGHUP does.\n" +
@@ -68,7 +67,7 @@ func (a *app) reloadCommand() *cobra.Command {
 		case err != nil:
 			return err
 		case reply.Refusal != "":
-			return refusal(reply.Refusal)
+			return configDiagnostics(reply.Refusal)
 		}
 		fmt.Fprintln(a.stdout, "The configuration has been reloaded.")
 		return nil
@@ -92,7 +91,7 @@ func profiled(path string, run func() error) error {
 }
 
 func (a *app) validateCommand() *cobra.Command {
-	return a.configured(&cobra.Command{
+	return a.withConfig(&cobra.Command{
 		Use:     "validate -c PATH",
 		Short:   "Check a configuration without connecting to anything",
 		Example: "  ingestd validate -c ingestd.hcl",
@@ -106,14 +105,4 @@ func (a *app) validateCommand() *cobra.Command {
 		fmt.Fprintf(a.stdout, "The configuration is valid: %s, %s.\n", plural(len(c.Catalog.Tables), "table"), plural(len(c.Pipelines), "pipeline"))
 		return nil
 	})
-}
-
-func plural[N int | int64](n N, noun string) string {
-	if n == 1 {
-		return "1 " + noun
-	}
-	if stem, ok := strings.CutSuffix(noun, "ry"); ok {
-		noun = stem + "rie"
-	}
-	return fmt.Sprintf("%d %ss", n, noun)
 }

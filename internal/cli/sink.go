@@ -23,8 +23,8 @@ func (a *app) resetSinkCommand() *cobra.Command {
 		Args:    cobra.ExactArgs(1),
 		Example: "  ingestd sink reset -c ingestd.hcl warehouse",
 	}
-	ask := a.asking(c)
-	return a.configured(c, func(ctx context.Context, c *config.Config, args []string) error {
+	ask := a.addConfirmation(c)
+	return a.withConfig(c, func(ctx context.Context, c *config.Config, args []string) error {
 		var names []string
 		for _, s := range c.Sinks {
 			names = append(names, s.Name)

@@ -37,7 +37,7 @@ func (a *app) sqlCommand() *cobra.Command {
   ingestd sql -c ingestd.hcl --format json < report.sql`,
 	}
 	format := choiceFlag(c, "format", "how to print rows", sqlFormats...)
-	return a.configured(c, func(ctx context.Context, c *config.Config, args []string) error {
+	return a.withConfig(c, func(ctx context.Context, c *config.Config, args []string) error {
 		if len(args) == 1 {
 			return a.runSQL(ctx, c, args[0], format.String())
 		}
@@ -58,14 +58,14 @@ func (a *app) sqlCommand() *cobra.Command {
 func (a *app) runSQL(ctx context.Context, c *config.Config, sql, format string) error {
 	if valid := len(strings.ToValidUTF8(sql, "")); valid != len(sql) {
 		at := strings.IndexRune(sql, utf8.RuneError)
-		return pointAt(sql, sqlerr.At(at, sqlerr.InvalidEncoding, "the text is not valid UTF-8"))
+		return annotateSQLError(sql, sqlerr.At(at, sqlerr.InvalidEncoding, "the text is not valid UTF-8"))
 	}
 	_, err := daemon.Call(ctx, c, &control.Request{SQL: &sql}, newPrinter(a.stdout, format).receive)
-	return pointAt(sql, err)
+	return annotateSQLError(sql, err)
 }
 
-// pointAt adds to a statement's error its SQLSTATE, and the line that it points at.
-func pointAt(sql string, err error) error {
+// annotateSQLError adds to a statement's error its SQLSTATE, and the line that it points at.
+func annotateSQLError(sql string, err error) error {
 	e, ok := errors.AsType[*sqlerr.Error](err)
 	switch {
 	case !ok || e.Code == "":

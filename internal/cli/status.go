@@ -33,7 +33,7 @@ func (a *app) statusCommand() *cobra.Command {
 	interval := c.Flags().Duration("interval", time.Second, "how often --watch looks")
 	format := choiceFlag(c, "format", "how to print it", "table", "json")
 	given := c.Flags().Changed
-	return a.configured(c, func(ctx context.Context, c *config.Config, _ []string) (err error) {
+	return a.withConfig(c, func(ctx context.Context, c *config.Config, _ []string) (err error) {
 		var status *pipeline.Status
 		running := true
 		switch {
@@ -99,42 +99,6 @@ func printStatusJSON(out io.Writer, running bool, s *pipeline.Status) error {
 	}{running, s})
 }
 
-// lagLimit is the flag --max-lag.
-type lagLimit struct {
-	text    string
-	offsets *int64
-	age     *time.Duration
-}
-
-func (l *lagLimit) String() string { return l.text }
-func (l *lagLimit) Type() string   { return "limit" }
-
-func (l *lagLimit) Set(text string) error {
-	if n, err := strconv.ParseInt(text, 10, 64); err == nil && n >= 0 {
-		*l = lagLimit{text: text, offsets: &n}
-	} else if age, err := time.ParseDuration(text); err == nil && age >= 0 {
-		*l = lagLimit{text: text, age: &age}
-	} else {
-		return errors.New("use a number of offsets, such as 10000, or a time, such as 30s")
-	}
-	return nil
-}
-
-// check says why a pipeline fails the probe.
-func (l *lagLimit) check(p pipeline.PipelineStatus) error {
-	switch {
-	case p.Halt != nil:
-		return fmt.Errorf("pipeline %q is halted", p.Name)
-	case l.text != "" && !p.LagKnown:
-		return fmt.Errorf("pipeline %q has an unknown lag, as its source has not answered; its state is %s", p.Name, p.State)
-	case l.offsets != nil && p.Lag > *l.offsets:
-		return fmt.Errorf("pipeline %q has a lag of %s, above --max-lag %s", p.Name, plural(p.Lag, "offset"), l)
-	case l.age != nil && p.LagSeconds > l.age.Seconds():
-		return fmt.Errorf("pipeline %q has a lag of %.1fs, above --max-lag %s", p.Name, p.LagSeconds, l)
-	}
-	return nil
-}
-
 func printStatus(out io.Writer, running bool, s *pipeline.Status) error {
 	w := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
 	daemonState := "not running"
@@ -181,9 +145,9 @@ func printStatus(out io.Writer, running bool, s *pipeline.Status) error {
 			what = fmt.Sprintf("Index %q of table %q", f.Index, f.Table)
 		}
 		if f.Error != "" {
-			fmt.Fprintf(w, "\n%s could not be filled: %s\n", what, printable(f.Error))
+			fmt.Fprintf(w, "\n%s could not be backfilled: %s\n", what, printable(f.Error))
 		} else {
-			fmt.Fprintf(w, "\n%s is being filled: %d of about %d rows.\n", what, f.Rows, f.Total)
+			fmt.Fprintf(w, "\n%s is being backfilled: %d of about %d rows.\n", what, f.Rows, f.Total)
 		}
 	}
 	for _, r := range s.Repairs {
@@ -210,17 +174,6 @@ func printShards(w io.Writer, s *pipeline.Status) {
 		}
 		fmt.Fprintf(w, "%d\t%s\t%s\n", shard.Shard, printable(cmp.Or(shard.Owner, "-")), printable(state))
 	}
-}
-
-func byteSize(n uint64) string {
-	size := float64(n)
-	unit := 0
-	units := []string{"B", "KiB", "MiB", "GiB", "TiB"}
-	for size >= 1024 && unit < len(units)-1 {
-		unit++
-		size /= 1024
-	}
-	return fmt.Sprintf("%.*f %s", min(unit, 1), size, units[unit])
 }
 
 func rowCount(t pipeline.TableStatus) string {

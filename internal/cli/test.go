@@ -31,7 +31,7 @@ Exits 1 if a case fails, and 2 if one cannot be run.`,
   ingestd test -c ingestd.hcl --update refunds`,
 	}
 	update := c.Flags().Bool("update", false, "write the expected files from what the cases give")
-	return a.configured(c, func(ctx context.Context, c *config.Config, names []string) error {
+	return a.withConfig(c, func(ctx context.Context, c *config.Config, names []string) error {
 		if err := pipeline.Check(c, time.Now()); err != nil {
 			return err
 		}

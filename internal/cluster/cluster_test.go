@@ -236,7 +236,7 @@ func TestTheRemedyOfAHaltWorksThroughAnyDaemonAndOutlastsAMove(t *testing.T) {
 	a.shows("SELECT count(*) FROM _dead_letters", "0")
 }
 
-func TestAnEventThatHaltedReachesItsShardOnceTheConfigurationIsMended(t *testing.T) {
+func TestAnEventThatHaltedReachesItsShardOnceTheConfigurationIsFixed(t *testing.T) {
 	s := newSite(t, 3, strings.Replace(counter, `"cents" { type = "bigint" }`, `"cents" { type = "smallint" }`, 1), "payments")
 	s.pay()
 	s.publish("payments", 50, func(i int) (int, string) { return 0, fmt.Sprintf(`{"customer":%d,"cents":100000}`, i) })

@@ -7,7 +7,6 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"time"
 
 	"github.com/ingestd/ingestd/internal/server/control"
 	"github.com/ingestd/ingestd/internal/sqlerr"
@@ -30,9 +29,9 @@ func (n *Node) Handle(ctx context.Context, r *control.Request, send control.Rece
 	case r.Log:
 		return errors.New("each shard of a cluster has a WAL of its own, which begins anew when it moves")
 	case r.Rebuild != nil || r.Resync != nil:
-		return errors.New("a cluster cannot rebuild or resync a table in place, as its shards could not swap at one moment; fill a new table with a new pipeline")
+		return errors.New("a cluster cannot rebuild or resync a table in place, as its shards could not swap at one moment; load a new table with a new pipeline")
 	default:
-		err = n.everywhere(ctx, r, &reply)
+		err = n.broadcast(ctx, r, &reply)
 	}
 	if err != nil {
 		return err
@@ -44,7 +43,7 @@ func (n *Node) Handle(ctx context.Context, r *control.Request, send control.Rece
 // stored rows. Otherwise the empty gateway answers.
 func (n *Node) plan(ctx context.Context, r *control.Request, send control.Receiver) error {
 	for _, o := range n.owners() {
-		err := o.use(func(t *tenure) error { return control.Handle(ctx, t.shard, r, send) })
+		err := o.use(func(s *openShard) error { return control.Handle(ctx, s.shard, r, send) })
 		if !errors.Is(err, errNotOpen) {
 			return err
 		}
@@ -54,13 +53,13 @@ func (n *Node) plan(ctx context.Context, r *control.Request, send control.Receiv
 
 // control answers a control request for one shard. A repair is not in Kafka, so a
 // successor's replay would not repeat it; a snapshot is taken to preserve it.
-func (t *tenure) control(ctx context.Context, request []byte) ([]byte, error) {
+func (s *openShard) control(ctx context.Context, request []byte) ([]byte, error) {
 	var r control.Request
 	if err := json.Unmarshal(request, &r); err != nil {
 		return nil, err
 	}
 	var whole control.Reply
-	err := control.Handle(ctx, t.shard, &r, func(part *control.Reply) error {
+	err := control.Handle(ctx, s.shard, &r, func(part *control.Reply) error {
 		merge(&whole, part)
 		return nil
 	})
@@ -68,8 +67,8 @@ func (t *tenure) control(ctx context.Context, request []byte) ([]byte, error) {
 		return nil, err
 	}
 	if changesState(&r) {
-		if err := t.keeper.Take(ctx); err != nil {
-			return nil, fmt.Errorf("it is done on shard %d, but would be undone if the shard moved: %w", t.number, err)
+		if err := s.snapshotter.Take(ctx); err != nil {
+			return nil, fmt.Errorf("it is done on shard %d, but would be undone if the shard moved: %w", s.number, err)
 		}
 	}
 	return json.Marshal(&whole)
@@ -83,13 +82,13 @@ func changesState(r *control.Request) bool {
 }
 
 // broadcast sends a request to each shard that it concerns, and merges their replies.
-func (n *Node) everywhere(ctx context.Context, r *control.Request, whole *control.Reply) error {
+func (n *Node) broadcast(ctx context.Context, r *control.Request, whole *control.Reply) error {
 	request, err := json.Marshal(r)
 	if err != nil {
 		return err
 	}
 	parts := make([]control.Reply, n.cluster.Shards)
-	errs := n.everyShard(func(shard int) error {
+	errs := n.forEachShard(func(shard int) error {
 		if r.Reset != nil && r.Reset.Partition >= 0 && int(r.Reset.Partition)%n.cluster.Shards != shard {
 			return nil
 		}
@@ -136,43 +135,5 @@ func merge(whole, part *control.Reply) {
 	if r := part.Retried; r != nil {
 		sum := cmp.Or(whole.Retried, new(repair.Retried))
 		whole.Retried = &repair.Retried{Applied: sum.Applied + r.Applied, Skipped: sum.Skipped + r.Skipped, Failed: sum.Failed + r.Failed}
-	}
-}
-
-// AwaitOffset waits for the shard that reads the message, and then for every shard to have what that one sent.
-func (n *Node) AwaitOffset(ctx context.Context, topic string, partition int32, offset int64) error {
-	if err := n.awaitOnShard(ctx, topic, partition, offset); err != nil {
-		return err
-	}
-	for _, p := range n.config.Load().Pipelines {
-		if p.Exchange == "" {
-			continue
-		}
-		ends, err := n.group.admin.ListEndOffsets(ctx, p.Exchange)
-		if err = cmp.Or(err, ends.Error()); err != nil {
-			return err
-		}
-		errs := n.everyShard(func(shard int) error {
-			return n.awaitOnShard(ctx, p.Exchange, int32(shard), ends[p.Exchange][int32(shard)].Offset-1)
-		})
-		if err := cmp.Or(errs...); err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-// awaitOnShard waits until the shard that reads a partition has applied an offset.
-// It asks for a second at a time, as the shard may move meanwhile.
-func (n *Node) awaitOnShard(ctx context.Context, topic string, partition int32, offset int64) error {
-	shard := int(max(partition, 0)) % n.cluster.Shards
-	for {
-		_, err := n.ask(ctx, &Request{Shard: shard, Await: &Await{topic, partition, offset, time.Second}})
-		if err == nil || sqlerr.CodeOf(err) == sqlerr.UndefinedObject {
-			return err
-		}
-		if !sleep(ctx, 20*time.Millisecond) {
-			return ctx.Err()
-		}
 	}
 }

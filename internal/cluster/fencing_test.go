@@ -21,7 +21,7 @@ func TestAFormerOwnerCanNeitherSendNorConfirm(t *testing.T) {
 		p, err := newPublisher(ctx, fail, &Node{cluster: c, group: new(group), opts: Options{Log: hclog.NewNullLogger()}}, 0)
 		if err == nil {
 			t.Cleanup(p.client.Close)
-			_, err = p.note(keyOwner)
+			_, err = p.commitRecord(keyOwner)
 		}
 		if err != nil {
 			t.Fatal(err)
@@ -33,7 +33,7 @@ func TestAFormerOwnerCanNeitherSendNorConfirm(t *testing.T) {
 		t.Error("a former owner has confirmed a snapshot")
 	}
 	if second.send(second.ctx, "exchange", [][][]byte{{[]byte("stale")}}) == nil {
-		t.Error("a former owner has sent a parcel")
+		t.Error("a former owner has sent an envelope")
 	}
 	if ends, err := kadm.NewClient(kafka.Client).ListEndOffsets(t.Context(), "exchange"); err != nil || ends["exchange"][0].Offset != 0 {
 		t.Errorf("the exchange ends at %v: %v", ends, err)

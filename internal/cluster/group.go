@@ -3,17 +3,13 @@ package cluster
 import (
 	"context"
 	"errors"
-	"fmt"
 	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/twmb/franz-go/pkg/kadm"
-	"github.com/twmb/franz-go/pkg/kerr"
 	"github.com/twmb/franz-go/pkg/kgo"
-	"github.com/twmb/franz-go/pkg/kmsg"
 
-	"github.com/ingestd/ingestd/config"
 	"github.com/ingestd/ingestd/internal/broker"
 )
 
@@ -36,38 +32,6 @@ type group struct {
 	askedAt time.Time
 }
 
-// lease is the time until which the group cannot have evicted a member. It is
-// immutable, and the zero lease has expired.
-type lease struct {
-	member string
-	until  time.Time
-	// stable is the last time at which no rebalance had begun.
-	stable time.Time
-}
-
-// extend returns the lease after a successful heartbeat. It counts from when the
-// heartbeat was sent, which is no later than when the coordinator saw it.
-//
-// The group evicts a member one session timeout after its last heartbeat, or one
-// rebalance timeout after the start of a rebalance that it has not joined. A tenth
-// of each is held back for clock drift.
-func (l *lease) extend(member string, sent time.Time, rebalancing bool, session time.Duration) *lease {
-	next := &lease{member: member, until: sent.Add(session - session/10), stable: sent}
-	if !rebalancing {
-		return next
-	}
-	if l.member != member {
-		return l
-	}
-	next.stable = l.stable
-	if limit := l.stable.Add(rebalanceTimeout(session) / 10 * 9); limit.Before(next.until) {
-		next.until = limit
-	}
-	return next
-}
-
-func rebalanceTimeout(session time.Duration) time.Duration { return max(session, time.Minute) }
-
 func newGroup(n *Node, address string) (*group, error) {
 	client, err := broker.Kafka(n.cluster.Source, n.opts.Log, kgo.MetadataMinAge(100*time.Millisecond))
 	if err != nil {
@@ -78,12 +42,6 @@ func newGroup(n *Node, address string) (*group, error) {
 	return g, nil
 }
 
-// leased reports whether the shards assigned to member are certain to still be its own.
-func (g *group) leased(member string) bool {
-	l := g.lease.Load()
-	return l.member == member && time.Now().Before(l.until)
-}
-
 // run keeps the node in the group until ctx ends. It retries what may be transient,
 // so an error from it is fatal to the node.
 func (g *group) run(ctx context.Context) error {
@@ -91,16 +49,16 @@ func (g *group) run(ctx context.Context) error {
 	n := g.node
 	topic := g.node.cluster.Topic()
 	timeout := g.node.cluster.SessionTimeout
-	outage := &trouble{node: n, since: time.Now()}
+	outage := &outageLog{node: n, since: time.Now()}
 	heartbeat := min(timeout/10, 500*time.Millisecond)
 	for {
 		attempt, cancel := context.WithTimeout(ctx, requestTimeout)
-		err := g.makeTopics(attempt, n.config.Load())
+		err := g.ensureTopics(attempt, n.config.Load())
 		cancel()
 		if err == nil {
 			break
 		}
-		if errors.As(err, new(wrongShards)) {
+		if errors.As(err, new(shardCountError)) {
 			return err
 		}
 		outage.report(ctx, err)
@@ -158,101 +116,37 @@ func (g *group) run(ctx context.Context) error {
 	return nil
 }
 
-// renew extends the lease. It sends its own heartbeat, because the Kafka client does
-// not say when its last one succeeded.
-func (g *group) renew(ctx context.Context, member *kgo.Client) error {
-	c := g.node.cluster
-	req := kmsg.NewPtrHeartbeatRequest()
-	sent := time.Now()
-	req.Group = c.Topic()
-	req.MemberID, req.Generation = member.GroupMetadata()
-	if req.MemberID == "" {
-		return errors.New("it has not joined the group")
-	}
-	ctx, cancel := context.WithTimeout(ctx, c.SessionTimeout/2)
-	defer cancel()
-	resp, err := req.RequestWith(ctx, g.client)
-	if err == nil {
-		err = kerr.ErrorForCode(resp.ErrorCode)
-	}
-	if rebalancing := errors.Is(err, kerr.RebalanceInProgress); err == nil || rebalancing {
-		extended := g.lease.Load().extend(req.MemberID, sent, rebalancing, c.SessionTimeout)
-		g.lease.Store(extended)
-		if g.leased(req.MemberID) {
-			return nil
-		}
-	}
-	return err
-}
-
 // outageLog logs once when the node has been out of its group for a session timeout,
 // and once when it is back.
-type trouble struct {
+type outageLog struct {
 	node   *Node
 	since  time.Time // of the last success
 	logged bool
 	// clientErr is the Kafka client's last group error, which says more than a heartbeat's.
-	refusal atomic.Pointer[error]
+	clientErr atomic.Pointer[error]
 }
 
 // OnGroupManageError implements kgo.HookGroupManageError.
-func (t *trouble) OnGroupManageError(err error) { t.refusal.Store(&err) }
+func (o *outageLog) OnGroupManageError(err error) { o.clientErr.Store(&err) }
 
-func (t *trouble) report(ctx context.Context, err error) {
-	log := t.node.opts.Log
+func (o *outageLog) report(ctx context.Context, err error) {
+	log := o.node.opts.Log
 	switch {
 	case ctx.Err() != nil:
 	case err == nil:
-		t.refusal.Store(nil)
-		if t.logged {
+		o.clientErr.Store(nil)
+		if o.logged {
 			log.Warn("the daemon is in its group again", "event", "group_up")
 		}
-		t.since = time.Now()
-		t.logged = false
-	case !t.logged && time.Since(t.since) > t.node.cluster.SessionTimeout:
-		if refusal := t.refusal.Load(); refusal != nil {
-			err = *refusal
+		o.since = time.Now()
+		o.logged = false
+	case !o.logged && time.Since(o.since) > o.node.cluster.SessionTimeout:
+		if clientErr := o.clientErr.Load(); clientErr != nil {
+			err = *clientErr
 		}
-		t.logged = true
+		o.logged = true
 		log.Error("the daemon is not in its group, and serves no shard", "event", "group_down", "error", err.Error())
 	}
-}
-
-// shardCountError says that a topic's partition count is not the configured number of shards.
-type wrongShards struct{ error }
-
-// maxParcelBytes has room for the largest message that is decoded.
-const maxParcelBytes = 20 << 20
-
-// makeTopics creates the cluster's topics that are missing, and checks the others.
-func (g *group) makeTopics(ctx context.Context, c *config.Config) error {
-	topics := map[string]map[string]*string{c.Cluster.Topic(): {"cleanup.policy": new("compact")}}
-	for _, p := range c.Pipelines {
-		if p.Exchange != "" {
-			topics[p.Exchange] = map[string]*string{"cleanup.policy": new("delete"), "max.message.bytes": new(fmt.Sprint(maxParcelBytes))}
-		}
-	}
-	for topic, settings := range topics {
-		found, err := g.admin.ListTopicsWithInternal(ctx, topic)
-		if err == nil {
-			err = found[topic].Err
-		}
-		if err == nil && len(found[topic].Partitions) != c.Cluster.Shards {
-			return wrongShards{fmt.Errorf("topic %q has %d partitions, so that is the cluster's number of shards, and it cannot become %d", topic, len(found[topic].Partitions), c.Cluster.Shards)}
-		}
-		if errors.Is(found[topic].Err, kerr.UnknownTopicOrPartition) {
-			const defaultReplication = -1
-			_, err = g.admin.CreateTopic(ctx, int32(c.Cluster.Shards), defaultReplication, settings, topic)
-			if errors.Is(err, kerr.TopicAlreadyExists) && sleep(ctx, 200*time.Millisecond) {
-				// Another daemon created it first, perhaps with another partition count.
-				return g.makeTopics(ctx, c)
-			}
-		}
-		if err != nil {
-			return fmt.Errorf("topic %q: %w", topic, err)
-		}
-	}
-	return nil
 }
 
 // ownerOf returns the address of a shard's owner, or "". Assignments are cached;

@@ -100,7 +100,7 @@ func Start(o Options) (_ *Node, err error) {
 	gateway.FS = vfs.NewMem()
 	gateway.Dir = "gateway"
 	gateway.Log = hclog.NewNullLogger()
-	gateway.Remote = n.gather
+	gateway.Remote = n.newRemoteReader
 	if n.Shard, err = pipeline.Open(gateway); err != nil {
 		return nil, err
 	}
@@ -195,8 +195,8 @@ func (n *Node) Configure(c *config.Config) error {
 	ctx, cancel := context.WithTimeout(n.life, requestTimeout)
 	defer cancel()
 	// Every shard must accept the configuration before any of them changes.
-	err := n.forEachOpenShard(func(t *tenure) error {
-		_, _, err := t.shard.Plan(c)
+	err := n.forEachOpenShard(func(s *openShard) error {
+		_, _, err := s.shard.Plan(c)
 		return err
 	})
 	if err != nil {
@@ -205,25 +205,25 @@ func (n *Node) Configure(c *config.Config) error {
 	if _, _, err := n.Plan(c); err != nil {
 		return err
 	}
-	if err := n.group.makeTopics(ctx, c); err != nil {
+	if err := n.group.ensureTopics(ctx, c); err != nil {
 		return err
 	}
 	n.config.Store(c)
 	gatewayErr := n.Shard.Configure(c)
-	shardErr := n.forEachOpenShard(func(t *tenure) error {
-		if err := t.shard.Configure(c); err != nil {
+	shardErr := n.forEachOpenShard(func(s *openShard) error {
+		if err := s.shard.Configure(c); err != nil {
 			return err
 		}
 		// Without a new snapshot, a successor would replay older events under the new
 		// rules. Take logs its own failure.
-		_ = t.keeper.Take(t.ctx)
+		_ = s.snapshotter.Take(s.ctx)
 		return nil
 	})
 	return errors.Join(gatewayErr, shardErr)
 }
 
 // forEachOpenShard calls do for this node's open shards, and stops at the first error.
-func (n *Node) forEachOpenShard(do func(*tenure) error) error {
+func (n *Node) forEachOpenShard(do func(*openShard) error) error {
 	for _, o := range n.owners() {
 		if err := o.use(do); err != nil && !errors.Is(err, errNotOpen) {
 			return err

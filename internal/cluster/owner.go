@@ -4,18 +4,12 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	iofs "io/fs"
-	"os"
-	"path/filepath"
-	"strconv"
 	"sync"
 	"sync/atomic"
 	"time"
 
-	"github.com/cockroachdb/pebble/v2/vfs"
 	"github.com/hashicorp/go-hclog"
 
-	"github.com/ingestd/ingestd/internal/durable"
 	"github.com/ingestd/ingestd/internal/snapshot"
 	"github.com/ingestd/ingestd/pipeline"
 )
@@ -34,20 +28,20 @@ type owner struct {
 	done             chan struct{}
 	failed           bool // a failure has been logged, and the shard has not opened since
 
-	mu     sync.RWMutex
-	tenure *tenure // nil unless the shard is open
+	mu   sync.RWMutex
+	open *openShard // nil unless the shard is open
 }
 
 // openShard is a shard for one term: from a claim until its release or a failure.
-type tenure struct {
+type openShard struct {
 	*owner
 	// ctx ends before the shard closes.
-	ctx    context.Context
-	shard  *pipeline.Shard
-	keeper *snapshot.Keeper
-	views  views
+	ctx         context.Context
+	shard       *pipeline.Shard
+	snapshotter *snapshot.Snapshotter
+	views       views
 	// caughtUp is set once the shard has applied what its topics held when it opened.
-	current atomic.Bool
+	caughtUp atomic.Bool
 }
 
 func startOwner(n *Node, number int, member string) *owner {
@@ -63,7 +57,7 @@ func (o *owner) run() {
 	defer close(o.done)
 	backoff := 100 * time.Millisecond
 	for o.stopped.Err() == nil {
-		err := o.hold()
+		err := o.runTerm()
 		if o.stopped.Err() == nil && !o.failed {
 			o.failed = true
 			o.log.Error("a shard cannot be served, and is tried again", "event", "shard_failed", "error", err.Error())
@@ -95,23 +89,23 @@ func (o *owner) leased() bool { return o.node.group.leased(o.member) }
 var errNotOpen = errors.New("its owner is opening or closing it")
 
 // use calls do with the open shard, which stays open meanwhile.
-func (o *owner) use(do func(*tenure) error) error {
+func (o *owner) use(do func(*openShard) error) error {
 	o.mu.RLock()
 	defer o.mu.RUnlock()
-	if o.tenure == nil || o.tenure.ctx.Err() != nil {
+	if o.open == nil || o.open.ctx.Err() != nil {
 		return errNotOpen
 	}
-	return do(o.tenure)
+	return do(o.open)
 }
 
-func (o *owner) set(t *tenure) {
+func (o *owner) set(s *openShard) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	o.tenure = t
+	o.open = s
 }
 
-// hold claims the shard, opens it, and serves it until it is released or something fails.
-func (o *owner) hold() error {
+// runTerm claims the shard, opens it, and serves it until it is released or something fails.
+func (o *owner) runTerm() error {
 	n := o.node
 	began := time.Now()
 	// Without a lease, a claim might fence the shard's real owner.
@@ -150,18 +144,18 @@ func (o *owner) hold() error {
 	opts.Log = o.log
 	opts.Shard = o.number
 	opts.Send = p.send
-	t := &tenure{owner: o}
-	if t.shard, err = pipeline.Open(opts); err != nil {
+	s := &openShard{owner: o}
+	if s.shard, err = pipeline.Open(opts); err != nil {
 		n.end(err)
 		return err
 	}
-	t.keeper = &snapshot.Keeper{Series: series, Shard: t.shard, Log: o.log, Term: term, Confirm: p.confirm}
-	err = t.serve(claimed, from, began)
+	s.snapshotter = &snapshot.Snapshotter{Series: series, Shard: s.shard, Log: o.log, Term: term, Confirm: p.confirm}
+	err = s.serve(claimed, from, began)
 	handedOver := false
 	if err == nil {
-		handedOver = t.keeper.TakeLast(claimed) == nil
+		handedOver = s.snapshotter.TakeLast(claimed) == nil
 	}
-	if err := t.shard.Close(); err != nil {
+	if err := s.shard.Close(); err != nil {
 		n.end(err)
 		return err
 	}
@@ -174,134 +168,58 @@ func (o *owner) hold() error {
 
 // serve ingests and answers requests until the shard is released, fenced or fails.
 // It returns nil only for an orderly release.
-func (t *tenure) serve(claimed context.Context, from string, began time.Time) error {
-	n := t.node
+func (s *openShard) serve(claimed context.Context, from string, began time.Time) error {
+	n := s.node
 	var stop context.CancelFunc
-	t.ctx, stop = context.WithCancel(claimed)
+	s.ctx, stop = context.WithCancel(claimed)
 	defer stop()
 	n.configuring.Lock()
-	err := t.shard.Configure(n.config.Load())
+	err := s.shard.Configure(n.config.Load())
 	if err == nil {
-		t.shard.Ingest(false)
-		t.set(t)
+		s.shard.Ingest(false)
+		s.set(s)
 	}
 	n.configuring.Unlock()
 	if err != nil {
 		return err
 	}
-	t.failed = false
-	t.log.Info("a shard has been taken over", "event", "shard_acquired", "from", from, "seconds", time.Since(began).Round(time.Millisecond).Seconds())
+	s.failed = false
+	s.log.Info("a shard has been taken over", "event", "shard_acquired", "from", from, "seconds", time.Since(began).Round(time.Millisecond).Seconds())
 	var tasks sync.WaitGroup
 	tasks.Go(func() {
-		if t.catchUp() {
-			t.log.Info("a shard is served", "event", "shard_ready", "seconds", time.Since(began).Round(time.Millisecond).Seconds())
+		if s.catchUp() {
+			s.log.Info("a shard is served", "event", "shard_ready", "seconds", time.Since(began).Round(time.Millisecond).Seconds())
 		}
 	})
-	tasks.Go(func() { t.keeper.Run(t.ctx, n.opts.Config.Snapshots.Every) })
+	tasks.Go(func() { s.snapshotter.Run(s.ctx, n.opts.Config.Snapshots.Every) })
 	select {
-	case <-t.stopped.Done():
+	case <-s.stopped.Done():
 	case <-claimed.Done():
-	case <-t.shard.Failed():
+	case <-s.shard.Failed():
 		err = errors.New("its store has failed")
 	}
 	stop()
-	t.set(nil)
+	s.set(nil)
 	tasks.Wait()
-	t.views.closeAll()
+	s.views.closeAll()
 	return errors.Join(err, context.Cause(claimed))
 }
 
 // catchUp waits until the shard is at least as new as anything that a former owner
 // can have served. It returns false if the shard closes first.
-func (t *tenure) catchUp() bool {
+func (s *openShard) catchUp() bool {
 	wait := 10 * time.Millisecond
-	for sleep(t.ctx, wait) {
-		status, err := t.shard.Status()
+	for sleep(s.ctx, wait) {
+		status, err := s.shard.Status()
 		behind := err != nil
 		for _, p := range status.Pipelines {
 			behind = behind || !p.CaughtUp && p.State != "halted" && p.State != "paused"
 		}
 		if !behind {
-			t.current.Store(true)
+			s.caughtUp.Store(true)
 			return true
 		}
 		wait = min(wait+10*time.Millisecond, 200*time.Millisecond)
 	}
 	return false
-}
-
-// termFile, in a shard's folder, has the term in which this daemon last owned it.
-const termFile = "TERM"
-
-// claim fences former owners, starts a new term, and puts the newest available state
-// in the shard's folder. from names that state: "disk", "snapshot" or "nothing".
-//
-// The term comes from the offset of the claim's record, which grows with every claim.
-// It is also kept above the terms on disk and in the newest snapshot.
-func (o *owner) claim(p *publisher, series *snapshot.Series) (term uint64, from string, err error) {
-	offset, err := p.note(keyOwner)
-	if err != nil {
-		return 0, "", err
-	}
-	newest, err := series.Newest(p.ctx)
-	if err != nil {
-		return 0, "", err
-	}
-	dir := o.node.dir(o.number)
-	text, err := os.ReadFile(filepath.Join(dir, termFile))
-	if err != nil && !errors.Is(err, iofs.ErrNotExist) {
-		return 0, "", err
-	}
-	diskTerm, parseErr := strconv.ParseUint(string(text), 10, 64)
-	term = max(uint64(offset), diskTerm) + 1
-	if newest != nil {
-		term = max(term, newest.Term+1)
-	}
-	switch {
-	case parseErr == nil && (newest == nil || diskTerm >= newest.Term):
-		from = "disk"
-	case newest != nil:
-		from = "snapshot"
-		err = o.discard()
-		if err == nil {
-			err = series.Restore(p.ctx, newest, dir)
-		}
-	default:
-		// An empty start would silently lose the rows of snapshots that this daemon cannot see.
-		var had bool
-		had, err = p.hadSnapshot(offset)
-		if had {
-			err = fmt.Errorf("the shard has had snapshots, but %s has none; every daemon must reach the same ones, or to start again, give the cluster another name", series)
-		}
-		from = "nothing"
-		if err == nil {
-			err = errors.Join(o.discard(), durable.MkdirAll(vfs.Default, dir))
-		}
-	}
-	if err != nil {
-		return 0, "", err
-	}
-	file, err := durable.Create(vfs.Default, filepath.Join(dir, termFile), strconv.AppendUint(nil, term, 10))
-	if err != nil {
-		return 0, "", err
-	}
-	return term, from, file.Close()
-}
-
-// discard removes the shard's folder. It renames it first, so that a crash cannot
-// leave a partial shard under the real name.
-func (o *owner) discard() error {
-	dir := o.node.dir(o.number)
-	if err := os.RemoveAll(dir + ".old"); err != nil {
-		return err
-	}
-	if err := os.Rename(dir, dir+".old"); errors.Is(err, iofs.ErrNotExist) {
-		return nil
-	} else if err != nil {
-		return err
-	}
-	if err := durable.SyncDir(vfs.Default, filepath.Dir(dir)); err != nil {
-		return err
-	}
-	return os.RemoveAll(dir + ".old")
 }

@@ -131,7 +131,7 @@ func (p *peers) client(ctx context.Context, address string) (*rpc.Client, error)
 	return p.clients[address], nil
 }
 
-var errSilent = errors.New("its owner does not answer")
+var errNoAnswer = errors.New("its owner does not answer")
 
 // call sends a request to a daemon. It drops the connection if the call fails, or if
 // ctx ends with errNoAnswer, so that the next call dials again.
@@ -147,7 +147,7 @@ func (p *peers) call(ctx context.Context, address string, req *Request) (*Respon
 	case err = <-done:
 	case <-ctx.Done():
 		err = context.Cause(ctx)
-		if !errors.Is(err, errSilent) {
+		if !errors.Is(err, errNoAnswer) {
 			return nil, err
 		}
 	}

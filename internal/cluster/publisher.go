@@ -33,7 +33,7 @@ func newPublisher(ctx context.Context, fail context.CancelCauseFunc, n *Node, sh
 		kgo.TransactionalID(fmt.Sprintf("%s.%d", n.cluster.Topic(), shard)),
 		kgo.TransactionTimeout(max(n.cluster.SessionTimeout, 30*time.Second)),
 		kgo.RecordPartitioner(kgo.ManualPartitioner()),
-		kgo.ProducerBatchMaxBytes(maxParcelBytes),
+		kgo.ProducerBatchMaxBytes(maxEnvelopeBytes),
 		kgo.ProducerLinger(0),
 		kgo.ProducerBatchCompression(kgo.SnappyCompression()),
 		kgo.MetadataMinAge(100*time.Millisecond))
@@ -63,7 +63,7 @@ func (p *publisher) commit(records ...*kgo.Record) error {
 
 // commitRecord commits a record to the shard's partition, and returns its offset.
 // Success proves that no other daemon has claimed the shard since this one did.
-func (p *publisher) note(key string) (int64, error) {
+func (p *publisher) commitRecord(key string) (int64, error) {
 	record := &kgo.Record{Topic: p.node.cluster.Topic(), Partition: p.shard, Key: []byte(key), Value: []byte(p.node.group.address)}
 	if err := p.commit(record); err != nil {
 		return 0, err
@@ -77,7 +77,7 @@ func (p *publisher) confirm(published bool) error {
 	if published {
 		key = keySnapshot
 	}
-	_, err := p.note(key)
+	_, err := p.commitRecord(key)
 	return err
 }
 

@@ -7,7 +7,7 @@ import (
 )
 
 func TestARecoveryIsRefusedWithItsReason(t *testing.T) {
-	s := newSite(t, 2, table("a", `primary_key = ["k"]`)+feed(`table = "a"`), "t")
+	s := newSite(t, 2, table("a", `primary_key = ["k"]`)+pipelineBlock(`table = "a"`), "t")
 	row := func(i int) (int, string) { return i, fmt.Sprintf(`{"op":"c","after":{"k":%d}}`, i) }
 	s.publish("t", 2, row)
 	m := s.join()

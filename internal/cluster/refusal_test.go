@@ -26,11 +26,11 @@ func table(name string, settings ...string) string {
 	return fmt.Sprintf("table %q {\ncolumn \"k\" { type = \"bigint\" }\ncolumn \"j\" { type = \"bigint\" }\ncolumn \"v\" { type = \"bigint\" }\n%s\n}\n", name, strings.Join(settings, "\n"))
 }
 
-func feed(settings ...string) string {
+func pipelineBlock(settings ...string) string {
 	return "pipeline \"p\" {\nsource = \"main\"\ntopics = [\"t\"]\nformat = \"debezium\"\n" + strings.Join(settings, "\n") + "\n}\n"
 }
 
-func rule(sql string) string { return feed(fmt.Sprintf("rule = %q", sql)) }
+func rule(sql string) string { return pipelineBlock(fmt.Sprintf("rule = %q", sql)) }
 
 func trigger(sql string) string {
 	return fmt.Sprintf("trigger \"g\" {\ntable = \"a\"\nafter = \"update\"\nsql = %q\n}\n", sql)
@@ -68,11 +68,11 @@ func TestValidateRefusesWhatCannotBeRightAcrossShards(t *testing.T) {
 		{table("a", key, byJ, byTopic), "must be part of the primary key"},
 		{table("a", key, "column \"g\" {\ntype = \"bigint\"\ngenerated = \"v + 1\"\n}", `partition_by = ["g"]`), "is generated"},
 
-		{moving + feed(into), ""},
-		{feed("mirror {}"), "Each shard of a mirror"},
-		{a + feed(into, `transaction_topic = "x.transaction"`), "cannot be transaction-consistent"},
-		{a + feed(into, `renamed_from = "old"`), "cannot be renamed"},
-		{a + `source "file" "dump" {}` + "\n" + strings.Replace(feed(into), "main", "dump", 1), "the cluster's own Kafka source"},
+		{moving + pipelineBlock(into), ""},
+		{pipelineBlock("mirror {}"), "Each shard of a mirror"},
+		{a + pipelineBlock(into, `transaction_topic = "x.transaction"`), "cannot be transaction-consistent"},
+		{a + pipelineBlock(into, `renamed_from = "old"`), "cannot be renamed"},
+		{a + `source "file" "dump" {}` + "\n" + strings.Replace(pipelineBlock(into), "main", "dump", 1), "the cluster's own Kafka source"},
 		{a + "sink \"kafka\" \"s\" {\ntable = \"a\"\nsource = \"main\"\ntopic = \"out\"\n}", "Run the sink on a daemon of its own"},
 
 		{a + rule("INSERT INTO a SELECT * FROM event ON CONFLICT (k) DO UPDATE SET v = v + excluded.v"), ""},

@@ -49,7 +49,7 @@ func (n *Node) answer(ctx context.Context, req *Request, resp *Response) {
 		resp.Away = "it is on its way to another daemon"
 		return
 	}
-	err := o.use(func(t *tenure) error { return t.answer(ctx, req, resp) })
+	err := o.use(func(s *openShard) error { return s.answer(ctx, req, resp) })
 	switch {
 	case errors.Is(err, errNotOpen) || errors.Is(err, errViewGone):
 		resp.Away = err.Error()
@@ -58,38 +58,38 @@ func (n *Node) answer(ctx context.Context, req *Request, resp *Response) {
 	}
 }
 
-func (t *tenure) answer(ctx context.Context, req *Request, resp *Response) (err error) {
+func (s *openShard) answer(ctx context.Context, req *Request, resp *Response) (err error) {
 	switch {
-	case !t.current.Load():
+	case !s.caughtUp.Load():
 		resp.Stale = "it is catching up"
-	case !t.leased():
+	case !s.leased():
 		resp.Stale = "its owner is out of touch with the group"
 	}
 	switch {
 	case req.Close != 0:
-		t.views.close(req.Close)
+		s.views.close(req.Close)
 		return nil
 	case req.Read != nil && resp.Stale != "":
 		resp.Away = resp.Stale
 		return nil
 	case req.Read != nil:
-		resp.Page, err = t.read(req.Read)
+		resp.Page, err = s.read(req.Read)
 		return err
 	}
 
 	// The other requests can block, and must not keep the shard from closing.
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	stop := context.AfterFunc(t.ctx, cancel)
+	stop := context.AfterFunc(s.ctx, cancel)
 	defer stop()
 	if a := req.Await; a != nil {
 		ctx, cancel := context.WithTimeout(ctx, a.Timeout)
 		defer cancel()
-		err = t.shard.AwaitOffset(ctx, a.Topic, a.Partition, a.Offset)
+		err = s.shard.AwaitOffset(ctx, a.Topic, a.Partition, a.Offset)
 	} else {
-		resp.Control, err = t.control(ctx, req.Control)
+		resp.Control, err = s.control(ctx, req.Control)
 	}
-	if err != nil && t.ctx.Err() != nil {
+	if err != nil && s.ctx.Err() != nil {
 		return errNotOpen
 	}
 	return err
@@ -116,7 +116,7 @@ func (n *Node) ask(ctx context.Context, req *Request) (*Response, error) {
 			resp, err = n.peers.call(ctx, address, req)
 		}
 		switch {
-		case err != nil && ctx.Err() != nil && !errors.Is(err, errSilent):
+		case err != nil && ctx.Err() != nil && !errors.Is(err, errNoAnswer):
 			return nil, ctx.Err()
 		case err != nil:
 			away = err.Error() // the address is worth a retry, as it may now be a new process
@@ -146,19 +146,19 @@ const answerTimeout = 5 * time.Second
 
 // askWithTimeout is ask for requests that a healthy owner answers at once. It gives
 // up on an owner that hangs, and refreshes the cached assignments.
-func (n *Node) askSoon(req *Request) (*Response, error) {
-	ctx, cancel := context.WithTimeoutCause(context.Background(), answerTimeout, errSilent)
+func (n *Node) askWithTimeout(req *Request) (*Response, error) {
+	ctx, cancel := context.WithTimeoutCause(context.Background(), answerTimeout, errNoAnswer)
 	defer cancel()
 	resp, err := n.ask(ctx, req)
 	if err != nil && ctx.Err() != nil {
 		n.group.ownerOf(context.Background(), req.Shard, true)
-		return nil, shardAway(req.Shard, errSilent.Error())
+		return nil, shardAway(req.Shard, errNoAnswer.Error())
 	}
 	return resp, err
 }
 
 // forEachShard runs do for all shards concurrently, and returns their errors by shard.
-func (n *Node) everyShard(do func(shard int) error) []error {
+func (n *Node) forEachShard(do func(shard int) error) []error {
 	errs := make([]error, n.cluster.Shards)
 	var all sync.WaitGroup
 	for shard := range errs {

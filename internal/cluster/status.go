@@ -25,8 +25,8 @@ func (n *Node) Status() (*pipeline.Status, error) {
 	parts := make([]control.Reply, n.cluster.Shards)
 	whole.LSN = 0
 	whole.Shards = make([]pipeline.ShardStatus, len(parts))
-	errs := n.everyShard(func(shard int) error {
-		resp, err := n.askSoon(&Request{Shard: shard, Control: request})
+	errs := n.forEachShard(func(shard int) error {
+		resp, err := n.askWithTimeout(&Request{Shard: shard, Control: request})
 		if err != nil {
 			return err
 		}
@@ -63,7 +63,7 @@ func addStatus(whole, part *pipeline.Status) {
 		if at := slices.IndexFunc(part.Pipelines, func(p pipeline.PipelineStatus) bool { return p.Name == sum.Name }); at >= 0 {
 			report = part.Pipelines[at]
 		}
-		addReport(sum, &report)
+		addPipelineStatus(sum, &report)
 	}
 	for _, t := range part.Tables {
 		if i := slices.IndexFunc(whole.Tables, func(other pipeline.TableStatus) bool { return other.Name == t.Name }); i >= 0 {
@@ -73,7 +73,7 @@ func addStatus(whole, part *pipeline.Status) {
 	}
 }
 
-func addReport(sum, p *pipeline.PipelineStatus) {
+func addPipelineStatus(sum, p *pipeline.PipelineStatus) {
 	if slices.Index(states, p.State) < slices.Index(states, sum.State) {
 		sum.State = p.State
 	}

@@ -94,31 +94,31 @@ func (all *views) closeAll() {
 }
 
 // read serves a Read, and opens a view for it if it names none.
-func (t *tenure) read(r *Read) (page Page, err error) {
+func (s *openShard) read(r *Read) (page Page, err error) {
 	page.View = r.View
 	if page.View == 0 {
 		v := new(view)
 		id := rand.Uint64() | 1 // never zero, which asks for a new view
-		if v.rows, v.catalog, v.done, err = t.shard.Snapshot(); err != nil {
+		if v.rows, v.catalog, v.done, err = s.shard.Snapshot(); err != nil {
 			return page, err
 		}
 		v.expiry = time.AfterFunc(viewIdle, func() {
 			// If the shard has closed, so have its views.
-			_ = t.use(func(*tenure) error {
-				t.views.close(id)
+			_ = s.use(func(*openShard) error {
+				s.views.close(id)
 				return nil
 			})
 		})
-		t.views.byID.Store(id, v)
+		s.views.byID.Store(id, v)
 		page.View = id
 	}
-	found, ok := t.views.byID.Load(page.View)
+	found, ok := s.views.byID.Load(page.View)
 	if !ok {
 		return page, errViewGone
 	}
 	err = found.(*view).read(r, &page)
 	if err != nil && r.View == 0 {
-		t.views.close(page.View)
+		s.views.close(page.View)
 	}
 	return page, err
 }
@@ -134,7 +134,7 @@ func (v *view) read(r *Read, page *Page) error {
 	if err != nil {
 		return err
 	}
-	header := slices.Clip(spaceOf(t, index).Append(nil))
+	header := slices.Clip(keyspaceOf(t, index).Append(nil))
 	size := 0
 	add := func(key, val []byte) (err error) {
 		page.More = len(page.Entries) == max(r.Limit, 1) || size >= pageBytes
@@ -175,7 +175,7 @@ func (v *view) read(r *Read, page *Page) error {
 	return kv.IgnoreStop(v.rows.Scan(span, add))
 }
 
-func spaceOf(t *catalog.Table, index *catalog.Index) kv.Keyspace {
+func keyspaceOf(t *catalog.Table, index *catalog.Index) kv.Keyspace {
 	if index != nil {
 		return index.Keyspace()
 	}
@@ -193,7 +193,7 @@ func (v *view) find(r *Read) (t *catalog.Table, index *catalog.Index, err error)
 	case t == nil || r.Index != "" && index == nil || shapeOf(t, index) != r.Shape:
 		return nil, nil, sqlerr.New(sqlerr.NotReady, "shard %d has table %q in another form than this daemon; give every daemon the same configuration, and reload", v.catalog.Shard, r.Table)
 	case t.Backfilling() || index != nil && index.Backfilling:
-		return nil, nil, sqlerr.New(sqlerr.NotReady, "on shard %d, %s is still being filled", v.catalog.Shard, catalog.Backfill{Table: t, Index: index})
+		return nil, nil, sqlerr.New(sqlerr.NotReady, "on shard %d, %s is still being backfilled", v.catalog.Shard, catalog.Backfill{Table: t, Index: index})
 	}
 	return t, index, nil
 }

@@ -77,7 +77,7 @@ func Run(ctx context.Context, o Options) (err error) {
 
 	serving, stop := context.WithCancel(ctx)
 	var tasks sync.WaitGroup
-	reloads := &reloader{options: o, shard: shard, manager: manager, tried: o.Config.Inputs}
+	reloads := &reloader{options: o, shard: shard, manager: manager, lastTried: o.Config.Inputs}
 	reloads.api.Store(&o.Config.API)
 	endpoints.serve(serving, &tasks, server.Options{Database: shard, API: reloads.api.Load, Log: o.Log, Version: Version()})
 	tasks.Go(func() { control.Serve(serving, listener, reloads.handle) })
@@ -99,7 +99,7 @@ func Run(ctx context.Context, o Options) (err error) {
 	if ctx.Err() != nil {
 		err = nil // an interrupt is not a failure
 		if o.UntilCaughtUp {
-			err = halts(shard)
+			err = haltErrors(shard)
 		}
 	}
 	if closeErr := shard.Close(); closeErr != nil {
@@ -113,8 +113,8 @@ func Run(ctx context.Context, o Options) (err error) {
 	return nil
 }
 
-// halts names the pipelines that are halted.
-func halts(shard engine) error {
+// haltErrors names the pipelines that are halted.
+func haltErrors(shard engine) error {
 	status, err := shard.Status()
 	for _, p := range status.Pipelines {
 		if p.Halt != nil {

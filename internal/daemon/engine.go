@@ -57,35 +57,35 @@ func start(ctx context.Context, o Options) (engine, error) {
 	}
 	started(shard.Recovered())
 	shard.Ingest(o.UntilCaughtUp)
-	s := &single{Shard: shard}
+	s := &standalone{Shard: shard}
 	if series != nil {
-		s.keeper = &snapshot.Keeper{Series: series, Shard: shard, Log: o.Log}
+		s.snapshotter = &snapshot.Snapshotter{Series: series, Shard: shard, Log: o.Log}
 		ctx, s.stop = context.WithCancel(ctx)
-		s.keeping.Go(func() { s.keeper.Run(ctx, o.Config.Snapshots.Every) })
+		s.snapshotting.Go(func() { s.snapshotter.Run(ctx, o.Config.Snapshots.Every) })
 	}
 	return s, nil
 }
 
-// single is the engine of a daemon that is in no cluster.
-type single struct {
+// standalone is the engine of a daemon that is in no cluster.
+type standalone struct {
 	*pipeline.Shard
-	keeper  *snapshot.Keeper // nil without snapshots
-	stop    context.CancelFunc
-	keeping sync.WaitGroup
+	snapshotter  *snapshot.Snapshotter // nil without snapshots
+	stop         context.CancelFunc
+	snapshotting sync.WaitGroup
 }
 
-func (s *single) Handle(ctx context.Context, r *control.Request, send control.Receiver) error {
+func (s *standalone) Handle(ctx context.Context, r *control.Request, send control.Receiver) error {
 	return control.Handle(ctx, s.Shard, r, send)
 }
 
-func (s *single) Close() error {
-	if s.keeper != nil {
+func (s *standalone) Close() error {
+	if s.snapshotter != nil {
 		s.stop()
-		s.keeping.Wait()
+		s.snapshotting.Wait()
 		select {
 		case <-s.Failed():
 		default:
-			_ = s.keeper.TakeLast(context.Background()) // a failure is logged, and the data is still on disk
+			_ = s.snapshotter.TakeLast(context.Background()) // a failure is logged, and the data is still on disk
 		}
 	}
 	return s.Shard.Close()

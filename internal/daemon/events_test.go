@@ -17,7 +17,7 @@ import (
 	"testing"
 )
 
-func TestOperationsPageListsEveryEvent(t *testing.T) {
+func TestMonitoringPageListsEveryEvent(t *testing.T) {
 	const root = "../.."
 	scan := newEventScan()
 	packages := map[string][]*ast.File{}

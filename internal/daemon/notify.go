@@ -16,25 +16,25 @@ type serviceManager struct {
 	log    hclog.Logger
 }
 
-func (m serviceManager) recovering() { m.tell("STATUS=Recovering") }
-func (m serviceManager) stopping()   { m.tell("STOPPING=1\nSTATUS=Stopping") }
+func (m serviceManager) recovering() { m.notify("STATUS=Recovering") }
+func (m serviceManager) stopping()   { m.notify("STOPPING=1\nSTATUS=Stopping") }
 
 // ready ends the start, or a reload with its error. The error's text stays out, since any user can read the status.
 func (m serviceManager) ready(refused error) {
 	if refused != nil {
-		m.tell("READY=1\nSTATUS=Running on the old configuration; the log says why the new one was refused")
+		m.notify("READY=1\nSTATUS=Running on the old configuration; the log says why the new one was refused")
 	} else {
-		m.tell("READY=1\nSTATUS=Running")
+		m.notify("READY=1\nSTATUS=Running")
 	}
 }
 
 func (m serviceManager) reloading() {
 	var now unix.Timespec
 	_ = unix.ClockGettime(unix.CLOCK_MONOTONIC, &now) // it fails only for a clock that does not exist
-	m.tell(fmt.Sprintf("RELOADING=1\nMONOTONIC_USEC=%d\nSTATUS=Reloading", now.Nano()/1000))
+	m.notify(fmt.Sprintf("RELOADING=1\nMONOTONIC_USEC=%d\nSTATUS=Reloading", now.Nano()/1000))
 }
 
-func (m serviceManager) tell(state string) {
+func (m serviceManager) notify(state string) {
 	if m.socket == "" {
 		return
 	}

@@ -31,7 +31,7 @@ type reloader struct {
 	mu sync.Mutex
 	// lastTried is what the last reload read, whether it was applied or refused. It
 	// keeps the watcher from retrying the same files.
-	tried *config.Inputs
+	lastTried *config.Inputs
 }
 
 func (r *reloader) onSignal(ctx context.Context) {
@@ -62,13 +62,13 @@ func (r *reloader) handle(ctx context.Context, request *control.Request, send co
 func (r *reloader) reload() error {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	return r.take(config.Read(r.options.Config.Path))
+	return r.applyAndReport(config.Read(r.options.Config.Path))
 }
 
-// take applies and reports the outcome of config.Read. The caller holds mu.
-func (r *reloader) take(next *config.Config, inputs *config.Inputs, err error) error {
+// applyAndReport applies and reports the outcome of config.Read. The caller holds mu.
+func (r *reloader) applyAndReport(next *config.Config, inputs *config.Inputs, err error) error {
 	r.manager.reloading()
-	r.tried = inputs
+	r.lastTried = inputs
 	if err == nil {
 		err = r.apply(next)
 	}

@@ -9,13 +9,13 @@ import (
 
 // stablePolls is how many more polls must find a changed file unchanged, so that it
 // is not loaded half written.
-const stillPolls = 2
+const stablePolls = 2
 
 // watcher debounces changes to the configuration's files.
 type watcher struct {
 	seen *config.Inputs
 	// stable counts the polls since seen last changed.
-	still int
+	stable int
 }
 
 // changed records the files' current state, and reports whether it is new.
@@ -24,7 +24,7 @@ func (w *watcher) changed(now *config.Inputs) bool {
 		return false
 	}
 	w.seen = now
-	w.still = 0
+	w.stable = 0
 	return true
 }
 
@@ -48,13 +48,13 @@ func (r *reloader) poll(w *watcher) {
 	if w.changed(w.seen.Reread()) {
 		return
 	}
-	w.still++
-	if w.still < stillPolls || w.seen.Equal(r.tried) {
+	w.stable++
+	if w.stable < stablePolls || w.seen.Equal(r.lastTried) {
 		return
 	}
 	// The new text may name other files, which have to be stable as well.
 	next, inputs, err := config.Read(r.options.Config.Path)
 	if !w.changed(inputs) {
-		_ = r.take(next, inputs, err) // the error is logged
+		_ = r.applyAndReport(next, inputs, err) // the error is logged
 	}
 }

@@ -45,10 +45,10 @@ func watch(t *testing.T) *watched {
 	c, err := config.Load("conf")
 	must(t, err)
 	w := &watched{T: t, watcher: watcher{seen: c.Inputs}}
-	w.options, w.tried = Options{Config: c, Log: NewLogger(config.Log{Level: hclog.Info}, &w.log)}, c.Inputs
+	w.options, w.lastTried = Options{Config: c, Log: NewLogger(config.Log{Level: hclog.Info}, &w.log)}, c.Inputs
 	shard, err := openShard(vfs.NewMem(), c, hclog.NewNullLogger())
 	must(t, err)
-	w.shard = &single{Shard: shard}
+	w.shard = &standalone{Shard: shard}
 	t.Cleanup(func() { must(t, w.shard.Close()) })
 	must(t, w.shard.Configure(c))
 	w.settles("")
@@ -126,7 +126,7 @@ func TestWatchWaitsForTheWriter(t *testing.T) {
 	text := base + table("a") + table("b")
 	for i := range len(text) {
 		write(t, "conf/a.hcl", text[:i])
-		w.polls(stillPolls, "")
+		w.polls(stablePolls, "")
 	}
 	write(t, "conf/a.hcl", text)
 	w.settles("reloaded")

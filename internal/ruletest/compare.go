@@ -10,14 +10,14 @@ import (
 	"github.com/ingestd/ingestd/internal/value"
 )
 
-// mostLines is how many lines of one kind of failure are shown.
-const mostLines = 20
+// maxLines is how many lines of one kind of failure are shown.
+const maxLines = 20
 
 func abridge(lines []string) []string {
-	if len(lines) <= mostLines {
+	if len(lines) <= maxLines {
 		return lines
 	}
-	return append(lines[:mostLines], fmt.Sprintf("… and %d more", len(lines)-mostLines))
+	return append(lines[:maxLines], fmt.Sprintf("… and %d more", len(lines)-maxLines))
 }
 
 // compare returns the lines that tell how the table differs from the expected rows, or nil.

@@ -77,7 +77,7 @@ func (r *run) run(ctx context.Context) error {
 		}
 	}
 	for _, p := range has.pipelines {
-		halted, err := r.feed(ctx, p)
+		halted, err := r.runPipeline(ctx, p)
 		if err != nil || halted {
 			return err
 		}
@@ -148,8 +148,8 @@ func (r *run) setUp(ctx context.Context) error {
 	return nil
 }
 
-// feed runs one pipeline, with the case's file in the place of its topics, to that file's end.
-func (r *run) feed(ctx context.Context, original *config.Pipeline) (halted bool, err error) {
+// runPipeline runs one pipeline, with the case's file in the place of its topics, to that file's end.
+func (r *run) runPipeline(ctx context.Context, original *config.Pipeline) (halted bool, err error) {
 	p := *original
 	file := original.Name + eventsSuffix
 	p.Source = config.Source{Kind: config.File, Name: original.Source.Name, Dir: r.dir}

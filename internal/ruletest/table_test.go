@@ -80,8 +80,8 @@ func TestInvisibleDifferenceIsSpeltOut(t *testing.T) {
 }
 
 func TestLongDifferenceIsAbridged(t *testing.T) {
-	got := newTable(t, []string{"n int"}, nil, strings.Repeat("{\"n\":1}\n", mostLines+5)).compare(nil)
-	if len(got) != mostLines+1 || got[mostLines] != "… and 5 more" {
+	got := newTable(t, []string{"n int"}, nil, strings.Repeat("{\"n\":1}\n", maxLines+5)).compare(nil)
+	if len(got) != maxLines+1 || got[maxLines] != "… and 5 more" {
 		t.Errorf("got %q", got)
 	}
 }

@@ -30,10 +30,10 @@ func (d *Draft) HCL(source config.Source) ([]byte, error) {
 		if d.dump != nil && known == nil {
 			t.notes = append(t.notes, fmt.Sprintf("CHECK: the dump has no table %q.", t.source))
 		}
-		if err := t.settle(known); err != nil {
+		if err := t.resolve(known); err != nil {
 			return nil, err
 		}
-		t.name = names.fresh(t.name, t.source)
+		t.name = names.unique(t.name, t.source)
 		w.table(t)
 		w.line("\npipeline %s {\n  source = \"main\"\n  topics = %s\n  format = %q\n  table  = %[1]s", quote(t.name), list(t.topics), t.format)
 		w.line("}")
@@ -46,7 +46,7 @@ type nameSet []string
 
 // unique returns a valid name that is not yet taken: name if possible, else other,
 // else other with a number.
-func (s *nameSet) fresh(name, other string) string {
+func (s *nameSet) unique(name, other string) string {
 	plain := func(name string) string {
 		name = strings.Trim(strings.Map(func(r rune) rune {
 			if unicode.IsLetter(r) || unicode.IsDigit(r) {
@@ -75,10 +75,10 @@ type writer struct{ bytes.Buffer }
 func (w *writer) line(pattern string, args ...any) { fmt.Fprintf(w, pattern+"\n", args...) }
 
 // templateEscaper keeps HCL from reading ${ and %{ in a string as a template.
-var templateMarks = strings.NewReplacer("${", `\u0024{`, "%{", `\u0025{`)
+var templateEscaper = strings.NewReplacer("${", `\u0024{`, "%{", `\u0025{`)
 
 func quote(s string) string {
-	return templateMarks.Replace(string(value.AppendQuoted(nil, strings.ToValidUTF8(s, "\ufffd"))))
+	return templateEscaper.Replace(string(value.AppendQuoted(nil, strings.ToValidUTF8(s, "\ufffd"))))
 }
 
 func list(items []string) string {
@@ -153,7 +153,7 @@ func (w *writer) table(t *table) {
 			w.line("  # Unique at the source, but a copy can see a value twice for a moment.")
 			fallthrough
 		default:
-			w.line("  index %s { columns = %s }", quote(names.fresh(x.name, x.name)), list(distinct(x.columns)))
+			w.line("  index %s { columns = %s }", quote(names.unique(x.name, x.name)), list(distinct(x.columns)))
 			written = append(written, x.columns)
 		}
 	}

@@ -35,7 +35,7 @@ type table struct {
 	indexes []dumpIndex
 	notes   []string
 	// samples are the messages on which trialDecode tests the columns.
-	trial []change.Message
+	samples []change.Message
 }
 
 type column struct {
@@ -72,7 +72,7 @@ func (d *Draft) Add(topic, formatName string, messages []change.Message) error {
 		s, err := describer.Sample(m)
 		switch {
 		case err != nil && firstErr == nil:
-			firstErr = fmt.Errorf("%s: %w", place(m), err)
+			firstErr = fmt.Errorf("%s: %w", location(m), err)
 		case s == nil || formatName == "":
 		case t != nil && s.Named && s.Table != t.source:
 			return fmt.Errorf("%q carries the tables %q and %q, and a pipeline with a declared table takes only one; "+
@@ -86,7 +86,7 @@ func (d *Draft) Add(topic, formatName string, messages []change.Message) error {
 	}
 	switch {
 	case t != nil:
-		t.trial = append(t.trial, messages...)
+		t.samples = append(t.samples, messages...)
 	case firstErr != nil:
 		return firstErr
 	case len(messages) == 0:
@@ -99,7 +99,7 @@ func (d *Draft) Add(topic, formatName string, messages []change.Message) error {
 	return nil
 }
 
-func place(m *change.Message) string {
+func location(m *change.Message) string {
 	if m.Line > 0 {
 		return fmt.Sprintf("%q, line %d", m.Topic, m.Line)
 	}
@@ -154,10 +154,10 @@ func (t *table) add(s *format.Sample) {
 	}
 }
 
-// settle gives every column its type, and the table its key and indexes.
-func (t *table) settle(known *dumpTable) error {
+// resolve gives every column its type, and the table its key and indexes.
+func (t *table) resolve(known *dumpTable) error {
 	if known != nil {
-		t.follow(known)
+		t.mergeDump(known)
 	}
 	t.columns = slices.DeleteFunc(t.columns, func(c *column) bool { return strings.EqualFold(c.Name, catalog.RowID) })
 	if n := len(t.columns); n == 0 || n > catalog.MaxColumns {
@@ -182,12 +182,12 @@ func (t *table) settle(known *dumpTable) error {
 	default:
 		t.notes = append(t.notes, "CHECK: the messages do not name the key. With no primary_key, every event adds a row.")
 	}
-	t.try()
+	t.trialDecode()
 	return nil
 }
 
 // mergeDump takes the columns' order and types from the dump, except where the messages are more reliable.
-func (t *table) follow(known *dumpTable) {
+func (t *table) mergeDump(known *dumpTable) {
 	seen := &table{columns: t.columns}
 	t.columns = nil
 	t.indexes = known.indexes
@@ -204,7 +204,7 @@ func (t *table) follow(known *dumpTable) {
 				c.Column = seen.columns[at].Column
 				c.evidence = seen.columns[at].evidence
 			}
-			c.adopt(declared.dumpType, t.format)
+			c.applyDumpType(declared.dumpType, t.format)
 		}
 	}
 	for _, c := range seen.columns {
@@ -219,17 +219,17 @@ func (t *table) follow(known *dumpTable) {
 
 // applyDumpType gives a column the type that the dump declares, and picks the encoding
 // that fits the samples. An encoding from the messages' own schema is kept if it can be.
-func (c *column) adopt(declared dumpType, formatName string) {
+func (c *column) applyDumpType(declared dumpType, formatName string) {
 	fromSchema := c.Type.Kind != value.Null
 	switch {
-	case declared.doubt != "" && fromSchema:
+	case declared.ambiguous != "" && fromSchema:
 		return
-	case declared.doubt != "" && c.values > 0 && declared.encoding == "":
+	case declared.ambiguous != "" && c.values > 0 && declared.encoding == "":
 		c.Type = c.typ
-		c.check = fmt.Sprintf("inferred from samples; it is %q at the source", declared.doubt)
+		c.check = fmt.Sprintf("inferred from samples; it is %q at the source", declared.ambiguous)
 		return
-	case declared.doubt != "":
-		c.check = fmt.Sprintf("it is %q at the source, and what is sent for that depends on the connector's settings", declared.doubt)
+	case declared.ambiguous != "":
+		c.check = fmt.Sprintf("it is %q at the source, and what is sent for that depends on the connector's settings", declared.ambiguous)
 	}
 	c.Type = declared.typ
 	if fromSchema {
@@ -258,8 +258,8 @@ func (c *column) adopt(declared dumpType, formatName string) {
 	}
 }
 
-// try decodes the samples into the columns, and notes the first that does not fit.
-func (t *table) try() {
+// trialDecode decodes the samples into the columns, and notes the first that does not fit.
+func (t *table) trialDecode() {
 	opts := format.Options{Format: t.format}
 	for _, c := range t.columns {
 		opts.Columns = append(opts.Columns, c.Column)
@@ -268,9 +268,9 @@ func (t *table) try() {
 		opts.Key = append(opts.Key, t.position(name))
 	}
 	decoder := format.New(opts)
-	for i := range t.trial {
-		if result, err := decoder.Decode(&t.trial[i]); err != nil && !result.Tombstone {
-			t.notes = append(t.notes, fmt.Sprintf("CHECK: the pipeline will halt at %s: %v", place(&t.trial[i]), err))
+	for i := range t.samples {
+		if result, err := decoder.Decode(&t.samples[i]); err != nil && !result.Tombstone {
+			t.notes = append(t.notes, fmt.Sprintf("CHECK: the pipeline will halt at %s: %v", location(&t.samples[i]), err))
 			return
 		}
 	}

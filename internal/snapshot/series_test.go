@@ -152,7 +152,7 @@ func run(t *testing.T, shard *pipeline.Shard, sql string) (rows []byte) {
 func TestAShardIsRestoredUnlessItsSnapshotIsDamaged(t *testing.T) {
 	eachStore(t, func(t *testing.T, open func() *Series) {
 		s, ctx, shard := open(), t.Context(), openShard(t, t.TempDir())
-		keeper := &Keeper{Series: s, Shard: shard, Log: hclog.NewNullLogger()}
+		snapshotter := &Snapshotter{Series: s, Shard: shard, Log: hclog.NewNullLogger()}
 		newest := func() *Manifest {
 			m, err := s.Newest(ctx)
 			check(t, err)
@@ -168,8 +168,8 @@ func TestAShardIsRestoredUnlessItsSnapshotIsDamaged(t *testing.T) {
 		}
 		for range 2 {
 			run(t, shard, "INSERT INTO t VALUES ('x')")
-			check(t, keeper.Take(ctx))
-			check(t, keeper.Take(ctx))
+			check(t, snapshotter.Take(ctx))
+			check(t, snapshotter.Take(ctx))
 		}
 		m := newest()
 		if restores(2); m.Number != 1 {

@@ -18,10 +18,10 @@ import (
 
 var errBadCursor = invalid("the cursor is not from a request with this table, index, order, key and bounds")
 
-func (w *walk) fingerprint() []byte {
+func (s *scan) fingerprint() []byte {
 	sum := xxhash.New()
-	fmt.Fprintf(sum, "%d %t %q", w.table.ID, w.descending, w.table.Names(w.order))
-	for _, conditions := range [][]condition{w.fixed, w.bounds} {
+	fmt.Fprintf(sum, "%d %t %q", s.table.ID, s.descending, s.table.Names(s.order))
+	for _, conditions := range [][]condition{s.fixed, s.bounds} {
 		for _, c := range conditions {
 			fmt.Fprintf(sum, " %s %q", c.operator, c.operand)
 		}
@@ -29,9 +29,9 @@ func (w *walk) fingerprint() []byte {
 	return binary.BigEndian.AppendUint64(nil, sum.Sum64())
 }
 
-func (w *walk) cursor(place []value.Value) string {
-	raw := append(w.fingerprint(), '[')
-	for _, v := range place {
+func (s *scan) cursor(position []value.Value) string {
+	raw := append(s.fingerprint(), '[')
+	for _, v := range position {
 		if !v.IsNull() {
 			v = value.NewText(v.String())
 		}
@@ -41,21 +41,21 @@ func (w *walk) cursor(place []value.Value) string {
 	return base64.RawURLEncoding.EncodeToString(raw)
 }
 
-func (w *walk) readCursor(cursor string) ([]value.Value, error) {
+func (s *scan) readCursor(cursor string) ([]value.Value, error) {
 	raw, err := base64.RawURLEncoding.DecodeString(cursor)
-	list, ours := bytes.CutPrefix(raw, w.fingerprint())
+	list, ours := bytes.CutPrefix(raw, s.fingerprint())
 	var texts []*string
-	if err != nil || !ours || json.Unmarshal(list, &texts) != nil || len(texts) != len(w.order) {
+	if err != nil || !ours || json.Unmarshal(list, &texts) != nil || len(texts) != len(s.order) {
 		return nil, errBadCursor
 	}
-	place := make([]value.Value, len(texts))
+	position := make([]value.Value, len(texts))
 	for level, text := range texts {
 		if text == nil {
 			continue
 		}
-		if place[level], err = value.Parse(w.typeOf(w.order[level]), *text); err != nil {
+		if position[level], err = value.Parse(s.typeOf(s.order[level]), *text); err != nil {
 			return nil, errBadCursor
 		}
 	}
-	return place, nil
+	return position, nil
 }

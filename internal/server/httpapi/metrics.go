@@ -72,11 +72,11 @@ func (s statusCollector) Collect(out chan<- prometheus.Metric) {
 	all := samples{out: out}
 	all.with("version", s.Version).add("build_info", "Always 1.", 1)
 	all.add("log_position", "The number of the last batch in the WAL.", float64(status.LSN))
-	all.add("ingestion_blocked", "1 while a low disk or a sink's backlog pauses ingestion.", truth(len(status.Blocked) > 0))
+	all.add("ingestion_blocked", "1 while a low disk or a sink's backlog pauses ingestion.", boolToFloat(len(status.Blocked) > 0))
 	all.add("repairs", "Rebuilds and resyncs that wait to be finished or given up.", float64(len(status.Repairs)))
 	all.add("http_connections", "Open HTTP connections.", float64(s.connections.Load()))
 	for _, shard := range status.Shards {
-		all.with("shard", strconv.Itoa(shard.Shard)).add("shard_away", "1 while a shard of the cluster cannot be read.", truth(shard.Away != ""))
+		all.with("shard", strconv.Itoa(shard.Shard)).add("shard_away", "1 while a shard of the cluster cannot be read.", boolToFloat(shard.Away != ""))
 	}
 	for _, p := range status.Pipelines {
 		all.with("pipeline", p.Name).pipeline(p)
@@ -97,7 +97,7 @@ func (s statusCollector) Collect(out chan<- prometheus.Metric) {
 
 func (s samples) pipeline(p pipeline.PipelineStatus) {
 	s.state("pipeline_state", p.State, "starting", "waiting", "catching_up", "running", "blocked", "paused", "halted", "stopped")
-	s.add("pipeline_caught_up", "1 once it has reached the end of its source since the daemon started.", truth(p.CaughtUp))
+	s.add("pipeline_caught_up", "1 once it has reached the end of its source since the daemon started.", boolToFloat(p.CaughtUp))
 	s.add("pipeline_events_total", "Events that were applied, skipped or made dead letters.", float64(p.Events))
 	s.add("pipeline_inserts_total", "Rows inserted.", float64(p.Inserts))
 	s.add("pipeline_upserts_total", "Rows replaced.", float64(p.Upserts))
@@ -106,7 +106,7 @@ func (s samples) pipeline(p pipeline.PipelineStatus) {
 	s.add("pipeline_dead_letters_total", "Events that became dead letters.", float64(p.DeadLetters))
 	s.add("pipeline_lag", "Offsets that are yet to be applied.", float64(p.Lag))
 	s.add("pipeline_lag_seconds", "The age of the last applied message, while there is lag.", p.LagSeconds)
-	s.add("pipeline_lag_known", "0 until the source has said where it ends, and while it is out of reach.", truth(p.LagKnown))
+	s.add("pipeline_lag_known", "0 until the source has said where it ends, and while it is out of reach.", boolToFloat(p.LagKnown))
 	s.add("pipeline_idle_seconds", "The time since the last event.", p.IdleSeconds)
 	for _, partition := range p.Partitions {
 		of := s.with("topic", partition.Topic).with("partition", strconv.Itoa(int(partition.Partition)))
@@ -143,11 +143,11 @@ func (s samples) state(name, now string, states ...string) {
 		states = append(states, now)
 	}
 	for _, state := range states {
-		s.with("state", state).add(name, "1 for the state that it is in, and 0 for the others.", truth(state == now))
+		s.with("state", state).add(name, "1 for the state that it is in, and 0 for the others.", boolToFloat(state == now))
 	}
 }
 
-func truth(b bool) float64 {
+func boolToFloat(b bool) float64 {
 	if b {
 		return 1
 	}

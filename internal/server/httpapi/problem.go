@@ -53,7 +53,7 @@ func (p *problem) encode() []byte {
 
 func (c *call) timedOut() bool { return errors.Is(c.ctx.Err(), context.DeadlineExceeded) }
 
-func (c *call) explain(err error) *problem {
+func (c *call) toProblem(err error) *problem {
 	if p, ok := errors.AsType[*problem](err); ok {
 		return p
 	}

@@ -94,8 +94,8 @@ func (s *service) serve(r route, w http.ResponseWriter, request *http.Request) {
 	header.Set("Content-Security-Policy", "default-src 'none'; frame-ancestors 'none'")
 
 	status := http.StatusOK
-	if err := c.follow(r); err != nil {
-		p := c.explain(err)
+	if err := c.dispatch(r); err != nil {
+		p := c.toProblem(err)
 		status = p.status
 		c.body = p.encode()
 	}
@@ -108,7 +108,7 @@ func (s *service) serve(r route, w http.ResponseWriter, request *http.Request) {
 }
 
 // dispatch authenticates the client, checks the request against the route, and answers it.
-func (c *call) follow(r route) error {
+func (c *call) dispatch(r route) error {
 	if err := c.admit(r.probe); err != nil {
 		return err
 	}
@@ -174,10 +174,10 @@ func cutLast(s string) (before, after string) {
 	return s[:max(i, 0)], s[i+1:]
 }
 
-// longestName bounds the work of suggesting another.
-const longestName = 200
+// maxNameBytes bounds the work of suggesting another.
+const maxNameBytes = 200
 
-func unknown(status int, code sqlerr.Code, what, name string, have []string) error {
-	name = name[:min(len(name), longestName)]
+func unknownName(status int, code sqlerr.Code, what, name string, have []string) error {
+	name = name[:min(len(name), maxNameBytes)]
 	return newProblem(status, code, "there is no %s %q. %s", what, name, suggest.Name(name, have))
 }

@@ -19,26 +19,26 @@ const (
 )
 
 func (c *call) row() error {
-	w, err := c.walk()
+	s, err := c.parseScan()
 	if err != nil {
 		return err
 	}
-	if len(w.fixed) != len(w.order) {
-		return invalid("give key once for each column of the primary key, in its order: %q", w.table.Names(w.table.Key))
+	if len(s.fixed) != len(s.order) {
+		return invalid("give key once for each column of the primary key, in its order: %q", s.table.Names(s.table.Key))
 	}
-	keys := jsonrow.New(catalog.Names(w.table.Visible()))
-	if err := c.read(w, nil, 1, func(row []value.Value) error { return c.addRow(keys, row) }); err != nil {
+	keys := jsonrow.New(catalog.Names(s.table.Visible()))
+	if err := c.read(s, nil, 1, func(row []value.Value) error { return c.addRow(keys, row) }); err != nil {
 		return err
 	}
 	if len(c.body) == 0 {
-		return newProblem(http.StatusNotFound, noData, "table %q has no row with this key", w.table.Name)
+		return newProblem(http.StatusNotFound, noData, "table %q has no row with this key", s.table.Name)
 	}
 	c.end("")
 	return nil
 }
 
 func (c *call) rows() error {
-	w, err := c.walk()
+	s, err := c.parseScan()
 	if err != nil {
 		return err
 	}
@@ -46,27 +46,27 @@ func (c *call) rows() error {
 	if err != nil || limit < 1 || limit > maxLimit {
 		return invalid("limit must be a number from 1 to %d", maxLimit)
 	}
-	stretches := w.start()
+	ranges := s.start()
 	if cursor := c.query.Get("cursor"); cursor != "" {
-		last, err := w.readCursor(cursor)
+		last, err := s.readCursor(cursor)
 		if err != nil {
 			return err
 		}
-		stretches = w.after(last)
+		ranges = s.after(last)
 	}
 	c.body = append(c.body, `{"rows":[`...)
-	keys := jsonrow.New(catalog.Names(w.table.Visible()))
+	keys := jsonrow.New(catalog.Names(s.table.Visible()))
 	seen := 0
 	cursor := ""
-	for _, stretch := range stretches {
+	for _, r := range ranges {
 		// One row more than the page says whether there is another.
-		err := c.read(w, stretch, limit+1-seen, func(row []value.Value) error {
+		err := c.read(s, r, limit+1-seen, func(row []value.Value) error {
 			seen++
 			if seen > limit {
 				return nil
 			}
 			if seen == limit {
-				cursor = w.cursor(row[len(keys):])
+				cursor = s.cursor(row[len(keys):])
 			}
 			return c.addRow(keys, row)
 		})
@@ -84,34 +84,34 @@ func (c *call) rows() error {
 var bounds = []struct{ parameter, operator string }{{"gt", ">"}, {"gte", ">="}, {"lt", "<"}, {"lte", "<="}}
 
 // parseScan reads from the request which rows are wanted, and in what order.
-func (c *call) walk() (*walk, error) {
+func (c *call) parseScan() (*scan, error) {
 	in := c.Database.Catalog()
 	t := in.Table(c.request.PathValue("table"))
 	if t == nil {
 		return nil, c.unknownTable()
 	}
-	w := &walk{catalog: in, table: t, order: t.Key}
+	s := &scan{catalog: in, table: t, order: t.Key}
 	own := t.Key
 	if c.query.Has("index") {
 		index, err := findIndex(t, c.query.Get("index"))
 		if err != nil {
 			return nil, err
 		}
-		w.indexed = true
-		w.order = slices.Concat(index.Columns, t.Key)
+		s.indexed = true
+		s.order = slices.Concat(index.Columns, t.Key)
 		own = index.Columns
 	}
 	order := cmp.Or(c.query.Get("order"), "asc")
-	w.descending = order == "desc"
-	if !w.descending && order != "asc" {
+	s.descending = order == "desc"
+	if !s.descending && order != "asc" {
 		return nil, invalid("order must be asc or desc")
 	}
 	test := func(parameter, operator, text string) (condition, error) {
-		if len(w.fixed) == len(own) {
+		if len(s.fixed) == len(own) {
 			return condition{}, invalid("no column is left for %s: each value of key takes one of %q", parameter, t.Names(own))
 		}
-		at := own[len(w.fixed)]
-		v, err := value.Parse(w.typeOf(at), text)
+		at := own[len(s.fixed)]
+		v, err := value.Parse(s.typeOf(at), text)
 		if err != nil {
 			return condition{}, fmt.Errorf("%s, for column %q: %w", parameter, t.Columns[at].Name, err)
 		}
@@ -122,7 +122,7 @@ func (c *call) walk() (*walk, error) {
 		if err != nil {
 			return nil, err
 		}
-		w.fixed = append(w.fixed, equal)
+		s.fixed = append(s.fixed, equal)
 	}
 	for _, b := range bounds {
 		for _, text := range c.query[b.parameter] {
@@ -130,10 +130,10 @@ func (c *call) walk() (*walk, error) {
 			if err != nil {
 				return nil, err
 			}
-			w.bounds = append(w.bounds, bound)
+			s.bounds = append(s.bounds, bound)
 		}
 	}
-	return w, nil
+	return s, nil
 }
 
 func findIndex(t *catalog.Table, name string) (*catalog.Index, error) {
@@ -143,18 +143,18 @@ func findIndex(t *catalog.Table, name string) (*catalog.Index, error) {
 		switch {
 		case index.Name != name:
 		case index.Backfilling:
-			return nil, sqlerr.New(sqlerr.NotReady, "index %q is still being filled", name)
+			return nil, sqlerr.New(sqlerr.NotReady, "index %q is still being backfilled", name)
 		default:
 			return index, nil
 		}
 	}
-	return nil, unknown(http.StatusNotFound, sqlerr.UndefinedObject, "index", name, names)
+	return nil, unknownName(http.StatusNotFound, sqlerr.UndefinedObject, "index", name, names)
 }
 
-// read gives each row of a stretch, as its visible columns and then those of the order.
-func (c *call) read(w *walk, s stretch, limit int, each func([]value.Value) error) error {
-	sql, types, params := w.query(s, limit)
-	p, err := c.statements.prepare(c.Database, w.catalog, sql, types)
+// read gives each row of a key range, as its visible columns and then those of the order.
+func (c *call) read(s *scan, r keyRange, limit int, each func([]value.Value) error) error {
+	sql, types, params := s.query(r, limit)
+	p, err := c.statements.prepare(c.Database, s.catalog, sql, types)
 	if err != nil {
 		return err
 	}

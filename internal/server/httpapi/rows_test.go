@@ -173,7 +173,7 @@ func TestPagesSeek(t *testing.T) {
 	}
 	for i, order := range orders {
 		for _, descending := range []bool{false, true} {
-			w := &walk{table: table, order: order, indexed: i > 0, descending: descending}
+			w := &scan{table: table, order: order, indexed: i > 0, descending: descending}
 			for _, s := range append(w.after(slices.Repeat([]value.Value{value.NewInt(1)}, len(order))), w.start()[0]) {
 				if len(s) > 0 && s[len(s)-1].operator == isNull {
 					continue
@@ -260,7 +260,7 @@ func TestRowsFollowAChangeOfSchema(t *testing.T) {
 }
 
 func FuzzCursor(f *testing.F) {
-	w := &walk{order: []int{0, 1}, table: &catalog.Table{Columns: []catalog.Column{{Type: value.Type{Kind: value.Text}}, {Type: value.Type{Kind: value.Decimal}}}}}
+	w := &scan{order: []int{0, 1}, table: &catalog.Table{Columns: []catalog.Column{{Type: value.Type{Kind: value.Text}}, {Type: value.Type{Kind: value.Decimal}}}}}
 	f.Add(w.cursor([]value.Value{value.NewText("a"), {}}))
 	f.Add(w.cursor([]value.Value{{}, value.FromString(value.Decimal, "1.50")}))
 	f.Fuzz(func(t *testing.T, cursor string) {

@@ -36,7 +36,7 @@ const (
 // service is the state of one call of Serve.
 type service struct {
 	server.Options
-	statements statements
+	statements statementCache
 	metrics    *metrics
 	refusals   rate.Sometimes
 	// buffered is what the answers in hand have reserved, in bytes.
@@ -48,7 +48,7 @@ type service struct {
 func Serve(ctx context.Context, listener net.Listener, o server.Options) {
 	s := &service{Options: o, refusals: rate.Sometimes{Interval: time.Second}}
 	s.metrics = newMetrics(s)
-	limited := &door{Listener: listener, service: s}
+	limited := &limitListener{Listener: listener, service: s}
 	var open sync.WaitGroup
 	web := &http.Server{
 		Handler: s.handler(), ErrorLog: log.New(serverLog{s}, "", 0), DisableGeneralOptionsHandler: true,
@@ -94,14 +94,14 @@ type admissionKey struct{}
 
 // limitListener applies the current connection limit and TLS settings to each new
 // connection, so that a reload needs no new listener.
-type door struct {
+type limitListener struct {
 	net.Listener
 	service *service
 	// last is for ConnContext, which follows Accept on its goroutine.
 	last admission
 }
 
-func (d *door) Accept() (net.Conn, error) {
+func (d *limitListener) Accept() (net.Conn, error) {
 	for {
 		conn, err := d.Listener.Accept()
 		if err != nil {

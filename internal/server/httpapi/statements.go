@@ -10,18 +10,18 @@ import (
 	"github.com/ingestd/ingestd/pipeline/session"
 )
 
-const keptStatements = 512
+const maxCachedStatements = 512
 
-// statements keeps the queries of walks prepared. It starts afresh when it is full, or the catalog changes.
-type statements struct {
+// statementCache keeps the queries of scans prepared. It starts afresh when it is full, or the catalog changes.
+type statementCache struct {
 	mu      sync.Mutex
 	catalog *catalog.Catalog
 	bySQL   map[string]*session.Prepared
 }
 
-func (s *statements) prepare(db server.Database, from *catalog.Catalog, sql string, types []value.Type) (*session.Prepared, error) {
+func (s *statementCache) prepare(db server.Database, from *catalog.Catalog, sql string, types []value.Type) (*session.Prepared, error) {
 	s.mu.Lock()
-	if s.catalog != from || len(s.bySQL) >= keptStatements {
+	if s.catalog != from || len(s.bySQL) >= maxCachedStatements {
 		s.catalog = from
 		s.bySQL = map[string]*session.Prepared{}
 	}

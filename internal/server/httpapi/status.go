@@ -66,5 +66,5 @@ func (c *call) describe() error {
 }
 
 func (c *call) unknownTable() error {
-	return unknown(http.StatusNotFound, sqlerr.UndefinedTable, "table", c.request.PathValue("table"), c.Database.Catalog().TableNames())
+	return unknownName(http.StatusNotFound, sqlerr.UndefinedTable, "table", c.request.PathValue("table"), c.Database.Catalog().TableNames())
 }

@@ -34,7 +34,7 @@ func BenchmarkReadByKey(b *testing.B) {
 		}
 	}
 	c := r.connect("host="+dir, "port=5432")
-	r.fill(c, rows)
+	r.insertRows(c, rows)
 	b.Run("ingestd", read(c))
 
 	address := os.Getenv("INGESTD_TEST_POSTGRES")
@@ -47,6 +47,6 @@ func BenchmarkReadByKey(b *testing.B) {
 	defer func() { r.must(c.Close(b.Context())) }()
 	_, err = c.Exec(b.Context(), "CREATE TEMP TABLE t (id bigint PRIMARY KEY, name text, price decimal(12,2), code varchar(5))")
 	r.must(err)
-	r.fill(c, rows)
+	r.insertRows(c, rows)
 	b.Run("postgresql", read(c))
 }

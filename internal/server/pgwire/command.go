@@ -12,66 +12,66 @@ import (
 
 // commandParser reads the commands that the session answers itself. Its first error
 // is sticky: after it, the parser sees only the end of the input.
-type words struct {
+type commandParser struct {
 	text string
 	syntax.Token
 	err error
 }
 
-func (w *words) next() syntax.Token {
-	t := w.Token
-	if w.err == nil {
-		w.Token, w.err = syntax.Lex(w.text, t.End)
+func (p *commandParser) next() syntax.Token {
+	t := p.Token
+	if p.err == nil {
+		p.Token, p.err = syntax.Lex(p.text, t.End)
 	}
 	return t
 }
 
-func (w *words) atEnd() bool { return w.Kind == syntax.EndToken || w.Is(";") }
+func (p *commandParser) atEnd() bool { return p.Kind == syntax.EndToken || p.Is(";") }
 
 // accept consumes all the words of a phrase, or none.
-func (w *words) accept(phrase string) bool {
-	ahead := *w
+func (p *commandParser) accept(phrase string) bool {
+	ahead := *p
 	for word := range strings.SplitSeq(phrase, " ") {
 		if !ahead.next().Is(word) {
 			return false
 		}
 	}
-	*w = ahead
+	*p = ahead
 	return true
 }
 
 // acceptAny returns the phrase that it consumed, or "".
-func (w *words) acceptAny(phrases ...string) string {
-	if i := slices.IndexFunc(phrases, w.accept); i >= 0 {
+func (p *commandParser) acceptAny(phrases ...string) string {
+	if i := slices.IndexFunc(phrases, p.accept); i >= 0 {
 		return phrases[i]
 	}
 	return ""
 }
 
-func (w *words) fail(code sqlerr.Code, format string, args ...any) {
-	if w.err == nil {
-		w.err = sqlerr.At(w.Pos, code, format, args...)
-		w.Token = syntax.Token{}
+func (p *commandParser) fail(code sqlerr.Code, format string, args ...any) {
+	if p.err == nil {
+		p.err = sqlerr.At(p.Pos, code, format, args...)
+		p.Token = syntax.Token{}
 	}
 }
 
-func (w *words) unexpected(wanted string) {
-	if w.Kind == syntax.EndToken {
-		w.fail(sqlerr.Syntax, "syntax error at end of input: expected %s", wanted)
+func (p *commandParser) unexpected(wanted string) {
+	if p.Kind == syntax.EndToken {
+		p.fail(sqlerr.Syntax, "syntax error at end of input: expected %s", wanted)
 	} else {
-		w.fail(sqlerr.Syntax, "syntax error at or near %.40q: expected %s", w.text[w.Pos:w.End], wanted)
+		p.fail(sqlerr.Syntax, "syntax error at or near %.40q: expected %s", p.text[p.Pos:p.End], wanted)
 	}
 }
 
-func (w *words) name() string {
-	if w.Kind != syntax.WordToken && w.Kind != syntax.QuotedToken {
-		w.unexpected("a name")
+func (p *commandParser) name() string {
+	if p.Kind != syntax.WordToken && p.Kind != syntax.QuotedToken {
+		p.unexpected("a name")
 	}
-	return w.next().Text
+	return p.next().Text
 }
 
-// does makes the statement a command with a fixed tag.
-func (s *statement) does(tag string, run func() error) {
+// setCommand makes the statement a command with a fixed tag.
+func (s *statement) setCommand(tag string, run func() error) {
 	s.command = func([]value.Value) (string, error) { return tag, run() }
 }
 
@@ -80,27 +80,27 @@ func (c *conn) readCommand(s *statement, first syntax.Token) (end int, err error
 	if first.Kind != syntax.WordToken {
 		return 0, nil
 	}
-	w := &words{text: s.text, Token: first}
-	w.next()
+	p := &commandParser{text: s.text, Token: first}
+	p.next()
 	switch first.Text {
 	case "begin", "start":
 		tag := "BEGIN"
-		noun := w.acceptAny("transaction", "work")
+		noun := p.acceptAny("transaction", "work")
 		if noun != "transaction" && first.Text == "start" {
-			w.unexpected("TRANSACTION")
+			p.unexpected("TRANSACTION")
 		} else if first.Text == "start" {
 			tag = "START TRANSACTION"
 		}
-		modes := w.modes("")
-		s.does(tag, func() error { return c.beginBlock(modes) })
+		modes := p.modes("")
+		s.setCommand(tag, func() error { return c.beginBlock(modes) })
 	case "abort", "commit", "end", "rollback":
-		noun := w.acceptAny("transaction", "work")
-		if noun == "" && first.Text == "abort" && !w.atEnd() {
+		noun := p.acceptAny("transaction", "work")
+		if noun == "" && first.Text == "abort" && !p.atEnd() {
 			return 0, nil // the ABORT of ingestd's own SQL
 		}
-		w.accept("and no chain")
-		if w.Is("to") || w.Is("prepared") || w.Is("and") {
-			w.fail(sqlerr.NotSupported, "savepoints, prepared transactions and AND CHAIN are not supported")
+		p.accept("and no chain")
+		if p.Is("to") || p.Is("prepared") || p.Is("and") {
+			p.fail(sqlerr.NotSupported, "savepoints, prepared transactions and AND CHAIN are not supported")
 		}
 		s.endsTransaction = true
 		s.command = func([]value.Value) (string, error) { return c.endBlock(first.Text == "commit" || first.Text == "end") }
@@ -109,47 +109,47 @@ func (c *conn) readCommand(s *statement, first syntax.Token) (end int, err error
 	case "move", "load", "import", "reassign", "security":
 		return 0, sqlerr.At(first.Pos, sqlerr.NotSupported, "%s is not supported", strings.ToUpper(first.Text))
 	case "set":
-		all, local := w.assignments()
-		s.does("SET", func() error { return c.assign(all, local) })
+		all, local := p.assignments()
+		s.setCommand("SET", func() error { return c.assign(all, local) })
 	case "reset":
-		if w.accept("all") {
-			s.does("RESET", c.resetAll)
+		if p.accept("all") {
+			s.setCommand("RESET", c.resetAll)
 		} else {
-			all := []assignment{{name: w.settingName(), reset: true}}
-			s.does("RESET", func() error { return c.assign(all, false) })
+			all := []assignment{{name: p.settingName(), reset: true}}
+			s.setCommand("RESET", func() error { return c.assign(all, false) })
 		}
 	case "show":
-		c.readShow(s, w)
+		c.readShow(s, p)
 	case "deallocate":
-		c.readDeallocate(s, w)
+		c.readDeallocate(s, p)
 	case "discard":
-		if !w.accept("all") {
-			w.fail(sqlerr.NotSupported, "only DISCARD ALL is supported")
+		if !p.accept("all") {
+			p.fail(sqlerr.NotSupported, "only DISCARD ALL is supported")
 		}
-		s.does("DISCARD ALL", c.discardAll)
+		s.setCommand("DISCARD ALL", c.discardAll)
 	default:
 		return 0, nil
 	}
-	if !w.atEnd() {
-		w.unexpected("the end of the statement")
+	if !p.atEnd() {
+		p.unexpected("the end of the statement")
 	}
-	return w.Pos, w.err
+	return p.Pos, p.err
 }
 
 // modes reads transaction modes, as assignments to the settings whose names start with prefix.
-func (w *words) modes(prefix string) (all []assignment) {
-	for !w.atEnd() {
+func (p *commandParser) modes(prefix string) (all []assignment) {
+	for !p.atEnd() {
 		if len(all) > 0 {
-			w.accept(",")
+			p.accept(",")
 		}
 		var a assignment
-		phrase := w.acceptAny("isolation level", "read only", "read write", "deferrable", "not deferrable")
+		phrase := p.acceptAny("isolation level", "read only", "read write", "deferrable", "not deferrable")
 		switch phrase {
 		case "isolation level":
 			a.name = isolation
-			a.value = w.acceptAny(readCommitted, "read uncommitted", repeatableRead, serializable)
+			a.value = p.acceptAny(readCommitted, "read uncommitted", repeatableRead, serializable)
 			if a.value == "" {
-				w.unexpected("an isolation level")
+				p.unexpected("an isolation level")
 			}
 		case "read only":
 			a.name, a.value = readOnly, on
@@ -160,7 +160,7 @@ func (w *words) modes(prefix string) (all []assignment) {
 		case "not deferrable":
 			a.name, a.value = deferrable, off
 		default:
-			w.unexpected("a transaction mode")
+			p.unexpected("a transaction mode")
 		}
 		a.name = prefix + a.name
 		all = append(all, a)
@@ -168,8 +168,8 @@ func (w *words) modes(prefix string) (all []assignment) {
 	return all
 }
 
-func (w *words) settingName() string {
-	switch w.acceptAny("time zone", "transaction isolation level", "session authorization") {
+func (p *commandParser) settingName() string {
+	switch p.acceptAny("time zone", "transaction isolation level", "session authorization") {
 	case "time zone":
 		return "timezone"
 	case "transaction isolation level":
@@ -178,56 +178,56 @@ func (w *words) settingName() string {
 		return "session_authorization"
 	}
 	var name strings.Builder
-	name.WriteString(w.name())
-	for w.accept(".") {
-		name.WriteString("." + w.name())
+	name.WriteString(p.name())
+	for p.accept(".") {
+		name.WriteString("." + p.name())
 	}
 	return strings.ToLower(name.String())
 }
 
 // assignments reads what follows SET.
-func (w *words) assignments() (all []assignment, local bool) {
-	if w.accept("session characteristics as transaction") {
-		return w.modes("default_"), false
+func (p *commandParser) assignments() (all []assignment, local bool) {
+	if p.accept("session characteristics as transaction") {
+		return p.modes("default_"), false
 	}
-	local = w.acceptAny("session", "local") == "local"
+	local = p.acceptAny("session", "local") == "local"
 	var a assignment
-	phrase := w.acceptAny("role", "authorization", "constraints", "transaction snapshot", "transaction", "time zone", "names", "schema")
+	phrase := p.acceptAny("role", "authorization", "constraints", "transaction snapshot", "transaction", "time zone", "names", "schema")
 	switch phrase {
 	case "transaction":
-		return w.modes(""), true
+		return p.modes(""), true
 	case "time zone":
 		a.name = "timezone"
-		a.reset = w.accept("local")
+		a.reset = p.accept("local")
 	case "names":
 		a.name = "client_encoding"
 	case "schema":
 		a.name = "search_path"
 	case "":
-		a.name = w.settingName()
-		if w.acceptAny("to", "=") == "" {
-			w.unexpected("TO")
+		a.name = p.settingName()
+		if p.acceptAny("to", "=") == "" {
+			p.unexpected("TO")
 		}
 	default:
-		w.fail(sqlerr.NotSupported, "SET %s is not supported", strings.ToUpper(phrase))
+		p.fail(sqlerr.NotSupported, "SET %s is not supported", strings.ToUpper(phrase))
 	}
 	var parts []string
-	a.reset = a.reset || w.accept("default")
-	for more := !a.reset; more; more = w.accept(",") {
-		sign := w.acceptAny("-", "+")
-		if w.atEnd() || w.Kind == syntax.SignToken || w.Kind == syntax.ParamToken {
-			w.unexpected("a value")
+	a.reset = a.reset || p.accept("default")
+	for more := !a.reset; more; more = p.accept(",") {
+		sign := p.acceptAny("-", "+")
+		if p.atEnd() || p.Kind == syntax.SignToken || p.Kind == syntax.ParamToken {
+			p.unexpected("a value")
 		}
-		parts = append(parts, sign+w.next().Text)
+		parts = append(parts, sign+p.next().Text)
 	}
 	a.value = strings.Join(parts, ", ")
 	return []assignment{a}, local
 }
 
-func (c *conn) readShow(s *statement, w *words) {
-	if w.accept("all") {
+func (c *conn) readShow(s *statement, p *commandParser) {
+	if p.accept("all") {
 		s.columns = []plan.Column{{Name: "name", Type: textType}, {Name: "setting", Type: textType}, {Name: "description", Type: textType}}
-		s.does("SHOW", func() error {
+		s.setCommand("SHOW", func() error {
 			var firstErr error
 			for _, name := range settingNames {
 				err := c.rows.Row([]value.Value{value.NewText(displayName(name)), value.NewText(c.setting(name)), {}})
@@ -239,25 +239,25 @@ func (c *conn) readShow(s *statement, w *words) {
 		})
 		return
 	}
-	name := w.settingName()
-	if w.err == nil && !isSetting(name) {
-		w.err = unknownSetting(name)
+	name := p.settingName()
+	if p.err == nil && !isSetting(name) {
+		p.err = unknownSetting(name)
 	}
 	s.columns = []plan.Column{{Name: displayName(name), Type: textType}}
-	s.does("SHOW", func() error { return c.rows.Row([]value.Value{value.NewText(c.setting(name))}) })
+	s.setCommand("SHOW", func() error { return c.rows.Row([]value.Value{value.NewText(c.setting(name))}) })
 }
 
-func (c *conn) readDeallocate(s *statement, w *words) {
-	w.accept("prepare")
-	if w.accept("all") {
-		s.does("DEALLOCATE ALL", func() error {
+func (c *conn) readDeallocate(s *statement, p *commandParser) {
+	p.accept("prepare")
+	if p.accept("all") {
+		s.setCommand("DEALLOCATE ALL", func() error {
 			c.deallocateAll()
 			return nil
 		})
 		return
 	}
-	name := w.name()
-	s.does("DEALLOCATE", func() error {
+	name := p.name()
+	s.setCommand("DEALLOCATE", func() error {
 		_, err := c.statement(name)
 		c.dropStatement(name)
 		return err

@@ -42,10 +42,10 @@ type conn struct {
 	in     *pgproto3.Backend
 	out    []byte
 	// writeErr is the first failure to write. Once it is set, the connection ends.
-	broken error
+	writeErr error
 	// readDeadline says whether the socket has one, which saves clearing it for every message.
 	readDeadline bool
-	watch        watch
+	canceler     canceler
 
 	id     uint32
 	secret [4]byte
@@ -58,27 +58,27 @@ type conn struct {
 	portals    map[string]*portal
 	// retained is the weight of the statements and portals. buffered is the bytes of
 	// the rows that suspended portals hold.
-	kept, buffered int64
-	rows           rowWriter
+	retained, buffered int64
+	rows               rowWriter
 	// text is the SQL that an error of the current message would point into.
 	text string
 	// skipUntilSync is set when a message of the extended protocol fails.
-	skipping bool
+	skipUntilSync bool
 }
 
 func newConn(ctx context.Context, s *service, socket net.Conn) *conn {
-	return &conn{service: s, socket: socket, api: s.API(), watch: watch{parent: ctx}, statements: map[string]*statement{}, portals: map[string]*portal{}}
+	return &conn{service: s, socket: socket, api: s.API(), canceler: canceler{parent: ctx}, statements: map[string]*statement{}, portals: map[string]*portal{}}
 }
 
 func (c *conn) serve() {
-	err := c.contain(func() error {
+	err := c.recoverPanic(func() error {
 		defer c.release(c)
-		defer c.watch.close()
+		defer c.canceler.close()
 		defer c.rollback()
-		if err := c.signIn(); err != nil {
+		if err := c.handshake(); err != nil {
 			return err
 		}
-		return c.converse()
+		return c.messageLoop()
 	})
 	if code := sqlerr.CodeOf(err); code != "" {
 		c.logRefusal(code, c.socket)
@@ -89,7 +89,7 @@ func (c *conn) serve() {
 }
 
 // recoverPanic turns a panic into an error, so that a bug ends only its own connection.
-func (c *conn) contain(run func() error) (err error) {
+func (c *conn) recoverPanic(run func() error) (err error) {
 	defer func() {
 		if r := recover(); r != nil {
 			cause := fmt.Sprintf("%T", r) // only the runtime's own messages are sure to hold no row
@@ -122,11 +122,11 @@ func (c *conn) linger() {
 }
 
 // messageLoop handles messages, and returns the error that ends the connection.
-func (c *conn) converse() error {
+func (c *conn) messageLoop() error {
 	message, err := c.receive()
 	for err == nil {
 		execute, ok := message.(*pgproto3.Execute)
-		if !ok || c.skipping {
+		if !ok || c.skipUntilSync {
 			err = c.handle(message)
 			if err == nil {
 				message, err = c.receive()
@@ -141,8 +141,8 @@ func (c *conn) converse() error {
 		if err == nil {
 			_, last := message.(*pgproto3.Sync)
 			executeErr := c.execute(name, int64(limit), last)
-			c.failed(executeErr)
-			c.skipping = executeErr != nil
+			c.reportError(executeErr)
+			c.skipUntilSync = executeErr != nil
 		}
 	}
 	return err
@@ -154,21 +154,21 @@ func (c *conn) handle(message pgproto3.FrontendMessage) error {
 	case *pgproto3.Terminate:
 		return io.EOF
 	case *pgproto3.Sync:
-		c.skipping = false
+		c.skipUntilSync = false
 		return c.ready()
 	case *pgproto3.Flush:
 		return c.flush()
 	}
-	if c.skipping {
+	if c.skipUntilSync {
 		return nil
 	}
 	var err error
 	switch m := message.(type) {
 	case *pgproto3.Query:
-		c.failed(c.query(m.String))
+		c.reportError(c.query(m.String))
 		return c.ready()
 	case *pgproto3.FunctionCall:
-		c.failed(sqlerr.New(sqlerr.NotSupported, "the function call message is not supported"))
+		c.reportError(sqlerr.New(sqlerr.NotSupported, "the function call message is not supported"))
 		return c.ready()
 	case *pgproto3.Parse:
 		err = c.parse(m)
@@ -182,13 +182,13 @@ func (c *conn) handle(message pgproto3.FrontendMessage) error {
 	default:
 		return sqlerr.New(protocolViolation, "unexpected message")
 	}
-	c.failed(err)
-	c.skipping = err != nil
+	c.reportError(err)
+	c.skipUntilSync = err != nil
 	return nil
 }
 
 // reportError sends err to the client and aborts the transaction. It does nothing for nil.
-func (c *conn) failed(err error) {
+func (c *conn) reportError(err error) {
 	if err == nil {
 		return
 	}
@@ -218,7 +218,7 @@ func (c *conn) ready() error {
 		status = readyInside
 	default:
 		c.text = ""
-		c.failed(c.commit())
+		c.reportError(c.commit())
 	}
 	c.reportSettings()
 	c.send(status)
@@ -228,8 +228,8 @@ func (c *conn) ready() error {
 // receive reads the next message, and applies any reload before it is handled. Only an
 // open transaction has an idle timeout, because it holds a snapshot.
 func (c *conn) receive() (pgproto3.FrontendMessage, error) {
-	if c.broken != nil {
-		return nil, c.broken
+	if c.writeErr != nil {
+		return nil, c.writeErr
 	}
 	if inside := c.tx.explicit || c.tx.work != nil; inside || c.readDeadline {
 		var deadline time.Time
@@ -244,7 +244,7 @@ func (c *conn) receive() (pgproto3.FrontendMessage, error) {
 	c.in.SetMaxBodyLen(int(c.API().MaxRequest))
 	message, err := c.in.Receive()
 	if err == nil {
-		return message, c.refresh()
+		return message, c.applyReload()
 	}
 	if tooLong, ok := errors.AsType[*pgproto3.ExceededMaxBodyLenErr](err); ok {
 		return nil, sqlerr.New(sqlerr.LimitExceeded, "a message of %d bytes is larger than api.max_request, which is %d", tooLong.ActualBodyLen, tooLong.MaxExpectedBodyLen)
@@ -261,15 +261,15 @@ func (c *conn) receive() (pgproto3.FrontendMessage, error) {
 func (c *conn) send(message pgproto3.BackendMessage) {
 	out, err := message.Encode(c.out)
 	if err != nil {
-		c.broken = err
+		c.writeErr = err
 		return
 	}
 	c.out = out
-	_ = c.spill() // the next receive returns it
+	_ = c.flushIfFull() // the next receive returns it
 }
 
-// spill flushes a buffer that is full.
-func (c *conn) spill() error {
+// flushIfFull flushes a buffer that is full.
+func (c *conn) flushIfFull() error {
 	if len(c.out) < flushAt {
 		return nil
 	}
@@ -279,11 +279,11 @@ func (c *conn) spill() error {
 // flush gives the client the statement timeout to take each part of the output.
 func (c *conn) flush() error {
 	rest := c.out
-	for len(rest) > 0 && c.broken == nil {
+	for len(rest) > 0 && c.writeErr == nil {
 		part := rest[:min(len(rest), 4*flushAt)]
-		c.broken = c.socket.SetWriteDeadline(time.Now().Add(c.api.Timeout))
-		if c.broken == nil {
-			_, c.broken = c.socket.Write(part)
+		c.writeErr = c.socket.SetWriteDeadline(time.Now().Add(c.api.Timeout))
+		if c.writeErr == nil {
+			_, c.writeErr = c.socket.Write(part)
 		}
 		rest = rest[len(part):]
 	}
@@ -291,5 +291,5 @@ func (c *conn) flush() error {
 	if cap(c.out) > 4*flushAt { // one large row should not pin its memory
 		c.out = nil
 	}
-	return c.broken
+	return c.writeErr
 }

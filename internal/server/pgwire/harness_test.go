@@ -185,8 +185,8 @@ func (r *rig) ask(c *pgx.Conn, sql, want string) {
 	r.exchange(c, want, &pgproto3.Query{String: sql})
 }
 
-// fill gives t the rows 1 to n.
-func (r *rig) fill(c *pgx.Conn, n int) {
+// insertRows gives t the rows 1 to n.
+func (r *rig) insertRows(c *pgx.Conn, n int) {
 	r.Helper()
 	rows := make([]string, n)
 	for i := range rows {

@@ -24,22 +24,22 @@ var errCatalogQuery = sqlerr.New(sqlerr.NotSupported, "this query of pg_catalog 
 // outline also returns where the statement ends. It is empty for one that is too long or has a bad token.
 func outline(text string, pos int) (_ string, end int) {
 	var b strings.Builder
-	w := &words{text: text, Token: syntax.Token{End: pos}}
-	w.next()
-	for !w.atEnd() && b.Len() < maxOutline {
-		if w.accept("pg_catalog .") {
+	p := &commandParser{text: text, Token: syntax.Token{End: pos}}
+	p.next()
+	for !p.atEnd() && b.Len() < maxOutline {
+		if p.accept("pg_catalog .") {
 			continue
 		}
-		t := w.next()
+		t := p.next()
 		if t.Kind != syntax.WordToken && t.Kind != syntax.SignToken {
 			t.Text = strings.ReplaceAll(text[t.Pos:t.End], " ", "\x00")
 		}
 		b.WriteString(" " + t.Text)
 	}
-	if w.err != nil || !w.atEnd() {
+	if p.err != nil || !p.atEnd() {
 		return "", 0
 	}
-	return b.String() + " ;", w.Pos
+	return b.String() + " ;", p.Pos
 }
 
 // phrase matches SQL in an outline. In it `?` is any one token, and `...` any few.
@@ -99,7 +99,7 @@ func (c *conn) readIntrospection(s *statement) (end int, err error) {
 	}
 	restore := func(part string) string { return strings.ReplaceAll(qualifier.ReplaceAllString(part, ""), "\x00", " ") }
 	s.introspection = &introspection{view: views[i], before: restore(query[:at[0]]), after: restore(query[at[2]:])}
-	s.perishable = true
+	s.volatile = true
 	return end, nil
 }
 

@@ -13,8 +13,8 @@ import (
 // A connection's statements and portals may together weigh maxRetained plus max_request.
 // The weight of each estimates its memory: its bytes plus baseWeight.
 const (
-	maxKept    = 64 << 20
-	baseWeight = 4 << 10
+	maxRetained = 64 << 20
+	baseWeight  = 4 << 10
 )
 
 // portal is a statement with its parameters' values.
@@ -99,7 +99,7 @@ func (c *conn) parse(m *pgproto3.Parse) error {
 	if err := c.prepare(s, m.ParameterOIDs); err != nil {
 		return err
 	}
-	if err := c.keep(s.weight(m.Name)); err != nil {
+	if err := c.retain(s.weight(m.Name)); err != nil {
 		return err
 	}
 	c.statements[m.Name] = s
@@ -114,11 +114,11 @@ func (s *statement) weight(name string) int64 {
 	return int64(baseWeight + len(name) + len(s.text) + 16*len(s.params))
 }
 
-func (c *conn) keep(weight int64) error {
-	if c.kept+weight > maxKept+c.api.MaxRequest {
+func (c *conn) retain(weight int64) error {
+	if c.retained+weight > maxRetained+c.api.MaxRequest {
 		return sqlerr.New(sqlerr.LimitExceeded, "the connection holds too much in prepared statements, portals and parameters: close some")
 	}
-	c.kept += weight
+	c.retained += weight
 	return nil
 }
 
@@ -141,14 +141,14 @@ func (c *conn) portal(name string) (*portal, error) {
 
 func (c *conn) dropStatement(name string) {
 	if s := c.statements[name]; s != nil {
-		c.kept -= s.weight(name)
+		c.retained -= s.weight(name)
 		delete(c.statements, name)
 	}
 }
 
 func (c *conn) dropPortal(name string) {
 	if p := c.portals[name]; p != nil {
-		c.kept = c.kept - p.weight
+		c.retained = c.retained - p.weight
 		c.buffered = c.buffered - int64(len(p.rest))
 		delete(c.portals, name)
 	}
@@ -169,7 +169,7 @@ func (c *conn) bind(m *pgproto3.Bind) error {
 	}
 	p := &portal{statement: s, values: make([]value.Value, len(s.params)), formats: m.ResultFormatCodes, weight: s.weight(m.DestinationPortal)}
 	given := formats(m.ParameterFormatCodes)
-	if err := c.usable(s); err != nil {
+	if err := c.checkNotAborted(s); err != nil {
 		return err
 	}
 	if err := given.check(len(s.params), "parameters"); err != nil {
@@ -178,7 +178,7 @@ func (c *conn) bind(m *pgproto3.Bind) error {
 	if err := p.formats.check(len(s.columns), "columns"); err != nil {
 		return err
 	}
-	if s.perishable {
+	if s.volatile {
 		p.statement = new(*s)
 		if err := c.prepare(p.statement, s.params); err != nil {
 			return err
@@ -189,11 +189,11 @@ func (c *conn) bind(m *pgproto3.Bind) error {
 			return sqlerr.New(sqlerr.CodeOf(err), "parameter $%d: %s", i+1, err)
 		}
 		p.weight += int64(p.values[i].Size())
-		if p.weight > maxKept+c.api.MaxRequest { // a short numeric can have many digits
+		if p.weight > maxRetained+c.api.MaxRequest { // a short numeric can have many digits
 			break
 		}
 	}
-	if err := c.keep(p.weight); err != nil {
+	if err := c.retain(p.weight); err != nil {
 		return err
 	}
 	c.portals[m.DestinationPortal] = p
@@ -245,9 +245,9 @@ func (c *conn) execute(name string, limit int64, last bool) error {
 // run sends a portal's next rows, all of them unless limit is positive.
 // last says that no other statement follows before the client's turn.
 func (c *conn) run(p *portal, limit int64, last bool) error {
-	err := c.usable(p.statement)
+	err := c.checkNotAborted(p.statement)
 	loneRead := last && !c.tx.explicit && c.tx.work == nil && !p.writes()
-	c.rows = rowWriter{conn: c, portal: p, limit: limit, doomed: loneRead}
+	c.rows = rowWriter{conn: c, portal: p, limit: limit, lastExecute: loneRead}
 	switch {
 	case err != nil:
 	case p.tree == nil && p.command == nil:
@@ -264,7 +264,7 @@ func (c *conn) run(p *portal, limit int64, last bool) error {
 		err = c.runPrepared(p.prepared, p.values, last)
 	}
 	p.started = true
-	if errors.Is(err, errEnough) || err == nil && len(p.rest) > 0 {
+	if errors.Is(err, errRowLimit) || err == nil && len(p.rest) > 0 {
 		c.send(&pgproto3.PortalSuspended{})
 		return nil
 	}

@@ -18,8 +18,8 @@ const (
 	selectTag  = "SELECT"
 )
 
-// errEnough stops a query whose further rows nobody can ask for.
-var errEnough = errors.New("the row limit has been reached")
+// errRowLimit stops a query whose further rows nobody can ask for.
+var errRowLimit = errors.New("the row limit has been reached")
 
 // rowWriter is the session.Results of one Execute. It encodes DataRow and
 // CommandComplete itself, to avoid an allocation for each.
@@ -29,7 +29,7 @@ type rowWriter struct {
 	limit  int64
 	// lastExecute says that the portal ends with this Execute, so rows beyond the
 	// limit need not be kept.
-	doomed      bool
+	lastExecute bool
 	sent, bytes int64
 }
 
@@ -48,8 +48,8 @@ func (w *rowWriter) Row(row []value.Value) error {
 	p := w.portal
 	to := &c.out
 	if w.full() {
-		if w.doomed {
-			return errEnough
+		if w.lastExecute {
+			return errRowLimit
 		}
 		to = &p.rest
 	}
@@ -71,7 +71,7 @@ func (w *rowWriter) Row(row []value.Value) error {
 	case !w.full():
 		w.sent++
 	}
-	return c.spill()
+	return c.flushIfFull()
 }
 
 // resume sends rows that were held back.
@@ -83,7 +83,7 @@ func (w *rowWriter) resume() error {
 		c.out = append(c.out, p.rest[:size]...)
 		p.rest = p.rest[size:]
 		c.buffered -= int64(size)
-		if err := c.spill(); err != nil {
+		if err := c.flushIfFull(); err != nil {
 			return err
 		}
 		w.sent++
@@ -107,7 +107,7 @@ func (w *rowWriter) complete() error {
 		out = strconv.AppendInt(append(out, ' '), p.affected, 10)
 	}
 	c.out = closeMessage(append(out, 0), at)
-	return c.spill()
+	return c.flushIfFull()
 }
 
 func openMessage(dst []byte, kind byte) (_ []byte, lengthAt int) {

@@ -114,6 +114,6 @@ func (s *service) cancel(request *pgproto3.CancelRequest) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if c := s.sessions[request.ProcessID]; c != nil && subtle.ConstantTimeCompare(c.secret[:], request.SecretKey) == 1 {
-		c.watch.interrupt()
+		c.canceler.interrupt()
 	}
 }

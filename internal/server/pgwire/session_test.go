@@ -133,7 +133,7 @@ func TestWhatAConnectionHoldsIsBounded(t *testing.T) {
 func TestPortalWithRowLimit(t *testing.T) {
 	r := newRig(t)
 	c := r.connect()
-	r.fill(c, 5)
+	r.insertRows(c, 5)
 	sync, fetch := &pgproto3.Sync{}, &pgproto3.Execute{Portal: "p", MaxRows: 2}
 	bind := &pgproto3.Bind{DestinationPortal: "p", PreparedStatement: "s"}
 	r.ask(c, "BEGIN", "BEGIN, T")
@@ -152,7 +152,7 @@ func TestPortalWithRowLimit(t *testing.T) {
 func TestTransactionSeesOneSnapshot(t *testing.T) {
 	r := newRig(t)
 	reader, writer := r.connect(), r.connect()
-	r.fill(writer, 3)
+	r.insertRows(writer, 3)
 	r.ask(reader, "BEGIN READ ONLY; SELECT count(*) FROM t", "BEGIN, [3], SELECT 1, T")
 	r.ask(writer, "DELETE FROM t", "DELETE 3, I")
 	r.ask(reader, "SELECT count(*) FROM t; COMMIT; SELECT count(*) FROM t", "[3], SELECT 1, COMMIT, [0], SELECT 1, I")
@@ -163,7 +163,7 @@ func TestOnlyStrictLevelsCheckWhatWasRead(t *testing.T) {
 		r := newRig(t)
 		c := r.connect()
 		r.ask(c, "BEGIN ISOLATION LEVEL "+level+"; SELECT count(*) FROM t; INSERT INTO t (id) VALUES (9)", "BEGIN, [0], SELECT 1, INSERT 0 1, T")
-		r.fill(r.connect(), 1)
+		r.insertRows(r.connect(), 1)
 		r.ask(c, "COMMIT", want)
 	}
 }

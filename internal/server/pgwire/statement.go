@@ -26,7 +26,7 @@ type statement struct {
 	prepared *session.Prepared
 	// volatile says that settings or the catalog are inlined in the tree, so it is
 	// parsed again for each use.
-	perishable    bool
+	volatile      bool
 	introspection *introspection
 
 	// command gives any rows to the connection's rowWriter.
@@ -89,13 +89,13 @@ func (c *conn) readTree(s *statement) (err error) {
 			return err
 		}
 	}
-	s.tree, err = syntax.ParseAt(text, s.start, func(call *syntax.Call) syntax.Expr { return c.function(s, call) })
-	return s.explain(err)
+	s.tree, err = syntax.ParseAt(text, s.start, func(call *syntax.Call) syntax.Expr { return c.sessionFunction(s, call) })
+	return s.hideRewrite(err)
 }
 
 // hideRewrite replaces an error about rewritten SQL, which the client did not write.
 // Class 42 is that of syntax errors and unknown names.
-func (s *statement) explain(err error) error {
+func (s *statement) hideRewrite(err error) error {
 	if code := sqlerr.CodeOf(err); s.introspection != nil && (code == sqlerr.NotSupported || strings.HasPrefix(string(code), "42")) {
 		return errCatalogQuery
 	}
@@ -104,7 +104,7 @@ func (s *statement) explain(err error) error {
 
 // sessionFunction returns the constant value of a function such as current_user, or
 // nil for one that does not describe the session.
-func (c *conn) function(s *statement, call *syntax.Call) syntax.Expr {
+func (c *conn) sessionFunction(s *statement, call *syntax.Call) syntax.Expr {
 	var result string
 	kind := "text"
 	n := len(call.Args)
@@ -115,7 +115,7 @@ func (c *conn) function(s *statement, call *syntax.Call) syntax.Expr {
 			return nil
 		}
 		result = c.setting(strings.ToLower(name.Text))
-		s.perishable = true
+		s.volatile = true
 	case n > 0 || call.Star:
 		return nil
 	case call.Name == "version":
@@ -140,7 +140,7 @@ func (c *conn) function(s *statement, call *syntax.Call) syntax.Expr {
 
 // prepare settles the statement's parameters and columns. declared has the types that the client gave, or zeros.
 func (c *conn) prepare(s *statement, declared []uint32) (err error) {
-	if err := c.usable(s); err != nil {
+	if err := c.checkNotAborted(s); err != nil {
 		return err
 	}
 	types := make([]value.Type, len(declared))
@@ -151,14 +151,14 @@ func (c *conn) prepare(s *statement, declared []uint32) (err error) {
 			return sqlerr.New(sqlerr.NotSupported, "parameter $%d: the type with OID %d is not supported", i+1, oid)
 		}
 	}
-	if s.perishable {
+	if s.volatile {
 		if err := c.readTree(s); err != nil {
 			return err
 		}
 	}
 	if s.tree != nil {
 		if s.prepared, err = c.Database.Prepare(s.tree, types); err != nil {
-			return s.explain(err)
+			return s.hideRewrite(err)
 		}
 		types = s.prepared.Params
 		s.columns = s.prepared.Columns

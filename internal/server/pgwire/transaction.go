@@ -21,7 +21,7 @@ type transaction struct {
 var errFailedTransaction = sqlerr.New(failedTransaction, "current transaction is aborted, commands ignored until end of transaction block")
 
 // checkNotAborted refuses all but COMMIT and ROLLBACK in a failed transaction.
-func (c *conn) usable(s *statement) error {
+func (c *conn) checkNotAborted(s *statement) error {
 	if c.tx.failed && !s.endsTransaction {
 		return errFailedTransaction
 	}
@@ -39,7 +39,7 @@ func (c *conn) runPrepared(p *session.Prepared, params []value.Value, last bool)
 	ctx := c.startStatement()
 	if c.tx.work == nil {
 		if last && !c.tx.explicit {
-			return c.watch.finish(c.Database.Run(ctx, p, params, &c.rows))
+			return c.canceler.finish(c.Database.Run(ctx, p, params, &c.rows))
 		}
 		level := c.setting(isolation)
 		// A read-only transaction has nothing to validate at commit, so it need not track its reads.
@@ -47,12 +47,12 @@ func (c *conn) runPrepared(p *session.Prepared, params []value.Value, last bool)
 		strict := (level == repeatableRead || level == serializable) && !c.tx.readOnly
 		work, err := c.Database.Begin(ctx, strict)
 		if err != nil {
-			return c.watch.finish(err)
+			return c.canceler.finish(err)
 		}
 		c.tx.work = work
 	}
 	c.tx.writes = c.tx.writes || p.Writes
-	return c.watch.finish(c.tx.work.Run(ctx, p, params, &c.rows))
+	return c.canceler.finish(c.tx.work.Run(ctx, p, params, &c.rows))
 }
 
 func (c *conn) notGranted() error {
@@ -60,7 +60,7 @@ func (c *conn) notGranted() error {
 }
 
 func (c *conn) startStatement() context.Context {
-	return c.watch.start(c.limit("statement_timeout", c.api.Timeout))
+	return c.canceler.start(c.limit("statement_timeout", c.api.Timeout))
 }
 
 // commit ends the transaction, whether or not it fails.
@@ -72,13 +72,13 @@ func (c *conn) commit() (err error) {
 	default:
 		ctx := c.startStatement()
 		err = c.tx.work.Commit(ctx)
-		err = c.watch.finish(err)
+		err = c.canceler.finish(err)
 	}
-	c.end(err == nil)
+	c.endTransaction(err == nil)
 	return err
 }
 
-func (c *conn) rollback() { c.end(false) }
+func (c *conn) rollback() { c.endTransaction(false) }
 
 // abort gives up the transaction after an error. A block stays, as failed, until the client ends it.
 func (c *conn) abort() {
@@ -87,7 +87,7 @@ func (c *conn) abort() {
 	c.tx.explicit, c.tx.failed = explicit, explicit
 }
 
-func (c *conn) end(committed bool) {
+func (c *conn) endTransaction(committed bool) {
 	if c.tx.work != nil {
 		_ = c.tx.work.Close() // releasing a snapshot changes no outcome
 	}

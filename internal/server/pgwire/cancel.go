@@ -13,9 +13,9 @@ var (
 	errTimedOut  = sqlerr.New(queryCanceled, "canceling statement due to statement timeout")
 )
 
-// watch stops a connection's statement when it is cancelled or takes too long.
+// canceler stops a connection's statement when it is cancelled or takes too long.
 // One context and one timer serve statement after statement.
-type watch struct {
+type canceler struct {
 	parent context.Context
 
 	mu       sync.Mutex
@@ -25,7 +25,7 @@ type watch struct {
 	deadline time.Time // zero between statements
 }
 
-func (w *watch) start(timeout time.Duration) context.Context {
+func (w *canceler) start(timeout time.Duration) context.Context {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	if w.ctx == nil || w.ctx.Err() != nil {
@@ -41,7 +41,7 @@ func (w *watch) start(timeout time.Duration) context.Context {
 }
 
 // finish takes the statement's error, and returns the reason for it if the statement was stopped.
-func (w *watch) finish(err error) error {
+func (w *canceler) finish(err error) error {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	w.deadline = (time.Time{})
@@ -51,7 +51,7 @@ func (w *watch) finish(err error) error {
 	return err
 }
 
-func (w *watch) expire() {
+func (w *canceler) expire() {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	if !w.deadline.IsZero() && !time.Now().Before(w.deadline) {
@@ -59,7 +59,7 @@ func (w *watch) expire() {
 	}
 }
 
-func (w *watch) interrupt() {
+func (w *canceler) interrupt() {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	if !w.deadline.IsZero() {
@@ -67,7 +67,7 @@ func (w *watch) interrupt() {
 	}
 }
 
-func (w *watch) close() {
+func (w *canceler) close() {
 	if w.timer != nil {
 		w.timer.Stop()
 		w.cancel(nil)

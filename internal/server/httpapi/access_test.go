@@ -47,7 +47,7 @@ func TestUsers(t *testing.T) {
 		if got := r.do(route.method, route.path, ""); route.path == "/healthz" || route.path == "/readyz" {
 			got.ok()
 		} else if got.fails(401, invalidAuthorization).header.Get("WWW-Authenticate") == "" {
-			t.Errorf("%s does not say how to sign in", route.path)
+			t.Errorf("%s does not say how to authenticate", route.path)
 		}
 	}
 	r.get("/v1/status", as("reader", "se:crét")...).ok()

@@ -41,7 +41,7 @@ func (c *call) admit(probe bool) error {
 	case !c.knownHost():
 		refusal = errUnknownHost
 	default:
-		refusal = c.signIn()
+		refusal = c.authenticate()
 		if refusal != nil {
 			c.writer.Header().Set("WWW-Authenticate", `Basic realm="ingestd", charset="UTF-8"`)
 		}
@@ -77,7 +77,7 @@ func hostName(address string) string {
 
 // authenticate checks the credentials against every user in constant time, so that
 // timing reveals neither names nor passwords.
-func (c *call) signIn() *problem {
+func (c *call) authenticate() *problem {
 	if len(c.api.Users) == 0 {
 		c.writes = c.api.Writes
 		return nil

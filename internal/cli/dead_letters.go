@@ -36,7 +36,7 @@ func (a *app) listLettersCommand() *cobra.Command {
   ingestd dead-letters list -c ingestd.hcl orders --format json`,
 	}
 	format := choiceFlag(c, "format", "how to print them", "table", "json", "csv")
-	return a.configured(c, func(ctx context.Context, c *config.Config, args []string) error {
+	return a.withConfig(c, func(ctx context.Context, c *config.Config, args []string) error {
 		var which deadletter.Filter
 		if len(args) > 0 {
 			which.Pipeline = args[0]
@@ -51,7 +51,7 @@ func (a *app) listLettersCommand() *cobra.Command {
 			})
 		})
 		if err == nil && !found && len(args) > 0 {
-			err = knownPipeline(c, args[0])
+			err = checkPipeline(c, args[0])
 		}
 		if err != nil {
 			return err
@@ -66,11 +66,11 @@ func (a *app) lettersCommand(c *cobra.Command, action control.Action, question, 
 	request := &control.Letters{Action: action}
 	c.Flags().Int64SliceVar(&request.IDs, "id", nil, "only the letter with this id; may be repeated")
 	c.Args = cobra.ExactArgs(1)
-	ask := a.asking(c)
-	return a.configured(c, func(ctx context.Context, c *config.Config, args []string) error {
+	ask := a.addConfirmation(c)
+	return a.withConfig(c, func(ctx context.Context, c *config.Config, args []string) error {
 		request.Pipeline = args[0]
 		if request.Pipeline == "" { // an empty filter would match every pipeline
-			return knownPipeline(c, "")
+			return checkPipeline(c, "")
 		}
 		count := 0
 		missing := slices.Clone(request.IDs)
@@ -82,7 +82,7 @@ func (a *app) lettersCommand(c *cobra.Command, action control.Action, question, 
 		if err != nil {
 			return err
 		}
-		unknown := knownPipeline(c, args[0])
+		unknown := checkPipeline(c, args[0])
 		switch {
 		case unknown != nil && (count == 0 || action == control.Retry):
 			return unknown
@@ -93,14 +93,14 @@ func (a *app) lettersCommand(c *cobra.Command, action control.Action, question, 
 			return nil
 		}
 		if action == control.Retry {
-			if err := a.catchUpConfig(ctx, c, ask, done); err != nil {
+			if err := a.applyPendingConfig(ctx, c, ask, done); err != nil {
 				return err
 			}
 		}
 		if err := ask(fmt.Sprintf(question, plural(count, "dead letter")), done); err != nil {
 			return err
 		}
-		outcome, err := a.mend(ctx, c, control.Repair{Letters: request})
+		outcome, err := a.sendRepair(ctx, c, control.Repair{Letters: request})
 		if err != nil {
 			return err
 		}

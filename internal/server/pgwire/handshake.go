@@ -18,10 +18,10 @@ import (
 )
 
 const (
-	signInTimeout   = 10 * time.Second
-	maxSignInBytes  = 4096
-	scramMechanism  = "SCRAM-SHA-256"
-	scramIterations = 4096
+	handshakeTimeout = 10 * time.Second
+	maxAuthBytes     = 4096
+	scramMechanism   = "SCRAM-SHA-256"
+	scramIterations  = 4096
 )
 
 // identity is who a client is, and how it authenticated.
@@ -34,9 +34,9 @@ type identity struct {
 }
 
 // handshake negotiates encryption, authenticates the client and starts its session.
-func (c *conn) signIn() error {
+func (c *conn) handshake() error {
 	c.readDeadline = true
-	if err := c.socket.SetDeadline(time.Now().Add(min(signInTimeout, c.api.IdleTimeout))); err != nil {
+	if err := c.socket.SetDeadline(time.Now().Add(min(handshakeTimeout, c.api.IdleTimeout))); err != nil {
 		return err
 	}
 	startup, err := c.negotiate()
@@ -129,7 +129,7 @@ func (c *conn) authenticate() error {
 		return err
 	}
 	conversation := verifier.NewConversation()
-	c.in.SetMaxBodyLen(maxSignInBytes)
+	c.in.SetMaxBodyLen(maxAuthBytes)
 	reply, err := c.challenge(&pgproto3.AuthenticationSASL{AuthMechanisms: []string{scramMechanism}}, pgproto3.AuthTypeSASL)
 	if err != nil {
 		return err
@@ -186,7 +186,7 @@ func (c *conn) challenge(question pgproto3.BackendMessage, step uint32) (string,
 
 // applyReload adopts reloaded API settings. It ends the session if they would not
 // admit this client.
-func (c *conn) refresh() error {
+func (c *conn) applyReload() error {
 	api := c.API()
 	if api == c.api {
 		return nil

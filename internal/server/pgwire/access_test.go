@@ -32,7 +32,7 @@ func TestUsers(t *testing.T) {
 		r.refused(err, "28P01")
 	}
 	ann, bob := r.connect("password=pä,ss= require_auth=scram-sha-256"), r.connect("user=bob password=bell\a")
-	r.fill(ann, 1)
+	r.insertRows(ann, 1)
 	for _, sql := range []string{"DELETE FROM t", "EXPLAIN ANALYZE DELETE FROM t"} {
 		r.ask(bob, sql, "ERROR 25006, I")
 	}
@@ -136,7 +136,7 @@ func TestCancelWhenFull(t *testing.T) {
 	c := r.connect()
 	_, err := r.dial("")
 	r.refused(err, "53300")
-	r.fill(c, 1000)
+	r.insertRows(c, 1000)
 	r.must(c.PgConn().CancelRequest(t.Context())) // of nothing
 	r.db.onRun.Store(new(func() { _ = c.PgConn().CancelRequest(t.Context()) }))
 	r.ask(c, endless, "ERROR 57014, I")
@@ -157,7 +157,7 @@ func TestCancelWhenFull(t *testing.T) {
 func TestLimits(t *testing.T) {
 	r := newRig(t)
 	c, idle := r.connect(), r.connect()
-	r.fill(c, 1000)
+	r.insertRows(c, 1000)
 	r.ask(c, "SET statement_timeout = 10; "+endless, "SET, ERROR 57014, I")
 	r.ask(c, "SELECT count(*) FROM t a, t b WHERE a.id < 10", "[9000], SELECT 1, I")
 
@@ -172,7 +172,7 @@ func TestSlowReader(t *testing.T) {
 	r := newRig(t)
 	r.reload(func(a *config.API) { a.MaxResult, a.Timeout = 1<<40, time.Hour })
 	writer := r.connect()
-	r.fill(writer, 1000)
+	r.insertRows(writer, 1000)
 	stall := func() {
 		client := r.connect().PgConn().Frontend()
 		for range 200 { // more than any socket holds, even if each is cut short by the timeout

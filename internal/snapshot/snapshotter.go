@@ -11,8 +11,8 @@ import (
 	"github.com/ingestd/ingestd/pipeline"
 )
 
-// Keeper takes the snapshots of one open shard.
-type Keeper struct {
+// Snapshotter takes the snapshots of one open shard.
+type Snapshotter struct {
 	Series *Series
 	Shard  *pipeline.Shard
 	Log    hclog.Logger
@@ -23,16 +23,16 @@ type Keeper struct {
 
 	mu sync.Mutex
 	// lastLSN is the LSN of the last snapshot, or zero.
-	position uint64
+	lastLSN uint64
 	// failing is set during a run of failures, so that only the first is logged.
 	failing bool
 }
 
 // Run takes a snapshot at once and at every interval, until ctx ends. It tries a failed one again sooner.
-func (k *Keeper) Run(ctx context.Context, every time.Duration) {
+func (s *Snapshotter) Run(ctx context.Context, every time.Duration) {
 	for {
 		wait := every
-		if err := k.Take(ctx); err != nil {
+		if err := s.Take(ctx); err != nil {
 			wait = min(every, 10*time.Second)
 		}
 		select {
@@ -44,42 +44,42 @@ func (k *Keeper) Run(ctx context.Context, every time.Duration) {
 }
 
 // Take takes a snapshot, unless nothing has changed since the last. It logs the outcome.
-func (k *Keeper) Take(ctx context.Context) error {
-	k.mu.Lock()
-	defer k.mu.Unlock()
-	err := k.take(ctx)
+func (s *Snapshotter) Take(ctx context.Context) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	err := s.take(ctx)
 	switch {
 	case errors.Is(ctx.Err(), context.Canceled):
 		return err
-	case err != nil && !k.failing:
-		k.Log.Error("no snapshot can be taken", "event", "snapshot_failed", "error", err.Error())
-	case err == nil && k.failing:
-		k.Log.Warn("snapshots are taken again", "event", "snapshot_recovered")
+	case err != nil && !s.failing:
+		s.Log.Error("no snapshot can be taken", "event", "snapshot_failed", "error", err.Error())
+	case err == nil && s.failing:
+		s.Log.Warn("snapshots are taken again", "event", "snapshot_recovered")
 	}
-	k.failing = err != nil
+	s.failing = err != nil
 	return err
 }
 
-func (k *Keeper) take(ctx context.Context) error {
-	status, err := k.Shard.Status()
-	if err != nil || status.LSN == k.position {
+func (s *Snapshotter) take(ctx context.Context) error {
+	status, err := s.Shard.Status()
+	if err != nil || status.LSN == s.lastLSN {
 		return err
 	}
-	if k.Confirm == nil {
-		newest, err := k.Series.Newest(ctx)
+	if s.Confirm == nil {
+		newest, err := s.Series.Newest(ctx)
 		if err != nil {
 			return err
 		}
-		k.Confirm = func(bool) error { return nil }
+		s.Confirm = func(bool) error { return nil }
 		if newest != nil {
-			k.Term = newest.Term + 1
+			s.Term = newest.Term + 1
 		}
 	}
-	return k.Shard.Freeze(func(dir string) error {
-		sent, err := k.Series.Publish(ctx, dir, k.Term, k.Confirm)
+	return s.Shard.Freeze(func(dir string) error {
+		sent, err := s.Series.Publish(ctx, dir, s.Term, s.Confirm)
 		if err == nil {
-			k.position = status.LSN
-			k.Log.Info("a snapshot has been taken", "event", "snapshot", "position", status.LSN, "sent_bytes", sent)
+			s.lastLSN = status.LSN
+			s.Log.Info("a snapshot has been taken", "event", "snapshot", "position", status.LSN, "sent_bytes", sent)
 		}
 		return err
 	})
@@ -89,8 +89,8 @@ func (k *Keeper) take(ctx context.Context) error {
 const lastTimeout = 30 * time.Second
 
 // TakeLast is Take for a shard that is about to be closed.
-func (k *Keeper) TakeLast(ctx context.Context) error {
+func (s *Snapshotter) TakeLast(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(ctx, lastTimeout)
 	defer cancel()
-	return k.Take(ctx)
+	return s.Take(ctx)
 }

@@ -21,7 +21,7 @@ import (
 // NULLs sort as in the store, above every value. The exception is an index's first
 // column, whose NULLs have no entries and need a table scan: they come last in both
 // directions.
-type walk struct {
+type scan struct {
 	catalog *catalog.Catalog
 	table   *catalog.Table
 	// order has positions of columns. One that is in both the index and the key comes twice, as in an entry.
@@ -44,33 +44,33 @@ const (
 )
 
 // keyRange narrows a scan to rows that are adjacent in its order.
-type stretch []condition
+type keyRange []condition
 
 // typeOf leaves out a column's length and scale, which a bound need not keep to.
-func (w *walk) typeOf(column int) value.Type {
-	t := w.table.Columns[column].Type
+func (s *scan) typeOf(column int) value.Type {
+	t := s.table.Columns[column].Type
 	if t.Kind != value.Int {
 		t = value.Type{Kind: t.Kind}
 	}
 	return t
 }
 
-// nullable reports whether the walk can meet a NULL at a level of its order.
-func (w *walk) nullable(level int) bool {
-	return !w.table.Columns[w.order[level]].NotNull && (level > len(w.fixed) || level == len(w.fixed) && len(w.bounds) == 0)
+// nullable reports whether the scan can meet a NULL at a level of its order.
+func (s *scan) nullable(level int) bool {
+	return !s.table.Columns[s.order[level]].NotNull && (level > len(s.fixed) || level == len(s.fixed) && len(s.bounds) == 0)
 }
 
-func (w *walk) start() []stretch {
-	if !w.indexed || !w.nullable(0) {
-		return []stretch{nil}
+func (s *scan) start() []keyRange {
+	if !s.indexed || !s.nullable(0) {
+		return []keyRange{nil}
 	}
-	first := w.order[0]
-	return []stretch{{present(first, w.typeOf(first))}, {{column: first, operator: isNull}}}
+	first := s.order[0]
+	return []keyRange{{notNull(first, s.typeOf(first))}, {{column: first, operator: isNull}}}
 }
 
 // notNull excludes NULL. Where the type has a least value it does so with a lower
 // bound, which an index can serve.
-func present(column int, t value.Type) condition {
+func notNull(column int, t value.Type) condition {
 	least := value.FromInt(t.Kind, 0) // false, midnight, or the empty string
 	switch t.Kind {
 	case value.JSON:
@@ -89,23 +89,23 @@ func present(column int, t value.Type) condition {
 	return condition{column, ">=", least}
 }
 
-// after returns what follows a place, in order.
-func (w *walk) after(place []value.Value) (all []stretch) {
+// after returns what follows a position, in order.
+func (s *scan) after(position []value.Value) (all []keyRange) {
 	beyond := ">"
-	if w.descending {
+	if s.descending {
 		beyond = "<"
 	}
-	var same stretch
-	for level := len(w.fixed); level < len(w.order); level++ {
-		column := w.order[level]
-		v := place[level]
-		if slices.Index(w.order, column) < level {
+	var same keyRange
+	for level := len(s.fixed); level < len(s.order); level++ {
+		column := s.order[level]
+		v := position[level]
+		if slices.Index(s.order, column) < level {
 			continue
 		}
-		with := func(operator string, v value.Value) stretch {
+		with := func(operator string, v value.Value) keyRange {
 			return append(slices.Clip(same), condition{column, operator, v})
 		}
-		nullsFirst := w.descending && (level > 0 || !w.indexed)
+		nullsFirst := s.descending && (level > 0 || !s.indexed)
 		if v.IsNull() {
 			if nullsFirst {
 				all = append(all, with(isNotNull, v))
@@ -113,7 +113,7 @@ func (w *walk) after(place []value.Value) (all []stretch) {
 			same = with(isNull, v)
 			continue
 		}
-		if !nullsFirst && w.nullable(level) {
+		if !nullsFirst && s.nullable(level) {
 			all = append(all, with(isNull, value.Value{}))
 		}
 		all = append(all, with(beyond, v))
@@ -125,22 +125,22 @@ func (w *walk) after(place []value.Value) (all []stretch) {
 
 func quote(name string) string { return `"` + strings.ReplaceAll(name, `"`, `""`) + `"` }
 
-// query writes the statement that reads a stretch. Its text has no values.
-func (w *walk) query(s stretch, limit int) (sql string, types []value.Type, params []value.Value) {
-	name := func(column int) string { return "t." + quote(w.table.Columns[column].Name) }
+// query writes the statement that reads a key range. Its text has no values.
+func (s *scan) query(r keyRange, limit int) (sql string, types []value.Type, params []value.Value) {
+	name := func(column int) string { return "t." + quote(s.table.Columns[column].Name) }
 	param := func(t value.Type, v value.Value) string {
 		types = append(types, t)
 		params = append(params, v)
 		return fmt.Sprintf("$%d", len(params))
 	}
 	var columns, tests, order []string
-	for column := range w.table.Visible() {
+	for column := range s.table.Visible() {
 		columns = append(columns, name(column))
 	}
-	// The stretch goes before the bounds, as the first bound of a column is the one that is sought.
-	conditions := slices.Concat(w.fixed, s, w.bounds)
+	// The key range goes before the bounds, as the first bound of a column is the one that is sought.
+	conditions := slices.Concat(s.fixed, r, s.bounds)
 	for _, c := range conditions {
-		t := w.typeOf(c.column)
+		t := s.typeOf(c.column)
 		switch {
 		case c.operand.IsNull():
 			tests = append(tests, name(c.column)+" "+c.operator)
@@ -153,20 +153,20 @@ func (w *walk) query(s stretch, limit int) (sql string, types []value.Type, para
 	// Leading columns that have one value are left out of the order, so that more keys can serve it.
 	settled := func(level int) bool {
 		return slices.ContainsFunc(conditions, func(c condition) bool {
-			return c.column == w.order[level] && (c.operator == "=" || c.operator == isNull && level == 0 && w.indexed)
+			return c.column == s.order[level] && (c.operator == "=" || c.operator == isNull && level == 0 && s.indexed)
 		})
 	}
-	for level, column := range w.order {
+	for level, column := range s.order {
 		columns = append(columns, name(column))
 		switch {
 		case len(order) == 0 && settled(level):
-		case w.descending:
+		case s.descending:
 			order = append(order, name(column)+" DESC")
 		default:
 			order = append(order, name(column))
 		}
 	}
-	sql = "SELECT " + strings.Join(columns, ", ") + " FROM " + quote(w.table.Name) + " t"
+	sql = "SELECT " + strings.Join(columns, ", ") + " FROM " + quote(s.table.Name) + " t"
 	if len(tests) > 0 {
 		sql += " WHERE " + strings.Join(tests, " AND ")
 	}

@@ -1,0 +1,46 @@
+package cli
+
+import (
+	"errors"
+	"fmt"
+	"strconv"
+	"time"
+
+	"github.com/ingestd/ingestd/pipeline"
+)
+
+// lagLimit is the flag --max-lag.
+type lagLimit struct {
+	text    string
+	offsets *int64
+	age     *time.Duration
+}
+
+func (l *lagLimit) String() string { return l.text }
+func (l *lagLimit) Type() string   { return "limit" }
+
+func (l *lagLimit) Set(text string) error {
+	if n, err := strconv.ParseInt(text, 10, 64); err == nil && n >= 0 {
+		*l = lagLimit{text: text, offsets: &n}
+	} else if age, err := time.ParseDuration(text); err == nil && age >= 0 {
+		*l = lagLimit{text: text, age: &age}
+	} else {
+		return errors.New("use a number of offsets, such as 10000, or a time, such as 30s")
+	}
+	return nil
+}
+
+// check says why a pipeline fails the probe.
+func (l *lagLimit) check(p pipeline.PipelineStatus) error {
+	switch {
+	case p.Halt != nil:
+		return fmt.Errorf("pipeline %q is halted", p.Name)
+	case l.text != "" && !p.LagKnown:
+		return fmt.Errorf("pipeline %q has an unknown lag, as its source has not answered; its state is %s", p.Name, p.State)
+	case l.offsets != nil && p.Lag > *l.offsets:
+		return fmt.Errorf("pipeline %q has a lag of %s, above --max-lag %s", p.Name, plural(p.Lag, "offset"), l)
+	case l.age != nil && p.LagSeconds > l.age.Seconds():
+		return fmt.Errorf("pipeline %q has a lag of %.1fs, above --max-lag %s", p.Name, p.LagSeconds, l)
+	}
+	return nil
+}
