@@ -54,7 +54,7 @@ func sample(ctx context.Context, opts source.Options, pattern string, count int,
 				kept.Value = bytes.Clone(m.Value)
 				kept.Headers = nil
 				samples[kept.Topic] = append(samples[kept.Topic], kept)
-				size = size + len(m.Key) + len(m.Value)
+				size += len(m.Key) + len(m.Value)
 			}
 			read++
 			if read == limit || size > maxSampleBytes {

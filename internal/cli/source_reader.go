@@ -43,7 +43,7 @@ func (r *sourceReader) startAtStored(ctx context.Context, dataDir string) error 
 	err := control.Call(ctx, dataDir, &control.Request{Status: true}, func(reply *control.Reply) error {
 		for _, p := range reply.Status.Pipelines {
 			for _, stored := range p.Partitions {
-				at := (change.Partition{Topic: stored.Topic, ID: stored.Partition})
+				at := change.Partition{Topic: stored.Topic, ID: stored.Partition}
 				switch {
 				case p.Name != r.Pipeline:
 				case r.Source.Kind == config.File:
@@ -89,7 +89,7 @@ func (r *sourceReader) each(ctx context.Context, visit func(m *change.Message, f
 				continue
 			}
 			plain := m
-			fault := error(nil)
+			var fault error
 			if translator != nil {
 				plain, fault = translator.Translate(m)
 				if fault != nil {
@@ -100,7 +100,8 @@ func (r *sourceReader) each(ctx context.Context, visit func(m *change.Message, f
 		}
 		if errors.Is(err, io.EOF) || errors.Is(err, errStopReading) {
 			return nil
-		} else if err != nil {
+		}
+		if err != nil {
 			return err
 		}
 		if chunk.Release != nil {

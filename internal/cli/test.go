@@ -53,10 +53,10 @@ func (a *app) runCases(ctx context.Context, cases []*ruletest.Case, update bool)
 		case err != nil:
 			verdict = "ERROR"
 			lines = append(lines, strings.Split(err.Error(), "\n")...)
-			broken = broken + 1
+			broken++
 		case lines != nil:
 			verdict = "FAIL"
-			failed = failed + 1
+			failed++
 		}
 		for _, path := range result.Written {
 			lines = append(lines, "wrote "+path)

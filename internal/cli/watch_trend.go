@@ -29,7 +29,7 @@ type lagSample struct {
 // observe takes a status, or nil while there is no daemon, after which the rates start afresh.
 func (all *trends) observe(status *pipeline.Status, now time.Time) (rows []watchRow) {
 	before := *all
-	*all = (trends{})
+	*all = trends{}
 	if status == nil {
 		return nil
 	}

@@ -119,17 +119,17 @@ func merge(whole, part *control.Reply) {
 			continue
 		}
 		sum := &whole.Findings[i]
-		sum.Entries = sum.Entries + f.Entries
-		sum.Missing = sum.Missing + f.Missing
-		sum.Extra = sum.Extra + f.Extra
-		sum.Wrong = sum.Wrong + f.Wrong
+		sum.Entries += f.Entries
+		sum.Missing += f.Missing
+		sum.Extra += f.Extra
+		sum.Wrong += f.Wrong
 		sum.Backfilling = sum.Backfilling || f.Backfilling
 		sum.Unchecked = sum.Unchecked || f.Unchecked
 		sum.Example = cmp.Or(sum.Example, f.Example)
 	}
 	whole.Moves = append(whole.Moves, part.Moves...)
 	whole.Letters = append(whole.Letters, part.Letters...)
-	whole.Dropped = whole.Dropped + part.Dropped
+	whole.Dropped += part.Dropped
 	slices.SortFunc(whole.Letters, func(a, b deadletter.Letter) int { return cmp.Compare(a.ID, b.ID) })
 	whole.Paused = slices.Compact(slices.Sorted(slices.Values(append(whole.Paused, part.Paused...))))
 	if r := part.Retried; r != nil {

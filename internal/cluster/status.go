@@ -54,7 +54,7 @@ func (n *Node) Status() (*pipeline.Status, error) {
 }
 
 func addStatus(whole, part *pipeline.Status) {
-	whole.LSN = whole.LSN + part.LSN
+	whole.LSN += part.LSN
 	whole.Backfills = append(whole.Backfills, part.Backfills...)
 	whole.Blocked = slices.Compact(slices.Sorted(slices.Values(append(whole.Blocked, part.Blocked...))))
 	for i := range whole.Pipelines {
@@ -68,7 +68,7 @@ func addStatus(whole, part *pipeline.Status) {
 	for _, t := range part.Tables {
 		if i := slices.IndexFunc(whole.Tables, func(other pipeline.TableStatus) bool { return other.Name == t.Name }); i >= 0 {
 			whole.Tables[i].Size = whole.Tables[i].Plus(t.Size)
-			whole.Tables[i].Bytes = whole.Tables[i].Bytes + t.Bytes
+			whole.Tables[i].Bytes += t.Bytes
 		}
 	}
 }
@@ -83,15 +83,15 @@ func addPipelineStatus(sum, p *pipeline.PipelineStatus) {
 	sum.CaughtUp = sum.CaughtUp && p.CaughtUp
 	sum.LagKnown = sum.LagKnown && p.LagKnown
 	sum.Halt = cmp.Or(sum.Halt, p.Halt)
-	sum.Lag = sum.Lag + p.Lag
+	sum.Lag += p.Lag
 	sum.LagSeconds = max(sum.LagSeconds, p.LagSeconds)
 	sum.Partitions = append(sum.Partitions, p.Partitions...)
-	sum.Events = sum.Events + p.Events
-	sum.Inserts = sum.Inserts + p.Inserts
-	sum.Upserts = sum.Upserts + p.Upserts
-	sum.Deletes = sum.Deletes + p.Deletes
-	sum.Skipped = sum.Skipped + p.Skipped
-	sum.DeadLetters = sum.DeadLetters + p.DeadLetters
+	sum.Events += p.Events
+	sum.Inserts += p.Inserts
+	sum.Upserts += p.Upserts
+	sum.Deletes += p.Deletes
+	sum.Skipped += p.Skipped
+	sum.DeadLetters += p.DeadLetters
 	sum.Clauses = append(sum.Clauses, make([]int64, max(len(p.Clauses)-len(sum.Clauses), 0))...)
 	for clause, rows := range p.Clauses {
 		sum.Clauses[clause] += rows

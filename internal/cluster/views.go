@@ -153,7 +153,7 @@ func (v *view) read(r *Read, page *Page) error {
 			e.Row = slices.Clone(row[len(value.StartRow(nil, t.Version)):])
 		}
 		page.Entries = append(page.Entries, e)
-		size = size + len(e.Key) + len(e.Row)
+		size += len(e.Key) + len(e.Row)
 		return err
 	}
 	span := kv.Prefix(header)

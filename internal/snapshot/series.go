@@ -222,7 +222,7 @@ func (s *Series) send(ctx context.Context, dir string, m *Manifest, stored map[s
 				return ctx.Err()
 			}
 			f.Object = fmt.Sprintf("%020d-%s", m.Term, f.SHA256)
-			sent = sent + f.Bytes
+			sent += f.Bytes
 			return s.bucket.put(ctx, f.Object, file, f.Bytes)
 		})
 		if err != nil {

@@ -114,7 +114,7 @@ func (d *limitListener) Accept() (net.Conn, error) {
 			_ = conn.Close() // nothing was written
 			continue
 		}
-		d.last = (admission{api.TLS, excess >= 0})
+		d.last = admission{api.TLS, excess >= 0}
 		if api.TLS != nil {
 			conn = tls.Server(conn, api.TLS)
 		}

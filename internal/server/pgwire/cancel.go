@@ -44,7 +44,7 @@ func (w *canceler) start(timeout time.Duration) context.Context {
 func (w *canceler) finish(err error) error {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	w.deadline = (time.Time{})
+	w.deadline = time.Time{}
 	if err != nil && w.ctx.Err() != nil {
 		return context.Cause(w.ctx)
 	}

@@ -30,9 +30,9 @@ const flushAt = 64 << 10
 //  2. Outside a BEGIN block, all statements up to a Sync form one implicit transaction,
 //     which is committed before ReadyForQuery is sent.
 //  3. An Execute runs only once the next message has been read. If that is a Sync, the
-//     statement ends its transaction and commits before its command tag is sent; if it
-//     is also the first, it needs no transaction at all. This cannot deadlock, as a
-//     client awaits no answer before it has sent a Sync or a Flush.
+//     statement ends an implicit transaction, and commits before its command tag is
+//     sent; if it is also the first, it needs no transaction at all. The look-ahead
+//     cannot deadlock, as a client awaits no answer before a Sync or a Flush.
 //  4. Portals end with their transaction. Prepared statements outlive it.
 //  5. retained and buffered equal the sums over the statements and portals in the
 //     maps, so entries leave only through dropStatement and dropPortal.

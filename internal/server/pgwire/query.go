@@ -148,8 +148,8 @@ func (c *conn) dropStatement(name string) {
 
 func (c *conn) dropPortal(name string) {
 	if p := c.portals[name]; p != nil {
-		c.retained = c.retained - p.weight
-		c.buffered = c.buffered - int64(len(p.rest))
+		c.retained -= p.weight
+		c.buffered -= int64(len(p.rest))
 		delete(c.portals, name)
 	}
 }
