@@ -30,23 +30,23 @@ type app struct {
 	stdin          io.Reader
 	stdout, stderr io.Writer
 	configPath     string
-	// begun says that the command line was understood, so that an error is no longer one of usage.
-	begun bool
+	// parsed is set once the command line is accepted. Later errors are not usage errors.
+	parsed bool
 }
 
-// usageError is a mistake in the command line that only the command itself can see.
+// usageError is an invalid command line that only the command's body can detect.
 type usageError struct{ error }
 
-// refusal is the mistakes that the daemon found in a configuration.
-type refusal string
+// configDiagnostics is the text of the diagnostics with which a configuration was refused.
+type configDiagnostics string
 
-func (r refusal) Error() string { return string(r) }
+func (r configDiagnostics) Error() string { return string(r) }
 
 // Main runs a command line and returns its exit status.
 func Main(args []string, stdin io.Reader, stdout, stderr io.Writer) int {
 	a := &app{stdin: stdin, stdout: stdout, stderr: stderr}
 	root := a.rootCommand()
-	// SQL that starts with a comment is no flag.
+	// SQL that starts with a "-- " comment must not be parsed as a flag.
 	if last := len(args) - 1; last > 0 && args[0] == "sql" && strings.HasPrefix(args[last], "-- ") && !slices.Contains(args, "--") {
 		args = slices.Insert(slices.Clone(args), last, "--")
 	}
@@ -58,10 +58,10 @@ func Main(args []string, stdin io.Reader, stdout, stderr io.Writer) int {
 	switch {
 	case err == nil:
 		return 0
-	case errors.As(err, new(*config.Error)) || errors.As(err, new(refusal)):
+	case errors.As(err, new(*config.Error)) || errors.As(err, new(configDiagnostics)):
 		fmt.Fprintln(stderr, err)
 		return exitUsage
-	case !a.begun || errors.As(err, new(usageError)):
+	case !a.parsed || errors.As(err, new(usageError)):
 		fmt.Fprintf(stderr, "ingestd: %v\nSee '%s --help'.\n", err, command.CommandPath())
 		return exitUsage
 	case !errors.As(err, new(daemon.Logged)):
@@ -72,12 +72,16 @@ func Main(args []string, stdin io.Reader, stdout, stderr io.Writer) int {
 
 func (a *app) rootCommand() *cobra.Command {
 	root := group("ingestd", "Keep an indexed, always-current copy of tables from change topics, exactly once",
-		a.demoCommand(), a.initCommand(), a.peekCommand(), a.runCommand(), a.reloadCommand(), a.validateCommand(), a.testCommand(), a.sqlCommand(), a.explainCommand(), a.planCommand(), a.statusCommand(), a.verifyCommand(),
+		a.demoCommand(), a.initCommand(), a.peekCommand(),
+		a.runCommand(), a.reloadCommand(), a.validateCommand(), a.testCommand(),
+		a.sqlCommand(), a.explainCommand(), a.planCommand(), a.statusCommand(), a.verifyCommand(),
 		group("wal", "Look at the write-ahead log", a.walDumpCommand()),
 	)
 	root.AddCommand(a.repairCommands()...)
 	root.Example = "  ingestd demo\n  ingestd run -c ingestd.hcl\n  ingestd sql -c ingestd.hcl \"SELECT count(*) FROM orders\""
-	root.Version, root.SilenceErrors, root.SilenceUsage = daemon.Version(), true, true
+	root.Version = daemon.Version()
+	root.SilenceErrors = true
+	root.SilenceUsage = true
 	root.AddCommand(a.versionCommand(), a.completionCommand())
 	addHelp(root)
 	a.addCompletions(root)
@@ -105,8 +109,8 @@ func group(name, short string, commands ...*cobra.Command) *cobra.Command {
 // action is the body of a command that has a configuration.
 type action func(ctx context.Context, c *config.Config, args []string) error
 
-// configured gives a command its -c flag and its body.
-func (a *app) configured(c *cobra.Command, body action) *cobra.Command {
+// withConfig adds the -c flag to a command, and runs body with the loaded configuration.
+func (a *app) withConfig(c *cobra.Command, body action) *cobra.Command {
 	c.Flags().StringVarP(&a.configPath, "config", "c", "", "the `PATH` of an HCL file, or of a folder of them")
 	if c.Args == nil {
 		c.Args = cobra.NoArgs
@@ -115,7 +119,7 @@ func (a *app) configured(c *cobra.Command, body action) *cobra.Command {
 		if a.configPath == "" {
 			return errors.New("-c PATH is needed, to name the configuration")
 		}
-		a.begun = true
+		a.parsed = true
 		loaded, err := config.Load(a.configPath)
 		if err != nil {
 			return err
@@ -152,33 +156,14 @@ func (a *app) call(ctx context.Context, c *config.Config, r *control.Request) (l
 	return last, running, err
 }
 
-func knownPipeline(c *config.Config, name string) error {
+func checkPipeline(c *config.Config, name string) error {
 	if _, err := c.Pipeline(name); err != nil {
 		return usageError{err}
 	}
 	return nil
 }
 
-// choice is a flag that takes one of a few words, the first by default.
-type choice struct {
-	words  []string
-	chosen int
-}
-
-func choiceFlag(c *cobra.Command, name, usage string, words ...string) *choice {
-	flag := &choice{words: words}
-	c.Flags().Var(flag, name, usage)
-	return flag
-}
-
-func (c *choice) String() string { return c.words[c.chosen] }
-func (c *choice) Type() string   { return strings.Join(c.words, "|") }
-
-func (c *choice) Set(word string) error {
-	i := slices.Index(c.words, strings.ToLower(word))
-	if i < 0 {
-		return fmt.Errorf("use one of: %s", strings.Join(c.words, ", "))
-	}
-	c.chosen = i
-	return nil
+// printLine prints a formatted line on standard output.
+func (a *app) printLine(format string, args ...any) {
+	fmt.Fprintf(a.stdout, format+"\n", args...)
 }

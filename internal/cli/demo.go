@@ -25,7 +25,7 @@ const (
 	demoBacklog   = 50_000
 	demoPerSecond = 100
 	// The embedded broker keeps its events in memory.
-	demoMostEvents = 5_000_000
+	demoMaxEvents = 5_000_000
 )
 
 var demoQueries = []string{
@@ -42,17 +42,18 @@ func (a *app) demoCommand() *cobra.Command {
 	}
 	events := c.Flags().Uint("events", 0, "end after this many events, instead of at Ctrl-C")
 	c.RunE = func(c *cobra.Command, _ []string) (err error) {
-		if c.Flags().Changed("events") && (*events == 0 || *events > demoMostEvents) {
-			return fmt.Errorf("--events must be from 1 to %d", demoMostEvents)
+		if c.Flags().Changed("events") && (*events == 0 || *events > demoMaxEvents) {
+			return fmt.Errorf("--events must be from 1 to %d", demoMaxEvents)
 		}
-		a.begun = true
+		a.parsed = true
 		ctx, stop := untilSignal(context.Background())
 		defer stop()
 		dir, err := os.MkdirTemp("", "ingestd-demo-")
 		if err != nil {
 			return err
 		}
-		if err = a.demo(ctx, dir, int(*events)); ctx.Err() != nil {
+		err = a.demo(ctx, dir, int(*events))
+		if ctx.Err() != nil {
 			err = nil
 		}
 		return errors.Join(err, os.RemoveAll(dir))
@@ -112,14 +113,17 @@ func (a *app) showQueries(ctx context.Context, c *config.Config) error {
 
 func (a *app) liveDemo(ctx context.Context, c *config.Config, shop demoShop) error {
 	const beat = 100 * time.Millisecond
-	for caughtUp := false; !caughtUp; time.Sleep(beat) {
+	caughtUp := false
+	for !caughtUp {
 		err := control.Call(ctx, c.DataDir, &control.Request{Status: true}, func(r *control.Reply) error {
 			caughtUp = r.Status.Pipelines[0].Events >= demoBacklog
 			return nil
 		})
-		if err = cmp.Or(ctx.Err(), err); err != nil && !errors.Is(err, control.ErrNoDaemon) {
+		err = cmp.Or(ctx.Err(), err)
+		if err != nil && !errors.Is(err, control.ErrNoDaemon) {
 			return err
 		}
+		time.Sleep(beat)
 	}
 	if err := a.showQueries(ctx, c); err != nil {
 		return err

@@ -2,7 +2,6 @@ package cli
 
 import (
 	"context"
-	"errors"
 	"fmt"
 
 	"github.com/spf13/cobra"
@@ -25,64 +24,46 @@ func (a *app) rebuildCommand() *cobra.Command {
 	dryRun := c.Flags().Bool("dry-run", false, "stop after showing what differs, and keep the shadow")
 	cancel := c.Flags().Bool("cancel", false, "give up the shadow")
 	c.MarkFlagsMutuallyExclusive("dry-run", "cancel")
-	ask := a.asking(c)
-	return a.ofPipeline(c, func(ctx context.Context, c *config.Config, name string) error {
+	ask := a.addConfirmation(c)
+	return a.withPipeline(c, func(ctx context.Context, c *config.Config, name string) error {
 		step := func(action control.Action) (control.Repaired, error) {
-			return a.mend(ctx, c, control.Repair{Rebuild: &control.Step{Action: action, Name: name}})
+			return a.sendRepair(ctx, c, control.Repair{Rebuild: &control.Step{Action: action, Name: name}})
 		}
 		if *cancel {
-			_, err := step(control.Cancel)
-			return a.say(err, "The rebuild is given up.")
+			if _, err := step(control.Cancel); err != nil {
+				return err
+			}
+			a.printLine("The rebuild is given up.")
+			return nil
 		}
-		if err := a.catchUpConfig(ctx, c, ask, "rebuilt"); err != nil {
+		if err := a.applyPendingConfig(ctx, c, ask, "rebuilt"); err != nil {
 			return err
 		}
 		rebuilt, err := step(control.Preview)
 		if err != nil {
 			return err
 		}
-		if a.printDifference(rebuilt.Difference); *dryRun {
-			return a.say(nil, "\nThe shadow is kept. Without --dry-run it is swapped in, and --cancel gives it up.")
+		a.printDifference(rebuilt.Difference)
+		if *dryRun {
+			a.printLine("\nThe shadow is kept. Without --dry-run it is swapped in, and --cancel gives it up.")
+			return nil
 		}
 		if err := ask("What statements and triggers wrote to the table is lost with it. Swap the rebuilt one in?", "swapped, and the shadow is kept"); err != nil {
 			return err
 		}
-		_, err = step(control.Finish)
-		return a.say(err, "The rebuilt table %q is in use.", rebuilt.Difference.Table)
+		if _, err = step(control.Finish); err != nil {
+			return err
+		}
+		a.printLine("The rebuilt table %q is in use.", rebuilt.Difference.Table)
+		return nil
 	})
-}
-
-// say prints a line unless there is an error, which it returns.
-func (a *app) say(err error, format string, args ...any) error {
-	if err == nil {
-		fmt.Fprintf(a.stdout, format+"\n", args...)
-	}
-	return err
-}
-
-// catchUpConfig applies the configuration's files if they have changed, so that it is the corrected rule that runs.
-func (a *app) catchUpConfig(ctx context.Context, c *config.Config, ask func(question, done string) error, done string) error {
-	reply, running, err := a.call(ctx, c, &control.Request{Config: c.Path, Plan: true})
-	if err == nil && reply.Changes {
-		fmt.Fprintln(a.stdout, "The configuration has changes that are not in use yet:")
-		for _, step := range reply.Steps {
-			fmt.Fprintln(a.stdout, " ", printable(step))
-		}
-		// With no daemon, the next request brings the store in line itself.
-		if err = ask("Make them first?", done); err == nil && running {
-			reply, _, err = a.call(ctx, c, &control.Request{Reload: true})
-		}
-	}
-	if reply.Refusal != "" {
-		return errors.Join(err, refusal(reply.Refusal))
-	}
-	return err
 }
 
 func (a *app) printDifference(d *repair.Difference) {
 	fmt.Fprintf(a.stdout, "Rebuilt, table %q has %s the same, %d changed, %d added and %d removed.\n", d.Table, plural(d.Same, "row"), d.Changed, d.Added, d.Removed)
 	for _, row := range d.Examples {
-		if fmt.Fprintln(a.stdout); row.Was != "" {
+		fmt.Fprintln(a.stdout)
+		if row.Was != "" {
 			fmt.Fprintln(a.stdout, "-", printable(row.Was))
 		}
 		if row.Becomes != "" {

@@ -5,8 +5,6 @@ import (
 	"fmt"
 	"maps"
 	"slices"
-	"strconv"
-	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -31,8 +29,8 @@ func (a *app) recoverCommand() *cobra.Command {
 	replay := c.Flags().Bool("replay", false, "take the rows from a compacted source, and finish")
 	dryRun := c.Flags().Bool("dry-run", false, "only show what would be done")
 	c.MarkFlagsMutuallyExclusive("finish", "replay")
-	ask := a.asking(c)
-	return a.ofPipeline(c, func(ctx context.Context, c *config.Config, name string) error {
+	ask := a.addConfirmation(c)
+	return a.withPipeline(c, func(ctx context.Context, c *config.Config, name string) error {
 		request := repair.Recover{Pipeline: name, Replay: *replay, DryRun: true}
 		if *finish {
 			if err := a.finishRecovery(ctx, c, request); err != nil || *dryRun {
@@ -44,13 +42,13 @@ func (a *app) recoverCommand() *cobra.Command {
 			request.DryRun = false
 			return a.finishRecovery(ctx, c, request)
 		}
-		planned, err := a.mend(ctx, c, control.Repair{StartRecovery: &request})
+		planned, err := a.sendRepair(ctx, c, control.Repair{StartRecovery: &request})
 		if err != nil {
 			return err
 		}
 		a.printMoves(planned.Recovery.Moves)
 		if *replay && !planned.Recovery.Replays {
-			fmt.Fprintln(a.stdout, "The source does not hold every row of these tables, so a replay cannot mend them.")
+			fmt.Fprintln(a.stdout, "The source does not hold every row of these tables, so a replay cannot repair them.")
 		}
 		fmt.Fprintln(a.stdout, describeRecovery(planned.Recovery))
 		if *dryRun {
@@ -59,16 +57,18 @@ func (a *app) recoverCommand() *cobra.Command {
 		if err := ask("Start the recovery?", "changed"); err != nil {
 			return err
 		}
-		request.Replay, request.DryRun = planned.Recovery.Replays, false
-		started, err := a.mend(ctx, c, control.Repair{StartRecovery: &request})
+		request.Replay = planned.Recovery.Replays
+		request.DryRun = false
+		started, err := a.sendRepair(ctx, c, control.Repair{StartRecovery: &request})
 		if err != nil {
 			return err
 		}
 		if started.Recovery.Replays {
 			return a.finishRecovery(ctx, c, request)
 		}
-		return a.say(nil, "Now have every row of %s sent again, as by a new snapshot. Once all are sent, run:\n  %s",
+		a.printLine("Now have every row of %s sent again, as by a new snapshot. Once all are sent, run:\n  %s",
 			quoted(started.Recovery.Tables), remedy.Command("recover", c.Path, name, "--finish"))
+		return nil
 	})
 }
 
@@ -85,17 +85,9 @@ func describeRecovery(r *repair.Recovery) string {
 		"Triggers fire for the events that are read, also for any read before, and never for the lost ones.", quoted(r.Tables), from)
 }
 
-func quoted(names []string) string {
-	all := make([]string, len(names))
-	for i, name := range names {
-		all[i] = strconv.Quote(name)
-	}
-	return strings.Join(all, ", ")
-}
-
 // finishRecovery prints what the end of a recovery would change, or makes the change.
 func (a *app) finishRecovery(ctx context.Context, c *config.Config, request repair.Recover) error {
-	reply, err := a.mend(ctx, c, control.Repair{FinishRecovery: &request})
+	reply, err := a.sendRepair(ctx, c, control.Repair{FinishRecovery: &request})
 	if err != nil {
 		return err
 	}

@@ -13,16 +13,19 @@ import (
 
 func (a *app) resyncCommands() []*cobra.Command {
 	step := func(ctx context.Context, c *config.Config, action control.Action, table string) (control.Repaired, error) {
-		return a.mend(ctx, c, control.Repair{Resync: &control.Step{Action: action, Name: table}})
+		return a.sendRepair(ctx, c, control.Repair{Resync: &control.Step{Action: action, Name: table}})
 	}
-	start := a.configured(&cobra.Command{
+	start := a.withConfig(&cobra.Command{
 		Use:     "start -c PATH TABLE",
 		Short:   "Note from now on which rows the source sends",
 		Args:    cobra.ExactArgs(1),
 		Example: "  ingestd resync start -c ingestd.hcl orders\n  ingestd resync finish -c ingestd.hcl orders",
 	}, func(ctx context.Context, c *config.Config, args []string) error {
-		_, err := step(ctx, c, control.Start, args[0])
-		return a.say(err, "Now have the connector take a new snapshot of %q. Once it has sent all of it, run `ingestd resync finish`.", args[0])
+		if _, err := step(ctx, c, control.Start, args[0]); err != nil {
+			return err
+		}
+		a.printLine("Now have the connector take a new snapshot of %q. Once it has sent all of it, run `ingestd resync finish`.", args[0])
+		return nil
 	})
 
 	finish := &cobra.Command{
@@ -32,8 +35,8 @@ func (a *app) resyncCommands() []*cobra.Command {
 		Example: "  ingestd resync finish -c ingestd.hcl orders --dry-run\n  ingestd resync finish -c ingestd.hcl orders",
 	}
 	dryRun := finish.Flags().Bool("dry-run", false, "only count those rows")
-	ask := a.asking(finish)
-	a.configured(finish, func(ctx context.Context, c *config.Config, args []string) error {
+	ask := a.addConfirmation(finish)
+	a.withConfig(finish, func(ctx context.Context, c *config.Config, args []string) error {
 		preview, err := step(ctx, c, control.Preview, args[0])
 		if err != nil {
 			return err
@@ -49,17 +52,21 @@ func (a *app) resyncCommands() []*cobra.Command {
 		if err != nil {
 			return err
 		}
-		return a.say(nil, "Deleted %s.", plural(done.Resynced.Gone, "row"))
+		a.printLine("Deleted %s.", plural(done.Resynced.Gone, "row"))
+		return nil
 	})
 
-	cancel := a.configured(&cobra.Command{
+	cancel := a.withConfig(&cobra.Command{
 		Use:     "cancel -c PATH TABLE",
 		Short:   "End a resync and delete nothing",
 		Args:    cobra.ExactArgs(1),
 		Example: "  ingestd resync cancel -c ingestd.hcl orders",
 	}, func(ctx context.Context, c *config.Config, args []string) error {
-		_, err := step(ctx, c, control.Cancel, args[0])
-		return a.say(err, "The resync is given up.")
+		if _, err := step(ctx, c, control.Cancel, args[0]); err != nil {
+			return err
+		}
+		a.printLine("The resync is given up.")
+		return nil
 	})
 	return []*cobra.Command{start, finish, cancel}
 }

@@ -23,8 +23,8 @@ func (a *app) resetSinkCommand() *cobra.Command {
 		Args:    cobra.ExactArgs(1),
 		Example: "  ingestd sink reset -c ingestd.hcl warehouse",
 	}
-	ask := a.asking(c)
-	return a.configured(c, func(ctx context.Context, c *config.Config, args []string) error {
+	ask := a.addConfirmation(c)
+	return a.withConfig(c, func(ctx context.Context, c *config.Config, args []string) error {
 		var names []string
 		for _, s := range c.Sinks {
 			names = append(names, s.Name)
@@ -43,10 +43,15 @@ func (a *app) resetSinkCommand() *cobra.Command {
 			return err
 		}
 		_, running, err := a.call(ctx, c, &control.Request{Repair: control.Repair{ResetSink: &s.Name}})
-		if running {
-			return a.say(err, "Sink %q starts from a snapshot; `ingestd status` shows how it fares.", s.Name)
+		if err != nil {
+			return err
 		}
-		return a.say(err, "Sink %q will start from a snapshot when the daemon starts.", s.Name)
+		if running {
+			a.printLine("Sink %q starts from a snapshot; `ingestd status` shows how it fares.", s.Name)
+			return nil
+		}
+		a.printLine("Sink %q will start from a snapshot when the daemon starts.", s.Name)
+		return nil
 	})
 }
 

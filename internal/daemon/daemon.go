@@ -77,7 +77,7 @@ func Run(ctx context.Context, o Options) (err error) {
 
 	serving, stop := context.WithCancel(ctx)
 	var tasks sync.WaitGroup
-	reloads := &reloader{options: o, shard: shard, manager: manager, tried: o.Config.Inputs}
+	reloads := &reloader{options: o, shard: shard, manager: manager, lastTried: o.Config.Inputs}
 	reloads.api.Store(&o.Config.API)
 	endpoints.serve(serving, &tasks, server.Options{Database: shard, API: reloads.api.Load, Log: o.Log, Version: Version()})
 	tasks.Go(func() { control.Serve(serving, listener, reloads.handle) })
@@ -97,8 +97,9 @@ func Run(ctx context.Context, o Options) (err error) {
 	tasks.Wait()
 	manager.stopping() // after the last reload, whose end would say that it is ready
 	if ctx.Err() != nil {
-		if err = nil; o.UntilCaughtUp {
-			err = halts(shard)
+		err = nil // an interrupt is not a failure
+		if o.UntilCaughtUp {
+			err = haltErrors(shard)
 		}
 	}
 	if closeErr := shard.Close(); closeErr != nil {
@@ -112,8 +113,8 @@ func Run(ctx context.Context, o Options) (err error) {
 	return nil
 }
 
-// halts names the pipelines that are halted.
-func halts(shard engine) error {
+// haltErrors names the pipelines that are halted.
+func haltErrors(shard engine) error {
 	status, err := shard.Status()
 	for _, p := range status.Pipelines {
 		if p.Halt != nil {
@@ -123,7 +124,7 @@ func halts(shard engine) error {
 	return err
 }
 
-// Logged is an error that the log has already told of.
+// Logged wraps an error that has already been logged, so that it is not printed again.
 type Logged struct{ Err error }
 
 func (l Logged) Error() string { return l.Err.Error() }

@@ -36,8 +36,8 @@ type dumpColumn struct {
 type dumpType struct {
 	typ      value.Type
 	encoding catalog.Encoding
-	// doubt names the type at the source, if what is sent for it depends on the connector.
-	doubt string
+	// ambiguous names the type at the source, if what is sent for it depends on the connector.
+	ambiguous string
 }
 
 type dumpIndex struct {
@@ -95,7 +95,8 @@ func (d *Dump) statement(s tokens) error {
 	case s.take("create", "table"), s.take("create", "unlogged", "table"):
 		return d.createTable(s)
 	case s.take("create", "type"):
-		if name := fullName(s.name()); s.take("as", "enum") {
+		name := fullName(s.name())
+		if s.take("as", "enum") {
 			d.types[name] = dumpType{typ: text}
 		}
 	case s.take("create", "domain"):
@@ -109,7 +110,8 @@ func (d *Dump) statement(s tokens) error {
 	case s.take("alter", "table"):
 		s.take("if", "exists")
 		s.take("only")
-		switch t := d.table(fullName(s.name())); {
+		t := d.table(fullName(s.name()))
+		switch {
 		case t == nil:
 		case s.take("add"):
 			t.constraint(s)
@@ -126,7 +128,8 @@ func (d *Dump) statement(s tokens) error {
 func (d *Dump) createTable(s tokens) error {
 	t := new(dumpTable)
 	s.take("if", "not", "exists")
-	if t.schema, t.name = s.name(); s.take("of") || s.take("partition", "of") {
+	t.schema, t.name = s.name()
+	if s.take("of") || s.take("partition", "of") {
 		return nil // its columns are elsewhere, and its messages will have to tell
 	}
 	items := s.list()
@@ -147,7 +150,8 @@ func (d *Dump) createTable(s tokens) error {
 			continue
 		}
 		c := dumpColumn{name: item.next(), generated: item.has("generated", "always", "as", "(")}
-		if c.dumpType = d.typeOf(item); item.has("primary", "key") {
+		c.dumpType = d.typeOf(item)
+		if item.has("primary", "key") {
 			t.key = []string{c.name}
 		}
 		t.add(c)
@@ -185,14 +189,17 @@ func (d *Dump) createIndex(s tokens, unique bool) {
 	x := dumpIndex{name: s.next()}
 	s.take("on")
 	s.take("only")
-	t, method := d.table(fullName(s.name())), "btree"
+	t := d.table(fullName(s.name()))
+	method := "btree"
 	if s.take("using") {
 		method = s.next()
 	}
-	if items := s.list(); method == "btree" || method == "hash" {
+	items := s.list()
+	if method == "btree" || method == "hash" {
 		x.columns = columnNames(items)
 	}
-	if x.unique = unique && !s.has("where"); t != nil {
+	x.unique = unique && !s.has("where")
+	if t != nil {
 		t.indexes = append(t.indexes, x)
 	}
 }
@@ -206,78 +213,4 @@ func columnNames(items []tokens) (names []string) {
 		names = append(names, item.next())
 	}
 	return names
-}
-
-var (
-	text     = value.Type{Kind: value.Text}
-	jsonType = value.Type{Kind: value.JSON}
-)
-
-// afterType has the words that end a column's type.
-var afterType = strings.Fields("not null default collate constraint generated check primary unique references compression")
-
-// sentAs has the types that ingestd has no type of the same name for.
-var sentAs = func() map[string]value.Type {
-	types := map[string]value.Type{}
-	for names, t := range map[string]value.Type{
-		"bpchar,name,citext,xml,inet,cidr,macaddr,macaddr8,ltree,tsvector,int4range,int8range,numrange,tsrange,tstzrange,daterange": text,
-
-		"hstore,point,geometry,geography,vector,halfvec,sparsevec": jsonType,
-		"oid,bigserial":              value.Bigint,
-		"serial":                     value.Integer,
-		"smallserial":                value.Smallint,
-		"bit,bit varying,varbit":     {Kind: value.Bytes},
-		"time with time zone,timetz": {Kind: value.Time},
-	} {
-		for name := range strings.SplitSeq(names, ",") {
-			types[name] = t
-		}
-	}
-	return types
-}()
-
-func (d *Dump) typeOf(s tokens) dumpType {
-	schema, first := s.name()
-	words, args := []string{first}, []string(nil)
-	for len(s) > 0 && (s[0].quoted || !slices.Contains(afterType, s[0].text)) {
-		switch {
-		case s.take("[") || s.take("array"):
-			return dumpType{typ: jsonType}
-		case s[0] == token{text: "("}:
-			for _, arg := range s.list() {
-				args = append(args, arg.next())
-			}
-		default:
-			words = append(words, s.next())
-		}
-	}
-	if own, ok := d.types[fullName(schema, first)]; ok {
-		return own
-	}
-	name, list := strings.Join(words, " "), strings.Join(args, ",")
-	t, err := value.ParseType(name + "(" + list + ")")
-	if err != nil {
-		t, err = value.ParseType(name)
-	}
-	switch known, isKnown := sentAs[name]; {
-	case first == "interval":
-		return dumpType{typ: value.Bigint, doubt: first}
-	case name == "money":
-		return dumpType{value.Type{Kind: value.Decimal, Size: 19, Scale: 2}, catalog.Base64, name}
-	case name == "bit" && cmp.Or(list, "1") == "1":
-		return dumpType{typ: value.Type{Kind: value.Bool}}
-	case isKnown:
-		return dumpType{typ: known}
-	case err != nil:
-		return dumpType{typ: text, doubt: name}
-	case t.Kind == value.Date:
-		return dumpType{typ: t, encoding: catalog.Days}
-	case (t.Kind == value.Time || t.Kind == value.Timestamp) && len(list) == 1 && list <= "3":
-		return dumpType{typ: t, encoding: catalog.Millis}
-	case t.Kind == value.Time || t.Kind == value.Timestamp:
-		return dumpType{typ: t, encoding: catalog.Micros}
-	case t.Kind == value.Decimal && t.Size > 0:
-		return dumpType{typ: t, encoding: catalog.Base64}
-	}
-	return dumpType{typ: t}
 }

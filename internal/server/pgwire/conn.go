@@ -20,16 +20,32 @@ import (
 // flushAt is how much output waits for a Sync.
 const flushAt = 64 << 10
 
-// conn is a client's session.
+// conn is a client's session. One goroutine owns it; a cancel request reaches only
+// its canceler.
+//
+// The extended query protocol keeps these invariants:
+//
+//  1. After an error, every message but Sync, Flush and Terminate is discarded until
+//     the next Sync. See skipUntilSync.
+//  2. Outside a BEGIN block, all statements up to a Sync form one implicit transaction,
+//     which is committed before ReadyForQuery is sent.
+//  3. An Execute runs only once the next message has been read. If that is a Sync, the
+//     statement ends an implicit transaction, and commits before its command tag is
+//     sent; if it is also the first, it needs no transaction at all. The look-ahead
+//     cannot deadlock, as a client awaits no answer before a Sync or a Flush.
+//  4. Portals end with their transaction. Prepared statements outlive it.
+//  5. retained and buffered equal the sums over the statements and portals in the
+//     maps, so entries leave only through dropStatement and dropPortal.
 type conn struct {
 	*service
 	socket net.Conn
 	in     *pgproto3.Backend
 	out    []byte
-	// broken is why nothing more can be written.
-	broken       error
+	// writeErr is the first failure to write. Once it is set, the connection ends.
+	writeErr error
+	// readDeadline says whether the socket has one, which saves clearing it for every message.
 	readDeadline bool
-	watch        watch
+	canceler     canceler
 
 	id     uint32
 	secret [4]byte
@@ -40,28 +56,29 @@ type conn struct {
 
 	statements map[string]*statement
 	portals    map[string]*portal
-	// kept is the weight of the statements and portals, and buffered the bytes of the rows that portals hold.
-	kept, buffered int64
-	rows           rowWriter
+	// retained is the weight of the statements and portals. buffered is the bytes of
+	// the rows that suspended portals hold.
+	retained, buffered int64
+	rows               rowWriter
 	// text is the SQL that an error of the current message would point into.
 	text string
-	// skipping says that a message of the extended protocol has failed since the last Sync.
-	skipping bool
+	// skipUntilSync is set when a message of the extended protocol fails.
+	skipUntilSync bool
 }
 
 func newConn(ctx context.Context, s *service, socket net.Conn) *conn {
-	return &conn{service: s, socket: socket, api: s.API(), watch: watch{parent: ctx}, statements: map[string]*statement{}, portals: map[string]*portal{}}
+	return &conn{service: s, socket: socket, api: s.API(), canceler: canceler{parent: ctx}, statements: map[string]*statement{}, portals: map[string]*portal{}}
 }
 
 func (c *conn) serve() {
-	err := c.contain(func() error {
+	err := c.recoverPanic(func() error {
 		defer c.release(c)
-		defer c.watch.close()
+		defer c.canceler.close()
 		defer c.rollback()
-		if err := c.signIn(); err != nil {
+		if err := c.handshake(); err != nil {
 			return err
 		}
-		return c.converse()
+		return c.messageLoop()
 	})
 	if code := sqlerr.CodeOf(err); code != "" {
 		c.logRefusal(code, c.socket)
@@ -71,8 +88,8 @@ func (c *conn) serve() {
 	_ = c.socket.Close()
 }
 
-// contain keeps a bug to the connection that met it.
-func (c *conn) contain(run func() error) (err error) {
+// recoverPanic turns a panic into an error, so that a bug ends only its own connection.
+func (c *conn) recoverPanic(run func() error) (err error) {
 	defer func() {
 		if r := recover(); r != nil {
 			cause := fmt.Sprintf("%T", r) // only the runtime's own messages are sure to hold no row
@@ -80,37 +97,52 @@ func (c *conn) contain(run func() error) (err error) {
 				cause = e.Error()
 			}
 			c.Log.Error("a Postgres connection met a bug and was closed", "event", "postgres_panic", "error", cause, "stack", string(debug.Stack()))
-			c.out, err = nil, sqlerr.New(internalError, "internal error: see the server's log")
+			c.out = nil
+			err = sqlerr.New(internalError, "internal error: see the server's log")
 		}
 	}()
 	return run()
 }
 
-// linger sends the last words. Closing with input unread would reset the connection, and the client would lose them.
+// linger flushes a fatal error and drains the input. Closing with input unread would
+// reset the connection, and the client would lose the error.
 func (c *conn) linger() {
-	if half, ok := c.socket.(interface{ CloseWrite() error }); c.flush() == nil && ok && half.CloseWrite() == nil {
-		_ = c.socket.SetReadDeadline(time.Now().Add(time.Second))
-		_, _ = io.Copy(io.Discard, c.socket)
+	if err := c.flush(); err != nil {
+		return
 	}
+	half, ok := c.socket.(interface{ CloseWrite() error })
+	if !ok {
+		return
+	}
+	if err := half.CloseWrite(); err != nil {
+		return
+	}
+	_ = c.socket.SetReadDeadline(time.Now().Add(time.Second))
+	_, _ = io.Copy(io.Discard, c.socket)
 }
 
-// converse returns the error that ends the connection.
-func (c *conn) converse() error {
+// messageLoop handles messages, and returns the error that ends the connection.
+func (c *conn) messageLoop() error {
 	message, err := c.receive()
 	for err == nil {
 		execute, ok := message.(*pgproto3.Execute)
-		if !ok || c.skipping {
-			if err = c.handle(message); err == nil {
+		if !ok || c.skipUntilSync {
+			err = c.handle(message)
+			if err == nil {
 				message, err = c.receive()
 			}
 			continue
 		}
-		// Only the next message tells whether the statement ends its transaction.
-		// No client awaits an answer before it has sent a Sync or a Flush.
-		name, limit := execute.Portal, int32(execute.MaxRows)
-		if message, err = c.receive(); err == nil {
+		// Look ahead, as invariant 3 says. The next receive reuses the message's memory,
+		// so its fields are copied first.
+		name := execute.Portal
+		limit := int32(execute.MaxRows)
+		message, err = c.receive()
+		if err == nil {
 			_, last := message.(*pgproto3.Sync)
-			c.skipping = c.failed(c.execute(name, int64(limit), last))
+			executeErr := c.execute(name, int64(limit), last)
+			c.reportError(executeErr)
+			c.skipUntilSync = executeErr != nil
 		}
 	}
 	return err
@@ -122,21 +154,21 @@ func (c *conn) handle(message pgproto3.FrontendMessage) error {
 	case *pgproto3.Terminate:
 		return io.EOF
 	case *pgproto3.Sync:
-		c.skipping = false
+		c.skipUntilSync = false
 		return c.ready()
 	case *pgproto3.Flush:
 		return c.flush()
 	}
-	if c.skipping {
+	if c.skipUntilSync {
 		return nil
 	}
 	var err error
 	switch m := message.(type) {
 	case *pgproto3.Query:
-		c.failed(c.query(m.String))
+		c.reportError(c.query(m.String))
 		return c.ready()
 	case *pgproto3.FunctionCall:
-		c.failed(sqlerr.New(sqlerr.NotSupported, "the function call message is not supported"))
+		c.reportError(sqlerr.New(sqlerr.NotSupported, "the function call message is not supported"))
 		return c.ready()
 	case *pgproto3.Parse:
 		err = c.parse(m)
@@ -150,18 +182,18 @@ func (c *conn) handle(message pgproto3.FrontendMessage) error {
 	default:
 		return sqlerr.New(protocolViolation, "unexpected message")
 	}
-	c.skipping = c.failed(err)
+	c.reportError(err)
+	c.skipUntilSync = err != nil
 	return nil
 }
 
-// failed reports an error, if there is one, which also fails the transaction.
-func (c *conn) failed(err error) bool {
+// reportError sends err to the client and aborts the transaction. It does nothing for nil.
+func (c *conn) reportError(err error) {
 	if err == nil {
-		return false
+		return
 	}
 	c.send(response("ERROR", err, c.text))
 	c.abort()
-	return true
 }
 
 func (c *conn) warn(code sqlerr.Code, message string) {
@@ -186,20 +218,23 @@ func (c *conn) ready() error {
 		status = readyInside
 	default:
 		c.text = ""
-		c.failed(c.commit())
+		c.reportError(c.commit())
 	}
 	c.reportSettings()
 	c.send(status)
 	return c.flush()
 }
 
+// receive reads the next message, and applies any reload before it is handled. Only an
+// open transaction has an idle timeout, because it holds a snapshot.
 func (c *conn) receive() (pgproto3.FrontendMessage, error) {
-	if c.broken != nil {
-		return nil, c.broken
+	if c.writeErr != nil {
+		return nil, c.writeErr
 	}
 	if inside := c.tx.explicit || c.tx.work != nil; inside || c.readDeadline {
 		var deadline time.Time
-		if c.readDeadline = inside; inside {
+		c.readDeadline = inside
+		if inside {
 			deadline = time.Now().Add(c.limit("idle_in_transaction_session_timeout", c.api.IdleTimeout))
 		}
 		if err := c.socket.SetReadDeadline(deadline); err != nil {
@@ -209,7 +244,7 @@ func (c *conn) receive() (pgproto3.FrontendMessage, error) {
 	c.in.SetMaxBodyLen(int(c.API().MaxRequest))
 	message, err := c.in.Receive()
 	if err == nil {
-		return message, c.refresh()
+		return message, c.applyReload()
 	}
 	if tooLong, ok := errors.AsType[*pgproto3.ExceededMaxBodyLenErr](err); ok {
 		return nil, sqlerr.New(sqlerr.LimitExceeded, "a message of %d bytes is larger than api.max_request, which is %d", tooLong.ActualBodyLen, tooLong.MaxExpectedBodyLen)
@@ -226,15 +261,15 @@ func (c *conn) receive() (pgproto3.FrontendMessage, error) {
 func (c *conn) send(message pgproto3.BackendMessage) {
 	out, err := message.Encode(c.out)
 	if err != nil {
-		c.broken = err
+		c.writeErr = err
 		return
 	}
 	c.out = out
-	_ = c.spill() // the next receive returns it
+	_ = c.flushIfFull() // the next receive returns it
 }
 
-// spill flushes a buffer that is full.
-func (c *conn) spill() error {
+// flushIfFull flushes a buffer that is full.
+func (c *conn) flushIfFull() error {
 	if len(c.out) < flushAt {
 		return nil
 	}
@@ -243,15 +278,18 @@ func (c *conn) spill() error {
 
 // flush gives the client the statement timeout to take each part of the output.
 func (c *conn) flush() error {
-	for rest := c.out; len(rest) > 0 && c.broken == nil; {
+	rest := c.out
+	for len(rest) > 0 && c.writeErr == nil {
 		part := rest[:min(len(rest), 4*flushAt)]
-		if c.broken = c.socket.SetWriteDeadline(time.Now().Add(c.api.Timeout)); c.broken == nil {
-			_, c.broken = c.socket.Write(part)
+		c.writeErr = c.socket.SetWriteDeadline(time.Now().Add(c.api.Timeout))
+		if c.writeErr == nil {
+			_, c.writeErr = c.socket.Write(part)
 		}
 		rest = rest[len(part):]
 	}
-	if c.out = c.out[:0]; cap(c.out) > 4*flushAt {
+	c.out = c.out[:0]
+	if cap(c.out) > 4*flushAt { // one large row should not pin its memory
 		c.out = nil
 	}
-	return c.broken
+	return c.writeErr
 }

@@ -36,13 +36,14 @@ func (a *app) listLettersCommand() *cobra.Command {
   ingestd dead-letters list -c ingestd.hcl orders --format json`,
 	}
 	format := choiceFlag(c, "format", "how to print them", "table", "json", "csv")
-	return a.configured(c, func(ctx context.Context, c *config.Config, args []string) error {
+	return a.withConfig(c, func(ctx context.Context, c *config.Config, args []string) error {
 		var which deadletter.Filter
 		if len(args) > 0 {
 			which.Pipeline = args[0]
 		}
 		out := bufio.NewWriter(a.stdout)
-		rows, found := newLayout(out, format.String(), []string{"id", "pipeline", "topic", "partition", "offset", "error"}), false
+		rows := newLayout(out, format.String(), []string{"id", "pipeline", "topic", "partition", "offset", "error"})
+		found := false
 		err := eachLetter(ctx, c, which, func(l deadletter.Letter) {
 			found = true
 			rows.row([]value.Value{
@@ -50,7 +51,7 @@ func (a *app) listLettersCommand() *cobra.Command {
 			})
 		})
 		if err == nil && !found && len(args) > 0 {
-			err = knownPipeline(c, args[0])
+			err = checkPipeline(c, args[0])
 		}
 		if err != nil {
 			return err
@@ -65,19 +66,24 @@ func (a *app) lettersCommand(c *cobra.Command, action control.Action, question, 
 	request := &control.Letters{Action: action}
 	c.Flags().Int64SliceVar(&request.IDs, "id", nil, "only the letter with this id; may be repeated")
 	c.Args = cobra.ExactArgs(1)
-	ask := a.asking(c)
-	return a.configured(c, func(ctx context.Context, c *config.Config, args []string) error {
-		if request.Pipeline = args[0]; request.Pipeline == "" { // which would choose those of every pipeline
-			return knownPipeline(c, "")
+	ask := a.addConfirmation(c)
+	return a.withConfig(c, func(ctx context.Context, c *config.Config, args []string) error {
+		request.Pipeline = args[0]
+		if request.Pipeline == "" { // an empty filter would match every pipeline
+			return checkPipeline(c, "")
 		}
-		count, missing := 0, slices.Clone(request.IDs)
+		count := 0
+		missing := slices.Clone(request.IDs)
 		err := eachLetter(ctx, c, request.Filter, func(l deadletter.Letter) {
-			count, request.Last, missing = count+1, l.ID, slices.DeleteFunc(missing, func(id int64) bool { return id == l.ID })
+			count++
+			request.Last = l.ID // letters that arrive after the question are left alone
+			missing = slices.DeleteFunc(missing, func(id int64) bool { return id == l.ID })
 		})
 		if err != nil {
 			return err
 		}
-		switch unknown := knownPipeline(c, args[0]); {
+		unknown := checkPipeline(c, args[0])
+		switch {
 		case unknown != nil && (count == 0 || action == control.Retry):
 			return unknown
 		case len(missing) > 0:
@@ -87,14 +93,14 @@ func (a *app) lettersCommand(c *cobra.Command, action control.Action, question, 
 			return nil
 		}
 		if action == control.Retry {
-			if err := a.catchUpConfig(ctx, c, ask, done); err != nil {
+			if err := a.applyPendingConfig(ctx, c, ask, done); err != nil {
 				return err
 			}
 		}
 		if err := ask(fmt.Sprintf(question, plural(count, "dead letter")), done); err != nil {
 			return err
 		}
-		outcome, err := a.mend(ctx, c, control.Repair{Letters: request})
+		outcome, err := a.sendRepair(ctx, c, control.Repair{Letters: request})
 		if err != nil {
 			return err
 		}
