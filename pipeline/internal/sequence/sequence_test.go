@@ -264,6 +264,7 @@ func TestTransactions(t *testing.T) {
 		{name: "in the order of their ends", a: batches{{row(1, 1)}}, b: batches{{row(2, 1)}}, z: batches{{end(2, 1), end(1, 1)}}, want: "[b0] ~z0 [a0] ~z1"},
 		{name: "across an empty batch and a tombstone", a: batches{{row(1, 1)}, {}, {free, row(1, 2)}}, z: batches{{end(1, 2)}}, want: "[a0 a1 a2] ~z0"},
 		{name: "sent again in part", a: batches{{row(1, 1), row(1, 1), row(1, 2)}}, z: batches{{end(1, 2)}}, want: "[a0 ~a1 a2] ~z0"},
+		{name: "sent again to other partitions", a: batches{{row(1, 2), row(1, 1)}}, b: batches{{row(1, 1), row(1, 2)}}, z: batches{{end(1, 2)}}, want: "[a0 a1] ~b0 ~b1 ~z0"},
 		{name: "sent again whole", a: batches{{row(1, 1), row(1, 1)}}, z: batches{{end(1, 1), end(1, 1)}}, want: "[a0] ~a1 ~z0 ~z1"},
 	} {
 		t.Run(c.name, func(t *testing.T) {

@@ -166,6 +166,9 @@ func (s *Sequencer) findMembers(facts *Facts) (members []member, err error) {
 }
 
 // spansOf returns the spans that apply the members in their order, with whatever stands before each in its buffer.
+//
+// A message with no key may be sent again to another partition, so a member can stand before
+// one of an earlier step. Its partition's order then wins, since passing it over would lose it.
 func spansOf(members []member) (spans []Span) {
 	add := func(span Span) {
 		if len(spans) > 0 {
@@ -175,6 +178,10 @@ func spansOf(members []member) (spans []Span) {
 			}
 		}
 		spans = append(spans, span)
+	}
+	isMember := func(b *buffer, at place, step int64) bool {
+		i, found := slices.BinarySearchFunc(members, step, func(m member, step int64) int { return cmp.Compare(m.step, step) })
+		return found && members[i].buffer == b && members[i].place == at
 	}
 	cursors := map[*buffer]place{}
 	for _, m := range members {
@@ -187,7 +194,9 @@ func spansOf(members []member) (spans []Span) {
 			if len(batch.Parts) == 0 { // it only moves the offset
 				add(Span{Batch: batch})
 			} else {
-				add(Span{Batch: batch, From: at.message, To: at.message + 1, Repeat: at != m.place && batch.Parts[at.message].Transaction != 0})
+				part := batch.Parts[at.message]
+				repeat := at != m.place && part.Transaction != 0 && !isMember(m.buffer, at, part.Step)
+				add(Span{Batch: batch, From: at.message, To: at.message + 1, Repeat: repeat})
 			}
 			at.message++
 			if at.message >= len(batch.Parts) {
