@@ -26,7 +26,7 @@ func must(t *testing.T, err error) {
 	}
 }
 
-// shard is a store and a log on a disk that can lose power. As a Redoer it notes the table of each record.
+// shard is a store and a WAL on a disk that can lose power. As a Redoer it notes the table of each record.
 type shard struct {
 	t      *testing.T
 	disk   *vfs.MemFS
@@ -61,10 +61,11 @@ func create(t *testing.T) *shard {
 
 func (s *shard) powerCut() (*shard, error) { return open(s.t, s.disk.CrashClone(vfs.CrashCloneCfg{})) }
 
-// commit lands a batch with the given number of records for table 1.
+// commit applies a batch with the given number of records for table 1.
 func (s *shard) commit(records int, c checkpoint.Commit) {
 	s.t.Helper()
-	writes, batch := overlay.New(nil, nil), new(wal.Batch)
+	writes := overlay.New(nil, nil)
+	batch := new(wal.Batch)
 	for range records {
 		batch.Count(1)
 		batch.Add(wal.Record{Type: wal.Insert, Table: 1})
@@ -83,12 +84,12 @@ func TestRecoveryReplaysWhatTheStoreLacksUnderTheCatalogOfItsTime(t *testing.T) 
 	s := create(t)
 	s.commit(0, withTable(1, "first"))
 	s.commit(5, checkpoint.Commit{})
-	if position, err := checkpoint.Take(s.store, s.log, 1<<63); position != 2 || err != nil {
-		t.Fatalf("Take returned %d, %v", position, err)
+	if lsn, err := checkpoint.Take(s.store, s.log, 1<<63); lsn != 2 || err != nil {
+		t.Fatalf("Take returned %d, %v", lsn, err)
 	}
 	s.commit(1, withTable(2, "second"))
 	s.commit(2, checkpoint.Commit{})
-	// A recovery that is itself cut short comes out the same.
+	// A recovery that is itself interrupted comes out the same.
 	for range 2 {
 		var err error
 		s, err = s.powerCut()
@@ -99,7 +100,7 @@ func TestRecoveryReplaysWhatTheStoreLacksUnderTheCatalogOfItsTime(t *testing.T) 
 	}
 }
 
-func TestTakeCutsTheLogOnlyBehindADurableStore(t *testing.T) {
+func TestTakeTrimsTheWALOnlyBehindADurableStore(t *testing.T) {
 	s := create(t)
 	s.commit(0, withTable(1, "t"))
 	for range 3 {
@@ -110,8 +111,8 @@ func TestTakeCutsTheLogOnlyBehindADurableStore(t *testing.T) {
 	s, err = s.powerCut()
 	must(t, err)
 	oldest := s.log.Last()
-	must(t, s.log.Read(0, func(position uint64, _ wal.Record) error {
-		oldest = min(oldest, position)
+	must(t, s.log.Read(0, func(lsn uint64, _ wal.Record) error {
+		oldest = min(oldest, lsn)
 		return nil
 	}))
 	if s.found.LSN != 4 || s.found.Batches != 0 || oldest != 4 {
@@ -125,7 +126,7 @@ func TestTakeCutsTheLogOnlyBehindADurableStore(t *testing.T) {
 	}
 }
 
-func TestALogOfUnknownTablesIsRefused(t *testing.T) {
+func TestAWALOfUnknownTablesIsRefused(t *testing.T) {
 	s := create(t)
 	s.commit(1, checkpoint.Commit{})
 	if _, err := s.powerCut(); err == nil || !strings.Contains(err.Error(), "batch 1 of the log changes table 1, which the store lacks") {
@@ -133,7 +134,7 @@ func TestALogOfUnknownTablesIsRefused(t *testing.T) {
 	}
 }
 
-func TestStateComesBackExactlyFromTheStoreAndFromTheLog(t *testing.T) {
+func TestStateComesBackExactlyFromTheStoreAndFromTheWAL(t *testing.T) {
 	offset := func(pipeline uint32, topic string, partition int32) checkpoint.Offset {
 		return checkpoint.Offset{Pipeline: pipeline, DeletedKey: 1<<64 - 1, Position: change.Position{
 			Partition: change.Partition{Topic: topic, ID: partition}, Offset: 1<<62 + 1, ResumeToken: 1<<63 + 1, Identity: "cluster/topic",

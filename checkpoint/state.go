@@ -16,13 +16,13 @@ import (
 // commit record. It holds only what the batch changed.
 type Commit struct {
 	Catalog *catalog.Catalog `json:"catalog,omitempty"`
-	// Dropped are the spaces that the new catalog no longer has.
+	// Dropped are the keyspaces that the new catalog no longer has.
 	Dropped   []kv.Keyspace `json:"dropped,omitempty"`
 	Pipelines []Progress    `json:"pipelines,omitempty"`
 	Offsets   []Offset      `json:"offsets,omitempty"`
-	// Sizes are by the table's identifier.
+	// Sizes is keyed by table ID.
 	Sizes map[uint32]change.Size `json:"sizes,omitempty"`
-	// Truncations, unless nil, is all that are under way.
+	// Truncations, unless nil, replaces the list of those under way.
 	Truncations *[]Truncation `json:"sweeps,omitempty"`
 	// RowID is the last generated key.
 	RowID int64 `json:"row_id,omitempty"`
@@ -69,9 +69,9 @@ type Halt struct {
 	Partition int32  `json:"partition"`
 	Offset    int64  `json:"offset"`
 	Error     string `json:"error"`
-	// Remedy is a command that gets the pipeline going.
+	// Remedy is a command that gets the pipeline running again.
 	Remedy string `json:"remedy"`
-	// In is the partition of the event at fault, or nil if the source was.
+	// In is the partition of the event at fault, or nil if the fault was the source's.
 	In *change.Partition `json:"in,omitempty"`
 }
 
@@ -90,7 +90,7 @@ type Offset struct {
 	Gone bool `json:"gone,omitempty"`
 }
 
-// The first byte of each kind of key in the state's keyspace. catalog.CursorKey takes 'f'.
+// The first byte of each kind of key in the state keyspace. catalog.CursorKey takes 'f'.
 const (
 	keyLSN            = 'l'
 	keyCatalog        = 'c'
@@ -115,7 +115,7 @@ type tableSize struct {
 	change.Size
 }
 
-// stored is what the state's space holds as JSON.
+// stored is what the state keyspace holds as JSON.
 type stored interface {
 	Commit | Progress | Offset | []Truncation | tableSize | catalog.Catalog
 }
@@ -142,11 +142,11 @@ func (c *Commit) Encode() []byte { return encode(c) }
 // DecodeCommit reads what Encode wrote.
 func DecodeCommit(b []byte) (*Commit, error) { return decode[Commit](b) }
 
-// Write adds the commit and its log position to the batch's writes, so that the
+// Write adds the commit and its LSN to the batch's writes, so that the
 // store takes them together with the rows.
-func (c *Commit) Write(writes *overlay.Overlay, position uint64) {
+func (c *Commit) Write(writes *overlay.Overlay, lsn uint64) {
 	putNumber := func(kind byte, n uint64) { writes.Put(stateKey(kind), binary.BigEndian.AppendUint64(nil, n)) }
-	putNumber(keyLSN, position)
+	putNumber(keyLSN, lsn)
 	if c.RowID != 0 {
 		putNumber(keyRowID, uint64(c.RowID))
 	}
@@ -157,9 +157,9 @@ func (c *Commit) Write(writes *overlay.Overlay, position uint64) {
 	if c.Truncations != nil {
 		writes.Put(stateKey(keyTruncations), encode(c.Truncations))
 	}
-	for _, space := range c.Dropped {
-		writes.Drop(space)
-		writes.Delete(catalog.CursorKey(space))
+	for _, keyspace := range c.Dropped {
+		writes.Drop(keyspace)
+		writes.Delete(catalog.CursorKey(keyspace))
 	}
 	for _, p := range c.Pipelines {
 		writes.Put(stateKey(keyProgress, value.NewInt(int64(p.Pipeline))), encode(&p))
@@ -173,7 +173,7 @@ func (c *Commit) Write(writes *overlay.Overlay, position uint64) {
 		}
 	}
 	for table, size := range c.Sizes {
-		writes.Put(stateKey(keySize, value.NewInt(int64(table))), encode(&tableSize{table, size}))
+		writes.Put(stateKey(keySize, value.NewInt(int64(table))), encode(&tableSize{Table: table, Size: size}))
 	}
 }
 
@@ -185,7 +185,7 @@ func readNumber(r kv.Reader, kind byte) (uint64, error) {
 	return binary.BigEndian.Uint64(b), nil
 }
 
-// LSN returns the position of the last batch that the reader sees.
+// LSN returns the LSN of the last batch that the reader sees.
 func LSN(r kv.Reader) (uint64, error) { return readNumber(r, keyLSN) }
 
 // RowID returns the last generated key.
@@ -194,8 +194,8 @@ func RowID(r kv.Reader) (int64, error) {
 	return int64(n), err
 }
 
-// Catalog returns the catalog that the reader's rows were written under. That is
-// known, which may be nil, if it has the same version.
+// Catalog returns the catalog that the reader's rows were written under. If known
+// is not nil and has the same version, it is returned without decoding anything.
 func Catalog(r kv.Reader, known *catalog.Catalog) (*catalog.Catalog, error) {
 	version, err := readNumber(r, keyCatalogVersion)
 	switch {
@@ -228,17 +228,17 @@ func Pipeline(r kv.Reader, pipeline uint32) (*Progress, []Offset, error) {
 	return progress, offsets, err
 }
 
-// Truncations returns the sweeps that are under way.
+// Truncations returns the truncations that are under way.
 func Truncations(r kv.Reader) ([]Truncation, error) {
 	b, err := r.Get(stateKey(keyTruncations))
 	if b == nil || err != nil {
 		return nil, err
 	}
-	sweeps, err := decode[[]Truncation](b)
+	truncations, err := decode[[]Truncation](b)
 	if err != nil {
 		return nil, err
 	}
-	return *sweeps, nil
+	return *truncations, nil
 }
 
 // Sizes returns the tables' sizes by their identifiers.
@@ -254,10 +254,11 @@ func Sizes(r kv.Reader) (map[uint32]change.Size, error) {
 func readAll[T stored](r kv.Reader, prefix []byte) (all []T, err error) {
 	err = r.Scan(kv.Prefix(prefix), func(_, b []byte) error {
 		v, err := decode[T](b)
-		if err == nil {
-			all = append(all, *v)
+		if err != nil {
+			return err
 		}
-		return err
+		all = append(all, *v)
+		return nil
 	})
 	return all, err
 }

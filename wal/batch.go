@@ -14,6 +14,7 @@ type Batch struct {
 	counts
 }
 
+// counts is the part of a batch that a savepoint copies.
 type counts struct {
 	records [typeCount]int
 	// pending is the operation counter: the primary upsert's deletes and inserts
@@ -24,10 +25,11 @@ type counts struct {
 // Savepoint is a point in a batch. Savepoints nest.
 type Savepoint struct {
 	counts
-	frames, lastLen int
+	frames  int
+	lastLen int // of the last frame
 }
 
-// Count adds operations that the primary upsert has made.
+// Count adds to the operation counter the operations that the primary upsert has made.
 func (b *Batch) Count(ops int) { b.pending += ops }
 
 // Add appends a copy of the record.
@@ -35,18 +37,18 @@ func (b *Batch) Add(r Record) {
 	var scratch [16]byte
 	head := r.appendHead(scratch[:0])
 	size := len(head) + len(r.Old) + len(r.New)
-	room := 0
+	start := 0
 	if !b.frames.Fits(size) {
-		room = frameHeaderLen
+		start = frameHeaderLen // the record opens a new frame
 	}
-	dst, _, _ := b.frames.Alloc(room + size)
-	room += copy(dst[room:], head)
-	room += copy(dst[room:], r.Old)
-	copy(dst[room:], r.New)
+	dst, _, _ := b.frames.Alloc(start + size)
+	start += copy(dst[start:], head)
+	start += copy(dst[start:], r.Old)
+	copy(dst[start:], r.New)
 	b.records[r.Type]++
 }
 
-// Savepoint returns the present point, for RollbackTo.
+// Savepoint returns the current point, for RollbackTo.
 func (b *Batch) Savepoint() Savepoint {
 	at := Savepoint{counts: b.counts, frames: len(b.frames.Pages)}
 	if at.frames > 0 {
@@ -55,7 +57,8 @@ func (b *Batch) Savepoint() Savepoint {
 	return at
 }
 
-// RollbackTo drops the records since a savepoint, and gives their count back.
+// RollbackTo drops the records added since a savepoint, and restores the
+// operation counter. Later savepoints become invalid.
 func (b *Batch) RollbackTo(to Savepoint) {
 	b.counts = to.counts
 	b.frames.Truncate(to.frames)
@@ -67,7 +70,7 @@ func (b *Batch) RollbackTo(to Savepoint) {
 // Bytes returns the memory that the batch holds.
 func (b *Batch) Bytes() int { return b.frames.Bytes() }
 
-// Size returns the bytes that the batch takes in the log.
+// Size returns the bytes that the batch takes in the WAL.
 func (b *Batch) Size() int { return b.frames.Used() }
 
 // Len returns the number of records.
@@ -79,9 +82,9 @@ func (b *Batch) Len() int {
 	return total
 }
 
-// settle takes off the operations of the records, which have reached the disk.
-// Any count but zero then means that the log and the batch's writes disagree,
-// so the batch must not reach the store.
+// settle subtracts the operations of the records, which have reached the disk.
+// If the counter is not zero then, the WAL and the batch's writes disagree, and
+// the batch must not reach the store.
 func (b *Batch) settle() {
 	made := b.pending
 	for t, n := range b.records {

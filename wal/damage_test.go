@@ -23,7 +23,8 @@ type sample struct {
 
 func newSample(t testing.TB, batches ...[]string) sample {
 	fs := vfs.NewMem()
-	l, s := openLog(t, fs, oneSegment, 0), sample{ends: []int{headerLen}}
+	l := openLog(t, fs, oneSegment, 0)
+	s := sample{ends: []int{headerLen}}
 	for _, rows := range batches {
 		s.batches = append(s.batches, appendRows(t, l, rows...))
 		s.unsealed = readFile(t, fs, segmentPath(1))
@@ -48,8 +49,8 @@ func withSegment(t testing.TB, content []byte) vfs.FS {
 	return fs
 }
 
-// expectCut checks that the log opens with its first batches, and goes on after them across a restart.
-func (s sample) expectCut(t *testing.T, content []byte, whole int) {
+// expectRecovered checks that the WAL opens with its first batches, and goes on after them across a restart.
+func (s sample) expectRecovered(t *testing.T, content []byte, whole int) {
 	t.Helper()
 	fs := withSegment(t, content)
 	l := openLog(t, fs, oneSegment, 0)
@@ -71,11 +72,11 @@ func expectDamage(t *testing.T, err error, want DamageError) {
 	}
 }
 
-func TestATornTailIsCutWhereverItEnds(t *testing.T) {
+func TestATornTailIsDiscardedWhereverItEnds(t *testing.T) {
 	s := smallSample(t)
 	for size := headerLen; size <= len(s.sealed); size++ {
-		s.expectCut(t, s.sealed[:size], s.wholeBatches(size))
-		s.expectCut(t, slices.Concat(s.sealed[:size], make([]byte, 100)), s.wholeBatches(size))
+		s.expectRecovered(t, s.sealed[:size], s.wholeBatches(size))
+		s.expectRecovered(t, slices.Concat(s.sealed[:size], make([]byte, 100)), s.wholeBatches(size))
 	}
 }
 
@@ -85,7 +86,7 @@ func TestAHoleIsATearOnlyInTheLastBatch(t *testing.T) {
 	for _, hole := range []int{s.ends[1], 8 << 10, 4 * pages.Size, s.ends[2] - 4096} {
 		punched := slices.Clone(s.sealed)
 		clear(punched[hole : hole+4096])
-		s.expectCut(t, punched[:len(s.unsealed)], 1)
+		s.expectRecovered(t, punched[:len(s.unsealed)], 1)
 
 		_, err := Open(options(withSegment(t, punched), oneSegment), 0)
 		frame := (s.ends[2] - s.ends[1]) / 10
@@ -97,9 +98,9 @@ func TestAHoleIsATearOnlyInTheLastBatch(t *testing.T) {
 
 func TestARowThatLooksLikeALaterFrameIsNotOne(t *testing.T) {
 	lookalike := make([]byte, frameHeaderLen)
-	segment{salt: 7}.stamp(lookalike, frame{kind: frameLast, position: 9})
+	segment{salt: 7}.writeFrameHeader(lookalike, frame{kind: frameLast, lsn: 9})
 	s := newSample(t, []string{"a"}, []string{string(lookalike)})
-	s.expectCut(t, s.unsealed[:len(s.unsealed)-1], 1)
+	s.expectRecovered(t, s.unsealed[:len(s.unsealed)-1], 1)
 }
 
 func TestAFlippedBitBeforeTheSyncedPointIsNamed(t *testing.T) {
@@ -116,7 +117,7 @@ func TestAFlippedBitBeforeTheSyncedPointIsNamed(t *testing.T) {
 			}
 			continue
 		case at >= len(s.unsealed):
-			s.expectCut(t, flipped, whole)
+			s.expectRecovered(t, flipped, whole)
 			continue
 		}
 		want := DamageError{Path: segmentPath(1), Offset: int64(s.ends[whole]), LSN: uint64(whole + 1)}
@@ -125,7 +126,7 @@ func TestAFlippedBitBeforeTheSyncedPointIsNamed(t *testing.T) {
 		// After a crash, only a later batch or a later segment proves that this one was synced.
 		crashed := flipped[:len(s.unsealed)]
 		if whole == len(s.batches)-1 {
-			s.expectCut(t, crashed, whole)
+			s.expectRecovered(t, crashed, whole)
 		} else {
 			_, err = Open(options(withSegment(t, crashed), oneSegment), 0)
 			expectDamage(t, err, want)
@@ -210,7 +211,7 @@ func TestANewerFormatIsRefused(t *testing.T) {
 	}
 }
 
-// FuzzSegment overwrites and cuts a segment. What then opens must be a prefix of what was written.
+// FuzzSegment overwrites and truncates a segment. What then opens must be a prefix of what was written.
 func FuzzSegment(f *testing.F) {
 	s := smallSample(f)
 	all := slices.Concat(s.batches...)
@@ -238,11 +239,13 @@ func FuzzRecords(f *testing.F) {
 	f.Add(s.sealed[headerLen+frameHeaderLen : s.ends[1]])
 	f.Add([]byte{byte(Upsert), 1, 0xff, 0xff, 0xff, 0xff, 0x0f, 1})
 	f.Fuzz(func(t *testing.T, payload []byte) {
-		first, framed := segment{salt: 1, first: 1}, append(make([]byte, frameHeaderLen), payload...)
-		first.stamp(framed, frame{kind: frameLast, position: 1})
+		first := segment{salt: 1, firstLSN: 1}
+		framed := append(make([]byte, frameHeaderLen), payload...)
+		first.writeFrameHeader(framed, frame{kind: frameLast, lsn: 1})
 		size := 0
 		err := openLog(t, withSegment(t, append(first.header(), framed...)), oneSegment, 0).Read(0, func(_ uint64, r Record) error {
-			if size += len(r.Old) + len(r.New); r.Type.String() == "" || size > len(payload) {
+			size += len(r.Old) + len(r.New)
+			if r.Type.String() == "" || size > len(payload) {
 				t.Errorf("read %s", describe(1, r))
 			}
 			return nil

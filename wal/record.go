@@ -1,6 +1,9 @@
 package wal
 
-import "encoding/binary"
+import (
+	"encoding/binary"
+	"math"
+)
 
 // Type is the kind of a record.
 type Type uint8
@@ -8,10 +11,10 @@ type Type uint8
 // The types of record.
 const (
 	Insert Type = iota + 1 // a row where there was none
-	Upsert                 // a row in the place of another
+	Upsert                 // a row that replaces another
 	Delete
 	Commit // ends a batch; New is the state that commits with it
-	Put    // a key, in Old, and its value: an entry of a fill, or a marker
+	Put    // a key, in Old, and its value: a backfilled entry or a version record
 	Erase  // a key, in Old
 	typeCount
 )
@@ -32,7 +35,7 @@ func (t Type) Ops() int {
 	return 0
 }
 
-// Record is one entry of the log.
+// Record is one entry of the WAL.
 type Record struct {
 	Type Type
 	// Table is the identifier of the table that changed.
@@ -43,22 +46,26 @@ type Record struct {
 	Old, New []byte
 }
 
-// appendHead appends all of the record that stands before Old and New.
+// appendHead appends all of the record that comes before Old and New.
 func (r Record) appendHead(dst []byte) []byte {
-	dst = binary.AppendUvarint(append(dst, byte(r.Type)), uint64(r.Table))
-	return binary.AppendUvarint(binary.AppendUvarint(dst, uint64(len(r.Old))), uint64(len(r.New)))
+	dst = append(dst, byte(r.Type))
+	dst = binary.AppendUvarint(dst, uint64(r.Table))
+	dst = binary.AppendUvarint(dst, uint64(len(r.Old)))
+	return binary.AppendUvarint(dst, uint64(len(r.New)))
 }
 
-// cutRecord reads the record that b starts with.
-func cutRecord(b []byte) (r Record, rest []byte, ok bool) {
-	r.Type, b = Type(b[0]), b[1:]
-	var fields [3]uint64
+// decodeRecord reads the record that b starts with.
+func decodeRecord(b []byte) (r Record, rest []byte, ok bool) {
+	r.Type = Type(b[0])
+	b = b[1:]
+	var fields [3]uint64 // the table, and the lengths of Old and New
 	for i := range fields {
 		n, width := binary.Uvarint(b)
-		if width <= 0 || n > 1<<32-1 {
+		if width <= 0 || n > math.MaxUint32 {
 			return r, nil, false
 		}
-		fields[i], b = n, b[width:]
+		fields[i] = n
+		b = b[width:]
 	}
 	oldLen, newLen := fields[1], fields[2]
 	if r.Type == 0 || r.Type >= typeCount || oldLen+newLen > uint64(len(b)) {

@@ -55,8 +55,8 @@ func writeFile(t testing.TB, fs vfs.FS, path string, content []byte) {
 	must(t, errors.Join(err, f.Close()))
 }
 
-func describe(position uint64, r Record) string {
-	return fmt.Sprintf("%d %s %d %q %q", position, r.Type, r.Table, r.Old, r.New)
+func describe(lsn uint64, r Record) string {
+	return fmt.Sprintf("%d %s %d %q %q", lsn, r.Type, r.Table, r.Old, r.New)
 }
 
 func batchOf(records ...Record) *Batch {
@@ -84,8 +84,8 @@ func appendRows(t testing.TB, l *Log, rows ...string) (described []string) {
 }
 
 func readLog(l *Log, after uint64) (described []string, err error) {
-	err = l.Read(after, func(position uint64, r Record) error {
-		described = append(described, describe(position, r))
+	err = l.Read(after, func(lsn uint64, r Record) error {
+		described = append(described, describe(lsn, r))
 		return nil
 	})
 	return described, err
@@ -100,9 +100,10 @@ func expectLog(t testing.TB, l *Log, after uint64, want []string) {
 	}
 }
 
-func TestRecordsComeBackFromAnyPosition(t *testing.T) {
+func TestRecordsComeBackFromAnyLSN(t *testing.T) {
 	for _, segmentBytes := range []int64{1, 200 << 10, oneSegment} {
-		fs, rng := vfs.NewMem(), rand.New(rand.NewPCG(3, 4))
+		fs := vfs.NewMem()
+		rng := rand.New(rand.NewPCG(3, 4))
 		l := openLog(t, fs, segmentBytes, 0)
 		var batches [][]string
 		for range 12 {
@@ -119,7 +120,8 @@ func TestRecordsComeBackFromAnyPosition(t *testing.T) {
 			for _, r := range records {
 				described = append(described, describe(uint64(len(batches)+1), r))
 			}
-			if batches = append(batches, described); rng.IntN(4) == 0 {
+			batches = append(batches, described)
+			if rng.IntN(4) == 0 {
 				must(t, l.Close())
 				l = openLog(t, fs, segmentBytes, 0)
 			}
@@ -132,14 +134,18 @@ func TestRecordsComeBackFromAnyPosition(t *testing.T) {
 
 func TestRollbackGivesRecordsAndTheirCountBack(t *testing.T) {
 	for _, size := range []int{1, 3 * pages.Size} {
-		l, b := openLog(t, vfs.NewMem(), oneSegment, 0), new(Batch)
-		kept, commit := Record{Type: Upsert, New: []byte("kept")}, Record{Type: Commit}
+		l := openLog(t, vfs.NewMem(), oneSegment, 0)
+		b := new(Batch)
+		kept := Record{Type: Upsert, New: []byte("kept")}
+		commit := Record{Type: Commit}
 		for _, r := range []Record{kept, commit} {
 			savepoint := b.Savepoint()
-			held, logged := b.Bytes(), b.Size()
+			held := b.Bytes()
+			logged := b.Size()
 			b.Count(3)
 			b.Add(Record{Type: Delete, Old: make([]byte, size)})
-			if b.RollbackTo(savepoint); b.Bytes() != held || b.Size() != logged {
+			b.RollbackTo(savepoint)
+			if b.Bytes() != held || b.Size() != logged {
 				t.Errorf("the batch holds %d bytes and logs %d, want %d and %d", b.Bytes(), b.Size(), held, logged)
 			}
 			b.Count(r.Type.Ops())
@@ -150,11 +156,64 @@ func TestRollbackGivesRecordsAndTheirCountBack(t *testing.T) {
 	}
 }
 
+func TestSavepointsNest(t *testing.T) {
+	// The sizes put the savepoints within one frame, around the end of one, and in frames of their own.
+	for _, size := range []int{1, pages.Size / 2, 3 * pages.Size} {
+		for _, innerFirst := range []bool{false, true} {
+			t.Run(fmt.Sprintf("size=%d/innerFirst=%t", size, innerFirst), func(t *testing.T) {
+				b := new(Batch)
+				add := func(kind Type, content string) Record {
+					r := Record{Type: kind, New: []byte(strings.Repeat(content, size))}
+					b.Count(kind.Ops())
+					b.Add(r)
+					return r
+				}
+				// savepoint returns a function that rolls back to the current point.
+				savepoint := func() (rollBack func()) {
+					at := b.Savepoint()
+					want := [...]int{b.Len(), b.Size(), b.Bytes(), b.pending}
+					return func() {
+						t.Helper()
+						b.RollbackTo(at)
+						if got := [...]int{b.Len(), b.Size(), b.Bytes(), b.pending}; got != want {
+							t.Fatalf("records, size, memory and operations are %v, want %v", got, want)
+						}
+					}
+				}
+
+				before := add(Insert, "a")
+				rollBackOuter := savepoint()
+				add(Upsert, "b")
+				rollBackInner := savepoint()
+				add(Delete, "c")
+				if innerFirst {
+					rollBackInner()
+					add(Upsert, "d")
+					rollBackInner()
+				}
+				rollBackOuter()
+
+				// What lies between two savepoints survives a rollback to the inner one.
+				between := add(Upsert, "e")
+				rollBackInner = savepoint()
+				add(Insert, "f")
+				rollBackInner()
+				commit := add(Commit, "g")
+
+				l := openLog(t, vfs.NewMem(), oneSegment, 0)
+				must(t, l.Append(b))
+				expectLog(t, l, 0, []string{describe(1, before), describe(1, between), describe(1, commit)})
+			})
+		}
+	}
+}
+
 func TestOnlyTheRightCountSettles(t *testing.T) {
 	for kind, ops := range map[Type]int{Insert: 1, Upsert: 2, Delete: 1, Commit: 0} {
 		for count := range 4 {
 			t.Run(fmt.Sprint(kind, "/", count), func(t *testing.T) {
-				l, b := openLog(t, vfs.NewMem(), oneSegment, 0), new(Batch)
+				l := openLog(t, vfs.NewMem(), oneSegment, 0)
+				b := new(Batch)
 				b.Count(count)
 				b.Add(Record{Type: kind})
 				defer func() {
@@ -169,23 +228,23 @@ func TestOnlyTheRightCountSettles(t *testing.T) {
 	}
 }
 
-func TestCutKeepsWhatTheStoreLacksAndAThousandRecords(t *testing.T) {
+func TestTrimKeepsWhatTheStoreLacksAndAThousandRecords(t *testing.T) {
 	fs := vfs.NewCrashableMem()
 	l := openLog(t, fs, 1, 0)
 	var batches [][]string
 	for range 20 {
 		batches = append(batches, appendRows(t, l, slices.Repeat([]string{"row"}, 99)...))
 	}
-	for _, step := range []struct{ position, gone uint64 }{{0, 0}, {4, 4}, {4, 4}, {9, 9}, {20, 10}, {20, 10}} {
-		must(t, l.Trim(step.position))
+	for _, step := range []struct{ lsn, gone uint64 }{{0, 0}, {4, 4}, {4, 4}, {9, 9}, {20, 10}, {20, 10}} {
+		must(t, l.Trim(step.lsn))
 		expectLog(t, l, 0, slices.Concat(batches[step.gone:]...))
 		fs = fs.CrashClone(vfs.CrashCloneCfg{})
-		l = openLog(t, fs, 1, step.position)
+		l = openLog(t, fs, 1, step.lsn)
 		expectLog(t, l, 0, slices.Concat(batches[step.gone:]...))
 	}
 }
 
-func TestCutLeavesAReaderItsSegments(t *testing.T) {
+func TestTrimLeavesAReaderItsSegments(t *testing.T) {
 	l := openLog(t, vfs.NewMem(), 1, 0)
 	for range 3 {
 		appendRows(t, l, slices.Repeat([]string{"row"}, 999)...)
@@ -216,7 +275,8 @@ func TestAFailureIsFinal(t *testing.T) {
 		"create": errorfs.OpCreate, "rename": errorfs.OpRename, "write": errorfs.OpFileWrite, "fsync": errorfs.OpFileSyncData,
 	} {
 		t.Run(name, func(t *testing.T) {
-			fs, armed := vfs.NewCrashableMem(), false
+			fs := vfs.NewCrashableMem()
+			armed := false
 			l := openLog(t, failOnce(fs, kind, &armed), 1, 0)
 			want := appendRows(t, l, "durable")
 			armed = true
@@ -232,7 +292,8 @@ func TestAFailureIsFinal(t *testing.T) {
 }
 
 func TestOpenMakesATailInThePageCacheDurable(t *testing.T) {
-	fs, armed := vfs.NewCrashableMem(), false
+	fs := vfs.NewCrashableMem()
+	armed := false
 	l := openLog(t, failOnce(fs, errorfs.OpFileSyncData, &armed), oneSegment, 0)
 	armed = true
 	if l.Append(batchOf(Record{Type: Commit})) == nil {

@@ -15,7 +15,7 @@ var plant = flag.Bool("plant", false, "build the simulation with each planted fa
 
 // planted are faults that the simulation must catch. Each replaces a piece of source, in an overlay.
 var planted = []struct{ name, file, sound, faulty, caught string }{
-	{"no fsync of the log", "wal/wal.go", "return l.file.SyncData()", "return nil", lostOrDamaged},
+	{"no fsync of the WAL", "wal/wal.go", "return l.file.SyncData()", "return nil", lostOrDamaged},
 	{"no fsync of a directory", "internal/durable/durable.go", "errors.Join(d.Sync(), d.Close())", "d.Close()", lostOrDamaged},
 	{
 		"offsets stored apart from rows", "pipeline/internal/commit/publish.go", "New: tx.commit.Encode()",
@@ -31,7 +31,7 @@ var planted = []struct{ name, file, sound, faulty, caught string }{
 		`the rows are not those of|has no row|its size says`,
 	},
 	{
-		"the log cut before the flush", "checkpoint/checkpoint.go", "if err := store.Flush();", "if err := errors.Join(log.Trim(min(position, held)), store.Flush());",
+		"the WAL trimmed before the flush", "checkpoint/checkpoint.go", "if err := store.Flush();", "if err := errors.Join(log.Trim(min(lsn, retained)), store.Flush());",
 		`the store is at position \d+, but the log`,
 	},
 	{
