@@ -12,20 +12,21 @@ import (
 	"github.com/ingestd/ingestd/internal/kv"
 )
 
-// space is an overlay's entries for one table or index, in the order they came.
-type space struct {
+// keyspace is an overlay's entries for one table or index, in order of arrival.
+type keyspace struct {
 	owner   *Overlay
 	entries []entry
 	dropped bool
-	closed  bool // the bytes of entries that are not writes are gone
+	closed  bool // the keys and values of cached reads have been freed
 
-	// slots is an open hash table of the newest entry of each key among the first
-	// hashed. A slot is 32 bits of the hash above the entry's number plus one.
+	// slots is a hash table with linear probing. It has the newest entry of each
+	// key among entries[:hashed]. A slot holds 32 bits of the key's hash, its tag,
+	// in the high half, and the entry's index plus one in the low half. Zero is empty.
 	slots  []uint64
 	hashed int
 
-	// tree holds the newest write of each key among the first len(replaced)
-	// entries. replaced says which write each of them took the place of, or -1.
+	// tree has the newest write of each key among entries[:len(replaced)].
+	// replaced[i] is the write that entry i displaced from the tree, or -1.
 	tree     *btree.BTreeG[node]
 	replaced []int32
 }
@@ -36,24 +37,25 @@ type node struct {
 }
 
 var (
-	spaces = sync.Pool{New: func() any { return new(space) }}
-	seed   = maphash.MakeSeed()
+	keyspacePool = sync.Pool{New: func() any { return new(keyspace) }}
+	hashSeed     = maphash.MakeSeed()
 )
 
-func newSpace(owner *Overlay) *space {
-	s := spaces.Get().(*space)
+func newKeyspace(owner *Overlay) *keyspace {
+	s := keyspacePool.Get().(*keyspace)
 	s.owner = owner
 	return s
 }
 
-func (s *space) release() {
-	*s = space{entries: s.entries[:0], slots: s.slots[:0]}
-	spaces.Put(s)
+func (s *keyspace) release() {
+	*s = keyspace{entries: s.entries[:0], slots: s.slots[:0]}
+	keyspacePool.Put(s)
 }
 
-func (s *space) bytes(e *entry) []byte {
+// bytes returns the entry's key followed by its value.
+func (s *keyspace) bytes(e *entry) []byte {
 	arena := &s.owner.fetched
-	if e.op.writes() {
+	if e.op.isWrite() {
 		arena = &s.owner.written
 	}
 	end := e.offset + uint32(e.keyLen) + e.valueLen
@@ -61,14 +63,15 @@ func (s *space) bytes(e *entry) []byte {
 }
 
 // storedKey returns the entry's key with any suffix.
-func (s *space) storedKey(e *entry) []byte { return s.bytes(e)[:e.keyLen] }
+func (s *keyspace) storedKey(e *entry) []byte { return s.bytes(e)[:e.keyLen] }
 
-func (s *space) key(e *entry) []byte {
+// key returns the entry's key without its suffix.
+func (s *keyspace) key(e *entry) []byte {
 	key := s.storedKey(e)
 	return key[:kv.Split(key)]
 }
 
-func (s *space) value(e *entry) []byte {
+func (s *keyspace) value(e *entry) []byte {
 	if !e.op.exists() {
 		return nil
 	}
@@ -76,8 +79,8 @@ func (s *space) value(e *entry) []byte {
 }
 
 // probe returns the key's slot, or the empty one where it belongs.
-func (s *space) probe(key []byte) (slot *uint64, tag uint64) {
-	tag = maphash.Bytes(seed, key) >> 32
+func (s *keyspace) probe(key []byte) (slot *uint64, tag uint64) {
+	tag = maphash.Bytes(hashSeed, key) >> 32
 	mask := uint64(len(s.slots) - 1)
 	for i := tag & mask; ; i = (i + 1) & mask {
 		slot = &s.slots[i]
@@ -92,20 +95,23 @@ func (s *space) probe(key []byte) (slot *uint64, tag uint64) {
 	}
 }
 
-func (s *space) readable(e *entry) bool { return !s.closed || e.op.writes() }
+// readable reports whether the entry's key and value are still in memory.
+func (s *keyspace) readable(e *entry) bool { return !s.closed || e.op.isWrite() }
 
-// hash brings the hash table up to date. It rebuilds in the order of arrival,
-// so that emptying the newest key's slot never breaks another's chain.
-func (s *space) hash() {
+// updateHashTable adds the new entries to the hash table, and rebuilds it once it
+// is three quarters full. Entries always go in in order of arrival, so that pop
+// can empty the newest key's slot without breaking another key's probe sequence.
+func (s *keyspace) updateHashTable() {
 	if len(s.entries)*4 >= len(s.slots)*3 {
 		size := 1 << bits.Len(uint(len(s.entries)*3+16))
-		s.slots, s.hashed = slices.Grow(s.slots[:0], size)[:size], 0
+		s.slots = slices.Grow(s.slots[:0], size)[:size]
+		s.hashed = 0
 		clear(s.slots)
 	}
 	for ; s.hashed < len(s.entries); s.hashed++ {
 		if e := &s.entries[s.hashed]; s.readable(e) {
 			slot, tag := s.probe(s.key(e))
-			if !s.closed { // closed entries are shared, and never undone
+			if !s.closed { // a closed overlay's entries are shared between goroutines, and never rolled back
 				e.shadowed = int32(uint32(*slot)) - 1
 			}
 			*slot = tag<<32 | uint64(s.hashed+1)
@@ -113,32 +119,34 @@ func (s *space) hash() {
 	}
 }
 
-func (s *space) catchUp() {
+// ensureHashed calls updateHashTable only if there is something to do.
+func (s *keyspace) ensureHashed() {
 	if s.hashed < len(s.entries) || len(s.slots) == 0 {
-		s.hash()
+		s.updateHashTable()
 	}
 }
 
 // find returns the key's newest entry, or nil. It changes nothing once the hash
 // table is up to date.
-func (s *space) find(key []byte) *entry {
-	s.catchUp()
+func (s *keyspace) find(key []byte) *entry {
+	s.ensureHashed()
 	if slot, _ := s.probe(key); *slot != 0 {
 		return &s.entries[uint32(*slot)-1]
 	}
 	return nil
 }
 
-// ordered brings the tree up to date and returns it.
-func (s *space) ordered() *btree.BTreeG[node] {
+// updateTree brings the tree up to date and returns it.
+func (s *keyspace) updateTree() *btree.BTreeG[node] {
 	if s.tree == nil {
 		less := func(a, b node) bool { return bytes.Compare(a.key, b.key) < 0 }
 		s.tree = btree.NewBTreeGOptions(less, btree.Options{NoLocks: true})
 	}
 	for i := len(s.replaced); i < len(s.entries); i++ {
 		replaced := int32(-1)
-		if e := &s.entries[i]; e.op.writes() {
-			if old, ok := s.tree.Set(node{s.key(e), int32(i)}); ok {
+		if e := &s.entries[i]; e.op.isWrite() {
+			old, ok := s.tree.Set(node{key: s.key(e), entry: int32(i)})
+			if ok {
 				replaced = old.entry
 			}
 		}
@@ -148,20 +156,21 @@ func (s *space) ordered() *btree.BTreeG[node] {
 }
 
 // pop removes the newest entry.
-func (s *space) pop() {
+func (s *keyspace) pop() {
 	last := len(s.entries) - 1
 	e := &s.entries[last]
 	if s.hashed > last {
 		slot, tag := s.probe(s.key(e))
-		if *slot = 0; e.shadowed >= 0 {
+		*slot = 0
+		if e.shadowed >= 0 {
 			*slot = tag<<32 | uint64(e.shadowed+1)
 		}
 		s.hashed = last
 	}
 	if len(s.replaced) > last {
 		if replaced := s.replaced[last]; replaced >= 0 {
-			s.tree.Set(node{s.key(e), replaced})
-		} else if e.op.writes() {
+			s.tree.Set(node{key: s.key(e), entry: replaced})
+		} else if e.op.isWrite() {
 			s.tree.Delete(node{key: s.key(e)})
 		}
 		s.replaced = s.replaced[:last]

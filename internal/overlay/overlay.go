@@ -1,8 +1,8 @@
 // Package overlay holds a batch's writes until they reach the store, and reads
 // the store as it will be with them.
 //
-// A write is only appended to its space's list. The hash table for Get and the
-// tree for Scan catch up with that list when they are next needed, so a space
+// A write is only appended to its keyspace's list. The hash table for Get and the
+// tree for Scan catch up with that list when they are next needed, so a keyspace
 // that a batch never reads, as most indexes are, costs neither.
 package overlay
 
@@ -16,25 +16,28 @@ import (
 // Store is the state under an overlay.
 type Store interface {
 	kv.Reader
-	// Lookup visits those of the sorted keys that exist, in any order. With mostlyNew it proves
-	// whole runs of keys absent at once. It is safe for concurrent use.
+	// Lookup visits those of the sorted keys that exist, in any order. mostlyNew is a hint
+	// that few do, so that it pays to prove whole runs of keys absent at once.
+	// It is safe for concurrent use.
 	Lookup(keys [][]byte, mostlyNew bool, found func(i int, value []byte) error) error
 }
 
+// op says what an entry records.
 type op uint8
 
 const (
-	opFound   op = iota // not a write: the key's value below
-	opMissing           // not a write: the key has none below
-	opPut
-	opInsert // a put of a key that is known not to exist
+	opFound   op = iota // a cached read: the key has this value in the store or the previous batch
+	opMissing           // a cached read: the key does not exist
+	opPut               // sets a key
+	opInsert            // a put of a key that is known not to exist
 	opDelete
 )
 
-func (o op) writes() bool { return o >= opPut }
-func (o op) exists() bool { return o != opMissing && o != opDelete }
+func (o op) isWrite() bool { return o >= opPut }
+func (o op) exists() bool  { return o != opMissing && o != opDelete }
 
-// entry holds no pointer, so that the garbage collector never looks at a batch.
+// entry is one write or cached read. Its key and value lie side by side in an
+// arena. It holds no pointer, so that the garbage collector never scans a batch.
 type entry struct {
 	page, offset uint32
 	valueLen     uint32
@@ -43,53 +46,54 @@ type entry struct {
 	op           op
 }
 
-// bytesPerEntry is an entry with its share of the hash table and of sorting.
+// bytesPerEntry estimates the memory of an entry, with its share of the hash table and the sorter.
 const bytesPerEntry = 64
 
 // Overlay is the writes of one batch. One goroutine builds and reads it. Once
 // it is closed, another may take its Runs while the first reads through it.
 type Overlay struct {
-	store Store
-	below *Overlay
+	store    Store
+	previous *Overlay
 
-	spaces  []*space // by kv.Space, nil where untouched
-	written pages.Arena
-	fetched pages.Arena
-	entries int
-	undo    []*space // the keyspace of each entry since ReleaseSavepoints
+	keyspaces []*keyspace // by kv.Keyspace, nil where untouched
+	written   pages.Arena // the keys and values of writes
+	fetched   pages.Arena // the keys and values of cached reads
+	entries   int
+	undo      []*keyspace // the keyspace of each entry since ReleaseSavepoints
 }
 
-// New returns an empty overlay. below is the preceding batch, which the store
+// New returns an empty overlay. previous is the preceding batch, which the store
 // may or may not hold yet, or nil. The store must hold all earlier ones.
-func New(store Store, below *Overlay) *Overlay { return &Overlay{store: store, below: below} }
+func New(store Store, previous *Overlay) *Overlay { return &Overlay{store: store, previous: previous} }
 
-func (o *Overlay) space(id kv.Keyspace) *space {
-	if int(id) >= len(o.spaces) {
-		o.spaces = append(o.spaces, make([]*space, int(id)+1-len(o.spaces))...)
+func (o *Overlay) keyspace(id kv.Keyspace) *keyspace {
+	if int(id) >= len(o.keyspaces) {
+		o.keyspaces = append(o.keyspaces, make([]*keyspace, int(id)+1-len(o.keyspaces))...)
 	}
-	if o.spaces[id] == nil {
-		o.spaces[id] = newSpace(o)
+	if o.keyspaces[id] == nil {
+		o.keyspaces[id] = newKeyspace(o)
 	}
-	return o.spaces[id]
+	return o.keyspaces[id]
 }
 
-// touched returns the key's space, or nil if the overlay has nothing in it.
-func (o *Overlay) touched(key []byte) *space {
-	if id, _ := kv.Cut(key); o != nil && int(id) < len(o.spaces) {
-		return o.spaces[id]
+// keyspaceOf returns the key's keyspace, or nil if the overlay is nil or has nothing in it.
+func (o *Overlay) keyspaceOf(key []byte) *keyspace {
+	if id, _ := kv.Cut(key); o != nil && int(id) < len(o.keyspaces) {
+		return o.keyspaces[id]
 	}
 	return nil
 }
 
 func newEntry(arena *pages.Arena, op op, key, value []byte) entry {
 	b, page, offset := arena.Alloc(len(key) + len(value))
-	copy(b[copy(b, key):], value)
+	n := copy(b, key)
+	copy(b[n:], value)
 	return entry{page: page, offset: offset, keyLen: uint16(len(key)), valueLen: uint32(len(value)), op: op}
 }
 
 func (o *Overlay) add(key []byte, e entry) {
 	id, _ := kv.Cut(key)
-	s := o.space(id)
+	s := o.keyspace(id)
 	s.entries = append(s.entries, e)
 	o.undo = append(o.undo, s)
 	o.entries++
@@ -105,27 +109,28 @@ func (o *Overlay) Insert(key, value []byte) { o.add(key, newEntry(&o.written, op
 // Delete removes a key.
 func (o *Overlay) Delete(key []byte) { o.add(key, newEntry(&o.written, opDelete, key, nil)) }
 
-// Drop removes a whole space, which is never read or written again. It cannot be rolled back.
-func (o *Overlay) Drop(id kv.Keyspace) { o.space(id).dropped = true }
+// Drop removes a whole keyspace, which is never read or written again. It cannot be rolled back.
+func (o *Overlay) Drop(id kv.Keyspace) { o.keyspace(id).dropped = true }
 
 // Get implements kv.Reader. The value is valid until Close.
 func (o *Overlay) Get(key []byte) ([]byte, error) {
 	if len(key) > kv.MaxKeyBytes {
 		return nil, nil
 	}
-	if s := o.touched(key); s != nil {
+	if s := o.keyspaceOf(key); s != nil {
 		if e := s.find(key); e != nil {
 			return s.value(e), nil
 		}
 	}
-	if value, ok := o.below.wrote(key); ok {
+	if value, ok := o.previous.lastWrite(key); ok {
 		return value, nil
 	}
 	value, err := o.store.Get(key)
-	if err == nil {
-		o.add(key, newEntry(&o.fetched, fetchedOp(value), key, value))
+	if err != nil {
+		return value, err
 	}
-	return value, err
+	o.add(key, newEntry(&o.fetched, fetchedOp(value), key, value))
+	return value, nil
 }
 
 func fetchedOp(value []byte) op {
@@ -135,10 +140,11 @@ func fetchedOp(value []byte) op {
 	return opFound
 }
 
-// wrote returns what the overlay left under the key, if it wrote to it.
-func (o *Overlay) wrote(key []byte) (value []byte, ok bool) {
-	if s := o.touched(key); s != nil {
-		if e := s.find(key); e != nil && e.op.writes() {
+// lastWrite returns the value of the overlay's last write to the key, which is nil
+// for a delete. ok is false if the overlay is nil or did not write the key.
+func (o *Overlay) lastWrite(key []byte) (value []byte, ok bool) {
+	if s := o.keyspaceOf(key); s != nil {
+		if e := s.find(key); e != nil && e.op.isWrite() {
 			return s.value(e), true
 		}
 	}
@@ -148,13 +154,13 @@ func (o *Overlay) wrote(key []byte) (value []byte, ok bool) {
 // Savepoint is a point in an overlay's writes. Savepoints nest.
 type Savepoint int
 
-// Savepoint returns the present point, for RollbackTo.
+// Savepoint returns the current point, for RollbackTo.
 func (o *Overlay) Savepoint() Savepoint { return Savepoint(len(o.undo)) }
 
-// RollbackTo undoes every write since a savepoint.
+// RollbackTo undoes every write since a savepoint. Later savepoints become invalid.
 func (o *Overlay) RollbackTo(to Savepoint) {
-	for _, written := range slices.Backward(o.undo[to:]) {
-		written.pop()
+	for _, s := range slices.Backward(o.undo[to:]) {
+		s.pop()
 	}
 	o.entries -= len(o.undo[to:])
 	o.undo = o.undo[:to]
@@ -171,14 +177,16 @@ func (o *Overlay) Bytes() int {
 // FetchedBytes returns the memory that holds what the overlay has read.
 func (o *Overlay) FetchedBytes() int { return o.fetched.Bytes() }
 
-// WrittenBytes returns about how much the overlay gives the store.
+// WrittenBytes returns roughly how many bytes the overlay will write to the store.
 func (o *Overlay) WrittenBytes() int { return o.written.Used() }
 
-// Close ends the writing, and lets go of all that the overlay only read.
+// Close ends the writing, and frees the cached reads.
 func (o *Overlay) Close() {
-	o.store, o.below, o.undo = nil, nil, nil
+	o.store = nil
+	o.previous = nil
+	o.undo = nil
 	o.fetched.Truncate(0)
-	for _, s := range o.spaces {
+	for _, s := range o.keyspaces {
 		if s != nil {
 			s.closed = true
 		}
@@ -188,10 +196,10 @@ func (o *Overlay) Close() {
 // Release frees a closed overlay that the store holds and no successor reads.
 func (o *Overlay) Release() {
 	o.written.Truncate(0)
-	for _, s := range o.spaces {
+	for _, s := range o.keyspaces {
 		if s != nil {
 			s.release()
 		}
 	}
-	o.spaces = nil
+	o.keyspaces = nil
 }

@@ -73,8 +73,8 @@ func (s *mapStore) Lookup(keys [][]byte, _ bool, found func(int, []byte) error) 
 	return s.failure
 }
 
-// land applies an overlay's runs as Pebble would: to keys with their suffixes.
-func (s *mapStore) land(t *testing.T, o *overlay.Overlay) {
+// apply applies an overlay's runs as Pebble would: to keys with their suffixes.
+func (s *mapStore) apply(t *testing.T, o *overlay.Overlay) {
 	t.Helper()
 	full := map[string]string{}
 	for _, v := range s.state {
@@ -84,11 +84,13 @@ func (s *mapStore) land(t *testing.T, o *overlay.Overlay) {
 	for _, run := range o.Runs() {
 		visited := 0
 		must(t, run.Each(func(key, value []byte) error {
-			if space, _ := kv.Cut(key); space != run.Keyspace || bytes.Compare(last, key) >= 0 {
-				t.Fatalf("the run of space %d has %x after %x", run.Keyspace, key, last)
+			if keyspace, _ := kv.Cut(key); keyspace != run.Keyspace || bytes.Compare(last, key) >= 0 {
+				t.Fatalf("the run of keyspace %d has %x after %x", run.Keyspace, key, last)
 			}
-			last, full[string(key)] = bytes.Clone(key), string(value)
-			if visited++; value == nil {
+			last = bytes.Clone(key)
+			full[string(key)] = string(value)
+			visited++
+			if value == nil {
 				delete(full, string(key))
 			}
 			return nil
@@ -114,28 +116,35 @@ func must(t *testing.T, err error) {
 }
 
 // The headers of the last two are two bytes long, and sort the other way round from their numbers.
-var spaces = []kv.Keyspace{kv.State, kv.NewKeyspace(1, false), kv.NewKeyspace(2, true), kv.NewKeyspace(65, true), kv.NewKeyspace(128, false)}
+var keyspaces = []kv.Keyspace{kv.State, kv.NewKeyspace(1, false), kv.NewKeyspace(2, true), kv.NewKeyspace(65, true), kv.NewKeyspace(128, false)}
 
 // keyOf makes keys that first differ early, in the sorter's second word, or deep down. None is a prefix of another.
-func keyOf(space kv.Keyspace, n int) []byte {
-	key := append(space.Append(nil), byte(n%3))
+func keyOf(keyspace kv.Keyspace, n int) []byte {
+	key := append(keyspace.Append(nil), byte(n%3))
 	key = append(key, strings.Repeat("\xff", n%3*9)...)
 	return append(binary.BigEndian.AppendUint32(key, uint32(n/3)*0x01003b), 0)
 }
 
 // driver does the same to an overlay and to a map.
 type driver struct {
-	t      *testing.T
-	rng    *rand.Rand
-	keys   int // in each space
-	o      *overlay.Overlay
-	want   state
-	marked state
+	t    *testing.T
+	rng  *rand.Rand
+	keys int // in each keyspace
+	o    *overlay.Overlay
+	want state
+	// savepoints are those that are still valid, outermost first.
+	savepoints []savepoint
 }
 
-func (d *driver) space() kv.Keyspace { return spaces[d.rng.IntN(len(spaces))] }
+// savepoint is one of an overlay, with the state that a rollback to it must restore.
+type savepoint struct {
+	at   overlay.Savepoint
+	want state
+}
 
-func (d *driver) key(space kv.Keyspace) []byte { return keyOf(space, d.rng.IntN(d.keys)) }
+func (d *driver) keyspace() kv.Keyspace { return keyspaces[d.rng.IntN(len(keyspaces))] }
+
+func (d *driver) key(keyspace kv.Keyspace) []byte { return keyOf(keyspace, d.rng.IntN(d.keys)) }
 
 func (d *driver) write(key []byte) {
 	old, exists := d.want[string(key)]
@@ -181,27 +190,30 @@ func (d *driver) get(key []byte) {
 
 // scan reads while it visits, as a join does, and may stop early.
 func (d *driver) scan(nested bool) {
-	space := d.space()
-	r := kv.Range{Low: d.key(space), High: d.key(space), Reverse: d.rng.IntN(2) == 0}
+	keyspace := d.keyspace()
+	r := kv.Range{Low: d.key(keyspace), High: d.key(keyspace), Reverse: d.rng.IntN(2) == 0}
 	if d.rng.IntN(3) == 0 {
-		r.Low = space.Append(nil)
+		r.Low = keyspace.Append(nil)
 	}
 	if d.rng.IntN(3) == 0 {
-		r.High = append(space.Append(nil), 0xff)
+		r.High = append(keyspace.Append(nil), 0xff)
 	}
 	want := d.want.scan(r)
 	limit := 1 + d.rng.IntN(2*len(want)+1)
 	var got []stored
 	err := d.o.Scan(r, func(key, value []byte) error {
-		if got = append(got, stored{string(key), string(value)}); len(got) == limit {
+		got = append(got, stored{string(key), string(value)})
+		if len(got) == limit {
 			return kv.ErrStop
 		}
-		if d.get(d.key(space)); len(got) == 2 && !nested {
+		d.get(d.key(keyspace))
+		if len(got) == 2 && !nested {
 			d.scan(true)
 		}
 		return nil
 	})
-	if want = want[:min(limit, len(want))]; !slices.Equal(got, want) || errors.Is(err, kv.ErrStop) != (len(want) == limit) {
+	want = want[:min(limit, len(want))]
+	if !slices.Equal(got, want) || errors.Is(err, kv.ErrStop) != (len(want) == limit) {
 		d.t.Fatalf("Scan(%x) gave %d keys and %v, want %d", []any{r.Low, r.High}, len(got), err, len(want))
 	}
 }
@@ -209,14 +221,14 @@ func (d *driver) scan(nested bool) {
 func (d *driver) prefetch() {
 	keys := make([][]byte, d.rng.IntN(2*d.keys))
 	for i := range keys {
-		keys[i] = d.key(d.space())
+		keys[i] = d.key(d.keyspace())
 	}
 	must(d.t, d.o.Prefetch(keys, d.rng.IntN(2) == 0, 1+d.rng.IntN(4), []int{0, pages.Size, 1 << 30}[d.rng.IntN(3)]))
 	d.o.Warm(keys)
 }
 
 func (d *driver) step() {
-	key := d.key(d.space())
+	key := d.key(d.keyspace())
 	switch n := d.rng.IntN(100); {
 	case n < 55:
 		d.write(key)
@@ -229,44 +241,110 @@ func (d *driver) step() {
 		d.scan(false)
 	case n < 95:
 		d.prefetch()
+	case n < 98:
+		d.savepoint()
 	case n < 99:
-		d.o.ReleaseSavepoints()
-		d.marked = maps.Clone(d.want)
+		d.rollBack()
 	default:
-		d.o.RollbackTo(0)
-		d.want = maps.Clone(d.marked)
+		d.o.ReleaseSavepoints()
+		d.savepoints = nil
+		d.savepoint()
 	}
 }
 
-func TestAnOverlayReadsAndLandsAsAMap(t *testing.T) {
+func (d *driver) savepoint() {
+	d.savepoints = append(d.savepoints, savepoint{at: d.o.Savepoint(), want: maps.Clone(d.want)})
+}
+
+// rollBack returns to a savepoint at any depth, which stays valid.
+func (d *driver) rollBack() {
+	i := d.rng.IntN(len(d.savepoints))
+	d.o.RollbackTo(d.savepoints[i].at)
+	d.want = maps.Clone(d.savepoints[i].want)
+	d.savepoints = d.savepoints[:i+1]
+}
+
+func TestAnOverlayReadsAndAppliesAsAMap(t *testing.T) {
 	for seed := range uint64(24) {
 		t.Run(fmt.Sprint("seed=", seed), func(t *testing.T) {
 			d := &driver{t: t, rng: rand.New(rand.NewPCG(seed, 0)), keys: []int{2, 10, 60, 1500}[seed%4], want: state{}}
 			store := &mapStore{state: state{}}
-			var below *overlay.Overlay
+			var previous *overlay.Overlay
 			for range 5 {
-				before, steps := maps.Clone(d.want), 1+d.rng.IntN(400+2*d.keys)
-				d.o, d.marked = overlay.New(store, below), before
-				// The preceding batch lands at some moment during this one.
-				for i, landing := 0, d.rng.IntN(steps); i < steps; i++ {
-					if i == landing && below != nil {
-						if store.land(t, below); !maps.Equal(store.state, before) {
+				before := maps.Clone(d.want)
+				steps := 1 + d.rng.IntN(400+2*d.keys)
+				d.o = overlay.New(store, previous)
+				d.savepoints = nil
+				d.savepoint()
+				// The preceding batch is applied at some moment during this one.
+				applyAt := d.rng.IntN(steps)
+				for i := range steps {
+					if i == applyAt && previous != nil {
+						store.apply(t, previous)
+						if !maps.Equal(store.state, before) {
 							t.Fatal("the runs do not add up to the batch")
 						}
 					}
 					d.step()
 				}
-				if d.o.Close(); below != nil {
-					below.Release()
+				d.o.Close()
+				if previous != nil {
+					previous.Release()
 				}
-				below = d.o
+				previous = d.o
 			}
 		})
 	}
 }
 
+func TestSavepointsNest(t *testing.T) {
+	key := func(name string) []byte { return append(keyspaces[1].Append(nil), name...) }
+	o := overlay.New(&mapStore{state: state{string(key("c")): {value: "stored"}}}, nil)
+	// expect reads through both the tree and the hash table, so that a rollback has to repair both.
+	expect := func(want ...string) {
+		t.Helper()
+		var scanned, got []string
+		must(t, o.Scan(kv.Range{Low: key("a"), High: key("z")}, func(key, value []byte) error {
+			scanned = append(scanned, fmt.Sprintf("%s=%s", key[1:], value))
+			return nil
+		}))
+		for _, name := range []string{"a", "b", "c"} {
+			value, err := o.Get(key(name))
+			must(t, err)
+			if value != nil {
+				got = append(got, fmt.Sprintf("%s=%s", name, value))
+			}
+		}
+		if !slices.Equal(scanned, want) || !slices.Equal(got, want) {
+			t.Fatalf("Scan gave %q and Get %q, want %q", scanned, got, want)
+		}
+	}
+
+	o.Put(key("a"), []byte("1"))
+	outer := o.Savepoint()
+	o.Put(key("a"), []byte("2"))
+	o.Delete(key("c"))
+	inner := o.Savepoint()
+	o.Delete(key("a"))
+	o.Insert(key("b"), []byte("3"))
+	o.Insert(key("c"), []byte("3"))
+	expect("b=3", "c=3")
+
+	o.RollbackTo(inner)
+	expect("a=2")
+
+	o.Put(key("b"), []byte("4"))
+	expect("a=2", "b=4")
+	o.RollbackTo(inner)
+	expect("a=2")
+
+	o.Put(key("b"), []byte("5"))
+	o.RollbackTo(outer)
+	expect("a=1", "c=stored")
+}
+
 func TestRunsHoldOnlyTheNetEffect(t *testing.T) {
-	key := func(name string) []byte { return append(spaces[1].Append(nil), name...) }
+	key := func(name string) []byte { return append(keyspaces[1].Append(nil), name...) }
 	o := overlay.New(&mapStore{}, nil)
 	o.Put(key("f"), []byte("1"))
 	o.Put(key("f"), []byte("2"))
@@ -304,7 +382,8 @@ func TestPrefetchSparesSingleReadsWithinItsBound(t *testing.T) {
 	store := &mapStore{state: state{}}
 	var keys [][]byte
 	for n := range 4000 {
-		if keys = append(keys, keyOf(spaces[1], n)); n%2 == 0 {
+		keys = append(keys, keyOf(keyspaces[1], n))
+		if n%2 == 0 {
 			store.state[string(keys[n])] = stored{value: strings.Repeat("v", 1000)}
 		}
 	}
@@ -326,7 +405,7 @@ func TestPrefetchSparesSingleReadsWithinItsBound(t *testing.T) {
 }
 
 func TestAFailedReadIsNotTakenForAMissingKey(t *testing.T) {
-	key := keyOf(spaces[1], 0)
+	key := keyOf(keyspaces[1], 0)
 	store := &mapStore{state: state{}, failure: errors.New("the disk failed")}
 	o := overlay.New(store, nil)
 	_, getErr := o.Get(key)
@@ -336,7 +415,8 @@ func TestAFailedReadIsNotTakenForAMissingKey(t *testing.T) {
 			t.Errorf("got %v", err)
 		}
 	}
-	store.state[string(key)], store.failure = stored{value: "v"}, nil
+	store.state[string(key)] = stored{value: "v"}
+	store.failure = nil
 	if value, err := o.Get(key); string(value) != "v" {
 		t.Errorf("got %q, %v", value, err)
 	}

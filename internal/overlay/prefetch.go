@@ -10,8 +10,8 @@ import (
 // keysPerWorker is the fewest look-ups that are worth a goroutine.
 const keysPerWorker = 512
 
-// Prefetch reads the keys in sorted order, on up to workers goroutines, so that
-// Get finds them at hand. It gives up after maxBytes, and changes no result.
+// Prefetch reads the keys in sorted order, on up to workers goroutines, and caches
+// them for Get. It stops after about maxBytes. It changes no result, only its cost.
 func (o *Overlay) Prefetch(keys [][]byte, mostlyNew bool, workers, maxBytes int) error {
 	sorter := newSorter(len(keys), func(id int32) []byte { return keys[id] })
 	defer sorter.release()
@@ -21,103 +21,127 @@ func (o *Overlay) Prefetch(keys [][]byte, mostlyNew bool, workers, maxBytes int)
 			continue
 		}
 		sorter.add(i)
-		if id, _ := kv.Cut(key); id != last { // so that the workers only read the hash tables
+		if id, _ := kv.Cut(key); id != last {
 			last = id
-			for _, s := range []*space{o.touched(key), o.below.touched(key)} {
-				if s != nil {
-					s.catchUp()
-				}
-			}
+			o.ensureHashed(key)
+			o.previous.ensureHashed(key)
 		}
 	}
 	items := sorter.sort(0)
 
-	shares := make([]share, max(1, min(workers, len(items)/keysPerWorker)))
+	workers = max(1, min(workers, len(items)/keysPerWorker))
+	prefetchers := make([]prefetcher, workers)
 	var group errgroup.Group
-	for i := range shares {
-		s := &shares[i]
-		*s = share{overlay: o, all: keys, maxBytes: maxBytes / len(shares)}
-		if mine := items[i*len(items)/len(shares) : (i+1)*len(items)/len(shares)]; len(shares) > 1 {
-			group.Go(func() error { return s.fetch(mine, mostlyNew) })
-		} else if err := s.fetch(mine, mostlyNew); err != nil {
+	for i := range prefetchers {
+		p := &prefetchers[i]
+		*p = prefetcher{overlay: o, keys: keys, maxBytes: maxBytes / workers}
+		part := items[i*len(items)/workers : (i+1)*len(items)/workers]
+		if workers > 1 {
+			group.Go(func() error { return p.fetch(part, mostlyNew) })
+		} else if err := p.fetch(part, mostlyNew); err != nil {
 			return err
 		}
 	}
 	if err := group.Wait(); err != nil {
 		return err
 	}
-	for i := range shares {
-		s := &shares[i]
-		firstPage := o.fetched.Adopt(&s.arena)
-		for _, e := range s.entries {
-			e.page += firstPage
-			o.add(o.fetched.Pages[e.page][e.offset:], e)
-		}
+	for i := range prefetchers {
+		o.adopt(&prefetchers[i])
 	}
 	return nil
 }
 
-// share is one goroutine's part of a prefetch.
-type share struct {
+// ensureHashed brings the hash table of the key's keyspace up to date, so that
+// several goroutines can then read it.
+func (o *Overlay) ensureHashed(key []byte) {
+	if s := o.keyspaceOf(key); s != nil {
+		s.ensureHashed()
+	}
+}
+
+// adopt moves what a prefetcher has read into the overlay.
+func (o *Overlay) adopt(p *prefetcher) {
+	firstPage := o.fetched.Adopt(&p.arena)
+	for _, e := range p.entries {
+		e.page += firstPage
+		o.add(o.fetched.Pages[e.page][e.offset:], e)
+	}
+}
+
+// prefetcher is one goroutine's part of a prefetch.
+type prefetcher struct {
 	overlay  *Overlay
-	all      [][]byte
+	keys     [][]byte
 	maxBytes int
 	arena    pages.Arena
 	entries  []entry
 }
 
-func (s *share) add(key, value []byte) error {
-	s.entries = append(s.entries, newEntry(&s.arena, fetchedOp(value), key, value))
-	if s.arena.Bytes() > s.maxBytes {
+// add caches a read. It returns kv.ErrStop once the prefetcher has used up its memory.
+func (p *prefetcher) add(key, value []byte) error {
+	p.entries = append(p.entries, newEntry(&p.arena, fetchedOp(value), key, value))
+	if p.arena.Bytes() > p.maxBytes {
 		return kv.ErrStop
 	}
 	return nil
 }
 
-func (s *share) fetch(items []item, mostlyNew bool) error {
-	s.entries = make([]entry, 0, len(items))
-	keys, size := make([][]byte, 0, len(items)), 0
+func (p *prefetcher) fetch(items []item, mostlyNew bool) error {
+	p.entries = make([]entry, 0, len(items))
+	keys := make([][]byte, 0, len(items))
+	size := 0
 	for _, it := range items {
-		if !it.repeat {
-			keys, size = append(keys, s.all[it.id]), size+len(s.all[it.id])
+		if !it.duplicate {
+			keys = append(keys, p.keys[it.id])
+			size = size + len(p.keys[it.id])
 		}
 	}
-	// They are read again for each file, so they are worth laying side by side.
+	// The store reads the keys again for each of its files, so they are worth making contiguous.
 	packed := make([]byte, 0, size)
 	for i, key := range keys {
 		packed = append(packed, key...)
 		keys[i] = packed[len(packed)-len(key):]
 	}
-	keys, err := s.takeFromBelow(keys)
+	keys, err := p.takeFromPrevious(keys)
 	if err != nil {
 		return kv.IgnoreStop(err)
 	}
 	exists := make([]bool, len(keys))
-	err = s.overlay.store.Lookup(keys, mostlyNew, func(i int, value []byte) error {
+	err = p.overlay.store.Lookup(keys, mostlyNew, func(i int, value []byte) error {
 		exists[i] = true
-		return s.add(keys[i], nonNil(value))
+		return p.add(keys[i], nonNil(value))
 	})
-	for i := 0; i < len(keys) && err == nil; i++ {
-		if !exists[i] {
-			err = s.add(keys[i], nil)
-		}
+	if err != nil {
+		return kv.IgnoreStop(err)
 	}
-	return kv.IgnoreStop(err)
-}
-
-// takeFromBelow copies what the preceding batch wrote, and returns the keys that only the store can answer.
-func (s *share) takeFromBelow(keys [][]byte) ([][]byte, error) {
-	o, rest := s.overlay, keys[:0]
 	for i, key := range keys {
-		if i%warmGroup == 0 {
-			o.below.Warm(keys[i:min(i+warmGroup, len(keys))])
-		}
-		if own := o.touched(key); own != nil && own.find(key) != nil {
+		if exists[i] {
 			continue
 		}
-		if value, ok := o.below.wrote(key); !ok {
+		if err := p.add(key, nil); err != nil {
+			return kv.IgnoreStop(err)
+		}
+	}
+	return nil
+}
+
+// takeFromPrevious copies what the preceding batch wrote, and returns the keys that only the store can answer.
+func (p *prefetcher) takeFromPrevious(keys [][]byte) ([][]byte, error) {
+	o := p.overlay
+	rest := keys[:0]
+	for i, key := range keys {
+		if i%warmGroup == 0 {
+			o.previous.Warm(keys[i:min(i+warmGroup, len(keys))])
+		}
+		if own := o.keyspaceOf(key); own != nil && own.find(key) != nil {
+			continue
+		}
+		value, ok := o.previous.lastWrite(key)
+		if !ok {
 			rest = append(rest, key)
-		} else if err := s.add(key, value); err != nil {
+			continue
+		}
+		if err := p.add(key, value); err != nil {
 			return nil, err
 		}
 	}

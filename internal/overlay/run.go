@@ -7,48 +7,49 @@ import (
 	"github.com/ingestd/ingestd/internal/kv"
 )
 
-// Run is what a closed overlay wrote to one space.
+// Run is what a closed overlay wrote to one keyspace.
 type Run struct {
 	Keyspace kv.Keyspace
-	space    *space
+	writes   *keyspace
 }
 
 // Runs returns the overlay's runs in the order of their keys.
 func (o *Overlay) Runs() []Run {
 	var runs []Run
-	for id, s := range o.spaces {
+	for id, s := range o.keyspaces {
 		if s != nil {
-			runs = append(runs, Run{kv.Keyspace(id), s})
+			runs = append(runs, Run{Keyspace: kv.Keyspace(id), writes: s})
 		}
 	}
 	slices.SortFunc(runs, func(a, b Run) int { return bytes.Compare(a.Keyspace.Append(nil), b.Keyspace.Append(nil)) })
 	return runs
 }
 
-// Dropped reports whether the whole space goes, whatever was written to it.
-func (r Run) Dropped() bool { return r.space.dropped }
+// Dropped reports whether the whole keyspace is dropped, whatever was written to it.
+func (r Run) Dropped() bool { return r.writes.dropped }
 
-// HasValues reports whether any of its keys has a value, as those of a plain index have not.
+// HasValues reports whether any of its keys has a value. Those of a plain index have none.
 func (r Run) HasValues() bool {
-	return slices.ContainsFunc(r.space.entries, func(e entry) bool { return e.valueLen > 0 })
+	return slices.ContainsFunc(r.writes.entries, func(e entry) bool { return e.valueLen > 0 })
 }
 
 // Len returns an upper bound on the run's keys.
-func (r Run) Len() int { return len(r.space.entries) }
+func (r Run) Len() int { return len(r.writes.entries) }
 
 // Each visits the run's net effect in order: the last write to each stored key,
 // with a nil value for a delete.
 func (r Run) Each(visit func(key, value []byte) error) error {
-	s := r.space
+	s := r.writes
 	sorter := newSorter(len(s.entries), func(id int32) []byte { return s.storedKey(&s.entries[id]) })
 	defer sorter.release()
 	for i := range s.entries {
-		if s.entries[i].op.writes() {
+		if s.entries[i].op.isWrite() {
 			sorter.add(i)
 		}
 	}
 	items := sorter.sort(len(r.Keyspace.Append(nil)))
-	for i, warmed := 0, 0; i < len(items); i++ {
+	warmed := 0
+	for i := 0; i < len(items); i++ {
 		if i >= warmed {
 			var ids [warmGroup]int32
 			group := items[i:min(i+warmGroup, len(items))]
@@ -58,13 +59,14 @@ func (r Run) Each(visit func(key, value []byte) error) error {
 			s.warmEntries(ids[:len(group)])
 			warmed = i + len(group)
 		}
+		// The sort is stable, so the writes to one key are adjacent and in order.
 		first := &s.entries[items[i].id]
-		for i+1 < len(items) && items[i+1].repeat {
+		for i+1 < len(items) && items[i+1].duplicate {
 			i++
 		}
 		last := &s.entries[items[i].id]
 		if first.op == opInsert && last.op == opDelete {
-			continue
+			continue // the store never had the key
 		}
 		if err := visit(s.storedKey(last), s.value(last)); err != nil {
 			return err

@@ -3,6 +3,8 @@ package overlay
 import (
 	"bytes"
 
+	"github.com/tidwall/btree"
+
 	"github.com/ingestd/ingestd/internal/kv"
 )
 
@@ -14,33 +16,32 @@ type (
 // Scan implements kv.Reader.
 func (o *Overlay) Scan(r kv.Range, visit visitor) error {
 	return o.merge(r, visit, func(r kv.Range, visit visitor) error {
-		return o.below.merge(r, visit, o.store.Scan)
+		return o.previous.merge(r, visit, o.store.Scan)
 	})
 }
 
-// merge scans under, with the overlay's writes in their places.
+// merge scans under, with the overlay's writes merged in. A write hides the same
+// key in under. A nil overlay has no writes.
 func (o *Overlay) merge(r kv.Range, visit visitor, under scanner) error {
-	s := o.touched(r.Low)
+	s := o.keyspaceOf(r.Low)
 	if s == nil {
 		return under(r, visit)
 	}
-	it := s.ordered().Iter()
+	it := s.updateTree().Iter()
 	defer it.Release()
 	step, direction := it.Next, 1
-	var valid bool
-	switch {
-	case !r.Reverse:
-		valid = it.Seek(node{key: r.Low})
-	case it.Seek(node{key: r.High}):
-		step, direction, valid = it.Prev, -1, it.Prev()
-	default:
-		step, direction, valid = it.Prev, -1, it.Last()
+	if r.Reverse {
+		step, direction = it.Prev, -1
 	}
-	// upTo visits the writes as far as key, or all that are left if key is nil.
+	valid := seekFirst(&it, r)
+
+	// upTo visits the writes up to and including key, or all that are left if key
+	// is nil. It reports whether key itself was written.
 	upTo := func(key []byte) (written bool, err error) {
 		for valid && !written {
 			n := it.Item()
-			if valid = bytes.Compare(n.key, r.Low) >= 0 && bytes.Compare(n.key, r.High) < 0; !valid {
+			valid = bytes.Compare(n.key, r.Low) >= 0 && bytes.Compare(n.key, r.High) < 0
+			if !valid {
 				break
 			}
 			if key != nil {
@@ -65,8 +66,20 @@ func (o *Overlay) merge(r kv.Range, visit visitor, under scanner) error {
 		}
 		return visit(key, value)
 	})
-	if err == nil {
-		_, err = upTo(nil)
+	if err != nil {
+		return err
 	}
+	_, err = upTo(nil)
 	return err
+}
+
+// seekFirst moves to where a scan of the range starts, and reports whether there is a node there.
+func seekFirst(it *btree.IterG[node], r kv.Range) bool {
+	if !r.Reverse {
+		return it.Seek(node{key: r.Low})
+	}
+	if it.Seek(node{key: r.High}) {
+		return it.Prev()
+	}
+	return it.Last()
 }

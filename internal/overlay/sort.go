@@ -9,43 +9,45 @@ import (
 
 // item stands for a key while it is sorted.
 type item struct {
-	word   uint64 // eight bytes of the key, from the depth being sorted on
-	id     int32
-	repeat bool // its key equals the previous item's
+	word      uint64 // eight bytes of the key, from the depth being sorted on
+	id        int32
+	duplicate bool // its key equals the previous item's
 }
 
 // sorter is a stable radix sort for keys of which none is a prefix of another.
 // It reads a key eight bytes at a time, and only as deep as it takes to tell it
 // from its neighbours.
 type sorter struct {
-	items, spare []item
-	key          func(id int32) []byte
+	items, scratch []item
+	key            func(id int32) []byte
 }
 
-var sorters = sync.Pool{New: func() any { return new(sorter) }}
+var sorterPool = sync.Pool{New: func() any { return new(sorter) }}
 
 func newSorter(capacity int, key func(id int32) []byte) *sorter {
-	s := sorters.Get().(*sorter)
-	s.items, s.key = slices.Grow(s.items[:0], capacity), key
+	s := sorterPool.Get().(*sorter)
+	s.items = slices.Grow(s.items[:0], capacity)
+	s.key = key
 	return s
 }
 
 func (s *sorter) release() {
 	s.key = nil
-	sorters.Put(s)
+	sorterPool.Put(s)
 }
 
 func (s *sorter) add(id int) { s.items = append(s.items, item{id: int32(id)}) }
 
 // sort orders the items. Their keys agree on the first depth bytes.
 func (s *sorter) sort(depth int) []item {
-	s.spare = slices.Grow(s.spare[:0], len(s.items))
-	s.load(s.items, depth)
-	s.byWord(s.items, depth)
+	s.scratch = slices.Grow(s.scratch[:0], len(s.items))
+	s.loadWords(s.items, depth)
+	s.radixSort(s.items, depth)
 	return s.items
 }
 
-func (s *sorter) load(items []item, depth int) {
+// loadWords sets each item's word to the bytes of its key at depth, padded with zeros.
+func (s *sorter) loadWords(items []item, depth int) {
 	for i := range items {
 		rest := s.key(items[i].id)[depth:]
 		if len(rest) >= 8 {
@@ -61,25 +63,27 @@ func (s *sorter) load(items []item, depth int) {
 }
 
 const (
-	fewItems  = 24
-	radixBits = 10
+	maxInsertionSort = 24
+	radixBits        = 10
 )
 
-func (s *sorter) byWord(items []item, depth int) {
-	if len(items) <= fewItems {
-		s.byInsertion(items, depth)
+func (s *sorter) radixSort(items []item, depth int) {
+	if len(items) <= maxInsertionSort {
+		s.insertionSort(items, depth)
 		return
 	}
+	// Bucket by the highest bits in which the words differ.
 	var differing uint64
 	for i := range items {
 		differing |= items[i].word ^ items[0].word
 	}
 	if differing == 0 {
-		s.deeper(items, depth)
+		s.breakTies(items, depth)
 		return
 	}
 	width := min(radixBits, bits.Len(uint(len(items)))-1)
-	shift, mask := max(bits.Len64(differing)-width, 0), uint64(1)<<width-1
+	shift := max(bits.Len64(differing)-width, 0)
+	mask := uint64(1)<<width - 1
 	var buckets [1 << radixBits]int32
 	ends := buckets[:mask+1]
 	for i := range items {
@@ -87,50 +91,56 @@ func (s *sorter) byWord(items []item, depth int) {
 	}
 	var start int32
 	for b, n := range ends {
-		ends[b], start = start, start+n
+		ends[b] = start // it advances to the end as the bucket is filled
+		start += n
 	}
-	spare := s.spare[:len(items)]
+	scratch := s.scratch[:len(items)]
 	for _, it := range items {
 		b := it.word >> shift & mask
-		spare[ends[b]] = it
+		scratch[ends[b]] = it
 		ends[b]++
 	}
-	copy(items, spare)
+	copy(items, scratch)
 	start = 0
 	for _, end := range ends {
 		if end-start > 1 {
-			s.byWord(items[start:end], depth)
+			s.radixSort(items[start:end], depth)
 		}
 		start = end
 	}
 }
 
-func (s *sorter) byInsertion(items []item, depth int) {
+func (s *sorter) insertionSort(items []item, depth int) {
 	for i := 1; i < len(items); i++ {
-		it, j := items[i], i
+		it := items[i]
+		j := i
 		for ; j > 0 && items[j-1].word > it.word; j-- {
 			items[j] = items[j-1]
 		}
 		items[j] = it
 	}
-	for start, end := 0, 1; start < len(items); start, end = end, end+1 {
+	for start := 0; start < len(items); {
+		end := start + 1
 		for end < len(items) && items[end].word == items[start].word {
 			end++
 		}
 		if end-start > 1 {
-			s.deeper(items[start:end], depth)
+			s.breakTies(items[start:end], depth)
 		}
+		start = end
 	}
 }
 
-// deeper sorts items whose words are equal.
-func (s *sorter) deeper(items []item, depth int) {
-	if depth += 8; len(s.key(items[0].id)) > depth {
-		s.load(items, depth)
-		s.byWord(items, depth)
+// breakTies sorts items whose words are equal by the next eight bytes of their
+// keys. If there are no more, the keys are duplicates, as none is a prefix of another.
+func (s *sorter) breakTies(items []item, depth int) {
+	depth += 8
+	if len(s.key(items[0].id)) > depth {
+		s.loadWords(items, depth)
+		s.radixSort(items, depth)
 		return
 	}
 	for i := 1; i < len(items); i++ {
-		items[i].repeat = true
+		items[i].duplicate = true
 	}
 }

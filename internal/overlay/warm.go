@@ -13,40 +13,45 @@ const warmGroup = 64
 
 // Warm brings what Get will read for the keys into the processor's cache.
 func (o *Overlay) Warm(keys [][]byte) {
-	for ; len(keys) > 0; keys = keys[min(warmGroup, len(keys)):] {
-		if s := o.touched(keys[0]); s != nil {
-			s.warm(keys[:min(warmGroup, len(keys))])
+	for len(keys) > 0 {
+		group := keys[:min(warmGroup, len(keys))]
+		if s := o.keyspaceOf(group[0]); s != nil {
+			s.warm(group)
 		}
+		keys = keys[len(group):]
 	}
 }
 
-// warm is only a hint, so it may be given keys of other spaces.
-func (s *space) warm(keys [][]byte) {
-	s.catchUp()
-	var group [warmGroup]uint64
+// warm is only a hint, so it may be given keys of other keyspaces.
+func (s *keyspace) warm(keys [][]byte) {
+	s.ensureHashed()
+	var tags [warmGroup]uint64
 	var slots [warmGroup]uint64
 	mask := uint64(len(s.slots) - 1)
 	for i, key := range keys {
-		group[i] = maphash.Bytes(seed, key) >> 32
+		tags[i] = maphash.Bytes(hashSeed, key) >> 32
 	}
 	for i := range keys {
-		slots[i] = s.slots[group[i]&mask]
+		slots[i] = s.slots[tags[i]&mask]
 	}
 	var ids [warmGroup]int32
 	n := 0
 	for i := range keys {
-		for at := group[i]; slots[i] != 0 && slots[i]>>32 != group[i]; {
+		for at := tags[i]; slots[i] != 0 && slots[i]>>32 != tags[i]; {
 			at++
 			slots[i] = s.slots[at&mask]
 		}
 		if slots[i] != 0 {
-			ids[n], n = int32(uint32(slots[i]))-1, n+1
+			ids[n] = int32(uint32(slots[i])) - 1
+			n++
 		}
 	}
 	s.warmEntries(ids[:n])
 }
 
-func (s *space) warmEntries(ids []int32) {
+// warmEntries touches the entries and then their bytes. The sum only keeps the
+// compiler from removing the loads.
+func (s *keyspace) warmEntries(ids []int32) {
 	var sum byte
 	for _, id := range ids {
 		sum += byte(s.entries[id].op)
