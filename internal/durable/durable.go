@@ -42,24 +42,28 @@ func MkdirAll(fs vfs.FS, dir string) error {
 	return err
 }
 
-// Create puts a file that starts with content at path, all at once, and returns
-// it open for more.
+// Create atomically and durably creates a file at path that starts with content,
+// and returns it open for further writes.
 func Create(fs vfs.FS, path string, content []byte) (vfs.File, error) {
 	f, err := fs.Create(path+TempSuffix, vfs.WriteCategoryUnspecified)
 	if err != nil {
 		return nil, err
 	}
-	if _, err = f.Write(content); err == nil {
-		err = f.Sync()
-	}
-	if err == nil {
-		err = fs.Rename(path+TempSuffix, path)
-	}
-	if err == nil {
-		err = SyncDir(fs, fs.PathDir(path))
-	}
-	if err != nil {
+	if err := writeAndRename(fs, f, path, content); err != nil {
 		return nil, errors.Join(err, f.Close())
 	}
 	return f, nil
+}
+
+func writeAndRename(fs vfs.FS, temp vfs.File, path string, content []byte) error {
+	if _, err := temp.Write(content); err != nil {
+		return err
+	}
+	if err := temp.Sync(); err != nil {
+		return err
+	}
+	if err := fs.Rename(path+TempSuffix, path); err != nil {
+		return err
+	}
+	return SyncDir(fs, fs.PathDir(path))
 }

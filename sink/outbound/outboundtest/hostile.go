@@ -11,7 +11,7 @@ const (
 	HostileSQL = `"o'rd""ers; -- $1 é"`
 )
 
-// hostileColumns has a column of each type, with the values that are most easily bent.
+// hostileColumns has a column of each type, with the values that are most easily corrupted on the way.
 var hostileColumns = []struct {
 	name, typ string
 	values    []string
@@ -43,7 +43,8 @@ func HostileHCL() string {
 	return hcl + "}\n"
 }
 
-// HostileRows upserts eight rows from an id on. Each shift gives them other values, and NULL in other places.
+// HostileRows returns a statement that upserts eight rows, with ids from first on.
+// Each shift gives them different values, and NULL in different columns.
 func HostileRows(first, shift int) string {
 	var rows []string
 	for id := first; id < first+8; id++ {
@@ -60,7 +61,8 @@ func HostileRows(first, shift int) string {
 	return "UPSERT INTO " + HostileSQL + " VALUES " + strings.Join(rows, ", ") + ";"
 }
 
-// HostileChanges inserts, updates, moves and deletes, given the rows from 0 on.
+// HostileChanges returns statements that insert, update, re-key and delete rows.
+// They expect the table to hold HostileRows(0, 0).
 func HostileChanges() string {
 	return HostileRows(8, 0) + HostileRows(0, 1) + HostileRows(4, 3) + fmt.Sprintf(
 		`UPDATE %[1]s SET id = 100 WHERE id = 1; DELETE FROM %[1]s WHERE id IN (2, 9); UPDATE %[1]s SET op = 7 WHERE id > 12`, HostileSQL)

@@ -31,7 +31,15 @@ type Shard struct {
 // Open returns an empty shard.
 func Open(t *testing.T, newSink func(*config.Sink, hclog.Logger) outbound.Sink, hcl string) *Shard {
 	t.Helper()
-	s := &Shard{t: t, options: pipeline.Options{FS: vfs.NewMem(), Dir: "shard", Budget: budget.Of(128 << 20), Workers: 1, Log: hclog.NewNullLogger(), Now: time.Now, NewSink: newSink}}
+	s := &Shard{t: t, options: pipeline.Options{
+		FS:      vfs.NewMem(),
+		Dir:     "shard",
+		Budget:  budget.Of(128 << 20),
+		Workers: 1,
+		Log:     hclog.NewNullLogger(),
+		Now:     time.Now,
+		NewSink: newSink,
+	}}
 	s.Configure(hcl)
 	return s
 }
@@ -44,7 +52,8 @@ func Must(t *testing.T, err error) {
 	}
 }
 
-// Says ends the test unless an error has the words, and not the word "secret".
+// Says ends the test unless the error contains words. It also ends it if the error
+// contains "secret", to catch a leaked credential.
 func Says(t *testing.T, err error, words string) {
 	t.Helper()
 	if err == nil || !strings.Contains(err.Error(), words) || strings.Contains(err.Error(), "secret") {
@@ -62,6 +71,7 @@ func (s *Shard) Configure(hcl string) {
 	Must(s.t, err)
 }
 
+// with opens and configures the shard, calls do, and closes the shard.
 func (s *Shard) with(do func(*pipeline.Shard) error) error {
 	s.t.Helper()
 	shard, err := pipeline.Open(s.options)
@@ -95,7 +105,7 @@ func (s *Shard) Run() error {
 	})
 }
 
-// Reset has a sink start from a snapshot.
+// Reset makes a sink start again from a snapshot.
 func (s *Shard) Reset(sink string) {
 	s.t.Helper()
 	Must(s.t, s.with(func(shard *pipeline.Shard) error { return shard.ResetSink(sink) }))
@@ -117,15 +127,20 @@ func (s *Shard) SQL(sql string) []string {
 	var out lines
 	Must(s.t, s.with(func(shard *pipeline.Shard) error {
 		statements, err := syntax.Parse(sql)
-		for i := 0; i < len(statements) && err == nil; i++ {
-			err = shard.Exec(s.t.Context(), statements[i], &out)
+		if err != nil {
+			return err
 		}
-		return err
+		for _, statement := range statements {
+			if err := shard.Exec(s.t.Context(), statement, &out); err != nil {
+				return err
+			}
+		}
+		return nil
 	}))
 	return out
 }
 
-// Line writes a row so that rows that differ never look alike.
+// Line formats a row so that different rows never give the same text.
 func Line(row []value.Value) string {
 	var texts []string
 	for _, v := range row {
@@ -138,6 +153,7 @@ func Line(row []value.Value) string {
 	return strings.Join(texts, " ")
 }
 
+// lines collects the rows of a result, each formatted by Line.
 type lines []string
 
 func (*lines) Columns([]plan.Column) error { return nil }
