@@ -130,7 +130,8 @@ func TestDigest(t *testing.T) {
 // The benchmark takes its digests from the generator's rows, which costs less than a model.
 func TestGeneratorHasTheModelsRows(t *testing.T) {
 	for _, w := range []workload{standard, hot} {
-		generator, model := orders.NewGenerator(w.Options), new(orderstest.Model)
+		generator := orders.NewGenerator(w.Options)
+		model := new(orderstest.Model)
 		for range 10_000 {
 			model.Apply(generator.Next())
 		}
@@ -162,11 +163,11 @@ func TestReport(t *testing.T) {
 	round := func(seconds, left time.Duration, resident int64) result {
 		return result{
 			usage:  usage{wall: seconds * time.Second, cpu: 2 * seconds * time.Second, resident: resident * mib, written: 300 * million},
-			events: million, broker: usage{cpu: time.Second, written: million}, disk: 90 * mib, left: left * time.Second,
+			events: million, broker: usage{cpu: time.Second, written: million}, disk: 90 * mib, deferred: left * time.Second,
 		}
 	}
 	s := scenario{
-		events: million, rounds: 3, settle: true, contestants: []contestant{product, postgres, jdbc}, reference: product.name,
+		events: million, rounds: 3, timeDeferred: true, contestants: []contestant{product, postgres, jdbc}, reference: product.name,
 		targets: []target{{product.name, 5, postgres.name}, {product.name, 6, postgres.name}, {product.name, 20, jdbc.name}},
 		costs:   []target{{postgres.name, 8, product.name}, {postgres.name, 7, product.name}, {postgres.name, 0, product.name}, {jdbc.name, 1, product.name}},
 	}

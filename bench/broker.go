@@ -11,8 +11,6 @@ import (
 	"time"
 
 	"github.com/nats-io/nats-server/v2/server"
-	"github.com/nats-io/nats.go"
-	"github.com/nats-io/nats.go/jetstream"
 	"github.com/twmb/franz-go/pkg/kadm"
 	"github.com/twmb/franz-go/pkg/kgo"
 
@@ -20,7 +18,7 @@ import (
 	"github.com/ingestd/ingestd/internal/servers"
 )
 
-// brokers are those of a whole run.
+// brokers are the message brokers that a whole run shares.
 type brokers struct {
 	kafka string
 	// process is Kafka's, or nil if it is embedded.
@@ -32,14 +30,14 @@ type brokers struct {
 	nats *server.Server
 }
 
-// startBrokers has them stopped at the end of the run.
+// startBrokers starts Kafka and a schema registry, which are stopped at the end of the run.
 func (b *benchmark) startBrokers(ctx context.Context) error {
 	if b.opts.embedded {
 		kafka, err := embedded.StartKafka(partitions)
 		if err != nil {
 			return err
 		}
-		b.atEnd(kafka.Close)
+		b.addCleanup(kafka.Close)
 		b.kafka = kafka.Addrs()[0]
 	} else {
 		dir := filepath.Join(b.dir, "kafka")
@@ -54,18 +52,20 @@ func (b *benchmark) startBrokers(ctx context.Context) error {
 		if err != nil {
 			return fmt.Errorf("start Kafka: %w", err)
 		}
-		b.atEnd(kafka.Kill)
-		b.kafka, b.process = kafka.Address, kafka.Process
+		b.addCleanup(kafka.Kill)
+		b.kafka = kafka.Address
+		b.process = kafka.Process
 	}
 	registry := httptest.NewServer(http.HandlerFunc(serveSchemas))
-	b.atEnd(registry.Close)
+	b.addCleanup(registry.Close)
 	client, err := kgo.NewClient(kgo.SeedBrokers(b.kafka), kgo.MetadataMinAge(10*time.Millisecond))
 	if err != nil {
 		return err
 	}
-	b.atEnd(client.Close)
-	b.registry, b.admin = registry.URL, kadm.NewClient(client)
-	// Kafka makes its topic of groups' offsets when it is first asked, which should not be in a contestant's time.
+	b.addCleanup(client.Close)
+	b.registry = registry.URL
+	b.admin = kadm.NewClient(client)
+	// Kafka creates its consumer offsets topic on first use, which should not count against a contestant.
 	_, _ = b.admin.FetchOffsets(ctx, "warm-up")
 	return nil
 }
@@ -73,18 +73,22 @@ func (b *benchmark) startBrokers(ctx context.Context) error {
 // createTopics returns once their partitions have leaders.
 func (b *brokers) createTopics(ctx context.Context, partitions int32, names ...string) error {
 	created, err := b.admin.CreateTopics(ctx, partitions, 1, nil, names...)
-	if err = errors.Join(err, created.Error()); err != nil {
+	err = errors.Join(err, created.Error())
+	if err != nil {
 		return err
 	}
-	for deadline := time.Now().Add(patience); ; time.Sleep(pollPause) {
+	deadline := time.Now().Add(waitTimeout)
+	for {
 		ends, err := b.admin.ListEndOffsets(ctx, names...)
-		if err = errors.Join(err, ends.Error()); err == nil || ctx.Err() != nil || time.Now().After(deadline) {
+		err = errors.Join(err, ends.Error())
+		if err == nil || ctx.Err() != nil || time.Now().After(deadline) {
 			return err
 		}
+		time.Sleep(pollPause)
 	}
 }
 
-// A publisher sends messages in their order. flush waits for them all, and ends it.
+// A publisher sends messages in their order. flush waits until the broker has them all, and closes the publisher.
 type publisher struct {
 	send  func(topic string, key, value []byte)
 	flush func() error
@@ -123,58 +127,5 @@ func (b *brokers) toKafka(ctx context.Context, partitions int32, topics []string
 
 func (b *brokers) producer(options ...kgo.Opt) (*kgo.Client, error) {
 	return kgo.NewClient(append(options, kgo.SeedBrokers(b.kafka), kgo.ProducerBatchCompression(kgo.Lz4Compression()),
-		kgo.MetadataMinAge(100*time.Millisecond), kgo.RecordDeliveryTimeout(patience))...)
-}
-
-// toNATS makes a stream on disk that has the name of its one subject. The server runs in this process.
-func (b *benchmark) toNATS(ctx context.Context, subject string) (*publisher, error) {
-	if b.nats == nil {
-		s, err := server.NewServer(&server.Options{
-			Host: "127.0.0.1", Port: server.RANDOM_PORT, JetStream: true, StoreDir: filepath.Join(b.dir, "nats"), NoLog: true, NoSigs: true,
-		})
-		if err != nil {
-			return nil, err
-		}
-		s.Start()
-		if b.atEnd(s.Shutdown); !s.ReadyForConnections(patience) {
-			return nil, errors.New("the NATS server did not start")
-		}
-		b.nats = s
-	}
-	conn, err := nats.Connect(b.nats.ClientURL())
-	if err != nil {
-		return nil, err
-	}
-	js, err := jetstream.New(conn)
-	if err == nil {
-		_, err = js.CreateStream(ctx, jetstream.StreamConfig{Name: subject, Subjects: []string{subject}})
-	}
-	if err != nil {
-		conn.Close()
-		return nil, err
-	}
-	// Only every so many are acknowledged. One that is lost shows in the table.
-	const window = 2000
-	sent := 0
-	return &publisher{
-		send: func(_ string, _, value []byte) {
-			if sent++; err == nil && sent%window == 0 {
-				_, err = js.Publish(ctx, subject, value)
-			} else if err == nil {
-				err = conn.Publish(subject, value)
-			}
-		},
-		flush: func() error {
-			defer conn.Close()
-			for deadline := time.Now().Add(patience); err == nil; time.Sleep(pollPause) {
-				var stream jetstream.Stream
-				if stream, err = js.Stream(ctx, subject); err == nil && stream.CachedInfo().State.Msgs == uint64(sent) {
-					break
-				} else if time.Now().After(deadline) {
-					err = errors.New("NATS has not stored all the messages")
-				}
-			}
-			return err
-		},
-	}, nil
+		kgo.MetadataMinAge(100*time.Millisecond), kgo.RecordDeliveryTimeout(waitTimeout))...)
 }

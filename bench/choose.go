@@ -27,7 +27,8 @@ func (o options) choose(args []string) ([]scenario, error) {
 		return nil, err
 	}
 	for i, s := range chosen {
-		chosen[i].events, chosen[i].rounds = cmp.Or(o.events, s.events), cmp.Or(o.rounds, s.rounds)
+		chosen[i].events = cmp.Or(o.events, s.events)
+		chosen[i].rounds = cmp.Or(o.rounds, s.rounds)
 	}
 	if len(chosen) > 1 {
 		if o.contestants != "" || o.serve {
@@ -51,16 +52,16 @@ func (o options) choose(args []string) ([]scenario, error) {
 	return chosen, nil
 }
 
-// pick returns the items that answer to any of the names in wanted, which commas separate.
-func pick[T fmt.Stringer](list []T, kind, wanted string, answers func(item T, name string) bool) ([]T, error) {
+// pick returns the items that match any of the comma-separated names in wanted.
+func pick[T fmt.Stringer](list []T, kind, wanted string, matches func(item T, name string) bool) ([]T, error) {
 	asked := strings.Split(wanted, ",")
 	for _, name := range asked {
-		if !slices.ContainsFunc(list, func(item T) bool { return answers(item, name) }) {
+		if !slices.ContainsFunc(list, func(item T) bool { return matches(item, name) }) {
 			return nil, fmt.Errorf("no %s is called %q; use one of: %s", kind, name, names(list))
 		}
 	}
 	return slices.DeleteFunc(slices.Clone(list), func(item T) bool {
-		return !slices.ContainsFunc(asked, func(name string) bool { return answers(item, name) })
+		return !slices.ContainsFunc(asked, func(name string) bool { return matches(item, name) })
 	}), nil
 }
 

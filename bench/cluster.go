@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"os"
 	"slices"
-	"syscall"
 	"time"
 
 	"github.com/ingestd/ingestd/internal/orders"
@@ -18,7 +17,7 @@ import (
 
 const (
 	shards = 4
-	// sessionTimeout is the default.
+	// sessionTimeout equals ingestd's default.
 	sessionTimeout = 10 * time.Second
 	// statusPause is long, as each answer costs every shard some CPU.
 	statusPause = 100 * time.Millisecond
@@ -28,7 +27,7 @@ const (
 type layout struct {
 	// daemons is zero for one daemon that is in no cluster.
 	daemons int
-	// hashed has the events travel to their rows' shards. Otherwise the table is co-partitioned.
+	// hashed redistributes each event to the shard of its row. Otherwise the table is co-partitioned.
 	hashed bool
 }
 
@@ -47,15 +46,17 @@ func clusterCost() scenario {
 	single := layout{}.contestant()
 	s := scenario{
 		name: "cluster/cost", events: 2 * million, rounds: 1, measure: race, workload: standard,
-		contestants: []contestant{single}, reference: single.name, settle: true,
+		contestants: []contestant{single}, reference: single.name, timeDeferred: true,
 	}
 	for _, hashed := range []bool{false, true} {
 		for _, daemons := range []int{1, 2, shards} {
-			c, limit := layout{daemons, hashed}.contestant(), 1.25
+			c := layout{daemons: daemons, hashed: hashed}.contestant()
+			limit := 1.25
 			if hashed {
 				limit = 0
 			}
-			s.contestants, s.costs = append(s.contestants, c), append(s.costs, target{c.name, limit, single.name})
+			s.contestants = append(s.contestants, c)
+			s.costs = append(s.costs, target{c.name, limit, single.name})
 		}
 	}
 	return s
@@ -79,7 +80,7 @@ type fleet struct {
 	members []member
 }
 
-// A member has a folder within the fleet's.
+// A member is one daemon of a fleet. Its folder is inside the fleet's.
 type member struct {
 	*daemon
 	address string
@@ -101,12 +102,12 @@ func (f *fleet) kill() {
 func (f *fleet) check(ctx context.Context) error { return setup{}.check(ctx, f.members[0].trial) }
 
 // hcl is the configuration of the member that has the folder of t.
-func (f *fleet) hcl(t *trial, address string, further ...string) string {
+func (f *fleet) hcl(t *trial, address string, extraTopics ...string) string {
 	if f.layout.daemons == 0 {
-		return setup{}.hcl(t, further...)
+		return setup{}.hcl(t, extraTopics...)
 	}
 	table := orderstest.Table(orders.IndexesHCL, fmt.Sprint("co_partitioned = ", !f.layout.hashed))
-	return setup{table: table}.hcl(t, further...) + fmt.Sprintf(`snapshots {
+	return setup{table: table}.hcl(t, extraTopics...) + fmt.Sprintf(`snapshots {
   dir = %q
 }
 
@@ -133,7 +134,13 @@ func (f *fleet) start(ctx context.Context) error {
 	for i := range max(1, f.layout.daemons) {
 		t := &trial{benchmark: f.benchmark, topic: empty, name: fmt.Sprint(f.name, "/", i)}
 		address, err := servers.FreeAddress()
-		if err := errors.Join(err, os.Mkdir(t.path(""), 0o700), t.configure(f.hcl(t, address))); err != nil {
+		if err != nil {
+			return err
+		}
+		if err := os.Mkdir(t.path(""), 0o700); err != nil {
+			return err
+		}
+		if err := t.configure(f.hcl(t, address)); err != nil {
 			return err
 		}
 		full = append(full, f.hcl(t, address, f.topic.id))
@@ -141,37 +148,43 @@ func (f *fleet) start(ctx context.Context) error {
 		if err != nil {
 			return err
 		}
-		t.topic, f.members = f.topic, append(f.members, member{d, address})
+		t.topic = f.topic
+		f.members = append(f.members, member{d, address})
 	}
 	if _, err := f.await(ctx, f.balanced); err != nil {
 		return err
 	}
-	if err := f.tell(ctx, "pause"); err != nil {
+	if err := f.pipelineCommand(ctx, "pause"); err != nil {
 		return err
 	}
 	for i, m := range f.members {
-		if err := errors.Join(m.trial.configure(full[i]), pipe(m.trial.command(ctx, "reload"), nil)); err != nil {
+		if err := m.trial.configure(full[i]); err != nil {
+			return err
+		}
+		if err := runCommand(m.trial.command(ctx, "reload"), nil); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-// tell gives a command on the pipeline, after which each shard takes a snapshot.
-func (f *fleet) tell(ctx context.Context, command string) error {
-	return pipe(f.members[0].trial.command(ctx, command, "orders"), nil)
+// pipelineCommand runs an ingestd command on the pipeline, after which each shard takes a snapshot.
+func (f *fleet) pipelineCommand(ctx context.Context, command string) error {
+	return runCommand(f.members[0].trial.command(ctx, command, "orders"), nil)
 }
 
 // await returns the first status that meets a condition.
 func (f *fleet) await(ctx context.Context, met func(*pipeline.Status) bool) (status *pipeline.Status, err error) {
-	ctx, cancel := context.WithTimeout(ctx, patience)
+	ctx, cancel := context.WithTimeout(ctx, waitTimeout)
 	defer cancel()
 	m := f.members[0]
 	err = m.Await(ctx, statusPause, func() error {
 		return control.Call(ctx, m.trial.data(), &control.Request{Status: true}, func(r *control.Reply) error {
-			if status = r.Status; status == nil {
+			status = r.Status
+			if status == nil {
 				return errors.New("there is no status")
-			} else if len(status.Pipelines) == 0 || !met(status) {
+			}
+			if len(status.Pipelines) == 0 || !met(status) {
 				return fmt.Errorf("the daemons have not got that far: %+v %+v", status.Shards, status.Pipelines)
 			}
 			return nil
@@ -190,9 +203,10 @@ func (m member) served(status *pipeline.Status) (n int) {
 	return n
 }
 
-// balanced says that the members serve all the shards, and share them as evenly as can be.
+// balanced reports whether the members serve all the shards, and share them as evenly as can be.
 func (f *fleet) balanced(status *pipeline.Status) bool {
-	counts, total := make([]int, len(f.members)), 0
+	counts := make([]int, len(f.members))
+	total := 0
 	for i, m := range f.members {
 		counts[i] = m.served(status)
 		total += counts[i]
@@ -200,7 +214,7 @@ func (f *fleet) balanced(status *pipeline.Status) bool {
 	return total == len(status.Shards) && slices.Max(counts)-slices.Min(counts) <= 1
 }
 
-// applied says that every event is in the table.
+// applied reports whether every event is in the table.
 func (f *fleet) applied(status *pipeline.Status) bool {
 	return status.Pipelines[0].Events >= int64(f.topic.events)
 }
@@ -209,9 +223,9 @@ func (f *fleet) ingest(ctx context.Context) (r result, err error) {
 	if err := f.start(ctx); err != nil {
 		return r, err
 	}
-	hush()
+	quiesce()
 	r, err = f.timed(f.processes(), nil, func(*servers.Process) error {
-		if err := f.tell(ctx, "resume"); err != nil {
+		if err := f.pipelineCommand(ctx, "resume"); err != nil {
 			return err
 		}
 		_, err := f.await(ctx, f.applied)
@@ -220,86 +234,12 @@ func (f *fleet) ingest(ctx context.Context) (r result, err error) {
 	if err != nil {
 		return r, err
 	}
-	rest, err := f.untilQuiet(ctx, f.processes()...)
-	r.addLeft(rest)
+	rest, err := f.untilIdle(ctx, f.processes()...)
+	r.addDeferred(rest)
 	for _, m := range f.members {
-		size, unread := sizeOf(m.trial.data())
-		r.disk, err = r.disk+size, errors.Join(err, unread)
+		size, sizeErr := sizeOf(m.trial.data())
+		r.disk = r.disk + size
+		err = errors.Join(err, sizeErr)
 	}
 	return r, err
-}
-
-// takeOver takes three of four daemons away, one after another, each in another way.
-func takeOver(ctx context.Context, b *benchmark, s scenario) (*section, error) {
-	losses := []loss{
-		{name: "SIGKILL, with all its events to replay", signal: syscall.SIGKILL},
-		{name: "SIGTERM, with its whole snapshot to write", signal: syscall.SIGTERM},
-		{name: "SIGKILL, just after a snapshot", signal: syscall.SIGKILL, snapshot: true},
-	}
-	var loaded result
-	var rows int
-	for range s.rounds {
-		t, err := b.newTrial(ctx, "takeover", standard, s.events)
-		if err != nil {
-			return nil, err
-		}
-		f := &fleet{trial: t, layout: layout{daemons: shards}}
-		loaded, err = f.ingest(ctx)
-		for i := 0; i < len(losses) && err == nil; i++ {
-			err = f.suffer(ctx, &losses[i])
-		}
-		if err == nil {
-			err = f.check(ctx)
-		}
-		if f.kill(); err != nil {
-			return nil, err
-		}
-		if err := os.RemoveAll(t.path("")); err != nil {
-			return nil, err
-		}
-		rows = t.topic.table.rows
-	}
-	out := newSection(s, fmt.Sprintf("A shard has about %s events, %s rows and %.0f MiB on disk. The session timeout is %.0f s.",
-		count(s.events/shards), count(rows/shards), float64(loaded.disk)/shards/mib, sessionTimeout.Seconds()),
-		"", "Shards that move", "Seconds until they are served again")
-	for _, l := range losses {
-		out.row(l.name, count(l.moved), sampleOf(l.took, time.Duration.Seconds).format(1))
-	}
-	return out, nil
-}
-
-// A loss is a way for a daemon to go, and what came of it.
-type loss struct {
-	name     string
-	signal   syscall.Signal
-	snapshot bool
-
-	moved int
-	took  []time.Duration
-}
-
-// suffer takes away a member that has the fewest shards, and times until the others serve them with every event.
-func (f *fleet) suffer(ctx context.Context, l *loss) error {
-	if l.snapshot {
-		if err := errors.Join(f.tell(ctx, "pause"), f.tell(ctx, "resume")); err != nil {
-			return err
-		}
-	}
-	status, err := f.await(ctx, f.balanced)
-	if err != nil {
-		return err
-	}
-	lost := slices.MinFunc(f.members, func(a, b member) int { return a.served(status) - b.served(status) })
-	f.members = slices.DeleteFunc(f.members, func(m member) bool { return m == lost })
-	defer lost.Kill()
-	hush()
-	began := time.Now()
-	if err := lost.Cmd.Process.Signal(l.signal); err != nil {
-		return err
-	}
-	if _, err := f.await(ctx, func(now *pipeline.Status) bool { return f.balanced(now) && f.applied(now) }); err != nil {
-		return fmt.Errorf("%s: %w", l.name, err)
-	}
-	l.moved, l.took = lost.served(status), append(l.took, time.Since(began))
-	return nil
 }

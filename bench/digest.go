@@ -62,16 +62,7 @@ func (d digest) check(dump func(io.Writer) error) error {
 		if len(line) == 0 || bytes.HasPrefix(line, []byte("id,")) {
 			continue
 		}
-		// PostgreSQL has a space within a timestamp. No other value has one before a digit, a digit and a colon.
-		for at := 0; ; at++ {
-			next := bytes.IndexByte(line[at:], ' ')
-			if at += next; next < 0 {
-				break
-			}
-			if at+3 < len(line) && line[at+3] == ':' {
-				line[at] = 'T'
-			}
-		}
+		normalizeTimestamps(line)
 		got.add(line)
 	}
 	switch {
@@ -83,4 +74,19 @@ func (d digest) check(dump func(io.Writer) error) error {
 		return fmt.Errorf("wrong result: the %d rows differ from the model's", got.rows)
 	}
 	return nil
+}
+
+// normalizeTimestamps replaces the space in PostgreSQL's timestamps with a T. No
+// other value has a space that is followed by two characters and a colon.
+func normalizeTimestamps(line []byte) {
+	for {
+		at := bytes.IndexByte(line, ' ')
+		if at < 0 {
+			return
+		}
+		if at+3 < len(line) && line[at+3] == ':' {
+			line[at] = 'T'
+		}
+		line = line[at+1:]
+	}
 }

@@ -19,7 +19,7 @@ var titles = map[string]string{
 	floor.name:    "Fetching and discarding",
 }
 
-// headline concludes the main scenario: the fraction of the floor, the README's table, and the chart.
+// headline concludes the main scenario: the fraction of the floor contestant's rate, the README's table, and the chart.
 func headline(s scenario, out *section, speeds map[string]float64) {
 	ours := speeds[product.name]
 	if ours == 0 {
@@ -46,7 +46,7 @@ func headline(s scenario, out *section, speeds map[string]float64) {
 	}
 }
 
-// chart draws the rates as SVG. It leaves out the floor, which keeps no table.
+// chart draws the rates as SVG. It leaves out the floor contestant, which keeps no table.
 func chart(speeds map[string]float64) string {
 	const width, left, longest, top, pitch = 720, 230, 400, 44, 32
 	names := slices.SortedFunc(maps.Keys(speeds), func(a, b string) int { return cmp.Compare(speeds[b], speeds[a]) })
@@ -57,7 +57,9 @@ func chart(speeds map[string]float64) string {
 <text x="%d" y="26" font-weight="bold">Events a second</text>
 `, width, top+pitch*len(names)+8, left)
 	for i, name := range names {
-		y, length, colour := top+pitch*i, longest*speeds[name]/speeds[names[0]], "#9aa4af"
+		y := top + pitch*i
+		length := longest * speeds[name] / speeds[names[0]]
+		colour := "#9aa4af"
 		if name == product.name {
 			colour = "#0969da"
 		}

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"encoding/json"
-	"errors"
 	"fmt"
 	"io"
 	"math/big"
@@ -14,14 +13,10 @@ import (
 	"regexp"
 	"strconv"
 	"strings"
-	"syscall"
 	"time"
 
 	"github.com/ingestd/ingestd/internal/orders"
 	"github.com/ingestd/ingestd/internal/orders/orderstest"
-	"github.com/ingestd/ingestd/internal/server/control"
-	"github.com/ingestd/ingestd/internal/servers"
-	"github.com/ingestd/ingestd/pipeline"
 )
 
 // memory is every contestant's budget. The peers' shares of it are in peers/ and in their JVMs' options.
@@ -29,7 +24,7 @@ const memory = 512 * mib
 
 // A setup is a way to run ingestd. It must leave the orders as the default rule would.
 type setup struct {
-	// table is orders.TableHCL, and rule defaultRule, if left out.
+	// table defaults to orders.TableHCL, and rule to defaultRule.
 	table, rule string
 	// pipeline is more of the pipeline's settings.
 	pipeline string
@@ -51,8 +46,8 @@ func ingestd(name string, s setup) contestant {
 	}}
 }
 
-// hcl is the configuration. The pipeline also reads the further topics.
-func (s setup) hcl(t *trial, further ...string) string {
+// hcl is the configuration. The pipeline also reads extraTopics.
+func (s setup) hcl(t *trial, extraTopics ...string) string {
 	var hcl strings.Builder
 	fmt.Fprintf(&hcl, "data_dir = %q\nmemory = \"%dMiB\"\n\n", filepath.Base(t.data()), memory/mib)
 	switch {
@@ -64,7 +59,7 @@ func (s setup) hcl(t *trial, further ...string) string {
 		fmt.Fprintf(&hcl, "source \"kafka\" \"main\" {\n  brokers = [%q]\n}\n\n", t.kafka)
 	}
 	for i, name := range t.tables() {
-		topics := append([]string{t.topic.id}, further...)
+		topics := append([]string{t.topic.id}, extraTopics...)
 		if t.topic.tables > 0 {
 			topics = []string{t.topic.part(i)}
 		}
@@ -106,7 +101,7 @@ func (s setup) prepare(ctx context.Context, t *trial) error {
 	}
 	cmd := t.command(ctx, "sql")
 	cmd.Stdin = strings.NewReader(orderstest.NewCustomers(orders.CustomerCount).SQL())
-	return pipe(cmd, nil)
+	return runCommand(cmd, nil)
 }
 
 func (s setup) ingest(ctx context.Context, t *trial) (r result, err error) {
@@ -121,25 +116,26 @@ func (s setup) ingest(ctx context.Context, t *trial) (r result, err error) {
 		}
 		cmd = exec.Command("taskset", append([]string{"--cpu-list", cores}, cmd.Args...)...)
 	}
-	if r, err = t.timeProgram(ctx, cmd); err != nil || !t.settle {
+	r, err = t.timeProgram(ctx, cmd)
+	if err != nil || !t.timeDeferred {
 		return r, err
 	}
-	// The daemon compacts on where the run stopped.
+	// A daemon finishes the compactions that the run left undone.
 	began := time.Now()
 	d, err := t.startDaemon(ctx)
 	if err != nil {
 		return r, err
 	}
 	defer d.Kill()
-	opening := spent(d.Process)
+	opening := usageOf(d.Process)
 	opening.wall = time.Since(began)
-	rest, err := t.untilQuiet(ctx, d.Process)
+	rest, err := t.untilIdle(ctx, d.Process)
 	if err != nil {
 		return r, err
 	}
-	r.addLeft(opening)
-	r.addLeft(rest)
-	r.resident = max(r.resident, resident(d.Process))
+	r.addDeferred(opening)
+	r.addDeferred(rest)
+	r.resident = max(r.resident, residentBytes(d.Process))
 	if r.disk, err = sizeOf(t.data()); err != nil {
 		return r, err
 	}
@@ -151,16 +147,16 @@ func (t *trial) profileFlags() []string {
 		return nil
 	}
 	file := filepath.Join(t.opts.profiles, t.name+".pprof")
-	t.say("the profile will be %s", file)
+	t.progressf("the profile will be %s", file)
 	return []string{"--cpu-profile", file}
 }
 
 var allowedCores = regexp.MustCompile(`Cpus_allowed:\s*(\S+)`)
 
-// firstCores lists, for taskset, the first n that this process may run on.
+// firstCores lists, for taskset, the first n cores that this process may run on.
 func firstCores(n int) (string, error) {
 	mask := new(big.Int)
-	if m := allowedCores.FindSubmatch(proc("self", "status")); m != nil {
+	if m := allowedCores.FindSubmatch(readProc("self", "status")); m != nil {
 		mask.SetString(strings.ReplaceAll(string(m[1]), ",", ""), 16)
 	}
 	var cores []string
@@ -185,77 +181,10 @@ func (s setup) check(ctx context.Context, t *trial) error {
 			return err
 		}
 	}
-	return pipe(t.command(ctx, "verify"), nil)
+	return runCommand(t.command(ctx, "verify"), nil)
 }
 
 func (t *trial) checkRows(ctx context.Context, want digest, tables ...string) error {
 	sql := "SELECT * FROM " + strings.Join(tables, "; SELECT * FROM ")
-	return want.check(func(w io.Writer) error { return pipe(t.command(ctx, "sql", "--format", "csv", sql), w) })
-}
-
-// A daemon is ingestd, running until it is stopped.
-type daemon struct {
-	*servers.Process
-	trial *trial
-}
-
-// startDaemon returns once it answers.
-func (t *trial) startDaemon(ctx context.Context, flags ...string) (*daemon, error) {
-	p, err := servers.Start(t.command(ctx, "run", flags...), t.log())
-	if err != nil {
-		return nil, err
-	}
-	d := &daemon{p, t}
-	if err := d.until(ctx, func(pipeline.PipelineStatus) bool { return true }); err != nil {
-		p.Kill()
-		return nil, err
-	}
-	return d, nil
-}
-
-func (d *daemon) stop(ctx context.Context) error { return d.Stop(ctx, syscall.SIGTERM) }
-
-// discard stops the daemon and removes its files.
-func (d *daemon) discard(ctx context.Context) error {
-	if err := d.stop(ctx); err != nil {
-		return err
-	}
-	return os.RemoveAll(d.trial.path(""))
-}
-
-// until returns once the state of the first pipeline meets a condition.
-func (d *daemon) until(ctx context.Context, met func(pipeline.PipelineStatus) bool) error {
-	ctx, cancel := context.WithTimeout(ctx, patience)
-	defer cancel()
-	return d.Await(ctx, pollPause, func() error {
-		return control.Call(ctx, d.trial.data(), &control.Request{Status: true}, func(r *control.Reply) error {
-			if r.Status == nil || len(r.Status.Pipelines) == 0 || !met(r.Status.Pipelines[0]) {
-				return errors.New("the pipeline has not got that far")
-			}
-			return nil
-		})
-	})
-}
-
-// reach returns once the pipeline has applied so many events in all.
-func (d *daemon) reach(ctx context.Context, events int) error {
-	return d.until(ctx, func(r pipeline.PipelineStatus) bool { return r.Events >= int64(events) })
-}
-
-// listeners are the addresses of a daemon's API.
-type listeners struct{ http, postgres string }
-
-// fork copies a loaded trial, so that more can be done to its table. The copy listens, and also reads the further topics.
-func (t *trial) fork(ctx context.Context, name string, further ...string) (copied *trial, api listeners, err error) {
-	if copied, err = t.newTrial(ctx, name, t.topic.workload, t.topic.events); err != nil {
-		return nil, api, err
-	}
-	if api.http, err = servers.FreeAddress(); err != nil {
-		return nil, api, err
-	}
-	if api.postgres, err = servers.FreeAddress(); err != nil {
-		return nil, api, err
-	}
-	hcl := setup{}.hcl(copied, further...) + fmt.Sprintf("api {\n  http = %q\n  postgres = %q\n  max_connections = 10000\n}\n", api.http, api.postgres)
-	return copied, api, errors.Join(copied.configure(hcl), pipe(exec.CommandContext(ctx, "cp", "-a", t.data(), copied.data()), nil))
+	return want.check(func(w io.Writer) error { return runCommand(t.command(ctx, "sql", "--format", "csv", sql), w) })
 }

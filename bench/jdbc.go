@@ -44,7 +44,7 @@ var jdbc = contestant{name: "jdbc", workload: &wrapped, divisor: 15, ingest: fun
 	if _, err := w.call(ctx, http.MethodDelete, warm, nil); err != nil {
 		return r, err
 	}
-	hush()
+	quiesce()
 	if err := w.add(ctx, t.name, t.topic, db, "orders"); err != nil {
 		return r, err
 	}
@@ -67,7 +67,8 @@ func (t *trial) startConnect(ctx context.Context) (*worker, error) {
 	if err != nil {
 		return nil, err
 	}
-	w, properties := &worker{admin: t.admin}, t.path("connect.properties")
+	w := &worker{admin: t.admin}
+	properties := t.path("connect.properties")
 	if w.Address, err = servers.FreeAddress(); err != nil {
 		return nil, err
 	}
@@ -82,7 +83,7 @@ func (t *trial) startConnect(ctx context.Context) (*worker, error) {
 
 // add starts a connector, and returns once its tasks have their partitions.
 func (w *worker) add(ctx context.Context, name string, from *topic, db *database, table string) error {
-	ctx, cancel := context.WithTimeout(ctx, patience)
+	ctx, cancel := context.WithTimeout(ctx, waitTimeout)
 	defer cancel()
 	settings := map[string]string{
 		"topics": from.id, "collection.name.format": table, "connection.url": "jdbc:postgresql://" + db.Address + "/postgres?reWriteBatchedInserts=true",
@@ -99,7 +100,7 @@ func (w *worker) add(ctx context.Context, name string, from *topic, db *database
 	if err != nil {
 		return err
 	}
-	return w.until(ctx, name, func(group string) bool {
+	return w.await(ctx, name, func(group string) bool {
 		groups, _ := w.admin.DescribeGroups(ctx, group)
 		return groups[group].State == "Stable"
 	})
@@ -107,7 +108,7 @@ func (w *worker) add(ctx context.Context, name string, from *topic, db *database
 
 // drain returns once the connector has committed the whole topic.
 func (w *worker) drain(ctx context.Context, name string, from *topic) error {
-	return w.until(ctx, name, func(group string) bool {
+	return w.await(ctx, name, func(group string) bool {
 		var committed int64
 		offsets, _ := w.admin.FetchOffsets(ctx, group)
 		offsets.Each(func(o kadm.OffsetResponse) { committed += max(0, o.At) })
@@ -115,8 +116,8 @@ func (w *worker) drain(ctx context.Context, name string, from *topic) error {
 	})
 }
 
-// until returns once a connector's consumer group meets a condition, or one of its tasks has failed.
-func (w *worker) until(ctx context.Context, name string, met func(group string) bool) error {
+// await returns once a connector's consumer group meets a condition, or one of its tasks has failed.
+func (w *worker) await(ctx context.Context, name string, met func(group string) bool) error {
 	ctx, fail := context.WithCancelCause(ctx)
 	defer fail(nil)
 	asked := time.Now()
@@ -150,7 +151,8 @@ func request(ctx context.Context, client *http.Client, method, url string, body 
 		return nil, err
 	}
 	defer func() { _ = response.Body.Close() }()
-	if body, err = io.ReadAll(response.Body); err == nil && response.StatusCode >= http.StatusMultipleChoices {
+	body, err = io.ReadAll(response.Body)
+	if err == nil && response.StatusCode >= http.StatusMultipleChoices {
 		return nil, fmt.Errorf("%s %s: %s: %s", method, url, response.Status, body)
 	}
 	return body, err

@@ -16,7 +16,7 @@ import (
 const (
 	// probesPerSecond is how many of the events are followed until they can be read.
 	probesPerSecond = 250
-	longestFeed     = 5 * time.Second
+	longestRound    = 5 * time.Second
 )
 
 // delays are what the probes of one round took, in milliseconds, and the rate that was kept up.
@@ -40,14 +40,14 @@ func latency(ctx context.Context, b *benchmark, s scenario) (*section, error) {
 		return nil, err
 	}
 	defer d.Kill()
-	if _, err := b.untilQuiet(ctx, d.Process); err != nil {
+	if _, err := b.untilIdle(ctx, d.Process); err != nil {
 		return nil, err
 	}
 	client := &http.Client{Transport: &http.Transport{MaxIdleConnsPerHost: 1000}}
 	defer client.CloseIdleConnections()
 
-	// A feed lasts no longer than the table took to load, so that a small run is quick.
-	length := min(longestFeed, from.wall)
+	// A round lasts no longer than the table took to load, so that a small run is quick.
+	length := min(longestRound, from.wall)
 	out := newSection(s, fmt.Sprintf("Each round feeds the loaded table for %.1f s, and follows %d events a second.", length.Seconds(), probesPerSecond),
 		"", "Events a second", "p50, ms", "p99, ms", "p99 of the broker's acknowledgement alone, ms")
 	for _, pace := range []struct {
@@ -61,7 +61,8 @@ func latency(ctx context.Context, b *benchmark, s scenario) (*section, error) {
 				count /= 2 // it only warms the broker's paths and opens connections
 			}
 			got, err := l.probe(ctx, client, pace.rate, 1+int(count))
-			if err = errors.Join(err, d.reach(ctx, l.total())); err != nil {
+			err = errors.Join(err, d.awaitEvents(ctx, l.total()))
+			if err != nil {
 				return nil, err
 			}
 			rounds = append(rounds, got)
@@ -69,26 +70,28 @@ func latency(ctx context.Context, b *benchmark, s scenario) (*section, error) {
 		rounds = rounds[1:]
 		p99 := sampleOf(rounds, func(d delays) float64 { return d.readable.p99() })
 		kept := sampleOf(rounds, func(d delays) float64 { return d.rate })
-		out.row(pace.name, kept.format(0),
+		out.addRow(pace.name, kept.format(0),
 			sampleOf(rounds, func(d delays) float64 { return d.readable.median() }).format(1), p99.format(1),
 			sampleOf(rounds, func(d delays) float64 { return d.acked.p99() }).format(1))
-		share := kept.median() / pace.rate // a feed that falls behind is a lighter load
-		out.judge(p99.median() < pace.limit && share >= 0.9, "p99 under %g ms at %s (%.1f, with %.0f%% of that rate fed)", pace.limit, pace.name, p99.median(), 100*share)
+		share := kept.median() / pace.rate // a producer that falls behind is a lighter load
+		out.addVerdict(p99.median() < pace.limit && share >= 0.9, "p99 under %g ms at %s (%.1f, with %.0f%% of that rate fed)", pace.limit, pace.name, p99.median(), 100*share)
 	}
 	return out, l.finish(ctx, d)
 }
 
-// probe sends so many events at a rate. They are made beforehand, so that making them takes no core from the daemon.
+// probe sends count events at a rate, and times a sample of them until they can be read.
+// They are made beforehand, so that making them takes no core from the daemon.
 func (l liveTable) probe(ctx context.Context, client *http.Client, rate float64, count int) (delays, error) {
 	records := make([]*kgo.Record, count)
 	for i := range records {
 		records[i] = l.next()
 	}
-	hush()
+	quiesce()
 	defer debug.SetGCPercent(debug.SetGCPercent(-1))
 	next := func() (r *kgo.Record) {
 		if len(records) > 0 {
-			r, records = records[0], records[1:]
+			r = records[0]
+			records = records[1:]
 		}
 		return r
 	}
@@ -96,9 +99,13 @@ func (l liveTable) probe(ctx context.Context, client *http.Client, rate float64,
 	var mu sync.Mutex
 	var acked, readable []time.Duration
 	probes, ctx := errgroup.WithContext(ctx)
-	began, every, seen := time.Now(), max(1, int(rate/probesPerSecond)), 0
+	began := time.Now()
+	every := max(1, int(rate/probesPerSecond))
+	seen := 0
 	err := l.run(ctx, rate, next, func(r *kgo.Record, sent time.Time) {
-		if seen++; (seen-1)%every != 0 {
+		sampled := seen%every == 0
+		seen++
+		if !sampled {
 			return
 		}
 		acked = append(acked, time.Since(sent))
@@ -115,7 +122,7 @@ func (l liveTable) probe(ctx context.Context, client *http.Client, rate float64,
 	if err := errors.Join(probes.Wait(), err); err != nil {
 		return delays{}, err
 	}
-	return delays{millis(acked), millis(readable), kept}, nil
+	return delays{acked: millis(acked), readable: millis(readable), rate: kept}, nil
 }
 
 // readAfter is the URL of a read by key that waits for a message. The key is one that no event deletes.

@@ -39,7 +39,7 @@ const samplePause = 100 * time.Millisecond
 
 // startMeter counts from now on for the running servers, and from their start for the fresh processes.
 func startMeter(running []*servers.Process, fresh ...*servers.Process) *meter {
-	m := &meter{processes: append(fresh, running...), began: time.Now(), before: spent(running...)}
+	m := &meter{processes: append(fresh, running...), began: time.Now(), before: usageOf(running...)}
 	quit, done := make(chan struct{}), make(chan struct{})
 	m.stop = sync.OnceFunc(func() {
 		close(quit)
@@ -47,7 +47,9 @@ func startMeter(running []*servers.Process, fresh ...*servers.Process) *meter {
 	})
 	go func() {
 		defer close(done)
-		for pause, last := time.Millisecond, false; !last; pause = min(2*pause, samplePause) {
+		// The first samples come sooner, so that a short run gets some.
+		pause := time.Millisecond
+		for last := false; !last; {
 			select {
 			case <-quit:
 				last = true
@@ -55,9 +57,10 @@ func startMeter(running []*servers.Process, fresh ...*servers.Process) *meter {
 			}
 			var now int64
 			for _, p := range m.processes {
-				now += resident(p)
+				now += residentBytes(p)
 			}
 			m.peak = max(m.peak, now)
+			pause = min(2*pause, samplePause)
 		}
 	}()
 	return m
@@ -65,13 +68,14 @@ func startMeter(running []*servers.Process, fresh ...*servers.Process) *meter {
 
 // read ends the metering.
 func (m *meter) read() usage {
-	wall, now := time.Since(m.began), spent(m.processes...)
+	wall := time.Since(m.began)
+	now := usageOf(m.processes...)
 	m.stop()
-	return usage{wall, now.cpu - m.before.cpu, m.peak, now.written - m.before.written}
+	return usage{wall: wall, cpu: now.cpu - m.before.cpu, resident: m.peak, written: now.written - m.before.written}
 }
 
-// spent is the CPU time and the writes of the processes since they started. A child that has ended counts with its parent.
-func spent(processes ...*servers.Process) (u usage) {
+// usageOf is the CPU time and the writes of the processes since they started. A child that has ended counts with its parent.
+func usageOf(processes ...*servers.Process) (u usage) {
 	for _, p := range processes {
 		if p == nil {
 			continue
@@ -82,61 +86,61 @@ func spent(processes ...*servers.Process) (u usage) {
 			u.written += state.SysUsage().(*syscall.Rusage).Oublock * 512
 			continue
 		}
-		for _, pid := range family(p) {
+		for _, pid := range processTree(p) {
 			const userTime, tick = 11, 10 * time.Millisecond
-			stat := proc(pid, "stat")
+			stat := readProc(pid, "stat")
 			if fields := strings.Fields(string(stat[bytes.LastIndexByte(stat, ')')+1:])); len(fields) > userTime+4 {
 				for _, field := range fields[userTime : userTime+4] {
 					ticks, _ := strconv.Atoi(field)
 					u.cpu += time.Duration(ticks) * tick
 				}
 			}
-			u.written += number(proc(pid, "io"), "\nwrite_bytes:")
+			u.written += numberAfter(readProc(pid, "io"), "\nwrite_bytes:")
 		}
 	}
 	return u
 }
 
-// resident is a lone process's peak so far. For one with children it is what they have now, with what they share counted once.
+// residentBytes is a lone process's peak so far. For one with children it is what they have now, with what they share counted once.
 //
 // The peak in a process's rusage will not do: Linux starts it at that of its parent, which holds the model.
-func resident(p *servers.Process) int64 {
-	pids := family(p)
+func residentBytes(p *servers.Process) int64 {
+	pids := processTree(p)
 	if len(pids) == 1 {
-		return number(proc(pids[0], "status"), "VmHWM:") << 10
+		return numberAfter(readProc(pids[0], "status"), "VmHWM:") << 10
 	}
 	var own, shared int64
 	for _, pid := range pids {
-		status := proc(pid, "status")
-		own += number(status, "RssAnon:")
-		shared = max(shared, number(status, "RssShmem:")+number(status, "RssFile:"))
+		status := readProc(pid, "status")
+		own += numberAfter(status, "RssAnon:")
+		shared = max(shared, numberAfter(status, "RssShmem:")+numberAfter(status, "RssFile:"))
 	}
 	return (own + shared) << 10
 }
 
-// family is the ids of a process and its children.
-func family(p *servers.Process) []string {
+// processTree returns the IDs of a process and its children.
+func processTree(p *servers.Process) []string {
 	if p.Exited() {
 		return nil
 	}
 	pid := strconv.Itoa(p.Cmd.Process.Pid)
-	return append(strings.Fields(string(proc(pid, filepath.Join("task", pid, "children")))), pid)
+	return append(strings.Fields(string(readProc(pid, filepath.Join("task", pid, "children")))), pid)
 }
 
-// proc returns nothing for a process that has ended.
-func proc(pid, file string) []byte {
+// readProc reads a process's file in /proc. It returns nothing if the process has ended.
+func readProc(pid, file string) []byte {
 	text, _ := os.ReadFile(filepath.Join("/proc", pid, file))
 	return text
 }
 
-// number returns the one after the label, or zero.
-func number(text []byte, label string) (n int64) {
+// numberAfter returns the number after the label, or zero.
+func numberAfter(text []byte, label string) (n int64) {
 	_, rest, _ := bytes.Cut(text, []byte(label))
 	_, _ = fmt.Sscan(string(rest), &n)
 	return n
 }
 
-// canMeter says whether the kernel shows all that a meter reads.
+// canMeter returns an error unless the kernel shows all that a meter reads.
 func canMeter() error {
 	for _, file := range []string{"/proc/self/io", "/proc/thread-self/children"} {
 		if _, err := os.Stat(file); err != nil {
@@ -146,19 +150,22 @@ func canMeter() error {
 	return nil
 }
 
-// untilQuiet returns what the processes took until they last used a tenth of a core each.
-func (b *benchmark) untilQuiet(ctx context.Context, processes ...*servers.Process) (busy usage, err error) {
+// untilIdle waits until the processes stay below a tenth of a core each, and returns
+// what they used up to the last moment at which they were busy.
+func (b *benchmark) untilIdle(ctx context.Context, processes ...*servers.Process) (busy usage, err error) {
 	const window = 300 * time.Millisecond
 	// This outlasts a wait for the disk, and the time for which ingestd puts compaction off.
 	calm := 4 * time.Second
 	if b.opts.embedded {
 		calm = window
 	}
-	began, before := time.Now(), spent(processes...)
+	began := time.Now()
+	before := usageOf(processes...)
 	last := before
 	err = processes[0].Await(ctx, window, func() error {
 		was := last
-		if last = spent(processes...); last.cpu-was.cpu >= window/10*time.Duration(len(processes)) {
+		last = usageOf(processes...)
+		if last.cpu-was.cpu >= window/10*time.Duration(len(processes)) {
 			busy = last.since(before)
 			busy.wall = time.Since(began)
 		}
@@ -170,23 +177,24 @@ func (b *benchmark) untilQuiet(ctx context.Context, processes ...*servers.Proces
 	return busy, err
 }
 
-// since is the CPU time and the writes between two results of spent.
+// since is the CPU time and the writes between two results of usageOf.
 func (u usage) since(before usage) usage {
 	return usage{cpu: u.cpu - before.cpu, written: u.written - before.written}
 }
 
-// hush leaves no collecting, scavenging or writing back to compete with what is timed next.
-func hush() {
+// quiesce finishes garbage collection and disk writeback, so that they do not compete with what is timed next.
+func quiesce() {
 	debug.FreeOSMemory()
 	syscall.Sync()
 }
 
-// sizeOf adds up the lengths of the files under dir. Those that go meanwhile count for nothing.
+// sizeOf adds up the lengths of the files under dir. Files that are removed meanwhile are skipped.
 func sizeOf(dir string) (size int64, err error) {
 	err = filepath.WalkDir(dir, func(_ string, entry fs.DirEntry, err error) error {
 		if err == nil && !entry.IsDir() {
 			var info fs.FileInfo
-			if info, err = entry.Info(); err == nil {
+			info, err = entry.Info()
+			if err == nil {
 				size += info.Size()
 			}
 		}

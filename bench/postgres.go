@@ -30,7 +30,8 @@ func peerFile(name string) string {
 // settingsIn returns a file's lines of the form name=value.
 func settingsIn(name string) (settings []string) {
 	for line := range strings.Lines(peerFile(name)) {
-		if line = strings.TrimSpace(line); line != "" && line[0] != '#' {
+		line = strings.TrimSpace(line)
+		if line != "" && line[0] != '#' {
 			settings = append(settings, line)
 		}
 	}
@@ -70,16 +71,17 @@ func (db *database) close() {
 	db.Kill()
 }
 
-// finish times the checkpoint that is due, takes the size without the log, checks the table, and stops cleanly.
+// finish times the checkpoint that is due, takes the size without the WAL, checks the table, and stops cleanly.
 func (db *database) finish(ctx context.Context, t *trial, r *result) error {
-	began, before := time.Now(), spent(db.Process)
+	began := time.Now()
+	before := usageOf(db.Process)
 	if _, err := db.conn.Exec(ctx, "CHECKPOINT"); err != nil {
 		return err
 	}
-	if t.settle {
-		checkpoint := spent(db.Process).since(before)
+	if t.timeDeferred {
+		checkpoint := usageOf(db.Process).since(before)
 		checkpoint.wall = time.Since(began)
-		r.addLeft(checkpoint)
+		r.addDeferred(checkpoint)
 	}
 	if err := db.conn.QueryRow(ctx, "SELECT pg_total_relation_size('orders')").Scan(&r.disk); err != nil {
 		return err

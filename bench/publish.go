@@ -31,7 +31,7 @@ func publish(root string, s scenario, out *section) error {
 	return replaceSection(filepath.Join(root, readme), "headline", fmt.Sprintf("%s\nMeasured on %s.\n", out.headline, machine()))
 }
 
-// replaceSection puts text between a file's two marks of that name.
+// replaceSection puts text between a file's two HTML comments with that name.
 func replaceSection(file, name, text string) error {
 	page, err := os.ReadFile(file)
 	if err != nil {
@@ -50,9 +50,9 @@ var modelName = regexp.MustCompile(`model name\s*: *(.*)`)
 
 func machine() string {
 	processor := runtime.GOARCH
-	if m := modelName.FindSubmatch(proc("", "cpuinfo")); m != nil {
+	if m := modelName.FindSubmatch(readProc("", "cpuinfo")); m != nil {
 		processor = string(m[1])
 	}
 	return fmt.Sprintf("%d cores (%s) shared with the broker, %.0f GiB of memory, %s without cgo",
-		runtime.NumCPU(), processor, float64(number(proc("", "meminfo"), "MemTotal:"))/mib, runtime.Version())
+		runtime.NumCPU(), processor, float64(numberAfter(readProc("", "meminfo"), "MemTotal:"))/mib, runtime.Version())
 }

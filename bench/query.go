@@ -71,7 +71,7 @@ func raceQuery(ctx context.Context, b *benchmark, s scenario) (*section, error) 
 		return nil, err
 	}
 	for _, t := range trials {
-		if err := pipe(t.command(ctx, "compact"), nil); err != nil {
+		if err := runCommand(t.command(ctx, "compact"), nil); err != nil {
 			return nil, err
 		}
 	}
@@ -113,7 +113,7 @@ func timeQuery(ctx context.Context, s scenario, out *section, trials []*trial, s
 			timings[i].blocks = fmt.Sprintf("%s read, %s skipped", m[1], m[2])
 		}
 	}
-	hush()
+	quiesce()
 	for range s.rounds * queriesPerRound {
 		for i, t := range trials {
 			overhead, err := t.timeSQL(ctx, "SELECT 1")
@@ -124,20 +124,21 @@ func timeQuery(ctx context.Context, s scenario, out *section, trials []*trial, s
 			if err != nil {
 				return err
 			}
-			timings[i].query, timings[i].overhead = append(timings[i].query, took), append(timings[i].overhead, overhead)
+			timings[i].query = append(timings[i].query, took)
+			timings[i].overhead = append(timings[i].overhead, overhead)
 		}
 	}
 	speeds := make(map[string]float64)
 	for i, c := range s.contestants {
 		took := millis(timings[i].query)
 		speeds[c.name] = 1 / took.median()
-		out.row(c.name+", "+stage, took.format(1), millis(timings[i].overhead).format(1), timings[i].blocks)
+		out.addRow(c.name+", "+stage, took.format(1), millis(timings[i].overhead).format(1), timings[i].blocks)
 	}
 	out.compare(s.targets, speeds, " "+stage)
 	return nil
 }
 
-// checkAnswer asks with the command.
+// checkAnswer runs the query through `ingestd sql` and compares its answer.
 func (t *trial) checkAnswer(ctx context.Context, q query) error {
 	got, err := output(t.command(ctx, "sql", "--format", "json", q.sql))
 	if err == nil && got != q.answer {

@@ -11,7 +11,7 @@ import (
 )
 
 // race runs the contestants in turn, round after round, so that a change in the
-// machine's mood touches them all alike. One that fails drops out, and the others go on.
+// machine's load affects them all alike. One that fails drops out, and the others go on.
 func race(ctx context.Context, b *benchmark, s scenario) (*section, error) {
 	results := make(map[string][]result)
 	var failures []error
@@ -23,13 +23,14 @@ func race(ctx context.Context, b *benchmark, s scenario) (*section, error) {
 			l, err := b.ingest(ctx, s, c)
 			if ctx.Err() != nil {
 				return nil, ctx.Err()
-			} else if err != nil {
+			}
+			if err != nil {
 				failures = append(failures, fmt.Errorf("%s, round %d: %w", c.name, round, err))
-				b.say("%v", failures[len(failures)-1])
+				b.progressf("%v", failures[len(failures)-1])
 				delete(results, c.name)
 				continue
 			}
-			b.say("round %d: %s took %.1f s, at %.0f events a second, and its result is right", round, c.name, l.wall.Seconds(), l.rate())
+			b.progressf("round %d: %s took %.1f s, at %.0f events a second, and its result is right", round, c.name, l.wall.Seconds(), l.rate())
 			results[c.name] = append(results[c.name], l.result)
 		}
 	}
@@ -39,8 +40,8 @@ func race(ctx context.Context, b *benchmark, s scenario) (*section, error) {
 	return reportRace(s, results), errors.Join(failures...)
 }
 
-// A load is a checked table, and what it cost.
-type load struct {
+// A loadedTable is a checked table, and what it cost.
+type loadedTable struct {
 	*trial
 	result
 }
@@ -48,7 +49,7 @@ type load struct {
 func (s scenario) trialFor(ctx context.Context, b *benchmark, c contestant) (*trial, error) {
 	t, err := b.newTrial(ctx, c.name, *cmp.Or(c.workload, &s.workload), s.eventsOf(c))
 	if err == nil {
-		t.settle = s.settle
+		t.timeDeferred = s.timeDeferred
 	}
 	return t, err
 }
@@ -59,41 +60,42 @@ func (s scenario) eventsOf(c contestant) int { return max(1, s.events/max(1, c.d
 var reusable = []string{product.name, postgres.name}
 
 // ingest is one run of a contestant. Its files stay if it fails.
-func (b *benchmark) ingest(ctx context.Context, s scenario, c contestant) (l load, err error) {
+func (b *benchmark) ingest(ctx context.Context, s scenario, c contestant) (l loadedTable, err error) {
 	if l.trial, err = s.trialFor(ctx, b, c); err != nil {
 		return l, err
 	}
 	// One that hangs must not keep the others from running.
-	ctx, cancel := context.WithTimeout(ctx, 3*patience+time.Duration(l.topic.events)*100*time.Microsecond)
+	ctx, cancel := context.WithTimeout(ctx, 3*waitTimeout+time.Duration(l.topic.events)*100*time.Microsecond)
 	defer cancel()
 	if l.result, err = c.ingest(ctx, l.trial); err != nil {
 		return l, err
 	}
-	spare := l.trial
+	obsolete := l.trial
 	if slices.Contains(reusable, c.name) {
 		key := [2]string{c.name, l.topic.id}
-		spare, b.loads[key] = b.loads[key].trial, l
+		obsolete = b.loads[key].trial
+		b.loads[key] = l
 	}
-	if spare == nil {
+	if obsolete == nil {
 		return l, nil
 	}
-	return l, os.RemoveAll(spare.path(""))
+	return l, os.RemoveAll(obsolete.path(""))
 }
 
 // loaded returns a reusable contestant's table of the standard workload, from an earlier scenario if one has made it.
-func (b *benchmark) loaded(ctx context.Context, c contestant, events int) (load, error) {
+func (b *benchmark) loaded(ctx context.Context, c contestant, events int) (loadedTable, error) {
 	t, err := b.topic(ctx, standard, events)
 	if err != nil {
-		return load{}, err
+		return loadedTable{}, err
 	}
 	if l, found := b.loads[[2]string{c.name, t.id}]; found {
 		return l, nil
 	}
-	b.say("loading %s", c.name)
+	b.progressf("loading %s", c.name)
 	return b.ingest(ctx, scenario{workload: standard, events: events}, c)
 }
 
-// serve holds the filled topics for runs by hand, under a profiler for example.
+// serve holds the produced topics for runs by hand, under a profiler for example.
 func (b *benchmark) serve(ctx context.Context, s scenario) error {
 	for _, c := range s.contestants {
 		if c.setup == nil {
@@ -108,7 +110,7 @@ func (b *benchmark) serve(ctx context.Context, s scenario) error {
 		}
 		fmt.Fprintln(b.out, t.config())
 	}
-	b.say("serving on %s until interrupted; to start afresh, remove the data folder beside the configuration", b.kafka)
+	b.progressf("serving on %s until interrupted; to start afresh, remove the data folder beside the configuration", b.kafka)
 	<-ctx.Done()
 	return nil
 }

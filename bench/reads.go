@@ -45,20 +45,20 @@ func reads(ctx context.Context, b *benchmark, s scenario) (*section, error) {
 		}
 		rounds = append(rounds, r)
 	}
-	out.readings("ingestd, while it ingests a backlog", 1, rounds)
+	out.addReadings("ingestd, while it ingests a backlog", 1, rounds)
 	return out, nil
 }
 
-// readings adds a row, and returns its median rate.
-func (out *section) readings(name string, connections int, rounds []reading) float64 {
+// addReadings adds a row, and returns its median rate.
+func (out *section) addReadings(name string, connections int, rounds []reading) float64 {
 	rate := sampleOf(rounds, func(r reading) float64 { return r.rate })
-	out.row(name, count(connections), rate.format(0), sampleOf(rounds, func(r reading) float64 { return r.millis.median() }).format(3),
+	out.addRow(name, count(connections), rate.format(0), sampleOf(rounds, func(r reading) float64 { return r.millis.median() }).format(3),
 		sampleOf(rounds, func(r reading) float64 { return r.millis.p99() }).format(3))
 	return rate.median()
 }
 
-func readIdle(ctx context.Context, s scenario, out *section, ours, theirs load) error {
-	t, api, err := ours.fork(ctx, s.name)
+func readIdle(ctx context.Context, s scenario, out *section, ours, theirs loadedTable) error {
+	t, api, err := ours.clone(ctx, s.name)
 	if err != nil {
 		return err
 	}
@@ -72,15 +72,16 @@ func readIdle(ctx context.Context, s scenario, out *section, ours, theirs load) 
 		return err
 	}
 	defer db.close()
-	// Each has done its own upkeep before it is asked.
+	// Both finish their background maintenance before they are timed.
 	if _, err := db.conn.Exec(ctx, "VACUUM ANALYZE orders"); err != nil {
 		return err
 	}
-	if _, err := t.untilQuiet(ctx, d.Process); err != nil {
+	if _, err := t.untilIdle(ctx, d.Process); err != nil {
 		return err
 	}
 
-	rows, urls := ours.topic.sample, []string{servers.PostgresURL(api.postgres, "postgres"), db.url}
+	rows := ours.topic.sample
+	urls := []string{servers.PostgresURL(api.postgres, "postgres"), db.url}
 	pass := func(url string, connections, reads int) (reading, error) {
 		var made atomic.Int64
 		return readByKey(ctx, url, connections, rows, func() bool { return made.Add(1) < int64(reads) })
@@ -90,7 +91,7 @@ func readIdle(ctx context.Context, s scenario, out *section, ours, theirs load) 
 			return err
 		}
 	}
-	hush()
+	quiesce()
 	for _, connections := range []int{1, 4} {
 		var rounds [2][]reading
 		for range s.rounds {
@@ -102,23 +103,25 @@ func readIdle(ctx context.Context, s scenario, out *section, ours, theirs load) 
 				rounds[i] = append(rounds[i], r)
 			}
 		}
-		ratio := out.readings(product.name, connections, rounds[0]) / out.readings(postgres.name, connections, rounds[1])
-		out.judge(ratio >= 1, "ingestd at least as fast as postgres with connections = %d (%.2f times)", connections, ratio)
+		ourRate := out.addReadings(product.name, connections, rounds[0])
+		theirRate := out.addReadings(postgres.name, connections, rounds[1])
+		ratio := ourRate / theirRate
+		out.addVerdict(ratio >= 1, "ingestd at least as fast as postgres with connections = %d (%.2f times)", connections, ratio)
 	}
 	return d.discard(ctx)
 }
 
 // readBusy reads for as long as a copy of the table has a backlog.
-func readBusy(ctx context.Context, s scenario, ours load) (r reading, err error) {
-	backlog, err := ours.benchmark.topic(ctx, further, max(1, s.events/3))
+func readBusy(ctx context.Context, s scenario, ours loadedTable) (r reading, err error) {
+	backlog, err := ours.benchmark.topic(ctx, disjoint, max(1, s.events/3))
 	if err != nil {
 		return r, err
 	}
-	t, api, err := ours.fork(ctx, s.name+"-busy", backlog.id)
+	t, api, err := ours.clone(ctx, s.name+"-busy", backlog.id)
 	if err != nil {
 		return r, err
 	}
-	hush()
+	quiesce()
 	d, err := t.startDaemon(ctx)
 	if err != nil {
 		return r, err
@@ -128,7 +131,7 @@ func readBusy(ctx context.Context, s scenario, ours load) (r reading, err error)
 	var watching errgroup.Group
 	watching.Go(func() error {
 		defer caughtUp.Store(true)
-		return d.reach(ctx, s.events+backlog.events)
+		return d.awaitEvents(ctx, s.events+backlog.events)
 	})
 	r, err = readByKey(ctx, servers.PostgresURL(api.postgres, "postgres"), 1, ours.topic.sample, func() bool { return !caughtUp.Load() })
 	if err := errors.Join(err, watching.Wait()); err != nil {
@@ -140,9 +143,10 @@ func readBusy(ctx context.Context, s scenario, ours load) (r reading, err error)
 	return r, d.discard(ctx)
 }
 
-// readByKey has each connection read the rows in a random order, one after another, until more says no.
+// readByKey has each connection read the rows in a random order, one after another, until more returns false.
 func readByKey(ctx context.Context, url string, connections int, rows []orders.Row, more func() bool) (reading, error) {
-	conns, times := make([]*pgx.Conn, connections), make([][]time.Duration, connections)
+	conns := make([]*pgx.Conn, connections)
+	times := make([][]time.Duration, connections)
 	for i := range conns {
 		conn, err := pgx.Connect(ctx, url)
 		if err != nil {
@@ -157,24 +161,31 @@ func readByKey(ctx context.Context, url string, connections int, rows []orders.R
 	began := time.Now()
 	for i, conn := range conns {
 		readers.Go(func() error {
-			for going := true; going; going = more() && ctx.Err() == nil {
-				want, asked := rows[order[int(next.Add(1))%len(order)]], time.Now()
+			for {
+				want := rows[order[int(next.Add(1))%len(order)]]
+				asked := time.Now()
 				var got orders.Row
 				var created, updated time.Time
 				// Watching a context would add to the time of every read.
 				err := conn.QueryRow(context.WithoutCancel(ctx), "SELECT * FROM orders WHERE id = $1", want.ID).
 					Scan(&got.ID, &got.CustomerID, &got.Status, &got.TotalCents, &got.Currency, &got.Note, &created, &updated)
-				if times[i] = append(times[i], time.Since(asked)); err != nil {
+				times[i] = append(times[i], time.Since(asked))
+				if err != nil {
 					return err
 				}
-				if got.CreatedAt, got.UpdatedAt = created.UnixMicro(), updated.UnixMicro(); got != want {
+				got.CreatedAt = created.UnixMicro()
+				got.UpdatedAt = updated.UnixMicro()
+				if got != want {
 					return fmt.Errorf("wrong result: order %d differs from the model's", want.ID)
 				}
+				if !more() || ctx.Err() != nil {
+					return ctx.Err()
+				}
 			}
-			return ctx.Err()
 		})
 	}
 	err := readers.Wait()
-	took, all := time.Since(began), slices.Concat(times...)
-	return reading{float64(len(all)) / took.Seconds(), millis(all)}, err
+	took := time.Since(began)
+	all := slices.Concat(times...)
+	return reading{rate: float64(len(all)) / took.Seconds(), millis: millis(all)}, err
 }

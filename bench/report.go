@@ -11,7 +11,7 @@ import (
 
 const mib = 1 << 20
 
-// A sample is figures in their order.
+// A sample is a sorted list of measurements.
 type sample []float64
 
 func sampleOf[T any](results []T, figure func(T) float64) sample {
@@ -30,7 +30,7 @@ func millis(times []time.Duration) sample {
 func (s sample) median() float64 { return (s[(len(s)-1)/2] + s[len(s)/2]) / 2 }
 func (s sample) max() float64    { return s[len(s)-1] }
 
-// p99 is the least figure that 99% of them does not exceed.
+// p99 is the 99th percentile, by nearest rank.
 func (s sample) p99() float64 { return s[int(math.Ceil(0.99*float64(len(s))))-1] }
 
 // format gives the median, with the lowest and the highest where they differ.
@@ -71,9 +71,9 @@ func newSection(s scenario, note string, headings ...string) *section {
 	return &section{about: strings.TrimSpace(about + " " + note), table: [][]string{headings}}
 }
 
-func (out *section) row(cells ...string) { out.table = append(out.table, cells) }
+func (out *section) addRow(cells ...string) { out.table = append(out.table, cells) }
 
-func (out *section) judge(met bool, claim string, args ...any) {
+func (out *section) addVerdict(met bool, claim string, args ...any) {
 	verdict := "**Target missed**"
 	if met {
 		verdict = "Target met"
@@ -81,11 +81,11 @@ func (out *section) judge(met bool, claim string, args ...any) {
 	out.verdicts = append(out.verdicts, verdict+": "+fmt.Sprintf(claim, args...))
 }
 
-// compare judges the targets whose contestants both have a speed. when ends each claim.
+// compare judges the targets whose contestants both have a speed. when is appended to each claim.
 func (out *section) compare(targets []target, speeds map[string]float64, when string) {
 	for _, t := range targets {
 		if ours, theirs := speeds[t.contestant], speeds[t.rival]; ours > 0 && theirs > 0 {
-			out.judge(ours/theirs >= t.times, "%s at least %g times %s%s (%.2f)", t.contestant, t.times, t.rival, when, ours/theirs)
+			out.addVerdict(ours/theirs >= t.times, "%s at least %g times %s%s (%.2f)", t.contestant, t.times, t.rival, when, ours/theirs)
 		}
 	}
 }
@@ -99,7 +99,7 @@ func (out *section) compareCosts(costs []target, results map[string][]result) {
 		}
 		ratio := sampleOf(ours, result.cpuPerMillion).median() / sampleOf(theirs, result.cpuPerMillion).median()
 		if t.times > 0 {
-			out.judge(ratio <= t.times, "%s takes at most %g times the CPU of %s (%.2f)", t.contestant, t.times, t.rival, ratio)
+			out.addVerdict(ratio <= t.times, "%s takes at most %g times the CPU of %s (%.2f)", t.contestant, t.times, t.rival, ratio)
 		} else {
 			out.verdicts = append(out.verdicts, fmt.Sprintf("%s takes %.2f times the CPU of %s", t.contestant, ratio, t.rival))
 		}
@@ -139,26 +139,29 @@ type column struct {
 	of       func(result) float64
 }
 
-func (r result) each(total float64) float64 { return total / float64(r.events) }
-func (r result) cpuPerMillion() float64     { return r.each(r.cpu.Seconds()) * million }
-func (r result) residentMiB() float64       { return float64(r.resident) / mib }
+func (r result) perEvent(total float64) float64 { return total / float64(r.events) }
+func (r result) cpuPerMillion() float64         { return r.perEvent(r.cpu.Seconds()) * million }
+func (r result) residentMiB() float64           { return float64(r.resident) / mib }
 
-// settledRate counts the work that was left at the end.
-func (r result) settledRate() float64 { return float64(r.events) / (r.wall + r.left).Seconds() }
+// rateWithDeferred counts the work that was put off until after the run.
+func (r result) rateWithDeferred() float64 {
+	return float64(r.events) / (r.wall + r.deferred).Seconds()
+}
 
 // reportRace has a row for each contestant. One that has no results has failed.
 func reportRace(s scenario, results map[string][]result) *section {
 	speeds := make(map[string]float64)
-	columns, speed := []column{{"Events a second", 0, result.rate}}, result.rate
-	if s.settle {
-		speed = result.settledRate
-		columns = append(columns, column{"Seconds of work left", 1, func(r result) float64 { return r.left.Seconds() }}, column{"Events a second, with that", 0, speed})
+	columns := []column{{"Events a second", 0, result.rate}}
+	speed := result.rate
+	if s.timeDeferred {
+		speed = result.rateWithDeferred
+		columns = append(columns, column{"Seconds of work left", 1, func(r result) float64 { return r.deferred.Seconds() }}, column{"Events a second, with that", 0, speed})
 	}
 	columns = append(columns,
 		column{"CPU seconds a million", 1, result.cpuPerMillion},
-		column{"The broker's", 1, func(r result) float64 { return r.each(r.broker.cpu.Seconds()) * 1e6 }},
+		column{"The broker's", 1, func(r result) float64 { return r.perEvent(r.broker.cpu.Seconds()) * 1e6 }},
 		column{"Peak MiB", 0, result.residentMiB},
-		column{"Bytes written an event", 0, func(r result) float64 { return r.each(float64(r.written + r.broker.written)) }},
+		column{"Bytes written an event", 0, func(r result) float64 { return r.perEvent(float64(r.written + r.broker.written)) }},
 		column{"MiB on disk", 0, func(r result) float64 { return float64(r.disk) / mib }})
 	for name, rounds := range results {
 		speeds[name] = sampleOf(rounds, speed).median()
@@ -177,9 +180,10 @@ func reportRace(s scenario, results map[string][]result) *section {
 	out := newSection(s, strings.Join(notes, " "), headings...)
 	for _, c := range s.contestants {
 		row := make([]string, len(headings))
-		if row[0] = c.name; results[c.name] == nil {
+		row[0] = c.name
+		if results[c.name] == nil {
 			row[1] = "failed"
-			out.row(row...)
+			out.addRow(row...)
 			continue
 		}
 		if reference := speeds[s.reference]; reference > 0 {
@@ -188,13 +192,13 @@ func reportRace(s scenario, results map[string][]result) *section {
 		for i, column := range columns {
 			row[2+i] = sampleOf(results[c.name], column.of).format(column.decimals)
 		}
-		out.row(row...)
+		out.addRow(row...)
 	}
 	out.compare(s.targets, speeds, "")
 	out.compareCosts(s.costs, results)
 	if rounds := results[product.name]; rounds != nil {
 		peak := sampleOf(rounds, result.residentMiB).max()
-		out.judge(peak <= memory/mib, "ingestd within %d MiB in every round (%.0f)", memory/mib, peak)
+		out.addVerdict(peak <= memory/mib, "ingestd within %d MiB in every round (%.0f)", memory/mib, peak)
 	}
 	if s.conclude != nil {
 		s.conclude(s, out, speeds)

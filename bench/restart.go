@@ -16,7 +16,7 @@ import (
 // An outage is the time from SIGKILL until the next daemon answers, and until it has committed new events.
 type outage struct{ answering, ingesting time.Duration }
 
-// restart kills a daemon that is being fed, on tables of two sizes.
+// restart kills a daemon that is ingesting, on tables of two sizes.
 func restart(ctx context.Context, b *benchmark, s scenario) (*section, error) {
 	const limit = 2
 	out := newSection(s, "The daemon is killed while it is fed at half the rate that it loaded the table at.",
@@ -31,14 +31,14 @@ func restart(ctx context.Context, b *benchmark, s scenario) (*section, error) {
 			return nil, err
 		}
 		ingesting := sampleOf(outages, func(o outage) float64 { return o.ingesting.Seconds() })
-		out.row(count(events), count(from.topic.table.rows),
+		out.addRow(count(events), count(from.topic.table.rows),
 			sampleOf(outages, func(o outage) float64 { return o.answering.Seconds() }).format(2), ingesting.format(2))
-		out.judge(ingesting.max() < limit, "under %d s in every round at %s events (%.2f)", limit, count(events), ingesting.max())
+		out.addVerdict(ingesting.max() < limit, "under %d s in every round at %s events (%.2f)", limit, count(events), ingesting.max())
 	}
 	return out, nil
 }
 
-func (b *benchmark) crash(ctx context.Context, s scenario, from load) (outages []outage, err error) {
+func (b *benchmark) crash(ctx context.Context, s scenario, from loadedTable) (outages []outage, err error) {
 	l, err := b.newLiveTable(ctx, s.name, from)
 	if err != nil {
 		return nil, err
@@ -48,43 +48,49 @@ func (b *benchmark) crash(ctx context.Context, s scenario, from load) (outages [
 		return nil, err
 	}
 	defer func() { d.Kill() }()
-	hush()
+	quiesce()
 
 	var enough atomic.Bool
-	feeding, fed := errgroup.WithContext(ctx)
-	feeding.Go(func() error {
-		return l.run(fed, from.rate()/2, func() *kgo.Record {
+	producing, producerCtx := errgroup.WithContext(ctx)
+	producing.Go(func() error {
+		return l.run(producerCtx, from.rate()/2, func() *kgo.Record {
 			if enough.Load() {
 				return nil
 			}
 			return l.next()
 		}, nil)
 	})
-	// Each kill comes at another length of the log that is to be replayed.
-	applied, between := from.events, min(from.events/10+1, 150_000)
-	for round := 0; round < s.rounds && err == nil; round++ {
-		if err = d.reach(fed, applied+between+round*between/s.rounds); err != nil {
-			break
+	// Each kill leaves a different length of WAL to replay.
+	applied := from.events
+	between := min(from.events/10+1, 150_000)
+	killAndRestart := func(round int) error {
+		if err := d.awaitEvents(producerCtx, applied+between+round*between/s.rounds); err != nil {
+			return err
 		}
 		killed := time.Now()
 		d.Kill()
-		var next *daemon
-		if next, err = l.startDaemon(ctx); err != nil {
-			break
+		next, err := l.startDaemon(ctx)
+		if err != nil {
+			return err
 		}
 		d = next
-		o, recovered := outage{answering: time.Since(killed)}, 0
-		err = d.until(fed, func(r pipeline.PipelineStatus) bool {
-			if applied = int(r.Events); recovered == 0 {
+		answering := time.Since(killed)
+		recovered := 0
+		err = d.await(producerCtx, func(r pipeline.PipelineStatus) bool {
+			applied = int(r.Events)
+			if recovered == 0 {
 				recovered = applied
 			}
 			return applied > recovered
 		})
-		o.ingesting = time.Since(killed)
-		outages = append(outages, o)
+		outages = append(outages, outage{answering: answering, ingesting: time.Since(killed)})
+		return err
+	}
+	for round := 0; round < s.rounds && err == nil; round++ {
+		err = killAndRestart(round)
 	}
 	enough.Store(true)
-	if err := errors.Join(feeding.Wait(), err); err != nil {
+	if err := errors.Join(producing.Wait(), err); err != nil {
 		return nil, fmt.Errorf("at %d events: %w", from.events, err)
 	}
 	return outages, l.finish(ctx, d)

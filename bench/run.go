@@ -17,9 +17,9 @@ import (
 const (
 	module = "github.com/ingestd/ingestd"
 
-	// patience bounds the waits that should be short. It is there to end a hung run.
-	patience = 3 * time.Minute
-	// pollPause is between two looks at something that gives no signal.
+	// waitTimeout bounds the waits that should be short. It is there to end a hung run.
+	waitTimeout = 3 * time.Minute
+	// pollPause is the time between two polls.
 	pollPause = 5 * time.Millisecond
 )
 
@@ -27,21 +27,21 @@ const (
 type benchmark struct {
 	opts options
 	dir  string
-	// out takes the results, and progress the news on the way to them.
+	// out takes the results, and progress the progress messages.
 	out, progress io.Writer
 	began         time.Time
 
 	brokers
 	topics map[string]*topic
-	// loads are by contestant and topic.
-	loads    map[[2]string]load
+	// loads holds the tables kept for reuse, by contestant and topic.
+	loads    map[[2]string]loadedTable
 	trials   int
 	cleanups []func()
 }
 
-func (b *benchmark) atEnd(cleanup func()) { b.cleanups = append(b.cleanups, cleanup) }
+func (b *benchmark) addCleanup(cleanup func()) { b.cleanups = append(b.cleanups, cleanup) }
 
-func (b *benchmark) say(format string, args ...any) {
+func (b *benchmark) progressf(format string, args ...any) {
 	fmt.Fprintf(b.progress, "%5.0f s  %s\n", time.Since(b.began).Seconds(), fmt.Sprintf(format, args...))
 }
 
@@ -68,7 +68,7 @@ func run(ctx context.Context, opts options, chosen []scenario, out, progress io.
 	if err != nil {
 		return err
 	}
-	b := &benchmark{opts: opts, dir: dir, out: out, progress: progress, began: time.Now(), topics: map[string]*topic{}, loads: map[[2]string]load{}}
+	b := &benchmark{opts: opts, dir: dir, out: out, progress: progress, began: time.Now(), topics: map[string]*topic{}, loads: map[[2]string]loadedTable{}}
 	err = b.run(ctx, chosen)
 	for _, cleanup := range slices.Backward(b.cleanups) {
 		cleanup()
@@ -85,7 +85,7 @@ func run(ctx context.Context, opts options, chosen []scenario, out, progress io.
 
 // run publishes each scenario's results as it ends, and goes on after one that fails.
 func (b *benchmark) run(ctx context.Context, chosen []scenario) error {
-	b.say("building, and starting the broker")
+	b.progressf("building, and starting the broker")
 	var starting errgroup.Group
 	starting.Go(func() error { return b.build(ctx) })
 	starting.Go(func() error { return b.startBrokers(ctx) })
@@ -98,7 +98,7 @@ func (b *benchmark) run(ctx context.Context, chosen []scenario) error {
 	}
 	var failures []error
 	for _, s := range chosen {
-		b.say("scenario %s", s)
+		b.progressf("scenario %s", s)
 		found, err := s.measure(ctx, b, s)
 		if found != nil {
 			fmt.Fprintf(b.out, "\n## %s\n\n%s\n", s, found.markdown())
@@ -108,12 +108,13 @@ func (b *benchmark) run(ctx context.Context, chosen []scenario) error {
 		}
 		if ctx.Err() != nil {
 			return ctx.Err()
-		} else if err != nil {
-			b.say("%s has failed: %v", s, err)
+		}
+		if err != nil {
+			b.progressf("%s has failed: %v", s, err)
 			failures = append(failures, fmt.Errorf("%s: %w", s, err))
 		}
 	}
-	b.say("done")
+	b.progressf("done")
 	return errors.Join(failures...)
 }
 
@@ -124,5 +125,5 @@ func (b *benchmark) build(ctx context.Context) error {
 	}
 	cmd := exec.CommandContext(ctx, "go", args...)
 	cmd.Env = append(os.Environ(), "CGO_ENABLED=0")
-	return pipe(cmd, nil)
+	return runCommand(cmd, nil)
 }

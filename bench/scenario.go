@@ -23,17 +23,18 @@ type scenario struct {
 	// reference names the contestant that the others' speeds are divided by.
 	reference string
 	targets   []target
-	// costs compare CPU time: a contestant's is at most so many times its rival's. With zero, the ratio is only stated.
+	// costs compare CPU time: a contestant's is at most the given multiple of its rival's.
+	// With zero, the ratio is only stated.
 	costs []target
-	// settle counts the work that a contestant has left at the end.
-	settle bool
+	// timeDeferred counts the work that a contestant has put off until after its run.
+	timeDeferred bool
 	// conclude, unless nil, adds what follows from the contestants' median speeds.
 	conclude func(scenario, *section, map[string]float64)
 }
 
 func (s scenario) String() string { return s.name }
 
-// A target is that a contestant's median speed is at least so many times a rival's.
+// A target is that a contestant's median speed is at least the given multiple of a rival's.
 type target struct {
 	contestant string
 	times      float64
@@ -69,10 +70,10 @@ var scenarios = []scenario{
 	},
 	{
 		name: "large", events: 30 * million, rounds: 1, measure: race, workload: standard,
-		contestants: []contestant{ingestd("tenth", setup{}).part(10), product, postgres},
-		reference:   product.name,
-		targets:     []target{{product.name, 2, postgres.name}, {product.name, 0.5, "tenth"}},
-		settle:      true,
+		contestants:  []contestant{ingestd("tenth", setup{}).part(10), product, postgres},
+		reference:    product.name,
+		targets:      []target{{product.name, 2, postgres.name}, {product.name, 0.5, "tenth"}},
+		timeDeferred: true,
 	},
 	{name: "latency", events: 3 * million, rounds: 3, measure: latency},
 	{name: "restart", events: 30 * million, rounds: 3, measure: restart},

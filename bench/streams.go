@@ -34,9 +34,14 @@ var streams = contestant{name: "streams", ingest: func(ctx context.Context, t *t
 	if err != nil {
 		return r, err
 	}
-	source, properties, table := t.path("Orders.java"), t.path("streams.properties"), t.path("orders.csv")
+	source := t.path("Orders.java")
+	properties := t.path("streams.properties")
+	table := t.path("orders.csv")
 	settings := fmt.Appendf(nil, "%sbootstrap.servers=%s\napplication.id=%s\nstate.dir=%s\n", peerFile("streams.properties"), t.kafka, t.name, t.data())
-	if err := errors.Join(os.WriteFile(source, []byte(peerFile("Orders.java")), 0o600), os.WriteFile(properties, settings, 0o600)); err != nil {
+	if err := os.WriteFile(source, []byte(peerFile("Orders.java")), 0o600); err != nil {
+		return r, err
+	}
+	if err := os.WriteFile(properties, settings, 0o600); err != nil {
 		return r, err
 	}
 	cmd := java.Command(source, properties, warmUp.id, t.topic.id, table)
@@ -48,7 +53,7 @@ var streams = contestant{name: "streams", ingest: func(ctx context.Context, t *t
 	if err != nil {
 		return r, err
 	}
-	hush()
+	quiesce()
 	p, err := servers.Start(cmd, t.log())
 	if err != nil {
 		return r, err
@@ -56,16 +61,16 @@ var streams = contestant{name: "streams", ingest: func(ctx context.Context, t *t
 	defer p.Kill()
 	defer context.AfterFunc(ctx, p.Kill)()
 	lines := bufio.NewScanner(stdout)
-	hear := func(word string) error {
+	expectLine := func(word string) error {
 		if !lines.Scan() || lines.Text() != word {
 			return fmt.Errorf("it printed %q where %q was due; %s ends with:\n%s", lines.Text(), word, p.Log, p.Tail())
 		}
 		return nil
 	}
-	if err := hear("running"); err != nil {
+	if err := expectLine("running"); err != nil {
 		return r, err
 	}
-	if r, err = t.timed([]*servers.Process{p}, nil, func(*servers.Process) error { return hear("committed") }); err != nil {
+	if r, err = t.timed([]*servers.Process{p}, nil, func(*servers.Process) error { return expectLine("committed") }); err != nil {
 		return r, err
 	}
 	if r.disk, err = sizeOf(t.data()); err != nil {

@@ -28,16 +28,18 @@ const sampleRows = 100_000
 // part is the name of the topic, and of the table, for one of the workload's tables.
 func (t *topic) part(i int) string { return fmt.Sprint(t.id, "_", i) }
 
-// topic fills the topic when it is first asked for.
+// topic returns a topic with the first events of a workload. It produces them on first use.
 func (b *benchmark) topic(ctx context.Context, w workload, events int) (*topic, error) {
 	t := &topic{workload: w, id: fmt.Sprint(w.name, "_", events), events: events}
-	if filled := b.topics[t.id]; filled != nil {
-		return filled, nil
+	if existing := b.topics[t.id]; existing != nil {
+		return existing, nil
 	}
-	b.say("filling the topic %s", t.id)
-	names, count := []string{t.id}, int32(partitions)
+	b.progressf("filling the topic %s", t.id)
+	names := []string{t.id}
+	count := int32(partitions)
 	if w.tables > 0 {
-		names, count = make([]string, w.tables), 1
+		names = make([]string, w.tables)
+		count = 1
 		for i := range names {
 			names[i] = t.part(i)
 		}
@@ -70,7 +72,9 @@ func (b *benchmark) topic(ctx context.Context, w workload, events int) (*topic, 
 	if t.line == nil {
 		t.line = appendLine
 	}
-	t.table, t.joined, t.newest = digestOf(rows, t.line), digestOf(rows, appendJoinedLine), newestPercent(rows)
+	t.table = digestOf(rows, t.line)
+	t.joined = digestOf(rows, appendJoinedLine)
+	t.newest = newestPercent(rows)
 	for i := 0; i < len(rows); i += len(rows)/sampleRows + 1 {
 		t.sample = append(t.sample, rows[i])
 	}
@@ -80,6 +84,9 @@ func (b *benchmark) topic(ctx context.Context, w workload, events int) (*topic, 
 
 // appendJoinedLine writes a row of the join index of orderstest.JoinHCL.
 func appendJoinedLine(b []byte, r orders.Row) []byte {
-	b = append(append(append(strconv.AppendInt(b, r.ID, 10), ','), r.Status...), ',')
-	return strconv.AppendInt(append(strconv.AppendInt(b, r.TotalCents, 10), ",customer "...), r.CustomerID, 10)
+	b = append(strconv.AppendInt(b, r.ID, 10), ',')
+	b = append(append(b, r.Status...), ',')
+	b = append(strconv.AppendInt(b, r.TotalCents, 10), ',')
+	b = append(b, "customer "...)
+	return strconv.AppendInt(b, r.CustomerID, 10)
 }

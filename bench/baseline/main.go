@@ -60,7 +60,8 @@ func ingest(ctx context.Context, db *pebble.DB, broker, topic string) error {
 	if err != nil {
 		return err
 	}
-	batch, events := db.NewIndexedBatch(), 0
+	batch := db.NewIndexedBatch()
+	events := 0
 	commit := func() error {
 		if err := saveOffsets(batch, offsets); err != nil {
 			return err
@@ -77,7 +78,8 @@ func ingest(ctx context.Context, db *pebble.DB, broker, topic string) error {
 			return fmt.Errorf("partition %d, offset %d: %w", record.Partition, record.Offset, err)
 		}
 		offsets[record.Partition] = record.Offset + 1
-		if events++; events < batchEvents {
+		events++
+		if events < batchEvents {
 			return nil
 		}
 		return commit()

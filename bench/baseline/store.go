@@ -25,7 +25,7 @@ const (
 
 func rowKey(id int64) []byte { return appendInt([]byte{rowPrefix}, id) }
 
-// indexKeys returns a row's entries in the two indexes. No row has none.
+// indexKeys returns a row's entries in the two indexes. A nil row has none.
 func indexKeys(r *orders.Row) (keys [2][]byte) {
 	if r != nil {
 		keys[0] = appendInt(appendInt([]byte{byCustomerPrefix}, r.CustomerID), r.ID)
@@ -38,9 +38,11 @@ func indexKeys(r *orders.Row) (keys [2][]byte) {
 func replace(batch *pebble.Batch, id int64, row *orders.Row) error {
 	key := rowKey(id)
 	var old *orders.Row
-	if value, found, err := get(batch, key); err != nil {
+	value, found, err := get(batch, key)
+	if err != nil {
 		return err
-	} else if found {
+	}
+	if found {
 		old = decodeRow(key, value)
 	}
 
@@ -70,7 +72,8 @@ func get(from pebble.Reader, key []byte) (value []byte, found bool, err error) {
 	value, closer, err := from.Get(key)
 	if errors.Is(err, pebble.ErrNotFound) {
 		return nil, false, nil
-	} else if err != nil {
+	}
+	if err != nil {
 		return nil, false, err
 	}
 	value = bytes.Clone(value)
@@ -111,11 +114,13 @@ func decodeRow(key, value []byte) *orders.Row {
 	r := &orders.Row{ID: int64(binary.BigEndian.Uint64(key[1:]))}
 	for _, field := range [...]*int64{&r.CustomerID, &r.TotalCents, &r.CreatedAt, &r.UpdatedAt} {
 		n, size := binary.Varint(value)
-		*field, value = n, value[size:]
+		*field = n
+		value = value[size:]
 	}
 	for _, field := range [...]*string{&r.Status, &r.Currency, &r.Note} {
 		text, rest, _ := bytes.Cut(value, []byte{0})
-		*field, value = string(text), rest
+		*field = string(text)
+		value = rest
 	}
 	return r
 }
@@ -131,7 +136,7 @@ func dump(db *pebble.DB, out io.Writer) error {
 	rows := json.NewEncoder(buffered)
 	// An entry comes up once in its index and once from its row.
 	unmatched := make(map[string]bool)
-	meet := func(entry []byte) {
+	toggle := func(entry []byte) {
 		if unmatched[string(entry)] {
 			delete(unmatched, string(entry))
 		} else {
@@ -141,11 +146,11 @@ func dump(db *pebble.DB, out io.Writer) error {
 	for iter.First(); iter.Valid() && err == nil; iter.Next() {
 		switch iter.Key()[0] {
 		case byCustomerPrefix, byStatusPrefix:
-			meet(iter.Key())
+			toggle(iter.Key())
 		case rowPrefix:
 			row := decodeRow(iter.Key(), iter.Value())
 			for _, entry := range indexKeys(row) {
-				meet(entry)
+				toggle(entry)
 			}
 			err = rows.Encode(orderstest.Print(*row))
 		}

@@ -55,8 +55,14 @@ func (b *batch) add(partition int32, offset int64, events []change.Event) {
 	b.next[partition] = offset + 1
 	for _, e := range events {
 		start := len(b.rows)
-		b.rows, b.cells = append(b.rows, e.Row...), e.Row.Cells(b.cells[:0])
-		b.changes = append(b.changes, rowChange{b.cells[0].Value(value.Int).Int(), int32(start), int32(len(b.rows)), e.Op == change.Delete})
+		b.rows = append(b.rows, e.Row...)
+		b.cells = e.Row.Cells(b.cells[:0])
+		b.changes = append(b.changes, rowChange{
+			id:      b.cells[0].Value(value.Int).Int(),
+			start:   int32(start),
+			end:     int32(len(b.rows)),
+			deleted: e.Op == change.Delete,
+		})
 	}
 }
 
@@ -64,13 +70,15 @@ func (b *batch) add(partition int32, offset int64, events []change.Event) {
 // the order of the keys. Sent together, they are one transaction.
 func (b *batch) take() *pgconn.Batch {
 	slices.SortFunc(b.changes, func(x, y rowChange) int { return cmp.Or(cmp.Compare(x.id, y.id), cmp.Compare(x.start, y.start)) })
-	upserts, deletes := make([][]byte, len(columns)), newArray(value.Int)
+	upserts := make([][]byte, len(columns))
+	deletes := newArray(value.Int)
 	for i, c := range columns {
 		upserts[i] = newArray(c.Type.Kind)
 	}
 	for at, c := range b.changes {
 		switch {
 		case at+1 < len(b.changes) && b.changes[at+1].id == c.id:
+			// A later change to the key supersedes this one.
 		case c.deleted:
 			deletes = push(deletes, value.NewInt(c.id))
 		default:
@@ -82,11 +90,14 @@ func (b *batch) take() *pgconn.Batch {
 	}
 	partitions, offsets := newArray(value.Int), newArray(value.Int)
 	for partition, next := range b.next {
-		partitions, offsets = push(partitions, value.NewInt(int64(partition))), push(offsets, value.NewInt(next))
+		partitions = push(partitions, value.NewInt(int64(partition)))
+		offsets = push(offsets, value.NewInt(next))
 	}
-	b.changes, b.rows = b.changes[:0], b.rows[:0]
+	b.changes = b.changes[:0]
+	b.rows = b.rows[:0]
 
-	statements, formats := new(pgconn.Batch), []int16{pgtype.BinaryFormatCode}
+	statements := new(pgconn.Batch)
+	formats := []int16{pgtype.BinaryFormatCode}
 	statements.ExecParams(deleteRows, [][]byte{deletes}, nil, formats, nil)
 	statements.ExecParams(upsertRows, upserts, nil, formats, nil)
 	statements.ExecParams(saveOffsets, [][]byte{partitions, offsets}, nil, formats, nil)
@@ -111,7 +122,8 @@ func push(array []byte, v value.Value) []byte {
 	n := v.Int()
 	if v.Kind() == value.Text {
 		return append(binary.BigEndian.AppendUint32(array, uint32(len(v.Str()))), v.Str()...)
-	} else if v.Kind() == value.Timestamp {
+	}
+	if v.Kind() == value.Timestamp {
 		n -= microsTo2000
 	}
 	return binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint32(array, 8), uint64(n))

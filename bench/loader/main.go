@@ -63,12 +63,16 @@ func (o options) load(ctx context.Context, share int) error {
 	var partition int32
 	var next int64
 	rows, _ := conn.Query(ctx, "SELECT partition, next FROM offsets")
-	if _, err := pgx.ForEachRow(rows, []any{&partition, &next}, func() error { from[partition] = next; return nil }); err != nil {
+	_, err = pgx.ForEachRow(rows, []any{&partition, &next}, func() error {
+		from[partition] = next
+		return nil
+	})
+	if err != nil {
 		return err
 	}
 	for p := range o.partitions {
 		if p%connections != share {
-			from[int32(p)] = math.MaxInt64
+			from[int32(p)] = math.MaxInt64 // past the end, so that another connection's partition is not read
 		}
 	}
 
@@ -85,12 +89,14 @@ func (o options) load(ctx context.Context, share int) error {
 	decoder := format.New(format.Options{Format: "debezium", Columns: columns, Version: 1, Key: []int{0}})
 	var message change.Message
 	err = drain.Topic(ctx, o.broker, o.topic, from, func(r *kgo.Record) error {
-		message.Key, message.Value = r.Key, r.Value
+		message.Key = r.Key
+		message.Value = r.Value
 		result, err := decoder.Decode(&message)
 		if err != nil {
 			return fmt.Errorf("partition %d, offset %d: %w", r.Partition, r.Offset, err)
 		}
-		if b.add(r.Partition, r.Offset, result.Events); len(b.changes) < o.batch {
+		b.add(r.Partition, r.Offset, result.Events)
+		if len(b.changes) < o.batch {
 			return nil
 		}
 		return send()

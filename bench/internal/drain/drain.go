@@ -25,7 +25,8 @@ func Topic(ctx context.Context, broker, topic string, from map[int32]int64, each
 		return err
 	}
 
-	starts, unfinished := make(map[int32]kgo.Offset), make(map[int32]int64)
+	starts := make(map[int32]kgo.Offset)
+	unfinished := make(map[int32]int64)
 	for partition, end := range ends[topic] {
 		if from[partition] < end.Offset {
 			starts[partition] = kgo.NewOffset().At(from[partition])
