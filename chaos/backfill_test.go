@@ -17,7 +17,7 @@ import (
 
 const customersTopic = "shop.public.customers"
 
-// shopHCL asks for the least memory, under which a fill takes the most batches.
+// shopHCL asks for the least memory, under which a backfill takes the most batches.
 const shopHCL = `memory = "128MiB"
 ` + orders.PipelineHCL + orderstest.CustomersHCL + `
 pipeline "customers" {
@@ -28,13 +28,13 @@ pipeline "customers" {
 }
 `
 
-// A fillName says which index, or with no Index which join index, is meant.
-type fillName struct {
+// A backfillName says which index, or with no Index which join index, is meant.
+type backfillName struct {
 	Table string `json:"table"`
 	Index string `json:"index"`
 }
 
-// newIndexes are several, because one is filled in little more time than the
+// newIndexes are several, because one is backfilled in little more time than the
 // daemon takes to reach the broker. Each has a condition that it serves.
 var newIndexes = []struct {
 	name, column, where string
@@ -46,13 +46,13 @@ var newIndexes = []struct {
 }
 
 // TestKillDuringFills adds indexes and a join index to a table that has rows,
-// and kills the daemon in the middle of their fills while both sides change.
+// and kills the daemon in the middle of their backfills while both sides change.
 func TestKillDuringFills(t *testing.T) {
 	t.Parallel()
 	const wantKills = 2
 	workload := orders.Options{Seed: seed(t), Mix: orders.Mix{Inserts: 6, Updates: 3, Deletes: 1}, Tombstones: true}
 	broker := brokertest.Kafka(t, 4, orders.Topic, customersTopic)
-	f := &filler{
+	f := &backfillKiller{
 		shop:      shop{t: t, broker: broker, generator: orders.NewGenerator(workload)},
 		node:      newNode(t),
 		rng:       rand.New(rand.NewPCG(workload.Seed, 1)),
@@ -65,10 +65,10 @@ func TestKillDuringFills(t *testing.T) {
 		indexes = append(indexes, fmt.Sprintf("index %q { columns = [%q] }", x.name, x.column))
 	}
 
-	// A fill can outrun the test, which then drops them all and adds them again.
+	// A backfill can outrun the test, which then drops them all and adds them again.
 	for round := 0; min(f.indexKills, f.joinKills) < wantKills; round++ {
 		if round == 10 {
-			t.Fatal("too few kills fell in the middle of a fill for this run to prove anything")
+			t.Fatal("too few kills fell in the middle of a backfill for this run to prove anything")
 		}
 		f.node.configure(broker.SourceHCL("main"), shopHCL, orders.TableHCL)
 		f.node.catchUp(0)
@@ -76,26 +76,26 @@ func TestKillDuringFills(t *testing.T) {
 		for f.life() {
 		}
 		f.check()
-		t.Logf("%d events; %d kills while filling an index, %d while filling the join index", len(f.sent), f.indexKills, f.joinKills)
+		t.Logf("%d events; %d kills while backfilling an index, %d while backfilling the join index", len(f.sent), f.indexKills, f.joinKills)
 	}
 }
 
-// A filler kills the daemon on one node until its fills are done.
-type filler struct {
+// A backfillKiller kills the daemon on one node until its backfills are done.
+type backfillKiller struct {
 	shop
 	node      *node
 	rng       *rand.Rand
 	customers orderstest.Customers
 
-	// aimedAt is the fill that was part done at the last kill. That kill counts
-	// once the next life has had to take the fill up again.
-	aimedAt               *fillName
+	// aimedAt is the backfill that was part done at the last kill. That kill counts
+	// once the next life has had to take the backfill up again.
+	aimedAt               *backfillName
 	indexKills, joinKills int
 }
 
 // life starts the daemon, and kills it once it has applied events and moved a
-// fill on by a random share. It returns whether a fill was left before the kill.
-func (f *filler) life() bool {
+// backfill on by a random share. It returns whether a backfill was left before the kill.
+func (f *backfillKiller) life() bool {
 	d := f.node.start()
 	select {
 	case <-d.started.reached:
@@ -114,15 +114,16 @@ func (f *filler) life() bool {
 		f.t.Fatalf("the daemon ended before its kill (%v):\n%s", d.cmd.ProcessState, &d.log)
 	}
 
-	if f.aimedAt != nil && slices.Contains(parseLog(d.log.Bytes()), logLine{Event: "fill_started", fillName: *f.aimedAt}) {
+	if f.aimedAt != nil && slices.Contains(parseLog(d.log.Bytes()), logLine{Event: "fill_started", backfillName: *f.aimedAt}) {
 		if f.aimedAt.Index == "" {
 			f.joinKills++
 		} else {
 			f.indexKills++
 		}
 	}
-	if f.aimedAt = nil; len(now.Fills) > 0 {
-		f.aimedAt = &now.Fills[0].fillName
+	f.aimedAt = nil
+	if len(now.Fills) > 0 {
+		f.aimedAt = &now.Fills[0].backfillName
 	}
 	return f.aimedAt != nil
 }
@@ -132,42 +133,43 @@ type status struct {
 	Pipelines []struct{ Events int64 }
 	// Fills has the one that is under way first.
 	Fills []struct {
-		fillName
+		backfillName
 		Rows, Total int64
 		Error       string
 	}
 }
 
-func (f *filler) status() (s status) {
+func (f *backfillKiller) status() (s status) {
 	printed, _ := f.node.exec(0, "status", "--check", "--format", "json")
 	if err := json.Unmarshal(printed, &s); err != nil {
 		f.t.Fatalf("%v in %s", err, printed)
 	}
-	for _, fill := range s.Fills {
-		if fill.Error != "" {
-			f.t.Fatalf("a fill failed: %s", printed)
+	for _, backfill := range s.Fills {
+		if backfill.Error != "" {
+			f.t.Fatalf("a backfill failed: %s", printed)
 		}
 	}
 	return s
 }
 
 // movedOn says whether, since an earlier status, every pipeline has applied
-// events and the fill has read more than a share of its rows.
+// events and the backfill has read more than a share of its rows.
 func (s status) movedOn(since status, share float64) bool {
 	for i, p := range s.Pipelines {
 		if p.Events == since.Pipelines[i].Events {
 			return false
 		}
 	}
-	fill, rows := s.Fills[0], s.Fills[0].Rows
-	if fill.fillName == since.Fills[0].fillName {
+	backfill := s.Fills[0]
+	rows := s.Fills[0].Rows
+	if backfill.backfillName == since.Fills[0].backfillName {
 		rows -= since.Fills[0].Rows
 	}
-	return float64(rows) > share*float64(fill.Total)
+	return float64(rows) > share*float64(backfill.Total)
 }
 
 // changeCustomers adds, renames and deletes customers at random.
-func (f *filler) changeCustomers(events int) {
+func (f *backfillKiller) changeCustomers(events int) {
 	records := make([]brokertest.Record, events)
 	for i := range records {
 		id := 1 + f.rng.Int64N(orders.CustomerCount)
@@ -183,8 +185,8 @@ func (f *filler) changeCustomers(events int) {
 	f.broker.Publish(f.t, customersTopic, records...)
 }
 
-// check catches up, which verifies what was filled, and then reads through it.
-func (f *filler) check() {
+// check catches up, which verifies what was backfilled, and then reads through it.
+func (f *backfillKiller) check() {
 	t, n := f.t, f.node
 	checkDefaultRule(t, n, n.catchUp(0), f.sent)
 	model := modelOf(f.sent)

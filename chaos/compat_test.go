@@ -166,11 +166,11 @@ func recordFormat(t *testing.T) {
 	for i := range 1000 {
 		rows = append(rows, fmt.Sprintf("(%d, %[1]d, repeat('x', 1000))", i))
 	}
-	// At the least memory, this batch is large enough to land as table files.
+	// At the least memory, this batch is large enough to be ingested as table files.
 	n.query("INSERT INTO readings VALUES " + strings.Join(rows, ","))
 	n.query("INSERT INTO kinds VALUES (1, 'one'); DELETE FROM things WHERE id = 4")
 
-	// The kill leaves all of this only in the log.
+	// The kill leaves all of this only in the WAL.
 	n.configure(fmt.Sprintf(keptHCL, "column \"added\" {\n type = \"text\"\n default = \"'later'\"\n}"))
 	d := n.follow()
 	n.appendTo("things.jsonl", thing(5, 1)+thing(5, 2)+"{\n")
@@ -200,7 +200,7 @@ func TestEachDataFormatOpensWhole(t *testing.T) {
 			n := unpack(t, archive)
 			_, log := n.exec(0, "run", "--until-caught-up")
 			if !regexp.MustCompile(`"recovered_batches":[1-9]`).Match(log) || bytes.Contains(log, []byte("schema_changed")) || bytes.Contains(log, []byte("fill_started")) {
-				t.Errorf("it should replay its log, and find the schema as it is configured:\n%s", log)
+				t.Errorf("it should replay its WAL, and find the schema as it is configured:\n%s", log)
 			}
 			if got, want := string(n.query(n.read("queries.sql"))), n.read("rows.jsonl"); got != want {
 				t.Errorf("the rows are\n%s\nand they were\n%s", got, want)
@@ -211,7 +211,7 @@ func TestEachDataFormatOpensWhole(t *testing.T) {
 				t.Errorf("the range filter skips nothing:\n%s", plan)
 			}
 
-			// Only its marker keeps the deleted row from coming back with an old event.
+			// Only its version record keeps the deleted row from coming back with an old event.
 			n.appendTo("things.jsonl", thing(4, 4)+thing(1, 6))
 			if got := lastLine(t, n.catchUp(0), "things", "progress"); got.Events != 11 || got.Skipped != 1 || got.DeadLetters != 2 {
 				t.Errorf("the totals are %+v, want 11 events, 1 skipped and 2 dead letters", got.totals)

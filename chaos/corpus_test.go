@@ -88,13 +88,15 @@ var samples = []sample{
 
 // hcl returns the blocks that read a sample from a topic into the table "products".
 func (s sample) hcl(topic, onError string) string {
-	key, table := cmp.Or(s.key, "id"), ""
+	key := cmp.Or(s.key, "id")
+	table := ""
 	target := fmt.Sprintf(`mirror {
 	  keys   = { product = [%q], products = [%[1]q], all_types_table = [%[1]q] }
 	  rename = { product = "products", products2 = "products", all_types_table = "products" }
 	}`, key)
 	if s.table != "" {
-		table, target = fmt.Sprintf("table \"products\" {\n%sprimary_key = [%q]\n}\n", s.table, key), `table = "products"`
+		table = fmt.Sprintf("table \"products\" {\n%sprimary_key = [%q]\n}\n", s.table, key)
+		target = `table = "products"`
 	}
 	return table + fmt.Sprintf(`pipeline "products" {
 	  source   = "main"
@@ -142,7 +144,8 @@ func TestCorpus(t *testing.T) {
 		}
 	}
 	for _, s := range samples {
-		how, policies := "declared", []string{"stop"}
+		how := "declared"
+		policies := []string{"stop"}
 		if s.table == "" {
 			how = "mirrored"
 		} else if s.badLast {
@@ -196,7 +199,9 @@ func checkSample(t *testing.T, dir string, s sample, onError string, via route) 
 	n := newNode(t, source, s.hcl(topic, onError))
 	events := lines(readFile(t, path))
 
-	status, wantEvents, wantDead := 0, cmp.Or(s.events, int64(len(events))), int64(0)
+	status := 0
+	wantEvents := cmp.Or(s.events, int64(len(events)))
+	wantDead := int64(0)
 	switch {
 	case s.badLast && onError == "stop":
 		status = 1

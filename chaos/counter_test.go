@@ -80,7 +80,8 @@ type award struct {
 }
 
 func checkCounterRule(t *testing.T, n *node, log []logLine, sent []orders.Event) {
-	byCustomer, counts := map[int64]tally{}, orderstest.Counts{Events: int64(len(sent))}
+	byCustomer := map[int64]tally{}
+	counts := orderstest.Counts{Events: int64(len(sent))}
 	for _, e := range sent {
 		was, found := byCustomer[e.Row.CustomerID]
 		switch {
@@ -101,7 +102,8 @@ func checkCounterRule(t *testing.T, n *node, log []logLine, sent []orders.Event)
 	badges := map[int64]string{1: "new", 2: "back", 4: "regular", 7: "loyal"}
 	for _, id := range slices.Sorted(maps.Keys(byCustomer)) {
 		c, r := byCustomer[id], regions[id%16]
-		tallies, awards = append(tallies, c), append(awards, award{c, badges[c.Events]})
+		tallies = append(tallies, c)
+		awards = append(awards, award{c, badges[c.Events]})
 		regions[id%16] = region{id % 16, r.Customers + 1, r.Events + c.Events, r.Cents + c.Cents}
 	}
 	wantExactly(n, "SELECT * FROM tallies ORDER BY customer_id", tallies)

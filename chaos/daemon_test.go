@@ -57,7 +57,8 @@ func (n *node) exec(status int, name string, args ...string) (stdout, stderr []b
 	n.t.Helper()
 	var out, log bytes.Buffer
 	cmd := n.command(name, args...)
-	cmd.Stdout, cmd.Stderr = &out, &log
+	cmd.Stdout = &out
+	cmd.Stderr = &log
 	if err := cmd.Run(); cmd.ProcessState.ExitCode() != status {
 		n.t.Fatalf("ingestd %s %q: %v, want exit status %d\n%.2000s\n%s", name, args, err, status, &out, &log)
 	}
@@ -108,7 +109,7 @@ func parseLog(stderr []byte) (log []logLine) {
 type logLine struct {
 	Event    string `json:"event"`
 	Pipeline string `json:"pipeline"`
-	fillName
+	backfillName
 	totals
 }
 

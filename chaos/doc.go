@@ -5,7 +5,7 @@
 //
 //	go test ./chaos -run TestKill -seed 1234
 //
-// A seed fixes the events, the backlogs and the draws. Where a kill lands in
+// A seed fixes the events, the backlogs and the draws. Where a kill falls in
 // the daemon's work still depends on the machine's timing, and so does all
-// that is drawn once a fill has begun.
+// that is drawn once a backfill has begun.
 package chaos

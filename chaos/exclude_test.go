@@ -100,7 +100,7 @@ func (n *node) filesWith(text string) (names []string) {
 	return names
 }
 
-// wantStored checks that a text is found both in the store and in its log.
+// wantStored checks that a text is found both in the store and in its WAL.
 func (n *node) wantStored(text string) {
 	n.t.Helper()
 	found := strings.Join(n.filesWith(text), " ")
@@ -163,7 +163,7 @@ func TestExcludedValueIsNowhere(t *testing.T) {
 	}
 }
 
-// TestCompactErasesWhatIsExcludedLater has enough rows for their rewriting to pass the records that the log always keeps.
+// TestCompactErasesWhatIsExcludedLater has enough rows for their rewriting to pass the records that the WAL always keeps.
 func TestCompactErasesWhatIsExcludedLater(t *testing.T) {
 	t.Parallel()
 	const byEmail = `index "by_email" {

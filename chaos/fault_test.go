@@ -67,7 +67,8 @@ func kafkaSite(t *testing.T) *site {
 		t.Fatal(err)
 	}
 	t.Cleanup(client.Close)
-	s.Broker, s.hcl = &brokertest.KafkaBroker{Client: client}, fmt.Sprintf(`source "kafka" "main" { brokers = [%q] }`, s.proxies[0].Addr())
+	s.Broker = &brokertest.KafkaBroker{Client: client}
+	s.hcl = fmt.Sprintf(`source "kafka" "main" { brokers = [%q] }`, s.proxies[0].Addr())
 	return s
 }
 

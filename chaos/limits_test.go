@@ -32,7 +32,8 @@ func (d *liveDaemon) expectWithinMemory() {
 	_, peak, _ := strings.Cut(string(status), "VmHWM:")
 	_, err = fmt.Sscan(peak, &kib)
 	d.must(err)
-	if d.t.Logf("the peak of resident memory was %d MiB", kib>>10); kib>>10 > defaultMemory+defaultMemory/10 {
+	d.t.Logf("the peak of resident memory was %d MiB", kib>>10)
+	if kib>>10 > defaultMemory+defaultMemory/10 {
 		d.t.Errorf("that is over the setting of %d MiB", defaultMemory)
 	}
 }
@@ -41,7 +42,8 @@ func (d *liveDaemon) expectWithinMemory() {
 func (n *node) send(sql string) (refusal string) {
 	var log bytes.Buffer
 	cmd := n.command("sql")
-	cmd.Stdin, cmd.Stderr = strings.NewReader(sql), &log
+	cmd.Stdin = strings.NewReader(sql)
+	cmd.Stderr = &log
 	if err := cmd.Run(); err != nil {
 		return fmt.Sprintf("%v: %.500s", err, &log)
 	}

@@ -116,7 +116,8 @@ func (d *liveDaemon) paste(line string) {
 	ctx, cancel := context.WithTimeout(d.t.Context(), patience)
 	defer cancel()
 	cmd := exec.CommandContext(ctx, "sh", "-c", line)
-	cmd.Env, cmd.Stdin = append(os.Environ(), "PATH="+filepath.Dir(d.binary)), strings.NewReader("y\n")
+	cmd.Env = append(os.Environ(), "PATH="+filepath.Dir(d.binary))
+	cmd.Stdin = strings.NewReader("y\n")
 	if out, err := cmd.CombinedOutput(); err != nil {
 		d.t.Fatalf("%s: %v\n%s", line, err, out)
 	}

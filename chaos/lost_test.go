@@ -206,7 +206,9 @@ func (n *node) paste(line string) string {
 	defer cancel()
 	cmd := exec.CommandContext(ctx, "sh", "-c", line)
 	var log strings.Builder
-	cmd.Env, cmd.Stdin, cmd.Stderr = append(os.Environ(), "PATH="+filepath.Dir(n.binary)), strings.NewReader("y\n"), &log
+	cmd.Env = append(os.Environ(), "PATH="+filepath.Dir(n.binary))
+	cmd.Stdin = strings.NewReader("y\n")
+	cmd.Stderr = &log
 	out, err := cmd.Output()
 	if err != nil {
 		n.t.Fatalf("%s: %v\n%s%s", line, err, out, &log)

@@ -68,7 +68,8 @@ func (p *proxy) dial() (net.Conn, error) {
 func (p *proxy) set(l link) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if p.link = l; l.cut {
+	p.link = l
+	if l.cut {
 		for conn := range p.conns {
 			_ = conn.Close()
 		}
@@ -84,9 +85,12 @@ func (p *proxy) relay(to, from net.Conn) {
 		p.mu.Lock()
 		defer p.mu.Unlock()
 		delete(p.conns, from)
-		_, _ = from.Close(), to.Close()
+		_ = from.Close()
+		_ = to.Close()
 	}()
-	for buf, passed := make([]byte, 8<<10), 0; ; {
+	buf := make([]byte, 8<<10)
+	passed := 0
+	for {
 		n, err := from.Read(buf)
 		p.mu.Lock()
 		for p.link.stalled {
@@ -94,7 +98,8 @@ func (p *proxy) relay(to, from net.Conn) {
 		}
 		l := p.link
 		p.mu.Unlock()
-		if passed += n; err != nil || l.cut || l.lasts > 0 && passed > l.lasts {
+		passed += n
+		if err != nil || l.cut || l.lasts > 0 && passed > l.lasts {
 			return
 		}
 		time.Sleep(l.delay)

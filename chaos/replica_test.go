@@ -67,7 +67,8 @@ func TestFullReplicasEachApplyEveryEvent(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			b := start(t)
-			first, second := newNode(t, b.SourceHCL("main"), hitCounter), newNode(t, b.SourceHCL("main"), hitCounter)
+			first := newNode(t, b.SourceHCL("main"), hitCounter)
+			second := newNode(t, b.SourceHCL("main"), hitCounter)
 			doomed := first.running()
 			second.running()
 			hit(t, b)
@@ -86,7 +87,8 @@ func TestFullReplicasEachApplyEveryEvent(t *testing.T) {
 }
 
 func TestAnEmptyDiskIsRestoredFromTheNewestSnapshot(t *testing.T) {
-	b, snapshots := brokertest.Kafka(t, 3, "hits"), t.TempDir()
+	b := brokertest.Kafka(t, 3, "hits")
+	snapshots := t.TempDir()
 	n := newNode(t, b.SourceHCL("main"), hitCounter, fmt.Sprintf("snapshots {\ndir = %q\nevery = \"1s\"\n}", snapshots))
 	newest := func() string {
 		manifests, _ := filepath.Glob(filepath.Join(snapshots, "shard-0", "*.json"))

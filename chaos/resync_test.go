@@ -27,7 +27,8 @@ func TestResyncOfAMirror(t *testing.T) {
 			var want []user
 			for id := range rows {
 				if id%3 != 0 {
-					snapshot, want = append(snapshot, userEvent(id, "r", "null", userRow(id))), append(want, user{id})
+					snapshot = append(snapshot, userEvent(id, "r", "null", userRow(id)))
+					want = append(want, user{id})
 				}
 			}
 			broker.Publish(t, usersTopic, snapshot[:rows/3]...)

@@ -90,10 +90,10 @@ func (d *liveDaemon) metric(name string) (value float64) {
 	return value
 }
 
-func (n *node) logBytes() (total float64) {
+func (n *node) walBytes() (total float64) {
 	_ = fs.WalkDir(os.DirFS(n.beside("data")), ".", func(path string, entry fs.DirEntry, err error) error {
 		if err == nil && strings.Contains(path, "/wal/") {
-			if info, err := entry.Info(); err == nil { // or it has just been cut
+			if info, err := entry.Info(); err == nil { // or it has just been trimmed
 				total += float64(info.Size())
 			}
 		}
@@ -107,7 +107,8 @@ func TestSoak(t *testing.T) {
 	if *soakFlag == 0 {
 		t.Skip("it runs only with -soak, as in -soak 20m -timeout 25m")
 	}
-	broker, rng := brokertest.StartKafka(t, 4, "visits"), rand.New(rand.NewPCG(seed(t), 0))
+	broker := brokertest.StartKafka(t, 4, "visits")
+	rng := rand.New(rand.NewPCG(seed(t), 0))
 	n := newNode(t, broker.SourceHCL("main"), fmt.Sprintf(soakHCL, ""))
 	n.query("INSERT INTO pages VALUES (-1, 'none')" + repeated(200, ", (%d, 'a title')"))
 	d := n.follow()
@@ -115,13 +116,14 @@ func TestSoak(t *testing.T) {
 		{name: "resident MiB", slack: 4, read: func() float64 { return d.metric("process_resident_memory_bytes") / (1 << 20) }},
 		{name: "goroutines", slack: 3, read: func() float64 { return d.metric("go_goroutines") }},
 		{name: "open files", slack: 3, read: func() float64 { return d.metric("process_open_fds") }},
-		// The log is cut a segment at a time.
-		{name: "log MiB", slack: 16, read: func() float64 { return n.logBytes() / (1 << 20) }},
+		// The WAL is trimmed a segment at a time.
+		{name: "log MiB", slack: 16, read: func() float64 { return n.walBytes() / (1 << 20) }},
 	}
 	sent, reloads := 0, 0
 	ticks := time.NewTicker(soakTick)
 	defer ticks.Stop()
-	for tick, end := 1, time.Now().Add(*soakFlag); time.Now().Before(end); tick++ {
+	end := time.Now().Add(*soakFlag)
+	for tick := 1; time.Now().Before(end); tick++ {
 		now := (<-ticks.C).UTC().Format("2006-01-02T15:04:05.000Z")
 		records := make([]brokertest.Record, soakPerTick)
 		for i := range records {

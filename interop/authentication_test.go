@@ -15,7 +15,7 @@ import (
 	"github.com/twmb/franz-go/pkg/kgo"
 )
 
-// securedKafka has a listener for each way of signing in, and a topic of two messages.
+// securedKafka has a listener for each authentication method, and a topic of two messages.
 type securedKafka struct {
 	*broker
 	dir                          string
@@ -27,7 +27,10 @@ type securedKafka struct {
 
 func startSecuredKafka(t *testing.T) *securedKafka {
 	k := &securedKafka{dir: folder(t, "credentials"), issuer: newIssuer(t)}
-	k.oneWay, k.mutual, k.sasl, k.bearer = freeAddress(t), freeAddress(t), freeAddress(t), freeAddress(t)
+	k.oneWay = freeAddress(t)
+	k.mutual = freeAddress(t)
+	k.sasl = freeAddress(t)
+	k.bearer = freeAddress(t)
 	for _, name := range []string{"server", "client", "other"} {
 		selfSigned(t, k.dir, name)
 	}
@@ -243,7 +246,8 @@ func TestSigningInToKafka(t *testing.T) {
 		if testing.Short() {
 			t.Skip("it waits for a token to expire")
 		}
-		renewing, revoked := readerOf(t, k.bearer, flow("s3cret")), readerOf(t, k.sasl, k.password("scram-sha-512", "s3cret"))
+		renewing := readerOf(t, k.bearer, flow("s3cret"))
+		revoked := readerOf(t, k.sasl, k.password("scram-sha-512", "s3cret"))
 		for _, d := range []*daemon{renewing, revoked} {
 			d.start(t)
 			d.reach(t, k.ends(t, "rows"))

@@ -28,7 +28,8 @@ func transfer(r *rand.Rand) string {
 	leg := func(amount int) {
 		fmt.Fprintf(&sql, "UPDATE %s SET balance = balance + %d, moves = moves + 1 WHERE id = %d;", pick(r, bankTables), amount, r.IntN(customers))
 	}
-	legs, taken := 1+r.IntN(3), 0
+	legs := 1 + r.IntN(3)
+	taken := 0
 	if r.IntN(20) == 0 {
 		legs = 60
 	}
@@ -66,8 +67,10 @@ func TestBankTotalNeverChanges(t *testing.T) {
 		schema += fmt.Sprintf(`CREATE TABLE %[1]s (id bigint PRIMARY KEY, balance bigint NOT NULL, moves bigint NOT NULL);
 			INSERT INTO %[1]s SELECT n, %[2]d, 0 FROM generate_series(0, %[3]d) AS n;`, name, openingBalance, customers-1)
 	}
-	b, db := kafka(t), newDatabase(t, "bank", schema)
-	topics, transactions := db.topics(bankTables), db.name+".transaction"
+	b := kafka(t)
+	db := newDatabase(t, "bank", schema)
+	topics := db.topics(bankTables)
+	transactions := db.name + ".transaction"
 	b.createTopic(t, transactions, 1)
 	c := capture(t, db, map[string]string{
 		"provide.transaction.metadata": "true",
@@ -86,13 +89,15 @@ func TestBankTotalNeverChanges(t *testing.T) {
 	setting := fmt.Sprintf("transaction_topic = %q", transactions)
 	whole, control := audit("whole", setting), audit("control", "")
 
-	teller, random := connectTo(t, db.name), rand.New(rand.NewPCG(*seed, 0))
+	teller := connectTo(t, db.name)
+	random := rand.New(rand.NewPCG(*seed, 0))
 	tr := startTraffic(t, 50*time.Millisecond, func(ctx context.Context) error {
 		_, err := teller.Exec(ctx, transfer(random))
 		return err
 	})
 	read := func() {
-		if whole.read(t); whole.wrong > 0 {
+		whole.read(t)
+		if whole.wrong > 0 {
 			t.Fatalf("a total was wrong, after %d reads of %d states", whole.reads, len(whole.states))
 		}
 	}
@@ -102,7 +107,8 @@ func TestBankTotalNeverChanges(t *testing.T) {
 			for range 10 {
 				read()
 			}
-			if whole.offsets(t); len(whole.states) < goal {
+			whole.offsets(t)
+			if len(whole.states) < goal {
 				return fmt.Errorf("%d of %d were read\n%s", len(whole.states), goal, whole.process.Tail())
 			}
 			return nil

@@ -181,7 +181,8 @@ func (d *member) send(sql string) (answer func(wait time.Duration) ([]tally, err
 			Rows  []tally
 			Error struct{ Code string }
 		}
-		switch _ = json.Unmarshal(body, &result); {
+		_ = json.Unmarshal(body, &result)
+		switch {
 		case err != nil || result.Error.Code == "57P01":
 			return nil, errUnreachable
 		case resp.StatusCode == http.StatusServiceUnavailable && result.Error.Code == "57P03":
@@ -196,7 +197,7 @@ func (d *member) send(sql string) (answer func(wait time.Duration) ([]tally, err
 // ask is send with the check that the answer has so many rows, none older than one shown before, and no count too high.
 func (m *market) ask(d *member, sql string, want int) (answer func(wait time.Duration) error) {
 	m.mu.Lock()
-	floor := m.seen
+	seenBefore := m.seen
 	m.mu.Unlock()
 	receive, err := d.send(sql)
 	return func(wait time.Duration) error {
@@ -216,11 +217,13 @@ func (m *market) ask(d *member, sql string, want int) (answer func(wait time.Dur
 			return fmt.Errorf("%s shows %d rows of %d", d.name, len(rows), want)
 		}
 		for _, row := range rows {
-			was, seen := floor[row.Customer], &m.seen[row.Customer]
+			was := seenBefore[row.Customer]
+			seen := &m.seen[row.Customer]
 			if row.Payments < was.Payments || row.Visits != -1 && row.Visits < was.Visits || max(row.Payments, row.Visits) > m.sent {
 				return fmt.Errorf("%s shows %+v, after %+v was shown and %d were sent", d.name, row, was, m.sent)
 			}
-			seen.Payments, seen.Visits = max(seen.Payments, row.Payments), max(seen.Visits, row.Visits)
+			seen.Payments = max(seen.Payments, row.Payments)
+			seen.Visits = max(seen.Visits, row.Visits)
 		}
 		m.whole++
 		return nil
@@ -280,7 +283,8 @@ func (m *market) settle(t *testing.T, after string, live ...*member) {
 		}
 		out, err := live[0].try(t, "status", "--check", "--format", "json")
 		var status pipeline.Status
-		if _ = json.Unmarshal(out, &status); bytes.Contains(out, []byte(`"halt"`)) {
+		_ = json.Unmarshal(out, &status)
+		if bytes.Contains(out, []byte(`"halt"`)) {
 			t.Fatal(err)
 		}
 		owners := map[string]bool{}
@@ -331,7 +335,9 @@ func TestClusterSurvivesLoss(t *testing.T) {
 		b.createTopic(t, m.topics()[i], partitions)
 	}
 	check(t, m.round(t.Context()))
-	x, y, z := m.add(t), m.add(t), m.add(t)
+	x := m.add(t)
+	y := m.add(t)
+	z := m.add(t)
 	m.settle(t, "the start", x, y, z)
 	stop := m.trade(t)
 
@@ -384,7 +390,8 @@ func TestClusterSurvivesLoss(t *testing.T) {
 			t.Errorf("no log has %s, so that way was not tested", sign)
 		}
 	}
-	if t.Logf("%d events; %d reads were whole, and %d were refused", m.sent*(2*buyers+50), m.whole, m.absent); m.absent == 0 {
+	t.Logf("%d events; %d reads were whole, and %d were refused", m.sent*(2*buyers+50), m.whole, m.absent)
+	if m.absent == 0 {
 		t.Error("no read met a shard that was away")
 	}
 }

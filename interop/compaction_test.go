@@ -28,20 +28,25 @@ func (d *daemon) halts(t *testing.T, part string) []string {
 
 func TestKafkaDropsATombstone(t *testing.T) {
 	const rows, filler = 30, 1000
-	b, topic := kafka(t), unique("tombstones")
+	b := kafka(t)
+	topic := unique("tombstones")
 	b.createTopic(t, topic, 1, "cleanup.policy=compact", "segment.ms=100", "min.cleanable.dirty.ratio=0", "delete.retention.ms=100")
-	producer, want := b.client(t), notes{}
+	producer := b.client(t)
+	want := notes{}
 	send := func(id int, body string) {
 		record := &kgo.Record{Topic: topic, Key: fmt.Appendf(nil, `{"id":%d}`, id)}
-		if delete(want, id); body != "" {
-			want[id], record.Value = body, fmt.Appendf(nil, `{"id":%d,"body":%q}`, id, body)
+		delete(want, id)
+		if body != "" {
+			want[id] = body
+			record.Value = fmt.Appendf(nil, `{"id":%d,"body":%q}`, id, body)
 		}
 		check(t, producer.ProduceSync(t.Context(), record).FirstErr())
 	}
 	for id := range rows {
 		send(id, "first")
 	}
-	stopped, running := notesDaemon(t, "json", topic), notesDaemon(t, "json", topic)
+	stopped := notesDaemon(t, "json", topic)
+	running := notesDaemon(t, "json", topic)
 	stopped.catchUp(t)
 	running.start(t)
 
@@ -73,7 +78,9 @@ func TestKafkaDropsATombstone(t *testing.T) {
 }
 
 func TestKafkaTrimsANewPartition(t *testing.T) {
-	b, topic, want := kafka(t), unique("trimmed"), notes{}
+	b := kafka(t)
+	topic := unique("trimmed")
+	want := notes{}
 	b.createTopic(t, topic, 1)
 	want.write(t, b.client(t), partition{topic, 0}, 0, 10, "old")
 	d := notesDaemon(t, "json", topic)

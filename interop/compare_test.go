@@ -78,7 +78,8 @@ func (db *database) mustEqual(t *testing.T, d *daemon, tb *table, columns []colu
 	// A few examples of each kind of difference say enough.
 	seen := map[string]int{}
 	differ := func(kind, key, detail string) {
-		if seen[kind]++; seen[kind] <= 3 {
+		seen[kind]++
+		if seen[kind] <= 3 {
 			t.Errorf("%s, %s (%s): %s%s", d.name, tb.name, key, kind, detail)
 		}
 	}

@@ -96,7 +96,8 @@ func (w *worker) call(method, path string, settings map[string]string, reply any
 		return err
 	}
 	defer func() { _ = response.Body.Close() }()
-	switch body, err = io.ReadAll(response.Body); {
+	body, err = io.ReadAll(response.Body)
+	switch {
 	case err != nil:
 		return err
 	case response.StatusCode >= 300:
@@ -115,8 +116,8 @@ type upstream interface {
 	logEnd(t *testing.T) int64
 	// positionOf returns the place in that log before which a stored offset has every transaction.
 	positionOf(offset storedOffset) int64
-	// mark writes to a table that ingestd does not read, which moves the offset of an idle database.
-	mark(t *testing.T)
+	// heartbeat writes to a table that ingestd does not read, which moves the offset of an idle database.
+	heartbeat(t *testing.T)
 }
 
 // storedOffset is what the tests need to know of a connector's offset.
@@ -153,7 +154,7 @@ func (c *connector) flush(t *testing.T) {
 	t.Helper()
 	end := c.db.logEnd(t)
 	c.process.await(t, "the connector's offset", func() error {
-		c.db.mark(t)
+		c.db.heartbeat(t)
 		if err := c.checkTasks(t); err != nil {
 			return err
 		}

@@ -105,7 +105,9 @@ func (s session) smallTransaction(ctx context.Context) error {
 
 // longTransaction stays open while others commit, so its LSNs are below those of events that are sent before it.
 func (s session) longTransaction(ctx context.Context) error {
-	rows, visitor, last := 50+s.random.IntN(200), s.random.IntN(hotKeys), hotStatement(s.random)
+	rows := 50 + s.random.IntN(200)
+	visitor := s.random.IntN(hotKeys)
+	last := hotStatement(s.random)
 	return s.transact(ctx, func() error {
 		if err := s.run(ctx, fmt.Sprintf("DELETE FROM items WHERE id >= %d", bulkStart)); err != nil {
 			return err

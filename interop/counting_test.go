@@ -13,7 +13,8 @@ import (
 func countingConfig(db workload) string {
 	var hcl strings.Builder
 	for i, topic := range db.topics(changedTables) {
-		table, key := changedTables[i], ""
+		table := changedTables[i]
+		key := ""
 		if table == items {
 			key = `primary_key = ["id"]`
 		}
@@ -88,7 +89,8 @@ func mustHaveBeenSent(t *testing.T, changes []change, events stream) {
 	for _, c := range changes {
 		// PostgreSQL does not send the old state.
 		c.Was = ""
-		if sent[c]--; sent[c] < 0 {
+		sent[c]--
+		if sent[c] < 0 {
 			t.Fatalf("Debezium has lost a change: %+v", c)
 		}
 	}
@@ -146,7 +148,8 @@ func mustMatchCounts(t *testing.T, what string, got, want changeCounts, doubts m
 			continue
 		}
 		// A few examples say enough.
-		if wrong++; wrong <= 3 {
+		wrong++
+		if wrong <= 3 {
 			t.Errorf("%s: %+v counts %d, want %d", what, c, got[c], want[c])
 		}
 	}

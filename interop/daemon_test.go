@@ -78,7 +78,8 @@ func (d *daemon) try(t *testing.T, args ...string) ([]byte, error) {
 	defer cancel()
 	cmd := exec.CommandContext(ctx, d.binary, append(args, "-c", d.config)...)
 	var stderr bytes.Buffer
-	cmd.Stderr, cmd.SysProcAttr = &stderr, &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
+	cmd.Stderr = &stderr
+	cmd.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
 	out, err := cmd.Output()
 	if err != nil {
 		err = fmt.Errorf("ingestd %s: %w\n%s%s", strings.Join(args, " "), err, out, &stderr)

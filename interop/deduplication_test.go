@@ -40,7 +40,8 @@ type workload interface {
 func mustCountOnce(t *testing.T, db workload, features ...feature) {
 	t.Logf("seed %d", *seed)
 	features = append(features, resend, innerResend, movedResend, keyChange, identicalRow)
-	b, topics := kafka(t), db.topics(changedTables)
+	b := kafka(t)
+	topics := db.topics(changedTables)
 	for i, table := range changedTables {
 		if table == pings {
 			b.createTopic(t, topics[i], 1)
@@ -90,7 +91,8 @@ func mustCountOnce(t *testing.T, db workload, features ...feature) {
 	}
 	c.flush(t)
 
-	changes, events := db.changes(t), readStream(t, topics)
+	changes := db.changes(t)
+	events := readStream(t, topics)
 	t.Logf("%d changes, %d events: %v", len(changes), len(events), events.features())
 	mustHaveBeenSent(t, changes, events)
 	live.reach(t, b.ends(t, topics...))

@@ -74,9 +74,12 @@ func TestKafkaCodecs(t *testing.T) {
 	for number, name := range []string{"uncompressed", "gzip", "snappy", "lz4", "zstd"} {
 		for _, by := range []string{"producer", "broker"} {
 			t.Run(name+" by the "+by, func(t *testing.T) {
-				topic, setting, codec := unique("codec"), "producer", codecs[number]
+				topic := unique("codec")
+				setting := "producer"
+				codec := codecs[number]
 				if by == "broker" {
-					setting, codec = name, codecs[(number+1)%len(codecs)]
+					setting = name
+					codec = codecs[(number+1)%len(codecs)]
 				}
 				b.createTopic(t, topic, 1, "compression.type="+setting)
 				want := notes{}
@@ -95,7 +98,8 @@ func TestKafkaCodecs(t *testing.T) {
 }
 
 func TestKafkaTransactions(t *testing.T) {
-	b, topic := kafka(t), unique("transactions")
+	b := kafka(t)
+	topic := unique("transactions")
 	b.createTopic(t, topic, 2)
 	first, second := partition{topic, 0}, partition{topic, 1}
 	begin := func() *kgo.Client {
@@ -134,7 +138,10 @@ func TestKafkaTransactions(t *testing.T) {
 	}
 
 	t.Log("an open transaction holds back what follows it in its partition, and no other partition")
-	open, doomed, plain, held := begin(), begin(), b.client(t), notes{}
+	open := begin()
+	doomed := begin()
+	plain := b.client(t)
+	held := notes{}
 	held.write(t, open, first, 40, 50, "open")
 	lost.write(t, doomed, first, 0, 10, "doomed")
 	held.write(t, plain, first, 50, 60, "behind")
@@ -157,9 +164,11 @@ func TestKafkaTransactions(t *testing.T) {
 
 func TestKafkaCompaction(t *testing.T) {
 	const rows, filler = 90, 1000
-	b, topic := kafka(t), unique("compacted")
+	b := kafka(t)
+	topic := unique("compacted")
 	b.createTopic(t, topic, 1, "cleanup.policy=compact", "segment.ms=100", "min.cleanable.dirty.ratio=0")
-	producer, want := b.client(t), notes{}
+	producer := b.client(t)
+	want := notes{}
 	send := func(id int, value []byte) {
 		check(t, producer.ProduceSync(t.Context(), &kgo.Record{Topic: topic, Key: fmt.Appendf(nil, `{"id":%d}`, id), Value: value}).FirstErr())
 	}
@@ -202,9 +211,11 @@ func TestKafkaCompaction(t *testing.T) {
 }
 
 func TestKafkaAddedPartitions(t *testing.T) {
-	b, topic, want := kafka(t), unique("growing"), notes{}
+	b := kafka(t)
+	topic := unique("growing")
+	want := notes{}
 	b.createTopic(t, topic, 1)
-	fill := func(count int, body string) {
+	produce := func(count int, body string) {
 		producer := b.client(t)
 		for p := range count {
 			want.write(t, producer, partition{topic, int32(p)}, 100*p, 100*p+50, body)
@@ -225,21 +236,21 @@ func TestKafkaAddedPartitions(t *testing.T) {
 			return err
 		})
 	}
-	fill(1, "one")
+	produce(1, "one")
 	d := notesDaemon(t, "json", topic)
 	d.start(t)
 	d.reach(t, b.ends(t, topic))
 
 	t.Log("while the daemon runs")
 	grow(3)
-	fill(3, "three")
+	produce(3, "three")
 	d.reach(t, b.ends(t, topic))
 	want.mustBeIn(t, d)
 
 	t.Log("while it does not")
 	d.stop(t)
 	grow(5)
-	fill(5, "five")
+	produce(5, "five")
 	d.catchUp(t)
 	want.mustBeIn(t, d)
 }

@@ -52,7 +52,10 @@ type shared[T any] struct {
 
 func (s *shared[T]) get(t *testing.T, create func() T) T {
 	t.Helper()
-	s.once.Do(func() { s.value, s.ready = create(), true })
+	s.once.Do(func() {
+		s.value = create()
+		s.ready = true
+	})
 	if !s.ready {
 		t.Fatal("an earlier test could not start what this one needs")
 	}

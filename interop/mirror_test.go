@@ -23,13 +23,16 @@ const shopIndexes = `index "by_mood" {
     }`
 
 func TestMirrorEqualsPostgresAcrossKills(t *testing.T) {
-	b, s := kafka(t), newShop(t)
-	topics, hcl := s.topics(shopTables), b.source()+s.mirror(shopIndexes, "")
+	b := kafka(t)
+	s := newShop(t)
+	topics := s.topics(shopTables)
+	hcl := b.source() + s.mirror(shopIndexes, "")
 	d := newDaemon(t, "mirror", hcl)
 	d.start(t)
 	c := capture(t, s.database, nil)
 
-	tr, rounds := s.open(t), byForm(2, 6)
+	tr := s.open(t)
+	rounds := byForm(2, 6)
 	for round := range rounds {
 		for range 2 {
 			tr.advance(t, 5+int(*seed+uint64(round))%10)

@@ -81,7 +81,7 @@ func (db *mysqlDatabase) logEnd(t *testing.T) (position int64) {
 
 func (db *mysqlDatabase) positionOf(offset storedOffset) int64 { return offset.Pos }
 
-func (db *mysqlDatabase) mark(t *testing.T) {
+func (db *mysqlDatabase) heartbeat(t *testing.T) {
 	t.Helper()
 	db.exec(t, "INSERT INTO marks VALUES ()")
 }

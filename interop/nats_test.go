@@ -16,7 +16,8 @@ var natsURL shared[string]
 func natsServer(t *testing.T) string {
 	t.Helper()
 	return natsURL.get(t, func() string {
-		binary, address := goBuild(t, "nats-server", "github.com/nats-io/nats-server/v2"), freeAddress(t)
+		binary := goBuild(t, "nats-server", "github.com/nats-io/nats-server/v2")
+		address := freeAddress(t)
 		server := start(t, "nats", exec.Command(binary, "--addr", "127.0.0.1", "--port", portOf(address), "--jetstream", "--store_dir", folder(t, "nats")))
 		url := "nats://" + address
 		server.await(t, "nats-server to start", func() error {
@@ -34,7 +35,9 @@ func natsServer(t *testing.T) string {
 // headers as JSON, and without keys or tombstones. To have that order, this
 // connector routes everything to one partition, from which the test relays it.
 func TestMirrorThroughNATS(t *testing.T) {
-	b, url, s := kafka(t), natsServer(t), newShop(t)
+	b := kafka(t)
+	url := natsServer(t)
+	s := newShop(t)
 	conn, err := nats.Connect(url)
 	check(t, err)
 	defer conn.Close()

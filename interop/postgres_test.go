@@ -91,7 +91,7 @@ func (db *database) logEnd(t *testing.T) (lsn int64) {
 
 func (db *database) positionOf(offset storedOffset) int64 { return offset.CommitLSN }
 
-func (db *database) mark(t *testing.T) {
+func (db *database) heartbeat(t *testing.T) {
 	t.Helper()
 	db.exec(t, "INSERT INTO harness.marks DEFAULT VALUES")
 }

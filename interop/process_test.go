@@ -67,7 +67,8 @@ func (p *process) wait(t *testing.T) {
 // succeed waits for the process to exit with status 0.
 func (p *process) succeed(t *testing.T) {
 	t.Helper()
-	if p.wait(t); p.Err() != nil {
+	p.wait(t)
+	if p.Err() != nil {
 		t.Fatalf("%s: %v\n%s", p.name, p.Err(), p.Tail())
 	}
 }

@@ -20,7 +20,8 @@ import (
 
 // The registry is a stand-in, with one schema, that demands a client's certificate and a password.
 func TestSigningInToARegistry(t *testing.T) {
-	dir, pairs := t.TempDir(), map[string]tls.Certificate{}
+	dir := t.TempDir()
+	pairs := map[string]tls.Certificate{}
 	for _, name := range []string{"server", "client", "other"} {
 		selfSigned(t, dir, name)
 		pair, err := tls.LoadX509KeyPair(filepath.Join(dir, name+".crt"), filepath.Join(dir, name+".pem"))

@@ -14,7 +14,8 @@ import (
 )
 
 func TestKafkaRestarts(t *testing.T) {
-	b, topic := startKafka(t, unique("restarted"), nil, ""), unique("restart")
+	b := startKafka(t, unique("restarted"), nil, "")
+	topic := unique("restart")
 	t.Cleanup(func() { b.server.Kill() })
 	b.createTopic(t, topic, 2)
 	d := newDaemon(t, "restart", b.source()+fmt.Sprintf(`

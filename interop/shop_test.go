@@ -67,7 +67,8 @@ func newShop(t *testing.T) *shop {
 }
 
 func (s *shop) insert(tb *table, id int) string {
-	names, values := "id, region", fmt.Sprintf("%d, '%s'", id, pick(s.random, []string{"north", `sü"d`}))
+	names := "id, region"
+	values := fmt.Sprintf("%d, '%s'", id, pick(s.random, []string{"north", `sü"d`}))
 	for _, c := range tb.columns {
 		names, values = names+", "+c.name, values+", "+c.literal(s.random)
 	}
@@ -76,7 +77,8 @@ func (s *shop) insert(tb *table, id int) string {
 
 // statement returns a random change to the rows of one writer.
 func (s *shop) statement(writer int) string {
-	r, tb := s.random, pick(s.random, s.tables)
+	r := s.random
+	tb := pick(s.random, s.tables)
 	id := func() int {
 		// A few ids are hot, so that changes to one row follow each other closely.
 		return 2*r.IntN(pick(r, []int{5, s.ids / 2, s.ids / 2})) + writer

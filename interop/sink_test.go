@@ -113,13 +113,17 @@ func (s *stock) write(t *testing.T, events int) {
 	var lines strings.Builder
 	for range events {
 		s.events++
-		id, n, op, format := s.random.IntN(500), s.events, "I", `{"op":"c","after":{"id":%d,"shelf":%d,"n":%d}}`
+		id := s.random.IntN(500)
+		n := s.events
+		op, format := "I", `{"op":"c","after":{"id":%d,"shelf":%d,"n":%d}}`
 		if old, found := s.rows[id]; found && s.random.IntN(8) == 0 {
-			op, n, format = "D", old, `{"op":"d","before":{"id":%d,"shelf":%d,"n":%d}}`
+			n = old
+			op, format = "D", `{"op":"d","before":{"id":%d,"shelf":%d,"n":%d}}`
 		} else if found {
 			op = "U"
 		}
-		if s.rows[id] = n; op == "D" {
+		s.rows[id] = n
+		if op == "D" {
 			delete(s.rows, id)
 		}
 		fmt.Fprintf(&lines, format+"\n", id, id%shelves, n)
@@ -162,7 +166,7 @@ func (s *stock) relabel(t *testing.T, d *daemon) {
 	}
 }
 
-// delivered waits until every sink has all of the log.
+// delivered waits until every sink has all of the WAL.
 func (d *daemon) delivered(t *testing.T) {
 	t.Helper()
 	d.process.await(t, "the sinks", func() error {
@@ -176,7 +180,7 @@ func (d *daemon) delivered(t *testing.T) {
 		check(t, json.Unmarshal(d.run(t, "status", "--format", "json"), &status))
 		for _, s := range status.Sinks {
 			if s.State != "running" || s.Position < status.Position {
-				return fmt.Errorf("the log is at %d, and the sink at %+v", status.Position, s)
+				return fmt.Errorf("the WAL is at %d, and the sink at %+v", status.Position, s)
 			}
 		}
 		return nil
@@ -233,7 +237,8 @@ func kafkaHistory(t *testing.T, b *broker, topic string) (h history, truncates i
 			if e.Source.LSN <= last[r.Partition] {
 				t.Fatalf("in %s, number %d follows %d", topic, e.Source.LSN, last[r.Partition])
 			}
-			switch last[r.Partition] = e.Source.LSN; {
+			last[r.Partition] = e.Source.LSN
+			switch {
 			case e.Op == "t":
 				truncates++
 			case e.Op == "d" && len(r.Headers) == 0:
@@ -277,7 +282,9 @@ func TestSinksDeliverEachChangeOnceAcrossKills(t *testing.T) {
 	d.delivered(t)
 	db.exec(t, auditing)
 
-	began, rounds, restarts := time.Now(), byForm(6, 40), 0
+	began := time.Now()
+	rounds := byForm(6, 40)
+	restarts := 0
 	for round := range rounds {
 		s.trickle(t)
 		if round%10 == 3 {
@@ -308,7 +315,8 @@ func TestSinksDeliverEachChangeOnceAcrossKills(t *testing.T) {
 	for table, want := range s.want {
 		postgresHistory(t, conn, table).mustEqual(t, table+" in PostgreSQL", want)
 		got, truncates := kafkaHistory(t, b, "out."+table)
-		if got.mustEqual(t, table+" in Kafka", want); truncates > 0 {
+		got.mustEqual(t, table+" in Kafka", want)
+		if truncates > 0 {
 			t.Fatalf("%s had a second snapshot", table)
 		}
 	}

@@ -16,17 +16,18 @@ import (
 
 // state is a place in the script.
 type state struct {
-	steps [lanes]int
+	steps [streams]int
 	// schema is one more than the round whose configuration is stored.
-	schema   int
-	position uint64
+	schema int
+	lsn    uint64
 }
 
 func (s *state) raise(to state) {
 	for i := range s.steps {
 		s.steps[i] = max(s.steps[i], to.steps[i])
 	}
-	s.schema, s.position = max(s.schema, to.schema), max(s.position, to.position)
+	s.schema = max(s.schema, to.schema)
+	s.lsn = max(s.lsn, to.lsn)
 }
 
 // rows holds each row as its values in JSON, with a space between them.
@@ -53,16 +54,16 @@ func query(ctx context.Context, shard *pipeline.Shard, sql string) (found rows, 
 	return found, err
 }
 
-// wrong is a result that differs from the model's, as against an error that the shard reported.
-type wrong string
+// mismatch is a result that differs from the model's, as against an error that the shard reported.
+type mismatch string
 
-func (w wrong) Error() string { return string(w) }
+func (w mismatch) Error() string { return string(w) }
 
-func wrongf(format string, args ...any) error { return wrong(fmt.Sprintf(format, args...)) }
+func mismatchf(format string, args ...any) error { return mismatch(fmt.Sprintf(format, args...)) }
 
 // shown returns the least state that a status can be of.
 func (s *script) shown(status *pipeline.Status) (at state, err error) {
-	at.position = status.LSN
+	at.lsn = status.LSN
 	for _, t := range status.Tables {
 		if round, found := strings.CutPrefix(t.Name, "round_"); found {
 			at.schema = max(at.schema, 1+int(round[0]-'0'))
@@ -73,27 +74,29 @@ func (s *script) shown(status *pipeline.Status) (at state, err error) {
 		if len(p.Partitions) > 0 {
 			offset = p.Partitions[0].Offset
 		}
-		i := slices.Index(laneNames[:], p.Name)
-		if at.steps[i] = slices.IndexFunc(s[i], func(s *step) bool { return s.offset == offset && s.events == p.Events }); at.steps[i] < 0 {
-			return at, wrongf("%s is at offset %d after %d events, which the model never is", p.Name, offset, p.Events)
+		i := slices.Index(streamNames[:], p.Name)
+		at.steps[i] = slices.IndexFunc(s[i], func(s *step) bool { return s.offset == offset && s.events == p.Events })
+		if at.steps[i] < 0 {
+			return at, mismatchf("%s is at offset %d after %d events, which the model never is", p.Name, offset, p.Events)
 		}
 		if s[i][at.steps[i]].partial {
-			return at, wrongf("%s is at offset %d, which is inside a source transaction", p.Name, offset)
+			return at, mismatchf("%s is at offset %d, which is inside a source transaction", p.Name, offset)
 		}
 	}
 	return at, nil
 }
 
-// check finds the state of an idle shard. It must be the model's, at or after floor and not beyond the round.
-func (s *script) check(ctx context.Context, shard *pipeline.Shard, floor state, round int) (at state, status *pipeline.Status, err error) {
-	if status, err = shard.Status(); err == nil {
+// check finds the state of an idle shard. It must be the model's, at or after the watermark and not beyond the round.
+func (s *script) check(ctx context.Context, shard *pipeline.Shard, watermark state, round int) (at state, status *pipeline.Status, err error) {
+	status, err = shard.Status()
+	if err == nil {
 		at, err = s.shown(status)
 	}
 	switch {
 	case err != nil:
 		return at, nil, err
-	case at.position < floor.position || at.schema < floor.schema:
-		return at, nil, wrongf("the store is at position %d with schema %d, but position %d and schema %d had been seen", at.position, at.schema, floor.position, floor.schema)
+	case at.lsn < watermark.lsn || at.schema < watermark.schema:
+		return at, nil, mismatchf("the store is at LSN %d with schema %d, but LSN %d and schema %d had been seen", at.lsn, at.schema, watermark.lsn, watermark.schema)
 	case at.schema == 0:
 		return at, status, nil
 	}
@@ -106,8 +109,8 @@ func (s *script) check(ctx context.Context, shard *pipeline.Shard, floor state, 
 				return at, nil, fmt.Errorf("%s: %w", sql, err)
 			}
 		}
-		if at.steps[i], err = l[:l.end(round)+1].find(got, at.steps[i], floor.steps[i]); err != nil {
-			return at, nil, fmt.Errorf("%s: %w", laneNames[i], err)
+		if at.steps[i], err = l[:l.end(round)+1].find(got, at.steps[i], watermark.steps[i]); err != nil {
+			return at, nil, fmt.Errorf("%s: %w", streamNames[i], err)
 		}
 		if err = checkColumns(status, l[at.steps[i]], l[l.end(round)]); err != nil {
 			return at, nil, err
@@ -120,12 +123,12 @@ func (s *script) check(ctx context.Context, shard *pipeline.Shard, floor state, 
 	}
 	for _, t := range settled.Tables {
 		if all, read := got["SELECT * FROM "+t.Name]; read && t.Blind == 0 && t.Rows != int64(len(all)) {
-			return at, nil, wrongf("%s has %d rows, and its size says %d", t.Name, len(all), t.Rows)
+			return at, nil, mismatchf("%s has %d rows, and its size says %d", t.Name, len(all), t.Rows)
 		}
 		if t.Name == "wide" && !slices.ContainsFunc(status.Backfills, func(f pipeline.BackfillStatus) bool { return f.Table == t.Name }) {
 			wide, err := query(ctx, shard, "SELECT * FROM wide")
-			if want := joined(s[ordersLane][at.steps[ordersLane]], s[customersLane][at.steps[customersLane]]); err == nil && !slices.Equal(wide, want) {
-				err = wrongf("the join index has %q, want %q", wide, want)
+			if want := joined(s[ordersStream][at.steps[ordersStream]], s[customersStream][at.steps[customersStream]]); err == nil && !slices.Equal(wide, want) {
+				err = mismatchf("the join index has %q, want %q", wide, want)
 			}
 			if err != nil {
 				return at, nil, err
@@ -134,13 +137,13 @@ func (s *script) check(ctx context.Context, shard *pipeline.Shard, floor state, 
 	}
 	findings, err := shard.Verify(ctx, noReport)
 	if i := slices.IndexFunc(findings, func(f repair.Finding) bool { return !f.Sound() }); i >= 0 && err == nil {
-		err = wrongf("verify found %+v", findings[i])
+		err = mismatchf("verify found %+v", findings[i])
 	}
 	return at, status, err
 }
 
-// ask returns the shard's answer to one of the lane's queries, in the model's form.
-func (l lane) ask(ctx context.Context, shard *pipeline.Shard, status *pipeline.Status, sql string) (rows, error) {
+// ask returns the shard's answer to one of the stream's queries, in the model's form.
+func (l stream) ask(ctx context.Context, shard *pipeline.Shard, status *pipeline.Status, sql string) (rows, error) {
 	table := strings.TrimPrefix(sql, "SELECT * FROM ")
 	if _, mirrored := l[0].columns[table]; !mirrored {
 		return query(ctx, shard, sql)
@@ -152,11 +155,11 @@ func (l lane) ask(ctx context.Context, shard *pipeline.Shard, status *pipeline.S
 	return withoutLastNulls(all), err
 }
 
-// find returns the first step from floor on that has the offset of step shown and gives the answers.
-func (l lane) find(got map[string][]string, shown, floor int) (int, error) {
-	from := max(shown, floor)
+// find returns the first step from the watermark on that has the offset of step shown and gives the answers.
+func (l stream) find(got map[string][]string, shown, watermark int) (int, error) {
+	from := max(shown, watermark)
 	if from >= len(l) || l[from].offset != l[shown].offset {
-		return 0, wrongf("its offset is that of step %d, but step %d had been seen", shown, floor)
+		return 0, mismatchf("its offset is that of step %d, but step %d had been seen", shown, watermark)
 	}
 	for n := from; n < len(l) && l[n].offset == l[shown].offset; n++ {
 		if l[n].differs(got) == "" || n+1 < len(l) && l[n+1].chunked && between(l[n+1], got, l[n]) {
@@ -164,7 +167,7 @@ func (l lane) find(got map[string][]string, shown, floor int) (int, error) {
 		}
 	}
 	sql := l[from].differs(got)
-	return 0, wrongf("the rows are not those of step %d or a later one at its offset. %s\n got %.80q\nwant %.80q", from, sql, got[sql], l[from].answers[sql])
+	return 0, mismatchf("the rows are not those of step %d or a later one at its offset. %s\n got %.80q\nwant %.80q", from, sql, got[sql], l[from].answers[sql])
 }
 
 // differs returns a query whose answer is not the step's.

@@ -6,11 +6,11 @@ import (
 	"strings"
 )
 
-// connector writes a lane as Debezium would for a PostgreSQL database, and now and then resends its last messages.
+// connector writes a stream as Debezium would for a PostgreSQL database, and now and then resends its last messages.
 type connector struct {
-	rng   *rand.Rand
-	lane  lane
-	round int
+	rng    *rand.Rand
+	stream stream
+	round  int
 	// models are the tables whose state each step records.
 	models []model
 	sent   []string
@@ -21,7 +21,7 @@ type connector struct {
 	open      *openTransaction
 }
 
-// model is some tables of a lane.
+// model is some tables of a stream.
 type model interface {
 	// record puts what the tables hold now into a step.
 	record(s *step)
@@ -44,11 +44,12 @@ func newConnector(rng *rand.Rand, models ...model) *connector {
 }
 
 func (c *connector) add(s step) {
-	s.round, s.answers = c.round, map[string][]string{}
+	s.round = c.round
+	s.answers = map[string][]string{}
 	for _, m := range c.models {
 		m.record(&s)
 	}
-	c.lane.add(s, s.answers)
+	c.stream.add(s, s.answers)
 }
 
 // transaction sends the events of body as one transaction of the source.

@@ -24,7 +24,7 @@ func TestBatchCutsChangeNoResult(t *testing.T) {
 				want = got
 			}
 			if err == nil && !maps.Equal(got, want) {
-				err = wrongf("the totals differ from those with batches of one message\n got %+v\nwant %+v", got, want)
+				err = mismatchf("the totals differ from those with batches of one message\n got %+v\nwant %+v", got, want)
 			}
 			if err != nil {
 				t.Fatalf("with batches of %d bytes: %v\nRepeat it with: go test ./chaos/sim -run BatchCuts -cuts 1 -seed %d -count 20 -failfast", w.batch, err, seed)
@@ -42,7 +42,8 @@ func playWhole(w *world) (totals map[string]string, err error) {
 		}
 	}()
 	unlessHung("a life with no crash", func() {
-		if err = l.recover(); err == nil {
+		err = l.recover()
+		if err == nil {
 			err = l.play(rounds - 1)
 		}
 	})

@@ -13,26 +13,27 @@ import (
 
 var damageSeeds = flag.Uint64("damage", 2, "how many seeds' data directories to damage")
 
-// harm is one way to damage one file or folder.
-type harm struct {
+// corruption is one way to damage one file or folder.
+type corruption struct {
 	what  string
 	apply func(root *node)
 }
 
-func rewrite(name, what string, edit func([]byte) []byte) harm {
-	return harm{what + " " + name, func(root *node) {
+func rewrite(name, what string, edit func([]byte) []byte) corruption {
+	return corruption{what + " " + name, func(root *node) {
 		n := root.find(name)
 		*n = node{cached: edit(slices.Clone(n.cached))}
 		n.sync()
 	}}
 }
 
-// harms returns ways to damage everything below a folder. The ends of files get more than their share.
-func harms(folder *node, dir string, rng *rand.Rand) (all []harm) {
+// corruptions returns ways to damage everything below a folder. The ends of files get more than their share.
+func corruptions(folder *node, dir string, rng *rand.Rand) (all []corruption) {
 	for _, base := range slices.Sorted(maps.Keys(folder.entries)) {
-		n, name := folder.entries[base], path.Join(dir, base)
-		all = append(all, harm{"the removal of " + name, func(root *node) { root.find(dir).change(change{gone: base}) }})
-		all = append(all, harms(n, name, rng)...)
+		n := folder.entries[base]
+		name := path.Join(dir, base)
+		all = append(all, corruption{"the removal of " + name, func(root *node) { root.find(dir).change(change{gone: base}) }})
+		all = append(all, corruptions(n, name, rng)...)
 		size := len(n.cached)
 		if size == 0 {
 			continue
@@ -72,9 +73,10 @@ func TestDamageIsReportedOrChangesNothing(t *testing.T) {
 		w.reseed(seed)
 		fmt.Println("seed", seed) // for a panic
 		for _, sound := range atRest(t, w) {
-			for _, h := range harms(sound.root.find(shardDir), shardDir, w.rng) {
+			for _, h := range corruptions(sound.root.find(shardDir), shardDir, w.rng) {
 				damaged := *sound
-				damaged.root, damaged.story = copies{}.kill(sound.root), sound.story+"then "+h.what
+				damaged.root = copies{}.kill(sound.root)
+				damaged.story = sound.story + "then " + h.what
 				h.apply(damaged.root)
 				l := w.start(&damaged, 0, nil)
 				var err, stopped error
@@ -82,8 +84,9 @@ func TestDamageIsReportedOrChangesNothing(t *testing.T) {
 					err = l.recover()
 					_, stopped = l.stop()
 				})
-				switch err = errors.Join(err, stopped); {
-				case errors.As(err, new(wrong)):
+				err = errors.Join(err, stopped)
+				switch {
+				case errors.As(err, new(mismatch)):
 					t.Fatalf("%v\nafter %s\nRepeat it with: go test ./chaos/sim -run Damage -damage 1 -seed %d", err, l.story, seed)
 				case err != nil:
 					reported++
@@ -93,7 +96,8 @@ func TestDamageIsReportedOrChangesNothing(t *testing.T) {
 			}
 		}
 	}
-	if t.Logf("%d harms were reported, and %d changed no result", reported, harmless); reported == 0 || harmless == 0 {
+	t.Logf("%d harms were reported, and %d changed no result", reported, harmless)
+	if reported == 0 || harmless == 0 {
 		t.Error("both must occur")
 	}
 }

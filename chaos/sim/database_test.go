@@ -5,14 +5,14 @@ import (
 	"slices"
 )
 
-// newDatabase returns a lane whose pipeline copies several tables. Its configuration is testdata/database.hcl.
-func newDatabase(rng *rand.Rand, lane int) lane {
-	name := laneNames[lane]
+// newDatabase returns a stream whose pipeline copies several tables. Its configuration is testdata/database.hcl.
+func newDatabase(rng *rand.Rand, stream int) stream {
+	name := streamNames[stream]
 	stock := newTable(name + "_stock")
 	audits := &audits{name: name, stock: stock}
 	catalogue := newCatalogue(name)
 	c := newConnector(rng, stock, audits, catalogue)
-	c.announces = lane == depotLane
+	c.announces = stream == depotStream
 	statements := []func(*connector){stock.change, stock.change, audits.insert, catalogue.changeItem, catalogue.changeItem, catalogue.changeLabel}
 	for c.round = range rounds {
 		for range 2 + rng.IntN(4) {
@@ -23,7 +23,7 @@ func newDatabase(rng *rand.Rand, lane int) lane {
 			})
 		}
 	}
-	return c.lane
+	return c.stream
 }
 
 // audits models a table whose trigger counts the stock and adds a row to it.

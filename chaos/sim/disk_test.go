@@ -31,19 +31,21 @@ const (
 type disk struct {
 	mu   sync.Mutex
 	root *node
-	// before is called under the lock ahead of each change, and may fail it. ahead is called before each fsync, without the lock.
-	before func(kind op, path string) error
-	ahead  func(path string)
+	// beforeChange is called under the lock ahead of each change, and may fail it.
+	// beforeSync is called before each fsync, without the lock.
+	beforeChange func(kind op, path string) error
+	beforeSync   func(path string)
 	// stopped holds the goroutines that a failed store leaves behind, as the end of the process would.
 	stopped bool
 }
 
 func newDisk(root *node) *disk {
-	return &disk{root: root, before: func(op, string) error { return nil }, ahead: func(string) {}}
+	return &disk{root: root, beforeChange: func(op, string) error { return nil }, beforeSync: func(string) {}}
 }
 
 func (d *disk) lock() {
-	if d.mu.Lock(); d.stopped {
+	d.mu.Lock()
+	if d.stopped {
 		d.mu.Unlock()
 		select {}
 	}
@@ -79,7 +81,7 @@ func (d *disk) look(name string) (*node, error) {
 func (d *disk) alter(kind op, name string, c change) error {
 	folder, err := d.look(path.Dir(name))
 	if err == nil {
-		err = d.before(kind, name)
+		err = d.beforeChange(kind, name)
 	}
 	if err == nil {
 		folder.change(c)
@@ -234,7 +236,8 @@ type file struct {
 func (f *file) ReadAt(b []byte, offset int64) (n int, err error) {
 	f.disk.lock()
 	defer f.disk.mu.Unlock()
-	if n = copy(b, f.node.cached[min(int(offset), len(f.node.cached)):]); n < len(b) {
+	n = copy(b, f.node.cached[min(int(offset), len(f.node.cached)):])
+	if n < len(b) {
 		err = io.EOF
 	}
 	return n, err
@@ -242,7 +245,8 @@ func (f *file) ReadAt(b []byte, offset int64) (n int, err error) {
 
 func (f *file) Read(b []byte) (int, error) {
 	n, err := f.ReadAt(b, f.offset)
-	if f.offset += int64(n); n > 0 {
+	f.offset += int64(n)
+	if n > 0 {
 		err = nil
 	}
 	return n, err
@@ -252,14 +256,18 @@ func (f *file) Read(b []byte) (int, error) {
 func (f *file) WriteAt(b []byte, offset int64) (int, error) {
 	f.disk.lock()
 	defer f.disk.mu.Unlock()
-	err := f.disk.before(opWrite, f.path)
+	err := f.disk.beforeChange(opWrite, f.path)
 	if err != nil {
 		b = b[:len(b)/2]
 	}
-	if n, at := f.node, int(offset); at == len(n.cached) {
+	n := f.node
+	at := int(offset)
+	if at == len(n.cached) {
 		n.cached = append(n.cached, b...)
 	} else {
-		n.cached, n.clean, n.diverged = resized(n.cached, max(len(n.cached), at+len(b))), min(n.clean, at), true
+		n.cached = resized(n.cached, max(len(n.cached), at+len(b)))
+		n.clean = min(n.clean, at)
+		n.diverged = true
 		copy(n.cached[at:], b)
 	}
 	return len(b), err
@@ -272,10 +280,10 @@ func (f *file) Write(b []byte) (int, error) {
 }
 
 func (f *file) Sync() error {
-	f.disk.ahead(f.path)
+	f.disk.beforeSync(f.path)
 	f.disk.lock()
 	defer f.disk.mu.Unlock()
-	if err := f.disk.before(opSync, f.path); err != nil {
+	if err := f.disk.beforeChange(opSync, f.path); err != nil {
 		f.node.failSync()
 		return err
 	}

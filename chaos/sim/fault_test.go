@@ -12,10 +12,10 @@ import (
 type fault struct {
 	kind op
 	full bool
-	// It strikes at a path that contains place, once it has spared so many.
-	place  string
-	spared int
-	struck string
+	// It fails an operation on a path that contains place, after letting spared of them through.
+	place    string
+	spared   int
+	injected string
 }
 
 // newFault spares up to about 1<<scale operations.
@@ -34,16 +34,17 @@ func newFault(rng *rand.Rand, scale int) *fault {
 	return f
 }
 
-func (f *fault) strike(kind op, path string) error {
+func (f *fault) inject(kind op, path string) error {
 	switch {
 	case f == nil:
 		return nil
-	case f.struck == "" && kind == f.kind && strings.Contains(path, f.place):
-		if f.spared--; f.spared >= 0 {
+	case f.injected == "" && kind == f.kind && strings.Contains(path, f.place):
+		f.spared--
+		if f.spared >= 0 {
 			return nil
 		}
-		f.struck = path
-	case f.struck == "" || !f.full || kind == opSync || kind == opRemove:
+		f.injected = path
+	case f.injected == "" || !f.full || kind == opSync || kind == opRemove:
 		return nil
 	}
 	if f.full {
@@ -52,7 +53,7 @@ func (f *fault) strike(kind op, path string) error {
 	return &fs.PathError{Op: string(kind), Path: path, Err: syscall.EIO}
 }
 
-func (f *fault) hasStruck() bool { return f != nil && f.struck != "" }
+func (f *fault) wasInjected() bool { return f != nil && f.injected != "" }
 
 func (f *fault) name() string {
 	if f.full {
@@ -62,8 +63,8 @@ func (f *fault) name() string {
 }
 
 func (f *fault) String() string {
-	if !f.hasStruck() {
+	if !f.wasInjected() {
 		return ""
 	}
-	return fmt.Sprintf("\n  %s at %s", f.name(), f.struck)
+	return fmt.Sprintf("\n  %s at %s", f.name(), f.injected)
 }

@@ -27,7 +27,8 @@ type change struct {
 }
 
 func (c change) apply(entries map[string]*node) {
-	if delete(entries, c.gone); c.node != nil {
+	delete(entries, c.gone)
+	if c.node != nil {
 		entries[c.name] = c.node
 	}
 }
@@ -48,7 +49,8 @@ func (n *node) sync() {
 	} else {
 		n.durable = n.cached
 	}
-	n.pending, n.clean = nil, len(n.cached)
+	n.pending = nil
+	n.clean = len(n.cached)
 }
 
 func (n *node) syncAll() {
@@ -59,7 +61,10 @@ func (n *node) syncAll() {
 }
 
 // failSync does as Linux does: the pages stay in the cache, count as clean, and are never written.
-func (n *node) failSync() { n.clean, n.diverged = len(n.cached), true }
+func (n *node) failSync() {
+	n.clean = len(n.cached)
+	n.diverged = true
+}
 
 func resized(b []byte, size int) []byte {
 	grown := make([]byte, size)
@@ -76,10 +81,12 @@ func (made copies) kill(n *node) *node {
 		return made[n]
 	}
 	c := &node{cached: slices.Clip(n.cached), durable: slices.Clip(n.durable), clean: n.clean, diverged: n.diverged}
-	if made[n] = c; n.entries == nil {
+	made[n] = c
+	if n.entries == nil {
 		return c
 	}
-	c.entries, c.durableEntries = make(map[string]*node, len(n.entries)), make(map[string]*node, len(n.entries))
+	c.entries = make(map[string]*node, len(n.entries))
+	c.durableEntries = make(map[string]*node, len(n.entries))
 	for name, child := range n.entries {
 		c.entries[name] = made.kill(child)
 	}
@@ -101,7 +108,8 @@ func (made copies) powerCut(n *node, kept int, rng *rand.Rand) *node {
 		return made[n]
 	}
 	c := new(node)
-	if made[n] = c; n.entries == nil {
+	made[n] = c
+	if n.entries == nil {
 		c.cached = n.torn(kept, rng)
 		c.sync()
 		return c
@@ -127,7 +135,8 @@ func (n *node) torn(kept int, rng *rand.Rand) []byte {
 	if rng.IntN(100) >= kept {
 		size -= rng.IntN(size - len(n.durable) + 1)
 	}
-	b, holes := resized(n.durable, size), rng.IntN(2) == 0
+	b := resized(n.durable, size)
+	holes := rng.IntN(2) == 0
 	for at := n.clean; at < size; at += sector - at%sector {
 		if !holes || rng.IntN(100) < kept {
 			copy(b[at:min(size, at+sector-at%sector)], n.cached[at:])

@@ -10,7 +10,8 @@ func (t *table) rotate(c *connector) {
 	before := maps.Clone(t.source)
 	clear(t.source)
 	for _, id := range ids {
-		n, to := before[id], (id+1)%tableKeys
+		n := before[id]
+		to := (id + 1) % tableKeys
 		// If another row has arrived here, the delete is of the row that it displaced, and must spare it.
 		if _, arrived := t.source[id]; !arrived {
 			t.remove(id)

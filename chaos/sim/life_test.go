@@ -21,10 +21,10 @@ const shardDir, backupDir = "data/shard-0", "backups/newest"
 
 // known is what the shard's users know at some moment.
 type known struct {
-	// floor is all that has been acknowledged or read.
-	floor state
-	round int
-	// copied is the floor when the backup began, and copyRound its round.
+	// watermark is all that has been acknowledged or read.
+	watermark state
+	round     int
+	// copied is the watermark when the backup began, and copyRound its round.
 	copied    state
 	copyRound int
 	// backedUp says that the backup has been acknowledged, and restoring that a restore of it has yet to be.
@@ -52,11 +52,11 @@ type life struct {
 	disk  *disk
 	shard *pipeline.Shard
 	// running is the shard while it can be read.
-	running atomic.Pointer[pipeline.Shard]
-	syncs   atomic.Int64
-	story   string
-	filling bool // it recovered with a fill under way
-	ingests bool
+	running     atomic.Pointer[pipeline.Shard]
+	syncs       atomic.Int64
+	story       string
+	backfilling bool // it recovered with a backfill under way
+	ingests     bool
 	// smallBatches says that a source transaction can outgrow the memory that it may wait in.
 	smallBatches bool
 	logged       logged
@@ -65,23 +65,25 @@ type life struct {
 	known
 	fault  *fault
 	chance *rand.Rand
-	// sample is a fair one of the moments that have passed.
+	// sample is a reservoir sample of the moments that have passed.
 	sample  []*moment
 	moments int
-	misread error
+	readErr error
 }
 
 // start begins a life that keeps up to keep of its moments, and may meet a fault.
 func (w *world) start(from *moment, keep int, f *fault) *life {
 	l := &life{world: w, disk: newDisk(from.root), known: from.known, story: from.story, fault: f, sample: make([]*moment, keep)}
 	l.chance = rand.New(rand.NewPCG(w.rng.Uint64(), 0))
-	l.disk.before, l.disk.ahead = l.before, l.read
+	l.disk.beforeChange = l.beforeChange
+	l.disk.beforeSync = l.readBeforeSync
 	return l
 }
 
-func (l *life) before(kind op, path string) error {
+func (l *life) beforeChange(kind op, path string) error {
 	slot := l.moments
-	if l.moments++; slot >= len(l.sample) {
+	l.moments++
+	if slot >= len(l.sample) {
 		slot = l.chance.IntN(l.moments)
 	}
 	if slot < len(l.sample) {
@@ -90,13 +92,14 @@ func (l *life) before(kind op, path string) error {
 			l.sample[slot].during = "a checkpoint"
 		}
 	}
-	return l.fault.strike(kind, path)
+	return l.fault.inject(kind, path)
 }
 
 func (l *life) moment(root *node, when string) *moment {
 	return &moment{known: l.known, root: root, story: fmt.Sprintf("%s%s\n  in round %d, during %s, %s: ", l.story, l.fault, l.round, l.during, when)}
 }
 
+// learn updates what is known, under the disk's lock, and returns a copy.
 func (l *life) learn(update func(*known)) known {
 	l.disk.mu.Lock()
 	defer l.disk.mu.Unlock()
@@ -104,10 +107,12 @@ func (l *life) learn(update func(*known)) known {
 	return l.known
 }
 
+func (l *life) knownNow() known { return l.learn(func(*known) {}) }
+
 func (l *life) enter(phase string) { l.learn(func(k *known) { k.during = phase }) }
 
-// read looks at the store just before some fsyncs of the log, when a batch that shows too soon would be there.
-func (l *life) read(path string) {
+// readBeforeSync looks at the store just before some fsyncs of the WAL, when a batch that shows too soon would be there.
+func (l *life) readBeforeSync(path string) {
 	shard := l.running.Load()
 	if shard == nil || !strings.HasSuffix(path, ".wal") || l.syncs.Add(1)%8 != 0 {
 		return
@@ -118,8 +123,8 @@ func (l *life) read(path string) {
 		at, err = l.script.shown(status)
 	}
 	l.learn(func(k *known) {
-		k.floor.raise(at)
-		l.misread = cmp.Or(l.misread, err)
+		k.watermark.raise(at)
+		l.readErr = cmp.Or(l.readErr, err)
 	})
 }
 
@@ -130,7 +135,7 @@ func (l *life) copier() backup.Copier {
 // recover finishes any restore, opens the shard and checks it.
 func (l *life) recover() (err error) {
 	if _, err := l.copier().Read(backupDir); err != nil && l.backedUp {
-		return wrongf("an acknowledged backup is gone: %v", err)
+		return mismatchf("an acknowledged backup is gone: %v", err)
 	}
 	if _, err := l.disk.Stat(shardDir); err != nil && l.restoring {
 		l.enter("a restore")
@@ -142,7 +147,7 @@ func (l *life) recover() (err error) {
 	l.enter("recovery")
 	opts := pipeline.Options{
 		FS: l.disk, Dir: shardDir, Budget: l.sizes(), Workers: oneOf(l.rng, 1, 3), Log: l.logged.logger(), NewSink: l.newSink,
-		Now: func() time.Time { return clock(l.learn(func(*known) {}).round) }, Seed: [32]byte{byte(l.rng.Uint32()), byte(l.rng.Uint32())},
+		Now: func() time.Time { return clock(l.knownNow().round) }, Seed: [32]byte{byte(l.rng.Uint32()), byte(l.rng.Uint32())},
 	}
 	l.learn(func(*known) { l.story += fmt.Sprintf("\na start with %+v", opts.Budget) })
 	l.smallBatches = opts.Budget.Batch < 1<<20
@@ -154,11 +159,11 @@ func (l *life) recover() (err error) {
 }
 
 func (l *life) check() error {
-	k := l.learn(func(*known) {})
-	at, status, err := l.script.check(l.ctx, l.shard, k.floor, k.round)
+	k := l.knownNow()
+	at, status, err := l.script.check(l.ctx, l.shard, k.watermark, k.round)
 	if err == nil {
-		l.filling = l.filling || len(status.Backfills) > 0
-		l.learn(func(k *known) { k.floor.raise(at) })
+		l.backfilling = l.backfilling || len(status.Backfills) > 0
+		l.learn(func(k *known) { k.watermark.raise(at) })
 	}
 	return err
 }
@@ -168,7 +173,10 @@ func (l *life) play(last int) error {
 	l.running.Store(l.shard)
 	defer l.running.Store(nil)
 	for round := l.round; round <= last; round++ {
-		l.learn(func(k *known) { k.round, k.during = round, "ingestion" })
+		l.learn(func(k *known) {
+			k.round = round
+			k.during = "ingestion"
+		})
 		if err := l.playRound(round); err != nil {
 			return err
 		}
@@ -183,14 +191,14 @@ func (l *life) playRound(round int) error {
 	if err := l.shard.Configure(l.configs[round]); err != nil {
 		return err
 	}
-	l.learn(func(k *known) { k.floor.schema = round + 1 })
+	l.learn(func(k *known) { k.watermark.schema = round + 1 })
 	if !l.ingests {
 		l.ingests = true
 		l.shard.Ingest(true)
 	}
 	var beside sync.WaitGroup
 	var client, chore error
-	beside.Go(func() { client = l.finish(clientLane, round) })
+	beside.Go(func() { client = l.finish(clientStream, round) })
 	switch l.rng.IntN(6) {
 	case 0, 1:
 		beside.Go(func() { chore = l.backUp() })
@@ -198,7 +206,7 @@ func (l *life) playRound(round int) error {
 		beside.Go(func() { chore = l.shard.Compact(l.ctx) })
 	}
 	err := l.wait()
-	for i := 0; i < clientLane && err == nil; i++ {
+	for i := 0; i < clientStream && err == nil; i++ {
 		err = l.finish(i, round)
 	}
 	beside.Wait()
@@ -208,17 +216,17 @@ func (l *life) playRound(round int) error {
 	return l.checkSinks(round)
 }
 
-// finish runs the statements and commands that a lane has left in a round. Its other steps are done.
-func (l *life) finish(lane, round int) error {
-	for n := l.learn(func(*known) {}).floor.steps[lane] + 1; n <= l.script[lane].end(round); n++ {
-		s := l.script[lane][n]
+// finish runs the statements and commands that a stream has left in a round. Its other steps are done.
+func (l *life) finish(stream, round int) error {
+	for n := l.knownNow().watermark.steps[stream] + 1; n <= l.script[stream].end(round); n++ {
+		s := l.script[stream][n]
 		switch err := l.run(s); {
 		case s.refused && err == nil:
-			return wrongf("%q was not refused", s.sql)
+			return mismatchf("%q was not refused", s.sql)
 		case err != nil && (!s.refused || sqlerr.CodeOf(err) != sqlerr.CheckViolation):
-			return fmt.Errorf("step %d of %s %q: %w", n, laneNames[lane], s.sql, err)
+			return fmt.Errorf("step %d of %s %q: %w", n, streamNames[stream], s.sql, err)
 		}
-		l.learn(func(k *known) { k.floor.steps[lane] = max(k.floor.steps[lane], n) })
+		l.learn(func(k *known) { k.watermark.steps[stream] = max(k.watermark.steps[stream], n) })
 	}
 	return nil
 }
@@ -244,7 +252,10 @@ func (l *life) run(s *step) (err error) {
 	if err != nil {
 		return err
 	}
-	defer func() { err = cmp.Or(err, txn.Close()) }()
+	defer func() {
+		closeErr := txn.Close()
+		err = cmp.Or(err, closeErr)
+	}()
 	for _, statement := range statements {
 		prepared, err := l.shard.Prepare(statement, nil)
 		if err == nil {
@@ -265,7 +276,11 @@ func (l *life) backUp() error {
 	if _, err := l.copier().Read(backupDir); err == nil {
 		return nil
 	}
-	l.learn(func(k *known) { k.copied, k.copyRound, k.during = k.floor, k.round, "a backup" })
+	l.learn(func(k *known) {
+		k.copied = k.watermark
+		k.copyRound = k.round
+		k.during = "a backup"
+	})
 	defer l.enter("ingestion")
 	return l.shard.Freeze(func(dir string) error {
 		_, err := l.copier().Write(l.ctx, dir, backupDir, clock(0))
@@ -276,9 +291,10 @@ func (l *life) backUp() error {
 
 // stop closes the shard. It returns the sample, and last the disk as the process leaves it.
 func (l *life) stop() (moments []*moment, err error) {
-	if l.enter("a stop"); l.shard != nil {
+	l.enter("a stop")
+	if l.shard != nil {
 		err = l.shard.Close()
 	}
 	root := l.disk.stop()
-	return append(slices.Clip(l.sample[:min(len(l.sample), l.moments)]), l.moment(root, "at its end")), errors.Join(err, l.misread)
+	return append(slices.Clip(l.sample[:min(len(l.sample), l.moments)]), l.moment(root, "at its end")), errors.Join(err, l.readErr)
 }

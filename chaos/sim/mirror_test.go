@@ -42,7 +42,8 @@ func (m *mirrored) change(c *connector) (e event) {
 	e = event{table: m.name, op: "c", before: m.rows[id]}
 	switch draw := c.rng.IntN(8); {
 	case draw == 0: // also before the table is made
-		e.op, e.before = "t", nil
+		e.op = "t"
+		e.before = nil
 		clear(m.rows)
 	case draw == 1 && e.before != nil:
 		e.op = "d"
@@ -60,7 +61,8 @@ func (m *mirrored) change(c *connector) (e event) {
 			}
 			e.after = append(e.after, v)
 		}
-		m.made, m.rows[id] = true, e.after
+		m.made = true
+		m.rows[id] = e.after
 	}
 	e.columns = m.columns
 	return e
@@ -92,7 +94,7 @@ func (g *catalogue) record(s *step) {
 	g.items.record(s)
 	g.labels.record(s)
 	// Under transaction_topic the trigger can start for earlier events, which still wait for their transaction.
-	if g.name != laneNames[depotLane] {
+	if g.name != streamNames[depotStream] {
 		s.answers["SELECT * FROM "+g.name+"_counts"] = slices.Clone(g.counts)
 	}
 }
@@ -125,7 +127,7 @@ func checkColumns(status *pipeline.Status, least, most *step) error {
 	startsWith := func(all, first []string) bool { return len(first) <= len(all) && slices.Equal(all[:len(first)], first) }
 	for _, table := range slices.Sorted(maps.Keys(least.columns)) {
 		if got := columnsOf(status, table); !startsWith(got, least.columns[table]) || !startsWith(most.columns[table], got) {
-			return wrongf("%s has the columns %q, want from %q to %q", table, got, least.columns[table], most.columns[table])
+			return mismatchf("%s has the columns %q, want from %q to %q", table, got, least.columns[table], most.columns[table])
 		}
 	}
 	return nil

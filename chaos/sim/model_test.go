@@ -10,28 +10,28 @@ import (
 	"time"
 )
 
-// The model is a lane for each pipeline and one for a client. Lanes share no table, so they run
+// The model is a stream for each pipeline and one for a client. Streams share no table, so they run
 // side by side, and a state of the store is a number of steps in each. Maps work out what it holds.
 const (
-	ordersLane = iota
-	customersLane
-	paymentsLane
-	sessionsLane
-	shopLane
-	depotLane // like the shop, with a transaction topic
-	partsLane
-	clientLane
-	lanes
+	ordersStream = iota
+	customersStream
+	paymentsStream
+	sessionsStream
+	shopStream
+	depotStream // like the shop, with a transaction topic
+	partsStream
+	clientStream
+	streams
 )
 
-var laneNames = [lanes]string{"orders", "customers", "payments", "sessions", "shop", "depot", "parts", "client"}
+var streamNames = [streams]string{"orders", "customers", "payments", "sessions", "shop", "depot", "parts", "client"}
 
 // A round sets the clock and the schema, ingests beside the client, and ends with expiry and statements on the pipelines' tables.
 const rounds = 4
 
 func clock(round int) time.Time { return time.Date(2026, 1, 31, 8+round, 0, 0, 0, time.UTC) }
 
-// step is an event, statements, a command or a pass of expiry, with what its lane has after it.
+// step is an event, statements, a command or a pass of expiry, with what its stream has after it.
 type step struct {
 	round int
 	line  string
@@ -62,15 +62,17 @@ type order struct {
 
 type customer struct{ code, version int }
 
-// lane starts with a step that does nothing.
-type lane []*step
+// stream starts with a step that does nothing.
+type stream []*step
 
-func (l *lane) add(s step, answers map[string][]string) {
+func (l *stream) add(s step, answers map[string][]string) {
 	if len(*l) > 0 {
-		s.offset, s.events = (*l)[len(*l)-1].offset, (*l)[len(*l)-1].events
+		s.offset = (*l)[len(*l)-1].offset
+		s.events = (*l)[len(*l)-1].events
 	}
 	if s.line != "" {
-		s.offset, s.events = s.offset+int64(len(s.line))+1, s.events+1
+		s.offset = s.offset + int64(len(s.line)) + 1
+		s.events = s.events + 1
 	}
 	for _, rows := range answers {
 		slices.Sort(rows)
@@ -80,7 +82,7 @@ func (l *lane) add(s step, answers map[string][]string) {
 }
 
 // end returns the last step of a round.
-func (l lane) end(round int) int {
+func (l stream) end(round int) int {
 	n := len(l) - 1
 	for n > 0 && l[n].round > round {
 		n--
@@ -88,8 +90,8 @@ func (l lane) end(round int) int {
 	return n
 }
 
-// input returns the lane's file as it is during a round.
-func (l lane) input(round int) (content []byte) {
+// input returns the stream's file as it is during a round.
+func (l stream) input(round int) (content []byte) {
 	for _, s := range l[:l.end(round)+1] {
 		if s.line != "" {
 			content = append(append(content, s.line...), '\n')
@@ -98,11 +100,11 @@ func (l lane) input(round int) (content []byte) {
 	return content
 }
 
-// letter is the row of the dead letter that the lane's next event would be.
-func (l lane) letter() string { return strconv.FormatInt(l[len(l)-1].offset, 10) }
+// letter is the row of the dead letter that the stream's next event would be.
+func (l stream) letter() string { return strconv.FormatInt(l[len(l)-1].offset, 10) }
 
 func lettersOf(pipeline int) string {
-	return fmt.Sprintf(`SELECT "offset" FROM _dead_letters WHERE pipeline = '%s'`, laneNames[pipeline])
+	return fmt.Sprintf(`SELECT "offset" FROM _dead_letters WHERE pipeline = '%s'`, streamNames[pipeline])
 }
 
 func rowsOf[V any](table map[int]V, row func(int, V) string) (rows []string) {
@@ -116,24 +118,25 @@ func rowsOf[V any](table map[int]V, row func(int, V) string) (rows []string) {
 
 func pair(a, b int) string { return fmt.Sprint(a, b) }
 
-type script [lanes]lane
+type script [streams]stream
 
 func newScript(rng *rand.Rand) *script {
 	return &script{
 		newOrders(rng), newCustomers(rng), newPayments(rng), newSessions(rng),
-		newDatabase(rng, shopLane), newDatabase(rng, depotLane),
+		newDatabase(rng, shopStream), newDatabase(rng, depotStream),
 		newParts(rng), newClient(rng),
 	}
 }
 
-func newOrders(rng *rand.Rand) (l lane) {
-	orders, ids := map[int]order{}, oneOf(rng, 4, 12, 30)
+func newOrders(rng *rand.Rand) (l stream) {
+	orders := map[int]order{}
+	ids := oneOf(rng, 4, 12, 30)
 	var history, letters []string
 	// sent has the lines that the connector can send again, and lsn the position of the last.
 	var sent []string
 	lsn := 0
 	add := func(s step) {
-		answers := map[string][]string{"SELECT * FROM history": slices.Clone(history), lettersOf(ordersLane): slices.Clone(letters)}
+		answers := map[string][]string{"SELECT * FROM history": slices.Clone(history), lettersOf(ordersStream): slices.Clone(letters)}
 		for condition, holds := range map[string]func(order) bool{
 			"":                                func(order) bool { return true },
 			" WHERE customer = 1":             func(o order) bool { return o.customer == 1 },
@@ -154,38 +157,45 @@ func newOrders(rng *rand.Rand) (l lane) {
 	add(step{})
 	for round := range rounds {
 		for range 4 + rng.IntN(20) {
-			id, o := rng.IntN(ids), order{rng.IntN(6), rng.IntN(8), rng.IntN(100), strings.Repeat("n", oneOf(rng, 0, 5, 40, 300))}
+			id := rng.IntN(ids)
+			o := order{rng.IntN(6), rng.IntN(8), rng.IntN(100), strings.Repeat("n", oneOf(rng, 0, 5, 40, 300))}
 			row := fmt.Sprintf(`{"id":%d,"customer":%d,"status":%d,"placed":%d,"note":%q}`, id, o.customer, o.status, o.placed, o.note)
 			lsn += oneOf(rng, 100, 1<<19)
 			source := fmt.Sprintf(`"source":{"schema":"public","table":"orders","lsn":%d}`, lsn)
-			line, bad := `{"op":"c",`+source+`,"before":null,"after":`+row+"}", len(letters)
+			line := `{"op":"c",` + source + `,"before":null,"after":` + row + "}"
+			bad := len(letters)
 			switch old, found := orders[id]; {
 			case rng.IntN(12) == 0:
-				line, letters = oneOf(rng, line[:len(line)/2], strings.Replace(line, `"placed":`, `"placed":0.5,"was":`, 1)), append(letters, l.letter())
+				line = oneOf(rng, line[:len(line)/2], strings.Replace(line, `"placed":`, `"placed":0.5,"was":`, 1))
+				letters = append(letters, l.letter())
 			case rng.IntN(8) == 0:
 				line = `{"op":"d",` + source + `,"after":null,"before":` + row + "}"
 				delete(orders, id)
 			case o.status == 0:
 				delete(orders, id)
 			default:
-				if orders[id] = o; found && old.status != o.status {
+				orders[id] = o
+				if found && old.status != o.status {
 					history = append(history, fmt.Sprint(id, old.status, o.status))
 				}
 			}
-			if add(step{round: round, line: line}); len(letters) == bad {
+			add(step{round: round, line: line})
+			if len(letters) == bad {
 				sent = append(sent, line)
 			}
 			for _, again := range resend(rng, sent) {
 				add(step{round: round, line: again})
 			}
 		}
-		whose, status := rng.IntN(6), 1+rng.IntN(7)
+		whose := rng.IntN(6)
+		status := 1 + rng.IntN(7)
 		for id, o := range orders {
 			if o.customer == whose {
 				if o.status != status {
 					history = append(history, fmt.Sprint(id, o.status, status))
 				}
-				o.status, o.placed = status, (o.placed+37)%100
+				o.status = status
+				o.placed = (o.placed + 37) % 100
 				orders[id] = o
 			}
 		}
@@ -205,20 +215,21 @@ func resend(rng *rand.Rand, sent []string) []string {
 	return sent[max(0, len(sent)-1-rng.IntN(4)):]
 }
 
-func newCustomers(rng *rand.Rand) (l lane) {
+func newCustomers(rng *rand.Rand) (l stream) {
 	customers := map[int]customer{}
 	var letters []string
 	add := func(s step) {
 		s.customers = maps.Clone(customers)
 		l.add(s, map[string][]string{
-			"SELECT * FROM customers": rowsOf(customers, func(id int, c customer) string { return fmt.Sprint(id, c.code, c.version) }),
-			lettersOf(customersLane):  slices.Clone(letters),
+			"SELECT * FROM customers":  rowsOf(customers, func(id int, c customer) string { return fmt.Sprint(id, c.code, c.version) }),
+			lettersOf(customersStream): slices.Clone(letters),
 		})
 	}
 	add(step{})
 	for round := range rounds {
 		for range 1 + rng.IntN(6) {
-			id, c := rng.IntN(5), customer{rng.IntN(12), 2*round + rng.IntN(5)}
+			id := rng.IntN(5)
+			c := customer{rng.IntN(12), 2*round + rng.IntN(5)}
 			others := maps.Clone(customers)
 			delete(others, id)
 			switch {
@@ -244,7 +255,7 @@ func joined(orders, customers *step) []string {
 	})))
 }
 
-func newPayments(rng *rand.Rand) (l lane) {
+func newPayments(rng *rand.Rand) (l stream) {
 	revenue := map[int]int{}
 	var sent []string
 	position := 0
@@ -252,7 +263,8 @@ func newPayments(rng *rand.Rand) (l lane) {
 	add(step{})
 	for round := range rounds {
 		for range 1 + rng.IntN(10) {
-			who, cents := rng.IntN(4), 1+rng.IntN(1000)
+			who := rng.IntN(4)
+			cents := 1 + rng.IntN(1000)
 			revenue[who] += cents
 			// Several share a position, as in a compressed transaction of MySQL's.
 			position += oneOf(rng, 0, 0, 500)
@@ -266,7 +278,7 @@ func newPayments(rng *rand.Rand) (l lane) {
 	return l
 }
 
-func newSessions(rng *rand.Rand) (l lane) {
+func newSessions(rng *rand.Rand) (l stream) {
 	sessions := map[int]time.Time{}
 	add := func(s step) {
 		l.add(s, map[string][]string{"SELECT * FROM sessions": rowsOf(sessions, func(id int, seen time.Time) string {
@@ -276,7 +288,8 @@ func newSessions(rng *rand.Rand) (l lane) {
 	add(step{})
 	for round := range rounds {
 		for range 1 + rng.IntN(6) {
-			id, seen := rng.IntN(8), clock(round).Add(-time.Duration(rng.IntN(10))*10*time.Minute)
+			id := rng.IntN(8)
+			seen := clock(round).Add(-time.Duration(rng.IntN(10)) * 10 * time.Minute)
 			sessions[id] = seen
 			add(step{round: round, line: fmt.Sprintf(`{"id":%d,"seen":%q}`, id, seen.Format(time.RFC3339))})
 		}
@@ -286,7 +299,7 @@ func newSessions(rng *rand.Rand) (l lane) {
 	return l
 }
 
-func newClient(rng *rand.Rand) (l lane) {
+func newClient(rng *rand.Rand) (l stream) {
 	accounts := map[int]int{}
 	var transfers []string
 	add := func(s step) {
@@ -295,7 +308,9 @@ func newClient(rng *rand.Rand) (l lane) {
 	add(step{})
 	for round := range rounds {
 		for range 2 + rng.IntN(5) {
-			from, to, sum := rng.IntN(3), rng.IntN(3), 1+rng.IntN(50)
+			from := rng.IntN(3)
+			to := rng.IntN(3)
+			sum := 1 + rng.IntN(50)
 			s := step{round: round, sql: []string{fmt.Sprintf(
 				"INSERT INTO accounts VALUES (%d, %d) ON CONFLICT (id) DO UPDATE SET balance = accounts.balance + excluded.balance", to, sum)}}
 			if _, found := accounts[from]; !found || from == to {
@@ -305,8 +320,11 @@ func newClient(rng *rand.Rand) (l lane) {
 			}
 			s.sql = append(s.sql, fmt.Sprintf("INSERT INTO transfers VALUES (%d)", len(l)),
 				fmt.Sprintf("UPDATE accounts SET balance = balance - %d WHERE id = %d", sum, from))
-			if s.refused, s.abandoned = accounts[from] < sum, rng.IntN(5) == 0; !s.refused && !s.abandoned {
-				accounts[from], accounts[to], transfers = accounts[from]-sum, accounts[to]+sum, append(transfers, strconv.Itoa(len(l)))
+			s.refused = accounts[from] < sum
+			s.abandoned = rng.IntN(5) == 0
+			if !s.refused && !s.abandoned {
+				accounts[from], accounts[to] = accounts[from]-sum, accounts[to]+sum
+				transfers = append(transfers, strconv.Itoa(len(l)))
 			}
 			add(s)
 		}

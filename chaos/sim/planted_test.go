@@ -74,13 +74,15 @@ func TestPlantedFaultsAreCaught(t *testing.T) {
 				return
 			}
 			dir := t.TempDir()
-			faulty, overlay := filepath.Join(dir, "faulty.go"), filepath.Join(dir, "overlay.json")
+			faulty := filepath.Join(dir, "faulty.go")
+			overlay := filepath.Join(dir, "overlay.json")
 			must(t, os.WriteFile(faulty, []byte(strings.Replace(string(source), p.sound, p.faulty, 1)), 0o600))
 			text, err := json.Marshal(struct{ Replace map[string]string }{map[string]string{path: faulty}})
 			must(t, err)
 			must(t, os.WriteFile(overlay, text, 0o600))
 			out, err := exec.CommandContext(t.Context(), "go", "test", "-overlay", overlay, "-vet=off", "-count=1", "-run=^TestSimulation$", ".").CombinedOutput()
-			seed, how := regexp.MustCompile(`seed \d+ failed`).Find(out), regexp.MustCompile(`.*(`+p.caught+`).*`).Find(out)
+			seed := regexp.MustCompile(`seed \d+ failed`).Find(out)
+			how := regexp.MustCompile(`.*(` + p.caught + `).*`).Find(out)
 			if err == nil || seed == nil || how == nil {
 				t.Fatalf("the fault was not caught as %q:\n%.4000s", p.caught, out)
 			}

@@ -31,10 +31,11 @@ type parts struct {
 	resyncStart int
 }
 
-func newParts(rng *rand.Rand) lane {
-	p := &parts{table: newTable(laneNames[partsLane])}
+func newParts(rng *rand.Rand) stream {
+	p := &parts{table: newTable(streamNames[partsStream])}
 	c := newConnector(rng, p)
-	resync, rebuild := []func(*connector){p.startResync, p.finishResync}, []func(*connector){p.startRebuild, p.swap}
+	resync := []func(*connector){p.startResync, p.finishResync}
+	rebuild := []func(*connector){p.startRebuild, p.swap}
 	repairs := oneOf(rng, slices.Concat(resync, rebuild), slices.Concat(rebuild, resync))
 	for c.round = range rounds {
 		for range 2 + rng.IntN(4) {
@@ -51,7 +52,7 @@ func newParts(rng *rand.Rand) lane {
 		c.add(step{sql: []string{fmt.Sprintf("INSERT INTO parts VALUES (%d, 0), (%d, 99)", stray, stray+1)}})
 		repairs[c.round](c)
 	}
-	return c.lane
+	return c.stream
 }
 
 func (p *parts) record(s *step) {
@@ -71,14 +72,15 @@ func (p *parts) snapshot(c *connector) {
 }
 
 func (p *parts) startResync(c *connector) {
-	p.repairs, p.resyncStart = []string{"resync of parts"}, len(c.lane)
+	p.repairs = []string{"resync of parts"}
+	p.resyncStart = len(c.stream)
 	c.add(step{command: func(l *life) error { return l.shard.StartResync(p.name) }})
 }
 
 // finishResync deletes the rows that no message has brought since the start. A resent one counts too.
 func (p *parts) finishResync(c *connector) {
 	brought := map[int]bool{}
-	for _, s := range c.lane[p.resyncStart:] {
+	for _, s := range c.stream[p.resyncStart:] {
 		var message struct {
 			Payload struct{ After *struct{ ID int } }
 		}
@@ -102,7 +104,8 @@ func (p *parts) startRebuild(c *connector) {
 // swap leaves what the events alone make: rows of statements go, and those that a resync deleted come back.
 func (p *parts) swap(c *connector) {
 	compare := p.compare()
-	p.repairs, p.stored = nil, maps.Clone(p.replayed)
+	p.repairs = nil
+	p.stored = maps.Clone(p.replayed)
 	c.add(step{command: func(l *life) error {
 		if err := compare(l); err != nil {
 			return err
@@ -132,7 +135,7 @@ func (p *parts) compare() func(*life) error {
 			return err
 		}
 		if got := (counts{d.Same, d.Changed, d.Added, d.Removed}); got != want {
-			return wrongf("the rebuild reports %+v, want %+v", got, want)
+			return mismatchf("the rebuild reports %+v, want %+v", got, want)
 		}
 		return nil
 	}

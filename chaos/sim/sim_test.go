@@ -30,7 +30,7 @@ const (
 
 // covered is what every run of 2,000 crashes must have met.
 var covered = []string{
-	"kills", "power cuts", "power cuts after a kill", "with a fill under way", "during ingestion", "during recovery", "during a checkpoint",
+	"kills", "power cuts", "power cuts after a kill", "with a backfill under way", "during ingestion", "during recovery", "during a checkpoint",
 	"during a backup", "during a restore", "during a stop", "after a failed write", "after a failed fsync", "after a failed rename", "after a full disk",
 	"with a truncate under way", "during a repair",
 }
@@ -41,9 +41,10 @@ func TestSimulation(t *testing.T) {
 		simulate(t)
 		return
 	}
-	tally, seed := map[string]int{}, *firstSeed
+	tally := map[string]int{}
+	seed := *firstSeed
 	var spent time.Duration
-	for left := *crashes; left > 0; left, seed = left-seedsPerProcess*crashesPerSeed, seed+seedsPerProcess {
+	for left := *crashes; left > 0; left -= seedsPerProcess * crashesPerSeed {
 		cmd := exec.CommandContext(t.Context(), os.Args[0], "-test.run=^TestSimulation$", "-child", fmt.Sprint("-patience=", *patience),
 			fmt.Sprint("-seed=", seed), fmt.Sprint("-crashes=", min(left, seedsPerProcess*crashesPerSeed)))
 		out, err := cmd.CombinedOutput()
@@ -57,6 +58,7 @@ func TestSimulation(t *testing.T) {
 			n, _ := strconv.Atoi(count[1])
 			tally[count[2]] += n
 		}
+		seed += seedsPerProcess
 	}
 	total := tally["kills"] + tally["power cuts"]
 	t.Logf("%d crashes, at %v of processor time each", total, (spent / time.Duration(max(total, 1))).Round(10*time.Microsecond))
@@ -84,12 +86,14 @@ var patience = flag.Duration("patience", 2*time.Minute, "how long one life of a 
 func simulate(t *testing.T) {
 	debug.SetGCPercent(400)
 	s := &search{world: newWorld(t), tally: map[string]int{}}
-	for seed, left := *firstSeed, *crashes; left > 0; seed, left = seed+1, left-crashesPerSeed {
+	seed := *firstSeed
+	for left := *crashes; left > 0; left -= crashesPerSeed {
 		fmt.Println("seed", seed)
 		s.reseed(seed)
 		if err := s.run(min(left, crashesPerSeed)); err != nil {
 			t.Fatal(err)
 		}
+		seed++
 	}
 	for what, n := range s.tally {
 		fmt.Println("counted", n, what)
@@ -104,18 +108,23 @@ type search struct {
 
 func emptyDisk() *moment { return &moment{root: newFolder(), story: "an empty disk"} }
 
-// run recovers from so many crashes. Most lives end once they are checked, which keeps a crash cheap.
+// run recovers from the given number of crashes. Most lives end once they are checked, which keeps a crash cheap.
 func (s *search) run(crashes int) error {
 	var waiting []*moment
 	for crashes > 0 {
-		from, keep, play := emptyDisk(), 120, true
+		from := emptyDisk()
+		keep := 120
+		play := true
 		var f *fault
 		if len(waiting) > 0 {
 			i := s.rng.IntN(len(waiting))
-			from, crashes = s.crash(waiting[i]), crashes-1
+			from = s.crash(waiting[i])
+			crashes = crashes - 1
 			waiting = slices.Delete(waiting, i, i+1)
 			// What a kill or a fault has left unsynced shows only at a later power cut.
-			switch keep, play = oneOf(s.rng, 0, 0, 0, 0, 0, 0, 0, 0, 0, 1), s.rng.IntN(100) == 0; {
+			keep = oneOf(s.rng, 0, 0, 0, 0, 0, 0, 0, 0, 0, 1)
+			play = s.rng.IntN(100) == 0
+			switch {
 			case play:
 				keep = min(40, crashes/5)
 			case from.restoring || from.killed && s.rng.IntN(2) == 0:
@@ -123,7 +132,8 @@ func (s *search) run(crashes int) error {
 			}
 		}
 		if play && s.rng.IntN(2) == 0 {
-			f, keep = newFault(s.rng, 7), keep/6
+			f = newFault(s.rng, 7)
+			keep = keep / 6
 		} else if s.rng.IntN(16) == 0 {
 			f = newFault(s.rng, 3)
 		}
@@ -141,13 +151,16 @@ func (s *search) crash(m *moment) *moment {
 	s.tally["during "+m.during]++
 	if m.failed && s.rng.IntN(4) > 0 || s.rng.IntN(5) == 0 {
 		s.tally["kills"]++
-		m.story, m.killed = m.story+"a kill", true
+		m.story = m.story + "a kill"
+		m.killed = true
 	} else {
-		if s.tally["power cuts"]++; m.killed {
+		s.tally["power cuts"]++
+		if m.killed {
 			s.tally["power cuts after a kill"]++
 		}
 		kept := oneOf(s.rng, 0, 100, 50, s.rng.IntN(100), s.rng.IntN(100))
-		m.root, m.killed = copies{}.powerCut(m.root, kept, s.rng), false
+		m.root = copies{}.powerCut(m.root, kept, s.rng)
+		m.killed = false
 		m.story += fmt.Sprintf("a power cut that keeps %d%%", kept)
 	}
 	if m.root.find(backupDir+"/BACKUP") != nil && !m.restoring && s.rng.IntN(12) == 0 {
@@ -160,7 +173,9 @@ func (s *search) crash(m *moment) *moment {
 func (m *moment) loseShard() {
 	m.root.change(change{name: "data", node: newFolder()})
 	m.root.syncAll()
-	m.floor, m.round, m.restoring = m.copied, m.copyRound, true
+	m.watermark = m.copied
+	m.round = m.copyRound
+	m.restoring = true
 	m.story += ", and the loss of the data directory"
 }
 
@@ -169,8 +184,9 @@ func (s *search) live(from *moment, keep int, play bool, f *fault) (moments []*m
 	l := s.start(from, keep, f)
 	var stopped error
 	unlessHung(from.story, func() {
-		if err = l.recover(); l.filling {
-			s.tally["with a fill under way"]++
+		err = l.recover()
+		if l.backfilling {
+			s.tally["with a backfill under way"]++
 		}
 		if l.logged.truncates.Load() > 0 {
 			s.tally["with a truncate under way"]++
@@ -181,15 +197,16 @@ func (s *search) live(from *moment, keep int, play bool, f *fault) (moments []*m
 		moments, stopped = l.stop()
 	})
 	last := moments[len(moments)-1]
-	switch err = errors.Join(err, stopped); {
-	case err != nil && (!f.hasStruck() || errors.As(err, new(wrong))):
+	err = errors.Join(err, stopped)
+	switch {
+	case err != nil && (!f.wasInjected() || errors.As(err, new(mismatch))):
 		return nil, fmt.Errorf("%w\nafter %s%s", err, l.story, f)
-	case !f.hasStruck():
+	case !f.wasInjected():
 		if !play {
 			moments = moments[:len(moments)-1]
 		}
-	case err == nil && strings.Contains(f.struck, ".wal") && f.kind != opRemove:
-		return nil, fmt.Errorf("a failure of the log was not reported, after %s%s", l.story, f)
+	case err == nil && strings.Contains(f.injected, ".wal") && f.kind != opRemove:
+		return nil, fmt.Errorf("a failure of the WAL was not reported, after %s%s", l.story, f)
 	default:
 		s.tally["after "+f.name()]++
 		last.failed = true

@@ -54,7 +54,8 @@ func (t *table) event(op string, before, after []int) event {
 func (t *table) write(c *connector, id, n int) {
 	e := t.event("c", nil, []int{id, n})
 	if old, found := t.source[id]; found {
-		e.op, e.before = "u", []int{id, old}
+		e.op = "u"
+		e.before = []int{id, old}
 	}
 	t.source[id] = n
 	t.put(id, n)

@@ -21,7 +21,7 @@ func (c *connector) announce(body func()) {
 	c.open = t
 	c.publish(fmt.Sprintf(`{"status":"BEGIN","id":"%d:%d"}`, t.id, c.lsn))
 	body()
-	for _, s := range c.lane[t.steps[0]:t.steps[len(t.steps)-1]] {
+	for _, s := range c.stream[t.steps[0]:t.steps[len(t.steps)-1]] {
 		s.partial = true
 	}
 	var tables []string
@@ -35,7 +35,7 @@ func (c *connector) announce(body func()) {
 // enrol counts the event that is about to be sent, and returns its envelope's "transaction" member.
 func (c *connector) enrol(e event) string {
 	t := c.open
-	t.steps = append(t.steps, len(c.lane))
+	t.steps = append(t.steps, len(c.stream))
 	t.counts[e.table]++
 	return fmt.Sprintf(`"transaction":{"id":"%d:%d","total_order":%d,"data_collection_order":%d}`, t.id, c.lsn, len(t.steps), t.counts[e.table])
 }

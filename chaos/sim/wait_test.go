@@ -19,7 +19,7 @@ func (l *life) wait() error {
 		if err == nil {
 			return nil
 		}
-		status, unread := l.shard.Status()
+		status, statusErr := l.shard.Status()
 		atLimit := false
 		for _, p := range status.Pipelines {
 			if p.Halt != nil {
@@ -27,10 +27,10 @@ func (l *life) wait() error {
 				atLimit = atLimit || strings.Contains(p.Halt.Error, "a transaction needs more than the limit")
 			}
 		}
-		if unread != nil || !atLimit || !l.smallBatches || resumes == maxResumes {
-			return errors.Join(err, unread)
+		if statusErr != nil || !atLimit || !l.smallBatches || resumes == maxResumes {
+			return errors.Join(err, statusErr)
 		}
-		if err := l.shard.Resume(laneNames[depotLane], false); err != nil {
+		if err := l.shard.Resume(streamNames[depotStream], false); err != nil {
 			return err
 		}
 	}

@@ -1,7 +1,6 @@
 package sim
 
 import (
-	"cmp"
 	"context"
 	_ "embed"
 	"fmt"
@@ -34,14 +33,15 @@ var baseHCL string
 //go:embed testdata/database.hcl
 var databaseHCL string
 
-// hcl adds an index over stored rows, drops it and adds it again, and adds a join index and changes it. An empty table marks the round.
+// hcl adds an index over stored rows, drops it and adds it again, and adds a join index and changes it.
+// The name of an empty table records the round.
 func hcl(round int) string {
 	text := baseHCL
 	if round == 1 || round == 3 {
 		text = strings.Replace(text, "# more", `index "by_status" { columns = ["status", "placed"] }`, 1)
 	}
-	text += strings.ReplaceAll(databaseHCL, "LANE", laneNames[shopLane])
-	text += strings.NewReplacer("LANE", laneNames[depotLane], "# transactions", `transaction_topic = "depot.transaction"`).Replace(databaseHCL)
+	text += strings.ReplaceAll(databaseHCL, "STREAM", streamNames[shopStream])
+	text += strings.NewReplacer("STREAM", streamNames[depotStream], "# transactions", `transaction_topic = "depot.transaction"`).Replace(databaseHCL)
 	for _, s := range sinks { // life.newSink stands in for PostgreSQL, so nothing connects to the URL
 		text += fmt.Sprintf("sink \"postgres\" %[1]q {\ntable = %[1]q\nurl = \"host=simulated.invalid\"\n}\n", s.table)
 	}
@@ -73,9 +73,9 @@ func (w *world) reseed(seed uint64) {
 }
 
 func (w *world) writeInputs(round int) error {
-	for i, l := range w.script[:clientLane] {
+	for i, l := range w.script[:clientStream] {
 		// Files are replaced, since some file systems flush one that is truncated and written again.
-		path := filepath.Join(w.dir, laneNames[i])
+		path := filepath.Join(w.dir, streamNames[i])
 		_ = os.Remove(path)
 		if err := os.WriteFile(path, l.input(round), 0o600); err != nil {
 			return err
@@ -84,12 +84,17 @@ func (w *world) writeInputs(round int) error {
 	return nil
 }
 
-// sizes close batches after one message, a few or all, and land them through the memtable, as table files, or both ways.
+// sizes draws a budget that closes batches after one message, a few or all, and applies them
+// through the memtable, as table files, or both ways.
 func (w *world) sizes() budget.Budget {
 	b := budget.Of(64 << 20)
 	b.Cache = oneOf[int64](w.rng, 256<<10, 512<<10)
 	b.Queue = oneOf(w.rng, 1, 1<<20)
-	b.Batch = cmp.Or(w.batch, oneOf(w.rng, 1, 3*pages.Size+w.rng.IntN(8<<10), 3*pages.Size+w.rng.IntN(32<<10), 16<<20))
+	// The size is drawn even if it is fixed, so that the later draws are the same either way.
+	b.Batch = oneOf(w.rng, 1, 3*pages.Size+w.rng.IntN(8<<10), 3*pages.Size+w.rng.IntN(32<<10), 16<<20)
+	if w.batch != 0 {
+		b.Batch = w.batch
+	}
 	b.Ingest = oneOf(w.rng, 1, 400+w.rng.IntN(1000), 1<<20, 1<<20)
 	b.Segment = oneOf[int64](w.rng, 1, 2<<10, 1<<20)
 	b.Replay = oneOf[int64](w.rng, 1<<10, 4<<10, 16<<10, 1<<20)

@@ -28,7 +28,8 @@ func TestPsql(t *testing.T) {
 		}
 		return
 	}
-	if got, _, _ = bytes.Cut(got, []byte(`\echo version`)); *rewrite {
+	got, _, _ = bytes.Cut(got, []byte(`\echo version`))
+	if *rewrite {
 		must(t, os.WriteFile("testdata/session.out", got, 0o600))
 	}
 	want, err := os.ReadFile("testdata/session.out")

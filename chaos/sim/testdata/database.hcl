@@ -1,7 +1,7 @@
-# The simulation adds these blocks for each lane that copies a database, with the lane's name for LANE.
-# One lane has a transaction topic in place of the pipeline's comment.
+# The simulation adds these blocks for each stream that copies a database, with the stream's name for STREAM.
+# One stream has a transaction topic in place of the pipeline's comment.
 
-table "LANE_stock" {
+table "STREAM_stock" {
   column "id" { type = "bigint" }
   column "n" { type = "bigint" }
   primary_key = ["id"]
@@ -9,45 +9,45 @@ table "LANE_stock" {
   index "by_n" { columns = ["n"] }
 }
 
-table "LANE_audits" {
+table "STREAM_audits" {
   column "id" { type = "bigint" }
   primary_key = ["id"]
 }
 
-table "LANE_tallies" {
+table "STREAM_tallies" {
   column "id" { type = "bigint" }
   column "n" { type = "bigint" }
 }
 
-trigger "LANE_tally" {
-  table = "LANE_audits"
+trigger "STREAM_tally" {
+  table = "STREAM_audits"
   after = "insert"
-  sql   = "INSERT INTO LANE_tallies SELECT new.id, count(*) FROM LANE_stock; INSERT INTO LANE_stock VALUES (new.id, 0)"
+  sql   = "INSERT INTO STREAM_tallies SELECT new.id, count(*) FROM STREAM_stock; INSERT INTO STREAM_stock VALUES (new.id, 0)"
 }
 
-table "LANE_counts" {
+table "STREAM_counts" {
   column "id" { type = "bigint" }
   column "n" { type = "bigint" }
 }
 
-trigger "LANE_count" {
-  table = "LANE_items"
+trigger "STREAM_count" {
+  table = "STREAM_items"
   after = "insert"
-  sql   = "INSERT INTO LANE_counts SELECT new.id, count(*) FROM LANE_labels"
+  sql   = "INSERT INTO STREAM_counts SELECT new.id, count(*) FROM STREAM_labels"
 }
 
-pipeline "LANE" {
+pipeline "STREAM" {
   source = "files"
-  topics = ["LANE"]
+  topics = ["STREAM"]
   format = "debezium"
   # transactions
 
   mirror {
-    declared = ["LANE_stock", "LANE_audits"]
-    keys     = { LANE_items = ["id"], LANE_labels = ["id"] }
+    declared = ["STREAM_stock", "STREAM_audits"]
+    keys     = { STREAM_items = ["id"], STREAM_labels = ["id"] }
 
     index "by_c2" {
-      table   = "LANE_items"
+      table   = "STREAM_items"
       columns = ["c2"]
     }
   }
