@@ -238,7 +238,7 @@ func (f *fleet) ingest(ctx context.Context) (r result, err error) {
 	r.addDeferred(rest)
 	for _, m := range f.members {
 		size, sizeErr := sizeOf(m.trial.data())
-		r.disk = r.disk + size
+		r.disk += size
 		err = errors.Join(err, sizeErr)
 	}
 	return r, err

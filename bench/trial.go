@@ -37,9 +37,9 @@ type result struct {
 
 // addDeferred counts work that was put off until after the run.
 func (r *result) addDeferred(u usage) {
-	r.deferred = r.deferred + u.wall
-	r.cpu = r.cpu + u.cpu
-	r.written = r.written + u.written
+	r.deferred += u.wall
+	r.cpu += u.cpu
+	r.written += u.written
 }
 
 func (r result) rate() float64 { return float64(r.events) / r.wall.Seconds() }

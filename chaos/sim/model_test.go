@@ -71,8 +71,8 @@ func (l *stream) add(s step, answers map[string][]string) {
 		s.events = (*l)[len(*l)-1].events
 	}
 	if s.line != "" {
-		s.offset = s.offset + int64(len(s.line)) + 1
-		s.events = s.events + 1
+		s.offset += int64(len(s.line)) + 1
+		s.events++
 	}
 	for _, rows := range answers {
 		slices.Sort(rows)

@@ -119,7 +119,7 @@ func (s *search) run(crashes int) error {
 		if len(waiting) > 0 {
 			i := s.rng.IntN(len(waiting))
 			from = s.crash(waiting[i])
-			crashes = crashes - 1
+			crashes--
 			waiting = slices.Delete(waiting, i, i+1)
 			// What a kill or a fault has left unsynced shows only at a later power cut.
 			keep = oneOf(s.rng, 0, 0, 0, 0, 0, 0, 0, 0, 0, 1)
@@ -133,7 +133,7 @@ func (s *search) run(crashes int) error {
 		}
 		if play && s.rng.IntN(2) == 0 {
 			f = newFault(s.rng, 7)
-			keep = keep / 6
+			keep /= 6
 		} else if s.rng.IntN(16) == 0 {
 			f = newFault(s.rng, 3)
 		}
@@ -151,7 +151,7 @@ func (s *search) crash(m *moment) *moment {
 	s.tally["during "+m.during]++
 	if m.failed && s.rng.IntN(4) > 0 || s.rng.IntN(5) == 0 {
 		s.tally["kills"]++
-		m.story = m.story + "a kill"
+		m.story += "a kill"
 		m.killed = true
 	} else {
 		s.tally["power cuts"]++

@@ -93,7 +93,7 @@ func (p *prefetcher) fetch(items []item, mostlyNew bool) error {
 	for _, it := range items {
 		if !it.duplicate {
 			keys = append(keys, p.keys[it.id])
-			size = size + len(p.keys[it.id])
+			size += len(p.keys[it.id])
 		}
 	}
 	// The store reads the keys again for each of its files, so they are worth making contiguous.
