@@ -15,7 +15,7 @@ var plant = flag.Bool("plant", false, "build the simulation with each planted fa
 
 // planted are faults that the simulation must catch. Each replaces a piece of source, in an overlay.
 var planted = []struct{ name, file, sound, faulty, caught string }{
-	{"no fsync of the log", "wal/wal.go", "return l.file.SyncData()", "return nil", lostOrDamaged},
+	{"no fsync of the WAL", "wal/wal.go", "return l.file.SyncData()", "return nil", lostOrDamaged},
 	{"no fsync of a directory", "internal/durable/durable.go", "errors.Join(d.Sync(), d.Close())", "d.Close()", lostOrDamaged},
 	{
 		"offsets stored apart from rows", "pipeline/internal/commit/publish.go", "New: tx.commit.Encode()",
@@ -31,7 +31,7 @@ var planted = []struct{ name, file, sound, faulty, caught string }{
 		`the rows are not those of|has no row|its size says`,
 	},
 	{
-		"the log cut before the flush", "checkpoint/checkpoint.go", "if err := store.Flush();", "if err := errors.Join(log.Trim(min(position, held)), store.Flush());",
+		"the WAL trimmed before the flush", "checkpoint/checkpoint.go", "if err := store.Flush();", "if err := errors.Join(log.Trim(min(lsn, retained)), store.Flush());",
 		`the store is at position \d+, but the log`,
 	},
 	{
@@ -74,13 +74,15 @@ func TestPlantedFaultsAreCaught(t *testing.T) {
 				return
 			}
 			dir := t.TempDir()
-			faulty, overlay := filepath.Join(dir, "faulty.go"), filepath.Join(dir, "overlay.json")
+			faulty := filepath.Join(dir, "faulty.go")
+			overlay := filepath.Join(dir, "overlay.json")
 			must(t, os.WriteFile(faulty, []byte(strings.Replace(string(source), p.sound, p.faulty, 1)), 0o600))
 			text, err := json.Marshal(struct{ Replace map[string]string }{map[string]string{path: faulty}})
 			must(t, err)
 			must(t, os.WriteFile(overlay, text, 0o600))
 			out, err := exec.CommandContext(t.Context(), "go", "test", "-overlay", overlay, "-vet=off", "-count=1", "-run=^TestSimulation$", ".").CombinedOutput()
-			seed, how := regexp.MustCompile(`seed \d+ failed`).Find(out), regexp.MustCompile(`.*(`+p.caught+`).*`).Find(out)
+			seed := regexp.MustCompile(`seed \d+ failed`).Find(out)
+			how := regexp.MustCompile(`.*(` + p.caught + `).*`).Find(out)
 			if err == nil || seed == nil || how == nil {
 				t.Fatalf("the fault was not caught as %q:\n%.4000s", p.caught, out)
 			}
