@@ -26,7 +26,7 @@ func (t *trial) startDaemon(ctx context.Context, flags ...string) (*daemon, erro
 		return nil, err
 	}
 	d := &daemon{p, t}
-	if err := d.await(ctx, func(pipeline.PipelineStatus) bool { return true }); err != nil {
+	if err := d.await(ctx, func(pipeline.Report) bool { return true }); err != nil {
 		p.Kill()
 		return nil, err
 	}
@@ -44,7 +44,7 @@ func (d *daemon) discard(ctx context.Context) error {
 }
 
 // await returns once the state of the first pipeline meets a condition.
-func (d *daemon) await(ctx context.Context, met func(pipeline.PipelineStatus) bool) error {
+func (d *daemon) await(ctx context.Context, met func(pipeline.Report) bool) error {
 	ctx, cancel := context.WithTimeout(ctx, waitTimeout)
 	defer cancel()
 	return d.Await(ctx, pollPause, func() error {
@@ -59,7 +59,7 @@ func (d *daemon) await(ctx context.Context, met func(pipeline.PipelineStatus) bo
 
 // awaitEvents returns once the pipeline has applied the given number of events in total.
 func (d *daemon) awaitEvents(ctx context.Context, events int) error {
-	return d.await(ctx, func(r pipeline.PipelineStatus) bool { return r.Events >= int64(events) })
+	return d.await(ctx, func(r pipeline.Report) bool { return r.Events >= int64(events) })
 }
 
 // listeners are the addresses of a daemon's API.

@@ -76,7 +76,7 @@ func (b *benchmark) crash(ctx context.Context, s scenario, from loadedTable) (ou
 		d = next
 		answering := time.Since(killed)
 		recovered := 0
-		err = d.await(producerCtx, func(r pipeline.PipelineStatus) bool {
+		err = d.await(producerCtx, func(r pipeline.Report) bool {
 			applied = int(r.Events)
 			if recovered == 0 {
 				recovered = applied

@@ -67,11 +67,11 @@ func (s *shard) commit(records int, c checkpoint.Commit) {
 	writes := overlay.New(nil, nil)
 	batch := new(wal.Batch)
 	for range records {
-		batch.Count(1)
+		batch.AddOps(1)
 		batch.Add(wal.Record{Type: wal.Insert, Table: 1})
 	}
 	batch.Add(wal.Record{Type: wal.Commit, New: c.Encode()})
-	c.Write(writes, s.log.Last()+1)
+	c.Write(writes, s.log.LastLSN()+1)
 	writes.Close()
 	must(s.t, s.store.Apply(writes, func() error { return s.log.Append(batch) }))
 }
@@ -110,7 +110,7 @@ func TestTakeTrimsTheWALOnlyBehindADurableStore(t *testing.T) {
 	must(t, err)
 	s, err = s.powerCut()
 	must(t, err)
-	oldest := s.log.Last()
+	oldest := s.log.LastLSN()
 	must(t, s.log.Read(0, func(lsn uint64, _ wal.Record) error {
 		oldest = min(oldest, lsn)
 		return nil

@@ -47,7 +47,7 @@ func Recover(store *sink.Store, opts wal.Options, begin func(*overlay.Overlay) R
 	}
 
 	r := &replay{store: store, begin: begin, found: found, tables: found.Catalog.TablesByID()}
-	r.found.LSN = log.Last()
+	r.found.LSN = log.LastLSN()
 	err = log.Read(lsn, r.record)
 	err = errors.Join(err, r.closeReader())
 	if err != nil {

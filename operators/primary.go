@@ -25,10 +25,10 @@ func (t *Txn) primaryUpsert(c *change.Row) error {
 	}
 	t.writeRow(c)
 	if c.Old != nil || c.Blind {
-		t.records.Count(1)
+		t.records.AddOps(1)
 	}
 	if c.New != nil {
-		t.records.Count(1)
+		t.records.AddOps(1)
 	}
 	return nil
 }

@@ -40,7 +40,7 @@ func (t *Txn) admit(c *change.Row, index *catalog.Index, e entry) error {
 }
 
 // entries returns the entry that the change removes and the one that it adds. An
-// index that is being filled has entries for exactly the rows up to its cursor.
+// index that is being backfilled has entries for exactly the rows up to its cursor.
 func (t *Txn) entries(c *change.Row, index *catalog.Index) (gone, made entry, err error) {
 	hadEntry, getsEntry := c.Old != nil, c.New != nil
 	if hadEntry && getsEntry && t.sameCells(index.Columns) && bytes.Equal(c.OldKey, c.NewKey) {

@@ -26,7 +26,7 @@ type trigger struct {
 	body      []*exec.Action
 	// tables are those that it reads or writes.
 	tables []*catalog.Table
-	// unplanned is why it cannot run, as while a join index that it reads is being filled.
+	// unplanned is why it cannot run, as while a join index that it reads is being backfilled.
 	unplanned error
 }
 

@@ -35,7 +35,7 @@ func (p progressPoint) rateTo(later progressPoint) int64 {
 func (s *Shard) logProgress() error {
 	s.progress.mu.Lock()
 	defer s.progress.mu.Unlock()
-	var pipelines []PipelineStatus
+	var pipelines []Report
 	err := s.engine.Read(func(v *commit.View) (err error) {
 		pipelines, err = s.pipelineStatuses(v)
 		return err
@@ -63,7 +63,7 @@ func (s *Shard) logProgress() error {
 	return nil
 }
 
-func (s *Shard) logPipeline(p PipelineStatus, rate int64) {
+func (s *Shard) logPipeline(p Report, rate int64) {
 	log := s.engine.Log.With("pipeline", p.Name)
 	if p.Clauses != nil {
 		log = log.With("clauses", p.Clauses)

@@ -207,7 +207,7 @@ func failuresOf(consumers map[string]*consume.Consumer, c *catalog.Catalog) (fai
 		}
 	}
 	for _, f := range c.Failures {
-		failures = append(failures, fmt.Errorf("%s could not be filled: %s", cmp.Or(f.Index, f.Table), f.Error))
+		failures = append(failures, fmt.Errorf("%s could not be backfilled: %s", cmp.Or(f.Index, f.Table), f.Error))
 	}
 	return failures
 }

@@ -247,7 +247,7 @@ func TestASinkTakesASnapshotFromAnOlderCopyThatHasPassedItsBookmark(t *testing.T
 	r.stop()
 	r.fs, r.seed = older, [32]byte{1} // a daemon has a new seed at each start
 	r.restart()
-	for i := 0; r.shard.engine.WAL().Last() <= d.terms.Bookmark.LSN; i++ {
+	for i := 0; r.shard.engine.WAL().LastLSN() <= d.terms.Bookmark.LSN; i++ {
 		r.query(fmt.Sprintf("INSERT INTO t VALUES (%d, 0)", i))
 	}
 	r.level(hcl)

@@ -15,7 +15,7 @@ import (
 type Status struct {
 	// LSN is that of the last batch in the WAL.
 	LSN       uint64            `json:"position"`
-	Pipelines []PipelineStatus  `json:"pipelines"`
+	Pipelines []Report          `json:"pipelines"`
 	Tables    []TableStatus     `json:"tables"`
 	Backfills []BackfillStatus  `json:"fills"`
 	Sinks     []outbound.Status `json:"sinks,omitempty"`
@@ -58,7 +58,7 @@ type BackfillStatus struct {
 
 // Status returns the shard's state.
 func (s *Shard) Status() (*Status, error) {
-	status := &Status{Pipelines: []PipelineStatus{}, Blocked: s.admission.Reasons()}
+	status := &Status{Pipelines: []Report{}, Blocked: s.admission.Reasons()}
 	return status, s.engine.Read(func(v *commit.View) (err error) {
 		status.Sinks = s.sinks.Status(v.Catalog)
 		if status.LSN, err = checkpoint.LSN(v); err != nil {

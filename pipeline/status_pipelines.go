@@ -12,8 +12,8 @@ import (
 	"github.com/ingestd/ingestd/pipeline/internal/exchange"
 )
 
-// PipelineStatus is the state of one pipeline.
-type PipelineStatus struct {
+// Report is the state of one pipeline.
+type Report struct {
 	Name string `json:"name"`
 	// State is starting, waiting, catching_up, running, blocked, paused, halted or stopped.
 	State string `json:"state"`
@@ -41,9 +41,9 @@ type PartitionStatus struct {
 	Lag *int64 `json:"lag"`
 }
 
-func (s *Shard) pipelineStatuses(v *commit.View) ([]PipelineStatus, error) {
+func (s *Shard) pipelineStatuses(v *commit.View) ([]Report, error) {
 	consumers := s.consumers.Consumers()
-	all := []PipelineStatus{}
+	all := []Report{}
 	for _, p := range v.Catalog.Pipelines {
 		if p.Removed {
 			continue
@@ -58,17 +58,17 @@ func (s *Shard) pipelineStatuses(v *commit.View) ([]PipelineStatus, error) {
 }
 
 // pipelineStatus joins what is stored of a pipeline with what its consumer knows. That may be nil.
-func (s *Shard) pipelineStatus(v *commit.View, p catalog.Pipeline, c *consume.Consumer) (PipelineStatus, error) {
+func (s *Shard) pipelineStatus(v *commit.View, p catalog.Pipeline, c *consume.Consumer) (Report, error) {
 	progress, offsets, err := checkpoint.Pipeline(v, p.ID)
 	if err != nil {
-		return PipelineStatus{}, err
+		return Report{}, err
 	}
 	now := s.engine.Now()
 	live := consume.Status{State: consume.Stopped, LastEvent: now}
 	if c != nil {
 		live = c.Status()
 	}
-	status := PipelineStatus{
+	status := Report{
 		Name:        p.Name,
 		State:       string(live.State),
 		CaughtUp:    s.consumers.CaughtUp(p.ID),
@@ -94,7 +94,7 @@ func (s *Shard) pipelineStatus(v *commit.View, p catalog.Pipeline, c *consume.Co
 	return status, nil
 }
 
-func (p *PipelineStatus) setLag(offsets []checkpoint.Offset, live consume.Status, now time.Time) {
+func (p *Report) setLag(offsets []checkpoint.Offset, live consume.Status, now time.Time) {
 	p.Partitions = []PartitionStatus{}
 	for _, o := range offsets {
 		if exchange.IsOrigin(o) {

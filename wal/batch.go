@@ -29,8 +29,8 @@ type Savepoint struct {
 	lastLen int // of the last frame
 }
 
-// Count adds to the operation counter the operations that the primary upsert has made.
-func (b *Batch) Count(ops int) { b.pending += ops }
+// AddOps adds to the operation counter the operations that the primary upsert has made.
+func (b *Batch) AddOps(ops int) { b.pending += ops }
 
 // Add appends a copy of the record.
 func (b *Batch) Add(r Record) {
@@ -70,8 +70,8 @@ func (b *Batch) RollbackTo(to Savepoint) {
 // Bytes returns the memory that the batch holds.
 func (b *Batch) Bytes() int { return b.frames.Bytes() }
 
-// Size returns the bytes that the batch takes in the WAL.
-func (b *Batch) Size() int { return b.frames.Used() }
+// EncodedBytes returns the bytes that the batch takes in the WAL.
+func (b *Batch) EncodedBytes() int { return b.frames.Used() }
 
 // Len returns the number of records.
 func (b *Batch) Len() int {

@@ -54,8 +54,8 @@ func (s sample) expectRecovered(t *testing.T, content []byte, whole int) {
 	t.Helper()
 	fs := withSegment(t, content)
 	l := openLog(t, fs, oneSegment, 0)
-	if l.Last() != uint64(whole) {
-		t.Fatalf("%d bytes open at position %d, want %d", len(content), l.Last(), whole)
+	if l.LastLSN() != uint64(whole) {
+		t.Fatalf("%d bytes open at position %d, want %d", len(content), l.LastLSN(), whole)
 	}
 	want := append(slices.Concat(s.batches[:whole]...), appendRows(t, l, "next")...)
 	expectLog(t, openLog(t, fs, oneSegment, 0), 0, want)
@@ -226,10 +226,10 @@ func FuzzSegment(f *testing.F) {
 		if err != nil {
 			return
 		}
-		if l.Last() > uint64(len(s.batches)) {
-			t.Fatalf("the log is at position %d", l.Last())
+		if l.LastLSN() > uint64(len(s.batches)) {
+			t.Fatalf("the log is at position %d", l.LastLSN())
 		}
-		expectLog(t, l, 0, all[:len(slices.Concat(s.batches[:l.Last()]...))])
+		expectLog(t, l, 0, all[:len(slices.Concat(s.batches[:l.LastLSN()]...))])
 	})
 }
 

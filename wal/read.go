@@ -11,7 +11,7 @@ import (
 func (l *Log) Read(after uint64, visit func(lsn uint64, r Record) error) error {
 	for {
 		l.mu.Lock()
-		cursor := l.After(max(after, l.segments[0].firstLSN-1))
+		cursor := l.CursorAfter(max(after, l.segments[0].firstLSN-1))
 		last := l.lastLSN
 		l.mu.Unlock()
 		// A Trim may get in before the cursor has opened its segments. Then start again.
@@ -35,8 +35,8 @@ type Cursor struct {
 	offset     int64
 }
 
-// After returns a cursor whose next batch is the one after an LSN.
-func (l *Log) After(lsn uint64) *Cursor { return &Cursor{log: l, LSN: lsn} }
+// CursorAfter returns a cursor whose next batch is the one after an LSN.
+func (l *Log) CursorAfter(lsn uint64) *Cursor { return &Cursor{log: l, LSN: lsn} }
 
 // Read visits the records of the next batches up to last, which must be durable.
 // It stops early after a batch for which enough, unless nil, returns true.
@@ -104,10 +104,10 @@ func (l *Log) salt(lsn uint64) uint32 {
 	return l.segments[l.segmentAfter(lsn-1)].salt
 }
 
-// Keeps reports whether the WAL has every batch after an LSN, and has not diverged
+// CanResumeAfter reports whether the WAL has every batch after an LSN, and has not diverged
 // from the one in which Salt returned salt for that LSN. If the batch at that LSN
 // has itself been trimmed, the salt is not checked.
-func (l *Log) Keeps(after uint64, salt uint32) bool {
+func (l *Log) CanResumeAfter(after uint64, salt uint32) bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	own := l.salt(after)

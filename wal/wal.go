@@ -101,8 +101,8 @@ func (l *Log) startSegment() error {
 	return err
 }
 
-// Last returns the LSN of the newest durable batch, or zero.
-func (l *Log) Last() uint64 {
+// LastLSN returns the LSN of the newest durable batch, or zero.
+func (l *Log) LastLSN() uint64 {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	return l.lastLSN

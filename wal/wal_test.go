@@ -62,7 +62,7 @@ func describe(lsn uint64, r Record) string {
 func batchOf(records ...Record) *Batch {
 	b := new(Batch)
 	for _, r := range records {
-		b.Count(r.Type.Ops())
+		b.AddOps(r.Type.Ops())
 		b.Add(r)
 	}
 	return b
@@ -78,7 +78,7 @@ func appendRows(t testing.TB, l *Log, rows ...string) (described []string) {
 	records = append(records, Record{Type: Commit, New: []byte("state")})
 	must(t, l.Append(batchOf(records...)))
 	for _, r := range records {
-		described = append(described, describe(l.Last(), r))
+		described = append(described, describe(l.LastLSN(), r))
 	}
 	return described
 }
@@ -141,14 +141,14 @@ func TestRollbackGivesRecordsAndTheirCountBack(t *testing.T) {
 		for _, r := range []Record{kept, commit} {
 			savepoint := b.Savepoint()
 			held := b.Bytes()
-			logged := b.Size()
-			b.Count(3)
+			logged := b.EncodedBytes()
+			b.AddOps(3)
 			b.Add(Record{Type: Delete, Old: make([]byte, size)})
 			b.RollbackTo(savepoint)
-			if b.Bytes() != held || b.Size() != logged {
-				t.Errorf("the batch holds %d bytes and logs %d, want %d and %d", b.Bytes(), b.Size(), held, logged)
+			if b.Bytes() != held || b.EncodedBytes() != logged {
+				t.Errorf("the batch holds %d bytes and logs %d, want %d and %d", b.Bytes(), b.EncodedBytes(), held, logged)
 			}
-			b.Count(r.Type.Ops())
+			b.AddOps(r.Type.Ops())
 			b.Add(r)
 		}
 		must(t, l.Append(b))
@@ -164,18 +164,18 @@ func TestSavepointsNest(t *testing.T) {
 				b := new(Batch)
 				add := func(kind Type, content string) Record {
 					r := Record{Type: kind, New: []byte(strings.Repeat(content, size))}
-					b.Count(kind.Ops())
+					b.AddOps(kind.Ops())
 					b.Add(r)
 					return r
 				}
 				// savepoint returns a function that rolls back to the current point.
 				savepoint := func() (rollBack func()) {
 					at := b.Savepoint()
-					want := [...]int{b.Len(), b.Size(), b.Bytes(), b.pending}
+					want := [...]int{b.Len(), b.EncodedBytes(), b.Bytes(), b.pending}
 					return func() {
 						t.Helper()
 						b.RollbackTo(at)
-						if got := [...]int{b.Len(), b.Size(), b.Bytes(), b.pending}; got != want {
+						if got := [...]int{b.Len(), b.EncodedBytes(), b.Bytes(), b.pending}; got != want {
 							t.Fatalf("records, size, memory and operations are %v, want %v", got, want)
 						}
 					}
@@ -214,7 +214,7 @@ func TestOnlyTheRightCountSettles(t *testing.T) {
 			t.Run(fmt.Sprint(kind, "/", count), func(t *testing.T) {
 				l := openLog(t, vfs.NewMem(), oneSegment, 0)
 				b := new(Batch)
-				b.Count(count)
+				b.AddOps(count)
 				b.Add(Record{Type: kind})
 				defer func() {
 					want := fmt.Sprintf("wal: a batch made %d operations, but its records count %d", count, ops)
@@ -281,8 +281,8 @@ func TestAFailureIsFinal(t *testing.T) {
 			want := appendRows(t, l, "durable")
 			armed = true
 			for range 2 {
-				if err := l.Append(batchOf(Record{Type: Commit})); !errors.Is(err, errorfs.ErrInjected) || l.Last() != 1 {
-					t.Fatalf("Append returned %v at position %d", err, l.Last())
+				if err := l.Append(batchOf(Record{Type: Commit})); !errors.Is(err, errorfs.ErrInjected) || l.LastLSN() != 1 {
+					t.Fatalf("Append returned %v at position %d", err, l.LastLSN())
 				}
 			}
 			must(t, l.Close())

@@ -86,7 +86,7 @@ func (c *Catalog) fail(join *Table, reason string) {
 func (c *Catalog) failJoinsOf(t *Table, cause Backfill) {
 	for _, join := range c.JoinsOf(t) {
 		if join.Backfilling() && c.Table(join.Name) != nil {
-			c.fail(join, fmt.Sprintf("%s could not be filled", cause))
+			c.fail(join, fmt.Sprintf("%s could not be backfilled", cause))
 		}
 	}
 }

@@ -159,7 +159,7 @@ func (a *app) resetGuardCommand() *cobra.Command {
 		if err := ask("An event that comes late, or again, will be applied. Reset the guard?", "reset"); err != nil {
 			return err
 		}
-		return a.repairPipeline(ctx, c, name, control.Repair{ResetGuard: &name})
+		return a.repairPipeline(ctx, c, name, control.Repair{ResetVersions: &name})
 	})
 }
 

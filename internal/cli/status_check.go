@@ -31,7 +31,7 @@ func (l *lagLimit) Set(text string) error {
 }
 
 // check says why a pipeline fails the probe.
-func (l *lagLimit) check(p pipeline.PipelineStatus) error {
+func (l *lagLimit) check(p pipeline.Report) error {
 	switch {
 	case p.Halt != nil:
 		return fmt.Errorf("pipeline %q is halted", p.Name)

@@ -106,15 +106,15 @@ func TestWatchTellsTimeLeftFromTheFallOfTheLag(t *testing.T) {
 		{"running", 7, 0, "lag=0 rate=-"}, // another store
 	} {
 		now = now.Add(time.Second)
-		rows := all.observe(&pipeline.Status{Pipelines: []pipeline.PipelineStatus{report(step.state, step.events, step.lag)}}, now)
+		rows := all.observe(&pipeline.Status{Pipelines: []pipeline.Report{report(step.state, step.events, step.lag)}}, now)
 		if got := watchLines(rows, nil, now); !strings.HasSuffix(got, " "+step.want+"\n") {
 			t.Errorf("got %q, want %q", got, step.want)
 		}
 	}
 }
 
-func report(state string, events, lag int64) pipeline.PipelineStatus {
-	r := pipeline.PipelineStatus{Name: "p", State: state, Lag: lag, LagSeconds: float64(lag), LagKnown: state != "starting"}
+func report(state string, events, lag int64) pipeline.Report {
+	r := pipeline.Report{Name: "p", State: state, Lag: lag, LagSeconds: float64(lag), LagKnown: state != "starting"}
 	r.Events, r.Partitions = events, []pipeline.PartitionStatus{{Offset: events}}
 	return r
 }

@@ -27,7 +27,7 @@ func (a *app) walDumpCommand() *cobra.Command {
 		out := bufio.NewWriter(a.stdout)
 		encoder := json.NewEncoder(out)
 		encoder.SetEscapeHTML(false)
-		_, err := daemon.Call(ctx, c, &control.Request{Log: true}, func(reply *control.Reply) error {
+		_, err := daemon.Call(ctx, c, &control.Request{WAL: true}, func(reply *control.Reply) error {
 			for _, r := range reply.Records {
 				if format.String() == "text" {
 					printRecord(out, r)

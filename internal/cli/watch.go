@@ -59,7 +59,7 @@ func (a *app) watch(ctx context.Context, dataDir string, interval time.Duration,
 
 // watchRow is what is shown of a pipeline.
 type watchRow struct {
-	pipeline.PipelineStatus
+	pipeline.Report
 	lag, rate string
 	// For a pipeline that is behind, part is the fraction of its peak lag that it has
 	// worked off, and outlook says when it will be done.

@@ -44,7 +44,7 @@ func (all *trends) observe(status *pipeline.Status, now time.Time) (rows []watch
 	return rows
 }
 
-func (t *trend) observe(p pipeline.PipelineStatus, now time.Time) watchRow {
+func (t *trend) observe(p pipeline.Report, now time.Time) watchRow {
 	last := lagSample{at: now, events: p.Events, lag: p.Lag, known: p.LagKnown}
 	for _, part := range p.Partitions {
 		last.offsets += part.Offset
@@ -59,7 +59,7 @@ func (t *trend) observe(p pipeline.PipelineStatus, now time.Time) watchRow {
 	}
 	t.samples = append(t.samples, last)
 
-	row := watchRow{PipelineStatus: p, lag: "-", rate: "-"}
+	row := watchRow{Report: p, lag: "-", rate: "-"}
 	first := t.samples[0]
 	seconds := now.Sub(first.at).Seconds()
 	if p.LagKnown {

@@ -26,7 +26,7 @@ func (n *Node) Handle(ctx context.Context, r *control.Request, send control.Rece
 		reply.Status, err = n.Status()
 	case r.Freeze:
 		return errors.New("a cluster's backup is its snapshots")
-	case r.Log:
+	case r.WAL:
 		return errors.New("each shard of a cluster has a WAL of its own, which begins anew when it moves")
 	case r.Rebuild != nil || r.Resync != nil:
 		return errors.New("a cluster cannot rebuild or resync a table in place, as its shards could not swap at one moment; load a new table with a new pipeline")

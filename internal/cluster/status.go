@@ -34,7 +34,7 @@ func (n *Node) Status() (*pipeline.Status, error) {
 		return json.Unmarshal(resp.Control, &parts[shard])
 	})
 	for i, p := range whole.Pipelines {
-		whole.Pipelines[i] = pipeline.PipelineStatus{Name: p.Name, State: "running", CaughtUp: true, LagKnown: true, IdleSeconds: -1, Partitions: p.Partitions}
+		whole.Pipelines[i] = pipeline.Report{Name: p.Name, State: "running", CaughtUp: true, LagKnown: true, IdleSeconds: -1, Partitions: p.Partitions}
 	}
 	for shard, part := range parts {
 		if errs[shard] != nil {
@@ -59,8 +59,8 @@ func addStatus(whole, part *pipeline.Status) {
 	whole.Blocked = slices.Compact(slices.Sorted(slices.Values(append(whole.Blocked, part.Blocked...))))
 	for i := range whole.Pipelines {
 		sum := &whole.Pipelines[i]
-		report := pipeline.PipelineStatus{State: "starting", IdleSeconds: -1}
-		if at := slices.IndexFunc(part.Pipelines, func(p pipeline.PipelineStatus) bool { return p.Name == sum.Name }); at >= 0 {
+		report := pipeline.Report{State: "starting", IdleSeconds: -1}
+		if at := slices.IndexFunc(part.Pipelines, func(p pipeline.Report) bool { return p.Name == sum.Name }); at >= 0 {
 			report = part.Pipelines[at]
 		}
 		addPipelineStatus(sum, &report)
@@ -73,7 +73,7 @@ func addStatus(whole, part *pipeline.Status) {
 	}
 }
 
-func addPipelineStatus(sum, p *pipeline.PipelineStatus) {
+func addPipelineStatus(sum, p *pipeline.Report) {
 	if slices.Index(states, p.State) < slices.Index(states, sum.State) {
 		sum.State = p.State
 	}

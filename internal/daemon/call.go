@@ -36,12 +36,12 @@ func Call(ctx context.Context, c *config.Config, r *control.Request, receive con
 
 func callDirectly(ctx context.Context, c *config.Config, log hclog.Logger, r *control.Request, receive control.Receiver) (err error) {
 	// What only inspects the store goes by the stored catalog, even one that the configuration no longer fits.
-	inspects := r.Status || r.Verify || r.Log || r.Compact || r.Freeze || r.Plan || r.Explain != nil || r.Letters != nil && r.Letters.Action == control.List
+	inspects := r.Status || r.Verify || r.WAL || r.Compact || r.Freeze || r.Plan || r.Explain != nil || r.Letters != nil && r.Letters.Action == control.List
 	_, err = os.Stat(shardDir(c))
 	fresh := errors.Is(err, os.ErrNotExist)
 	fs := vfs.Default
 	switch {
-	case fresh && (r.Verify || r.Log || r.Compact || r.Freeze):
+	case fresh && (r.Verify || r.WAL || r.Compact || r.Freeze):
 		return fmt.Errorf("there is no data in %s yet", c.DataDir)
 	case fresh && inspects:
 		fs = vfs.NewMem()

@@ -231,7 +231,7 @@ func (d *Difference) addWarnings(r *catalog.Rebuild, v *commit.View) error {
 		d.warn("The table's triggers do not fire for the difference.")
 	}
 	for _, join := range v.Catalog.JoinsOf(t) {
-		d.warn(fmt.Sprintf("Join index %q is filled again, and cannot be read meanwhile.", join.Name))
+		d.warn(fmt.Sprintf("Join index %q is backfilled again, and cannot be read meanwhile.", join.Name))
 	}
 	return nil
 }

@@ -22,7 +22,7 @@ import (
 	"github.com/ingestd/ingestd/sink/outbound/outboundtest"
 )
 
-var must, says = outboundtest.Must, outboundtest.Says
+var must, says = outboundtest.Must, outboundtest.ErrorContains
 
 const plainTable = `table "t" {
   column "id" { type = "int" }

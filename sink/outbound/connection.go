@@ -106,9 +106,9 @@ func (c *connection) open(ctx context.Context) (err error) {
 		return nil
 	}
 	c.sequence = bookmark.Sequence
-	if bookmark.Epoch == log.Epoch() && bookmark.Sink == c.id && c.table.Follows(bookmark) && log.Keeps(bookmark.LSN, bookmark.Salt) {
+	if bookmark.Epoch == log.Epoch() && bookmark.Sink == c.id && c.table.Follows(bookmark) && log.CanResumeAfter(bookmark.LSN, bookmark.Salt) {
 		c.retained.Store(bookmark.LSN)
-		c.cursor = log.After(bookmark.LSN)
+		c.cursor = log.CursorAfter(bookmark.LSN)
 	}
 	return nil
 }
@@ -168,7 +168,7 @@ func (c *connection) deliverSnapshot(ctx context.Context, v view) error {
 	if err != nil {
 		return err
 	}
-	c.cursor = c.shard.WAL().After(v.lsn)
+	c.cursor = c.shard.WAL().CursorAfter(v.lsn)
 	if err := c.commit(ctx, tx); err != nil {
 		return err
 	}

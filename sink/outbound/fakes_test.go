@@ -104,7 +104,7 @@ func (s *fakeShard) commit(r wal.Record, next *catalog.Catalog) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	var batch wal.Batch
-	batch.Count(r.Type.Ops())
+	batch.AddOps(r.Type.Ops())
 	batch.Add(r)
 	batch.Add(wal.Record{Type: wal.Commit, New: []byte("{}")})
 	must(s.t, s.log.Append(&batch))
@@ -114,7 +114,7 @@ func (s *fakeShard) commit(r wal.Record, next *catalog.Catalog) {
 		rows = append(rows, r.New)
 		rows = slices.DeleteFunc(rows, func(row []byte) bool { return row == nil || slices.Equal(row, r.Old) })
 	}
-	s.state = state{lsn: s.log.Last(), rows: rows}
+	s.state = state{lsn: s.log.LastLSN(), rows: rows}
 	if next != nil {
 		s.catalog = next
 	}

@@ -164,7 +164,7 @@ const maxAttempts = 9
 
 // Wait returns once each running sink has all that is in the WAL now, or has been given up on. Its error names those.
 func (g *Group) Wait(ctx context.Context) error {
-	last := g.shard.WAL().Last()
+	last := g.shard.WAL().LastLSN()
 	var failures []error
 	for _, sink := range g.shard.Catalog().Sinks {
 		down, err := g.waitFor(ctx, sink.Name, last)

@@ -22,7 +22,7 @@ import (
 	"github.com/ingestd/ingestd/sink/outbound/outboundtest"
 )
 
-var must, says = outboundtest.Must, outboundtest.Says
+var must, says = outboundtest.Must, outboundtest.ErrorContains
 
 // rig is a shard with a sink into a schema of the test's own.
 type rig struct {
@@ -98,7 +98,7 @@ func (r *rig) agree() {
 				must(r.t, err)
 			}
 		}
-		got = append(got, outboundtest.Line(row))
+		got = append(got, outboundtest.FormatRow(row))
 	}
 	if want := r.SQL(sql); !slices.Equal(got, want) {
 		r.t.Fatalf("PostgreSQL has\n%s\nwant\n%s", strings.Join(got, "\n"), strings.Join(want, "\n"))

@@ -22,8 +22,8 @@ type Request struct {
 	Status  bool    `json:",omitempty"`
 	Verify  bool    `json:",omitempty"`
 	Compact bool    `json:",omitempty"`
-	// Log asks for the records of the WAL.
-	Log bool `json:",omitempty"`
+	// WAL asks for the records of the WAL.
+	WAL bool `json:"Log,omitempty"`
 	// Reload has the daemon read its configuration again. Handle does not answer it.
 	Reload bool `json:",omitempty"`
 	// Plan and Explain are of the configuration at the path Config.
@@ -91,7 +91,7 @@ func Handle(ctx context.Context, shard *pipeline.Shard, r *Request, send Receive
 		reply.Findings, err = shard.Verify(ctx, send.progress())
 	case r.Compact:
 		err = shard.Compact(ctx)
-	case r.Log:
+	case r.WAL:
 		err = shard.ReadWAL(func(record *pipeline.WALRecord) error {
 			reply.Records = append(reply.Records, *record)
 			if len(reply.Records) < recordsPerReply {

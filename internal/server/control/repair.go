@@ -15,7 +15,7 @@ type Repair struct {
 	Pause          *string         `json:",omitempty"`
 	Resume         *string         `json:",omitempty"`
 	Renamed        bool            `json:",omitempty"`
-	ResetGuard     *string         `json:",omitempty"`
+	ResetVersions  *string         `json:"ResetGuard,omitempty"`
 	ResetSink      *string         `json:",omitempty"`
 	Skip           *repair.Skip    `json:",omitempty"`
 	Reset          *repair.Reset   `json:",omitempty"`
@@ -75,8 +75,8 @@ func (r *Repair) answer(ctx context.Context, shard *pipeline.Shard, send Receive
 		err = shard.Pause(*r.Pause)
 	case r.Resume != nil:
 		err = shard.Resume(*r.Resume, r.Renamed)
-	case r.ResetGuard != nil:
-		err = shard.ResetVersions(*r.ResetGuard)
+	case r.ResetVersions != nil:
+		err = shard.ResetVersions(*r.ResetVersions)
 	case r.ResetSink != nil:
 		err = shard.ResetSink(*r.ResetSink)
 	case r.Skip != nil:

@@ -95,7 +95,7 @@ func (s statusCollector) Collect(out chan<- prometheus.Metric) {
 	}
 }
 
-func (s samples) pipeline(p pipeline.PipelineStatus) {
+func (s samples) pipeline(p pipeline.Report) {
 	s.state("pipeline_state", p.State, "starting", "waiting", "catching_up", "running", "blocked", "paused", "halted", "stopped")
 	s.add("pipeline_caught_up", "1 once it has reached the end of its source since the daemon started.", boolToFloat(p.CaughtUp))
 	s.add("pipeline_events_total", "Events that were applied, skipped or made dead letters.", float64(p.Events))

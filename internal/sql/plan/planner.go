@@ -220,7 +220,7 @@ func (p *planner) table(name syntax.Ident) *catalog.Table {
 }
 
 func failBackfilling(at positioned, f catalog.Backfill) {
-	fail(at, sqlerr.NotReady, "%s is still being filled; `ingestd status` shows how far it is", f)
+	fail(at, sqlerr.NotReady, "%s is still being backfilled; `ingestd status` shows how far it is", f)
 }
 
 func assign(at positioned, e *expr.Expr, t value.Type, column string) *expr.Expr {

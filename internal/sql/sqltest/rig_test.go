@@ -79,7 +79,7 @@ func (r *harness) configure(hcl string) error {
 }
 
 // ingest adds lines to a file, and runs every pipeline until it is at its end or halts.
-func (r *harness) ingest(file, lines string) []pipeline.PipelineStatus {
+func (r *harness) ingest(file, lines string) []pipeline.Report {
 	r.appendFile(file, lines)
 	for _, p := range r.config.Pipelines {
 		for _, topic := range p.Topics {

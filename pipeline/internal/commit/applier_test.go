@@ -89,9 +89,9 @@ func TestAnErrorOfATaskFailsTheEngine(t *testing.T) {
 
 func TestATransactionThatChangesNothingIsNotLogged(t *testing.T) {
 	r := stagetest.New(t, stagetest.Copy(""))
-	last := r.WAL().Last()
+	last := r.WAL().LastLSN()
 	r.Exec("DELETE FROM t WHERE id = 1")
-	stagetest.Equal(t, "LSN", r.WAL().Last(), last)
+	stagetest.Equal(t, "LSN", r.WAL().LastLSN(), last)
 }
 
 func TestOffsetsAreAcknowledgedOnceStoredAndBeforeOtherCallbacks(t *testing.T) {

@@ -51,7 +51,7 @@ func (e *Engine) checkpoint() error {
 	c := &e.checkpoints
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if e.wal.Last() == c.last {
+	if e.wal.LastLSN() == c.last {
 		return e.wal.Trim(min(c.last, c.retained())) // a sink may have moved on
 	}
 	lsn, err := checkpoint.Take(e.store, e.wal, c.retained())

@@ -47,7 +47,7 @@ func (tx *Tx) close() error {
 		tx.commit.Write(tx.writes, tx.lsn)
 		tx.records.Add(wal.Record{Type: wal.Commit, New: tx.commit.Encode()})
 	}
-	tx.walBytes += int64(tx.records.Size())
+	tx.walBytes += int64(tx.records.EncodedBytes())
 	if tx.walBytes >= tx.engine.Budget.Replay {
 		tx.walBytes = 0
 		tx.AfterCommit(func() { signal(tx.engine.checkpoints.due) })

@@ -41,7 +41,7 @@ func newSchema(c *catalog.Catalog, sizes map[uint32]change.Size) (schema, error)
 }
 
 func (e *Engine) readState() (*State, error) {
-	s := &State{pipelines: map[uint32]*Pipeline{}, dedup: dedup.New(), random: e.newRandom(), lsn: e.wal.Last()}
+	s := &State{pipelines: map[uint32]*Pipeline{}, dedup: dedup.New(), random: e.newRandom(), lsn: e.wal.LastLSN()}
 	return s, e.Read(func(v *View) error {
 		rowID, err := checkpoint.RowID(v)
 		if err != nil {

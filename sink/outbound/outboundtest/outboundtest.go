@@ -52,9 +52,9 @@ func Must(t *testing.T, err error) {
 	}
 }
 
-// Says ends the test unless the error contains words. It also ends it if the error
+// ErrorContains ends the test unless the error contains words. It also ends it if the error
 // contains "secret", to catch a leaked credential.
-func Says(t *testing.T, err error, words string) {
+func ErrorContains(t *testing.T, err error, words string) {
 	t.Helper()
 	if err == nil || !strings.Contains(err.Error(), words) || strings.Contains(err.Error(), "secret") {
 		t.Fatalf("the error is %v, and should say %q", err, words)
@@ -140,8 +140,8 @@ func (s *Shard) SQL(sql string) []string {
 	return out
 }
 
-// Line formats a row so that different rows never give the same text.
-func Line(row []value.Value) string {
+// FormatRow formats a row so that different rows never give the same text.
+func FormatRow(row []value.Value) string {
 	var texts []string
 	for _, v := range row {
 		if v.IsNull() {
@@ -160,6 +160,6 @@ func (*lines) Columns([]plan.Column) error { return nil }
 func (*lines) Affected(int64) error        { return nil }
 
 func (l *lines) Row(row []value.Value) error {
-	*l = append(*l, Line(row))
+	*l = append(*l, FormatRow(row))
 	return nil
 }
