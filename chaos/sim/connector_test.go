@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"cmp"
 	"fmt"
 	"math/rand/v2"
 	"strings"
@@ -32,6 +33,8 @@ type event struct {
 	table, op     string
 	columns       []column
 	before, after []int
+	// snapshot marks the first or the last row of one.
+	snapshot string
 }
 
 // column has a name and a Kafka Connect type.
@@ -75,8 +78,8 @@ func (c *connector) sendAtSamePosition(e event) {
 		fields = append(fields, fmt.Sprintf(`{"type":%q,"field":%q,"optional":%t}`, col.kind, col.name, col.name != "id"))
 	}
 	schema := fmt.Sprintf(`{"type":"struct","fields":[{"type":"struct","field":"after","fields":[%s]}]}`, strings.Join(fields, ","))
-	source := fmt.Sprintf(`{"connector":"postgresql","schema":"public","table":%q,"lsn":%d,"sequence":"[\"%d\",\"%[2]d\"]","txId":%[3]d,"ts_ms":%[3]d}`,
-		e.table, c.lsn, c.committed)
+	source := fmt.Sprintf(`{"connector":"postgresql","schema":"public","table":%q,"lsn":%d,"sequence":"[\"%d\",\"%[2]d\"]","txId":%[3]d,"ts_ms":%[3]d,"snapshot":%[4]q}`,
+		e.table, c.lsn, c.committed, cmp.Or(e.snapshot, "false"))
 	payload := fmt.Sprintf(`"op":%q,"before":%s,"after":%s,"source":%s`, e.op, e.object(e.before), e.object(e.after), source)
 	if c.open != nil {
 		payload += "," + c.enrol(e)

@@ -20,11 +20,13 @@ const (
 	shopStream
 	depotStream // like the shop, with a transaction topic
 	partsStream
+	resnapshotsStream
+	mergedStream
 	clientStream
 	streams
 )
 
-var streamNames = [streams]string{"orders", "customers", "payments", "sessions", "shop", "depot", "parts", "client"}
+var streamNames = [streams]string{"orders", "customers", "payments", "sessions", "shop", "depot", "parts", "resnapshots", "merged", "client"}
 
 // A round sets the clock and the schema, ingests beside the client, and ends with expiry and statements on the pipelines' tables.
 const rounds = 4
@@ -124,7 +126,7 @@ func newScript(rng *rand.Rand) *script {
 	return &script{
 		newOrders(rng), newCustomers(rng), newPayments(rng), newSessions(rng),
 		newDatabase(rng, shopStream), newDatabase(rng, depotStream),
-		newParts(rng), newClient(rng),
+		newParts(rng), newResnapshots(rng), newMerged(rng), newClient(rng),
 	}
 }
 

@@ -52,6 +52,10 @@ var planted = []struct{ name, file, sound, faulty, caught string }{
 		`the sink of`,
 	},
 	{
+		"a second snapshot that deletes nothing", "pipeline/internal/maintain/snapshot.go", "omission == dedup.NotOmitted {", "omission != 99 {",
+		`resnapshots: the rows are not those of`,
+	},
+	{
 		"a displaced row forgotten", "pipeline/internal/apply/displaced.go", "d.rows = []displacedRow{{row: stored}}", "d.rows = nil\n\t\td.arrivedText = 0\n\t\td.arrivedCells = 0",
 		`the rows are not those of`,
 	},

@@ -45,14 +45,14 @@ func (e *evolution) pipelines(wanted *Catalog) {
 			p.ID = vanished[former].ID
 			if p.Replaces != "" {
 				p.ID = e.newID()
-				e.step("Replace pipeline %q with %q, which reads its topics from the beginning.", formerName, p.Name)
+				e.step("Replace pipeline %q with %q, which reads its topics afresh.", formerName, p.Name)
 			} else {
 				e.step("Rename pipeline %q to %q, keeping its offsets.", formerName, p.Name)
 			}
 			vanished = slices.Delete(vanished, former, former+1)
 		default:
 			p.ID = e.newID()
-			e.step("Add pipeline %q, which reads its topics from the beginning.", p.Name)
+			e.step("Add pipeline %q, which reads its topics afresh.", p.Name)
 			for _, old := range vanished {
 				if !claimed[old.Name] && old.Table == p.Table && slices.ContainsFunc(p.Topics, func(t string) bool {
 					return slices.Contains(old.Topics, t)

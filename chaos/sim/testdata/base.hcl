@@ -117,3 +117,38 @@ pipeline "parts" {
   format = "debezium"
   table  = "parts"
 }
+
+table "resnapshots" {
+  column "id" { type = "bigint" }
+  column "n" { type = "bigint" }
+  primary_key = ["id"]
+  index "resnapshots_by_n" { columns = ["n"] }
+}
+
+pipeline "resnapshots" {
+  source = "files"
+  topics = ["resnapshots"]
+  format = "debezium"
+  table  = "resnapshots"
+
+  on_snapshot = "replace"
+}
+
+table "merged" {
+  column "id" { type = "bigint" }
+  column "n" { type = "bigint" }
+  primary_key = ["id"]
+  index "merged_by_n" { columns = ["n"] }
+}
+
+pipeline "merged" {
+  source = "files"
+  topics = ["merged"]
+  format = "debezium"
+  rule   = <<-SQL
+    MERGE INTO merged t USING event e ON t.id = e.id
+    WHEN MATCHED AND e._op = 'delete' THEN DELETE
+    WHEN MATCHED THEN UPDATE SET n = e.n
+    WHEN NOT MATCHED AND e._op <> 'delete' THEN INSERT VALUES (e.id, e.n)
+  SQL
+}
