@@ -1,6 +1,6 @@
 # The everyday commands. CONTRIBUTING.md says when to use each.
 
-.PHONY: build test lint demo simulate interop bench ci
+.PHONY: build test lint demo simulate race interop bench ci
 
 build:
 	CGO_ENABLED=0 go build ./cmd/ingestd
@@ -18,6 +18,9 @@ demo:
 CRASHES ?= 10000
 simulate:
 	go test ./chaos/sim -v -run Simulation -crashes $(CRASHES) -timeout 0
+
+race:
+	go test -race -count 20 -timeout 1h ./pipeline/...
 
 interop:
 	interop/install.sh

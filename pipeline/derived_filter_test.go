@@ -157,10 +157,11 @@ func (w twins) inOneBatch() {
 }
 
 func TestEachFilteredQueryEqualsTheUnfilteredScan(t *testing.T) {
-	for seed, typ := range filterTypes {
+	for _, seed := range seeds(t, len(filterTypes)) {
+		typ := filterTypes[seed]
 		t.Run(typ.name, func(t *testing.T) {
 			t.Parallel()
-			w := twins{newDerivedRig(t), typ, rand.New(rand.NewPCG(uint64(seed), 5))}
+			w := twins{newDerivedRig(t), typ, rand.New(rand.NewPCG(seed, 5))}
 			w.start()
 			w.configure(twinsHCL(typ.name))
 			var rows []string

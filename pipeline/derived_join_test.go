@@ -236,7 +236,7 @@ func (w *joinWorld) check() (nonEmpty []string) {
 }
 
 func TestEachJoinIndexEqualsTheJoinComputedAfresh(t *testing.T) {
-	for seed := range uint64(6) {
+	for _, seed := range seeds(t, 6) {
 		t.Run(fmt.Sprint("seed=", seed), func(t *testing.T) {
 			t.Parallel()
 			w := &joinWorld{derivedRig: newDerivedRig(t), rng: rand.New(rand.NewPCG(seed, 4)), rows: map[string]map[int]quad{"a": {}, "b": {}}}

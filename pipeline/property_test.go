@@ -421,7 +421,7 @@ func randomBudget(rng *rand.Rand, smallBatches bool) budget.Budget {
 }
 
 func TestAnyEventsGiveWhatAMapDoes(t *testing.T) {
-	for seed := range uint64(30) {
+	for _, seed := range seeds(t, 30) {
 		t.Run(fmt.Sprint("seed=", seed), func(t *testing.T) {
 			t.Parallel()
 			rng := rand.New(rand.NewPCG(seed, 0))

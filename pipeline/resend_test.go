@@ -137,6 +137,7 @@ trigger "audit" {
 // Rows always come right. Counts do too, unless a run begins inside a transaction
 // that can make one change twice: nothing then says how much of it is a repeat.
 func TestResendsCountOnceWithDefaultSettings(t *testing.T) {
+	allSeeds := seeds(t, 4)
 	for _, c := range []struct {
 		name                        string
 		mysql, runIDs, whole, exact bool
@@ -149,7 +150,7 @@ func TestResendsCountOnceWithDefaultSettings(t *testing.T) {
 		{name: "MySQL that sets values back, resent from within", mysql: true, states: 2, runIDs: true},
 		{name: "MySQL that sets values back, with no run", mysql: true, states: 2},
 	} {
-		for seed := range uint64(4) {
+		for _, seed := range allSeeds {
 			t.Run(fmt.Sprint(c.name, "/", seed), func(t *testing.T) {
 				t.Parallel()
 				db := &database{rng: rand.New(rand.NewPCG(seed, 1)), mysql: c.mysql, states: c.states, rows: map[int]int{}, lsn: 1000, lastCommit: 900}

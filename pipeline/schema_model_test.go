@@ -402,7 +402,7 @@ func (w *schemaWorld) round() (writes, cuts int) {
 }
 
 func TestAnySchemaChangesGiveWhatAModelDoes(t *testing.T) {
-	for seed := range uint64(6) {
+	for _, seed := range seeds(t, 6) {
 		t.Run(fmt.Sprint("seed=", seed), func(t *testing.T) {
 			t.Parallel()
 			w := &schemaWorld{

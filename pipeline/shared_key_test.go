@@ -134,7 +134,7 @@ func TestRowsThatShareAKeyWithinATransactionAllSurvive(t *testing.T) {
 		t.Run(c.name, func(t *testing.T) {
 			var last string
 			defer func() { t.Log(last) }()
-			for seed := range uint64(*sharedSeeds) {
+			for _, seed := range seeds(t, *sharedSeeds) {
 				s := &deferringSource{rng: rand.New(rand.NewPCG(seed, 13)), lsn: 100, lastCommit: 50}
 				r := newRig(t)
 				r.budget.Batch = oneOf(s.rng, 1, r.budget.Batch)

@@ -165,7 +165,7 @@ func (r *rig) level(hcl string) {
 }
 
 func TestSinksTakeEachChangeOnceThroughOutagesAndRestarts(t *testing.T) {
-	for seed := range uint64(4) {
+	for _, seed := range seeds(t, 4) {
 		t.Run(fmt.Sprint(seed), func(t *testing.T) {
 			t.Parallel()
 			r, random := newSunkRig(t, "t", "j"), rand.New(rand.NewPCG(seed, 0))

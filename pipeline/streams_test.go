@@ -192,7 +192,7 @@ pipeline "accounts" {
 `
 
 func eachSeed(t *testing.T, test func(t *testing.T, seed uint64)) {
-	for seed := range uint64(8) {
+	for _, seed := range seeds(t, 8) {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) { test(t, seed) })
 	}
 }

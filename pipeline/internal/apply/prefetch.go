@@ -93,8 +93,13 @@ func (p *Prefetcher) addKeys(batch *decode.Batch, message int, versions *dedup.S
 	}
 }
 
-// Release frees the memory of the last prefetch.
-func (p *Prefetcher) Release() { p.keys = nil }
+// Shrink frees the memory that only a large prefetch needs.
+func (p *Prefetcher) Shrink() {
+	const keptKeys = 8192
+	if cap(p.keys) > keptKeys {
+		p.keys = nil
+	}
+}
 
 func (p *Prefetcher) reset() {
 	clear(p.keys)

@@ -75,7 +75,7 @@ func (d queueTask) Step(tx *commit.Tx) error {
 	}
 	d.queue.putBack(items)
 	if !large {
-		d.prefetcher.Release()
+		d.prefetcher.Shrink()
 	}
 	return nil
 }
