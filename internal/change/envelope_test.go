@@ -13,26 +13,26 @@ func pack(p Envelope) []byte {
 	return b
 }
 
-var sampleParcel = Envelope{From: Partition{Topic: "orders", ID: 7}, Identity: "id", Messages: []Message{
+var sampleEnvelope = Envelope{From: Partition{Topic: "orders", ID: 7}, Identity: "id", Messages: []Message{
 	{Topic: "orders", Offset: 5, Next: 6, Time: 1e12, Key: []byte("k"), Value: []byte("v"), Headers: []Header{{"a", []byte("b")}, {"null", nil}}},
 	{Topic: "orders", Offset: 9, Next: 10, Key: []byte{}},
 	{Topic: "orders", Offset: 10, Next: 11, Value: []byte{}},
 }}
 
-func TestAParcelKeepsNilApartFromEmpty(t *testing.T) {
-	b := pack(sampleParcel)
-	if got, err := ReadEnvelope(b); err != nil || !reflect.DeepEqual(got, sampleParcel) {
+func TestAnEnvelopeKeepsNilApartFromEmpty(t *testing.T) {
+	b := pack(sampleEnvelope)
+	if got, err := ReadEnvelope(b); err != nil || !reflect.DeepEqual(got, sampleEnvelope) {
 		t.Errorf("read %+v, %v", got, err)
 	}
 	for _, bad := range [][]byte{nil, b[:len(b)-1], []byte(`{"id":1}`)} {
 		if _, err := ReadEnvelope(bad); err == nil {
-			t.Errorf("%q is read as a parcel", bad)
+			t.Errorf("%q is read as an envelope", bad)
 		}
 	}
 }
 
-func FuzzReadParcel(f *testing.F) {
-	f.Add(pack(sampleParcel))
+func FuzzReadEnvelope(f *testing.F) {
+	f.Add(pack(sampleEnvelope))
 	f.Fuzz(func(t *testing.T, b []byte) {
 		p, err := ReadEnvelope(b)
 		if err != nil {

@@ -68,7 +68,7 @@ type Row struct {
 	Table          *catalog.Table
 	OldKey, NewKey []byte
 	Old, New       value.Row
-	// Blind says that nobody has looked for an old row.
+	// Blind says that the row is written without reading the old one.
 	Blind bool
 }
 

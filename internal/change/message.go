@@ -10,7 +10,7 @@ type Partition struct {
 	ID    int32  `json:"partition"`
 }
 
-// Position is where reading a partition goes on.
+// Position is where reading a partition resumes.
 type Position struct {
 	Partition
 	// Offset is that of the next message to read.
@@ -64,7 +64,7 @@ type Message struct {
 	Value   []byte
 	Headers []Header
 	Offset  int64
-	// Next and Mark are the partition's position once this message is applied.
+	// Next and ResumeToken are the partition's position once this message is applied.
 	Next        int64
 	ResumeToken uint64
 	// Time is when the broker took the message, in Unix milliseconds, or zero.
