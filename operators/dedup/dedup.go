@@ -28,22 +28,28 @@ type Stage struct {
 	// now is the wall clock in microseconds, from which records expire.
 	now int64
 
-	history   history
-	filter    recordFilter
+	history history
+	filter  recordFilter
+	// hadEvents is what Start was told of each pipeline.
 	hadEvents map[kv.Keyspace]bool
-	// These are written through, and forgotten at a rollback.
-	pipelines map[kv.Keyspace]*pipelineFacts
-	tables    map[tableID]*tableFacts
-	lastTable *tableFacts
+	// These caches are write-through, and a rollback clears them.
+	pipelines map[kv.Keyspace]*pipelineState
+	tables    map[tableID]*tableState
+	lastTable *tableState
 	// failedOver says that an event since the savepoint was the first of a new log.
 	failedOver bool
 
+	// Scratch buffers.
 	key, value, trailer []byte
 }
 
 // New returns a stage that has nothing cached.
 func New() *Stage {
-	s := &Stage{hadEvents: map[kv.Keyspace]bool{}, pipelines: map[kv.Keyspace]*pipelineFacts{}, tables: map[tableID]*tableFacts{}}
+	s := &Stage{
+		hadEvents: map[kv.Keyspace]bool{},
+		pipelines: map[kv.Keyspace]*pipelineState{},
+		tables:    map[tableID]*tableState{},
+	}
 	s.history.reset()
 	return s
 }
@@ -56,14 +62,14 @@ type Savepoint int
 
 // Savepoint returns the present point, for RollbackTo. The caller takes one of the transaction too.
 func (s *Stage) Savepoint() Savepoint {
-	s.history.undoFloor = len(s.history.undo)
-	return Savepoint(s.history.undoFloor)
+	s.history.undoStart = len(s.history.undo)
+	return Savepoint(s.history.undoStart)
 }
 
 // RollbackTo forgets the events since a savepoint. The caller rolls the transaction back too.
 func (s *Stage) RollbackTo(to Savepoint) {
 	s.history.rollbackTo(int(to))
-	s.forgetFacts()
+	s.clearStateCache()
 	s.failedOver = false
 }
 
@@ -79,7 +85,7 @@ func (s *Stage) Flush() { s.flushHistory() }
 // Drop empties the caches, after keyspaces or tables have been dropped. It follows Flush.
 func (s *Stage) Drop() {
 	s.history.reset()
-	s.forgetFacts()
+	s.clearStateCache()
 }
 
 // FailedOver reports, once, that an event showed its source's positions to have started again.

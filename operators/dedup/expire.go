@@ -9,18 +9,19 @@ import (
 	"github.com/ingestd/ingestd/internal/value"
 )
 
-// ResendWindow is how long events and source transactions are remembered, counted back from
+// resendWindow is how long events and source transactions are remembered, counted back from
 // the newest of their kind. Time alone would not do, since a connector resends only when it is back.
-const ResendWindow = time.Hour
+const resendWindow = time.Hour
 
-// Expired is a record that has had its time.
+// Expired is a record that FindExpired found to be past its retention.
 type Expired struct{ key, value []byte }
 
 // FindExpired visits the expired records of a pipeline's keyspace. The versions of deleted keys
 // expire if they were written before oldest. It only reads, so it can run beside the applier.
-func FindExpired(ctx context.Context, r kv.Reader, space kv.Keyspace, oldest time.Time, visit func(Expired) error) error {
-	header := space.Append(nil)
-	// group returns the start of the keys of which the newest sets the limit, or nil for a fixed limit.
+func FindExpired(ctx context.Context, r kv.Reader, keyspace kv.Keyspace, oldest time.Time, visit func(Expired) error) error {
+	header := keyspace.Append(nil)
+	// group returns the key prefix of the records whose newest member sets this
+	// record's age limit, or nil if the limit is oldest.
 	group := func(key []byte) []byte {
 		switch kind := Kind(key[len(header)]); kind {
 		case KindTransaction, kindTombstone:
@@ -46,7 +47,7 @@ func FindExpired(ctx context.Context, r kv.Reader, space kv.Keyspace, oldest tim
 	return r.Scan(kv.Prefix(header), func(key, val []byte) error {
 		limit := oldest.UnixMicro()
 		if g := group(key); g != nil {
-			limit = newest[value.View(g)] - ResendWindow.Microseconds()
+			limit = newest[value.View(g)] - resendWindow.Microseconds()
 		}
 		if record := decodeRecord(val); !record.Expires || record.written >= limit {
 			return ctx.Err()
@@ -70,7 +71,7 @@ func (s *Stage) Expire(e Expired) error {
 	if err != nil {
 		return err
 	}
-	s.history.protect(st)
+	s.history.saveUndo(st)
 	var seen watermarks
 	readNumbers(decodeRecord(e.value).Content, &seen.serial, &seen.time)
 	st.forgotten.raise(seen)

@@ -21,14 +21,14 @@ type coverage uint8
 const (
 	unread coverage = iota
 	covered
-	uncovered // it has too many
+	uncovered // the keyspace has too many keys, or could not be read
 )
 
 // The filter has a word for every four keys, and starts small so that it stays in the processor's cache.
 const (
 	keysPerWord = 4
-	leastWords  = 1 << 12
-	mostWords   = 1 << 19 // 4 MiB
+	minWords    = 1 << 12
+	maxWords    = 1 << 19 // 4 MiB
 )
 
 // bits returns a key's word and its three bits in that, so that a test costs one cache miss.
@@ -42,51 +42,53 @@ func (f *recordFilter) set(hash uint64) {
 	f.added++
 }
 
-// hashOfRecord is of the values in a version record's key. Tables share the filter's bits, which costs only a look-up.
+// hashOfRecord hashes the key columns in a version record's key. The table is left out,
+// so tables share the filter's bits; a false positive costs only a look-up.
 func hashOfRecord(key []byte) uint64 {
 	_, rest := kv.Cut(key)
 	return hashOfValues(value.SkipKey(rest[1:], value.Int))
 }
 
-// hashOfValues leaves out what a long key is shortened by.
+// hashOfValues hashes only a prefix, so that a long key and its shortened form agree.
 func hashOfValues(values []byte) uint64 { return xxhash.Sum64(values[:min(len(values), 256)]) }
 
-func (f *recordFilter) covering(space kv.Keyspace) bool {
-	return int(space) < len(f.states) && f.states[space] == covered
+func (f *recordFilter) covering(keyspace kv.Keyspace) bool {
+	return int(keyspace) < len(f.states) && f.states[keyspace] == covered
 }
 
 func (f *recordFilter) add(key []byte) {
-	if space, _ := kv.Cut(key); f.covering(space) {
+	if keyspace, _ := kv.Cut(key); f.covering(keyspace) {
 		f.set(hashOfRecord(key))
 	}
 }
 
-// Prepare reads which keys of a keyspace have version records, unless that is known. It only saves work.
-func (s *Stage) Prepare(space kv.Keyspace) error {
+// Prepare loads a keyspace's version records into the filter, unless they are there. It is only an optimisation.
+func (s *Stage) Prepare(keyspace kv.Keyspace) error {
 	f := &s.filter
 	if f.words == nil || f.added > keysPerWord*len(f.words) {
-		*f = recordFilter{words: make([]uint64, min(max(leastWords, 4*len(f.words)), mostWords))}
+		*f = recordFilter{words: make([]uint64, min(max(minWords, 4*len(f.words)), maxWords))}
 	}
-	if int(space) >= len(f.states) {
-		f.states = append(f.states, make([]coverage, int(space)+1-len(f.states))...)
+	if int(keyspace) >= len(f.states) {
+		f.states = append(f.states, make([]coverage, int(keyspace)+1-len(f.states))...)
 	}
-	if f.states[space] != unread {
+	if f.states[keyspace] != unread {
 		return nil
 	}
 	// Half of the largest filter is left for new keys, or it would be made afresh at once.
-	room := keysPerWord*mostWords/2 - f.added
+	room := keysPerWord*maxWords/2 - f.added
 	var hashes []uint64
-	err := s.txn.Scan(kv.Prefix(append(space.Append(nil), byte(kindVersion))), func(key, _ []byte) error {
-		if hashes = append(hashes, hashOfRecord(key)); len(hashes) > room {
+	err := s.txn.Scan(kv.Prefix(append(keyspace.Append(nil), byte(kindVersion))), func(key, _ []byte) error {
+		hashes = append(hashes, hashOfRecord(key))
+		if len(hashes) > room {
 			return kv.ErrStop
 		}
 		return nil
 	})
 	if err != nil {
-		f.states[space] = uncovered
+		f.states[keyspace] = uncovered
 		return kv.IgnoreStop(err)
 	}
-	f.states[space] = covered
+	f.states[keyspace] = covered
 	for _, hash := range hashes {
 		f.set(hash)
 	}

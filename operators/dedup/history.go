@@ -28,19 +28,19 @@ const (
 )
 
 type streamID struct {
-	space kv.Keyspace
-	hash  uint64
+	keyspace kv.Keyspace
+	hash     uint64
 }
 
 func (id streamID) appendKey(dst []byte, part byte) []byte {
-	dst = append(id.space.Append(dst), byte(kindHistory))
+	dst = append(id.keyspace.Append(dst), byte(kindHistory))
 	return append(binary.BigEndian.AppendUint64(dst, id.hash), part)
 }
 
 // cutStream splits a key of the history into its stream and the rest.
 func cutStream(key []byte) (streamID, []byte) {
-	space, rest := kv.Cut(key)
-	return streamID{space, binary.BigEndian.Uint64(rest[1:])}, rest[9:]
+	keyspace, rest := kv.Cut(key)
+	return streamID{keyspace, binary.BigEndian.Uint64(rest[1:])}, rest[9:]
 }
 
 type stream struct {
@@ -73,8 +73,8 @@ type history struct {
 	// cached counts the entries of the buckets.
 	cached int
 	undo   []undo
-	// undoFloor is where the entries of the newest savepoint begin.
-	undoFloor int
+	// undoStart is where the entries of the newest savepoint begin.
+	undoStart int
 }
 
 type undo struct {
@@ -89,21 +89,22 @@ func (h *history) reset() {
 
 func (h *history) releaseUndo() {
 	h.undo = h.undo[:0]
-	h.undoFloor = 0
+	h.undoStart = 0
 }
 
-func (h *history) rollbackTo(floor int) {
-	for i := len(h.undo) - 1; i >= floor; i-- {
+func (h *history) rollbackTo(savepoint int) {
+	for i := len(h.undo) - 1; i >= savepoint; i-- {
 		u := &h.undo[i]
 		for _, e := range u.stream.pending[u.pending:] {
 			id := bucketID{u.stream, e.bucket}
 			h.cached -= len(h.buckets[id])
 			delete(h.buckets, id)
 		}
-		u.stream.streamState, u.stream.pending = u.state, u.stream.pending[:u.pending]
+		u.stream.streamState = u.state
+		u.stream.pending = u.stream.pending[:u.pending]
 	}
-	h.undo = h.undo[:floor]
-	h.undoFloor = floor
+	h.undo = h.undo[:savepoint]
+	h.undoStart = savepoint
 }
 
 // stream returns a stream that the caller is about to change.
@@ -123,15 +124,16 @@ func (s *Stage) stream(id streamID) (*stream, error) {
 		h.streams[id] = st
 	}
 	if !st.dirty {
-		st.dirty, h.dirty = true, append(h.dirty, st)
+		st.dirty = true
+		h.dirty = append(h.dirty, st)
 	}
 	h.last = st
 	return st, nil
 }
 
-// protect has a rollback undo the changes to a stream that follow.
-func (h *history) protect(st *stream) {
-	if len(h.undo) == h.undoFloor || h.undo[len(h.undo)-1].stream != st {
+// saveUndo saves a stream's state in the undo log. It must be called before the stream is changed.
+func (h *history) saveUndo(st *stream) {
+	if len(h.undo) == h.undoStart || h.undo[len(h.undo)-1].stream != st {
 		h.undo = append(h.undo, undo{st, st.streamState, len(st.pending)})
 	}
 }
@@ -165,7 +167,8 @@ func (s *Stage) loadBucket(st *stream, number uint64) (bucket, error) {
 		}
 	}
 	const emptyBucket = 8 // what one costs, in entries
-	h.buckets[id], h.cached = b, h.cached+len(b)+emptyBucket
+	h.buckets[id] = b
+	h.cached += len(b) + emptyBucket
 	return b, nil
 }
 
@@ -175,7 +178,8 @@ func (s *Stage) recall(st *stream, serial, hash uint64) (number uint32, found bo
 	if err != nil {
 		return 0, false, err
 	}
-	if number, found = b[hash]; found || len(b) < bucketEntries {
+	number, found = b[hash]
+	if found || len(b) < bucketEntries {
 		return number, found, nil
 	}
 	r, found, err := s.Get(s.overflowKey(st, hash))
@@ -204,6 +208,7 @@ func (s *Stage) remember(st *stream, serial, hash uint64, number uint32) {
 	st.pending = append(st.pending, entry{serial >> bucketShift, hash, number})
 }
 
+// flushHistory writes each changed stream: one block for each run of pending entries in a bucket, and then its state.
 func (s *Stage) flushHistory() {
 	var block []byte
 	for _, st := range s.history.dirty {
@@ -219,7 +224,8 @@ func (s *Stage) flushHistory() {
 			}
 		}
 		s.Put(st.id.appendKey(s.key[:0], partState), Record{Content: st.appendTo(block[:0])})
-		st.pending, st.dirty = nil, false
+		st.pending = nil
+		st.dirty = false
 	}
 	s.history.dirty = s.history.dirty[:0]
 	s.history.releaseUndo()

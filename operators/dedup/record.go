@@ -14,9 +14,9 @@ type Kind byte
 const (
 	kindVersion   Kind = 'k' // table, key: the key's version, where no row holds it
 	kindTruncate  Kind = 'f' // table: the version of its last truncate
-	kindTable     Kind = 's' // table: its other tableFacts
+	kindTable     Kind = 's' // table: the rest of its tableState
 	kindSnapshots Kind = 'n' // table, source: the snapshots whose first or last row has come
-	kindPipeline  Kind = 'p' // zero: the pipelineFacts
+	kindPipeline  Kind = 'p' // zero: the pipelineState
 	kindHistory   Kind = 'h' // stream, then a part of its history
 	kindTombstone Kind = 'd' // hash of a message's key: it was deleted by an event with no position
 
@@ -27,8 +27,8 @@ const (
 )
 
 // AppendKey appends the start of a record's key.
-func AppendKey(dst []byte, space kv.Keyspace, kind Kind, id int64) []byte {
-	return value.AppendKey(append(space.Append(dst), byte(kind)), value.NewInt(id))
+func AppendKey(dst []byte, keyspace kv.Keyspace, kind Kind, id int64) []byte {
+	return value.AppendKey(append(keyspace.Append(dst), byte(kind)), value.NewInt(id))
 }
 
 // Record is the value of a key in a pipeline's keyspace.
@@ -45,7 +45,7 @@ type Record struct {
 // A record is a byte of these flags, the time if it expires, and its content.
 const (
 	flagExpires = 1 << iota
-	// These two describe a version of data format 1, which is a bare position or column value.
+	// These two describe a version of data format 1, which is only a position or a column's value.
 	flagSnapshot
 	flagReopened
 	// flagVersion says that the content is an encoded version.
@@ -55,7 +55,8 @@ const (
 func decodeRecord(b []byte) Record {
 	r := Record{Expires: b[0]&flagExpires != 0, Content: b[1:], flags: b[0] &^ flagExpires}
 	if r.Expires {
-		r.written, r.Content = int64(binary.BigEndian.Uint64(b[1:])), b[9:]
+		r.written = int64(binary.BigEndian.Uint64(b[1:]))
+		r.Content = b[9:]
 	}
 	return r
 }

@@ -14,12 +14,12 @@ import (
 // or a COPY of equal rows. So within the open group, which the stream may not have seen the end
 // of, it takes more to tell a repeat: the connector's run, and the state that the key is in.
 
-// sighting is what the history says of a message.
-type sighting uint8
+// verdict is what the history says of a message.
+type verdict uint8
 
 const (
 	// fresh has never been seen, or has no position to tell by.
-	fresh sighting = iota
+	fresh verdict = iota
 	repeat
 	// forgotten is older than the history goes back, in a stream that has kept its order.
 	forgotten
@@ -39,20 +39,21 @@ func entryHash(kind, a, b uint64) uint64 {
 	return high ^ low
 }
 
-// observe looks a message up, and adds it unless it has been seen.
-func (s *Stage) observe(spec *Spec, facts *pipelineFacts, m *Message) (sighting, error) {
+// observe looks a message up in the history, and adds it unless it has been seen.
+func (s *Stage) observe(spec *Spec, pipeline *pipelineState, m *Message) (verdict, error) {
 	id, v := &m.Identity, &m.version
 	st, err := s.stream(streamID{spec.Keyspace, m.Stream})
 	if err != nil {
 		return fresh, err
 	}
-	s.history.protect(st)
+	s.history.saveUndo(st)
 	at := watermarks{id.Serial, uint64(v.Time)}
 	var copies uint32
 	fingerprint := id.Fingerprint
-	id.Fingerprint = inEpoch(fingerprint, v, facts)
+	id.Fingerprint = inEpoch(fingerprint, v, pipeline)
 	// In the open group a binlog's time can be wrong, and so later in a copy.
-	if st.seen.covers(at) || id.Serial == st.open.serial && v.Time-int64(st.seen.time) <= clockSlack {
+	inOpenGroup := id.Serial == st.open.serial && v.Time-int64(st.seen.time) <= clockSlack
+	if st.seen.covers(at) || inOpenGroup {
 		if copies, _, err = s.recall(st, id.Serial, id.Fingerprint); err != nil {
 			return fresh, err
 		}
@@ -85,24 +86,25 @@ func (s *Stage) observe(spec *Spec, facts *pipelineFacts, m *Message) (sighting,
 	if seen != fresh || err != nil {
 		return seen, err
 	}
-	s.checkOrder(spec, facts, st, v, at)
+	s.checkOrder(spec, pipeline, st, v, at)
 	st.seen.raise(at)
-	id.Fingerprint = inEpoch(fingerprint, v, facts) // this event may have begun one
+	id.Fingerprint = inEpoch(fingerprint, v, pipeline) // this event may have begun one
 	s.remember(st, id.Serial, id.Fingerprint, copies+1)
 	s.extendGroup(st, m)
 	return fresh, nil
 }
 
-// inEpoch tells a binlog's change from an equal one at the same position before a restore. Other fingerprints have a time for that.
-func inEpoch(fingerprint uint64, v *version, facts *pipelineFacts) uint64 {
-	if v.Log != change.Binlog || v.Time < facts.failover {
+// inEpoch mixes the last failover into a binlog change's fingerprint, so that it differs from an equal
+// change at the same position before a restore. Other fingerprints include a time, which does the same.
+func inEpoch(fingerprint uint64, v *version, pipeline *pipelineState) uint64 {
+	if v.Log != change.Binlog || v.Time < pipeline.failover {
 		return fingerprint
 	}
-	return fingerprint ^ uint64(facts.failover)<<1
+	return fingerprint ^ uint64(pipeline.failover)<<1
 }
 
-// follow is observe for a message that needs no history, and only shows where its stream stands.
-func (s *Stage) follow(spec *Spec, facts *pipelineFacts, m *Message) error {
+// follow advances a stream's watermarks for a message that needs no entry in the history.
+func (s *Stage) follow(spec *Spec, pipeline *pipelineState, m *Message) error {
 	st, err := s.stream(streamID{spec.Keyspace, m.Stream})
 	if err != nil {
 		return err
@@ -110,10 +112,11 @@ func (s *Stage) follow(spec *Spec, facts *pipelineFacts, m *Message) error {
 	v := &m.version
 	if commit := v.commitOrder(); commit > st.commit || uint64(v.Time) > st.seen.time {
 		if commit < st.commit { // only this needs undoing: an event that fails still shows where the log is
-			s.history.protect(st)
-			s.noteFailover(spec.Keyspace, facts, int64(st.seen.time), v.Time)
+			s.history.saveUndo(st)
+			s.noteFailover(spec.Keyspace, pipeline, int64(st.seen.time), v.Time)
 		}
-		st.commit, st.seen.time = commit, max(st.seen.time, uint64(v.Time))
+		st.commit = commit
+		st.seen.time = max(st.seen.time, uint64(v.Time))
 	}
 	return nil
 }
@@ -130,6 +133,7 @@ func commitOf(v *version) uint64 {
 	return 0
 }
 
+// hasForgotten reports whether an event lies in the part of the history that has expired.
 func (st *stream) hasForgotten(v *version, at watermarks) bool {
 	if st.forgotten == (watermarks{}) || st.unordered || !st.forgotten.covers(at) {
 		return false
@@ -138,8 +142,9 @@ func (st *stream) hasForgotten(v *version, at watermarks) bool {
 	return commit == 0 || commit < st.commit
 }
 
-// checkOrder notes a new event that stands below its stream's earlier ones.
-func (s *Stage) checkOrder(spec *Spec, facts *pipelineFacts, st *stream, v *version, at watermarks) {
+// checkOrder looks at a new event whose position is below its stream's earlier ones,
+// which shows either a failover or a stream that is out of order.
+func (s *Stage) checkOrder(spec *Spec, pipeline *pipelineState, st *stream, v *version, at watermarks) {
 	commit := commitOf(v)
 	below := commit < st.commit
 	if commit == 0 {
@@ -150,7 +155,7 @@ func (s *Stage) checkOrder(spec *Spec, facts *pipelineFacts, st *stream, v *vers
 	switch {
 	case !below:
 	case commit != 0 && at.time > st.seen.time:
-		s.noteFailover(spec.Keyspace, facts, int64(st.seen.time), v.Time)
+		s.noteFailover(spec.Keyspace, pipeline, int64(st.seen.time), v.Time)
 	case at.time == 0 || int64(st.seen.time-at.time) > clockSlack:
 		st.unordered = true
 	}
@@ -161,7 +166,8 @@ func (s *Stage) extendGroup(st *stream, m *Message) {
 	id := &m.Identity
 	st.open.lastFingerprint = id.Fingerprint
 	if st.open.serial != id.Serial || st.open.events == 0 {
-		st.open.serial, st.open.events = id.Serial, 1
+		st.open.serial = id.Serial
+		st.open.events = 1
 		return
 	}
 	if st.phase != following { // there it may be a repeat, and too high a count would pass over new events
@@ -176,17 +182,20 @@ func (s *Stage) extendGroup(st *stream, m *Message) {
 // restartGap is less than any connector takes to start again.
 const restartGap = int64(time.Second)
 
-// happenedAgain decides on an event whose fingerprint the history has, and moves the stream's phase on.
+// happenedAgain reports whether an event whose fingerprint the history has is a second,
+// equal change rather than a repeat. It also advances the stream's phase.
 func (s *Stage) happenedAgain(spec *Spec, st *stream, m *Message) (bool, error) {
 	id := &m.Identity
 	if id.Serial != st.open.serial {
 		st.phase = behind
 		return false, nil
 	}
-	gap, sameRun := id.Sent-int64(st.previous.sent), uint64(id.Run) == st.previous.run
+	gap := id.Sent - int64(st.previous.sent)
+	sameRun := uint64(id.Run) == st.previous.run
 	switch {
 	case st.phase == behind && sameRun:
-		st.phase, st.repeatsLeft = counting, st.open.events
+		st.phase = counting
+		st.repeatsLeft = st.open.events
 	case !sameRun, id.FineClock && gap <= 0: // the connector has started again, or its producer has retried a batch
 		st.phase = unsure
 	}
@@ -203,10 +212,12 @@ func (s *Stage) happenedAgain(spec *Spec, st *stream, m *Message) (bool, error) 
 		}
 		return false, nil
 	case live:
-		equalRows := spec.AllowsEqualRows || spec.Key == nil && (id.MayHaveTwin || id.Insert && m.KeyHash == 0 && gap > 0)
+		mayBeTwin := id.MayHaveTwin || id.Insert && m.KeyHash == 0 && gap > 0
+		equalRows := spec.AllowsEqualRows || spec.Key == nil && mayBeTwin
 		// After a restart a snapshot is taken at another position.
-		unbroken := gap > 0 && m.version.Snapshot || gap >= 0 && gap < restartGap && (id.FineClock || equalRows)
-		if id.Run != 0 || unbroken {
+		sameSnapshot := gap > 0 && m.version.Snapshot
+		tooSoonForRestart := gap >= 0 && gap < restartGap && (id.FineClock || equalRows)
+		if id.Run != 0 || sameSnapshot || tooSoonForRestart {
 			return true, nil
 		}
 	}
@@ -256,7 +267,7 @@ func (s *Stage) resendBegins(st *stream, m *Message) (bool, error) {
 	assumed := map[uint32]uint32{m.Identity.Key: m.Identity.After}
 	for next := range m.Ahead {
 		id := new(*next)
-		id.Fingerprint = inEpoch(id.Fingerprint, &m.version, m.facts.pipeline)
+		id.Fingerprint = inEpoch(id.Fingerprint, &m.version, m.table.pipeline)
 		if id.Serial != st.open.serial || id.Run != m.Identity.Run {
 			return false, nil
 		}
@@ -266,10 +277,11 @@ func (s *Stage) resendBegins(st *stream, m *Message) (bool, error) {
 		if possible, err := s.canChange(st, id, assumed); !possible {
 			return true, err
 		}
-		if assumed[id.Key] = id.After; id.Fingerprint != st.open.lastFingerprint {
+		assumed[id.Key] = id.After
+		if id.Fingerprint != st.open.lastFingerprint {
 			continue
 		}
-		// A connector that has not started again sets values back and forth more likely than it resends.
+		// If the connector has not restarted, a value that was set back and forth is more likely than a resend.
 		if uint64(id.Run) == st.previous.run && m.Identity.Sent-int64(st.previous.sent) < restartGap {
 			return false, nil
 		}
@@ -308,7 +320,8 @@ func (s *Stage) countCopy(st *stream, id *change.Identity, copies uint32) (bool,
 		if err != nil {
 			return false, err
 		}
-		if pass = uint32(id.Sent / restartGap); found && max(pass, last)-min(pass, last) <= 1 {
+		pass = uint32(id.Sent / restartGap)
+		if found && max(pass, last)-min(pass, last) <= 1 {
 			pass = last
 		}
 		s.remember(st, id.Serial, hash, pass)

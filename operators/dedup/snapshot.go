@@ -34,14 +34,15 @@ type Snapshots struct {
 }
 
 // MayBeResnapshot reports whether the message's table has had snapshot rows at several positions. It is no proof, as some producers give each row its own.
-func (m *Message) MayBeResnapshot() bool { return m.facts.resnapshot }
+func (m *Message) MayBeResnapshot() bool { return m.table.resnapshot }
 
 func snapshotsKey(spec *Spec, m *Message) []byte {
 	return value.AppendKey(AppendKey(nil, spec.Keyspace, kindSnapshots, spec.Name), value.NewInt(int64(m.Source)))
 }
 
-// NoteEdge remembers a message that Admit has seen, which has a position and is the first or the last row of a snapshot.
-// After the last row of the newest, it forgets the older ones.
+// NoteEdge records the first or the last row of a snapshot, and compares that snapshot with the table's
+// others. Admit must have seen the message, which must have a position. The last row of the newest
+// snapshot drops the older ones.
 func (s *Stage) NoteEdge(spec *Spec, m *Message, edge change.SnapshotEdge) (found Snapshots, err error) {
 	key := snapshotsKey(spec, m)
 	record, _, err := s.Get(key)
@@ -104,8 +105,10 @@ func (s *Stage) Omitted(spec *Spec, snapshot change.Version, rowKey []byte) (Omi
 	if err != nil {
 		return NotOmitted, err
 	}
-	switch row := &c.last; {
-	case row.reopened || row.bare || bytes.Equal(row.Position, snapshot.Position) || !row.notAfter(change.Update, &version{Version: snapshot}):
+	row := &c.last
+	inSnapshot := bytes.Equal(row.Position, snapshot.Position)
+	switch {
+	case row.reopened || row.legacy || inSnapshot || !row.notAfter(change.Update, &version{Version: snapshot}):
 		return NotOmitted, nil
 	case row.Snapshot:
 		return FromSnapshot, nil

@@ -35,7 +35,7 @@ const (
 type streamState struct {
 	// seen covers all its events, and forgotten those whose fingerprints have expired.
 	seen, forgotten watermarks
-	// blocks counts those written.
+	// blocks counts the history blocks that have been written, and so numbers the next.
 	blocks uint64
 	// commit is where the last new event stands in the order of commits, or zero.
 	commit uint64
@@ -43,7 +43,7 @@ type streamState struct {
 	// The open group is the events at the serial of the last new one.
 	open  struct{ serial, events, lastFingerprint uint64 }
 	phase phase
-	// repeatsLeft is of the phase counting.
+	// repeatsLeft is how many more events are repeats, in the phase counting.
 	repeatsLeft uint64
 
 	// previous is the last event, new or not.

@@ -1,9 +1,7 @@
 package dedup
 
 import (
-	"bytes"
 	"encoding/binary"
-	"time"
 
 	"github.com/ingestd/ingestd/internal/change"
 )
@@ -20,10 +18,10 @@ type version struct {
 	reopened bool
 	// replaying says that such repeats are being applied.
 	replaying bool
-	// raced says that it is of an insert that stands lower than the delete before it.
+	// raced says that the event is an insert whose LSN is below that of the delete before it.
 	raced bool
-	// bare says that it is of data format 1, which kept only the position. Its Time is then an upper bound.
-	bare bool
+	// legacy says that the version is of data format 1, which kept only the position. Its Time is then an upper bound.
+	legacy bool
 	// postgres is the memory of a decoded Position.
 	postgres [9]byte
 }
@@ -32,15 +30,15 @@ type version struct {
 // and then what it lists, in that order. The position is last: for PostgreSQL a varint and half the digest, and otherwise its bytes.
 // Every row of the default rule holds one, so the usual one is short.
 const (
-	logMask        = 0b11
-	versionSnap    = 1 << 2
-	versionExtras  = 1 << 3
-	commitMask     = 0b11 << 4
-	commitFirst    = 1 << 4
-	commitBelowLSN = 2 << 4 // then its value orders nothing
-	commitAboveLSN = 3 << 4 // by a varint, which comes just before the position
-	versionReopen  = 1 << 6
-	versionReplay  = 1 << 7
+	logMask         = 0b11
+	versionSnapshot = 1 << 2
+	versionExtras   = 1 << 3
+	commitMask      = 0b11 << 4
+	commitFirst     = 1 << 4
+	commitBelowLSN  = 2 << 4 // then its value orders nothing
+	commitAboveLSN  = 3 << 4 // by a varint, which comes just before the position
+	versionReopen   = 1 << 6
+	versionReplay   = 1 << 7
 )
 
 // The extras.
@@ -61,10 +59,17 @@ func AppendVersion(dst []byte, v *change.Version) []byte {
 func appendVersion(dst []byte, v *version, usualSource uint32) []byte {
 	postgres := v.Log == change.PostgresLog && v.Position != nil
 	lsn := v.lsn()
-	extras := bit(v.Source != usualSource)*extraSource | bit(v.Digest != 0 && (!postgres || v.Snapshot))*extraDigest |
-		bit(v.Server != 0)*extraServer | bit(v.value != nil)*extraValue |
-		bit(v.raced)*extraRaced | bit(postgres && v.Position[8] != 0)*extraHalf
-	flags := uint64(v.Log) | bit(v.Snapshot)*versionSnap | bit(extras != 0)*versionExtras | bit(v.reopened)*versionReopen | bit(v.replaying)*versionReplay
+	extras := bit(v.Source != usualSource)*extraSource |
+		bit(v.Digest != 0 && (!postgres || v.Snapshot))*extraDigest |
+		bit(v.Server != 0)*extraServer |
+		bit(v.value != nil)*extraValue |
+		bit(v.raced)*extraRaced |
+		bit(postgres && v.Position[8] != 0)*extraHalf
+	flags := uint64(v.Log) |
+		bit(v.Snapshot)*versionSnapshot |
+		bit(extras != 0)*versionExtras |
+		bit(v.reopened)*versionReopen |
+		bit(v.replaying)*versionReplay
 	switch {
 	case v.LastCommit == 0:
 	case v.LastCommit == change.FirstCommit:
@@ -99,17 +104,22 @@ func appendVersion(dst []byte, v *version, usualSource uint32) []byte {
 	return append(dst, v.Position...)
 }
 
-// decode shares b's memory, and v's own. No bytes are the zero version.
+// decode sets v from its encoding. v then points into b and into itself. An empty b
+// gives a version that has only its source.
 func (v *version) decode(b []byte, usualSource uint32) {
 	*v = version{}
-	if v.Source = usualSource; len(b) == 0 {
+	v.Source = usualSource
+	if len(b) == 0 {
 		return
 	}
 	flags := b[0]
 	millis, width := binary.Uvarint(b[1:])
 	b = b[1+width:]
-	v.Log, v.Snapshot, v.Time = change.LogKind(flags&logMask), flags&versionSnap != 0, int64(millis)
-	v.reopened, v.replaying = flags&versionReopen != 0, flags&versionReplay != 0
+	v.Log = change.LogKind(flags & logMask)
+	v.Time = int64(millis)
+	v.Snapshot = flags&versionSnapshot != 0
+	v.reopened = flags&versionReopen != 0
+	v.replaying = flags&versionReplay != 0
 	if flags&versionExtras != 0 {
 		b = v.decodeExtras(b[0], b[1:])
 	}
@@ -131,7 +141,8 @@ func (v *version) decode(b []byte, usualSource uint32) {
 		lsn, width := binary.Uvarint(b)
 		v.Digest |= uint32(binary.LittleEndian.Uint16(b[width:]))
 		binary.BigEndian.PutUint64(v.postgres[:], lsn)
-		if v.Position = v.postgres[:]; aboveLSN != 0 {
+		v.Position = v.postgres[:]
+		if aboveLSN != 0 {
 			v.LastCommit = lsn + aboveLSN
 		}
 	}
@@ -145,119 +156,18 @@ func timeOf(encoded []byte) int64 {
 func (v *version) decodeExtras(extras byte, b []byte) (rest []byte) {
 	for i, into := range [...]*uint32{&v.Source, &v.Digest, &v.Server} {
 		if extras&(1<<i) != 0 {
-			*into, b = binary.LittleEndian.Uint32(b), b[4:]
+			*into = binary.LittleEndian.Uint32(b)
+			b = b[4:]
 		}
 	}
 	if extras&extraValue != 0 {
 		length, width := binary.Uvarint(b)
-		v.value, b = b[width:][:length], b[width:][length:]
+		b = b[width:]
+		v.value, b = b[:length], b[length:]
 	}
-	if v.raced = extras&extraRaced != 0; extras&extraHalf != 0 {
+	v.raced = extras&extraRaced != 0
+	if extras&extraHalf != 0 {
 		v.postgres[8] = 1
 	}
 	return b
-}
-
-func (v *version) lsn() uint64 {
-	if len(v.Position) < 8 {
-		return 0
-	}
-	return binary.BigEndian.Uint64(v.Position)
-}
-
-// sequenced reports whether PostgreSQL has named the commit before the change's own.
-func (v *version) sequenced() bool { return v.LastCommit != 0 && v.LastCommit != change.FirstCommit }
-
-// commitOrder is an LSN that the change's commit came after. Where changes
-// are sequenced it rises in the order of commits, which their own LSNs do not.
-func (v *version) commitOrder() uint64 {
-	if v.sequenced() {
-		return max(v.LastCommit, v.lsn())
-	}
-	return v.lsn()
-}
-
-// sameLog reports whether the positions of two versions can be compared.
-func (v *version) sameLog(w *version) bool {
-	agree := func(a, b uint32) bool { return a == b || a == 0 || b == 0 }
-	return v.Position != nil && len(v.Position) == len(w.Position) && agree(v.Source, w.Source) && agree(v.Server, w.Server)
-}
-
-func (v *version) laterThan(w *version) bool { return w.Time != 0 && v.Time > w.Time }
-
-// clockSlack is how far, in milliseconds, times can contradict the order of one log. A snapshot has
-// the connector's clock and not the database's, and a binlog may have the times at which statements began.
-const clockSlack = int64(time.Minute / time.Millisecond)
-
-// notAfter reports whether a change of a key is provably w, or came before it.
-func (v *version) notAfter(op change.Op, w *version) bool {
-	// A lower position with a later time is of another log, after a failover or a restore.
-	if !v.sameLog(w) || v.laterThan(w) {
-		return false
-	}
-	order := bytes.Compare(v.Position, w.Position)
-	// In a compressed transaction `row` starts again with each statement.
-	const fileAndOffset = 16
-	if v.Log == change.Binlog && !w.bare && !w.Snapshot && !v.Snapshot {
-		order = bytes.Compare(v.Position[:fileAndOffset], w.Position[:fileAndOffset])
-	}
-	switch {
-	case v.Log == change.UntimedLog && order != 0:
-		return false
-	case v.Log == change.Binlog && w.bare && v.lsn()+1 < w.lsn():
-		return false // its time is only a bound, and a resend does not go back by whole files
-	case v.Snapshot && !w.Snapshot:
-		// A transaction that was open during the snapshot is not in it, though its changes stand lower.
-		return order <= 0 || w.Log == change.PostgresLog && w.LastCommit >= v.lsn()
-	case w.Snapshot && !v.Snapshot:
-		return order < 0 && (v.LastCommit == 0 || v.inSnapshot(w))
-	case order == 0:
-		return v.Digest == w.Digest || w.bare
-	case v.Log != change.PostgresLog || v.Snapshot:
-		return order < 0
-	case order > 0:
-		return v.commitOrder() < w.commitOrder() && (w.laterThan(v) || w.raced)
-	case op != change.Insert || !w.deleted:
-		return w.bare || v.commitOrder() <= w.commitOrder()
-	}
-	// An insert can write its row, wait at the unique index, and commit after a delete that stands higher.
-	if v.sequenced() {
-		return v.commitOrder() <= w.commitOrder()
-	}
-	return v.Time == 0 || v.Time != w.Time
-}
-
-// inSnapshot reports whether a PostgreSQL change that stands below a snapshot was committed before it.
-// The sequence only says what a commit came after, so it takes the times to prove that.
-func (v *version) inSnapshot(snapshot *version) bool {
-	return v.LastCommit < snapshot.lsn() && (v.Time == 0 || snapshot.Time == 0 || snapshot.Time-v.Time > clockSlack)
-}
-
-// beforeTruncate reports whether a truncate came after the change. Either mistake would leave a wrong table, so this is the
-// best judgement and not a proof. In doubt the later arrival wins, which with stored is the truncate. failover is the time of the last one known.
-func (v *version) beforeTruncate(truncate *version, failover int64, stored bool) bool {
-	if v.Log == change.UntimedLog && !stored {
-		return false
-	}
-	if v.Time != 0 && truncate.Time != 0 {
-		gap := v.Time - truncate.Time
-		acrossFailover := min(v.Time, truncate.Time) < failover && failover <= max(v.Time, truncate.Time)
-		switch {
-		case v.bare || truncate.bare:
-			if gap > 0 && truncate.bare || gap < 0 && v.bare {
-				return v.bare
-			}
-		case v.reopened || v.Position == nil:
-			return gap < 0
-		case !v.sameLog(truncate) || acrossFailover: // each server has a clock of its own
-			return gap < -clockSlack || stored && gap < 0
-		case v.Snapshot && stored: // its time is the connector's
-		case gap > clockSlack, gap > 0 && v.Log == change.PostgresLog && !v.Snapshot: // its time is that of its commit
-			return false
-		case gap < -clockSlack && v.Log != change.Binlog: // there a statement can wait any time for the truncate's lock
-			return true
-		}
-	}
-	order := bytes.Compare(v.Position, truncate.Position)
-	return order < 0 || order == 0 && v.Snapshot
 }

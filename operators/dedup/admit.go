@@ -1,0 +1,97 @@
+package dedup
+
+import (
+	"iter"
+
+	"github.com/ingestd/ingestd/internal/change"
+	"github.com/ingestd/ingestd/internal/kv"
+)
+
+// Message is what the stage needs of a message.
+type Message struct {
+	// Stream is a hash of its partition, its source and its table.
+	Stream uint64
+	// Identity has only its Transaction unless the message needs the history.
+	Identity change.Identity
+	// Version is encoded by AppendVersion, or empty. Source is the part that it lacks.
+	Version []byte
+	Source  uint32
+	// KeyHash is that of the message's key, or zero.
+	KeyHash uint64
+	// Update and Delete say what it does. NoBefore is as in a decoder's result.
+	Update, Delete, NoBefore bool
+	// Scattered says that a copy of it can come in any partition, so that its stream is the whole topic.
+	Scattered bool
+	// Ahead yields the stream's next messages that have already arrived. MayWait says that the caller can wait for more.
+	Ahead   iter.Seq[*change.Identity]
+	MayWait bool
+	// Retried says that it is a dead letter, which is known not to have been applied.
+	Retried bool
+
+	version version
+	verdict verdict
+	table   *tableState
+}
+
+// Decoded returns the message's version.
+func (m *Message) Decoded() *change.Version { return &m.version.Version }
+
+// Repeated reports whether Admit has found the message to be a repeat.
+func (m *Message) Repeated() bool { return m.verdict != fresh }
+
+// DeletesHaveOnlyKeys reports whether the last update of the message's table came without its old row.
+func (m *Message) DeletesHaveOnlyKeys() bool { return m.table.noBefore }
+
+// Admit records a message in the history, and reports whether its events go on to
+// the version check. If not, all of them are skipped.
+func (s *Stage) Admit(spec *Spec, m *Message) (bool, error) {
+	table, err := s.table(spec)
+	if err != nil {
+		return false, err
+	}
+	m.version.decode(m.Version, m.Source)
+	m.table = table
+	m.verdict = fresh
+	if err := s.updateTable(spec, table, m); err != nil {
+		return false, err
+	}
+	switch {
+	case m.Identity.Known():
+		m.verdict, err = s.observe(spec, table.pipeline, m)
+	case m.version.sequenced():
+		err = s.follow(spec, table.pipeline, m)
+	}
+	if err != nil {
+		return false, err
+	}
+	if spec.Key != nil {
+		return true, nil
+	}
+	return s.admitKeyless(spec, m)
+}
+
+// admitKeyless skips repeats, except those of a key that an event with no position has deleted. That
+// event may have been a repeat itself, and then the key's later events must bring the row back.
+func (s *Stage) admitKeyless(spec *Spec, m *Message) (bool, error) {
+	if m.KeyHash == 0 {
+		return m.verdict == fresh, nil
+	}
+	pipeline := m.table.pipeline
+	switch {
+	case m.verdict != fresh:
+		_, found, err := s.Get(AppendKey(nil, spec.Keyspace, kindTombstone, int64(m.KeyHash)))
+		return found, err
+	case m.Identity.Known():
+		s.noteVersioned(spec.Keyspace, pipeline)
+	case m.Delete && pipeline.versioned:
+		s.Put(AppendKey(nil, spec.Keyspace, kindTombstone, int64(m.KeyHash)), Record{Expires: true})
+	}
+	return true, nil
+}
+
+func (s *Stage) noteVersioned(keyspace kv.Keyspace, pipeline *pipelineState) {
+	if !pipeline.versioned || !pipeline.stored {
+		pipeline.versioned = true
+		s.putPipeline(keyspace, pipeline)
+	}
+}
