@@ -6,9 +6,9 @@ import (
 	"github.com/ingestd/ingestd/internal/sql/exec"
 )
 
-// Backfill takes the next rows into an index or a join index, for as long as it
-// reads and writes no more than about maxBytes. It returns the rows taken so far
-// in all, and whether those are all. After an error the caller must roll back.
+// Backfill adds the next chunk of rows to an index or a join index, reading and writing
+// about maxBytes at most. It returns the number of rows backfilled since the start, and
+// whether the backfill is complete. After an error the caller must roll back.
 func (t *Txn) Backfill(f catalog.Backfill, maxBytes int) (rows int64, done bool, err error) {
 	cursor, err := catalog.ReadCursor(t, f.Keyspace())
 	if err != nil {
@@ -41,7 +41,8 @@ func (t *Txn) backfillRow(f catalog.Backfill, c *change.Row) error {
 	}
 	var e entry
 	t.split(c)
-	if e.key, e.value = f.Table.AppendEntry(t.newKey[:0], f.Index, t.new, c.NewKey); e.key == nil {
+	e.key, e.value = f.Table.AppendEntry(t.newKey[:0], f.Index, t.new, c.NewKey)
+	if e.key == nil {
 		return nil
 	}
 	t.newKey = e.key

@@ -7,15 +7,17 @@ import (
 	"github.com/ingestd/ingestd/wal"
 )
 
-// commit logs the change as one record.
+// commit adds the change to the WAL batch as one record, and counts it towards its table's size.
 func (t *Txn) commit(c *change.Row) {
 	r := wal.Record{Type: wal.Insert, Table: c.Table.ID, New: t.stored}
 	g := growth{table: c.Table.ID}
 	switch {
 	case c.New == nil:
-		r.Type, g.Rows = wal.Delete, -1
+		r.Type = wal.Delete
+		g.Rows = -1
 	case c.Blind:
-		r.Type, g.Blind = wal.Upsert, 1
+		r.Type = wal.Upsert
+		g.Blind = 1
 	case c.Old != nil:
 		r.Type = wal.Upsert
 	default:
@@ -34,7 +36,8 @@ func (t *Txn) commit(c *change.Row) {
 func (t *Txn) keyedPart(table *catalog.Table) value.Row {
 	t.logged = value.StartRow(t.logged[:0], table.Version)
 	if t.keyedTable != table {
-		t.keyed, t.keyedTable = t.derived.keyed(table), table
+		t.keyed = t.derived.keyed(table)
+		t.keyedTable = table
 	}
 	for at, keyed := range t.keyed {
 		if keyed {
@@ -46,8 +49,8 @@ func (t *Txn) keyedPart(table *catalog.Table) value.Row {
 	return t.logged
 }
 
-// Redo makes the writes of a logged change again. It checks nothing, and what
-// followed from the change has records of its own.
+// Redo repeats the writes of a WAL record. It checks nothing, and runs no triggers or
+// joins, because their changes have records of their own.
 func (t *Txn) Redo(table *catalog.Table, r wal.Record) error {
 	switch r.Type {
 	case wal.Put:
@@ -59,7 +62,8 @@ func (t *Txn) Redo(table *catalog.Table, r wal.Record) error {
 	}
 	c := change.Row{Table: table, Old: r.Old, New: r.New, Blind: r.Type == wal.Upsert && r.Old == nil}
 	t.split(&c)
-	t.stored, t.scratch = c.New, t.scratch[:0]
+	t.stored = c.New
+	t.scratch = t.scratch[:0]
 	if c.Old != nil {
 		t.scratch = table.AppendKey(t.scratch, t.old)
 		c.OldKey = t.scratch
@@ -72,13 +76,13 @@ func (t *Txn) Redo(table *catalog.Table, r wal.Record) error {
 	return t.secondaryUpsert(&c, true)
 }
 
-// Put sets and logs a key that is not a row's.
+// Put sets a key that is not a row's, and records that in the WAL.
 func (t *Txn) Put(key, val []byte) {
 	t.writes.Put(key, val)
 	t.records.Add(wal.Record{Type: wal.Put, Old: key, New: val})
 }
 
-// Erase deletes and logs a key that is not a row's.
+// Erase deletes a key that is not a row's, and records that in the WAL.
 func (t *Txn) Erase(key []byte) {
 	t.writes.Delete(key)
 	t.records.Add(wal.Record{Type: wal.Erase, Old: key})

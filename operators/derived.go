@@ -13,7 +13,7 @@ import (
 type Derived struct {
 	byTable map[uint32]*dependents
 	joins   map[uint32]*joinIndex
-	// keys says which columns of an old row are logged.
+	// keys says which columns of an old row go into the WAL.
 	keys          map[*catalog.Table][]bool
 	shard, shards int
 }
@@ -28,8 +28,13 @@ type dependents struct {
 
 // Derive compiles a catalog's triggers and join indexes.
 func Derive(c plan.Context) (*Derived, error) {
-	d := &Derived{byTable: map[uint32]*dependents{}, joins: map[uint32]*joinIndex{}, keys: map[*catalog.Table][]bool{}}
-	d.shard, d.shards = c.Catalog.Shard, c.Catalog.Shards
+	d := &Derived{
+		byTable: map[uint32]*dependents{},
+		joins:   map[uint32]*joinIndex{},
+		keys:    map[*catalog.Table][]bool{},
+		shard:   c.Catalog.Shard,
+		shards:  c.Catalog.Shards,
+	}
 	of := func(t *catalog.Table) *dependents {
 		if d.byTable[t.ID] == nil {
 			d.byTable[t.ID] = new(dependents)
@@ -37,8 +42,10 @@ func Derive(c plan.Context) (*Derived, error) {
 		return d.byTable[t.ID]
 	}
 	for _, t := range c.Catalog.Tables {
-		if d.keys[t] = t.Keyed(); c.Catalog.HasSink(t) {
-			d.keys[t], of(t).appendOnly = slices.Repeat([]bool{true}, len(t.Columns)), c.Catalog.AppendOnly(t)
+		d.keys[t] = t.Keyed()
+		if c.Catalog.HasSink(t) {
+			d.keys[t] = slices.Repeat([]bool{true}, len(t.Columns))
+			of(t).appendOnly = c.Catalog.AppendOnly(t)
 		}
 		for _, g := range c.Catalog.TriggersOf(t) {
 			of(t).triggers = append(of(t).triggers, newTrigger(c, g))
@@ -53,7 +60,8 @@ func Derive(c plan.Context) (*Derived, error) {
 		j := &joinIndex{plan: p, Joiner: exec.NewJoiner(p)}
 		d.joins[t.ID] = j
 		left, right := p.Sides[exec.Left].Table, p.Sides[exec.Right].Table
-		if of(left).joins = append(of(left).joins, j); right != left {
+		of(left).joins = append(of(left).joins, j)
+		if right != left {
 			of(right).joins = append(of(right).joins, j)
 		}
 	}
@@ -62,14 +70,14 @@ func Derive(c plan.Context) (*Derived, error) {
 
 // Reach returns the tables that a statement on some tables can read or change, through triggers and join indexes too.
 func (d *Derived) Reach(tables []*catalog.Table) []*catalog.Table {
-	reached, todo := slices.Clone(tables), slices.Clone(tables)
+	reached := slices.Clone(tables)
 	add := func(t *catalog.Table) {
 		if !slices.ContainsFunc(reached, func(known *catalog.Table) bool { return known.ID == t.ID }) {
-			reached, todo = append(reached, t), append(todo, t)
+			reached = append(reached, t)
 		}
 	}
-	for ; len(todo) > 0; todo = todo[1:] {
-		dependents := d.of(todo[0])
+	for i := 0; i < len(reached); i++ { // reached grows as the loop runs
+		dependents := d.of(reached[i])
 		if dependents == nil {
 			continue
 		}

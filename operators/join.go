@@ -15,12 +15,12 @@ import (
 // joinIndex keeps one join index. After a side's row has changed, it works out
 // from the tables as they now are what each row that the change can reach should
 // be, and then makes it so. Doing that twice does no harm, which is what lets a
-// fill run beside live changes, and a table be joined with itself.
+// backfill run beside live changes, and a table be joined with itself.
 type joinIndex struct {
 	*exec.Joiner
 	plan *plan.JoinIndex
 
-	// wanted lists those rows. A later word on a key replaces an earlier one.
+	// wanted lists those rows. A later entry for a key replaces an earlier one.
 	wanted []wantedRow
 	byKey  map[string]int
 	bytes  int
@@ -32,12 +32,15 @@ type wantedRow struct {
 	row value.Row
 }
 
-func (t *Txn) keepJoins(d *dependents, c *change.Row) error {
+func (t *Txn) updateJoins(d *dependents, c *change.Row) error {
 	for _, j := range d.joins {
 		err := t.reconcile(j, func(want exec.JoinedRow) error {
-			// The left goes last, as its word on its own rows is complete.
+			// The left side goes last, because its result for its own rows is complete.
 			for _, side := range [...]int{exec.Right, exec.Left} {
-				if j.plan.Sides[side].Table.ID != c.Table.ID || c.Old != nil && c.New != nil && j.Same(side, c.Old, c.New) {
+				if j.plan.Sides[side].Table.ID != c.Table.ID {
+					continue
+				}
+				if c.Old != nil && c.New != nil && j.Same(side, c.Old, c.New) {
 					continue
 				}
 				if err := t.follow(j, side, c.Old, c.New, want); err != nil {
@@ -53,7 +56,7 @@ func (t *Txn) keepJoins(d *dependents, c *change.Row) error {
 	return nil
 }
 
-// follow says what becomes of the rows that a side's row had a part in, and has now.
+// follow passes to want the joined rows that a side's row was part of before its change, and is part of after.
 func (t *Txn) follow(j *joinIndex, side int, before, after value.Row, want exec.JoinedRow) (err error) {
 	switch {
 	case before == nil:
@@ -75,7 +78,7 @@ func (t *Txn) follow(j *joinIndex, side int, before, after value.Row, want exec.
 func (t *Txn) reconcile(j *joinIndex, find func(want exec.JoinedRow) error) error {
 	j.Bind(t.env, t)
 	start := t.Bytes()
-	defer j.forget()
+	defer j.reset()
 	err := find(func(key []byte, row value.Row) error {
 		j.want(key, row)
 		return t.env.CheckMemory(j.bytes + t.Bytes() - start)
@@ -84,7 +87,9 @@ func (t *Txn) reconcile(j *joinIndex, find func(want exec.JoinedRow) error) erro
 	for _, deletes := range [...]bool{true, false} {
 		for i := 0; i < len(j.wanted) && err == nil; i++ {
 			if w := j.wanted[i]; deletes == (w.row == nil) {
-				err = cmp.Or(t.makeRow(j.plan.Table, w), t.env.CheckMemory(j.bytes+t.Bytes()-start))
+				rowErr := t.makeRow(j.plan.Table, w)
+				memoryErr := t.env.CheckMemory(j.bytes + t.Bytes() - start)
+				err = cmp.Or(rowErr, memoryErr)
 			}
 		}
 	}
@@ -101,16 +106,18 @@ func (j *joinIndex) want(key []byte, row value.Row) {
 		j.byKey = map[string]int{}
 	}
 	key = bytes.Clone(key)
-	j.byKey[value.View(key)], j.wanted = len(j.wanted), append(j.wanted, wantedRow{key, bytes.Clone(row)})
+	j.byKey[value.View(key)] = len(j.wanted)
+	j.wanted = append(j.wanted, wantedRow{key, bytes.Clone(row)})
 }
 
-// forget keeps the memory only of a small change.
-func (j *joinIndex) forget() {
+// reset empties the wanted rows. Their memory is reused only after a small change.
+func (j *joinIndex) reset() {
 	if len(j.wanted) > 8 {
 		j.wanted, j.byKey = nil, nil
 	}
 	clear(j.byKey)
-	j.wanted, j.bytes = j.wanted[:0], 0
+	j.wanted = j.wanted[:0]
+	j.bytes = 0
 }
 
 func (t *Txn) makeRow(table *catalog.Table, w wantedRow) error {

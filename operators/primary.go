@@ -15,7 +15,9 @@ func (t *Txn) primaryUpsert(c *change.Row) error {
 	if len(c.NewKey) > kv.MaxKeyBytes {
 		return keyTooLong("the primary key", c, c.Table.Key)
 	}
-	if d := t.derived; d != nil && d.shards > 0 && c.New != nil && c.Table.Hashed() && c.Table.ShardOf(t.new, d.shards) != d.shard {
+	d := t.derived
+	sharded := d != nil && d.shards > 0
+	if sharded && c.New != nil && c.Table.Hashed() && c.Table.ShardOf(t.new, d.shards) != d.shard {
 		return sqlerr.New(sqlerr.NotSupported, "the row of table %q belongs to another shard: a rule must insert the key that it looked for", c.Table.Name)
 	}
 	if c.New != nil && !c.Blind && !bytes.Equal(c.OldKey, c.NewKey) {

@@ -13,7 +13,7 @@ import (
 type entry struct{ key, value []byte }
 
 // secondaryUpsert keeps the table's indexes in step with the change. Where the
-// old entry equals the new one, nothing is written. A change that has been logged is trusted.
+// old entry equals the new one, nothing is written. A change from the WAL is trusted, and not checked again.
 func (t *Txn) secondaryUpsert(c *change.Row, trusted bool) error {
 	for _, index := range c.Table.Indexes {
 		gone, made, err := t.entries(c, index)
@@ -51,20 +51,22 @@ func (t *Txn) entries(c *change.Row, index *catalog.Index) (gone, made entry, er
 		if err != nil {
 			return gone, made, err
 		}
-		hadEntry, getsEntry = hadEntry && bytes.Compare(c.OldKey, cursor.Key) <= 0, getsEntry && bytes.Compare(c.NewKey, cursor.Key) <= 0
+		hadEntry = hadEntry && bytes.Compare(c.OldKey, cursor.Key) <= 0
+		getsEntry = getsEntry && bytes.Compare(c.NewKey, cursor.Key) <= 0
 	}
 	if hadEntry {
 		gone.key, gone.value = c.Table.AppendEntry(t.oldKey[:0], index, t.old, c.OldKey)
-		t.oldKey = longer(t.oldKey, gone.key)
+		t.oldKey = roomier(t.oldKey, gone.key)
 	}
 	if getsEntry {
 		made.key, made.value = c.Table.AppendEntry(t.newKey[:0], index, t.new, c.NewKey)
-		t.newKey = longer(t.newKey, made.key)
+		t.newKey = roomier(t.newKey, made.key)
 	}
 	return gone, made, nil
 }
 
-func longer(a, b []byte) []byte {
+// roomier returns the buffer with the larger capacity, for reuse.
+func roomier(a, b []byte) []byte {
 	if cap(b) > cap(a) {
 		return b
 	}

@@ -37,7 +37,8 @@ func newTrigger(c plan.Context, g catalog.Trigger) *trigger {
 	}
 	t := &trigger{Trigger: g}
 	if p.Condition != nil {
-		t.condition, t.tables = exec.NewAction(p.Condition), slices.Clone(p.Condition.Tables)
+		t.condition = exec.NewAction(p.Condition)
+		t.tables = slices.Clone(p.Condition.Tables)
 	}
 	for _, action := range p.Body {
 		t.body = append(t.body, exec.NewAction(action))
@@ -64,7 +65,8 @@ func (t *Txn) queue(d *dependents, c *change.Row) {
 	}
 	if slices.ContainsFunc(d.triggers, func(g *trigger) bool { return g.After == op.String() }) {
 		f := firing{d.triggers, op.String(), bytes.Clone(c.Old), bytes.Clone(c.New)}
-		t.fired, t.firedBytes = append(t.fired, f), t.firedBytes+f.bytes()
+		t.fired = append(t.fired, f)
+		t.firedBytes += f.bytes()
 	}
 }
 
@@ -78,7 +80,7 @@ func (t *Txn) FireTriggers() error {
 	return c.fire(1)
 }
 
-// DiscardTriggers drops the triggers of the changes since the last Fire.
+// DiscardTriggers drops the triggers of the changes since the last FireTriggers.
 func (t *Txn) DiscardTriggers() { t.fired, t.firedBytes = nil, 0 }
 
 // cascade is all the triggers that one statement sets off.
@@ -99,28 +101,40 @@ func (c *cascade) fire(depth int) error {
 	// REPLACE's delete before its insert, so no other trigger may part those for rows.
 	first := slices.IndexFunc(triggers, func(g *trigger) bool { return !g.PerStatement })
 	if first >= 0 && slices.ContainsFunc(changes, func(f firing) bool { return f.after != changes[0].after }) {
-		later := func(g *trigger) int { return map[bool]int{true: 1}[g.PerStatement] }
-		slices.SortStableFunc(triggers[first:], func(a, b *trigger) int { return later(a) - later(b) })
+		slices.SortStableFunc(triggers[first:], rowTriggersFirst)
 	}
 	for len(triggers) > 0 {
 		n := slices.IndexFunc(triggers, func(g *trigger) bool { return g.PerStatement })
 		var err error
 		switch n {
 		case 0:
-			n, err = 1, c.run(triggers[0], firing{}, depth)
+			n = 1
+			err = c.run(triggers[0], firing{}, depth)
 		case -1:
-			n, err = len(triggers), c.eachRow(triggers, changes, depth)
+			n = len(triggers)
+			err = c.eachRow(triggers, changes, depth)
 		default:
 			err = c.eachRow(triggers[:n], changes, depth)
 		}
-		if triggers = triggers[n:]; err != nil {
+		if err != nil {
 			return err
 		}
+		triggers = triggers[n:]
 	}
 	for _, f := range changes {
 		c.firedBytes -= f.bytes()
 	}
 	return nil
+}
+
+func rowTriggersFirst(a, b *trigger) int {
+	switch {
+	case a.PerStatement == b.PerStatement:
+		return 0
+	case a.PerStatement:
+		return 1
+	}
+	return -1
 }
 
 func (c *cascade) eachRow(triggers []*trigger, changes []firing, depth int) error {
@@ -174,10 +188,13 @@ func (c *cascade) admit(g *trigger, depth int) error {
 	case c.cascaded > maxCascaded:
 		return sqlerr.New(sqlerr.LimitExceeded, "triggers have set each other off more than the limit of %d times for one statement", maxCascaded)
 	}
-	return cmp.Or(c.env.Context.Err(), c.env.CheckMemory(c.Bytes()-c.startBytes))
+	canceled := c.env.Context.Err()
+	memoryErr := c.env.CheckMemory(c.Bytes() - c.startBytes)
+	return cmp.Or(canceled, memoryErr)
 }
 
-// within says where a statement's error arose. Its place is dropped, being in another text.
+// within names the trigger or join index in which an SQL error arose. The error's
+// position is dropped, because it refers to another text than the user's statement.
 func within(kind, name string, err error) error {
 	if e, ok := errors.AsType[*sqlerr.Error](err); ok {
 		return sqlerr.New(e.Code, "in %s %q: %s", kind, name, e.Message)

@@ -1,6 +1,6 @@
 // Package operators applies row changes to a batch: the primary upsert changes
-// the row, the secondary upsert its index entries, and the commit operator logs
-// it. Join indexes and triggers follow in the same transaction. They do no I/O of their own.
+// the row, the secondary upsert its index entries, and the commit operator adds its
+// WAL record. Join indexes and triggers follow in the same transaction. They do no I/O of their own.
 package operators
 
 import (
@@ -55,7 +55,7 @@ type growth struct {
 	change.Size
 }
 
-// Begin returns a transaction that writes to an overlay and logs to a batch.
+// Begin returns a transaction that writes to an overlay and to a WAL batch.
 func Begin(writes *overlay.Overlay, records *wal.Batch) *Txn {
 	return &Txn{Reader: writes, writes: writes, records: records, grown: map[uint32]change.Size{}}
 }
@@ -102,7 +102,7 @@ func (t *Txn) Records() int { return t.records.Len() }
 // Bytes returns the memory that the transaction holds.
 func (t *Txn) Bytes() int { return t.writes.Bytes() + t.records.Bytes() + t.firedBytes }
 
-// Apply passes a change through the operators, and queues its triggers for Fire.
+// Apply passes a change through the operators, and queues its triggers for FireTriggers.
 // After an error the caller must roll back.
 func (t *Txn) Apply(c *change.Row) error {
 	t.split(c)
@@ -122,7 +122,7 @@ func (t *Txn) Apply(c *change.Row) error {
 		return d.appendOnly
 	}
 	t.queue(d, c)
-	return t.keepJoins(d, c)
+	return t.updateJoins(d, c)
 }
 
 // SetTrailer has the rows that are written to a table end in a trailer, until the next call. With nil, a row keeps the one that it has.
@@ -160,10 +160,12 @@ func (t *Txn) addTrailer(c *change.Row) {
 			t.KeepTrailer(c.Table, t.old, left)
 		}
 	}
-	if t.stored = nil; c.New == nil {
+	if c.New == nil {
+		t.stored = nil
 		return
 	}
-	if t.stored = c.New.Through(t.new[len(t.new)-1]); trailer != nil {
+	t.stored = c.New.Through(t.new[len(t.new)-1])
+	if trailer != nil {
 		t.storedRoom = value.AppendTrailer(append(t.storedRoom[:0], t.stored...), trailer)
 		t.stored = t.storedRoom
 	}
