@@ -68,7 +68,8 @@ func (c *canal) decode(m *change.Message) error {
 	case kind == "UPDATE":
 		op = change.Update
 	case kind == "DELETE":
-		op, c.result.Delete = change.Delete, true
+		op = change.Delete
+		c.result.Delete = true
 	case data.Kind() <= jsonscan.Null: // a statement's text, or the like
 		return nil
 	default:
@@ -78,11 +79,12 @@ func (c *canal) decode(m *change.Message) error {
 	if data.Kind() != jsonscan.Array {
 		return fmt.Errorf("the %s has no list of rows in `data`", op)
 	}
-	if c.said.schema, err = c.schemas.get(get(canalTypes)); err != nil {
+	c.info.schema, err = c.schemas.get(get(canalTypes))
+	if err != nil {
 		return err
 	}
-	c.said.keyNames = get(canalKey)
-	c.setOrigin(v, "data", "old", "mysqlType", "sqlType", "sql")
+	c.info.keyNames = get(canalKey)
+	c.setMetaSource(v, "data", "old", "mysqlType", "sqlType", "sql")
 	c.olds = slices.AppendSeq(c.olds[:0], get(canalOld).Elements())
 	n := 0
 	for row := range data.Elements() {
@@ -94,25 +96,26 @@ func (c *canal) decode(m *change.Message) error {
 	return nil
 }
 
-// locate says which table a message is of, and when it changed.
+// locate sets the result's table, source, time and transaction.
 func (c *canal) locate() {
 	get := c.message.Get
 	time, _ := counter(get(canalTime))
-	c.result.Version.Time, c.result.Version.Log = int64(time), change.Binlog
+	c.result.Version.Time = int64(time)
+	c.result.Version.Log = change.Binlog
 	c.nameTable(get(canalDatabase), get(canalTable))
 	c.nameSource(jsonscan.Value{}, get(canalDatabase))
 	c.noteTransaction(jsonscan.Value{})
 }
 
 func (c *canal) change(m *change.Message, op change.Op, data jsonscan.Value, n int) error {
-	row, err := c.data.read(data, "data", c.said.schema)
+	row, err := c.data.read(data, "data", c.info.schema)
 	var before *image
 	switch {
 	case err != nil:
 	case row == nil:
 		err = errors.New("it is null")
 	case op == change.Update && n < len(c.olds):
-		before, err = c.old.read(c.olds[n], "old", c.said.schema)
+		before, err = c.old.read(c.olds[n], "old", c.info.schema)
 	}
 	if err != nil {
 		return err

@@ -28,12 +28,15 @@ const (
 type converter struct {
 	dialect     dialect
 	placeholder placeholder
-	// literal says that the message is from a sink of ingestd, which sends no placeholders or stand-ins.
+	// literal says that the message is from a sink of ingestd, which sends no placeholders or filler values.
 	literal bool
 	scratch []byte
 }
 
 func (c *converter) hasPlaceholders() bool { return c.dialect == debeziumValues && !c.literal }
+
+// quotesJSON reports whether the producer sends a JSON column as a string.
+func (c *converter) quotesJSON() bool { return c.dialect != plainValues && c.dialect != maxwellValues }
 
 // value returns a value that is valid until the next call.
 func (c *converter) value(v jsonscan.Value, column *catalog.Column, schema *fieldSchema) (value.Value, error) {
@@ -154,7 +157,7 @@ func (c *converter) json(v jsonscan.Value, schema *fieldSchema) (value.Value, er
 			return value.Value{}, err
 		case c.hasPlaceholders() && string(held) == c.placeholder.text:
 			return value.Missing(value.Unavailable), nil
-		case schema.kind == value.JSON, !schema.logical() && c.dialect != plainValues && c.dialect != maxwellValues && json.Valid(held):
+		case schema.kind == value.JSON, !schema.logical() && c.quotesJSON() && json.Valid(held):
 			text, schema = held, &noSchema // a JSON column comes as a string that holds its text
 		}
 	}

@@ -120,8 +120,13 @@ func timeFromNumber(number string, n int64, whole bool, column *catalog.Column, 
 func wholeUnits(number string, unit catalog.Encoding) (int64, catalog.Encoding, error) {
 	n, err := value.Parse(value.Bigint, number)
 	if err != nil && (unit == catalog.Seconds || unit == catalog.Millis) {
-		if n, err = value.Parse(value.Type{Kind: value.Decimal}, number); err == nil { // which takes out any exponent
-			n, err = value.Parse(value.Bigint, n.Str()+map[catalog.Encoding]string{catalog.Seconds: "e6", catalog.Millis: "e3"}[unit])
+		toMicros := "e6"
+		if unit == catalog.Millis {
+			toMicros = "e3"
+		}
+		n, err = value.Parse(value.Type{Kind: value.Decimal}, number) // this removes any exponent
+		if err == nil {
+			n, err = value.Parse(value.Bigint, n.Str()+toMicros)
 		}
 		unit = catalog.Micros
 	}
@@ -157,8 +162,10 @@ func fromUnits(n int64, kind value.Kind, unit catalog.Encoding) (v value.Value, 
 	case catalog.Millis:
 		factor = 1e3
 	case catalog.Nanos:
-		if n, nanos = n/1000, n%1000; nanos < 0 {
-			n, nanos = n-1, nanos+1000
+		n, nanos = n/1000, n%1000
+		if nanos < 0 {
+			n--
+			nanos += 1000
 		}
 	}
 	if factor > 1 && (n > math.MaxInt64/factor || n < math.MinInt64/factor) {
@@ -190,7 +197,8 @@ func structuredText(v jsonscan.Value, f form) (text string, ok bool) {
 	case f == durationFields:
 		if s.Seconds != 0 && picos != 0 && s.Seconds < 0 != (picos < 0) { // give both parts one sign
 			borrow := int64(cmp.Compare(s.Seconds, 0))
-			s.Seconds, picos = s.Seconds-borrow, picos+borrow*1e12
+			s.Seconds -= borrow
+			picos += borrow * 1e12
 			fraction = strings.TrimRight(fmt.Sprintf(".%012d", max(picos, -picos)), ".0")
 		}
 		seconds := strconv.FormatInt(s.Seconds, 10)
@@ -202,7 +210,8 @@ func structuredText(v jsonscan.Value, f form) (text string, ok bool) {
 		return "", false
 	}
 	if s.Year != nil {
-		if text = fmt.Sprintf("%.4d-%02d-%02d", *s.Year, s.Month, s.Day); s.Hour != nil {
+		text = fmt.Sprintf("%.4d-%02d-%02d", *s.Year, s.Month, s.Day)
+		if s.Hour != nil {
 			text += "T"
 		}
 	}
@@ -214,7 +223,8 @@ func structuredText(v jsonscan.Value, f form) (text string, ok bool) {
 		if offset < 0 {
 			sign, offset = '-', -offset
 		}
-		if text += fmt.Sprintf("%c%02d:%02d", sign, offset/3600, offset/60%60); offset%60 != 0 {
+		text += fmt.Sprintf("%c%02d:%02d", sign, offset/3600, offset/60%60)
+		if offset%60 != 0 {
 			text += fmt.Sprintf(":%02d", offset%60)
 		}
 	}

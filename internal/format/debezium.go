@@ -10,7 +10,7 @@ import (
 	"github.com/ingestd/ingestd/internal/format/jsonscan"
 )
 
-// The members of an envelope, the marks of a flattened record, and the members of the wrapper.
+// The members of an envelope, those that identify a flattened record, and those of the wrapper.
 const (
 	envelopeBefore = iota
 	envelopeAfter
@@ -84,7 +84,8 @@ func (z *debezium) decode(m *change.Message) (err error) {
 	case payload != jsonscan.Members || !z.wraps() || !isEnvelope(z.payload):
 		return z.records.decode(m)
 	}
-	if z.said.schema, err = z.schemas.get(z.outer.Get(envelopeSchema)); err != nil {
+	z.info.schema, err = z.schemas.get(z.outer.Get(envelopeSchema))
+	if err != nil {
 		return err
 	}
 	return z.envelope(m, z.payload)
@@ -106,20 +107,21 @@ func (z *debezium) envelope(m *change.Message, envelope *jsonscan.Object) error 
 	if code == 'm' { // a logical message, which is about no table
 		return nil
 	}
-	var around envelopeFacts
+	var context changeContext
 	if envelope.Get(envelopeTransaction).Kind() == jsonscan.Members {
-		around.transaction, around.step = z.transaction.Get(transactionID), z.transaction.Get(transactionOrder)
+		context.transaction = z.transaction.Get(transactionID)
+		context.step = z.transaction.Get(transactionOrder)
 	}
 	source := envelope.Get(envelopeSource)
 	if source.Kind() == jsonscan.Members {
-		around.time = z.source.Get(sourceTime)
+		context.time = z.source.Get(sourceTime)
 	}
-	z.begin(m, code, source, around)
-	before, err := z.before.take(envelope.Get(envelopeBefore), "before", z.said.schema)
+	z.begin(m, code, source, context)
+	before, err := z.before.take(envelope.Get(envelopeBefore), "before", z.info.schema)
 	if err != nil {
 		return err
 	}
-	after, err := z.after.take(envelope.Get(envelopeAfter), "after", z.said.schema)
+	after, err := z.after.take(envelope.Get(envelopeAfter), "after", z.info.schema)
 	if err != nil {
 		return err
 	}
@@ -157,12 +159,14 @@ func (o *origin) emitChange(m *change.Message, code byte, before, after *image) 
 	case 'c', 'r':
 		op, before = change.Insert, nil
 	case 'u':
-		o.result.NoBefore = before == nil && !o.said.flattened && o.fromPostgres()
+		o.result.NoBefore = before == nil && !o.info.flattened && o.fromPostgres()
 	case 'd':
-		if o.hasOnlyStandIns(m, before) {
+		if o.hasOnlyFillers(m, before) {
 			o.keepKey(m, before)
 		}
-		op, row, before, o.result.Delete = change.Delete, before, nil, true
+		op = change.Delete
+		row, before = before, nil
+		o.result.Delete = true
 	case 't':
 		o.result.Truncate = true
 		return nil

@@ -8,7 +8,7 @@ import (
 	"github.com/ingestd/ingestd/internal/format/jsonscan"
 )
 
-// describeImages sets what, besides their hashes, tells a change's row from another of its key. row is the new one, or else the old.
+// describeImages fills in the result's Images, apart from the row hashes. row is the new row, or else the old.
 func (o *origin) describeImages(m *change.Message, code byte, row *image) {
 	images, version := &o.result.Images, &o.result.Version
 	// MySQL checks a key as each row changes, so two rows never share one.
@@ -22,7 +22,7 @@ func (o *origin) describeImages(m *change.Message, code byte, row *image) {
 		return
 	}
 	images.Transaction = o.result.Identity.Transaction
-	if o.fromPostgres() { // its identifiers wrap around, and all of a transaction has the time of its commit
+	if o.fromPostgres() { // its identifiers wrap context, and all of a transaction has the time of its commit
 		images.Transaction ^= uint32(version.Time) * 0x9e3779b1
 	}
 	if o.opts.Rule {

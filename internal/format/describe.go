@@ -32,15 +32,16 @@ type Describer struct {
 func NewDescriber(format string) *Describer {
 	d := &Describer{decoder: New(Options{Format: format})}
 	d.decoder.observe = func(row *image) {
-		if d.hasRow = true; row != nil {
+		d.hasRow = true
+		if row != nil {
 			d.rows = append(d.rows, row.whole)
 		}
 	}
 	return d
 }
 
-// ErrNoTypes is Describe's error for a row that comes without its types.
-var ErrNoTypes = errors.New("the message does not say what types its columns have")
+// errNoTypes is Describe's error for a row that comes without its types.
+var errNoTypes = errors.New("the message does not say what types its columns have")
 
 // maxDescribed bounds the tables that are remembered for one schema, as shards share theirs.
 const maxDescribed = 4096
@@ -57,26 +58,28 @@ func (d *Describer) Describe(m *change.Message) (*Schema, error) {
 	if s == nil || s.Columns != nil || !d.hasRow || d.Unread != nil && d.Unread(s, "") {
 		return s, err
 	}
-	cure := "declare its table, which `ingestd init` writes a start for"
+	remedy := "declare its table, which `ingestd init` writes a start for"
 	if d.decoder.dialect <= debeziumValues {
-		cure = "set value.converter.schemas.enable=true on the connector, or use a schema registry, or " + cure
+		remedy = "set value.converter.schemas.enable=true on the connector, or use a schema registry, or " + remedy
 	}
-	return nil, fmt.Errorf("%w; %s", ErrNoTypes, cure)
+	return nil, fmt.Errorf("%w; %s", errNoTypes, remedy)
 }
 
 func (d *Describer) describe(m *change.Message) (*Schema, error) {
-	d.hasRow, d.rows = false, d.rows[:0]
+	d.hasRow = false
+	d.rows = d.rows[:0]
 	result, err := d.decoder.Decode(m)
 	if err != nil || !d.hasRow && !result.Truncate {
 		return nil, err
 	}
-	said := &d.decoder.said
-	row := cmp.Or(said.schema, &d.untyped)
+	info := &d.decoder.info
+	row := cmp.Or(info.schema, &d.untyped)
 	table := result.Table
 	if table == "" {
 		table = unnamedTable(row.name, m.Topic)
 	}
-	keyNames, key := said.keyNames, jsonscan.Value{}
+	keyNames := info.keyNames
+	var key jsonscan.Value
 	if d.decoder.dialect <= debeziumValues && len(m.Key) > 0 {
 		key, _ = d.decoder.key.unwrap(m.Key)
 	}
@@ -85,7 +88,7 @@ func (d *Describer) describe(m *change.Message) (*Schema, error) {
 	for name := range key.Members() {
 		d.id = append(d.id, name.Raw...)
 	}
-	if said.flattened {
+	if info.flattened {
 		d.id = append(d.id, '_')
 	}
 	if s := row.described[string(d.id)]; s != nil {
@@ -93,7 +96,7 @@ func (d *Describer) describe(m *change.Message) (*Schema, error) {
 	}
 
 	s := &Schema{Table: table, Name: table[strings.LastIndexByte(table, '.')+1:]}
-	if s.Columns, err = row.tableColumns(said); err != nil {
+	if s.Columns, err = row.tableColumns(info); err != nil {
 		return nil, err
 	}
 	for _, c := range s.Columns {
@@ -108,7 +111,7 @@ func (d *Describer) describe(m *change.Message) (*Schema, error) {
 		s.Key = append(s.Key, string(name.Str()))
 	}
 	for i, name := range s.Key {
-		// A part of a key is no key.
+		// If one of its columns is repeated or unknown, the rest are no key.
 		if slices.Contains(s.Key[:i], name) || s.Columns != nil && !slices.Contains(catalog.Names(s.Columns), name) {
 			s.Key = nil
 			break
@@ -121,20 +124,22 @@ func (d *Describer) describe(m *change.Message) (*Schema, error) {
 	return s, nil
 }
 
-func (s *rowSchema) tableColumns(said *said) (columns []catalog.Column, err error) {
-	seen := map[string]bool{}
+func (s *rowSchema) tableColumns(info *messageInfo) (columns []catalog.Column, err error) {
+	seen := map[string]struct{}{}
 	for _, c := range s.columns {
+		_, duplicate := seen[c.name]
 		switch {
-		case said.added([]byte(c.name)):
+		case info.added([]byte(c.name)):
 			continue
-		case c.name == "" || seen[c.name]:
+		case c.name == "" || duplicate:
 			return nil, fmt.Errorf("the message's schema has a column with no name, or two named %q", c.name)
 		}
 		column := catalog.Column{Name: c.name, Type: c.typ, Encoding: c.unit}
 		if c.kind == value.Decimal && c.typ.Size > 0 {
 			column.Encoding = catalog.Base64
 		}
-		seen[c.name], columns = true, append(columns, column)
+		seen[c.name] = struct{}{}
+		columns = append(columns, column)
 	}
 	return columns, nil
 }
@@ -167,7 +172,7 @@ type Sample struct {
 	Rows []jsonscan.Value
 }
 
-// Sample is Describe for those who will make do with values. It is nil for a message that has no row.
+// Sample is like Describe, but also returns the rows' values and needs no types. It is nil for a message that has no row.
 func (d *Describer) Sample(m *change.Message) (*Sample, error) {
 	s, err := d.describe(m)
 	if s == nil || !d.hasRow {
@@ -179,7 +184,7 @@ func (d *Describer) Sample(m *change.Message) (*Sample, error) {
 	}
 	for _, row := range d.rows {
 		sample.Rows = append(sample.Rows, jsonscan.Value{Raw: objectWithout(row, func(name []byte) bool {
-			return d.decoder.said.added(name) || d.decoder.dialect == oggValues && bytes.HasSuffix(name, []byte(oggMissing))
+			return d.decoder.info.added(name) || d.decoder.dialect == oggValues && bytes.HasSuffix(name, []byte(oggMissing))
 		})})
 	}
 	return sample, nil

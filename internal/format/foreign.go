@@ -59,7 +59,8 @@ func newEnvelopeDetector(columns []string, member func(name string) int) *envelo
 		for _, name := range kind.members {
 			numbers = append(numbers, member(name))
 		}
-		d.members, d.kinds = append(d.members, numbers), append(d.kinds, kind)
+		d.members = append(d.members, numbers)
+		d.kinds = append(d.kinds, kind)
 	}
 	return d
 }

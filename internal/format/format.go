@@ -18,7 +18,7 @@ type Options struct {
 	// Columns are those of the events' rows, which get Version as their layout's.
 	Columns []catalog.Column
 	Version uint32
-	// Key is the positions of the columns that a message's key can stand in for.
+	// Key lists the columns whose values can be taken from a message's key.
 	Key []int
 	// Rule says that an SQL rule reads the events. Otherwise every event must have
 	// its key, and nothing else is read of the row before a change.
@@ -31,7 +31,7 @@ type Options struct {
 	Ordered bool
 	// TrustPositions is the user's word that positions order a key's events even where they come with no time.
 	TrustPositions bool
-	// VersionsSuffice spares the Identity of a plain change whose version is InKeyOrder.
+	// VersionsSuffice skips the Identity of a plain change whose version is InKeyOrder.
 	VersionsSuffice bool
 	// ManyTables says that the pipeline may read several source tables, so that each is a source of its own.
 	ManyTables bool
@@ -89,22 +89,22 @@ type Decoder struct {
 	dialect    dialect
 	key        *keyReader
 	result     Result
-	said       said
+	info       messageInfo
 	rows       []byte // the memory of the result's rows and positions
 	table      string // the last one named
 	name       []byte
 	lastSource namedSource
 	convert    converter
-	// observe, if set, is shown each row in the place of making an event of it.
+	// observe, if set, is called with each row, and no events are made.
 	observe func(row *image)
 }
 
-// said is what the format says of the current message, besides its rows.
-type said struct {
+// messageInfo is what the format says about the current message, besides its rows.
+type messageInfo struct {
 	// step is the message's number in its transaction, where only that tells equal changes apart, or zero.
 	step int64
-	// origin is the object that a rule reads as `_source`.
-	origin []byte
+	// metaSource is the object that a rule reads as `_source`.
+	metaSource []byte
 	// schema is nil for a message that carries no types.
 	schema *rowSchema
 	// keyNames is an array of the key's columns, in the formats that list them.
@@ -125,7 +125,8 @@ func New(opts Options) *Decoder {
 	case "debezium":
 		d.decode, d.dialect = newDebezium(d).decode, debeziumValues
 	case "json":
-		if d.decode = newRecords(d, newOrigin(d), false).decode; opts.Placeholder != "" {
+		d.decode = newRecords(d, newOrigin(d), false).decode
+		if opts.Placeholder != "" {
 			d.dialect = debeziumValues
 		}
 	case "canal":
@@ -143,8 +144,10 @@ func New(opts Options) *Decoder {
 // Decode returns the message's events, which are valid until the next call.
 // With an error, the result has no events but says what else was learnt.
 func (d *Decoder) Decode(m *change.Message) (*Result, error) {
-	d.said, d.convert.dialect = said{}, d.dialect
-	d.result, d.rows = Result{Events: d.result.Events[:0]}, d.rows[:0]
+	d.info = messageInfo{}
+	d.convert.dialect = d.dialect
+	d.result = Result{Events: d.result.Events[:0]}
+	d.rows = d.rows[:0]
 	var err error
 	switch {
 	case m.Value == nil:
@@ -155,12 +158,14 @@ func (d *Decoder) Decode(m *change.Message) (*Result, error) {
 		err = d.decode(m)
 	}
 	if err != nil {
-		d.result.Events, d.result.Truncate, err = d.result.Events[:0], false, withAdvice(err, m.Value)
+		d.result.Events = d.result.Events[:0]
+		d.result.Truncate = false
+		err = withAdvice(err, m.Value)
 	}
 	return &d.result, err
 }
 
-const oneALine = "write one object a line, or one a message"
+const onePerLine = "write one object a line, or one a message"
 
 // withAdvice names the usual reasons for a message that is not one JSON object.
 func withAdvice(err error, message []byte) error {
@@ -170,19 +175,20 @@ func withAdvice(err error, message []byte) error {
 	case len(message) >= 5 && message[0] == 0 && message[1] == 0:
 		return fmt.Errorf("%w; the message looks framed for a schema registry, so give the source a schema_registry block", err)
 	case text[0] == '[':
-		return fmt.Errorf("%w; %s, with no array around them", err, oneALine)
+		return fmt.Errorf("%w; %s, with no array around them", err, onePerLine)
 	case errors.Is(err, jsonscan.ErrShort) && bytes.ContainsAny(text[len(text)-1:], "{[,"):
-		return fmt.Errorf("%w; %s, not pretty-printed", err, oneALine)
+		return fmt.Errorf("%w; %s, not pretty-printed", err, onePerLine)
 	case errors.Is(err, jsonscan.ErrTrailing) && bytes.ContainsRune(text, '\r'):
-		return fmt.Errorf("%w; %s, and end lines with LF or CRLF, not CR alone", err, oneALine)
+		return fmt.Errorf("%w; %s, and end lines with LF or CRLF, not CR alone", err, onePerLine)
 	case errors.Is(err, jsonscan.ErrTrailing):
-		return fmt.Errorf("%w; %s", err, oneALine)
+		return fmt.Errorf("%w; %s", err, onePerLine)
 	}
 	return err
 }
 
 func (d *Decoder) tombstone(m *change.Message) error {
-	if d.result.Tombstone = true; d.observe != nil || !d.key.present(m.Key) {
+	d.result.Tombstone = true
+	if d.observe != nil || !d.key.present(m.Key) {
 		return nil
 	}
 	return d.emit(m, change.Delete, nil, nil)
@@ -223,7 +229,8 @@ func (d *Decoder) emit(m *change.Message, op change.Op, row, before *image) erro
 	// The formats that list the key's columns put anything in a message's key, such as the table's name.
 	if row == nil || !d.hasKey(row) && d.dialect <= debeziumValues {
 		// A rule may not care what the key is, as long as there is a row.
-		if key, err = d.key.read(m.Key, d.opts.Key, d.said.schema); err != nil && (row == nil || !d.opts.Rule) {
+		key, err = d.key.read(m.Key, d.opts.Key, d.info.schema)
+		if err != nil && (row == nil || !d.opts.Rule) {
 			return err
 		}
 	}

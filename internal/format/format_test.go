@@ -166,7 +166,7 @@ var envelopes = []example{
 	{``, `{"schema":{"type":"struct"},"payload":{"id":1}}`, `!for plain rows use format = "json"`},
 	{``, `{"op":"m","source":{"db":"shop","schema":"","table":""},"message":{}}`, ``},
 
-	// A key differs between the images where the row moved, and where `before` holds a stand-in.
+	// A key differs between the images where the row moved, and where `before` holds a filler.
 	{``, `{"op":"u","before":{"id":1,"name":"a"},"after":{"id":2,"name":"b"}}`, `update 2 "b" from 1 _`},
 	{`{"other":5}`, `{"op":"u","before":{"id":1},"after":{"id":2,"name":"b"}}`, `update 2 "b" from 1 _`},
 	{`{"id":2}`, `{"op":"u","before":{"id":0},"after":{"id":2,"name":"b"}}`, `update 2 "b"`},

@@ -34,11 +34,12 @@ func (d *Decoder) identify(serial uint64, place []byte, rows imageHashes) {
 	}
 	var room [128]byte
 	parts := append(room[:0], place...)
-	for _, part := range [...]uint64{epoch, rows.before, rows.after, uint64(d.said.step)} {
+	for _, part := range [...]uint64{epoch, rows.before, rows.after, uint64(d.info.step)} {
 		parts = binary.LittleEndian.AppendUint64(parts, part)
 	}
 	id := &d.result.Identity
-	id.Serial, id.Fingerprint = serial, xxh3.Hash(parts)|1
+	id.Serial = serial
+	id.Fingerprint = xxh3.Hash(parts) | 1
 	id.Before, id.After = uint32(rows.before), uint32(rows.after)
 	if version.Log != change.PostgresLog && !version.Snapshot { // those have a digest that needs no identity
 		version.Digest = uint32(id.Fingerprint >> 32)
@@ -76,13 +77,13 @@ func (d *Decoder) hashOf(im *image) uint64 {
 	if im == nil {
 		return 0
 	}
-	if !d.said.flattened {
+	if !d.info.flattened {
 		return xxh3.Hash(im.whole.Raw) | 1
 	}
 	// What flattening adds includes the time of sending, which a copy does not keep.
 	d.name = d.name[:0]
 	for name, member := range im.whole.Members() {
-		if !d.said.added(name.Str()) {
+		if !d.info.added(name.Str()) {
 			d.name = append(append(d.name, member.Raw...), ',')
 		}
 	}

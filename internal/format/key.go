@@ -12,7 +12,7 @@ import (
 	"github.com/ingestd/ingestd/internal/value"
 )
 
-// keyReader reads a message's key: an object of columns, or the bare value of a
+// keyReader reads a message's key: an object of columns, or just the value of a
 // key of one column, either of them with or without the schema wrapper.
 type keyReader struct {
 	columns []catalog.Column

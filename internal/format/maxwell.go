@@ -60,11 +60,13 @@ func (x *maxwell) decode(m *change.Message) error {
 	var op change.Op
 	switch kind := string(get(maxwellType).Str()); {
 	case kind == "insert" || kind == "bootstrap-insert":
-		op, x.result.Version.Snapshot = change.Insert, kind != "insert"
+		op = change.Insert
+		x.result.Version.Snapshot = kind != "insert"
 	case kind == "update":
 		op = change.Update
 	case kind == "delete":
-		op, x.result.Delete = change.Delete, true
+		op = change.Delete
+		x.result.Delete = true
 	case kind == "heartbeat", strings.HasPrefix(kind, "bootstrap-"), strings.HasPrefix(kind, "table-"), strings.HasPrefix(kind, "database-"):
 		return nil
 	default:
@@ -83,9 +85,9 @@ func (x *maxwell) decode(m *change.Message) error {
 	if err != nil {
 		return err
 	}
-	x.said.keyNames = get(maxwellKey)
+	x.info.keyNames = get(maxwellKey)
 	x.locate(op, row, before)
-	x.setOrigin(v, "data", "old")
+	x.setMetaSource(v, "data", "old")
 	return x.emit(m, op, row, before)
 }
 
@@ -94,13 +96,16 @@ func (x *maxwell) locate(op change.Op, row, old *image) {
 	get, version := x.message.Get, &x.result.Version
 	seconds, _ := counter(get(maxwellTime))
 	server, _ := counter(get(maxwellServer))
-	version.Time, version.Server, version.Log = int64(seconds)*1000, uint32(server), change.Binlog
+	version.Time = int64(seconds) * 1000
+	version.Server = uint32(server)
+	version.Log = change.Binlog
 	x.nameSource(jsonscan.Value{}, get(maxwellDatabase))
 	x.noteTransaction(get(maxwellTransaction))
 	if !x.opts.Ordered || version.Snapshot { // a bootstrap's rows are not from the log
 		return
 	}
-	if version.Position = x.position(); version.Position == nil {
+	version.Position = x.position()
+	if version.Position == nil {
 		return
 	}
 	before, after := old, row

@@ -53,16 +53,16 @@ func (d *Decoder) metaValue(m *change.Message, column int) value.Value {
 		}
 		return value.FromString(value.JSON, string(append(object, '}')))
 	}
-	return asJSON(d.said.origin)
+	return asJSON(d.info.metaSource)
 }
 
-// setOrigin makes `_source` of the members of a message but those named, for
+// setMetaSource makes `_source` of the members of a message but those named, for
 // the formats that have no member for it.
-func (d *Decoder) setOrigin(message jsonscan.Value, without ...string) {
+func (d *Decoder) setMetaSource(message jsonscan.Value, without ...string) {
 	if !slices.Contains(d.opts.Meta, change.MetaSource) {
 		return
 	}
-	d.said.origin = objectWithout(message, func(name []byte) bool { return slices.Contains(without, string(name)) })
+	d.info.metaSource = objectWithout(message, func(name []byte) bool { return slices.Contains(without, string(name)) })
 }
 
 // objectWithout returns a copy of an object that lacks some members.

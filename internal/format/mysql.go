@@ -58,13 +58,16 @@ func parseMySQLTypes(types jsonscan.Value) (*rowSchema, error) {
 
 func mysqlColumn(name, declared string) sourceColumn {
 	head, args, _ := strings.Cut(declared, "(")
-	args, tail := args[:max(strings.LastIndexByte(args, ')'), 0)], args[strings.LastIndexByte(args, ')')+1:]
+	closing := strings.LastIndexByte(args, ')')
+	tail := args[closing+1:]
+	args = args[:max(closing, 0)]
 	words := append(strings.Fields(strings.ToLower(head+" "+tail)), "")
 	choices := mysqlTypes[words[0]]
 	typeName := choices[0]
 	c := sourceColumn{name: name}
 	if slices.Contains(words, "unsigned") || slices.Contains(words, "zerofill") || words[0] == "serial" {
-		typeName, c.unsignedBits = cmp.Or(choices[1], typeName), mysqlIntegerBits[words[0]]
+		typeName = cmp.Or(choices[1], typeName)
+		c.unsignedBits = mysqlIntegerBits[words[0]]
 	}
 	switch bits, _ := strconv.Atoi(cmp.Or(args, "1")); {
 	case words[0] == "enum":
@@ -80,7 +83,7 @@ func mysqlColumn(name, declared string) sourceColumn {
 	case typeName == "json":
 		c.kind = value.JSON
 	}
-	c.typ, _ = value.ParseType(typeName) // what is not known has no type, which only Describe minds
+	c.typ, _ = value.ParseType(typeName) // an unknown type stays unset, which matters only to Describe
 	return c
 }
 

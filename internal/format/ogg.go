@@ -58,8 +58,11 @@ func newOGG(d *Decoder) *ogg {
 func (g *ogg) decode(m *change.Message) error {
 	v, err := g.message.Scan(m.Value)
 	get := g.message.Get
-	if payload := get(oggPayload); err == nil && payload.Kind() != jsonscan.Absent && get(oggOp).Kind() == jsonscan.Absent {
-		if g.said.schema, err = g.schemas.get(get(oggSchema)); err == nil {
+	payload := get(oggPayload)
+	wrapped := err == nil && payload.Kind() != jsonscan.Absent && get(oggOp).Kind() == jsonscan.Absent
+	if wrapped {
+		g.info.schema, err = g.schemas.get(get(oggSchema))
+		if err == nil {
 			v, err = g.message.Scan(payload.Raw)
 		}
 	}
@@ -72,8 +75,8 @@ func (g *ogg) decode(m *change.Message) error {
 		return errors.New("the message is not one of GoldenGate's operations, as it has no `op_type`")
 	}
 	g.nameTable(jsonscan.Value{}, get(oggTable))
-	g.said.keyNames = get(oggKey)
-	g.setOrigin(v, "before", "after")
+	g.info.keyNames = get(oggKey)
+	g.setMetaSource(v, "before", "after")
 	before, err := g.image(g.before, oggBefore, "before")
 	if err != nil {
 		return err
@@ -89,7 +92,10 @@ func (g *ogg) decode(m *change.Message) error {
 		op, before = change.Insert, nil
 	case 'U':
 	case 'D':
-		op, row, before, needs, g.result.Delete = change.Delete, before, nil, "before", true
+		op = change.Delete
+		row, before = before, nil
+		needs = "before"
+		g.result.Delete = true
 	case 'T':
 		g.result.Truncate = true
 		return nil
@@ -123,7 +129,7 @@ func (g *ogg) locate(before, after *image) {
 }
 
 func (g *ogg) image(scanner *image, member int, name string) (*image, error) {
-	im, err := scanner.take(g.message.Get(member), name, g.said.schema)
+	im, err := scanner.take(g.message.Get(member), name, g.info.schema)
 	for at, n := 0, len(g.opts.Columns); im != nil && at < n; at++ {
 		if im.Get(n + at).Is("true") {
 			im.Forget(at)

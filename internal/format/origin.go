@@ -44,7 +44,7 @@ const (
 type origin struct {
 	*Decoder
 	source *jsonscan.Object
-	// known says that source has the current message's.
+	// known says that the current message has a source object, and that source holds it.
 	known bool
 	// step is the message's number in its transaction, or zero.
 	step int64
@@ -61,20 +61,24 @@ func newOrigin(d *Decoder) *origin {
 		"name", "ts_ms", "server_id", "gtid", "txId", "version")}
 }
 
-// envelopeFacts is what an envelope and a flattened record each keep in a place of their own.
-type envelopeFacts struct {
+// changeContext holds the members that an envelope and a flattened record keep in different places.
+type changeContext struct {
 	transaction, step jsonscan.Value
 	// time is the source's.
 	time jsonscan.Value
 }
 
 // begin takes in a change's source, which the scanner has just passed.
-func (o *origin) begin(m *change.Message, code byte, source jsonscan.Value, around envelopeFacts) {
+func (o *origin) begin(m *change.Message, code byte, source jsonscan.Value, context changeContext) {
 	version := &o.result.Version
-	version.Snapshot, o.known, o.byArrival = code == 'r', source.Kind() == jsonscan.Members, false
+	version.Snapshot = code == 'r'
+	o.known = source.Kind() == jsonscan.Members
+	o.byArrival = false
 	o.convert.literal = o.known && o.source.Get(sourceConnector).Is("ingestd")
-	if o.step, _ = around.step.Int(); o.opts.Transactions && around.transaction.Kind() == jsonscan.String {
-		o.result.Transaction, o.result.Step = transactionName(around.transaction), o.step
+	o.step, _ = context.step.Int()
+	if o.opts.Transactions && context.transaction.Kind() == jsonscan.String {
+		o.result.Transaction = transactionName(context.transaction)
+		o.result.Step = o.step
 	}
 	if !o.known {
 		return
@@ -84,22 +88,24 @@ func (o *origin) begin(m *change.Message, code byte, source jsonscan.Value, arou
 		owner = o.source.Get(sourceDB)
 	}
 	o.nameTable(owner, o.source.Get(sourceTable))
-	o.said.origin = source.Raw
+	o.info.metaSource = source.Raw
 	// Old MySQL connectors send a snapshot's rows as inserts, and say so only here.
-	if mark := o.source.Get(sourceSnapshot); code == 'c' && mark.Kind() > jsonscan.Null && !mark.Is("false") {
+	snapshot := o.source.Get(sourceSnapshot)
+	if code == 'c' && snapshot.Kind() > jsonscan.Null && !snapshot.Is("false") {
 		version.Snapshot = true
 	}
 	if version.Snapshot {
-		o.result.Edge = edgeOf(o.source.Get(sourceSnapshot))
+		o.result.Edge = edgeOf(snapshot)
 	}
-	time, _ := counter(around.time)
+	time, _ := counter(context.time)
 	version.Time = int64(time)
 	o.nameSource(o.source.Get(sourceName), o.source.Get(sourceDB))
 	o.noteTransaction(o.source.Get(sourceTransaction))
 	if !o.opts.Ordered {
 		return
 	}
-	if version.Position, version.Log = o.position(m); version.Log == change.Binlog {
+	version.Position, version.Log = o.position(m)
+	if version.Log == change.Binlog {
 		server, _ := counter(o.source.Get(sourceServer))
 		version.Server = uint32(server)
 	}
@@ -109,13 +115,15 @@ func (o *origin) begin(m *change.Message, code byte, source jsonscan.Value, arou
 // identifyChange sets the identity of a change that has been decoded and has a position.
 func (o *origin) identifyChange(m *change.Message, row *image, rows imageHashes) {
 	o.result.Version.Digest = uint32(rows.after >> 32)
-	if events := o.result.Events; o.opts.VersionsSuffice && o.result.Version.InKeyOrder() && len(events) == 1 && events[0].Moved == nil && events[0].Before == nil {
+	events := o.result.Events
+	keepsKey := len(events) == 1 && events[0].Moved == nil && events[0].Before == nil
+	if o.opts.VersionsSuffice && o.result.Version.InKeyOrder() && keepsKey {
 		return
 	}
 	id := &o.result.Identity
 	id.Run = runOf(m)
 	// A connector, which names its version, gives a resend a new time. Flattening may have dropped that.
-	id.MayHaveTwin = id.Insert && len(m.Key) == 0 && (o.said.flattened || o.source.Get(sourceVersion).Kind() == jsonscan.String)
+	id.MayHaveTwin = id.Insert && len(m.Key) == 0 && (o.info.flattened || o.source.Get(sourceVersion).Kind() == jsonscan.String)
 	position, log := o.result.Version.Position, o.result.Version.Log
 	if log == change.PostgresLog && rows.after != 0 { // no two updates share an LSN
 		rows.before = 0
@@ -125,7 +133,7 @@ func (o *origin) identifyChange(m *change.Message, row *image, rows imageHashes)
 		id.Key = o.hashKey(m, row)
 	}
 	if log == change.Binlog || len(m.Key) == 0 {
-		o.said.step = o.step
+		o.info.step = o.step
 	}
 	switch {
 	case log == change.Binlog:
@@ -137,7 +145,7 @@ func (o *origin) identifyChange(m *change.Message, row *image, rows imageHashes)
 	default:
 		o.identify(first<<denseShift, position, rows)
 	}
-	if v := &o.result.Version; o.said.flattened && v.Time == 0 && !o.opts.TrustPositions {
+	if v := &o.result.Version; o.info.flattened && v.Time == 0 && !o.opts.TrustPositions {
 		v.Log, v.LastCommit = change.UntimedLog, 0
 	}
 }
@@ -153,8 +161,8 @@ func transactionName(id jsonscan.Value) string {
 	return string(name)
 }
 
-// move marks the delete or the insert that a change of key was sent as. The two get
-// one position, by which they find each other.
+// move recognises, by its header, the delete or the insert that a key change was sent as.
+// The two get one position, by which they find each other.
 func (o *origin) move(m *change.Message, e *change.Event) {
 	name := [...]string{change.Insert: "__debezium.oldkey", change.Delete: "__debezium.newkey", change.Update: ""}[e.Op]
 	at := slices.IndexFunc(m.Headers, func(h change.Header) bool { return h.Name == name })
@@ -163,7 +171,7 @@ func (o *origin) move(m *change.Message, e *change.Event) {
 	}
 	o.result.Images.Moved = e.Op == change.Insert
 	// The source's key need not be the table's, and a header converter need not write JSON.
-	if other, err := o.key.read(m.Headers[at].Value, nil, o.said.schema); err == nil && other != nil && len(o.opts.Key) > 0 && o.hasKey(other) {
+	if other, err := o.key.read(m.Headers[at].Value, nil, o.info.schema); err == nil && other != nil && len(o.opts.Key) > 0 && o.hasKey(other) {
 		if row, _, err := o.row(other, nil, o.opts.Key); err == nil {
 			own, moved := e.Row.Cells(nil), row.Cells(nil)
 			if slices.ContainsFunc(o.opts.Key, func(at int) bool { return !bytes.Equal(own[at], moved[at]) }) {
@@ -175,7 +183,8 @@ func (o *origin) move(m *change.Message, e *change.Event) {
 		if e.Op == change.Insert {
 			o.step-- // the delete's
 		}
-		if position, _ := o.position(m); o.byArrival {
+		position, _ := o.position(m)
+		if o.byArrival {
 			e.Moved = nil
 		} else {
 			o.result.Version.Position = position
@@ -212,20 +221,25 @@ func (o *origin) inKey(m *change.Message, row *image) func(name string) bool {
 	}
 }
 
-// hasOnlyStandIns reports whether a `before` holds only the key. Debezium's Postgres connector fills the other
-// columns with null, their default or a zero, and marks them in no other way. One with anything else shows a whole row.
-func (o *origin) hasOnlyStandIns(m *change.Message, before *image) bool {
-	if before == nil || o.convert.literal || !o.said.flattened && !o.fromPostgres() {
+// hasOnlyFillers reports whether a `before` holds only the key. Debezium's Postgres connector
+// fills the other columns with null, their default or a zero, and gives no other sign of it.
+// Any other value shows that the row is whole.
+func (o *origin) hasOnlyFillers(m *change.Message, before *image) bool {
+	if before == nil || o.convert.literal || !o.info.flattened && !o.fromPostgres() {
 		return false
 	}
 	inKey := o.inKey(m, before)
 	// With no position to go by, the column that orders events must not make a default look like a whole row.
 	unknowable := func(name []byte) bool {
-		return o.said.flattened && before.schema == nil && !o.opts.Rule && o.result.Version.Position == nil &&
+		return o.info.flattened && before.schema == nil && !o.opts.Rule && o.result.Version.Position == nil &&
 			slices.ContainsFunc(o.opts.Also, func(at int) bool { return strings.EqualFold(o.opts.Columns[at].Name, value.View(name)) })
 	}
 	for name, v := range before.whole.Members() {
-		if text := name.Str(); !o.said.added(text) && !inKey(value.View(text)) && !before.schema.standsIn(text, v) && !unknowable(text) {
+		text := name.Str()
+		if o.info.added(text) || inKey(value.View(text)) {
+			continue
+		}
+		if !before.schema.isFiller(text, v) && !unknowable(text) {
 			return false
 		}
 	}
@@ -236,11 +250,13 @@ func (o *origin) hasOnlyStandIns(m *change.Message, before *image) bool {
 func (o *origin) keepKey(m *change.Message, row *image) {
 	inKey := o.inKey(m, row)
 	for at, column := range o.opts.Columns {
-		if !inKey(column.Name) && !o.said.added([]byte(column.Name)) {
+		if !inKey(column.Name) && !o.info.added([]byte(column.Name)) {
 			row.Forget(at)
 		}
 	}
 }
 
 // added reports whether a member of the row is one that flattening put there.
-func (s *said) added(name []byte) bool { return s.flattened && bytes.HasPrefix(name, []byte("__")) }
+func (s *messageInfo) added(name []byte) bool {
+	return s.flattened && bytes.HasPrefix(name, []byte("__"))
+}

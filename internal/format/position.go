@@ -15,7 +15,7 @@ import (
 // A position is its parts, the most significant first, each of a fixed width.
 // Positions are stored, so a layout cannot change.
 
-// position returns that of the current Debezium message, or nil. Its last byte is left to move.
+// position returns the position of the current Debezium message, or nil. Its last byte is zero, for move to set.
 func (o *origin) position(m *change.Message) ([]byte, change.LogKind) {
 	get := o.source.Get
 	if get(sourceSnapshot).Is("incremental") { // whatever it says is where the stream stood, not the row
@@ -85,12 +85,13 @@ func (o *origin) appendOracle(m *change.Message, scn uint64) []byte {
 		}
 		parts[4], _ = counter(get(sourceSSN))
 	default:
-		parts[0], o.byArrival = uint64(m.Offset)+1, true
+		parts[0] = uint64(m.Offset) + 1
+		o.byArrival = true
 	}
 	return append(appendCounters(appendCounters(o.rows, scn), parts[:]...), lcr[:]...)
 }
 
-// keep returns what dst has added to the decoder's memory.
+// keep takes dst, which extends d.rows, as the new d.rows, and returns the added bytes.
 func (d *Decoder) keep(dst []byte) []byte {
 	start := len(d.rows)
 	d.rows = dst

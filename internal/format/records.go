@@ -12,11 +12,11 @@ import (
 	"github.com/ingestd/ingestd/internal/format/jsonscan"
 )
 
-// records decodes messages that are a row, bare or inside Connect's wrapper: a
+// records decodes messages that are a row, with or without Connect's wrapper: a
 // plain one, or one that Debezium has flattened.
 type records struct {
 	*origin
-	// onlyDebezium refuses a row that has none of Debezium's marks.
+	// onlyDebezium refuses a row that has neither `__op` nor `__deleted`.
 	onlyDebezium bool
 	outer, inner *image
 	// These members may be columns too.
@@ -32,7 +32,8 @@ func newRecords(d *Decoder, o *origin, onlyDebezium bool) *records {
 	member := func(name string) int {
 		at := slices.IndexFunc(names, func(s string) bool { return strings.EqualFold(s, name) })
 		if at < 0 {
-			at, names = len(names), append(names, name)
+			at = len(names)
+			names = append(names, name)
 		}
 		return at
 	}
@@ -62,8 +63,10 @@ func (r *records) decode(m *change.Message) error {
 	row := r.outer
 	v, err := row.Scan(m.Value)
 	if err == nil && r.wrapped() {
-		row, v, r.convert.dialect = r.inner, r.outer.Get(r.payload), debeziumValues
-		r.said.schema, err = r.schemas.get(r.outer.Get(r.schema))
+		row = r.inner
+		v = r.outer.Get(r.payload)
+		r.convert.dialect = debeziumValues
+		r.info.schema, err = r.schemas.get(r.outer.Get(r.schema))
 	}
 	switch {
 	case err != nil:
@@ -75,7 +78,7 @@ func (r *records) decode(m *change.Message) error {
 	case v.Kind() != jsonscan.Members:
 		return fmt.Errorf("the message is %s, where a row must be a JSON object", v.Kind())
 	}
-	row.whole, row.schema = v, r.said.schema
+	row.whole, row.schema = v, r.info.schema
 	if row.Get(r.op).Kind() > jsonscan.Null || row.Get(r.deleted).Kind() > jsonscan.Null {
 		return r.flattened(m, row)
 	}
@@ -99,10 +102,12 @@ var flatSent = []string{`ts_ms"`, `ts_us"`, `ts_ns"`}
 // flattened decodes a record of ExtractNewRecordState. The fields that it was told
 // to add are the envelope's, behind two underscores.
 func (r *records) flattened(m *change.Message, row *image) error {
-	r.said.flattened, r.convert.dialect = true, debeziumValues
+	r.info.flattened = true
+	r.convert.dialect = debeziumValues
 	code := byte('c')
 	if op := row.Get(r.op); op.Kind() > jsonscan.Null {
-		if code = opCode(op); strings.IndexByte("crudtm", code) < 0 {
+		code = opCode(op)
+		if strings.IndexByte("crudtm", code) < 0 {
 			return errors.New("`__op` is none of c, r, u, d, t and m")
 		}
 	}
@@ -114,22 +119,22 @@ func (r *records) flattened(m *change.Message, row *image) error {
 	case code == 'm':
 		return nil
 	}
-	var around envelopeFacts
+	var context changeContext
 	var sent [3]jsonscan.Value
 	r.built = append(r.built[:0], '{')
 	for name, v := range row.whole.Members() {
 		switch rest, added := bytes.CutPrefix(name.Raw, []byte(`"__`)); {
 		case !added || string(rest) == `op"` || string(rest) == `deleted"`:
 		case string(rest) == `transaction_id"`:
-			around.transaction = v
+			context.transaction = v
 		case string(rest) == `transaction_total_order"`:
-			around.step = v
+			context.step = v
 		default:
 			// The envelope's times and its source's have the same names.
 			if at := slices.Index(flatSent, string(rest)); at >= 0 {
 				sent[at] = v
 			} else if string(rest) == `source_ts_ms"` {
-				around.time = v
+				context.time = v
 			}
 			r.built = append(appendName(r.built, append([]byte{'"'}, bytes.TrimPrefix(rest, []byte("source_"))...)), v.Raw...)
 		}
@@ -140,7 +145,8 @@ func (r *records) flattened(m *change.Message, row *image) error {
 		return err
 	}
 	r.result.Identity.Sent, r.result.Identity.FineClock = sentAt(sent[0], sent[1], sent[2])
-	if r.begin(m, code, source, around); code == 'd' {
+	r.begin(m, code, source, context)
+	if code == 'd' {
 		return r.change(m, code, row, nil)
 	}
 	return r.change(m, code, nil, row)
@@ -172,8 +178,10 @@ func (r *records) readNotice(v jsonscan.Value) (bool, error) {
 	case status.Is("BEGIN") || status.Is("END"):
 		return true, nil
 	}
-	return r.notice.Len() == 1 && get(noticeTime).Kind() == jsonscan.Number ||
-		get(noticeSource).Kind() == jsonscan.Members && (get(noticeDDL).Kind() != jsonscan.Absent || get(noticeChanges).Kind() != jsonscan.Absent), nil
+	heartbeat := r.notice.Len() == 1 && get(noticeTime).Kind() == jsonscan.Number
+	hasDDL := get(noticeDDL).Kind() != jsonscan.Absent || get(noticeChanges).Kind() != jsonscan.Absent
+	schemaChange := get(noticeSource).Kind() == jsonscan.Members && hasDDL
+	return heartbeat || schemaChange, nil
 }
 
 func (r *records) end(id, tables jsonscan.Value) error {
@@ -192,6 +200,7 @@ func (r *records) end(id, tables jsonscan.Value) error {
 		}
 		counts[name] += count
 	}
-	r.result.Transaction, r.result.Ended = transactionName(id), counts
+	r.result.Transaction = transactionName(id)
+	r.result.Ended = counts
 	return nil
 }

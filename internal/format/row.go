@@ -104,11 +104,13 @@ func (d *Decoder) row(im, key *image, only []int) (row value.Row, partial bool, 
 			}
 		}
 		if v.Unsent() {
-			if partial = true; d.needs(at) {
+			partial = true
+			if d.needs(at) {
 				return nil, false, fmt.Errorf("column %q is part of the key, but the source did not send its value; set REPLICA IDENTITY FULL", column.Name)
 			}
 		}
-		if dst = value.AppendCell(dst, v); len(dst) > maxRowBytes {
+		dst = value.AppendCell(dst, v)
+		if len(dst) > maxRowBytes {
 			return nil, false, fmt.Errorf("column %q: the message's rows take more than %d MiB", column.Name, maxRowBytes>>20)
 		}
 	}
@@ -138,7 +140,7 @@ func (d *Decoder) changesKey(m *change.Message, before, after *image) bool {
 		return true
 	}
 	// Debezium sends a change of its own key as a delete and an insert. So where
-	// the table has that key, `before` holds a stand-in for a value it was not sent.
+	// the table has that key, `before` holds a filler for a value that Postgres did not send.
 	key, err := d.key.read(m.Key, d.opts.Key, nil)
 	return err != nil || key == nil || !d.hasKey(key)
 }

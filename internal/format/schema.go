@@ -26,7 +26,7 @@ type fieldSchema struct {
 	unit catalog.Encoding
 	// unsignedBits is the width of an unsigned integer, whose upper half may come as negative numbers.
 	unsignedBits uint8
-	// signUnknown marks a 64-bit column of a key's schema, to which Debezium never adds the source's type.
+	// signUnknown is set on a 64-bit column of a key's schema, to which Debezium never adds the source's type.
 	signUnknown bool
 	// ambiguousZero says that the producer writes NULL as the type's zero.
 	ambiguousZero bool
@@ -209,8 +209,8 @@ func (s *rowSchema) column(name string) *sourceColumn {
 	return &s.columns[i]
 }
 
-// standsIn reports whether Debezium would write v for a column that Postgres did not send.
-func (s *rowSchema) standsIn(name []byte, v jsonscan.Value) bool {
+// isFiller reports whether Debezium would write v for a column that Postgres did not send.
+func (s *rowSchema) isFiller(name []byte, v jsonscan.Value) bool {
 	if c := s.column(value.View(name)); c != nil && v.Kind() != jsonscan.Null && (c.optional || c.fallback != nil) {
 		if same := bytes.Equal(v.Raw, c.fallback); same || c.optional {
 			return same
@@ -243,69 +243,19 @@ func parseConnect(schema jsonscan.Value, envelope bool) (*rowSchema, error) {
 				fields = f.Fields
 			}
 		}
-	} else if _, bare := logicalTypes[s.Name]; bare { // a key of one column, which has no name
-		s.Field, fields = "", []connectSchema{s}
+	} else if _, scalar := logicalTypes[s.Name]; scalar { // a key of one column, which has no name
+		s.Field = ""
+		fields = []connectSchema{s}
 	}
 	for _, f := range fields {
-		said, ok := f.field()
+		field, ok := f.field()
 		if !ok {
 			return nil, fmt.Errorf("`schema` gives no scale for the decimal %q", f.Field)
 		}
-		c := sourceColumn{f.Field, f.columnType(&said), said, f.Default, f.Optional}
+		c := sourceColumn{name: f.Field, typ: f.columnType(&field), fieldSchema: field, fallback: f.Default, optional: f.Optional}
 		c.ambiguousZero = f.AmbiguousZero
 		c.learnSign(cmp.Or(f.Parameters.SourceType, f.Parameters.TiDBType), strings.HasSuffix(s.Name, ".Key"))
 		row.columns = append(row.columns, c)
 	}
 	return row, nil
-}
-
-// schemaCache remembers what schemas said, since every message repeats one.
-type schemaCache struct {
-	// Repeats has the last few, which a scanner passes unread, and recent what they said.
-	jsonscan.Repeats
-	recent  []*rowSchema
-	known   map[string]*rowSchema
-	size    int
-	columns []catalog.Column
-	parse   func(jsonscan.Value) (*rowSchema, error)
-}
-
-const (
-	recentSchemas  = 16
-	maxSchemaBytes = 4 << 20
-)
-
-func newSchemaCache(columns []catalog.Column, parse func(jsonscan.Value) (*rowSchema, error)) *schemaCache {
-	return &schemaCache{known: map[string]*rowSchema{}, columns: columns, parse: parse}
-}
-
-// get returns nil for a schema that is absent or null.
-func (c *schemaCache) get(schema jsonscan.Value) (*rowSchema, error) {
-	if schema.Kind() <= jsonscan.Null {
-		return nil, nil
-	}
-	if i := slices.IndexFunc(c.Texts, func(text []byte) bool { return bytes.Equal(text, schema.Raw) }); i >= 0 {
-		return c.recent[i], nil
-	}
-	s := c.known[string(schema.Raw)]
-	if s == nil {
-		var err error
-		if s, err = c.parse(schema); err != nil {
-			return nil, err
-		}
-		for _, column := range c.columns {
-			field := &noSchema
-			if found := cmp.Or(s.column(column.Name), s.column("")); found != nil {
-				field = &found.fieldSchema
-			}
-			s.fields = append(s.fields, field)
-		}
-		if c.size += len(schema.Raw); c.size > maxSchemaBytes {
-			c.known, c.Texts, c.recent, c.size = map[string]*rowSchema{}, nil, nil, len(schema.Raw)
-		}
-		c.known[string(schema.Raw)] = s
-	}
-	keep := min(len(c.recent), recentSchemas-1)
-	c.Texts, c.recent = slices.Insert(c.Texts[:keep], 0, bytes.Clone(schema.Raw)), slices.Insert(c.recent[:keep], 0, s)
-	return s, nil
 }
