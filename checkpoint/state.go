@@ -49,8 +49,8 @@ type Snapshot struct {
 	Source uint32 `json:"source,omitempty"`
 	// Whole says that it is known to have all of the table's rows.
 	Whole bool `json:"whole,omitempty"`
-	// Restarted says that it takes the place of one that was interrupted, so it has all the rows of that one that are left.
-	Restarted bool `json:"restarted,omitempty"`
+	// Replaces has the positions of the interrupted initial snapshots whose place it takes. It has all of their rows that are left.
+	Replaces [][]byte `json:"replaces,omitempty"`
 }
 
 // SetAside is the truncations of a pipeline that have failed.

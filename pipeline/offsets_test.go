@@ -83,3 +83,23 @@ func TestAPipelineChangesBrokersByATime(t *testing.T) {
 		t.Errorf("the difference is %+v", d)
 	}
 }
+
+func TestAPipelineWhoseTopicsDoNotExistYetCatchesUp(t *testing.T) {
+	broker := brokertest.Kafka(t, 1, "other")
+	r := newRig(t)
+	c, err := r.load(broker.SourceHCL("main") + `
+		table "t" {
+		  column "id" { type = "bigint" }
+		}
+		pipeline "p" {
+		  source = "main"
+		  topics = ["shop.*"]
+		  format = "json"
+		  table  = "t"
+		}`)
+	r.must(err)
+	r.restart()
+	r.must(r.shard.Configure(c))
+	r.shard.Ingest(false)
+	eventually(t, "the pipeline has caught up", func() bool { return r.status().Pipelines[0].CaughtUp })
+}

@@ -15,6 +15,8 @@ var sharedSeeds = flag.Int("shared-seeds", 4, "how many seeds of shared keys to 
 type deferringSource struct {
 	rng  *rand.Rand
 	rows []sharedRow
+	// twins says that rows take few values, so that two on one key are often equal.
+	twins bool
 
 	lsn, lastCommit, transaction, values int
 	events                               []string
@@ -49,6 +51,9 @@ func (s *deferringSource) rowsOn(id int) (n int) {
 }
 
 func (s *deferringSource) newValue() int {
+	if s.twins {
+		return 1 + s.rng.IntN(2)
+	}
 	s.values++
 	return s.values
 }
@@ -135,7 +140,7 @@ func TestRowsThatShareAKeyWithinATransactionAllSurvive(t *testing.T) {
 			var last string
 			defer func() { t.Log(last) }()
 			for _, seed := range seeds(t, *sharedSeeds) {
-				s := &deferringSource{rng: rand.New(rand.NewPCG(seed, 13)), lsn: 100, lastCommit: 50}
+				s := &deferringSource{rng: rand.New(rand.NewPCG(seed, 13)), twins: c.resends && seed%2 == 1, lsn: 100, lastCommit: 50}
 				r := newRig(t)
 				r.budget.Batch = oneOf(s.rng, 1, r.budget.Batch)
 				r.restart()

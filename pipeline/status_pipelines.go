@@ -2,11 +2,14 @@ package pipeline
 
 import (
 	"math"
+	"slices"
 	"time"
 
 	"github.com/ingestd/ingestd/checkpoint"
+	"github.com/ingestd/ingestd/config"
 	"github.com/ingestd/ingestd/internal/catalog"
 	"github.com/ingestd/ingestd/internal/change"
+	"github.com/ingestd/ingestd/internal/source"
 	"github.com/ingestd/ingestd/pipeline/internal/commit"
 	"github.com/ingestd/ingestd/pipeline/internal/consume"
 	"github.com/ingestd/ingestd/pipeline/internal/exchange"
@@ -97,7 +100,7 @@ func (s *Shard) pipelineStatus(v *commit.View, p catalog.Pipeline, c *consume.Co
 func (p *Report) setLag(offsets []checkpoint.Offset, live consume.Status, now time.Time) {
 	p.Partitions = []PartitionStatus{}
 	for _, o := range offsets {
-		if exchange.IsOrigin(o) {
+		if exchange.IsOrigin(o) || isMatchedPattern(o, offsets) {
 			continue
 		}
 		partition := PartitionStatus{Topic: o.Topic, Partition: o.ID, Offset: o.Offset}
@@ -115,6 +118,13 @@ func (p *Report) setLag(offsets []checkpoint.Offset, live consume.Status, now ti
 	default:
 		p.LagSeconds = p.IdleSeconds
 	}
+}
+
+// isMatchedPattern reports whether an offset only stood for a Kafka pattern that had no topic at first, and has one now.
+func isMatchedPattern(o checkpoint.Offset, offsets []checkpoint.Offset) bool {
+	return o.Identity == "" && o.Offset == 0 && slices.ContainsFunc(offsets, func(other checkpoint.Offset) bool {
+		return other.Topic != o.Topic && source.Matches(config.Kafka, o.Topic, other.Topic)
+	})
 }
 
 // seconds rounds to tenths.

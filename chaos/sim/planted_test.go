@@ -52,7 +52,7 @@ var planted = []struct{ name, file, sound, faulty, caught string }{
 		`the sink of`,
 	},
 	{
-		"a second snapshot that deletes nothing", "pipeline/internal/maintain/snapshot.go", "omission == dedup.NotOmitted {", "omission != 99 {",
+		"a second snapshot that deletes nothing", "pipeline/internal/maintain/snapshot.go", "err != nil || !omitted {", "err != nil || !omitted || len(row.Key) > 0 {",
 		`resnapshots: the rows are not those of`,
 	},
 	{

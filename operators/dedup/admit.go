@@ -55,6 +55,11 @@ func (s *Stage) Admit(spec *Spec, m *Message) (bool, error) {
 	if err := s.updateTable(spec, table, m); err != nil {
 		return false, err
 	}
+	if m.version.Snapshot && m.version.Position != nil {
+		if err := s.noteSnapshotRow(spec, m); err != nil {
+			return false, err
+		}
+	}
 	switch {
 	case m.Identity.Known():
 		m.verdict, err = s.observe(spec, table.pipeline, m)

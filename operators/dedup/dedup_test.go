@@ -145,20 +145,21 @@ func TestRollbackForgetsOnlyEventsSinceItsSavepoint(t *testing.T) {
 
 func TestNoteEdge(t *testing.T) {
 	s := newStage(mapTxn{})
+	at := func(lsn uint64) [][]byte { return [][]byte{postgresAt(lsn, 0).Position} }
 	for _, step := range []struct {
 		name string
 		lsn  uint64
 		edge change.SnapshotEdge
 		want Snapshots
 	}{
-		{"the first snapshot begins", 10, change.FirstRow, Snapshots{}},
-		{"a second interrupts it", 20, change.FirstRow, Snapshots{Others: true, Interrupted: true}},
-		{"the first is resent", 10, change.FirstRow, Snapshots{Others: true, Later: true, Interrupted: true}},
-		{"the second ends", 20, change.LastRow, Snapshots{Others: true, Interrupted: true}},
+		{"the first snapshot begins", 10, change.FirstRow, Snapshots{Initial: true}},
+		{"a second interrupts it", 20, change.FirstRow, Snapshots{Others: true, Initial: true, Interrupted: at(10)}},
+		{"the first is resent", 10, change.FirstRow, Snapshots{Others: true, Later: true, Initial: true, Interrupted: at(20)}},
+		{"the second ends", 20, change.LastRow, Snapshots{Others: true, Initial: true, Interrupted: at(10)}},
 		{"a third follows a finished one", 30, change.FirstRow, Snapshots{Others: true}},
 	} {
-		m := &Message{version: postgresAt(step.lsn, int64(step.lsn))}
-		if got, err := s.NoteEdge(keyless, m, step.edge); got != step.want || err != nil {
+		m := &Message{version: postgresAt(step.lsn, int64(step.lsn)), table: new(tableState)}
+		if got, err := s.NoteEdge(keyless, m, step.edge); !reflect.DeepEqual(got, step.want) || err != nil {
 			t.Fatalf("%s: got %+v, %v; want %+v", step.name, got, err, step.want)
 		}
 	}

@@ -86,6 +86,7 @@ func (s *Stage) observe(spec *Spec, pipeline *pipelineState, m *Message) (verdic
 	if seen != fresh || err != nil {
 		return seen, err
 	}
+	st.noteChange(v)
 	s.checkOrder(spec, pipeline, st, v, at)
 	st.seen.raise(at)
 	id.Fingerprint = inEpoch(fingerprint, v, pipeline) // this event may have begun one
@@ -115,6 +116,7 @@ func (s *Stage) follow(spec *Spec, pipeline *pipelineState, m *Message) error {
 			s.history.saveUndo(st)
 			s.noteFailover(spec.Keyspace, pipeline, int64(st.seen.time), v.Time)
 		}
+		st.noteChange(v)
 		st.commit = commit
 		st.seen.time = max(st.seen.time, uint64(v.Time))
 	}

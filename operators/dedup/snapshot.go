@@ -3,6 +3,7 @@ package dedup
 import (
 	"bytes"
 	"cmp"
+	"hash/crc32"
 	"slices"
 
 	"github.com/ingestd/ingestd/internal/change"
@@ -25,16 +26,70 @@ func compareSnapshots(a, b snapshot) int {
 	return cmp.Or(cmp.Compare(a.time, b.time), bytes.Compare(a.position, b.position))
 }
 
-// Snapshots is how the snapshot of a message stands to the others of its table.
+// Snapshots is how the snapshot of a message stands to what else its table has had.
 type Snapshots struct {
 	// Others says that the table has had another. Later says that one of those is newer.
 	Others, Later bool
-	// Interrupted says that an older one has never come to its end.
-	Interrupted bool
+	// AfterChanges says that the table has had changes from before the snapshot. Emptied says that it has been truncated at some time.
+	AfterChanges, Emptied bool
+	// Interrupted has the positions of the others that have never come to their end.
+	Interrupted [][]byte
+	// Initial says that the table has had nothing but those, so this one takes their place. Any later one may be filtered.
+	Initial bool
 }
 
 // MayBeResnapshot reports whether the message's table has had snapshot rows at several positions. It is no proof, as some producers give each row its own.
 func (m *Message) MayBeResnapshot() bool { return m.table.resnapshot }
+
+func hashPosition(position []byte) uint32 { return crc32.ChecksumIEEE(position) | 1 }
+
+func (st *stream) noteChange(v *version) {
+	if !v.Snapshot {
+		st.changedAt = max(st.changedAt, uint64(v.Time), 1)
+	}
+}
+
+// noteSnapshotRow notes whether a row is of another snapshot than its table's first, and whether its partition has had changes before that.
+func (s *Stage) noteSnapshotRow(spec *Spec, m *Message) error {
+	table, hash := m.table, hashPosition(m.version.Position)
+	switch {
+	case hash == table.snapshot:
+	case table.snapshot == 0:
+		table.snapshot = hash
+		s.putTable(spec, table)
+	case spec.AllowsEqualRows && !spec.MergesSnapshots && !table.mixed:
+		return ErrSecondSnapshot
+	case !table.resnapshot:
+		table.resnapshot = true
+		s.putTable(spec, table)
+	}
+	if m.Stream == 0 || m.Scattered || m.Retried { // it has no place in a partition's order
+		return nil
+	}
+	st, err := s.stream(streamID{spec.Keyspace, m.Stream})
+	if err != nil || st.snapshot == uint64(hash) {
+		return err
+	}
+	s.history.saveUndo(st)
+	st.snapshot = uint64(hash)
+	if st.changedAt != 0 {
+		table.lateSnapshot = uint64(hash)
+		table.changedUntil = max(table.changedUntil, st.changedAt)
+		s.putTable(spec, table)
+	}
+	return nil
+}
+
+// afterChanges reports whether the table has provably had changes from before the message's snapshot: by a partition's order, or by their versions.
+func (m *Message) afterChanges() bool {
+	table, snapshot := m.table, &m.version
+	if table.lateSnapshot == uint64(hashPosition(snapshot.Position)) {
+		return true
+	}
+	var first version
+	first.decode(table.firstChange, table.source)
+	return first.Time != 0 && snapshot.Time-first.Time > clockSlack && first.notAfter(change.Update, snapshot)
+}
 
 func snapshotsKey(spec *Spec, m *Message) []byte {
 	return value.AppendKey(AppendKey(nil, spec.Keyspace, kindSnapshots, spec.Name), value.NewInt(int64(m.Source)))
@@ -60,7 +115,14 @@ func (s *Stage) NoteEdge(spec *Spec, m *Message, edge change.SnapshotEdge) (foun
 	}
 	found.Others = len(others) > 0
 	found.Later = slices.ContainsFunc(others, func(other snapshot) bool { return compareSnapshots(other, own) > 0 })
-	found.Interrupted = slices.ContainsFunc(others, func(other snapshot) bool { return !other.ended })
+	found.AfterChanges = m.afterChanges()
+	found.Emptied = m.table.emptied
+	for _, other := range others {
+		if !other.ended {
+			found.Interrupted = append(found.Interrupted, bytes.Clone(other.position))
+		}
+	}
+	found.Initial = len(found.Interrupted) == len(others) && !found.AfterChanges
 	if edge == change.LastRow && !found.Later {
 		others = nil
 	}
@@ -86,32 +148,22 @@ func decodeSnapshots(b []byte) (all []snapshot) {
 	return all
 }
 
-// Omission is why a stored row is not in a snapshot.
-type Omission uint8
-
-// The omissions.
-const (
-	// NotOmitted is in the snapshot, or may be newer than it, or is not of its source.
-	NotOmitted Omission = iota
-	// FromSnapshot came with an older snapshot.
-	FromSnapshot
-	// FromStream was last changed before the snapshot was taken.
-	FromStream
-)
-
-// Omitted says whether a snapshot that has been applied whole lacks a stored row. spec must be InRow.
-func (s *Stage) Omitted(spec *Spec, snapshot change.Version, rowKey []byte) (Omission, error) {
-	c, _, err := s.readVersion(spec, rowKey)
+// Omitted reports whether a snapshot that has been applied whole lacks a stored row. If so, and
+// the row came with an older snapshot, it also returns that one's position. spec must be InRow.
+func (s *Stage) Omitted(spec *Spec, applied change.Version, rowKey []byte) (omitted bool, olderSnapshot []byte, err error) {
+	c, table, err := s.readVersion(spec, rowKey)
 	if err != nil {
-		return NotOmitted, err
+		return false, nil, err
 	}
-	row := &c.last
-	inSnapshot := bytes.Equal(row.Position, snapshot.Position)
+	row, snapshot := &c.last, &version{Version: applied}
 	switch {
-	case row.reopened || row.legacy || inSnapshot || !row.notAfter(change.Update, &version{Version: snapshot}):
-		return NotOmitted, nil
+	case row.reopened || row.legacy || !row.sameLog(snapshot):
+		return false, nil, nil
 	case row.Snapshot:
-		return FromSnapshot, nil
+		// Positions do not always rise from one snapshot to the next.
+		older := !bytes.Equal(row.Position, snapshot.Position) && (snapshot.laterThan(row) || row.notAfter(change.Update, snapshot))
+		return older, row.Position, nil
 	}
-	return FromStream, nil
+	cameBefore := row.Time != 0 && uint64(row.Time) <= table.changedUntil && bytes.Compare(row.Position, snapshot.Position) < 0
+	return cameBefore || row.notAfter(change.Update, snapshot), nil, nil
 }

@@ -1,8 +1,8 @@
 package dedup
 
 import (
+	"bytes"
 	"errors"
-	"hash/crc32"
 
 	"github.com/ingestd/ingestd/internal/kv"
 )
@@ -101,6 +101,12 @@ type tableState struct {
 	// snapshot is a hash of the position of the snapshot that the rows began with. resnapshot says that a row has come at another.
 	snapshot   uint32
 	resnapshot bool
+	// emptied says that it has been truncated.
+	emptied bool
+	// firstChange is the encoded version of the first event that was of no snapshot, or nil.
+	firstChange []byte
+	// lateSnapshot is the hash of the last snapshot that has come after changes in some partition. changedUntil is the latest time of those changes.
+	lateSnapshot, changedUntil uint64
 }
 
 func (s *Stage) table(spec *Spec) (*tableState, error) {
@@ -121,12 +127,15 @@ func (s *Stage) table(spec *Spec) (*tableState, error) {
 		return nil, err
 	}
 	var source, snapshot, flags uint64
-	readNumbers(sources.Content, &source, &snapshot, &flags)
+	if rest := readNumbers(sources.Content, &source, &snapshot, &flags, &table.lateSnapshot, &table.changedUntil); len(rest) > 0 {
+		table.firstChange = bytes.Clone(rest)
+	}
 	table.source = uint32(source)
 	table.snapshot = uint32(snapshot)
 	table.mixed = flags&1 != 0
 	table.noBefore = flags&2 != 0
 	table.resnapshot = flags&4 != 0
+	table.emptied = flags&8 != 0
 	truncate, found, err := s.Get(AppendKey(nil, spec.Keyspace, kindTruncate, spec.Name))
 	if err != nil {
 		return nil, err
@@ -159,18 +168,9 @@ func (s *Stage) updateTable(spec *Spec, table *tableState, m *Message) error {
 		table.noBefore = m.NoBefore
 		changed = true
 	}
-	if v.Snapshot && v.Position != nil {
-		switch snapshot := crc32.ChecksumIEEE(v.Position) | 1; {
-		case snapshot == table.snapshot:
-		case table.snapshot == 0:
-			table.snapshot = snapshot
-			changed = true
-		case spec.AllowsEqualRows && !spec.MergesSnapshots && !table.mixed:
-			return ErrSecondSnapshot
-		case !table.resnapshot:
-			table.resnapshot = true
-			changed = true
-		}
+	if table.firstChange == nil && !v.Snapshot && v.Position != nil && v.Source == table.source {
+		table.firstChange = bytes.Clone(m.Version)
+		changed = true
 	}
 	if changed {
 		s.putTable(spec, table)
@@ -182,8 +182,9 @@ func (s *Stage) putTable(spec *Spec, table *tableState) {
 	if !table.pipeline.stored {
 		s.putPipeline(spec.Keyspace, table.pipeline)
 	}
-	flags := bit(table.mixed) | bit(table.noBefore)<<1 | bit(table.resnapshot)<<2
-	s.Put(AppendKey(nil, spec.Keyspace, kindTable, spec.Name), Record{Content: appendNumbers(nil, uint64(table.source), uint64(table.snapshot), flags)})
+	flags := bit(table.mixed) | bit(table.noBefore)<<1 | bit(table.resnapshot)<<2 | bit(table.emptied)<<3
+	content := appendNumbers(nil, uint64(table.source), uint64(table.snapshot), flags, table.lateSnapshot, table.changedUntil)
+	s.Put(AppendKey(nil, spec.Keyspace, kindTable, spec.Name), Record{Content: append(content, table.firstChange...)})
 }
 
 // fromRecord decodes a version record. In data format 1 the content is a column's

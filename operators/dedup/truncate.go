@@ -58,10 +58,9 @@ func (s *Stage) Truncate(spec *Spec, m *Message) bool {
 
 // Emptied records that a truncate is deleting a table's rows, so that a new snapshot is no error.
 func (s *Stage) Emptied(spec *Spec, m *Message) {
-	if m.table.snapshot != 0 {
-		m.table.snapshot = 0
-		s.putTable(spec, m.table)
-	}
+	m.table.snapshot = 0
+	m.table.emptied = true
+	s.putTable(spec, m.table)
 }
 
 // Takes reports whether a truncate deletes a stored row, and if so erases the row's version record. spec must be InRow.

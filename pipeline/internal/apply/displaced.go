@@ -105,11 +105,12 @@ func (w *Writer) displace() error {
 		inserted: w.event.Op == change.Insert && !w.arrivesFromAnotherKey(),
 	}
 	identical := stored.SameCells(arriving)
-	if identical || w.event.Partial {
+	// Without a deferring transaction no row gets its key back, so of two equal rows the first to leave must count as the displaced one.
+	if identical && d.deferring == 0 || w.lacksSentValues() {
 		d.arrivedText = 0
 	}
 	switch {
-	case d.inserted && d.arrivedText == 0: // far more likely a resend than a twin
+	case d.inserted && (identical || d.arrivedText == 0) && !w.target.Format.Ordered: // with no version to tell by, far more likely a resend than a twin
 		return nil
 	case stored == nil && (d.arrivedText == 0 || !w.mayBeKeptOut()):
 		return nil
@@ -126,6 +127,15 @@ func (w *Writer) displace() error {
 	w.noteDisplacing()
 	w.writeDisplacement(key, d)
 	return nil
+}
+
+// lacksSentValues reports whether the current event's row lacks values that a later event's old row may have, so that their hashes can differ.
+func (w *Writer) lacksSentValues() bool {
+	e := &w.event
+	if w.images.Transaction == 0 { // it may send only the columns that changed
+		return e.Partial
+	}
+	return e.Partial && slices.ContainsFunc(e.Row.Cells(nil), isUnavailable)
 }
 
 // mayBeKeptOut reports whether the source can have a row at the current event's new key that the table lacks. MySQL
@@ -167,6 +177,9 @@ func (w *Writer) leave(keyed value.Row, late bool) (departure, error) {
 	case w.describesArrived(d) && w.defers(d.deferring) && len(d.rows) > 0 && w.event.Op == change.Delete:
 		successor := w.takeRow(d, len(d.rows)-1)
 		left.successor = successor.row
+		if successor.row.SameCells(stored) { // so the table stays as it is
+			left = departure{wasDisplaced: true, row: successor.row}
+		}
 		d.arrivedText = successor.text
 		d.arrivedCells = hashCells(successor.row)
 	default: // the displaced rows were stale: the source no longer had them
@@ -250,8 +263,8 @@ func (w *Writer) updateOnSharedKey() (exec.Changes, error) {
 func (w *Writer) updateArrived(key []byte, d *displacement) (exec.Changes, error) {
 	d.arrivedText = w.images.After
 	d.arrivedCells = hashCells(w.event.Row)
-	// A resend that is applied again displaces the row that it once led to, and now leads there again.
-	if len(d.rows) == 1 && d.rows[0].row.SameCells(w.event.Row) {
+	// Without versions a resend is applied again. It displaces the row that it once led to, and now leads there again.
+	if !w.target.Format.Ordered && len(d.rows) == 1 && d.rows[0].row.SameCells(w.event.Row) {
 		w.tx.Erase(key)
 	} else {
 		w.writeDisplacement(key, d)

@@ -176,7 +176,8 @@ func (w *Writer) arrive(key, rowKey []byte, found value.Row, s *sharedKey) (exec
 	unchanged := result.SameCells(found)
 	moved := w.images.Moved || w.followsDelete()
 	wroteElsewhere := result == nil && changes.Inserts+changes.Updates > 0
-	if unchanged && !moved || wroteElsewhere { // the first is far more likely a resend than a twin
+	isResend := unchanged && !moved && !w.target.Format.Ordered // with no history to tell by, that is far more likely than a twin
+	if isResend || wroteElsewhere {
 		return changes, nil
 	}
 	if s == nil {

@@ -30,7 +30,11 @@ func (w *Writer) checkSnapshot() (*checkpoint.Truncation, error) {
 	if err != nil || w.config.OnSnapshot == config.MergeRows || t.resync != nil {
 		return nil, err
 	}
-	if t.Format.Rule && snapshots.Others {
+	isSecond := snapshots.Others || snapshots.AfterChanges
+	if t.Dedup.AllowsEqualRows && snapshots.AfterChanges && !snapshots.Emptied {
+		return nil, w.refuseKeylessSnapshot()
+	}
+	if t.Format.Rule && isSecond {
 		return nil, &source.LostError{Position: w.position(), Reason: fmt.Sprintf("%v, whose rows the rule would see a second time. "+
 			`If that does its table no harm, set on_snapshot = "merge" and reload`, dedup.ErrSecondSnapshot)}
 	}
@@ -39,13 +43,17 @@ func (w *Writer) checkSnapshot() (*checkpoint.Truncation, error) {
 		return nil, nil
 	}
 	// The other partitions may still hold rows of this snapshot, and the edges of the others.
-	if w.mode == MayWait && (snapshots.Others || w.message.MayBeResnapshot()) && len(w.tablePartitions()) > 1 {
+	if w.mode == MayWait && (isSecond || w.message.MayBeResnapshot()) && len(w.tablePartitions()) > 1 {
 		return nil, commit.ErrWait
 	}
-	if !snapshots.Others || snapshots.Later {
+	if !isSecond || snapshots.Later {
 		return nil, nil
 	}
 	if t.Dedup.InRow && t.Dedup.Column == dedup.BySource {
+		snapshot := &checkpoint.Snapshot{Source: version.Source, Whole: w.config.OnSnapshot == config.ReplaceRows}
+		if snapshots.Initial {
+			snapshot.Replaces = snapshots.Interrupted
+		}
 		return &checkpoint.Truncation{
 			Pipeline:  w.Pipeline.ID,
 			Table:     t.table.ID,
@@ -53,10 +61,10 @@ func (w *Writer) checkSnapshot() (*checkpoint.Truncation, error) {
 			Watermark: bytes.Clone(version.Position),
 			Time:      version.Time,
 			Server:    version.Server,
-			Snapshot:  &checkpoint.Snapshot{Source: version.Source, Whole: w.config.OnSnapshot == config.ReplaceRows, Restarted: snapshots.Interrupted},
+			Snapshot:  snapshot,
 		}, nil
 	}
-	if snapshots.Interrupted {
+	if snapshots.Interrupted != nil {
 		return nil, halt.Setting(fmt.Errorf("%v, since the last was interrupted, and table %q may keep rows that were deleted in between; "+
 			`set on_snapshot = "merge" and reload, and then resync the table`, dedup.ErrSecondSnapshot, t.table.Name))
 	}

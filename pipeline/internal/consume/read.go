@@ -96,7 +96,8 @@ func (c *Consumer) start(ctx context.Context, decoder *decode.Decoder, stored []
 	for _, p := range positions {
 		c.log.Info("reading a partition", "event", "reading", "topic", p.Topic, "partition", p.ID, "offset", p.Offset)
 	}
-	ends := maps.Clone(c.reader.Ends())
+	ends := map[change.Partition]int64{} // empty if no topic exists yet, and then the pipeline has caught up
+	maps.Copy(ends, c.reader.Ends())
 	err = c.group.engine.Do(func(tx *commit.Tx) error { return c.cursor.start(tx, decoder.Base, positions, ends) })
 	if err != nil {
 		return nil, err

@@ -1,7 +1,9 @@
 package maintain
 
 import (
+	"bytes"
 	"errors"
+	"slices"
 
 	"github.com/ingestd/ingestd/checkpoint"
 	"github.com/ingestd/ingestd/internal/change"
@@ -19,11 +21,12 @@ var ErrSnapshotInDoubt = errors.New("the source has taken another snapshot, whic
 func deleteIfOmitted(tx *commit.Tx, truncation *checkpoint.Truncation, spec *dedup.Spec, row operators.StoredRow) (deleted bool, err error) {
 	snapshot := truncation.Snapshot
 	version := change.Version{Position: truncation.Watermark, Time: truncation.Time, Server: truncation.Server, Source: snapshot.Source, Snapshot: true}
-	omission, err := tx.Dedup().Omitted(spec, version, row.Key)
-	if err != nil || omission == dedup.NotOmitted {
+	omitted, olderSnapshot, err := tx.Dedup().Omitted(spec, version, row.Key)
+	if err != nil || !omitted {
 		return false, err
 	}
-	if isSure := snapshot.Whole || snapshot.Restarted && omission == dedup.FromSnapshot; !isSure {
+	isReplaced := slices.ContainsFunc(snapshot.Replaces, func(position []byte) bool { return bytes.Equal(position, olderSnapshot) })
+	if !snapshot.Whole && !isReplaced {
 		return false, ErrSnapshotInDoubt
 	}
 	return true, deleteRow(tx, spec.Table, row.Key, row.Row)

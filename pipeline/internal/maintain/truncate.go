@@ -35,7 +35,7 @@ func ResumeTruncations(tx *commit.Tx, p *commit.Pipeline, onSnapshot string) {
 			if onSnapshot == config.MergeRows {
 				continue
 			}
-			truncation.Snapshot = &checkpoint.Snapshot{Source: snapshot.Source, Restarted: snapshot.Restarted, Whole: onSnapshot == config.ReplaceRows}
+			truncation.Snapshot = &checkpoint.Snapshot{Source: snapshot.Source, Replaces: snapshot.Replaces, Whole: onSnapshot == config.ReplaceRows}
 		}
 		StartTruncation(tx, truncation)
 	}
