@@ -66,8 +66,19 @@ func (r *rig) ingest(id, n int) {
 }
 
 func TestEventsApplyWhileAClientWritesWithoutEnd(t *testing.T) {
+	slowValue := "0" + strings.Repeat(" + length(md5(repeat('x', 8000000 + n::int)))", 200)
+	for name, sql := range map[string]string{
+		"many rows":   "INSERT INTO audit SELECT count(*) FROM t a, t b, t c, t d, t e, t f WHERE a.n + b.n + c.n + d.n + e.n + f.n >= 0",
+		"slow values": "UPDATE t SET n = " + slowValue,
+	} {
+		t.Run(name, func(t *testing.T) { ingestDuring(t, sql) })
+	}
+}
+
+// ingestDuring applies events while clients run a write that only their cancellation ends.
+func ingestDuring(t *testing.T, sql string) {
 	r := newSlowRig(t, false)
-	endless := r.parse("INSERT INTO audit SELECT count(*) FROM t a, t b, t c, t d, t e, t f WHERE a.n + b.n + c.n + d.n + e.n + f.n >= 0")
+	endless := r.parse(sql)
 	ctx, cancel := context.WithCancel(t.Context())
 	const clients = 3
 	ended := make(chan error)
@@ -97,6 +108,18 @@ func TestASlowWriteHasItsEffectsOnce(t *testing.T) {
 	r.expectRows("SELECT count(*) FROM audit", []string{"100"})
 	r.expectRows("SELECT count(*), sum(n)::bigint FROM wide", []string{"50 5000"})
 	r.expectSound()
+}
+
+func TestAWriteWithALongCallSucceeds(t *testing.T) {
+	const update = "UPDATE t SET n = n + 1 WHERE id = 1 AND repeat('x', 100000 + n::int) LIKE repeat('_', 1000) || '%'"
+	r := newSlowRig(t, false)
+	r.query(update)
+	txn, err := r.shard.Begin(t.Context(), false)
+	r.must(err)
+	r.must(txn.Run(t.Context(), r.prepare(update), nil, new(printedRows)))
+	r.must(txn.Commit(t.Context()))
+	r.must(txn.Close())
+	r.expectRows("SELECT n FROM t WHERE id = 1", []string{"2"})
 }
 
 func TestASlowCommitFailsOnlyOnAConflict(t *testing.T) {

@@ -165,6 +165,7 @@ func (t *Transaction) replay(ctx context.Context, tx *commit.Tx) error {
 			}
 			return id
 		})
+		env.RefuseLongCalls = true
 		outcome, err := s.run(env, from, tx, nil)
 		if err != nil {
 			return err

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/ingestd/ingestd/internal/sql/exec"
+	"github.com/ingestd/ingestd/internal/sql/expr"
 	"github.com/ingestd/ingestd/internal/sqlerr"
 	"github.com/ingestd/ingestd/pipeline/internal/commit"
 )
@@ -50,7 +51,11 @@ func (s *timeSlice) Err() error {
 
 // write runs a statement that writes.
 func (x *Executor) write(ctx context.Context, r *run) error {
-	inApplier := func(slice context.Context, tx *commit.Tx) error { return r.write(tx.NewEnv(slice), tx) }
+	inApplier := func(slice context.Context, tx *commit.Tx) error {
+		env := tx.NewEnv(slice)
+		env.RefuseLongCalls = true
+		return r.write(env, tx)
+	}
 	beside := func() error { return x.writeThroughDraft(ctx, r) }
 	return x.inSlices(ctx, inApplier, beside)
 }
@@ -63,7 +68,7 @@ func (x *Executor) inSlices(ctx context.Context, inApplier func(context.Context,
 		err = x.engine.DoWhenReady(ctx, func(tx *commit.Tx) error {
 			return inApplier(&timeSlice{Context: ctx, tx: tx, ends: time.Now().Add(length), records: tx.Records()}, tx)
 		})
-		if !errors.Is(err, errSliceOverrun) {
+		if !errors.Is(err, errSliceOverrun) && !errors.Is(err, expr.ErrLongCall) {
 			return err
 		}
 		err = beside()

@@ -31,6 +31,8 @@ type Env struct {
 	MemoryLimit int
 	// Claim, if not nil, reserves the same bytes from a pool that statements share.
 	Claim *Claim
+	// RefuseLongCalls is as in [expr.Env].
+	RefuseLongCalls bool
 	// Origin, unless nil, is kept pointing at the event that is being applied.
 	Origin *change.Origin
 	// Counts, if not nil, collects what triggers and join indexes do, for EXPLAIN ANALYZE.
@@ -43,7 +45,6 @@ type step func() error
 // machine runs one plan, any number of times.
 type machine struct {
 	env    expr.Env
-	ctx    context.Context
 	reader kv.Reader
 	origin *change.Origin
 	// undo, if not nil, is the pre-statement view that subqueries read instead of reader.
@@ -78,7 +79,8 @@ func (m *machine) bind(env Env, reader kv.Reader) {
 	m.env.Now = env.Now
 	m.env.NextRowID = env.NextRowID
 	m.env.Random = env.Random
-	m.ctx = env.Context
+	m.env.Context = env.Context
+	m.env.RefuseLongCalls = env.RefuseLongCalls
 	m.reader = reader
 	m.limit = env.MemoryLimit
 	m.claim = env.Claim
@@ -122,7 +124,7 @@ func (m *machine) tick() error {
 	if m.ticks%ticksPerCancelCheck != 0 {
 		return nil
 	}
-	if err := m.ctx.Err(); err != nil {
+	if err := m.env.Context.Err(); err != nil {
 		return err
 	}
 	if m.watch == nil || m.ticks%ticksPerWatch != 0 {

@@ -140,6 +140,9 @@ func (w *writer) execute() error {
 		}
 	}
 	for i := range w.pending {
+		if err := w.tick(); err != nil {
+			return err
+		}
 		if err := w.apply(&w.pending[i]); err != nil {
 			return err
 		}
@@ -274,6 +277,9 @@ func (w *writer) sourceRow() error {
 		}
 	}
 	for _, old := range w.found {
+		if err := w.tick(); err != nil {
+			return err
+		}
 		if err := w.matched(old); err != nil {
 			return err
 		}
@@ -353,6 +359,9 @@ func (w *writer) matched(old value.Row) error {
 func (w *writer) applyDeferred() error {
 	moved := map[string][]byte{}
 	for _, update := range w.updates {
+		if err := w.tick(); err != nil {
+			return err
+		}
 		key := update.key
 		if now, ok := moved[string(key)]; ok {
 			key = now

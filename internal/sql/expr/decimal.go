@@ -338,11 +338,11 @@ func decimalOverloads() []overload {
 		toScale("trunc", towardZero), toScale("trunc", towardZero).withDefault(zero),
 		toScale("floor", downward).withDefault(zero),
 		toScale("ceil ceiling", upward).withDefault(zero),
-		def1("sqrt", tDecimal, tDecimal, sqrtDecimal),
-		def1("exp", tDecimal, tDecimal, expDecimal),
-		def1("ln", tDecimal, tDecimal, lnDecimal),
-		def2("log", tDecimal, tDecimal, tDecimal, logDecimal),
-		def1("log log10", tDecimal, tDecimal, func(v value.Value) (value.Value, error) { return logDecimal(intDecimal(10), v) }),
-		def2("^ power pow", tDecimal, tDecimal, tDecimal, powerDecimals),
+		def1("sqrt", tDecimal, tDecimal, sqrtDecimal).slow(),
+		def1("exp", tDecimal, tDecimal, expDecimal).slow(),
+		def1("ln", tDecimal, tDecimal, lnDecimal).slow(),
+		def2("log", tDecimal, tDecimal, tDecimal, logDecimal).slow(),
+		def1("log log10", tDecimal, tDecimal, func(v value.Value) (value.Value, error) { return logDecimal(intDecimal(10), v) }).slow(),
+		def2("^ power pow", tDecimal, tDecimal, tDecimal, powerDecimals).slow(),
 	}
 }

@@ -10,6 +10,8 @@
 package expr
 
 import (
+	"context"
+	"errors"
 	"io"
 	"slices"
 
@@ -26,7 +28,15 @@ type Env struct {
 	Random    io.Reader
 	// Subquery computes the statement's nth subquery for the current row.
 	Subquery func(n int) (value.Value, error)
+	// Context, unless nil, cancels the evaluation between function calls.
+	Context context.Context
+	// RefuseLongCalls fails a call that would take long with ErrLongCall, before it starts.
+	RefuseLongCalls bool
 
+	// work is what has been charged since the last check for cancellation.
+	work int
+	// firstArg passes a call's first argument to the estimate of its work.
+	firstArg value.Value
 	// subject is the operand that BETWEEN, IN, CASE or NULLIF is comparing.
 	subject value.Value
 }
@@ -180,7 +190,11 @@ func derive(t value.Type, eval evalFunc, args ...*Expr) *Expr {
 	e.slots = slices.Compact(e.slots)
 	if constant {
 		var v value.Value
-		v, e.foldErr = eval(&Env{})
+		v, e.foldErr = eval(&Env{RefuseLongCalls: true}) // planning cannot be cancelled
+		if errors.Is(e.foldErr, ErrLongCall) {
+			e.foldErr = nil
+			return e
+		}
 		if e.foldErr == nil && v.Size() <= maxFolded {
 			return Const(v, t)
 		}
@@ -210,6 +224,9 @@ func apply1(f func1, a evalFunc) evalFunc {
 		if err != nil || x.IsNull() {
 			return null, err
 		}
+		if err := env.charge(x.Size()); err != nil {
+			return null, err
+		}
 		return f(x)
 	}
 }
@@ -222,6 +239,9 @@ func apply2(f func2, a, b evalFunc) evalFunc {
 		}
 		y, err := b(env)
 		if err != nil || x.IsNull() || y.IsNull() {
+			return null, err
+		}
+		if err := env.charge(x.Size() + y.Size()); err != nil {
 			return null, err
 		}
 		return f(x, y)
@@ -240,6 +260,9 @@ func apply3(f func3, a, b, c evalFunc) evalFunc {
 		}
 		z, err := c(env)
 		if err != nil || x.IsNull() || y.IsNull() || z.IsNull() {
+			return null, err
+		}
+		if err := env.charge(x.Size() + y.Size() + z.Size()); err != nil {
 			return null, err
 		}
 		return f(x, y, z)

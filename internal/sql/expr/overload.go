@@ -59,6 +59,11 @@ func defN(names string, params []value.Type, result value.Type, f func([]value.V
 				if err != nil || slices.ContainsFunc(values, value.Value.IsNull) {
 					return null, err
 				}
+				for _, v := range values {
+					if err := env.charge(v.Size()); err != nil {
+						return null, err
+					}
+				}
 				return f(values)
 			}
 		},

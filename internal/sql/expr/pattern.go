@@ -107,7 +107,19 @@ func defRegexp(names string, result value.Type, fold bool, f func(re *regexp.Reg
 			}
 			return f(re, v.Str()), nil
 		})
-	})
+	}).costing(regexpWork)
+}
+
+// maxRepeat is how many times a regular expression may repeat its parts with braces.
+const maxRepeat = 1000
+
+// regexpWork bounds the work of a match, which is the text's length times the compiled pattern's.
+func regexpWork(text, pattern value.Value) int {
+	work := sizesMultiplied(text, pattern)
+	if strings.Contains(pattern.Str(), "{") {
+		return work * maxRepeat
+	}
+	return work
 }
 
 // firstMatch returns what the first group matched, or the pattern if it has none.
@@ -178,11 +190,11 @@ func expand(out []byte, replacement, s string, at []int) []byte {
 func patternOverloads() []overload {
 	matches := func(re *regexp.Regexp, s string) value.Value { return value.NewBool(re.MatchString(s)) }
 	misses := func(re *regexp.Regexp, s string) value.Value { return value.NewBool(!re.MatchString(s)) }
-	exact := def3("LIKE", tText, tText, tText, tBool, like(false))
-	folded := def3("ILIKE", tText, tText, tText, tBool, like(true))
+	exact := def3("LIKE", tText, tText, tText, tBool, like(false)).costing(sizesMultiplied)
+	folded := def3("ILIKE", tText, tText, tText, tBool, like(true)).costing(sizesMultiplied)
 	replace := cached(func(cache *regexpCache) overload {
 		return defN("regexp_replace", []value.Type{tText, tText, tText, tText}, tText, cache.replace)
-	})
+	}).costing(regexpWork)
 	backslash := value.NewText(`\`)
 	return []overload{
 		exact, exact.withDefault(backslash), folded, folded.withDefault(backslash),

@@ -159,6 +159,10 @@ func repeat(v, count value.Value) (value.Value, error) {
 	return value.NewText(strings.Repeat(v.Str(), int(n))), nil
 }
 
+func repeatedSize(v, count value.Value) int { return len(v.Str()) * int(max(count.Int(), 0)) }
+
+func paddedSize(_, length value.Value) int { return int(max(length.Int(), 0)) }
+
 func replace(v, from, to value.Value) (value.Value, error) {
 	s := v.Str()
 	old := from.Str()
@@ -256,7 +260,7 @@ func textOverloads() []overload {
 	trim := func(names string, f func(s, cutset string) string) overload {
 		return def2(names, tText, tText, tText, func(v, set value.Value) (value.Value, error) {
 			return value.NewText(f(v.Str(), set.Str())), nil
-		})
+		}).costing(sizesMultiplied)
 	}
 	position := def2("strpos", tText, tText, tInt, strpos)
 	all := []overload{
@@ -271,7 +275,7 @@ func textOverloads() []overload {
 		mapping("reverse", reverse),
 		def2("left", tText, tInt, tText, left),
 		def2("right", tText, tInt, tText, right),
-		def2("repeat", tText, tInt, tText, repeat),
+		def2("repeat", tText, tInt, tText, repeat).costing(repeatedSize),
 		def3("replace", tText, tText, tText, tText, replace),
 		def3("translate", tText, tText, tText, tText, translate),
 		def3("split_part", tText, tText, tInt, tText, splitPart),
@@ -287,7 +291,8 @@ func textOverloads() []overload {
 	}
 	for _, o := range []overload{
 		trim("btrim", strings.Trim), trim("ltrim", strings.TrimLeft), trim("rtrim", strings.TrimRight),
-		def3("lpad", tText, tInt, tText, tText, pad(true)), def3("rpad", tText, tInt, tText, tText, pad(false)),
+		def3("lpad", tText, tInt, tText, tText, pad(true)).costing(paddedSize),
+		def3("rpad", tText, tInt, tText, tText, pad(false)).costing(paddedSize),
 	} {
 		all = append(all, o, o.withDefault(value.NewText(" ")))
 	}
