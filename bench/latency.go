@@ -48,7 +48,7 @@ func latency(ctx context.Context, b *benchmark, s scenario) (*section, error) {
 
 	// A round lasts no longer than the table took to load, so that a small run is quick.
 	length := min(longestRound, from.wall)
-	out := newSection(s, fmt.Sprintf("Each round feeds the loaded table for %.1f s, and follows %d events a second.", length.Seconds(), probesPerSecond),
+	out := newSection(s, fmt.Sprintf("Each round writes to the loaded table for %.1f s, and follows %d events a second.", length.Seconds(), probesPerSecond),
 		"", "Events a second", "p50, ms", "p99, ms", "p99 of the broker's acknowledgement alone, ms")
 	for _, pace := range []struct {
 		name        string

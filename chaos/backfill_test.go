@@ -45,9 +45,9 @@ var newIndexes = []struct {
 	{"by_currency", "currency", "= 'JPY'", func(r orders.Row) bool { return r.Currency == "JPY" }},
 }
 
-// TestKillDuringFills adds indexes and a join index to a table that has rows,
+// TestKillDuringBackfills adds indexes and a join index to a table that has rows,
 // and kills the daemon in the middle of their backfills while both sides change.
-func TestKillDuringFills(t *testing.T) {
+func TestKillDuringBackfills(t *testing.T) {
 	t.Parallel()
 	const wantKills = 2
 	workload := orders.Options{Seed: seed(t), Mix: orders.Mix{Inserts: 6, Updates: 3, Deletes: 1}, Tombstones: true}

@@ -11,7 +11,7 @@ import (
 	"time"
 )
 
-var releaseFlag = flag.String("release", "", "write the archive of TestVersionRecordsOfFormat1StillGuard with this `binary`, of a release that writes data format 1")
+var releaseFlag = flag.String("release", "", "write the archive of TestVersionRecordsOfFormat1StillDeduplicate with this `binary`, of a release that writes data format 1")
 
 const versionsArchive = "testdata/upgrades/versions-1.zip"
 
@@ -94,7 +94,7 @@ func recordVersions(t *testing.T) {
 }
 
 // The archive's store was killed with its last events only in the WAL. Its backup is from before those.
-func TestVersionRecordsOfFormat1StillGuard(t *testing.T) {
+func TestVersionRecordsOfFormat1StillDeduplicate(t *testing.T) {
 	if *releaseFlag != "" {
 		recordVersions(t)
 	}

@@ -129,7 +129,7 @@ func TestTakeTrimsTheWALOnlyBehindADurableStore(t *testing.T) {
 func TestAWALOfUnknownTablesIsRefused(t *testing.T) {
 	s := create(t)
 	s.commit(1, checkpoint.Commit{})
-	if _, err := s.powerCut(); err == nil || !strings.Contains(err.Error(), "batch 1 of the log changes table 1, which the store lacks") {
+	if _, err := s.powerCut(); err == nil || !strings.Contains(err.Error(), "batch 1 of the WAL changes table 1, which the store lacks") {
 		t.Errorf("got %v", err)
 	}
 }

@@ -81,7 +81,7 @@ func (r *replay) record(lsn uint64, record wal.Record) error {
 	case record.Type == wal.Commit:
 		return r.commit(lsn, record)
 	case table == nil && record.Type.Ops() > 0:
-		return fmt.Errorf("batch %d of the log changes table %d, which the store lacks: they do not belong together", lsn, record.Table)
+		return fmt.Errorf("batch %d of the WAL changes table %d, which the store lacks: they do not belong together", lsn, record.Table)
 	default:
 		return r.redoer.Redo(table, record)
 	}

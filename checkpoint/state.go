@@ -32,8 +32,8 @@ type Commit struct {
 type Truncation struct {
 	Pipeline uint32 `json:"pipeline"`
 	Table    uint32 `json:"table"`
-	// Watermark, Time and Server are the truncate's version, and Markers the space
-	// that the rows' versions belong to. With no Watermark every row goes.
+	// Watermark, Time and Server are the truncate's version, and Versions is the keyspace
+	// of the rows' versions. With no Watermark every row goes.
 	Watermark []byte      `json:"floor,omitempty"`
 	Time      int64       `json:"time,omitempty"`
 	Server    uint32      `json:"server,omitempty"`

@@ -157,7 +157,7 @@ func (b block) atMostOne(names ...string) bool {
 			continue
 		}
 		if given != "" {
-			b.fail(b.at(name), "Conflicting arguments", "%s and %s are two ways to sign in. Choose one.", given, name)
+			b.fail(b.at(name), "Conflicting arguments", "%s and %s are two ways to authenticate. Choose one.", given, name)
 		} else {
 			given = name
 		}

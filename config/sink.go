@@ -152,7 +152,7 @@ func (b block) postgresSink(s *Sink) *PostgresSink {
 	if err := CheckPostgresName(p.Table); err != nil {
 		b.fail(b.at("into"), "Invalid name", "The table cannot be used: %s. Set `into` to another name.", err)
 	} else if p.Table == PostgresBookmarkTable {
-		b.fail(b.at("into"), "Invalid name", "Sinks keep their marks in that table.")
+		b.fail(b.at("into"), "Invalid name", "Sinks keep their bookmarks in that table.")
 	}
 	return p
 }

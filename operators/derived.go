@@ -76,7 +76,7 @@ func (d *Derived) Reach(tables []*catalog.Table) []*catalog.Table {
 			reached = append(reached, t)
 		}
 	}
-	for i := 0; i < len(reached); i++ { // reached grows as the loop runs
+	for i := 0; i < len(reached); i++ { //nolint:intrange // reached grows as the loop runs
 		dependents := d.of(reached[i])
 		if dependents == nil {
 			continue

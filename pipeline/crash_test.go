@@ -102,7 +102,7 @@ func TestAFailedFsyncOfTheLogStopsTheShard(t *testing.T) {
 			}
 			w.check(r)
 			err := r.shard.Close()
-			if r.shard = nil; !errors.Is(err, errorfs.ErrInjected) || !strings.Contains(err.Error(), "writing the log") {
+			if r.shard = nil; !errors.Is(err, errorfs.ErrInjected) || !strings.Contains(err.Error(), "writing the WAL") {
 				t.Errorf("Close returned %v", err)
 			}
 			if n := syncs.Load(); n != failing {

@@ -55,7 +55,7 @@ func (c correction) load(r *rig, broker brokertest.Broker, settings string) *con
 
 // Events come throughout, with repeats, changes of key and truncates, and the power is cut at random steps.
 func TestARebuildWhileEventsComeEqualsAFreshIngest(t *testing.T) {
-	for _, seed := range seeds(t, 3 * len(corrections)) {
+	for _, seed := range seeds(t, 3*len(corrections)) {
 		t.Run(fmt.Sprint("seed=", seed), func(t *testing.T) {
 			t.Parallel()
 			kind := int(seed) % len(corrections)

@@ -5,7 +5,7 @@ import (
 	"testing"
 )
 
-func TestAJoinIndexKeepsItsCostWhileAnotherIndexIsFilledOrHasFailed(t *testing.T) {
+func TestAJoinIndexKeepsItsCostWhileAnotherIndexIsBackfilledOrHasFailed(t *testing.T) {
 	r := newDerivedRig(t)
 	r.start()
 	hcl := joinsHCL(modelJoins[:1])

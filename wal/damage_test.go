@@ -146,14 +146,14 @@ func TestMissingSegments(t *testing.T) {
 		applied uint64
 		want    string
 	}{
-		{"the first, which the store lacks", []uint64{1}, 0, "the store is at position 0, but the log in wal holds 2 to 4"},
+		{"the first, which the store lacks", []uint64{1}, 0, "the store is at position 0, but the WAL in wal holds 2 to 4"},
 		{"the first, which the store has", []uint64{1}, 1, ""},
 		{"one between, which the store lacks", []uint64{3}, 1, segmentPath(2) + " has no whole batch 3"},
 		{"one between, which the store has", []uint64{3}, 3, ""},
-		{"the last, which the store has", []uint64{4}, 4, "the store is at position 4, but the log in wal holds 1 to 3"},
+		{"the last, which the store has", []uint64{4}, 4, "the store is at position 4, but the WAL in wal holds 1 to 3"},
 		{"the last, which the store lacks", []uint64{4}, 3, "it had reached batch 4 and the file " + segmentPath(4) + ", but now ends at batch 3"},
 		{"all, with an empty store", []uint64{1, 2, 3, 4}, 0, "now ends at batch 0"},
-		{"all", []uint64{1, 2, 3, 4}, 2, "the store is at position 2, but the log in wal holds 0 to 0"},
+		{"all", []uint64{1, 2, 3, 4}, 2, "the store is at position 2, but the WAL in wal holds 0 to 0"},
 	} {
 		t.Run(c.name, func(t *testing.T) {
 			fs := vfs.NewMem()
@@ -206,7 +206,7 @@ func TestANewerFormatIsRefused(t *testing.T) {
 	le.PutUint32(content[8:], formatVersion+1)
 	le.PutUint32(content[32:], crc32.Checksum(content[:32], castagnoli))
 	_, err := Open(options(withSegment(t, content), oneSegment), 0)
-	if want := fmt.Sprintf("%s is in log format %d", segmentPath(1), formatVersion+1); err == nil || !strings.Contains(err.Error(), want) {
+	if want := fmt.Sprintf("%s is in WAL format %d", segmentPath(1), formatVersion+1); err == nil || !strings.Contains(err.Error(), want) {
 		t.Errorf("got %v, want %q", err, want)
 	}
 }

@@ -41,7 +41,7 @@ func (l *Log) open(applied uint64) error {
 		}
 	}
 	if firstLSN > applied+1 || l.lastLSN < applied {
-		return fmt.Errorf("the store is at position %d, but the log in %s holds %d to %d: a file is damaged or missing; restore the data directory from a copy",
+		return fmt.Errorf("the store is at position %d, but the WAL in %s holds %d to %d: a file is damaged or missing; restore the data directory from a copy",
 			applied, l.opts.Dir, min(firstLSN, l.lastLSN), l.lastLSN)
 	}
 	if err := l.checkExtent(synced); err != nil {

@@ -22,7 +22,7 @@ func (l *Log) Read(after uint64, visit func(lsn uint64, r Record) error) error {
 }
 
 // ErrTrimmed says that the WAL no longer keeps the batch that is asked for.
-var ErrTrimmed = errors.New("the log has been cut past that position")
+var ErrTrimmed = errors.New("the WAL has been trimmed past that position")
 
 // Cursor follows a WAL. It keeps no file open between reads, and does not hold back Trim.
 type Cursor struct {

@@ -47,7 +47,7 @@ type DamageError struct {
 }
 
 func (e *DamageError) Error() string {
-	return fmt.Sprintf("the log is damaged or has a segment missing: %s has no whole batch %d at byte %d; restore the data directory from a copy",
+	return fmt.Sprintf("the WAL is damaged or has a segment missing: %s has no whole batch %d at byte %d; restore the data directory from a copy",
 		e.Path, e.LSN, e.Offset)
 }
 
@@ -84,10 +84,10 @@ func readHeader(fs vfs.FS, path string) (s segment, err error) {
 		return s, err
 	}
 	if version := le.Uint32(b[8:]); string(b[:8]) == magic && version != formatVersion {
-		return s, fmt.Errorf("%s is in log format %d, and this ingestd reads format %d: use a newer ingestd, unless the file is damaged", path, version, formatVersion)
+		return s, fmt.Errorf("%s is in WAL format %d, and this ingestd reads format %d: use a newer ingestd, unless the file is damaged", path, version, formatVersion)
 	}
 	if string(b[:8]) != magic || le.Uint32(b[40:]) != crc32.Checksum(b[:40], castagnoli) {
-		return s, fmt.Errorf("the log is damaged: %s has no valid header at byte 0", path)
+		return s, fmt.Errorf("the WAL is damaged: %s has no valid header at byte 0", path)
 	}
 	info, err := f.Stat()
 	if err != nil {

@@ -118,7 +118,7 @@ func (l *Log) Append(b *Batch) error {
 		l.failed = l.writeBatch(b)
 	}
 	if l.failed != nil {
-		return fmt.Errorf("writing the log in %s: %w", l.opts.Dir, cmp.Or(errors.Unwrap(l.failed), l.failed))
+		return fmt.Errorf("writing the WAL in %s: %w", l.opts.Dir, cmp.Or(errors.Unwrap(l.failed), l.failed))
 	}
 	b.settle()
 	b.frames.Truncate(0)

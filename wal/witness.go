@@ -56,6 +56,6 @@ func (l *Log) checkExtent(synced extent) error {
 	if l.activeFirstLSN >= synced.activeFirstLSN && l.lastLSN >= synced.lastLSN {
 		return nil
 	}
-	return fmt.Errorf("the end of the log is damaged or missing: it had reached batch %d and the file %s, but now ends at batch %d; restore the data directory from a copy",
+	return fmt.Errorf("the end of the WAL is damaged or missing: it had reached batch %d and the file %s, but now ends at batch %d; restore the data directory from a copy",
 		synced.lastLSN, l.opts.FS.PathJoin(l.opts.Dir, segmentName(synced.activeFirstLSN)), l.lastLSN)
 }

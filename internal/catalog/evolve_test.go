@@ -84,7 +84,7 @@ func TestARowOfAnyVersionReadsAsOfNow(t *testing.T) {
 	}
 }
 
-func TestFillsTakeTurns(t *testing.T) {
+func TestBackfillsTakeTurns(t *testing.T) {
 	expect := func(c *Catalog, want string) {
 		t.Helper()
 		if got := fmt.Sprint(c.Backfills()); got != want {

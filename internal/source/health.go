@@ -68,7 +68,7 @@ func (h *health) report(activity string, err error) error {
 	case refusal != nil && !h.refused:
 		h.down = cmp.Or(h.down, since)
 		h.refused = true
-		h.opts.Log.Warn("signing in to the source no longer works; retrying", "event", "source_down", "error", err)
+		h.opts.Log.Warn("authentication to the source no longer works; retrying", "event", "source_down", "error", err)
 	case h.down.IsZero():
 		h.down = since
 		h.opts.Log.Warn("the source is out of reach; retrying", "event", "source_down", "error", err)

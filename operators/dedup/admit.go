@@ -52,9 +52,7 @@ func (s *Stage) Admit(spec *Spec, m *Message) (bool, error) {
 	m.version.decode(m.Version, m.Source)
 	m.table = table
 	m.verdict = fresh
-	if err := s.updateTable(spec, table, m); err != nil {
-		return false, err
-	}
+	s.updateTable(spec, table, m)
 	if m.version.Snapshot && m.version.Position != nil {
 		if err := s.noteSnapshotRow(spec, m); err != nil {
 			return false, err

@@ -152,7 +152,7 @@ func (s *Stage) table(spec *Spec) (*tableState, error) {
 var ErrSecondSnapshot = errors.New("the source has taken another snapshot")
 
 // updateTable updates a table's state from a message, and stores it if it has changed.
-func (s *Stage) updateTable(spec *Spec, table *tableState, m *Message) error {
+func (s *Stage) updateTable(spec *Spec, table *tableState, m *Message) {
 	v := &m.version
 	changed := false
 	switch {
@@ -175,7 +175,6 @@ func (s *Stage) updateTable(spec *Spec, table *tableState, m *Message) error {
 	if changed {
 		s.putTable(spec, table)
 	}
-	return nil
 }
 
 func (s *Stage) putTable(spec *Spec, table *tableState) {

@@ -28,7 +28,7 @@ type Finding struct {
 	Missing int64 `json:"missing"`
 	Extra   int64 `json:"extra"`
 	Wrong   int64 `json:"wrong"`
-	// Join says that the table is a join index, and Filling that it or the index was not checked, being incomplete.
+	// Join says that the table is a join index, and Backfilling that it or the index was not checked, being incomplete.
 	Join        bool `json:"join,omitempty"`
 	Backfilling bool `json:"filling,omitempty"`
 	// Unchecked says that a join index could not be computed afresh, as the index that it is computed by differs.

@@ -65,7 +65,7 @@ func (s *sink) takeOver(ctx context.Context) (bookmark *outbound.Bookmark, err e
 		return nil, err
 	}
 	if text != nil && json.Unmarshal([]byte(*text), &bookmark) != nil {
-		return nil, fmt.Errorf("the mark of table %q in %s is damaged; delete its row, and set replace = true", s.Table, s.bookmarks)
+		return nil, fmt.Errorf("the bookmark of table %q in %s is damaged; delete its row, and set replace = true", s.Table, s.bookmarks)
 	}
 	if exists {
 		if err := s.mayWrite(ctx, bookmark); err != nil {
@@ -83,7 +83,7 @@ func (s *sink) takeOver(ctx context.Context) (bookmark *outbound.Bookmark, err e
 		kept, _ := json.Marshal(bookmark) // it was JSON
 		text = new(string(kept))
 	}
-	_, err = s.exec(ctx, "set its mark", "UPDATE "+s.bookmarks+" SET relation = to_regclass($2), mark = $3 WHERE name = $1", s.Table, s.target, text)
+	_, err = s.exec(ctx, "set its bookmark", "UPDATE "+s.bookmarks+" SET relation = to_regclass($2), mark = $3 WHERE name = $1", s.Table, s.target, text)
 	if err != nil {
 		return nil, err
 	}

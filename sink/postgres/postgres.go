@@ -153,7 +153,7 @@ func (s *sink) Begin(ctx context.Context, replace bool) ([]outbound.Writer, erro
 	if err := s.begin(ctx); err != nil {
 		return nil, err
 	}
-	tag, err := s.exec(ctx, "lock its mark", "SELECT FROM "+s.bookmarks+whereOwned+" FOR UPDATE", s.Table, s.owner, s.target)
+	tag, err := s.exec(ctx, "lock its bookmark", "SELECT FROM "+s.bookmarks+whereOwned+" FOR UPDATE", s.Table, s.owner, s.target)
 	if err := s.checkOwned(tag, err); err != nil {
 		return nil, err
 	}
@@ -170,7 +170,7 @@ func (s *sink) Commit(ctx context.Context, _ []outbound.Fragment, bookmark outbo
 	if err != nil {
 		return err
 	}
-	tag, err := s.exec(ctx, "set its mark", "UPDATE "+s.bookmarks+" SET mark = $4"+whereOwned, s.Table, s.owner, s.target, string(text))
+	tag, err := s.exec(ctx, "set its bookmark", "UPDATE "+s.bookmarks+" SET mark = $4"+whereOwned, s.Table, s.owner, s.target, string(text))
 	if err := s.checkOwned(tag, err); err != nil {
 		return err
 	}

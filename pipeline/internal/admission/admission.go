@@ -101,7 +101,7 @@ func (c *Controller) check() {
 			limit -= limit / 4
 		}
 		if b.Bytes > limit {
-			reasons[cause] = fmt.Sprintf("sink %q holds back more of the log than its max_backlog of %d MiB; bring its destination back, raise the limit, or remove the sink", b.Sink, b.Limit>>20)
+			reasons[cause] = fmt.Sprintf("sink %q holds back more of the WAL than its max_backlog of %d MiB; bring its destination back, raise the limit, or remove the sink", b.Sink, b.Limit>>20)
 		}
 	}
 	c.set(reasons)

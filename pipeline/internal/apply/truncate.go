@@ -81,7 +81,7 @@ func (w *Writer) refuseTruncate(ordered bool) string {
 	case severalPartitions && !ordered:
 		return `its events come in several partitions, and only order_by = "source" on a table's key can tell which came before` + resync
 	case mayMixSources || w.sharesTable():
-		return "other source tables may feed this table too, whose rows a truncate would take" + resync
+		return "other source tables may write this table too, whose rows a truncate would take" + resync
 	case severalPartitions && doubts.Unversioned:
 		return "its events come in several partitions, and rows that may be newer than the truncate have no version" + resync
 	}
