@@ -70,6 +70,8 @@ func TestEventsApplyWhileAClientWritesWithoutEnd(t *testing.T) {
 	for name, sql := range map[string]string{
 		"many rows":   "INSERT INTO audit SELECT count(*) FROM t a, t b, t c, t d, t e, t f WHERE a.n + b.n + c.n + d.n + e.n + f.n >= 0",
 		"slow values": "UPDATE t SET n = " + slowValue,
+		"one LIKE":    "DELETE FROM t WHERE repeat('x', 3000000) LIKE '%' || repeat('_', 600000) || 'y%'",
+		"one replace": "UPDATE t SET n = length(regexp_replace(repeat('a', 1000000), 'a*b|a', '', 'g'))",
 	} {
 		t.Run(name, func(t *testing.T) { ingestDuring(t, sql) })
 	}
@@ -111,7 +113,7 @@ func TestASlowWriteHasItsEffectsOnce(t *testing.T) {
 }
 
 func TestAWriteWithALongCallSucceeds(t *testing.T) {
-	const update = "UPDATE t SET n = n + 1 WHERE id = 1 AND repeat('x', 100000 + n::int) LIKE repeat('_', 1000) || '%'"
+	const update = "UPDATE t SET n = n + 1 WHERE id = 1 AND length(repeat('x', 20000000 + n::int)) > 0"
 	r := newSlowRig(t, false)
 	r.query(update)
 	txn, err := r.shard.Begin(t.Context(), false)
@@ -120,6 +122,20 @@ func TestAWriteWithALongCallSucceeds(t *testing.T) {
 	r.must(txn.Commit(t.Context()))
 	r.must(txn.Close())
 	r.expectRows("SELECT n FROM t WHERE id = 1", []string{"2"})
+}
+
+func TestAnOrdinaryPatternDoesNotMakeACommitSlow(t *testing.T) {
+	r := newSlowRig(t, false)
+	r.budget.Slice = time.Hour
+	r.restart()
+	txn, err := r.shard.Begin(t.Context(), true)
+	r.must(err)
+	update := r.prepare("UPDATE t SET n = 1 WHERE id = 1 AND repeat('x', 500000 + n::int) !~ '[0-9]{4}-[0-9]{2}-[0-9]{2}'")
+	r.must(txn.Run(t.Context(), update, nil, new(printedRows)))
+	r.query("UPDATE t SET n = 7 WHERE id = 2")
+	r.must(txn.Commit(t.Context()))
+	r.must(txn.Close())
+	r.expectRows("SELECT n FROM t WHERE id = 1", []string{"1"})
 }
 
 func TestASlowCommitFailsOnlyOnAConflict(t *testing.T) {

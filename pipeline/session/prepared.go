@@ -88,9 +88,16 @@ func (p *Prepared) columnsOf(made *plan.Statement) []plan.Column {
 	return made.Columns
 }
 
+// countRun drops a plan that has been used runsPerPlan times.
+func (p *Prepared) countRun() {
+	if p.runs.Add(1)%runsPerPlan == 0 {
+		p.planned.Store(nil)
+	}
+}
+
 // plan returns the statement's plan under a catalog.
 func (p *Prepared) plan(c *catalog.Catalog, planning planner) (*planned, error) {
-	if last := p.planned.Load(); last != nil && last.catalog == c && p.runs.Add(1)%runsPerPlan != 0 {
+	if last := p.planned.Load(); last != nil && last.catalog == c {
 		return last, nil
 	}
 	against, err := planning()

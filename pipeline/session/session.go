@@ -67,6 +67,7 @@ func (x *Executor) Run(ctx context.Context, p *Prepared, params []value.Value, o
 	if err := x.admit(p); err != nil {
 		return err
 	}
+	p.countRun()
 	if p.Writes {
 		err = x.write(ctx, r)
 	} else {

@@ -70,6 +70,7 @@ func (t *Transaction) Run(ctx context.Context, p *Prepared, params []value.Value
 			return err
 		}
 	}
+	p.countRun()
 	s := step{prepared: p, params: params, seed: engine.NewSeed()}
 	env := t.newEnv(ctx, &s, func() int64 {
 		id := engine.NextRowID()

@@ -51,6 +51,9 @@ func (s *timeSlice) Err() error {
 
 // write runs a statement that writes.
 func (x *Executor) write(ctx context.Context, r *run) error {
+	if err := x.planAhead(r.Prepared); err != nil {
+		return err
+	}
 	inApplier := func(slice context.Context, tx *commit.Tx) error {
 		env := tx.NewEnv(slice)
 		env.RefuseLongCalls = true
@@ -58,6 +61,17 @@ func (x *Executor) write(ctx context.Context, r *run) error {
 	}
 	beside := func() error { return x.writeThroughDraft(ctx, r) }
 	return x.inSlices(ctx, inApplier, beside)
+}
+
+// planAhead spares the applier the planning, which no slice bounds, unless the schema changes.
+func (x *Executor) planAhead(p *Prepared) error {
+	if p.planned.Load() != nil {
+		return nil
+	}
+	return x.engine.Read(func(v *commit.View) error {
+		_, err := p.plan(v.Catalog, v.Planning)
+		return err
+	})
 }
 
 // inSlices runs a write in the applier, or beside it if it overruns. After a conflict there its slice is

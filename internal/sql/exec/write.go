@@ -115,6 +115,8 @@ func Write(env Env, txn Txn, s *plan.Statement, counts *plan.Counts, emit Rows) 
 func (w *writer) run() (Changes, error) {
 	w.changes = Changes{}
 	w.txnBytes = w.txn.Bytes()
+	w.generatorEnv.Context = w.env.Context
+	w.generatorEnv.RefuseLongCalls = w.env.RefuseLongCalls
 	defer w.release()
 	if w.Rereads {
 		w.undo = &undoView{current: w.txn}

@@ -28,15 +28,13 @@ type Env struct {
 	Random    io.Reader
 	// Subquery computes the statement's nth subquery for the current row.
 	Subquery func(n int) (value.Value, error)
-	// Context, unless nil, cancels the evaluation between function calls.
+	// Context, unless nil, cancels the evaluation.
 	Context context.Context
-	// RefuseLongCalls fails a call that would take long with ErrLongCall, before it starts.
+	// RefuseLongCalls fails a long call that cannot be cancelled with ErrLongCall, before it starts.
 	RefuseLongCalls bool
 
 	// work is what has been charged since the last check for cancellation.
 	work int
-	// firstArg passes a call's first argument to the estimate of its work.
-	firstArg value.Value
 	// subject is the operand that BETWEEN, IN, CASE or NULLIF is comparing.
 	subject value.Value
 }
@@ -190,7 +188,7 @@ func derive(t value.Type, eval evalFunc, args ...*Expr) *Expr {
 	e.slots = slices.Compact(e.slots)
 	if constant {
 		var v value.Value
-		v, e.foldErr = eval(&Env{RefuseLongCalls: true}) // planning cannot be cancelled
+		v, e.foldErr = eval(foldingEnv())
 		if errors.Is(e.foldErr, ErrLongCall) {
 			e.foldErr = nil
 			return e

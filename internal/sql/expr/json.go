@@ -273,7 +273,7 @@ func jsonAccess(step, path string, t value.Type, as func(jsonscan.Value) value.V
 }
 
 func jsonOverloads() []overload {
-	contains := def2("@>", tJSON, tJSON, tBool, containsJSON).costing(sizesMultiplied)
+	contains := defMetered("@>", []value.Type{tJSON, tJSON}, tBool, containsJSON)
 	return slices.Concat(jsonAccess("->", "#>", tJSON, asJSON), jsonAccess("->>", "#>>", tText, asText), []overload{
 		contains, contains.swapped("<@"),
 		def2("?", tJSON, tText, tBool, hasKey),

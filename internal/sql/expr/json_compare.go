@@ -79,7 +79,8 @@ func appendCanonicalNumber(dst []byte, number string) []byte {
 	return strconv.AppendInt(dst, exponent, 10)
 }
 
-func containsJSON(a, b value.Value) (value.Value, error) {
+func containsJSON(env *Env, args meteredArgs) (value.Value, error) {
+	a, b := args[0], args[1]
 	a, err := canonicalJSON(a)
 	if err != nil {
 		return null, err
@@ -90,50 +91,58 @@ func containsJSON(a, b value.Value) (value.Value, error) {
 	outer, inner := document(a), document(b)
 	// At the top, and only there, an array contains each of its scalars.
 	if outer.Kind() == jsonscan.Array && inner.Kind() != jsonscan.Array && inner.Kind() != jsonscan.Members {
-		return value.NewBool(anyElementContains(outer, inner)), nil
+		found, err := anyElementContains(env, outer, inner)
+		return value.NewBool(found), err
 	}
-	return value.NewBool(contains(outer, inner)), nil
+	found, err := contains(env, outer, inner)
+	return value.NewBool(found), err
 }
 
 // contains implements @> for canonical documents.
-func contains(outer, inner jsonscan.Value) bool {
+func contains(env *Env, outer, inner jsonscan.Value) (bool, error) {
 	if outer.Kind() != inner.Kind() {
-		return false
+		return false, nil
 	}
 	switch inner.Kind() {
 	case jsonscan.Array:
 		for wanted := range inner.Elements() {
-			if !anyElementContains(outer, wanted) {
-				return false
+			if found, err := anyElementContains(env, outer, wanted); !found {
+				return false, err
 			}
 		}
-		return true
+		return true, nil
 	case jsonscan.Members:
 		for key, wanted := range inner.Members() {
-			if !memberContains(outer, key, wanted) {
-				return false
+			if found, err := memberContains(env, outer, key, wanted); !found {
+				return false, err
 			}
 		}
-		return true
+		return true, nil
 	}
-	return bytes.Equal(outer.Raw, inner.Raw)
+	return bytes.Equal(outer.Raw, inner.Raw), nil
 }
 
-func anyElementContains(array, wanted jsonscan.Value) bool {
+func anyElementContains(env *Env, array, wanted jsonscan.Value) (bool, error) {
 	for element := range array.Elements() {
-		if contains(element, wanted) {
-			return true
+		if err := env.charge(len(element.Raw) + len(wanted.Raw)); err != nil {
+			return false, err
+		}
+		if found, err := contains(env, element, wanted); found || err != nil {
+			return found, err
 		}
 	}
-	return false
+	return false, nil
 }
 
 // memberContains can stop at the first match, since a canonical object has each key once and in one spelling.
-func memberContains(object, wantedKey, wanted jsonscan.Value) bool {
+func memberContains(env *Env, object, wantedKey, wanted jsonscan.Value) (bool, error) {
 	for key, member := range object.Members() {
+		if err := env.charge(len(key.Raw) + len(member.Raw)); err != nil {
+			return false, err
+		}
 		if bytes.Equal(key.Raw, wantedKey.Raw) {
-			return contains(member, wanted)
+			return contains(env, member, wanted)
 		}
 	}
-	return false
+	return false, nil
 }

@@ -59,10 +59,8 @@ func defN(names string, params []value.Type, result value.Type, f func([]value.V
 				if err != nil || slices.ContainsFunc(values, value.Value.IsNull) {
 					return null, err
 				}
-				for _, v := range values {
-					if err := env.charge(v.Size()); err != nil {
-						return null, err
-					}
+				if err := env.chargeFor(values); err != nil {
+					return null, err
 				}
 				return f(values)
 			}
@@ -96,7 +94,7 @@ func (o overload) swapped(names string) overload {
 var builtins = func() map[string][]overload {
 	byName := map[string][]overload{}
 	for _, o := range slices.Concat(intOverloads(), floatOverloads(), decimalOverloads(), textOverloads(),
-		bytesOverloads(), patternOverloads(), timeOverloads(), intervalOverloads(), jsonOverloads(), volatileOverloads()) {
+		bytesOverloads(), likeOverloads(), regexpOverloads(), timeOverloads(), intervalOverloads(), jsonOverloads(), volatileOverloads()) {
 		for name := range strings.FieldsSeq(o.names) {
 			byName[name] = append(byName[name], o)
 		}

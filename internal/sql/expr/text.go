@@ -131,9 +131,9 @@ func right(v, count value.Value) (value.Value, error) {
 	return value.NewText(s[runeOffset(s, skipped):]), nil
 }
 
-func pad(before bool) func3 {
-	return func(v, length, filler value.Value) (value.Value, error) {
-		s, fill := v.Str(), filler.Str()
+func defPad(name string, before bool) overload {
+	return defMetered(name, []value.Type{tText, tInt, tText}, tText, func(env *Env, args meteredArgs) (value.Value, error) {
+		s, length, fill := args[0].Str(), args[1], args[2].Str()
 		missing := length.Int() - runeCount(s)
 		if missing <= 0 || fill == "" {
 			return value.NewText(s[:runeOffset(s, length.Int())]), nil
@@ -143,25 +143,28 @@ func pad(before bool) func3 {
 		if int64(len(s)+part)+times*int64(len(fill)) > MaxString {
 			return null, errTooLong
 		}
+		if err := env.charge(int(times) * len(fill)); err != nil {
+			return null, err
+		}
 		padding := strings.Repeat(fill, int(times)) + fill[:part]
 		if before {
 			return value.NewText(padding + s), nil
 		}
 		return value.NewText(s + padding), nil
-	}
+	})
 }
 
-func repeat(v, count value.Value) (value.Value, error) {
-	n := max(count.Int(), 0)
-	if n*int64(len(v.Str())) > MaxString {
+func repeat(env *Env, args meteredArgs) (value.Value, error) {
+	s := args[0].Str()
+	n := int(max(args[1].Int(), 0))
+	if n*len(s) > MaxString {
 		return null, errTooLong
 	}
-	return value.NewText(strings.Repeat(v.Str(), int(n))), nil
+	if err := env.charge(n * len(s)); err != nil {
+		return null, err
+	}
+	return value.NewText(strings.Repeat(s, n)), nil
 }
-
-func repeatedSize(v, count value.Value) int { return len(v.Str()) * int(max(count.Int(), 0)) }
-
-func paddedSize(_, length value.Value) int { return int(max(length.Int(), 0)) }
 
 func replace(v, from, to value.Value) (value.Value, error) {
 	s := v.Str()
@@ -258,9 +261,13 @@ func textOverloads() []overload {
 		return def1(names, tText, tText, func(v value.Value) (value.Value, error) { return newText(f(v.Str())) })
 	}
 	trim := func(names string, f func(s, cutset string) string) overload {
-		return def2(names, tText, tText, tText, func(v, set value.Value) (value.Value, error) {
-			return value.NewText(f(v.Str(), set.Str())), nil
-		}).costing(sizesMultiplied)
+		return defMetered(names, []value.Type{tText, tText}, tText, func(env *Env, args meteredArgs) (value.Value, error) {
+			s, set := args[0].Str(), args[1].Str()
+			if err := env.charge(len(s) * (len(set) / 16)); err != nil { // each character is searched for in the set
+				return null, err
+			}
+			return value.NewText(f(s, set)), nil
+		})
 	}
 	position := def2("strpos", tText, tText, tInt, strpos)
 	all := []overload{
@@ -275,7 +282,7 @@ func textOverloads() []overload {
 		mapping("reverse", reverse),
 		def2("left", tText, tInt, tText, left),
 		def2("right", tText, tInt, tText, right),
-		def2("repeat", tText, tInt, tText, repeat).costing(repeatedSize),
+		defMetered("repeat", []value.Type{tText, tInt}, tText, repeat),
 		def3("replace", tText, tText, tText, tText, replace),
 		def3("translate", tText, tText, tText, tText, translate),
 		def3("split_part", tText, tText, tInt, tText, splitPart),
@@ -291,8 +298,7 @@ func textOverloads() []overload {
 	}
 	for _, o := range []overload{
 		trim("btrim", strings.Trim), trim("ltrim", strings.TrimLeft), trim("rtrim", strings.TrimRight),
-		def3("lpad", tText, tInt, tText, tText, pad(true)).costing(paddedSize),
-		def3("rpad", tText, tInt, tText, tText, pad(false)).costing(paddedSize),
+		defPad("lpad", true), defPad("rpad", false),
 	} {
 		all = append(all, o, o.withDefault(value.NewText(" ")))
 	}

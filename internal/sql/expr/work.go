@@ -1,26 +1,28 @@
 package expr
 
 import (
+	"context"
 	"errors"
+	"slices"
 
 	"github.com/ingestd/ingestd/internal/value"
 )
 
 // Function calls are metered, so that a statement notices cancellation however few rows it reads. A
-// unit of work is about one byte examined. A call is charged before it runs, since it cannot be
-// interrupted.
+// unit of work is about one byte examined. Most calls take time in proportion to their arguments, and
+// are charged before they run. The others, such as pattern matches, charge as they go.
 
 const (
-	// workPerCancelCheck is under a millisecond of work.
+	// workPerCancelCheck is about a millisecond of work, or less.
 	workPerCancelCheck = 64 << 10
-	// longCall is some tens of milliseconds of work.
+	// longCall is the work of a call that holds up its goroutine for as long as a client's write may.
 	longCall = 16 << 20
 )
 
 // ErrLongCall is the error of an Env with RefuseLongCalls.
 var ErrLongCall = errors.New("a function call would take too long")
 
-// charge accounts for a call that is about to run. It is small enough to be inlined.
+// charge accounts for work that cannot be interrupted, and is about to be done. It is small enough to be inlined.
 func (env *Env) charge(work int) error {
 	env.work += work
 	if env.work < workPerCancelCheck {
@@ -41,33 +43,56 @@ func (env *Env) checkWork() error {
 	return env.Context.Err()
 }
 
-// costing returns o with an estimate of its work from its first two arguments. It is for a function
-// whose work can far exceed their size.
-func (o overload) costing(work func(x, y value.Value) int) overload {
-	build := o.build
-	o.build = func(args []*Expr) evalFunc {
-		first := *args[0]
-		first.eval = func(env *Env) (value.Value, error) {
-			x, err := args[0].eval(env)
-			env.firstArg = x
-			return x, err
-		}
-		second := *args[1]
-		second.eval = func(env *Env) (value.Value, error) {
-			x := env.firstArg
-			y, err := args[1].eval(env)
-			if err != nil || x.IsNull() || y.IsNull() {
-				return y, err
-			}
-			return y, env.charge(work(x, y))
-		}
-		return build(append([]*Expr{&first, &second}, args[2:]...))
-	}
-	return o
+// foldBudget is the context of constant folding. Planning cannot be cancelled, so a slow constant is left for the run.
+type foldBudget struct {
+	context.Context
+	checks int
 }
 
-// sizesMultiplied is the work of matching each part of x against each part of y.
-func sizesMultiplied(x, y value.Value) int { return len(x.Str()) * len(y.Str()) }
+func (b *foldBudget) Err() error {
+	b.checks++
+	if b.checks > longCall/workPerCancelCheck {
+		return ErrLongCall
+	}
+	return nil
+}
+
+func foldingEnv() *Env {
+	return &Env{Context: &foldBudget{Context: context.Background()}, RefuseLongCalls: true}
+}
+
+// meteredArgs is an array, so that a call allocates nothing.
+type meteredArgs [4]value.Value
+
+// defMetered defines a function whose work can far exceed the size of its arguments. It must charge env for that.
+func defMetered(names string, params []value.Type, result value.Type, f func(*Env, meteredArgs) (value.Value, error)) overload {
+	return overload{
+		names:  names,
+		params: params,
+		result: result,
+		build: func(args []*Expr) evalFunc {
+			return func(env *Env) (value.Value, error) {
+				var array meteredArgs
+				values, err := evalAll(array[:0], args, env)
+				if err != nil || slices.ContainsFunc(values, value.Value.IsNull) {
+					return null, err
+				}
+				if err := env.chargeFor(values); err != nil {
+					return null, err
+				}
+				return f(env, array)
+			}
+		},
+	}
+}
+
+func (env *Env) chargeFor(args []value.Value) error {
+	size := 0
+	for _, v := range args {
+		size += v.Size()
+	}
+	return env.charge(size)
+}
 
 // slow returns o with a check for cancellation before each call. It is for a function that takes
 // milliseconds even on short arguments.
