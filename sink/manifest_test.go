@@ -2,6 +2,7 @@ package sink
 
 import (
 	"errors"
+	"io"
 	"math/rand/v2"
 	"slices"
 	"strings"
@@ -10,6 +11,8 @@ import (
 
 	"github.com/cockroachdb/pebble/v2/vfs"
 	"github.com/cockroachdb/pebble/v2/vfs/errorfs"
+
+	"github.com/ingestd/ingestd/internal/durable"
 )
 
 // A power cut may keep the directory entry of a new marker and lose that of the manifest which it names.
@@ -115,6 +118,43 @@ func TestAStoreOnTrialKeepsTheTablesThatItsManifestHasLost(t *testing.T) {
 		t.Errorf("once trusted, the store has %q", files(""))
 	}
 }
+
+// The kill leaves a compaction's edit unsynced. The next start must not remove its inputs while a power cut can lose the edit.
+func TestAPowerCutAfterAKillDuringACompaction(t *testing.T) {
+	failsAStore(t)
+	fs := vfs.NewCrashableMem()
+	var killed atomic.Bool
+	s, err := Open(options(errorfs.Wrap(fs, errorfs.InjectorFunc(func(op errorfs.Op) error {
+		syncs := op.Kind == errorfs.OpFileSync || op.Kind == errorfs.OpFileSyncData
+		if killed.Load() && syncs && strings.Contains(op.Path, "MANIFEST") {
+			return errorfs.ErrInjected
+		}
+		return nil
+	}))))
+	must(t, err)
+	for n := range 2 {
+		must(t, errors.Join(apply(s, nil, put(1, n)), s.Flush()))
+	}
+	killed.Store(true)
+	if err := s.Compact(t.Context()); !errors.Is(err, errorfs.ErrInjected) {
+		t.Fatalf("the compaction ended with %v", err)
+	}
+	// A compaction can get this far while Pebble is still opening, before it has created its empty log.
+	must(t, fs.Remove("store/000002.log"))
+
+	s, err = Open(options(unlocked{fs}))
+	must(t, err)
+	must(t, errors.Join(s.Close(), durable.SyncDir(fs, "store")))
+	r := openStore(t, fs.CrashClone(vfs.CrashCloneCfg{})).Latest()
+	if found := present(t, r); !slices.Equal(found, []int{1}) {
+		t.Errorf("the store has %v", found)
+	}
+}
+
+// unlocked ignores the lock of a store that was abandoned.
+type unlocked struct{ vfs.FS }
+
+func (unlocked) Lock(string) (io.Closer, error) { return io.NopCloser(nil), nil }
 
 // The size is asked for when the disk is low, which is also when such a write fails.
 func TestTheSizeIsToldAfterAFailedWriteOfTheManifest(t *testing.T) {

@@ -63,7 +63,7 @@ type Store struct {
 	compacted   chan struct{} // signalled when a compaction ends
 	checkpoints atomic.Int64  // counts the calls of Freeze
 
-	// spared has the files that Pebble has asked to remove while the store is on trial.
+	// deferred has the files that Pebble has asked to remove before ResumeRemovals.
 	trialMu  sync.Mutex
 	trusted  bool
 	deferred []string
@@ -73,7 +73,7 @@ type Store struct {
 	failure  error
 }
 
-// Open opens or creates a store.
+// Open opens or creates a store. The caller must have locked other processes out of it.
 func Open(opts Options) (*Store, error) {
 	s := &Store{
 		opts:      opts,
@@ -91,6 +91,9 @@ func Open(opts Options) (*Store, error) {
 	}
 	if err := opts.FS.MkdirAll(s.stagingDir(), 0o700); err != nil {
 		return nil, err
+	}
+	if err := rewriteManifest(opts.FS, opts.Dir); err != nil {
+		return nil, fmt.Errorf("opening the store in %s: %w", opts.Dir, err)
 	}
 	// Pebble would take a store that has lost its marker for a new one, and delete its tables.
 	names, err := opts.FS.List(opts.Dir)
