@@ -114,3 +114,33 @@ func TestAFailedFsyncOfTheLogStopsTheShard(t *testing.T) {
 		})
 	}
 }
+
+func TestCloseReportsAWALFailureThatComesDuringIt(t *testing.T) {
+	r := newRig(t)
+	var armed atomic.Bool
+	syncing := make(chan struct{})
+	r.fs = errorfs.Wrap(vfs.NewMem(), errorfs.InjectorFunc(func(op errorfs.Op) error {
+		if op.Kind != errorfs.OpFileSyncData || !strings.Contains(op.Path, ".wal") || !armed.Swap(false) {
+			return nil
+		}
+		close(syncing)
+		<-r.shard.engine.Context().Done()
+		return errorfs.ErrInjected
+	}))
+	c, err := r.load(slowHCL)
+	r.must(err)
+	r.restart()
+	r.must(r.shard.Configure(c))
+	insert := r.parse("INSERT INTO t VALUES (1, 1)")
+	armed.Store(true)
+	written := make(chan error)
+	go func() { written <- r.shard.Exec(t.Context(), insert, new(printedRows)) }()
+	<-syncing
+	if err := r.shard.Close(); !errors.Is(err, errorfs.ErrInjected) {
+		t.Errorf("Close returned %v", err)
+	}
+	if err := <-written; err == nil {
+		t.Error("the write was acknowledged")
+	}
+	r.shard = nil
+}

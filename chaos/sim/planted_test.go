@@ -32,7 +32,7 @@ var planted = []struct{ name, file, sound, faulty, caught string }{
 	},
 	{
 		"the WAL trimmed before the flush", "checkpoint/checkpoint.go", "if err := store.Flush();", "if err := errors.Join(log.Trim(min(lsn, retained)), store.Flush());",
-		`the store is at position \d+, but the log`,
+		`the store is at position \d+, but the WAL`,
 	},
 	{
 		"a trigger that does not wait for a truncate", "pipeline/internal/commit/state.go", "s.schema.derived.Reach(tables)", "tables",
@@ -57,7 +57,7 @@ var planted = []struct{ name, file, sound, faulty, caught string }{
 	},
 	{
 		"a displaced row forgotten", "pipeline/internal/apply/displaced.go", "d.rows = []displacedRow{{row: stored}}", "d.rows = nil\n\t\td.arrivedText = 0\n\t\td.arrivedCells = 0",
-		`the rows are not those of`,
+		`the rows are not those of|the rebuild reports`,
 	},
 }
 

@@ -76,6 +76,8 @@ type Engine struct {
 	life       context.Context
 	end        context.CancelCauseFunc
 	goroutines sync.WaitGroup
+	// publishErr is why a transaction was not stored. During Close that is too late to be the cause of life.
+	publishErr atomic.Pointer[error]
 }
 
 var errClosed = errors.New("the shard is closed")
@@ -186,7 +188,11 @@ func (e *Engine) WAL() *wal.Log { return e.wal }
 func (e *Engine) Close() error {
 	e.end(errClosed)
 	e.goroutines.Wait()
-	if err := e.Err(); !errors.Is(err, errClosed) {
+	err := e.Err()
+	if late := e.publishErr.Load(); late != nil && errors.Is(err, errClosed) {
+		err = *late
+	}
+	if !errors.Is(err, errClosed) {
 		// These can only fail in the same way.
 		_ = e.wal.Close()
 		_ = e.store.Close()

@@ -65,6 +65,7 @@ func (tx *Tx) publish() {
 	}
 	if !tx.closed.empty {
 		if err := e.store.Apply(tx.writes, func() error { return e.wal.Append(&tx.records) }); err != nil {
+			e.publishErr.Store(new(err))
 			e.end(err)
 			return
 		}
