@@ -10,6 +10,7 @@ import (
 	"strconv"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/ingestd/ingestd/config"
 	"github.com/ingestd/ingestd/internal/kv"
@@ -349,6 +350,7 @@ func TestTheCostOfAChangeDoesNotGrowWithTheJoinedTables(t *testing.T) {
 func TestAChangeThatAJoinIndexCannotTakeIsUndone(t *testing.T) {
 	r := newDerivedRig(t)
 	r.budget.Statement = 1 << 20
+	r.budget.Slice = time.Hour // with so little memory, no write could run beside the applier
 	r.start()
 	r.configure(joinsHCL(nil) + `
 join_index "j" {

@@ -66,12 +66,12 @@ func (r *rig) ingest(id, n int) {
 }
 
 func TestEventsApplyWhileAClientWritesWithoutEnd(t *testing.T) {
-	slowValue := "0" + strings.Repeat(" + length(md5(repeat('x', 8000000 + n::int)))", 200)
+	slowValue := "0" + strings.Repeat(" + length(md5(repeat('x', 1000000 + n::int)))", 200)
 	for name, sql := range map[string]string{
 		"many rows":   "INSERT INTO audit SELECT count(*) FROM t a, t b, t c, t d, t e, t f WHERE a.n + b.n + c.n + d.n + e.n + f.n >= 0",
 		"slow values": "UPDATE t SET n = " + slowValue,
-		"one LIKE":    "DELETE FROM t WHERE repeat('x', 3000000) LIKE '%' || repeat('_', 600000) || 'y%'",
-		"one replace": "UPDATE t SET n = length(regexp_replace(repeat('a', 1000000), 'a*b|a', '', 'g'))",
+		"one LIKE":    "DELETE FROM t WHERE repeat('x', 3000000 + n::int) LIKE '%' || repeat('_', 600000) || 'y%'",
+		"one replace": "UPDATE t SET n = length(regexp_replace(repeat('a', 1000000 + n::int), 'a*b|a', '', 'g'))",
 	} {
 		t.Run(name, func(t *testing.T) { ingestDuring(t, sql) })
 	}
