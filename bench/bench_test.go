@@ -194,6 +194,17 @@ func TestReport(t *testing.T) {
 	}
 }
 
+func TestRatiosCompareRunsOfOneRound(t *testing.T) {
+	// The machine halves its speed between the two runs of the second round.
+	s := speeds{"ours": {100, 100, 50, 50, 100}, "theirs": {200, 100, 100, 100, 200}}
+	if got := s.ratio("ours", "theirs"); got != 0.5 {
+		t.Errorf("the ratio is %v, want 0.5", got)
+	}
+	if got := s.ratio("ours", "absent"); got != 0 {
+		t.Errorf("the ratio to a contestant that failed is %v, want 0", got)
+	}
+}
+
 func TestQuantile(t *testing.T) {
 	var s sample
 	for i := range 200 {

@@ -128,10 +128,10 @@ func timeQuery(ctx context.Context, s scenario, out *section, trials []*trial, s
 			timings[i].overhead = append(timings[i].overhead, overhead)
 		}
 	}
-	speeds := make(map[string]float64)
+	speeds := speeds{}
 	for i, c := range s.contestants {
 		took := millis(timings[i].query)
-		speeds[c.name] = 1 / took.median()
+		speeds[c.name] = []float64{1 / took.median()}
 		out.addRow(c.name+", "+stage, took.format(1), millis(timings[i].overhead).format(1), timings[i].blocks)
 	}
 	out.compare(s.targets, speeds, " "+stage)

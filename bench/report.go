@@ -42,6 +42,31 @@ func (s sample) format(decimals int) string {
 	return fmt.Sprintf("%s (%s–%s)", figure(s.median(), decimals), low, high)
 }
 
+// speeds has each contestant's speed in every round, in the order of the rounds.
+type speeds map[string][]float64
+
+// median is zero for a contestant that has no speed.
+func (s speeds) median(name string) float64 {
+	if len(s[name]) == 0 {
+		return 0
+	}
+	return sample(slices.Sorted(slices.Values(s[name]))).median()
+}
+
+// ratio is the median of the rounds' own ratios, or zero if a contestant has no speed.
+// The machine's speed drifts, and only runs of one round are close enough in time to be compared.
+func (s speeds) ratio(ours, theirs string) float64 {
+	var ratios sample
+	for round := range min(len(s[ours]), len(s[theirs])) {
+		ratios = append(ratios, s[ours][round]/s[theirs][round])
+	}
+	if ratios == nil {
+		return 0
+	}
+	slices.Sort(ratios)
+	return ratios.median()
+}
+
 // figure writes a number that is not negative, with commas between its thousands.
 func figure(n float64, decimals int) string {
 	text := strconv.FormatFloat(n, 'f', decimals, 64)
@@ -82,10 +107,10 @@ func (out *section) addVerdict(met bool, claim string, args ...any) {
 }
 
 // compare judges the targets whose contestants both have a speed. when is appended to each claim.
-func (out *section) compare(targets []target, speeds map[string]float64, when string) {
+func (out *section) compare(targets []target, speeds speeds, when string) {
 	for _, t := range targets {
-		if ours, theirs := speeds[t.contestant], speeds[t.rival]; ours > 0 && theirs > 0 {
-			out.addVerdict(ours/theirs >= t.times, "%s at least %g times %s%s (%.2f)", t.contestant, t.times, t.rival, when, ours/theirs)
+		if ratio := speeds.ratio(t.contestant, t.rival); ratio > 0 {
+			out.addVerdict(ratio >= t.times, "%s at least %g times %s%s (%.2f)", t.contestant, t.times, t.rival, when, ratio)
 		}
 	}
 }
@@ -150,7 +175,7 @@ func (r result) rateWithDeferred() float64 {
 
 // reportRace has a row for each contestant. One that has no results has failed.
 func reportRace(s scenario, results map[string][]result) *section {
-	speeds := make(map[string]float64)
+	speeds := speeds{}
 	columns := []column{{"Events a second", 0, result.rate}}
 	speed := result.rate
 	if s.timeDeferred {
@@ -164,7 +189,9 @@ func reportRace(s scenario, results map[string][]result) *section {
 		column{"Bytes written an event", 0, func(r result) float64 { return r.perEvent(float64(r.written + r.broker.written)) }},
 		column{"MiB on disk", 0, func(r result) float64 { return float64(r.disk) / mib }})
 	for name, rounds := range results {
-		speeds[name] = sampleOf(rounds, speed).median()
+		for _, r := range rounds {
+			speeds[name] = append(speeds[name], speed(r))
+		}
 	}
 
 	var notes []string
@@ -186,8 +213,8 @@ func reportRace(s scenario, results map[string][]result) *section {
 			out.addRow(row...)
 			continue
 		}
-		if reference := speeds[s.reference]; reference > 0 {
-			row[1] = figure(speeds[c.name]/reference, 2)
+		if ratio := speeds.ratio(c.name, s.reference); ratio > 0 {
+			row[1] = figure(ratio, 2)
 		}
 		for i, column := range columns {
 			row[2+i] = sampleOf(results[c.name], column.of).format(column.decimals)

@@ -28,13 +28,13 @@ type scenario struct {
 	costs []target
 	// timeDeferred counts the work that a contestant has put off until after its run.
 	timeDeferred bool
-	// conclude, unless nil, adds what follows from the contestants' median speeds.
-	conclude func(scenario, *section, map[string]float64)
+	// conclude, unless nil, adds what follows from the contestants' speeds.
+	conclude func(scenario, *section, speeds)
 }
 
 func (s scenario) String() string { return s.name }
 
-// A target is that a contestant's median speed is at least the given multiple of a rival's.
+// A target is that a contestant's speed is at least the given multiple of a rival's.
 type target struct {
 	contestant string
 	times      float64
@@ -106,7 +106,7 @@ var scenarios = []scenario{
 		targets:     []target{{"merge", 0.7, plain.name}},
 	},
 	{
-		name: "dedup", events: 3 * million, rounds: 3, measure: race, workload: standard,
+		name: "dedup", events: 3 * million, rounds: 11, measure: race, workload: standard,
 		contestants: []contestant{
 			ingestd("arrival", setup{pipeline: byArrival}), ingestd("default", setup{}),
 			ingestd("merge_arrival", setup{rule: mergeRule, pipeline: byArrival}), ingestd("merge", setup{rule: mergeRule}),
@@ -149,9 +149,9 @@ func strategies(name string, w workload, table string, field ...string) scenario
 }
 
 // serialShare concludes the race of one core against two.
-func serialShare(_ scenario, out *section, speeds map[string]float64) {
-	if one, two := speeds["one"], speeds["two"]; one > 0 && two > 0 {
-		out.verdicts = append(out.verdicts, fmt.Sprintf("By Amdahl's law, %.0f%% of the work does not spread over cores", 100*min(1, max(0, 2*one/two-1))))
+func serialShare(_ scenario, out *section, speeds speeds) {
+	if ratio := speeds.ratio("one", "two"); ratio > 0 {
+		out.verdicts = append(out.verdicts, fmt.Sprintf("By Amdahl's law, %.0f%% of the work does not spread over cores", 100*min(1, max(0, 2*ratio-1))))
 	}
 }
 

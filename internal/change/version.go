@@ -54,21 +54,21 @@ type Identity struct {
 	Fingerprint uint64
 	// Before and After are hashes of the two rows, or zero where there is none.
 	Before, After uint32
-	// MayHaveTwin says that it is an insert with no key, from a connector whose next message can equal it in every byte.
-	MayHaveTwin bool
 	// Key is a hash of the row's key, except in a PostgresLog.
 	Key uint32
 	// Transaction is a hash of the source transaction's identifier, or else of its time.
 	Transaction uint32
 	// Insert says that there was no row before. An update may not say what it was.
 	Insert bool
+	// MayHaveTwin says that it is an insert with no key, from a connector whose next message can equal it in every byte.
+	MayHaveTwin bool
 
-	// The rest describes this copy alone. Sent is when the connector made it, in Unix
-	// nanoseconds, and Run is a hash of the connector's run. Either is zero if unknown.
-	Sent int64
-	Run  uint32
-	// FineClock says that Sent is finer than milliseconds, so that two messages hardly share it.
+	// The rest describes this copy alone. FineClock says that Sent is finer than milliseconds, so that two messages hardly share it.
 	FineClock bool
+	// Run is a hash of the connector's run, and Sent is when the connector made the message,
+	// in Unix nanoseconds. Either is zero if unknown.
+	Run  uint32
+	Sent int64
 }
 
 // Known reports whether the message has an identity.

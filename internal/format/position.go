@@ -17,22 +17,22 @@ import (
 
 // position returns the position of the current Debezium message, or nil. Its last byte is zero, for move to set.
 func (o *origin) position(m *change.Message) ([]byte, change.LogKind) {
-	get := o.source.Get
-	if get(sourceSnapshot).Is("incremental") { // whatever it says is where the stream stood, not the row
+	source := o.source
+	if source.Get(sourceSnapshot).Is("incremental") { // whatever it says is where the stream stood, not the row
 		return nil, change.OtherLog
 	}
 	var dst []byte
 	log := change.OtherLog
-	if lsn, ok := counter(get(sourceLSN)); ok {
+	if lsn, ok := counter(source.Get(sourceLSN)); ok {
 		dst, log = appendCounters(o.rows, lsn), change.PostgresLog
-	} else if pos, ok := counter(get(sourcePos)); ok {
-		row, _ := counter(get(sourceRow))
-		dst, log = appendBinlog(o.rows, get(sourceFile).Str(), pos, row), change.Binlog
-	} else if commit, ok := serverLSN(get(sourceCommitLSN)); ok {
-		changed, _ := serverLSN(get(sourceChangeLSN)) // a snapshot has none
-		serial, _ := counter(get(sourceSerial))
+	} else if pos, ok := counter(source.Get(sourcePos)); ok {
+		row, _ := counter(source.Get(sourceRow))
+		dst, log = appendBinlog(o.rows, source.Get(sourceFile).Str(), pos, row), change.Binlog
+	} else if commit, ok := serverLSN(source.Get(sourceCommitLSN)); ok {
+		changed, _ := serverLSN(source.Get(sourceChangeLSN)) // a snapshot has none
+		serial, _ := counter(source.Get(sourceSerial))
 		dst = appendCounters(o.rows, commit[0], commit[1], changed[0], changed[1], serial)
-	} else if scn, ok := counter(get(sourceSCN)); ok {
+	} else if scn, ok := counter(source.Get(sourceSCN)); ok {
 		dst = o.appendOracle(m, scn)
 	}
 	if dst == nil {
@@ -49,8 +49,7 @@ func (o *origin) lastCommit() uint64 {
 	}
 	const quoted = `"[\"`
 	if rest, ok := bytes.CutPrefix(sequence.Raw, []byte(quoted)); ok { // of "[\"24023128\",\"24023200\"]"
-		first, _, _ := bytes.Cut(rest, []byte{'\\'})
-		lsn, _ := counter(jsonscan.Value{Raw: first, Plain: allDigits(first)})
+		lsn, _ := counter(jsonscan.LeadingDigits(rest))
 		return lsn
 	}
 	if bytes.HasPrefix(sequence.Raw, []byte(`"[null`)) {

@@ -76,8 +76,14 @@ func (s *Stage) Compare(spec *Spec, m *Message, c *Check) error {
 // or one with an earlier time.
 func (m *Message) plainlyFollows(last []byte) bool {
 	v := &m.version
-	return m.verdict == fresh && commitOf(v) != 0 && v.Source == m.table.source && m.table.truncate.Position == nil &&
-		(last == nil || v.Time > timeOf(last) && timeOf(last) != 0)
+	if m.verdict != fresh || commitOf(v) == 0 || v.Source != m.table.source || m.table.truncate.Position != nil {
+		return false
+	}
+	if last == nil {
+		return true
+	}
+	lastTime := timeOf(last)
+	return lastTime != 0 && v.Time > lastTime
 }
 
 // readLast returns the encoded version in a key's row. If there is none it reads any version record into c.last.

@@ -1,6 +1,8 @@
 package dedup
 
 import (
+	"slices"
+
 	"github.com/cespare/xxhash/v2"
 
 	"github.com/ingestd/ingestd/internal/kv"
@@ -103,10 +105,27 @@ func (s *Stage) mayHaveRecord(spec *Spec, rowKey []byte) bool {
 	return *word&mask == mask
 }
 
-// AppendLikelyRecord appends the key of a row's version record, unless there is none for certain. spec must be InRow.
-func (s *Stage) AppendLikelyRecord(keys [][]byte, spec *Spec, rowKey []byte) [][]byte {
-	if !s.mayHaveRecord(spec, rowKey) {
-		return keys
+// AppendLikelyRecords appends the keys of the version records that rows may have. spec must be InRow.
+//
+// It reads the filter for a group of rows before it acts on any, so that their cache misses overlap.
+func (s *Stage) AppendLikelyRecords(keys [][]byte, spec *Spec, rowKeys [][]byte) [][]byte {
+	const groupSize = 32
+	var hashes, missing [groupSize]uint64
+	for group := range slices.Chunk(rowKeys, groupSize) {
+		if s.filter.covering(spec.Keyspace) {
+			for i, key := range group {
+				hashes[i] = hashOfValues(keyValues(key))
+			}
+			for i := range group {
+				word, mask := s.filter.bits(hashes[i])
+				missing[i] = mask &^ *word
+			}
+		}
+		for i, key := range group {
+			if missing[i] == 0 {
+				keys = append(keys, spec.recordKeyOf(key))
+			}
+		}
 	}
-	return append(keys, spec.recordKeyOf(rowKey))
+	return keys
 }

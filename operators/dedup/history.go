@@ -48,6 +48,8 @@ type stream struct {
 	streamState
 	// pending has the entries that are in no block yet.
 	pending []entry
+	// flushed is how many entries the last transaction had, which is the best guess for the next.
+	flushed int
 	// dirty says that the history lists the stream for Flush.
 	dirty bool
 }
@@ -205,6 +207,9 @@ func (s *Stage) remember(st *stream, serial, hash uint64, number uint32) {
 		b[hash] = number
 		h.cached++
 	}
+	if st.pending == nil {
+		st.pending = make([]entry, 0, st.flushed+st.flushed/4)
+	}
 	st.pending = append(st.pending, entry{serial >> bucketShift, hash, number})
 }
 
@@ -224,6 +229,7 @@ func (s *Stage) flushHistory() {
 			}
 		}
 		s.Put(st.id.appendKey(s.key[:0], partState), Record{Content: st.appendTo(block[:0])})
+		st.flushed = len(st.pending)
 		st.pending = nil
 		st.dirty = false
 	}

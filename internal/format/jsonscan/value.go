@@ -65,20 +65,39 @@ func (v Value) Int() (n int64, ok bool) {
 	if digits[0] == '-' {
 		digits = digits[1:]
 	}
-	for ; len(digits) >= 8; digits = digits[8:] {
-		// Neighbouring digits, then pairs, then fours, are each joined by one multiplication.
-		w := binary.LittleEndian.Uint64(digits) & (ones * 0x0f)
-		w = w * (1 + 10<<8) >> 8 & 0x00ff00ff00ff00ff
-		w = w * (1 + 100<<16) >> 16 & 0x0000ffff0000ffff
-		n = n*1e8 + int64(w*(1+10000<<32)>>32)
-	}
-	for _, c := range digits {
-		n = n*10 + int64(c-'0')
+	if len(digits) < 8 {
+		for _, c := range digits {
+			n = n*10 + int64(c-'0')
+		}
+	} else {
+		// The first word is shifted so that it keeps only the digits that whole words would leave over.
+		first := (len(digits)-1)%8 + 1
+		n = eightDigits(binary.LittleEndian.Uint64(digits) << (64 - 8*first))
+		for digits = digits[first:]; len(digits) >= 8; digits = digits[8:] {
+			n = n*1e8 + eightDigits(binary.LittleEndian.Uint64(digits))
+		}
 	}
 	if v.Raw[0] == '-' {
 		n = -n
 	}
 	return n, true
+}
+
+// eightDigits reads a word of digits or zero bytes. Neighbouring digits, then pairs, then fours, are each joined by one multiplication.
+func eightDigits(w uint64) int64 {
+	w &= ones * 0x0f
+	w = w * (1 + 10<<8) >> 8 & 0x00ff00ff00ff00ff
+	w = w * (1 + 100<<16) >> 16 & 0x0000ffff0000ffff
+	return int64(w * (1 + 10000<<32) >> 32)
+}
+
+// LeadingDigits returns the whole number that text begins with, which is absent if there is none.
+func LeadingDigits(text []byte) Value {
+	end := skipDigits(text, 0)
+	if end < 0 {
+		return Value{}
+	}
+	return Value{Raw: text[:end], Plain: true}
 }
 
 // Elements yields the elements of an array, and nothing for any other value.

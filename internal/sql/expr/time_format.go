@@ -26,8 +26,7 @@ func layout(s string) func(time.Time) string { return func(t time.Time) string {
 func hour12(t time.Time) int64 { return int64(t.Hour()+11)%12 + 1 }
 
 // timePatterns lists longer names before their prefixes. Those with neither number nor word are
-// PostgreSQL patterns that are not implemented. They are rejected, so that they are not mistaken
-// for literal text.
+// unsupported PostgreSQL patterns, which are rejected so that they are not mistaken for literal text.
 var timePatterns = []timePattern{
 	{name: "IDDD"}, {name: "SSSS"}, {name: "Y,YYY"}, {name: "TZH"}, {name: "TZM"},
 	{name: "YYYY", width: 4, number: ofDate(year)},

@@ -19,6 +19,9 @@ type Pending struct {
 // Prefetcher reads ahead the keys that events are likely to look up. That is only a hint, and changes no result.
 type Prefetcher struct {
 	keys [][]byte
+	// inserted has the row keys of inserts under spec. They will find no row, and so look for a version record.
+	inserted [][]byte
+	spec     *dedup.Spec
 }
 
 // Prefetch reads the keys of many batches from the store. It takes each route's together, since sorted look-ups share blocks.
@@ -57,6 +60,7 @@ func (p *Prefetcher) prefetchRoute(tx *commit.Tx, r *route.Route, batches []Pend
 				p.addKeys(pending.Batch, message, tx.Dedup())
 			}
 		}
+		p.addVersionRecords(tx.Dedup())
 	}
 	return exec.Prefetch(tx, r.Rule.Write, p.keys)
 }
@@ -68,12 +72,13 @@ const WarmMessages = 64
 func (p *Prefetcher) Warm(tx *commit.Tx, next Pending) {
 	defer p.reset()
 	for message := next.From; message < min(next.From+WarmMessages, len(next.Batch.Messages)); message++ {
-		p.addKeys(next.Batch, message, nil)
+		p.addKeys(next.Batch, message, tx.Dedup())
 	}
+	p.addVersionRecords(tx.Dedup())
 	tx.Warm(p.keys)
 }
 
-// addKeys adds the keys of a message. With versions it also adds the version records that inserts are likely to find.
+// addKeys adds the keys of a message, and notes its inserts for addVersionRecords.
 func (p *Prefetcher) addKeys(batch *decode.Batch, message int, versions *dedup.Stage) {
 	first, end := batch.Events(message)
 	for event := first; event < end; event++ {
@@ -85,12 +90,26 @@ func (p *Prefetcher) addKeys(batch *decode.Batch, message int, versions *dedup.S
 		}
 		if len(versionKey) > 0 {
 			p.keys = append(p.keys, versionKey)
-		} else if versions != nil && key != nil && batch.Op(event) == change.Insert { // any other nearly always finds its row
-			if spec := &batch.Route(message).Dedup; spec.InRow {
-				p.keys = versions.AppendLikelyRecord(p.keys, spec, key)
+			continue
+		}
+		if key == nil || batch.Op(event) != change.Insert { // any other nearly always finds its row
+			continue
+		}
+		if spec := &batch.Route(message).Dedup; spec.InRow {
+			if spec != p.spec {
+				p.addVersionRecords(versions)
+				p.spec = spec
 			}
+			p.inserted = append(p.inserted, key)
 		}
 	}
+}
+
+// addVersionRecords adds the keys of the version records that the noted inserts are likely to find.
+func (p *Prefetcher) addVersionRecords(versions *dedup.Stage) {
+	p.keys = versions.AppendLikelyRecords(p.keys, p.spec, p.inserted)
+	clear(p.inserted)
+	p.inserted = p.inserted[:0]
 }
 
 // Shrink frees the memory that only a large prefetch needs.
@@ -98,6 +117,7 @@ func (p *Prefetcher) Shrink() {
 	const keptKeys = 8192
 	if cap(p.keys) > keptKeys {
 		p.keys = nil
+		p.inserted = nil
 	}
 }
 
