@@ -124,26 +124,6 @@ func (d *Describer) describe(m *change.Message) (*Schema, error) {
 	return s, nil
 }
 
-func (s *rowSchema) tableColumns(info *messageInfo) (columns []catalog.Column, err error) {
-	seen := map[string]struct{}{}
-	for _, c := range s.columns {
-		_, duplicate := seen[c.name]
-		switch {
-		case info.added([]byte(c.name)):
-			continue
-		case c.name == "" || duplicate:
-			return nil, fmt.Errorf("the message's schema has a column with no name, or two named %q", c.name)
-		}
-		column := catalog.Column{Name: c.name, Type: c.typ, Encoding: c.unit}
-		if c.kind == value.Decimal && c.typ.Size > 0 {
-			column.Encoding = catalog.Base64
-		}
-		seen[c.name] = struct{}{}
-		columns = append(columns, column)
-	}
-	return columns, nil
-}
-
 // unnamedTable takes a name from Debezium's for a row's schema, prefix.schema.table.Value, or from the topic.
 func unnamedTable(schema, topic string) string {
 	for _, suffix := range [...]string{".Value", ".Envelope"} {
