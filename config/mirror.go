@@ -88,6 +88,12 @@ func (m *Mirror) Table(source, bare string) (name string, declared bool) {
 	return name, false
 }
 
+// Renames reports whether rename names a table at the source.
+func (m *Mirror) Renames(source, bare string) bool {
+	_, given := bySourceName(m.rename, source, bare)
+	return given
+}
+
 // Key returns the key that is given for a table at the source. An empty one asks for a generated key.
 func (m *Mirror) Key(source, bare string) (columns []string, given bool) {
 	return bySourceName(m.keys, source, bare)
@@ -99,23 +105,33 @@ func (m *Mirror) Shape(t *catalog.Table, name string) catalog.Shape {
 		Name:     name,
 		Indexes:  m.indexes[name],
 		Origin:   m.origin,
-		Excluded: m.Excluded(t.Mirror.Source, name, t.Visible()),
+		Excluded: m.ExcludedOf(t.Mirror, name, t.Columns),
 	}
 }
 
 // Excludes reports whether the mirror has columns that must not be stored. m may be nil.
 func (m *Mirror) Excludes() bool { return m != nil && m.exclude != nil }
 
+// ExcludedOf is Excluded for all the sources of a mirrored table.
+func (m *Mirror) ExcludedOf(sources *catalog.Mirror, name string, columns []catalog.Column) []string {
+	excluded := m.Excluded(sources.Source, name, columns)
+	for _, merged := range sources.Merged {
+		excluded = append(excluded, m.Excluded(merged.Source, name, columns)...)
+	}
+	return excluded
+}
+
 // Excluded returns the names of the columns that must not be stored. A pattern may match either the
-// table's name at the source or its local name.
+// table's name at the source or its local name, and any name that the column has had.
 func (m *Mirror) Excluded(source, name string, columns []catalog.Column) (excluded []string) {
 	for _, c := range columns {
 		matchesColumn := func(pattern string) bool {
 			dot := strings.LastIndex(pattern, ".")
 			table, column := pattern[:dot], pattern[dot+1:]
-			return matches(column, c.Field()) && (matchesTable(table, source) || matches(table, name))
+			hasHad := slices.ContainsFunc(c.Formerly, func(former string) bool { return matches(column, former) })
+			return (hasHad || matches(column, c.Field())) && (matchesTable(table, source) || matches(table, name))
 		}
-		if !c.Hidden && !c.Computed() && slices.ContainsFunc(m.exclude, matchesColumn) {
+		if c.FromEvents() && slices.ContainsFunc(m.exclude, matchesColumn) {
 			excluded = append(excluded, c.Name)
 		}
 	}

@@ -167,6 +167,7 @@ func (s *Shard) Ingest(bounded bool) {
 		s.sinks.Restart(func() []*config.Sink { return s.consumers.Config().Sinks })
 		if !bounded {
 			s.engine.Go(func() error { return maintain.KeepExpiringRows(s.engine) })
+			s.engine.Go(s.KeepServingRewritten)
 		}
 	}
 	if bounded {
@@ -183,6 +184,11 @@ func (s *Shard) Wait(ctx context.Context) error {
 		consumers, err := s.consumers.Wait(ctx)
 		if err != nil {
 			return err
+		}
+		if s.consumers.Mode() == consume.Bounded {
+			if err := s.ServeRewritten(ctx); err != nil {
+				return err
+			}
 		}
 		settled, err := s.engine.AwaitBackfills(ctx)
 		if err != nil {

@@ -131,6 +131,14 @@ func (c *Catalog) Pipeline(name string) *Pipeline {
 	return nil
 }
 
+// PipelineName returns the name of the pipeline that has an identifier, or nothing.
+func (c *Catalog) PipelineName(id uint32) string {
+	if p := c.PipelineByID(id); p != nil {
+		return p.Name
+	}
+	return ""
+}
+
 // TableNames returns the names of the tables.
 func (c *Catalog) TableNames() []string {
 	names := make([]string, len(c.Tables))

@@ -95,7 +95,9 @@ func (e *evolution) create(t *Table) {
 	t.Past = nil
 	for at := range t.Columns {
 		t.Columns[at].ID = uint32(at + 1)
-		t.Columns[at].Initial = nil
+		if t.Mirror == nil { // a mirror's can still get older rows
+			t.Columns[at].Initial = nil
+		}
 	}
 	for _, index := range t.Indexes {
 		index.ID = e.newID()

@@ -24,7 +24,7 @@ func (e *evolution) table(old, t *Table) {
 		e.step("Rename table %q to %q.", old.Name, t.Name)
 	}
 	recheck := e.columns(old, t)
-	if !slices.Equal(old.layout(), t.layout()) {
+	if !slices.Equal(old.layout(), t.layout()) || t.Mirror != nil && len(old.Visible()) != len(t.Visible()) {
 		if len(e.Steps) == steps && len(e.diagnostics) == diagnostics {
 			e.step("Put the columns of table %q in another order, which `*` and an INSERT with no column list follow.", t.Name)
 		}
@@ -68,6 +68,9 @@ func (e *evolution) columns(old, t *Table) (recheck bool) {
 	for i := range t.Columns {
 		c := &t.Columns[i]
 		at := old.Column(c.Name)
+		if c.Lineage != "" {
+			at = old.Lineage(c.Lineage)
+		}
 		if former := old.Column(c.RenamedFrom); at < 0 && former >= 0 {
 			at = former
 			if t.Column(c.RenamedFrom) >= 0 || kept[former] {
@@ -86,9 +89,14 @@ func (e *evolution) columns(old, t *Table) (recheck bool) {
 		was := old.Columns[at]
 		kept[at] = true
 		c.ID = was.ID
-		c.Initial = was.Initial
+		if c.Lineage == "" {
+			c.Initial = was.Initial
+		}
 		recheck = recheck || c.NotNull && !was.NotNull || c.Type.Kind != was.Type.Kind && t.Checks != nil
 		switch {
+		case was.Withheld != "" && c.Lineage == "":
+			e.refuse(place.Of("column", c.Name), "Column is withheld",
+				"Column %q of table %q has unknown values. Run `ingestd settle` while the table is still a mirror's, or leave the column out.", c.Name, t.Name)
 		case (was.Generated == "") != (c.Generated == ""):
 			e.refuse(place.Of("column", c.Name), "Column would be lost",
 				"Column %q of table %q cannot change between stored and generated. Declare the new one under another name.", c.Name, t.Name)
@@ -106,12 +114,14 @@ func (e *evolution) columns(old, t *Table) (recheck bool) {
 		case kept[at]:
 		case c.Origin == OriginTopic:
 			e.step("Forget which events wrote the rows of table %q.", t.Name)
-		case c.Hidden:
+		case c.Hidden && c.Lineage == "":
 		case c.Generated != "":
 			e.step("Drop the generated column %q of table %q.", c.Name, t.Name)
 		case slices.Contains(t.DropColumns, c.Name):
 			e.LosesData = true
 			e.step("Drop column %q of table %q and ALL ITS VALUES.", c.Name, t.Name)
+		case c.Hidden || t.Mirror != nil:
+			e.step("Drop column %q of table %q.", c.Name, t.Name)
 		default:
 			e.refuse(place, "Column would be lost",
 				"Table %q is stored with a column %[2]q, which the configuration no longer has. Put it back, add renamed_from = %[2]q to the column that it has become, "+
@@ -125,6 +135,8 @@ func (e *evolution) addColumn(t *Table, c *Column, at Place) {
 	switch {
 	case c.Origin == OriginTopic:
 		e.step("Note which event writes each row of table %q from now on.", t.Name)
+	case c.Withheld != "":
+		e.step("Add column %q to table %q, and withhold it.", c.Name, t.Name)
 	case c.Hidden: // a change of key is refused instead
 	case c.Generated != "":
 		e.step("Add column %q to table %q, generated in the stored rows too.", c.Name, t.Name)
@@ -141,6 +153,12 @@ func (e *evolution) addColumn(t *Table, c *Column, at Place) {
 func (e *evolution) alterColumn(t *Table, was, c Column, at Place) {
 	if c.Name != was.Name {
 		e.step("Rename column %q of table %q to %q.", was.Name, t.Name, c.Name)
+	}
+	if c.Hidden && !was.Hidden && !c.Replaced {
+		e.step("Withhold column %q of table %q.", c.Name, t.Name)
+	}
+	if was.Hidden && !c.Hidden {
+		e.step("Serve column %q of table %q.", c.Name, t.Name)
 	}
 	switch {
 	case c.Type == was.Type:

@@ -22,6 +22,19 @@ type Initial struct {
 	Varies bool `json:"-"`
 }
 
+// UnknownInitial returns the Initial of a column whose older values are unknown.
+func UnknownInitial() *Initial {
+	return &Initial{Cell: value.Cell{byte(value.Absent)}, Type: value.Type{Kind: value.Text}}
+}
+
+// Unknown reports whether the older values are unknown. i may be nil.
+func (i *Initial) Unknown() bool { return i != nil && len(i.Cell) > 0 && i.Cell.Unsent() }
+
+// Append appends the value as a cell of its column's present type.
+func (i *Initial) Append(dst []byte, t value.Type) []byte {
+	return value.AppendWidened(dst, i.Cell, i.Type, t)
+}
+
 func (t *Table) layout() []PastColumn {
 	layout := make([]PastColumn, len(t.Columns))
 	for at, c := range t.Columns {
@@ -61,7 +74,7 @@ func (t *Table) Current(row value.Row) value.Row {
 			current = append(current, byte(value.Absent))
 			incomplete = true
 		case c.Initial != nil:
-			current = value.AppendWidened(current, c.Initial.Cell, c.Initial.Type, c.Type)
+			current = c.Initial.Append(current, c.Type)
 		default:
 			current = value.AppendCell(current, value.Value{})
 		}

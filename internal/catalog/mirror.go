@@ -1,85 +1,61 @@
 package catalog
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 	"strings"
-
-	"github.com/ingestd/ingestd/internal/value"
 )
 
-// Mirror says which table at the source a table is a copy of.
+// Mirror says which table at the source a table is a copy of. Tables share it, so it is replaced and never edited.
 type Mirror struct {
 	Pipeline uint32 `json:"pipeline"`
 	// Source is the table's name with its schema, and Bare without.
 	Source string `json:"source"`
 	Bare   string `json:"bare"`
 	Topic  string `json:"topic"`
+	// Merged lists the other source tables that the configuration gives the same name.
+	Merged []MergedSource `json:"merged,omitempty"`
+	// History is in the source's order. It is empty until a table from data format 1 has had an event.
+	History []Migration `json:"history,omitempty"`
+	// Pending is the DDL of an online schema change, which takes effect when its copy of the table is swapped in.
+	Pending []Migration `json:"pending,omitempty"`
 }
 
-var errTooWide = fmt.Errorf("it would have more than the limit of %d columns; leave some out with `exclude`", MaxColumns)
-
-// ExtendMirror returns t extended to hold rows with the given columns, or t itself if it already can. t
-// is nil for a new table. key is nil if the schema does not say what the key is, and empty to ask
-// for a generated key.
-func ExtendMirror(t *Table, columns []Column, key []string) (*Table, error) {
-	if len(columns) > MaxColumns {
-		return nil, errTooWide
-	}
-	if t == nil {
-		return mirrorTable(columns, key)
-	}
-	if key != nil && (len(key) == 0) != t.Keyless() || len(key) > 0 && !slices.EqualFunc(t.Names(t.Key), key, strings.EqualFold) {
-		return nil, fmt.Errorf("its key has changed from (%s) to (%s)", commaList(t.Names(t.Key)), commaList(key))
-	}
-	next := t.clone()
-	changed := false
-	next.Columns = slices.Clone(next.Visible())
-	for _, c := range columns {
-		switch at := next.Column(c.Name); {
-		case at < 0 && len(next.Columns) >= MaxColumns:
-			return nil, errTooWide
-		case at < 0:
-			next.Columns = append(next.Columns, Column{Name: c.Name, Type: c.Type})
-			changed = true
-		case value.Widens(c.Type, next.Columns[at].Type):
-		case slices.Contains(t.Key, at) && next.Columns[at].Type == value.Bigint && c.Type == value.Type{Kind: value.Decimal, Size: 20}:
-			// An unsigned key that is stored as bigint stays so. The decoder refuses a value that does not fit.
-		case slices.Contains(t.Key, at) && !t.Keyless() && !value.SameKeys(next.Columns[at].Type, c.Type):
-			return nil, fmt.Errorf("column %q of its key has changed from type %s to %s", c.Name, next.Columns[at].Type, c.Type)
-		case value.Widens(next.Columns[at].Type, c.Type):
-			next.Columns[at].Type = c.Type
-			changed = true
-		default:
-			return nil, fmt.Errorf("its column %q has changed from type %s to %s, and neither holds all the values of the other", c.Name, next.Columns[at].Type, c.Type)
-		}
-	}
-	if !changed {
-		return t, nil
-	}
-	if t.Keyless() {
-		next.GenerateKey()
-	}
-	return next, nil
+// MergedSource is a further source of a mirrored table.
+type MergedSource struct {
+	Source string `json:"source"`
+	Topic  string `json:"topic"`
 }
 
-func mirrorTable(columns []Column, key []string) (*Table, error) {
-	t := new(Table)
-	for _, c := range columns {
-		t.Columns = append(t.Columns, Column{Name: c.Name, Type: c.Type})
+// Copies reports whether a source table is one of the mirror's.
+func (m *Mirror) Copies(source string) bool {
+	return m.Source == source || slices.ContainsFunc(m.Merged, func(s MergedSource) bool { return s.Source == source })
+}
+
+// Identity is what a column is known by from one catalog to the next.
+func (c *Column) Identity() string { return cmp.Or(c.Lineage, c.Name) }
+
+// FromEvents reports whether the default rule takes the column's value from each event.
+func (c *Column) FromEvents() bool { return !c.Computed() && (!c.Hidden || c.Lineage != "") }
+
+// Lineage returns the position of the column of that identity, or -1.
+func (t *Table) Lineage(identity string) int {
+	return slices.IndexFunc(t.Columns, func(c Column) bool { return c.FromEvents() && c.Identity() == identity })
+}
+
+// Withholds reports whether the column of an identity is withheld. t may be nil.
+func (t *Table) Withholds(identity string) bool {
+	return t != nil && slices.ContainsFunc(t.Columns, func(c Column) bool { return c.Withheld != "" && c.Identity() == identity })
+}
+
+// Configured returns the position of the column that a configuration means by a name, which may be a former one, or -1.
+func (t *Table) Configured(name string) int {
+	same := func(other string) bool { return strings.EqualFold(other, name) }
+	if at := slices.IndexFunc(t.Columns, func(c Column) bool { return same(c.Name) }); at >= 0 {
+		return at
 	}
-	for _, name := range key {
-		at := slices.IndexFunc(t.Columns, func(c Column) bool { return strings.EqualFold(c.Name, name) })
-		if at < 0 {
-			return nil, fmt.Errorf("it has no column %q for its key", name)
-		}
-		t.Key = append(t.Key, at)
-		t.Columns[at].NotNull = true
-	}
-	if len(key) == 0 {
-		t.GenerateKey()
-	}
-	return t, nil
+	return slices.IndexFunc(t.Columns, func(c Column) bool { return !c.Replaced && slices.ContainsFunc(c.Formerly, same) })
 }
 
 // Shape is what a configuration asks of a mirrored table.
@@ -92,7 +68,7 @@ type Shape struct {
 }
 
 // Wanted returns the stored mirror table t with shape applied. An index on a column that t does not
-// have yet is left out, and described in waiting.
+// serve is left out, and described in waiting.
 func (t *Table) Wanted(shape Shape) (wanted *Table, waiting []string) {
 	name := shape.Name
 	key := t.Names(t.Key)
@@ -114,11 +90,10 @@ func (t *Table) Wanted(shape Shape) (wanted *Table, waiting []string) {
 	for _, index := range shape.Indexes {
 		x := *index
 		for _, column := range x.ColumnNames {
-			x.Columns = append(x.Columns, slices.IndexFunc(wanted.Columns, func(c Column) bool {
-				return strings.EqualFold(c.Name, column)
-			}))
+			x.Columns = append(x.Columns, wanted.Configured(column))
 		}
-		if i := slices.Index(x.Columns, -1); i >= 0 {
+		unserved := func(at int) bool { return at < 0 || wanted.Columns[at].Withheld != "" || wanted.Columns[at].Replaced }
+		if i := slices.IndexFunc(x.Columns, unserved); i >= 0 {
 			waiting = append(waiting, fmt.Sprintf("Index %q waits for table %q to have a column %q.", x.Name, name, x.ColumnNames[i]))
 		} else {
 			wanted.Indexes = append(wanted.Indexes, &x)

@@ -109,10 +109,20 @@ type Column struct {
 	// Generated is an SQL expression over the row's other columns, or empty.
 	Generated string `json:"generated,omitempty"`
 	Origin    Origin `json:"origin,omitempty"`
-	// Hidden marks a column that nobody declared, which `*` leaves out. Such columns come last.
+	// Hidden marks a column that nobody declared or that is not served, which `*` leaves out. Such columns come last.
 	Hidden bool `json:"hidden,omitempty"`
 	// Initial is the value of the rows that were written before the column was added, or nil for NULL.
 	Initial *Initial `json:"initial,omitempty"`
+
+	// Lineage identifies a mirrored column whatever its name, and Formerly lists its earlier names.
+	Lineage  string   `json:"lineage,omitempty"`
+	Formerly []string `json:"formerly,omitempty"`
+	// Withheld is why a mirrored column is hidden and cannot be read, or empty. Its unknown values are Absent.
+	Withheld string `json:"withheld,omitempty"`
+	// Vanished says that the newest events lack it, though it may not have been dropped.
+	Vanished bool `json:"vanished,omitempty"`
+	// Replaced marks a hidden column that is gone at the source, and is kept because a withheld one may have its values.
+	Replaced bool `json:"replaced,omitempty"`
 
 	RenamedFrom string `json:"-"`
 
@@ -191,11 +201,14 @@ func (t *Table) Get(r kv.Reader, key []byte) (value.Row, error) {
 	return t.Current(row), nil
 }
 
+// NoField starts a name that no event can have.
+const NoField = "\x00"
+
 // Field returns the column's name in events. For a computed column it is a name that no event can
 // have.
 func (c *Column) Field() string {
 	if c.Computed() {
-		return "\x00" + c.Name
+		return NoField + c.Name
 	}
 	return cmp.Or(c.From, c.Name)
 }

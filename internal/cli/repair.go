@@ -19,7 +19,7 @@ import (
 func (a *app) repairCommands() []*cobra.Command {
 	return []*cobra.Command{
 		a.compactCommand(), a.backupCommand(), a.restoreCommand(),
-		a.pauseCommand(), a.resumeCommand(), a.skipCommand(), a.rebuildCommand(), a.recoverCommand(),
+		a.pauseCommand(), a.resumeCommand(), a.skipCommand(), a.rebuildCommand(), a.recoverCommand(), a.settleCommand(),
 		group("dead-letters", "List, retry and drop the events that could not be applied", a.listLettersCommand(), a.retryLettersCommand(), a.dropLettersCommand()),
 		group("resync", "Bring a table level with a new snapshot of its source", a.resyncCommands()...),
 		group("guard", "Change what deduplication remembers", a.resetGuardCommand()),

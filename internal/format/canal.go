@@ -21,6 +21,7 @@ const (
 	canalTypes
 	canalKey
 	canalTime
+	canalSQL
 )
 
 // canal decodes Canal's flat messages, which have no position.
@@ -34,7 +35,7 @@ type canal struct {
 
 func newCanal(d *Decoder) *canal {
 	c := &canal{
-		Decoder: d, message: jsonscan.NewObject("data", "old", "type", "isDdl", "database", "table", "mysqlType", "pkNames", "es"),
+		Decoder: d, message: jsonscan.NewObject("data", "old", "type", "isDdl", "database", "table", "mysqlType", "pkNames", "es", "sql"),
 		data: newImage(catalog.Names(d.opts.Columns)), old: newImage(catalog.Names(d.opts.Columns)),
 		schemas: newSchemaCache(d.opts.Columns, parseMySQLTypes),
 	}
@@ -62,6 +63,7 @@ func (c *canal) decode(m *change.Message) error {
 		c.result.Truncate = true
 		return nil
 	case get(canalDDL).Is("true"):
+		c.noteDDL()
 		return nil
 	case kind == "INSERT":
 		op = change.Insert
@@ -105,6 +107,14 @@ func (c *canal) locate() {
 	c.nameTable(get(canalDatabase), get(canalTable))
 	c.nameSource(jsonscan.Value{}, get(canalDatabase))
 	c.noteTransaction(jsonscan.Value{})
+}
+
+// noteDDL tells a Describer of the message's statement.
+func (c *canal) noteDDL() {
+	if c.observe != nil {
+		c.locate()
+		c.info.ddl = &DDL{Database: string(c.message.Get(canalDatabase).Str()), SQL: string(c.message.Get(canalSQL).Str())}
+	}
 }
 
 func (c *canal) change(m *change.Message, op change.Op, data jsonscan.Value, n int) error {

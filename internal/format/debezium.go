@@ -145,6 +145,10 @@ func (o *origin) change(m *change.Message, code byte, before, after *image) erro
 	if err := o.emitChange(m, code, before, after); err != nil || !o.known {
 		return err
 	}
+	if o.observe != nil {
+		o.info.postgres = o.fromPostgres() || o.source.Get(sourceConnector).Is("postgresql")
+		return nil
+	}
 	rows := o.hashImages(before, after)
 	o.describeImages(m, code, cmp.Or(after, before))
 	if o.opts.Ordered && o.result.Version.Position != nil {

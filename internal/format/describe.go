@@ -30,7 +30,7 @@ type Describer struct {
 
 // NewDescriber returns a describer for a format.
 func NewDescriber(format string) *Describer {
-	d := &Describer{decoder: New(Options{Format: format})}
+	d := &Describer{decoder: New(Options{Format: format, Ordered: true})}
 	d.decoder.observe = func(row *image) {
 		d.hasRow = true
 		if row != nil {

@@ -111,6 +111,9 @@ type messageInfo struct {
 	keyNames jsonscan.Value
 	// flattened says that the row's members that start with two underscores are Debezium's.
 	flattened bool
+	// postgres says that the message names PostgreSQL as its source, and ddl is its statement if it is DDL. They are only for a Describer.
+	postgres bool
+	ddl      *DDL
 }
 
 // New returns a decoder for a format that the configuration accepts.

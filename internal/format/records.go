@@ -84,7 +84,7 @@ func (r *records) decode(m *change.Message) error {
 	}
 	if r.onlyDebezium || strings.HasPrefix(m.Topic, "__debezium-heartbeat.") ||
 		row.schema != nil && strings.HasPrefix(row.schema.name, "io.debezium.connector.") {
-		if isNotice, err := r.readNotice(v); isNotice {
+		if isNotice, err := r.readNotice(m, v); isNotice {
 			return err
 		}
 	}
@@ -161,12 +161,13 @@ const (
 	noticeSource
 	noticeDDL
 	noticeChanges
+	noticeDatabase
 )
 
-var noticeNames = []string{"ts_ms", "status", "id", "data_collections", "source", "ddl", "tableChanges"}
+var noticeNames = []string{"ts_ms", "status", "id", "data_collections", "source", "ddl", "tableChanges", "databaseName"}
 
 // readNotice reports whether a message is a heartbeat, a change of schema, or a transaction's BEGIN or END.
-func (r *records) readNotice(v jsonscan.Value) (bool, error) {
+func (r *records) readNotice(m *change.Message, v jsonscan.Value) (bool, error) {
 	if _, err := r.notice.Scan(v.Raw); err != nil {
 		return true, err
 	}
@@ -181,7 +182,24 @@ func (r *records) readNotice(v jsonscan.Value) (bool, error) {
 	heartbeat := r.notice.Len() == 1 && get(noticeTime).Kind() == jsonscan.Number
 	hasDDL := get(noticeDDL).Kind() != jsonscan.Absent || get(noticeChanges).Kind() != jsonscan.Absent
 	schemaChange := get(noticeSource).Kind() == jsonscan.Members && hasDDL
+	if schemaChange && r.observe != nil {
+		return true, r.noteDDL(m)
+	}
 	return heartbeat || schemaChange, nil
+}
+
+// noteDDL tells a Describer of the statement in a change of schema, if that is from MySQL.
+func (r *records) noteDDL(m *change.Message) error {
+	get := r.notice.Get
+	source, err := r.source.Scan(get(noticeSource).Raw)
+	if err != nil {
+		return err
+	}
+	r.begin(m, 'u', source, changeContext{time: r.source.Get(sourceTime)})
+	if r.result.Version.Log == change.Binlog {
+		r.info.ddl = &DDL{Database: string(get(noticeDatabase).Str()), SQL: string(get(noticeDDL).Str())}
+	}
+	return nil
 }
 
 func (r *records) end(id, tables jsonscan.Value) error {

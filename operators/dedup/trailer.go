@@ -101,3 +101,13 @@ func (s *Stage) Retire(t *catalog.Table, row value.Row, pipelines []catalog.Pipe
 	}
 	return nil
 }
+
+// VersionOfRow returns the version that a pipeline has left in a stored row. It has no position if there is none.
+func VersionOfRow(keyspace kv.Keyspace, row value.Row) change.Version {
+	var v version
+	_, trailer := row.CutTrailer()
+	if owner, encoded := cutTrailer(trailer); owner == keyspace {
+		v.decode(encoded, 0)
+	}
+	return v.Version
+}

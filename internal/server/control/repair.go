@@ -22,6 +22,7 @@ type Repair struct {
 	Letters        *Letters        `json:",omitempty"`
 	StartRecovery  *repair.Recover `json:",omitempty"`
 	FinishRecovery *repair.Recover `json:",omitempty"`
+	Settle         *repair.Settle  `json:",omitempty"`
 	// Rebuild names a pipeline, and Resync a table.
 	Rebuild *Step `json:",omitempty"`
 	Resync  *Step `json:",omitempty"`
@@ -63,6 +64,8 @@ type Repaired struct {
 	Resynced   *repair.Resynced    `json:",omitempty"`
 	Recovery   *repair.Recovery    `json:",omitempty"`
 	Recovered  *repair.Recovered   `json:",omitempty"`
+	// Settled counts the rows whose values were unknown.
+	Settled int64 `json:",omitempty"`
 	// Paused names the pipelines that are paused after the repair.
 	Paused []string `json:",omitempty"`
 }
@@ -87,6 +90,8 @@ func (r *Repair) answer(ctx context.Context, shard *pipeline.Shard, send Receive
 		done.Recovery, err = shard.StartRecovery(ctx, *r.StartRecovery)
 	case r.FinishRecovery != nil:
 		done.Recovered, err = shard.FinishRecovery(ctx, *r.FinishRecovery, send.progress())
+	case r.Settle != nil:
+		done.Settled, err = shard.Settle(ctx, *r.Settle, send.progress())
 	case r.Letters != nil:
 		return r.Letters.answer(ctx, shard, send)
 	case r.Rebuild != nil:

@@ -73,7 +73,7 @@ func (w *writer) propose(s *syntax.Insert) proposal {
 			slot = w.add(rest, e)
 		}
 		w.used[slot] = true
-		row.excluded.columns = append(row.excluded.columns, Column{Name: c.Name, Type: c.Type, Slot: slot, hidden: c.Hidden})
+		row.excluded.columns = append(row.excluded.columns, w.columnOf(c, slot))
 	}
 	for at, c := range w.Table.Columns {
 		if c.Generator() != nil {

@@ -72,6 +72,7 @@ func parseJoin(sql string) (*syntax.Select, [2]*syntax.Table) {
 
 func bindJoin(c Context, sql string) *joinQuery {
 	s, _ := parseJoin(sql)
+	c.configured = true
 	q := &joinQuery{planner: newPlanner(c)}
 	q.from = q.source(s.From, nil, false)
 	in := q.from.scope(q.planner, nil)
@@ -194,7 +195,7 @@ func defineJoin(c *catalog.Catalog, t *catalog.Table) error {
 			indexJoin(side, columns)
 			q.texts = append(q.texts, q.sides[i].relations[0].name)
 			for _, at := range q.scans[i].Frame.Used {
-				q.texts = append(q.texts, side.Columns[at].Name+" "+side.Fingerprint(at))
+				q.texts = append(q.texts, side.Columns[at].Identity()+" "+side.Fingerprint(at))
 			}
 		}
 		t.Join.Fingerprint = fmt.Sprintf("%q as %q", q.texts, catalog.Names(t.Columns))

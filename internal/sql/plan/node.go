@@ -42,6 +42,8 @@ type Column struct {
 	Slot int
 
 	hidden bool
+	// mirrored is set for a column of a mirrored table, which may be withheld or have had other names.
+	mirrored *catalog.Column
 }
 
 // Frame is the slots, from Base on, that a stored row is read into.

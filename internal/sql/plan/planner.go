@@ -22,6 +22,9 @@ type Context struct {
 	Sizes map[uint32]change.Size
 	// Params are the types of $1, $2 and so on.
 	Params []value.Type
+
+	// configured says that the SQL is from the configuration, which outlasts the renaming of a mirrored column.
+	configured bool
 }
 
 // planner plans one statement. Its methods report an error by panicking with a failure, which catch
@@ -131,7 +134,7 @@ func (p *planner) newFrame(name string, columns []catalog.Column) (*Frame, *rela
 	f := &Frame{Base: len(p.used), Columns: columns}
 	r := &relation{name: name}
 	for _, c := range columns {
-		r.columns = append(r.columns, Column{Name: c.Name, Type: c.Type, Slot: p.newSlot(), hidden: c.Hidden})
+		r.columns = append(r.columns, p.columnOf(c, p.newSlot()))
 	}
 	p.atEnd = append(p.atEnd, func() {
 		for at := range columns {
@@ -141,6 +144,18 @@ func (p *planner) newFrame(name string, columns []catalog.Column) (*Frame, *rela
 		}
 	})
 	return f, r
+}
+
+// columnOf returns a stored column as a statement sees it.
+func (p *planner) columnOf(c catalog.Column, slot int) Column {
+	column := Column{Name: c.Name, Type: c.Type, Slot: slot, hidden: c.Hidden}
+	if !p.configured || c.Replaced {
+		c.Formerly = nil
+	}
+	if c.Lineage != "" {
+		column.mirrored = new(c)
+	}
+	return column
 }
 
 // use notes that the plan evaluates e.

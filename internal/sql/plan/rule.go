@@ -54,6 +54,7 @@ func (p *planner) newRule(columns []catalog.Column) (*Rule, *scope) {
 func DefaultRule(c Context, t *catalog.Table, where string, asked Strategy) (_ *Rule, err error) {
 	defer catch(&err)
 	const at = syntax.At(0)
+	c.configured = true
 	p := newPlanner(c)
 	r, in := p.newRule(t.Columns)
 	w := p.newWriter(at, t, t.Name, in)
@@ -68,8 +69,10 @@ func DefaultRule(c Context, t *catalog.Table, where string, asked Strategy) (_ *
 		return &syntax.Binary{Op: op, Left: column, Right: &syntax.Literal{Kind: syntax.String, Text: change.Delete.String()}}
 	}
 	setAll := func(clause *Clause) {
-		for _, i := range t.WritableColumns() {
-			clause.Values[i] = p.use(p.event.columns[i].expr())
+		for i := range t.Columns {
+			if t.Columns[i].FromEvents() {
+				clause.Values[i] = p.use(p.event.columns[i].expr())
+			}
 		}
 	}
 	if !t.Keyless() {
@@ -110,6 +113,7 @@ func SQLRule(c Context, sql string, columns []catalog.Column, asked Strategy) (_
 	if len(statements) != 1 {
 		fail(syntax.At(0), sqlerr.Syntax, "a rule is one statement, not %d", len(statements))
 	}
+	c.configured = true
 	p := newPlanner(c)
 	s := statements[0]
 	target := syntax.Target(s)

@@ -104,6 +104,14 @@ func matching(columns []Column, name syntax.Ident) []Column {
 	if len(found) > 1 && found[0].Name != found[1].Name {
 		found = slices.DeleteFunc(found, func(c Column) bool { return c.Name != name.Name })
 	}
+	if len(found) == 0 {
+		found = slices.DeleteFunc(slices.Clone(columns), func(c Column) bool {
+			return c.mirrored == nil || !slices.ContainsFunc(c.mirrored.Formerly, name.Matches)
+		})
+	}
+	if len(found) == 1 && found[0].mirrored != nil && found[0].mirrored.Withheld != "" {
+		fail(name, sqlerr.NotReady, "column %q is withheld: %s. `ingestd status` has the command that settles it", found[0].Name, found[0].mirrored.Withheld)
+	}
 	return found
 }
 

@@ -135,6 +135,20 @@ func Expired(t *catalog.Table, now int64) *Statement {
 	return p.finish()
 }
 
+// ValueOf plans an expression that gives a column a value from the rest of its row, which is read into the frame.
+func ValueOf(t *catalog.Table, column int, sql string) (row *Frame, e *expr.Expr, err error) {
+	defer catch(&err)
+	p := newPlanner(Context{})
+	row, names := p.newFrame(t.Name, t.Columns)
+	node := parseExpr(sql)
+	e = assign(node, p.newScope(nil, names).compile(node), t.Columns[column].Type, t.Columns[column].Name)
+	if e.Volatile() {
+		fail(node, sqlerr.InvalidReference, "the value must follow from its row alone, not from the time or from chance")
+	}
+	p.finish()
+	return row, e, nil
+}
+
 func parseExpr(sql string) syntax.Expr {
 	node, err := syntax.ParseExpr(sql)
 	check(syntax.At(0), err)

@@ -22,6 +22,7 @@ type Action struct {
 
 // TriggerOf plans a trigger. Its error is a *catalog.Diagnostic.
 func TriggerOf(c Context, g catalog.Trigger) (*Trigger, error) {
+	c.configured = true
 	t := &Trigger{Trigger: g}
 	place := catalog.Place{Block: "trigger", Name: g.Name}
 	action := func(s syntax.Statement) *Action {

@@ -93,7 +93,7 @@ func (w *Writer) refuseTruncate(ordered bool) string {
 func (w *Writer) lateRoute() *route.Route {
 	source := w.batch.SourceTable(w.index)
 	for _, t := range w.tx.Catalog().Tables {
-		if t.Mirror != nil && t.Mirror.Pipeline == w.Pipeline.ID && t.Mirror.Source == source {
+		if t.Mirror != nil && t.Mirror.Pipeline == w.Pipeline.ID && t.Mirror.Copies(source) {
 			if r, err := route.New(w.tx.Planning(), w.config, t.Name); err == nil {
 				return r
 			}

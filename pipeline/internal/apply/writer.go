@@ -241,7 +241,7 @@ func (w *Writer) compile(t *target) error {
 // applyEvent runs the rule for the current event, unless it is late or its message was not admitted.
 func (w *Writer) applyEvent(admitted bool) (exec.Changes, error) {
 	t, e := w.target, &w.event
-	if t.Format.Version != t.table.Version && !t.Format.Rule { // a mirror has extended the table since
+	if t.Format.Version != t.table.Version && !t.Format.Rule { // a mirror has changed the table since
 		for _, row := range []*value.Row{&e.Row, &e.Before, &e.Moved} {
 			if *row != nil {
 				*row = t.table.Current(*row)

@@ -3,6 +3,8 @@ package commit
 import (
 	"context"
 
+	"github.com/hashicorp/go-hclog"
+
 	"github.com/ingestd/ingestd/checkpoint"
 	"github.com/ingestd/ingestd/internal/catalog"
 	"github.com/ingestd/ingestd/internal/change"
@@ -165,8 +167,22 @@ func (tx *Tx) ChangeCatalog(change *catalog.Change) error {
 		for _, step := range change.Steps {
 			log.Info("the schema has changed", "event", "schema_changed", "change", step)
 		}
+		logDriftEnded(log, was.catalog, change.Next)
 	})
 	return nil
+}
+
+// logDriftEnded tells of the columns that are no longer withheld, whether they are served now or gone.
+func logDriftEnded(log hclog.Logger, was, next *catalog.Catalog) {
+	tables := next.TablesByID()
+	for _, t := range was.Tables {
+		for _, c := range t.Columns {
+			if c.Withheld != "" && !tables[t.ID].Withholds(c.Identity()) {
+				log.Warn("a column is no longer withheld", "event", "drift_ended",
+					"pipeline", was.PipelineName(t.Mirror.Pipeline), "table", t.Name, "column", c.Name, "reason", c.Withheld)
+			}
+		}
+	}
 }
 
 func (tx *Tx) changesCatalog() bool { return tx.commit.Catalog != nil }

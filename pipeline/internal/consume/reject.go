@@ -20,7 +20,9 @@ var errPartitionHalted = errors.New("the partition has halted")
 func (c *cursor) reject(tx *commit.Tx, batch *decode.Batch, i int, cause error) error {
 	switch {
 	case halt.OfTable(cause) && c.config.TransactionTopic == "":
-		c.haltPartition(tx, batch.End.Partition, c.messageHalt(batch, i, cause))
+		h := c.messageHalt(batch, i, cause)
+		h.Remedy = c.Pipeline.Command("resume") // the next event would halt as well
+		c.haltPartition(tx, batch.End.Partition, h)
 		return errPartitionHalted
 	case halt.OfSource(cause):
 		return &haltRequest{c.sourceHalt(cause)}

@@ -38,7 +38,7 @@ type Router struct {
 	*Decoder
 	mirror     *mirror.Mirror       // nil unless the pipeline is one
 	translator *registry.Translator // nil without a registry
-	// ahead says that a change of a table must wait for messages that the applier may not have had yet.
+	// ahead says that messages have been routed which the applier may not have had yet.
 	ahead bool
 }
 
@@ -48,7 +48,7 @@ func (d *Decoder) NewRouter() *Router {
 	if d.Pipeline.Config.Mirror == nil {
 		return r
 	}
-	r.mirror = mirror.New(d.Engine, d.Pipeline, d.Base, d.Log)
+	r.mirror = mirror.New(d.Engine, d.Pipeline, d.Log)
 	if d.registry != nil {
 		r.translator = d.registry.NewTranslator()
 	}
@@ -81,7 +81,7 @@ func (r *Router) Route(ctx context.Context, chunk *source.Chunk) (routed *Routed
 			routed.setErr(i, err)
 		}
 		routed.add(cmp.Or(to, r.Base))
-		r.ahead = r.Pipeline.AwaitsTables
+		r.ahead = true
 	}
 	return routed, nil, nil
 }

@@ -1,6 +1,7 @@
 package mirror
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"slices"
@@ -8,90 +9,143 @@ import (
 
 	"github.com/ingestd/ingestd/internal/catalog"
 	"github.com/ingestd/ingestd/internal/format"
-	"github.com/ingestd/ingestd/pipeline/internal/commit"
+	"github.com/ingestd/ingestd/internal/value"
 	"github.com/ingestd/ingestd/pipeline/internal/schema"
 )
 
-// follow returns the table of a source's schema, after making or extending it.
-func (m *Mirror) follow(s *format.Schema, topic string, ahead bool) (table string, err error) {
+// follow returns the target of the current message, after making or changing its table.
+func (m *Mirror) follow(s *format.Schema, topic string, ahead bool) (target, error) {
 	name, declared := m.config.Mirror.Table(s.Table, s.Name)
 	if declared {
 		if excluded := m.config.Mirror.Excluded(s.Table, name, m.engine.Catalog().Table(name).Columns); excluded != nil {
-			return "", fmt.Errorf("table %q is declared with column %q, which exclude names; remove one of the two", name, excluded[0])
+			return target{}, fmt.Errorf("table %q is declared with column %q, which exclude names; remove one of the two", name, excluded[0])
 		}
-		return name, m.refreshRoute(name)
+		return m.targetOf(name, noEntry)
 	}
-	for _, pattern := range m.config.Mirror.UnmatchedPatterns(s.Table, name, s.Columns) {
-		m.log.Warn("the configuration may not mean this", "event", "config_warning",
-			"warning", fmt.Sprintf("exclude has %q, but table %q has no such column at the source.", pattern, s.Table))
+	stored := m.storedTable(name)
+	if err := m.checkName(stored, name, s); err != nil {
+		return target{}, err
 	}
-	extended, err := m.extended(m.engine.Catalog(), name, s, topic)
-	switch {
-	case err != nil:
-		return "", err
-	case extended != nil && ahead:
-		return "", ErrAhead
-	case extended != nil:
-		if err := m.engine.Do(func(tx *commit.Tx) error { return m.extend(tx, name, s, topic) }); err != nil {
-			return "", err
+	if m.describer.Truncates() { // it needs no columns
+		return m.targetOf(name, noEntry)
+	}
+	d := m.draftOf(stored, name)
+	d.addSource(s, topic)
+	entry, err := m.locate(d, s, ahead)
+	if err != nil {
+		return target{}, err
+	}
+	if stored == nil || !d.sameAsStored() || d.lacksUnknown(entry) {
+		if err := m.migrate(d, s, entry, ahead); err != nil {
+			return target{}, err
 		}
+	} else if err := m.checkKey(stored, s, &d.history[entry]); err != nil {
+		return target{}, err
 	}
-	return name, m.refreshRoute(name)
+	return m.targetOf(name, entry)
 }
 
-// extend works the change out again, since the applier's catalog may be newer.
-func (m *Mirror) extend(tx *commit.Tx, name string, s *format.Schema, topic string) error {
-	extended, err := m.extended(tx.Catalog(), name, s, topic)
-	if extended == nil {
-		return err
+func (m *Mirror) storedTable(name string) *catalog.Table {
+	tables := m.engine.Catalog().Tables
+	if i := slices.IndexFunc(tables, func(t *catalog.Table) bool { return strings.EqualFold(t.Name, name) }); i >= 0 {
+		return tables[i]
 	}
-	// Among the stored tables, Define takes it for one that a mirror has made.
-	withTable := tx.Catalog().Clone()
-	withTable.Tables = slices.DeleteFunc(withTable.Tables, func(t *catalog.Table) bool { return t.Name == name })
-	withTable.Tables = append(withTable.Tables, extended)
-	wanted, err := schema.Define(m.pipeline.Whole, withTable, m.engine.Now())
-	if err != nil {
-		return err
-	}
-	change, err := schema.EvolveTo(m.engine, m.pipeline.Whole, wanted, tx.Catalog(), tx)
-	if err != nil {
-		return err
-	}
-	return tx.ChangeCatalog(change)
+	return nil
 }
 
-// extended returns the table that can hold a schema's rows, or nil if the catalog's can.
-func (m *Mirror) extended(c *catalog.Catalog, name string, s *format.Schema, topic string) (*catalog.Table, error) {
-	var stored *catalog.Table
-	if i := slices.IndexFunc(c.Tables, func(t *catalog.Table) bool { return strings.EqualFold(t.Name, name) }); i >= 0 {
-		stored = c.Tables[i]
+// point returns that of the current message, in memory of its own. The sources of a merged table are in no order.
+func (m *Mirror) point(of *catalog.Mirror) catalog.Point {
+	p := m.describer.Point()
+	if of.Merged != nil {
+		return catalog.Point{Snapshot: p.Snapshot}
 	}
-	if err := m.checkName(c, stored, name, s); err != nil {
-		return nil, err
+	p.Position = bytes.Clone(p.Position)
+	return p
+}
+
+// locate returns the entry of the current message's schema in a draft's history, which it adds if need be.
+func (m *Mirror) locate(d *draft, s *format.Schema, ahead bool) (entry int, err error) {
+	if len(s.Columns) > catalog.MaxColumns {
+		return 0, errTooWide
 	}
-	key := m.keyOf(s)
-	if stored == nil && key == nil {
-		return nil, fmt.Errorf("its messages have no key; add keys = { %q = [\"id\"] } to the mirror block, with its key's columns, or with none for a table that only grows", s.Name)
+	seen := catalog.Migration{At: m.point(&d.mirror), Appends: m.describer.FromPostgres()}
+	for _, c := range s.Columns {
+		seen.Fields = append(seen.Fields, catalog.Field{Name: c.Name, Type: typeFor(c, d.stored)})
 	}
-	excluded := m.config.Mirror.Excluded(s.Table, name, s.Columns)
-	if err := schema.CheckExcluded(excluded, key); err != nil {
-		return nil, err
+	if entry = d.history.find(&seen); entry >= 0 {
+		if entry == d.history.placeOf(&seen.At).after {
+			d.history[entry].At = seen.At
+		}
+		return entry, nil
 	}
-	columns := slices.DeleteFunc(slices.Clone(s.Columns), func(c catalog.Column) bool { return slices.Contains(excluded, c.Name) })
-	if stored == nil && len(columns) == 0 {
-		return nil, errors.New("exclude names all its columns; leave the table out with source_table")
+	for i, c := range s.Columns {
+		c.Type = seen.Fields[i].Type
+		seen.Fields[i].Initial = m.describer.Initial(c)
 	}
-	followed, err := catalog.ExtendMirror(stored, columns, key)
+	for _, pattern := range m.config.Mirror.UnmatchedPatterns(s.Table, d.name, s.Columns) {
+		d.warnings = append(d.warnings, fmt.Sprintf("exclude has %q, but table %q has no such column at the source.", pattern, s.Table))
+	}
+	return m.insert(d, seen, ahead)
+}
+
+// typeFor returns the type of a schema's column. Where data format 1 chose another for the same values, a stored column keeps that.
+func typeFor(c catalog.Column, stored *catalog.Table) value.Type {
+	if stored == nil || stored.Mirror.History != nil && !stored.Mirror.History[0].Adopted {
+		return c.Type
+	}
+	at := stored.Configured(c.Name)
+	if at < 0 {
+		return c.Type
+	}
+	was := stored.Columns[at].Type
+	wasInterval := c.Type.Kind == value.Interval && (was == value.Bigint || was.Kind == value.Text)
+	wasNanos := c.Encoding == catalog.Nanos && (was.Kind == value.Timestamp || was.Kind == value.Time)
+	if wasInterval || wasNanos {
+		return was
+	}
+	return c.Type
+}
+
+// migrate makes the table of a draft, in whose history the current message has an entry.
+func (m *Mirror) migrate(d *draft, s *format.Schema, entry int, ahead bool) error {
+	columns := m.columnsOf(d)
+	var key []string
+	if d.stored != nil {
+		key = keyIdentities(d.stored)
+	} else {
+		var err error
+		if key, err = m.newKey(d, s, &d.history[entry]); err != nil {
+			return err
+		}
+		if len(columns) == 0 {
+			return errors.New("exclude names all its columns; leave the table out with source_table")
+		}
+	}
+	for i := range columns {
+		if c := &columns[i]; c.Withheld == "" && !c.Replaced && isUnknownIn(&d.history[entry], c) {
+			c.Withheld = doubtLate
+		}
+	}
+	t, err := tableOf(d.stored, arrange(columns), key)
 	if err != nil {
-		return nil, fmt.Errorf("%w; declare table %q with columns that fit and list it under `declared` in the mirror block, or drop it with drop_tables and read its topic again", err, name)
+		return err
 	}
-	if followed == stored && stored.Mirror.Pipeline == m.pipeline.ID {
-		return nil, nil
+	if err := m.checkKey(t, s, &d.history[entry]); err != nil {
+		return err
 	}
-	extended := *followed
-	extended.Name = name
-	extended.Mirror = &catalog.Mirror{Pipeline: m.pipeline.ID, Source: s.Table, Bare: s.Name, Topic: topic}
-	return &extended, nil
+	if err := m.store(d, t, ahead); err != nil {
+		return err
+	}
+	if d.stored == nil && !d.history[entry].At.Snapshot && d.history[entry].At.Position != nil {
+		m.log.Warn("a table begins without a snapshot, so it lacks any rows that the source had before; unless it is new there, have the connector take one",
+			"event", "possibly_incomplete", "table", d.name)
+	}
+	return nil
+}
+
+// isUnknownIn reports whether the rows that come in a schema have no known value for a column.
+func isUnknownIn(entry *catalog.Migration, c *catalog.Column) bool {
+	return c.Initial.Unknown() && !slices.ContainsFunc(entry.Fields, func(f catalog.Field) bool { return f.Lineage == c.Lineage })
 }
 
 // keyOf returns the key's columns. The list is empty for a table that is said to have none, and nil if nothing tells.
@@ -106,8 +160,50 @@ func (m *Mirror) keyOf(s *format.Schema) []string {
 	return key
 }
 
+// newKey returns the identities of the key of a new table.
+func (m *Mirror) newKey(d *draft, s *format.Schema, entry *catalog.Migration) (key []string, err error) {
+	names := m.keyOf(s)
+	if names == nil {
+		return nil, fmt.Errorf("its messages have no key; add keys = { %q = [\"id\"] } to the mirror block, with its key's columns, or with none for a table that has no key", s.Name)
+	}
+	if err := schema.CheckExcluded(m.config.Mirror.Excluded(s.Table, d.name, s.Columns), names); err != nil {
+		return nil, err
+	}
+	for _, name := range names {
+		identity := storedIn(entry, name)
+		if identity == "" {
+			return nil, fmt.Errorf("it has no column %q for its key", name)
+		}
+		key = append(key, identity)
+	}
+	return key, nil
+}
+
+// storedIn returns the identity of the column that a schema's field is stored in, or nothing.
+func storedIn(entry *catalog.Migration, field string) string {
+	if at := slices.IndexFunc(entry.Fields, func(f catalog.Field) bool { return strings.EqualFold(f.Name, field) }); at >= 0 {
+		return entry.Fields[at].Lineage
+	}
+	return ""
+}
+
+// checkKey refuses a message whose key is not the table's.
+func (m *Mirror) checkKey(t *catalog.Table, s *format.Schema, entry *catalog.Migration) error {
+	names, key := m.keyOf(s), keyIdentities(t)
+	isColumn := func(name, identity string) bool {
+		if field := storedIn(entry, name); field != "" {
+			return field == identity
+		}
+		return t.Configured(name) == t.Lineage(identity) // the configuration can have a name from another time
+	}
+	if names == nil || slices.EqualFunc(names, key, isColumn) {
+		return nil
+	}
+	return &keyChange{fmt.Sprintf("its key has changed from (%s) to (%s)", strings.Join(t.Names(t.Key), ", "), strings.Join(names, ", "))}
+}
+
 // checkName refuses a name that a source's table cannot have here. stored is the table that has it, or nil.
-func (m *Mirror) checkName(c *catalog.Catalog, stored *catalog.Table, name string, s *format.Schema) error {
+func (m *Mirror) checkName(stored *catalog.Table, name string, s *format.Schema) error {
 	rename := fmt.Sprintf("give it another with rename = { %q = \"…\" } in the mirror block", s.Table)
 	switch {
 	case slices.Contains(m.pipeline.Whole.Catalog.DropTables, name):
@@ -118,13 +214,15 @@ func (m *Mirror) checkName(c *catalog.Catalog, stored *catalog.Table, name strin
 		return nil
 	case stored.Mirror == nil:
 		return fmt.Errorf("its name clashes with the declared table %q; %s, or write into that table with declared = [%[1]q]", stored.Name, rename)
-	case stored.Name != name || stored.Mirror.Source != s.Table || m.ownedElsewhere(c, stored):
-		return fmt.Errorf("its name clashes with table %q, which mirrors %q from topic %q; %s", stored.Name, stored.Mirror.Source, stored.Mirror.Topic, rename)
+	}
+	merges := m.config.Mirror.Renames(s.Table, s.Name) && m.config.Mirror.Renames(stored.Mirror.Source, stored.Mirror.Bare)
+	if stored.Name != name || stored.Mirror.Source != s.Table && !merges || m.ownedElsewhere(stored) {
+		return fmt.Errorf("its name clashes with table %q, which mirrors %q from topic %q; %s, or merge the two by renaming both to %[1]q", stored.Name, stored.Mirror.Source, stored.Mirror.Topic, rename)
 	}
 	return nil
 }
 
-func (m *Mirror) ownedElsewhere(c *catalog.Catalog, t *catalog.Table) bool {
-	owner := c.PipelineByID(t.Mirror.Pipeline)
+func (m *Mirror) ownedElsewhere(t *catalog.Table) bool {
+	owner := m.engine.Catalog().PipelineByID(t.Mirror.Pipeline)
 	return owner != nil && owner.ID != m.pipeline.ID && !owner.Removed
 }

@@ -1,11 +1,16 @@
-// Package mirror makes and extends tables from the schemas in a pipeline's messages, and finds each message's route.
+// Package mirror makes tables from the schemas in a pipeline's messages, follows their migrations, and finds each message's route.
+//
+// Each table keeps the history of its source's schemas and DDL (history.go). From that follows what became of each
+// column (lineage.go), and so the table's columns (columns.go). A column with unknown values is withheld: it is kept up
+// to date, but not served.
 //
 // It runs before decoding, in the order of the messages, since a message is decoded into its table's layout.
-// So it changes the catalog ahead of the events that are still on their way to the applier. That is
-// harmless, as a table only grows, unless the change starts a trigger: see ErrAhead.
+// So it changes the catalog ahead of the events that are still on their way to the applier. Where that could
+// show, it waits for them: see ErrAhead.
 package mirror
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"slices"
@@ -25,7 +30,8 @@ import (
 )
 
 // ErrAhead says that a table has to change, and that the messages before this one must be applied first.
-// Otherwise which of them fire a trigger that the change starts would depend on how they were read.
+// Otherwise which of them fire a trigger that the change starts would depend on how they were read,
+// and a reader could see a column go before the last events that had it.
 var ErrAhead = errors.New("the mirror is ahead of the applier")
 
 // maxSchemas bounds the cache, for a source whose schemas never repeat.
@@ -38,12 +44,14 @@ type Mirror struct {
 	config    *config.Pipeline
 	log       hclog.Logger
 	describer *format.Describer
-	// tableless decodes a message without regard to its table.
-	tableless *format.Decoder
 
-	// bySchema caches the table of each schema, and byTable has each table's newest route.
+	// bySchema caches the target of each schema. tables has what was last read of each table, until the mirror changes it.
 	bySchema map[topicSchema]target
-	byTable  map[string]*route.Route
+	tables   map[string]*followed
+	// failures has why a source table cannot be followed. Its later messages have been read already, and must change nothing.
+	failures map[string]error
+	// ignored has the tables of online schema changes, and whether their rows are still of interest.
+	ignored map[*format.Schema]bool
 }
 
 type topicSchema struct {
@@ -51,75 +59,138 @@ type topicSchema struct {
 	schema *format.Schema
 }
 
-// target is the table of a schema, or why it has none.
-type target struct {
-	table string
-	err   error
+// followed is a table, and its routes by the entry of its history that they decode.
+type followed struct {
+	*catalog.Table
+	routes map[int]*route.Route
 }
 
-// New returns the mirror of a pipeline that has a mirror block. base is its route for messages about no table.
-func New(e *commit.Engine, p *route.Pipeline, base *route.Route, log hclog.Logger) *Mirror {
+// noEntry stands for the entry of a message that needs only the key, or whose table is declared.
+const noEntry = -1
+
+// target is where the messages of a schema go, as long as they fall in one place of their table's history.
+type target struct {
+	table *followed
+	route *route.Route
+	place place
+	// truncate says that it is for truncates, which need no entry.
+	truncate bool
+}
+
+// New returns the mirror of a pipeline that has a mirror block.
+func New(e *commit.Engine, p *route.Pipeline, log hclog.Logger) *Mirror {
 	m := &Mirror{
 		engine:    e,
 		pipeline:  p,
 		config:    p.Config,
 		log:       log,
 		describer: format.NewDescriber(p.Config.Format),
-		tableless: format.New(base.Format),
 		bySchema:  map[topicSchema]target{},
-		byTable:   map[string]*route.Route{},
+		tables:    map[string]*followed{},
+		failures:  map[string]error{},
+		ignored:   map[*format.Schema]bool{},
 	}
 	m.describer.Unread = m.unread
+	for _, t := range e.Catalog().Tables {
+		if t.Mirror != nil && t.Mirror.Pipeline == p.ID {
+			m.logWithheld(nil, t)
+		}
+	}
 	return m
 }
 
 // unread reports whether no table will be given a column of a schema, or with no name any of its columns.
 func (m *Mirror) unread(s *format.Schema, column string) bool {
 	name, declared := m.config.Mirror.Table(s.Table, s.Name)
-	if declared || !m.config.MatchesSourceTable(s.Table) {
+	if declared || !m.config.MatchesSourceTable(s.Table) || m.isToolTable(s.Table, s.Name) {
 		return true
 	}
 	return column != "" && m.config.Mirror.Excluded(s.Table, name, []catalog.Column{{Name: column}}) != nil
 }
 
-// Route returns the route of a plain message, or nil if it is about no table. With ahead it returns ErrAhead rather than change a table.
+// Route returns the route of a plain message, or nil if it is about no table. ahead says that the applier may not have had all earlier messages.
 func (m *Mirror) Route(message *change.Message, ahead bool) (*route.Route, error) {
 	if message.Value == nil {
 		return m.routeTombstone(message)
 	}
 	schema, err := m.describer.Describe(message)
-	if err != nil || schema == nil || !m.config.MatchesSourceTable(schema.Table) {
+	if ddl := m.describer.DDL(); ddl != nil && err == nil {
+		return nil, m.followDDL(ddl, ahead)
+	}
+	if err != nil || schema == nil {
 		return nil, err
 	}
 	key := topicSchema{message.Topic, schema}
-	if known, ok := m.bySchema[key]; ok {
-		return m.byTable[known.table], known.err
+	if known, ok := m.bySchema[key]; ok && m.holds(known) {
+		return known.route, nil
 	}
-	if m.truncatesMissingTable(message, schema) {
+	if m.isToolTable(schema.Table, schema.Name) {
+		return nil, m.ignore(schema, ahead)
+	}
+	if !m.config.MatchesSourceTable(schema.Table) || m.truncatesMissingTable(schema) {
 		return nil, nil
 	}
-	table, err := m.follow(schema, message.Topic, ahead)
+	if err := m.failures[schema.Table]; err != nil {
+		return nil, err
+	}
+	to, err := m.follow(schema, message.Topic, ahead)
 	if errors.Is(err, ErrAhead) {
 		return nil, err
 	}
 	if err != nil {
-		err = halt.Table(fmt.Errorf("table %q cannot be mirrored: %w", schema.Table, err))
+		return nil, m.fail(schema.Table, err)
 	}
 	if len(m.bySchema) >= maxSchemas {
 		clear(m.bySchema)
 	}
-	m.bySchema[key] = target{table, err}
-	return m.byTable[table], err
+	m.bySchema[key] = to
+	return to.route, nil
+}
+
+// fail returns the error that halts a source table.
+func (m *Mirror) fail(source string, cause error) error {
+	m.failures[source] = halt.Table(fmt.Errorf("table %q cannot be mirrored: %w", source, cause))
+	return m.failures[source]
+}
+
+// holds reports whether the target of an earlier message with the same schema is the current one's too.
+func (m *Mirror) holds(t target) bool {
+	return m.tables[t.table.Name] == t.table && t.truncate == m.describer.Truncates() && t.place == m.placeIn(t.table.Table)
+}
+
+// placeIn returns where the current message falls in a table's history.
+func (m *Mirror) placeIn(t *catalog.Table) place {
+	if t.Mirror == nil || t.Mirror.Merged != nil {
+		return place{}
+	}
+	point := m.describer.Point()
+	return history(t.Mirror.History).placeOf(&point)
+}
+
+// ignore passes over a message of an online schema change's own table.
+func (m *Mirror) ignore(s *format.Schema, ahead bool) error {
+	watch, seen := m.ignored[s]
+	if seen && !watch || m.describer.Truncates() {
+		return nil
+	}
+	watch, err := m.observeCopy(s, !seen, ahead)
+	if err != nil {
+		return err
+	}
+	if !seen {
+		m.log.Info("a table is left out, as it is part of an online schema change", "event", "table_ignored", "table", s.Table)
+	}
+	if len(m.ignored) >= maxSchemas {
+		clear(m.ignored)
+	}
+	m.ignored[s] = watch
+	return nil
 }
 
 // truncatesMissingTable finds the message that cannot make its table, since a truncate has no key.
-func (m *Mirror) truncatesMissingTable(message *change.Message, schema *format.Schema) bool {
+func (m *Mirror) truncatesMissingTable(schema *format.Schema) bool {
 	name, _ := m.config.Mirror.Table(schema.Table, schema.Name)
-	if m.engine.Catalog().Table(name) != nil {
-		return false
-	}
-	result, _ := m.tableless.Decode(message) // decoding reports any error
-	return result.Truncate
+	return m.describer.Truncates() && m.engine.Catalog().Table(name) == nil
 }
 
 // routeTombstone goes by the topic, since a tombstone names no table.
@@ -129,8 +200,8 @@ func (m *Mirror) routeTombstone(message *change.Message) (*route.Route, error) {
 	case 0:
 		return nil, nil
 	case 1:
-		err := m.refreshRoute(tables[0])
-		return m.byTable[tables[0]], err
+		to, err := m.targetOf(tables[0], noEntry)
+		return to.route, err
 	}
 	return nil, errors.New("the tombstone follows no delete, and its topic has several tables, so it does not say which row to delete")
 }
@@ -145,12 +216,15 @@ func (m *Mirror) tablesOfTopic(message *change.Message) (tables []string) {
 		})
 	}
 	for key, known := range m.bySchema {
-		if sameTopic(key.topic) && known.err == nil {
-			tables = append(tables, known.table)
+		if sameTopic(key.topic) {
+			tables = append(tables, known.table.Name)
 		}
 	}
 	for _, t := range m.engine.Catalog().Tables {
-		if t.Mirror != nil && t.Mirror.Pipeline == m.pipeline.ID && sameTopic(t.Mirror.Topic) {
+		if t.Mirror == nil || t.Mirror.Pipeline != m.pipeline.ID {
+			continue
+		}
+		if sameTopic(t.Mirror.Topic) || slices.ContainsFunc(t.Mirror.Merged, func(s catalog.MergedSource) bool { return sameTopic(s.Topic) }) {
 			tables = append(tables, t.Name)
 		}
 	}
@@ -162,16 +236,38 @@ func (m *Mirror) tablesOfTopic(message *change.Message) (tables []string) {
 	return slices.Compact(tables)
 }
 
-// refreshRoute gives a table a route in its present layout.
-func (m *Mirror) refreshRoute(table string) error {
+// targetOf returns the target of the current message, whose schema is an entry of a table's history.
+func (m *Mirror) targetOf(table string, entry int) (target, error) {
 	c := m.engine.Catalog()
-	if r := m.byTable[table]; r != nil && r.Format.Version == c.Table(table).Version {
-		return nil
+	t := m.tables[table]
+	if t == nil {
+		t = &followed{Table: c.Table(table), routes: map[int]*route.Route{}}
+		m.tables[table] = t
 	}
-	r, err := route.New(plan.Context{Catalog: c}, m.config, table)
-	if err != nil {
-		return err
+	if t.routes[entry] == nil {
+		r, err := route.New(plan.Context{Catalog: c}, m.config, table)
+		if err != nil {
+			return target{}, err
+		}
+		if entry != noEntry {
+			r.Format.Columns = withFieldNames(r.Format.Columns, t.Mirror.History[entry].Fields)
+		}
+		t.routes[entry] = r
 	}
-	m.byTable[table] = r
-	return nil
+	return target{table: t, route: t.routes[entry], place: m.placeIn(t.Table), truncate: m.describer.Truncates()}, nil
+}
+
+// withFieldNames returns columns that are read from the fields of one schema, whatever they are called now.
+func withFieldNames(columns []catalog.Column, fields []catalog.Field) []catalog.Column {
+	names := make(map[string]string, len(fields))
+	for _, f := range fields {
+		names[f.Lineage] = f.Name
+	}
+	columns = slices.Clone(columns)
+	for i := range columns {
+		if c := &columns[i]; c.Lineage != "" {
+			c.From = cmp.Or(names[c.Lineage], catalog.NoField+c.Name)
+		}
+	}
+	return columns
 }

@@ -15,7 +15,7 @@ func newMirror(t *testing.T) (*stagetest.Rig, *mirror.Mirror) {
 		keys    = { a = ["id"], b = ["id"], t = ["id"], _x = ["id"] }
 		exclude = ["*.email"]
 	}`))
-	return r, mirror.New(r.Engine, r.Pipeline(), r.Decoder().Base, r.Log)
+	return r, mirror.New(r.Engine, r.Pipeline(), r.Log)
 }
 
 func message(table string, columns ...string) *change.Message {

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/ingestd/ingestd/config"
 	"github.com/ingestd/ingestd/internal/catalog"
@@ -21,11 +22,11 @@ func Evolve(e *commit.Engine, c *config.Config, stored *catalog.Catalog, rows kv
 	if err != nil {
 		return nil, err
 	}
-	return EvolveTo(e, c, wanted, stored, rows)
+	return evolveTo(e, c, wanted, stored, rows)
 }
 
-// EvolveTo is Evolve for a catalog that Define has returned.
-func EvolveTo(e *commit.Engine, c *config.Config, wanted, stored *catalog.Catalog, rows kv.Reader) (*catalog.Change, error) {
+// evolveTo is Evolve for a catalog that Define has returned.
+func evolveTo(e *commit.Engine, c *config.Config, wanted, stored *catalog.Catalog, rows kv.Reader) (*catalog.Change, error) {
 	wanted.Shard = e.Shard
 	// The tables' sizes will not do: they lack the open transaction, and count blind writes too high.
 	var readErr error
@@ -79,4 +80,24 @@ func checkConstraints(e *commit.Engine, c *config.Config, t *catalog.Table, rows
 		}
 	}
 	return nil
+}
+
+// ReplaceMirrored makes a table a mirror's, in the place of any of its name. What the configuration derives from it follows.
+func ReplaceMirrored(tx *commit.Tx, c *config.Config, t *catalog.Table) error {
+	// Among the stored tables, Define takes it for one that a mirror has made.
+	withTable := tx.Catalog().Clone()
+	if at := slices.IndexFunc(withTable.Tables, func(other *catalog.Table) bool { return other.Name == t.Name }); at >= 0 {
+		withTable.Tables[at] = t
+	} else {
+		withTable.Tables = append(withTable.Tables, t)
+	}
+	wanted, err := Define(c, withTable, tx.Engine().Now())
+	if err != nil {
+		return err
+	}
+	change, err := evolveTo(tx.Engine(), c, wanted, tx.Catalog(), tx)
+	if err != nil {
+		return err
+	}
+	return tx.ChangeCatalog(change)
 }

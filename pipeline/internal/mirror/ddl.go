@@ -1,0 +1,167 @@
+package mirror
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"regexp"
+	"slices"
+
+	"github.com/cespare/xxhash/v2"
+
+	"github.com/ingestd/ingestd/internal/catalog"
+	"github.com/ingestd/ingestd/internal/format"
+	"github.com/ingestd/ingestd/internal/sql/syntax"
+)
+
+// gh-ost and pt-online-schema-change alter an empty copy of a table, fill it, and swap it in by a rename. All the while
+// the table itself gets every change. So their own tables are left out, and their DDL counts from the swap on.
+var (
+	toolTable = regexp.MustCompile(`^_.+_(gho|ghc|ghk|del|new|old)$`)
+	toolCopy  = regexp.MustCompile(`^_(?:(.+)_gho|_*(.+)_new)$`)
+)
+
+// isToolTable reports whether a source table is one of an online schema change, which the configuration does not ask for.
+func (m *Mirror) isToolTable(source, bare string) bool {
+	return toolTable.MatchString(bare) && !m.config.Mirror.Renames(source, bare)
+}
+
+// originalOf returns the name of the table that an online schema change has made a copy of, or nothing.
+func originalOf(bare string) string {
+	if parts := toolCopy.FindStringSubmatch(bare); parts != nil {
+		return cmp.Or(parts[1], parts[2])
+	}
+	return ""
+}
+
+// draftOfSource returns a draft of the table whose first source has a name, or nil. The other shards of a merged table only repeat its DDL.
+func (m *Mirror) draftOfSource(source string) *draft {
+	for _, t := range m.engine.Catalog().Tables {
+		if t.Mirror != nil && t.Mirror.Pipeline == m.pipeline.ID && t.Mirror.Source == source {
+			return m.draftOf(t, t.Name)
+		}
+	}
+	return nil
+}
+
+// followDDL applies the current message's statement to the tables that it names.
+func (m *Mirror) followDDL(ddl *format.DDL, ahead bool) error {
+	for _, change := range syntax.ParseMySQLDDL(ddl.SQL) {
+		original := originalOf(change.Table.Name)
+		source := cmp.Or(change.Table.Database, ddl.Database) + "." + cmp.Or(original, change.Table.Name)
+		d := m.draftOfSource(source)
+		if d == nil {
+			continue
+		}
+		err := m.draftDDL(d, change, ddl.SQL, original != "", ahead)
+		if err == nil {
+			err = m.storeIfChanged(d, ahead)
+		}
+		if errors.Is(err, ErrAhead) {
+			return err
+		}
+		if err != nil {
+			return m.fail(source, err)
+		}
+	}
+	return nil
+}
+
+// draftDDL edits a draft for a change of its table, or with ofCopy for one of the table's copy.
+func (m *Mirror) draftDDL(d *draft, change syntax.TableChange, sql string, ofCopy, ahead bool) error {
+	at := m.point(&d.mirror)
+	statement := xxhash.Sum64(fmt.Appendf(nil, "%x %d %s", at.Position, m.describer.Point().Time, sql))
+	if at.Position != nil {
+		at.Time = 0 // it is that of the statement's start, which can be long before it took effect
+	}
+	isRepeat := slices.ContainsFunc(slices.Concat(d.history, d.mirror.Pending), func(m catalog.Migration) bool { return m.Statement == statement })
+	entry := catalog.Migration{At: at, Statement: statement, Alterations: alterationsOf(change.Columns)}
+	switch {
+	case isRepeat:
+	case change.Kind == syntax.AlterTable && !ofCopy:
+		_, err := m.insert(d, entry, ahead)
+		return err
+	case change.Kind == syntax.AlterTable:
+		d.mirror.Pending = append(slices.DeleteFunc(slices.Clone(d.mirror.Pending), isObserved), entry)
+	case change.Kind == syntax.CreateTable && ofCopy: // an earlier attempt may have been given up
+		d.mirror.Pending = nil
+	case change.Kind == syntax.RenameTable && ofCopy && change.To.Name == d.mirror.Bare:
+		for _, pending := range d.mirror.Pending {
+			pending.At = at
+			if _, err := m.insert(d, pending, ahead); err != nil {
+				return err
+			}
+		}
+		d.mirror.Pending = nil
+	}
+	return nil
+}
+
+func alterationsOf(changes []syntax.ColumnChange) (alterations []catalog.Alteration) {
+	kinds := map[syntax.LiteralKind]catalog.DefaultKind{syntax.Null: catalog.NullDefault, syntax.Number: catalog.NumberDefault, syntax.String: catalog.StringDefault}
+	for _, c := range changes {
+		a := catalog.Alteration{From: c.From, To: c.To}
+		if c.Default != nil {
+			a.Default = kinds[c.Default.Kind]
+			a.Text = c.Default.Text
+		}
+		alterations = append(alterations, a)
+	}
+	return alterations
+}
+
+func (m *Mirror) storeIfChanged(d *draft, ahead bool) error {
+	if d.sameAsStored() {
+		return nil
+	}
+	t, err := tableOf(d.stored, m.columnsOf(d), keyIdentities(d.stored))
+	if err != nil {
+		return err
+	}
+	return m.store(d, t, ahead)
+}
+
+// isObserved reports whether pending alterations were read from the rows of a copy, for want of its DDL.
+func isObserved(m catalog.Migration) bool { return m.Statement == 0 }
+
+// observeCopy learns from the current message, which has rows of a table's copy, where the copy's DDL has not come.
+// The tools give each row the default of a new column, so one that is NULL in all of them has none.
+// first says that this is the first such message of the run. It reports whether later ones can still tell anything.
+func (m *Mirror) observeCopy(s *format.Schema, first, ahead bool) (watch bool, err error) {
+	original := originalOf(s.Name)
+	if original == "" {
+		return false, nil
+	}
+	d := m.draftOfSource(s.Table[:len(s.Table)-len(s.Name)] + original)
+	if d == nil {
+		return false, nil
+	}
+	var added []catalog.Alteration
+	switch pending := d.mirror.Pending; {
+	case len(pending) == 1 && isObserved(pending[0]):
+		added = slices.Clone(pending[0].Alterations)
+	case pending == nil && first:
+		added = addedIn(s, trace(d.history))
+	default:
+		return false, nil
+	}
+	added = slices.DeleteFunc(added, func(a catalog.Alteration) bool { return !m.describer.AllNull(a.To) })
+	d.mirror.Pending = nil
+	if len(added) > 0 {
+		d.mirror.Pending = []catalog.Migration{{Alterations: added}}
+	}
+	return len(added) > 0, m.storeIfChanged(d, ahead)
+}
+
+// addedIn returns the additions that lead from some columns to a schema, or nil if it lacks one of them, which may have been renamed.
+func addedIn(s *format.Schema, columns []*lineage) (added []catalog.Alteration) {
+	for _, c := range s.Columns {
+		if !slices.ContainsFunc(columns, func(l *lineage) bool { return l.name == c.Name }) {
+			added = append(added, catalog.Alteration{To: c.Name, Default: catalog.NullDefault})
+		}
+	}
+	if len(columns)+len(added) != len(s.Columns) {
+		return nil
+	}
+	return added
+}

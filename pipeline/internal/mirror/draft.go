@@ -1,0 +1,141 @@
+package mirror
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"reflect"
+	"slices"
+
+	"github.com/ingestd/ingestd/config"
+	"github.com/ingestd/ingestd/internal/catalog"
+	"github.com/ingestd/ingestd/internal/format"
+	"github.com/ingestd/ingestd/operators/dedup"
+	"github.com/ingestd/ingestd/pipeline/internal/commit"
+	"github.com/ingestd/ingestd/pipeline/internal/schema"
+)
+
+// draft is what a message makes of a table, before that is stored. Only its pipeline changes a
+// table's history and columns while it runs, so a draft cannot be overtaken.
+type draft struct {
+	name string
+	// stored is nil for a new table.
+	stored *catalog.Table
+	// mirror has no History, which is apart so that it can be edited.
+	mirror   catalog.Mirror
+	history  history
+	warnings []string
+}
+
+func (m *Mirror) draftOf(stored *catalog.Table, name string) *draft {
+	d := &draft{name: name, stored: stored, history: historyOf(stored)}
+	if stored != nil {
+		d.mirror = *stored.Mirror
+	}
+	d.mirror.History = nil
+	d.mirror.Pipeline = m.pipeline.ID
+	return d
+}
+
+// addSource notes that a source table is copied into the draft's.
+func (d *draft) addSource(s *format.Schema, topic string) {
+	switch {
+	case d.stored == nil:
+		d.mirror.Source = s.Table
+		d.mirror.Bare = s.Name
+		d.mirror.Topic = topic
+	case !d.mirror.Copies(s.Table):
+		d.mirror.Merged = append(slices.Clip(d.mirror.Merged), catalog.MergedSource{Source: s.Table, Topic: topic})
+	}
+}
+
+func (d *draft) wholeMirror() *catalog.Mirror {
+	whole := d.mirror
+	whole.History = d.history
+	return &whole
+}
+
+func (d *draft) sameAsStored() bool { return reflect.DeepEqual(d.wholeMirror(), d.stored.Mirror) }
+
+// lacksUnknown reports whether the rows of a schema have no known value for a column that the stored table serves.
+func (d *draft) lacksUnknown(entry int) bool {
+	return slices.ContainsFunc(d.stored.Visible(), func(c catalog.Column) bool { return isUnknownIn(&d.history[entry], &c) })
+}
+
+func (m *Mirror) columnsOf(d *draft) []catalog.Column {
+	return newColumnMapper(d.stored, d.history, excluder(m.config, &d.mirror, d.name)).columns()
+}
+
+// excluder returns a test of whether the configuration excludes a column under any of its names.
+func excluder(p *config.Pipeline, of *catalog.Mirror, table string) func(names []string) bool {
+	return func(names []string) bool {
+		return p.Mirror.ExcludedOf(of, table, []catalog.Column{{Name: names[0], Formerly: names[1:]}}) != nil
+	}
+}
+
+// insert adds an entry to a draft's history, and returns its place.
+//
+// A schema can come back, as when a last column is dropped and added again. If a partition has run ahead
+// to that, its events were taken for the first time around, and only their rows' versions still show it.
+func (m *Mirror) insert(d *draft, entry catalog.Migration, ahead bool) (at int, err error) {
+	at = d.history.insert(entry)
+	if entry.At.Position == nil || !d.history.removesName(at) {
+		return at, nil
+	}
+	if ahead {
+		return 0, ErrAhead
+	}
+	again, err := m.firstRowAfter(d.stored, d.history[at:])
+	if again != nil {
+		d.history = slices.Insert(d.history, at+1, d.history.implied(at, *again))
+	}
+	return at, err
+}
+
+// firstRowAfter returns the earliest point of a stored row that is after the first of some entries and before the next, or nil.
+func (m *Mirror) firstRowAfter(t *catalog.Table, entries history) (first *catalog.Point, err error) {
+	err = m.engine.Read(func(v *commit.View) error {
+		return v.Scan(t.Keyspace().Range(), func(_, row []byte) error {
+			version := dedup.VersionOfRow(m.pipeline.Versions, row)
+			p := format.PointOf(&version)
+			between := p.Position != nil && entries[0].At.Before(&p) && (len(entries) == 1 || p.Before(&entries[1].At))
+			if between && (first == nil || p.Before(first)) {
+				first = new(p)
+				first.Position = bytes.Clone(p.Position)
+			}
+			return m.engine.Err()
+		})
+	})
+	return first, err
+}
+
+// store commits the table that has been made of a draft.
+func (m *Mirror) store(d *draft, t *catalog.Table, ahead bool) error {
+	if ahead && (m.pipeline.AwaitsTables || !onlyGrows(d.stored, t)) {
+		return ErrAhead
+	}
+	t.Name = d.name
+	t.Mirror = d.wholeMirror()
+	err := m.engine.Do(func(tx *commit.Tx) error { return schema.ReplaceMirrored(tx, m.pipeline.Whole, t) })
+	if diagnostic, ok := errors.AsType[*config.Error](err); ok && d.stored != nil {
+		return fmt.Errorf("its columns have changed, and the configuration cannot follow; correct or remove what this names, and reload: %w", diagnostic)
+	}
+	if err != nil {
+		return err
+	}
+	delete(m.tables, d.name)
+	for _, warning := range d.warnings {
+		m.log.Warn("the configuration may not mean this", "event", "config_warning", "warning", warning)
+	}
+	m.logWithheld(d.stored, t)
+	return nil
+}
+
+// onlyGrows reports whether a table serves all that it did, so that the change may come ahead of earlier events.
+func onlyGrows(stored, t *catalog.Table) bool {
+	if stored == nil {
+		return true
+	}
+	was, now := stored.Visible(), t.Visible()
+	return len(was) <= len(now) && slices.EqualFunc(was, now[:len(was)], func(a, b catalog.Column) bool { return a.Name == b.Name && a.Identity() == b.Identity() })
+}
