@@ -94,8 +94,8 @@ type store struct {
 
 func (s store) Get(key []byte) ([]byte, error) { return s.values[string(key)], nil }
 
-// land applies the writes and lists them: "+t1" sets row 1, "-x51" deletes an entry, and "+x5=1" sets one with a value.
-func (s store) land(t *testing.T, writes *overlay.Overlay) string {
+// apply stores the writes and lists them: "+t1" sets row 1, "-x51" deletes an entry, and "+x5=1" sets one with a value.
+func (s store) apply(t *testing.T, writes *overlay.Overlay) string {
 	t.Helper()
 	writes.Close()
 	var listed []string
@@ -162,8 +162,8 @@ func (s store) batch(t *testing.T, table *catalog.Table, changes string) (got ou
 		return nil
 	}))
 	replica := store{values: maps.Clone(s.values)}
-	got.writes, got.records = s.land(t, writes), strings.Join(logged, ", ")
-	if again := replica.land(t, redone); again != got.writes || !maps.EqualFunc(s.values, replica.values, slices.Equal) {
+	got.writes, got.records = s.apply(t, writes), strings.Join(logged, ", ")
+	if again := replica.apply(t, redone); again != got.writes || !maps.EqualFunc(s.values, replica.values, slices.Equal) {
 		t.Errorf("the log writes %q, and the batch wrote %q", again, got.writes)
 	}
 	return got
@@ -227,7 +227,7 @@ func TestRollbackUndoesWholeChanges(t *testing.T) {
 	must(t, txn.Apply(parseChange(table, ">270")))
 	txn.RollbackTo(savepoint)
 	txn.ReleaseSavepoints()
-	if got, grown := s.land(t, writes), txn.Growth()[table.ID]; got != "+t1 +x51" || records.Len() != 1 || grown.Rows != 1 {
+	if got, grown := s.apply(t, writes), txn.Growth()[table.ID]; got != "+t1 +x51" || records.Len() != 1 || grown.Rows != 1 {
 		t.Errorf("left are %q, %d records and %+v", got, records.Len(), grown)
 	}
 }

@@ -10,8 +10,13 @@ type Images struct {
 	// Transaction is a hash of the source transaction. It is zero unless the source can defer
 	// a key's check, names its transactions, and sends all of a key's events to one partition.
 	Transaction uint32
-	// Key is a hash of the source's key. It is set only for an SQL rule.
+	// Key is a hash of the message's key, or zero. It is set only for an SQL rule.
 	Key uint32
+	// Shape is a hash of the names in the old row, or in the new one of an insert. Two rows' hashes tell nothing unless
+	// their shapes are equal. It is zero for an old row with a placeholder, and unless the pipeline reads old rows.
+	Shape uint16
+	// Rest is a hash of a delete's values outside the key, where only other events can tell whether those are fillers. It is zero otherwise.
+	Rest uint16
 	// Moved says that a header shows the event to be the insert of a change of key.
 	Moved bool
 	// OnlyKey says that it is a delete whose old row has no other value, so that Before describes no row.

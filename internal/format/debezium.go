@@ -146,7 +146,7 @@ func (o *origin) change(m *change.Message, code byte, before, after *image) erro
 		return err
 	}
 	rows := o.hashImages(before, after)
-	o.describeImages(m, code, cmp.Or(after, before))
+	o.describeImages(m, code, before, after)
 	if o.opts.Ordered && o.result.Version.Position != nil {
 		o.identifyChange(m, cmp.Or(after, before), rows)
 	}
@@ -162,6 +162,8 @@ func (o *origin) emitChange(m *change.Message, code byte, before, after *image) 
 		o.result.NoBefore = before == nil && !o.info.flattened && o.fromPostgres()
 	case 'd':
 		if o.hasOnlyFillers(m, before) {
+			// Where the key is only guessed at, the table's own is the better guide to what is outside it.
+			o.result.Images.OnlyKey = len(m.Key) > 0 || !o.opts.KeyNamesRows
 			o.keepKey(m, before)
 		}
 		op = change.Delete

@@ -1,16 +1,21 @@
 package format
 
 import (
+	"cmp"
 	"encoding/binary"
 	"slices"
+	"strings"
+
+	"github.com/zeebo/xxh3"
 
 	"github.com/ingestd/ingestd/internal/change"
 	"github.com/ingestd/ingestd/internal/format/jsonscan"
+	"github.com/ingestd/ingestd/internal/value"
 )
 
-// describeImages fills in the result's Images, apart from the row hashes. row is the new row, or else the old.
-func (o *origin) describeImages(m *change.Message, code byte, row *image) {
-	images, version := &o.result.Images, &o.result.Version
+// describeImages fills in the result's Images, apart from the row hashes. Either row may be nil.
+func (o *origin) describeImages(m *change.Message, code byte, before, after *image) {
+	images, version, row := &o.result.Images, &o.result.Version, cmp.Or(after, before)
 	// MySQL checks a key as each row changes, so two rows never share one.
 	if version.Snapshot || row == nil || o.convert.literal || o.source.Get(sourcePos).Kind() != jsonscan.Absent {
 		return
@@ -26,9 +31,37 @@ func (o *origin) describeImages(m *change.Message, code byte, row *image) {
 		images.Transaction ^= uint32(version.Time) * 0x9e3779b1
 	}
 	if o.opts.Rule {
-		images.Key = o.hashKey(m, row)
+		images.Key = shortHash(m.Key)
 	}
 	images.SameKey = code == 'c' && o.hasSourceKey(m, row)
+	if !o.opts.ReadsOldRows {
+		return
+	}
+	if before == nil {
+		images.Shape = uint16(row.Shape()) | 1
+	} else if o.fromPostgres() || !o.convert.placeholder.isIn(before.whole.Raw) {
+		images.Shape = uint16(before.Shape()) | 1
+	}
+	if code == 'd' && before.schema == nil && !images.OnlyKey && o.fromPostgres() {
+		images.Rest = o.hashOutsideKey(m, before)
+	}
+}
+
+// hashOutsideKey is never zero.
+func (o *origin) hashOutsideKey(m *change.Message, row *image) uint16 {
+	inKey := o.inKey(m, row)
+	if len(m.Key) == 0 && o.opts.KeyNamesRows {
+		inKey = func(name string) bool {
+			return slices.ContainsFunc(o.opts.Key, func(at int) bool { return strings.EqualFold(o.opts.Columns[at].Name, name) })
+		}
+	}
+	o.name = o.name[:0]
+	for name, member := range row.whole.Members() {
+		if text := name.Str(); !o.info.added(text) && !inKey(value.View(text)) {
+			o.name = append(append(o.name, member.Raw...), ',')
+		}
+	}
+	return uint16(xxh3.Hash(o.name)) | 1
 }
 
 // serial returns the first number of the current change's position, or zero.
@@ -50,8 +83,9 @@ func (o *origin) hasSourceKey(m *change.Message, row *image) bool {
 	}
 	inKey := o.inKey(m, row)
 	o.sameKey = o.opts.Key != nil
+	isGiven := len(m.Key) == 0 && o.opts.KeyNamesRows
 	for at, column := range o.opts.Columns {
-		if inKey(column.Name) != slices.Contains(o.opts.Key, at) {
+		if !isGiven && inKey(column.Name) != slices.Contains(o.opts.Key, at) {
 			o.sameKey = false
 		}
 	}

@@ -20,6 +20,10 @@ type Options struct {
 	Version uint32
 	// Key lists the columns whose values can be taken from a message's key.
 	Key []int
+	// KeyNamesRows says that those are known to name a row at the source.
+	KeyNamesRows bool
+	// ReadsOldRows asks for Images.Shape and Images.Rest.
+	ReadsOldRows bool
 	// Rule says that an SQL rule reads the events. Otherwise every event must have
 	// its key, and nothing else is read of the row before a change.
 	Rule bool
@@ -263,7 +267,9 @@ func (d *Decoder) emit(m *change.Message, op change.Op, row, before *image) erro
 		e.Meta = d.meta(m)
 	}
 	d.result.Identity.Insert = op == change.Insert
-	d.result.Images.OnlyKey = op == change.Delete && d.hasOnlyKey(row)
+	if op == change.Delete && d.hasOnlyKey(row) {
+		d.result.Images.OnlyKey = true
+	}
 	d.result.Events = append(d.result.Events, e)
 	return nil
 }

@@ -212,7 +212,7 @@ func (o *origin) inKey(m *change.Message, row *image) func(name string) bool {
 			names = append(names, value.View(first.Str()))
 			break
 		}
-		for i := 0; i < len(o.opts.Key) && !o.opts.Rule; i++ {
+		for i := 0; i < len(o.opts.Key) && (!o.opts.Rule || o.opts.KeyNamesRows); i++ {
 			names = append(names, o.opts.Columns[o.opts.Key[i]].Name)
 		}
 	}

@@ -47,3 +47,9 @@ func newPlaceholder(setting string) placeholder {
 	}
 	return p
 }
+
+// isIn reports whether a JSON text may have the placeholder.
+func (p *placeholder) isIn(raw []byte) bool {
+	text := value.View(raw)
+	return strings.Contains(text, p.text) || slices.ContainsFunc(p.bytes, func(form string) bool { return strings.Contains(text, form) })
+}

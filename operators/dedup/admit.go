@@ -20,6 +20,8 @@ type Message struct {
 	KeyHash uint64
 	// Update and Delete say what it does. NoBefore is as in a decoder's result.
 	Update, Delete, NoBefore bool
+	// Rest is as in change.Images.
+	Rest uint16
 	// Scattered says that a copy of it can come in any partition, so that its stream is the whole topic.
 	Scattered bool
 	// Ahead yields the stream's next messages that have already arrived. MayWait says that the caller can wait for more.
@@ -41,6 +43,32 @@ func (m *Message) Repeated() bool { return m.verdict != fresh }
 
 // DeletesHaveOnlyKeys reports whether the last update of the message's table came without its old row.
 func (m *Message) DeletesHaveOnlyKeys() bool { return m.table.noBefore }
+
+// OldRow is what is known of whether a message's old row is whole.
+type OldRow uint8
+
+// The degrees of that knowledge.
+const (
+	// WholeRow has the row's own values.
+	WholeRow OldRow = iota
+	// FirstDelete may have fillers, and its table has had no other delete.
+	FirstDelete
+	// LikelyFillers has the same values outside the key as all the other deletes of its table, or its table's updates have no old row.
+	LikelyFillers
+)
+
+// OldRow tells of the message's old row, if it has one. Its Spec must have ReadsOldRows.
+func (m *Message) OldRow() OldRow {
+	switch table := m.table; {
+	case m.Delete && table.noBefore:
+		return LikelyFillers
+	case m.Rest == 0 || table.wholeRows:
+		return WholeRow
+	case table.restRepeats:
+		return LikelyFillers
+	}
+	return FirstDelete
+}
 
 // Admit records a message in the history, and reports whether its events go on to
 // the version check. If not, all of them are skipped.

@@ -128,12 +128,15 @@ func commitOf(v *version) uint64 {
 	switch {
 	case v.Snapshot:
 	case v.Log == change.Binlog:
-		return v.lsn()<<40 + binary.BigEndian.Uint64(v.Position[8:])
+		return binlogOffset(v)
 	case v.sequenced():
 		return v.commitOrder()
 	}
 	return 0
 }
+
+// binlogOffset orders a file's positions after those of the file before.
+func binlogOffset(v *version) uint64 { return v.lsn()<<40 + binary.BigEndian.Uint64(v.Position[8:]) }
 
 // hasForgotten reports whether an event lies in the part of the history that has expired.
 func (st *stream) hasForgotten(v *version, at watermarks) bool {

@@ -17,8 +17,10 @@ import (
 // snapshot is one of a table's snapshots, of which an edge has come.
 type snapshot struct {
 	position []byte
-	time     uint64
-	ended    bool
+	// time is that of its first row, once it has begun.
+	time uint64
+	// begun and ended say which of its edges have come.
+	begun, ended bool
 }
 
 // compareSnapshots puts the time first, since positions can start again.
@@ -30,6 +32,8 @@ func compareSnapshots(a, b snapshot) int {
 type Snapshots struct {
 	// Others says that the table has had another. Later says that one of those is newer.
 	Others, Later bool
+	// Again says that it has begun before, at the same position, and so has the same rows.
+	Again bool
 	// AfterChanges says that the table has had changes from before the snapshot. Emptied says that it has been truncated at some time.
 	AfterChanges, Emptied bool
 	// Interrupted has the positions of the others that have never come to their end.
@@ -40,6 +44,12 @@ type Snapshots struct {
 
 // MayBeResnapshot reports whether the message's table has had snapshot rows at several positions. It is no proof, as some producers give each row its own.
 func (m *Message) MayBeResnapshot() bool { return m.table.resnapshot }
+
+// ReadsRowAgain reports whether the message is a snapshot's row with no position, as an incremental snapshot's
+// is, and its table has had events before which may have brought the same row.
+func (m *Message) ReadsRowAgain() bool {
+	return m.version.Snapshot && m.version.Position == nil && (m.table.snapshot != 0 || m.table.firstChange != nil)
+}
 
 func hashPosition(position []byte) uint32 { return crc32.ChecksumIEEE(position) | 1 }
 
@@ -75,6 +85,7 @@ func (s *Stage) noteSnapshotRow(spec *Spec, m *Message) error {
 	if st.changedAt != 0 {
 		table.lateSnapshot = uint64(hash)
 		table.changedUntil = max(table.changedUntil, st.changedAt)
+		table.restored = m.version.Log == change.Binlog && binlogOffset(&m.version) < st.commit
 		s.putTable(spec, table)
 	}
 	return nil
@@ -104,16 +115,24 @@ func (s *Stage) NoteEdge(spec *Spec, m *Message, edge change.SnapshotEdge) (foun
 	if err != nil {
 		return found, err
 	}
-	own := snapshot{position: m.version.Position, time: uint64(m.version.Time), ended: edge == change.LastRow}
+	own := snapshot{position: m.version.Position, time: uint64(m.version.Time), begun: edge == change.FirstRow, ended: edge == change.LastRow}
 	var others []snapshot
 	for _, known := range decodeSnapshots(record.Content) {
-		if bytes.Equal(known.position, own.position) {
-			own.ended = own.ended || known.ended
-		} else {
+		if !bytes.Equal(known.position, own.position) {
 			others = append(others, known)
+			continue
 		}
+		found.Again = own.begun && known.begun && own.time != known.time
+		if known.begun {
+			own.time = known.time
+		}
+		own.begun = own.begun || known.begun
+		own.ended = own.ended || known.ended
 	}
-	found.Others = len(others) > 0
+	// Both edges at one position show that the producer gives a snapshot only one. Rows at another are then
+	// of a snapshot whose edges were never sent, or have been compacted away.
+	unmarked := own.begun && own.ended && m.table.resnapshot && !m.table.mixed
+	found.Others = len(others) > 0 || unmarked
 	found.Later = slices.ContainsFunc(others, func(other snapshot) bool { return compareSnapshots(other, own) > 0 })
 	found.AfterChanges = m.afterChanges()
 	found.Emptied = m.table.emptied
@@ -132,7 +151,7 @@ func (s *Stage) NoteEdge(spec *Spec, m *Message, edge change.SnapshotEdge) (foun
 
 func encodeSnapshots(all []snapshot) (b []byte) {
 	for _, s := range all {
-		b = appendNumbers(b, s.time, bit(s.ended), uint64(len(s.position)))
+		b = appendNumbers(b, s.time, bit(s.ended)|bit(s.begun)<<1, uint64(len(s.position)))
 		b = append(b, s.position...)
 	}
 	return b
@@ -140,9 +159,9 @@ func encodeSnapshots(all []snapshot) (b []byte) {
 
 func decodeSnapshots(b []byte) (all []snapshot) {
 	for len(b) > 0 {
-		var time, ended, length uint64
-		b = readNumbers(b, &time, &ended, &length)
-		all = append(all, snapshot{position: b[:length], time: time, ended: ended != 0})
+		var time, edges, length uint64
+		b = readNumbers(b, &time, &edges, &length)
+		all = append(all, snapshot{position: b[:length], time: time, ended: edges&1 != 0, begun: edges&2 != 0})
 		b = b[length:]
 	}
 	return all
@@ -157,13 +176,22 @@ func (s *Stage) Omitted(spec *Spec, applied change.Version, rowKey []byte) (omit
 	}
 	row, snapshot := &c.last, &version{Version: applied}
 	switch {
-	case row.reopened || row.legacy || !row.sameLog(snapshot):
+	case c.foreign != nil || row.Source != snapshot.Source && row.Source != 0 && snapshot.Source != 0:
 		return false, nil, nil
+	case row.reopened: // an incremental snapshot wrote it
+		return snapshot.laterThan(row), nil, nil
+	case row.legacy || row.Position == nil:
+		// The snapshot would have given it a version. Unless the pipeline has had events without, a client wrote it.
+		isOlder := bytes.Compare(row.Position, snapshot.Position) < 0 || snapshot.laterThan(row)
+		return table.pipeline.hadEvents && isOlder, nil, nil
 	case row.Snapshot:
 		// Positions do not always rise from one snapshot to the next.
 		older := !bytes.Equal(row.Position, snapshot.Position) && (snapshot.laterThan(row) || row.notAfter(change.Update, snapshot))
 		return older, row.Position, nil
 	}
-	cameBefore := row.Time != 0 && uint64(row.Time) <= table.changedUntil && bytes.Compare(row.Position, snapshot.Position) < 0
+	// After a restore the snapshot stands lower than the rows that were lost. A binlog's times alone
+	// do not show that, since a statement can begin long before a snapshot and commit after it.
+	lost := snapshot.Time-row.Time > clockSlack && (row.Log != change.Binlog || table.restored)
+	cameBefore := row.Time != 0 && uint64(row.Time) <= table.changedUntil && (lost || bytes.Compare(row.Position, snapshot.Position) < 0)
 	return cameBefore || row.notAfter(change.Update, snapshot), nil, nil
 }

@@ -98,9 +98,15 @@ type tableState struct {
 	mixed  bool
 	// noBefore says that the last update came without its old row. It is kept only under ReadsOldRows.
 	noBefore bool
+	// wholeRows says that an update has come with its old row, or two deletes have differed outside the key. Until then, rest is
+	// the Rest of the deletes, and restRepeats says that there have been several. These too are kept only under ReadsOldRows.
+	wholeRows, restRepeats bool
+	rest                   uint16
 	// snapshot is a hash of the position of the snapshot that the rows began with. resnapshot says that a row has come at another.
 	snapshot   uint32
 	resnapshot bool
+	// restored says that a snapshot has come at a lower position than the changes before it.
+	restored bool
 	// emptied says that it has been truncated.
 	emptied bool
 	// firstChange is the encoded version of the first event that was of no snapshot, or nil.
@@ -136,6 +142,10 @@ func (s *Stage) table(spec *Spec) (*tableState, error) {
 	table.noBefore = flags&2 != 0
 	table.resnapshot = flags&4 != 0
 	table.emptied = flags&8 != 0
+	table.restored = flags&16 != 0
+	table.wholeRows = flags&32 != 0
+	table.restRepeats = flags&64 != 0
+	table.rest = uint16(flags >> 16)
 	truncate, found, err := s.Get(AppendKey(nil, spec.Keyspace, kindTruncate, spec.Name))
 	if err != nil {
 		return nil, err
@@ -164,8 +174,7 @@ func (s *Stage) updateTable(spec *Spec, table *tableState, m *Message) {
 		table.mixed = true
 		changed = true
 	}
-	if spec.ReadsOldRows && m.Update && m.NoBefore != table.noBefore {
-		table.noBefore = m.NoBefore
+	if spec.ReadsOldRows && table.noteOldRow(m) {
 		changed = true
 	}
 	if table.firstChange == nil && !v.Snapshot && v.Position != nil && v.Source == table.source {
@@ -177,11 +186,32 @@ func (s *Stage) updateTable(spec *Spec, table *tableState, m *Message) {
 	}
 }
 
+// noteOldRow learns from a message whether the table's old rows are whole, and reports whether that is news.
+func (table *tableState) noteOldRow(m *Message) bool {
+	switch {
+	case m.Update && (table.noBefore != m.NoBefore || table.wholeRows == m.NoBefore):
+		table.noBefore = m.NoBefore
+		table.wholeRows = !m.NoBefore
+	case m.Rest == 0 || table.wholeRows || table.noBefore:
+		return false
+	case table.rest == 0:
+		table.rest = m.Rest
+	case table.rest != m.Rest:
+		table.wholeRows = true
+	case table.restRepeats:
+		return false
+	default:
+		table.restRepeats = true
+	}
+	return true
+}
+
 func (s *Stage) putTable(spec *Spec, table *tableState) {
 	if !table.pipeline.stored {
 		s.putPipeline(spec.Keyspace, table.pipeline)
 	}
-	flags := bit(table.mixed) | bit(table.noBefore)<<1 | bit(table.resnapshot)<<2 | bit(table.emptied)<<3
+	flags := bit(table.mixed) | bit(table.noBefore)<<1 | bit(table.resnapshot)<<2 | bit(table.emptied)<<3 | bit(table.restored)<<4 |
+		bit(table.wholeRows)<<5 | bit(table.restRepeats)<<6 | uint64(table.rest)<<16
 	content := appendNumbers(nil, uint64(table.source), uint64(table.snapshot), flags, table.lateSnapshot, table.changedUntil)
 	s.Put(AppendKey(nil, spec.Keyspace, kindTable, spec.Name), Record{Content: append(content, table.firstChange...)})
 }

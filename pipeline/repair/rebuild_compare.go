@@ -247,7 +247,7 @@ func (d *Difference) warnOfLostEvents(shadow catalog.Pipeline, v *commit.View) e
 		return err
 	}
 	if progress.Severed {
-		d.warn(fmt.Sprintf("Pipeline %q has been moved off a topic that was replaced or is gone, so what only that one held IS LOST.", shadow.Name))
+		d.warn(fmt.Sprintf("Pipeline %q has been moved past events that it cannot read again, so what only those gave its table IS LOST.", shadow.Name))
 	}
 	for _, o := range live {
 		switch own := offsetOf(replayed, o.Partition); {

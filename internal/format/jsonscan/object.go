@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"encoding/binary"
 	"fmt"
+	"hash/crc32"
 	"strings"
 )
 
@@ -20,6 +21,10 @@ type Object struct {
 	input  []byte
 	spans  []span // by wanted member
 	length int
+
+	// shape caches Shape for objects of shapeLength members. It is zero once a step has changed.
+	shape       uint32
+	shapeLength int
 
 	scratch []byte
 }
@@ -114,6 +119,18 @@ func (o *Object) Get(member int) Value {
 
 // Len returns how many members the object that was scanned last has, wanted or not.
 func (o *Object) Len() int { return o.length }
+
+// Shape returns a hash of the names, in their order, of the object that was scanned last.
+func (o *Object) Shape() uint32 {
+	if o.shape == 0 || o.shapeLength != o.length {
+		o.shape = 1
+		o.shapeLength = o.length
+		for _, s := range o.steps[:min(o.length, len(o.steps))] {
+			o.shape = crc32.Update(o.shape, crc32.IEEETable, s.lead)
+		}
+	}
+	return o.shape
+}
 
 // Forget makes a member of the object that was scanned last absent.
 func (o *Object) Forget(member int) { o.spans[member] = span{} }
@@ -229,6 +246,7 @@ func (o *Object) learn(b []byte, start, n int) (*step, int) {
 	s.head = words(&head)
 	s.mask = words(&mask)
 	o.steps[n] = s
+	o.shape = 0
 	return &o.steps[n], i
 }
 

@@ -22,6 +22,8 @@ type displacement struct {
 	transaction, deferring uint32
 	// arrivedText is the hash of the arrived row as it was sent, or zero if that cannot tell it from the others. arrivedCells is that of its cells.
 	arrivedText, arrivedCells uint32
+	// arrivedShape is the Images.Shape of its arrival.
+	arrivedShape uint16
 	// inserted says that it arrived by a plain insert.
 	inserted bool
 	// rows are the displaced ones, oldest first. There is none if `where` may have kept it out.
@@ -57,7 +59,8 @@ func (w *Writer) readDisplacement(key []byte) (*displacement, error) {
 		return nil, err
 	}
 	in := fields(bytes.Clone(record.Content))
-	d := &displacement{transaction: in.number(), deferring: in.number(), arrivedText: in.number(), arrivedCells: in.number(), inserted: in.flag()}
+	d := &displacement{transaction: in.number(), deferring: in.number(), arrivedText: in.number(), arrivedCells: in.number(),
+		arrivedShape: uint16(in.number()), inserted: in.flag()}
 	for len(in) > 0 {
 		d.rows = append(d.rows, displacedRow{text: in.number(), row: in.bytes()})
 	}
@@ -66,7 +69,7 @@ func (w *Writer) readDisplacement(key []byte) (*displacement, error) {
 
 func (w *Writer) writeDisplacement(key []byte, d *displacement) {
 	var out fields
-	out.addNumbers(d.transaction, d.deferring, d.arrivedText, d.arrivedCells)
+	out.addNumbers(d.transaction, d.deferring, d.arrivedText, d.arrivedCells, uint32(d.arrivedShape))
 	out.addFlag(d.inserted)
 	for _, r := range d.rows {
 		out.addNumbers(r.text)
@@ -101,6 +104,7 @@ func (w *Writer) displace() error {
 		deferring:    w.images.Transaction,
 		arrivedText:  w.images.After,
 		arrivedCells: hashCells(arriving),
+		arrivedShape: w.images.Shape,
 		// moveRow may have taken Before away.
 		inserted: w.event.Op == change.Insert && !w.arrivesFromAnotherKey(),
 	}
@@ -218,13 +222,14 @@ func (w *Writer) describesArrived(d *displacement) bool {
 func (w *Writer) describesDisplaced(d *displacement, stored value.Row) bool {
 	images, version := w.images, w.message.Decoded()
 	arrivedUnchanged := stored != nil && hashCells(stored) == d.arrivedCells
+	mayBeArrived := images.OnlyKey || images.Transaction != 0 && !w.provesOtherRow(d.arrivedShape)
 	switch {
 	case w.describesArrived(d):
 		return false
+	case len(d.rows) == 0 && (!arrivedUnchanged || mayBeArrived): // nothing shows that there was a row to keep out
+		return false
 	case d.inserted: // only a source that sends whole old rows can defer its checks that far
 		return w.defers(d.deferring) && images.Before != 0 && !images.OnlyKey
-	case len(d.rows) == 0 && (!arrivedUnchanged || images.OnlyKey): // nothing shows that there was a row to keep out
-		return false
 	case d.transaction == w.message.Identity.Transaction && (d.transaction != 0 || version.Position != nil):
 		return true
 	}
@@ -245,7 +250,7 @@ func (w *Writer) updateOnSharedKey() (exec.Changes, error) {
 	case w.images.Before == 0: // the source sends no old rows, so it cannot defer its checks
 		w.tx.Erase(key)
 		return w.runRule(check)
-	case d.arrivedText == 0 || w.describesArrived(d):
+	case d.arrivedText == 0 || w.describesArrived(d) || len(d.rows) == 0 && !w.provesOtherRow(d.arrivedShape):
 		return w.updateArrived(key, d)
 	}
 	updated := displacedRow{text: w.images.After, row: e.Row}

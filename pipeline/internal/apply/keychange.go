@@ -37,6 +37,14 @@ func (w *Writer) inDisplacingTransaction() bool {
 	return w.images.Transaction != 0 && w.images.Transaction == w.offset.Displacing
 }
 
+// provesOtherRow reports whether the current event's old row, if its hash is not that of a row that arrived in some shape, must be another row.
+// Where no second row is stored it takes that much, since fillers, a placeholder or a migration change the hash too.
+func (w *Writer) provesOtherRow(arrivedShape uint16) bool {
+	images := w.images
+	isWhole := images.Before != 0 && !images.OnlyKey && w.message.OldRow() == dedup.WholeRow
+	return isWhole && images.Shape != 0 && images.Shape == arrivedShape
+}
+
 // mayChangeKey reports whether an event of the default rule may move a row, or meet two rows on one key.
 func (w *Writer) mayChangeKey() bool {
 	e := &w.event

@@ -25,6 +25,8 @@ import (
 type sharedKey struct {
 	// transaction and sourceKey are those of the Images of its events.
 	transaction, sourceKey uint32
+	// shape is the Images.Shape of its first arrival.
+	shape uint16
 	// base is the target row without the arrivals, or nil. resultCells is the hash of the one with them.
 	base        value.Row
 	resultCells uint32
@@ -55,6 +57,7 @@ func (w *Writer) readSharedKey(key []byte) (*sharedKey, error) {
 	if !w.defers(s.transaction) || s.sourceKey != w.images.Key {
 		return nil, nil
 	}
+	s.shape = uint16(in.number())
 	s.resultCells = in.number()
 	if s.base = in.bytes(); s.base != nil {
 		s.base = w.target.table.Current(s.base)
@@ -72,7 +75,7 @@ func (w *Writer) readSharedKey(key []byte) (*sharedKey, error) {
 // writeSharedKey stores a record, whose target row is now result. It erases one that is of no more use.
 func (w *Writer) writeSharedKey(key []byte, s *sharedKey, result value.Row) {
 	var out fields
-	out.addNumbers(s.transaction, s.sourceKey, hashCells(result))
+	out.addNumbers(s.transaction, s.sourceKey, uint32(s.shape), hashCells(result))
 	out.addBytes(s.base)
 	events := 0
 	for _, a := range s.arrivals {
@@ -150,11 +153,24 @@ func (w *Writer) shareKeyUnderRule() (exec.Changes, error) {
 		return w.arrive(key, rowKey, row, s)
 	case s == nil:
 		return w.runRule(&w.check)
-	case w.images.Before == 0 || w.images.OnlyKey: // the source sends no old rows, so it cannot defer its checks
+	case !w.namesRowOf(s):
 		w.tx.Erase(key)
 		return w.runRule(&w.check)
 	}
 	return w.reorder(key, rowKey, row, s)
+}
+
+// namesRowOf reports whether the current event's old row tells which row of a shared key it is about. If not, events apply as they come.
+func (w *Writer) namesRowOf(s *sharedKey) bool {
+	images := w.images
+	switch {
+	case images.Before == 0 || images.OnlyKey: // the source sends no old rows, so it cannot defer its checks
+		return false
+	case slices.ContainsFunc(s.arrivals, func(a arrival) bool { return a.text == images.Before }), w.provesOtherRow(s.shape):
+		return true
+	}
+	// The target row shows that the key was in use, unless the rule keeps the rows of deleted keys.
+	return s.base != nil && w.event.Op == change.Delete && w.message.OldRow() != dedup.LikelyFillers
 }
 
 // targetRow returns a copy of a stored row, or nil.
@@ -181,7 +197,7 @@ func (w *Writer) arrive(key, rowKey []byte, found value.Row, s *sharedKey) (exec
 		return changes, nil
 	}
 	if s == nil {
-		s = &sharedKey{transaction: w.images.Transaction, sourceKey: w.images.Key, base: found}
+		s = &sharedKey{transaction: w.images.Transaction, sourceKey: w.images.Key, shape: w.images.Shape, base: found}
 	}
 	s.arrivals = append(s.arrivals, arrival{text: w.images.After, twin: unchanged && len(s.arrivals) == 0, events: []change.Event{w.event.Event}})
 	w.noteDisplacing()

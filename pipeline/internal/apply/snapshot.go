@@ -23,20 +23,25 @@ import (
 // It returns the truncation that is to follow the message, or nil.
 func (w *Writer) checkSnapshot() (*checkpoint.Truncation, error) {
 	t, edge, version := w.target, w.batch.Messages[w.index].Edge, w.message.Decoded()
-	if edge == change.NoEdge || version.Position == nil || !t.Format.Ordered || w.Retries {
+	if !version.Snapshot || !t.Format.Ordered || w.Retries {
+		return nil, nil
+	}
+	merges := w.config.OnSnapshot == config.MergeRows || t.resync != nil
+	if !merges && w.message.ReadsRowAgain() {
+		return nil, w.refuseRowsTwice()
+	}
+	if edge == change.NoEdge || version.Position == nil {
 		return nil, nil
 	}
 	snapshots, err := w.tx.Dedup().NoteEdge(&t.Dedup, &w.message, edge)
-	if err != nil || w.config.OnSnapshot == config.MergeRows || t.resync != nil {
+	if err != nil || merges {
 		return nil, err
 	}
 	isSecond := snapshots.Others || snapshots.AfterChanges
-	if t.Dedup.AllowsEqualRows && snapshots.AfterChanges && !snapshots.Emptied {
-		return nil, w.refuseKeylessSnapshot()
-	}
-	if t.Format.Rule && isSecond {
-		return nil, &source.LostError{Position: w.position(), Reason: fmt.Sprintf("%v, whose rows the rule would see a second time. "+
-			`If that does its table no harm, set on_snapshot = "merge" and reload`, dedup.ErrSecondSnapshot)}
+	if snapshots.Again || t.Dedup.AllowsEqualRows && snapshots.AfterChanges && !snapshots.Emptied || t.Format.Rule && isSecond {
+		if err := w.refuseRowsTwice(); err != nil {
+			return nil, err
+		}
 	}
 	// In a cluster each edge reaches only the shard of its row.
 	if edge != change.LastRow || t.Format.Rule || t.table.Keyless() || w.tx.Catalog().Shards > 0 {
@@ -51,7 +56,8 @@ func (w *Writer) checkSnapshot() (*checkpoint.Truncation, error) {
 	}
 	if t.Dedup.InRow && t.Dedup.Column == dedup.BySource {
 		snapshot := &checkpoint.Snapshot{Source: version.Source, Whole: w.config.OnSnapshot == config.ReplaceRows}
-		if snapshots.Initial {
+		// A snapshot whose last row became a dead letter only looks interrupted.
+		if snapshots.Initial && w.state.DeadLetters == 0 {
 			snapshot.Replaces = snapshots.Interrupted
 		}
 		return &checkpoint.Truncation{
@@ -64,11 +70,20 @@ func (w *Writer) checkSnapshot() (*checkpoint.Truncation, error) {
 			Snapshot:  snapshot,
 		}, nil
 	}
-	if snapshots.Interrupted != nil {
-		return nil, halt.Setting(fmt.Errorf("%v, since the last was interrupted, and table %q may keep rows that were deleted in between; "+
-			`set on_snapshot = "merge" and reload, and then resync the table`, dedup.ErrSecondSnapshot, t.table.Name))
+	return nil, halt.Setting(fmt.Errorf("%v, and table %q may keep rows that were deleted before it; "+
+		`set on_snapshot = "merge" and reload, and then resync the table`, dedup.ErrSecondSnapshot, t.table.Name))
+}
+
+// refuseRowsTwice returns the error of a snapshot whose rows have come before, or nil if they only replace themselves.
+func (w *Writer) refuseRowsTwice() error {
+	switch {
+	case w.target.Format.Rule:
+		return &source.LostError{Position: w.position(), Reason: fmt.Sprintf("%v, whose rows the rule would see a second time. "+
+			`If that does its table no harm, set on_snapshot = "merge" and reload`, dedup.ErrSecondSnapshot)}
+	case w.target.Dedup.AllowsEqualRows:
+		return w.refuseKeylessSnapshot()
 	}
-	return nil, nil
+	return nil
 }
 
 // replaceRows deletes the rows that the snapshot which the current message ends does not have.

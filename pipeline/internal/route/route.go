@@ -56,6 +56,8 @@ func (r *Route) planDecoding(p *config.Pipeline) {
 	o.Columns = r.Rule.Event.Columns
 	o.Version = t.Version
 	o.Rule = p.Rule != ""
+	o.KeyNamesRows = !o.Rule || p.Key != nil
+	o.ReadsOldRows = o.Rule || p.Where != ""
 	o.Before = r.Rule.Before.Used
 	o.Meta = r.Rule.Meta.Used
 
@@ -81,7 +83,7 @@ func (r *Route) planDedup(c *catalog.Catalog, p *config.Pipeline) error {
 		Table:           t,
 		Columns:         o.Columns,
 		Column:          dedup.BySource,
-		ReadsOldRows:    o.Rule || p.Where != "",
+		ReadsOldRows:    o.ReadsOldRows,
 		AllowsEqualRows: !o.Rule && t.Keyless(),
 		MergesSnapshots: p.OnSnapshot == config.MergeRows,
 	}
