@@ -174,7 +174,7 @@ func (d *daemon) awaitLine(t *testing.T, event, text string) {
 	})
 }
 
-func TestSigningInToKafka(t *testing.T) {
+func TestAuthenticationToKafka(t *testing.T) {
 	k := startSecuredKafka(t)
 	endpoint := httptest.NewServer(k.issuer)
 	defer endpoint.Close()

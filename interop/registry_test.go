@@ -19,7 +19,7 @@ import (
 )
 
 // The registry is a stand-in, with one schema, that demands a client's certificate and a password.
-func TestSigningInToARegistry(t *testing.T) {
+func TestAuthenticationToARegistry(t *testing.T) {
 	dir := t.TempDir()
 	pairs := map[string]tls.Certificate{}
 	for _, name := range []string{"server", "client", "other"} {

@@ -75,7 +75,7 @@ func (c *cutter) sample(n int) []powerCut {
 	return cuts
 }
 
-func TestAFailedFsyncOfTheLogStopsTheShard(t *testing.T) {
+func TestAFailedFsyncOfTheWALStopsTheShard(t *testing.T) {
 	for name, ingest := range map[string]int{"through the memtable": 1 << 20, "as table files": 1} {
 		t.Run(name, func(t *testing.T) {
 			const failing = 20

@@ -37,6 +37,9 @@ type rig struct {
 
 func newRig(t *testing.T) *rig {
 	r := &rig{t: t, dir: t.TempDir(), fs: vfs.NewMem(), budget: budget.Of(128 << 20), workers: 2}
+	// No outcome may depend on the machine's load.
+	r.budget.Slice = time.Hour
+	r.budget.JoinSlice = time.Hour
 	t.Cleanup(r.stop)
 	return r
 }

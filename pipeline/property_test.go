@@ -404,7 +404,7 @@ func (w workload) finish(r *rig, c *config.Config, part, parts int) {
 }
 
 // randomBudget closes batches after one message, a few, some hundreds or all, and
-// lands them through the memtable, as table files, or now one way and now the other.
+// stores them through the memtable, as table files, or now one way and now the other.
 func randomBudget(rng *rand.Rand, smallBatches bool) budget.Budget {
 	b := budget.Of(128 << 20)
 	// A batch holds a page each for its reads, its writes and its records from its first message on.

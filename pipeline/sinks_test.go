@@ -203,7 +203,7 @@ func TestSinksTakeEachChangeOnceThroughOutagesAndRestarts(t *testing.T) {
 	}
 }
 
-func TestASinkTakesASnapshotOnlyWhereTheLogCannotBringItLevel(t *testing.T) {
+func TestASinkTakesASnapshotOnlyWhereTheWALCannotCatchItUp(t *testing.T) {
 	r := newSunkRig(t, "t")
 	d, sink, columns := r.destinations["t"], sinkOf("t", ""), ""
 	for _, c := range []struct {
@@ -264,7 +264,7 @@ func eventually(t *testing.T, what string, holds func() bool) {
 	}
 }
 
-func TestASinkThatIsDownHoldsTheLogAndThenPausesIngestion(t *testing.T) {
+func TestASinkThatIsDownHoldsTheWALAndThenPausesIngestion(t *testing.T) {
 	r := newSunkRig(t, "t")
 	c, err := r.load(fmt.Sprintf(sunkTables, "") + sinkOf("t", `max_backlog = "20KB"`))
 	r.must(err)

@@ -41,6 +41,7 @@ const slowRows = 200
 // newSlowRig has slowRows rows. With overrun, every write that looks at its slice is past it.
 func newSlowRig(t *testing.T, overrun bool) *rig {
 	r := newRig(t)
+	r.budget.Slice = 50 * time.Millisecond
 	if overrun {
 		r.budget.Slice = -time.Hour
 	}
@@ -110,6 +111,17 @@ func TestASlowWriteHasItsEffectsOnce(t *testing.T) {
 	r.expectRows("SELECT count(*) FROM audit", []string{"100"})
 	r.expectRows("SELECT count(*), sum(n)::bigint FROM wide", []string{"50 5000"})
 	r.expectSound()
+}
+
+func TestAWriteWhoseJoinIndexesAreTooSlowIsRefusedWhole(t *testing.T) {
+	r := newSlowRig(t, true)
+	r.budget.JoinSlice = -time.Hour
+	r.restart()
+	err := r.shard.Exec(t.Context(), r.parse("INSERT INTO audit SELECT id FROM t"), new(printedRows))
+	if sqlerr.CodeOf(err) != sqlerr.LimitExceeded || !strings.Contains(err.Error(), "join indexes") {
+		t.Errorf("the write ended with %v", err)
+	}
+	r.expectRows("SELECT (SELECT count(*) FROM audit), (SELECT count(*) FROM wide)", []string{"0 0"})
 }
 
 func TestAWriteWithALongCallSucceeds(t *testing.T) {

@@ -263,20 +263,20 @@ func TestATransactionIsSeenWholeOrNotAtAll(t *testing.T) {
 		}
 		c, err := r.load(broker.SourceHCL("main") + fmt.Sprintf(accountsHCL, settings))
 		r.must(err)
-		lanes := map[string][]sent{}
+		partitions := map[string][]sent{}
 		for _, m := range b.stream() {
 			partition := fmt.Sprint(m.topic, *m.record.Partition)
-			lanes[partition] = append(lanes[partition], m)
+			partitions[partition] = append(partitions[partition], m)
 		}
 		states := map[string]bool{}
 		for left := 10; left > 0; left-- {
-			for _, partition := range slices.Sorted(maps.Keys(lanes)) {
-				n := len(lanes[partition])
+			for _, partition := range slices.Sorted(maps.Keys(partitions)) {
+				n := len(partitions[partition])
 				if left > 1 {
 					n = b.rng.IntN(2*n/left + 1)
 				}
-				publish(t, broker, lanes[partition][:n])
-				lanes[partition] = lanes[partition][n:]
+				publish(t, broker, partitions[partition][:n])
+				partitions[partition] = partitions[partition][n:]
 			}
 			r.restart()
 			if err := r.catchUp(c); err != nil {
@@ -295,7 +295,7 @@ func TestATransactionIsSeenWholeOrNotAtAll(t *testing.T) {
 	})
 }
 
-// With no room to hold anything, every lane is paused as soon as it has to wait.
+// With no room to hold anything, every partition is paused as soon as it has to wait.
 func TestWaitingForATransactionDoesNotDeadlockOnBackPressure(t *testing.T) {
 	b, r, broker := newBank(t, 1, true)
 	r.budget.Queue = 1

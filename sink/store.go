@@ -63,9 +63,9 @@ type Store struct {
 	compacted   chan struct{} // signalled when a compaction ends
 	checkpoints atomic.Int64  // counts the calls of Freeze
 
+	trialMu sync.Mutex
+	trusted bool
 	// deferred has the files that Pebble has asked to remove before ResumeRemovals.
-	trialMu  sync.Mutex
-	trusted  bool
 	deferred []string
 
 	failOnce sync.Once

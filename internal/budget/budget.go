@@ -25,6 +25,8 @@ type Budget struct {
 	KeptRecords int
 	// Slice is how long a client's write may keep the applier from events, besides an allowance for each row that it writes.
 	Slice time.Duration
+	// JoinSlice is the same for the join indexes of a write that has run beside the applier. It is longer, as they have no second try.
+	JoinSlice time.Duration
 }
 
 // Of returns the budget of a shard that has this much memory.
@@ -46,5 +48,6 @@ func Of(memory int64) Budget {
 		Replay:      32 << 20,
 		KeptRecords: 1000,
 		Slice:       50 * time.Millisecond,
+		JoinSlice:   800 * time.Millisecond,
 	}
 }

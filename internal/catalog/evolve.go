@@ -157,7 +157,7 @@ func (e *evolution) joinIndex(old, t *Table) {
 // backfillNote returns the ending of a step that may start a backfill.
 func backfillNote(backfilling bool) string {
 	if backfilling {
-		return ", and fill it while ingestion goes on"
+		return ", and backfill it while ingestion goes on"
 	}
 	return ""
 }

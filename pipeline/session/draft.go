@@ -3,6 +3,7 @@ package session
 import (
 	"bytes"
 	"context"
+	"errors"
 
 	"github.com/ingestd/ingestd/internal/catalog"
 	"github.com/ingestd/ingestd/internal/change"
@@ -102,16 +103,21 @@ func (l *changeList) add(c *change.Row) {
 }
 
 // applyTo makes the changes in the applier, unless one of their rows has changed since the draft's view.
+// Join indexes are computed again there, from the rows as they are now, so they get a time slice too.
 func (l *changeList) applyTo(ctx context.Context, tx *commit.Tx) error {
 	if tx.Catalog() != l.catalog {
 		return errConflict
 	}
-	env := tx.NewEnv(ctx)
+	env := tx.NewEnv(newTimeSlice(ctx, tx, tx.Engine().Budget.JoinSlice))
 	tx.SetEnv(env)
 	tx.NextRowID() // which stores a higher one than any that the draft took
 	start := tx.Bytes()
 	for _, c := range l.rows {
-		if err := applyDrafted(tx, c); err != nil {
+		err := applyDrafted(tx, c)
+		if errors.Is(err, errSliceOverrun) {
+			return errSlowJoins
+		}
+		if err != nil {
 			return err
 		}
 		if err := env.CheckMemory(tx.Bytes() - start); err != nil {

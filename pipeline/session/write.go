@@ -29,6 +29,7 @@ var (
 	errSliceOverrun = errors.New("the write has overrun its time slice")
 	errConflict     = sqlerr.New(sqlerr.SerializationFailure, "could not serialize access: rows that the transaction used have changed since it began; run it again")
 	errSlowAndLarge = sqlerr.New(sqlerr.LimitExceeded, "the write is too slow to run among the events, and too large to run beside them; work on fewer rows at a time")
+	errSlowJoins    = sqlerr.New(sqlerr.LimitExceeded, "the write would hold up ingestion too long while it updates join indexes; work on fewer rows at a time")
 )
 
 // timeSlice is the context of a client's statements in the applier. Only that goroutine calls Err.
@@ -39,6 +40,10 @@ type timeSlice struct {
 	ends time.Time
 	// records is how many the transaction had at the start.
 	records int
+}
+
+func newTimeSlice(ctx context.Context, tx *commit.Tx, length time.Duration) *timeSlice {
+	return &timeSlice{Context: ctx, tx: tx, ends: time.Now().Add(length), records: tx.Records()}
 }
 
 func (s *timeSlice) Err() error {
@@ -80,7 +85,7 @@ func (x *Executor) inSlices(ctx context.Context, inApplier func(context.Context,
 	length := x.engine.Budget.Slice
 	for range writeAttempts {
 		err = x.engine.DoWhenReady(ctx, func(tx *commit.Tx) error {
-			return inApplier(&timeSlice{Context: ctx, tx: tx, ends: time.Now().Add(length), records: tx.Records()}, tx)
+			return inApplier(newTimeSlice(ctx, tx, length), tx)
 		})
 		if !errors.Is(err, errSliceOverrun) && !errors.Is(err, expr.ErrLongCall) {
 			return err

@@ -106,7 +106,7 @@ func (c *connection) open(ctx context.Context) (err error) {
 		return nil
 	}
 	c.sequence = bookmark.Sequence
-	if bookmark.Epoch == log.Epoch() && bookmark.Sink == c.id && c.table.Follows(bookmark) && log.CanResumeAfter(bookmark.LSN, bookmark.Salt) {
+	if bookmark.Epoch == log.Epoch() && bookmark.Sink == c.id && c.table.follows(bookmark) && log.CanResumeAfter(bookmark.LSN, bookmark.Salt) {
 		c.retained.Store(bookmark.LSN)
 		c.cursor = log.CursorAfter(bookmark.LSN)
 	}

@@ -134,9 +134,9 @@ func (t *Table) Bookmark() Bookmark {
 	return m
 }
 
-// Follows reports whether the rows that were delivered up to a bookmark are the table's rows of
+// follows reports whether the rows that were delivered up to a bookmark are the table's rows of
 // that time. They are not once a column is dropped or renamed, or added with values of its own.
-func (t *Table) Follows(m *Bookmark) bool {
+func (t *Table) follows(m *Bookmark) bool {
 	kept := 0
 	for _, c := range t.Columns {
 		if id, had := m.Columns[c.Name]; had && id == c.ID {

@@ -124,6 +124,9 @@ func compare(op syntax.Op, a, b *Expr) (*Expr, error) {
 		if err != nil || x.IsNull() || y.IsNull() {
 			return null, err
 		}
+		if err := env.charge(x.Size() + y.Size()); err != nil {
+			return null, err
+		}
 		return value.NewBool(wanted>>(order(x, y)+1)&1 != 0), nil
 	}, a, b), nil
 }
@@ -140,6 +143,9 @@ func distinct(a, b *Expr, want bool) (*Expr, error) {
 		}
 		y, err := b.eval(env)
 		if err != nil {
+			return null, err
+		}
+		if err := env.charge(x.Size() + y.Size()); err != nil {
 			return null, err
 		}
 		differ := x.IsNull() != y.IsNull() || !x.IsNull() && order(x, y) != 0

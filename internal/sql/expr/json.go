@@ -203,6 +203,9 @@ func buildJSON(open byte, args []*Expr) *Expr {
 		key := ""
 		for i, a := range args {
 			v, err := a.eval(env)
+			if err == nil {
+				err = env.charge(v.Size())
+			}
 			switch {
 			case err != nil:
 				return null, err

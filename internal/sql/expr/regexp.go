@@ -13,9 +13,10 @@ import (
 	"github.com/ingestd/ingestd/internal/value"
 )
 
-// The work of compiling a regular expression. Each byte can name a large class whose case must be folded.
+// The work of compiling a regular expression. Each byte can name a large class, and it takes far longer to fold that one's case.
 const (
 	workPerPatternByte = 4 << 10
+	workPerFoldedByte  = 64 << 10
 	workPerInstruction = 256
 )
 
@@ -41,7 +42,11 @@ func (c *regexpCache) get(env *Env, text string, fold bool) (*pattern, error) {
 	if last := c.last.Load(); last != nil && last.text == text && last.fold == fold {
 		return last, nil
 	}
-	if err := env.charge(len(text) * workPerPatternByte); err != nil {
+	workPerByte := workPerPatternByte
+	if fold || strings.Contains(text, "(?") { // which can turn folding on
+		workPerByte = workPerFoldedByte
+	}
+	if err := env.charge(len(text) * workPerByte); err != nil {
 		return nil, err
 	}
 	flags := "(?s)"

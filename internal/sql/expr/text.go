@@ -80,6 +80,9 @@ func joinText(separator *Expr, args []*Expr) *Expr {
 			if v.IsNull() {
 				continue
 			}
+			if err := env.charge(len(gap) + v.Size()); err != nil {
+				return null, err
+			}
 			s := ToText(v)
 			if v.Kind() == value.Bool {
 				s = s[:1]

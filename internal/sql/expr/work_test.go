@@ -8,6 +8,9 @@ import (
 	"strings"
 	"testing"
 	"unicode/utf8"
+
+	"github.com/ingestd/ingestd/internal/sql/syntax"
+	"github.com/ingestd/ingestd/internal/value"
 )
 
 func TestALongCallIsRefusedBeforeItStarts(t *testing.T) {
@@ -17,9 +20,28 @@ func TestALongCallIsRefusedBeforeItStarts(t *testing.T) {
 		"ltrim(repeat('é', 1000000), repeat('è', 30000) || 'é')",
 		"repeat('x', 60000000)",
 		"lpad('x', 60000000)",
+		"'' ~* repeat('[b-𞥀]', 100)",
 	} {
 		if _, err := compiled(text).Eval(&Env{RefuseLongCalls: true}); !errors.Is(err, ErrLongCall) {
 			t.Errorf("%s: %v", text, err)
+		}
+	}
+}
+
+func TestComparisonsAndBuildersAreMetered(t *testing.T) {
+	long := Column(0, tText, "long")
+	equal, err := compare(syntax.Eq, long, long)
+	if err != nil {
+		t.Fatal(err)
+	}
+	differ, err := distinct(long, long, true)
+	if err != nil {
+		t.Fatal(err)
+	}
+	for name, e := range map[string]*Expr{"=": equal, "IS DISTINCT": differ, "concat_ws": joinText(long, []*Expr{long}), "json_build_array": buildJSON('[', []*Expr{long})} {
+		env := &Env{Context: &cancelledAfter{Context: t.Context()}, Row: []value.Value{value.NewText(strings.Repeat("x", workPerCancelCheck))}}
+		if _, err := e.Eval(env); !errors.Is(err, context.Canceled) {
+			t.Errorf("%s: %v", name, err)
 		}
 	}
 }

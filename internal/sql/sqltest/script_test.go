@@ -17,7 +17,7 @@ import (
 //
 //	config               apply the input as HCL; a file source "files" is declared
 //	sql                  run statements, each ending a line with `;`, and print rows, counts and errors
-//	feed FILE [times=N]  add lines to a file, run the pipelines to their ends, and print their totals
+//	ingest FILE [times=N]  add lines to a file, run the pipelines to their ends, and print their totals
 //	explain PIPELINE     print a pipeline's plan
 //	memory mib=N         restart with so much memory
 //
@@ -53,8 +53,8 @@ func (s *script) command(d *datadriven.TestData) {
 		for sql := range strings.SplitSeq(d.Input, ";\n") {
 			s.print(sql, s.exec(sql))
 		}
-	case "feed":
-		s.printFeed(d)
+	case "ingest":
+		s.printIngested(d)
 	case "explain":
 		steps, err := s.shard.Explain(s.config, d.CmdArgs[0].Key)
 		s.must(err)
@@ -94,7 +94,7 @@ func (s *script) print(sql string, r *result) {
 	}
 }
 
-func (s *script) printFeed(d *datadriven.TestData) {
+func (s *script) printIngested(d *datadriven.TestData) {
 	times := 1
 	d.MaybeScanArgs(s.t, "times", &times)
 	var lines strings.Builder
