@@ -132,7 +132,7 @@ func (b block) column(label string) catalog.Column {
 	var err error
 	c.Type, err = value.ParseType(name)
 	switch {
-	case sqlerr.CodeOf(err) == sqlerr.UndefinedObject || c.Type.Kind == value.Interval:
+	case sqlerr.CodeOf(err) == sqlerr.UndefinedObject:
 		base, _, _ := strings.Cut(name, "(")
 		b.fail(b.at("type"), "Unknown type", "A column cannot have type %q. %s", name, suggest.Name(base, value.TypeNames()))
 		return c
@@ -146,7 +146,7 @@ func (b block) column(label string) catalog.Column {
 	}
 	if b.has("encoding") && encodings == nil {
 		b.fail(b.at("encoding"), "Needless encoding",
-			"Type %s takes no encoding. Only dates, times, bytea and decimal(p,s) do.", c.Type)
+			"Type %s takes no encoding. Only dates, times, intervals, bytea and decimal(p,s) do.", c.Type)
 		return c
 	}
 	c.Encoding = catalog.Encoding(b.choice("encoding", encodings...))

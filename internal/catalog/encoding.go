@@ -8,7 +8,7 @@ type Encoding string
 // The encodings.
 const (
 	Days    Encoding = "days"    // a number of days since 1970
-	Seconds Encoding = "seconds" // a number of these units since 1970, or for a time since midnight
+	Seconds Encoding = "seconds" // a number of these units since 1970, since midnight for a time, or in an interval
 	Millis  Encoding = "millis"
 	Micros  Encoding = "micros"
 	Nanos   Encoding = "nanos"
@@ -22,7 +22,7 @@ func Encodings(t value.Type) []Encoding {
 	switch t.Kind {
 	case value.Date:
 		return []Encoding{Days}
-	case value.Time, value.Timestamp:
+	case value.Time, value.Timestamp, value.Interval:
 		return []Encoding{Seconds, Millis, Micros, Nanos}
 	case value.TimestampTZ:
 		return []Encoding{Seconds, Millis, Micros, Nanos, UTC}

@@ -33,8 +33,7 @@ func AppendKey(dst []byte, v Value) []byte {
 	case Text, Bytes, JSON:
 		return appendStringKey(append(dst, keyPresent), v.s)
 	case Interval:
-		days, micros := v.span()
-		return appendIntKey(appendIntKey(dst, days), micros)
+		return appendIntervalKey(dst, v)
 	}
 	return appendIntKey(dst, v.n)
 }
@@ -43,11 +42,14 @@ func AppendKey(dst []byte, v Value) []byte {
 // numbers get higher tags and wider negative numbers lower ones, which preserves order.
 func appendIntKey(dst []byte, n int64) []byte {
 	width := (bits.Len64(uint64(n^n>>63)) + 7) / 8
-	tag := keyZero + width
-	if n < 0 {
-		tag = keyZero - 1 - width
+	return appendLow(append(dst, intKeyTag(n < 0, width)), uint64(n), width)
+}
+
+func intKeyTag(negative bool, width int) byte {
+	if negative {
+		return byte(keyZero - 1 - width)
 	}
-	return appendLow(append(dst, byte(tag)), uint64(n), width)
+	return byte(keyZero + width)
 }
 
 // appendStringKey ends the string with 00 01, and writes a zero inside it as 00 ff.
@@ -135,6 +137,9 @@ func Ordinal(v Value) uint64 {
 		n = leadingBytes(View(appendDecimalKey(nil, v.s)))
 	case Text, Bytes, UUID, JSON:
 		n = leadingBytes(v.s)
+	case Interval:
+		micros, _ := v.length().narrow()
+		n = uint64(micros) ^ 1<<63
 	default:
 		n = uint64(v.n) ^ 1<<63
 	}

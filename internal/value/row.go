@@ -15,7 +15,8 @@ type Row []byte
 // follow. So a row can be taken apart without knowing its types.
 //
 // Numbers, floats' bits and times are big-endian two's complement in the fewest
-// bytes. Every other kind is its Str.
+// bytes. An Interval is its months and its days in four bytes each, and then its
+// microseconds as a number. Every other kind is its Str.
 type Cell []byte
 
 const firstLengthTag = 3
@@ -105,10 +106,17 @@ func AppendCell(dst []byte, v Value) []byte {
 		return append(dst, byte(v.kind))
 	case Decimal, Text, Bytes, UUID, JSON:
 		return append(binary.AppendUvarint(dst, uint64(firstLengthTag+len(v.s))), v.s...)
+	case Interval:
+		width := signedWidth(v.n)
+		dst = append(dst, byte(firstLengthTag+calendarBytes+width))
+		return appendLow(append(dst, v.s...), uint64(v.n), width)
 	}
-	width := (bits.Len64(uint64(v.n^v.n>>63)) + 8) / 8
+	width := signedWidth(v.n)
 	return appendLow(append(dst, byte(firstLengthTag+width)), uint64(v.n), width)
 }
+
+// signedWidth is the fewest bytes that hold n and its sign.
+func signedWidth(n int64) int { return (bits.Len64(uint64(n^n>>63)) + 8) / 8 }
 
 // appendLow appends the low width bytes of n, big-endian.
 func appendLow(dst []byte, n uint64, width int) []byte {
@@ -133,12 +141,18 @@ func (c Cell) Value(k Kind) Value {
 			width++
 		}
 		return Value{kind: k, s: View(c[width:])}
+	case Interval:
+		return Value{kind: k, n: readSigned(c[1+calendarBytes:]), s: View(c[1 : 1+calendarBytes])}
 	}
-	n := int64(int8(c[1]))
-	for _, b := range c[2:] {
+	return Value{kind: k, n: readSigned(c[1:])}
+}
+
+func readSigned(digits []byte) int64 {
+	n := int64(int8(digits[0]))
+	for _, b := range digits[1:] {
 		n = n<<8 | int64(b)
 	}
-	return Value{kind: k, n: n}
+	return n
 }
 
 // View returns b as a string without copying it. b must not change while the

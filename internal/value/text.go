@@ -31,6 +31,9 @@ func ParseTime(k Kind, text string) (Value, error) {
 	return parseTime(k, strings.TrimSpace(text), false)
 }
 
+// ParseInterval reads an Interval as a cast does: a fraction that it cannot keep is rounded.
+func ParseInterval(text string) (Value, error) { return parseInterval(text, false) }
+
 var errNotUTF8 = sqlerr.New(sqlerr.InvalidEncoding, "the text is not valid UTF-8")
 
 func parse(t Type, text string) (Value, error) {
@@ -64,6 +67,8 @@ func parse(t Type, text string) (Value, error) {
 		}
 	case Date, Time, Timestamp, TimestampTZ:
 		return parseTime(t.Kind, text, true)
+	case Interval:
+		return parseInterval(text, true)
 	case JSON:
 		if !utf8.ValidString(text) {
 			return Value{}, errNotUTF8

@@ -8,7 +8,13 @@ import (
 )
 
 // MicrosPerDay is the length of a day.
-const MicrosPerDay = 86400 * 1000 * 1000
+const MicrosPerDay = 24 * microsPerHour
+
+const (
+	microsPerSecond = 1_000_000
+	microsPerMinute = 60 * microsPerSecond
+	microsPerHour   = 60 * microsPerMinute
+)
 
 // Dates run from PostgreSQL's first, in 4714 BC, to the last year whose
 // microseconds since 1970 fit 64 bits, 294246.
@@ -83,11 +89,17 @@ func appendClock(dst []byte, micros uint64) []byte {
 	dst = appendPadded(dst, seconds/3600, 2)
 	dst = appendPadded(append(dst, ':'), seconds/60%60, 2)
 	dst = appendPadded(append(dst, ':'), seconds%60, 2)
-	if fraction := micros % 1e6; fraction != 0 {
-		dst = appendPadded(append(dst, '.'), fraction, 6)
-		for dst[len(dst)-1] == '0' {
-			dst = dst[:len(dst)-1]
-		}
+	return appendFraction(dst, micros%1e6)
+}
+
+// appendFraction writes the microseconds of a second after a point, without trailing zeros.
+func appendFraction(dst []byte, micros uint64) []byte {
+	if micros == 0 {
+		return dst
+	}
+	dst = appendPadded(append(dst, '.'), micros, 6)
+	for dst[len(dst)-1] == '0' {
+		dst = dst[:len(dst)-1]
 	}
 	return dst
 }
@@ -101,37 +113,4 @@ func appendPadded(dst []byte, n uint64, width int) []byte {
 		bound *= 10
 	}
 	return strconv.AppendUint(dst, n, 10)
-}
-
-// appendInterval writes PostgreSQL's default style, such as "1 year 2 mons -3 days +04:05:06".
-func appendInterval(dst []byte, v Value) []byte {
-	months, days, micros := v.Interval()
-	start := len(dst)
-	afterNegative := false
-	open := func(negative bool) {
-		if len(dst) > start {
-			dst = append(dst, ' ')
-		}
-		if negative {
-			dst = append(dst, '-')
-		} else if afterNegative {
-			dst = append(dst, '+')
-		}
-		afterNegative = negative
-	}
-	for i, n := range [...]int64{int64(months / 12), int64(months % 12), int64(days)} {
-		if n == 0 {
-			continue
-		}
-		open(n < 0)
-		dst = append(strconv.AppendInt(dst, max(n, -n), 10), [...]string{" year", " mon", " day"}[i]...)
-		if n != 1 {
-			dst = append(dst, 's')
-		}
-	}
-	if micros != 0 || len(dst) == start {
-		open(micros < 0)
-		dst = appendClock(dst, uint64(max(micros, -micros)))
-	}
-	return dst
 }

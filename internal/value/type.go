@@ -33,7 +33,7 @@ const (
 	Timestamp
 	TimestampTZ
 	JSON
-	Interval // in expressions only
+	Interval
 )
 
 // Type is an SQL type.
@@ -87,7 +87,7 @@ var typesByName = map[string]Type{
 // TypeNames lists the types that a column can have, for suggestions.
 func TypeNames() []string {
 	return []string{"boolean", "smallint", "integer", "bigint", "real", "double", "decimal", "text", "varchar",
-		"bytea", "uuid", "date", "time", "timestamp", "timestamptz", "json"}
+		"bytea", "uuid", "date", "time", "timestamp", "timestamptz", "interval", "json"}
 }
 
 // ParseType reads a type's name in any of its usual SQL spellings.
@@ -128,7 +128,7 @@ func ParseType(text string) (Type, error) {
 		if t.Size < 1 || t.Size > maxLength {
 			return Type{}, sqlerr.New(sqlerr.InvalidParameter, "type %q needs a length from 1 to %d", text, maxLength)
 		}
-	case (t.Kind == Time || t.Kind == Timestamp || t.Kind == TimestampTZ) && len(args) == 1 && args[0] <= 6:
+	case (t.Kind == Time || t.Kind == Timestamp || t.Kind == TimestampTZ || t.Kind == Interval) && len(args) == 1 && args[0] <= 6:
 		// Times are always kept to the microsecond, which holds any of these.
 	default:
 		return Type{}, sqlerr.New(sqlerr.Syntax, "type %q does not take those numbers in parentheses", text)
@@ -197,7 +197,7 @@ func outOfRange(t Type) error {
 
 func invalid(k Kind) error {
 	code := sqlerr.InvalidText
-	if k >= Date && k <= TimestampTZ {
+	if k >= Date && k <= TimestampTZ || k == Interval {
 		code = sqlerr.InvalidDatetime
 	}
 	return sqlerr.New(code, "invalid input syntax for type %s", k)

@@ -2,7 +2,6 @@ package value
 
 import (
 	"cmp"
-	"encoding/binary"
 	"math"
 	"strings"
 )
@@ -52,12 +51,6 @@ func FromInt(k Kind, n int64) Value { return Value{kind: k, n: n} }
 // exponent, extra leading zero or negative zero, or NaN, Infinity or -Infinity.
 func FromString(k Kind, s string) Value { return Value{kind: k, s: s} }
 
-// NewInterval returns an Interval.
-func NewInterval(months, days int32, micros int64) Value {
-	b := binary.BigEndian.AppendUint64(make([]byte, 0, 8), uint64(uint32(months))<<32|uint64(uint32(days)))
-	return Value{kind: Interval, n: micros, s: string(b)}
-}
-
 // Kind returns the value's kind.
 func (v Value) Kind() Kind { return v.kind }
 
@@ -78,12 +71,6 @@ func (v Value) Float() float64 { return math.Float64frombits(uint64(v.n)) }
 
 // Str returns a Text's string, or what FromString was given.
 func (v Value) Str() string { return v.s }
-
-// Interval returns an Interval's parts.
-func (v Value) Interval() (months, days int32, micros int64) {
-	packed := binary.BigEndian.Uint64([]byte(v.s))
-	return int32(packed >> 32), int32(packed), v.n
-}
 
 // Clone returns the value with memory of its own.
 func (v Value) Clone() Value {
@@ -113,18 +100,9 @@ func Compare(a, b Value) int {
 	case Text, Bytes, UUID, JSON:
 		return strings.Compare(a.s, b.s)
 	case Interval:
-		aDays, aRest := a.span()
-		bDays, bRest := b.span()
-		return cmp.Or(cmp.Compare(aDays, bDays), cmp.Compare(aRest, bRest))
+		return a.length().compare(b.length())
 	}
 	return cmp.Compare(a.n, b.n)
-}
-
-// span is an Interval's length with a month as 30 days, which is how intervals compare.
-func (v Value) span() (days, micros int64) {
-	m, d, us := v.Interval()
-	whole, rest := floorDiv(us, MicrosPerDay)
-	return int64(m)*30 + int64(d) + whole, rest
 }
 
 // orderedFloat maps floats to integers of the same order, with one zero and one NaN.

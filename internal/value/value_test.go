@@ -58,6 +58,15 @@ func TestParse(t *testing.T) {
 		{"timestamp", "-infinity", "-infinity"},
 		{"timestamp with time zone", "9999-12-31T23:30:00-0100", "10000-01-01T00:30:00Z"},
 		{"timestamptz", "2026-01-31T08:00:00", "!no zone"},
+		{"interval(3)", "1.5 months 2 hours ago", "-1 mons -15 days -02:00:00"},
+		{"interval", "P1Y-2M3DT-4H-5M-6.78S", "10 mons 3 days -04:05:06.78"},
+		{"interval", "-838:59:59", "-838:59:59"},
+		{"interval", "0.1 days", "02:24:00"},
+		{"interval", "00:00:01.000000000000000000000", "00:00:01"},
+		{"interval", "00:00:00.0000001", "!finer"},
+		{"interval", "1.55 years", "!no whole months"},
+		{"interval", "2562047788:00:54.775808", "!out of range"},
+		{"interval", "1 day 1 day", "!invalid"},
 		{"jsonb", `{ "a" : [1, 2.50] }`, `{"a":[1,2.50]}`},
 	} {
 		v, err := Parse(mustType(t, c[0]), c[1])
@@ -103,6 +112,8 @@ func drawValue(t *rapid.T, k Kind) Value {
 		return FromString(k, string(rapid.SliceOfN(rapid.Byte(), 16, 16).Draw(t, "uuid")))
 	case JSON:
 		return FromString(k, fmt.Sprintf("[%d]", rapid.Int().Draw(t, "json")))
+	case Interval:
+		return NewInterval(rapid.Int32().Draw(t, "months"), rapid.Int32().Draw(t, "days"), rapid.Int64().Draw(t, "micros"))
 	case Date:
 		return FromInt(k, rapid.Int64Range(firstDay, lastDay).Draw(t, "days"))
 	case Time:
@@ -114,7 +125,7 @@ func drawValue(t *rapid.T, k Kind) Value {
 }
 
 func TestEveryTypeKeepsItsOrderAndItsValue(t *testing.T) {
-	for k := Bool; k <= JSON; k++ {
+	for k := Bool; k <= Interval; k++ {
 		t.Run(k.String(), rapid.MakeCheck(func(t *rapid.T) {
 			a, b := drawValue(t, k), drawValue(t, k)
 			keyA, keyB := AppendKey(nil, a), AppendKey(nil, b)

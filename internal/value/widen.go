@@ -16,15 +16,22 @@ func Widens(from, to Type) bool {
 	case from.Kind == to.Kind:
 		return to.Size == 0 || from.Size != 0 && to.Scale >= from.Scale && to.Size-to.Scale >= from.Size-from.Scale
 	}
-	return from.Kind == Real && to.Kind == Double
+	return from.Kind == Real && to.Kind == Double || from.Kind == Time && to.Kind == Interval
 }
 
 // SameKeys reports whether widening leaves the key encoding of every value as it is.
-func SameKeys(from, to Type) bool { return from.Kind == to.Kind || from.Kind == Real }
+func SameKeys(from, to Type) bool {
+	return from.Kind == to.Kind || from.Kind == Real || from.Kind == Time && to.Kind == Interval
+}
 
 // AppendWidened appends a cell of one type as a cell of a type that it Widens to.
 func AppendWidened(dst []byte, c Cell, from, to Type) []byte {
-	if c[0] < firstLengthTag || SameKeys(from, to) && to.Scale <= from.Scale {
+	switch {
+	case c[0] < firstLengthTag:
+		return append(dst, c...)
+	case from.Kind == Time && to.Kind == Interval:
+		return AppendCell(dst, NewInterval(0, 0, c.Value(Time).n))
+	case SameKeys(from, to) && to.Scale <= from.Scale:
 		return append(dst, c...)
 	}
 	v, _ := Parse(to, c.Value(from.Kind).String()) // it fits, as the type is wider

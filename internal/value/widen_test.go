@@ -25,6 +25,8 @@ func TestWideningKeepsTheMostExtremeValues(t *testing.T) {
 		{"integer", "double", "-2147483648", "-2147483648", false},
 		{"bigint", "decimal(19,0)", "-9223372036854775808", "-9223372036854775808", false},
 		{"bigint", "decimal", "9223372036854775807", "9223372036854775807", false},
+		{"time", "interval", "24:00:00", "24:00:00", true},
+		{"time", "interval", "00:00:00.000001", "00:00:00.000001", true},
 		{"real", "double", "0.1", "0.10000000149011612", true},
 		{"decimal(4,2)", "decimal(6,4)", "-99.99", "-99.9900", true},
 		{"decimal(4,2)", "decimal(6,4)", "NaN", "NaN", true},
@@ -59,6 +61,7 @@ func TestATypeThatLacksOneValueIsNotWider(t *testing.T) {
 		{"smallint", "decimal(4,0)"}, {"integer", "decimal(11,2)"}, {"bigint", "decimal(18,0)"},
 		{"decimal", "decimal(1000,500)"}, {"decimal(6,2)", "decimal(6,3)"}, {"decimal(6,2)", "decimal(9,1)"},
 		{"text", "varchar(100)"}, {"varchar(3)", "varchar(2)"}, {"integer", "text"}, {"timestamp", "timestamptz"},
+		{"interval", "time"},
 	} {
 		if Widens(widenType(t, c[0]), widenType(t, c[1])) {
 			t.Errorf("%s widens to %s", c[0], c[1])

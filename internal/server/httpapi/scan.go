@@ -85,6 +85,8 @@ func notNull(column int, t value.Type) condition {
 		least = value.FromString(t.Kind, strings.Repeat("\x00", 16))
 	case value.Date, value.Timestamp, value.TimestampTZ:
 		least = value.FromInt(t.Kind, -value.Infinity)
+	case value.Interval:
+		least = value.NewInterval(math.MinInt32, math.MinInt32, math.MinInt64)
 	}
 	return condition{column, ">=", least}
 }

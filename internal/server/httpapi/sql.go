@@ -144,9 +144,6 @@ func readValue(t value.Type, raw json.RawMessage) (value.Value, error) {
 	case raw[0] == '{' || raw[0] == '[':
 		return value.Value{}, sqlerr.New(sqlerr.DatatypeMismatch, "an object or an array is no %s; cast the parameter to json", t)
 	}
-	if t.Kind == value.Interval {
-		return value.Value{}, sqlerr.New(sqlerr.NotSupported, "pass an interval as text, as in $1::text::interval")
-	}
 	return value.Parse(t, text)
 }
 

@@ -18,7 +18,7 @@ func TestSQL(t *testing.T) {
 			`"rows":[{"id":9007199254740993,"body":"a","body_3":"a","body_2":1}]}`)
 	r.sql("SELECT $1::decimal d, $2::bytea b, $3::json j, $4::timestamptz at, $5::double f", json.Number("1.10"), "AP8=", []int{1}, "2026-01-31 09:00:00.50+01", "NaN").
 		has(`[{"d":"1.10","b":"AP8=","j":[1],"at":"2026-01-31T08:00:00.5Z","f":"NaN"}]`)
-	r.sql("SELECT $1::text::interval i", "1 day").ok()
+	r.sql("SELECT $1::text::interval i, $2::interval j", "1 day", "PT90M").has(`[{"i":"1 day","j":"01:30:00"}]`)
 	r.sql("DELETE FROM notes WHERE id = 2 RETURNING body").has(`"rows":[{"body":null}],"affected":1}`)
 	r.do("POST", "/v1/sql", `{"sql":"SELECT $1 s","params":["\ud83d\ude00\\ud800"]}`).has(`{"s":"😀\\ud800"}`)
 

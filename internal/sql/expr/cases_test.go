@@ -225,7 +225,7 @@ func FuzzEval(f *testing.F) {
 			}
 			return
 		}
-		if v.IsNull() || typ.Kind == value.Null || typ == tInterval {
+		if v.IsNull() || typ.Kind == value.Null {
 			return
 		}
 		// A result must be what a column of its type could have been read as.

@@ -54,7 +54,7 @@ func FromText(t value.Type, s string) (value.Value, error) {
 		}
 		return value.ParseTime(t.Kind, s)
 	case value.Interval:
-		return parseInterval(s)
+		return value.ParseInterval(s)
 	}
 	return value.Parse(t, s)
 }

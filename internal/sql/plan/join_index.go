@@ -11,7 +11,6 @@ import (
 	"github.com/ingestd/ingestd/internal/sql/syntax"
 	"github.com/ingestd/ingestd/internal/sqlerr"
 	"github.com/ingestd/ingestd/internal/suggest"
-	"github.com/ingestd/ingestd/internal/value"
 )
 
 // JoinIndex is the plan that maintains a join index.
@@ -92,8 +91,6 @@ func bindJoin(c Context, sql string) *joinQuery {
 			fail(it.node, sqlerr.Syntax, "this column needs a name; add AS and one")
 		case slices.ContainsFunc(q.columns, func(c catalog.Column) bool { return strings.EqualFold(c.Name, it.name) }):
 			fail(it.node, sqlerr.DuplicateColumn, "two columns are named %q; list the columns, and rename one with AS", it.name)
-		case e.Type.Kind == value.Interval:
-			fail(it.node, sqlerr.NotSupported, "an interval cannot be stored; take extract(epoch FROM …) of it")
 		}
 		q.columns = append(q.columns, catalog.Column{Name: it.name, Type: e.Type})
 		q.values = append(q.values, e)

@@ -54,5 +54,5 @@ func (w *writer) blindWriteObstacle() string {
 
 // equalValuesDiffer reports whether a type has values that are one key and yet print differently, as 1 and 1.0 do, or 0 and -0.
 func equalValuesDiffer(t value.Type) bool {
-	return t.Kind == value.Real || t.Kind == value.Double || t.Kind == value.Decimal && t.Size == 0
+	return t.Kind == value.Real || t.Kind == value.Double || t.Kind == value.Interval || t.Kind == value.Decimal && t.Size == 0
 }

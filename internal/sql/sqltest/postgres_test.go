@@ -205,7 +205,7 @@ var typesByOID = map[uint32]value.Type{
 	pgtype.BoolOID: {Kind: value.Bool}, pgtype.Int2OID: value.Smallint, pgtype.Int4OID: value.Integer, pgtype.Int8OID: value.Bigint,
 	pgtype.Float4OID: {Kind: value.Real}, pgtype.Float8OID: {Kind: value.Double}, pgtype.NumericOID: {Kind: value.Decimal},
 	pgtype.TextOID: {Kind: value.Text}, pgtype.VarcharOID: {Kind: value.Text}, pgtype.ByteaOID: {Kind: value.Bytes},
-	pgtype.UUIDOID: {Kind: value.UUID}, pgtype.DateOID: {Kind: value.Date}, pgtype.TimeOID: {Kind: value.Time},
+	pgtype.UUIDOID: {Kind: value.UUID}, pgtype.DateOID: {Kind: value.Date}, pgtype.TimeOID: {Kind: value.Time}, pgtype.IntervalOID: {Kind: value.Interval},
 	pgtype.TimestampOID: {Kind: value.Timestamp}, pgtype.TimestamptzOID: {Kind: value.TimestampTZ}, pgtype.JSONBOID: {Kind: value.JSON},
 }
 

@@ -295,7 +295,7 @@ func (g *generator) aggregate(s scope) term {
 		add(texts, "min(%s)", "max(%s)", "string_agg(%s, ',' ORDER BY %s DESC)")
 	case bools:
 		add(bools, "bool_and(%s)", "bool_or(%s)")
-	case dates, times, stamps, instants:
+	case dates, times, stamps, instants, spans:
 		add(t.family, "min(%s)", "max(%s)")
 	}
 	a := pick(g, calls...)

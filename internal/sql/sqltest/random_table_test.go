@@ -68,6 +68,7 @@ const (
 	times    family = "time"
 	stamps   family = "timestamp"
 	instants family = "timestamptz"
+	spans    family = "interval"
 	jsons    family = "jsonb"
 )
 
@@ -97,6 +98,8 @@ func (f family) text(n int) string {
 		return time.Date(1970, 1, 1+signed, 0, 0, 0, 0, time.UTC).Format(time.DateOnly)
 	case times:
 		return moment.Add(time.Duration(n) * time.Minute).Format("15:04:05.999")
+	case spans: // no two are equal, as either database may keep either spelling of one length
+		return fmt.Sprintf("%d mons %d days %d hours %d ms", n%3-1, n%4*10-10, n%5*200-400, n)
 	case stamps:
 		return moment.Format("2006-01-02T15:04:05.999")
 	case instants:
@@ -139,6 +142,7 @@ var (
 		{"text", "x", texts, "left(%s, 12)"}, {"text", "x", texts, "left(%s, 12)"}, {"varchar(4)", "v", texts, "left(%s, 4)"},
 		{"boolean", "o", bools, "%s"}, {"bytea", "y", blobs, "%s"}, {"uuid", "u", uuids, "%s"}, {"date", "d", dates, "%s"},
 		{"time", "h", times, "%s"}, {"timestamp", "p", stamps, "%s"}, {"timestamptz", "z", instants, "%s"}, {"jsonb", "j", jsons, "%s"},
+		{"interval", "w", spans, "%s"},
 	}
 )
 
