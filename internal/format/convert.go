@@ -67,12 +67,17 @@ func (c *converter) value(v jsonscan.Value, column *catalog.Column, schema *fiel
 		return fromNumber(v, column, schema)
 	case kind == jsonscan.Bool && t.Kind == value.Bool:
 		return value.NewBool(v.Raw[0] == 't'), nil
+	case kind == jsonscan.Bool && t.Kind == value.Int && schema.boolean:
+		if v.Raw[0] == 't' {
+			return value.NewInt(1), nil
+		}
+		return value.NewInt(0), nil
 	case kind == jsonscan.Array && t.Kind == value.Text && c.dialect == maxwellValues:
 		return fromSet(v, t)
 	case kind != jsonscan.Members || c.dialect != debeziumValues:
 	case isNumeric(t) || t.Kind == value.Text && schema.kind == value.Decimal:
 		return fromVariableScale(v, t)
-	case isTime(t.Kind) || t.Kind == value.Text && (schema.form == calendarFields || schema.form == durationFields):
+	case isTime(t.Kind) || t.Kind == value.Interval || t.Kind == value.Text && (schema.form == calendarFields || schema.form == durationFields):
 		if text, ok := structuredText(v, schema.form); ok {
 			return c.fromString(text, column, &noSchema)
 		}
@@ -115,6 +120,8 @@ func (c *converter) fromString(text string, column *catalog.Column, schema *fiel
 		return t.Fit(value.NewText(text))
 	case isTime(t.Kind):
 		return c.timeFromString(text, column, schema)
+	case t.Kind == value.Interval:
+		return c.intervalFromString(text, column, schema)
 	case t.Kind == value.Decimal && column.Encoding == catalog.Base64:
 		return fromUnscaled(text, t.Scale, t)
 	case column.Encoding == catalog.Hex:
@@ -139,7 +146,7 @@ func fromNumber(v jsonscan.Value, column *catalog.Column, schema *fieldSchema) (
 		return value.Parse(t, value.View(v.Raw))
 	case t.Kind == value.Bool && whole && (n == 0 || n == 1):
 		return value.NewBool(n == 1), nil
-	case isTime(t.Kind), t.Kind == value.Text && schema.unit != "":
+	case isTime(t.Kind), t.Kind == value.Interval, t.Kind == value.Text && schema.unit != "":
 		return timeFromNumber(value.View(v.Raw), n, whole, column, schema)
 	}
 	return value.Value{}, mismatch(v, t)
@@ -157,6 +164,9 @@ func (c *converter) json(v jsonscan.Value, schema *fieldSchema) (value.Value, er
 			return value.Value{}, err
 		case c.hasPlaceholders() && string(held) == c.placeholder.text:
 			return value.Missing(value.Unavailable), nil
+		case c.dialect == canalValues && schema.kind == value.JSON && len(held) == 0:
+			// A row that got no value for a NOT NULL column holds no bytes, which MySQL reads as null.
+			return value.FromString(value.JSON, "null"), nil
 		case schema.kind == value.JSON, !schema.logical() && c.quotesJSON() && json.Valid(held):
 			text, schema = held, &noSchema // a JSON column comes as a string that holds its text
 		}
@@ -179,11 +189,17 @@ func (c *converter) json(v jsonscan.Value, schema *fieldSchema) (value.Value, er
 var errPartUnavailable = errors.New("the source did not send a part of the value; set REPLICA IDENTITY FULL")
 
 // appendJSON writes v with each value of a logical type in it as `sql` prints that type.
+// An interval keeps the producer's form, such as a number or ISO 8601, which stored rows have too.
 func (c *converter) appendJSON(dst []byte, v jsonscan.Value, schema *fieldSchema) (_ []byte, err error) {
 	switch {
 	case schema == nil || schema.kind == value.JSON && v.Kind() != jsonscan.String:
+	case schema.kind == value.Interval && schema.form != durationFields:
 	case schema.kind != value.Null:
-		element, err := c.value(v, &catalog.Column{Type: value.Type{Kind: schema.kind}}, schema)
+		kind := schema.kind
+		if schema.unit == catalog.Nanos || schema.form == durationFields { // text keeps every digit
+			kind = value.Text
+		}
+		element, err := c.value(v, &catalog.Column{Type: value.Type{Kind: kind}}, schema)
 		if err == nil && element.Unsent() {
 			err = errPartUnavailable
 		}

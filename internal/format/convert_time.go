@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"math"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -25,12 +26,11 @@ var timeForms = [...]string{
 func (c *converter) timeFromString(text string, column *catalog.Column, schema *fieldSchema) (value.Value, error) {
 	t := column.Type
 	switch c.dialect {
-	case debeziumValues:
-		text = fromISOYear(text)
-	case canalValues, maxwellValues:
-		if strings.HasPrefix(text, "0000-00-00") && strings.Trim(text, "0-:. ") == "" { // MySQL's "no date"
+	case debeziumValues, canalValues, maxwellValues:
+		if t.Kind != value.Time && isZeroDate(text) {
 			return value.Value{}, nil
 		}
+		text = fromISOYear(text)
 	case oggValues:
 		if len(text) > 10 && text[4] == '-' && text[10] == ':' {
 			text = text[:10] + " " + text[11:]
@@ -45,13 +45,28 @@ func (c *converter) timeFromString(text string, column *catalog.Column, schema *
 		return value.FromInt(value.TimestampTZ, parsed.Int()), err
 	case errors.Is(err, value.ErrNoZone):
 		return parsed, fmt.Errorf(`%w; if it is in UTC, add encoding = "utc" to the column`, err)
-	case allDigits([]byte(strings.Replace(strings.TrimPrefix(text, "-"), ".", "", 1))):
+	case t.Kind == value.Time && clockSpan.MatchString(text):
+		return parsed, errNoTimeOfDay
+	case isNumber(text):
 		if schema.unit != "" || countsUnits(column) {
 			return timeFromNumber(text, 0, false, column, schema)
 		}
 		return parsed, fmt.Errorf("%w; the form is %s, and for a number %s", err, timeForms[t.Kind], addEncoding(t))
 	}
 	return parsed, fmt.Errorf("%w; the form is %s", err, timeForms[t.Kind])
+}
+
+// isNumber reports whether text is digits, perhaps with a minus sign and a point.
+func isNumber(text string) bool {
+	return allDigits([]byte(strings.Replace(strings.TrimPrefix(text, "-"), ".", "", 1)))
+}
+
+// zeroDate matches a date, or a timestamp, whose month or day is zero.
+var zeroDate = regexp.MustCompile(`^\d{4}-(00-\d\d|\d\d-00)([T ]\d\d:\d\d:\d\d(\.\d+)?Z?)?$`)
+
+// isZeroDate reports whether text is one of MySQL's dates that name no day.
+func isZeroDate(text string) bool {
+	return strings.Contains(text, "-00") && zeroDate.MatchString(text) // the first test spares most dates the second
 }
 
 // fromISOYear rewrites the years that Java gives a sign, or writes as zero.
@@ -98,8 +113,13 @@ func timeFromNumber(number string, n int64, whole bool, column *catalog.Column, 
 			return value.Value{}, err
 		}
 	}
+	if kind == value.Time && t.Kind == value.Interval { // MySQL's TIME, which a day does not bound
+		kind = value.Interval
+	}
 	moment, nanos, err := fromUnits(n, kind, unit)
 	switch {
+	case err != nil && kind == value.Time:
+		return moment, errNoTimeOfDay
 	case err != nil:
 		return moment, err
 	case nanos != 0 && t.Kind == value.Text:
@@ -141,7 +161,7 @@ func wholeUnits(number string, unit catalog.Encoding) (int64, catalog.Encoding, 
 // the text in the log, or in a snapshot from the driver's constant in any time zone.
 func infinite(n int64, kind value.Kind) int64 {
 	switch date := kind == value.Date; {
-	case kind == value.Time:
+	case kind == value.Time, kind == value.Interval:
 	case n == math.MaxInt64, n == 9223372036825200000, date && (n == 2146033979 || n == -2147472692 || n >= -622191235 && n <= -622191232):
 		return 1
 	case n == math.MinInt64, n == -9223372036832400000, date && (n == -2147472691 || n >= -625821274 && n <= -625821270):
@@ -170,6 +190,9 @@ func fromUnits(n int64, kind value.Kind, unit catalog.Encoding) (v value.Value, 
 	}
 	if factor > 1 && (n > math.MaxInt64/factor || n < math.MinInt64/factor) {
 		return v, 0, fmt.Errorf("value out of range for type %s, read as %s", kind, unit)
+	}
+	if kind == value.Interval {
+		return value.NewInterval(0, 0, n*factor), nanos, nil
 	}
 	v = value.FromInt(kind, n*factor)
 	return v, nanos, value.CheckTime(v)

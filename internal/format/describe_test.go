@@ -93,7 +93,7 @@ func TestDescribeGivesExactTypes(t *testing.T) {
 		`"type":"struct","name":"dbz.data.VariableScaleDecimal"`: "decimal", `"type":"struct","name":"dbz.data.geometry.Point"`: "json",
 		`"name":"dbz.data.Uuid"`: "uuid", `"name":"dbz.data.Json"`: "json", `"type":"string","name":"dbz.data.Enum"`: "text",
 		`"name":"dbz.time.IsoDate"`: "date", `"name":"dbz.time.MicroTime"`: "time", `"name":"connect.Timestamp"`: "timestamp",
-		`"name":"dbz.time.ZonedTimestamp"`: "timestamptz", `"type":"int64","name":"dbz.time.MicroDuration"`: "bigint",
+		`"name":"dbz.time.ZonedTimestamp"`: "timestamptz", `"type":"int64","name":"dbz.time.MicroDuration"`: "interval",
 	} {
 		if got := schemaText(described(d, example{message: typed(`{"field":"v",`+field+`}`, inserted)})); got != "s.t t (v "+want+") key []" {
 			t.Errorf("%s gave %s, want %s", field, got, want)

@@ -24,7 +24,7 @@ var mysqlTypes = func() map[string][2]string {
 		"float real double":         {"double"},
 		"decimal dec numeric fixed": {"decimal"},
 		"date":                      {"date"},
-		"time":                      {"time"},
+		"time":                      {"interval"},  // a signed span of up to 838 hours
 		"datetime timestamp":        {"timestamp"}, // Canal writes a TIMESTAMP in its own zone, and does not name it
 		"json":                      {"json"},
 

@@ -22,12 +22,14 @@ type fieldSchema struct {
 	form form
 	// scale is that of a decimal that comes as bytes, or the length of a string of bits.
 	scale int32
-	// unit is that of a date or a time that comes as a number.
+	// unit is that of a date, a time or an interval that comes as a number.
 	unit catalog.Encoding
 	// unsignedBits is the width of an unsigned integer, whose upper half may come as negative numbers.
 	unsignedBits uint8
 	// signUnknown is set on a 64-bit column of a key's schema, to which Debezium never adds the source's type.
 	signUnknown bool
+	// boolean says that the field is one. MySQL's is a TINYINT, which a snapshot sends as an integer.
+	boolean bool
 	// ambiguousZero says that the producer writes NULL as the type's zero.
 	ambiguousZero bool
 	// labels are those of an enum or a set that comes as a number.
@@ -45,6 +47,7 @@ const (
 	littleEndianBits form = iota + 1
 	calendarFields
 	durationFields
+	avroDuration
 	enumIndex
 	setMask
 )
@@ -78,7 +81,10 @@ var logicalTypes = map[string]fieldSchema{
 	"io.debezium.time.StructuredTimestamp":      {kind: value.Timestamp, form: calendarFields},
 	"io.debezium.time.StructuredZonedTime":      {kind: value.Text, form: calendarFields}, // keeps its offset
 	"io.debezium.time.StructuredZonedTimestamp": {kind: value.TimestampTZ, form: calendarFields},
-	"io.debezium.time.StructuredDuration":       {kind: value.Text, form: durationFields},
+	"io.debezium.time.StructuredDuration":       {kind: value.Interval, form: durationFields},
+	"io.debezium.time.MicroDuration":            {kind: value.Interval, unit: catalog.Micros},
+	"io.debezium.time.Interval":                 {kind: value.Interval},
+	"ingestd.AvroDuration":                      {kind: value.Interval, form: avroDuration}, // the registry's name, as Connect has none
 	"io.debezium.data.VariableScaleDecimal":     {kind: value.Decimal},
 	"io.debezium.data.Json":                     {kind: value.JSON},
 	"io.debezium.data.Uuid":                     {kind: value.UUID},
@@ -254,6 +260,7 @@ func parseConnect(schema jsonscan.Value, envelope bool) (*rowSchema, error) {
 		}
 		c := sourceColumn{name: f.Field, typ: f.columnType(&field), fieldSchema: field, fallback: f.Default, optional: f.Optional}
 		c.ambiguousZero = f.AmbiguousZero
+		c.boolean = f.Type == "boolean"
 		c.learnSign(cmp.Or(f.Parameters.SourceType, f.Parameters.TiDBType), strings.HasSuffix(s.Name, ".Key"))
 		row.columns = append(row.columns, c)
 	}

@@ -57,6 +57,7 @@ var avroKinds = map[string]struct {
 var avroLogicalNames = map[[2]string]string{
 	{"bytes", "decimal"}:               decimalName,
 	{"fixed", "decimal"}:               decimalName,
+	{"fixed", "duration"}:              "ingestd.AvroDuration",
 	{"string", "uuid"}:                 uuidName,
 	{"int", "date"}:                    dateName,
 	{"int", "time-millis"}:             "io.debezium.time.Time",

@@ -37,6 +37,8 @@ func TestAvroTypes(t *testing.T) {
 		{`[{"type":"bytes","logicalType":"decimal","precision":5,"scale":-2,"connect.name":"` + decimalName + `","connect.parameters":{"scale":"-2"}}]`,
 			[]byte{0, 2, 1}, `"AQ=="`, "bytes:Decimal(,-2)"},
 		{`{"type":"fixed","name":"U","size":16,"logicalType":"uuid"}`, bytes.Repeat([]byte{0xab}, 16), `"abababab-abab-abab-abab-abababababab"`, "string:Uuid"},
+		{`{"type":"fixed","name":"D","size":12,"logicalType":"duration"}`, []byte{0: 14, 4: 3, 8: 0xdc, 9: 5, 11: 0}, `"DgAAAAMAAADcBQAA"`, "bytes:AvroDuration"},
+		{`{"type":"long","connect.name":"io.debezium.time.MicroDuration"}`, []byte{1}, "-1", "int64:MicroDuration"},
 		{logical("int", "date"), []byte{2}, "1", "int32:Date"},
 		{logical("long", "time-micros"), []byte{2}, "1", "int64:MicroTime"},
 		{logical("long", "timestamp-nanos"), []byte{2}, "1", "int64:NanoTimestamp"},
