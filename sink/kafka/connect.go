@@ -34,6 +34,7 @@ var schemaOfKind = map[value.Kind]schema{
 	value.Time:        {Type: "int64", Name: "io.debezium.time.MicroTime", Version: 1},
 	value.Timestamp:   {Type: "int64", Name: "io.debezium.time.MicroTimestamp", Version: 1},
 	value.TimestampTZ: {Type: "string", Name: "io.debezium.time.ZonedTimestamp", Version: 1},
+	value.Interval:    {Type: "string", Name: "io.debezium.time.Interval", Version: 1}, // MicroDuration would lose months and days
 	value.Decimal: {Type: "struct", Name: "io.debezium.data.VariableScaleDecimal", Version: 1,
 		Fields: []schema{{Type: "int32", Field: "scale"}, {Type: "bytes", Field: "value"}}},
 }
@@ -89,6 +90,9 @@ func appendConnect(dst []byte, v value.Value, t value.Type) []byte {
 	switch v.Kind() {
 	case value.Decimal:
 		return appendDecimal(dst, v.Str(), t)
+	case value.Interval:
+		dst = value.AppendISOInterval(append(dst, '"'), v)
+		return append(dst, '"')
 	case value.Date, value.Time, value.Timestamp:
 		n := v.Int()
 		switch n {

@@ -287,6 +287,22 @@ func TestATimeIsNeverRounded(t *testing.T) {
 	r.agree()
 }
 
+func TestAnIntervalIsNeverRounded(t *testing.T) {
+	r := newRig(t, "t", tableOf(`column "wait" { type = "interval" }`))
+	r.exec("CREATE SCHEMA " + pgx.Identifier{r.schema}.Sanitize() + "; CREATE TABLE t (id int PRIMARY KEY, wait interval day to second(3))")
+	r.SQL("INSERT INTO t VALUES (1, '1 day 0.123 s')")
+	r.agree()
+	r.SQL("INSERT INTO t VALUES (2, '0.1236 s')")
+	says(t, r.Run(), "would round")
+}
+
+func TestATimeIsWidenedToAnInterval(t *testing.T) {
+	r := newRig(t, "t", tableOf(`column "wait" { type = "interval" }`))
+	r.exec("CREATE SCHEMA " + pgx.Identifier{r.schema}.Sanitize() + "; CREATE TABLE t (id int PRIMARY KEY, wait time)")
+	r.SQL("INSERT INTO t VALUES (1, '-838:59:59')")
+	r.agree()
+}
+
 func TestAPasswordThatAppearsLaterStaysOnLoopback(t *testing.T) {
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
 	must(t, err)

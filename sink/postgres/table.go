@@ -83,8 +83,8 @@ func (s *sink) migrate(ctx context.Context, bookmark *outbound.Bookmark) error {
 	return s.checkKey(ctx)
 }
 
-// timePrecision matches the types of times that keep less than microseconds.
-var timePrecision = regexp.MustCompile(`^time(?:stamp)?\(([0-5])\)`)
+// timePrecision matches the types of times and intervals that keep less than microseconds.
+var timePrecision = regexp.MustCompile(`^(?:time|timestamp|interval[a-z ]*)\(([0-5])\)`)
 
 // alterations returns the ALTER TABLE clauses that make the columns in have fit the
 // table. It follows renames by the column IDs in the bookmark.

@@ -63,6 +63,10 @@ func (w *writer) text(row []value.Value, at int) ([]byte, error) {
 // rounds reports whether PostgreSQL would drop digits of a time, which it does with no error.
 func (w *writer) rounds(at int, v value.Value) bool {
 	switch v.Kind() {
+	case value.Interval:
+		resolution, limited := w.resolution[at]
+		_, _, micros := v.Interval()
+		return limited && micros%resolution != 0
 	case value.Time, value.Timestamp, value.TimestampTZ:
 		resolution, limited := w.resolution[at]
 		return limited && v.Int()%resolution != 0 && v.Int() != value.Infinity && v.Int() != -value.Infinity

@@ -31,6 +31,7 @@ var hostileColumns = []struct {
 	{"time", "time", []string{"00:00:00", "24:00:00", "23:59:59.999999"}},
 	{"stamp", "timestamp", []string{"infinity", "-infinity", "0044-03-15 12:00:00 BC", "294246-12-31 23:59:59.999999", "1969-12-31 23:59:59.000001"}},
 	{"zoned", "timestamptz", []string{"infinity", "-infinity", "0001-03-15 12:00:00Z BC", "20000-01-01 00:00:00Z", "2026-01-31 08:00:00.1+05:30"}},
+	{"span", "interval", []string{"0", "1 mon", "720:00:00", "-1 year 2 days -00:00:00.000001", "-00:00:00.5", "178956970 years 7 mons -2147483648 days 2562047788:00:54.775807"}},
 	{"json", "json", []string{"null", `"123"`, `{"b":1.0,"a":"\u0000\\","b":2}`, `["__debezium_unavailable_value"]`, "1e400"}},
 }
 
