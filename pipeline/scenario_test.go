@@ -25,6 +25,8 @@ import (
 //	resume PIPELINE                these three repair a running shard, and then print as run does
 //	skip PIPELINE topic=T offset=N
 //	reset PIPELINE [latest] [dry]
+//	settle TABLE COLUMN            give a withheld column the input as its value
+//	columns TABLE                  print the columns, and why any is withheld
 //	sql                            print the rows of the input's queries
 //	verify                         print how many rows and index entries there are
 //	log                            print the row records that it has not printed yet, and the newest offsets
@@ -101,6 +103,14 @@ func (s *scenario) command(d *datadriven.TestData) {
 			s.printf("move %s/%d from %d to %d", m.Topic, m.Partition, m.From, m.To)
 		}
 		s.settle(err)
+	case "settle":
+		rows, err := s.shard.Settle(s.t.Context(), repair.Settle{Table: words[0], Column: words[1], Value: d.Input}, unreported)
+		s.printf("settled=%d", rows)
+		s.settle(err)
+	case "columns":
+		for _, c := range s.shard.Catalog().Table(words[0]).Columns {
+			s.printf("%s", strings.TrimSpace(fmt.Sprintln(c.Name, c.Type, c.Withheld)))
+		}
 	case "sql":
 		for _, row := range s.query(d.Input) {
 			s.printf("%s", row)

@@ -74,7 +74,7 @@ func (w *writer) appendCell(c *plan.Clause, at int) (err error) {
 		return sqlerr.New(sqlerr.DataException,
 			"column %q: the source left out its unchanged value, and there is no stored row to take it from; set REPLICA IDENTITY FULL on the source table",
 			w.Table.Columns[at].Name)
-	case w.Table.Mirror != nil && w.Table.Columns[at].Initial != nil: // the row is from before the source added the column
+	case w.Table.Columns[at].Lineage != "" && w.Table.Columns[at].Initial != nil: // the row is from before the source added the column
 		w.row = w.Table.Columns[at].Initial.Append(w.row, w.Table.Columns[at].Type)
 		return nil
 	case w.Defaults[at] == nil:

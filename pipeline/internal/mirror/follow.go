@@ -98,8 +98,8 @@ func typeFor(c catalog.Column, stored *catalog.Table) value.Type {
 		return c.Type
 	}
 	was := stored.Columns[at].Type
-	wasInterval := c.Type.Kind == value.Interval && (was == value.Bigint || was.Kind == value.Text)
-	wasNanos := c.Encoding == catalog.Nanos && (was.Kind == value.Timestamp || was.Kind == value.Time)
+	wasInterval := c.Type.Kind == value.Interval && (was == value.Bigint || was.Kind == value.Text || was.Kind == value.Bytes)
+	wasNanos := c.Encoding == catalog.Nanos && c.Type.Kind == value.Text && (was.Kind == value.Time || was.Kind == value.Timestamp || was.Kind == value.TimestampTZ)
 	if wasInterval || wasNanos {
 		return was
 	}
