@@ -169,16 +169,19 @@ func TestCorpusFromInit(t *testing.T) {
 		if s.table == "" || s.badLast {
 			continue
 		}
-		t.Run(s.name, func(t *testing.T) {
-			t.Parallel()
-			n := newNode(t)
-			n.config = filepath.Join(t.TempDir(), "ingestd.hcl")
-			if out, err := exec.CommandContext(t.Context(), n.binary, "init", filepath.Join(dir, s.name+".jsonl"), "-o", n.config).CombinedOutput(); err != nil {
-				t.Fatalf("%v: %s", err, out)
-			}
-			n.catchUp(0)
-			s.wantTable(t, n, dir, string(regexp.MustCompile(`(?m)^table "(.*)"`).FindSubmatch(readFile(t, n.config))[1]))
-		})
+		for _, declare := range []string{"--declare=false", "--declare=true"} {
+			t.Run(s.name+declare, func(t *testing.T) {
+				t.Parallel()
+				n := newNode(t)
+				n.config = filepath.Join(t.TempDir(), "ingestd.hcl")
+				if out, err := exec.CommandContext(t.Context(), n.binary, "init", declare, filepath.Join(dir, s.name+".jsonl"), "-o", n.config).CombinedOutput(); err != nil {
+					t.Fatalf("%v: %s", err, out)
+				}
+				n.catchUp(0)
+				status, _ := n.exec(0, "status")
+				s.wantTable(t, n, dir, string(regexp.MustCompile(`(?ms)^TABLE .*?^([^_\s]\S*)`).FindSubmatch(status)[1]))
+			})
+		}
 	}
 }
 

@@ -1,9 +1,12 @@
 package checkpoint
 
 import (
+	"cmp"
 	"encoding/binary"
 	"encoding/json"
 	"fmt"
+	"slices"
+	"time"
 
 	"github.com/ingestd/ingestd/internal/catalog"
 	"github.com/ingestd/ingestd/internal/change"
@@ -84,6 +87,43 @@ type Progress struct {
 	Severed bool `json:"severed,omitempty"`
 	// Halt is set from when it halts until it is past the cause.
 	Halt *Halt `json:"halt,omitempty"`
+	// EarlierHalts are the partial halts before Halt that still hold. The list is replaced and never changed, as savepoints share it.
+	EarlierHalts []*Halt `json:"earlier_halts,omitempty"`
+	// Freshness is zero for a file.
+	Freshness Freshness `json:"freshness,omitzero"`
+}
+
+// Halts returns all the halts that hold, oldest first.
+func (p *Progress) Halts() []*Halt {
+	if p.Halt == nil {
+		return nil
+	}
+	return append(slices.Clone(p.EarlierHalts), p.Halt)
+}
+
+// Freshness is what a pipeline has last had from its source. Times are in Unix milliseconds, and zero until a message has come.
+type Freshness struct {
+	// Since is when the pipeline first listened.
+	Since int64 `json:"since,omitempty"`
+	// Heard is when the last message came.
+	Heard int64 `json:"heard,omitempty"`
+	// Sent is the broker's time of the newest message, and AsOf its time at the source. For a heartbeat they are the same.
+	Sent int64 `json:"sent,omitempty"`
+	AsOf int64 `json:"as_of,omitempty"`
+	// Heartbeats says that a heartbeat has come at some time, so that silence is not just a quiet database.
+	Heartbeats bool `json:"heartbeats,omitempty"`
+	// Silent is set from source_silent until source_heard.
+	Silent bool `json:"silent,omitempty"`
+}
+
+// Silence returns how long the source has sent nothing.
+func (f Freshness) Silence(now time.Time) time.Duration {
+	return now.Sub(time.UnixMilli(cmp.Or(f.Heard, f.Since)))
+}
+
+// Age returns how long ago the newest message was made at the source.
+func (f Freshness) Age(now time.Time) time.Duration {
+	return now.Sub(time.UnixMilli(cmp.Or(f.AsOf, f.Since)))
 }
 
 // Halt is why a pipeline stopped. Partition and Offset are -1 where no one event is at fault.
@@ -96,6 +136,10 @@ type Halt struct {
 	Remedy string `json:"remedy"`
 	// In is the partition of the event at fault, or nil if the fault was the source's.
 	In *change.Partition `json:"in,omitempty"`
+	// Table is the one that the pipeline writes, or in a mirror that of the event at fault. It is empty if that is unknown.
+	Table string `json:"table,omitempty"`
+	// Partial says that only the partition In has stopped, and the pipeline's others go on.
+	Partial bool `json:"partial,omitempty"`
 }
 
 // Offset is where a pipeline goes on in one partition.

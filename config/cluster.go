@@ -141,9 +141,11 @@ func (b block) clustered(p *Pipeline) {
 		refuse("source", "Every pipeline of a cluster reads the cluster's own Kafka source. For NATS, run full replicas instead.")
 	case p.Mirror != nil:
 		refuse("mirror",
-			"Each shard of a mirror would make its own tables from the events that it sees. Declare the tables; `ingestd init` writes them.")
+			"Each shard of a mirror would make its own tables from the events that it sees. Declare the tables; `ingestd init --declare` writes them.")
 	case p.OnSnapshot == ReplaceRows:
 		refuse("on_snapshot", "A snapshot's last row reaches one shard only, so the others cannot tell when it has ended.")
+	case p.MaxSilence > 0:
+		refuse("max_silence", "A heartbeat reaches one shard only, so the others cannot tell a quiet partition from a connector that has stopped.")
 	case p.TransactionTopic != "":
 		refuse("transaction_topic",
 			"A transaction's rows are on many shards, and no read sees those at one moment, so reads cannot be transaction-consistent.")

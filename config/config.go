@@ -108,6 +108,9 @@ type Pipeline struct {
 	// MaxDeadLetters, unless zero, is how many it may make within MaxDeadLettersWithin before it halts.
 	MaxDeadLetters       int
 	MaxDeadLettersWithin time.Duration
+	// MaxSilence is how long the source may send neither an event nor a heartbeat before that is reported,
+	// or zero if its freshness is not watched. Raising it delays the news of a connector that has stopped.
+	MaxSilence time.Duration
 }
 
 // Pipeline returns the pipeline of that name.

@@ -18,7 +18,7 @@ import (
 
 func (d *decoder) pipeline(raw *hcl.Block) {
 	b := d.open(raw.Body, raw.DefRange, "source topics format table rule strategy on_error renamed_from replaces "+
-		"order_by key marker_retention on_truncate on_delete on_snapshot transaction_topic unavailable_placeholder source_table where", "column name", "mirror", "max_dead_letters")
+		"order_by key marker_retention on_truncate on_delete on_snapshot transaction_topic unavailable_placeholder source_table where max_silence", "column name", "mirror", "max_dead_letters")
 	b.require("source", "topics", "format")
 	p := &Pipeline{
 		Name:        raw.Labels[0],
@@ -70,6 +70,7 @@ func (d *decoder) pipeline(raw *hcl.Block) {
 				"max_dead_letters goes with on_error = \"dead_letter\". As it is, the pipeline halts on the first bad event.")
 		}
 	}
+	p.MaxSilence = b.maxSilence(p)
 	p.SourceTable = b.text("source_table")
 	p.Where = b.text("where")
 	b.recordPlaces(place, "where")
@@ -96,6 +97,25 @@ func (d *decoder) pipeline(raw *hcl.Block) {
 		Replaces:        b.text("replaces"),
 		ExcludesColumns: p.Mirror.Excludes(),
 	})
+}
+
+// defaultMaxSilence outlasts a restart of a connector.
+const defaultMaxSilence = 5 * time.Minute
+
+// maxSilence reads the setting of that name. By default only a database's changes, from a broker, are expected to keep coming.
+func (b block) maxSilence(p *Pipeline) time.Duration {
+	switch {
+	case strings.EqualFold(b.text("max_silence"), "off"):
+		return 0
+	case b.has("max_silence") && p.Source.Kind == File:
+		b.fail(b.at("max_silence"), "Needless limit", "A file has no connector that could stop, so its silence is not watched.")
+		return 0
+	case b.has("max_silence"):
+		return b.duration("max_silence", 0)
+	case p.Source.Kind == File || p.Format == "json" || b.config.Cluster != nil:
+		return 0
+	}
+	return defaultMaxSilence
 }
 
 // warnOfUniqueIndexes warns about each unique index of a table that p copies from Kafka.

@@ -37,6 +37,22 @@ groups:
         annotations:
           summary: "Pipeline {{ $labels.pipeline }} cannot reach its source. Look for source_down in the log."
 
+      # It is 1 only after the pipeline's max_silence.
+      - alert: IngestdSourceSilent
+        expr: ingestd_pipeline_source_silent == 1
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "Pipeline {{ $labels.pipeline }} gets neither events nor heartbeats. Check its connector; `ingestd status` says more."
+
+      # Events keep coming and are applied at once, but they are old when they come.
+      - alert: IngestdConnectorLagging
+        expr: ingestd_pipeline_age_seconds > 300 and ingestd_pipeline_silent_seconds < 60 and ingestd_pipeline_lag_seconds < 60
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "The connector of pipeline {{ $labels.pipeline }} is more than five minutes behind its database."
+
       # One that is working off its first backlog is left alone, for as long as it moves.
       - alert: IngestdPipelineLagging
         expr: >

@@ -14,6 +14,32 @@ tests:
           - exp_labels: { severity: critical, job: ingestd, instance: a }
             exp_annotations: { summary: "a does not answer. Look at the end of its log." }
 
+  - name: freshness
+    interval: 1m
+    input_series:
+      - { series: 'ingestd_pipeline_source_silent{pipeline="stopped"}', values: "1x20" }
+      - { series: 'ingestd_pipeline_age_seconds{pipeline="stopped"}', values: "400+60x20" }
+      - { series: 'ingestd_pipeline_silent_seconds{pipeline="stopped"}', values: "400+60x20" }
+      - { series: 'ingestd_pipeline_lag_seconds{pipeline="stopped"}', values: "0x20" }
+      - { series: 'ingestd_pipeline_source_silent{pipeline="behind"}', values: "0x20" }
+      - { series: 'ingestd_pipeline_age_seconds{pipeline="behind"}', values: "900x20" }
+      - { series: 'ingestd_pipeline_silent_seconds{pipeline="behind"}', values: "0x20" }
+      - { series: 'ingestd_pipeline_lag_seconds{pipeline="behind"}', values: "0x20" }
+      - { series: 'ingestd_pipeline_age_seconds{pipeline="slow"}', values: "900x20" }
+      - { series: 'ingestd_pipeline_silent_seconds{pipeline="slow"}', values: "0x20" }
+      - { series: 'ingestd_pipeline_lag_seconds{pipeline="slow"}', values: "900x20" }
+    alert_rule_test:
+      - eval_time: 15m
+        alertname: IngestdSourceSilent
+        exp_alerts:
+          - exp_labels: { severity: critical, pipeline: stopped }
+            exp_annotations: { summary: "Pipeline stopped gets neither events nor heartbeats. Check its connector; `ingestd status` says more." }
+      - eval_time: 15m
+        alertname: IngestdConnectorLagging
+        exp_alerts:
+          - exp_labels: { severity: warning, pipeline: behind }
+            exp_annotations: { summary: "The connector of pipeline behind is more than five minutes behind its database." }
+
   - name: pipelines
     interval: 1m
     input_series:

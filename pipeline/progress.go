@@ -68,6 +68,9 @@ func (s *Shard) logPipeline(p Report, rate int64) {
 	if p.Clauses != nil {
 		log = log.With("clauses", p.Clauses)
 	}
+	if p.Freshness != nil {
+		log = log.With("age_seconds", p.Freshness.AgeSeconds)
+	}
 	log.Info("progress", "event", "progress", "state", p.State, "rate", rate,
 		"lag", p.Lag, "lag_seconds", p.LagSeconds, "idle_seconds", p.IdleSeconds,
 		"events", p.Events, "inserts", p.Inserts, "upserts", p.Upserts, "deletes", p.Deletes,

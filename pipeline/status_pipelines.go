@@ -32,7 +32,24 @@ type Report struct {
 	// Clauses counts the rows that met each clause of its rule, from clause 0.
 	Clauses    []int64           `json:"clauses,omitempty"`
 	Partitions []PartitionStatus `json:"partitions"`
-	Halt       *checkpoint.Halt  `json:"halt,omitempty"`
+	// Halt is one of Halts. A mirror can have one for each partition, and a cluster one for each shard.
+	Halt  *checkpoint.Halt   `json:"halt,omitempty"`
+	Halts []*checkpoint.Halt `json:"halts,omitempty"`
+	// Freshness is nil unless a daemon watches the source, as max_silence says.
+	Freshness *Freshness `json:"freshness,omitempty"`
+}
+
+// Freshness is how recent a pipeline's news of its source is. Lag cannot tell, as a connector that has stopped leaves none.
+type Freshness struct {
+	// SilentSeconds is the time since an event or a heartbeat came. Silent says that it is too long.
+	SilentSeconds float64 `json:"silent_seconds"`
+	Silent        bool    `json:"silent"`
+	// AgeSeconds is the time since the newest of them was made at the source, so it includes the connector's own lag.
+	AgeSeconds float64 `json:"age_seconds"`
+	// Heartbeats says that one has come at some time.
+	Heartbeats bool `json:"heartbeats"`
+	// Remedy says what to do if either time is too long.
+	Remedy string `json:"remedy"`
 }
 
 // PartitionStatus is how far a partition has been applied.
@@ -82,6 +99,16 @@ func (s *Shard) pipelineStatus(v *commit.View, p catalog.Pipeline, c *consume.Co
 	status.setLag(offsets, live, now)
 	if live.State == consume.Stopped || live.State == consume.Halted { // or it is trying again
 		status.Halt = progress.Halt
+		status.Halts = progress.Halts()
+	}
+	if f := progress.Freshness; c != nil && c.WatchesSilence() && f.Since != 0 {
+		status.Freshness = &Freshness{
+			SilentSeconds: seconds(f.Silence(now)),
+			Silent:        f.Silent,
+			AgeSeconds:    seconds(f.Age(now)),
+			Heartbeats:    f.Heartbeats,
+			Remedy:        consume.SilenceRemedy(c.Pipeline.Config, f),
+		}
 	}
 	switch {
 	case progress.Paused:

@@ -25,12 +25,12 @@ import (
 
 // initFlags are what `init` is told.
 type initFlags struct {
-	brokers                []string
-	nats, stream, registry string
-	dump, output           string
-	format                 *choice
-	count                  uint
-	allowPlaintext         bool
+	brokers                 []string
+	nats, stream, registry  string
+	dump, output            string
+	format                  *choice
+	count                   uint
+	allowPlaintext, declare bool
 }
 
 func (a *app) initCommand() *cobra.Command {
@@ -38,9 +38,11 @@ func (a *app) initCommand() *cobra.Command {
 		Use:   "init TOPIC...",
 		Short: "Write a starting configuration from topics or files",
 		Long: "Write a starting configuration from the first messages of topics, or of files if no broker is named.\n" +
-			"Types, keys and indexes come from a dump or the messages' schemas. What had to be inferred is marked CHECK.",
+			"Messages that carry their schemas get a mirror, and others get declared tables. What had to be inferred is marked CHECK.\n" +
+			"A comment lists the settings that a Debezium connector needs for a faithful copy.",
 		Example: `  ingestd init orders.jsonl -o ingestd.hcl
-  ingestd init --brokers localhost:9092 --dump schema.sql 'shop.public.*'
+  ingestd init --brokers localhost:9092 'shop.public.*' -o ingestd.hcl
+  ingestd init --brokers localhost:9092 --declare --dump schema.sql 'shop.public.*'
   ingestd init --nats nats://localhost:4222 --stream CDC shop.public.orders`,
 		Args: cobra.MinimumNArgs(1),
 	}
@@ -50,6 +52,7 @@ func (a *app) initCommand() *cobra.Command {
 	c.Flags().StringVar(&f.stream, "stream", "", "the JetStream stream's `name`")
 	c.Flags().StringVar(&f.registry, "registry", "", "a schema registry's `URL`, which may hold a user and a password")
 	c.Flags().BoolVar(&f.allowPlaintext, "allow-plaintext", false, "let credentials in a URL go beyond loopback without TLS")
+	c.Flags().BoolVar(&f.declare, "declare", false, "declare every table, even where the messages allow a mirror")
 	c.Flags().StringVar(&f.dump, "dump", "", "a `file` from pg_dump --schema-only")
 	c.Flags().StringVarP(&f.output, "output", "o", "", "a new `file` to write, in the place of stdout")
 	c.Flags().UintVarP(&f.count, "count", "n", 1000, "how many messages to read of each topic")
@@ -125,6 +128,8 @@ func (f *initFlags) draft(ctx context.Context, opts source.Options, topics []str
 	if err != nil {
 		return nil, usageError{err}
 	}
+	draft := scaffold.New(dump)
+	draft.Declare = f.declare
 	samples := map[string][]change.Message{}
 	for _, topic := range topics {
 		if opts.Source.Kind == config.File {
@@ -136,15 +141,23 @@ func (f *initFlags) draft(ctx context.Context, opts source.Options, topics []str
 				topic = inside
 			}
 		}
+		draft.Patterns = append(draft.Patterns, topic)
 		if err := sample(ctx, opts, topic, int(f.count), samples); err != nil {
 			return nil, err
 		}
 	}
-	draft := scaffold.New(dump)
 	for _, topic := range slices.Sorted(maps.Keys(samples)) {
 		if err := draft.Add(topic, strings.TrimPrefix(f.format.String(), "detect"), samples[topic]); err != nil {
 			return nil, err
 		}
+	}
+	for _, topic := range draft.Companions() {
+		if exists(ctx, opts, topic) {
+			draft.Existing = append(draft.Existing, topic)
+		}
+	}
+	if err := ctx.Err(); err != nil {
+		return nil, err
 	}
 	return draft.HCL(opts.Source)
 }

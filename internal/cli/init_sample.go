@@ -68,3 +68,13 @@ func sample(ctx context.Context, opts source.Options, pattern string, count int,
 	}
 	return nil
 }
+
+// exists reports whether a broker has a topic that can be read.
+func exists(ctx context.Context, opts source.Options, topic string) bool {
+	if opts.Source.Kind == config.File {
+		return false
+	}
+	opts.Topics = []string{topic}
+	err := (&sourceReader{Options: opts}).each(ctx, func(*change.Message, error) error { return errStopReading })
+	return err == nil
+}

@@ -55,6 +55,45 @@ func TestInitWritesWhatRuns(t *testing.T) {
 	}
 }
 
+// typedRow returns an insert from MySQL with its schema.
+func typedRow(table string) string {
+	return `{"schema":{"fields":[{"field":"after","fields":[{"field":"id","type":"int32"}]}]},` +
+		`"payload":{"op":"c","after":{"id":7},"source":{"connector":"mysql","name":"shop","db":"db","table":"` + table + `"}}}`
+}
+
+func TestInitWritesAMirrorThatRuns(t *testing.T) {
+	const orders, heartbeats = "shop.db.orders", "__debezium-heartbeat.shop"
+	for name, c := range map[string]struct {
+		broker        brokertest.Broker
+		flags, wanted []string
+	}{
+		"with heartbeats": {brokertest.Kafka(t, 1, orders, heartbeats, "shop"), nil, []string{`topics = ["shop.db.*", "` + heartbeats + `", "shop"]`, "mirror {}"}},
+		"without":         {brokertest.Kafka(t, 1, orders), nil, []string{`topics = ["shop.db.*"]`, `add ["` + heartbeats + `"]`}},
+		"declared":        {brokertest.Kafka(t, 1, orders, heartbeats), []string{"--declare"}, []string{`table "orders"`, `topics = ["` + orders + `", "` + heartbeats + `"]`}},
+		"nats":            {brokertest.NATS(t, orders), nil, []string{`topics = ["shop.db.*"]`, `"db.orders" = ["id"]`}},
+	} {
+		t.Run(name, func(t *testing.T) {
+			c.broker.Publish(t, orders, records(`{"id":7}`, typedRow("orders"))...)
+			from := c.broker.Source()
+			where := []string{"--nats", from.URL, "--stream", from.Stream}
+			if from.Brokers != nil {
+				where = []string{"--brokers", from.Brokers[0]}
+			}
+			hcl, _ := ingestd(t, 0, slices.Concat([]string{"init", "shop.db.*"}, where, c.flags)...)
+			for _, part := range append(c.wanted, "skipped.operations=none", "bigint.unsigned.handling.mode=precise") {
+				if !strings.Contains(hcl, part) {
+					t.Errorf("%s is not in:\n%s", part, hcl)
+				}
+			}
+			path := write(t, t.TempDir(), "ingestd.hcl", hcl)
+			ingestd(t, 0, "run", "-c", path, "--until-caught-up")
+			if got, _ := ingestd(t, 0, "sql", "-c", path, "--format", "json", "SELECT * FROM orders"); got != `{"id":7}`+"\n" {
+				t.Errorf("got %s", got)
+			}
+		})
+	}
+}
+
 func TestInitWritesNoPassword(t *testing.T) {
 	b := brokertest.NATS(t, "t")
 	b.Publish(t, "t", records(``, `{"id":1}`)...)

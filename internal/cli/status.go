@@ -7,7 +7,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"strconv"
 	"text/tabwriter"
 	"time"
 
@@ -28,7 +27,8 @@ func (a *app) statusCommand() *cobra.Command {
 	}
 	check := c.Flags().Bool("check", false, "exit 1 unless a daemon is running, no pipeline is halted and no shard is away")
 	var limit lagLimit
-	c.Flags().Var(&limit, "max-lag", "with --check, also exit 1 if a lag is unknown or above this: offsets, or a time such as 30s")
+	c.Flags().Var(&limit, "max-lag", "with --check, also exit 1 if a source is silent, or a lag is unknown or above this: offsets, or a time such as 30s")
+	allPartitions := c.Flags().Bool("partitions", false, "list every partition, however many there are")
 	watch := c.Flags().BoolP("watch", "w", false, "keep showing each pipeline's lag and rate, until Ctrl-C")
 	interval := c.Flags().Duration("interval", time.Second, "how often --watch looks")
 	format := choiceFlag(c, "format", "how to print it", "table", "json")
@@ -60,7 +60,7 @@ func (a *app) statusCommand() *cobra.Command {
 		if format.String() == "json" {
 			err = printStatusJSON(a.stdout, running, status)
 		} else {
-			err = printStatus(a.stdout, running, status)
+			err = printStatus(a.stdout, running, status, *allPartitions)
 		}
 		if *check {
 			err = errors.Join(err, status.Away())
@@ -99,7 +99,7 @@ func printStatusJSON(out io.Writer, running bool, s *pipeline.Status) error {
 	}{running, s})
 }
 
-func printStatus(out io.Writer, running bool, s *pipeline.Status) error {
+func printStatus(out io.Writer, running bool, s *pipeline.Status, allPartitions bool) error {
 	w := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
 	daemonState := "not running"
 	if running {
@@ -110,12 +110,6 @@ func printStatus(out io.Writer, running bool, s *pipeline.Status) error {
 	} else {
 		printShards(w, s)
 	}
-	lag := func(n *int64) string {
-		if n == nil || !running {
-			return "-"
-		}
-		return strconv.FormatInt(*n, 10)
-	}
 	fmt.Fprintln(w, "\nPIPELINE\tSTATE\tLAG\tEVENTS\tINSERTS\tUPSERTS\tDELETES\tSKIPPED\tDEAD LETTERS")
 	for _, p := range s.Pipelines {
 		var total *int64
@@ -123,14 +117,11 @@ func printStatus(out io.Writer, running bool, s *pipeline.Status) error {
 			total = &p.Lag
 		}
 		fmt.Fprintf(w, "%s\t%s\t%s\t%d\t%d\t%d\t%d\t%d\t%d\n",
-			printable(p.Name), p.State, lag(total), p.Events, p.Inserts, p.Upserts, p.Deletes, p.Skipped, p.DeadLetters)
+			printable(p.Name), p.State, lagText(total, running), p.Events, p.Inserts, p.Upserts, p.Deletes, p.Skipped, p.DeadLetters)
 	}
-	fmt.Fprintln(w, "\nPIPELINE\tTOPIC\tPARTITION\tOFFSET\tLAG")
-	for _, p := range s.Pipelines {
-		for _, part := range p.Partitions {
-			fmt.Fprintf(w, "%s\t%s\t%d\t%d\t%s\n", printable(p.Name), printable(part.Topic), part.Partition, part.Offset, lag(part.Lag))
-		}
-	}
+	printHalts(w, s.Pipelines)
+	printFreshness(w, s.Pipelines)
+	printPartitions(w, s.Pipelines, running, allPartitions)
 	fmt.Fprintln(w, "\nTABLE\tROWS\tSIZE")
 	for _, t := range s.Tables {
 		fmt.Fprintf(w, "%s\t%s\t%s\n", printable(t.Name), rowCount(t), byteSize(t.Bytes))
@@ -152,11 +143,6 @@ func printStatus(out io.Writer, running bool, s *pipeline.Status) error {
 	}
 	for _, r := range s.Repairs {
 		fmt.Fprintf(w, "\n%s\n", describeRepair(r))
-	}
-	for _, p := range s.Pipelines {
-		if h := p.Halt; h != nil {
-			fmt.Fprintf(w, "\nPipeline %q halted: %s\nTo go on: %s\n", p.Name, printable(h.Error), printable(h.Remedy))
-		}
 	}
 	return w.Flush()
 }

@@ -41,6 +41,11 @@ func (l *lagLimit) check(p pipeline.Report) error {
 		return fmt.Errorf("pipeline %q has a lag of %s, above --max-lag %s", p.Name, plural(p.Lag, "offset"), l)
 	case l.age != nil && p.LagSeconds > l.age.Seconds():
 		return fmt.Errorf("pipeline %q has a lag of %.1fs, above --max-lag %s", p.Name, p.LagSeconds, l)
+	case l.text == "" || p.Freshness == nil:
+	case p.Freshness.Silent:
+		return fmt.Errorf("pipeline %q has had neither an event nor a heartbeat for %.1fs, above its max_silence; %s", p.Name, p.Freshness.SilentSeconds, p.Freshness.Remedy)
+	case l.age != nil && p.Freshness.AgeSeconds > l.age.Seconds():
+		return fmt.Errorf("pipeline %q has had nothing that its source made in the last %.1fs, above --max-lag %s; %s", p.Name, p.Freshness.AgeSeconds, l, p.Freshness.Remedy)
 	}
 	return nil
 }

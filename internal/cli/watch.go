@@ -101,8 +101,11 @@ func watchScreen(rows []watchRow, absent error, now time.Time) []string {
 		}
 	}
 	for _, r := range rows {
-		if r.Halt != nil {
-			fmt.Fprintf(w, "\n%s halted: %s", printable(r.Name), printable(r.Halt.Error))
+		for _, halts := range groupHalts(r.Halts) {
+			fmt.Fprintf(w, "\n%s halted: %s", printable(r.Name), printable(halts[0].Error))
+		}
+		if f := r.Freshness; f != nil && f.Silent {
+			fmt.Fprintf(w, "\n%s has had nothing from its source for %s", printable(r.Name), shortTime(f.SilentSeconds))
 		}
 	}
 	_ = w.Flush() // into memory

@@ -83,6 +83,7 @@ func addPipelineStatus(sum, p *pipeline.Report) {
 	sum.CaughtUp = sum.CaughtUp && p.CaughtUp
 	sum.LagKnown = sum.LagKnown && p.LagKnown
 	sum.Halt = cmp.Or(sum.Halt, p.Halt)
+	sum.Halts = append(sum.Halts, p.Halts...)
 	sum.Lag += p.Lag
 	sum.LagSeconds = max(sum.LagSeconds, p.LagSeconds)
 	sum.Partitions = append(sum.Partitions, p.Partitions...)

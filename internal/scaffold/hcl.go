@@ -2,6 +2,7 @@ package scaffold
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"fmt"
 	"slices"
@@ -19,30 +20,68 @@ func (d *Draft) HCL(source config.Source) ([]byte, error) {
 		return nil, errors.New("no row was found to learn from; for a topic that is still empty, give a dump that has its table")
 	}
 	w := new(writer)
+	d.writeConnectorSettings(w, source)
 	w.line("data_dir = \"data\"\n")
 	w.source(source)
-	var names nameSet
-	for _, t := range d.tables {
-		known := d.dump.find(t.source, t.name)
-		if known != nil && !t.byTopic { // its messages name its schema too
-			known = d.dump.table(t.source)
-		}
-		if d.dump != nil && known == nil {
-			t.notes = append(t.notes, fmt.Sprintf("CHECK: the dump has no table %q.", t.source))
-		}
-		if err := t.resolve(known); err != nil {
+	mirrors, declared := d.mirrors()
+	var tableNames, indexNames nameSet
+	for _, t := range declared {
+		if err := d.writeDeclared(w, t, &tableNames); err != nil {
 			return nil, err
 		}
-		t.name = names.unique(t.name, t.source)
-		w.table(t)
-		w.line("\npipeline %s {\n  source = \"main\"\n  topics = %s\n  format = %q\n  table  = %[1]s", quote(t.name), list(t.topics), t.format)
-		w.line("}")
+	}
+	pipelineNames := slices.Clone(tableNames) // a declared table's pipeline has its name
+	for _, m := range mirrors {
+		var settings mirrorSettings
+		for _, t := range m.tables {
+			settings.add(t, d.dumped(t), source.Kind, &tableNames, &indexNames)
+		}
+		name := pipelineNames.unique(cmp.Or(m.tables[0].connector.Prefix, "mirror"), "mirror")
+		w.mirror(name, m.format, d.topicsOf(m, source.Kind), &settings)
 	}
 	return w.Bytes(), nil
 }
 
+// dumped returns what the dump has of a table, or nil.
+func (d *Draft) dumped(t *table) *dumpTable {
+	known := d.dump.find(t.source, t.name)
+	if known != nil && !t.byTopic { // its messages name its schema too
+		return d.dump.table(t.source)
+	}
+	return known
+}
+
+// writeDeclared writes a table and its pipeline.
+func (d *Draft) writeDeclared(w *writer, t *table, names *nameSet) error {
+	if err := d.checkAlone(t); err != nil {
+		return err
+	}
+	known := d.dumped(t)
+	if d.dump != nil && known == nil {
+		t.notes = append(t.notes, fmt.Sprintf("CHECK: the dump has no table %q.", t.source))
+	}
+	if err := t.resolve(known); err != nil {
+		return err
+	}
+	t.name = names.unique(t.name, t.source)
+	w.table(t)
+	topics := slices.Concat(t.topics, d.existing(t.connector.heartbeatTopic()))
+	w.line("\npipeline %s {\n  source = \"main\"\n  topics = %s\n  format = %q\n  table  = %[1]s", quote(t.name), list(topics), t.format)
+	w.line("}")
+	return nil
+}
+
 // nameSet has the names that are taken, in lower case.
 type nameSet []string
+
+// take takes a name as it is, and reports whether it was free.
+func (s *nameSet) take(name string) bool {
+	if slices.Contains(*s, strings.ToLower(name)) {
+		return false
+	}
+	*s = append(*s, strings.ToLower(name))
+	return true
+}
 
 // unique returns a valid name that is not yet taken: name if possible, else other,
 // else other with a number.
@@ -142,22 +181,37 @@ func (w *writer) table(t *table) {
 		w.line("  primary_key = %s", list(distinct(t.key)))
 	}
 	var names nameSet
-	written := [][]string{t.key}
-	for _, x := range t.indexes {
-		unusable := func(name string) bool { return t.position(name) < 0 || t.columns[t.position(name)].Type == jsonType }
-		switch {
-		case x.columns == nil || slices.ContainsFunc(x.columns, unusable):
-			w.line("  # Index %q is left out, as it is not a plain one on columns that are here.", x.name)
-		case slices.ContainsFunc(written, func(columns []string) bool { return slices.Equal(columns, x.columns) }):
-		case x.unique:
+	usable, unusable := t.usableIndexes()
+	for _, x := range usable {
+		if x.unique {
 			w.line("  # Unique at the source, but a copy can see a value twice for a moment.")
-			fallthrough
-		default:
-			w.line("  index %s { columns = %s }", quote(names.unique(x.name, x.name)), list(distinct(x.columns)))
-			written = append(written, x.columns)
 		}
+		w.line("  index %s { columns = %s }", quote(names.unique(x.name, x.name)), list(distinct(x.columns)))
+	}
+	for _, x := range unusable {
+		w.line("  # %s", leftOut(x))
 	}
 	w.line("}")
+}
+
+// usableIndexes divides the dump's indexes into those that can be copied and those that cannot. One that repeats the key or another is in neither.
+func (t *table) usableIndexes() (usable, unusable []dumpIndex) {
+	covered := [][]string{t.key}
+	lacks := func(name string) bool { return t.position(name) < 0 || t.columns[t.position(name)].Type == jsonType }
+	for _, x := range t.indexes {
+		switch {
+		case x.columns == nil || slices.ContainsFunc(x.columns, lacks):
+			unusable = append(unusable, x)
+		case !slices.ContainsFunc(covered, func(columns []string) bool { return slices.Equal(columns, x.columns) }):
+			usable = append(usable, x)
+			covered = append(covered, x.columns)
+		}
+	}
+	return usable, unusable
+}
+
+func leftOut(x dumpIndex) string {
+	return fmt.Sprintf("Index %q is left out, as it is not a plain one on columns that are here.", x.name)
 }
 
 func distinct(names []string) (kept []string) {

@@ -15,6 +15,13 @@ import (
 
 // Draft collects what is known of some topics' tables.
 type Draft struct {
+	// Declare asks for declared tables even where the messages allow a mirror.
+	Declare bool
+	// Patterns are the topics as they were asked for, with any wildcards.
+	Patterns []string
+	// Existing are those of Companions that the broker has.
+	Existing []string
+
 	dump   *Dump
 	tables []*table
 }
@@ -32,8 +39,11 @@ type table struct {
 	key          []string
 	// byTopic says that no message names it.
 	byTopic bool
-	indexes []dumpIndex
-	notes   []string
+	// typed and untyped say that some row has come with its types, and without them.
+	typed, untyped bool
+	connector      connector
+	indexes        []dumpIndex
+	notes          []string
 	// samples are the messages on which trialDecode tests the columns.
 	samples []change.Message
 }
@@ -74,12 +84,12 @@ func (d *Draft) Add(topic, formatName string, messages []change.Message) error {
 		case err != nil && firstErr == nil:
 			firstErr = fmt.Errorf("%s: %w", location(m), err)
 		case s == nil || formatName == "":
-		case t != nil && s.Named && s.Table != t.source:
-			return fmt.Errorf("%q carries the tables %q and %q, and a pipeline with a declared table takes only one; "+
-				"give each its own topic, or use a mirror block", topic, t.source, s.Table)
 		default:
-			if t == nil {
+			if t == nil || s.Named && s.Table != t.source {
 				t = d.table(topic, formatName, s.Table, s.Name, !s.Named)
+			}
+			if formatName == "debezium" && len(t.columns) == 0 {
+				t.connector = connectorOf(m.Value)
 			}
 			t.add(s)
 		}
@@ -127,11 +137,15 @@ func (d *Draft) table(topic, formatName, source, name string, byTopic bool) *tab
 		i = len(d.tables)
 		d.tables = append(d.tables, &table{source: source, name: name, format: formatName, byTopic: byTopic})
 	}
-	d.tables[i].topics = append(d.tables[i].topics, topic)
+	if !slices.Contains(d.tables[i].topics, topic) {
+		d.tables[i].topics = append(d.tables[i].topics, topic)
+	}
 	return d.tables[i]
 }
 
 func (t *table) add(s *format.Sample) {
+	t.typed = t.typed || len(s.Columns) > 0
+	t.untyped = t.untyped || len(s.Columns) == 0
 	if s.Key != nil {
 		t.key = s.Key
 	}

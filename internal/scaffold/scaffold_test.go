@@ -36,6 +36,11 @@ func read(t testing.TB, name string) []byte {
 // draft gives the lines to the first topic, each as a value or as a key, a tab and a value. What it returns is valid.
 func draft(t *testing.T, rawDump []byte, topics []string, lines ...string) (string, error) {
 	t.Helper()
+	return draftWith(t, false, rawDump, topics, lines...)
+}
+
+func draftWith(t *testing.T, declare bool, rawDump []byte, topics []string, lines ...string) (string, error) {
+	t.Helper()
 	var dump *scaffold.Dump
 	var err error
 	if rawDump != nil {
@@ -52,6 +57,7 @@ func draft(t *testing.T, rawDump []byte, topics []string, lines ...string) (stri
 		messages = append(messages, change.Message{Topic: topics[0], Offset: int64(i), Key: []byte(key), Value: []byte(message)})
 	}
 	d := scaffold.New(dump)
+	d.Declare = declare
 	for _, topic := range topics {
 		if err := d.Add(topic, "", messages); err != nil {
 			return "", err
@@ -155,11 +161,41 @@ func TestTypesFromSamplesAreMarked(t *testing.T) {
 }
 
 func TestTypesFromSchemasAreNotMarked(t *testing.T) {
-	hcl, err := draft(t, nil, []string{"t"}, `{"day":1}`+"\t"+`{"schema":{"fields":[{"field":"after","fields":[{"field":"day","name":"io.debezium.time.Date"},`+
+	hcl, err := draftWith(t, true, nil, []string{"t"}, `{"day":1}`+"\t"+`{"schema":{"fields":[{"field":"after","fields":[{"field":"day","name":"io.debezium.time.Date"},`+
 		`{"field":"n","type":"int16"}]}]},"payload":`+envelope("s.days", `{"day":1,"n":1}`)+`}`)
 	wantParts(t, hcl, err, `table "days" { column "day" { type = "date" encoding = "days" } column "n" { type = "smallint" } primary_key = ["day"] }`)
 	if strings.Contains(hcl, "CHECK") {
 		t.Errorf("something is marked in:\n%s", hcl)
+	}
+}
+
+func typed(table string) string {
+	return `{"schema":{"fields":[{"field":"after","fields":[{"field":"id","type":"int32"},{"field":"n","type":"int32"}]}]},"payload":` + envelope(table, `{"id":1,"n":1}`) + `}`
+}
+
+func TestAMirrorIsToldWhatItsMessagesLack(t *testing.T) {
+	dump := []byte("CREATE TABLE a.t (id int PRIMARY KEY, n int); CREATE INDEX by_n ON a.t (n); CREATE TABLE a.empty (id int PRIMARY KEY);")
+	hcl, err := draft(t, dump, []string{"all", "shop.a.empty"}, typed("a.t"), `{"id":1}`+"\t"+typed("b.t"), typed("a._log"), typed("a.t"))
+	wantParts(t, hcl, err, `topics = ["all", "shop.a.empty"]`, `CHECK: "a._log" has no primary key`,
+		`keys = { "a.t" = ["id"] "a._log" = [] "a.empty" = ["id"] }`, `rename = { "b.t" = "b_t" "a._log" = "log" }`,
+		`index "by_n" { table = "t" columns = ["n"] }`)
+	if strings.Contains(hcl, "column ") {
+		t.Errorf("a table is declared in:\n%s", hcl)
+	}
+}
+
+func TestOneRowWithoutTypesHasItsTableDeclared(t *testing.T) {
+	hcl, err := draft(t, nil, []string{"t"}, typed("a.t"), envelope("a.t", `{"id":2}`))
+	wantParts(t, hcl, err, `table "t" {`)
+}
+
+func TestTheTutorialHasTheConnectorSettings(t *testing.T) {
+	tutorial := string(read(t, "../../../docs/tutorial.md"))
+	for _, s := range scaffold.ConnectorSettings("postgresql") {
+		wantParts(t, tutorial, nil, `"`+s.Name+`": "`+s.Value+`"`, s.Name+"="+s.Value)
+	}
+	for _, s := range scaffold.ConnectorSettings("mysql") {
+		wantParts(t, tutorial, nil, s.Name+"="+s.Value)
 	}
 }
 
@@ -177,6 +213,7 @@ func FuzzDraft(f *testing.F) {
 	f.Add([]byte(`CREATE TABLE t ("a${" int, b text[], UNIQUE (b, "a${")); CREATE INDEX _x ON t ("a${"); $a$;$a$ E'\'';`), `{"a${":1,"%{":[]}`, `{"B":null}`)
 	f.Add([]byte("CREATE DOMAIN d AS numeric(4,1); CREATE TABLE t (id d, at time(2), j json, PRIMARY KEY (id, j));"), envelope("public.t", `{"id":"AQ=="}`), `{"ts_ms":1}`)
 	f.Add([]byte{}, `{"isDdl":false,"type":"INSERT","data":[{"a":"1"}],"mysqlType":{"a":"int"},"pkNames":["a"]}`, `{"op_type":"I","after":{"_rowid":1}}`)
+	f.Add([]byte("CREATE TABLE t (id int, n int); CREATE INDEX i ON t (n);"), typed("public.t"), typed("other.T"))
 	f.Fuzz(func(t *testing.T, dump []byte, first, second string) {
 		_, _ = draft(t, append([]byte(nil), dump...), []string{"t"}, first, second)
 		_, _ = draft(t, nil, []string{"t"}, first, second)

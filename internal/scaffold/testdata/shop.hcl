@@ -1,3 +1,9 @@
+# A faithful copy needs these settings on the Debezium connector, best from before its first snapshot:
+#   value.converter.schemas.enable=true              or events have no types
+#   value.converter.replace.null.with.default=false  or a NULL arrives as its column's default
+#   skipped.operations=none                          or truncates are not sent
+#   heartbeat.interval.ms=5000                       or a quiet database looks like a stopped connector
+
 data_dir = "data"
 
 source "kafka" "main" {

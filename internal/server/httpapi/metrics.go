@@ -108,6 +108,11 @@ func (s samples) pipeline(p pipeline.Report) {
 	s.add("pipeline_lag_seconds", "The age of the last applied message, while there is lag.", p.LagSeconds)
 	s.add("pipeline_lag_known", "0 until the source has said where it ends, and while it is out of reach.", boolToFloat(p.LagKnown))
 	s.add("pipeline_idle_seconds", "The time since the last event.", p.IdleSeconds)
+	if f := p.Freshness; f != nil {
+		s.add("pipeline_source_silent", "1 while neither an event nor a heartbeat has come for longer than max_silence.", boolToFloat(f.Silent))
+		s.add("pipeline_silent_seconds", "The time since an event or a heartbeat came.", f.SilentSeconds)
+		s.add("pipeline_age_seconds", "The time since the newest event or heartbeat was made at the source.", f.AgeSeconds)
+	}
 	for _, partition := range p.Partitions {
 		of := s.with("topic", partition.Topic).with("partition", strconv.Itoa(int(partition.Partition)))
 		of.add("partition_offset", "The next offset to apply.", float64(partition.Offset))

@@ -9,6 +9,7 @@ import (
 
 	"github.com/hashicorp/go-hclog"
 
+	"github.com/ingestd/ingestd/checkpoint"
 	"github.com/ingestd/ingestd/internal/change"
 	"github.com/ingestd/ingestd/internal/source"
 	"github.com/ingestd/ingestd/pipeline/internal/maintain"
@@ -42,6 +43,8 @@ type Status struct {
 	// LastEvent is when a message was last applied, and MessageTime the broker's time of that message.
 	LastEvent   time.Time
 	MessageTime int64
+	// Freshness is as stored, or about to be.
+	Freshness checkpoint.Freshness
 	// StartedAt is when the consumer started, and StartEvents the pipeline's total of events by then.
 	StartedAt   time.Time
 	StartEvents int64
@@ -98,6 +101,9 @@ func (g *Group) launch(run Run, bounded bool) *Consumer {
 // Bounded reports whether the consumer stops at the end offsets that it saw at its start.
 func (c *Consumer) Bounded() bool { return c.bounded }
 
+// WatchesSilence reports whether the consumer expects its source to keep sending.
+func (c *Consumer) WatchesSilence() bool { return !c.bounded && c.Pipeline.Config.MaxSilence > 0 }
+
 // Status returns the consumer's status.
 func (c *Consumer) Status() Status {
 	c.mu.Lock()
@@ -121,10 +127,13 @@ func (c *Consumer) setState(state State) { c.updateStatus(func(s *Status) { s.St
 // run reads until that ends, waits for the applier to finish with what was read, and then only watches the lag.
 func (c *Consumer) run(running, reading context.Context) {
 	defer close(c.done)
-	var expiry sync.WaitGroup
-	defer expiry.Wait()
+	var background sync.WaitGroup
+	defer background.Wait()
 	if p := c.Pipeline; !p.Shadow {
-		expiry.Go(func() { maintain.KeepExpiringVersions(running, c.group.engine, p.Versions, p.Config.VersionRetention) })
+		background.Go(func() { maintain.KeepExpiringVersions(running, c.group.engine, p.Versions, p.Config.VersionRetention) })
+	}
+	if c.WatchesSilence() {
+		background.Go(func() { c.watchSilence(reading) })
 	}
 
 	err := c.read(reading)

@@ -87,6 +87,9 @@ func (c *cursor) start(tx *commit.Tx, base *route.Route, positions []change.Posi
 	maintain.ResumeTruncations(tx, c.state, c.config.OnSnapshot)
 	tx.AfterCommit(func() { c.setState(CatchingUp) })
 
+	c.endPassedHalts(tx, positions)
+	c.startFreshness(tx)
+
 	c.behind = ends
 	for _, p := range positions {
 		isNew := c.state.Offset(p.Partition) == nil
@@ -175,14 +178,16 @@ func (c *cursor) finishBatch(tx *commit.Tx, batch *decode.Batch) {
 	if c.haltedPartitions[batch.End.Partition] {
 		return
 	}
-	c.noteReached(tx, batch.End)
 	if len(batch.Messages) > 0 {
 		now := c.now()
+		c.hear(tx, batch, now)
 		c.updateStatus(func(s *Status) {
 			s.LastEvent = now
 			s.MessageTime = batch.Time
+			s.Freshness = c.state.Freshness
 		})
 	}
+	c.noteReached(tx, batch.End)
 }
 
 func (c *cursor) takeBarrier(barrier chan struct{}) {

@@ -52,6 +52,8 @@ type Group struct {
 	decoding chan struct{}
 	// caughtUp has the identifiers of the pipelines that have caught up since the shard was opened.
 	caughtUp sync.Map
+	// partitionsLogged has those whose partitions have been logged since then, and silenceLogged those whose present silence has.
+	partitionsLogged, silenceLogged sync.Map
 
 	// control is held by whatever starts or stops consumers, which may take long. The rest changes under both locks.
 	control   sync.Mutex

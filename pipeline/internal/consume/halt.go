@@ -1,7 +1,9 @@
 package consume
 
 import (
+	"cmp"
 	"errors"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -39,12 +41,14 @@ func (c *cursor) halt(tx *commit.Tx, h *checkpoint.Halt) {
 
 // haltPartition halts one table of a mirror, while the others go on.
 func (c *cursor) haltPartition(tx *commit.Tx, partition change.Partition, h *checkpoint.Halt) {
+	h.Partial = true
 	c.haltedPartitions[partition] = true
 	c.dispatcher.watch(c) // which pauses the partition
 	c.storeHalt(tx, h)
 }
 
 func (c *cursor) storeHalt(tx *commit.Tx, h *checkpoint.Halt) {
+	h.Table = cmp.Or(h.Table, c.config.Table)
 	tx.AfterCommit(func() { c.setState(Halted) })
 	halt.Begin(tx, c.log, c.state, h)
 }
@@ -66,7 +70,28 @@ func (c *cursor) messageHalt(batch *decode.Batch, i int, cause error) *checkpoin
 		Error:     describe(&batch.Messages[i], cause),
 		In:        new(batch.End.Partition),
 		Remedy:    c.skipCommand(batch.End.Partition, origin.Offset),
+		Table:     c.mirroredTable(batch, i),
 	}
+}
+
+// mirroredTable returns the table that a mirror has, or would make, for a message. It is empty if the message does not tell.
+func (c *cursor) mirroredTable(batch *decode.Batch, i int) string {
+	if c.config.Mirror == nil {
+		return ""
+	}
+	if r := batch.Route(i); r.Rule != nil {
+		return r.Table().Name
+	}
+	source := batch.SourceTable(i)
+	name, _ := c.config.Mirror.Table(source, source[strings.LastIndexByte(source, '.')+1:])
+	return name
+}
+
+// endPassedHalts ends the partial halts on messages that will not be read again, as their topic is gone or its offset was moved.
+func (c *cursor) endPassedHalts(tx *commit.Tx, from []change.Position) {
+	halt.EndIf(tx, c.log, c.state, func(h *checkpoint.Halt) bool {
+		return h.Partial && !slices.ContainsFunc(from, func(p change.Position) bool { return p.Partition == *h.In && p.Offset <= h.Offset })
+	})
 }
 
 func (c *cursor) skipCommand(in change.Partition, offset int64) string {

@@ -86,8 +86,10 @@ func (c *cursor) mixesTables(table string) bool {
 
 // movePast moves a partition's offset past a message that has been dealt with, which ends any halt on it.
 func (c *cursor) movePast(tx *commit.Tx, offset *checkpoint.Offset, m *decode.Message) {
-	if h := c.state.Halt; h != nil && (h.In == nil || *h.In == offset.Partition && m.Offset >= h.Offset) {
-		halt.End(tx, c.log, c.state)
+	if c.state.Halt != nil {
+		halt.EndIf(tx, c.log, c.state, func(h *checkpoint.Halt) bool {
+			return h.In == nil || m.Offset >= h.Offset && *h.In == offset.Partition
+		})
 	}
 	offset.Offset = m.Next
 	offset.ResumeToken = m.ResumeToken

@@ -93,9 +93,7 @@ func (c *Consumer) start(ctx context.Context, decoder *decode.Decoder, stored []
 	if err != nil {
 		return nil, err
 	}
-	for _, p := range positions {
-		c.log.Info("reading a partition", "event", "reading", "topic", p.Topic, "partition", p.ID, "offset", p.Offset)
-	}
+	c.logPartitions(positions, resume)
 	ends := map[change.Partition]int64{} // empty if no topic exists yet, and then the pipeline has caught up
 	maps.Copy(ends, c.reader.Ends())
 	err = c.group.engine.Do(func(tx *commit.Tx) error { return c.cursor.start(tx, decoder.Base, positions, ends) })
@@ -110,6 +108,21 @@ func (c *Consumer) start(ctx context.Context, decoder *decode.Decoder, stored []
 		return &replayInput{sourceInput: plain, until: c.Until}, nil
 	}
 	return plain, nil
+}
+
+// logPartitions logs every partition at the pipeline's first start in this process, and after that only new ones.
+func (c *Consumer) logPartitions(positions, stored []change.Position) {
+	known := map[change.Partition]bool{}
+	if _, again := c.group.partitionsLogged.LoadOrStore(c.Pipeline.ID, true); again {
+		for _, p := range stored {
+			known[p.Partition] = true
+		}
+	}
+	for _, p := range positions {
+		if !known[p.Partition] {
+			c.log.Info("reading a partition", "event", "reading", "topic", p.Topic, "partition", p.ID, "offset", p.Offset)
+		}
+	}
 }
 
 // submit routes a chunk and queues it. Where a mirror must not run ahead, it lets the applier catch up first.

@@ -22,6 +22,8 @@ type Batch struct {
 	End change.Position
 	// Time is the broker's, of the last message.
 	Time int64
+	// SourceTime is the database's, of the last change that has one and is not from a snapshot, or zero.
+	SourceTime int64
 	// Bytes is the memory that the batch holds.
 	Bytes int
 

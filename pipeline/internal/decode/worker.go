@@ -174,6 +174,9 @@ func (w *worker) addEvents(b *Batch, r *routeWorker, m *change.Message, entry *M
 	entry.Tombstone = entry.Tombstone || result.Tombstone
 	entry.Deletes = entry.Tombstone || result.Delete
 	entry.NoBefore = result.NoBefore
+	if v := &result.Version; v.Time != 0 && !v.Snapshot {
+		b.SourceTime = v.Time
+	}
 	if entry.Deletes || r.Dedup.Key == nil {
 		entry.KeyHash = KeyHash(key)
 	}

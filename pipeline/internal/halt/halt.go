@@ -3,6 +3,7 @@ package halt
 
 import (
 	"errors"
+	"slices"
 
 	"github.com/hashicorp/go-hclog"
 
@@ -53,25 +54,60 @@ const AwaitingRows = "messages were lost, and the table waits to be made again; 
 // Recovering reports whether a halt is that of AwaitingRows.
 func Recovering(h *checkpoint.Halt) bool { return h != nil && h.Error == AwaitingRows }
 
-// Begin stores a halt, and logs it once that is committed.
+// Begin stores a halt, and logs it once that is committed. It takes the place of all but the partial halts of other partitions.
 func Begin(tx *commit.Tx, log hclog.Logger, p *commit.Pipeline, h *checkpoint.Halt) {
 	tx.Edit(p)
+	p.EarlierHalts = slices.DeleteFunc(p.Halts(), func(earlier *checkpoint.Halt) bool {
+		return !earlier.Partial || h.In != nil && *h.In == *earlier.In
+	})
 	p.Halt = h
+	message := "the pipeline has halted"
+	if h.Partial {
+		message = "a table has halted, and the pipeline's other partitions go on"
+	}
 	tx.AfterCommit(func() {
-		log.Error("the pipeline has halted", "event", "halted", "topic", h.Topic, "partition", h.Partition, "offset", h.Offset, "error", h.Error, "remedy", h.Remedy)
+		withTable(log, h).Error(message, "event", "halted", "topic", h.Topic, "partition", h.Partition, "offset", h.Offset, "error", h.Error, "remedy", h.Remedy)
 	})
 }
 
-// End clears a pipeline's halt, if it has one.
+// End clears all of a pipeline's halts.
 func End(tx *commit.Tx, log hclog.Logger, p *commit.Pipeline) {
-	h := p.Halt
-	if h == nil {
+	EndIf(tx, log, p, func(*checkpoint.Halt) bool { return true })
+}
+
+// EndIf clears the halts that are over. It allocates nothing unless one is, so it can be called for each event.
+func EndIf(tx *commit.Tx, log hclog.Logger, p *commit.Pipeline, over func(*checkpoint.Halt) bool) {
+	if p.Halt == nil || !over(p.Halt) && !slices.ContainsFunc(p.EarlierHalts, over) {
 		return
 	}
+	halts := p.Halts()
 	tx.Edit(p)
 	p.Halt = nil
-	// As loud as the halt, so that no log level shows one without the other.
+	p.EarlierHalts = nil
+	for _, h := range halts {
+		if over(h) {
+			logEnd(tx, log, h)
+			continue
+		}
+		p.EarlierHalts = p.Halts()
+		p.Halt = h
+	}
+}
+
+// logEnd is as loud as the halt, so that no log level shows one without the other.
+func logEnd(tx *commit.Tx, log hclog.Logger, h *checkpoint.Halt) {
+	message := "the pipeline goes on"
+	if h.Partial {
+		message = "a table goes on"
+	}
 	tx.AfterCommit(func() {
-		log.Warn("the pipeline goes on", "event", "resumed", "topic", h.Topic, "partition", h.Partition, "offset", h.Offset, "error", h.Error, "remedy", h.Remedy)
+		withTable(log, h).Warn(message, "event", "resumed", "topic", h.Topic, "partition", h.Partition, "offset", h.Offset, "error", h.Error, "remedy", h.Remedy)
 	})
+}
+
+func withTable(log hclog.Logger, h *checkpoint.Halt) hclog.Logger {
+	if h.Table == "" {
+		return log
+	}
+	return log.With("table", h.Table)
 }
