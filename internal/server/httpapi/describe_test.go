@@ -69,13 +69,14 @@ func TestDescriptionEqualsTheRoutes(t *testing.T) {
 	}
 }
 
-// troubled adds a sink that is down to a database's status.
+// troubled adds a sink that is down, and a silent source, to a database's status.
 type troubled struct{ server.Database }
 
 func (d troubled) Status() (*pipeline.Status, error) {
 	status, err := d.Database.Status()
 	status.Sinks, status.Blocked = []outbound.Status{{Name: "out", State: "down", Changes: 5, Backlog: 7}}, []string{"the sink"}
 	status.Shards = []pipeline.ShardStatus{{Owner: "here:8640"}}
+	status.Pipelines[0].Freshness = &pipeline.Freshness{Silent: true, SilentSeconds: 400, AgeSeconds: 500}
 	return status, err
 }
 
@@ -97,6 +98,7 @@ func TestMetrics(t *testing.T) {
 		`ingestd_pipeline_state{pipeline="notes",state="running"} 1`, `ingestd_pipeline_state{pipeline="notes",state="halted"} 0`,
 		`ingestd_pipeline_lag_known{pipeline="notes"} 1`, `ingestd_partition_offset{partition="0",pipeline="notes",topic="notes.jsonl"} 27`,
 		`ingestd_table_rows{table="notes"} 2`, `ingestd_sink_state{sink="out",state="down"} 1`, `ingestd_sink_backlog_bytes{sink="out"} 7`,
+		`ingestd_pipeline_source_silent{pipeline="notes"} 1`, `ingestd_pipeline_silent_seconds{pipeline="notes"} 400`, `ingestd_pipeline_age_seconds{pipeline="notes"} 500`,
 		"ingestd_ingestion_blocked 1", `ingestd_http_requests_total{route="/v1/status",status="200"} 1`, `ingestd_build_info{version="v0"} 1`, "\ngo_goroutines ")
 
 	alerts, manual := string(must(os.ReadFile("../../../packaging/alerts.yml"))), string(must(os.ReadFile("../../../docs/monitoring.md")))
