@@ -2,6 +2,7 @@ package config
 
 import (
 	"path"
+	"regexp"
 	"slices"
 	"strings"
 
@@ -65,6 +66,12 @@ func (d *decoder) mirror(pipeline block, place catalog.Place) *Mirror {
 	d.config.Catalog.HasMirror = true
 	return m
 }
+
+var onlineSchemaChange = regexp.MustCompile(`^_.+_(gho|ghc|ghk|del|new|old)$`)
+
+// IsOnlineSchemaChange reports whether a source table is named as gh-ost and pt-online-schema-change name their own.
+// A mirror leaves such a table out, unless it is renamed.
+func IsOnlineSchemaChange(bare string) bool { return onlineSchemaChange.MatchString(bare) }
 
 // bySourceName looks up the qualified name first, and then the bare one.
 func bySourceName[V []string | string](m map[string]V, source, bare string) (V, bool) {

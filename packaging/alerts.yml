@@ -70,6 +70,13 @@ groups:
         annotations:
           summary: "Pipeline {{ $labels.pipeline }} has put events into _dead_letters."
 
+      - alert: IngestdColumnWithheld
+        expr: ingestd_table_withheld_columns > 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "Table {{ $labels.table }} withholds a column. `ingestd status` says how to settle it."
+
       - alert: IngestdSinkDown
         expr: ingestd_sink_state{state="down"} == 1
         for: 5m

@@ -111,6 +111,18 @@ tests:
           - exp_labels: { severity: critical, instance: a }
             exp_annotations: { summary: "A low disk or a sink's backlog has paused ingestion. `ingestd status` says which." }
 
+  - name: withheld columns
+    interval: 1m
+    input_series:
+      - { series: 'ingestd_table_withheld_columns{table="orders"}', values: "0 1x20" }
+      - { series: 'ingestd_table_withheld_columns{table="items"}', values: "0x21" }
+    alert_rule_test:
+      - eval_time: 7m
+        alertname: IngestdColumnWithheld
+        exp_alerts:
+          - exp_labels: { severity: warning, table: orders }
+            exp_annotations: { summary: "Table orders withholds a column. `ingestd status` says how to settle it." }
+
   - name: requests
     interval: 1m
     input_series:

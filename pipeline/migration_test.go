@@ -267,7 +267,11 @@ func (s *migratingSource) check(r *rig) {
 	catchUp := func(all bool) {
 		s.deliver(r, all)
 		r.restart()
-		r.level(fmt.Sprintf(migratingHCL, strings.Join(topics, ",")))
+		c, err := r.load(fmt.Sprintf(migratingHCL, strings.Join(topics, ",")))
+		r.must(err)
+		if err := r.catchUp(c); err != nil {
+			r.t.Fatalf("%v: %+v", err, r.status().Pipelines[0].Halt)
+		}
 	}
 	inOrder := len(s.partitions) == 1
 	s.add()

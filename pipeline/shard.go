@@ -9,7 +9,7 @@
 //	internal/maintain   backfills, truncations, expiry and compaction, in chunks
 //	internal/route      the plan of a pipeline's events into a table
 //	internal/schema     from a configuration to a catalog
-//	internal/mirror     tables from the schemas in messages
+//	internal/mirror     tables from the schemas in messages, and their migrations
 //	internal/decode     from messages to batches of events
 //	internal/sequence   which events may be applied now, and in which order
 //	internal/apply      deduplication and the rule, for one event

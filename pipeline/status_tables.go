@@ -7,6 +7,7 @@ import (
 	"github.com/ingestd/ingestd/internal/catalog"
 	"github.com/ingestd/ingestd/internal/change"
 	"github.com/ingestd/ingestd/pipeline/internal/commit"
+	"github.com/ingestd/ingestd/pipeline/internal/mirror"
 )
 
 // TableStatus is the size and the shape of a table.
@@ -16,9 +17,17 @@ type TableStatus struct {
 	// Bytes is what the table and its indexes take in table files, as of the last flush.
 	Bytes uint64 `json:"bytes"`
 	// Columns and Key leave out what `*` does, so Key is empty where it is generated.
-	Columns []ColumnStatus `json:"columns"`
-	Key     []string       `json:"key,omitempty"`
-	Indexes []IndexStatus  `json:"indexes,omitempty"`
+	Columns  []ColumnStatus   `json:"columns"`
+	Key      []string         `json:"key,omitempty"`
+	Indexes  []IndexStatus    `json:"indexes,omitempty"`
+	Withheld []WithheldColumn `json:"withheld,omitempty"`
+}
+
+// WithheldColumn is a mirrored column that is not served, as some of its values are unknown.
+type WithheldColumn struct {
+	Name   string `json:"name"`
+	Reason string `json:"reason"`
+	Remedy string `json:"remedy"`
 }
 
 // ColumnStatus describes a stored column.
@@ -45,6 +54,11 @@ func (s *Shard) tableStatuses(v *commit.View) ([]TableStatus, error) {
 	for _, t := range v.Catalog.Tables {
 		status := describeTable(t)
 		status.Size = sizes[t.ID]
+		for _, c := range t.Columns {
+			if c.Withheld != "" {
+				status.Withheld = append(status.Withheld, WithheldColumn{c.Name, c.Withheld, mirror.SettleCommand(s.consumers.Config(), t.Name, c.Name)})
+			}
+		}
 		if status.Size != (change.Size{}) { // or the estimate would count a block that it only lies within
 			if status.Bytes, err = s.diskUsage(t); err != nil {
 				return nil, err

@@ -95,7 +95,7 @@ func (e *evolution) create(t *Table) {
 	t.Past = nil
 	for at := range t.Columns {
 		t.Columns[at].ID = uint32(at + 1)
-		if t.Mirror == nil { // a mirror's can still get older rows
+		if t.Columns[at].Lineage == "" { // a mirrored column can still get older rows
 			t.Columns[at].Initial = nil
 		}
 	}

@@ -120,6 +120,7 @@ func printStatus(out io.Writer, running bool, s *pipeline.Status, allPartitions 
 			printable(p.Name), p.State, lagText(total, running), p.Events, p.Inserts, p.Upserts, p.Deletes, p.Skipped, p.DeadLetters)
 	}
 	printHalts(w, s.Pipelines)
+	printWithheld(w, s.Tables)
 	printFreshness(w, s.Pipelines)
 	printPartitions(w, s.Pipelines, running, allPartitions)
 	fmt.Fprintln(w, "\nTABLE\tROWS\tSIZE")
@@ -145,6 +146,14 @@ func printStatus(out io.Writer, running bool, s *pipeline.Status, allPartitions 
 		fmt.Fprintf(w, "\n%s\n", describeRepair(r))
 	}
 	return w.Flush()
+}
+
+func printWithheld(w io.Writer, tables []pipeline.TableStatus) {
+	for _, t := range tables {
+		for _, c := range t.Withheld {
+			fmt.Fprintf(w, "\nColumn %q of table %q is withheld: %s.\nTo settle it: %s\n", c.Name, t.Name, c.Reason, printable(c.Remedy))
+		}
+	}
 }
 
 func printShards(w io.Writer, s *pipeline.Status) {

@@ -91,6 +91,9 @@ type mirrorSettings struct{ notes, keys, renames, indexes []string }
 
 // add gives a table its local name, and notes what its messages do not say.
 func (s *mirrorSettings) add(t *table, known *dumpTable, kind config.SourceKind, names, indexNames *nameSet) {
+	if config.IsOnlineSchemaChange(t.name) {
+		return
+	}
 	if t.name == "" || t.name[0] == '_' || !names.take(t.name) {
 		t.name = names.unique(t.name, t.source)
 		s.renames = append(s.renames, quote(t.source)+" = "+quote(t.name))

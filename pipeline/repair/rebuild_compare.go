@@ -5,6 +5,7 @@ import (
 	"context"
 	"fmt"
 	"slices"
+	"strings"
 
 	"github.com/cespare/xxhash/v2"
 
@@ -251,7 +252,7 @@ func (d *Difference) warnOfLostEvents(shadow catalog.Pipeline, v *commit.View) e
 	}
 	for _, o := range live {
 		switch own := offsetOf(replayed, o.Partition); {
-		case o.Offset == o.Began:
+		case o.Offset == o.Began, strings.HasPrefix(o.Topic, "__debezium-heartbeat."):
 		case own == nil:
 			d.warn(fmt.Sprintf("Pipeline %q no longer reads %q partition %d, so what came from there IS LOST.", shadow.Name, o.Topic, o.ID))
 		case own.Began > o.Began:

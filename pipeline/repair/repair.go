@@ -138,8 +138,14 @@ func (s *Service) Skip(skip Skip) error {
 
 func (skip Skip) store(tx *commit.Tx, state *commit.Pipeline) error {
 	partition := change.Partition{Topic: skip.Topic, ID: skip.Partition}
-	o, h := state.Offset(partition), state.Halt
-	haltedThere := h != nil && h.In != nil && *h.In == partition
+	o := state.Offset(partition)
+	var h *checkpoint.Halt
+	for _, candidate := range state.Halts() {
+		if candidate.In != nil && *candidate.In == partition {
+			h = candidate
+		}
+	}
+	haltedThere := h != nil
 	switch {
 	case o == nil:
 		return sqlerr.New(sqlerr.UndefinedObject, "pipeline %q has not read %q partition %d", skip.Pipeline, skip.Topic, skip.Partition)

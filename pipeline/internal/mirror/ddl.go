@@ -9,6 +9,7 @@ import (
 
 	"github.com/cespare/xxhash/v2"
 
+	"github.com/ingestd/ingestd/config"
 	"github.com/ingestd/ingestd/internal/catalog"
 	"github.com/ingestd/ingestd/internal/format"
 	"github.com/ingestd/ingestd/internal/sql/syntax"
@@ -16,14 +17,11 @@ import (
 
 // gh-ost and pt-online-schema-change alter an empty copy of a table, fill it, and swap it in by a rename. All the while
 // the table itself gets every change. So their own tables are left out, and their DDL counts from the swap on.
-var (
-	toolTable = regexp.MustCompile(`^_.+_(gho|ghc|ghk|del|new|old)$`)
-	toolCopy  = regexp.MustCompile(`^_(?:(.+)_gho|_*(.+)_new)$`)
-)
+var toolCopy = regexp.MustCompile(`^_(?:(.+)_gho|_*(.+)_new)$`)
 
 // isToolTable reports whether a source table is one of an online schema change, which the configuration does not ask for.
 func (m *Mirror) isToolTable(source, bare string) bool {
-	return toolTable.MatchString(bare) && !m.config.Mirror.Renames(source, bare)
+	return config.IsOnlineSchemaChange(bare) && !m.config.Mirror.Renames(source, bare)
 }
 
 // originalOf returns the name of the table that an online schema change has made a copy of, or nothing.

@@ -61,17 +61,21 @@ func (l *lineage) suspect(doubt string, precursors ...*lineage) {
 // trace returns the columns that a history ends with, in the source's order.
 func trace(history []catalog.Migration) []*lineage {
 	var columns []*lineage
+	var lastSchema *catalog.Migration
 	for i := range history {
 		switch m := &history[i]; {
+		case m.IsDDL() && lastSchema == nil: // no row is older
 		case m.IsDDL():
 			columns = alter(columns, m.Alterations)
-		case i == 0:
+		case lastSchema == nil:
+			lastSchema = m
 			for f := range m.Fields {
 				field := &m.Fields[f]
 				columns = append(columns, &lineage{name: field.Name, typ: field.Type, lastType: field.Type, fields: []*catalog.Field{field}})
 			}
 		default:
-			columns = migrate(columns, &history[i-1], m)
+			columns = migrate(columns, lastSchema, m)
+			lastSchema = m
 		}
 	}
 	return columns
@@ -106,7 +110,7 @@ func staysTaken(taken bool, name string, alterations []catalog.Alteration) bool 
 	return taken && !slices.ContainsFunc(alterations, func(a catalog.Alteration) bool { return strings.EqualFold(a.From, name) })
 }
 
-// migrate returns the columns of the schema to, which follows the entry from.
+// migrate returns the columns of the schema to, which follows the schema from.
 func migrate(columns []*lineage, from, to *catalog.Migration) (next []*lineage) {
 	present := slices.DeleteFunc(slices.Clone(columns), func(l *lineage) bool { return l.vanished })
 	// Without an order, a schema that lacks a column may be older than it.
