@@ -62,6 +62,12 @@ func TestAnOldRowThatDiffersIsNotAlwaysAnotherRow(t *testing.T) {
 	shift := pgChange("d", keyLast(1, "a"), "null", 300, 3) + pgChange("c", "null", keyLast(2, "a"), 300, 3) +
 		pgChange("d", keyLast(2, "b"), "null", 310, 3) + pgChange("c", "null", keyLast(3, "b"), 310, 3)
 	deferred := pgChange("c", "null", keyLast(1, "n"), 300, 3) + pgChange("d", keyLast(1, "a"), "null", 310, 3)
+	// The old row is NULL in all that is copied.
+	wide := func(id int, v, more string) string { return fmt.Sprintf(`{"id":%d,"v":%s,"more":%s}`, id, v, more) }
+	ontoNulls := func(more string) string {
+		return pgChange("c", "null", wide(1, "null", more), 210, 2) + pgChange("c", "null", wide(1, `"n"`, more), 300, 3) + pgChange("d", wide(1, "null", more), "null", 310, 3)
+	}
+	wholeUpdate := pgChange("c", "null", row(2, "a"), 100, 1) + pgChange("u", row(2, "a"), row(2, "b"), 110, 1)
 
 	copies := []string{copyRule, whereRule, mergeRule}
 	for _, c := range []struct {
@@ -75,6 +81,8 @@ func TestAnOldRowThatDiffersIsNotAlwaysAnotherRow(t *testing.T) {
 		{"a column added in between", insert + moveAndMigrate, copies, []string{`2 "z"`}},
 		{"a placeholder", lob, copies, []string{`2 "z"`}},
 		{"a shift of keys that are not the first field", two + shift, copies, []string{`2 "a"`, `3 "b"`}},
+		{"NULLs, and a value that is not copied", ontoNulls("7"), copies, []string{`1 "n"`}},
+		{"NULLs after a whole update", wholeUpdate + ontoNulls("null"), copies, []string{`1 "n"`, `2 "b"`}},
 		{"a deferred insert of such a key", two + deferred, []string{copyRule, whereRule, mergeRule + `key = ["id"]`}, []string{`1 "n"`, `2 "b"`}},
 	} {
 		for i, rule := range c.rules {
@@ -144,6 +152,30 @@ func TestASecondSnapshotNeverLeavesARowUnnoticed(t *testing.T) {
 				r.level(fmt.Sprintf(evidenceHCL, c.rule+"\non_snapshot = \"replace\""))
 				r.expectRows("SELECT id FROM t", []string{"1", "2"})
 			}
+		})
+	}
+}
+
+func TestASnapshotDeletesNoRowOfAnUnknownWriter(t *testing.T) {
+	one, two, three := idAndValue(1, "a"), idAndValue(2, "a"), idAndValue(3, "a")
+	for name, earlier := range map[string]string{"no version": `order_by = "arrival"`, "a version that was reset": `key = ["id"]`} {
+		t.Run(name, func(t *testing.T) {
+			r := newRig(t)
+			r.restart()
+			r.appendFile("in", strings.Join(snapshotOf(`"lsn":1000,"ts_ms":1000`, one, two, three), ""))
+			r.level(fmt.Sprintf(evidenceHCL, copyRule+earlier))
+			r.must(r.shard.ResetVersions("p"))
+			r.must(r.shard.Wait(t.Context()))
+
+			r.appendFile("in", pgChange("u", "null", one, 2000, 2)+strings.Join(snapshotOf(`"lsn":5000,"ts_ms":7200000`, one, two), ""))
+			config, err := r.load(fmt.Sprintf(evidenceHCL, copyRule+`on_snapshot = "replace"`))
+			r.must(err)
+			err = r.catchUp(config)
+			if h := r.status().Pipelines[0].Halt; err == nil || h == nil || !strings.Contains(h.Error, "Nothing tells") {
+				t.Fatalf("the run ended with %v and the halt %+v", err, h)
+			}
+			r.level(fmt.Sprintf(evidenceHCL, copyRule+`on_snapshot = "merge"`))
+			r.expectRows("SELECT id FROM t", []string{"1", "2", "3"})
 		})
 	}
 }

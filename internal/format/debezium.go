@@ -155,13 +155,14 @@ func (o *origin) change(m *change.Message, code byte, before, after *image) erro
 
 func (o *origin) emitChange(m *change.Message, code byte, before, after *image) error {
 	op, row := change.Update, after
+	onlyFillers := false
 	switch code {
 	case 'c', 'r':
 		op, before = change.Insert, nil
 	case 'u':
 		o.result.NoBefore = before == nil && !o.info.flattened && o.fromPostgres()
 	case 'd':
-		if o.hasOnlyFillers(m, before) {
+		if onlyFillers = o.hasOnlyFillers(m, before); onlyFillers {
 			// Where the key is only guessed at, the table's own is the better guide to what is outside it.
 			o.result.Images.OnlyKey = len(m.Key) > 0 || !o.opts.KeyNamesRows
 			o.keepKey(m, before)
@@ -180,6 +181,9 @@ func (o *origin) emitChange(m *change.Message, code byte, before, after *image) 
 	}
 	if err := o.emit(m, op, row, before); err != nil || o.observe != nil {
 		return err
+	}
+	if o.result.Images.OnlyKey && row != nil && !onlyFillers {
+		o.result.Images.OnlyKey = !o.hasUnreadValue(m, row)
 	}
 	e := &o.result.Events[0]
 	if len(m.Headers) > 0 {

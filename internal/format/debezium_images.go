@@ -8,6 +8,7 @@ import (
 
 	"github.com/zeebo/xxh3"
 
+	"github.com/ingestd/ingestd/internal/catalog"
 	"github.com/ingestd/ingestd/internal/change"
 	"github.com/ingestd/ingestd/internal/format/jsonscan"
 	"github.com/ingestd/ingestd/internal/value"
@@ -45,6 +46,19 @@ func (o *origin) describeImages(m *change.Message, code byte, before, after *ima
 	if code == 'd' && before.schema == nil && !images.OnlyKey && o.fromPostgres() {
 		images.Rest = o.hashOutsideKey(m, before)
 	}
+}
+
+// hasUnreadValue reports whether a row has a value outside the source's key, in a field that the pipeline has no column for.
+func (o *origin) hasUnreadValue(m *change.Message, row *image) bool {
+	inKey := o.inKey(m, row)
+	for name, member := range row.whole.Members() {
+		text := value.View(name.Str())
+		isRead := slices.ContainsFunc(o.opts.Columns, func(c catalog.Column) bool { return strings.EqualFold(c.Name, text) })
+		if member.Kind() > jsonscan.Null && !isRead && !inKey(text) && !o.info.added(name.Str()) {
+			return true
+		}
+	}
+	return false
 }
 
 // hashOutsideKey is never zero.

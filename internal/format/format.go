@@ -22,7 +22,7 @@ type Options struct {
 	Key []int
 	// KeyNamesRows says that those are known to name a row at the source.
 	KeyNamesRows bool
-	// ReadsOldRows asks for Images.Shape and Images.Rest.
+	// ReadsOldRows says that an SQL rule or a `where` applies, which needs Images.Shape and Images.Rest.
 	ReadsOldRows bool
 	// Rule says that an SQL rule reads the events. Otherwise every event must have
 	// its key, and nothing else is read of the row before a change.

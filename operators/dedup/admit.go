@@ -44,6 +44,11 @@ func (m *Message) Repeated() bool { return m.verdict != fresh }
 // DeletesHaveOnlyKeys reports whether the last update of the message's table came without its old row.
 func (m *Message) DeletesHaveOnlyKeys() bool { return m.table.noBefore }
 
+// SendsWholeRows reports whether the message's table is known to send its old rows whole, whatever one looks like.
+func (m *Message) SendsWholeRows() bool {
+	return m.table.wholeRows && m.version.Log == change.PostgresLog
+}
+
 // OldRow is what is known of whether a message's old row is whole.
 type OldRow uint8
 
@@ -57,7 +62,7 @@ const (
 	LikelyFillers
 )
 
-// OldRow tells of the message's old row, if it has one. Its Spec must have ReadsOldRows.
+// OldRow tells of the message's old row, if it has one.
 func (m *Message) OldRow() OldRow {
 	switch table := m.table; {
 	case m.Delete && table.noBefore:

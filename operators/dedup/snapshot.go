@@ -3,9 +3,11 @@ package dedup
 import (
 	"bytes"
 	"cmp"
+	"errors"
 	"hash/crc32"
 	"slices"
 
+	"github.com/ingestd/ingestd/internal/catalog"
 	"github.com/ingestd/ingestd/internal/change"
 	"github.com/ingestd/ingestd/internal/value"
 )
@@ -46,9 +48,9 @@ type Snapshots struct {
 func (m *Message) MayBeResnapshot() bool { return m.table.resnapshot }
 
 // ReadsRowAgain reports whether the message is a snapshot's row with no position, as an incremental snapshot's
-// is, and its table has had events before which may have brought the same row.
+// is, and its source table has had events before which may have brought the same row.
 func (m *Message) ReadsRowAgain() bool {
-	return m.version.Snapshot && m.version.Position == nil && (m.table.snapshot != 0 || m.table.firstChange != nil)
+	return m.version.Snapshot && m.version.Position == nil && m.version.Source == m.table.source && (m.table.snapshot != 0 || m.table.firstChange != nil)
 }
 
 func hashPosition(position []byte) uint32 { return crc32.ChecksumIEEE(position) | 1 }
@@ -167,23 +169,35 @@ func decodeSnapshots(b []byte) (all []snapshot) {
 	return all
 }
 
+// ErrUnversioned says that a snapshot lacks a row of which nothing tells whether that source wrote it.
+var ErrUnversioned = errors.New("the source has taken another snapshot, which lacks some rows that were stored before an upgrade or a reset of deduplication. " +
+	`Nothing tells which source table or client wrote them. Set on_snapshot = "merge" and reload, and then resync the table`)
+
 // Omitted reports whether a snapshot that has been applied whole lacks a stored row. If so, and
 // the row came with an older snapshot, it also returns that one's position. spec must be InRow.
-func (s *Stage) Omitted(spec *Spec, applied change.Version, rowKey []byte) (omitted bool, olderSnapshot []byte, err error) {
+func (s *Stage) Omitted(spec *Spec, applied change.Version, rowKey []byte, pipelines []catalog.Pipeline) (omitted bool, olderSnapshot []byte, err error) {
 	c, table, err := s.readVersion(spec, rowKey)
 	if err != nil {
 		return false, nil, err
 	}
 	row, snapshot := &c.last, &version{Version: applied}
+	writer, encoded := cutTrailer(c.foreign)
+	if c.foreign != nil {
+		row.decode(encoded, 0)
+	}
 	switch {
-	case c.foreign != nil || row.Source != snapshot.Source && row.Source != 0 && snapshot.Source != 0:
+	case slices.ContainsFunc(pipelines, func(p catalog.Pipeline) bool { return p.Keyspace() == writer }):
+		return false, nil, nil
+	case c.foreign != nil || row.legacy || row.Position == nil && !row.reopened:
+		// The snapshot would have given it a version. If the pipeline has always kept those, it never wrote the row.
+		if table.pipeline.hadEvents && (bytes.Compare(row.Position, snapshot.Position) < 0 || snapshot.laterThan(row)) {
+			return false, nil, ErrUnversioned
+		}
+		return false, nil, nil
+	case row.Source != snapshot.Source && row.Source != 0 && snapshot.Source != 0:
 		return false, nil, nil
 	case row.reopened: // an incremental snapshot wrote it
 		return snapshot.laterThan(row), nil, nil
-	case row.legacy || row.Position == nil:
-		// The snapshot would have given it a version. Unless the pipeline has had events without, a client wrote it.
-		isOlder := bytes.Compare(row.Position, snapshot.Position) < 0 || snapshot.laterThan(row)
-		return table.pipeline.hadEvents && isOlder, nil, nil
 	case row.Snapshot:
 		// Positions do not always rise from one snapshot to the next.
 		older := !bytes.Equal(row.Position, snapshot.Position) && (snapshot.laterThan(row) || row.notAfter(change.Update, snapshot))

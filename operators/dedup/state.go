@@ -96,10 +96,10 @@ type tableState struct {
 	// source is the first that had an event for the table, and mixed says that another has had one too.
 	source uint32
 	mixed  bool
-	// noBefore says that the last update came without its old row. It is kept only under ReadsOldRows.
+	// noBefore says that the last update came without its old row.
 	noBefore bool
 	// wholeRows says that an update has come with its old row, or two deletes have differed outside the key. Until then, rest is
-	// the Rest of the deletes, and restRepeats says that there have been several. These too are kept only under ReadsOldRows.
+	// the Rest of the deletes, and restRepeats says that there have been several.
 	wholeRows, restRepeats bool
 	rest                   uint16
 	// snapshot is a hash of the position of the snapshot that the rows began with. resnapshot says that a row has come at another.
@@ -174,7 +174,7 @@ func (s *Stage) updateTable(spec *Spec, table *tableState, m *Message) {
 		table.mixed = true
 		changed = true
 	}
-	if spec.ReadsOldRows && table.noteOldRow(m) {
+	if table.noteOldRow(m) {
 		changed = true
 	}
 	if table.firstChange == nil && !v.Snapshot && v.Position != nil && v.Source == table.source {

@@ -222,14 +222,14 @@ func (w *Writer) describesArrived(d *displacement) bool {
 func (w *Writer) describesDisplaced(d *displacement, stored value.Row) bool {
 	images, version := w.images, w.message.Decoded()
 	arrivedUnchanged := stored != nil && hashCells(stored) == d.arrivedCells
-	mayBeArrived := images.OnlyKey || images.Transaction != 0 && !w.provesOtherRow(d.arrivedShape)
+	mayBeArrived := w.hasOnlyKey() || images.Transaction != 0 && !w.provesOtherRow(d.arrivedShape)
 	switch {
 	case w.describesArrived(d):
 		return false
 	case len(d.rows) == 0 && (!arrivedUnchanged || mayBeArrived): // nothing shows that there was a row to keep out
 		return false
 	case d.inserted: // only a source that sends whole old rows can defer its checks that far
-		return w.defers(d.deferring) && images.Before != 0 && !images.OnlyKey
+		return w.defers(d.deferring) && images.Before != 0 && !w.hasOnlyKey()
 	case d.transaction == w.message.Identity.Transaction && (d.transaction != 0 || version.Position != nil):
 		return true
 	}

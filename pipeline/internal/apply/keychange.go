@@ -37,11 +37,14 @@ func (w *Writer) inDisplacingTransaction() bool {
 	return w.images.Transaction != 0 && w.images.Transaction == w.offset.Displacing
 }
 
+// hasOnlyKey reports whether the current event's old row tells nothing but its key.
+func (w *Writer) hasOnlyKey() bool { return w.images.OnlyKey && !w.message.SendsWholeRows() }
+
 // provesOtherRow reports whether the current event's old row, if its hash is not that of a row that arrived in some shape, must be another row.
 // Where no second row is stored it takes that much, since fillers, a placeholder or a migration change the hash too.
 func (w *Writer) provesOtherRow(arrivedShape uint16) bool {
 	images := w.images
-	isWhole := images.Before != 0 && !images.OnlyKey && w.message.OldRow() == dedup.WholeRow
+	isWhole := images.Before != 0 && !w.hasOnlyKey() && w.message.OldRow() == dedup.WholeRow
 	return isWhole && images.Shape != 0 && images.Shape == arrivedShape
 }
 

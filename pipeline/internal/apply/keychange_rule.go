@@ -164,7 +164,7 @@ func (w *Writer) shareKeyUnderRule() (exec.Changes, error) {
 func (w *Writer) namesRowOf(s *sharedKey) bool {
 	images := w.images
 	switch {
-	case images.Before == 0 || images.OnlyKey: // the source sends no old rows, so it cannot defer its checks
+	case images.Before == 0 || w.hasOnlyKey(): // the source sends no old rows, so it cannot defer its checks
 		return false
 	case slices.ContainsFunc(s.arrivals, func(a arrival) bool { return a.text == images.Before }), w.provesOtherRow(s.shape):
 		return true

@@ -93,7 +93,7 @@ func (w *Writer) replaceRows(truncation checkpoint.Truncation) error {
 		return nil
 	}
 	err := maintain.TruncateNow(w.tx, truncation, w.target.table) // the rest of the source transaction cannot wait for it
-	if errors.Is(err, maintain.ErrSnapshotInDoubt) {
+	if maintain.InDoubt(err) {
 		return halt.Setting(err)
 	}
 	return err

@@ -1,7 +1,6 @@
 package maintain
 
 import (
-	"errors"
 	"fmt"
 	"math"
 	"slices"
@@ -88,7 +87,7 @@ func (task *Truncations) Step(tx *commit.Tx) error {
 		return err
 	})
 	switch {
-	case commit.IsDataError(err) || errors.Is(err, ErrSnapshotInDoubt): // the first is from a join index that cannot do without a row, or a trigger
+	case commit.IsDataError(err) || InDoubt(err): // the first is from a join index that cannot do without a row, or a trigger
 		tx.SetTruncations(others)
 		return task.setAside(tx, first, t, err)
 	case err != nil:
