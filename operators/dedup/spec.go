@@ -25,6 +25,8 @@ type Spec struct {
 	Key     []int
 	// Column is the index of the column that orders a key's events, or BySource.
 	Column int
+	// ReadsOldRows says that an SQL rule or a `where` applies, to which it matters whether a delete has more than its key.
+	ReadsOldRows bool
 	// InRow says that the default rule applies the events, and that Key is the table's.
 	InRow bool
 	// AllowsEqualRows says that the table has no key, so one statement can insert the same row twice.

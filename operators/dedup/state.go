@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"errors"
 
+	"github.com/ingestd/ingestd/internal/change"
 	"github.com/ingestd/ingestd/internal/kv"
 )
 
@@ -174,7 +175,7 @@ func (s *Stage) updateTable(spec *Spec, table *tableState, m *Message) {
 		table.mixed = true
 		changed = true
 	}
-	if table.noteOldRow(m) {
+	if (spec.ReadsOldRows || v.Log == change.PostgresLog) && table.noteOldRow(m) {
 		changed = true
 	}
 	if table.firstChange == nil && !v.Snapshot && v.Position != nil && v.Source == table.source {

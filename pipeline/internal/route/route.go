@@ -83,6 +83,7 @@ func (r *Route) planDedup(c *catalog.Catalog, p *config.Pipeline) error {
 		Table:           t,
 		Columns:         o.Columns,
 		Column:          dedup.BySource,
+		ReadsOldRows:    o.ReadsOldRows,
 		AllowsEqualRows: !o.Rule && t.Keyless(),
 		MergesSnapshots: p.OnSnapshot == config.MergeRows,
 	}
