@@ -7,6 +7,7 @@ import (
 )
 
 func TestMaxSilence(t *testing.T) {
+	t.Chdir(t.TempDir())
 	const (
 		kafka   = `source "kafka" "s" { brokers = ["localhost:9092"] }`
 		file    = `source "file" "s" {}`

@@ -11,6 +11,7 @@ import (
 	"testing"
 
 	"github.com/ingestd/ingestd/internal/catalog"
+	"github.com/ingestd/ingestd/pipeline/repair"
 )
 
 var migrationSeeds = flag.Int("migration-seeds", 6, "how many seeds of random migrations to try")
@@ -84,7 +85,7 @@ func (s *migratingSource) write(key int, deletes bool) {
 		op, image = "d", "before"
 		delete(s.keys, key)
 	}
-	partition := key % len(s.partitions)
+	partition := key % min(len(s.partitions), 3) // a fourth has only DDL
 	s.partitions[partition] = append(s.partitions[partition], fmt.Sprintf(
 		`{"schema":{"type":"struct","fields":[{"type":"struct","field":"after","fields":[%s]}]},"payload":{"op":%q,%q:{%s},"source":%s}}`+"\n",
 		strings.Join(fields, ","), op, image, strings.Join(members, ","), s.source()))
@@ -93,7 +94,8 @@ func (s *migratingSource) write(key int, deletes bool) {
 
 func (s *migratingSource) alter(clause string) {
 	if s.sendsDDL {
-		s.partitions[0] = append(s.partitions[0], fmt.Sprintf(`{"source":%s,"databaseName":"d","ddl":%q}`+"\n", s.source(), "ALTER TABLE `t` "+clause))
+		last := len(s.partitions) - 1
+		s.partitions[last] = append(s.partitions[last], fmt.Sprintf(`{"source":%s,"databaseName":"d","ddl":%q}`+"\n", s.source(), "ALTER TABLE `t` "+clause))
 	}
 	s.story = append(s.story, clause)
 }
@@ -246,7 +248,7 @@ func TestEveryValueServedIsTheSourcesThroughRandomMigrations(t *testing.T) {
 		{"PostgreSQL in three partitions", "postgresql", false, 3},
 		{"MySQL", "mysql", false, 1},
 		{"MySQL with DDL", "mysql", true, 1},
-		{"MySQL with DDL in three partitions", "mysql", true, 3},
+		{"MySQL in three partitions, and DDL in a fourth", "mysql", true, 4},
 	} {
 		for _, seed := range seeds(t, *migrationSeeds) {
 			t.Run(fmt.Sprint(c.name, "/", seed), func(t *testing.T) {
@@ -269,8 +271,15 @@ func (s *migratingSource) check(r *rig) {
 		r.restart()
 		c, err := r.load(fmt.Sprintf(migratingHCL, strings.Join(topics, ",")))
 		r.must(err)
-		if err := r.catchUp(c); err != nil {
-			r.t.Fatalf("%v: %+v", err, r.status().Pipelines[0].Halt)
+		for err = r.catchUp(c); err != nil; err = r.shard.Wait(r.t.Context()) {
+			h := r.status().Pipelines[0].Halt
+			_, flags, _ := strings.Cut(h.Remedy, "--column=")
+			column, withholds := strings.CutSuffix(flags, " --withhold")
+			if !withholds {
+				r.t.Fatalf("%v: %+v", err, h)
+			}
+			_, err = r.shard.Settle(r.t.Context(), repair.Settle{Table: "t", Column: column, Withhold: true}, unreported)
+			r.must(err)
 		}
 	}
 	inOrder := len(s.partitions) == 1

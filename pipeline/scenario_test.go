@@ -25,7 +25,7 @@ import (
 //	resume PIPELINE                these three repair a running shard, and then print as run does
 //	skip PIPELINE topic=T offset=N
 //	reset PIPELINE [latest] [dry]
-//	settle TABLE COLUMN            give a withheld column the input as its value
+//	settle TABLE COLUMN [withhold] give a withheld column the input as its value
 //	columns TABLE                  print the columns, and why any is withheld
 //	sql                            print the rows of the input's queries
 //	verify                         print how many rows and index entries there are
@@ -104,7 +104,7 @@ func (s *scenario) command(d *datadriven.TestData) {
 		}
 		s.settle(err)
 	case "settle":
-		rows, err := s.shard.Settle(s.t.Context(), repair.Settle{Table: words[0], Column: words[1], Value: d.Input}, unreported)
+		rows, err := s.shard.Settle(s.t.Context(), repair.Settle{Table: words[0], Column: words[1], Value: d.Input, Withhold: d.HasArg("withhold")}, unreported)
 		s.printf("settled=%d", rows)
 		s.settle(err)
 	case "columns":

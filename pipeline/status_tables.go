@@ -7,7 +7,6 @@ import (
 	"github.com/ingestd/ingestd/internal/catalog"
 	"github.com/ingestd/ingestd/internal/change"
 	"github.com/ingestd/ingestd/pipeline/internal/commit"
-	"github.com/ingestd/ingestd/pipeline/internal/mirror"
 )
 
 // TableStatus is the size and the shape of a table.
@@ -27,7 +26,6 @@ type TableStatus struct {
 type WithheldColumn struct {
 	Name   string `json:"name"`
 	Reason string `json:"reason"`
-	Remedy string `json:"remedy"`
 }
 
 // ColumnStatus describes a stored column.
@@ -56,7 +54,7 @@ func (s *Shard) tableStatuses(v *commit.View) ([]TableStatus, error) {
 		status.Size = sizes[t.ID]
 		for _, c := range t.Columns {
 			if c.Withheld != "" {
-				status.Withheld = append(status.Withheld, WithheldColumn{c.Name, c.Withheld, mirror.SettleCommand(s.consumers.Config(), t.Name, c.Name)})
+				status.Withheld = append(status.Withheld, WithheldColumn{c.Name, c.Withheld})
 			}
 		}
 		if status.Size != (change.Size{}) { // or the estimate would count a block that it only lies within

@@ -152,7 +152,7 @@ func (l stream) ask(ctx context.Context, shard *pipeline.Shard, status *pipeline
 		return nil, nil
 	}
 	all, err := query(ctx, shard, sql)
-	return withoutLastNulls(all), err
+	return withoutLastDefaults(all), err
 }
 
 // find returns the first step from the watermark on that has the offset of step shown and gives the answers.

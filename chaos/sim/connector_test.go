@@ -30,6 +30,9 @@ type model interface {
 
 // event is a change to a source table. Its rows have a value for each column, or are nil.
 type event struct {
+	// hasDefaults says that its columns have those of defaultOf.
+	hasDefaults bool
+
 	table, op     string
 	columns       []column
 	before, after []int
@@ -74,8 +77,12 @@ func (c *connector) send(e event) {
 
 func (c *connector) sendAtSamePosition(e event) {
 	var fields []string
-	for _, col := range e.columns {
-		fields = append(fields, fmt.Sprintf(`{"type":%q,"field":%q,"optional":%t}`, col.kind, col.name, col.name != "id"))
+	for at, col := range e.columns {
+		declared := fmt.Sprintf(`"optional":%t`, col.name != "id")
+		if e.hasDefaults && defaultOf(at) != "null" {
+			declared = `"optional":false,"default":` + defaultOf(at)
+		}
+		fields = append(fields, fmt.Sprintf(`{"type":%q,"field":%q,%s}`, col.kind, col.name, declared))
 	}
 	schema := fmt.Sprintf(`{"type":"struct","fields":[{"type":"struct","field":"after","fields":[%s]}]}`, strings.Join(fields, ","))
 	source := fmt.Sprintf(`{"connector":"postgresql","schema":"public","table":%q,"lsn":%d,"sequence":"[\"%d\",\"%[2]d\"]","txId":%[3]d,"ts_ms":%[3]d,"snapshot":%[4]q}`,

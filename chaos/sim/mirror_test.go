@@ -9,12 +9,12 @@ import (
 	"github.com/ingestd/ingestd/pipeline"
 )
 
-// mirrored models a table that a mirror makes at its first row, and that gains columns and wider types.
+// mirrored models a table that a mirror makes at its first row, and that gains columns, wider types and new names.
 type mirrored struct {
 	name    string
 	columns []column
 	made    bool
-	// A row has the columns of the time when it was written. Later ones are NULL.
+	// A row has the columns of the time when it was written. Later ones have their defaults.
 	rows map[int][]int
 }
 
@@ -65,16 +65,32 @@ func (m *mirrored) change(c *connector) (e event) {
 		m.rows[id] = e.after
 	}
 	e.columns = m.columns
+	e.hasDefaults = true
 	return e
 }
 
-// alter now and then adds a column or widens one.
+// renamed is added to a column's name by each rename.
+const renamed = "r"
+
+// defaultOf returns the default of the mirrored column at a position. Every third is required, and the others are NULL.
+func defaultOf(at int) string {
+	if at > 0 && at%3 == 0 {
+		return "-1"
+	}
+	return "null"
+}
+
+// alter now and then adds a column, widens one or renames one.
 func (m *mirrored) alter(c *connector) {
 	switch c.rng.IntN(6) {
 	case 0, 1:
 		m.columns = append(m.columns, column{fmt.Sprint("c", len(m.columns)), "int32"})
 	case 2:
 		m.columns[c.rng.IntN(len(m.columns))].kind = "int64"
+	case 3:
+		if between := len(m.columns) - 2; between > 0 { // a new name for the last would be withheld
+			m.columns[1+c.rng.IntN(between)].name += renamed
+		}
 	}
 }
 
@@ -124,7 +140,11 @@ func columnsOf(status *pipeline.Status, table string) (names []string) {
 // checkColumns allows for a mirror that changes a table in a batch before that of the event.
 // Each table has at least the columns of one step, and at most those of another.
 func checkColumns(status *pipeline.Status, least, most *step) error {
-	startsWith := func(all, first []string) bool { return len(first) <= len(all) && slices.Equal(all[:len(first)], first) }
+	startsWith := func(all, first []string) bool {
+		return len(first) <= len(all) && slices.EqualFunc(all[:len(first)], first, func(later, earlier string) bool {
+			return strings.HasPrefix(later, earlier) && strings.TrimRight(later, renamed) == strings.TrimRight(earlier, renamed)
+		})
+	}
 	for _, table := range slices.Sorted(maps.Keys(least.columns)) {
 		if got := columnsOf(status, table); !startsWith(got, least.columns[table]) || !startsWith(most.columns[table], got) {
 			return mismatchf("%s has the columns %q, want from %q to %q", table, got, least.columns[table], most.columns[table])
@@ -133,12 +153,14 @@ func checkColumns(status *pipeline.Status, least, most *step) error {
 	return nil
 }
 
-// withoutLastNulls returns rows as they were before their table gained columns.
-func withoutLastNulls(all rows) rows {
+// withoutLastDefaults returns rows as they were before their table gained columns.
+func withoutLastDefaults(all rows) rows {
 	for i := range all {
-		for strings.HasSuffix(all[i], " null") {
-			all[i] = strings.TrimSuffix(all[i], " null")
+		values := strings.Fields(all[i])
+		for values[len(values)-1] == defaultOf(len(values)-1) {
+			values = values[:len(values)-1]
 		}
+		all[i] = strings.Join(values, " ")
 	}
 	slices.Sort(all)
 	return all

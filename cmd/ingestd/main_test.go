@@ -139,10 +139,14 @@ func fields(ts *testscript.TestScript, args []string) {
 	}
 }
 
-// paste [WORD...] gives a shell the remedy of the last halt in a JSON log.
+// paste [WORD...] gives a shell the remedy of the last halt in a JSON log, or if there is none that of the last drift.
 func paste(ts *testscript.TestScript, args []string) {
 	var remedy string
-	ts.Check(json.Unmarshal(lastLine(ts, "halted")["remedy"], &remedy))
+	event := "halted"
+	if !strings.Contains(ts.ReadFile(logFile), `"event":"halted"`) {
+		event = "drifted"
+	}
+	ts.Check(json.Unmarshal(lastLine(ts, event)["remedy"], &remedy))
 	ts.Check(ts.Exec("sh", "-c", remedy+" "+strings.Join(args, " ")))
 }
 

@@ -33,6 +33,8 @@ type Catalog struct {
 	Rebuild   *Rebuild   `json:"rebuild,omitempty"`
 	Resyncs   []Resync   `json:"resyncs,omitempty"`
 	Sinks     []Sink     `json:"sinks,omitempty"`
+	// Announced has the DDL of the source tables that mirrors have yet to make.
+	Announced []*Mirror `json:"announced,omitempty"`
 }
 
 // Trigger is statements that run after a table's rows change.

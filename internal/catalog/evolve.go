@@ -52,6 +52,7 @@ func Evolve(stored, wanted *Catalog, empty func(*Table) bool) (*Change, error) {
 	e.sinks(wanted)
 	e.shards(wanted)
 	e.repairs()
+	e.announced()
 	if err := errors.Join(e.diagnostics...); err != nil {
 		return nil, err
 	}

@@ -91,6 +91,9 @@ func (e *evolution) columns(old, t *Table) (recheck bool) {
 		c.ID = was.ID
 		if c.Lineage == "" {
 			c.Initial = was.Initial
+			if was.Initial.Unknown() { // a declared table has taken over, and no row needs it
+				c.Initial = nil
+			}
 		}
 		recheck = recheck || c.NotNull && !was.NotNull || c.Type.Kind != was.Type.Kind && t.Checks != nil
 		switch {

@@ -17,8 +17,11 @@ type Migration struct {
 	Fields []Field `json:"fields,omitempty"`
 	// Appends says that the source adds columns only at the end, as PostgreSQL does.
 	Appends bool `json:"appends,omitempty"`
-	// Adopted marks the columns of a table from data format 1, which kept no history.
-	Adopted bool `json:"adopted,omitempty"`
+	// Adopted marks the columns of a table from data format 1, which kept no history. Its rows were written before the time Until.
+	Adopted bool  `json:"adopted,omitempty"`
+	Until   int64 `json:"until,omitempty"`
+	// Overlaps says that it is not provably later than that, so the adopted rows may have come after it.
+	Overlaps bool `json:"overlaps,omitempty"`
 	// Implied marks a schema that was found to have come back only after its events were applied.
 	Implied bool `json:"implied,omitempty"`
 

@@ -33,6 +33,34 @@ func (m *Mirror) Copies(source string) bool {
 	return m.Source == source || slices.ContainsFunc(m.Merged, func(s MergedSource) bool { return s.Source == source })
 }
 
+// AnnouncedOf returns what a pipeline has read of a source table that it has not made, or nil.
+func (c *Catalog) AnnouncedOf(pipeline uint32, source string) *Mirror {
+	if i := slices.IndexFunc(c.Announced, func(m *Mirror) bool { return m.Pipeline == pipeline && m.Source == source }); i >= 0 {
+		return c.Announced[i]
+	}
+	return nil
+}
+
+// Announce returns the change that replaces what AnnouncedOf returns.
+func (c *Catalog) Announce(m *Mirror) *Change {
+	known := c.AnnouncedOf(m.Pipeline, m.Source)
+	return c.amend(func(next *Catalog) {
+		next.Announced = append(slices.DeleteFunc(slices.Clone(c.Announced), func(other *Mirror) bool { return other == known }), m)
+	})
+}
+
+// announced carries over the DDL of the tables that are still to come.
+func (e *evolution) announced() {
+	for _, m := range e.stored.Announced {
+		isMade := slices.ContainsFunc(e.Next.Tables, func(t *Table) bool {
+			return t.Mirror != nil && t.Mirror.Pipeline == m.Pipeline && t.Mirror.Copies(m.Source)
+		})
+		if !isMade && e.Next.PipelineByID(m.Pipeline) != nil {
+			e.Next.Announced = append(e.Next.Announced, m)
+		}
+	}
+}
+
 // Identity is what a column is known by from one catalog to the next.
 func (c *Column) Identity() string { return cmp.Or(c.Lineage, c.Name) }
 
@@ -44,9 +72,11 @@ func (t *Table) Lineage(identity string) int {
 	return slices.IndexFunc(t.Columns, func(c Column) bool { return c.FromEvents() && c.Identity() == identity })
 }
 
-// Withholds reports whether the column of an identity is withheld. t may be nil.
-func (t *Table) Withholds(identity string) bool {
-	return t != nil && slices.ContainsFunc(t.Columns, func(c Column) bool { return c.Withheld != "" && c.Identity() == identity })
+// Withholds reports whether a column of another version of the table, or one of its name, is withheld. t may be nil.
+func (t *Table) Withholds(other *Column) bool {
+	return t != nil && slices.ContainsFunc(t.Columns, func(c Column) bool {
+		return c.Withheld != "" && (c.Identity() == other.Identity() || c.Name == other.Name)
+	})
 }
 
 // Configured returns the position of the column that a configuration means by a name, which may be a former one, or -1.

@@ -13,6 +13,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/ingestd/ingestd/config"
+	"github.com/ingestd/ingestd/internal/remedy"
 	"github.com/ingestd/ingestd/internal/server/control"
 	"github.com/ingestd/ingestd/pipeline"
 )
@@ -61,6 +62,7 @@ func (a *app) statusCommand() *cobra.Command {
 			err = printStatusJSON(a.stdout, running, status)
 		} else {
 			err = printStatus(a.stdout, running, status, *allPartitions)
+			printWithheld(a.stdout, c.Path, status.Tables)
 		}
 		if *check {
 			err = errors.Join(err, status.Away())
@@ -120,7 +122,6 @@ func printStatus(out io.Writer, running bool, s *pipeline.Status, allPartitions 
 			printable(p.Name), p.State, lagText(total, running), p.Events, p.Inserts, p.Upserts, p.Deletes, p.Skipped, p.DeadLetters)
 	}
 	printHalts(w, s.Pipelines)
-	printWithheld(w, s.Tables)
 	printFreshness(w, s.Pipelines)
 	printPartitions(w, s.Pipelines, running, allPartitions)
 	fmt.Fprintln(w, "\nTABLE\tROWS\tSIZE")
@@ -148,10 +149,10 @@ func printStatus(out io.Writer, running bool, s *pipeline.Status, allPartitions 
 	return w.Flush()
 }
 
-func printWithheld(w io.Writer, tables []pipeline.TableStatus) {
+func printWithheld(w io.Writer, configPath string, tables []pipeline.TableStatus) {
 	for _, t := range tables {
 		for _, c := range t.Withheld {
-			fmt.Fprintf(w, "\nColumn %q of table %q is withheld: %s.\nTo settle it: %s\n", c.Name, t.Name, c.Reason, printable(c.Remedy))
+			fmt.Fprintf(w, "\nColumn %q of table %q is withheld: %s.\nTo settle it: %s\n", c.Name, t.Name, c.Reason, printable(remedy.Settle(configPath, t.Name, c.Name)))
 		}
 	}
 }

@@ -22,3 +22,8 @@ func Command(name, configPath, pipeline string, flags ...string) string {
 	}
 	return "ingestd " + name + " " + strings.Join(words, " ")
 }
+
+// Settle returns the command that settles a column of a mirrored table.
+func Settle(configPath, table, column string, flags ...string) string {
+	return Command("settle", configPath, table, append([]string{"--column=" + column}, flags...)...)
+}

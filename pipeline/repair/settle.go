@@ -30,10 +30,15 @@ type Settle struct {
 	Table, Column string
 	// Value is an SQL expression over the row. If it is empty, there must be no such row.
 	Value string
+	// Withhold instead withholds a column that is served, so that it can take another type or an unknown value.
+	Withhold bool
 }
 
 // Settle serves a withheld column, and returns how many rows it has given a value.
 func (s *Service) Settle(ctx context.Context, request Settle, report Reporter) (rows int64, err error) {
+	if request.Withhold {
+		return 0, s.withhold(request)
+	}
 	t, _, err := withheldColumn(s.engine.Catalog(), request)
 	if err != nil {
 		return 0, err
@@ -64,17 +69,42 @@ func (s *Service) Settle(ctx context.Context, request Settle, report Reporter) (
 	})
 }
 
+func (s *Service) withhold(request Settle) error {
+	t, _, err := mirroredColumn(s.engine.Catalog(), request)
+	if err != nil {
+		return err
+	}
+	return s.whileStopped(s.engine.Catalog().PipelineName(t.Mirror.Pipeline), func(p *route.Pipeline) error {
+		t, at, err := mirroredColumn(s.engine.Catalog(), request)
+		if err != nil {
+			return err
+		}
+		if t, err = mirror.Withholding(p.Config, t, at); err != nil {
+			return err
+		}
+		return s.engine.Do(func(tx *commit.Tx) error { return schema.ReplaceMirrored(tx, p.Whole, t) })
+	})
+}
+
 func withheldColumn(c *catalog.Catalog, request Settle) (*catalog.Table, int, error) {
+	t, at, err := mirroredColumn(c, request)
+	if err == nil && t.Columns[at].Withheld == "" {
+		return nil, 0, fmt.Errorf("column %q of table %q is not withheld", request.Column, t.Name)
+	}
+	return t, at, err
+}
+
+func mirroredColumn(c *catalog.Catalog, request Settle) (*catalog.Table, int, error) {
 	t := c.Table(request.Table)
-	if t == nil {
-		return nil, 0, fmt.Errorf("there is no table %q. %s", request.Table, suggest.Name(request.Table, c.TableNames()))
+	if t == nil || t.Mirror == nil {
+		return nil, 0, fmt.Errorf("there is no mirrored table %q. %s", request.Table, suggest.Name(request.Table, c.TableNames()))
 	}
 	at := t.Column(request.Column)
+	if at < 0 { // a remedy can be older than a rename
+		at = t.Configured(request.Column)
+	}
 	if at < 0 {
 		return nil, 0, fmt.Errorf("table %q has no column %q. %s", t.Name, request.Column, suggest.Name(request.Column, catalog.Names(t.Columns)))
-	}
-	if t.Columns[at].Withheld == "" {
-		return nil, 0, fmt.Errorf("column %q of table %q is not withheld", request.Column, t.Name)
 	}
 	return t, at, nil
 }
@@ -124,7 +154,7 @@ func (s *Service) countUnknown(ctx context.Context, request Settle, report Repor
 func errNeedsValue(t *catalog.Table, at int, rows int64) error {
 	examples := []string{"NULL", "a constant"}
 	for _, c := range t.Columns {
-		if c.Replaced || c.Vanished && c.Withheld == "" {
+		if c.Replaced {
 			examples = append(examples, c.Name)
 		}
 	}

@@ -1,6 +1,8 @@
 package exec
 
 import (
+	"fmt"
+
 	"github.com/ingestd/ingestd/internal/change"
 	"github.com/ingestd/ingestd/internal/sql/plan"
 	"github.com/ingestd/ingestd/internal/sqlerr"
@@ -53,12 +55,20 @@ func (w *writer) buildRow(c *plan.Clause) error {
 	return nil
 }
 
+// UnknownValueError says that an event would store a row with an unknown value in a mirrored column that is served.
+type UnknownValueError struct{ Column string }
+
+func (e *UnknownValueError) Error() string {
+	return fmt.Sprintf("the event brings a row from before the source added column %q, whose value is unknown", e.Column)
+}
+
 // appendCell appends one column of the new row. If the source did not send the value, an update
 // keeps the stored one. Without a stored value, an Absent one takes the column's default and an
 // Unavailable one is an error.
 func (w *writer) appendCell(c *plan.Clause, at int) (err error) {
 	v := value.Missing(value.Absent)
-	if column := &w.Table.Columns[at]; column.Computed() {
+	column := &w.Table.Columns[at]
+	if column.Computed() {
 		v = w.origin.Value(column.Origin)
 	} else if e := c.Values[at]; e != nil {
 		if v, err = e.Eval(&w.env); err != nil {
@@ -74,8 +84,13 @@ func (w *writer) appendCell(c *plan.Clause, at int) (err error) {
 		return sqlerr.New(sqlerr.DataException,
 			"column %q: the source left out its unchanged value, and there is no stored row to take it from; set REPLICA IDENTITY FULL on the source table",
 			w.Table.Columns[at].Name)
-	case w.Table.Columns[at].Lineage != "" && w.Table.Columns[at].Initial != nil: // the row is from before the source added the column
-		w.row = w.Table.Columns[at].Initial.Append(w.row, w.Table.Columns[at].Type)
+	case column.Initial.Unknown() && !column.Hidden:
+		if c.Values[at] != nil { // a client that names no value means NULL
+			return &UnknownValueError{Column: column.Name}
+		}
+		v = value.Value{}
+	case column.Lineage != "" && column.Initial != nil: // the row is from before the source added the column
+		w.row = column.Initial.Append(w.row, column.Type)
 		return nil
 	case w.Defaults[at] == nil:
 		v = value.Value{}

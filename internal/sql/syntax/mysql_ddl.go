@@ -255,6 +255,8 @@ func (r *ddlReader) initialValue() *Literal {
 			return nil
 		case r.accept("not", "null"), r.accept("primary", "key"):
 			nullable = false
+		case r.accept("null"):
+			nullable = true
 		case r.accept("default"):
 			if given = r.constant(); given == nil {
 				return nil

@@ -6,6 +6,7 @@ package apply
 
 import (
 	"errors"
+	"fmt"
 	"iter"
 	"slices"
 
@@ -16,6 +17,7 @@ import (
 	"github.com/ingestd/ingestd/internal/catalog"
 	"github.com/ingestd/ingestd/internal/change"
 	"github.com/ingestd/ingestd/internal/kv"
+	"github.com/ingestd/ingestd/internal/remedy"
 	"github.com/ingestd/ingestd/internal/sql/exec"
 	"github.com/ingestd/ingestd/internal/sql/plan"
 	"github.com/ingestd/ingestd/internal/value"
@@ -306,13 +308,23 @@ func (w *Writer) runRule(check *dedup.Check) (exec.Changes, error) {
 	changes, err := t.rule.Apply(&w.event.Event, hint)
 	tx.SetTrailer(nil, nil)
 	if err != nil {
-		return changes, err
+		return changes, w.haltIfUnknown(err)
 	}
 	if versioned {
 		w.commitVersion(check, t.Dedup.InRow && changes.Inserts+changes.Updates > 0)
 	}
 	w.countClauses()
 	return changes, tx.FireTriggers()
+}
+
+// haltIfUnknown turns the error of a row with an unknown value into a halt of its table, and returns any other as it is.
+func (w *Writer) haltIfUnknown(err error) error {
+	unknown, ok := errors.AsType[*exec.UnknownValueError](err)
+	if !ok {
+		return err
+	}
+	command := remedy.Settle(w.Pipeline.Whole.Path, w.target.table.Name, unknown.Column, "--withhold")
+	return halt.Table(halt.WithRemedy(fmt.Errorf("%w. The remedy goes on, and withholds the column until it is settled again", err), command))
 }
 
 // countClauses adds the rows that met each clause in the rule's last run.

@@ -177,7 +177,7 @@ func logDriftEnded(log hclog.Logger, was, next *catalog.Catalog) {
 	tables := next.TablesByID()
 	for _, t := range was.Tables {
 		for _, c := range t.Columns {
-			if c.Withheld != "" && !tables[t.ID].Withholds(c.Identity()) {
+			if c.Withheld != "" && !tables[t.ID].Withholds(&c) {
 				log.Warn("a column is no longer withheld", "event", "drift_ended",
 					"pipeline", was.PipelineName(t.Mirror.Pipeline), "table", t.Name, "column", c.Name, "reason", c.Withheld)
 			}

@@ -74,6 +74,13 @@ func (c *cursor) messageHalt(batch *decode.Batch, i int, cause error) *checkpoin
 	}
 }
 
+// tableHalt describes a halt on a mirror's table. To skip the message would not help, as the next would halt too.
+func (c *cursor) tableHalt(batch *decode.Batch, i int, cause error) *checkpoint.Halt {
+	h := c.messageHalt(batch, i, cause)
+	h.Remedy = cmp.Or(halt.RemedyOf(cause), c.Pipeline.Command("resume"))
+	return h
+}
+
 // mirroredTable returns the table that a mirror has, or would make, for a message. It is empty if the message does not tell.
 func (c *cursor) mirroredTable(batch *decode.Batch, i int) string {
 	if c.config.Mirror == nil {

@@ -20,10 +20,10 @@ var errPartitionHalted = errors.New("the partition has halted")
 func (c *cursor) reject(tx *commit.Tx, batch *decode.Batch, i int, cause error) error {
 	switch {
 	case halt.OfTable(cause) && c.config.TransactionTopic == "":
-		h := c.messageHalt(batch, i, cause)
-		h.Remedy = c.Pipeline.Command("resume") // the next event would halt as well
-		c.haltPartition(tx, batch.End.Partition, h)
+		c.haltPartition(tx, batch.End.Partition, c.tableHalt(batch, i, cause))
 		return errPartitionHalted
+	case halt.OfTable(cause):
+		return &haltRequest{c.tableHalt(batch, i, cause)}
 	case halt.OfSource(cause):
 		return &haltRequest{c.sourceHalt(cause)}
 	case halt.OfSetting(cause):

@@ -27,11 +27,27 @@ func OfSetting(err error) bool { return errors.As(err, new(settingError)) }
 
 type tableError struct{ error }
 
+func (e tableError) Unwrap() error { return e.error }
+
 // Table returns an error that halts one table of a mirror, which cannot follow its source.
 func Table(cause error) error { return tableError{cause} }
 
 // OfTable reports whether an error is from Table.
 func OfTable(err error) bool { return errors.As(err, new(tableError)) }
+
+type remedyError struct {
+	error
+	remedy string
+}
+
+// WithRemedy returns an error that names the command which ends its halt.
+func WithRemedy(cause error, command string) error { return remedyError{cause, command} }
+
+// RemedyOf returns the command of an error from WithRemedy, or nothing.
+func RemedyOf(err error) string {
+	e, _ := errors.AsType[remedyError](err)
+	return e.remedy
+}
 
 // OfSource reports whether an error says that the source has lost messages.
 func OfSource(err error) bool { return errors.As(err, new(*source.LostError)) }

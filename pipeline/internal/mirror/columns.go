@@ -244,7 +244,8 @@ func tableOf(stored *catalog.Table, columns []catalog.Column, key []string) (*ca
 	for i, identity := range key {
 		at := t.Lineage(identity)
 		if at < 0 || t.Columns[at].Hidden {
-			return nil, &keyChange{fmt.Sprintf("column %q of its key is gone, or has another type", stored.Columns[stored.Key[i]].Name)}
+			name, _, _ := strings.Cut(identity, "#")
+			return nil, &keyChange{fmt.Sprintf("column %q of its key is gone, or has another type", name)}
 		}
 		c := &t.Columns[at]
 		c.NotNull = true

@@ -4,8 +4,10 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"reflect"
 	"regexp"
 	"slices"
+	"strings"
 
 	"github.com/cespare/xxhash/v2"
 
@@ -13,6 +15,7 @@ import (
 	"github.com/ingestd/ingestd/internal/catalog"
 	"github.com/ingestd/ingestd/internal/format"
 	"github.com/ingestd/ingestd/internal/sql/syntax"
+	"github.com/ingestd/ingestd/pipeline/internal/commit"
 )
 
 // gh-ost and pt-online-schema-change alter an empty copy of a table, fill it, and swap it in by a rename. All the while
@@ -32,24 +35,31 @@ func originalOf(bare string) string {
 	return ""
 }
 
-// draftOfSource returns a draft of the table whose first source has a name, or nil. The other shards of a merged table only repeat its DDL.
-func (m *Mirror) draftOfSource(source string) *draft {
-	for _, t := range m.engine.Catalog().Tables {
-		if t.Mirror != nil && t.Mirror.Pipeline == m.pipeline.ID && t.Mirror.Source == source {
-			return m.draftOf(t, t.Name)
-		}
+// draftOfSource returns a draft of a source table, which may be yet to come. It is nil if the table is not mirrored,
+// or is a further shard of a merged one, which only repeats the DDL of the first.
+func (m *Mirror) draftOfSource(database, bare string) *draft {
+	source := database + "." + bare
+	name, declared := m.config.Mirror.Table(source, bare)
+	stored := m.storedTable(name)
+	isOwn := stored == nil || stored.Mirror != nil && stored.Mirror.Pipeline == m.pipeline.ID && stored.Mirror.Source == source
+	if declared || !isOwn || !m.config.MatchesSourceTable(source) {
+		return nil
 	}
-	return nil
+	d := m.draftOf(stored, name, source)
+	d.mirror.Bare = bare
+	return d
 }
 
 // followDDL applies the current message's statement to the tables that it names.
 func (m *Mirror) followDDL(ddl *format.DDL, ahead bool) error {
 	for _, change := range syntax.ParseMySQLDDL(ddl.SQL) {
 		original := originalOf(change.Table.Name)
-		source := cmp.Or(change.Table.Database, ddl.Database) + "." + cmp.Or(original, change.Table.Name)
-		d := m.draftOfSource(source)
+		d := m.draftOfSource(cmp.Or(change.Table.Database, ddl.Database), cmp.Or(original, change.Table.Name))
 		if d == nil {
 			continue
+		}
+		if err := m.failures[d.mirror.Source]; err != nil {
+			return err
 		}
 		err := m.draftDDL(d, change, ddl.SQL, original != "", ahead)
 		if err == nil {
@@ -59,7 +69,7 @@ func (m *Mirror) followDDL(ddl *format.DDL, ahead bool) error {
 			return err
 		}
 		if err != nil {
-			return m.fail(source, err)
+			return m.fail(d.mirror.Source, err)
 		}
 	}
 	return nil
@@ -109,6 +119,9 @@ func alterationsOf(changes []syntax.ColumnChange) (alterations []catalog.Alterat
 }
 
 func (m *Mirror) storeIfChanged(d *draft, ahead bool) error {
+	if d.stored == nil {
+		return m.announce(d.wholeMirror())
+	}
 	if d.sameAsStored() {
 		return nil
 	}
@@ -117,6 +130,15 @@ func (m *Mirror) storeIfChanged(d *draft, ahead bool) error {
 		return err
 	}
 	return m.store(d, t, ahead)
+}
+
+// announce keeps the DDL of a table that has had no event yet. Its topic may be behind, and bring rows from before that DDL.
+func (m *Mirror) announce(table *catalog.Mirror) error {
+	known := m.engine.Catalog().AnnouncedOf(table.Pipeline, table.Source)
+	if known == nil && table.History == nil && table.Pending == nil || reflect.DeepEqual(known, table) {
+		return nil
+	}
+	return m.engine.Do(func(tx *commit.Tx) error { return tx.ChangeCatalog(tx.Catalog().Announce(table)) })
 }
 
 // isObserved reports whether pending alterations were read from the rows of a copy, for want of its DDL.
@@ -130,8 +152,8 @@ func (m *Mirror) observeCopy(s *format.Schema, first, ahead bool) (watch bool, e
 	if original == "" {
 		return false, nil
 	}
-	d := m.draftOfSource(s.Table[:len(s.Table)-len(s.Name)] + original)
-	if d == nil {
+	d := m.draftOfSource(strings.TrimSuffix(s.Table, "."+s.Name), original)
+	if d == nil || d.stored == nil {
 		return false, nil
 	}
 	var added []catalog.Alteration

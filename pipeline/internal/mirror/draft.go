@@ -2,6 +2,7 @@ package mirror
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"fmt"
 	"reflect"
@@ -27,11 +28,19 @@ type draft struct {
 	warnings []string
 }
 
-func (m *Mirror) draftOf(stored *catalog.Table, name string) *draft {
+// draftOf returns a draft of a source's table. stored is nil if there is none yet, and the draft then has the DDL that has come for it.
+func (m *Mirror) draftOf(stored *catalog.Table, name, source string) *draft {
 	d := &draft{name: name, stored: stored, history: historyOf(stored)}
 	if stored != nil {
 		d.mirror = *stored.Mirror
+	} else if announced := m.engine.Catalog().AnnouncedOf(m.pipeline.ID, source); announced != nil {
+		d.mirror = *announced
+		d.history = slices.Clone(announced.History)
 	}
+	if stored != nil && d.history[0].Adopted && d.history[0].Until == 0 {
+		d.history[0].Until = m.started
+	}
+	d.mirror.Source = cmp.Or(d.mirror.Source, source)
 	d.mirror.History = nil
 	d.mirror.Pipeline = m.pipeline.ID
 	return d
@@ -41,7 +50,6 @@ func (m *Mirror) draftOf(stored *catalog.Table, name string) *draft {
 func (d *draft) addSource(s *format.Schema, topic string) {
 	switch {
 	case d.stored == nil:
-		d.mirror.Source = s.Table
 		d.mirror.Bare = s.Name
 		d.mirror.Topic = topic
 	case !d.mirror.Copies(s.Table):
@@ -56,11 +64,6 @@ func (d *draft) wholeMirror() *catalog.Mirror {
 }
 
 func (d *draft) sameAsStored() bool { return reflect.DeepEqual(d.wholeMirror(), d.stored.Mirror) }
-
-// lacksUnknown reports whether the rows of a schema have no known value for a column that the stored table serves.
-func (d *draft) lacksUnknown(entry int) bool {
-	return slices.ContainsFunc(d.stored.Visible(), func(c catalog.Column) bool { return isUnknownIn(&d.history[entry], &c) })
-}
 
 func (m *Mirror) columnsOf(d *draft) []catalog.Column {
 	return newColumnMapper(d.stored, d.history, excluder(m.config, &d.mirror, d.name)).columns()
@@ -78,8 +81,9 @@ func excluder(p *config.Pipeline, of *catalog.Mirror, table string) func(names [
 // A schema can come back, as when a last column is dropped and added again. If a partition has run ahead
 // to that, its events were taken for the first time around, and only their rows' versions still show it.
 func (m *Mirror) insert(d *draft, entry catalog.Migration, ahead bool) (at int, err error) {
+	entry.Overlaps = len(d.history) > 0 && d.history[0].Adopted && m.describer.Point().Time <= d.history[0].Until
 	at = d.history.insert(entry)
-	if entry.At.Position == nil || !d.history.removesName(at) {
+	if d.stored == nil || entry.At.Position == nil || !d.history.removesName(at) {
 		return at, nil
 	}
 	if ahead {

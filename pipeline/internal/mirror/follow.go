@@ -9,7 +9,9 @@ import (
 
 	"github.com/ingestd/ingestd/internal/catalog"
 	"github.com/ingestd/ingestd/internal/format"
+	"github.com/ingestd/ingestd/internal/remedy"
 	"github.com/ingestd/ingestd/internal/value"
+	"github.com/ingestd/ingestd/pipeline/internal/halt"
 	"github.com/ingestd/ingestd/pipeline/internal/schema"
 )
 
@@ -29,13 +31,13 @@ func (m *Mirror) follow(s *format.Schema, topic string, ahead bool) (target, err
 	if m.describer.Truncates() { // it needs no columns
 		return m.targetOf(name, noEntry)
 	}
-	d := m.draftOf(stored, name)
+	d := m.draftOf(stored, name, s.Table)
 	d.addSource(s, topic)
 	entry, err := m.locate(d, s, ahead)
 	if err != nil {
 		return target{}, err
 	}
-	if stored == nil || !d.sameAsStored() || d.lacksUnknown(entry) {
+	if stored == nil || !d.sameAsStored() {
 		if err := m.migrate(d, s, entry, ahead); err != nil {
 			return target{}, err
 		}
@@ -121,13 +123,11 @@ func (m *Mirror) migrate(d *draft, s *format.Schema, entry int, ahead bool) erro
 			return errors.New("exclude names all its columns; leave the table out with source_table")
 		}
 	}
-	for i := range columns {
-		if c := &columns[i]; c.Withheld == "" && !c.Replaced && isUnknownIn(&d.history[entry], c) {
-			c.Withheld = doubtLate
-		}
-	}
-	t, err := tableOf(d.stored, arrange(columns), key)
+	t, err := tableOf(d.stored, columns, key)
 	if err != nil {
+		return err
+	}
+	if err := m.checkTypes(d.stored, t); err != nil {
 		return err
 	}
 	if err := m.checkKey(t, s, &d.history[entry]); err != nil {
@@ -143,9 +143,24 @@ func (m *Mirror) migrate(d *draft, s *format.Schema, entry int, ahead bool) erro
 	return nil
 }
 
-// isUnknownIn reports whether the rows that come in a schema have no known value for a column.
-func isUnknownIn(entry *catalog.Migration, c *catalog.Column) bool {
-	return c.Initial.Unknown() && !slices.ContainsFunc(entry.Fields, func(f catalog.Field) bool { return f.Lineage == c.Lineage })
+// checkTypes refuses a type that cannot hold the values of a column that is served. To follow it would take
+// the column from its readers, which is for the operator to decide. stored may be nil.
+func (m *Mirror) checkTypes(stored, t *catalog.Table) error {
+	if stored == nil {
+		return nil
+	}
+	for _, was := range stored.Visible() {
+		at := t.Column(was.Name)
+		if at < 0 || t.Columns[at].Withheld != doubtType {
+			continue
+		}
+		if to := t.Columns[at].Type; !value.Widens(was.Type, to) && !value.Widens(to, was.Type) {
+			cause := fmt.Errorf("its column %q has changed from type %s to %s, and neither holds all the values of the other. "+
+				"The remedy goes on with the new type, and withholds the column until its older values are settled", was.Name, was.Type, to)
+			return halt.WithRemedy(cause, remedy.Settle(m.pipeline.Whole.Path, stored.Name, was.Name, "--withhold"))
+		}
+	}
+	return nil
 }
 
 // keyOf returns the key's columns. The list is empty for a table that is said to have none, and nil if nothing tells.

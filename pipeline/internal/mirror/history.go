@@ -112,7 +112,7 @@ func (h history) schemaBefore(entry int) *catalog.Migration {
 // removesName reports whether an entry ends a name of the schema before it.
 func (h history) removesName(entry int) bool {
 	before := h.schemaBefore(entry)
-	if before == nil || before.Adopted {
+	if before == nil || before.Adopted || h[entry].Overlaps {
 		return false
 	}
 	if m := &h[entry]; !m.IsDDL() {

@@ -42,7 +42,7 @@ const (
 	doubtReordered = "a migration came to light after later events had been applied"
 	doubtVanished  = "some events lack it, and nothing tells whether they are older than it or the source has dropped it"
 	doubtExcluded  = "its values were not stored while it was excluded"
-	doubtLate      = "an event from before the source added it has come late"
+	doubtOperator  = "`ingestd settle --withhold` has withheld it"
 )
 
 func (l *lineage) rename(name string) {
@@ -64,7 +64,7 @@ func trace(history []catalog.Migration) []*lineage {
 	var lastSchema *catalog.Migration
 	for i := range history {
 		switch m := &history[i]; {
-		case m.IsDDL() && lastSchema == nil: // no row is older
+		case m.IsDDL() && (lastSchema == nil || m.Overlaps): // no row is known to be older
 		case m.IsDDL():
 			columns = alter(columns, m.Alterations)
 		case lastSchema == nil:
@@ -114,9 +114,9 @@ func staysTaken(taken bool, name string, alterations []catalog.Alteration) bool 
 func migrate(columns []*lineage, from, to *catalog.Migration) (next []*lineage) {
 	present := slices.DeleteFunc(slices.Clone(columns), func(l *lineage) bool { return l.vanished })
 	// Without an order, a schema that lacks a column may be older than it.
-	ordered := to.At.Ordered() && !from.Adopted
+	ordered := to.At.Ordered()
 	var matches []match
-	if to.Appends && ordered {
+	if to.Appends && ordered && !mixesSchemas(from, to) {
 		matches = matchByOrder(present, to.Fields, to.At.Snapshot)
 	} else {
 		matches = matchByName(present, to.Fields)
@@ -131,12 +131,21 @@ func migrate(columns []*lineage, from, to *catalog.Migration) (next []*lineage) 
 	}
 	for _, l := range columns {
 		nameIsFree := !slices.ContainsFunc(next, func(other *lineage) bool { return other == l || strings.EqualFold(other.name, l.name) })
-		if nameIsFree && (l.vanished || !ordered) {
+		switch {
+		case !nameIsFree:
+		case to.Overlaps:
+			next = append(next, l)
+		case l.vanished || !ordered:
 			l.vanished = true
 			next = append(next, l)
 		}
 	}
 	return next
+}
+
+// mixesSchemas reports whether the columns between two entries may be those of several schemas, as in data format 1. Their order and their types then prove nothing.
+func mixesSchemas(from, to *catalog.Migration) bool {
+	return from.Adopted || from.Overlaps || to.Overlaps
 }
 
 // succeed returns the column that a field is stored in.
@@ -162,7 +171,7 @@ func succeed(m match, field *catalog.Field, from, to *catalog.Migration) *lineag
 		l.suspect(doubtReordered)
 	case m.candidates != nil:
 		l.suspect(doubtRename, m.candidates...)
-	case to.Appends && to.At.Snapshot:
+	case to.Appends && to.At.Snapshot && field.Initial == nil:
 		l.suspect(doubtGenerated)
 	}
 	return l
@@ -178,7 +187,7 @@ func (l *lineage) takesType(t value.Type, from, to *catalog.Migration) bool {
 		l.typ = t
 	case !to.Appends && (last == value.Smallint && t.Kind == value.Bool || last.Kind == value.Bool && t == value.Smallint):
 		// MySQL's BOOLEAN is a number in a snapshot.
-	case !keepsValues(last, t) && (!from.Adopted && to.At.Ordered() || !value.Widens(t, last)):
+	case !keepsValues(last, t) && (!mixesSchemas(from, to) && to.At.Ordered() || !value.Widens(t, last)):
 		return false
 	default:
 		wide, ok := widest(l.typ, t)

@@ -45,6 +45,9 @@ type Mirror struct {
 	log       hclog.Logger
 	describer *format.Describer
 
+	// started is when this run began, in Unix milliseconds.
+	started int64
+
 	// bySchema caches the target of each schema. tables has what was last read of each table, until the mirror changes it.
 	bySchema map[topicSchema]target
 	tables   map[string]*followed
@@ -84,6 +87,7 @@ func New(e *commit.Engine, p *route.Pipeline, log hclog.Logger) *Mirror {
 		pipeline:  p,
 		config:    p.Config,
 		log:       log,
+		started:   e.Now().UnixMilli(),
 		describer: format.NewDescriber(p.Config.Format),
 		bySchema:  map[topicSchema]target{},
 		tables:    map[string]*followed{},

@@ -37,13 +37,17 @@ func TestATableIsMadeAndExtendedWithoutItsExcludedColumns(t *testing.T) {
 	}
 }
 
-func TestAheadOfTheApplierNoTableChanges(t *testing.T) {
+func TestAheadOfTheApplierATableOnlyGrows(t *testing.T) {
 	r, m := newMirror(t)
-	_, err := m.Route(message("a", "id"), true)
+	for _, columns := range [][]string{{"id", "n"}, {"id", "n", "m"}} {
+		_, err := m.Route(message("a", columns...), true)
+		stagetest.Must(t, err)
+	}
+	_, err := m.Route(message("a", "id", "m"), true)
 	stagetest.Is(t, err, mirror.ErrAhead)
-	stagetest.Equal(t, "table", r.Catalog().Table("a"), nil)
+	stagetest.Equal(t, "columns", catalog.Names(r.Catalog().Table("a").Visible()), []string{"id", "n", "m"})
 	for _, ahead := range []bool{false, true} {
-		_, err = m.Route(message("a", "id"), ahead)
+		_, err = m.Route(message("a", "id", "m"), ahead)
 		stagetest.Must(t, err)
 	}
 }
@@ -66,11 +70,11 @@ func TestATombstoneGoesToTheOnlyTableOfItsTopic(t *testing.T) {
 	stagetest.Must(t, err)
 	stagetest.Equal(t, "route with no table", to, nil)
 
-	only, err := m.Route(message("a", "id"), false)
+	_, err = m.Route(message("a", "id"), false)
 	stagetest.Must(t, err)
-	if to, err = m.Route(tombstone, false); to != only {
-		t.Errorf("with one table the route is %v: %v", to, err)
-	}
+	to, err = m.Route(tombstone, false)
+	stagetest.Must(t, err)
+	stagetest.Equal(t, "table", to.Table().Name, "a")
 
 	_, err = m.Route(message("b", "id"), false)
 	stagetest.Must(t, err)
