@@ -172,9 +172,10 @@ func (s *migratingSource) migrate() {
 }
 
 func (s *migratingSource) retype(c *sourceColumn) {
-	if c.kind == "int32" {
+	switch c.kind {
+	case "int32":
 		c.kind = "int64"
-	} else if c.kind == "int64" {
+	case "int64":
 		c.kind = "string"
 		c.declared = optionalColumn
 		c.mayBeWithheld = true
@@ -278,6 +279,7 @@ func (s *migratingSource) check(r *rig) {
 			if !withholds {
 				r.t.Fatalf("%v: %+v", err, h)
 			}
+			s.story = append(s.story, "-- halted: "+h.Error)
 			_, err = r.shard.Settle(r.t.Context(), repair.Settle{Table: "t", Column: column, Withhold: true}, unreported)
 			r.must(err)
 		}

@@ -33,6 +33,13 @@ func (m *Mirror) Copies(source string) bool {
 	return m.Source == source || slices.ContainsFunc(m.Merged, func(s MergedSource) bool { return s.Source == source })
 }
 
+// HasHad reports whether any of the source's schemas has had a column.
+func (m *Mirror) HasHad(column string) bool {
+	return slices.ContainsFunc(m.History, func(entry Migration) bool {
+		return slices.ContainsFunc(entry.Fields, func(f Field) bool { return f.Name == column })
+	})
+}
+
 // AnnouncedOf returns what a pipeline has read of a source table that it has not made, or nil.
 func (c *Catalog) AnnouncedOf(pipeline uint32, source string) *Mirror {
 	if i := slices.IndexFunc(c.Announced, func(m *Mirror) bool { return m.Pipeline == pipeline && m.Source == source }); i >= 0 {

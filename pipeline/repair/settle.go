@@ -69,20 +69,22 @@ func (s *Service) Settle(ctx context.Context, request Settle, report Reporter) (
 	})
 }
 
+// withhold also starts the pipeline again if another partition has dropped or withheld the column since the halt.
 func (s *Service) withhold(request Settle) error {
 	t, _, err := mirroredColumn(s.engine.Catalog(), request)
-	if err != nil {
+	if err != nil && (t == nil || !t.Mirror.HasHad(request.Column)) {
 		return err
 	}
 	return s.whileStopped(s.engine.Catalog().PipelineName(t.Mirror.Pipeline), func(p *route.Pipeline) error {
-		t, at, err := mirroredColumn(s.engine.Catalog(), request)
+		t, at, _ := mirroredColumn(s.engine.Catalog(), request)
+		if at < 0 || t.Columns[at].Hidden {
+			return nil
+		}
+		withheld, err := mirror.Withholding(p.Config, t, at)
 		if err != nil {
 			return err
 		}
-		if t, err = mirror.Withholding(p.Config, t, at); err != nil {
-			return err
-		}
-		return s.engine.Do(func(tx *commit.Tx) error { return schema.ReplaceMirrored(tx, p.Whole, t) })
+		return s.engine.Do(func(tx *commit.Tx) error { return schema.ReplaceMirrored(tx, p.Whole, withheld) })
 	})
 }
 
@@ -94,17 +96,18 @@ func withheldColumn(c *catalog.Catalog, request Settle) (*catalog.Table, int, er
 	return t, at, err
 }
 
+// mirroredColumn returns the table even if it lacks the column.
 func mirroredColumn(c *catalog.Catalog, request Settle) (*catalog.Table, int, error) {
 	t := c.Table(request.Table)
 	if t == nil || t.Mirror == nil {
-		return nil, 0, fmt.Errorf("there is no mirrored table %q. %s", request.Table, suggest.Name(request.Table, c.TableNames()))
+		return nil, -1, fmt.Errorf("there is no mirrored table %q. %s", request.Table, suggest.Name(request.Table, c.TableNames()))
 	}
 	at := t.Column(request.Column)
 	if at < 0 { // a remedy can be older than a rename
 		at = t.Configured(request.Column)
 	}
 	if at < 0 {
-		return nil, 0, fmt.Errorf("table %q has no column %q. %s", t.Name, request.Column, suggest.Name(request.Column, catalog.Names(t.Columns)))
+		return t, -1, fmt.Errorf("table %q has no column %q. %s", t.Name, request.Column, suggest.Name(request.Column, catalog.Names(t.Columns)))
 	}
 	return t, at, nil
 }

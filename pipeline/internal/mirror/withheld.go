@@ -30,8 +30,8 @@ func Serving(p *config.Pipeline, stored *catalog.Table, column int, initial *cat
 
 // Withholding returns a mirrored table with a column withheld.
 func Withholding(p *config.Pipeline, stored *catalog.Table, column int) (*catalog.Table, error) {
-	if slices.Contains(stored.Key, column) || stored.Columns[column].Hidden {
-		return nil, fmt.Errorf("column %q is part of the key, or is not served", stored.Columns[column].Name)
+	if slices.Contains(stored.Key, column) {
+		return nil, fmt.Errorf("column %q is part of the key", stored.Columns[column].Name)
 	}
 	return withColumn(p, stored, column, func(c *catalog.Column) { c.Withheld = doubtOperator })
 }
