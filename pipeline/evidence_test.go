@@ -179,3 +179,16 @@ func TestASnapshotDeletesNoRowOfAnUnknownWriter(t *testing.T) {
 		})
 	}
 }
+
+func TestAChangeThatIsResentAfterASnapshotIsSkipped(t *testing.T) {
+	changes := pgChange("c", "null", idAndValue(1, "a"), 100, 1) + pgChange("u", "null", idAndValue(1, "b"), 200, 2)
+	last := pgChange("u", "null", idAndValue(1, "c"), 300, 3)
+	snapshot := strings.Join(snapshotOf(`"lsn":400,"ts_ms":4000`, idAndValue(1, "d"), idAndValue(2, "d")), "")
+	// This one was open during the snapshot, and so is not in it.
+	open := strings.Replace(pgChange("u", "null", idAndValue(2, "e"), 390, 4), `[\"250`, `[\"350`, 1)
+	r := newRig(t)
+	r.restart()
+	r.appendFile("in", changes+last+snapshot+changes+last+open)
+	r.level(fmt.Sprintf(evidenceHCL, copyRule))
+	r.expectRows("SELECT * FROM t", []string{`1 "d"`, `2 "e"`})
+}

@@ -32,7 +32,9 @@ type Message struct {
 
 	version version
 	verdict verdict
-	table   *tableState
+	// beforeSnapshot says that its partition had come as far as its transaction before its last snapshot row.
+	beforeSnapshot bool
+	table          *tableState
 }
 
 // Decoded returns the message's version.
@@ -85,6 +87,7 @@ func (s *Stage) Admit(spec *Spec, m *Message) (bool, error) {
 	m.version.decode(m.Version, m.Source)
 	m.table = table
 	m.verdict = fresh
+	m.beforeSnapshot = false
 	s.updateTable(spec, table, m)
 	if m.version.Snapshot && m.version.Position != nil {
 		if err := s.noteSnapshotRow(spec, m); err != nil {

@@ -111,7 +111,9 @@ func (s *Stage) follow(spec *Spec, pipeline *pipelineState, m *Message) error {
 		return err
 	}
 	v := &m.version
-	if commit := v.commitOrder(); commit > st.commit || uint64(v.Time) > st.seen.time {
+	commit := v.commitOrder()
+	m.beforeSnapshot = commit <= st.commitAtSnapshot
+	if commit > st.commit || uint64(v.Time) > st.seen.time {
 		if commit < st.commit { // only this needs undoing: an event that fails still shows where the log is
 			s.history.saveUndo(st)
 			s.noteFailover(spec.Keyspace, pipeline, int64(st.seen.time), v.Time)

@@ -84,6 +84,7 @@ func (s *Stage) noteSnapshotRow(spec *Spec, m *Message) error {
 	}
 	s.history.saveUndo(st)
 	st.snapshot = uint64(hash)
+	st.commitAtSnapshot = st.commit
 	if st.changedAt != 0 {
 		table.lateSnapshot = uint64(hash)
 		table.changedUntil = max(table.changedUntil, st.changedAt)

@@ -50,15 +50,17 @@ type streamState struct {
 	previous struct{ sent, run uint64 }
 	// changedAt is the latest source time of its changes, and at least one if it has had any. snapshot is the hash of the position of its last snapshot row.
 	changedAt, snapshot uint64
+	// commitAtSnapshot is what commit was when that row came.
+	commitAtSnapshot uint64
 	// unordered says that a new event has come far out of order, so the watermarks prove nothing.
 	unordered bool
 }
 
-func (st *streamState) numbers(flags *uint64) [16]*uint64 {
+func (st *streamState) numbers(flags *uint64) [17]*uint64 {
 	return [...]*uint64{
 		flags, &st.seen.serial, &st.seen.time, &st.forgotten.serial, &st.forgotten.time, &st.blocks, &st.commit,
 		&st.open.serial, &st.open.events, &st.open.lastFingerprint, &st.phase, &st.repeatsLeft,
-		&st.previous.sent, &st.previous.run, &st.changedAt, &st.snapshot,
+		&st.previous.sent, &st.previous.run, &st.changedAt, &st.snapshot, &st.commitAtSnapshot,
 	}
 }
 
