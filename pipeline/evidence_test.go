@@ -192,3 +192,14 @@ func TestAChangeThatIsResentAfterASnapshotIsSkipped(t *testing.T) {
 	r.level(fmt.Sprintf(evidenceHCL, copyRule))
 	r.expectRows("SELECT * FROM t", []string{`1 "d"`, `2 "e"`})
 }
+
+func TestChangesAfterARestoreAndItsSnapshotApply(t *testing.T) {
+	snapshot := strings.Join(snapshotOf(`"lsn":5000,"ts_ms":9000`, idAndValue(1, "b"), idAndValue(2, "b")), "")
+	// Both are committed between the making of the slot and the snapshot's own time. The first was written before either.
+	changes := pgChange("u", "null", idAndValue(1, "c"), 4900, 8) + pgChange("d", `{"id":2}`, "null", 5300, 8)
+	r := newRig(t)
+	r.restart()
+	r.appendFile("in", pgChange("c", "null", idAndValue(1, "a"), 900000, 1)+snapshot+changes)
+	r.level(fmt.Sprintf(evidenceHCL, copyRule))
+	r.expectRows("SELECT * FROM t", []string{`1 "c"`})
+}

@@ -147,8 +147,8 @@ func (s *Stage) compareSource(spec *Spec, m *Message, c *Check) bool {
 		return true // the rest of a compressed transaction
 	case v.notAfter(c.Op, last):
 		return false
-	case last.Snapshot && m.beforeSnapshot && v.sameLog(last) && !v.laterThan(last): // so it was committed before, and the snapshot has it
-		return false
+	case last.Snapshot && m.beforeSnapshot && v.sameLog(last) && v.lsn() < last.lsn() && !v.laterThan(last):
+		return false // it was committed before the snapshot, which has it
 	}
 	// The history does not hold such a snapshot row, so it may be a repeat too.
 	snapshotMayRepeat := v.Snapshot && last.Position != nil && (!last.Snapshot || last.replaying)

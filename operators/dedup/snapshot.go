@@ -85,6 +85,9 @@ func (s *Stage) noteSnapshotRow(spec *Spec, m *Message) error {
 	s.history.saveUndo(st)
 	st.snapshot = uint64(hash)
 	st.commitAtSnapshot = st.commit
+	if m.version.lsn() < st.commit { // the positions have started again, so the earlier ones prove nothing
+		st.commitAtSnapshot = 0
+	}
 	if st.changedAt != 0 {
 		table.lateSnapshot = uint64(hash)
 		table.changedUntil = max(table.changedUntil, st.changedAt)
