@@ -78,6 +78,8 @@ type Pipeline struct {
 	Strategy string
 	// Mirror is set in place of Table and Rule, to make tables from the events' schemas.
 	Mirror *Mirror
+	// Upstream is nil if the block is left out.
+	Upstream *Upstream
 	// SourceTable is a pattern of the source's tables to take, or empty.
 	SourceTable string
 	// Where is a condition on the rows that the default rule keeps, or empty.

@@ -1,7 +1,6 @@
 package config
 
 import (
-	"path"
 	"regexp"
 	"slices"
 	"strings"
@@ -28,7 +27,7 @@ func (d *decoder) mirror(pipeline block, place catalog.Place) *Mirror {
 	}
 	m := &Mirror{
 		declared: b.list("declared"),
-		exclude:  b.list("exclude"),
+		exclude:  b.columnPatterns("exclude"),
 		origin:   b.flag("origin", false),
 		indexes:  map[string][]*catalog.Index{},
 	}
@@ -37,13 +36,6 @@ func (d *decoder) mirror(pipeline block, place catalog.Place) *Mirror {
 	for _, name := range m.rename {
 		if name == "" || name[0] == '_' {
 			b.fail(b.at("rename"), "Reserved name", "A table's name must not be empty or start with an underscore.")
-		}
-	}
-	for _, pattern := range m.exclude {
-		if _, err := path.Match(pattern, ""); err != nil || strings.LastIndex(pattern, ".") < 1 || strings.HasSuffix(pattern, ".") {
-			b.fail(b.at("exclude"), "Invalid pattern",
-				"Write %q as a table, a dot and a column, with * for any run of characters, such as \"*.email\".", pattern)
-			m.exclude = nil
 		}
 	}
 	b.recordPlaces(place, "exclude")
@@ -157,26 +149,6 @@ func (m *Mirror) UnmatchedPatterns(source, name string, columns []catalog.Column
 		}
 	}
 	return patterns
-}
-
-// matches is path.Match, except that it ignores case and lets * match a slash.
-func matches(pattern, name string) bool {
-	plain := strings.NewReplacer("/", "\x00")
-	ok, _ := path.Match(plain.Replace(strings.ToLower(pattern)), plain.Replace(strings.ToLower(name)))
-	return ok
-}
-
-// matchesTable reports whether pattern matches a qualified table name, or any dot-separated suffix
-// of it.
-func matchesTable(pattern, table string) bool {
-	for !matches(pattern, table) {
-		_, rest, qualified := strings.Cut(table, ".")
-		if !qualified {
-			return false
-		}
-		table = rest
-	}
-	return true
 }
 
 // Declares reports whether the mirror writes into a declared table. m may be nil.

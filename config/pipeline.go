@@ -18,7 +18,7 @@ import (
 
 func (d *decoder) pipeline(raw *hcl.Block) {
 	b := d.open(raw.Body, raw.DefRange, "source topics format table rule strategy on_error renamed_from replaces "+
-		"order_by key marker_retention on_truncate on_delete on_snapshot transaction_topic unavailable_placeholder source_table where max_silence", "column name", "mirror", "max_dead_letters")
+		"order_by key marker_retention on_truncate on_delete on_snapshot transaction_topic unavailable_placeholder source_table where max_silence", "column name", "mirror", "upstream", "max_dead_letters")
 	b.require("source", "topics", "format")
 	p := &Pipeline{
 		Name:        raw.Labels[0],
@@ -71,6 +71,7 @@ func (d *decoder) pipeline(raw *hcl.Block) {
 		}
 	}
 	p.MaxSilence = b.maxSilence(p)
+	p.Upstream = b.upstream(p)
 	p.SourceTable = b.text("source_table")
 	p.Where = b.text("where")
 	b.recordPlaces(place, "where")

@@ -15,6 +15,8 @@ const (
 	UTC     Encoding = "utc"    // text that names no time zone is in UTC
 	Base64  Encoding = "base64" // bytes; for a decimal, those of its unscaled number
 	Hex     Encoding = "hex"
+	// Unsigned reads a negative integer as the upper half of 64 unsigned bits.
+	Unsigned Encoding = "unsigned"
 )
 
 // Encodings lists the encodings that a column of the type can have.
@@ -29,6 +31,9 @@ func Encodings(t value.Type) []Encoding {
 	case value.Bytes:
 		return []Encoding{Base64, Hex}
 	case value.Decimal:
+		if t == value.UnsignedBigint {
+			return []Encoding{Base64, Unsigned}
+		}
 		if t.Size > 0 { // the scale must be known
 			return []Encoding{Base64}
 		}

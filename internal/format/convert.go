@@ -44,9 +44,9 @@ func (c *converter) value(v jsonscan.Value, column *catalog.Column, schema *fiel
 	if schema.ambiguousZero && !column.NotNull && isZero(v) {
 		return value.Value{}, errAmbiguousZero
 	}
-	if schema.unsignedBits > 0 || schema.signUnknown {
+	if schema.unsignedBits > 0 || schema.signUnknown || column.Encoding == catalog.Unsigned {
 		var err error
-		if v, err = asUnsigned(v, t, schema); err != nil {
+		if v, err = asUnsigned(v, column, schema); err != nil {
 			return value.Value{}, err
 		}
 	}

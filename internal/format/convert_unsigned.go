@@ -6,12 +6,10 @@ import (
 	"math"
 	"strconv"
 
+	"github.com/ingestd/ingestd/internal/catalog"
 	"github.com/ingestd/ingestd/internal/format/jsonscan"
 	"github.com/ingestd/ingestd/internal/value"
 )
-
-// unsignedBigint is the type that holds MySQL's BIGINT UNSIGNED.
-var unsignedBigint = value.Type{Kind: value.Decimal, Size: 20}
 
 // learnSign makes an integer column of a Connect schema unsigned if its type at the source is.
 func (c *sourceColumn) learnSign(sourceType string, ofKey bool) {
@@ -32,10 +30,10 @@ func (c *sourceColumn) learnSign(sourceType string, ofKey bool) {
 
 // asUnsigned undoes the wrapping of an unsigned integer that its producer held in a
 // signed one of the same width. Any other value is returned as it is.
-func asUnsigned(v jsonscan.Value, t value.Type, schema *fieldSchema) (jsonscan.Value, error) {
-	bits := schema.unsignedBits
+func asUnsigned(v jsonscan.Value, column *catalog.Column, schema *fieldSchema) (jsonscan.Value, error) {
+	t, bits := column.Type, schema.unsignedBits
 	// A tombstone has only its key's schema, so the column's own type must tell.
-	if schema.signUnknown && t == unsignedBigint {
+	if schema.signUnknown && t == value.UnsignedBigint || column.Encoding == catalog.Unsigned {
 		bits = 64
 	}
 	digits := bytes.Trim(v.Raw, `"`)
@@ -48,7 +46,7 @@ func asUnsigned(v jsonscan.Value, t value.Type, schema *fieldSchema) (jsonscan.V
 	}
 	n := uint64(signed) & (math.MaxUint64 >> (64 - bits))
 	if t.Kind == value.Int && n > math.MaxInt64 {
-		return v, fmt.Errorf("the source's unsigned value is too large for %s; declare the column as %s, or drop a mirrored table with drop_tables and read its topic again", t, unsignedBigint)
+		return v, fmt.Errorf("the source's unsigned value is too large for %s; give the column the type %s, which for a key takes a new table", t, value.UnsignedBigint)
 	}
 	if v.Kind() == jsonscan.String {
 		return jsonscan.Value{Raw: fmt.Appendf(nil, `"%d"`, n)}, nil

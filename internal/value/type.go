@@ -51,6 +51,8 @@ var (
 	Smallint = Type{Kind: Int, Size: 16}
 	Integer  = Type{Kind: Int, Size: 32}
 	Bigint   = Type{Kind: Int, Size: 64}
+	// UnsignedBigint holds MySQL's BIGINT UNSIGNED.
+	UnsignedBigint = Type{Kind: Decimal, Size: 20}
 )
 
 const (

@@ -187,7 +187,7 @@ func (a *accumulator) repeats(args []value.Value) (bool, error) {
 	for _, v := range args {
 		if v.Kind() == value.JSON {
 			var err error
-			if v, err = canonicalJSON(v); err != nil {
+			if v, err = CanonicalJSON(v); err != nil {
 				return false, err
 			}
 		}

@@ -68,7 +68,7 @@ func comparableAs(e *Expr, t value.Type) (*Expr, error) {
 		}
 	}
 	if t == tJSON {
-		return deriveStrict(t, apply1(canonicalJSON, e.eval), e), nil
+		return deriveStrict(t, apply1(CanonicalJSON, e.eval), e), nil
 	}
 	return e, nil
 }

@@ -16,9 +16,9 @@ import (
 // scans the levels inside it again.
 const maxCompareDepth = 200
 
-// canonicalJSON rewrites a document so that those which jsonb takes to be equal
+// CanonicalJSON rewrites a document so that those which jsonb takes to be equal
 // have the same text, whatever their keys' order or their numbers' spelling.
-func canonicalJSON(v value.Value) (value.Value, error) {
+func CanonicalJSON(v value.Value) (value.Value, error) {
 	text, err := appendCanonical(nil, document(v), 0)
 	return value.FromString(value.JSON, string(text)), err
 }
@@ -81,11 +81,11 @@ func appendCanonicalNumber(dst []byte, number string) []byte {
 
 func containsJSON(env *Env, args meteredArgs) (value.Value, error) {
 	a, b := args[0], args[1]
-	a, err := canonicalJSON(a)
+	a, err := CanonicalJSON(a)
 	if err != nil {
 		return null, err
 	}
-	if b, err = canonicalJSON(b); err != nil {
+	if b, err = CanonicalJSON(b); err != nil {
 		return null, err
 	}
 	outer, inner := document(a), document(b)

@@ -254,7 +254,7 @@ func tableOf(stored *catalog.Table, columns []catalog.Column, key []string) (*ca
 			continue
 		}
 		switch was := stored.Columns[stored.Key[i]].Type; {
-		case was == value.Bigint && c.Type == value.Type{Kind: value.Decimal, Size: 20}:
+		case was == value.Bigint && c.Type == value.UnsignedBigint:
 			c.Type = was // an unsigned key that is stored as bigint stays so, and the decoder refuses a value that does not fit
 		case !value.SameKeys(was, c.Type):
 			return nil, &keyChange{fmt.Sprintf("column %q of its key has changed from type %s to %s", c.Name, was, c.Type)}
