@@ -83,12 +83,12 @@ func (r Registry) LeaksTo(address string) bool {
 	return !r.AllowPlaintext && (r.Username != "" || r.Password != "") && isRemoteHTTP(address)
 }
 
-// Leaks reports whether a connection could send the password beyond loopback without TLS or
-// allow_plaintext. SCRAM does not help, because the server chooses the authentication method. The
+// PostgresLeaks reports whether a connection could send the password beyond loopback without
+// TLS. SCRAM does not help, because the server chooses the authentication method. The
 // fallbacks count too: sslmode prefer and allow each add an attempt without TLS for every host.
-func (p *PostgresSink) Leaks(c *pgconn.Config) bool {
+func PostgresLeaks(c *pgconn.Config) bool {
 	attempts := append([]*pgconn.FallbackConfig{{Host: c.Host, Port: c.Port, TLSConfig: c.TLSConfig}}, c.Fallbacks...)
-	return !p.AllowPlaintext && c.Password != "" && slices.ContainsFunc(attempts, func(a *pgconn.FallbackConfig) bool {
+	return c.Password != "" && slices.ContainsFunc(attempts, func(a *pgconn.FallbackConfig) bool {
 		network, address := pgconn.NetworkAddress(a.Host, a.Port)
 		return a.TLSConfig == nil && network != "unix" && !IsLoopback(address)
 	})

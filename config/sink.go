@@ -143,7 +143,7 @@ func (b block) postgresSink(s *Sink) *PostgresSink {
 	case err != nil: // not quoted, since its text may contain the password
 		b.fail(b.at("url"), "Invalid url",
 			"It is not a connection string such as postgres://user:password@host/database, or it names a file that cannot be read.")
-	case p.Leaks(parsed):
+	case !p.AllowPlaintext && PostgresLeaks(parsed):
 		b.refusePlaintext("url", "the password", "Add sslmode=verify-full to the url")
 	}
 	if err := CheckPostgresName(p.Schema); err != nil {

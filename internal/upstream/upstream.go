@@ -57,6 +57,9 @@ type Table struct {
 	Root string
 	// Partitioned says that its rows are in partitions, and ViaRoot that a publication sends their changes under its own name.
 	Partitioned, ViaRoot bool
+
+	// order is that of the primary key's index. It is nil if no index has the rows in the order of whole columns.
+	order []keyPart
 }
 
 // Column returns the column of a name, or else one that differs only in case, or nil.
@@ -85,6 +88,8 @@ type Column struct {
 	Generated string
 	// Denied says that the user may not read it.
 	Denied bool
+
+	native native
 }
 
 // Query says what to read of a table.

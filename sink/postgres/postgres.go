@@ -85,7 +85,7 @@ func (s *sink) connect(ctx context.Context) error {
 	if err != nil { // whose text may hold the password
 		return errors.New("url is not a connection string, or names a file that cannot be read")
 	}
-	if s.Leaks(&c.Config) { // a password file may have appeared since the configuration was checked
+	if !s.AllowPlaintext && config.PostgresLeaks(&c.Config) { // a password file may have appeared since the configuration was checked
 		return errors.New("without TLS, the password would cross the network in the clear; add sslmode=verify-full to the url, or set allow_plaintext = true")
 	}
 	c.DefaultQueryExecMode = pgx.QueryExecModeExec
