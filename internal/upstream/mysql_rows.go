@@ -103,13 +103,15 @@ func (d mysqlDialect) parameter(args *[]argument, c *Column, text string) string
 		arg.value = hex.EncodeToString([]byte(text))
 		sql = "UNHEX(?)"
 	case textFamily, enumFamily, setFamily:
-		sql = d.collated(c, "?")
+		// A bare parameter would be given the column's character set, and fail if that lacks a character.
+		arg.value = hex.EncodeToString([]byte(text))
+		sql = d.collated(c, "CONVERT(UNHEX(?) USING utf8mb4)")
 	}
 	*args = append(*args, arg)
 	return sql
 }
 
-// collated converts a string explicitly, which does not fail for a character that the column cannot hold.
+// collated gives a string the column's character set and collation, so that its index applies.
 func (d mysqlDialect) collated(c *Column, sql string) string {
 	if c.native.charset == "" {
 		return sql
