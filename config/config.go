@@ -3,6 +3,7 @@ package config
 
 import (
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/hashicorp/go-hclog"
@@ -125,6 +126,17 @@ func (c *Config) Pipeline(name string) (*Pipeline, error) {
 		}
 	}
 	return nil, fmt.Errorf("there is no pipeline %q. %s", name, suggest.Name(name, names))
+}
+
+// Takes reports whether a source table matches SourceTable, and is not one that a mirror leaves out.
+func (p *Pipeline) Takes(source string) bool {
+	isExcluded := p.Mirror != nil && slices.ContainsFunc(p.Mirror.excludeTables, func(pattern string) bool { return matchesTable(pattern, source) })
+	return p.MatchesSourceTable(source) && !isExcluded
+}
+
+// FiltersTables reports whether Takes can be false.
+func (p *Pipeline) FiltersTables() bool {
+	return p.SourceTable != "" || p.Mirror != nil && p.Mirror.excludeTables != nil
 }
 
 // MatchesSourceTable reports whether a source table matches SourceTable. The pattern may match the qualified

@@ -1,35 +1,43 @@
 package config
 
 import (
+	"maps"
 	"regexp"
 	"slices"
 	"strings"
 
 	"github.com/ingestd/ingestd/internal/catalog"
+	"github.com/ingestd/ingestd/internal/sql/syntax"
 	"github.com/ingestd/ingestd/internal/suggest"
 )
 
 // Mirror is a `mirror` block. keys and rename are keyed by a source table's name, with or without
-// its schema. indexes is keyed by the local name.
+// its schema. indexes and columns are keyed by the local name, in lower case.
 type Mirror struct {
-	keys     map[string][]string
-	rename   map[string]string
-	declared []string
-	exclude  []string
-	origin   bool
-	indexes  map[string][]*catalog.Index
+	place         catalog.Place
+	keys          map[string][]string
+	rename        map[string]string
+	declared      []string
+	exclude       []string
+	excludeTables []string
+	origin        bool
+	indexes       map[string][]*catalog.Index
+	columns       map[string][]catalog.Column
 }
 
 func (d *decoder) mirror(pipeline block, place catalog.Place) *Mirror {
-	b, found := pipeline.single("mirror", "keys rename declared exclude origin", "index name")
+	b, found := pipeline.single("mirror", "keys rename declared exclude exclude_tables origin", "index name", "table name")
 	if !found {
 		return nil
 	}
 	m := &Mirror{
-		declared: b.list("declared"),
-		exclude:  b.columnPatterns("exclude"),
-		origin:   b.flag("origin", false),
-		indexes:  map[string][]*catalog.Index{},
+		place:         place,
+		declared:      b.list("declared"),
+		exclude:       b.columnPatterns("exclude"),
+		excludeTables: b.tablePatterns("exclude_tables"),
+		origin:        b.flag("origin", false),
+		indexes:       map[string][]*catalog.Index{},
+		columns:       map[string][]catalog.Column{},
 	}
 	m.keys, _ = setting[map[string][]string](b, "keys", nil)
 	m.rename, _ = setting[map[string]string](b, "rename", nil)
@@ -51,12 +59,47 @@ func (d *decoder) mirror(pipeline block, place catalog.Place) *Mirror {
 	}
 	b.indexes(place, "table", func(index block, x *catalog.Index) {
 		index.require("table")
-		table := index.text("table")
+		table := strings.ToLower(index.text("table"))
 		x.ColumnNames = index.list("columns")
+		for _, entry := range x.ColumnNames {
+			if catalog.IsExpression(entry) {
+				index.checkExpression("columns", entry)
+			}
+		}
 		m.indexes[table] = append(m.indexes[table], x)
 	})
+	for _, raw := range b.named("table") {
+		if m.Declares(raw.Labels[0]) {
+			b.fail(raw.DefRange, "Needless settings", "Table %q is declared, so its own block has its columns.", raw.Labels[0])
+		}
+		m.columns[strings.ToLower(raw.Labels[0])] = d.open(raw.Body, raw.DefRange, "", "column name").mirroredColumns(place)
+	}
 	d.config.Catalog.HasMirror = true
 	return m
+}
+
+// mirroredColumns reads the column blocks of a mirror's table block.
+func (b block) mirroredColumns(place catalog.Place) (columns []catalog.Column) {
+	for _, raw := range b.named("column") {
+		b := b.open(raw.Body, raw.DefRange, "type encoding generated")
+		c := b.column(raw.Labels[0])
+		if c.Generated = b.text("generated"); c.Generated != "" {
+			b.checkExpression("generated", c.Generated)
+			b.config.places[place.Of("generated", c.Name)] = b.at("generated")
+		}
+		if b.has("generated") && b.has("encoding") {
+			b.fail(b.at("encoding"), "Conflicting arguments", "A generated column is computed from its row, so it takes no encoding.")
+		}
+		columns = append(columns, c)
+	}
+	return columns
+}
+
+// checkExpression checks the syntax of SQL whose table has yet to come.
+func (b block) checkExpression(setting, sql string) {
+	if _, err := syntax.ParseExpr(sql); err != nil {
+		b.fail(b.at(setting), "Invalid expression", "%q is no SQL expression: %v.", sql, err)
+	}
 }
 
 var onlineSchemaChange = regexp.MustCompile(`^_.+_(gho|ghc|ghk|del|new|old)$`)
@@ -98,14 +141,62 @@ func (m *Mirror) Key(source, bare string) (columns []string, given bool) {
 	return bySourceName(m.keys, source, bare)
 }
 
-// Shape returns what the configuration asks of the mirrored table t, whose local name is name.
-func (m *Mirror) Shape(t *catalog.Table, name string) catalog.Shape {
-	return catalog.Shape{
-		Name:     name,
-		Indexes:  m.indexes[name],
-		Origin:   m.origin,
-		Excluded: m.ExcludedOf(t.Mirror, name, t.Columns),
+// NameOf returns the name that a stored mirror's table is to have. One that rename gives it outlasts a rename at the source.
+func (m *Mirror) NameOf(stored *catalog.Mirror) string {
+	name, _ := m.Table(stored.Source, stored.Bare)
+	for _, former := range stored.Formerly {
+		if !m.Renames(stored.Source, stored.Bare) && m.Renames(former, catalog.BareName(former)) {
+			name, _ = m.Table(former, catalog.BareName(former))
+			break
+		}
 	}
+	return name
+}
+
+// Shape returns what the configuration asks of the mirrored table t, whose local name is name.
+// The settings for a former name still hold, unless another table of a catalog has that now.
+func (m *Mirror) Shape(in *catalog.Catalog, t *catalog.Table, name string) catalog.Shape {
+	names := []string{strings.ToLower(name)}
+	for _, former := range t.Mirror.Formerly {
+		bare := catalog.BareName(former)
+		if other := in.Table(bare); (other == nil || other.Name == t.Name) && !slices.Contains(names, strings.ToLower(bare)) {
+			names = append(names, strings.ToLower(bare))
+		}
+	}
+	shape := catalog.Shape{
+		Name:     name,
+		Place:    m.place,
+		Origin:   m.origin,
+		Excluded: m.ExcludedOf(t.Mirror, name, slices.Concat(t.Streamed().Columns, asStreamed(t.Mirror.Upstream.Generated))),
+	}
+	for _, name := range names {
+		shape.Indexes = append(shape.Indexes, m.indexes[name]...)
+		shape.Columns = append(shape.Columns, m.columns[name]...)
+	}
+	return shape
+}
+
+// asStreamed returns the names of a source's generated columns, as columns that exclude can match.
+func asStreamed(generated []catalog.Column) (columns []catalog.Column) {
+	for _, c := range generated {
+		columns = append(columns, catalog.Column{Name: c.Name})
+	}
+	return columns
+}
+
+// Awaited returns the names of the tables that have settings, and that a catalog lacks.
+func (m *Mirror) Awaited(in *catalog.Catalog) (names []string) {
+	for _, name := range slices.Concat(slices.Collect(maps.Keys(m.indexes)), slices.Collect(maps.Keys(m.columns))) {
+		has := func(t *catalog.Table) bool {
+			wasCalled := func(former string) bool { return strings.EqualFold(catalog.BareName(former), name) }
+			return strings.EqualFold(t.Name, name) || t.Mirror != nil && slices.ContainsFunc(t.Mirror.Formerly, wasCalled)
+		}
+		if !slices.ContainsFunc(in.Tables, has) {
+			names = append(names, name)
+		}
+	}
+	slices.Sort(names)
+	return slices.Compact(names)
 }
 
 // Excludes reports whether the mirror has columns that must not be stored. m may be nil.
@@ -113,9 +204,9 @@ func (m *Mirror) Excludes() bool { return m != nil && m.exclude != nil }
 
 // ExcludedOf is Excluded for all the sources of a mirrored table.
 func (m *Mirror) ExcludedOf(sources *catalog.Mirror, name string, columns []catalog.Column) []string {
-	excluded := m.Excluded(sources.Source, name, columns)
-	for _, merged := range sources.Merged {
-		excluded = append(excluded, m.Excluded(merged.Source, name, columns)...)
+	var excluded []string
+	for _, source := range sources.Names() {
+		excluded = append(excluded, m.Excluded(source, name, columns)...)
 	}
 	return excluded
 }
@@ -124,13 +215,11 @@ func (m *Mirror) ExcludedOf(sources *catalog.Mirror, name string, columns []cata
 // table's name at the source or its local name, and any name that the column has had.
 func (m *Mirror) Excluded(source, name string, columns []catalog.Column) (excluded []string) {
 	for _, c := range columns {
-		matchesColumn := func(pattern string) bool {
-			dot := strings.LastIndex(pattern, ".")
-			table, column := pattern[:dot], pattern[dot+1:]
-			hasHad := slices.ContainsFunc(c.Formerly, func(former string) bool { return matches(column, former) })
-			return (hasHad || matches(column, c.Field())) && (matchesTable(table, source) || matches(table, name))
+		names := append([]string{c.Field()}, c.Formerly...)
+		matchesAny := func(pattern string) bool {
+			return slices.ContainsFunc(names, func(column string) bool { return matchesColumn(pattern, column, source, name) })
 		}
-		if c.FromEvents() && slices.ContainsFunc(m.exclude, matchesColumn) {
+		if c.FromEvents() && slices.ContainsFunc(m.exclude, matchesAny) {
 			excluded = append(excluded, c.Name)
 		}
 	}

@@ -16,6 +16,7 @@
 //	internal/exchange   messages between the shards of a cluster
 //	internal/admission  pauses for a low disk or a slow sink
 //	internal/consume    consumers, which bring messages through all of the above
+//	internal/compare    a table beside its source in the upstream database
 //	session             clients' statements and transactions
 //	repair              an operator's commands
 package pipeline
@@ -37,6 +38,7 @@ import (
 	"github.com/ingestd/ingestd/internal/budget"
 	"github.com/ingestd/ingestd/internal/catalog"
 	"github.com/ingestd/ingestd/internal/kv"
+	"github.com/ingestd/ingestd/internal/upstream"
 	"github.com/ingestd/ingestd/pipeline/internal/admission"
 	"github.com/ingestd/ingestd/pipeline/internal/commit"
 	"github.com/ingestd/ingestd/pipeline/internal/consume"
@@ -60,6 +62,8 @@ type Options struct {
 	// Uncompressed has the store's new files written as they are.
 	Uncompressed bool
 	NewSink      outbound.NewSink
+	// OpenUpstream is needed only for pipelines that have an upstream block.
+	OpenUpstream upstream.Open
 
 	// Shard is its number in a cluster. Send then commits envelopes, by the shard that each is for, to a topic.
 	Shard int
@@ -97,6 +101,7 @@ func Open(opts Options) (*Shard, error) {
 
 // assemble recovers the store, and connects the stages.
 func assemble(opts Options) (*Shard, error) {
+	s := new(Shard)
 	engine, err := commit.Open(commit.Options{
 		FS:           opts.FS,
 		Dir:          opts.Dir,
@@ -107,14 +112,17 @@ func assemble(opts Options) (*Shard, error) {
 		Seed:         opts.Seed,
 		Shard:        opts.Shard,
 		Uncompressed: opts.Uncompressed,
+
+		CatalogChanged: s.logDrifts,
 	})
 	if err != nil {
 		return nil, err
 	}
-	s := &Shard{engine: engine}
+	s.engine = engine
 	s.sinks = outbound.NewGroup(engine, opts.NewSink, opts.Log)
 	s.admission = admission.New(engine, s.sinks.Backlogs)
 	s.consumers = consume.NewGroup(engine, s.admission, opts.Send)
+	s.consumers.OpenUpstream = opts.OpenUpstream
 	s.Executor = session.NewExecutor(engine, opts.Remote)
 	s.Service = repair.NewService(engine, s.consumers, s.admission)
 	return s, nil
@@ -164,10 +172,12 @@ func (s *Shard) Ingest(bounded bool) {
 	s.lifecycle.Lock()
 	defer s.lifecycle.Unlock()
 	if s.consumers.Mode() == consume.Off {
+		s.logDrifts(nil, s.engine.Catalog())
 		s.sinks.Restart(func() []*config.Sink { return s.consumers.Config().Sinks })
 		if !bounded {
 			s.engine.Go(func() error { return maintain.KeepExpiringRows(s.engine) })
 			s.engine.Go(s.KeepServingRewritten)
+			s.engine.Go(s.KeepComparing)
 		}
 	}
 	if bounded {
@@ -180,7 +190,7 @@ func (s *Shard) Ingest(bounded bool) {
 // Wait returns when every pipeline has stopped or halted and every backfill has ended, and in a
 // bounded run rows have expired and the sinks are level. Its error names what halted or failed.
 func (s *Shard) Wait(ctx context.Context) error {
-	for {
+	for first := true; ; first = false {
 		consumers, err := s.consumers.Wait(ctx)
 		if err != nil {
 			return err
@@ -188,6 +198,9 @@ func (s *Shard) Wait(ctx context.Context) error {
 		if s.consumers.Mode() == consume.Bounded {
 			if err := s.ServeRewritten(ctx); err != nil {
 				return err
+			}
+			if first {
+				s.CompareDue(ctx)
 			}
 		}
 		settled, err := s.engine.AwaitBackfills(ctx)

@@ -20,9 +20,19 @@ type TableStatus struct {
 	Key      []string         `json:"key,omitempty"`
 	Indexes  []IndexStatus    `json:"indexes,omitempty"`
 	Withheld []WithheldColumn `json:"withheld,omitempty"`
+	// Drift is nil unless its rows are known to differ from the source's.
+	Drift *DriftStatus `json:"drift,omitempty"`
 }
 
-// WithheldColumn is a mirrored column that is not served, as some of its values are unknown.
+// DriftStatus says why a table differs from its source.
+type DriftStatus struct {
+	Pipeline string `json:"pipeline"`
+	Reason   string `json:"reason"`
+	// Gone says that the source no longer has the table.
+	Gone bool `json:"gone,omitempty"`
+}
+
+// WithheldColumn is a column that is not served, as some of its values are unknown.
 type WithheldColumn struct {
 	Name   string `json:"name"`
 	Reason string `json:"reason"`
@@ -57,6 +67,9 @@ func (s *Shard) tableStatuses(v *commit.View) ([]TableStatus, error) {
 				status.Withheld = append(status.Withheld, WithheldColumn{c.Name, c.Withheld})
 			}
 		}
+		if d := v.Catalog.DriftOf(t); d != nil {
+			status.Drift = &DriftStatus{Pipeline: pipelineOf(s.consumers.Config(), v.Catalog, t), Reason: d.Reason, Gone: d.Gone}
+		}
 		if status.Size != (change.Size{}) { // or the estimate would count a block that it only lies within
 			if status.Bytes, err = s.diskUsage(t); err != nil {
 				return nil, err
@@ -80,7 +93,8 @@ func (s *Shard) diskUsage(t *catalog.Table) (total uint64, err error) {
 
 func describeTable(t *catalog.Table) TableStatus {
 	status := TableStatus{Name: t.Name}
-	for _, c := range t.Visible() {
+	for _, at := range t.Served() {
+		c := &t.Columns[at]
 		status.Columns = append(status.Columns, ColumnStatus{Name: c.Name, Type: c.Type.String(), NotNull: c.NotNull, Default: c.Default})
 	}
 	if !slices.ContainsFunc(t.Key, func(at int) bool { return t.Columns[at].Hidden }) {

@@ -13,6 +13,8 @@ type Budget struct {
 	Batch int
 	// Statement bounds one statement, and all clients' queries and open transactions together.
 	Statement int
+	// Comparison bounds the rows that a comparison with the upstream holds.
+	Comparison int
 	// KafkaBatch bounds one of a Kafka producer's batches, once it is decompressed.
 	KafkaBatch int
 	// Ingest is the size from which a batch enters the store as table files, and not through the memtable.
@@ -27,6 +29,8 @@ type Budget struct {
 	Slice time.Duration
 	// JoinSlice is the same for the join indexes of a write that has run beside the applier. It is longer, as they have no second try.
 	JoinSlice time.Duration
+	// Transit is how long a change is given to get from a connector into its topic. A comparison's waits are multiples of it.
+	Transit time.Duration
 }
 
 // Of returns the budget of a shard that has this much memory.
@@ -42,6 +46,7 @@ func Of(memory int64) Budget {
 		Queue:       int(memory / 6),
 		Batch:       int(memory / 3),
 		Statement:   int(memory / 3),
+		Comparison:  int(memory / 16),
 		KafkaBatch:  int(max(memory/6, 20<<20)), // at least one message of the largest size
 		Ingest:      int(min(memory/128, 4<<20)),
 		Segment:     16 << 20,
@@ -49,5 +54,6 @@ func Of(memory int64) Budget {
 		KeptRecords: 1000,
 		Slice:       50 * time.Millisecond,
 		JoinSlice:   800 * time.Millisecond,
+		Transit:     time.Second,
 	}
 }

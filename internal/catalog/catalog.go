@@ -35,6 +35,9 @@ type Catalog struct {
 	Sinks     []Sink     `json:"sinks,omitempty"`
 	// Announced has the DDL of the source tables that mirrors have yet to make.
 	Announced []*Mirror `json:"announced,omitempty"`
+	// Renames are in the order in which their sources made them.
+	Renames []Rename `json:"renames,omitempty"`
+	Drifts  []Drift  `json:"drifts,omitempty"`
 }
 
 // Trigger is statements that run after a table's rows change.

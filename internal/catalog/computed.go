@@ -57,21 +57,46 @@ func (t *Table) Generates() bool { return t.generates }
 // Compile prepares a generated column of a table under construction.
 func (t *Table) Compile(at int) error {
 	c := &t.Columns[at]
-	node, err := syntax.ParseExpr(c.Generated)
+	e, err := t.compileGenerator(c.Generated)
 	if err != nil {
 		return err
-	}
-	e, err := expr.Compile(node, rowScope{t})
-	switch {
-	case err != nil:
-		return err
-	case e.Volatile():
-		return sqlerr.At(node.Pos(), sqlerr.InvalidReference,
-			"a generated column must follow from its row alone, not from the time or from chance; use a default")
 	}
 	c.generator, err = expr.Assign(e, c.Type, c.Name)
 	t.generates = true
 	return err
+}
+
+func (t *Table) compileGenerator(sql string) (*expr.Expr, error) {
+	node, err := syntax.ParseExpr(sql)
+	if err != nil {
+		return nil, err
+	}
+	e, err := expr.Compile(node, rowScope{t})
+	if err == nil && e.Volatile() {
+		return nil, sqlerr.At(node.Pos(), sqlerr.InvalidReference,
+			"a generated column must follow from its row alone, not from the time or from chance; use a default")
+	}
+	return e, err
+}
+
+// CanGenerate reports whether the table has all that a generated column needs, and ingestd its functions and its type.
+func (t *Table) CanGenerate(c Column) bool {
+	e, err := t.compileGenerator(c.Generated)
+	if err == nil {
+		_, err = expr.Assign(e, c.Type, c.Name)
+	}
+	return err == nil
+}
+
+// Input returns the position of the served column that a generated one means by a name, which may be a former one, or -1.
+func (t *Table) Input(ref *syntax.ColumnRef) int {
+	if ref.Table.Name != "" && !ref.Table.Matches(t.Name) {
+		return -1
+	}
+	if at := slices.IndexFunc(t.Visible(), func(c Column) bool { return ref.Name.Matches(c.Name) }); at >= 0 {
+		return at
+	}
+	return slices.IndexFunc(t.Visible(), func(c Column) bool { return slices.ContainsFunc(c.Formerly, ref.Name.Matches) })
 }
 
 // UnmarshalJSON decodes a stored table and compiles its generated columns.
@@ -101,8 +126,8 @@ func (s rowScope) Bind(node syntax.Expr) (*expr.Expr, error) {
 		return nil, sqlerr.At(node.Pos(), sqlerr.NotSupported, "a generated column can read only the other columns of its row")
 	case *syntax.ColumnRef:
 		names := Names(s.Visible())
-		switch at := slices.IndexFunc(names, node.Name.Matches); {
-		case at < 0 || node.Table.Name != "" && !node.Table.Matches(s.Name):
+		switch at := s.Input(node); {
+		case at < 0:
 			return nil, sqlerr.At(node.Pos(), sqlerr.UndefinedColumn, "column %q does not exist. %s",
 				syntax.Format(node), suggest.Name(node.Name.Name, names))
 		case s.Columns[at].Computed():

@@ -186,7 +186,7 @@ func (e *evolution) triggers(wanted *Catalog) {
 
 func commaList(names []string) string { return strings.Join(names, ", ") }
 
-// repairs carries over the resyncs and the rebuild that are still valid after the change.
+// repairs carries over the drifts, the resyncs and the rebuild that are still valid after the change.
 func (e *evolution) repairs() {
 	before, after := e.stored.TablesByID(), e.Next.TablesByID()
 	for _, r := range e.stored.Resyncs {
@@ -194,6 +194,7 @@ func (e *evolution) repairs() {
 			e.Next.Resyncs = append(e.Next.Resyncs, r)
 		}
 	}
+	e.Next.Drifts = slices.DeleteFunc(slices.Clone(e.stored.Drifts), func(d Drift) bool { return after[d.Table] == nil })
 	r := e.stored.Rebuild
 	if r == nil {
 		return

@@ -40,6 +40,9 @@ func (e *evolution) table(old, t *Table) {
 	}
 	e.keys(old, t)
 	e.placement(old, t)
+	if old.RowIndex() != nil && t.Keyless() {
+		t.addRowIndex()
+	}
 	e.indexes(old, t)
 	addedCheck := e.checks(old, t)
 
@@ -71,6 +74,9 @@ func (e *evolution) columns(old, t *Table) (recheck bool) {
 		if c.Lineage != "" {
 			at = old.Lineage(c.Lineage)
 		}
+		if at >= 0 && t.Mirror != nil && c.Computed() != old.Columns[at].Computed() { // the name has passed to another column
+			at = -1
+		}
 		if former := old.Column(c.RenamedFrom); at < 0 && former >= 0 {
 			at = former
 			if t.Column(c.RenamedFrom) >= 0 || kept[former] {
@@ -94,10 +100,13 @@ func (e *evolution) columns(old, t *Table) (recheck bool) {
 			if was.Initial.Unknown() { // a declared table has taken over, and no row needs it
 				c.Initial = nil
 			}
+			if was.Lineage == "" {
+				c.Withheld = was.Withheld
+			}
 		}
 		recheck = recheck || c.NotNull && !was.NotNull || c.Type.Kind != was.Type.Kind && t.Checks != nil
 		switch {
-		case was.Withheld != "" && c.Lineage == "":
+		case was.Withheld != "" && was.Lineage != "" && c.Lineage == "":
 			e.refuse(place.Of("column", c.Name), "Column is withheld",
 				"Column %q of table %q has unknown values. Run `ingestd settle` while the table is still a mirror's, or leave the column out.", c.Name, t.Name)
 		case (was.Generated == "") != (c.Generated == ""):
@@ -167,6 +176,10 @@ func (e *evolution) alterColumn(t *Table, was, c Column, at Place) {
 	case c.Type == was.Type:
 	case value.Widens(was.Type, c.Type):
 		e.step("Widen column %q of table %q from %s to %s.", c.Name, t.Name, was.Type, c.Type)
+	case t.Mirror != nil:
+		e.refuse(at, "Type does not fit the stored data",
+			"Column %q of table %q is stored as %s, and %s cannot hold all its values. Put the type back, add a generated column of the new type, "+
+				"or exclude the column for one reload, after which it starts again with unknown values.", c.Name, t.Name, was.Type, c.Type)
 	default:
 		e.refuse(at, "Type does not fit the stored data",
 			"Column %q of table %q is stored as %s, and %s cannot hold all its values. Put the type back, or add a column of the new type and copy the values with UPDATE.",
@@ -211,7 +224,7 @@ func (e *evolution) indexes(old, t *Table) {
 	left := slices.Clone(old.Indexes)
 	for _, index := range t.Indexes {
 		i := slices.IndexFunc(left, func(was *Index) bool {
-			return was.Unique == index.Unique && sameKeys(old, was.Columns, t, index.Columns)
+			return was.Unique == index.Unique && was.Hashed == index.Hashed && sameKeys(old, was.Columns, t, index.Columns)
 		})
 		if i < 0 {
 			index.ID = e.newID()

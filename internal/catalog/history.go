@@ -40,6 +40,10 @@ type Field struct {
 	Type value.Type `json:"type,omitzero"`
 	// Initial is what older rows hold, should the column be new in this schema. Nil is NULL.
 	Initial *Initial `json:"initial,omitempty"`
+	// Was is its name in the schema before, where the upstream's catalog has shown a rename.
+	Was string `json:"was,omitempty"`
+	// Masked says that the connector masks or cuts its values, so the upstream's must not take their place.
+	Masked bool `json:"masked,omitempty"`
 	// Lineage is that of the column that the field is stored in, or empty.
 	Lineage string `json:"lineage,omitempty"`
 }

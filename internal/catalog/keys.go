@@ -50,6 +50,10 @@ func (t *Table) FilterValue(cells []value.Cell) uint64 {
 // value too. The key is nil for a row that has no entry, because its first
 // indexed value is NULL.
 func (t *Table) AppendEntry(dst []byte, x *Index, cells []value.Cell, rowKey []byte) (key, val []byte) {
+	_, primary := kv.Cut(rowKey)
+	if x.Hashed {
+		return append(t.AppendHash(x.Keyspace().Append(dst), x, cells), primary...), nil
+	}
 	if cells[x.Columns[0]].IsNull() {
 		return nil, nil
 	}
@@ -59,7 +63,6 @@ func (t *Table) AppendEntry(dst []byte, x *Index, cells []value.Cell, rowKey []b
 		dst = value.AppendKey(dst, cells[at].Value(t.Columns[at].Type.Kind))
 		unique = unique && !cells[at].IsNull()
 	}
-	_, primary := kv.Cut(rowKey)
 	if unique {
 		return dst, primary
 	}
@@ -68,7 +71,10 @@ func (t *Table) AppendEntry(dst []byte, x *Index, cells []value.Cell, rowKey []b
 
 // AppendEntryTarget appends the key of the row that an index entry points at.
 func (t *Table) AppendEntryTarget(dst []byte, x *Index, key, val []byte) []byte {
-	if len(val) == 0 {
+	if x.Hashed {
+		_, val = kv.Cut(key)
+		val = val[hashBytes:]
+	} else if len(val) == 0 {
 		_, val = kv.Cut(key)
 		for _, at := range x.Columns {
 			val = value.SkipKey(val, t.Columns[at].Type.Kind)

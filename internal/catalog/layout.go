@@ -30,6 +30,15 @@ func UnknownInitial() *Initial {
 // Unknown reports whether the older values are unknown. i may be nil.
 func (i *Initial) Unknown() bool { return i != nil && len(i.Cell) > 0 && i.Cell.Unsent() }
 
+// Fits reports whether the value means the same in a column that has been given another type. i may be nil.
+func (i *Initial) Fits(r Retype) bool {
+	if i == nil || i.Unknown() || i.Type == r.To {
+		return true
+	}
+	_, err := value.Parse(r.To, i.Cell.Value(i.Type.Kind).String())
+	return err == nil && (r.Encoding == "" || r.Encoding == Unsigned)
+}
+
 // Append appends the value as a cell of its column's present type.
 func (i *Initial) Append(dst []byte, t value.Type) []byte {
 	return value.AppendWidened(dst, i.Cell, i.Type, t)

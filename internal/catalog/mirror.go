@@ -2,24 +2,55 @@ package catalog
 
 import (
 	"cmp"
-	"fmt"
 	"slices"
 	"strings"
+
+	"github.com/ingestd/ingestd/internal/value"
 )
 
 // Mirror says which table at the source a table is a copy of. Tables share it, so it is replaced and never edited.
 type Mirror struct {
 	Pipeline uint32 `json:"pipeline"`
-	// Source is the table's name with its schema, and Bare without.
+	// Source is the table's name with its schema. Bare is the one without, or else the one that it is to have here.
 	Source string `json:"source"`
 	Bare   string `json:"bare"`
 	Topic  string `json:"topic"`
 	// Merged lists the other source tables that the configuration gives the same name.
 	Merged []MergedSource `json:"merged,omitempty"`
+	// Shards is set if the connector has merged them. It has what each one's rows hold in the last column of the key.
+	Shards map[string]string `json:"shards,omitempty"`
+	// Parts lists the source table's partitions that have had events under their own names.
+	Parts []MergedSource `json:"parts,omitempty"`
+	// Formerly lists its earlier names, newest first. Original, if set, is the one that deduplication goes on knowing it by.
+	Formerly []string `json:"formerly,omitempty"`
+	Original string   `json:"original,omitempty"`
+	// Upstream is what the upstream's catalog has added to what the events tell.
+	Upstream Upstream `json:"upstream,omitzero"`
 	// History is in the source's order. It is empty until a table from data format 1 has had an event.
 	History []Migration `json:"history,omitempty"`
 	// Pending is the DDL of an online schema change, which takes effect when its copy of the table is swapped in.
 	Pending []Migration `json:"pending,omitempty"`
+}
+
+// Upstream is what a database's catalog has said of a mirrored table.
+type Upstream struct {
+	// ID and Numbers identify the table, and the fields of its newest schema, whatever their names, where the database has such numbers.
+	ID      uint64         `json:"id,omitempty"`
+	Numbers map[string]int `json:"numbers,omitempty"`
+	// Types has the true ones of the columns whose events give them another, by identity.
+	Types map[string]Retype `json:"types,omitempty"`
+	// Generated has the columns whose changes are not sent, and which are computed here instead.
+	Generated []Column `json:"generated,omitempty"`
+	// InParts says that the table's changes come under the names of its partitions. Root is set for a partition whose events go there.
+	InParts bool   `json:"in_parts,omitempty"`
+	Root    string `json:"root,omitempty"`
+}
+
+// Retype gives a column another type for as long as its events give it the type From.
+type Retype struct {
+	From     value.Type `json:"from"`
+	To       value.Type `json:"to"`
+	Encoding Encoding   `json:"encoding,omitempty"`
 }
 
 // MergedSource is a further source of a mirrored table.
@@ -31,6 +62,40 @@ type MergedSource struct {
 // Copies reports whether a source table is one of the mirror's.
 func (m *Mirror) Copies(source string) bool {
 	return m.Source == source || slices.ContainsFunc(m.Merged, func(s MergedSource) bool { return s.Source == source })
+}
+
+// Identity returns the name that deduplication knows the source table by.
+func (m *Mirror) Identity() string { return cmp.Or(m.Original, m.Source) }
+
+// Names returns every name under which the mirror's rows come or have come.
+func (m *Mirror) Names() []string {
+	names := append([]string{m.Source}, m.Formerly...)
+	for _, s := range slices.Concat(m.Merged, m.Parts) {
+		names = append(names, s.Source)
+	}
+	return names
+}
+
+// HasPart reports whether a source table is known as a partition of the mirror's.
+func (m *Mirror) HasPart(source string) bool {
+	return slices.ContainsFunc(m.Parts, func(s MergedSource) bool { return s.Source == source })
+}
+
+// OwnsTopic reports whether a topic is named after the mirror's source, so that it has no other table's events.
+func (m *Mirror) OwnsTopic(topic string) bool {
+	return slices.ContainsFunc(m.Names(), func(name string) bool { return strings.HasSuffix(topic, "."+name) })
+}
+
+// HadSnapshot reports whether the table is known to have begun with one.
+func (m *Mirror) HadSnapshot() bool {
+	return m.History == nil || slices.ContainsFunc(m.History, func(entry Migration) bool { return entry.At.Snapshot || entry.Adopted })
+}
+
+// Masks reports whether the connector has ever masked or cut the values of a column, or of one of its name.
+func (m *Mirror) Masks(c *Column) bool {
+	return slices.ContainsFunc(m.History, func(entry Migration) bool {
+		return slices.ContainsFunc(entry.Fields, func(f Field) bool { return f.Masked && (f.Lineage == c.Identity() || f.Name == c.Name) })
+	})
 }
 
 // HasHad reports whether any of the source's schemas has had a column.
@@ -56,8 +121,9 @@ func (c *Catalog) Announce(m *Mirror) *Change {
 	})
 }
 
-// announced carries over the DDL of the tables that are still to come.
+// announced carries over the renames, and the DDL of the tables that are still to come.
 func (e *evolution) announced() {
+	e.Next.Renames = slices.DeleteFunc(slices.Clone(e.stored.Renames), func(r Rename) bool { return e.Next.PipelineByID(r.Pipeline) == nil })
 	for _, m := range e.stored.Announced {
 		isMade := slices.ContainsFunc(e.Next.Tables, func(t *Table) bool {
 			return t.Mirror != nil && t.Mirror.Pipeline == m.Pipeline && t.Mirror.Copies(m.Source)
@@ -95,46 +161,5 @@ func (t *Table) Configured(name string) int {
 	return slices.IndexFunc(t.Columns, func(c Column) bool { return !c.Replaced && slices.ContainsFunc(c.Formerly, same) })
 }
 
-// Shape is what a configuration asks of a mirrored table.
-type Shape struct {
-	Name    string
-	Indexes []*Index
-	Origin  bool
-	// Excluded names columns that the table must not have. None is part of its key.
-	Excluded []string
-}
-
-// Wanted returns the stored mirror table t with shape applied. An index on a column that t does not
-// serve is left out, and described in waiting.
-func (t *Table) Wanted(shape Shape) (wanted *Table, waiting []string) {
-	name := shape.Name
-	key := t.Names(t.Key)
-	wanted = t.clone()
-	wanted.Name = name
-	wanted.RenamedFrom = t.Name
-	wanted.Indexes = nil
-	wanted.DropColumns = shape.Excluded
-	wanted.Key = nil
-	wanted.Columns = slices.DeleteFunc(wanted.Columns, func(c Column) bool {
-		return c.Origin != "" || slices.Contains(shape.Excluded, c.Name)
-	})
-	for _, column := range key {
-		wanted.Key = append(wanted.Key, wanted.Column(column))
-	}
-	if shape.Origin {
-		wanted.AddOrigin()
-	}
-	for _, index := range shape.Indexes {
-		x := *index
-		for _, column := range x.ColumnNames {
-			x.Columns = append(x.Columns, wanted.Configured(column))
-		}
-		unserved := func(at int) bool { return at < 0 || wanted.Columns[at].Withheld != "" || wanted.Columns[at].Replaced }
-		if i := slices.IndexFunc(x.Columns, unserved); i >= 0 {
-			waiting = append(waiting, fmt.Sprintf("Index %q waits for table %q to have a column %q.", x.Name, name, x.ColumnNames[i]))
-		} else {
-			wanted.Indexes = append(wanted.Indexes, &x)
-		}
-	}
-	return wanted, waiting
-}
+// BareName returns a source table's name without its schema.
+func BareName(source string) string { return source[strings.LastIndexByte(source, '.')+1:] }

@@ -46,6 +46,7 @@ func (c *Catalog) Shadowed() *Catalog {
 	next.Rebuild = nil
 	next.Tables[slices.IndexFunc(c.Tables, func(t *Table) bool { return t.ID == r.Of })] = r.Table
 	next.endResync(r.Of) // its seen keys belong to the table that is replaced
+	next.endDrift(r.Of)
 	for _, p := range r.Pipelines {
 		next.Pipeline(p.Name).Versions = p.Versions
 	}

@@ -117,7 +117,9 @@ type Column struct {
 	// Lineage identifies a mirrored column whatever its name, and Formerly lists its earlier names.
 	Lineage  string   `json:"lineage,omitempty"`
 	Formerly []string `json:"formerly,omitempty"`
-	// Withheld is why a mirrored column is hidden and cannot be read, or empty. Its unknown values are Absent.
+	// StreamedType is the one that its events give it, if Type overrides that.
+	StreamedType value.Type `json:"streamed_type,omitzero"`
+	// Withheld is why a client cannot read the column, or empty. A mirrored one is then hidden, and its unknown values are Absent.
 	Withheld string `json:"withheld,omitempty"`
 	// Vanished says that the newest events lack it, though it may not have been dropped.
 	Vanished bool `json:"vanished,omitempty"`
@@ -143,6 +145,8 @@ type Index struct {
 	Name    string `json:"name"`
 	Columns []int  `json:"columns"`
 	Unique  bool   `json:"unique,omitempty"`
+	// Hashed has a hash of the values in their place, so it keeps no order.
+	Hashed bool `json:"hashed,omitempty"`
 	// ColumnNames stands for Columns until those of a join index are known.
 	ColumnNames []string `json:"-"`
 	// Backfilling says that the index covers only the rows up to the backfill's cursor, so no query may use it.
@@ -161,12 +165,22 @@ func (t *Table) GenerateKey() {
 // Keyless reports whether the table's key is generated.
 func (t *Table) Keyless() bool { return t.Columns[t.Key[0]].Hidden }
 
-// Visible returns the columns that `*` stands for.
+// Visible returns the columns that are not hidden.
 func (t *Table) Visible() []Column {
 	if i := slices.IndexFunc(t.Columns, func(c Column) bool { return c.Hidden }); i >= 0 {
 		return t.Columns[:i]
 	}
 	return t.Columns
+}
+
+// Served returns the positions of the columns that a client's `*` stands for.
+func (t *Table) Served() (positions []int) {
+	for at, c := range t.Visible() {
+		if c.Withheld == "" {
+			positions = append(positions, at)
+		}
+	}
+	return positions
 }
 
 // Column returns the position of the column of that exact name, or -1.

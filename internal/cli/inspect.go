@@ -2,9 +2,7 @@ package cli
 
 import (
 	"context"
-	"errors"
 	"fmt"
-	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -50,41 +48,4 @@ func (a *app) printSteps(ctx context.Context, c *config.Config, r *control.Reque
 		fmt.Fprintln(a.stdout, printable(step))
 	}
 	return nil
-}
-
-func (a *app) verifyCommand() *cobra.Command {
-	return a.withConfig(&cobra.Command{
-		Use:     "verify -c PATH",
-		Short:   "Check every index and join index against its rows",
-		Example: "  ingestd verify -c ingestd.hcl",
-	}, func(ctx context.Context, c *config.Config, _ []string) error {
-		reply, _, err := a.call(ctx, c, &control.Request{Verify: true})
-		for _, f := range reply.Findings {
-			what := fmt.Sprintf("table %s: %s", printable(f.Table), plural(f.Entries, "row"))
-			if f.Index != "" {
-				what = fmt.Sprintf("  index %s: %s", printable(f.Index), plural(f.Entries, "entry"))
-			}
-			if f.Join {
-				what = "join index" + strings.TrimPrefix(what, "table")
-			}
-			if f.Backfilling {
-				fmt.Fprintln(a.stdout, what+" so far, not checked while it is being backfilled")
-				continue
-			}
-			if f.Unchecked {
-				fmt.Fprintln(a.stdout, what+", not checked, as the index that it is joined by differs")
-				continue
-			}
-			if f.Sound() {
-				fmt.Fprintln(a.stdout, what+", ok")
-				continue
-			}
-			if f.Example != "" {
-				f.Example = ", first at " + f.Example
-			}
-			fmt.Fprintf(a.stdout, "%s, %d missing, %d extra, %d wrong%s\n", what, f.Missing, f.Extra, f.Wrong, f.Example)
-			err = errors.New("verify found differences")
-		}
-		return err
-	})
 }

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"slices"
 	"text/tabwriter"
 	"time"
 
@@ -62,7 +63,7 @@ func (a *app) statusCommand() *cobra.Command {
 			err = printStatusJSON(a.stdout, running, status)
 		} else {
 			err = printStatus(a.stdout, running, status, *allPartitions)
-			printWithheld(a.stdout, c.Path, status.Tables)
+			printDrifts(a.stdout, c, status.Tables)
 		}
 		if *check {
 			err = errors.Join(err, status.Away())
@@ -149,10 +150,18 @@ func printStatus(out io.Writer, running bool, s *pipeline.Status, allPartitions 
 	return w.Flush()
 }
 
-func printWithheld(w io.Writer, configPath string, tables []pipeline.TableStatus) {
+func printDrifts(w io.Writer, c *config.Config, tables []pipeline.TableStatus) {
 	for _, t := range tables {
-		for _, c := range t.Withheld {
-			fmt.Fprintf(w, "\nColumn %q of table %q is withheld: %s.\nTo settle it: %s\n", c.Name, t.Name, c.Reason, printable(remedy.Settle(configPath, t.Name, c.Name)))
+		if d := t.Drift; d != nil {
+			action := "To accept it as it is"
+			repairable := !d.Gone && slices.ContainsFunc(c.Pipelines, func(p *config.Pipeline) bool { return p.Name == d.Pipeline && p.Upstream != nil })
+			if repairable {
+				action = "To mend it"
+			}
+			fmt.Fprintf(w, "\nTable %q differs from its source: %s.\n%s: %s\n", t.Name, printable(d.Reason), action, printable(remedy.Drift(c.Path, t.Name, "", repairable)))
+		}
+		for _, column := range t.Withheld {
+			fmt.Fprintf(w, "\nColumn %q of table %q is withheld: %s.\nTo settle it: %s\n", column.Name, t.Name, column.Reason, printable(remedy.Settle(c.Path, t.Name, column.Name)))
 		}
 	}
 }

@@ -41,7 +41,7 @@ func callDirectly(ctx context.Context, c *config.Config, log hclog.Logger, r *co
 	fresh := errors.Is(err, os.ErrNotExist)
 	fs := vfs.Default
 	switch {
-	case fresh && (r.Verify || r.WAL || r.Compact || r.Freeze):
+	case fresh && (r.Verify || r.Compare != nil || r.WAL || r.Compact || r.Freeze):
 		return fmt.Errorf("there is no data in %s yet", c.DataDir)
 	case fresh && inspects:
 		fs = vfs.NewMem()

@@ -23,6 +23,7 @@ import (
 	"github.com/ingestd/ingestd/internal/dataformat"
 	"github.com/ingestd/ingestd/internal/durable"
 	"github.com/ingestd/ingestd/internal/server/control"
+	"github.com/ingestd/ingestd/internal/upstream"
 	"github.com/ingestd/ingestd/pipeline"
 )
 
@@ -131,6 +132,7 @@ func shardOptions(fs vfs.FS, c *config.Config, log hclog.Logger, shards int) pip
 		Log:          log,
 		Now:          time.Now,
 		NewSink:      newSink,
+		OpenUpstream: upstream.New,
 		Uncompressed: c.Uncompressed,
 	}
 	_, _ = rand.Read(opts.Seed[:]) // it cannot fail

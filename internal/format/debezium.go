@@ -166,7 +166,7 @@ func (o *origin) emitChange(m *change.Message, code byte, before, after *image) 
 	case 'u':
 		o.result.NoBefore = before == nil && !o.info.flattened && o.fromPostgres()
 	case 'd':
-		if onlyFillers = o.hasOnlyFillers(m, before); onlyFillers {
+		if onlyFillers = !o.opts.WholeOldRows && o.hasOnlyFillers(m, before); onlyFillers {
 			// Where the key is only guessed at, the table's own is the better guide to what is outside it.
 			o.result.Images.OnlyKey = len(m.Key) > 0 || !o.opts.KeyNamesRows
 			o.keepKey(m, before)

@@ -23,6 +23,7 @@ type Describer struct {
 	// decoder has no columns. It reads a message as any other does, so the two agree on its table.
 	decoder *Decoder
 	hasRow  bool
+	hasKey  bool
 	rows    []jsonscan.Value
 	untyped rowSchema
 	id      []byte
@@ -67,6 +68,7 @@ func (d *Describer) Describe(m *change.Message) (*Schema, error) {
 
 func (d *Describer) describe(m *change.Message) (*Schema, error) {
 	d.hasRow = false
+	d.hasKey = d.decoder.key.present(m.Key)
 	d.rows = d.rows[:0]
 	result, err := d.decoder.Decode(m)
 	if err != nil || !d.hasRow && !result.Truncate {
@@ -91,11 +93,15 @@ func (d *Describer) describe(m *change.Message) (*Schema, error) {
 	if info.flattened {
 		d.id = append(d.id, '_')
 	}
+	field, shard := shardField(key, row)
+	if shard != nil {
+		d.id = append(append(d.id, m.Topic...), shard...)
+	}
 	if s := row.described[string(d.id)]; s != nil {
 		return s, nil
 	}
 
-	s := &Schema{Table: table, Name: table[strings.LastIndexByte(table, '.')+1:]}
+	s := &Schema{Table: table, Name: catalog.BareName(table)}
 	if s.Columns, err = row.tableColumns(info); err != nil {
 		return nil, err
 	}
@@ -103,6 +109,11 @@ func (d *Describer) describe(m *change.Message) (*Schema, error) {
 		if c.Type.Kind == value.Null && (d.Unread == nil || !d.Unread(s, c.Name)) {
 			return nil, fmt.Errorf("the message's schema gives column %q a type that ingestd does not know; declare its table, or exclude the column", c.Name)
 		}
+	}
+	if shard != nil {
+		s.Shard = string(shard)
+		s.Name = catalog.BareName(unnamedTable(row.name, m.Topic))
+		s.Columns = append(s.Columns, catalog.Column{Name: string(field), Type: value.Type{Kind: value.Text}})
 	}
 	for name := range keyNames.Elements() {
 		s.Key = append(s.Key, string(name.Str()))
@@ -122,6 +133,20 @@ func (d *Describer) describe(m *change.Message) (*Schema, error) {
 	}
 	row.described[string(d.id)] = s
 	return s, nil
+}
+
+// shardField returns the field that Debezium's ByLogicalTableRouter has added to a key, or nothing. It is
+// __dbz__physicalTableIdentifier unless configured otherwise, and follows the row's own key.
+func shardField(key jsonscan.Value, row *rowSchema) (name, shard []byte) {
+	var last, lastValue jsonscan.Value
+	members := 0
+	for last, lastValue = range key.Members() {
+		members++
+	}
+	if members < 2 || row.columns == nil || lastValue.Kind() != jsonscan.String || row.column(value.View(last.Str())) != nil {
+		return nil, nil
+	}
+	return last.Str(), lastValue.Str()
 }
 
 // unnamedTable takes a name from Debezium's for a row's schema, prefix.schema.table.Value, or from the topic.

@@ -15,6 +15,8 @@ import (
 type DDL struct {
 	// Database is that of the tables that the statement does not qualify.
 	Database, SQL string
+	// Snapshot says that the connector has made it up, to describe a table that it is about to read.
+	Snapshot bool
 }
 
 // DDL returns the message's statement, or nil if it has none.
@@ -30,6 +32,24 @@ func PointOf(v *change.Version) catalog.Point {
 
 // Truncates reports whether the message is a truncate.
 func (d *Describer) Truncates() bool { return d.decoder.result.Truncate }
+
+// Masked reports whether the connector masks or cuts a column's values.
+func (d *Describer) Masked(column string) bool {
+	c := d.decoder.info.schema.column(column)
+	return c != nil && c.masked
+}
+
+// ProvesKeyless reports whether the message, which has no key, shows that its table has none. keyed says that its broker carries keys.
+func (d *Describer) ProvesKeyless(keyed bool) bool {
+	info := &d.decoder.info
+	if d.decoder.dialect == canalValues {
+		return info.keyNames.Kind() == jsonscan.Null
+	}
+	return keyed && !d.hasKey && info.metaSource != nil && !info.flattened
+}
+
+// Op returns what the message did to its last row, or zero if it has none.
+func (d *Describer) Op() change.Op { return d.decoder.info.op }
 
 // FromPostgres reports whether the message says that it is from PostgreSQL.
 func (d *Describer) FromPostgres() bool { return d.decoder.info.postgres }
@@ -52,6 +72,9 @@ func (d *Describer) allAre(column string, raw []byte) bool {
 // Initial returns what the rows that are older than a column hold, as far as the message's schema tells. Nil is NULL.
 func (d *Describer) Initial(column catalog.Column) *catalog.Initial {
 	c := d.decoder.info.schema.column(column.Name)
+	if c == nil { // only the message's key has it
+		return catalog.UnknownInitial()
+	}
 	hasDefault := c.fallback != nil && string(c.fallback) != "null"
 	switch {
 	case c.optional && !hasDefault:

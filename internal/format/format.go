@@ -39,6 +39,10 @@ type Options struct {
 	VersionsSuffice bool
 	// ManyTables says that the pipeline may read several source tables, so that each is a source of its own.
 	ManyTables bool
+	// SourceAs, unless empty, is the table whose positions the messages continue, whatever name they have for it.
+	SourceAs string
+	// WholeOldRows asks for all of the row before an update or a delete, for a table that has no key.
+	WholeOldRows bool
 	// Transactions asks for Result.Transaction and Result.Ended.
 	Transactions bool
 	// Placeholder is the source's text for a value that it did not send, if that is not Debezium's default.
@@ -52,6 +56,9 @@ type Result struct {
 	Events []change.Event
 	// Table is the table at the source, where the format names one.
 	Table string
+	// HasField says of each of the options' columns whether the message's schema has it. It is
+	// nil for a message with no schema. Messages with one schema share it, and it never changes.
+	HasField []bool
 	// Tombstone says that the message had no value. Its event, if it has a key, is a delete.
 	Tombstone bool
 	// Delete says that the message was a delete, which a tombstone may follow.
@@ -83,6 +90,9 @@ type Schema struct {
 	Columns []catalog.Column
 	// Key names the key's columns, or is nil if the message does not tell.
 	Key []string
+	// Shard is set if the connector sends several tables' rows to one topic. It is the value of the field that
+	// it has added to the key to tell them apart. That is then the last column, and Name is the topic's last part.
+	Shard string
 }
 
 // Decoder decodes one message at a time, and learns from each what the next may look like.
@@ -115,9 +125,11 @@ type messageInfo struct {
 	keyNames jsonscan.Value
 	// flattened says that the row's members that start with two underscores are Debezium's.
 	flattened bool
-	// postgres says that the message names PostgreSQL as its source, and ddl is its statement if it is DDL. They are only for a Describer.
+
+	// The rest is only for a Describer. postgres says that the message names PostgreSQL as its source, and ddl is its statement if it is DDL.
 	postgres bool
 	ddl      *DDL
+	op       change.Op
 }
 
 // New returns a decoder for a format that the configuration accepts.
@@ -168,6 +180,9 @@ func (d *Decoder) Decode(m *change.Message) (*Result, error) {
 		d.result.Events = d.result.Events[:0]
 		d.result.Truncate = false
 		err = withAdvice(err, m.Value)
+	}
+	if s := d.info.schema; s != nil && s.columns != nil {
+		d.result.HasField = s.hasField
 	}
 	return &d.result, err
 }
@@ -224,6 +239,7 @@ var errNoRow = errors.New("the delete names no row: it has no `before` and the m
 // delete, and before is the one before an update. Either may be nil.
 func (d *Decoder) emit(m *change.Message, op change.Op, row, before *image) error {
 	if d.observe != nil {
+		d.info.op = op
 		d.observe(row)
 		return nil
 	}
@@ -242,7 +258,7 @@ func (d *Decoder) emit(m *change.Message, op change.Op, row, before *image) erro
 		}
 	}
 	var only []int
-	if op == change.Delete && !d.opts.Rule {
+	if op == change.Delete && !d.opts.Rule && !d.opts.WholeOldRows {
 		only = d.ofDelete
 	}
 	if op != change.Delete {
@@ -258,6 +274,8 @@ func (d *Decoder) emit(m *change.Message, op change.Op, row, before *image) erro
 	}
 	switch {
 	case before == nil:
+	case d.opts.WholeOldRows:
+		e.Before, _, err = d.row(before, nil, nil)
 	case d.opts.Before != nil:
 		e.Before, _, err = d.row(before, nil, d.opts.Before)
 	case !d.opts.Rule && d.changesKey(m, before, row):

@@ -2,6 +2,7 @@ package format
 
 import (
 	"bytes"
+	"cmp"
 	"encoding/binary"
 	"slices"
 	"strconv"
@@ -114,7 +115,7 @@ func (d *Decoder) nameSource(connector, database jsonscan.Value) {
 	if last.connector != string(connector.Raw) || last.database != string(database.Raw) || last.table != d.result.Table {
 		name := slices.Concat(connector.Str(), database.Str())
 		if d.opts.ManyTables {
-			name = append(name, d.result.Table...)
+			name = append(name, cmp.Or(d.opts.SourceAs, d.result.Table)...)
 		}
 		*last = namedSource{string(connector.Raw), string(database.Raw), d.result.Table, shortHash(name)}
 	}

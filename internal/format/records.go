@@ -197,7 +197,8 @@ func (r *records) noteDDL(m *change.Message) error {
 	}
 	r.begin(m, 'u', source, changeContext{time: r.source.Get(sourceTime)})
 	if r.result.Version.Log == change.Binlog {
-		r.info.ddl = &DDL{Database: string(get(noticeDatabase).Str()), SQL: string(get(noticeDDL).Str())}
+		snapshot := r.source.Get(sourceSnapshot)
+		r.info.ddl = &DDL{Database: string(get(noticeDatabase).Str()), SQL: string(get(noticeDDL).Str()), Snapshot: snapshot.Kind() > jsonscan.Null && !snapshot.Is("false")}
 	}
 	return nil
 }

@@ -115,6 +115,8 @@ type connectSchema struct {
 		// The column's type at the source, as Debezium and TiCDC give it.
 		SourceType string `json:"__debezium.source.column.type"`
 		TiDBType   string `json:"tidb_type"`
+		// Debezium sets these where it masks or cuts a column's values.
+		Masked, TruncateLength string
 	}
 	// AmbiguousZero is set by the registry's translation of Protobuf.
 	AmbiguousZero bool `json:"ingestd.ambiguous_zero"`
@@ -181,14 +183,18 @@ type sourceColumn struct {
 	// fallback is the JSON of its default, or nil.
 	fallback []byte
 	optional bool
+	masked   bool
+	// logicalType is the name of its Connect schema.
+	logicalType string
 }
 
 // rowSchema is what a message says of the columns of its rows.
 type rowSchema struct {
 	name    string
 	columns []sourceColumn
-	// fields has what it says of each of the decoder's columns.
-	fields []*fieldSchema
+	// fields has what it says of each of the decoder's columns, and hasField whether it has them at all.
+	fields   []*fieldSchema
+	hasField []bool
 	// described has a Describer's answers, by table and key.
 	described map[string]*Schema
 }
@@ -261,6 +267,8 @@ func parseConnect(schema jsonscan.Value, envelope bool) (*rowSchema, error) {
 		c := sourceColumn{name: f.Field, typ: f.columnType(&field), fieldSchema: field, fallback: f.Default, optional: f.Optional}
 		c.ambiguousZero = f.AmbiguousZero
 		c.boolean = f.Type == "boolean"
+		c.masked = f.Parameters.Masked != "" || f.Parameters.TruncateLength != ""
+		c.logicalType = f.Name
 		c.learnSign(cmp.Or(f.Parameters.SourceType, f.Parameters.TiDBType), strings.HasSuffix(s.Name, ".Key"))
 		row.columns = append(row.columns, c)
 	}

@@ -49,6 +49,7 @@ func (c *schemaCache) get(schema jsonscan.Value) (*rowSchema, error) {
 				field = &found.fieldSchema
 			}
 			s.fields = append(s.fields, field)
+			s.hasField = append(s.hasField, field != &noSchema)
 		}
 		c.size += len(schema.Raw)
 		if c.size > maxSchemaBytes {

@@ -23,6 +23,17 @@ func Command(name, configPath, pipeline string, flags ...string) string {
 	return "ingestd " + name + " " + strings.Join(words, " ")
 }
 
+// Drift returns the command for a table that differs from its source, or for a column that it withholds. repairable says that its upstream can mend it.
+func Drift(configPath, table, column string, repairable bool) string {
+	switch {
+	case column != "":
+		return Settle(configPath, table, column)
+	case repairable:
+		return Command("verify", configPath, table, "--upstream", "--repair")
+	}
+	return Command("settle", configPath, table)
+}
+
 // Settle returns the command that settles a column of a mirrored table.
 func Settle(configPath, table, column string, flags ...string) string {
 	return Command("settle", configPath, table, append([]string{"--column=" + column}, flags...)...)

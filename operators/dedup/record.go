@@ -24,6 +24,9 @@ const (
 	KindDisplaced   Kind = 'x' // table, key: a row whose key another has taken before it moved on
 	KindSharedKey   Kind = 'a' // table, key: the same under an SQL rule
 	KindTransaction Kind = 't' // hash of a source transaction: it has been applied
+	KindDebt        Kind = 'o' // table, index, hash: a row of a table with no key that was deleted before it came
+	KindField       Kind = 'c' // table, field: where a schema first had a declared column's field
+	KindCompared    Kind = 'u' // table: its last comparison with the upstream
 )
 
 // AppendKey appends the start of a record's key.
@@ -62,8 +65,11 @@ func decodeRecord(b []byte) Record {
 }
 
 // Get reads a record.
-func (s *Stage) Get(key []byte) (r Record, found bool, err error) {
-	b, err := s.txn.Get(key)
+func (s *Stage) Get(key []byte) (r Record, found bool, err error) { return ReadRecord(s.txn, key) }
+
+// ReadRecord is Get outside the applier.
+func ReadRecord(from kv.Reader, key []byte) (r Record, found bool, err error) {
+	b, err := from.Get(key)
 	if b == nil || err != nil {
 		return r, false, err
 	}

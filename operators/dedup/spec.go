@@ -43,7 +43,7 @@ func SpecOfRows(keyspace kv.Keyspace, t *catalog.Table) *Spec {
 // TableName returns a table's Name in a Spec.
 func TableName(t *catalog.Table) int64 {
 	if t.Mirror != nil {
-		return MirroredName(t.Mirror.Source)
+		return MirroredName(t.Mirror.Identity())
 	}
 	return int64(t.ID)
 }

@@ -63,7 +63,7 @@ func (s *Service) Rebuild(ctx context.Context, pipeline string, report Reporter)
 			return err
 		}
 		return s.engine.ReadSettled(ctx, func(now *commit.View) (err error) {
-			d, err = compare(ctx, r, was, now, report)
+			d, err = compareShadow(ctx, r, was, now, report)
 			return err
 		})
 	})

@@ -69,8 +69,8 @@ type comparison struct {
 	count func() error
 }
 
-// compare takes the table in use from the view was, and its shadow from the view now.
-func compare(ctx context.Context, r *catalog.Rebuild, was, now *commit.View, report Reporter) (*Difference, error) {
+// compareShadow takes the table in use from the view was, and its shadow from the view now.
+func compareShadow(ctx context.Context, r *catalog.Rebuild, was, now *commit.View, report Reporter) (*Difference, error) {
 	if now.Catalog.Rebuild == nil {
 		return nil, route.ErrRebuildAbandoned
 	}

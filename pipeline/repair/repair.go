@@ -1,4 +1,4 @@
-// Package repair is what an operator does to a running shard: pause, skip, move offsets, retry dead letters, rebuild, resync, recover and verify.
+// Package repair is what an operator does to a running shard: pause, skip, move offsets, retry dead letters, rebuild, resync, recover, verify, and compare with the upstream.
 //
 // It has no state of its own that a crash could lose. It reads views, runs jobs in the applier, and has consumers stopped and started.
 package repair
@@ -35,11 +35,15 @@ type Service struct {
 	admission *admission.Controller
 	// rebuilding is held by whatever runs, swaps or drops the shadows of a rebuild.
 	rebuilding sync.Mutex
+
+	mu sync.Mutex
+	// comparing has a token for each pipeline that is being compared with its upstream.
+	comparing map[string]chan struct{}
 }
 
 // NewService returns a shard's service.
 func NewService(e *commit.Engine, consumers *consume.Group, gate *admission.Controller) *Service {
-	return &Service{engine: e, consumers: consumers, admission: gate}
+	return &Service{engine: e, consumers: consumers, admission: gate, comparing: map[string]chan struct{}{}}
 }
 
 func (s *Service) logOf(pipeline string) hclog.Logger { return s.engine.Log.With("pipeline", pipeline) }

@@ -48,7 +48,7 @@ func (s *Service) RetryDeadLetters(ctx context.Context, which deadletter.Filter,
 			return err
 		}
 		r.pipeline = p
-		r.router = decode.New(decode.Options{Engine: s.engine, Pipeline: p, Base: base, Bounded: true, Log: hclog.NewNullLogger()}).NewRouter()
+		r.router = decode.New(decode.Options{Engine: s.engine, Pipeline: p, Base: base, Bounded: true, Log: hclog.NewNullLogger(), OpenUpstream: s.consumers.OpenUpstream}).NewRouter()
 		err = s.engine.Read(func(v *commit.View) error {
 			return deadletter.Each(v, v.Catalog, which, func(l *deadletter.Stored) error { return r.add(ctx, v, l.Clone()) })
 		})
@@ -161,7 +161,7 @@ func (r *retrier) flush(ctx context.Context) error {
 	return nil
 }
 
-// chunk retries letters until the transaction is full, or one has to wait for a truncation.
+// chunk retries letters until the transaction is full, or one has to wait.
 func (r *retrier) chunk(tx *commit.Tx) (done bool, err error) {
 	if r.writer == nil {
 		if r.writer, err = apply.Start(tx, apply.Options{Pipeline: r.pipeline, Log: hclog.NewNullLogger(), Retries: true}); err != nil {
@@ -171,8 +171,10 @@ func (r *retrier) chunk(tx *commit.Tx) (done bool, err error) {
 	tx.ResetEnv()
 	for n := 0; len(r.pending) > 0 && (n == 0 || !tx.Full()); n++ {
 		err := r.retry(tx, r.pending[0])
-		if errors.Is(err, commit.ErrWait) && n > 0 {
-			return false, nil // so that those before it commit
+		if errors.Is(err, commit.ErrWait) {
+			if changed, err := r.writer.ChangeCatalog(tx); changed || err != nil || n > 0 {
+				return false, err // so that this commits, with the letters before it
+			}
 		}
 		if err != nil {
 			return false, err

@@ -14,6 +14,7 @@ import (
 	"github.com/ingestd/ingestd/internal/kv"
 	"github.com/ingestd/ingestd/internal/suggest"
 	"github.com/ingestd/ingestd/internal/value"
+	"github.com/ingestd/ingestd/pipeline/internal/apply"
 	"github.com/ingestd/ingestd/pipeline/internal/commit"
 	"github.com/ingestd/ingestd/pipeline/internal/consume"
 	"github.com/ingestd/ingestd/pipeline/internal/maintain"
@@ -27,6 +28,7 @@ import (
 
 // Settle says what the rows hold whose values in a withheld column are unknown.
 type Settle struct {
+	// Without a Column it says that the table's rows are right as they are, whatever drift it has.
 	Table, Column string
 	// Value is an SQL expression over the row. If it is empty, there must be no such row.
 	Value string
@@ -36,7 +38,14 @@ type Settle struct {
 
 // Settle serves a withheld column, and returns how many rows it has given a value.
 func (s *Service) Settle(ctx context.Context, request Settle, report Reporter) (rows int64, err error) {
-	if request.Withhold {
+	switch t := s.engine.Catalog().Table(request.Table); {
+	case t == nil:
+		return 0, fmt.Errorf("there is no table %q. %s", request.Table, suggest.Name(request.Table, s.engine.Catalog().TableNames()))
+	case request.Column == "":
+		return 0, s.acceptRows(t)
+	case t.Mirror == nil:
+		return 0, s.serveDeclared(request)
+	case request.Withhold:
 		return 0, s.withhold(request)
 	}
 	t, _, err := withheldColumn(s.engine.Catalog(), request)
@@ -61,11 +70,34 @@ func (s *Service) Settle(ctx context.Context, request Settle, report Reporter) (
 		if err != nil {
 			return err
 		}
-		served, err := mirror.Serving(p.Config, t, at, initial)
+		served, err := mirror.Serving(p.Config, s.engine.Catalog(), t, at, initial)
 		if err != nil {
 			return err
 		}
 		return s.engine.Do(func(tx *commit.Tx) error { return schema.ReplaceMirrored(tx, p.Whole, served) })
+	})
+}
+
+func (s *Service) acceptRows(t *catalog.Table) error {
+	return s.engine.Do(func(tx *commit.Tx) error {
+		if tx.Catalog().DriftOf(t) == nil {
+			return fmt.Errorf("table %q is not known to differ from its source; for a withheld column, add --column", t.Name)
+		}
+		return tx.ChangeCatalog(tx.Catalog().EndDrift(t))
+	})
+}
+
+// serveDeclared serves a declared column with the values that it has.
+func (s *Service) serveDeclared(request Settle) error {
+	return s.engine.Do(func(tx *commit.Tx) error {
+		t := tx.Catalog().Table(request.Table)
+		switch {
+		case t == nil || t.Column(request.Column) < 0 || t.Columns[t.Column(request.Column)].Withheld == "":
+			return fmt.Errorf("table %q withholds no column %q", request.Table, request.Column)
+		case request.Value != "" || request.Withhold:
+			return fmt.Errorf("table %q is declared, so its column has no unknown values, only stale ones; settle it with no further flag, and then use UPDATE", t.Name)
+		}
+		return apply.ServeDeclared(tx, t, t.Column(request.Column))
 	})
 }
 
@@ -80,7 +112,7 @@ func (s *Service) withhold(request Settle) error {
 		if at < 0 || t.Columns[at].Hidden {
 			return nil
 		}
-		withheld, err := mirror.Withholding(p.Config, t, at)
+		withheld, err := mirror.Withholding(p.Config, s.engine.Catalog(), t, at)
 		if err != nil {
 			return err
 		}
@@ -226,7 +258,7 @@ func (s *Service) serveRewritten(ctx context.Context, cursors searchCursors, sta
 }
 
 // awaitsRewrite reports whether events can still give a withheld column all its values.
-func awaitsRewrite(c catalog.Column) bool { return c.Withheld != "" && !c.Vanished }
+func awaitsRewrite(c catalog.Column) bool { return c.Withheld != "" && c.Lineage != "" && !c.Vanished }
 
 // findUnknown reports whether a row from the column's cursor on has an unknown value, and moves the cursor there.
 func (s *Service) findUnknown(ctx context.Context, id columnID, cursors searchCursors) (found bool, err error) {

@@ -23,6 +23,7 @@ type Repair struct {
 	StartRecovery  *repair.Recover `json:",omitempty"`
 	FinishRecovery *repair.Recover `json:",omitempty"`
 	Settle         *repair.Settle  `json:",omitempty"`
+	Compare        *repair.Compare `json:",omitempty"`
 	// Rebuild names a pipeline, and Resync a table.
 	Rebuild *Step `json:",omitempty"`
 	Resync  *Step `json:",omitempty"`
@@ -64,6 +65,8 @@ type Repaired struct {
 	Resynced   *repair.Resynced    `json:",omitempty"`
 	Recovery   *repair.Recovery    `json:",omitempty"`
 	Recovered  *repair.Recovered   `json:",omitempty"`
+	// Compared comes in a reply of its own for each table.
+	Compared *repair.Comparison `json:",omitempty"`
 	// Settled counts the rows whose values were unknown.
 	Settled int64 `json:",omitempty"`
 	// Paused names the pipelines that are paused after the repair.
@@ -92,6 +95,10 @@ func (r *Repair) answer(ctx context.Context, shard *pipeline.Shard, send Receive
 		done.Recovered, err = shard.FinishRecovery(ctx, *r.FinishRecovery, send.progress())
 	case r.Settle != nil:
 		done.Settled, err = shard.Settle(ctx, *r.Settle, send.progress())
+	case r.Compare != nil:
+		err = shard.CompareUpstream(ctx, *r.Compare, send.progress(), func(c *repair.Comparison) error {
+			return send(&Reply{Repaired: Repaired{Compared: c}})
+		})
 	case r.Letters != nil:
 		return r.Letters.answer(ctx, shard, send)
 	case r.Rebuild != nil:

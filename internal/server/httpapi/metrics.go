@@ -85,7 +85,12 @@ func (s statusCollector) Collect(out chan<- prometheus.Metric) {
 		of := all.with("table", t.Name)
 		of.add("table_rows", "Rows, not counting those that blind writes added.", float64(t.Rows))
 		of.add("table_bytes", "What the table and its indexes take in table files.", float64(t.Bytes))
-		of.add("table_withheld_columns", "Mirrored columns that are not served, as some of their values are unknown.", float64(len(t.Withheld)))
+		of.add("table_withheld_columns", "Columns that are not served, as some of their values are unknown.", float64(len(t.Withheld)))
+		drifted := 0.0
+		if t.Drift != nil {
+			drifted = 1
+		}
+		of.add("table_drifted", "Whether the table's rows are known to differ from its source's.", drifted)
 	}
 	for _, sink := range status.Sinks {
 		of := all.with("sink", sink.Name)

@@ -26,7 +26,7 @@ func (c *call) row() error {
 	if len(s.fixed) != len(s.order) {
 		return invalid("give key once for each column of the primary key, in its order: %q", s.table.Names(s.table.Key))
 	}
-	keys := jsonrow.New(catalog.Names(s.table.Visible()))
+	keys := jsonrow.New(s.table.Names(s.table.Served()))
 	if err := c.read(s, nil, 1, func(row []value.Value) error { return c.addRow(keys, row) }); err != nil {
 		return err
 	}
@@ -55,7 +55,7 @@ func (c *call) rows() error {
 		ranges = s.after(last)
 	}
 	c.body = append(c.body, `{"rows":[`...)
-	keys := jsonrow.New(catalog.Names(s.table.Visible()))
+	keys := jsonrow.New(s.table.Names(s.table.Served()))
 	seen := 0
 	cursor := ""
 	for _, r := range ranges {
@@ -138,7 +138,7 @@ func (c *call) parseScan() (*scan, error) {
 
 func findIndex(t *catalog.Table, name string) (*catalog.Index, error) {
 	var names []string
-	for _, index := range t.Indexes {
+	for _, index := range t.OrderedIndexes() {
 		names = append(names, index.Name)
 		switch {
 		case index.Name != name:

@@ -136,7 +136,7 @@ func (s *scan) query(r keyRange, limit int) (sql string, types []value.Type, par
 		return fmt.Sprintf("$%d", len(params))
 	}
 	var columns, tests, order []string
-	for column := range s.table.Visible() {
+	for _, column := range s.table.Served() {
 		columns = append(columns, name(column))
 	}
 	// The key range goes before the bounds, as the first bound of a column is the one that is sought.

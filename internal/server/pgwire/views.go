@@ -186,7 +186,7 @@ func indexesOf(t *catalog.Table) (all []index) {
 	if !t.Keyless() {
 		all = append(all, index{catalog.Index{Name: t.Name + "_pkey", Columns: t.Key, Unique: true}, oidOf(t.ID) + 1, true})
 	}
-	for _, secondary := range t.Indexes {
+	for _, secondary := range t.OrderedIndexes() {
 		all = append(all, index{*secondary, oidOf(secondary.ID), false})
 	}
 	return all
@@ -248,8 +248,8 @@ func attributeRows(c *conn, rows *viewRows) error {
 			"", false, "p", "", -1, nil, "b", false, -1, 0)
 	}
 	for _, t := range c.Database.Catalog().Tables {
-		for n, column := range t.Visible() {
-			add(oidOf(t.ID), t.Name, "r", n, column)
+		for _, at := range t.Served() {
+			add(oidOf(t.ID), t.Name, "r", at, t.Columns[at])
 		}
 		for _, i := range indexesOf(t) {
 			for n, at := range i.Columns {

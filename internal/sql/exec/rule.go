@@ -5,7 +5,6 @@ import (
 
 	"github.com/ingestd/ingestd/internal/change"
 	"github.com/ingestd/ingestd/internal/sql/plan"
-	"github.com/ingestd/ingestd/internal/sqlerr"
 	"github.com/ingestd/ingestd/internal/value"
 )
 
@@ -40,10 +39,6 @@ func (r *Rule) Apply(e *change.Event, hint Hint) (Changes, error) {
 	if r.plan.Lookup == nil {
 		return r.w.run()
 	}
-	if r.w.Table.Keyless() && e.Op != change.Insert {
-		return Changes{}, sqlerr.New(sqlerr.InvalidReference,
-			"table %q has no primary key to find the row of this %s by; give it one, or give the pipeline a rule", r.w.Table.Name, e.Op)
-	}
 	sought, displaced, err := r.followKey(e)
 	if err != nil {
 		return Changes{}, err
@@ -56,6 +51,29 @@ func (r *Rule) Apply(e *change.Event, hint Hint) (Changes, error) {
 	changes.Deletes += displaced
 	return changes, err
 }
+
+// ApplyTo runs the default rule for an update or a delete whose row the caller has found, as it must in a table with no key.
+func (r *Rule) ApplyTo(e *change.Event, stored value.Row) (Changes, error) {
+	if err := r.loadEvent(e); err != nil {
+		return Changes{}, err
+	}
+	w := r.w
+	clause := &plan.Clause{Matched: true, Op: e.Op, Values: r.insertClause().Values}
+	return w.runWith(func() error { return w.act(clause, stored, w.loadTarget(stored)) })
+}
+
+// Keeps reports whether the default rule's `where` lets a row in. One that would fail counts as let in.
+func (r *Rule) Keeps(row value.Row) bool {
+	w := r.w
+	if w.Keep == nil || r.loadEvent(&change.Event{Op: change.Insert, Row: row}) != nil {
+		return true
+	}
+	defer w.release()
+	w.change = change.Row{}
+	return w.buildRow(r.insertClause()) != nil || w.change.New != nil
+}
+
+func (r *Rule) insertClause() *plan.Clause { return r.w.Clauses[len(r.w.Clauses)-1] }
 
 // applyWhole is the default rule's fast path, for an event whose row can be stored or deleted as it
 // is.

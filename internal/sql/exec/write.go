@@ -112,7 +112,10 @@ func Write(env Env, txn Txn, s *plan.Statement, counts *plan.Counts, emit Rows) 
 	return w.run()
 }
 
-func (w *writer) run() (Changes, error) {
+func (w *writer) run() (Changes, error) { return w.runWith(w.execute) }
+
+// runWith runs a statement whose work is body.
+func (w *writer) runWith(body step) (Changes, error) {
 	w.changes = Changes{}
 	w.txnBytes = w.txn.Bytes()
 	w.generatorEnv.Context = w.env.Context
@@ -121,7 +124,7 @@ func (w *writer) run() (Changes, error) {
 	if w.Rereads {
 		w.undo = &undoView{current: w.txn}
 	}
-	err := w.execute()
+	err := body()
 	return w.changes, err
 }
 

@@ -17,6 +17,8 @@ type predicate struct {
 	op      syntax.Op
 	subject *expr.Expr
 	values  []*expr.Expr
+	// written is the subject's syntax, or nil if it has to be cast.
+	written syntax.Expr
 	// lossy says that the predicate admits more rows than the condition, which must still be
 	// evaluated.
 	lossy bool
@@ -65,6 +67,9 @@ func (c conjunct) predicates() (predicates []predicate) {
 				return
 			}
 			t.subject = a
+			if a == original {
+				t.written = subject
+			}
 			t.values = append(t.values, b)
 		}
 		predicates = append(predicates, t)
@@ -103,13 +108,16 @@ func (p *planner) bestAccess(scan *Scan, s *source, where []conjunct) (Access, [
 	byColumn := map[int][]indexable{}
 	for i, c := range where {
 		for _, t := range c.predicates() {
-			if slot, bare := t.subject.Slot(); bare && s.supplies(t.subject) && !slices.ContainsFunc(t.values, s.supplies) {
-				byColumn[slot-scan.Frame.Base] = append(byColumn[slot-scan.Frame.Base], indexable{t, i})
+			if !s.supplies(t.subject) || slices.ContainsFunc(t.values, s.supplies) {
+				continue
+			}
+			for _, at := range columnsHolding(scan, t, c.scope) {
+				byColumn[at] = append(byColumn[at], indexable{t, i})
 			}
 		}
 	}
 	best, enforced := accessBy(nil, scan.Table.Key, byColumn)
-	for _, index := range scan.Table.Indexes {
+	for _, index := range scan.Table.OrderedIndexes() {
 		columns := index.Columns
 		if !index.Unique {
 			columns = slices.Concat(columns, scan.Table.Key)
@@ -138,6 +146,36 @@ func (p *planner) bestAccess(scan *Scan, s *source, where []conjunct) (Access, [
 		}
 	}
 	return best, rest
+}
+
+// columnsHolding returns the positions of the columns that hold a predicate's subject: itself, or the generated ones that compute it.
+func columnsHolding(scan *Scan, t predicate, in *scope) (positions []int) {
+	if slot, bare := t.subject.Slot(); bare {
+		return []int{slot - scan.Frame.Base}
+	}
+	if t.written == nil || !scan.Table.Generates() || hasSubquery(t.written) {
+		return nil
+	}
+	sought := in.identity(t.written)
+	for at, c := range scan.Table.Columns {
+		if c.Generated == "" || c.Type != t.subject.Type {
+			continue
+		}
+		node := parseExpr(c.Generated)
+		if identity(node, func(ref *syntax.ColumnRef) int { return scan.Frame.Base + scan.Table.Input(ref) }) == sought {
+			positions = append(positions, at)
+		}
+	}
+	return positions
+}
+
+func hasSubquery(node syntax.Expr) (found bool) {
+	syntax.Walk(node, func(e syntax.Expr) bool {
+		_, is := e.(*syntax.Subquery)
+		found = found || is
+		return !found
+	})
+	return found
 }
 
 func distinct(all []int) []int { return slices.Compact(slices.Sorted(slices.Values(all))) }

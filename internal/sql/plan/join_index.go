@@ -226,7 +226,7 @@ func indexJoin(t *catalog.Table, columns []int) {
 	for leading < len(t.Key) && slices.Contains(columns, t.Key[leading]) {
 		leading++
 	}
-	exact := func(x *catalog.Index) bool { return !x.Unique && slices.Equal(x.Columns, columns) }
+	exact := func(x *catalog.Index) bool { return !x.Unique && !x.Hashed && slices.Equal(x.Columns, columns) }
 	if leading < min(len(columns), len(t.Key)) && !slices.ContainsFunc(t.Indexes, exact) {
 		t.Indexes = append(t.Indexes, &catalog.Index{Name: "_join_" + strings.Join(t.Names(columns), "_"), Columns: columns})
 	}

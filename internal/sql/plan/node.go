@@ -42,8 +42,8 @@ type Column struct {
 	Slot int
 
 	hidden bool
-	// mirrored is set for a column of a mirrored table, which may be withheld or have had other names.
-	mirrored *catalog.Column
+	// stored is set for a column that is withheld, or is a mirrored one and may have had other names.
+	stored *catalog.Column
 }
 
 // Frame is the slots, from Base on, that a stored row is read into.

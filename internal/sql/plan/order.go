@@ -18,7 +18,7 @@ func serveOrder(n Node, keys []SortKey, few bool) bool {
 		return false
 	}
 	candidates := []*catalog.Index{scan.Index}
-	for _, index := range scan.Table.Indexes {
+	for _, index := range scan.Table.OrderedIndexes() {
 		// An index lacks the rows whose first value is NULL.
 		if few && scan.rank() == 0 && !scan.Filtered() && !index.Backfilling && scan.Table.Columns[index.Columns[0]].NotNull {
 			candidates = append(candidates, index)

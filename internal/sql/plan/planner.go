@@ -152,8 +152,11 @@ func (p *planner) columnOf(c catalog.Column, slot int) Column {
 	if !p.configured || c.Replaced {
 		c.Formerly = nil
 	}
-	if c.Lineage != "" {
-		column.mirrored = new(c)
+	// The SQL of a configuration was written for a declared table's columns, and goes on with them.
+	withheld := c.Withheld != "" && !p.configured
+	column.hidden = column.hidden || withheld
+	if c.Lineage != "" || withheld {
+		column.stored = new(c)
 	}
 	return column
 }

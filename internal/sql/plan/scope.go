@@ -106,11 +106,11 @@ func matching(columns []Column, name syntax.Ident) []Column {
 	}
 	if len(found) == 0 {
 		found = slices.DeleteFunc(slices.Clone(columns), func(c Column) bool {
-			return c.mirrored == nil || !slices.ContainsFunc(c.mirrored.Formerly, name.Matches)
+			return c.stored == nil || !slices.ContainsFunc(c.stored.Formerly, name.Matches)
 		})
 	}
-	if len(found) == 1 && found[0].mirrored != nil && found[0].mirrored.Withheld != "" {
-		fail(name, sqlerr.NotReady, "column %q is withheld: %s. `ingestd status` has the command that settles it", found[0].Name, found[0].mirrored.Withheld)
+	if len(found) == 1 && found[0].stored != nil && found[0].stored.Withheld != "" {
+		fail(name, sqlerr.NotReady, "column %q is withheld: %s. `ingestd status` has the command that settles it", found[0].Name, found[0].stored.Withheld)
 	}
 	return found
 }
@@ -153,11 +153,17 @@ func (s *scope) column(ref *syntax.ColumnRef) Column {
 
 // identity returns a text that two expressions share if they differ only in how their columns are named.
 func (s *scope) identity(node syntax.Expr) string {
+	return identity(node, func(ref *syntax.ColumnRef) int {
+		_, c := s.resolve(ref)
+		return c.Slot
+	})
+}
+
+func identity(node syntax.Expr, slotOf func(*syntax.ColumnRef) int) string {
 	slots := map[*syntax.ColumnRef]string{}
 	syntax.Walk(node, func(e syntax.Expr) bool {
 		if ref, ok := e.(*syntax.ColumnRef); ok {
-			_, c := s.resolve(ref)
-			slots[ref] = "@" + strconv.Itoa(c.Slot)
+			slots[ref] = "@" + strconv.Itoa(slotOf(ref))
 		}
 		return true
 	})

@@ -103,7 +103,7 @@ type Constraint struct {
 // Constraints returns the constraints of a table that has passed Define.
 func Constraints(t *catalog.Table) (constraints []Constraint) {
 	add := func(part, name, title string, broken syntax.Expr) {
-		p := newPlanner(Context{})
+		p := newPlanner(Context{configured: true})
 		from := leaf(p.scanOf(t, t.Name))
 		p.statement.Query = p.filter(from.node, []conjunct{from.scope(p, nil).conjunct(broken)})
 		constraints = append(constraints, Constraint{catalog.Place{Block: "table", Name: t.Name}.Of(part, name), title, p.finish()})

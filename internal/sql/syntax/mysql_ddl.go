@@ -16,6 +16,7 @@ const (
 	AlterTable DDLKind = iota
 	CreateTable
 	RenameTable
+	DropTable
 )
 
 // TableChange is what a DDL statement does to one table.
@@ -52,6 +53,8 @@ func ParseMySQLDDL(sql string) []TableChange {
 		return []TableChange{{Kind: CreateTable, Table: r.tableName()}}
 	case r.accept("rename", "table"), r.accept("rename", "tables"):
 		return r.renameTables()
+	case r.accept("drop", "table"), r.accept("drop", "tables"):
+		return r.dropTables()
 	}
 	return nil
 }
@@ -173,6 +176,14 @@ func (r *ddlReader) renameTables() (changes []TableChange) {
 		if item.accept("to") {
 			changes = append(changes, TableChange{Kind: RenameTable, Table: from, To: item.tableName()})
 		}
+	}
+	return changes
+}
+
+func (r *ddlReader) dropTables() (changes []TableChange) {
+	r.accept("if", "exists")
+	for _, item := range r.items() {
+		changes = append(changes, TableChange{Kind: DropTable, Table: item.tableName()})
 	}
 	return changes
 }

@@ -26,7 +26,7 @@ func (w *Writer) checkSnapshot() (*checkpoint.Truncation, error) {
 	if !version.Snapshot || !t.Format.Ordered || w.Retries {
 		return nil, nil
 	}
-	merges := w.config.OnSnapshot == config.MergeRows || t.resync != nil
+	merges := t.Dedup.MergesSnapshots || t.resync != nil
 	if !merges && w.message.ReadsRowAgain() {
 		return nil, w.refuseRowsTwice()
 	}

@@ -2,12 +2,17 @@ package apply
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
+	"fmt"
 	"slices"
 	"strings"
 
+	"github.com/cespare/xxhash/v2"
+
 	"github.com/ingestd/ingestd/checkpoint"
 	"github.com/ingestd/ingestd/config"
+	"github.com/ingestd/ingestd/internal/catalog"
 	"github.com/ingestd/ingestd/internal/change"
 	"github.com/ingestd/ingestd/operators/dedup"
 	"github.com/ingestd/ingestd/pipeline/internal/halt"
@@ -37,6 +42,9 @@ func (w *Writer) truncate() (applied bool, err error) {
 	t, version := w.target, w.message.Decoded()
 	ordered := w.config.OrderBy == config.BySource && version.Position != nil && (t.Rule == nil || t.Dedup.InRow)
 	if why := w.refuseTruncate(ordered); why != "" {
+		if w.config.Upstream != nil && w.config.OnTruncate != "stop" && t.Rule != nil && !w.sharesTable() {
+			return false, w.leaveToUpstream()
+		}
 		return false, halt.Pipeline(errors.New("the table was truncated at the source, and " + why + `. To go on without it, skip this event or set on_truncate = "ignore"`))
 	}
 	truncation := checkpoint.Truncation{Pipeline: w.Pipeline.ID, Versions: t.Dedup.Keyspace}
@@ -52,6 +60,7 @@ func (w *Writer) truncate() (applied bool, err error) {
 		return false, nil
 	}
 	truncation.Table = t.table.ID
+	w.observeTruncation()
 	w.tx.Dedup().Emptied(&t.Dedup, &w.message)
 	if w.mode == InTransaction { // it must be seen with the rest of its transaction
 		return true, maintain.TruncateNow(w.tx, truncation, t.table)
@@ -62,13 +71,30 @@ func (w *Writer) truncate() (applied bool, err error) {
 	return true, nil
 }
 
+// leaveToUpstream passes over a truncate whose rows cannot be told, and has a comparison find them.
+func (w *Writer) leaveToUpstream() error {
+	w.observeTruncation()
+	return w.requireDrift(catalog.Drift{
+		Reason: "the source has truncated the table or a part of it, and the event does not tell which rows that took",
+		Cause:  xxhash.Sum64(fmt.Append(nil, w.position())),
+		Mend:   true,
+	})
+}
+
+func (w *Writer) observeTruncation() {
+	if observer := w.state.Observer; observer != nil {
+		observer.Truncation(w.target.table)
+	}
+}
+
 // refuseTruncate returns why the current truncate cannot be applied, or nothing. ordered says that versions tell which rows it takes.
 func (w *Writer) refuseTruncate(ordered bool) string {
 	const resync = "; once past it, delete the rows that it took, or resync the table"
 	c, doubts, partitions := w.config, w.message.Doubts(), w.tablePartitions()
 	severalPartitions := len(partitions) > 1
 	severalTopics := slices.ContainsFunc(partitions, func(p change.Partition) bool { return p.Topic != w.batch.End.Topic })
-	mayMixSources := doubts.Mixed ||
+	t := w.target.table
+	mayMixSources := doubts.Mixed || t != nil && t.Mirror != nil && t.Mirror.Upstream.InParts ||
 		doubts.Untracked && (severalTopics || strings.Contains(c.SourceTable, "*")) ||
 		severalTopics && c.Format == "ogg" // only Debezium names its database
 	switch {
@@ -90,16 +116,17 @@ func (w *Writer) refuseTruncate(ordered bool) string {
 
 // lateRoute returns the route of a truncate that a mirror met before it had made
 // the table. If there is still none, the route serves only to keep the truncate's version.
-func (w *Writer) lateRoute() *route.Route {
+func (w *Writer) lateRoute(early *route.Route) *route.Route {
 	source := w.batch.SourceTable(w.index)
+	name := cmp.Or(early.Dedup.Name, dedup.MirroredName(source))
 	for _, t := range w.tx.Catalog().Tables {
-		if t.Mirror != nil && t.Mirror.Pipeline == w.Pipeline.ID && t.Mirror.Copies(source) {
+		if t.Mirror != nil && t.Mirror.Pipeline == w.Pipeline.ID && (dedup.TableName(t) == name || early.Dedup.Name == 0 && t.Mirror.Copies(source)) {
 			if r, err := route.New(w.tx.Planning(), w.config, t.Name); err == nil {
 				return r
 			}
 		}
 	}
-	return &route.Route{Dedup: dedup.Spec{Keyspace: w.Pipeline.Versions, Name: dedup.MirroredName(source)}}
+	return &route.Route{Dedup: dedup.Spec{Keyspace: w.Pipeline.Versions, Name: name}}
 }
 
 // sharesTable reports whether another pipeline writes the current message's table too.

@@ -59,6 +59,9 @@ type Writer struct {
 
 	targets map[*route.Route]*target
 	notes   notes
+	// required is the change that a message waits for, of the catalog requiredOf. awaitedBackfill is the catalog under which one waits for a backfill.
+	required                    *catalog.Change
+	requiredOf, awaitedBackfill *catalog.Catalog
 
 	// These are of the message that is being applied.
 	tx      *commit.Tx
@@ -90,6 +93,10 @@ type target struct {
 	resync *catalog.Resync
 	// env is the version of the environment that the rule is bound to.
 	env int
+	// knownFields has, for each source table, a schema that checkFields has nothing more to learn from.
+	knownFields map[uint32][]bool
+	// mayHaveDebts holds once debtsLoaded does.
+	debtsLoaded, mayHaveDebts bool
 }
 
 // Start returns the writer of a run that begins with this transaction.
@@ -141,7 +148,7 @@ func (w *Writer) applyMessage() error {
 	truncates := w.batch.Messages[w.index].Truncates
 	r := w.batch.Route(w.index)
 	if truncates && r.Rule == nil {
-		r = w.lateRoute()
+		r = w.lateRoute(r)
 	}
 	if err := w.setTarget(r); err != nil {
 		return halt.Pipeline(err)
@@ -165,6 +172,11 @@ func (w *Writer) applyMessage() error {
 	if err != nil {
 		return err
 	}
+	if t := w.target; !t.Format.Rule && t.table.Mirror == nil {
+		if err := w.checkFields(); err != nil {
+			return err
+		}
+	}
 	w.tx.Origin = w.batch.Origin(w.index)
 	for n := first; n < end; n++ {
 		w.batch.Event(n, &w.event)
@@ -176,6 +188,7 @@ func (w *Writer) applyMessage() error {
 	}
 	w.noteFailover()
 	if replacement != nil {
+		w.observeTruncation()
 		return w.replaceRows(*replacement)
 	}
 	return nil
@@ -233,6 +246,8 @@ func (w *Writer) compile(t *target) error {
 		table:   rule.Write.Table,
 		tables:  append(slices.Clip(rule.Tables), rule.Write.Table),
 		env:     -1,
+
+		knownFields: map[uint32][]bool{},
 	}
 	if w.config.Rule == "" {
 		t.resync = c.ResyncOf(t.table)
@@ -256,6 +271,11 @@ func (w *Writer) applyEvent(admitted bool) (exec.Changes, error) {
 	if t.resync != nil && e.Op != change.Delete {
 		w.noteSeen()
 	}
+	if observer := w.state.Observer; observer != nil {
+		if err := observer.Event(w.tx, t.table, &e.Event, w.message.Decoded().Time); err != nil {
+			return exec.Changes{}, err
+		}
+	}
 	if err := w.checkVersion(admitted); err != nil {
 		return exec.Changes{}, err
 	}
@@ -267,6 +287,8 @@ func (w *Writer) applyEvent(admitted bool) (exec.Changes, error) {
 	switch {
 	case t.Format.Rule && w.mayShareKeyUnderRule():
 		return w.shareKeyUnderRule()
+	case t.Format.WholeOldRows && w.check.Apply && (e.Op != change.Insert || t.table.RowIndex() != nil):
+		return w.applyKeyless()
 	case !t.Format.Rule && w.mayChangeKey():
 		return w.changeKey()
 	}

@@ -29,6 +29,7 @@ import (
 
 	"github.com/ingestd/ingestd/checkpoint"
 	"github.com/ingestd/ingestd/internal/budget"
+	"github.com/ingestd/ingestd/internal/catalog"
 	"github.com/ingestd/ingestd/internal/durable"
 	"github.com/ingestd/ingestd/internal/overlay"
 	"github.com/ingestd/ingestd/internal/sqlerr"
@@ -52,6 +53,8 @@ type Options struct {
 	Shard int
 	// Uncompressed has the store's new files written as they are.
 	Uncompressed bool
+	// CatalogChanged, unless nil, is told of each change once that is durable.
+	CatalogChanged func(was, now *catalog.Catalog)
 }
 
 // Engine is an open store and WAL. Its methods are safe for concurrent use, except that Close must be the last.

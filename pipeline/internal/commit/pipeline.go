@@ -6,7 +6,9 @@ import (
 	"slices"
 
 	"github.com/ingestd/ingestd/checkpoint"
+	"github.com/ingestd/ingestd/internal/catalog"
 	"github.com/ingestd/ingestd/internal/change"
+	"github.com/ingestd/ingestd/internal/kv"
 )
 
 // Pipeline is a pipeline's stored state, as of the open transaction.
@@ -14,11 +16,21 @@ type Pipeline struct {
 	checkpoint.Progress
 	// Committed, unless nil, is told of the offsets that each transaction has made durable, ahead of its other callbacks.
 	Committed func([]change.Position)
+	// Observer is nil unless one of its tables is being compared with the upstream.
+	Observer Observer
 
 	offsets map[change.Partition]*checkpoint.Offset
 	// changed says that the open transaction has the pipeline on its list, and moved lists the offsets that it has touched.
 	changed bool
 	moved   []*checkpoint.Offset
+}
+
+// Observer is told, in the applier, of what a pipeline is about to do. That may yet be skipped or rolled back.
+type Observer interface {
+	// Event takes an event in its table's layout, and its time at the source or zero. An error is the store's.
+	Event(rows kv.Reader, t *catalog.Table, e *change.Event, sourceTime int64) error
+	// Truncation says that rows of a table go without events of their own.
+	Truncation(t *catalog.Table)
 }
 
 // Pipeline returns a pipeline's state for changing. The transaction commits it.

@@ -2,8 +2,7 @@ package commit
 
 import (
 	"context"
-
-	"github.com/hashicorp/go-hclog"
+	"slices"
 
 	"github.com/ingestd/ingestd/checkpoint"
 	"github.com/ingestd/ingestd/internal/catalog"
@@ -139,7 +138,7 @@ func (tx *Tx) SetTruncations(truncations []checkpoint.Truncation) {
 	tx.commit.Truncations = &truncations
 }
 
-// ChangeCatalog must be the last that a job or a step does. The transaction takes no further work.
+// ChangeCatalog must be the last that a job or a step does, apart from more calls of it. The transaction takes no further work.
 func (tx *Tx) ChangeCatalog(change *catalog.Change) error {
 	was := tx.schema
 	if change.Next == was.catalog {
@@ -149,14 +148,15 @@ func (tx *Tx) ChangeCatalog(change *catalog.Change) error {
 	if err != nil {
 		return err
 	}
+	wasCommitted, wasDropped := tx.commit.Catalog, tx.commit.Dropped
 	tx.OnRollback(func() {
 		tx.schema = was
-		tx.commit.Catalog = nil
-		tx.commit.Dropped = nil
+		tx.commit.Catalog = wasCommitted
+		tx.commit.Dropped = wasDropped
 	})
 	tx.schema = next
 	tx.commit.Catalog = change.Next
-	tx.commit.Dropped = change.Dropped
+	tx.commit.Dropped = slices.Concat(wasDropped, change.Dropped)
 	log := tx.engine.Log
 	tx.AfterCommit(func() {
 		// A reload can end a rebuild too, so this is the one place that sees every end.
@@ -167,22 +167,11 @@ func (tx *Tx) ChangeCatalog(change *catalog.Change) error {
 		for _, step := range change.Steps {
 			log.Info("the schema has changed", "event", "schema_changed", "change", step)
 		}
-		logDriftEnded(log, was.catalog, change.Next)
+		if changed := tx.engine.CatalogChanged; changed != nil {
+			changed(was.catalog, change.Next)
+		}
 	})
 	return nil
-}
-
-// logDriftEnded tells of the columns that are no longer withheld, whether they are served now or gone.
-func logDriftEnded(log hclog.Logger, was, next *catalog.Catalog) {
-	tables := next.TablesByID()
-	for _, t := range was.Tables {
-		for _, c := range t.Columns {
-			if c.Withheld != "" && !tables[t.ID].Withholds(&c) {
-				log.Warn("a column is no longer withheld", "event", "drift_ended",
-					"pipeline", was.PipelineName(t.Mirror.Pipeline), "table", t.Name, "column", c.Name, "reason", c.Withheld)
-			}
-		}
-	}
 }
 
 func (tx *Tx) changesCatalog() bool { return tx.commit.Catalog != nil }

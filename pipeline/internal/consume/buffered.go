@@ -17,12 +17,12 @@ func (c *cursor) applyBuffered(tx *commit.Tx) error {
 		return nil
 	}
 	facts := c.facts(tx)
-	if c.dispatcher.quota.exhausted || len(tx.Truncations()) > 0 {
+	if c.dispatcher.quota.exhausted || c.stalled(tx) {
 		c.sequencer.Postpone(facts.Now)
 	}
 	c.sequencer.Retry()
 	for c.phase == applying && c.dispatcher.quota.hasRoom(tx) {
-		facts.Truncating = len(tx.Truncations()) > 0
+		facts.Stalled = c.stalled(tx)
 		unit, err := c.sequencer.Next(facts)
 		switch {
 		case err != nil:
@@ -35,11 +35,19 @@ func (c *cursor) applyBuffered(tx *commit.Tx) error {
 		default:
 			err = c.applyUnit(tx, unit)
 		}
+		if errors.Is(err, commit.ErrWait) {
+			return nil
+		}
 		if err := c.haltIfAsked(tx, err); err != nil {
 			return err
 		}
 	}
 	return nil
+}
+
+// stalled reports whether buffered messages may be waiting for the applier's own work.
+func (c *cursor) stalled(tx *commit.Tx) bool {
+	return len(tx.Truncations()) > 0 || c.writer != nil && c.writer.Stalled(tx.State)
 }
 
 func (c *cursor) facts(tx *commit.Tx) *sequence.Facts {
@@ -94,6 +102,9 @@ func (c *cursor) applyTransaction(tx *commit.Tx, unit *sequence.Unit) error {
 			if err != nil {
 				return err
 			}
+			if next < span.To && c.stalled(tx) {
+				return commit.ErrWait
+			}
 			if next < span.To {
 				return fmt.Errorf("a message of a source transaction had to wait, at offset %d of %q", span.Batch.Messages[next].Offset, span.Batch.End.Topic)
 			}
@@ -116,7 +127,7 @@ func (c *cursor) applyTransaction(tx *commit.Tx, unit *sequence.Unit) error {
 
 // checkIncomplete says so when a source transaction stays incomplete, and halts if it always will.
 func (c *cursor) checkIncomplete(tx *commit.Tx, facts *sequence.Facts) {
-	if c.config.TransactionTopic == "" || facts.Truncating || c.sequencer.Empty() || !c.sequencer.TimedOut(facts) {
+	if c.config.TransactionTopic == "" || facts.Stalled || c.sequencer.Empty() || !c.sequencer.TimedOut(facts) {
 		return
 	}
 	switch err := c.sequencer.CheckOrphans(); {

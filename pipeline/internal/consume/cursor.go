@@ -210,7 +210,7 @@ func (c *cursor) advance(tx *commit.Tx) (busy bool, err error) {
 	if err := c.applyBuffered(tx); err != nil {
 		return false, err
 	}
-	heldUp := !c.sequencer.Empty() && (c.dispatcher.quota.exhausted || len(tx.Truncations()) > 0)
+	heldUp := !c.sequencer.Empty() && (c.dispatcher.quota.exhausted || c.stalled(tx))
 	busy = c.phase == applying && (heldUp || tx.Truncates(c.Pipeline.ID)) // its truncation can still halt it
 	// Any other wait may need more from the reader, which the barrier has stopped.
 	if c.barrier != nil && (!busy || c.end != nil) {

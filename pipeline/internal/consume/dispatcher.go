@@ -19,6 +19,8 @@ type dispatcher struct {
 	watched []*cursor
 	// due says that one of those can go on without another item.
 	due atomic.Bool
+	// awaitsBackfill says that one can go on after a backfill, whose own task keeps the transactions coming until then.
+	awaitsBackfill bool
 }
 
 func newDispatcher(q *queue) *dispatcher { return &dispatcher{queue: q, cursors: map[uint32]*cursor{}} }
@@ -134,8 +136,8 @@ func (d *dispatcher) watch(c *cursor) {
 
 type bufferTask struct{ *dispatcher }
 
-func (d bufferTask) Readiness(*commit.State) commit.Readiness {
-	if d.due.Load() {
+func (d bufferTask) Readiness(state *commit.State) commit.Readiness {
+	if d.due.Load() || d.awaitsBackfill && state.Backfills() == nil {
 		return commit.Ready
 	}
 	return commit.Idle
@@ -143,15 +145,27 @@ func (d bufferTask) Readiness(*commit.State) commit.Readiness {
 
 func (d bufferTask) Step(tx *commit.Tx) error {
 	d.due.Store(false)
+	d.awaitsBackfill = false
 	for _, c := range d.watched {
 		busy, err := c.advance(tx)
-		if err != nil {
+		switch {
+		case err != nil:
 			return err
-		}
-		if busy {
+		case busy && !d.quota.exhausted && c.writer != nil && c.writer.AwaitsBackfill(tx.State):
+			d.awaitsBackfill = true
+		case busy:
 			d.due.Store(true)
 		}
 	}
 	d.watched = slices.DeleteFunc(d.watched, (*cursor).settled)
+	for _, c := range d.watched {
+		if c.writer == nil {
+			continue
+		}
+		if changed, err := c.writer.ChangeCatalog(tx); changed || err != nil {
+			d.due.Store(true)
+			return err
+		}
+	}
 	return nil
 }

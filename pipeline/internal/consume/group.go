@@ -22,6 +22,7 @@ import (
 	"github.com/ingestd/ingestd/config"
 	"github.com/ingestd/ingestd/internal/change"
 	"github.com/ingestd/ingestd/internal/source"
+	"github.com/ingestd/ingestd/internal/upstream"
 	"github.com/ingestd/ingestd/pipeline/internal/admission"
 	"github.com/ingestd/ingestd/pipeline/internal/commit"
 	"github.com/ingestd/ingestd/pipeline/internal/exchange"
@@ -43,6 +44,9 @@ const (
 
 // Group is the consumers of a shard's configured pipelines. It is safe for concurrent use.
 type Group struct {
+	// OpenUpstream must be set before a pipeline that has an upstream block starts.
+	OpenUpstream upstream.Open
+
 	engine    *commit.Engine
 	admission *admission.Controller
 	send      exchange.Send

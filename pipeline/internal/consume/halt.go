@@ -8,6 +8,7 @@ import (
 	"strings"
 
 	"github.com/ingestd/ingestd/checkpoint"
+	"github.com/ingestd/ingestd/internal/catalog"
 	"github.com/ingestd/ingestd/internal/change"
 	"github.com/ingestd/ingestd/internal/source"
 	"github.com/ingestd/ingestd/pipeline/internal/commit"
@@ -90,7 +91,7 @@ func (c *cursor) mirroredTable(batch *decode.Batch, i int) string {
 		return r.Table().Name
 	}
 	source := batch.SourceTable(i)
-	name, _ := c.config.Mirror.Table(source, source[strings.LastIndexByte(source, '.')+1:])
+	name, _ := c.config.Mirror.Table(source, catalog.BareName(source))
 	return name
 }
 

@@ -78,7 +78,7 @@ func (c *Consumer) newDecoder(ctx context.Context, stored []checkpoint.Offset) (
 			skips[change.Origin{Topic: o.Topic, Partition: o.ID, Offset: offset}] = true
 		}
 	}
-	return decode.New(decode.Options{Engine: c.group.engine, Pipeline: c.Pipeline, Base: base, Skips: skips, Bounded: c.bounded, Log: c.log}), nil
+	return decode.New(decode.Options{Engine: c.group.engine, Pipeline: c.Pipeline, Base: base, Skips: skips, Bounded: c.bounded, Log: c.log, OpenUpstream: c.group.OpenUpstream}), nil
 }
 
 // start commits where each partition is read from, before anything is read.

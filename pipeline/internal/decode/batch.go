@@ -6,6 +6,7 @@ package decode
 
 import (
 	"slices"
+	"sort"
 
 	"github.com/ingestd/ingestd/internal/change"
 	"github.com/ingestd/ingestd/internal/sql/exec"
@@ -36,8 +37,35 @@ type Batch struct {
 	versions []byte
 	// names has the topics and source tables that the messages refer to by number.
 	names []string
+	// schemas has an entry wherever the messages' schema changes, for the tables that are declared.
+	schemas []Schema
 	// originals has, by their numbers, the messages that may yet become dead letters.
 	originals map[int]*change.Message
+}
+
+// Schema says which of its route's columns the schema of a message has, and that of the messages after it.
+type Schema struct {
+	From int
+	// Has is nil for messages with no schema.
+	Has []bool
+}
+
+// HasField returns the Has of a message's schema.
+func (b *Batch) HasField(message int) []bool {
+	after := sort.Search(len(b.schemas), func(i int) bool { return b.schemas[i].From > message })
+	if after == 0 {
+		return nil
+	}
+	return b.schemas[after-1].Has
+}
+
+// noteSchema sets the schema of a message, which is the batch's last so far.
+func (b *Batch) noteSchema(message int, has []bool) {
+	if has != nil || b.schemas != nil {
+		if !slices.Equal(b.HasField(message), has) {
+			b.schemas = append(b.schemas, Schema{From: message, Has: has})
+		}
+	}
 }
 
 // routing is the route of each message of a chunk or a batch, and the error of any that cannot be applied.

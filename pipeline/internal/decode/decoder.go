@@ -9,6 +9,7 @@ import (
 	"github.com/ingestd/ingestd/internal/change"
 	"github.com/ingestd/ingestd/internal/registry"
 	"github.com/ingestd/ingestd/internal/source"
+	"github.com/ingestd/ingestd/internal/upstream"
 	"github.com/ingestd/ingestd/pipeline/internal/commit"
 	"github.com/ingestd/ingestd/pipeline/internal/route"
 )
@@ -28,6 +29,8 @@ type Options struct {
 	// Bounded gives up on a schema registry that stays out of reach.
 	Bounded bool
 	Log     hclog.Logger
+	// OpenUpstream is needed only for a mirror that has an upstream block.
+	OpenUpstream upstream.Open
 }
 
 // Decoder decodes the chunks of one run of a pipeline. It is safe for concurrent use.

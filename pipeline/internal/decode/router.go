@@ -48,7 +48,7 @@ func (d *Decoder) NewRouter() *Router {
 	if d.Pipeline.Config.Mirror == nil {
 		return r
 	}
-	r.mirror = mirror.New(d.Engine, d.Pipeline, d.Log)
+	r.mirror = mirror.New(d.Engine, d.Pipeline, d.Log, d.OpenUpstream)
 	if d.registry != nil {
 		r.translator = d.registry.NewTranslator()
 	}
@@ -67,7 +67,7 @@ func (r *Router) Route(ctx context.Context, chunk *source.Chunk) (routed *Routed
 	}
 	routed.routeOf = make([]uint16, 0, len(chunk.Messages))
 	for i := range chunk.Messages {
-		to, err := r.routeMessage(&chunk.Messages[i])
+		to, err := r.routeMessage(ctx, &chunk.Messages[i])
 		if cause := cmp.Or(ctx.Err(), r.Engine.Err()); cause != nil {
 			return nil, nil, cause
 		}
@@ -89,13 +89,13 @@ func (r *Router) Route(ctx context.Context, chunk *source.Chunk) (routed *Routed
 // CaughtUp says that the applier has had all that was routed.
 func (r *Router) CaughtUp() { r.ahead = false }
 
-func (r *Router) routeMessage(m *change.Message) (_ *route.Route, err error) {
+func (r *Router) routeMessage(ctx context.Context, m *change.Message) (_ *route.Route, err error) {
 	if r.translator != nil {
 		if m, err = r.translator.Translate(m); err != nil {
 			return nil, err
 		}
 	}
-	return r.mirror.Route(m, r.ahead)
+	return r.mirror.Route(ctx, m, r.ahead)
 }
 
 // add sets the route of the next message.

@@ -32,7 +32,7 @@ type worker struct {
 	versions   []byte
 	identities []change.Identity
 
-	// wanted caches, by the numbers of the batch's names, whether source_table lets each in.
+	// wanted caches, by the numbers of the batch's names, whether the pipeline takes each.
 	wanted  []bool
 	streams streamCache
 	cells   []value.Cell
@@ -187,7 +187,7 @@ func (w *worker) addEvents(b *Batch, r *routeWorker, m *change.Message, entry *M
 			return false, err
 		}
 	}
-	if c := w.Pipeline.Config; c.SourceTable != "" {
+	if c := w.Pipeline.Config; c.FiltersTables() {
 		if result.Table != "" && !w.wants(b, entry.table) {
 			return true, nil
 		}
@@ -208,6 +208,9 @@ func (w *worker) addEvents(b *Batch, r *routeWorker, m *change.Message, entry *M
 	if r.Rule == nil || len(result.Events) == 0 {
 		return sure, nil
 	}
+	if !r.Format.Rule && r.Table().Mirror == nil {
+		b.noteSchema(len(w.messages), result.HasField)
+	}
 	events := result.Events
 	if w.Pipeline.Whole.Cluster != nil {
 		if events, err = w.localise(r, key, events); err != nil {
@@ -224,10 +227,10 @@ func (w *worker) addEvents(b *Batch, r *routeWorker, m *change.Message, entry *M
 	return sure, nil
 }
 
-// wants reports whether source_table lets in one of the batch's names.
+// wants reports whether the pipeline takes one of the batch's names.
 func (w *worker) wants(b *Batch, name uint16) bool {
 	for _, unknown := range b.names[len(w.wanted):] {
-		w.wanted = append(w.wanted, w.Pipeline.Config.MatchesSourceTable(unknown))
+		w.wanted = append(w.wanted, w.Pipeline.Config.Takes(unknown))
 	}
 	return w.wanted[name]
 }

@@ -27,12 +27,12 @@ type columnMapper struct {
 	// was has the lineages of the stored history, by identity.
 	was map[string]*lineage
 	// fields counts the fields of each identity in the history. It also has those of stored columns that have none.
-	fields   map[string]int
-	excludes func(names []string) bool
+	fields map[string]int
+	columnSettings
 }
 
-func newColumnMapper(stored *catalog.Table, h history, excludes func(names []string) bool) *columnMapper {
-	m := &columnMapper{stored: cmp.Or(stored, new(catalog.Table)), history: h, was: map[string]*lineage{}, fields: map[string]int{}, excludes: excludes}
+func newColumnMapper(stored *catalog.Table, h history, settings columnSettings) *columnMapper {
+	m := &columnMapper{stored: cmp.Or(stored, new(catalog.Table)), history: h, was: map[string]*lineage{}, fields: map[string]int{}, columnSettings: settings}
 	for _, l := range trace(historyOf(stored)) {
 		m.was[l.identity()] = l
 	}
@@ -144,6 +144,9 @@ func (m *columnMapper) column(l *lineage) (c catalog.Column, former *catalog.Col
 	c.Formerly = l.formerly
 	if !value.Widens(l.typ, c.Type) {
 		c.Type = l.typ
+	}
+	if to, found := m.retype(&c); found && !c.Initial.Fits(to) {
+		setInitial(&c, catalog.UnknownInitial(), doubtRetyped)
 	}
 	for _, f := range l.fields {
 		if f.Lineage != c.Lineage {

@@ -38,11 +38,12 @@ func originalOf(bare string) string {
 // draftOfSource returns a draft of a source table, which may be yet to come. It is nil if the table is not mirrored,
 // or is a further shard of a merged one, which only repeats the DDL of the first.
 func (m *Mirror) draftOfSource(database, bare string) *draft {
-	source := database + "." + bare
-	name, declared := m.config.Mirror.Table(source, bare)
+	source := m.presentName(database + "." + bare)
+	bare = m.bareName(source, catalog.BareName(source))
+	name, declared := m.localName(source, bare)
 	stored := m.storedTable(name)
 	isOwn := stored == nil || stored.Mirror != nil && stored.Mirror.Pipeline == m.pipeline.ID && stored.Mirror.Source == source
-	if declared || !isOwn || !m.config.MatchesSourceTable(source) {
+	if declared || !isOwn || !m.config.Takes(source) {
 		return nil
 	}
 	d := m.draftOf(stored, name, source)
@@ -52,14 +53,25 @@ func (m *Mirror) draftOfSource(database, bare string) *draft {
 
 // followDDL applies the current message's statement to the tables that it names.
 func (m *Mirror) followDDL(ddl *format.DDL, ahead bool) error {
-	for _, change := range syntax.ParseMySQLDDL(ddl.SQL) {
+	for i, change := range syntax.ParseMySQLDDL(ddl.SQL) {
 		original := originalOf(change.Table.Name)
+		if change.Kind == syntax.RenameTable && original == "" {
+			if err := m.followRename(ddl, i, change, ahead); err != nil {
+				return err
+			}
+			continue
+		}
 		d := m.draftOfSource(cmp.Or(change.Table.Database, ddl.Database), cmp.Or(original, change.Table.Name))
 		if d == nil {
 			continue
 		}
 		if err := m.failures[d.mirror.Source]; err != nil {
 			return err
+		}
+		if change.Kind == syntax.DropTable && original == "" && d.stored != nil && !ddl.Snapshot && m.isAfterRows(d) {
+			if err := m.drift(d.stored, catalog.Drift{Reason: "the source has dropped it", Gone: true}); err != nil {
+				return err
+			}
 		}
 		err := m.draftDDL(d, change, ddl.SQL, original != "", ahead)
 		if err == nil {
@@ -75,13 +87,41 @@ func (m *Mirror) followDDL(ddl *format.DDL, ahead bool) error {
 	return nil
 }
 
-// draftDDL edits a draft for a change of its table, or with ofCopy for one of the table's copy.
-func (m *Mirror) draftDDL(d *draft, change syntax.TableChange, sql string, ofCopy, ahead bool) error {
-	at := m.point(&d.mirror)
-	statement := xxhash.Sum64(fmt.Appendf(nil, "%x %d %s", at.Position, m.describer.Point().Time, sql))
+// isAfterRows reports whether the current message is later than a table's first row. Otherwise it is about an earlier table of that name.
+func (m *Mirror) isAfterRows(d *draft) bool {
+	point := m.describer.Point()
+	first := slices.IndexFunc(d.history, func(entry catalog.Migration) bool { return !entry.IsDDL() })
+	return first >= 0 && !point.Before(&d.history[first].At)
+}
+
+// followRename applies one of the renames of a statement, which may be several.
+func (m *Mirror) followRename(ddl *format.DDL, number int, change syntax.TableChange, ahead bool) error {
+	qualified := func(t syntax.TableName) string { return cmp.Or(t.Database, ddl.Database) + "." + t.Name }
+	r := catalog.Rename{From: qualified(change.Table), To: qualified(change.To)}
+	if m.isToolTable(r.From, change.Table.Name) || m.isToolTable(r.To, change.To.Name) || r.From == r.To {
+		return nil
+	}
+	r.At, r.Statement = m.statement(new(catalog.Mirror), fmt.Sprint(number, ddl.SQL))
+	err := m.rename(r, ahead)
+	if err != nil && !errors.Is(err, ErrAhead) {
+		return m.fail(r.To, err)
+	}
+	return err
+}
+
+// statement returns the point of the current message's DDL, and a hash that tells its copies.
+func (m *Mirror) statement(of *catalog.Mirror, sql string) (at catalog.Point, hash uint64) {
+	at = m.point(of)
+	hash = xxhash.Sum64(fmt.Appendf(nil, "%x %d %s", at.Position, m.describer.Point().Time, sql))
 	if at.Position != nil {
 		at.Time = 0 // it is that of the statement's start, which can be long before it took effect
 	}
+	return at, hash
+}
+
+// draftDDL edits a draft for a change of its table, or with ofCopy for one of the table's copy.
+func (m *Mirror) draftDDL(d *draft, change syntax.TableChange, sql string, ofCopy, ahead bool) error {
+	at, statement := m.statement(&d.mirror, sql)
 	isRepeat := slices.ContainsFunc(slices.Concat(d.history, d.mirror.Pending), func(m catalog.Migration) bool { return m.Statement == statement })
 	entry := catalog.Migration{At: at, Statement: statement, Alterations: alterationsOf(change.Columns)}
 	switch {
@@ -93,7 +133,7 @@ func (m *Mirror) draftDDL(d *draft, change syntax.TableChange, sql string, ofCop
 		d.mirror.Pending = append(slices.DeleteFunc(slices.Clone(d.mirror.Pending), isObserved), entry)
 	case change.Kind == syntax.CreateTable && ofCopy: // an earlier attempt may have been given up
 		d.mirror.Pending = nil
-	case change.Kind == syntax.RenameTable && ofCopy && change.To.Name == d.mirror.Bare:
+	case change.Kind == syntax.RenameTable && ofCopy && change.To.Name == originalOf(change.Table.Name):
 		for _, pending := range d.mirror.Pending {
 			pending.At = at
 			if _, err := m.insert(d, pending, ahead); err != nil {

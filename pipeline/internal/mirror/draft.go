@@ -2,15 +2,16 @@ package mirror
 
 import (
 	"bytes"
-	"cmp"
 	"errors"
 	"fmt"
+	"maps"
 	"reflect"
 	"slices"
 
 	"github.com/ingestd/ingestd/config"
 	"github.com/ingestd/ingestd/internal/catalog"
 	"github.com/ingestd/ingestd/internal/format"
+	"github.com/ingestd/ingestd/internal/upstream"
 	"github.com/ingestd/ingestd/operators/dedup"
 	"github.com/ingestd/ingestd/pipeline/internal/commit"
 	"github.com/ingestd/ingestd/pipeline/internal/schema"
@@ -20,18 +21,22 @@ import (
 // table's history and columns while it runs, so a draft cannot be overtaken.
 type draft struct {
 	name string
-	// stored is nil for a new table.
+	// stored is the table as its events have made it, or nil for a new one.
 	stored *catalog.Table
 	// mirror has no History, which is apart so that it can be edited.
 	mirror   catalog.Mirror
 	history  history
 	warnings []string
+	// upstream is set if the history has a new last schema, and the upstream's catalog has the table.
+	upstream *upstream.Table
 }
 
 // draftOf returns a draft of a source's table. stored is nil if there is none yet, and the draft then has the DDL that has come for it.
 func (m *Mirror) draftOf(stored *catalog.Table, name, source string) *draft {
-	d := &draft{name: name, stored: stored, history: historyOf(stored)}
+	d := &draft{name: name}
 	if stored != nil {
+		d.stored = stored.Streamed()
+		d.history = historyOf(d.stored)
 		d.mirror = *stored.Mirror
 	} else if announced := m.engine.Catalog().AnnouncedOf(m.pipeline.ID, source); announced != nil {
 		d.mirror = *announced
@@ -40,20 +45,37 @@ func (m *Mirror) draftOf(stored *catalog.Table, name, source string) *draft {
 	if stored != nil && d.history[0].Adopted && d.history[0].Until == 0 {
 		d.history[0].Until = m.started
 	}
-	d.mirror.Source = cmp.Or(d.mirror.Source, source)
+	if stored == nil {
+		d.mirror.Source = source
+		d.mirror.Formerly = m.engine.Catalog().FormerNames(m.pipeline.ID, source)
+		d.mirror.Original = ""
+		if identity := m.identityFor(source); identity != source {
+			d.mirror.Original = identity
+		}
+	}
 	d.mirror.History = nil
 	d.mirror.Pipeline = m.pipeline.ID
 	return d
 }
 
 // addSource notes that a source table is copied into the draft's.
-func (d *draft) addSource(s *format.Schema, topic string) {
+func (d *draft) addSource(s *sourceTable) {
 	switch {
 	case d.stored == nil:
 		d.mirror.Bare = s.Name
-		d.mirror.Topic = topic
+		d.mirror.Topic = s.topic
 	case !d.mirror.Copies(s.Table):
-		d.mirror.Merged = append(slices.Clip(d.mirror.Merged), catalog.MergedSource{Source: s.Table, Topic: topic})
+		d.mirror.Merged = append(slices.Clip(d.mirror.Merged), catalog.MergedSource{Source: s.Table, Topic: s.topic})
+	}
+	if s.part != "" && !d.mirror.HasPart(s.part) {
+		d.mirror.Parts = append(slices.Clip(d.mirror.Parts), catalog.MergedSource{Source: s.part, Topic: s.topic})
+		d.mirror.Upstream.InParts = true
+	}
+	if s.Shard != "" && d.mirror.Shards[s.Table] != s.Shard {
+		known := d.mirror.Shards
+		d.mirror.Shards = map[string]string{}
+		maps.Copy(d.mirror.Shards, known)
+		d.mirror.Shards[s.Table] = s.Shard
 	}
 }
 
@@ -66,13 +88,23 @@ func (d *draft) wholeMirror() *catalog.Mirror {
 func (d *draft) sameAsStored() bool { return reflect.DeepEqual(d.wholeMirror(), d.stored.Mirror) }
 
 func (m *Mirror) columnsOf(d *draft) []catalog.Column {
-	return newColumnMapper(d.stored, d.history, excluder(m.config, &d.mirror, d.name)).columns()
+	return newColumnMapper(d.stored, d.history, settingsOf(m.config, m.engine.Catalog(), &d.mirror, d.name)).columns()
 }
 
-// excluder returns a test of whether the configuration excludes a column under any of its names.
-func excluder(p *config.Pipeline, of *catalog.Mirror, table string) func(names []string) bool {
-	return func(names []string) bool {
-		return p.Mirror.ExcludedOf(of, table, []catalog.Column{{Name: names[0], Formerly: names[1:]}}) != nil
+// columnSettings is what a configuration says of a table's columns.
+type columnSettings struct {
+	// excludes tests a column by all its names.
+	excludes func(names []string) bool
+	retype   func(*catalog.Column) (catalog.Retype, bool)
+}
+
+func settingsOf(p *config.Pipeline, in *catalog.Catalog, of *catalog.Mirror, table string) columnSettings {
+	shape := p.Mirror.Shape(in, &catalog.Table{Name: table, Mirror: of}, table)
+	return columnSettings{
+		excludes: func(names []string) bool {
+			return p.Mirror.ExcludedOf(of, table, []catalog.Column{{Name: names[0], Formerly: names[1:]}}) != nil
+		},
+		retype: func(c *catalog.Column) (catalog.Retype, bool) { return shape.Retype(of, c) },
 	}
 }
 
@@ -120,6 +152,7 @@ func (m *Mirror) store(d *draft, t *catalog.Table, ahead bool) error {
 	}
 	t.Name = d.name
 	t.Mirror = d.wholeMirror()
+	_, waiting, _ := t.Wanted(m.config.Mirror.Shape(m.engine.Catalog(), t, t.Name)) // any error comes again below
 	err := m.engine.Do(func(tx *commit.Tx) error { return schema.ReplaceMirrored(tx, m.pipeline.Whole, t) })
 	if diagnostic, ok := errors.AsType[*config.Error](err); ok && d.stored != nil {
 		return fmt.Errorf("its columns have changed, and the configuration cannot follow; correct or remove what this names, and reload: %w", diagnostic)
@@ -128,10 +161,9 @@ func (m *Mirror) store(d *draft, t *catalog.Table, ahead bool) error {
 		return err
 	}
 	delete(m.tables, d.name)
-	for _, warning := range d.warnings {
+	for _, warning := range slices.Concat(d.warnings, waiting) {
 		m.log.Warn("the configuration may not mean this", "event", "config_warning", "warning", warning)
 	}
-	m.logWithheld(d.stored, t)
 	return nil
 }
 

@@ -2,11 +2,13 @@ package mirror
 
 import (
 	"bytes"
+	"context"
 	"errors"
 	"fmt"
 	"slices"
 	"strings"
 
+	"github.com/ingestd/ingestd/config"
 	"github.com/ingestd/ingestd/internal/catalog"
 	"github.com/ingestd/ingestd/internal/format"
 	"github.com/ingestd/ingestd/internal/remedy"
@@ -16,8 +18,9 @@ import (
 )
 
 // follow returns the target of the current message, after making or changing its table.
-func (m *Mirror) follow(s *format.Schema, topic string, ahead bool) (target, error) {
-	name, declared := m.config.Mirror.Table(s.Table, s.Name)
+func (m *Mirror) follow(ctx context.Context, source *sourceTable, ahead bool) (target, error) {
+	s := &source.Schema
+	name, declared := m.localName(s.Table, s.Name)
 	if declared {
 		if excluded := m.config.Mirror.Excluded(s.Table, name, m.engine.Catalog().Table(name).Columns); excluded != nil {
 			return target{}, fmt.Errorf("table %q is declared with column %q, which exclude names; remove one of the two", name, excluded[0])
@@ -32,16 +35,16 @@ func (m *Mirror) follow(s *format.Schema, topic string, ahead bool) (target, err
 		return m.targetOf(name, noEntry)
 	}
 	d := m.draftOf(stored, name, s.Table)
-	d.addSource(s, topic)
-	entry, err := m.locate(d, s, ahead)
+	d.addSource(source)
+	entry, err := m.locate(ctx, d, source, ahead)
 	if err != nil {
 		return target{}, err
 	}
 	if stored == nil || !d.sameAsStored() {
-		if err := m.migrate(d, s, entry, ahead); err != nil {
+		if err := m.migrate(d, source, entry, ahead); err != nil {
 			return target{}, err
 		}
-	} else if err := m.checkKey(stored, s, &d.history[entry]); err != nil {
+	} else if err := m.checkKey(d.stored, s, &d.history[entry]); err != nil {
 		return target{}, err
 	}
 	return m.targetOf(name, entry)
@@ -66,23 +69,37 @@ func (m *Mirror) point(of *catalog.Mirror) catalog.Point {
 }
 
 // locate returns the entry of the current message's schema in a draft's history, which it adds if need be.
-func (m *Mirror) locate(d *draft, s *format.Schema, ahead bool) (entry int, err error) {
+func (m *Mirror) locate(ctx context.Context, d *draft, source *sourceTable, ahead bool) (entry int, err error) {
+	s := &source.Schema
 	if len(s.Columns) > catalog.MaxColumns {
 		return 0, errTooWide
 	}
 	seen := catalog.Migration{At: m.point(&d.mirror), Appends: m.describer.FromPostgres()}
 	for _, c := range s.Columns {
-		seen.Fields = append(seen.Fields, catalog.Field{Name: c.Name, Type: typeFor(c, d.stored)})
+		seen.Fields = append(seen.Fields, catalog.Field{Name: c.Name, Type: typeFor(c, d.stored), Masked: m.describer.Masked(c.Name)})
+	}
+	if d.mirror.Upstream.InParts || source.part != "" { // each partition can have its columns in an order of its own
+		seen.Appends = false
+		seen.Fields = d.history.inKnownOrder(seen.Fields)
 	}
 	if entry = d.history.find(&seen); entry >= 0 {
 		if entry == d.history.placeOf(&seen.At).after {
 			d.history[entry].At = seen.At
 		}
+		for i := range d.history[entry].Fields {
+			f := &d.history[entry].Fields[i]
+			f.Masked = f.Masked || m.describer.Masked(f.Name)
+		}
 		return entry, nil
 	}
-	for i, c := range s.Columns {
-		c.Type = seen.Fields[i].Type
-		seen.Fields[i].Initial = m.describer.Initial(c)
+	for _, c := range s.Columns {
+		f := &seen.Fields[slices.IndexFunc(seen.Fields, func(f catalog.Field) bool { return f.Name == c.Name })]
+		c.Type = f.Type
+		f.Initial = m.describer.Initial(c)
+	}
+	if d.history.placeOf(&seen.At).after == len(d.history) {
+		noteRenames(&seen, &d.mirror.Upstream, m.upstreamOf(ctx, source))
+		d.upstream = source.upstream
 	}
 	for _, pattern := range m.config.Mirror.UnmatchedPatterns(s.Table, d.name, s.Columns) {
 		d.warnings = append(d.warnings, fmt.Sprintf("exclude has %q, but table %q has no such column at the source.", pattern, s.Table))
@@ -109,18 +126,19 @@ func typeFor(c catalog.Column, stored *catalog.Table) value.Type {
 }
 
 // migrate makes the table of a draft, in whose history the current message has an entry.
-func (m *Mirror) migrate(d *draft, s *format.Schema, entry int, ahead bool) error {
+func (m *Mirror) migrate(d *draft, source *sourceTable, entry int, ahead bool) error {
+	s := &source.Schema
 	columns := m.columnsOf(d)
 	var key []string
 	if d.stored != nil {
 		key = keyIdentities(d.stored)
 	} else {
 		var err error
-		if key, err = m.newKey(d, s, &d.history[entry]); err != nil {
+		if key, err = m.newKey(d, source, &d.history[entry]); err != nil {
 			return err
 		}
 		if len(columns) == 0 {
-			return errors.New("exclude names all its columns; leave the table out with source_table")
+			return errors.New("exclude names all its columns; leave the table out with exclude_tables")
 		}
 	}
 	t, err := tableOf(d.stored, columns, key)
@@ -132,6 +150,10 @@ func (m *Mirror) migrate(d *draft, s *format.Schema, entry int, ahead bool) erro
 	}
 	if err := m.checkKey(t, s, &d.history[entry]); err != nil {
 		return err
+	}
+	if d.upstream != nil && d.mirror.Source == d.upstream.Name {
+		t.Mirror = d.wholeMirror()
+		d.mirror.Upstream = learn(d.stored, t, d.upstream, true)
 	}
 	if err := m.store(d, t, ahead); err != nil {
 		return err
@@ -146,7 +168,7 @@ func (m *Mirror) migrate(d *draft, s *format.Schema, entry int, ahead bool) erro
 // checkTypes refuses a type that cannot hold the values of a column that is served. To follow it would take
 // the column from its readers, which is for the operator to decide. stored may be nil.
 func (m *Mirror) checkTypes(stored, t *catalog.Table) error {
-	if stored == nil {
+	if stored == nil || m.config.Upstream != nil { // which soon gives the column its values
 		return nil
 	}
 	for _, was := range stored.Visible() {
@@ -176,9 +198,15 @@ func (m *Mirror) keyOf(s *format.Schema) []string {
 }
 
 // newKey returns the identities of the key of a new table.
-func (m *Mirror) newKey(d *draft, s *format.Schema, entry *catalog.Migration) (key []string, err error) {
+func (m *Mirror) newKey(d *draft, source *sourceTable, entry *catalog.Migration) (key []string, err error) {
+	s := &source.Schema
 	names := m.keyOf(s)
-	if names == nil {
+	switch {
+	case names != nil:
+	case source.upstream != nil:
+		names = source.upstream.Key
+	case m.describer.ProvesKeyless(m.config.Source.Kind == config.Kafka):
+	default:
 		return nil, fmt.Errorf("its messages have no key; add keys = { %q = [\"id\"] } to the mirror block, with its key's columns, or with none for a table that has no key", s.Name)
 	}
 	if err := schema.CheckExcluded(m.config.Mirror.Excluded(s.Table, d.name, s.Columns), names); err != nil {
@@ -230,7 +258,8 @@ func (m *Mirror) checkName(stored *catalog.Table, name string, s *format.Schema)
 	case stored.Mirror == nil:
 		return fmt.Errorf("its name clashes with the declared table %q; %s, or write into that table with declared = [%[1]q]", stored.Name, rename)
 	}
-	merges := m.config.Mirror.Renames(s.Table, s.Name) && m.config.Mirror.Renames(stored.Mirror.Source, stored.Mirror.Bare)
+	merges := m.config.Mirror.Renames(s.Table, s.Name) && m.config.Mirror.Renames(stored.Mirror.Source, stored.Mirror.Bare) ||
+		stored.Mirror.Shards != nil && (s.Shard != "" || stored.Mirror.Copies(s.Table))
 	if stored.Name != name || stored.Mirror.Source != s.Table && !merges || m.ownedElsewhere(stored) {
 		return fmt.Errorf("its name clashes with table %q, which mirrors %q from topic %q; %s, or merge the two by renaming both to %[1]q", stored.Name, stored.Mirror.Source, stored.Mirror.Topic, rename)
 	}

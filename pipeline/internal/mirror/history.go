@@ -86,6 +86,19 @@ func (h history) find(schema *catalog.Migration) int {
 	return -1
 }
 
+// inKnownOrder returns a schema's fields in the order of an entry that has the same ones, if there is one.
+func (h history) inKnownOrder(fields []catalog.Field) []catalog.Field {
+	for i := range h {
+		if known := h[i].Fields; len(known) == len(fields) && hasAll(&catalog.Migration{Fields: fields}, &h[i]) {
+			position := func(f catalog.Field) int {
+				return slices.IndexFunc(known, func(other catalog.Field) bool { return other.Name == f.Name })
+			}
+			return slices.SortedFunc(slices.Values(fields), func(a, b catalog.Field) int { return position(a) - position(b) })
+		}
+	}
+	return fields
+}
+
 // predicts reports whether the history ends with just the names that a schema has.
 func (h history) predicts(schema *catalog.Migration) bool {
 	columns := slices.DeleteFunc(trace(h), func(l *lineage) bool { return l.vanished })

@@ -42,6 +42,7 @@ const (
 	doubtReordered = "a migration came to light after later events had been applied"
 	doubtVanished  = "some events lack it, and nothing tells whether they are older than it or the source has dropped it"
 	doubtExcluded  = "its values were not stored while it was excluded"
+	doubtRetyped   = "its type is overridden, and what its older rows hold does not fit that"
 	doubtOperator  = "`ingestd settle --withhold` has withheld it"
 )
 
@@ -112,6 +113,11 @@ func staysTaken(taken bool, name string, alterations []catalog.Alteration) bool 
 
 // migrate returns the columns of the schema to, which follows the schema from.
 func migrate(columns []*lineage, from, to *catalog.Migration) (next []*lineage) {
+	for _, f := range to.Fields {
+		if f.Was != "" {
+			columns = alter(columns, []catalog.Alteration{{From: f.Was, To: f.Name}})
+		}
+	}
 	present := slices.DeleteFunc(slices.Clone(columns), func(l *lineage) bool { return l.vanished })
 	// Without an order, a schema that lacks a column may be older than it.
 	ordered := to.At.Ordered()

@@ -11,10 +11,10 @@ package mirror
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"slices"
-	"strings"
 
 	"github.com/hashicorp/go-hclog"
 
@@ -22,8 +22,9 @@ import (
 	"github.com/ingestd/ingestd/internal/catalog"
 	"github.com/ingestd/ingestd/internal/change"
 	"github.com/ingestd/ingestd/internal/format"
-	"github.com/ingestd/ingestd/internal/source"
 	"github.com/ingestd/ingestd/internal/sql/plan"
+	"github.com/ingestd/ingestd/internal/upstream"
+	"github.com/ingestd/ingestd/operators/dedup"
 	"github.com/ingestd/ingestd/pipeline/internal/commit"
 	"github.com/ingestd/ingestd/pipeline/internal/halt"
 	"github.com/ingestd/ingestd/pipeline/internal/route"
@@ -44,6 +45,7 @@ type Mirror struct {
 	config    *config.Pipeline
 	log       hclog.Logger
 	describer *format.Describer
+	upstream  upstreamCatalog
 
 	// started is when this run began, in Unix milliseconds.
 	started int64
@@ -55,6 +57,8 @@ type Mirror struct {
 	failures map[string]error
 	// ignored has the tables of online schema changes, and whether their rows are still of interest.
 	ignored map[*format.Schema]bool
+	// advised has the connector's settings that the log has been told of.
+	advised map[string]bool
 }
 
 type topicSchema struct {
@@ -66,6 +70,8 @@ type topicSchema struct {
 type followed struct {
 	*catalog.Table
 	routes map[int]*route.Route
+	// sendsOnlyKeys says that its last update came without the old row.
+	sendsOnlyKeys bool
 }
 
 // noEntry stands for the entry of a message that needs only the key, or whose table is declared.
@@ -78,10 +84,14 @@ type target struct {
 	place place
 	// truncate says that it is for truncates, which need no entry.
 	truncate bool
+	// presentName is set if the schema's name has been given up, and so can stand for several tables.
+	presentName string
+	// skipsSnapshot says that the rows of a snapshot come under other names too, and would be stored twice.
+	skipsSnapshot bool
 }
 
 // New returns the mirror of a pipeline that has a mirror block.
-func New(e *commit.Engine, p *route.Pipeline, log hclog.Logger) *Mirror {
+func New(e *commit.Engine, p *route.Pipeline, log hclog.Logger, open upstream.Open) *Mirror {
 	m := &Mirror{
 		engine:    e,
 		pipeline:  p,
@@ -93,12 +103,11 @@ func New(e *commit.Engine, p *route.Pipeline, log hclog.Logger) *Mirror {
 		tables:    map[string]*followed{},
 		failures:  map[string]error{},
 		ignored:   map[*format.Schema]bool{},
+		advised:   map[string]bool{},
 	}
 	m.describer.Unread = m.unread
-	for _, t := range e.Catalog().Tables {
-		if t.Mirror != nil && t.Mirror.Pipeline == p.ID {
-			m.logWithheld(nil, t)
-		}
+	if u := p.Config.Upstream; u != nil {
+		m.upstream.open = func() upstream.Database { return open(u) }
 	}
 	return m
 }
@@ -106,14 +115,14 @@ func New(e *commit.Engine, p *route.Pipeline, log hclog.Logger) *Mirror {
 // unread reports whether no table will be given a column of a schema, or with no name any of its columns.
 func (m *Mirror) unread(s *format.Schema, column string) bool {
 	name, declared := m.config.Mirror.Table(s.Table, s.Name)
-	if declared || !m.config.MatchesSourceTable(s.Table) || m.isToolTable(s.Table, s.Name) {
+	if declared || !m.config.Takes(s.Table) || m.isToolTable(s.Table, s.Name) {
 		return true
 	}
 	return column != "" && m.config.Mirror.Excluded(s.Table, name, []catalog.Column{{Name: column}}) != nil
 }
 
 // Route returns the route of a plain message, or nil if it is about no table. ahead says that the applier may not have had all earlier messages.
-func (m *Mirror) Route(message *change.Message, ahead bool) (*route.Route, error) {
+func (m *Mirror) Route(ctx context.Context, message *change.Message, ahead bool) (*route.Route, error) {
 	if message.Value == nil {
 		return m.routeTombstone(message)
 	}
@@ -125,30 +134,77 @@ func (m *Mirror) Route(message *change.Message, ahead bool) (*route.Route, error
 		return nil, err
 	}
 	key := topicSchema{message.Topic, schema}
-	if known, ok := m.bySchema[key]; ok && m.holds(known) {
-		return known.route, nil
+	if known, ok := m.bySchema[key]; ok && m.holds(known, schema) {
+		return m.routeTo(known), nil
 	}
 	if m.isToolTable(schema.Table, schema.Name) {
 		return nil, m.ignore(schema, ahead)
 	}
-	if !m.config.MatchesSourceTable(schema.Table) || m.truncatesMissingTable(schema) {
+	if !m.config.Takes(schema.Table) {
 		return nil, nil
 	}
 	if err := m.failures[schema.Table]; err != nil {
 		return nil, err
 	}
-	to, err := m.follow(schema, message.Topic, ahead)
+	to, err := m.find(ctx, schema, message.Topic, ahead)
 	if errors.Is(err, ErrAhead) {
 		return nil, err
 	}
 	if err != nil {
 		return nil, m.fail(schema.Table, err)
 	}
+	if to.table == nil {
+		return to.route, nil
+	}
 	if len(m.bySchema) >= maxSchemas {
 		clear(m.bySchema)
 	}
 	m.bySchema[key] = to
-	return to.route, nil
+	m.adviseOnSchema(to.table.Name, schema, message.Topic)
+	return m.routeTo(to), nil
+}
+
+func (m *Mirror) routeTo(t target) *route.Route {
+	if t.skipsSnapshot && m.describer.Point().Snapshot {
+		return nil
+	}
+	m.adviseOnRow(t.table)
+	return t.route
+}
+
+// find returns the target of the current message, whose schema has none that holds. It has no table if the message cannot make one.
+func (m *Mirror) find(ctx context.Context, s *format.Schema, topic string, ahead bool) (target, error) {
+	source, err := m.identify(ctx, s, topic, ahead)
+	if err != nil {
+		return target{}, err
+	}
+	if name, _ := m.localName(source.Table, source.Name); m.describer.Truncates() && m.engine.Catalog().Table(name) == nil {
+		return m.targetOfEarlyTruncate(source)
+	}
+	to, err := m.follow(ctx, source, ahead)
+	if err != nil {
+		return target{}, err
+	}
+	if m.engine.Catalog().WasRenamed(m.pipeline.ID, s.Table) {
+		to.presentName = m.presentName(s.Table)
+	}
+	t := to.table.Table
+	to.skipsSnapshot = t.Mirror != nil && t.Mirror.Upstream.InParts && t.Keyless() && source.part == ""
+	return to, nil
+}
+
+// targetOfEarlyTruncate is for a truncate that comes before its table, which it cannot make as it has no key. Only its version is kept.
+func (m *Mirror) targetOfEarlyTruncate(source *sourceTable) (target, error) {
+	identity := m.identityFor(source.Table)
+	if identity == source.Table && m.engine.Catalog().FormerNames(m.pipeline.ID, source.Table) == nil || source.part != "" {
+		return target{}, nil
+	}
+	r, err := route.New(plan.Context{}, m.config, "")
+	if err == nil {
+		r.Format.SourceAs = identity
+		r.Dedup.Name = dedup.MirroredName(identity)
+	}
+	return target{route: r}, err
 }
 
 // fail returns the error that halts a source table.
@@ -158,7 +214,10 @@ func (m *Mirror) fail(source string, cause error) error {
 }
 
 // holds reports whether the target of an earlier message with the same schema is the current one's too.
-func (m *Mirror) holds(t target) bool {
+func (m *Mirror) holds(t target, s *format.Schema) bool {
+	if t.presentName != "" && t.presentName != m.presentName(s.Table) {
+		return false
+	}
 	return m.tables[t.table.Name] == t.table && t.truncate == m.describer.Truncates() && t.place == m.placeIn(t.table.Table)
 }
 
@@ -189,55 +248,6 @@ func (m *Mirror) ignore(s *format.Schema, ahead bool) error {
 	}
 	m.ignored[s] = watch
 	return nil
-}
-
-// truncatesMissingTable finds the message that cannot make its table, since a truncate has no key.
-func (m *Mirror) truncatesMissingTable(schema *format.Schema) bool {
-	name, _ := m.config.Mirror.Table(schema.Table, schema.Name)
-	return m.describer.Truncates() && m.engine.Catalog().Table(name) == nil
-}
-
-// routeTombstone goes by the topic, since a tombstone names no table.
-func (m *Mirror) routeTombstone(message *change.Message) (*route.Route, error) {
-	tables := m.tablesOfTopic(message)
-	switch len(tables) {
-	case 0:
-		return nil, nil
-	case 1:
-		to, err := m.targetOf(tables[0], noEntry)
-		return to.route, err
-	}
-	return nil, errors.New("the tombstone follows no delete, and its topic has several tables, so it does not say which row to delete")
-}
-
-func (m *Mirror) tablesOfTopic(message *change.Message) (tables []string) {
-	topic := message.Topic
-	// On NATS a message has a key only where each key has a subject of its own.
-	subjectPerKey := m.config.Source.Kind == config.NATS && len(message.Key) > 0
-	sameTopic := func(other string) bool {
-		return other == topic || subjectPerKey && slices.ContainsFunc(m.config.Topics, func(pattern string) bool {
-			return source.Matches(config.NATS, pattern, topic) && source.Matches(config.NATS, pattern, other)
-		})
-	}
-	for key, known := range m.bySchema {
-		if sameTopic(key.topic) {
-			tables = append(tables, known.table.Name)
-		}
-	}
-	for _, t := range m.engine.Catalog().Tables {
-		if t.Mirror == nil || t.Mirror.Pipeline != m.pipeline.ID {
-			continue
-		}
-		if sameTopic(t.Mirror.Topic) || slices.ContainsFunc(t.Mirror.Merged, func(s catalog.MergedSource) bool { return sameTopic(s.Topic) }) {
-			tables = append(tables, t.Name)
-		}
-	}
-	lastPart := topic[strings.LastIndex(topic, ".")+1:]
-	if name, declared := m.config.Mirror.Table(topic, lastPart); declared {
-		tables = append(tables, name)
-	}
-	slices.Sort(tables)
-	return slices.Compact(tables)
 }
 
 // targetOf returns the target of the current message, whose schema is an entry of a table's history.

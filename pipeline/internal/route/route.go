@@ -58,6 +58,10 @@ func (r *Route) planDecoding(p *config.Pipeline) {
 	o.Rule = p.Rule != ""
 	o.KeyNamesRows = !o.Rule || p.Key != nil
 	o.ReadsOldRows = o.Rule || p.Where != ""
+	o.WholeOldRows = !o.Rule && t.Keyless()
+	if t.Mirror != nil && t.Mirror.Merged == nil {
+		o.SourceAs = t.Mirror.Identity()
+	}
 	o.Before = r.Rule.Before.Used
 	o.Meta = r.Rule.Meta.Used
 
@@ -85,7 +89,8 @@ func (r *Route) planDedup(c *catalog.Catalog, p *config.Pipeline) error {
 		Column:          dedup.BySource,
 		ReadsOldRows:    o.ReadsOldRows,
 		AllowsEqualRows: !o.Rule && t.Keyless(),
-		MergesSnapshots: p.OnSnapshot == config.MergeRows,
+		// Each partition of a table has a snapshot of its own.
+		MergesSnapshots: p.OnSnapshot == config.MergeRows || t.Mirror != nil && t.Mirror.Upstream.InParts,
 	}
 	if p.OrderBy == config.ByArrival {
 		return nil

@@ -44,19 +44,33 @@ func withMirrored(c *config.Config, stored *catalog.Catalog) (*catalog.Catalog, 
 		}
 		shape := catalog.Shape{Name: t.Name}
 		if p := mirrorOf(c, stored, t); p != nil {
-			if name, _ := p.Mirror.Table(t.Mirror.Source, t.Mirror.Bare); wanted.Table(name) == nil {
+			if name := p.Mirror.NameOf(t.Mirror); wanted.Table(name) == nil {
 				shape.Name = name
 			}
-			shape = p.Mirror.Shape(t, shape.Name)
+			if !p.Takes(t.Mirror.Source) && t.Mirror.Merged == nil {
+				wanted.Waiting = append(wanted.Waiting, fmt.Sprintf("Pipeline %q leaves table %q out, so it is no longer kept up to date; list it in drop_tables.", p.Name, t.Name))
+			}
+			shape = p.Mirror.Shape(stored, t, shape.Name)
 			if err := CheckExcluded(shape.Excluded, t.Names(t.Key)); err != nil {
 				return nil, &catalog.Diagnostic{Place: catalog.Place{Block: "pipeline", Name: p.Name}.Of("exclude", ""), Summary: "Key excluded",
 					Detail: fmt.Sprintf("Table %q is stored, and %v.", t.Name, err)}
 			}
 		}
 		if wanted.Table(shape.Name) == nil {
-			table, waiting := t.Wanted(shape)
+			table, waiting, err := t.Wanted(shape)
+			if err != nil {
+				return nil, err
+			}
 			wanted.Tables = append(wanted.Tables, table)
 			wanted.Waiting = append(wanted.Waiting, waiting...)
+		}
+	}
+	for _, p := range c.Pipelines {
+		if p.Mirror == nil {
+			continue
+		}
+		for _, name := range p.Mirror.Awaited(wanted) {
+			wanted.Waiting = append(wanted.Waiting, fmt.Sprintf("The settings for table %q wait for pipeline %q to make it.", name, p.Name))
 		}
 	}
 	return wanted, nil

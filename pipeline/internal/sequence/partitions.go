@@ -11,7 +11,7 @@ func (s *Sequencer) nextOfPartitions(facts *Facts) *Unit {
 	if b != nil {
 		return &Unit{Spans: []Span{{Batch: b.batches[0], From: b.next, To: len(b.batches[0].Messages)}}}
 	}
-	if facts.Truncating {
+	if facts.Stalled {
 		return nil
 	}
 	for _, b := range s.buffers {

@@ -97,8 +97,8 @@ type Facts struct {
 	Now time.Time
 	// Exhausted says that no more batches will come.
 	Exhausted bool
-	// Truncating says that a table is being truncated, so messages may be waiting for that and not for the source.
-	Truncating bool
+	// Stalled says that messages may be waiting for work of the applier, such as a truncate, and not for the source.
+	Stalled bool
 	// Ends returns the source's end offsets, and Reached reports whether a partition has been applied up to one or never will be.
 	Ends    func() map[change.Partition]int64
 	Reached func(partition change.Partition, end int64) bool

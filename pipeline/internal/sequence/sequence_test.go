@@ -218,7 +218,7 @@ func TestAWaitIsGivenUpOnlyWhenItIsInVain(t *testing.T) {
 			d.sourceEnds[partition("a")] = 2
 			d.sourceEnds[partition("b")] = c.unread
 			d.facts.Exhausted = c.exhausted
-			d.facts.Truncating = c.truncating
+			d.facts.Stalled = c.truncating
 			d.expect(c.want)
 		})
 	}
@@ -282,9 +282,9 @@ func TestTransactions(t *testing.T) {
 func TestATransactionWaitsForATruncation(t *testing.T) {
 	d := newDriver(t, Options{TransactionTopic: endsTopic, EndsAmongRows: true})
 	d.push("a", row(1, 1), end(1, 1))
-	d.facts.Truncating = true
+	d.facts.Stalled = true
 	d.expect("")
-	d.facts.Truncating = false
+	d.facts.Stalled = false
 	d.expect("[a0] ~a1")
 }
 

@@ -69,7 +69,7 @@ func (s *Sequencer) nextOfTransactions(facts *Facts) (*Unit, error) {
 		}
 		b.state = blocked
 	}
-	if facts.Truncating {
+	if facts.Stalled {
 		return nil, nil
 	}
 	end, err := s.findEnd(facts)

@@ -1,0 +1,100 @@
+package compare
+
+import (
+	"context"
+	"fmt"
+	"time"
+
+	"github.com/ingestd/ingestd/config"
+	"github.com/ingestd/ingestd/internal/upstream"
+)
+
+// A change goes from the database to the connector, to the broker, and to the copy. Offsets show the last step. For the others
+// there are two kinds of evidence:
+//
+//   - An event has come whose source time is after the moment. A log is sent in the order of commits, so all earlier ones have left the connector.
+//   - The database has sent its log up to the moment to all its readers, and then no event has come for a while.
+//
+// With neither, nothing is reported as a difference.
+
+// Stream is the pipeline that brings a table's events.
+type Stream interface {
+	// Check returns an error if the comparison is not to go on.
+	Check() error
+	// CatchUp returns once the pipeline has applied all that its source holds now.
+	CatchUp(ctx context.Context) error
+	// Silent reports whether the connector is known to send heartbeats, and none has come for so long.
+	Silent(since time.Duration) bool
+}
+
+// The waits, in units of the budget's Transit.
+const (
+	// quietAfterSent is how long no event must come once the database has sent all.
+	quietAfterSent = 2
+	// quietUnseen takes its place where the database does not show that.
+	quietUnseen = 15
+	// patience is how long a connector that is behind may show no progress.
+	patience = 30
+)
+
+// BehindError says that the connector has not passed the moment at which rows were read, and does not seem to be about to.
+type BehindError struct{ Reason string }
+
+func (e *BehindError) Error() string {
+	return fmt.Sprintf("some rows differ, but their changes may still be on their way: %s", e.Reason)
+}
+
+// awaitStream returns once every change that was committed by now has been applied.
+func (c *comparison) awaitStream(ctx context.Context, w *watch) error {
+	moment, err := c.finder.Now(ctx)
+	if err != nil {
+		return err
+	}
+	transit := c.Engine.Budget.Transit
+	began := time.Now()
+	// lastProgress is when an event last came, or the database last showed a reader moving on.
+	lastProgress := began
+	events, advances := w.events.Load(), w.advances.Load()
+	var delivery upstream.Delivery
+	if c.pipeline.Config.Source.Kind == config.File { // no connector stands between
+		delivery.State = upstream.Sent
+	}
+	for {
+		c.Progress("waiting for the stream to pass "+c.table.Name, 0, 0)
+		passed := w.newest.Load() > moment.Time
+		pause := transit / 4
+		if passed { // the connector's producer may still be sending to other partitions
+			pause = transit
+		}
+		if err := sleep(ctx, pause); err != nil {
+			return err
+		}
+		checked := time.Now()
+		if err := c.Stream.CatchUp(ctx); err != nil || passed {
+			return err
+		}
+
+		// Events that show no passing of time can be those of one large transaction, but must not keep this waiting for ever.
+		if w.advances.Load() != advances || w.events.Load() != events && time.Since(began) < patience*transit {
+			lastProgress = time.Now()
+		}
+		events, advances = w.events.Load(), w.advances.Load()
+		if delivery.State != upstream.Sent {
+			was := delivery
+			if delivery, err = c.finder.Delivery(ctx, moment); err != nil {
+				return err
+			}
+			if delivery != was {
+				lastProgress = time.Now()
+			}
+		}
+		switch quiet := checked.Sub(lastProgress); {
+		case delivery.State == upstream.Sent && quiet >= quietAfterSent*transit:
+			return nil
+		case delivery.State == upstream.Hidden && quiet >= quietUnseen*transit && !c.Stream.Silent(time.Since(began)):
+			return nil
+		case quiet >= patience*transit:
+			return &BehindError{Reason: delivery.Reason}
+		}
+	}
+}

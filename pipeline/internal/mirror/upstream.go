@@ -1,0 +1,166 @@
+package mirror
+
+import (
+	"context"
+	"maps"
+	"reflect"
+	"slices"
+	"time"
+
+	"github.com/ingestd/ingestd/config"
+	"github.com/ingestd/ingestd/internal/catalog"
+	"github.com/ingestd/ingestd/internal/upstream"
+	"github.com/ingestd/ingestd/internal/value"
+)
+
+// The upstream's catalog is asked when a table or a schema is new. It describes the present, while the stream may be far
+// in the past, so it only ever adds to what the events say. If it does not answer, ingestion goes on, and Refreshed makes up for it.
+
+const (
+	lookupTimeout = 10 * time.Second
+	// lookupPause is how long nothing is asked after a failure, or each of many new tables would wait for the timeout.
+	lookupPause = time.Minute
+)
+
+// upstreamCatalog asks a database about its tables.
+type upstreamCatalog struct {
+	// open is nil if the pipeline has no upstream.
+	open     func() upstream.Database
+	failure  error
+	failedAt time.Time
+}
+
+// table returns nil if there is no such table, or no upstream.
+func (u *upstreamCatalog) table(ctx context.Context, name string) (*upstream.Table, error) {
+	if u.open == nil || u.failure != nil && time.Since(u.failedAt) < lookupPause {
+		return nil, u.failure
+	}
+	ctx, cancel := context.WithTimeout(ctx, lookupTimeout)
+	defer cancel()
+	db := u.open()
+	defer db.Close()
+	t, err := db.Table(ctx, name)
+	u.failure = err
+	u.failedAt = time.Now()
+	return t, err
+}
+
+// upstreamOf returns what the upstream's catalog says of a table, or nil.
+func (m *Mirror) upstreamOf(ctx context.Context, t *sourceTable) *upstream.Table {
+	if t.asked {
+		return t.upstream
+	}
+	t.asked = true
+	wasDown := m.upstream.failure != nil
+	var err error
+	if t.upstream, err = m.upstream.table(ctx, t.Table); err != nil && !wasDown && ctx.Err() == nil {
+		m.log.Warn("the upstream's catalog cannot be read, so a table goes by its events alone for now", "event", "upstream_skipped", "table", t.Table, "error", err.Error())
+	}
+	return t.upstream
+}
+
+// noteRenames marks the fields of a new schema that the upstream shows to be columns of the newest one so far, under other names.
+func noteRenames(seen *catalog.Migration, known *catalog.Upstream, source *upstream.Table) {
+	if source == nil || source.ID != known.ID {
+		return
+	}
+	for i := range seen.Fields {
+		f := &seen.Fields[i]
+		c := source.Column(f.Name)
+		if _, isOld := known.Numbers[f.Name]; isOld || c == nil {
+			continue
+		}
+		for name, number := range known.Numbers {
+			if number == c.Number && !slices.ContainsFunc(seen.Fields, func(other catalog.Field) bool { return other.Name == name }) {
+				f.Was = name
+			}
+		}
+	}
+}
+
+// learn returns what an upstream table adds to a table's events. stored is t before its last migration, or nil. newSchema says that it has just had one.
+func learn(stored, t *catalog.Table, source *upstream.Table, newSchema bool) catalog.Upstream {
+	known := t.Mirror.Upstream
+	facts := catalog.Upstream{ID: source.ID, InParts: source.Partitioned && !source.ViaRoot || t.Mirror.Parts != nil, Root: known.Root}
+	if known.ID != source.ID {
+		known.Numbers = nil
+	}
+	if newest := history(t.Mirror.History).schemaBefore(len(t.Mirror.History)); newest != nil {
+		facts.Numbers = numbersOf(newest.Fields, known.Numbers, source, newSchema)
+	}
+	for _, c := range source.Columns {
+		if c.Generated != "" && c.Type.Kind != value.Null && !c.Denied {
+			facts.Generated = append(facts.Generated, catalog.Column{Name: c.Name, Type: c.Type, Generated: c.Generated})
+		}
+	}
+	types := map[string]catalog.Retype{}
+	for at := range t.Columns {
+		c := &t.Columns[at]
+		isNew := stored == nil || stored.Lineage(c.Identity()) < 0
+		if to, found := trueType(c, known.Types, source.Column(c.Name), isNew, slices.Contains(t.Key, at)); found {
+			types[c.Identity()] = to
+		}
+	}
+	if len(types) > 0 {
+		facts.Types = types
+	}
+	return facts
+}
+
+// numbersOf returns the numbers of a schema's fields. A known one stays, since its column may have been renamed and
+// its name given to another. Only a schema that has just come, and that the source still has, settles them all.
+func numbersOf(fields []catalog.Field, known map[string]int, source *upstream.Table, newSchema bool) map[string]int {
+	isPresent := newSchema && !slices.ContainsFunc(fields, func(f catalog.Field) bool { return source.Column(f.Name) == nil })
+	numbers := map[string]int{}
+	for _, f := range fields {
+		if c := source.Column(f.Name); c != nil && (isPresent || source.Numbered(known[f.Name]) == nil) {
+			numbers[f.Name] = c.Number
+		} else {
+			numbers[f.Name] = known[f.Name]
+		}
+	}
+	maps.DeleteFunc(numbers, func(_ string, number int) bool { return number == 0 })
+	if len(numbers) == 0 {
+		return nil
+	}
+	return numbers
+}
+
+// trueType returns the type that a column is to have in the place of its events'. Stored values rule out all but a wider one. source may be nil.
+func trueType(c *catalog.Column, known map[string]catalog.Retype, source *upstream.Column, isNew, inKey bool) (to catalog.Retype, found bool) {
+	to, found = known[c.Identity()]
+	switch {
+	case !c.FromEvents() || source == nil:
+	case found && to.From == c.Type:
+		to.Encoding = source.Encoding // the column may have become a signed one
+	case c.Type == value.Bigint && source.Encoding == catalog.Unsigned && (isNew || !inKey):
+		return catalog.Retype{From: c.Type, To: value.UnsignedBigint, Encoding: catalog.Unsigned}, true
+	case c.Type.Kind == value.Text && source.Type.Kind == value.JSON && isNew && !inKey:
+		return catalog.Retype{From: c.Type, To: source.Type}, true
+	}
+	return to, found
+}
+
+// Refreshed returns a mirrored table with what the upstream's catalog says now, or nil if that is nothing new.
+// tables has all of the upstream's, by name.
+func Refreshed(p *config.Pipeline, in *catalog.Catalog, stored *catalog.Table, tables map[string]*upstream.Table) *catalog.Table {
+	source := tables[stored.Mirror.Source]
+	if source == nil {
+		return nil
+	}
+	t, mirror := stored.Streamed(), *stored.Mirror
+	mirror.Upstream = learn(t, t, source, false)
+	mirror.Upstream.Root = joinsRoot(p, source)
+	if in.MirrorOf(mirror.Pipeline, mirror.Upstream.Root) == nil { // its readers have only the partitions
+		mirror.Upstream.Root = ""
+	}
+	// A partition that is gone stays on the list, for its last events. One that has been detached is a table of its own.
+	mirror.Parts = slices.DeleteFunc(slices.Clone(mirror.Parts), func(part catalog.MergedSource) bool {
+		return tables[part.Source] != nil && tables[part.Source].Root != source.Name
+	})
+	if reflect.DeepEqual(mirror.Upstream, stored.Mirror.Upstream) && len(mirror.Parts) == len(stored.Mirror.Parts) {
+		return nil
+	}
+	t.Mirror = &mirror
+	return t
+}
