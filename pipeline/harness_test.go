@@ -6,6 +6,7 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"sync"
 	"testing"
 	"time"
 
@@ -16,6 +17,7 @@ import (
 	"github.com/ingestd/ingestd/internal/budget"
 	"github.com/ingestd/ingestd/internal/sql/plan"
 	"github.com/ingestd/ingestd/internal/sql/syntax"
+	"github.com/ingestd/ingestd/internal/upstream"
 	"github.com/ingestd/ingestd/internal/value"
 	"github.com/ingestd/ingestd/pipeline/internal/maintain"
 	"github.com/ingestd/ingestd/sink/outbound"
@@ -33,13 +35,48 @@ type rig struct {
 	shard   *Shard
 	// destinations are those of the sinks, by name.
 	destinations map[string]*fakeDestination
+	upstream     upstream.Open
+	log          *eventLog
+}
+
+// eventLog keeps the lines of a log.
+type eventLog struct {
+	mu    sync.Mutex
+	lines []string
+}
+
+func (l *eventLog) Write(line []byte) (int, error) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.lines = append(l.lines, string(line))
+	return len(line), nil
+}
+
+// count returns how many lines have all of some texts.
+func (l *eventLog) count(texts ...string) (n int) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	for _, line := range l.lines {
+		if !slices.ContainsFunc(texts, func(text string) bool { return !strings.Contains(line, text) }) {
+			n++
+		}
+	}
+	return n
+}
+
+func (r *rig) expectLogged(times int, texts ...string) {
+	r.t.Helper()
+	if n := r.log.count(texts...); n != times {
+		r.t.Fatalf("%d lines have %q, want %d:\n%s", n, texts, times, strings.Join(r.log.lines, ""))
+	}
 }
 
 func newRig(t *testing.T) *rig {
-	r := &rig{t: t, dir: t.TempDir(), fs: vfs.NewMem(), budget: budget.Of(128 << 20), workers: 2}
+	r := &rig{t: t, dir: t.TempDir(), fs: vfs.NewMem(), budget: budget.Of(128 << 20), workers: 2, log: new(eventLog)}
 	// No outcome may depend on the machine's load.
 	r.budget.Slice = time.Hour
 	r.budget.JoinSlice = time.Hour
+	r.budget.Transit = time.Millisecond
 	t.Cleanup(r.stop)
 	return r
 }
@@ -77,8 +114,8 @@ func (r *rig) restart() {
 	var err error
 	now := time.Date(2026, 1, 31, 8, 0, 0, 0, time.UTC).Add(r.elapsed)
 	r.shard, err = Open(Options{
-		FS: r.fs, Dir: "data", Budget: r.budget, Workers: r.workers, Seed: r.seed, Log: hclog.NewNullLogger(),
-		Now: func() time.Time { return now },
+		FS: r.fs, Dir: "data", Budget: r.budget, Workers: r.workers, Seed: r.seed, Log: hclog.New(&hclog.LoggerOptions{Output: r.log}),
+		Now: func() time.Time { return now }, OpenUpstream: r.upstream,
 		NewSink: func(c *config.Sink, _ hclog.Logger) outbound.Sink {
 			return &fakeSink{fakeDestination: r.destinations[c.Name]}
 		},

@@ -148,8 +148,11 @@ func (m *Mirror) rename(r catalog.Rename, ahead bool) error {
 	clear(m.bySchema)
 	clear(m.tables)
 	return m.engine.Do(func(tx *commit.Tx) error {
-		if err := tx.ChangeCatalog(tx.Catalog().ChangeTo(tx.Catalog().WithRename(r, catalog.BareName(r.To)))); old == nil || err != nil {
+		if err := tx.ChangeCatalog(tx.Catalog().ChangeTo(tx.Catalog().WithRename(r, catalog.BareName(r.To)))); err != nil {
 			return err
+		}
+		if old == nil {
+			return m.addFormerNames(tx, taken)
 		}
 		if later != nil {
 			mixed := catalog.Drift{Table: old.ID, Reason: "its rename came to light after events of another table with its former name had been applied to it"}
@@ -159,6 +162,17 @@ func (m *Mirror) rename(r catalog.Rename, ahead bool) error {
 		}
 		return m.renameStored(tx, old, r.To)
 	})
+}
+
+// addFormerNames is for a table, which may be nil, that was made before its rename was read. The settings for its former names hold from now on.
+func (m *Mirror) addFormerNames(tx *commit.Tx, stored *catalog.Table) error {
+	if stored == nil {
+		return nil
+	}
+	t, mirror := stored.Streamed(), *stored.Mirror
+	mirror.Formerly = tx.Catalog().FormerNames(mirror.Pipeline, mirror.Source)
+	t.Mirror = &mirror
+	return schema.ReplaceMirrored(tx, m.pipeline.Whole, t)
 }
 
 // reads reports whether the pipeline gets a table's events under a new name, as far as Debezium's naming of topics tells.
