@@ -77,6 +77,13 @@ groups:
         annotations:
           summary: "Table {{ $labels.table }} withholds a column. `ingestd status` says how to settle it."
 
+      - alert: IngestdTableDrifted
+        expr: ingestd_table_drifted == 1
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: "Table {{ $labels.table }} differs from its source. `ingestd status` says why."
+
       - alert: IngestdSinkDown
         expr: ingestd_sink_state{state="down"} == 1
         for: 5m

@@ -123,6 +123,18 @@ tests:
           - exp_labels: { severity: warning, table: orders }
             exp_annotations: { summary: "Table orders withholds a column. `ingestd status` says how to settle it." }
 
+  - name: drift
+    interval: 1m
+    input_series:
+      - { series: 'ingestd_table_drifted{table="orders"}', values: "0 1x20" }
+      - { series: 'ingestd_table_drifted{table="items"}', values: "0 1x5 0x14" }
+    alert_rule_test:
+      - eval_time: 17m
+        alertname: IngestdTableDrifted
+        exp_alerts:
+          - exp_labels: { severity: warning, table: orders }
+            exp_annotations: { summary: "Table orders differs from its source. `ingestd status` says why." }
+
   - name: requests
     interval: 1m
     input_series:

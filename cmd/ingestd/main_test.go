@@ -1,10 +1,13 @@
 package main
 
 import (
+	"context"
+	"crypto/rand"
 	"encoding/json"
 	"errors"
 	"flag"
 	"fmt"
+	"net/url"
 	"os"
 	"os/exec"
 	"regexp"
@@ -14,6 +17,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/jackc/pgx/v5"
 	"github.com/rogpeppe/go-internal/testscript"
 )
 
@@ -30,6 +34,12 @@ func TestScripts(t *testing.T) {
 			env.Setenv("GORACE", "atexit_sleep_ms=0") // or each command takes a second under -race
 			return nil
 		},
+		Condition: func(name string) (bool, error) {
+			if name != "postgres" {
+				return false, fmt.Errorf("unknown condition %q", name)
+			}
+			return os.Getenv("INGESTD_TEST_POSTGRES") != "", nil
+		},
 		Cmds: map[string]func(*testscript.TestScript, bool, []string){
 			"exits":  command(1, exits),
 			"start":  command(1, start),
@@ -41,6 +51,7 @@ func TestScripts(t *testing.T) {
 			"crlf":   command(1, crlf),
 			"http":   command(2, request),
 			"mode":   command(2, mode),
+			"source": command(1, source),
 		},
 	})
 }
@@ -78,7 +89,7 @@ func start(ts *testscript.TestScript, args []string) {
 	log, err := os.Create(ts.MkAbs(logFile))
 	ts.Check(err)
 	process := exec.Command("ingestd", "run", "-c", args[0])
-	process.Dir, process.Stderr, process.Env = ts.MkAbs("."), log, append(os.Environ(), "GORACE="+ts.Getenv("GORACE"), "WORK="+ts.Getenv("WORK"))
+	process.Dir, process.Stderr, process.Env = ts.MkAbs("."), log, append(os.Environ(), "GORACE="+ts.Getenv("GORACE"), "WORK="+ts.Getenv("WORK"), "SOURCE="+ts.Getenv("SOURCE"))
 	ts.Check(errors.Join(process.Start(), log.Close()))
 	ts.Defer(func() { _, _ = process.Process.Kill(), process.Wait() }) // the script has usually ended it
 	ts.Value(daemonKey{}).(*daemon).Cmd = process
@@ -148,6 +159,28 @@ func paste(ts *testscript.TestScript, args []string) {
 	}
 	ts.Check(json.Unmarshal(lastLine(ts, event)["remedy"], &remedy))
 	ts.Check(ts.Exec("sh", "-c", remedy+" "+strings.Join(args, " ")))
+}
+
+// source SQL runs statements in the script's own database of a real PostgreSQL, whose URL is then $SOURCE.
+func source(ts *testscript.TestScript, args []string) {
+	ctx := context.Background()
+	run := func(address, sql string) {
+		conn, err := pgx.Connect(ctx, address)
+		ts.Check(err)
+		_, err = conn.Exec(ctx, sql)
+		ts.Check(errors.Join(err, conn.Close(ctx)))
+	}
+	if ts.Getenv("SOURCE") == "" {
+		server := os.Getenv("INGESTD_TEST_POSTGRES")
+		c, err := pgx.ParseConfig(server)
+		ts.Check(err)
+		database := "script_" + strings.ToLower(rand.Text())
+		run(server, "CREATE DATABASE "+database)
+		ts.Defer(func() { run(server, "DROP DATABASE "+database+" WITH (FORCE)") })
+		query := url.Values{"host": {c.Host}, "port": {strconv.Itoa(int(c.Port))}, "user": {c.User}, "password": {c.Password}}
+		ts.Setenv("SOURCE", "postgres:///"+database+"?"+query.Encode())
+	}
+	run(ts.Getenv("SOURCE"), args[0])
 }
 
 // append FILE LINE adds a line to a file.

@@ -29,7 +29,7 @@ func TestUnsignedIntegersAreNeverNegative(t *testing.T) {
 	})
 	checkAll(t, options(t, "debezium", "id bigint"), []example{
 		{"", withSourceType("int64", "BIGINT UNSIGNED", "9223372036854775807"), `insert 9223372036854775807`},
-		{"", withSourceType("int64", "BIGINT UNSIGNED", "-1"), `!declare the column as decimal(20,0)`},
+		{"", withSourceType("int64", "BIGINT UNSIGNED", "-1"), `!give the column the type decimal(20,0)`},
 		{key, "", `delete -1 (tombstone)`},
 	})
 	checkAll(t, options(t, "canal", "id decimal(20,0)", "n integer"), []example{
