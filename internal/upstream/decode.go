@@ -46,6 +46,8 @@ func familyDecoder(c *Column, as value.Type) (decoder, Form) {
 	}
 	own := as.Kind == familyKinds[n.family]
 	switch {
+	case own && n.family == jsonFamily && n.mysql:
+		return parser(as), respelled
 	case n.family == uuidFamily && (own || as.Kind == value.Text), own && n.family == jsonFamily, own && n.family == byteaFamily:
 		return parser(as), Exact
 	case own && n.family == binaryFamily && n.length > 0: // the binlog drops the zeros that pad a BINARY
@@ -58,6 +60,8 @@ func familyDecoder(c *Column, as value.Type) (decoder, Form) {
 		return decodePoint, Loose
 	case own && n.family == geometryFamily:
 		return decodeGeometry, Loose
+	case as.Kind == value.Bytes && n.family == geometryFamily: // Canal's
+		return decodeBinary, Loose
 	case as.Kind == value.Text && n.family == hstoreFamily:
 		return printed(decodeHstore, as), Loose
 	case as.Kind == value.Text && (n.family == jsonFamily || n.family == unknownFamily && !n.mysql):
@@ -126,6 +130,11 @@ func numberDecoder(c *Column, as value.Type) (decoder, Form) {
 		return parser(as), Loose
 	case as.Kind < value.Int || as.Kind > value.Decimal:
 		return nil, Unreadable
+	case family == realFamily && as.Kind == value.Double && c.native.mysql: // Debezium widens a FLOAT(M,D)
+		return func(text string) (value.Value, error) {
+			v, err := value.Parse(c.Type, text)
+			return value.NewDouble(v.Float()), err
+		}, Loose
 	case isFloat && as.Kind != familyKinds[family], !isFloat && as.Kind == value.Real:
 		// The result depends on whether the producer converts the number or its digits.
 		return parser(as), Loose

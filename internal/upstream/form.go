@@ -20,6 +20,8 @@ const (
 	Exact
 	// Padded values are little-endian bits, which are equal apart from zeros at their end.
 	Padded
+	// respelled values are MySQL's JSON, which is equal apart from how a few scalars are written.
+	respelled
 )
 
 // Compared reports whether a difference between two values of the form is a real one.
@@ -33,6 +35,9 @@ func (f Form) AppendCanonical(dst []byte, v value.Value) []byte {
 	if v.Kind() == value.JSON {
 		if canonical, err := expr.CanonicalJSON(v); err == nil { // one that is too deep counts by its text
 			v = canonical
+			if f == respelled {
+				v = respell(v)
+			}
 		}
 	}
 	return value.AppendKey(dst, v)

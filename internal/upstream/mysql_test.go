@@ -34,6 +34,8 @@ func TestMySQLKeys(t *testing.T) {
 		{"a char(40) COLLATE latin1_german2_ci", "a", "CONCAT(IF(n % 2, 'ä', 'Z'), n)"},
 		{"a varchar(40) CHARACTER SET utf16", "a", mixedCase},
 		{"a float", "a", "n / 7"},
+		{"a float(9,2)", "a", "n / 7"},
+		{"a double(12,3)", "a", "(n - 5000) * 1.007"},
 		{"a double", "a", "1e0 / (n + 1)"},
 		{"a decimal(40,20)", "a", "1000000 + n * 0.00000000000000000001"},
 		{"a binary(17)", "a", "UNHEX(MD5(n))"},

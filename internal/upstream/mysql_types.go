@@ -52,6 +52,10 @@ func mysqlColumn(typeName, declared, charset string) Column {
 		n.length = strings.Count(inside, "','") + 1
 		// A connector takes the labels from DDL, and keeps some of its escapes.
 		n.loose = strings.ContainsAny(strings.ReplaceAll(strings.TrimSuffix(strings.TrimPrefix(inside, "'"), "'"), "','", ""), `,'\?`)
+	case "float": // a snapshot reads the server's text, which has six digits, and the binlog has them all
+		n.loose = true
+	case "double": // likewise for the digits beyond a declared scale
+		n.loose = second != ""
 	case "uuid": // MariaDB's, which the binlog has as bytes
 		n.loose = true
 	}

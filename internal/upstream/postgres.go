@@ -124,7 +124,10 @@ func (c postgresConnection) close() {
 	ctx, cancel := context.WithTimeout(context.Background(), connectTimeout)
 	defer cancel()
 	_ = c.raw.Close(ctx)
-	<-c.raw.CleanupDone()
+	select {
+	case <-c.raw.CleanupDone(): // an interrupted statement has been cancelled at the server
+	case <-ctx.Done():
+	}
 }
 
 // valueFreeClasses are the classes of SQLSTATE whose messages name objects at most.
