@@ -39,7 +39,8 @@ func TestMySQLJSONIsEqualInBothSpellings(t *testing.T) {
 func FuzzRespell(f *testing.F) {
 	f.Add(`{"a\\": [1e400, "01:02:03.0", false]}`)
 	f.Fuzz(func(t *testing.T, text string) {
-		if _, err := value.Parse(jsonType, text); err == nil && sameJSON(t, respelled, "["+text+",1]", "["+text+",2]") {
+		doc, err := value.Parse(jsonType, text)
+		if err == nil && sameJSON(t, respelled, "["+doc.Str()+",1]", "["+doc.Str()+",2]") {
 			t.Error("what follows the document is lost")
 		}
 	})
