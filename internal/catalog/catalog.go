@@ -116,6 +116,14 @@ func (c *Catalog) Table(name string) *Table {
 	return nil
 }
 
+// TableByID returns the table that has an identifier, or nil. It does not find a shadow.
+func (c *Catalog) TableByID(id uint32) *Table {
+	if i := slices.IndexFunc(c.Tables, func(t *Table) bool { return t.ID == id }); i >= 0 {
+		return c.Tables[i]
+	}
+	return nil
+}
+
 // TablesByID returns the tables by their identifiers, with any shadow.
 func (c *Catalog) TablesByID() map[uint32]*Table {
 	tables := make(map[uint32]*Table, len(c.Tables))

@@ -81,9 +81,9 @@ type Point struct {
 // Ordered reports whether the point can be before or after any other.
 func (p *Point) Ordered() bool { return p.Position != nil || p.Time != 0 }
 
-// clockSlack is how far, in milliseconds, times can contradict the order of one log. A snapshot has
-// the connector's clock, and a binlog has the times at which statements began.
-const clockSlack = int64(time.Minute / time.Millisecond)
+// ClockSlack is how far, in milliseconds, times can contradict the order of one log. A snapshot has
+// the connector's clock, and a binlog may have the times at which statements began.
+const ClockSlack = int64(time.Minute / time.Millisecond)
 
 // Before reports whether p is provably earlier than q. DDL locks its table, so the changes
 // on either side of it are in the order of their positions, unless those have started again.
@@ -95,10 +95,10 @@ func (p *Point) Before(q *Point) bool {
 	}
 	order := bytes.Compare(p.Position, q.Position)
 	if order > 0 || order == 0 && (!p.Snapshot || q.Snapshot) {
-		return timed && p.Time+clockSlack < q.Time
+		return timed && p.Time+ClockSlack < q.Time
 	}
 	if p.Binlog || p.Snapshot || q.Snapshot {
-		return !timed || p.Time <= q.Time+clockSlack
+		return !timed || p.Time <= q.Time+ClockSlack
 	}
 	return !timed || p.Time <= q.Time
 }

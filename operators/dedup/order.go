@@ -3,8 +3,8 @@ package dedup
 import (
 	"bytes"
 	"encoding/binary"
-	"time"
 
+	"github.com/ingestd/ingestd/internal/catalog"
 	"github.com/ingestd/ingestd/internal/change"
 )
 
@@ -34,10 +34,6 @@ func (v *version) sameLog(w *version) bool {
 }
 
 func (v *version) laterThan(w *version) bool { return w.Time != 0 && v.Time > w.Time }
-
-// clockSlack is how far, in milliseconds, times can contradict the order of one log. A snapshot has
-// the connector's clock and not the database's, and a binlog may have the times at which statements began.
-const clockSlack = int64(time.Minute / time.Millisecond)
 
 // notAfter reports whether v is provably the same change of a key as w, or an earlier one. op is v's operation.
 func (v *version) notAfter(op change.Op, w *version) bool {
@@ -80,7 +76,7 @@ func (v *version) notAfter(op change.Op, w *version) bool {
 // inSnapshot reports whether a PostgreSQL change that stands below a snapshot was committed before it.
 // The sequence only says what a commit came after, so it takes the times to prove that.
 func (v *version) inSnapshot(snapshot *version) bool {
-	return v.LastCommit < snapshot.lsn() && (v.Time == 0 || snapshot.Time == 0 || snapshot.Time-v.Time > clockSlack)
+	return v.LastCommit < snapshot.lsn() && (v.Time == 0 || snapshot.Time == 0 || snapshot.Time-v.Time > catalog.ClockSlack)
 }
 
 // beforeTruncate reports whether a truncate came after the change. A wrong answer either way leaves
@@ -102,11 +98,11 @@ func (v *version) beforeTruncate(truncate *version, failover int64, stored bool)
 		case v.reopened || v.Position == nil:
 			return gap < 0
 		case !v.sameLog(truncate) || acrossFailover: // each server has a clock of its own
-			return gap < -clockSlack || stored && gap < 0
+			return gap < -catalog.ClockSlack || stored && gap < 0
 		case v.Snapshot && stored: // its time is the connector's
-		case gap > clockSlack, gap > 0 && v.Log == change.PostgresLog && !v.Snapshot: // its time is that of its commit
+		case gap > catalog.ClockSlack, gap > 0 && v.Log == change.PostgresLog && !v.Snapshot: // its time is that of its commit
 			return false
-		case gap < -clockSlack && v.Log != change.Binlog: // there a statement can wait any time for the truncate's lock
+		case gap < -catalog.ClockSlack && v.Log != change.Binlog: // there a statement can wait any time for the truncate's lock
 			return true
 		}
 	}

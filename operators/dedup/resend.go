@@ -6,6 +6,7 @@ import (
 	"math/bits"
 	"time"
 
+	"github.com/ingestd/ingestd/internal/catalog"
 	"github.com/ingestd/ingestd/internal/change"
 )
 
@@ -52,7 +53,7 @@ func (s *Stage) observe(spec *Spec, pipeline *pipelineState, m *Message) (verdic
 	fingerprint := id.Fingerprint
 	id.Fingerprint = inEpoch(fingerprint, v, pipeline)
 	// In the open group a binlog's time can be wrong, and so later in a copy.
-	inOpenGroup := id.Serial == st.open.serial && v.Time-int64(st.seen.time) <= clockSlack
+	inOpenGroup := id.Serial == st.open.serial && v.Time-int64(st.seen.time) <= catalog.ClockSlack
 	if st.seen.covers(at) || inOpenGroup {
 		if copies, _, err = s.recall(st, id.Serial, id.Fingerprint); err != nil {
 			return fresh, err
@@ -163,7 +164,7 @@ func (s *Stage) checkOrder(spec *Spec, pipeline *pipelineState, st *stream, v *v
 	case !below:
 	case commit != 0 && at.time > st.seen.time:
 		s.noteFailover(spec.Keyspace, pipeline, int64(st.seen.time), v.Time)
-	case at.time == 0 || int64(st.seen.time-at.time) > clockSlack:
+	case at.time == 0 || int64(st.seen.time-at.time) > catalog.ClockSlack:
 		st.unordered = true
 	}
 }

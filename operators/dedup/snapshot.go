@@ -105,7 +105,7 @@ func (m *Message) afterChanges() bool {
 	}
 	var first version
 	first.decode(table.firstChange, table.source)
-	return first.Time != 0 && snapshot.Time-first.Time > clockSlack && first.notAfter(change.Update, snapshot)
+	return first.Time != 0 && snapshot.Time-first.Time > catalog.ClockSlack && first.notAfter(change.Update, snapshot)
 }
 
 func snapshotsKey(spec *Spec, m *Message) []byte {
@@ -209,7 +209,7 @@ func (s *Stage) Omitted(spec *Spec, applied change.Version, rowKey []byte, pipel
 	}
 	// After a restore the snapshot stands lower than the rows that were lost. A binlog's times alone
 	// do not show that, since a statement can begin long before a snapshot and commit after it.
-	lost := snapshot.Time-row.Time > clockSlack && (row.Log != change.Binlog || table.restored)
+	lost := snapshot.Time-row.Time > catalog.ClockSlack && (row.Log != change.Binlog || table.restored)
 	cameBefore := row.Time != 0 && uint64(row.Time) <= table.changedUntil && (lost || bytes.Compare(row.Position, snapshot.Position) < 0)
 	return cameBefore || row.notAfter(change.Update, snapshot), nil, nil
 }

@@ -173,7 +173,7 @@ func (l *upstreamLink) compare(ctx context.Context, id uint32, mode compare.Mode
 	began := time.Now()
 	var mended, filled int64 // of the attempts that a migration has cut short
 	for attempt := 1; ; attempt++ {
-		t := l.engine.Catalog().TablesByID()[id]
+		t := l.engine.Catalog().TableByID(id)
 		if t == nil {
 			return nil, nil
 		}
@@ -209,7 +209,7 @@ func (l *upstreamLink) compare(ctx context.Context, id uint32, mode compare.Mode
 func (l *upstreamLink) attempt(ctx context.Context, t *catalog.Table, mode compare.Mode) (outcome *Comparison, again bool, err error) {
 	outcome = &Comparison{Table: t.Name}
 	in := l.engine.Catalog()
-	if t = in.TablesByID()[t.ID]; t == nil {
+	if t = in.TableByID(t.ID); t == nil {
 		return outcome, true, compare.ErrChanged
 	}
 	stream := l.stream(t.Name)
@@ -240,7 +240,7 @@ func (l *upstreamLink) attempt(ctx context.Context, t *catalog.Table, mode compa
 
 func (l *upstreamLink) markGone(t *catalog.Table) error {
 	return l.engine.Do(func(tx *commit.Tx) error {
-		if known := tx.Catalog().DriftOf(t); known != nil && known.Gone || tx.Catalog().TablesByID()[t.ID] == nil {
+		if known := tx.Catalog().DriftOf(t); known != nil && known.Gone || tx.Catalog().TableByID(t.ID) == nil {
 			return nil
 		}
 		return tx.ChangeCatalog(tx.Catalog().StartDrift(catalog.Drift{Table: t.ID, Reason: "the upstream no longer has it", Gone: true}))
@@ -279,7 +279,7 @@ func (l *upstreamLink) putComparison(tx *commit.Tx, t *catalog.Table, signature 
 func (l *upstreamLink) conclude(ctx context.Context, t *catalog.Table, before *catalog.Drift, p *compare.Plan, o *Comparison, mode compare.Mode) error {
 	err := l.engine.Do(func(tx *commit.Tx) error {
 		c := tx.Catalog()
-		if c.TablesByID()[t.ID] == nil {
+		if c.TableByID(t.ID) == nil {
 			return nil
 		}
 		l.putComparison(tx, t, p.Signature())

@@ -36,8 +36,17 @@ type upstreamSchedule struct {
 	// down says that the log has been told that the upstream cannot be read.
 	down    bool
 	retries map[uint32]*retry
-	// nextDue is when a table next comes due, unless either catalog changes.
-	nextDue time.Time
+	// agenda has the tables that will come due, as of the last refresh.
+	agenda []appointment
+}
+
+// appointment is a comparison to come.
+type appointment struct {
+	table uint32
+	at    time.Time
+	mode  compare.Mode
+	// urgent says that readers lack something until then.
+	urgent bool
 }
 
 // retry is a table whose last comparison has not done all that it was for.
@@ -86,15 +95,25 @@ func (s *Service) compareDue(ctx context.Context, schedules map[string]*upstream
 // run compares all the tables that are due.
 func (u *upstreamSchedule) run(ctx context.Context) {
 	compared := map[uint32]bool{}
-	for ctx.Err() == nil && u.refreshIfDue(ctx) && !time.Now().Before(u.nextDue) && u.stream("").Check() == nil {
-		t, mode := u.mostUrgent(compared)
-		if t == nil {
+	isDue := func(a appointment) bool { return !compared[a.table] && !a.at.After(time.Now()) }
+	for ctx.Err() == nil && u.refreshIfDue(ctx) {
+		next := slices.IndexFunc(u.agenda, func(a appointment) bool { return a.urgent && isDue(a) })
+		if next < 0 {
+			next = slices.IndexFunc(u.agenda, isDue)
+		}
+		if next < 0 || u.stream("").Check() != nil {
 			return
 		}
-		compared[t.ID] = true
-		outcome, _ := u.compare(ctx, t.ID, mode) // the outcome has any error that is the table's
+		a := u.agenda[next]
+		u.agenda = slices.Delete(u.agenda, next, next+1)
+		compared[a.table] = true
+		outcome, err := u.compare(ctx, a.table, a.mode)
 		if outcome != nil {
-			u.noteOutcome(t.ID, outcome)
+			u.noteOutcome(a.table, outcome)
+			u.schedule(a.table)
+		}
+		if err != nil { // the outcome has told of it, and the other tables would fare no better now
+			return
 		}
 	}
 }
@@ -111,7 +130,12 @@ func (u *upstreamSchedule) refreshIfDue(ctx context.Context) bool {
 	u.refreshedUnder = u.engine.Catalog()
 	err := u.refresh(ctx)
 	u.refreshedAt = time.Now()
-	u.nextDue = time.Time{}
+	u.agenda = nil
+	if err == nil {
+		for _, t := range u.copies() {
+			u.schedule(t.ID)
+		}
+	}
 	switch log := u.logOf(u.name); {
 	case ctx.Err() != nil || errors.Is(err, compare.ErrChanged):
 		u.refreshedUnder = nil
@@ -125,34 +149,24 @@ func (u *upstreamSchedule) refreshIfDue(ctx context.Context) bool {
 	return !u.down
 }
 
-// mostUrgent returns the next table to compare, or nil. What readers lack comes before what is only due.
-func (u *upstreamSchedule) mostUrgent(except map[uint32]bool) (next *catalog.Table, mode compare.Mode) {
-	in, settings := u.engine.Catalog(), u.pipeline.Config.Upstream
-	mode = compare.MendWithheld
-	if settings.Repair {
-		mode = compare.Mend
+// schedule puts a table on the agenda, if it will come due.
+func (u *upstreamSchedule) schedule(id uint32) {
+	in := u.engine.Catalog()
+	t := in.TableByID(id)
+	if t == nil {
+		return
 	}
-	nextDue := time.Now().Add(refreshEvery * u.engine.Budget.Transit)
-	for _, t := range u.copies() {
-		at, urgent := u.dueAt(in, t)
-		if r := u.retries[t.ID]; r != nil && r.version == t.Version && r.at.After(at) {
-			at = r.at
-		}
-		switch drift := in.DriftOf(t); {
-		case at.After(time.Now()) || except[t.ID]:
-			nextDue = slices.MinFunc([]time.Time{nextDue, at}, time.Time.Compare)
-		case drift != nil && drift.Mend:
-			return t, compare.Mend
-		case urgent:
-			return t, mode
-		default:
-			next = cmp.Or(next, t)
-		}
+	a := appointment{table: id, mode: compare.MendWithheld}
+	if drift := in.DriftOf(t); u.pipeline.Config.Upstream.Repair || drift != nil && drift.Mend {
+		a.mode = compare.Mend
 	}
-	if next == nil {
-		u.nextDue = nextDue
+	a.at, a.urgent = u.dueAt(in, t)
+	if r := u.retries[id]; r != nil && r.version == t.Version && r.at.After(a.at) {
+		a.at = r.at
 	}
-	return next, mode
+	if a.at.Before(never) {
+		u.agenda = append(u.agenda, a)
+	}
 }
 
 // never is a time that no schedule reaches.
@@ -201,7 +215,7 @@ func (u *upstreamSchedule) dueAt(in *catalog.Catalog, t *catalog.Table) (at time
 // noteOutcome puts off the next comparison of a table if this one has not left it in order, so that the source is not read over and over.
 func (u *upstreamSchedule) noteOutcome(id uint32, o *Comparison) {
 	in := u.engine.Catalog()
-	t := in.TablesByID()[id]
+	t := in.TableByID(id)
 	if t == nil || o.Error == "" && in.AllDrifts(t) == nil {
 		delete(u.retries, id)
 		return

@@ -285,7 +285,7 @@ func (j *judge) eventRow(stored, wanted value.Row, whole bool) (row value.Row, o
 	row = value.StartRow(nil, j.table.Version)
 	for at, cell := range wanted.Cells(nil) {
 		switch c := &j.table.Columns[at]; {
-		case stored != nil && !whole && !j.Fills(at):
+		case stored != nil && !j.Fills(at) && (!whole || !j.forms[at].Compared()):
 			row = append(row, byte(value.Absent))
 		case value.Kind(cell[0]) == value.Unavailable:
 			return nil, fmt.Sprintf("the source has a value that column %q, of type %s, cannot hold", c.Name, c.Type)

@@ -88,7 +88,7 @@ func (p *Plan) planColumn(db upstream.Database, at int, sources []*upstream.Tabl
 		p.forms[at] = upstream.Exact
 		return
 	}
-	form, why := upstream.Padded, ""
+	form, why := upstream.Unreadable, ""
 	for i, s := range sources {
 		match := matches[i][at]
 		if match == nil {
@@ -97,8 +97,7 @@ func (p *Plan) planColumn(db upstream.Database, at int, sources []*upstream.Tabl
 			}
 			return
 		}
-		own, reason := p.formOf(db, c, s, match)
-		if own <= form {
+		if own, reason := p.formOf(db, c, s, match); i == 0 || own < form {
 			form, why = own, reason
 		}
 	}
@@ -124,7 +123,11 @@ func (p *Plan) formOf(db upstream.Database, c *catalog.Column, s *upstream.Table
 	case c.Encoding != "" && c.StreamedType.Kind == value.Int && c.Encoding != catalog.Unsigned:
 		return upstream.Unreadable, "its type is overridden"
 	}
-	return db.Form(match, c.Type), fmt.Sprintf("the source's %s cannot be compared with %s", match.SourceType, c.Type)
+	form := db.Form(match, c.Type)
+	if form == upstream.Loose && c.Type.Kind == value.Timestamp && p.pipeline.Config.Format == "canal" {
+		return upstream.Unreadable, "Canal writes it in a time zone that it does not name"
+	}
+	return form, fmt.Sprintf("the source's %s cannot be compared with %s", match.SourceType, c.Type)
 }
 
 func (p *Plan) addSource(table *upstream.Table, matches []*upstream.Column) error {
