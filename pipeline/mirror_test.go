@@ -159,7 +159,7 @@ trigger "added" {
 	s.expectLogged(1, "event=config_warning", "keeps its name")
 }
 
-func TestARoutedTopicBecomesOneTable(t *testing.T) {
+func TestTheShardsOfARoutedTopicKeepTheirKeysApart(t *testing.T) {
 	s := newSourceModel(newRig(t), "mysql")
 	s.broker = brokertest.Kafka(t, 1, "s.all.orders")
 	first, second := s.create("orders_1", "id:int32", "n:int32"), s.create("orders_2", "id:int32", "n:int32")
@@ -168,15 +168,62 @@ func TestARoutedTopicBecomesOneTable(t *testing.T) {
 	s.load(second, []string{"1", "2"}, []string{"2", "2"})
 	s.update(second, 0, "1", "3")
 	s.remove(first, 1)
-	s.configure(upstreamBlock("")+"mirror {}", "")
+	other := s.create("items", "id:int32")
+	other.topic = first.topic
+	s.insert(other, "1")
+	s.configure(upstreamBlock("")+"mirror {\nrename = { orders_1 = \"orders\", orders_2 = \"orders\" }\nkeys = { items = [\"id\"] }\n}", "")
 	s.ingest()
+	s.expectRows("SELECT * FROM items", []string{"1"})
 	want := []string{`1 1 "s.d.orders_1"`, `1 3 "s.d.orders_2"`, `2 2 "s.d.orders_2"`}
-	s.expectTables("orders")
+	s.expectTables("items", "orders")
 	s.expectRows("SELECT * FROM orders", want)
 
 	s.query("DELETE FROM orders WHERE n = 3; INSERT INTO orders VALUES (2, 1, 's.d.orders_1')")
 	s.expectCompared("orders", true, "1 1 0 2")
 	s.expectRows("SELECT * FROM orders", want)
+}
+
+func TestTheNamesakesOfARoutedTopicAreMerged(t *testing.T) {
+	s := newSourceModel(newRig(t), "mysql")
+	s.broker = brokertest.Kafka(t, 1, "s.all")
+	table := s.create("t", "id:int32")
+	table.topic = "s.all"
+	s.insert(table, "1")
+	other := s.unsent[0]
+	other.key = strings.Replace(other.key, "s.d.t", "s.e.t", 1)
+	other.value = strings.Replace(other.value, `"db":"d"`, `"db":"e"`, 1)
+	s.unsent = append(s.unsent, other)
+	s.configure("mirror {}", "")
+	s.ingest()
+	s.expectRows("SELECT * FROM t", []string{`1 "s.d.t"`, `1 "s.e.t"`})
+}
+
+func TestMergedShardsThatShareAKeyHaveDrifted(t *testing.T) {
+	s := newSourceModel(newRig(t), "mysql")
+	first, second := s.create("a", "id:int32"), s.create("b", "id:int32")
+	s.insert(first, "1")
+	s.insert(second, "2")
+	s.unsent = append(s.unsent, s.unsent...)
+	s.configure("mirror {\n"+keysOfRenamed+`rename = { a = "t", b = "t" }`+"\n}", "")
+	s.ingest()
+	s.expectDrift("t", "")
+	s.insert(first, "2")
+	s.ingest()
+	s.expectDrift("t", "same key")
+}
+
+func TestABadValueHaltsOnlyItsTable(t *testing.T) {
+	s := newSourceModel(newRig(t), "mysql")
+	s.broker = brokertest.Kafka(t, 1, "s.d.a", "s.d.b")
+	bad, good := s.create("a", "id:int32", "n:int32"), s.create("b", "id:int32")
+	s.insert(bad, "1", "1.5")
+	s.deliver()
+	s.configure("mirror {}", "")
+	s.shard.Ingest(false)
+	s.awaitState(func() bool { return s.status().Pipelines[0].Halt != nil })
+	s.insert(good, "1")
+	s.deliver()
+	s.awaitState(func() bool { return s.shard.Catalog().Table("b") != nil && len(s.query("SELECT * FROM b")) == 1 })
 }
 
 func declaredWithName(more string) string {

@@ -15,6 +15,7 @@ import (
 	"github.com/ingestd/ingestd/internal/upstream"
 	"github.com/ingestd/ingestd/internal/upstream/upstreamtest"
 	"github.com/ingestd/ingestd/internal/value"
+	"github.com/ingestd/ingestd/pipeline/internal/commit"
 )
 
 // sourceModel is a database and its connector. Events wait in the connector until deliver, or until a comparison waits for them.
@@ -320,6 +321,17 @@ func (s *sourceModel) Delivery(upstream.Moment) upstream.Delivery {
 		return upstream.Delivery{State: upstream.Behind, Reason: "no connector"}
 	}
 	return upstream.Delivery{State: upstream.Sent}
+}
+
+// awaitState returns once a condition holds after some commit.
+func (r *rig) awaitState(holds func() bool) {
+	r.t.Helper()
+	r.must(r.shard.engine.Await(r.t.Context(), func() error {
+		if holds() {
+			return nil
+		}
+		return commit.ErrWait
+	}))
 }
 
 func (r *rig) expectDrift(table, reason string) {

@@ -16,7 +16,6 @@ import (
 	"github.com/ingestd/ingestd/internal/catalog"
 	"github.com/ingestd/ingestd/internal/upstream"
 	"github.com/ingestd/ingestd/internal/value"
-	"github.com/ingestd/ingestd/pipeline/internal/commit"
 	"github.com/ingestd/ingestd/pipeline/repair"
 )
 
@@ -416,10 +415,5 @@ func TestTheDaemonComparesAfterARewriteAndOnItsSchedule(t *testing.T) {
 	s.elapsed = 2 * time.Hour
 	s.configure(scheduled, "")
 	s.shard.Ingest(false)
-	s.must(s.shard.engine.Await(t.Context(), func() error {
-		if slices.Equal(s.query("SELECT n FROM t"), []string{"3"}) {
-			return nil
-		}
-		return commit.ErrWait
-	}))
+	s.awaitState(func() bool { return slices.Equal(s.query("SELECT n FROM t"), []string{"3"}) })
 }

@@ -95,7 +95,7 @@ func (d *Describer) describe(m *change.Message) (*Schema, error) {
 	}
 	field, shard := shardField(key, row)
 	if shard != nil {
-		d.id = append(append(d.id, m.Topic...), shard...)
+		d.id = append(d.id, shard...)
 	}
 	if s := row.described[string(d.id)]; s != nil {
 		return s, nil
@@ -112,7 +112,6 @@ func (d *Describer) describe(m *change.Message) (*Schema, error) {
 	}
 	if shard != nil {
 		s.Shard = string(shard)
-		s.Name = catalog.BareName(unnamedTable(row.name, m.Topic))
 		s.Columns = append(s.Columns, catalog.Column{Name: string(field), Type: value.Type{Kind: value.Text}})
 	}
 	for name := range keyNames.Elements() {

@@ -35,7 +35,7 @@ const (
 var descriptions = []example{
 	{`{"b":"x","a":1}`, typed(twoFields, inserted), `s.t t (a integer, b text) key [b a]`},
 	{`{"schema":{},"payload":{"a":1}}`, typed(twoFields, inserted), `s.t t (a integer, b text) key [a]`},
-	{`{"a":1,"__dbz__physicalTableIdentifier":"x"}`, typed(twoFields, inserted), `s.t u (a integer, b text, __dbz__physicalTableIdentifier text) key [a __dbz__physicalTableIdentifier]`},
+	{`{"a":1,"__dbz__physicalTableIdentifier":"x"}`, typed(twoFields, inserted), `s.t t (a integer, b text, __dbz__physicalTableIdentifier text) key [a __dbz__physicalTableIdentifier]`},
 	{`{"a":1,"c":2}`, typed(twoFields, inserted), `s.t t (a integer, b text) key []`},
 	{`1`, typed(twoFields, `"op":"d"`), `s.u u (a integer, b text) key []`},
 	{``, `{"schema":{"name":"p.s.v.Value","fields":[` + twoFields + `,{"field":"__deleted","type":"string"}]},"payload":{"__deleted":"false"}}`,

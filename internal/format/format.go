@@ -91,7 +91,7 @@ type Schema struct {
 	// Key names the key's columns, or is nil if the message does not tell.
 	Key []string
 	// Shard is set if the connector sends several tables' rows to one topic. It is the value of the field that
-	// it has added to the key to tell them apart. That is then the last column, and Name is the topic's last part.
+	// it has added to the key to tell them apart. That is then the last column, and the last of the key.
 	Shard string
 }
 

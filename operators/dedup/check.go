@@ -237,6 +237,15 @@ func (m *Message) Predates(spec *Spec, row value.Row) bool {
 	return m.version.notAfter(change.Delete, &stored)
 }
 
+// FromOtherSource reports whether a stored row was last written by another source table than the message's.
+func (m *Message) FromOtherSource(spec *Spec, row value.Row) bool {
+	_, trailer := row.CutTrailer()
+	keyspace, encoded := cutTrailer(trailer)
+	var stored version
+	stored.decode(encoded, m.table.source)
+	return keyspace == spec.Keyspace && stored.Source != m.Source
+}
+
 // Collided reports whether a late event's key was vacated in the event's own transaction.
 // It is then unknown whether this event's row left the key, or a row that had the key before.
 func (c *Check) Collided(m *Message) bool {

@@ -279,6 +279,11 @@ func (w *Writer) applyEvent(admitted bool) (exec.Changes, error) {
 	if err := w.checkVersion(admitted); err != nil {
 		return exec.Changes{}, err
 	}
+	if w.check.Apply && e.Op == change.Insert && w.overwritesOtherShard() {
+		if err := w.requireDrift(catalog.Drift{Reason: "two of the source tables that are merged into it have had the same key, and the later row has replaced the other"}); err != nil {
+			return exec.Changes{}, err
+		}
+	}
 	if w.check.Apply && e.Op == change.Delete {
 		if wanted, err := w.wantsDelete(); !wanted {
 			return exec.Changes{}, err
@@ -293,6 +298,13 @@ func (w *Writer) applyEvent(admitted bool) (exec.Changes, error) {
 		return w.changeKey()
 	}
 	return w.runRule(&w.check)
+}
+
+// overwritesOtherShard reports whether the current event's key holds the row of another of the tables that a mirror has merged.
+func (w *Writer) overwritesOtherShard() bool {
+	t, stored := w.target, w.check.Stored
+	isMerged := t.table.Mirror != nil && t.table.Mirror.Merged != nil
+	return isMerged && stored != nil && *stored != nil && w.message.FromOtherSource(&t.Dedup, *stored)
 }
 
 // noteSeen tells the table's resync that the source has the event's key, whether or not the event is applied.

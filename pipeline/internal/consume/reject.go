@@ -7,6 +7,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/ingestd/ingestd/checkpoint"
 	"github.com/ingestd/ingestd/pipeline/deadletter"
 	"github.com/ingestd/ingestd/pipeline/internal/commit"
 	"github.com/ingestd/ingestd/pipeline/internal/decode"
@@ -19,28 +20,35 @@ var errPartitionHalted = errors.New("the partition has halted")
 // reject deals with a message that cannot be applied. It returns nil if the message has become a dead letter.
 func (c *cursor) reject(tx *commit.Tx, batch *decode.Batch, i int, cause error) error {
 	switch {
-	case halt.OfTable(cause) && c.config.TransactionTopic == "":
-		c.haltPartition(tx, batch.End.Partition, c.tableHalt(batch, i, cause))
-		return errPartitionHalted
 	case halt.OfTable(cause):
-		return &haltRequest{c.tableHalt(batch, i, cause)}
+		return c.haltOn(tx, c.tableHalt(batch, i, cause))
 	case halt.OfSource(cause):
 		return &haltRequest{c.sourceHalt(cause)}
 	case halt.OfSetting(cause):
-		return c.haltUntilResumed(batch, i, cause)
+		return c.haltOn(tx, c.haltUntilResumed(batch, i, cause))
 	case halt.Required(cause) || batch.Original(i) == nil:
-		return &haltRequest{c.messageHalt(batch, i, cause)}
+		return c.haltOn(tx, c.messageHalt(batch, i, cause))
 	case !c.admitsLetter(cause):
-		return c.haltUntilResumed(batch, i, fmt.Errorf("max_dead_letters allows %d within %s, and this would be one more: %w", c.config.MaxDeadLetters, c.config.MaxDeadLettersWithin, cause))
+		cause = fmt.Errorf("max_dead_letters allows %d within %s, and this would be one more: %w", c.config.MaxDeadLetters, c.config.MaxDeadLettersWithin, cause)
+		return &haltRequest{c.haltUntilResumed(batch, i, cause)}
 	}
 	return c.storeLetter(tx, batch, i, cause)
 }
 
-// haltUntilResumed asks for a halt on a message that is to be tried again, and not skipped.
-func (c *cursor) haltUntilResumed(batch *decode.Batch, i int, cause error) error {
+// haltOn halts on a message. Of a mirror that stops only the message's partition, unless source transactions tie the partitions together.
+func (c *cursor) haltOn(tx *commit.Tx, h *checkpoint.Halt) error {
+	if c.config.Mirror == nil || c.config.TransactionTopic != "" {
+		return &haltRequest{h}
+	}
+	c.haltPartition(tx, *h.In, h)
+	return errPartitionHalted
+}
+
+// haltUntilResumed describes a halt on a message that is to be tried again, and not skipped.
+func (c *cursor) haltUntilResumed(batch *decode.Batch, i int, cause error) *checkpoint.Halt {
 	h := c.messageHalt(batch, i, cause)
 	h.Remedy = c.Pipeline.Command("resume")
-	return &haltRequest{h}
+	return h
 }
 
 // describe returns the text that is stored of a message's error.

@@ -28,6 +28,11 @@ func (m *Mirror) follow(ctx context.Context, source *sourceTable, ahead bool) (t
 		return m.targetOf(name, noEntry)
 	}
 	stored := m.storedTable(name)
+	if s.Shard != "" && !m.keepsShard(stored, s) {
+		s.Shard = ""
+		s.Columns = s.Columns[:len(s.Columns)-1]
+		s.Key = s.Key[:max(len(s.Key)-1, 0)]
+	}
 	if err := m.checkName(stored, name, s); err != nil {
 		return target{}, err
 	}
@@ -48,6 +53,15 @@ func (m *Mirror) follow(ctx context.Context, source *sourceTable, ahead bool) (t
 		return target{}, err
 	}
 	return m.targetOf(name, entry)
+}
+
+// keepsShard reports whether a table, which is nil if it is new, has a column for the field that a router has added to the key.
+func (m *Mirror) keepsShard(stored *catalog.Table, s *format.Schema) bool {
+	if stored != nil {
+		return stored.Mirror != nil && stored.Mirror.Shards != nil
+	}
+	key := m.keyOf(s)
+	return len(key) > 0 && key[len(key)-1] == s.Columns[len(s.Columns)-1].Name
 }
 
 func (m *Mirror) storedTable(name string) *catalog.Table {

@@ -46,7 +46,7 @@ func (m *Mirror) localName(source, bare string) (name string, declared bool) {
 
 // bareName returns the name that a source table has without its schema, or the one that a mirror has kept for it.
 func (m *Mirror) bareName(source, otherwise string) string {
-	if t := m.engine.Catalog().MirrorOf(m.pipeline.ID, source); t != nil && (t.Mirror.Source == source || t.Mirror.Shards != nil) {
+	if t := m.engine.Catalog().MirrorOf(m.pipeline.ID, source); t != nil && t.Mirror.Source == source {
 		return t.Mirror.Bare
 	}
 	return otherwise
