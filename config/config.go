@@ -3,7 +3,6 @@ package config
 
 import (
 	"fmt"
-	"slices"
 	"time"
 
 	"github.com/hashicorp/go-hclog"
@@ -130,8 +129,7 @@ func (c *Config) Pipeline(name string) (*Pipeline, error) {
 
 // Takes reports whether a source table matches SourceTable, and is not one that a mirror leaves out.
 func (p *Pipeline) Takes(source string) bool {
-	isExcluded := p.Mirror != nil && slices.ContainsFunc(p.Mirror.excludeTables, func(pattern string) bool { return matchesTable(pattern, source) })
-	return p.MatchesSourceTable(source) && !isExcluded
+	return p.MatchesSourceTable(source) && !p.Mirror.ExcludesTable(source)
 }
 
 // FiltersTables reports whether Takes can be false.

@@ -202,6 +202,14 @@ func (m *Mirror) Awaited(in *catalog.Catalog) (names []string) {
 // Excludes reports whether the mirror has columns that must not be stored. m may be nil.
 func (m *Mirror) Excludes() bool { return m != nil && m.exclude != nil }
 
+// LeavesOut reports whether the mirror excludes any column or table.
+func (m *Mirror) LeavesOut() bool { return m.exclude != nil || m.excludeTables != nil }
+
+// ExcludesTable reports whether exclude_tables matches a source table. m may be nil.
+func (m *Mirror) ExcludesTable(source string) bool {
+	return m != nil && slices.ContainsFunc(m.excludeTables, func(pattern string) bool { return matchesTable(pattern, source) })
+}
+
 // ExcludedOf is Excluded for all the sources of a mirrored table.
 func (m *Mirror) ExcludedOf(sources *catalog.Mirror, name string, columns []catalog.Column) []string {
 	var excluded []string

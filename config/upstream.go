@@ -10,6 +10,8 @@ type Upstream struct {
 	UpstreamAddress
 	// Slot is the connector's replication slot in PostgreSQL. If it is empty, all of the database's logical slots are waited for.
 	Slot string
+	// ConnectorUser is the connector's user in MySQL, which tells it from other readers of the binlog.
+	ConnectorUser string
 	// Table is the source of a declared table, where its events do not name one.
 	Table string
 	// VerifyEvery is the time between two comparisons by the daemon, or zero for none. Each reads every row of the source.
@@ -26,13 +28,14 @@ const defaultRowsPerSecond = 50_000
 
 // upstream returns nil if a pipeline has no such block.
 func (b block) upstream(p *Pipeline) *Upstream {
-	b, found := b.single("upstream", "url allow_plaintext slot table ignore verify_every repair rows_per_second")
+	b, found := b.single("upstream", "url allow_plaintext slot connector_user table ignore verify_every repair rows_per_second")
 	if !found {
 		return nil
 	}
 	u := &Upstream{
 		UpstreamAddress: b.upstreamAddress(),
 		Slot:            b.text("slot"),
+		ConnectorUser:   b.text("connector_user"),
 		Table:           b.text("table"),
 		VerifyEvery:     b.duration("verify_every", 0),
 		Repair:          b.flag("repair", false),

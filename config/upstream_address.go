@@ -56,6 +56,16 @@ var (
 	errUpstreamURL    = errors.New("the url is not of the form scheme://user:password@host:port/database, with special characters percent-encoded")
 )
 
+// Place returns the server and the database that the URL names, and nothing secret.
+func (a UpstreamAddress) Place() string {
+	u, err := url.Parse(a.URL)
+	if err != nil {
+		return "unknown"
+	}
+	query := u.Query()
+	return strings.Join([]string{u.Host, u.Path, query.Get("host"), query.Get("port"), query.Get("dbname"), query.Get("socket")}, " ")
+}
+
 // IsMySQL reports whether the URL names MySQL or MariaDB.
 func (a UpstreamAddress) IsMySQL() bool {
 	return strings.HasPrefix(a.URL, "mysql://") || strings.HasPrefix(a.URL, "mariadb://")

@@ -74,6 +74,89 @@ func TestATableWithNoKeyTellsOfARowThatItLacks(t *testing.T) {
 	s.expectDrift("t", "")
 }
 
+func TestARowThatNeverCameSwallowsNoLaterOne(t *testing.T) {
+	s := newSourceModel(newRig(t), "postgresql")
+	s.broker = brokertest.Kafka(t, 2, "s.d.t")
+	table := s.create("t", "a:int32")
+	table.keyless = true
+	table.rows = [][]string{{"1"}}
+	s.remove(table, 0)
+	s.insert(table, "1")
+	s.configure("mirror {}", "")
+	s.ingest()
+	s.expectRows("SELECT * FROM t", []string{"1"})
+}
+
+func TestEqualRowsAreToldApartByAReplacedColumn(t *testing.T) {
+	s := newSourceModel(newRig(t), "postgresql")
+	table := s.create("t", "a:int32", "b:string")
+	s.load(table, []string{"1", `"x"`}, []string{"1", `"y"`}, []string{"1", `"z"`})
+	table.columns[1].name = "c"
+	s.remove(table, 2)
+	s.configure("mirror { keys = { t = [] } }", "")
+	s.ingest()
+	s.expectDrift("t", "")
+	s.expectRows("SELECT _old_b FROM t", []string{`"x"`, `"y"`})
+
+	table.rows[1][1] = `"Y"` // the column was no mere rename
+	s.remove(table, 1)
+	s.ingest()
+	s.expectDrift("t", "any of several rows")
+}
+
+func TestADeclaredTableWithNoKeyCanHaveColumnsOfItsOwn(t *testing.T) {
+	s := newSourceModel(newRig(t), "postgresql")
+	table := s.create("log", "a:int32", "b:int32")
+	s.load(table, []string{"1", "1"}, []string{"2", "2"}, []string{"3", "3"})
+	s.update(table, 0, "4", "4")
+	table.dropColumn(1)
+	s.remove(table, 1)
+	s.configure(`table = "t"`, `
+table "t" {
+  column "a" { type = "integer" }
+  column "b" { type = "integer" }
+  column "seen" {
+    type    = "timestamptz"
+    default = "now()"
+  }
+}`)
+	s.ingest()
+	s.expectRows("SELECT a FROM t WHERE seen IS NOT NULL", table.printed())
+	s.expectDrift("t", "")
+	s.expectWithheld("INSERT INTO t SELECT * FROM t")
+	s.expectSound()
+}
+
+func TestARebuildStartsAgainOnceItsTableFindsRows(t *testing.T) {
+	s := newSourceModel(newRig(t), "postgresql")
+	table := s.create("log", "a:int32")
+	s.load(table, []string{"1"}, []string{"2"})
+	s.remove(table, 0)
+	const declared = "table \"t\" {\ncolumn \"a\" { type = \"integer\" }\n}"
+	s.configure(`table = "t"`+"\n"+`on_delete = "ignore"`, declared)
+	s.ingest()
+	s.configure(`table = "t"`, declared)
+	if _, err := s.shard.Rebuild(t.Context(), "p", unreported); err == nil || !strings.Contains(err.Error(), "start it again") {
+		t.Fatalf("got %v", err)
+	}
+	_, err := s.shard.Rebuild(t.Context(), "p", unreported)
+	s.must(err)
+	s.must(s.shard.SwapRebuilt(t.Context(), "p", unreported))
+	s.expectRows("SELECT * FROM t", table.printed())
+}
+
+func TestColumnsThatMayHaveSwappedNamesAreWithheld(t *testing.T) {
+	s := newSourceModel(newRig(t), "postgresql")
+	table := s.create("t", "id:int32", "a:int32", "b:int32")
+	s.load(table, []string{"1", "1", "2"}, []string{"2", "1", "2"})
+	table.columns[1].name, table.columns[2].name = "b", "a"
+	s.update(table, 0, "1", "1", "2")
+	s.configure(`mirror { keys = { t = ["id"] } }`, "")
+	s.ingest()
+	s.expectRows("SELECT * FROM t", []string{"1", "2"})
+	s.expectRows("SELECT _old_a, _old_b FROM t WHERE id = 2", []string{"1 2"})
+}
+
 const keysOfRenamed = `keys = { a = ["id"], b = ["id"], a_old = ["id"], a_next = ["id"] }` + "\n"
 
 func TestARenamedTableKeepsItsRowsInAnyOrderAfterItsDDL(t *testing.T) {

@@ -38,6 +38,8 @@ type sourceModel struct {
 	// stopped keeps the connector from sending, and down is the error of every read.
 	stopped bool
 	down    error
+	// hasReplica says that the log has a reader that cannot be told from the connector.
+	hasReplica bool
 }
 
 type sourceMessage struct{ topic, key, value string }
@@ -317,6 +319,9 @@ func (s *sourceModel) Now() upstream.Moment {
 func (s *sourceModel) Delivery(upstream.Moment) upstream.Delivery {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	if s.hasReplica {
+		return upstream.Delivery{State: upstream.Unnamed, Reason: "unnamed"}
+	}
 	if s.stopped {
 		return upstream.Delivery{State: upstream.Behind, Reason: "no connector"}
 	}

@@ -392,7 +392,7 @@ func TestIngestionGoesOnWithoutTheUpstream(t *testing.T) {
 func TestTheDaemonComparesAfterARewriteAndOnItsSchedule(t *testing.T) {
 	s := newSourceModel(newRig(t), "postgresql")
 	table := s.create("t", "id:int32", "n:int32")
-	s.load(table, []string{"1", "1"})
+	s.load(table, []string{"1", "1"}, []string{"2", "0"})
 	s.configure(upstreamBlock("")+"mirror {}", "")
 	s.ingest()
 	table.rows[0][1] = "2"
@@ -402,18 +402,138 @@ func TestTheDaemonComparesAfterARewriteAndOnItsSchedule(t *testing.T) {
 	table.rewrites++
 	s.ingest()
 	s.expectDrift("t", "comparison")
-	s.expectRows("SELECT n FROM t", []string{"1"})
+	s.expectRows("SELECT n FROM t WHERE id = 1", []string{"1"})
 
 	scheduled := upstreamBlock("verify_every = \"1h\"\nrepair = true") + "mirror {}"
 	s.configure(scheduled, "")
 	s.ingest()
-	s.expectRows("SELECT n FROM t", []string{"2"})
+	s.expectRows("SELECT n FROM t WHERE id = 1", []string{"2"})
 	table.rows[0][1] = "3"
 	s.ingest()
-	s.expectRows("SELECT n FROM t", []string{"2"})
+	s.expectRows("SELECT n FROM t WHERE id = 1", []string{"2"})
 
 	s.elapsed = 2 * time.Hour
 	s.configure(scheduled, "")
 	s.shard.Ingest(false)
-	s.awaitState(func() bool { return slices.Equal(s.query("SELECT n FROM t"), []string{"3"}) })
+	s.awaitState(func() bool { return slices.Equal(s.query("SELECT n FROM t WHERE id = 1"), []string{"3"}) })
+}
+
+func TestTheDaemonDoesNotEmptyTheCopyForAnUnknownUpstream(t *testing.T) {
+	s := newSourceModel(newRig(t), "postgresql")
+	table := s.create("t", "id:int32")
+	s.load(table, []string{"1"}, []string{"2"}, []string{"3"})
+	table.rows = table.rows[:1]
+	s.configure(upstreamBlock("repair = true")+"mirror {}", "")
+	s.ingest()
+	s.expectRows("SELECT count(*) FROM t", []string{"3"})
+	s.expectLogged(1, "event=compare_failed", "check the url")
+
+	s.compare("t", true)
+	table.rows = nil
+	table.rewrites++
+	s.ingest()
+	s.expectRows("SELECT * FROM t", nil)
+}
+
+func TestAnExcludedColumnStaysOutUnderAnyName(t *testing.T) {
+	for name, migrate := range map[string]func(*capturedTable){
+		"its name is used again": func(table *capturedTable) {
+			table.columns[2].name = "ssn_old"
+			table.addColumn("ssn:string", `"secret"`)
+		},
+		"it takes the name of a dropped one": func(table *capturedTable) {
+			table.dropColumn(1)
+			table.columns[1].name = "note"
+		},
+		"it swaps names": func(table *capturedTable) { table.columns[1].name, table.columns[2].name = "ssn", "note" },
+		"it is renamed":  func(table *capturedTable) { table.columns[2].name = "tax_id" },
+	} {
+		for _, behind := range []bool{false, true} {
+			if behind && name == "it takes the name of a dropped one" { // that leaves no trace at all
+				continue
+			}
+			t.Run(fmt.Sprint(name, " behind=", behind), func(t *testing.T) {
+				s := newSourceModel(newRig(t), "postgresql")
+				table := s.create("t", "id:int32", "note:string", "ssn:string")
+				for id := range 3 {
+					s.load(table, []string{strconv.Itoa(id), `"a"`, `"secret"`})
+				}
+				s.configure(upstreamBlock("")+`mirror { exclude = ["t.ssn"] }`, "")
+				check := func() {
+					s.compare("t", true)
+					if rows := s.query("SELECT * FROM t"); strings.Contains(fmt.Sprint(rows), "secret") {
+						t.Fatal(rows)
+					}
+				}
+				if !behind {
+					s.ingest()
+				}
+				migrate(table)
+				if !behind {
+					check()
+				}
+				s.update(table, 0, table.rows[0]...)
+				s.ingest()
+				check()
+				s.expectLogged(0, "no such column")
+			})
+		}
+	}
+}
+
+func TestAMirrorThatExcludesWaitsForTheCatalog(t *testing.T) {
+	s := newSourceModel(newRig(t), "postgresql")
+	partitioned(s, false)
+	s.down = errors.New("refused")
+	s.configure(upstreamBlock("")+`mirror { exclude = ["t.b"] }`, "")
+	s.deliver()
+	s.shard.Ingest(false)
+	s.awaitState(func() bool { return s.status().Pipelines[0].Halt != nil })
+	s.expectTables()
+	s.mu.Lock()
+	s.down = nil
+	s.mu.Unlock()
+	s.awaitState(func() bool { return s.status().Pipelines[0].Events == 4 })
+	s.expectRows("SELECT * FROM t", []string{"1 10", "2 20"})
+}
+
+func TestThePartitionsOfAnExcludedTableAreLeftOut(t *testing.T) {
+	s := newSourceModel(newRig(t), "postgresql")
+	partitioned(s, false)
+	s.configure(upstreamBlock("")+`mirror { exclude_tables = ["t"] }`, "")
+	s.ingest()
+	s.expectTables()
+}
+
+func TestADroppedColumnGoesFromAQuietTable(t *testing.T) {
+	s := newSourceModel(newRig(t), "postgresql")
+	table := s.create("t", "id:int32", "a:int32", "b:int32")
+	s.load(table, []string{"1", "1", "1"}, []string{"2", "2", "2"})
+	s.configure(upstreamBlock("")+"mirror {}", "")
+	s.ingest()
+	table.dropColumn(1)
+	s.ingest()
+	s.expectRows("SELECT * FROM t", table.printed())
+	table.addColumn("a:int32", "null")
+	s.update(table, 0, "1", "5", "6")
+	s.ingest()
+	s.expectRows("SELECT * FROM t", table.printed())
+}
+
+func TestATableWithNoKeyIsNotMendedOnSilenceAlone(t *testing.T) {
+	s := newSourceModel(newRig(t), "mysql")
+	s.broker = brokertest.Kafka(t, 1, "s.d.t")
+	table := s.create("t", "n:int32")
+	table.keyless = true
+	s.load(table, []string{"1"})
+	s.configure(upstreamBlock("")+"mirror {}", "")
+	s.ingest()
+	s.stopped = true
+	s.hasReplica = true
+	s.insert(table, "2")
+	if c := s.expectCompared("t", true, "1 0 0 0"); c.Obstacle != "unnamed" {
+		t.Errorf("%+v", c)
+	}
+	s.ingest()
+	s.expectRows("SELECT * FROM t", table.printed())
 }

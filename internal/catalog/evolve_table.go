@@ -40,9 +40,7 @@ func (e *evolution) table(old, t *Table) {
 	}
 	e.keys(old, t)
 	e.placement(old, t)
-	if old.RowIndex() != nil && t.Keyless() {
-		t.addRowIndex()
-	}
+	t.keepRowIndex(old)
 	e.indexes(old, t)
 	addedCheck := e.checks(old, t)
 

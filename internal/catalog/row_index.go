@@ -28,19 +28,35 @@ func (t *Table) OrderedIndexes() []*Index {
 	return slices.DeleteFunc(slices.Clone(t.Indexes), func(x *Index) bool { return x.Hashed })
 }
 
-// AddRowIndex returns the change that gives a table its index of whole rows, which is then backfilled.
-func (c *Catalog) AddRowIndex(t *Table) *Change {
+// SetRowIndex returns the change that gives a table a new index of whole rows, which is then backfilled. Any rebuild of the table has to start again with it.
+func (c *Catalog) SetRowIndex(t *Table, columns []int) *Change {
 	return c.amend(func(next *Catalog) {
-		index := next.Table(t.Name).addRowIndex()
+		index := newRowIndex(columns)
 		index.ID = next.newID()
 		index.Backfilling = true
+		changed := next.Table(t.Name)
+		changed.Indexes = append(changed.OrderedIndexes(), index)
+		if next.Rebuild != nil && next.Rebuild.Of == t.ID {
+			next.Rebuild = nil
+		}
 	})
 }
 
-func (t *Table) addRowIndex() *Index {
-	index := &Index{Name: "_rows", Columns: t.WritableColumns(), Hashed: true}
-	t.Indexes = append(t.Indexes, index)
-	return index
+func newRowIndex(columns []int) *Index { return &Index{Name: "_rows", Columns: columns, Hashed: true} }
+
+// keepRowIndex gives the next version of a table the index that the last had. A mirror's has all that is served, and a declared table's the columns that it had.
+func (t *Table) keepRowIndex(old *Table) {
+	had := old.RowIndex()
+	if had == nil || !t.Keyless() {
+		return
+	}
+	columns := t.WritableColumns()
+	if t.Mirror == nil {
+		columns = slices.DeleteFunc(columns, func(at int) bool {
+			return !slices.ContainsFunc(had.Columns, func(was int) bool { return old.Columns[was].ID == t.Columns[at].ID })
+		})
+	}
+	t.Indexes = append(t.Indexes, newRowIndex(columns))
 }
 
 // AppendHash appends what a hashed index has of a row. It is stored, so the way that it is computed cannot change.

@@ -100,6 +100,9 @@ func (d *Decoder) row(im, key *image, only []int) (row value.Row, partial bool, 
 		v := value.Missing(value.Absent)
 		if only == nil || slices.Contains(only, at) {
 			if v, err = d.convert.value(member, column, schema.field(at)); err != nil {
+				if column.StreamedType.Kind != value.Null {
+					err = fmt.Errorf("%w; that type overrides the events' %s, so change it in the mirror's table block", err, column.StreamedType)
+				}
 				return nil, false, fmt.Errorf("column %q: %w", column.Name, err)
 			}
 		}

@@ -1,6 +1,7 @@
 package upstream
 
 import (
+	"maps"
 	"slices"
 
 	"github.com/ingestd/ingestd/internal/catalog"
@@ -13,6 +14,7 @@ func (t *Table) Match(in *catalog.Table) []*Column {
 	if in.Mirror != nil && in.Mirror.Upstream.ID == t.ID {
 		known = in.Mirror.Upstream
 	}
+	numbered := slices.Collect(maps.Values(known.Numbers))
 	matches := make([]*Column, len(in.Columns))
 	for at, c := range in.Columns {
 		if !c.Replaced && c.FromEvents() {
@@ -26,7 +28,8 @@ func (t *Table) Match(in *catalog.Table) []*Column {
 		} else if c.Replaced || !c.FromEvents() {
 			continue
 		}
-		if namesake := t.Column(name); matches[at] == nil && !slices.Contains(matches, namesake) {
+		// One that is known by another name may be excluded.
+		if namesake := t.Column(name); matches[at] == nil && namesake != nil && !slices.Contains(matches, namesake) && !slices.Contains(numbered, namesake.Number) {
 			matches[at] = namesake
 		}
 	}

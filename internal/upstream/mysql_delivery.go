@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"strconv"
 	"strings"
 )
@@ -43,13 +44,22 @@ func (db *mySQL) Delivery(ctx context.Context, _ Moment) (Delivery, error) {
 	if err != nil {
 		return Delivery{}, err
 	}
-	if threads == nil {
-		return Delivery{State: Behind, Reason: "no connector is reading the binlog; start it, or name the server that it reads"}, nil
+	return threadDelivery(threads, db.upstream.ConnectorUser), nil
+}
+
+// threadDelivery judges the dump threads of a user, or all if that is empty. A replica has one just as a connector does.
+func threadDelivery(threads [][]string, user string) Delivery {
+	threads = slices.DeleteFunc(threads, func(thread []string) bool { return user != "" && thread[0] != user })
+	if len(threads) == 0 {
+		return Delivery{State: Behind, Reason: "no connector is reading the binlog; start it, or name the server that it reads"}
 	}
 	for _, thread := range threads {
 		if !strings.Contains(thread[1], sentAll) {
-			return Delivery{State: Behind, Reason: fmt.Sprintf("the binlog is still being sent to user %q", thread[0])}, nil
+			return Delivery{State: Behind, Reason: fmt.Sprintf("the binlog is still being sent to user %q", thread[0])}
 		}
 	}
-	return Delivery{State: Sent}, nil
+	if user == "" {
+		return Delivery{State: Unnamed, Reason: "nothing shows that the connector is among the readers of the binlog; set connector_user in the upstream block, or read its heartbeats"}
+	}
+	return Delivery{State: Sent}
 }

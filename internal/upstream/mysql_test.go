@@ -131,3 +131,12 @@ func TestMySQLRefusals(t *testing.T) {
 	r.exec("UNLOCK TABLES")
 	user.mustHave(user.scan(q), "1")
 }
+
+func TestAReplicaIsNotTakenForTheConnector(t *testing.T) {
+	const idle = "Source has sent all binlog to replica; waiting for more updates"
+	for user, want := range map[string]DeliveryState{"": Unnamed, "debezium": Behind, "replica": Sent} {
+		if got := threadDelivery([][]string{{"replica", idle}}, user); got.State != want {
+			t.Errorf("for %q: %+v", user, got)
+		}
+	}
+}

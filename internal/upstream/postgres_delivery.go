@@ -104,7 +104,7 @@ func slotDelivery(slots []slot, name string, position uint64) (Delivery, error) 
 	switch {
 	case !known:
 		return Delivery{}, fmt.Errorf("the upstream database has no logical slot %q; set `slot` to the connector's slot.name", name)
-	case hidden != nil:
+	case hidden != nil && behind == nil:
 		reason := fmt.Sprintf("the user may not see how far slot %q has been sent; grant pg_read_all_stats to it", hidden[0])
 		return Delivery{State: Hidden, Reason: reason, Progress: progress}, nil
 	case behind == nil:

@@ -179,7 +179,8 @@ func TestSlotDelivery(t *testing.T) {
 		{[]slot{done, slow}, "", Behind, `slot "slow" is 40 bytes behind; slot = "NAME"`},
 		{[]slot{{Name: "idle"}}, "idle", Behind, `slot "idle" is behind and has no connector`},
 		{[]slot{{Hidden: true, Reached: 100}}, "", Sent, ""},
-		{[]slot{slow, {Hidden: true}}, "", Hidden, "pg_read_all_stats"},
+		{[]slot{done, {Hidden: true}}, "", Hidden, "pg_read_all_stats"},
+		{[]slot{{Name: "idle"}, {Hidden: true}}, "", Behind, "no connector"},
 		{[]slot{{Reached: 90, Written: 90}}, "", Sent, ""},
 		{[]slot{{Reached: 80, Written: 90}}, "", Behind, "behind"},
 	} {

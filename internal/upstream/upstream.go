@@ -137,6 +137,8 @@ const (
 	Behind DeliveryState = iota
 	// Hidden says that the user is not allowed to see how far the readers are.
 	Hidden
-	// Sent says that every reader has been sent them, though it may still be passing them on.
+	// Unnamed says that every reader has been sent them, but that the connector may not be one of those.
+	Unnamed
+	// Sent says that the connector has been sent them, though it may still be passing them on.
 	Sent
 )

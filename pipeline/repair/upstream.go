@@ -98,10 +98,14 @@ func (l *upstreamLink) refresh(ctx context.Context) error {
 	l.pipeline = route.NewPipeline(whole, p, stored)
 	db := l.open()
 	defer db.Close()
-	if l.tables, err = db.Tables(ctx); err != nil {
+	var now upstream.Moment
+	if l.tables, err = db.Tables(ctx); err == nil {
+		now, err = db.Now(ctx)
+	}
+	if err != nil {
 		return fmt.Errorf("the upstream cannot be read: %w", err)
 	}
-	return l.refreshMirror()
+	return l.refreshMirror(now)
 }
 
 // copies returns the tables that the pipeline writes.
@@ -189,8 +193,8 @@ func (l *upstreamLink) compare(ctx context.Context, id uint32, mode compare.Mode
 	outcome.Mended += mended
 	outcome.Unknown += filled
 	outcome.Filled += filled
-	if err := cmp.Or(ctx.Err(), l.engine.Err()); err != nil {
-		return nil, err
+	if err := cmp.Or(l.engine.Err(), ctx.Err()); err != nil {
+		return nil, fmt.Errorf("the comparison was interrupted: %w", err)
 	}
 	if err != nil {
 		outcome.Error = err.Error()
@@ -201,7 +205,7 @@ func (l *upstreamLink) compare(ctx context.Context, id uint32, mode compare.Mode
 	}
 	l.logOf(l.name).Info("a table has been compared with its upstream", "event", "compared", "table", outcome.Table, "rows", outcome.Rows,
 		"missing", outcome.Missing, "extra", outcome.Extra, "wrong", outcome.Wrong, "mended", outcome.Mended, "filled", outcome.Filled,
-		"seconds", time.Since(began).Round(time.Millisecond).Seconds())
+		"seconds", float64(time.Since(began).Milliseconds())/1000)
 	return outcome, nil
 }
 
@@ -269,10 +273,29 @@ func (l *upstreamLink) lastComparisonOf(in kv.Reader, t *catalog.Table) (*lastCo
 }
 
 func (l *upstreamLink) putComparison(tx *commit.Tx, t *catalog.Table, signature uint64) {
+	content, _ := json.Marshal(lastComparison{Signature: signature, At: l.engine.Now().UnixMilli()}) // it is plain data
+	l.putRecord(tx, l.comparisonKey(t), content)
+}
+
+// putRecord does nothing if the pipeline's keyspace has been replaced meanwhile.
+func (l *upstreamLink) putRecord(tx *commit.Tx, key, content []byte) {
 	if stored := tx.Catalog().PipelineByID(l.pipeline.ID); stored != nil && stored.Keyspace() == l.pipeline.Versions {
-		content, _ := json.Marshal(lastComparison{Signature: signature, At: l.engine.Now().UnixMilli()}) // it is plain data
-		tx.Dedup().Put(l.comparisonKey(t), dedup.Record{Content: content})
+		tx.Dedup().Put(key, dedup.Record{Content: content})
 	}
+}
+
+// trustKey is that of the record of which upstream has proved to be the copy's: a table has mostly agreed with it, or has been mended from it.
+func (l *upstreamLink) trustKey() []byte {
+	return dedup.AppendKey(nil, l.pipeline.Versions, dedup.KindCompared, 0)
+}
+
+func (l *upstreamLink) isTrusted() (trusted bool) {
+	_ = l.engine.Read(func(v *commit.View) error { // a store that cannot be read shows elsewhere
+		record, _, err := dedup.ReadRecord(v, l.trustKey())
+		trusted = string(record.Content) == l.pipeline.Config.Upstream.Place()
+		return err
+	})
+	return trusted
 }
 
 // conclude stores the outcome of a whole comparison, and serves the columns that it has filled. before is the drift that the table had at its start.
@@ -283,6 +306,9 @@ func (l *upstreamLink) conclude(ctx context.Context, t *catalog.Table, before *c
 			return nil
 		}
 		l.putComparison(tx, t, p.Signature())
+		if agreeing := o.Rows - o.Missing - o.Wrong; mode == compare.Mend && o.Extra+o.Wrong > 0 || agreeing > 0 && agreeing >= o.Extra+o.Wrong {
+			l.putRecord(tx, l.trustKey(), []byte(l.pipeline.Config.Upstream.Place()))
+		}
 		found := catalog.Drift{Table: t.ID, Reason: fmt.Sprintf("the last comparison with the upstream left %d of its rows different", o.Unmended())}
 		switch known := c.DriftOf(t); {
 		case known != nil && (before == nil || *known != *before): // it has begun since

@@ -4,7 +4,9 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 
+	"github.com/ingestd/ingestd/checkpoint"
 	"github.com/ingestd/ingestd/config"
 	"github.com/ingestd/ingestd/internal/catalog"
 	"github.com/ingestd/ingestd/internal/upstream"
@@ -15,7 +17,8 @@ import (
 )
 
 // refreshMirror gives a mirror's tables what the upstream's catalog says of them now, as after a reload that has added the upstream block.
-func (l *upstreamLink) refreshMirror() error {
+// It also starts a pipeline again that has halted for want of that catalog.
+func (l *upstreamLink) refreshMirror(now upstream.Moment) error {
 	byName := map[string]*upstream.Table{}
 	for _, t := range l.tables {
 		byName[t.Name] = t
@@ -24,9 +27,14 @@ func (l *upstreamLink) refreshMirror() error {
 		if t.Mirror == nil || t.Mirror.Pipeline != l.pipeline.ID || l.unrefreshed[t.ID] {
 			return nil
 		}
-		return mirror.Refreshed(l.pipeline.Config, l.engine.Catalog(), t, byName)
+		return mirror.Refreshed(l.pipeline.Config, l.engine.Catalog(), t, byName, now)
 	}
-	if !slices.ContainsFunc(l.engine.Catalog().Tables, func(t *catalog.Table) bool { return refreshed(t) != nil }) {
+	progress, _, err := l.engine.Progress(l.pipeline.ID)
+	if err != nil {
+		return err
+	}
+	awaitsCatalog := slices.ContainsFunc(progress.Halts(), func(h *checkpoint.Halt) bool { return strings.Contains(h.Error, mirror.NeedsCatalog) })
+	if !awaitsCatalog && !slices.ContainsFunc(l.engine.Catalog().Tables, func(t *catalog.Table) bool { return refreshed(t) != nil }) {
 		return nil
 	}
 	return l.whileStopped(l.name, func(p *route.Pipeline) error {

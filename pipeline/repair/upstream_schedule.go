@@ -47,6 +47,8 @@ type appointment struct {
 	mode  compare.Mode
 	// urgent says that readers lack something until then.
 	urgent bool
+	// asked says that the stream has shown a change that only a repair can make.
+	asked bool
 }
 
 // retry is a table whose last comparison has not done all that it was for.
@@ -107,7 +109,7 @@ func (u *upstreamSchedule) run(ctx context.Context) {
 		a := u.agenda[next]
 		u.agenda = slices.Delete(u.agenda, next, next+1)
 		compared[a.table] = true
-		outcome, err := u.compare(ctx, a.table, a.mode)
+		outcome, err := u.keep(ctx, a)
 		if outcome != nil {
 			u.noteOutcome(a.table, outcome)
 			u.schedule(a.table)
@@ -116,6 +118,22 @@ func (u *upstreamSchedule) run(ctx context.Context) {
 			return
 		}
 	}
+}
+
+// keep compares a table as planned. A wrong url must not empty the copy, so nothing is changed or deleted
+// under repair = true before the upstream has proved to be the right one.
+func (u *upstreamSchedule) keep(ctx context.Context, a appointment) (*Comparison, error) {
+	if a.mode == compare.Mend && !a.asked && !u.isTrusted() {
+		outcome, err := u.compare(ctx, a.table, compare.MendWithheld)
+		if outcome == nil || outcome.Error != "" || outcome.Unmended() == 0 {
+			return outcome, err
+		}
+		if outcome.Extra+outcome.Wrong > 0 && !u.isTrusted() {
+			outcome.Obstacle = "most of its rows differ, and no table has agreed with this upstream yet; check the url, and then run `ingestd verify --upstream --repair` once"
+			return outcome, nil
+		}
+	}
+	return u.compare(ctx, a.table, a.mode)
 }
 
 // refreshIfDue reports whether the upstream's catalog is at hand.
@@ -157,7 +175,8 @@ func (u *upstreamSchedule) schedule(id uint32) {
 		return
 	}
 	a := appointment{table: id, mode: compare.MendWithheld}
-	if drift := in.DriftOf(t); u.pipeline.Config.Upstream.Repair || drift != nil && drift.Mend {
+	a.asked = in.DriftOf(t) != nil && in.DriftOf(t).Mend
+	if u.pipeline.Config.Upstream.Repair || a.asked {
 		a.mode = compare.Mend
 	}
 	a.at, a.urgent = u.dueAt(in, t)

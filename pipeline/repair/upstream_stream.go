@@ -96,7 +96,15 @@ func (s *tableStream) awaitLive(ctx context.Context) error {
 	})
 }
 
-func (s *tableStream) Silent(since time.Duration) bool {
+func (s *tableStream) Liveness(within time.Duration) compare.Liveness {
 	progress, _, err := s.progress()
-	return err != nil || progress.Freshness.Heartbeats && progress.Freshness.Silence(s.engine.Now()) > since
+	switch {
+	case err != nil || progress.Freshness.Silent:
+		return compare.Silent
+	case !progress.Freshness.Heartbeats:
+		return compare.Quiet
+	case progress.Freshness.Silence(s.engine.Now()) > within:
+		return compare.Silent
+	}
+	return compare.Alive
 }

@@ -245,6 +245,9 @@ func (w *writer) column(name syntax.Ident) int {
 // columns resolves a column list for n values. With no list they go to the first
 // columns, leaving out generated ones unless there is a value for every column.
 func (w *writer) columns(at positioned, names []syntax.Ident, n int) (positions []int) {
+	if served := w.Table.Served(); names == nil && !w.configured && len(served) < len(w.Table.Visible()) {
+		fail(at, sqlerr.NotReady, "table %q withholds a column, so the order of its columns is not that of `*`; list the columns", w.Table.Name)
+	}
 	for _, name := range names {
 		if slices.Contains(positions, w.column(name)) {
 			fail(name, sqlerr.DuplicateColumn, "column %q is given more than once", name.Name)

@@ -2,19 +2,78 @@ package apply
 
 import (
 	"bytes"
+	"encoding/binary"
 
+	"github.com/ingestd/ingestd/internal/catalog"
+	"github.com/ingestd/ingestd/internal/change"
 	"github.com/ingestd/ingestd/internal/kv"
 	"github.com/ingestd/ingestd/internal/value"
 	"github.com/ingestd/ingestd/operators/dedup"
 )
 
-// A debt is the record of a row that has been deleted from a table with no key before its insert came. It holds a count and the row.
-// Its key has the row's hash, and the identifier of the index that the hash is for, since a migration changes every hash.
+// debt is the record of equal rows that have been deleted from a table with no key before their inserts came.
+//
+// Those inserts may never come, as when the table had no snapshot, and a later row must not pay in their place. But
+// a delete takes any of the equal rows, so the insert that is missing can be that of another delete. What bounds
+// it is therefore the table's newest delete so far, and not the debt's own.
+type debt struct {
+	count   int
+	horizon horizon
+	row     value.Row
+}
+
+// horizon is the highest position and the latest time among some changes.
+type horizon struct {
+	position []byte
+	time     int64
+}
+
+// precedes reports whether a change is provably later than all of them.
+func (h horizon) precedes(v *change.Version) bool {
+	switch {
+	case v.Snapshot:
+		return false
+	case v.Position == nil || len(v.Position) != len(h.position):
+		return h.time != 0 && v.Time > h.time+catalog.ClockSlack
+	}
+	return bytes.Compare(v.Position, h.position) > 0 && v.Time >= h.time
+}
+
+func (h horizon) addTo(f *fields) {
+	f.addBytes(h.position)
+	f.addBytes(binary.BigEndian.AppendUint64(nil, uint64(h.time)))
+}
+
+func readHorizon(f *fields) horizon {
+	return horizon{position: f.bytes(), time: int64(binary.BigEndian.Uint64(f.bytes()))}
+}
+
+// advanceHorizon adds the current message to the horizon of its table's deletes, and returns that.
+func (w *Writer) advanceHorizon() (h horizon, err error) {
+	key := dedup.AppendKey(nil, w.Pipeline.Versions, dedup.KindHorizon, int64(w.target.table.ID))
+	record, found, err := w.tx.Dedup().Get(key)
+	if err != nil {
+		return h, err
+	}
+	if found {
+		h = readHorizon((*fields)(&record.Content))
+	}
+	v := w.message.Decoded()
+	if bytes.Compare(v.Position, h.position) > 0 {
+		h.position = v.Position
+	}
+	h.time = max(h.time, v.Time)
+	var content fields
+	h.addTo(&content)
+	w.tx.Dedup().Put(key, dedup.Record{Content: content})
+	return h, nil
+}
 
 func (w *Writer) debtsOfTable() []byte {
 	return dedup.AppendKey(nil, w.Pipeline.Versions, dedup.KindDebt, int64(w.target.table.ID))
 }
 
+// debtsOfIndex starts the keys of the debts whose hashes are those of the table's present index. A migration changes every hash.
 func (w *Writer) debtsOfIndex() []byte {
 	return value.AppendKey(w.debtsOfTable(), value.NewInt(int64(w.target.table.RowIndex().ID)))
 }
@@ -24,34 +83,54 @@ func (w *Writer) debtKey(row value.Row) []byte {
 	return t.AppendHash(w.debtsOfIndex(), t.RowIndex(), row.Cells(nil))
 }
 
-// addDebts adds to the count of a row's debts, or with a negative number takes from it.
-func (w *Writer) addDebts(row value.Row, n int) error {
-	key := w.debtKey(row)
-	known, found, err := w.tx.Dedup().Get(key)
+// readDebt returns one with no count if there is none.
+func (w *Writer) readDebt(key []byte) (debt, error) {
+	record, found, err := w.tx.Dedup().Get(key)
+	if !found || err != nil {
+		return debt{}, err
+	}
+	content := fields(bytes.Clone(record.Content))
+	return debt{count: int(content.number()), horizon: readHorizon(&content), row: content.bytes()}, nil
+}
+
+func (w *Writer) putDebt(key []byte, d debt) {
+	if d.count == 0 {
+		w.tx.Erase(key)
+		return
+	}
+	var content fields
+	content.addNumbers(uint32(d.count))
+	d.horizon.addTo(&content)
+	content.addBytes(d.row)
+	w.tx.Dedup().Put(key, dedup.Record{Expires: true, Content: content})
+	w.target.mayHaveDebts = true
+}
+
+func (w *Writer) addDebt(d debt) error {
+	key := w.debtKey(d.row)
+	known, err := w.readDebt(key)
 	if err != nil {
 		return err
 	}
-	if found {
-		n += int((*fields)(&known.Content).number())
+	d.count += known.count
+	d.horizon.time = max(d.horizon.time, known.horizon.time)
+	if bytes.Compare(known.horizon.position, d.horizon.position) > 0 {
+		d.horizon.position = known.horizon.position
 	}
-	if n == 0 {
-		w.tx.Erase(key)
-		return nil
-	}
-	var content fields
-	content.addNumbers(uint32(n))
-	content.addBytes(row)
-	w.tx.Dedup().Put(key, dedup.Record{Expires: true, Content: content})
-	w.target.mayHaveDebts = true
+	w.putDebt(key, d)
 	return nil
 }
 
-// payDebt reports whether a new row has been deleted already.
+// payDebt reports whether the current message's new row has been deleted already.
 func (w *Writer) payDebt(row value.Row) (paid bool, err error) {
-	if _, found, err := w.tx.Dedup().Get(w.debtKey(row)); !found || err != nil {
+	key := w.debtKey(row)
+	d, err := w.readDebt(key)
+	if d.count == 0 || err != nil || d.horizon.precedes(w.message.Decoded()) {
 		return false, err
 	}
-	return true, w.addDebts(row, -1)
+	d.count--
+	w.putDebt(key, d)
+	return true, nil
 }
 
 // loadDebts finds out, once for each catalog, whether the table has debts, and hashes those from before a migration again.
@@ -74,14 +153,13 @@ func (w *Writer) loadDebts() error {
 		return err
 	}
 	for _, key := range outdated {
-		record, _, err := w.tx.Dedup().Get(key)
+		d, err := w.readDebt(key)
 		if err != nil {
 			return err
 		}
-		content := fields(bytes.Clone(record.Content))
-		count := content.number()
 		w.tx.Erase(key)
-		if err := w.addDebts(t.table.Current(content.bytes()), int(count)); err != nil {
+		d.row = t.table.Current(d.row)
+		if err := w.addDebt(d); err != nil {
 			return err
 		}
 	}

@@ -2,7 +2,8 @@ package apply
 
 import (
 	"bytes"
-	"errors"
+	"fmt"
+	"slices"
 
 	"github.com/ingestd/ingestd/internal/catalog"
 	"github.com/ingestd/ingestd/internal/change"
@@ -11,7 +12,6 @@ import (
 	"github.com/ingestd/ingestd/internal/sqlerr"
 	"github.com/ingestd/ingestd/internal/value"
 	"github.com/ingestd/ingestd/pipeline/internal/commit"
-	"github.com/ingestd/ingestd/pipeline/internal/halt"
 )
 
 // A table with no key is a multiset: a delete takes away one of the rows that equal its old row, and an update is a delete
@@ -67,50 +67,66 @@ func (w *Writer) takeOldRow() (value.Row, error) {
 	if err != nil {
 		return nil, err
 	}
-	if err := w.requireRowIndex(); err != nil {
+	if err := w.requireRowIndex(old.Cells(nil)); err != nil {
 		return nil, err
 	}
-	stored, err := w.findRow(old)
+	stored, guessed, err := w.findRow(old)
+	if err != nil {
+		return nil, err
+	}
+	var newest horizon
+	isScattered := len(w.tablePartitions()) > 1
+	if isScattered {
+		if newest, err = w.advanceHorizon(); err != nil {
+			return nil, err
+		}
+	}
 	switch {
-	case stored != nil || err != nil:
-		return stored, err
+	case guessed:
+		return stored, w.requireDrift(catalog.Drift{Reason: "the table has no key, and a change at the source could have been of any of several rows that differ only in a replaced column"})
+	case stored != nil:
+		return stored, nil
 	case !w.target.rule.Keeps(old) || w.target.table.TTL.Column != "": // it was never stored, or may have expired
 		return nil, nil
-	case len(w.tablePartitions()) > 1:
-		return nil, w.addDebts(old, 1)
+	case isScattered:
+		return nil, w.addDebt(debt{count: 1, horizon: newest, row: old})
 	}
 	return nil, w.requireDrift(catalog.Drift{Reason: "the source has changed or deleted a row that the table, which has no key, does not have"})
 }
 
 // oldRow returns the row that the current update or delete is about, as the table would have stored it.
 func (w *Writer) oldRow() (value.Row, error) {
-	t, e := w.target.table, &w.event
+	e := &w.event
 	old := e.Before
 	if e.Op == change.Delete {
 		old = e.Row
 	}
-	const cure = "have the source send whole old rows, as with REPLICA IDENTITY FULL, or give the table a key"
 	if old == nil {
-		return nil, sqlerr.New(sqlerr.InvalidReference, "table %q has no primary key, and this %s has no old row to find its row by; %s", t.Name, e.Op, cure)
+		return nil, w.refuseOldRow("is missing")
 	}
-	cells := old.Cells(nil)
-	for _, at := range t.WritableColumns() {
-		if c := &t.Columns[at]; isUnavailable(cells[at]) || cells[at].Unsent() && c.Default != "" {
-			return nil, sqlerr.New(sqlerr.InvalidReference, "table %q has no primary key, and the old row of this %s lacks column %q; %s", t.Name, e.Op, c.Name, cure)
+	after := e.Row.Cells(nil)
+	for at, cell := range old.Cells(nil) {
+		if isUnavailable(cell) || cell.Unsent() && !after[at].Unsent() {
+			return nil, w.refuseOldRow(fmt.Sprintf("lacks column %q", w.target.table.Columns[at].Name))
 		}
 	}
 	return w.asStored(old), nil
 }
 
-// asStored gives the columns that an event's row lacks the values that they have in a row which is older than they are.
+func (w *Writer) refuseOldRow(fault string) error {
+	return sqlerr.New(sqlerr.InvalidReference, "table %q has no primary key, and the old row of this %s %s; "+
+		"have the source send whole old rows, as with REPLICA IDENTITY FULL, or give the table a key", w.target.table.Name, w.event.Op, fault)
+}
+
+// asStored gives the mirrored columns that an event's row lacks the values that they have in a row which is older than they are.
 func (w *Writer) asStored(row value.Row) value.Row {
 	t := w.target.table
 	stored := value.StartRow(nil, t.Version)
 	for at, cell := range row.Cells(nil) {
 		switch c := &t.Columns[at]; {
-		case !cell.Unsent() || !c.FromEvents():
+		case !cell.Unsent() || c.Lineage == "":
 			stored = append(stored, cell...)
-		case c.Lineage != "" && c.Initial != nil:
+		case c.Initial != nil:
 			stored = c.Initial.Append(stored, c.Type)
 		default:
 			stored = value.AppendCell(stored, value.Value{})
@@ -119,29 +135,39 @@ func (w *Writer) asStored(row value.Row) value.Row {
 	return stored
 }
 
-// requireRowIndex has the current message wait until its table has a complete index of whole rows.
-func (w *Writer) requireRowIndex() error {
+// requireRowIndex has the current message wait until its table has a complete index of whole rows. That leaves
+// out the declared columns that the events lack, whose values are the table's own.
+func (w *Writer) requireRowIndex(old []value.Cell) error {
 	c, t := w.tx.Catalog(), w.target.table
-	switch index := t.RowIndex(); {
-	case c.Shards > 0:
+	index := t.RowIndex()
+	isUnsent := func(at int) bool { return old[at].Unsent() && t.Mirror == nil }
+	if c.Shards > 0 {
 		return sqlerr.New(sqlerr.NotSupported, "table %q has no primary key, so in a cluster the row of this %s may be on any shard; give it one", t.Name, w.event.Op)
-	case index == nil && w.Pipeline.Shadow:
-		return halt.Setting(errors.New("the table has no primary key, and has never had an update or a delete; start the rebuild again once its pipeline has applied one"))
-	case index == nil:
-		return w.require(c.AddRowIndex(t))
-	case index.Backfilling:
-		w.awaitedBackfill = c
-		return commit.ErrWait
 	}
-	return nil
+	if index != nil && !slices.ContainsFunc(index.Columns, isUnsent) {
+		if index.Backfilling {
+			w.awaitedBackfill = c
+			return commit.ErrWait
+		}
+		return nil
+	}
+	sent := slices.DeleteFunc(t.WritableColumns(), isUnsent)
+	// Only a schema tells a field that is gone from one that is left out.
+	if has := w.batch.HasField(w.index); index != nil && slices.ContainsFunc(index.Columns, func(at int) bool { return isUnsent(at) && (has == nil || has[at]) }) {
+		return w.refuseOldRow(fmt.Sprintf("lacks column %q", t.Columns[index.Columns[slices.IndexFunc(index.Columns, isUnsent)]].Name))
+	}
+	if len(sent) == 0 {
+		return w.refuseOldRow("has none of its columns")
+	}
+	return w.require(c.SetRowIndex(c.Table(t.Name), sent))
 }
 
-// maxTwins bounds the search among rows that are equal in all that is served.
+// maxTwins bounds the search among rows that are equal in all that is indexed.
 const maxTwins = 1000
 
-// findRow returns a stored row that equals an old one, or nil. Among equals, it
-// prefers one that also has its withheld values, and then one that may have them.
-func (w *Writer) findRow(old value.Row) (best value.Row, err error) {
+// findRow returns the stored row that is most like an old one, among those that equal it in all that is
+// indexed, or nil. guessed says that another is as like it, and would be settled to another value.
+func (w *Writer) findRow(old value.Row) (best value.Row, guessed bool, err error) {
 	t, cells := w.target.table, old.Cells(nil)
 	index := t.RowIndex()
 	bestRank, twins := 0, 0
@@ -150,35 +176,56 @@ func (w *Writer) findRow(old value.Row) (best value.Row, err error) {
 		if row == nil || err != nil {
 			return err
 		}
-		if rank := likeness(t, row.Cells(nil), cells); rank > bestRank {
-			best = bytes.Clone(row)
-			bestRank = rank
+		switch rank := likeness(t, row.Cells(nil), cells); {
+		case rank > bestRank:
+			best, bestRank, guessed = bytes.Clone(row), rank, false
+		case rank == bestRank && rank == equalWhereKnown:
+			guessed = guessed || !sameReplaced(t, row, best)
 		}
 		if twins++; bestRank == identical || twins == maxTwins {
 			return kv.ErrStop
 		}
 		return nil
 	})
-	return best, kv.IgnoreStop(err)
+	return best, guessed, kv.IgnoreStop(err)
 }
 
 // The degrees to which a stored row is like an old one that has the same hash.
 const (
-	equalWhereServed = iota + 1
+	equalWhereIndexed = iota + 1
 	equalWhereKnown
+	// equalIfRenamed has each value that is unknown in a replaced column.
+	equalIfRenamed
 	identical
 )
 
 func likeness(t *catalog.Table, stored, old []value.Cell) int {
+	text := func(cells []value.Cell, at int) string { return cells[at].Value(t.Columns[at].Type.Kind).String() }
 	rank := identical
 	for at, cell := range stored {
 		switch c := &t.Columns[at]; {
-		case !c.FromEvents() || c.Replaced || bytes.Equal(cell, old[at]):
-		case cell.Unsent():
-			rank = equalWhereKnown
+		case !c.FromEvents() || bytes.Equal(cell, old[at]) || old[at].Unsent() || c.Replaced:
+		case !cell.Unsent():
+			return equalWhereIndexed
 		default:
-			return equalWhereServed
+			own := equalWhereKnown
+			for other := range t.Columns {
+				if t.Columns[other].Replaced && stored[other].IsNull() == old[at].IsNull() && text(stored, other) == text(old, at) {
+					own = equalIfRenamed
+				}
+			}
+			rank = min(rank, own)
 		}
 	}
 	return rank
+}
+
+func sameReplaced(t *catalog.Table, a, b value.Row) bool {
+	other := b.Cells(nil)
+	for at, cell := range a.Cells(nil) {
+		if t.Columns[at].Replaced && !bytes.Equal(cell, other[at]) {
+			return false
+		}
+	}
+	return true
 }

@@ -140,6 +140,8 @@ func (j *judge) settle(s *suspect, last bool) (bool, error) {
 		return true, nil
 	case touched:
 		obstacle = "a row differs after each of its events, and changes too often to be mended"
+	case j.watch.doubt != "" && j.table.Keyless(): // a row that is mended before its event comes would be there twice
+		obstacle = j.watch.doubt
 	case len(s.wanted) > 1 && !j.table.Keyless():
 		obstacle = "two of the source's tables have a row with the same key"
 	}

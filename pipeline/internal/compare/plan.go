@@ -256,6 +256,11 @@ func Sources(p *route.Pipeline, t *catalog.Table, streamed string, all []*upstre
 		sources = matching(func(s *upstream.Table) bool { return strings.EqualFold(s.Bare, t.Name) })
 		mayBeSeveral = false
 	}
+	for _, part := range all {
+		if c.Mirror.ExcludesTable(part.Name) && slices.ContainsFunc(sources, func(s *upstream.Table) bool { return s.Name == part.Root }) {
+			return nil, fmt.Errorf("exclude_tables names its partition %s, whose rows cannot be told from its others", part.Name)
+		}
+	}
 	switch {
 	case len(sources) == 0 && t.Mirror != nil:
 		return nil, fmt.Errorf("%w as %s", ErrGone, t.Mirror.Source)

@@ -23,9 +23,22 @@ type Stream interface {
 	Check() error
 	// CatchUp returns once the pipeline has applied all that its source holds now.
 	CatchUp(ctx context.Context) error
-	// Silent reports whether the connector is known to send heartbeats, and none has come for so long.
-	Silent(since time.Duration) bool
+	// Liveness says what the pipeline has heard of its connector for so long.
+	Liveness(within time.Duration) Liveness
 }
+
+// Liveness is whether a connector is known to run.
+type Liveness uint8
+
+// The degrees of that knowledge.
+const (
+	// Silent has missed its heartbeats, or has been reported as silent.
+	Silent Liveness = iota
+	// Quiet sends no heartbeats.
+	Quiet
+	// Alive has sent one.
+	Alive
+)
 
 // The waits, in units of the budget's Transit.
 const (
@@ -35,6 +48,8 @@ const (
 	quietUnseen = 15
 	// patience is how long a connector that is behind may show no progress.
 	patience = 30
+	// heartbeatPatience is longer than the time between the heartbeats of an idle MySQL connector.
+	heartbeatPatience = 60
 )
 
 // BehindError says that the connector has not passed the moment at which rows were read, and does not seem to be about to.
@@ -44,7 +59,7 @@ func (e *BehindError) Error() string {
 	return fmt.Sprintf("some rows differ, but their changes may still be on their way: %s", e.Reason)
 }
 
-// awaitStream returns once every change that was committed by now has been applied.
+// awaitStream returns once every change that was committed by now has been applied. If only silence speaks for that, it sets the watch's doubt.
 func (c *comparison) awaitStream(ctx context.Context, w *watch) error {
 	moment, err := c.finder.Now(ctx)
 	if err != nil {
@@ -79,7 +94,7 @@ func (c *comparison) awaitStream(ctx context.Context, w *watch) error {
 			lastProgress = time.Now()
 		}
 		events, advances = w.events.Load(), w.advances.Load()
-		if delivery.State != upstream.Sent {
+		if delivery.State < upstream.Unnamed {
 			was := delivery
 			if delivery, err = c.finder.Delivery(ctx, moment); err != nil {
 				return err
@@ -88,13 +103,27 @@ func (c *comparison) awaitStream(ctx context.Context, w *watch) error {
 				lastProgress = time.Now()
 			}
 		}
-		switch quiet := checked.Sub(lastProgress); {
-		case delivery.State == upstream.Sent && quiet >= quietAfterSent*transit:
-			return nil
-		case delivery.State == upstream.Hidden && quiet >= quietUnseen*transit && !c.Stream.Silent(time.Since(began)):
-			return nil
-		case quiet >= patience*transit:
+		quiet := checked.Sub(lastProgress)
+		if delivery.State == upstream.Behind && quiet >= patience*transit || quiet >= heartbeatPatience*transit {
 			return &BehindError{Reason: delivery.Reason}
 		}
+		if quiet >= quietAfterSent*transit && c.hasPassed(w, delivery, quiet, time.Since(began)) {
+			return nil
+		}
 	}
+}
+
+// hasPassed judges a stream that has been quiet for a while.
+func (c *comparison) hasPassed(w *watch, delivery upstream.Delivery, quiet, waited time.Duration) bool {
+	switch {
+	case delivery.State == upstream.Sent:
+		return true
+	case delivery.State == upstream.Behind, delivery.State == upstream.Hidden && quiet < quietUnseen*c.Engine.Budget.Transit:
+		return false
+	}
+	liveness := c.Stream.Liveness(waited)
+	if liveness == Quiet {
+		w.doubt = delivery.Reason
+	}
+	return liveness != Silent
 }

@@ -25,7 +25,9 @@ type watch struct {
 	// bytes is the memory of states, and maxBytes its bound.
 	bytes, maxBytes int
 	// lost says that any row may have changed without a trace here.
-	lost     bool
+	lost bool
+	// doubt is why the connector may still have changes from before the suspects were read, or empty. It is set before they are judged.
+	doubt    string
 	identity []byte
 }
 

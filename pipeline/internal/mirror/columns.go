@@ -104,13 +104,17 @@ func (m *columnMapper) vanishedPrecursors(l *lineage) (columns []catalog.Column)
 
 // isStored reports whether a lineage is to have a column. One that only DDL has told of has no type yet.
 func (m *columnMapper) isStored(l *lineage) bool {
-	names := append([]string{l.name}, l.formerly...)
-	for _, precursor := range l.precursors {
-		if l.doubt == doubtType {
-			names = append(names, precursor.name)
+	return l.typ.Kind != value.Null && !m.excludes(l.possibleNames())
+}
+
+// suspectedExcluded returns the names of the columns that are not stored only because they may be excluded ones under new names.
+func (m *columnMapper) suspectedExcluded() (names []string) {
+	for _, l := range trace(m.history) {
+		if m.excludes(l.possibleNames()) && !m.excludes(append([]string{l.name}, l.formerly...)) {
+			names = append(names, l.name)
 		}
 	}
-	return l.typ.Kind != value.Null && !m.excludes(names)
+	return names
 }
 
 // column returns a lineage's column, and the stored one that it takes the place of, if any.

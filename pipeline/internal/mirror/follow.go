@@ -115,7 +115,16 @@ func (m *Mirror) locate(ctx context.Context, d *draft, source *sourceTable, ahea
 		noteRenames(&seen, &d.mirror.Upstream, m.upstreamOf(ctx, source))
 		d.upstream = source.upstream
 	}
-	for _, pattern := range m.config.Mirror.UnmatchedPatterns(s.Table, d.name, s.Columns) {
+	if source.failure != nil && m.describer.FromPostgres() && m.config.Mirror.LeavesOut() {
+		return 0, fmt.Errorf("%s, which tells whether a new name is that of something excluded: %w", NeedsCatalog, source.failure)
+	}
+	everHad := slices.Clip(s.Columns)
+	for _, earlier := range d.history {
+		for _, f := range earlier.Fields {
+			everHad = append(everHad, catalog.Column{Name: f.Name})
+		}
+	}
+	for _, pattern := range m.config.Mirror.UnmatchedPatterns(s.Table, d.name, everHad) {
 		d.warnings = append(d.warnings, fmt.Sprintf("exclude has %q, but table %q has no such column at the source.", pattern, s.Table))
 	}
 	return m.insert(d, seen, ahead)

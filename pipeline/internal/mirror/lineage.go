@@ -53,6 +53,16 @@ func (l *lineage) rename(name string) {
 	l.name = name
 }
 
+// possibleNames returns all that the column has had, or may have had.
+func (l *lineage) possibleNames() []string {
+	names := append([]string{l.name}, l.formerly...)
+	for _, precursor := range l.precursors {
+		names = append(names, precursor.possibleNames()...)
+	}
+	slices.Sort(names[1:])
+	return slices.Compact(names)
+}
+
 func (l *lineage) suspect(doubt string, precursors ...*lineage) {
 	l.initial = catalog.UnknownInitial()
 	l.doubt = doubt
@@ -113,11 +123,7 @@ func staysTaken(taken bool, name string, alterations []catalog.Alteration) bool 
 
 // migrate returns the columns of the schema to, which follows the schema from.
 func migrate(columns []*lineage, from, to *catalog.Migration) (next []*lineage) {
-	for _, f := range to.Fields {
-		if f.Was != "" {
-			columns = alter(columns, []catalog.Alteration{{From: f.Was, To: f.Name}})
-		}
-	}
+	columns = alter(columns, notedRenames(to))
 	present := slices.DeleteFunc(slices.Clone(columns), func(l *lineage) bool { return l.vanished })
 	// Without an order, a schema that lacks a column may be older than it.
 	ordered := to.At.Ordered()
@@ -147,6 +153,20 @@ func migrate(columns []*lineage, from, to *catalog.Migration) (next []*lineage) 
 		}
 	}
 	return next
+}
+
+// notedRenames returns the renames that the upstream's catalog has shown, and the drops of the columns whose names they take.
+func notedRenames(schema *catalog.Migration) (alterations []catalog.Alteration) {
+	for _, f := range schema.Fields {
+		if f.Was == "" {
+			continue
+		}
+		alterations = append(alterations, catalog.Alteration{From: f.Was, To: f.Name})
+		if !slices.ContainsFunc(schema.Fields, func(other catalog.Field) bool { return other.Was == f.Name }) {
+			alterations = append(alterations, catalog.Alteration{From: f.Name})
+		}
+	}
+	return alterations
 }
 
 // mixesSchemas reports whether the columns between two entries may be those of several schemas, as in data format 1. Their order and their types then prove nothing.

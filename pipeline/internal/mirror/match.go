@@ -60,10 +60,30 @@ func matchByName(columns []*lineage, fields []catalog.Field) []match {
 	return matches
 }
 
+// matchSwapped returns nil unless the fields could be the columns, some of which have swapped their names. As they could also
+// have been dropped and added again, those are new ones.
+func matchSwapped(columns []*lineage, fields []catalog.Field) (matches []match) {
+	positions := namesakes(columns, fields)
+	for i, at := range positions {
+		switch {
+		case len(columns) != len(fields) || at < 0 || positions[at] != i || at != i && columns[i].lastType != fields[i].Type:
+			return nil
+		case at == i:
+			matches = append(matches, match{column: columns[i]})
+		default:
+			matches = append(matches, match{candidates: []*lineage{columns[i], columns[at]}})
+		}
+	}
+	return matches
+}
+
 // matchByOrder is for a source that only ever appends. Its schema is the columns that were kept, in their
 // order, and then the new ones. So a new name before a kept one is a rename, and a name out of order was
 // dropped and added again. A snapshot also has the generated columns, wherever they stand.
 func matchByOrder(columns []*lineage, fields []catalog.Field, snapshot bool) []match {
+	if matches := matchSwapped(columns, fields); matches != nil {
+		return matches
+	}
 	matches := make([]match, len(fields))
 	// The columns before nextColumn and the fields before nextField are settled.
 	nextColumn, nextField := 0, 0

@@ -57,6 +57,8 @@ type Mirror struct {
 	failures map[string]error
 	// ignored has the tables of online schema changes, and whether their rows are still of interest.
 	ignored map[*format.Schema]bool
+	// leftOut has the partitions of the tables that are excluded.
+	leftOut map[string]bool
 	// advised has the connector's settings that the log has been told of.
 	advised map[string]bool
 }
@@ -103,6 +105,7 @@ func New(e *commit.Engine, p *route.Pipeline, log hclog.Logger, open upstream.Op
 		tables:    map[string]*followed{},
 		failures:  map[string]error{},
 		ignored:   map[*format.Schema]bool{},
+		leftOut:   map[string]bool{},
 		advised:   map[string]bool{},
 	}
 	m.describer.Unread = m.unread
@@ -140,7 +143,7 @@ func (m *Mirror) Route(ctx context.Context, message *change.Message, ahead bool)
 	if m.isToolTable(schema.Table, schema.Name) {
 		return nil, m.ignore(schema, ahead)
 	}
-	if !m.config.Takes(schema.Table) {
+	if !m.config.Takes(schema.Table) || m.leftOut[schema.Table] {
 		return nil, nil
 	}
 	if err := m.failures[schema.Table]; err != nil {
@@ -177,6 +180,10 @@ func (m *Mirror) find(ctx context.Context, s *format.Schema, topic string, ahead
 	source, err := m.identify(ctx, s, topic, ahead)
 	if err != nil {
 		return target{}, err
+	}
+	if source.upstream != nil && source.upstream.Root != "" && m.config.Mirror.ExcludesTable(source.upstream.Root) {
+		m.leftOut[s.Table] = true
+		return target{}, nil
 	}
 	if name, _ := m.localName(source.Table, source.Name); m.describer.Truncates() && m.engine.Catalog().Table(name) == nil {
 		return m.targetOfEarlyTruncate(source)

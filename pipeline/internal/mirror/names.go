@@ -29,6 +29,7 @@ type sourceTable struct {
 	// upstream is what the upstream's catalog says of it, once that has been asked.
 	upstream *upstream.Table
 	asked    bool
+	failure  error
 }
 
 func (m *Mirror) presentName(source string) string {

@@ -14,13 +14,17 @@ import (
 )
 
 // The upstream's catalog is asked when a table or a schema is new. It describes the present, while the stream may be far
-// in the past, so it only ever adds to what the events say. If it does not answer, ingestion goes on, and Refreshed makes up for it.
+// in the past, so it only ever adds to what the events say. If it does not answer, ingestion goes on and Refreshed makes up for it,
+// unless something excluded could be stored meanwhile.
 
 const (
 	lookupTimeout = 10 * time.Second
 	// lookupPause is how long nothing is asked after a failure, or each of many new tables would wait for the timeout.
 	lookupPause = time.Minute
 )
+
+// NeedsCatalog is in the error of a table that halts until the upstream can be read.
+const NeedsCatalog = "it waits for the upstream's catalog"
 
 // upstreamCatalog asks a database about its tables.
 type upstreamCatalog struct {
@@ -52,9 +56,8 @@ func (m *Mirror) upstreamOf(ctx context.Context, t *sourceTable) *upstream.Table
 	}
 	t.asked = true
 	wasDown := m.upstream.failure != nil
-	var err error
-	if t.upstream, err = m.upstream.table(ctx, t.Table); err != nil && !wasDown && ctx.Err() == nil {
-		m.log.Warn("the upstream's catalog cannot be read, so a table goes by its events alone for now", "event", "upstream_skipped", "table", t.Table, "error", err.Error())
+	if t.upstream, t.failure = m.upstream.table(ctx, t.Table); t.failure != nil && !wasDown && ctx.Err() == nil {
+		m.log.Warn("the upstream's catalog cannot be read for a new table or schema", "event", "upstream_skipped", "table", t.Table, "error", t.failure.Error())
 	}
 	return t.upstream
 }
@@ -64,16 +67,19 @@ func noteRenames(seen *catalog.Migration, known *catalog.Upstream, source *upstr
 	if source == nil || source.ID != known.ID {
 		return
 	}
-	for i := range seen.Fields {
-		f := &seen.Fields[i]
-		c := source.Column(f.Name)
-		if _, isOld := known.Numbers[f.Name]; isOld || c == nil {
-			continue
+	// A schema that the source has left behind can have the names of other columns.
+	numbers := make([]int, len(seen.Fields))
+	for i, f := range seen.Fields {
+		if c := source.Column(f.Name); c != nil {
+			numbers[i] = c.Number
 		}
-		for name, number := range known.Numbers {
-			if number == c.Number && !slices.ContainsFunc(seen.Fields, func(other catalog.Field) bool { return other.Name == name }) {
-				f.Was = name
-			}
+	}
+	if seen.Appends && !slices.IsSorted(slices.DeleteFunc(slices.Clone(numbers), func(number int) bool { return number == 0 })) {
+		return
+	}
+	for name, number := range known.Numbers {
+		if i := slices.Index(numbers, number); i >= 0 && seen.Fields[i].Name != name {
+			seen.Fields[i].Was = name
 		}
 	}
 }
@@ -111,9 +117,9 @@ func learn(stored, t *catalog.Table, source *upstream.Table, newSchema bool) cat
 // its name given to another. Only a schema that has just come, and that the source still has, settles them all.
 func numbersOf(fields []catalog.Field, known map[string]int, source *upstream.Table, newSchema bool) map[string]int {
 	isPresent := newSchema && !slices.ContainsFunc(fields, func(f catalog.Field) bool { return source.Column(f.Name) == nil })
-	numbers := map[string]int{}
+	numbers, taken := map[string]int{}, slices.Collect(maps.Values(known))
 	for _, f := range fields {
-		if c := source.Column(f.Name); c != nil && (isPresent || source.Numbered(known[f.Name]) == nil) {
+		if c := source.Column(f.Name); c != nil && (isPresent || source.Numbered(known[f.Name]) == nil && !slices.Contains(taken, c.Number)) {
 			numbers[f.Name] = c.Number
 		} else {
 			numbers[f.Name] = known[f.Name]
@@ -143,7 +149,7 @@ func trueType(c *catalog.Column, known map[string]catalog.Retype, source *upstre
 
 // Refreshed returns a mirrored table with what the upstream's catalog says now, or nil if that is nothing new.
 // tables has all of the upstream's, by name.
-func Refreshed(p *config.Pipeline, in *catalog.Catalog, stored *catalog.Table, tables map[string]*upstream.Table) *catalog.Table {
+func Refreshed(p *config.Pipeline, in *catalog.Catalog, stored *catalog.Table, tables map[string]*upstream.Table, now upstream.Moment) *catalog.Table {
 	source := tables[stored.Mirror.Source]
 	if source == nil {
 		return nil
@@ -158,9 +164,34 @@ func Refreshed(p *config.Pipeline, in *catalog.Catalog, stored *catalog.Table, t
 	mirror.Parts = slices.DeleteFunc(slices.Clone(mirror.Parts), func(part catalog.MergedSource) bool {
 		return tables[part.Source] != nil && tables[part.Source].Root != source.Name
 	})
+	t.Mirror = &mirror
+	if dropped := withoutDropped(p, in, t, source, now); dropped != nil {
+		return dropped
+	}
 	if reflect.DeepEqual(mirror.Upstream, stored.Mirror.Upstream) && len(mirror.Parts) == len(stored.Mirror.Parts) {
 		return nil
 	}
-	t.Mirror = &mirror
 	return t
+}
+
+// withoutDropped returns a table without the columns whose numbers and names are both gone at the source, or nil if it has none. A quiet table would keep them until its next event.
+func withoutDropped(p *config.Pipeline, in *catalog.Catalog, t *catalog.Table, source *upstream.Table, now upstream.Moment) *catalog.Table {
+	drop := catalog.Migration{At: catalog.Point{Time: now.Time}}
+	for _, c := range t.Columns {
+		if number := t.Mirror.Upstream.Numbers[c.Name]; number != 0 && !c.Replaced && source.Numbered(number) == nil && source.Column(c.Name) == nil {
+			drop.Alterations = append(drop.Alterations, catalog.Alteration{From: c.Name})
+		}
+	}
+	if !drop.IsDDL() || t.Mirror.Merged != nil {
+		return nil
+	}
+	mirror := *t.Mirror
+	mirror.History = append(historyOf(t), drop)
+	next, err := tableOf(t, newColumnMapper(t, mirror.History, settingsOf(p, in, &mirror, t.Name)).columns(), keyIdentities(t))
+	if err != nil || len(next.Columns) == len(t.Columns) { // a change of key is for the next event to tell of
+		return nil
+	}
+	next.Name = t.Name
+	next.Mirror = &mirror
+	return next
 }
