@@ -71,8 +71,8 @@ func (s *script) shown(status *pipeline.Status) (at state, err error) {
 	}
 	for _, p := range status.Pipelines {
 		var offset int64
-		if len(p.Partitions) > 0 {
-			offset = p.Partitions[0].Offset
+		for _, partition := range p.Partitions {
+			offset += partition.Offset
 		}
 		i := slices.Index(streamNames[:], p.Name)
 		at.steps[i] = slices.IndexFunc(s[i], func(s *step) bool { return s.offset == offset && s.events == p.Events })
@@ -122,6 +122,9 @@ func (s *script) check(ctx context.Context, shard *pipeline.Shard, watermark sta
 		return at, nil, err
 	}
 	for _, t := range settled.Tables {
+		if t.Drift != nil && t.Drift.Pipeline != streamNames[comparedStream] { // the script spoils that one's table
+			return at, nil, mismatchf("%s is said to differ from its source: %s", t.Name, t.Drift.Reason)
+		}
 		if all, read := got["SELECT * FROM "+t.Name]; read && t.Blind == 0 && t.Rows != int64(len(all)) {
 			return at, nil, mismatchf("%s has %d rows, and its size says %d", t.Name, len(all), t.Rows)
 		}
@@ -144,6 +147,9 @@ func (s *script) check(ctx context.Context, shard *pipeline.Shard, watermark sta
 
 // ask returns the shard's answer to one of the stream's queries, in the model's form.
 func (l stream) ask(ctx context.Context, shard *pipeline.Shard, status *pipeline.Status, sql string) (rows, error) {
+	if strings.Contains(sql, "{") {
+		return askRelation(ctx, shard, status, sql)
+	}
 	table := strings.TrimPrefix(sql, "SELECT * FROM ")
 	if _, mirrored := l[0].columns[table]; !mirrored {
 		return query(ctx, shard, sql)
@@ -180,16 +186,24 @@ func (s *step) differs(got map[string][]string) string {
 	return ""
 }
 
-// between allows for a step that deletes its rows in several batches. A resync stays open until the last.
-func between(least *step, got map[string][]string, most *step) bool {
-	within := func(some, all []string) bool {
-		return !slices.ContainsFunc(some, func(row string) bool { return !slices.Contains(all, row) })
-	}
-	for sql := range least.answers {
-		if !within(least.answers[sql], got[sql]) || !within(got[sql], most.answers[sql]) {
-			return false
+// between allows for a step that changes its rows in several batches: each row is there
+// as often as before it, as after it, or in between. A resync stays open until the last.
+func between(after *step, got map[string][]string, before *step) bool {
+	for sql := range after.answers {
+		counts := map[string][3]int{}
+		for i, all := range [][]string{before.answers[sql], after.answers[sql], got[sql]} {
+			for _, row := range all {
+				n := counts[row]
+				n[i]++
+				counts[row] = n
+			}
+		}
+		for _, n := range counts {
+			if n[2] < min(n[0], n[1]) || n[2] > max(n[0], n[1]) {
+				return false
+			}
 		}
 	}
-	open, repaired := most.answers[repairsQuery]
+	open, repaired := before.answers[repairsQuery]
 	return !repaired || slices.Equal(got[repairsQuery], open)
 }

@@ -20,6 +20,8 @@ type connector struct {
 	// announces says that the pipeline has a transaction topic, and open is then the transaction being sent.
 	announces bool
 	open      *openTransaction
+	// mysql says that it reads MySQL instead.
+	mysql bool
 }
 
 // model is some tables of a stream.
@@ -85,13 +87,26 @@ func (c *connector) sendAtSamePosition(e event) {
 		fields = append(fields, fmt.Sprintf(`{"type":%q,"field":%q,%s}`, col.kind, col.name, declared))
 	}
 	schema := fmt.Sprintf(`{"type":"struct","fields":[{"type":"struct","field":"after","fields":[%s]}]}`, strings.Join(fields, ","))
-	source := fmt.Sprintf(`{"connector":"postgresql","schema":"public","table":%q,"lsn":%d,"sequence":"[\"%d\",\"%[2]d\"]","txId":%[3]d,"ts_ms":%[3]d,"snapshot":%[4]q}`,
-		e.table, c.lsn, c.committed, cmp.Or(e.snapshot, "false"))
-	payload := fmt.Sprintf(`"op":%q,"before":%s,"after":%s,"source":%s`, e.op, e.object(e.before), e.object(e.after), source)
+	payload := fmt.Sprintf(`"op":%q,"before":%s,"after":%s,"source":%s`, e.op, e.object(e.before), e.object(e.after), c.source(e))
 	if c.open != nil {
 		payload += "," + c.enrol(e)
 	}
 	c.publish(fmt.Sprintf(`{"schema":%s,"payload":{%s}}`, schema, payload))
+}
+
+func (c *connector) source(e event) string {
+	if c.mysql {
+		return fmt.Sprintf(`{"connector":"mysql","db":"public","table":%q,"file":"log.000001","pos":%d,"row":0,"ts_ms":%d}`, e.table, c.lsn, c.committed)
+	}
+	return fmt.Sprintf(`{"connector":"postgresql","schema":"public","table":%q,"lsn":%d,"sequence":"[\"%d\",\"%[2]d\"]","txId":%[3]d,"ts_ms":%[3]d,"snapshot":%[4]q}`,
+		e.table, c.lsn, c.committed, cmp.Or(e.snapshot, "false"))
+}
+
+// sendDDL adds a statement of MySQL's. The models must already show its effect.
+func (c *connector) sendDDL(table, sql string) {
+	c.add(step{}) // a mirror changes its table in a batch before the one that passes the message
+	c.lsn += 10
+	c.publish(fmt.Sprintf(`{"source":%s,"databaseName":"public","ddl":%q}`, c.source(event{table: table}), sql))
 }
 
 func (c *connector) publish(line string) {
@@ -108,7 +123,11 @@ func (e event) object(row []int) string {
 	}
 	var members []string
 	for i, v := range row {
-		members = append(members, fmt.Sprintf("%q:%d", e.columns[i].name, v))
+		text := "null"
+		if v != null {
+			text = fmt.Sprint(v)
+		}
+		members = append(members, fmt.Sprintf("%q:%s", e.columns[i].name, text))
 	}
 	return "{" + strings.Join(members, ",") + "}"
 }

@@ -11,9 +11,13 @@ func newDatabase(rng *rand.Rand, stream int) stream {
 	stock := newTable(name + "_stock")
 	audits := &audits{name: name, stock: stock}
 	catalogue := newCatalogue(name)
-	c := newConnector(rng, stock, audits, catalogue)
+	visits := newRelation(name+"_visits", true)
+	c := newConnector(rng, stock, audits, catalogue, visits)
 	c.announces = stream == depotStream
-	statements := []func(*connector){stock.change, stock.change, audits.insert, catalogue.changeItem, catalogue.changeItem, catalogue.changeLabel}
+	statements := []func(*connector){
+		stock.change, stock.change, audits.insert, catalogue.changeItem, catalogue.changeItem, catalogue.changeLabel,
+		visits.changeOrTruncate, visits.changeOrTruncate,
+	}
 	for c.round = range rounds {
 		for range 2 + rng.IntN(4) {
 			c.transaction(func() {

@@ -14,6 +14,7 @@ import (
 	"github.com/ingestd/ingestd/internal/backup"
 	"github.com/ingestd/ingestd/internal/sql/syntax"
 	"github.com/ingestd/ingestd/internal/sqlerr"
+	"github.com/ingestd/ingestd/internal/upstream/upstreamtest"
 	"github.com/ingestd/ingestd/pipeline"
 )
 
@@ -147,7 +148,8 @@ func (l *life) recover() (err error) {
 	l.enter("recovery")
 	opts := pipeline.Options{
 		FS: l.disk, Dir: shardDir, Budget: l.sizes(), Workers: oneOf(l.rng, 1, 3), Log: l.logged.logger(), NewSink: l.newSink,
-		Now: func() time.Time { return clock(l.knownNow().round) }, Seed: [32]byte{byte(l.rng.Uint32()), byte(l.rng.Uint32())},
+		OpenUpstream: upstreamtest.Open(database{l}),
+		Now:          func() time.Time { return clock(l.knownNow().round) }, Seed: [32]byte{byte(l.rng.Uint32()), byte(l.rng.Uint32())},
 	}
 	l.learn(func(*known) { l.story += fmt.Sprintf("\na start with %+v", opts.Budget) })
 	l.smallBatches = opts.Budget.Batch < 1<<20
@@ -185,7 +187,7 @@ func (l *life) play(last int) error {
 }
 
 func (l *life) playRound(round int) error {
-	if err := l.writeInputs(round); err != nil {
+	if err := l.writeInputs(round, l.knownNow().watermark); err != nil {
 		return err
 	}
 	if err := l.shard.Configure(l.configs[round]); err != nil {
@@ -233,7 +235,7 @@ func (l *life) finish(stream, round int) error {
 
 func (l *life) run(s *step) (err error) {
 	if s.command != nil {
-		l.enter("a repair")
+		l.enter(cmp.Or(s.during, "a repair"))
 		defer l.enter("ingestion")
 		return s.command(l)
 	}

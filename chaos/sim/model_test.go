@@ -8,6 +8,8 @@ import (
 	"strconv"
 	"strings"
 	"time"
+
+	"github.com/ingestd/ingestd/internal/upstream/upstreamtest"
 )
 
 // The model is a stream for each pipeline and one for a client. Streams share no table, so they run
@@ -22,11 +24,16 @@ const (
 	partsStream
 	resnapshotsStream
 	mergedStream
+	scatteredStream
+	migrationsStream
+	comparedStream
 	clientStream
 	streams
 )
 
-var streamNames = [streams]string{"orders", "customers", "payments", "sessions", "shop", "depot", "parts", "resnapshots", "merged", "client"}
+var streamNames = [streams]string{
+	"orders", "customers", "payments", "sessions", "shop", "depot", "parts", "resnapshots", "merged", "scattered", "migrations", "compared", "client",
+}
 
 // A round sets the clock and the schema, ingests beside the client, and ends with expiry and statements on the pipelines' tables.
 const rounds = 4
@@ -37,17 +44,27 @@ func clock(round int) time.Time { return time.Date(2026, 1, 31, 8+round, 0, 0, 0
 type step struct {
 	round int
 	line  string
+	// partition is that of the line. A round has those of the first before those of the second.
+	partition int
 	// Several statements are a transaction, which may be abandoned. The last may be refused.
 	sql                []string
 	abandoned, refused bool
-	// command is a part of a repair.
+	// command is a part of a repair, or of what during names.
 	command func(*life) error
-	// chunked says that the step deletes rows in several batches, as expiry and a resync do.
+	during  string
+	// lags says that the round's lines are held back until the command has delivered them.
+	lags bool
+	// chunked says that the step changes rows in several batches, as expiry, a resync and a mend do.
 	chunked bool
 	// partial says that the step is inside a source transaction, so the store must never be at it.
 	partial bool
 
+	// offset is the sum of the partitions'.
 	offset, events int64
+	// traits are counted for each recovery to the step, to show what a run has met.
+	traits []string
+	// upstream has the source's tables, at the end of a round.
+	upstream []upstreamtest.Table
 	// answers has the sorted rows of each query.
 	answers map[string][]string
 	// columns has the names of each mirrored table's columns, and none for a table still to come.
@@ -92,10 +109,10 @@ func (l stream) end(round int) int {
 	return n
 }
 
-// input returns the stream's file as it is during a round.
-func (l stream) input(round int) (content []byte) {
-	for _, s := range l[:l.end(round)+1] {
-		if s.line != "" {
+// input returns the file of a partition, with the lines up to a step.
+func (l stream) input(partition, last int) (content []byte) {
+	for _, s := range l[:last+1] {
+		if s.line != "" && s.partition == partition {
 			content = append(append(content, s.line...), '\n')
 		}
 	}
@@ -126,7 +143,8 @@ func newScript(rng *rand.Rand) *script {
 	return &script{
 		newOrders(rng), newCustomers(rng), newPayments(rng), newSessions(rng),
 		newDatabase(rng, shopStream), newDatabase(rng, depotStream),
-		newParts(rng), newResnapshots(rng), newMerged(rng), newClient(rng),
+		newParts(rng), newResnapshots(rng), newMerged(rng),
+		newScattered(rng), newMigrations(rng), newCompared(rng), newClient(rng),
 	}
 }
 

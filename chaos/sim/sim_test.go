@@ -32,7 +32,8 @@ const (
 var covered = []string{
 	"kills", "power cuts", "power cuts after a kill", "with a backfill under way", "during ingestion", "during recovery", "during a checkpoint",
 	"during a backup", "during a restore", "during a stop", "after a failed write", "after a failed fsync", "after a failed rename", "after a full disk",
-	"with a truncate under way", "during a repair",
+	"with a truncate under way", "during a repair", "during a settle", "during a comparison", "during a mend",
+	"with an index of whole rows", "with a delete ahead of its insert", "with a dropped column", "with a renamed table", "with a withheld column",
 }
 
 // TestSimulation runs seeds in child processes, so that it can name the seed of a panic too.
@@ -190,6 +191,11 @@ func (s *search) live(from *moment, keep int, play bool, f *fault) (moments []*m
 		}
 		if l.logged.truncates.Load() > 0 {
 			s.tally["with a truncate under way"]++
+		}
+		for i, n := range l.knownNow().watermark.steps {
+			for _, trait := range s.script[i][n].traits {
+				s.tally["with "+trait]++
+			}
 		}
 		if err == nil && play {
 			err = l.play(rounds - 1)

@@ -7,6 +7,8 @@ import (
 	"math/rand/v2"
 	"os"
 	"path/filepath"
+	"regexp"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -33,6 +35,22 @@ var baseHCL string
 //go:embed testdata/database.hcl
 var databaseHCL string
 
+//go:embed testdata/relations.hcl
+var relationsHCL string
+
+// shapeHCL is a mirror's settings for the table of a relation, whose name is $1.
+const shapeHCL = `
+table "$1" {
+  column "total" {
+    type      = "bigint"
+    generated = "id + n"
+  }
+}
+index "by_distance_$1" {
+  table   = "$1"
+  columns = ["abs(id - n)"]
+}`
+
 // hcl adds an index over stored rows, drops it and adds it again, and adds a join index and changes it.
 // The name of an empty table records the round.
 func hcl(round int) string {
@@ -42,6 +60,7 @@ func hcl(round int) string {
 	}
 	text += strings.ReplaceAll(databaseHCL, "STREAM", streamNames[shopStream])
 	text += strings.NewReplacer("STREAM", streamNames[depotStream], "# transactions", `transaction_topic = "depot.transaction"`).Replace(databaseHCL)
+	text = regexp.MustCompile(`# shape (\w+)`).ReplaceAllString(text+relationsHCL, shapeHCL)
 	for _, s := range sinks { // life.newSink stands in for PostgreSQL, so nothing connects to the URL
 		text += fmt.Sprintf("sink \"postgres\" %[1]q {\ntable = %[1]q\nurl = \"host=simulated.invalid\"\n}\n", s.table)
 	}
@@ -72,12 +91,31 @@ func (w *world) reseed(seed uint64) {
 	w.script = newScript(w.rng)
 }
 
-func (w *world) writeInputs(round int) error {
+// writeInputs writes the files as they are at the start of a round, for a shard that has done some steps.
+func (w *world) writeInputs(round int, done state) error {
 	for i, l := range w.script[:clientStream] {
+		last := l.end(round)
+		if at := slices.IndexFunc(l, func(s *step) bool { return s.lags && s.round == round }); at > done.steps[i] {
+			last = at
+		}
+		if err := w.writeInput(i, last); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// writeInput writes a stream's files, up to a step.
+func (w *world) writeInput(stream, last int) error {
+	names := []string{streamNames[stream]}
+	if stream == scatteredStream {
+		names = append(names, names[0]+".1")
+	}
+	for partition, name := range names {
 		// Files are replaced, since some file systems flush one that is truncated and written again.
-		path := filepath.Join(w.dir, streamNames[i])
+		path := filepath.Join(w.dir, name)
 		_ = os.Remove(path)
-		if err := os.WriteFile(path, l.input(round), 0o600); err != nil {
+		if err := os.WriteFile(path, w.script[stream].input(partition, last), 0o600); err != nil {
 			return err
 		}
 	}
@@ -99,6 +137,8 @@ func (w *world) sizes() budget.Budget {
 	b.Segment = oneOf[int64](w.rng, 1, 2<<10, 1<<20)
 	b.Replay = oneOf[int64](w.rng, 1<<10, 4<<10, 16<<10, 1<<20)
 	b.KeptRecords = oneOf(w.rng, 1, 1, 50)
-	b.Slice = time.Hour // a seed's outcome must not depend on the machine's load
+	b.Comparison = oneOf(w.rng, 1, 2<<10, 64<<10)
+	b.Transit = 100 * time.Microsecond // an event is in its file at once
+	b.Slice = time.Hour                // a seed's outcome must not depend on the machine's load
 	return b
 }

@@ -44,7 +44,8 @@ pipeline "STREAM" {
 
   mirror {
     declared = ["STREAM_stock", "STREAM_audits"]
-    keys     = { STREAM_items = ["id"], STREAM_labels = ["id"] }
+    keys     = { STREAM_items = ["id"], STREAM_labels = ["id"], STREAM_visits = [] }
+    # shape STREAM_visits
 
     index "by_c2" {
       table   = "STREAM_items"
