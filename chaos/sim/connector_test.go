@@ -17,6 +17,8 @@ type connector struct {
 	sent   []string
 	// lsn is the position of the last change, and committed that of the last commit.
 	lsn, committed int
+	// sentAt is its own clock, in milliseconds.
+	sentAt int
 	// announces says that the pipeline has a transaction topic, and open is then the transaction being sent.
 	announces bool
 	open      *openTransaction
@@ -34,6 +36,8 @@ type model interface {
 type event struct {
 	// hasDefaults says that its columns have those of defaultOf.
 	hasDefaults bool
+	// stamped says that it has the time of sending. Without a key, nothing else tells a resent insert from the next row of a COPY.
+	stamped bool
 
 	table, op     string
 	columns       []column
@@ -88,6 +92,9 @@ func (c *connector) sendAtSamePosition(e event) {
 	}
 	schema := fmt.Sprintf(`{"type":"struct","fields":[{"type":"struct","field":"after","fields":[%s]}]}`, strings.Join(fields, ","))
 	payload := fmt.Sprintf(`"op":%q,"before":%s,"after":%s,"source":%s`, e.op, e.object(e.before), e.object(e.after), c.source(e))
+	if e.stamped {
+		payload += `,"ts_ms":` + stampToCome
+	}
 	if c.open != nil {
 		payload += "," + c.enrol(e)
 	}
@@ -109,12 +116,23 @@ func (c *connector) sendDDL(table, sql string) {
 	c.publish(fmt.Sprintf(`{"source":%s,"databaseName":"public","ddl":%q}`, c.source(event{table: table}), sql))
 }
 
+// stampToCome holds the place of the time of sending, and restartMillis is how long a connector takes to start again.
+const stampToCome, restartMillis = "SENT_AT", 5000
+
 func (c *connector) publish(line string) {
 	c.sent = append(c.sent, line)
-	c.add(step{line: line})
-	for _, again := range resend(c.rng, c.sent) {
-		c.add(step{line: again})
+	c.stampAndAdd(line)
+	if lines := resend(c.rng, c.sent); lines != nil {
+		c.sentAt += restartMillis
+		for _, again := range lines {
+			c.stampAndAdd(again)
+		}
 	}
+}
+
+func (c *connector) stampAndAdd(line string) {
+	c.sentAt++
+	c.add(step{line: strings.Replace(line, stampToCome, fmt.Sprint(c.sentAt), 1)})
 }
 
 func (e event) object(row []int) string {

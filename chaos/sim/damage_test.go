@@ -13,6 +13,9 @@ import (
 
 var damageSeeds = flag.Uint64("damage", 2, "how many seeds' data directories to damage")
 
+// corruptionsPerDisk bounds the cost of a draw that leaves hundreds of WAL segments.
+const corruptionsPerDisk = 150
+
 // corruption is one way to damage one file or folder.
 type corruption struct {
 	what  string
@@ -73,7 +76,9 @@ func TestDamageIsReportedOrChangesNothing(t *testing.T) {
 		w.reseed(seed)
 		fmt.Println("seed", seed) // for a panic
 		for _, sound := range atRest(t, w) {
-			for _, h := range corruptions(sound.root.find(shardDir), shardDir, w.rng) {
+			all := corruptions(sound.root.find(shardDir), shardDir, w.rng)
+			w.rng.Shuffle(len(all), func(i, j int) { all[i], all[j] = all[j], all[i] })
+			for _, h := range all[:min(len(all), corruptionsPerDisk)] {
 				damaged := *sound
 				damaged.root = copies{}.kill(sound.root)
 				damaged.story = sound.story + "then " + h.what

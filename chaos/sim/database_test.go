@@ -11,12 +11,14 @@ func newDatabase(rng *rand.Rand, stream int) stream {
 	stock := newTable(name + "_stock")
 	audits := &audits{name: name, stock: stock}
 	catalogue := newCatalogue(name)
-	visits := newRelation(name+"_visits", true)
-	c := newConnector(rng, stock, audits, catalogue, visits)
+	c := newConnector(rng, stock, audits, catalogue)
 	c.announces = stream == depotStream
-	statements := []func(*connector){
-		stock.change, stock.change, audits.insert, catalogue.changeItem, catalogue.changeItem, catalogue.changeLabel,
-		visits.changeOrTruncate, visits.changeOrTruncate,
+	statements := []func(*connector){stock.change, stock.change, audits.insert, catalogue.changeItem, catalogue.changeItem, catalogue.changeLabel}
+	if c.announces { // other streams have tables with no key outside transactions
+		visits := newRelation(name+"_visits", true)
+		c.models = append(c.models, visits)
+		visits.record(c.stream[0])
+		statements = append(statements, visits.changeOrTruncate, visits.changeOrTruncate)
 	}
 	for c.round = range rounds {
 		for range 2 + rng.IntN(4) {

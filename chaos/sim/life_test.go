@@ -190,7 +190,7 @@ func (l *life) playRound(round int) error {
 	if err := l.writeInputs(round, l.knownNow().watermark); err != nil {
 		return err
 	}
-	if err := l.shard.Configure(l.configs[round]); err != nil {
+	if err := l.shard.Configure(l.configs[l.guest][round]); err != nil {
 		return err
 	}
 	l.learn(func(k *known) { k.watermark.schema = round + 1 })

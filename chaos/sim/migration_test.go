@@ -22,7 +22,7 @@ func newMigrations(rng *rand.Rand) stream {
 	c := newConnector(rng, r)
 	c.mysql = true
 	c.transaction(func() { r.write(c) })
-	statements := []func(*connector){r.change, r.change, r.change, r.change, r.alter, r.alter, r.rename}
+	statements := []func(*connector){r.change, r.change, r.changeOrTruncate, r.changeOrTruncate, r.alter, r.alter, r.rename}
 	for c.round = range rounds {
 		for range 3 + rng.IntN(6) {
 			c.transaction(func() { oneOf(rng, statements...)(c) })
@@ -123,9 +123,13 @@ func (r *relation) settle(c *connector) {
 		request := repair.Settle{Table: r.name, Column: computedColumn, Value: fmt.Sprint("id + ", computedBase)}
 		s = step{during: "a settle", command: func(l *life) error { return l.settle(request) }}
 	}
+	r.serve()
+	c.add(s)
+}
+
+func (r *relation) serve() {
 	r.withheld = ""
 	delete(r.traits, withheldTrait)
-	c.add(s)
 }
 
 // settle allows for a crash after the last row got its value, since when the column has been served by itself.

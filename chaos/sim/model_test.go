@@ -44,7 +44,7 @@ func clock(round int) time.Time { return time.Date(2026, 1, 31, 8+round, 0, 0, 0
 type step struct {
 	round int
 	line  string
-	// partition is that of the line. A round has those of the first before those of the second.
+	// partition is that of the line.
 	partition int
 	// Several statements are a transaction, which may be abandoned. The last may be refused.
 	sql                []string
@@ -139,13 +139,22 @@ func pair(a, b int) string { return fmt.Sprint(a, b) }
 
 type script [streams]stream
 
-func newScript(rng *rand.Rand) *script {
-	return &script{
+// guests are the streams of which a script has only one, since every stream adds to the cost of every crash.
+var guests = []struct {
+	stream int
+	create func(*rand.Rand) stream
+}{{scatteredStream, newScattered}, {migrationsStream, newMigrations}, {comparedStream, newCompared}}
+
+func newScript(rng *rand.Rand, guest int) *script {
+	absent := stream{{}}
+	s := &script{
 		newOrders(rng), newCustomers(rng), newPayments(rng), newSessions(rng),
 		newDatabase(rng, shopStream), newDatabase(rng, depotStream),
 		newParts(rng), newResnapshots(rng), newMerged(rng),
-		newScattered(rng), newMigrations(rng), newCompared(rng), newClient(rng),
+		absent, absent, absent, newClient(rng),
 	}
+	s[guests[guest].stream] = guests[guest].create(rng)
+	return s
 }
 
 func newOrders(rng *rand.Rand) (l stream) {

@@ -67,6 +67,10 @@ func (t tuple) text(table string) string {
 	return fmt.Sprint(table, " ", map[string]int(shown))
 }
 
+func (r *relation) event(op string, before, after tuple) event {
+	return event{table: r.name, op: op, columns: r.columns, before: r.values(before), after: r.values(after), stamped: r.keyless}
+}
+
 func (r *relation) values(row tuple) (values []int) {
 	if row == nil {
 		return nil
@@ -108,7 +112,7 @@ func (r *relation) write(c *connector) {
 		return
 	}
 	r.rows = append(r.rows, row)
-	c.send(event{table: r.name, op: "c", columns: r.columns, after: r.values(row)})
+	c.send(r.event("c", nil, row))
 }
 
 // draw returns a row. Without a key there are so few that many are equal.
@@ -126,7 +130,7 @@ func (r *relation) draw(c *connector) tuple {
 
 // replace updates a row, or with nil deletes it.
 func (r *relation) replace(c *connector, at int, row tuple) {
-	e := event{table: r.name, op: "u", columns: r.columns, before: r.values(r.rows[at]), after: r.values(row)}
+	e := r.event("u", r.rows[at], row)
 	r.rows[at] = row
 	if row == nil {
 		e.op = "d"
@@ -142,7 +146,7 @@ func (r *relation) changeOrTruncate(c *connector) {
 		return
 	}
 	r.rows = nil
-	c.send(event{table: r.name, op: "t", columns: r.columns})
+	c.send(r.event("t", nil, nil))
 }
 
 // askRelation answers a query of a relation, under whatever name its copy has. One that is still to come has no rows.

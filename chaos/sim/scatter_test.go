@@ -6,57 +6,67 @@ import (
 )
 
 // newScattered returns a stream whose table has no key, so that its messages are spread over two partitions.
-// A round reads one and then the other, so a delete can come before its insert.
+// The rounds take turns to bring the lines of one, which fixes their order and lets a delete come before its insert.
 func newScattered(rng *rand.Rand) stream {
 	source := newRelation(streamNames[scatteredStream], true)
 	producer := newConnector(rng)
-	copied := &rowCounts{name: source.name, counts: map[idAndN]int{}, seen: map[string]bool{}}
+	copied := &rowCounts{name: source.name, counts: map[idAndN]int{}, seen: map[int]bool{}}
 	reader := newConnector(rng, copied)
-	partitionOf := map[string]int{} // a message that is sent again goes where it went before
+	partitionOf := map[int]int{} // a message that is sent again goes where it went before
+	var lines [2][]string        // that have yet to be read
 	for reader.round = range rounds {
 		from := len(producer.stream)
 		for range 3 + rng.IntN(6) {
 			producer.transaction(func() { source.change(producer) })
 		}
-		var lines [2][]string
 		for _, s := range producer.stream[from:] {
-			if _, found := partitionOf[s.line]; !found {
-				partitionOf[s.line] = rng.IntN(len(lines))
+			lsn := changeOf(s.line).Source.LSN
+			if _, found := partitionOf[lsn]; !found {
+				partitionOf[lsn] = rng.IntN(len(lines))
 			}
-			lines[partitionOf[s.line]] = append(lines[partitionOf[s.line]], s.line)
+			lines[partitionOf[lsn]] = append(lines[partitionOf[lsn]], s.line)
 		}
-		for partition := range lines {
-			for _, line := range lines[partition] {
-				copied.count(line)
-				reader.add(step{line: line, partition: partition})
-			}
+		partition := reader.round % len(lines)
+		for _, line := range lines[partition] {
+			copied.count(changeOf(line))
+			reader.add(step{line: line, partition: partition})
 		}
+		lines[partition] = nil
 	}
 	return reader.stream
 }
 
 type idAndN struct{ ID, N int }
 
+// rowChange is what the model reads of a message.
+type rowChange struct {
+	Before, After *idAndN
+	Source        struct{ LSN int }
+}
+
+func changeOf(line string) rowChange {
+	var message struct{ Payload rowChange }
+	_ = json.Unmarshal([]byte(line), &message) // the connector has written it
+	return message.Payload
+}
+
 // rowCounts models the copy of a table with no key as a count of each row. One below zero is a debt.
 type rowCounts struct {
 	name   string
 	counts map[idAndN]int
-	seen   map[string]bool
+	seen   map[int]bool
 }
 
-func (l *rowCounts) count(line string) {
-	var message struct {
-		Payload struct{ Before, After *idAndN }
-	}
-	if l.seen[line] || json.Unmarshal([]byte(line), &message) != nil {
+func (l *rowCounts) count(c rowChange) {
+	if l.seen[c.Source.LSN] {
 		return
 	}
-	l.seen[line] = true
-	if row := message.Payload.Before; row != nil {
-		l.counts[*row]--
+	l.seen[c.Source.LSN] = true
+	if c.Before != nil {
+		l.counts[*c.Before]--
 	}
-	if row := message.Payload.After; row != nil {
-		l.counts[*row]++
+	if c.After != nil {
+		l.counts[*c.After]++
 	}
 }
 

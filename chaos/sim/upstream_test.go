@@ -7,6 +7,9 @@ import (
 	"math"
 	"math/rand/v2"
 	"slices"
+	"strings"
+
+	"github.com/cespare/xxhash/v2"
 
 	"github.com/ingestd/ingestd/internal/upstream"
 	"github.com/ingestd/ingestd/internal/upstream/upstreamtest"
@@ -19,11 +22,19 @@ import (
 func newCompared(rng *rand.Rand) stream {
 	r := oneOf(rng, newRelation("assets", false), newRelation("scans", true))
 	c := newConnector(rng, r)
+	c.mysql = true
+	statements := []func(*connector){r.change, r.change, r.change, r.alter}
 	for c.round = range rounds {
 		c.add(step{lags: true, during: "a comparison", command: (*life).compareWhileBehind})
 		for range 2 + rng.IntN(5) {
-			c.transaction(func() { r.change(c) })
 			c.transaction(func() { r.write(c) })
+			c.transaction(func() { oneOf(rng, statements...)(c) })
+		}
+		c.transaction(func() { r.write(c) }) // so that the copy has a row, and every column
+		if rng.IntN(3) == 0 {
+			c.transaction(func() { r.addComputed(c) })
+			r.serve()
+			c.add(step{during: "a comparison", command: func(l *life) error { return l.shard.Wait(l.ctx) }}) // which fills it from the upstream
 		}
 		source := r.rows
 		r.spoil(c)
@@ -37,9 +48,14 @@ func newCompared(rng *rand.Rand) stream {
 func (r *relation) spoil(c *connector) {
 	missing := oneOf(c.rng, r.rows...)["id"]
 	wrong := c.rng.IntN(2)
-	extra := tuple{"id": 100, "n": 0}
-	if r.keyless {
-		extra = r.draw(c) // likely one more of a row that the source has
+	extra := maps.Clone(oneOf(c.rng, r.rows...)) // without a key, one more of a row that the source has
+	if !r.keyless {
+		extra["id"] = 100
+	}
+	var names, values []string
+	for _, name := range slices.Sorted(maps.Keys(extra)) {
+		names = append(names, name)
+		values = append(values, fmt.Sprint(extra[name]))
 	}
 	var spoiled []tuple
 	for _, row := range r.rows {
@@ -55,12 +71,12 @@ func (r *relation) spoil(c *connector) {
 	c.add(step{sql: []string{
 		fmt.Sprintf("DELETE FROM %s WHERE id = %d", r.name, missing),
 		fmt.Sprintf("UPDATE %s SET n = n + 50 WHERE id %% 2 = %d", r.name, wrong),
-		fmt.Sprintf("INSERT INTO %s (id, n) VALUES (%d, %d)", r.name, extra["id"], extra["n"]),
+		fmt.Sprintf("INSERT INTO %s (%s) VALUES (%s)", r.name, strings.Join(names, ", "), strings.Join(values, ", ")),
 	}})
 }
 
 func (r *relation) asUpstream() []upstreamtest.Table {
-	t := upstreamtest.Table{Table: upstream.Table{Name: "public." + r.name, Bare: r.name}}
+	t := upstreamtest.Table{Table: upstream.Table{Name: "public." + r.name, Bare: r.name, Fingerprint: xxhash.Sum64String(fmt.Sprint(r.columns))}}
 	if !r.keyless {
 		t.Key = []string{"id"}
 		t.Unique = [][]string{t.Key}
@@ -69,7 +85,13 @@ func (r *relation) asUpstream() []upstreamtest.Table {
 		t.Columns = append(t.Columns, upstream.Column{Name: col.name, Type: value.Bigint})
 	}
 	for _, row := range r.rows {
-		t.Content = append(t.Content, []value.Value{value.NewInt(int64(row["id"])), value.NewInt(int64(row["n"]))})
+		values := make([]value.Value, len(r.columns))
+		for at, v := range r.values(row) {
+			if v != null {
+				values[at] = value.NewInt(int64(v))
+			}
+		}
+		t.Content = append(t.Content, values)
 	}
 	return []upstreamtest.Table{t}
 }
@@ -119,7 +141,7 @@ func (l *life) compare(request repair.Compare) error {
 		switch {
 		case c.Error != "":
 			return errors.New(c.Error)
-		case !c.Equal() || c.Busy > 0 || l.shard.Catalog().DriftOf(l.shard.Catalog().Table(c.Table)) != nil:
+		case c.Unmended() > 0 || c.Busy > 0 || l.shard.Catalog().DriftOf(l.shard.Catalog().Table(c.Table)) != nil:
 			return mismatchf("the comparison reports %+v", *c)
 		}
 		return nil

@@ -2,7 +2,7 @@ package sim
 
 import (
 	"context"
-	_ "embed"
+	"embed"
 	"fmt"
 	"math/rand/v2"
 	"os"
@@ -22,7 +22,8 @@ import (
 type world struct {
 	ctx     context.Context
 	dir     string
-	configs [rounds]*config.Config
+	configs [][rounds]*config.Config
+	guest   int
 	script  *script
 	rng     *rand.Rand
 	// batch is the size of every life's batches, or zero for a draw.
@@ -35,8 +36,8 @@ var baseHCL string
 //go:embed testdata/database.hcl
 var databaseHCL string
 
-//go:embed testdata/relations.hcl
-var relationsHCL string
+//go:embed testdata/scattered.hcl testdata/migrations.hcl testdata/compared.hcl
+var guestHCL embed.FS
 
 // shapeHCL is a mirror's settings for the table of a relation, whose name is $1.
 const shapeHCL = `
@@ -53,14 +54,14 @@ index "by_distance_$1" {
 
 // hcl adds an index over stored rows, drops it and adds it again, and adds a join index and changes it.
 // The name of an empty table records the round.
-func hcl(round int) string {
+func hcl(round int, guest string) string {
 	text := baseHCL
 	if round == 1 || round == 3 {
 		text = strings.Replace(text, "# more", `index "by_status" { columns = ["status", "placed"] }`, 1)
 	}
 	text += strings.ReplaceAll(databaseHCL, "STREAM", streamNames[shopStream])
 	text += strings.NewReplacer("STREAM", streamNames[depotStream], "# transactions", `transaction_topic = "depot.transaction"`).Replace(databaseHCL)
-	text = regexp.MustCompile(`# shape (\w+)`).ReplaceAllString(text+relationsHCL, shapeHCL)
+	text = regexp.MustCompile(`# shape (\w+)`).ReplaceAllString(text+guest, shapeHCL)
 	for _, s := range sinks { // life.newSink stands in for PostgreSQL, so nothing connects to the URL
 		text += fmt.Sprintf("sink \"postgres\" %[1]q {\ntable = %[1]q\nurl = \"host=simulated.invalid\"\n}\n", s.table)
 	}
@@ -72,15 +73,15 @@ func hcl(round int) string {
 }
 
 func newWorld(t *testing.T) *world {
-	w := &world{ctx: t.Context(), dir: t.TempDir()}
-	for round := range rounds {
-		path := filepath.Join(w.dir, "ingestd.hcl")
-		err := os.WriteFile(path, []byte(hcl(round)), 0o600)
-		if err == nil {
-			w.configs[round], err = config.Load(path)
-		}
-		if err != nil {
-			t.Fatal(err)
+	w := &world{ctx: t.Context(), dir: t.TempDir(), configs: make([][rounds]*config.Config, len(guests))}
+	path := filepath.Join(w.dir, "ingestd.hcl")
+	for i, guest := range guests {
+		blocks, err := guestHCL.ReadFile("testdata/" + streamNames[guest.stream] + ".hcl")
+		must(t, err)
+		for round := range rounds {
+			must(t, os.WriteFile(path, []byte(hcl(round, string(blocks))), 0o600))
+			w.configs[i][round], err = config.Load(path)
+			must(t, err)
 		}
 	}
 	return w
@@ -88,7 +89,8 @@ func newWorld(t *testing.T) *world {
 
 func (w *world) reseed(seed uint64) {
 	w.rng = rand.New(rand.NewPCG(seed, 0))
-	w.script = newScript(w.rng)
+	w.guest = int(seed % uint64(len(guests)))
+	w.script = newScript(w.rng, w.guest)
 }
 
 // writeInputs writes the files as they are at the start of a round, for a shard that has done some steps.

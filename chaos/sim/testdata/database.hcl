@@ -1,5 +1,5 @@
 # The simulation adds these blocks for each stream that copies a database, with the stream's name for STREAM.
-# One stream has a transaction topic in place of the pipeline's comment.
+# One stream has a transaction topic in place of the pipeline's first comment, and both have settings in place of the second.
 
 table "STREAM_stock" {
   column "id" { type = "bigint" }
