@@ -213,12 +213,13 @@ func (l *upstreamLink) attempt(ctx context.Context, t *catalog.Table, mode compa
 		return outcome, true, compare.ErrChanged
 	}
 	stream := l.stream(t.Name)
+	opts := compare.Options{Engine: l.engine, Open: l.open, Stream: stream, Mode: mode, Progress: l.report}
 	p, err := l.plan(t, in)
 	if err == nil {
 		err = stream.Check()
 	}
 	if err == nil {
-		outcome, err = compare.Run(ctx, compare.Options{Engine: l.engine, Open: l.open, Stream: stream, Mode: mode, Progress: l.report}, p)
+		outcome, err = compare.Run(ctx, opts, p)
 	}
 	if err == nil {
 		return outcome, false, l.conclude(ctx, t, in.DriftOf(t), p, outcome, mode)
@@ -232,10 +233,17 @@ func (l *upstreamLink) attempt(ctx context.Context, t *catalog.Table, mode compa
 	if errors.Is(err, compare.ErrChanged) || !slices.EqualFunc(was, l.tables, sameTable) {
 		return outcome, true, err
 	}
-	if errors.Is(err, compare.ErrGone) {
-		err = cmp.Or(l.markGone(t), err)
+	if !errors.Is(err, compare.ErrGone) {
+		return outcome, false, err
 	}
-	return outcome, false, err
+	// The table may only have been renamed, by a statement that is still on its way.
+	if err := compare.AwaitStream(ctx, opts, l.pipeline, t); err != nil {
+		return outcome, errors.Is(err, compare.ErrChanged), err
+	}
+	if now := l.engine.Catalog().TableByID(t.ID); now == nil || now.Mirror == nil || now.Mirror.Source != t.Mirror.Source {
+		return outcome, true, compare.ErrChanged
+	}
+	return outcome, false, cmp.Or(l.markGone(t), err)
 }
 
 func (l *upstreamLink) markGone(t *catalog.Table) error {

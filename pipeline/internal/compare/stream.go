@@ -2,11 +2,14 @@ package compare
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"time"
 
 	"github.com/ingestd/ingestd/config"
+	"github.com/ingestd/ingestd/internal/catalog"
 	"github.com/ingestd/ingestd/internal/upstream"
+	"github.com/ingestd/ingestd/pipeline/internal/route"
 )
 
 // A change goes from the database to the connector, to the broker, and to the copy. Offsets show the last step. For the others
@@ -42,6 +45,18 @@ type BehindError struct{ Reason string }
 
 func (e *BehindError) Error() string {
 	return fmt.Sprintf("some rows differ, but their changes may still be on their way: %s", e.Reason)
+}
+
+// AwaitStream returns once a pipeline has applied every change that was committed by now. It is for
+// a table that has no plan, and counts as the pipeline's one comparison.
+func AwaitStream(ctx context.Context, opts Options, p *route.Pipeline, t *catalog.Table) error {
+	c := &comparison{Options: opts, Plan: &Plan{pipeline: p, table: t}, finder: opts.Open()}
+	defer c.finder.Close()
+	w := &watch{rows: &rowCodec{Plan: c.Plan}, lost: true} // it follows no row
+	if err := c.setObserver(w); err != nil {
+		return err
+	}
+	return errors.Join(c.awaitStream(ctx, w), c.setObserver(nil))
 }
 
 // awaitStream returns once every change that was committed by now has been applied.
