@@ -18,12 +18,12 @@ import (
 )
 
 // newCompared returns a stream whose pipeline has an upstream, and whose table in some scripts has no key.
-// Each round compares the copy while the round's events are held back. After them it spoils the copy and has it mended.
+// Each round compares the copy while the round's events and DDL are held back. After them it spoils the copy and has it mended.
 func newCompared(rng *rand.Rand) stream {
 	r := oneOf(rng, newRelation("assets", false), newRelation("scans", true))
 	c := newConnector(rng, r)
 	c.mysql = true
-	statements := []func(*connector){r.change, r.change, r.change, r.alter}
+	statements := []func(*connector){r.change, r.change, r.change, r.change, r.alter, r.alter, r.rename}
 	for c.round = range rounds {
 		c.add(step{lags: true, during: "a comparison", command: (*life).compareWhileBehind})
 		for range 2 + rng.IntN(5) {
