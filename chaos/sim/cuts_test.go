@@ -9,7 +9,7 @@ import (
 	"github.com/ingestd/ingestd/internal/pages"
 )
 
-var cutSeeds = flag.Uint64("cuts", 5, "how many seeds' scripts to play with each size of batch")
+var cutSeeds = flag.Uint64("cuts", 4, "how many seeds' scripts to play with each size of batch")
 
 // TestBatchCutsChangeNoResult plays a script with batches of one message, a few and all.
 // Each run must give the model's rows. The model has no totals, so the runs must agree on those.

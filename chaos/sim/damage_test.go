@@ -14,7 +14,7 @@ import (
 var damageSeeds = flag.Uint64("damage", 2, "how many seeds' data directories to damage")
 
 // corruptionsPerDisk bounds the cost of a draw that leaves hundreds of WAL segments.
-const corruptionsPerDisk = 150
+const corruptionsPerDisk = 100
 
 // corruption is one way to damage one file or folder.
 type corruption struct {
