@@ -67,7 +67,8 @@ func (r *relation) spoil(c *connector) {
 			spoiled = append(spoiled, row)
 		}
 	}
-	r.rows = append(spoiled, extra)
+	spoiled = append(spoiled, extra)
+	r.rows = spoiled
 	c.add(step{sql: []string{
 		fmt.Sprintf("DELETE FROM %s WHERE id = %d", r.name, missing),
 		fmt.Sprintf("UPDATE %s SET n = n + 50 WHERE id %% 2 = %d", r.name, wrong),
