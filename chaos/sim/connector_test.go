@@ -17,9 +17,13 @@ type connector struct {
 	sent   []string
 	// lsn is the position of the last change, and committed that of the last commit.
 	lsn, committed int
+	// sentAt is its own clock, in milliseconds.
+	sentAt int
 	// announces says that the pipeline has a transaction topic, and open is then the transaction being sent.
 	announces bool
 	open      *openTransaction
+	// mysql says that it reads MySQL instead.
+	mysql bool
 }
 
 // model is some tables of a stream.
@@ -32,6 +36,8 @@ type model interface {
 type event struct {
 	// hasDefaults says that its columns have those of defaultOf.
 	hasDefaults bool
+	// stamped says that it has the time of sending. Without a key, nothing else tells a resent insert from the next row of a COPY.
+	stamped bool
 
 	table, op     string
 	columns       []column
@@ -85,21 +91,48 @@ func (c *connector) sendAtSamePosition(e event) {
 		fields = append(fields, fmt.Sprintf(`{"type":%q,"field":%q,%s}`, col.kind, col.name, declared))
 	}
 	schema := fmt.Sprintf(`{"type":"struct","fields":[{"type":"struct","field":"after","fields":[%s]}]}`, strings.Join(fields, ","))
-	source := fmt.Sprintf(`{"connector":"postgresql","schema":"public","table":%q,"lsn":%d,"sequence":"[\"%d\",\"%[2]d\"]","txId":%[3]d,"ts_ms":%[3]d,"snapshot":%[4]q}`,
-		e.table, c.lsn, c.committed, cmp.Or(e.snapshot, "false"))
-	payload := fmt.Sprintf(`"op":%q,"before":%s,"after":%s,"source":%s`, e.op, e.object(e.before), e.object(e.after), source)
+	payload := fmt.Sprintf(`"op":%q,"before":%s,"after":%s,"source":%s`, e.op, e.object(e.before), e.object(e.after), c.source(e))
+	if e.stamped {
+		payload += `,"ts_ms":` + stampToCome
+	}
 	if c.open != nil {
 		payload += "," + c.enrol(e)
 	}
 	c.publish(fmt.Sprintf(`{"schema":%s,"payload":{%s}}`, schema, payload))
 }
 
+func (c *connector) source(e event) string {
+	if c.mysql {
+		return fmt.Sprintf(`{"connector":"mysql","db":"public","table":%q,"file":"log.000001","pos":%d,"row":0,"ts_ms":%d}`, e.table, c.lsn, c.committed)
+	}
+	return fmt.Sprintf(`{"connector":"postgresql","schema":"public","table":%q,"lsn":%d,"sequence":"[\"%d\",\"%[2]d\"]","txId":%[3]d,"ts_ms":%[3]d,"snapshot":%[4]q}`,
+		e.table, c.lsn, c.committed, cmp.Or(e.snapshot, "false"))
+}
+
+// sendDDL adds a statement of MySQL's. The models must already show its effect.
+func (c *connector) sendDDL(table, sql string) {
+	c.add(step{}) // a mirror changes its table in a batch before the one that passes the message
+	c.lsn += 10
+	c.publish(fmt.Sprintf(`{"source":%s,"databaseName":"public","ddl":%q}`, c.source(event{table: table}), sql))
+}
+
+// stampToCome holds the place of the time of sending, and restartMillis is how long a connector takes to start again.
+const stampToCome, restartMillis = "SENT_AT", 5000
+
 func (c *connector) publish(line string) {
 	c.sent = append(c.sent, line)
-	c.add(step{line: line})
-	for _, again := range resend(c.rng, c.sent) {
-		c.add(step{line: again})
+	c.stampAndAdd(line)
+	if lines := resend(c.rng, c.sent); lines != nil {
+		c.sentAt += restartMillis
+		for _, again := range lines {
+			c.stampAndAdd(again)
+		}
 	}
+}
+
+func (c *connector) stampAndAdd(line string) {
+	c.sentAt++
+	c.add(step{line: strings.Replace(line, stampToCome, fmt.Sprint(c.sentAt), 1)})
 }
 
 func (e event) object(row []int) string {
@@ -108,7 +141,11 @@ func (e event) object(row []int) string {
 	}
 	var members []string
 	for i, v := range row {
-		members = append(members, fmt.Sprintf("%q:%d", e.columns[i].name, v))
+		text := "null"
+		if v != null {
+			text = fmt.Sprint(v)
+		}
+		members = append(members, fmt.Sprintf("%q:%s", e.columns[i].name, text))
 	}
 	return "{" + strings.Join(members, ",") + "}"
 }

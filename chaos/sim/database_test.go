@@ -14,6 +14,12 @@ func newDatabase(rng *rand.Rand, stream int) stream {
 	c := newConnector(rng, stock, audits, catalogue)
 	c.announces = stream == depotStream
 	statements := []func(*connector){stock.change, stock.change, audits.insert, catalogue.changeItem, catalogue.changeItem, catalogue.changeLabel}
+	if c.announces { // other streams have tables with no key outside transactions
+		visits := newRelation(name+"_visits", true)
+		c.models = append(c.models, visits)
+		visits.record(c.stream[0])
+		statements = append(statements, visits.changeOrTruncate, visits.changeOrTruncate)
+	}
 	for c.round = range rounds {
 		for range 2 + rng.IntN(4) {
 			c.transaction(func() {
