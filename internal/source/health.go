@@ -8,6 +8,7 @@ import (
 
 	"github.com/hashicorp/go-hclog"
 
+	"github.com/ingestd/ingestd/config"
 	"github.com/ingestd/ingestd/internal/broker"
 	"github.com/ingestd/ingestd/internal/change"
 )
@@ -122,6 +123,9 @@ func (h *health) retry(ctx context.Context, activity string, try func() error) e
 // absent records that a topic, stream or file, as noun says, does not exist.
 // That is an error only for a bounded reader.
 func (h *health) absent(noun, topic string) error {
+	if h.opts.SkipAbsent && h.opts.Source.Kind == config.Kafka {
+		return nil
+	}
 	if h.opts.Bounded {
 		return permanentf("source %q has no %s %q", h.opts.Source.Name, noun, topic)
 	}

@@ -305,6 +305,17 @@ func TestKafkaMissingTopic(t *testing.T) {
 	c.awaitEvents("topic_missing", "topic_found", "partition_added")
 }
 
+func TestKafkaSpansSkipAbsentTopics(t *testing.T) {
+	b := brokertest.StartKafka(t, 1, "a")
+	reader := New(Options{Source: b.Source(), Topics: []string{"a", "late", "later.*"}, Bounded: true, SkipAbsent: true})
+	defer reader.Close()
+	spans, err := reader.Spans(t.Context())
+	must(t, err)
+	if len(spans) != 1 || spans[0].End.Topic != "a" {
+		t.Errorf("got %v, want only the span of topic a", spans)
+	}
+}
+
 func TestKafkaRefusalIsNotWaitedOut(t *testing.T) {
 	k := startCluster(t, 1)
 	k.Fault(kfake.Fault{Keys: []kmsg.Key{kmsg.Fetch}, Err: kerr.TopicAuthorizationFailed, Count: -1})

@@ -26,6 +26,8 @@ type Options struct {
 	// Bounded makes Read end at the end offsets that Start saw, and makes a
 	// source that stays out of reach an error instead of a wait.
 	Bounded bool
+	// SkipAbsent has Spans leave out a Kafka topic that does not exist, in place of failing.
+	SkipAbsent bool
 	// Shards, unless zero, limits a Kafka reader to the partitions whose number
 	// modulo Shards is Shard.
 	Shard, Shards int

@@ -240,17 +240,23 @@ func (g *Group) RunOnce(ctx context.Context, run Run) {
 // NewReader returns a bounded reader of a pipeline's source, which tells the broker of no offsets.
 func (g *Group) NewReader(p *config.Pipeline) source.Reader { return g.newReader(p, "", true, nil) }
 
-// Spans asks a pipeline's source what it holds.
+// Spans asks a running pipeline's source what it holds. A topic that the pipeline still waits for holds nothing.
 func (g *Group) Spans(ctx context.Context, p *config.Pipeline) ([]source.Span, error) {
-	reader := g.NewReader(p)
+	options := g.readerOptions(p, "", true, nil)
+	options.SkipAbsent = true
+	reader := source.New(options)
 	defer reader.Close()
 	return reader.Spans(ctx)
 }
 
 // newReader returns a reader that reports its offsets to the broker under a name, unless that is empty.
 func (g *Group) newReader(p *config.Pipeline, name string, bounded bool, log hclog.Logger) source.Reader {
+	return source.New(g.readerOptions(p, name, bounded, log))
+}
+
+func (g *Group) readerOptions(p *config.Pipeline, name string, bounded bool, log hclog.Logger) source.Options {
 	stored := g.engine.Catalog()
-	return source.New(source.Options{
+	return source.Options{
 		Source:       p.Source,
 		Pipeline:     name,
 		Topics:       topicsOf(p),
@@ -261,7 +267,7 @@ func (g *Group) newReader(p *config.Pipeline, name string, bounded bool, log hcl
 		Aligned:      p.Exchange == "",
 		BatchBytes:   g.engine.Budget.KafkaBatch,
 		Log:          log,
-	})
+	}
 }
 
 // topicsOf returns a pipeline's own topics, and any exchange or transaction topic.
