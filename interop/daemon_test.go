@@ -8,6 +8,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"os/exec"
+	"path/filepath"
 	"strings"
 	"syscall"
 	"testing"
@@ -28,8 +29,15 @@ func newDaemon(t *testing.T, stem, hcl string) *daemon {
 		touchSources(t)
 		return goBuild(t, "ingestd", "../cmd/ingestd")
 	})
-	d.config = writeFile(t, folder(t, d.name), "ingestd.hcl", "data_dir = \"data\"\n\n"+hcl)
+	folder(t, d.name)
+	d.configure(t, hcl)
 	return d
+}
+
+// configure writes the configuration for the next start.
+func (d *daemon) configure(t *testing.T, hcl string) {
+	t.Helper()
+	d.config = writeFile(t, filepath.Join(root, d.name), "ingestd.hcl", "data_dir = \"data\"\n\n"+hcl)
 }
 
 func (d *daemon) launch(t *testing.T, flags ...string) {

@@ -9,6 +9,7 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"sync"
 	"testing"
 
 	"github.com/ingestd/ingestd/internal/servers"
@@ -20,8 +21,11 @@ type process struct {
 	name string
 }
 
-// processes are all that were started. Tests run one at a time, so it needs no lock.
-var processes []*process
+// processes are all that were started. Some subtests run side by side, so it has a lock.
+var (
+	processes   []*process
+	processesMu sync.Mutex
+)
 
 // start runs cmd, and appends its output to the log of that name.
 func start(t *testing.T, name string, cmd *exec.Cmd) *process {
@@ -37,8 +41,17 @@ func logOf(name string) string { return filepath.Join(root, name+".log") }
 
 // adopt has a process stopped at the end of the tests.
 func adopt(name string, p *servers.Process) *process {
+	processesMu.Lock()
+	defer processesMu.Unlock()
 	processes = append(processes, &process{p, name})
 	return processes[len(processes)-1]
+}
+
+// processNamed returns the first that was started under a name.
+func processNamed(name string) *process {
+	processesMu.Lock()
+	defer processesMu.Unlock()
+	return processes[slices.IndexFunc(processes, func(p *process) bool { return p.name == name })]
 }
 
 // patiently returns a context that ends when patience does.
