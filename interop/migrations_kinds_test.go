@@ -35,11 +35,12 @@ var tracedMigrations = []migration{
 	{"rename a table", (*evolving).renameTable},
 }
 
-// tracelessMigrations are those that docs/streams.md says only an upstream can show.
+// tracelessMigrations do not show in the stream of a connector with its defaults, so only an upstream can follow them.
 var tracelessMigrations = []migration{
 	{"drop the last column and add it again", (*evolving).replaceLast},
 	{"drop a column and give its name to another", (*evolving).takeName},
 	{"change values along with a type", (*evolving).rewrite},
+	{"truncate a table with no key", (*evolving).truncateKeyless},
 }
 
 // migrate makes each of some migrations once, in a random order, and calls between after each.
@@ -196,12 +197,20 @@ func (e *evolving) makeText(t *testing.T, tb *evolvingTable) bool {
 	return e.retype(t, tb, map[string]string{typeInt: typeText, typeBigint: typeText})
 }
 
-// truncate spares the tables for which docs/streams.md promises a halt: those with no key, and those that are merged from
+// truncate spares the tables that halt when one is sent: those with no key, and those that are merged from
 // several names. MySQL refuses it for a table that another refers to.
 func (e *evolving) truncate(t *testing.T, tb *evolvingTable) bool {
 	if tb.keyless || tb == e.notes && !e.isMySQL() || tb == e.items && e.isMySQL() {
 		return false
 	}
+	return e.refill(t, tb)
+}
+
+func (e *evolving) truncateKeyless(t *testing.T, tb *evolvingTable) bool {
+	return tb.keyless && e.refill(t, tb)
+}
+
+func (e *evolving) refill(t *testing.T, tb *evolvingTable) bool {
 	t.Log("TRUNCATE", tb.name)
 	e.exec(t, "TRUNCATE %s", tb.name)
 	for range evolvingIDs / 5 {

@@ -4,6 +4,7 @@ package interop
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"database/sql"
 	"encoding/json"
@@ -184,16 +185,27 @@ func (o *origin) columnsOf(t *testing.T, table string) []string {
 	return o.read(t, "SELECT * FROM "+table+" LIMIT 0", nil)
 }
 
-// differences compares what `*` gives of a copy with the source, as multisets of rows. The copy must serve just the
-// source's columns, apart from the absent ones. None of ingestd's code takes part in the verdict.
-func (o *origin) differences(t *testing.T, d *daemon, local, table string, absent []string) error {
+// allowance is how a copy may differ from its source.
+type allowance struct {
+	// name is the copy's, if that is not the source's.
+	name string
+	// columns may be absent, and so may rows if that is set.
+	columns []string
+	rows    bool
+}
+
+// differences compares what `*` gives of a copy with the source, as multisets of rows. None of ingestd's code takes part in the verdict.
+func (o *origin) differences(t *testing.T, d *daemon, table string, allowed allowance) error {
 	t.Helper()
-	columns := slices.DeleteFunc(o.columnsOf(t, table), func(name string) bool { return slices.Contains(absent, name) })
-	slices.Sort(columns)
-	printed, err := d.try(t, "sql", "--format", "json", "SELECT * FROM "+local)
+	printed, err := d.try(t, "sql", "--format", "json", "SELECT * FROM "+cmp.Or(allowed.name, table))
 	if err != nil {
 		return err
 	}
+	// A withheld column can be served again at any time, and is then compared.
+	columns := slices.DeleteFunc(o.columnsOf(t, table), func(name string) bool {
+		return slices.Contains(allowed.columns, name) && !bytes.Contains(printed, []byte(`"`+name+`":`))
+	})
+	slices.Sort(columns)
 	// surplus counts how many more times the copy has a row than the source.
 	surplus := map[string]int{}
 	texts := make([]string, len(columns))
@@ -221,7 +233,7 @@ func (o *origin) differences(t *testing.T, d *daemon, local, table string, absen
 		}
 		surplus[strings.Join(texts, " | ")]--
 	})
-	maps.DeleteFunc(surplus, func(_ string, n int) bool { return n == 0 })
+	maps.DeleteFunc(surplus, func(_ string, n int) bool { return n == 0 || n < 0 && allowed.rows })
 	if len(surplus) == 0 {
 		return nil
 	}

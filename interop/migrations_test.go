@@ -25,21 +25,21 @@ func mustFollowMigrations(t *testing.T, o *origin) {
 	advised, plain := unique("advised"), unique("plain")
 	alone := newDaemon(t, "alone", o.mirrorOf(t, advised, e.renameSetting(rounds), ""))
 	helped := newDaemon(t, "helped", o.mirrorOf(t, plain, "", o.upstreamBlock(plain, `verify_every = "5s"`, "repair = true")))
-	c := o.captureAs(t, advised, o.advisedSettings())
-	o.captureAs(t, plain, defaultSettings())
+	connectors := []*connector{o.captureAs(t, advised, o.advisedSettings()), o.captureAs(t, plain, defaultSettings())}
 	daemons := []*daemon{alone, helped}
 	for _, d := range daemons {
 		d.start(t)
 	}
 
 	awaitConnectors := o.pacer(t, advised, plain)
+	migrations := 0
 	between := func() {
 		e.change(t, e.random.IntN(40))
 		awaitConnectors()
 		// The pause varies how many migrations a daemon meets at once.
 		time.Sleep(time.Duration(e.random.IntN(200)) * time.Millisecond)
-		if e.random.IntN(4) == 0 {
-			d := pick(e.random, daemons)
+		if migrations++; migrations%3 == 0 {
+			d := daemons[migrations%len(daemons)]
 			d.process.mustBeRunning(t)
 			d.process.Kill()
 			d.launch(t)
@@ -48,10 +48,9 @@ func mustFollowMigrations(t *testing.T, o *origin) {
 	for round := range rounds {
 		e.migrate(t, tracedMigrations, between)
 		if !testing.Short() && round%2 == 1 {
-			c.crash(t)
-			e.change(t, 100)
+			e.crashConnect(t, connectors, awaitConnectors)
 		}
-		c.flush(t)
+		connectors[0].flush(t)
 		reachWithRemedies(t, alone, kafka(t).ends(t, e.topicsOf(t, advised)...))
 		e.mustServeNothingWrong(t, alone)
 	}
@@ -71,7 +70,24 @@ func mustFollowMigrations(t *testing.T, o *origin) {
 	helped.run(t, "verify")
 }
 
-// renameSetting is what docs/streams.md asks for where nothing shows that a table has been renamed.
+// crashConnect has the connectors send their last events again. On PostgreSQL those must not be from before a migration: see pacer.
+func (e *evolving) crashConnect(t *testing.T, connectors []*connector, awaitConnectors func()) {
+	t.Helper()
+	if !e.isMySQL() {
+		for _, c := range connectors {
+			c.flush(t)
+		}
+	}
+	e.change(t, 100)
+	awaitConnectors()
+	connect(t).crash(t)
+	e.change(t, 100)
+	for _, c := range connectors {
+		c.flush(t)
+	}
+}
+
+// renameSetting is what docs/mirrors.md asks for where nothing shows that a table has been renamed.
 func (e *evolving) renameSetting(renames int) string {
 	if e.isMySQL() {
 		return ""
@@ -157,8 +173,9 @@ func reachWithRemedies(t *testing.T, d *daemon, ends map[partition]int64) {
 // mustServeNothingWrong also fails if a column is neither served nor said to be withheld.
 func (e *evolving) mustServeNothingWrong(t *testing.T, d *daemon) {
 	t.Helper()
-	withheld := map[string][]string{}
+	withheld, drifted := map[string][]string{}, map[string]bool{}
 	for _, tb := range statusOf(t, d).Tables {
+		drifted[tb.Name] = tb.Drift != nil
 		for _, c := range tb.Withheld {
 			withheld[tb.Name] = append(withheld[tb.Name], c.Name)
 		}
@@ -172,10 +189,17 @@ func (e *evolving) mustServeNothingWrong(t *testing.T, d *daemon) {
 		if tb == e.notes && !e.isMySQL() {
 			local = "notes"
 		}
-		if err := e.differences(t, d, local, tb.name, append(withheld[local], tb.generated)); err != nil {
+		allowed := allowance{name: local, columns: append(withheld[local], tb.generated), rows: drifted[local] && e.maySplit(local)}
+		if err := e.differences(t, d, tb.name, allowed); err != nil {
 			t.Error(err)
 		}
 	}
+}
+
+// maySplit reports whether a table is one whose rename can be read only after events of its new name, as MySQL's DDL has
+// a topic of its own. Its rows are then in two tables, which both say that they have drifted.
+func (e *evolving) maySplit(table string) bool {
+	return e.isMySQL() && strings.HasPrefix(table, "notes")
 }
 
 // lacks returns what keeps a copy from being whole.
@@ -186,6 +210,10 @@ func (e *evolving) lacks(t *testing.T, d *daemon) error {
 		t.Fatalf("%s has halted: %+v", d.name, *halt)
 	}
 	for _, tb := range status.Tables {
+		if tb.Drift != nil && tb.Drift.Gone && tb.Name != e.notes.name && e.maySplit(tb.Name) {
+			t.Logf("%s is left over: %s", tb.Name, tb.Drift.Reason)
+			continue
+		}
 		if tb.Withheld != nil {
 			return fmt.Errorf("%s withholds %+v", tb.Name, tb.Withheld)
 		}
@@ -194,7 +222,7 @@ func (e *evolving) lacks(t *testing.T, d *daemon) error {
 		}
 	}
 	for _, tb := range e.tables {
-		if err := e.differences(t, d, tb.name, tb.name, nil); err != nil {
+		if err := e.differences(t, d, tb.name, allowance{}); err != nil {
 			return err
 		}
 	}

@@ -49,8 +49,8 @@ type evolving struct {
 	*origin
 	random *rand.Rand
 	tables []*evolvingTable
-	// items is the table that others refer to, visits has no key, and notes is the one that gets new names.
-	items, visits, notes *evolvingTable
+	// items is the table that others refer to, and notes is the one that gets new names.
+	items, notes *evolvingTable
 	// serial numbers new names, and renames those of notes.
 	serial, renames int
 	// happened counts the migrations of each kind.
@@ -65,7 +65,7 @@ func newEvolving(t *testing.T, o *origin) *evolving {
 	e := &evolving{origin: o, random: rand.New(rand.NewPCG(*seed, 0)), happened: map[string]int{}}
 	e.items = e.create(t, &evolvingTable{name: "items"}, "id integer PRIMARY KEY", "")
 	e.notes = e.create(t, &evolvingTable{name: "notes0"}, "id integer PRIMARY KEY", "")
-	e.visits = e.create(t, &evolvingTable{name: "visits", keyless: true}, "id integer NOT NULL", "")
+	e.create(t, &evolvingTable{name: "visits", keyless: true}, "id integer NOT NULL", "")
 	if o.isMySQL() {
 		e.create(t, &evolvingTable{name: "counters", fixed: []evolvingColumn{{"big", typeUnsigned, false}}}, "id integer PRIMARY KEY, big bigint unsigned", "")
 		// InnoDB cascades below the binlog.

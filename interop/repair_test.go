@@ -62,7 +62,7 @@ func mustFindAndMend(t *testing.T, o *origin) {
 	t.Logf("the traffic made %d steps", tr.steps.Load())
 	c.flush(t)
 	b.copy.reach(t, kafka(t).ends(t, b.topics()...))
-	check(t, o.differences(t, b.copy, "balances", "balances", nil))
+	check(t, o.differences(t, b.copy, "balances", allowance{}))
 	if !testing.Short() {
 		b.mustNotBlameTheCopy(t, c)
 	}
