@@ -314,9 +314,9 @@ func TestAGeneratedColumnIsComputedOnceTheStreamLacksIt(t *testing.T) {
 	}
 }
 
-// partitioned returns a root and its two partitions, with a row each. The second has its columns in another order.
-func partitioned(s *sourceModel, keyless bool) (root, first, second *capturedTable) {
-	root = s.create("t", "id:int32", "a:int32", "b:int32")
+// partitioned makes a table, and returns its two partitions, with a row each. The second has its columns in another order.
+func partitioned(s *sourceModel, keyless bool) (first, second *capturedTable) {
+	root := s.create("t", "id:int32", "a:int32", "b:int32")
 	first = s.create("t_1", "id:int32", "a:int32", "b:int32")
 	second = s.create("t_2", "id:int32", "b:int32", "a:int32")
 	root.partitioned = true
@@ -326,14 +326,14 @@ func partitioned(s *sourceModel, keyless bool) (root, first, second *capturedTab
 	s.load(second, []string{"2", "200", "20"})
 	s.load(root, []string{"1", "10", "100"}, []string{"2", "20", "200"})
 	root.rows = nil
-	return root, first, second
+	return first, second
 }
 
 func TestPartitionsGoToTheirRoot(t *testing.T) {
 	for _, keyless := range []bool{false, true} {
 		t.Run(fmt.Sprint("keyless=", keyless), func(t *testing.T) {
 			s := newSourceModel(newRig(t), "postgresql")
-			_, first, second := partitioned(s, keyless)
+			first, second := partitioned(s, keyless)
 			s.configure(upstreamBlock("")+"mirror {}", "")
 			for n := range 3 {
 				s.update(first, 0, "1", strconv.Itoa(n), "100")
@@ -358,7 +358,7 @@ func TestPartitionsGoToTheirRoot(t *testing.T) {
 
 func TestAnUpstreamThatIsAddedLaterThawsARoot(t *testing.T) {
 	s := newSourceModel(newRig(t), "postgresql")
-	_, first, _ := partitioned(s, false)
+	first, _ := partitioned(s, false)
 	keys := `mirror { keys = { t = ["id"], t_1 = ["id"], t_2 = ["id"] } }`
 	s.configure(keys, "")
 	s.update(first, 0, "1", "11", "100")

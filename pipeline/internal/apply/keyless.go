@@ -179,7 +179,7 @@ func (w *Writer) findRow(old value.Row) (best value.Row, guessed bool, err error
 		switch rank := likeness(t, row.Cells(nil), cells); {
 		case rank > bestRank:
 			best, bestRank, guessed = bytes.Clone(row), rank, false
-		case rank == bestRank && rank == equalWhereKnown:
+		case rank == equalWhereKnown && bestRank == equalWhereKnown:
 			guessed = guessed || !sameReplaced(t, row, best)
 		}
 		if twins++; bestRank == identical || twins == maxTwins {
