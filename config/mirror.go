@@ -216,6 +216,15 @@ func (m *Mirror) ExcludedOf(sources *catalog.Mirror, name string, columns []cata
 	for _, source := range sources.Names() {
 		excluded = append(excluded, m.Excluded(source, name, columns)...)
 	}
+	if !m.Excludes() || m.Renames(sources.Source, sources.Bare) {
+		return excluded
+	}
+	isSuspected := func(column string) bool { return slices.Contains(sources.Suspected, column) }
+	for _, c := range columns {
+		if isSuspected(c.Name) || slices.ContainsFunc(c.Formerly, isSuspected) {
+			excluded = append(excluded, c.Name)
+		}
+	}
 	return excluded
 }
 

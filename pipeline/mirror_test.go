@@ -295,6 +295,63 @@ func TestMergedShardsThatShareAKeyHaveDrifted(t *testing.T) {
 	s.expectDrift("t", "same key")
 }
 
+func TestAHaltedTableHoldsUpNoOthersDDL(t *testing.T) {
+	s := newSourceModel(newRig(t), "mysql")
+	s.broker = brokertest.Kafka(t, 1, "s", "s.d.a", "s.d.b")
+	a, b := s.create("a", "id:int32", "v:string"), s.create("b", "id:int32", "v:int32")
+	s.load(a, []string{"1", `"x"`})
+	s.load(b, []string{"1", "1"})
+	s.configure("mirror {}", "")
+	s.ingest()
+	a.columns[1].kind = "boolean"
+	s.update(a, 0, "1", "true")
+	s.deliver()
+	s.shard.Ingest(false)
+	s.awaitState(func() bool { return s.status().Pipelines[0].Halt != nil })
+	s.ddl("ALTER TABLE a ADD n int")
+	s.ddl("ALTER TABLE b RENAME COLUMN v TO w")
+	s.deliver()
+	s.awaitState(func() bool { return s.shard.Catalog().Table("b").Column("w") >= 0 })
+}
+
+func TestAColumnThatIsNoLongerExcludedStartsAgainWithheld(t *testing.T) {
+	s := newSourceModel(newRig(t), "postgresql")
+	table := s.create("t", "id:int32", "first:int32")
+	s.load(table, []string{"1", "1"}, []string{"2", "2"})
+	s.configure(`mirror {
+		keys    = { t = ["id"] }
+		exclude = ["t.first", "t.later"]
+	}`, "")
+	table.addColumn("later:int32", "null")
+	s.update(table, 0, "1", "1", "1")
+	s.ingest()
+	s.configure(`mirror { keys = { t = ["id"] } }`, "")
+	s.update(table, 1, "2", "2", "2")
+	s.ingest()
+	s.expectWithheld("SELECT first FROM t")
+	s.expectWithheld("SELECT later FROM t")
+}
+
+func TestATableThatMayBeARenamedOneExcludesTheSame(t *testing.T) {
+	s := newSourceModel(newRig(t), "postgresql")
+	s.broker = brokertest.Kafka(t, 1, "s.d.t", "s.d.u")
+	table := s.create("t", "id:int32", "ssn:int32")
+	s.load(table, []string{"1", "7"})
+	s.configure(`mirror { exclude = ["t.ssn"] }`, "")
+	s.ingest()
+	table.name = "u"
+	s.update(table, 0, "1", "7")
+	s.ingest()
+	s.expectRows("SELECT * FROM u", []string{"1"})
+
+	const remedy = `rename = { "d.u" = "u" }`
+	s.expectLogged(1, "event=config_warning", strings.ReplaceAll(remedy, `"`, `\"`))
+	s.configure("mirror {\nexclude = [\"t.ssn\"]\n"+remedy+"\n}", "")
+	s.insert(table, "2", "8")
+	s.ingest()
+	s.expectWithheld("SELECT ssn FROM u")
+}
+
 func TestABadValueHaltsOnlyItsTable(t *testing.T) {
 	s := newSourceModel(newRig(t), "mysql")
 	s.broker = brokertest.Kafka(t, 1, "s.d.a", "s.d.b")

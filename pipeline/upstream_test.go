@@ -518,6 +518,65 @@ func TestADroppedColumnGoesFromAQuietTable(t *testing.T) {
 	s.update(table, 0, "1", "5", "6")
 	s.ingest()
 	s.expectRows("SELECT * FROM t", table.printed())
+
+	// The last column comes back with the very schema that the table had before.
+	table.dropColumn(2)
+	s.ingest()
+	table.addColumn("a:int32", "7")
+	s.update(table, 0, "1", "5", "8")
+	s.ingest()
+	s.expectRows("SELECT * FROM t", table.printed())
+}
+
+func TestAnotherDatabaseSpoilsNothing(t *testing.T) {
+	s := newSourceModel(newRig(t), "postgresql")
+	lookup, table := s.create("a", "id:int32"), s.create("t", "id:int32", "n:int32")
+	s.load(lookup, []string{"1"})
+	s.load(table, []string{"1", "1"}, []string{"2", "2"}, []string{"3", "3"})
+	table.addColumn("x:int32", "4").more = `"optional":true,"default":4`
+	s.update(table, 0, "1", "1", "5")
+	table.rows = [][]string{{"1", "9", "9"}, {"2", "9", "9"}, {"3", "9", "9"}}
+	for _, settings := range []string{"", "repair = true"} {
+		s.configure(upstreamBlock(settings)+"mirror {}", "")
+		s.ingest()
+		s.expectRows("SELECT * FROM t", []string{"1 1", "2 2", "3 3"})
+	}
+}
+
+func TestRowsThatAreFilteredOutDoNotSpeakForAnUpstream(t *testing.T) {
+	s := newSourceModel(newRig(t), "postgresql")
+	table := s.create("t", "id:int32")
+	s.load(table, []string{"1"})
+	table.rows = [][]string{{"11"}, {"12"}, {"13"}}
+	s.configure(upstreamBlock("repair = true")+"table = \"t\"\nwhere = \"id < 10\"", "table \"t\" {\ncolumn \"id\" { type = \"integer\" }\nprimary_key = [\"id\"]\n}")
+	s.ingest()
+	s.expectRows("SELECT * FROM t", []string{"1"})
+}
+
+func TestAColumnThatTheCatalogShowsToBeNewIsNoExcludedOne(t *testing.T) {
+	s := newSourceModel(newRig(t), "postgresql")
+	table := s.create("t", "id:int32", "email:string")
+	s.load(table, []string{"1", `"secret"`}, []string{"2", `"secret"`})
+	s.configure(upstreamBlock("")+`mirror { exclude = ["*.email"] }`, "")
+	s.ingest()
+	table.dropColumn(1)
+	table.addColumn("age:int32", "null")
+	s.update(table, 0, "1", "3")
+	s.ingest()
+	s.expectRows("SELECT * FROM t", table.printed())
+}
+
+func TestARepairDoesNotChooseAmongRowsThatItCannotTellApart(t *testing.T) {
+	s := newSourceModel(newRig(t), "postgresql")
+	table := s.create("t", "a:int32", "b:int32")
+	table.keyless = true
+	s.load(table, []string{"1", "1"}, []string{"1", "2"})
+	s.configure(upstreamBlock(`ignore = ["t.b"]`)+"mirror {}", "")
+	s.ingest()
+	table.rows = table.rows[1:]
+	if c := s.expectCompared("t", true, "0 1 0 0"); !strings.Contains(c.Obstacle, "not compared") {
+		t.Errorf("%+v", c)
+	}
 }
 
 func TestATableWithNoKeyIsNotMendedOnSilenceAlone(t *testing.T) {

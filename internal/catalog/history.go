@@ -42,6 +42,8 @@ type Field struct {
 	Initial *Initial `json:"initial,omitempty"`
 	// Was is its name in the schema before, where the upstream's catalog has shown a rename.
 	Was string `json:"was,omitempty"`
+	// Added says that the catalog has shown it not to be a column of that schema under a new name.
+	Added bool `json:"added,omitempty"`
 	// Masked says that the connector masks or cuts its values, so the upstream's must not take their place.
 	Masked bool `json:"masked,omitempty"`
 	// Lineage is that of the column that the field is stored in, or empty.

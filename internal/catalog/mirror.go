@@ -24,6 +24,8 @@ type Mirror struct {
 	// Formerly lists its earlier names, newest first. Original, if set, is the one that deduplication goes on knowing it by.
 	Formerly []string `json:"formerly,omitempty"`
 	Original string   `json:"original,omitempty"`
+	// Suspected names the columns that are excluded because the table may be another under a new name.
+	Suspected []string `json:"suspected,omitempty"`
 	// Upstream is what the upstream's catalog has added to what the events tell.
 	Upstream Upstream `json:"upstream,omitzero"`
 	// History is in the source's order. It is empty until a table from data format 1 has had an event.

@@ -6,6 +6,8 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+
+	"github.com/cespare/xxhash/v2"
 )
 
 // postgresTables describes each table as JSON. It is one statement so that it sees one state of
@@ -13,7 +15,8 @@ import (
 // Numbers of type oid are cast because JSON would have them as strings.
 const postgresTables = `
 SELECT json_build_object(
-	'schema', n.nspname, 'name', c.relname, 'id', c.oid::int8, 'partitioned', c.relkind = 'p',
+	'schema', n.nspname, 'name', c.relname, 'partitioned', c.relkind = 'p',
+	'id', (SELECT system_identifier || '/' || d.oid FROM pg_control_system(), pg_database d WHERE datname = current_database()) || '/' || c.oid,
 	'root', (
 		SELECT rn.nspname || '.' || r.relname FROM pg_class r JOIN pg_namespace rn ON rn.oid = r.relnamespace
 		WHERE c.relispartition AND r.oid = pg_partition_root(c.oid)),
@@ -44,8 +47,9 @@ const publishesSchema = `OR EXISTS (SELECT FROM pg_publication_namespace s WHERE
 
 // postgresTable is a row of postgresTables.
 type postgresTable struct {
-	Schema, Name, Root   string
-	ID                   uint64
+	Schema, Name, Root string
+	// ID names the cluster and the database too, since a restore can give a table its former number, and its columns others.
+	ID                   string
 	Partitioned, ViaRoot bool
 	Files                []struct {
 		Number uint32
@@ -119,7 +123,7 @@ func queryJSON[Row any](ctx context.Context, db *postgres, sql string, args ...a
 }
 
 func (d *postgresTable) table(types postgresTypes) *Table {
-	t := &Table{Name: d.Schema + "." + d.Name, Bare: d.Name, ID: d.ID, Root: d.Root, Partitioned: d.Partitioned, ViaRoot: d.ViaRoot}
+	t := &Table{Name: d.Schema + "." + d.Name, Bare: d.Name, ID: xxhash.Sum64String(d.ID), Root: d.Root, Partitioned: d.Partitioned, ViaRoot: d.ViaRoot}
 
 	slices.SortFunc(d.Columns, func(a, b postgresColumn) int { return a.Number - b.Number })
 	names := map[int]string{}

@@ -42,7 +42,7 @@ type Open func(*config.Upstream) Database
 type Table struct {
 	// Name is qualified as events name it: by PostgreSQL's schema, or by MySQL's database. Bare is not.
 	Name, Bare string
-	// ID outlasts a rename. It is zero if the database has none.
+	// ID outlasts a rename, but no restore. It is zero if the database has none.
 	ID      uint64
 	Columns []Column
 	// Key names the columns of the primary key, or is nil. Unique lists those of each unique index, that one included.

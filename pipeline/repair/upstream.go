@@ -130,6 +130,12 @@ func (l *upstreamLink) compareAll(ctx context.Context, only []string, mode compa
 			continue
 		}
 		outcome, err := l.compare(ctx, t.ID, mode)
+		if err == nil && outcome != nil && outcome.Mended > 0 { // the operator has vouched for it
+			err = l.engine.Do(func(tx *commit.Tx) error {
+				l.trust(tx)
+				return nil
+			})
+		}
 		if outcome != nil {
 			err = cmp.Or(each(outcome), err)
 		}
@@ -292,20 +298,6 @@ func (l *upstreamLink) putRecord(tx *commit.Tx, key, content []byte) {
 	}
 }
 
-// trustKey is that of the record of which upstream has proved to be the copy's: a table has mostly agreed with it, or has been mended from it.
-func (l *upstreamLink) trustKey() []byte {
-	return dedup.AppendKey(nil, l.pipeline.Versions, dedup.KindCompared, 0)
-}
-
-func (l *upstreamLink) isTrusted() (trusted bool) {
-	_ = l.engine.Read(func(v *commit.View) error { // a store that cannot be read shows elsewhere
-		record, _, err := dedup.ReadRecord(v, l.trustKey())
-		trusted = string(record.Content) == l.pipeline.Config.Upstream.Place()
-		return err
-	})
-	return trusted
-}
-
 // conclude stores the outcome of a whole comparison, and serves the columns that it has filled. before is the drift that the table had at its start.
 func (l *upstreamLink) conclude(ctx context.Context, t *catalog.Table, before *catalog.Drift, p *compare.Plan, o *Comparison, mode compare.Mode) error {
 	err := l.engine.Do(func(tx *commit.Tx) error {
@@ -314,8 +306,8 @@ func (l *upstreamLink) conclude(ctx context.Context, t *catalog.Table, before *c
 			return nil
 		}
 		l.putComparison(tx, t, p.Signature())
-		if agreeing := o.Rows - o.Missing - o.Wrong; mode == compare.Mend && o.Extra+o.Wrong > 0 || agreeing > 0 && agreeing >= o.Extra+o.Wrong {
-			l.putRecord(tx, l.trustKey(), []byte(l.pipeline.Config.Upstream.Place()))
+		if l.provesUpstream(tx, o) {
+			l.trust(tx)
 		}
 		found := catalog.Drift{Table: t.ID, Reason: fmt.Sprintf("the last comparison with the upstream left %d of its rows different", o.Unmended())}
 		switch known := c.DriftOf(t); {

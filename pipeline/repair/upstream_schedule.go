@@ -120,22 +120,6 @@ func (u *upstreamSchedule) run(ctx context.Context) {
 	}
 }
 
-// keep compares a table as planned. A wrong url must not empty the copy, so nothing is changed or deleted
-// under repair = true before the upstream has proved to be the right one.
-func (u *upstreamSchedule) keep(ctx context.Context, a appointment) (*Comparison, error) {
-	if a.mode == compare.Mend && !a.asked && !u.isTrusted() {
-		outcome, err := u.compare(ctx, a.table, compare.MendWithheld)
-		if outcome == nil || outcome.Error != "" || outcome.Unmended() == 0 {
-			return outcome, err
-		}
-		if outcome.Extra+outcome.Wrong > 0 && !u.isTrusted() {
-			outcome.Obstacle = "most of its rows differ, and no table has agreed with this upstream yet; check the url, and then run `ingestd verify --upstream --repair` once"
-			return outcome, nil
-		}
-	}
-	return u.compare(ctx, a.table, a.mode)
-}
-
 // refreshIfDue reports whether the upstream's catalog is at hand.
 func (u *upstreamSchedule) refreshIfDue(ctx context.Context) bool {
 	interval := refreshEvery * u.engine.Budget.Transit

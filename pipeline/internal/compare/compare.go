@@ -31,7 +31,9 @@ type Mode uint8
 const (
 	// Report only counts them.
 	Report Mode = iota
-	// MendWithheld also gives withheld columns their values.
+	// FillAgreeing also gives withheld columns their values, in the rows that are otherwise equal.
+	FillAgreeing
+	// MendWithheld does that in all rows.
 	MendWithheld
 	// Mend makes the table equal.
 	Mend
@@ -73,7 +75,13 @@ type Outcome struct {
 	Notes []string `json:"notes,omitempty"`
 	// Error is why the table was not compared, or not to its end.
 	Error string `json:"error,omitempty"`
+
+	// wanted counts the rows that the copy should have.
+	wanted int64
 }
+
+// Agreeing returns how many rows were equal in what is served.
+func (o *Outcome) Agreeing() int64 { return o.wanted - o.Missing - o.Wrong }
 
 // Unmended returns how many rows still differ in what is served.
 func (o *Outcome) Unmended() int64 { return o.Missing + o.Extra + o.Wrong - o.Mended }
@@ -134,11 +142,19 @@ func (c *comparison) scanSource(ctx context.Context, visit func(page []value.Row
 	for _, s := range c.sources {
 		total += s.query.Table.Rows
 	}
+	c.outcome.wanted = 0
 	for _, s := range c.sources {
 		err := c.scanner.Scan(ctx, &s.query, func(page [][]value.Value) error {
 			read += int64(len(page))
 			c.Progress("comparing "+c.table.Name, read, max(read, total))
-			if err := visit(c.rows.wanted(s, page, c.Engine.Now())); err != nil {
+			now := c.Engine.Now()
+			wanted := c.rows.wanted(s, page, now)
+			for _, row := range wanted {
+				if !c.rows.expires(row, now) {
+					c.outcome.wanted++
+				}
+			}
+			if err := visit(wanted); err != nil {
 				return err
 			}
 			return c.throttle(ctx, len(page))

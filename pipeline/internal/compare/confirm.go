@@ -124,7 +124,7 @@ func (j *judge) storedKeys(s *suspect) [][]byte {
 
 // settle reports false if the suspect must be read again.
 func (j *judge) settle(s *suspect, last bool) (bool, error) {
-	missing, extra, err := j.unmatched(s)
+	missing, extra, ambiguous, err := j.unmatched(s)
 	if err != nil || missing == nil && extra == nil {
 		return true, err
 	}
@@ -144,6 +144,8 @@ func (j *judge) settle(s *suspect, last bool) (bool, error) {
 		obstacle = j.watch.doubt
 	case len(s.wanted) > 1 && !j.table.Keyless():
 		obstacle = "two of the source's tables have a row with the same key"
+	case ambiguous:
+		obstacle = "some rows differ only in a column that is not compared, so nothing tells which of them is the one to add or delete"
 	}
 	for i := range max(len(missing), len(extra)) {
 		var stored, wanted value.Row
@@ -160,30 +162,64 @@ func (j *judge) settle(s *suspect, last bool) (bool, error) {
 	return true, nil
 }
 
-// unmatched returns a suspect's rows that have no equal on the other side.
-func (j *judge) unmatched(s *suspect) (missing, extra []value.Row, err error) {
-	unclaimed := map[uint64]int{}
+// unmatched returns a suspect's rows that have no equal on the other side. ambiguous says
+// that others could as well have been returned, which are not the same in all columns.
+func (j *judge) unmatched(s *suspect) (missing, extra []value.Row, ambiguous bool, err error) {
+	unclaimed, claimed := map[uint64]int{}, map[uint64]int{}
+	// firstSeen has a row of each digest, on one side. varies has the digests of those that differ from theirs.
+	firstSeen, varies := map[uint64]value.Row{}, map[uint64]bool{}
+	note := func(digest uint64, row value.Row) {
+		if first := firstSeen[digest]; first == nil {
+			firstSeen[digest] = bytes.Clone(row)
+		} else if !j.sameFromEvents(first, row) {
+			varies[digest] = true
+		}
+	}
 	for _, w := range s.wanted {
 		unclaimed[w.digest] += w.count
 	}
 	for _, key := range j.storedKeys(s) {
 		stored, err := j.table.Get(j.tx, key)
 		if err != nil {
-			return nil, nil, err
+			return nil, nil, false, err
 		}
-		if digest := j.rows.digest(stored); unclaimed[digest] > 0 {
+		if stored == nil {
+			continue
+		}
+		digest := j.rows.digest(stored)
+		note(digest, stored)
+		if unclaimed[digest] > 0 {
 			unclaimed[digest]--
-		} else if stored != nil {
+			claimed[digest]++
+		} else {
 			extra = append(extra, bytes.Clone(stored))
+			ambiguous = ambiguous || claimed[digest] > 0 && varies[digest]
 		}
+	}
+	clear(firstSeen)
+	clear(varies)
+	for _, w := range s.wanted {
+		note(w.digest, w.Row)
 	}
 	for _, w := range s.wanted {
 		for n := 0; n < w.count && unclaimed[w.digest] > 0; n++ {
 			unclaimed[w.digest]--
 			missing = append(missing, w.Row)
+			ambiguous = ambiguous || claimed[w.digest] > 0 && varies[w.digest]
 		}
 	}
-	return missing, extra, nil
+	return missing, extra, ambiguous, nil
+}
+
+// sameFromEvents reports whether two rows are the same in the columns that are copied and served.
+func (j *judge) sameFromEvents(a, b value.Row) bool {
+	others := b.Cells(nil)
+	for at, cell := range a.Cells(nil) {
+		if c := &j.table.Columns[at]; c.FromEvents() && !c.Hidden && !bytes.Equal(cell, others[at]) {
+			return false
+		}
+	}
+	return true
 }
 
 // settleRow counts one difference, and mends it as far as the mode and any obstacle allow. Either row may be nil.
@@ -210,7 +246,7 @@ func (j *judge) settleRow(stored, wanted value.Row, obstacle string) error {
 	j.describe(stored, wanted, columns)
 
 	whole := j.Mode == Mend
-	if !whole && (j.Mode == Report || !slices.ContainsFunc(columns, j.Fills)) {
+	if !whole && (j.Mode == Report || j.Mode == FillAgreeing && !onlyWithheld || !slices.ContainsFunc(columns, j.Fills)) {
 		return nil
 	}
 	if obstacle == "" {

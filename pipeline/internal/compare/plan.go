@@ -181,7 +181,7 @@ func (p *Plan) noteUncopied(s *upstream.Table, matches []*upstream.Column) {
 		case c.Generated != "":
 			p.notes = append(p.notes, fmt.Sprintf("the source's generated column %q is not copied, as it cannot be computed here", c.Name))
 		default:
-			p.notes = append(p.notes, fmt.Sprintf("the source's column %q is not copied, as the last event lacked it", c.Name))
+			p.notes = append(p.notes, fmt.Sprintf("the source's column %q is not copied, as the last event lacked it or it may be an excluded one", c.Name))
 		}
 	}
 }

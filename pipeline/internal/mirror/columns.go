@@ -26,6 +26,8 @@ type columnMapper struct {
 	history history
 	// was has the lineages of the stored history, by identity.
 	was map[string]*lineage
+	// unstored has the names of those that have had values, but no column.
+	unstored []string
 	// fields counts the fields of each identity in the history. It also has those of stored columns that have none.
 	fields map[string]int
 	columnSettings
@@ -35,6 +37,9 @@ func newColumnMapper(stored *catalog.Table, h history, settings columnSettings) 
 	m := &columnMapper{stored: cmp.Or(stored, new(catalog.Table)), history: h, was: map[string]*lineage{}, fields: map[string]int{}, columnSettings: settings}
 	for _, l := range trace(historyOf(stored)) {
 		m.was[l.identity()] = l
+		if l.identity() == "" && l.typ.Kind != value.Null {
+			m.unstored = append(m.unstored, l.name)
+		}
 	}
 	for _, c := range m.stored.Columns {
 		m.fields[c.Identity()] = 0
@@ -107,6 +112,11 @@ func (m *columnMapper) isStored(l *lineage) bool {
 	return l.typ.Kind != value.Null && !m.excludes(l.possibleNames())
 }
 
+// lacksColumn reports whether the stored table has none for some lineage, as when that is no longer excluded.
+func (m *columnMapper) lacksColumn() bool {
+	return slices.ContainsFunc(trace(m.history), func(l *lineage) bool { return m.isStored(l) && m.stored.Lineage(l.identity()) < 0 })
+}
+
 // suspectedExcluded returns the names of the columns that are not stored only because they may be excluded ones under new names.
 func (m *columnMapper) suspectedExcluded() (names []string) {
 	for _, l := range trace(m.history) {
@@ -121,8 +131,9 @@ func (m *columnMapper) suspectedExcluded() (names []string) {
 func (m *columnMapper) column(l *lineage) (c catalog.Column, former *catalog.Column) {
 	identity := l.identity()
 	at := m.stored.Lineage(identity)
+	wasUnstored := slices.ContainsFunc(m.unstored, func(name string) bool { return name == l.name || slices.Contains(l.formerly, name) })
 	switch {
-	case identity == "" && (l.added || m.stored.Columns == nil):
+	case identity == "" && !wasUnstored && (l.added || m.stored.Columns == nil):
 		c = catalog.Column{Lineage: m.newIdentity(l)}
 		setInitial(&c, l.initial, l.doubt)
 	case at < 0:

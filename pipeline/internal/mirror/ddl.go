@@ -65,8 +65,9 @@ func (m *Mirror) followDDL(ddl *format.DDL, ahead bool) error {
 		if d == nil {
 			continue
 		}
-		if err := m.failures[d.mirror.Source]; err != nil {
-			return err
+		// DDL in another partition may run ahead of a halted table, as of any. To halt it too would hold up every table's.
+		if failed, ok := m.failures[d.mirror.Source]; ok && (failed.in == m.partition || m.config.Source.Kind != config.Kafka) {
+			return failed.err
 		}
 		if change.Kind == syntax.DropTable && original == "" && d.stored != nil && !ddl.Snapshot && m.isAfterRows(d) {
 			if err := m.drift(d.stored, catalog.Drift{Reason: "the source has dropped it", Gone: true}); err != nil {
@@ -181,7 +182,7 @@ func (m *Mirror) announce(table *catalog.Mirror) error {
 	return m.engine.Do(func(tx *commit.Tx) error { return tx.ChangeCatalog(tx.Catalog().Announce(table)) })
 }
 
-// isObserved reports whether pending alterations were read from the rows of a copy, for want of its DDL.
+// isObserved reports whether alterations come from no statement, but from the rows of a copy or from the upstream's catalog.
 func isObserved(m catalog.Migration) bool { return m.Statement == 0 }
 
 // observeCopy learns from the current message, which has rows of a table's copy, where the copy's DDL has not come.

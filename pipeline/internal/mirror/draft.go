@@ -87,8 +87,12 @@ func (d *draft) wholeMirror() *catalog.Mirror {
 
 func (d *draft) sameAsStored() bool { return reflect.DeepEqual(d.wholeMirror(), d.stored.Mirror) }
 
+func (m *Mirror) mapperOf(d *draft) *columnMapper {
+	return newColumnMapper(d.stored, d.history, settingsOf(m.config, m.engine.Catalog(), &d.mirror, d.name))
+}
+
 func (m *Mirror) columnsOf(d *draft) []catalog.Column {
-	mapper := newColumnMapper(d.stored, d.history, settingsOf(m.config, m.engine.Catalog(), &d.mirror, d.name))
+	mapper := m.mapperOf(d)
 	for _, name := range mapper.suspectedExcluded() {
 		d.warnings = append(d.warnings, fmt.Sprintf("Column %q of table %q is not stored, as it may be an excluded one under a new name. "+
 			"If it is not, have exclude no longer match the column that has gone.", name, d.name))

@@ -45,7 +45,10 @@ func (m *Mirror) follow(ctx context.Context, source *sourceTable, ahead bool) (t
 	if err != nil {
 		return target{}, err
 	}
-	if stored == nil || !d.sameAsStored() {
+	if stored == nil {
+		m.noteLookalikes(d, &d.history[entry])
+	}
+	if stored == nil || !d.sameAsStored() || m.mapperOf(d).lacksColumn() {
 		if err := m.migrate(d, source, entry, ahead); err != nil {
 			return target{}, err
 		}
@@ -110,9 +113,13 @@ func (m *Mirror) locate(ctx context.Context, d *draft, source *sourceTable, ahea
 		f := &seen.Fields[slices.IndexFunc(seen.Fields, func(f catalog.Field) bool { return f.Name == c.Name })]
 		c.Type = f.Type
 		f.Initial = m.describer.Initial(c)
+		if d.history.droppedByCatalog(c.Name) { // it may never have gone, if that was another database's catalog
+			f.Initial = catalog.UnknownInitial()
+		}
 	}
 	if d.history.placeOf(&seen.At).after == len(d.history) {
 		noteRenames(&seen, &d.mirror.Upstream, m.upstreamOf(ctx, source))
+		noteAdditions(&seen, d.history.schemaBefore(len(d.history)), &d.mirror.Upstream, source.upstream)
 		d.upstream = source.upstream
 	}
 	if source.failure != nil && m.describer.FromPostgres() && m.config.Mirror.LeavesOut() {

@@ -76,14 +76,24 @@ func (h history) find(schema *catalog.Migration) int {
 	if h[last].IsDDL() && h[:after].predicts(schema) {
 		return -1
 	}
-	// A schema that has been seen before is late, unless it is provably after the next. The time of DDL
-	// proves nothing, as it is that of the statement's start.
-	for i := last; i > 0 && (!h[i].At.Before(&schema.At) || h[i].IsDDL() && h[i].At.Position == nil); i-- {
+	// A schema that has been seen before is late, unless it is provably after the next. The time of a statement
+	// proves nothing, as it is that of its start.
+	for i := last; i > 0 && (!h[i].At.Before(&schema.At) || h[i].Statement != 0 && h[i].At.Position == nil); i-- {
 		if sameSchema(&h[i-1], schema) {
 			return i - 1
 		}
 	}
 	return -1
+}
+
+// droppedByCatalog reports whether the upstream's catalog has shown a column gone since the last schema.
+func (h history) droppedByCatalog(name string) bool {
+	for i := len(h) - 1; i >= 0 && h[i].IsDDL(); i-- {
+		if isObserved(h[i]) && slices.Contains(h[i].Alterations, catalog.Alteration{From: name}) {
+			return true
+		}
+	}
+	return false
 }
 
 // inKnownOrder returns a schema's fields in the order of an entry that has the same ones, if there is one.

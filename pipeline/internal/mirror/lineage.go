@@ -195,7 +195,7 @@ func succeed(m match, field *catalog.Field, from, to *catalog.Migration) *lineag
 		l.suspect(doubtType, m.column)
 	case to.Implied:
 		l.suspect(doubtReordered)
-	case m.candidates != nil:
+	case m.candidates != nil && !field.Added:
 		l.suspect(doubtRename, m.candidates...)
 	case to.Appends && to.At.Snapshot && field.Initial == nil:
 		l.suspect(doubtGenerated)

@@ -49,6 +49,7 @@ func TestWhatBecomesOfEachColumn(t *testing.T) {
 	}{
 		{postgres, postgres, "id a b", "id x b c", "id a>x b +c"},
 		{postgres, postgres, "id a b", "id b a", "id ?b ?a"},
+		{postgres, postgres, "id a b z", "id b c z", "id ?b ?c z"},
 		{postgres, postgres, "id a b z", "id b z a", "id b z +a"},
 		{postgres, postgres, "id a b", "id a x", "id a ?x"},
 		{postgres, postgres, "id a b c", "id x c", "id ?x c"},

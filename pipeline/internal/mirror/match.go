@@ -60,19 +60,31 @@ func matchByName(columns []*lineage, fields []catalog.Field) []match {
 	return matches
 }
 
-// matchSwapped returns nil unless the fields could be the columns, some of which have swapped their names. As they could also
-// have been dropped and added again, those are new ones.
-func matchSwapped(columns []*lineage, fields []catalog.Field) (matches []match) {
+// matchMoved returns nil unless the fields could be the columns in their places, some of which have taken the names of others:
+// two have swapped theirs, or the last is where it was. As they could also have been dropped and added again, those are new ones.
+func matchMoved(columns []*lineage, fields []catalog.Field) (matches []match) {
+	if len(columns) != len(fields) {
+		return nil
+	}
 	positions := namesakes(columns, fields)
+	anyMoved, allSwapped := false, true
 	for i, at := range positions {
 		switch {
-		case len(columns) != len(fields) || at < 0 || positions[at] != i || at != i && columns[i].lastType != fields[i].Type:
-			return nil
 		case at == i:
 			matches = append(matches, match{column: columns[i]})
+			continue
+		case columns[i].lastType != fields[i].Type:
+			return nil
+		case at < 0:
+			matches = append(matches, match{candidates: []*lineage{columns[i]}})
 		default:
 			matches = append(matches, match{candidates: []*lineage{columns[i], columns[at]}})
 		}
+		anyMoved = anyMoved || at >= 0
+		allSwapped = allSwapped && at >= 0 && positions[at] == i
+	}
+	if last := len(fields) - 1; !anyMoved || !allSwapped && positions[last] != last {
+		return nil
 	}
 	return matches
 }
@@ -81,7 +93,7 @@ func matchSwapped(columns []*lineage, fields []catalog.Field) (matches []match) 
 // order, and then the new ones. So a new name before a kept one is a rename, and a name out of order was
 // dropped and added again. A snapshot also has the generated columns, wherever they stand.
 func matchByOrder(columns []*lineage, fields []catalog.Field, snapshot bool) []match {
-	if matches := matchSwapped(columns, fields); matches != nil {
+	if matches := matchMoved(columns, fields); matches != nil {
 		return matches
 	}
 	matches := make([]match, len(fields))

@@ -54,13 +54,20 @@ type Mirror struct {
 	bySchema map[topicSchema]target
 	tables   map[string]*followed
 	// failures has why a source table cannot be followed. Its later messages have been read already, and must change nothing.
-	failures map[string]error
+	failures map[string]failure
+	// partition is that of the current message.
+	partition change.Partition
 	// ignored has the tables of online schema changes, and whether their rows are still of interest.
 	ignored map[*format.Schema]bool
 	// leftOut has the partitions of the tables that are excluded.
 	leftOut map[string]bool
 	// advised has the connector's settings that the log has been told of.
 	advised map[string]bool
+}
+
+type failure struct {
+	err error
+	in  change.Partition
 }
 
 type topicSchema struct {
@@ -103,7 +110,7 @@ func New(e *commit.Engine, p *route.Pipeline, log hclog.Logger, open upstream.Op
 		describer: format.NewDescriber(p.Config.Format),
 		bySchema:  map[topicSchema]target{},
 		tables:    map[string]*followed{},
-		failures:  map[string]error{},
+		failures:  map[string]failure{},
 		ignored:   map[*format.Schema]bool{},
 		leftOut:   map[string]bool{},
 		advised:   map[string]bool{},
@@ -129,6 +136,7 @@ func (m *Mirror) Route(ctx context.Context, message *change.Message, ahead bool)
 	if message.Value == nil {
 		return m.routeTombstone(message)
 	}
+	m.partition = change.Partition{Topic: message.Topic, ID: message.Partition}
 	schema, err := m.describer.Describe(message)
 	if ddl := m.describer.DDL(); ddl != nil && err == nil {
 		return nil, m.followDDL(ddl, ahead)
@@ -146,8 +154,8 @@ func (m *Mirror) Route(ctx context.Context, message *change.Message, ahead bool)
 	if !m.config.Takes(schema.Table) || m.leftOut[schema.Table] {
 		return nil, nil
 	}
-	if err := m.failures[schema.Table]; err != nil {
-		return nil, err
+	if failed, ok := m.failures[schema.Table]; ok {
+		return nil, failed.err
 	}
 	to, err := m.find(ctx, schema, message.Topic, ahead)
 	if errors.Is(err, ErrAhead) {
@@ -216,8 +224,9 @@ func (m *Mirror) targetOfEarlyTruncate(source *sourceTable) (target, error) {
 
 // fail returns the error that halts a source table.
 func (m *Mirror) fail(source string, cause error) error {
-	m.failures[source] = halt.Table(fmt.Errorf("table %q cannot be mirrored: %w", source, cause))
-	return m.failures[source]
+	err := halt.Table(fmt.Errorf("table %q cannot be mirrored: %w", source, cause))
+	m.failures[source] = failure{err, m.partition}
+	return err
 }
 
 // holds reports whether the target of an earlier message with the same schema is the current one's too.

@@ -110,12 +110,39 @@ func (m *Mirror) formerNameByID(ctx context.Context, t *sourceTable) string {
 		if other.Mirror == nil || other.Mirror.Pipeline != m.pipeline.ID || other.Mirror.Upstream.ID != t.upstream.ID {
 			continue
 		}
-		// A restore gives out the numbers afresh, but keeps the names.
+		// If another table has taken the name, its rows may be in the copy by now.
 		if namesake, err := m.upstream.table(ctx, other.Mirror.Source); namesake == nil && err == nil {
 			return other.Mirror.Source
 		}
 	}
 	return ""
+}
+
+// noteLookalikes has a new table exclude what any other does that it may be a new name of. PostgreSQL's events show
+// a renamed table only as one with the same schema, which begins without a snapshot.
+func (m *Mirror) noteLookalikes(d *draft, first *catalog.Migration) {
+	for _, other := range m.engine.Catalog().Tables {
+		if first.At.Snapshot || other.Mirror == nil || other.Mirror.Pipeline != m.pipeline.ID {
+			continue
+		}
+		if !slices.ContainsFunc(other.Mirror.History, func(entry catalog.Migration) bool { return sameSchema(&entry, first) }) {
+			continue
+		}
+		var columns []catalog.Column
+		for _, l := range trace(other.Mirror.History) {
+			names := l.possibleNames()
+			columns = append(columns, catalog.Column{Name: names[0], Formerly: names[1:]})
+		}
+		settings := m.config.Mirror
+		own := settings.ExcludedOf(&d.mirror, d.name, columns)
+		more := slices.DeleteFunc(settings.ExcludedOf(other.Mirror, other.Name, columns), func(name string) bool { return slices.Contains(own, name) })
+		if len(more) == 0 || settings.Renames(d.mirror.Source, d.mirror.Bare) {
+			continue
+		}
+		d.mirror.Suspected = append(d.mirror.Suspected, more...)
+		d.warnings = append(d.warnings, fmt.Sprintf("Column %q of table %q is not stored, as that may be table %q under a new name. "+
+			"If it is not, add rename = { %q = %[2]q } to the mirror block.", more[0], d.name, other.Name, d.mirror.Source))
+	}
 }
 
 // rename follows the source's renaming of a table.

@@ -84,6 +84,18 @@ func noteRenames(seen *catalog.Migration, known *catalog.Upstream, source *upstr
 	}
 }
 
+// noteAdditions marks the fields of a new schema that the upstream shows to be younger than all those of the one before, which may be nil.
+func noteAdditions(seen, before *catalog.Migration, known *catalog.Upstream, source *upstream.Table) {
+	if before == nil || source == nil || source.ID != known.ID || len(known.Numbers) != len(before.Fields) {
+		return
+	}
+	newest := slices.Max(slices.Collect(maps.Values(known.Numbers)))
+	for i := range seen.Fields {
+		c := source.Column(seen.Fields[i].Name)
+		seen.Fields[i].Added = c != nil && c.Number > newest
+	}
+}
+
 // learn returns what an upstream table adds to a table's events. stored is t before its last migration, or nil. newSchema says that it has just had one.
 func learn(stored, t *catalog.Table, source *upstream.Table, newSchema bool) catalog.Upstream {
 	known := t.Mirror.Upstream
