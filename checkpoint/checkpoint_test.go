@@ -43,7 +43,7 @@ func (s *shard) Redo(table *catalog.Table, _ wal.Record) error {
 
 func open(t *testing.T, disk *vfs.MemFS) (*shard, error) {
 	t.Helper()
-	store, err := sink.Open(sink.Options{FS: disk, Dir: "store", CacheBytes: 16 << 20, IngestBytes: 1 << 20, Log: hclog.NewNullLogger()})
+	store, err := sink.Open(sink.Options{FS: disk, Dir: "store", CacheBytes: 16 << 20, IngestBytes: 1 << 20, BufferBytes: 4 << 20, Log: hclog.NewNullLogger()})
 	must(t, err)
 	t.Cleanup(func() { must(t, store.Close()) })
 	s := &shard{t: t, disk: disk, store: store}
@@ -152,7 +152,8 @@ func TestStateComesBackExactlyFromTheStoreAndFromTheWAL(t *testing.T) {
 	recovered, err := s.powerCut()
 	must(t, err)
 	for _, s := range []*shard{s, recovered} {
-		r := s.store.Snapshot()
+		r, err := s.store.Snapshot()
+		must(t, err)
 		gotProgress, offsets, pipelineErr := checkpoint.Pipeline(r, 7)
 		sizes, sizesErr := checkpoint.Sizes(r)
 		rowID, rowIDErr := checkpoint.RowID(r)

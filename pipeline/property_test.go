@@ -415,6 +415,7 @@ func randomBudget(rng *rand.Rand, smallBatches bool) budget.Budget {
 	}
 	b.Queue = oneOf(rng, 1, b.Queue)
 	b.Ingest = oneOf(rng, 1, 300+rng.IntN(400), rng.IntN(8<<10), b.Ingest)
+	b.Buffer = oneOf(rng, 0, pages.Size+rng.IntN(8<<10), b.Buffer)
 	b.Segment = oneOf(rng, 1, 8<<10, b.Segment)
 	b.Replay = oneOf(rng, 4<<10, 32<<10, b.Replay)
 	return b

@@ -3,6 +3,7 @@ package sink
 import (
 	"context"
 	"errors"
+	"runtime"
 	"slices"
 	"time"
 
@@ -12,15 +13,34 @@ import (
 	"github.com/ingestd/ingestd/internal/overlay"
 )
 
-// Apply writes a closed batch to the store atomically. A small batch goes through the
-// memtable, and a large one is ingested as table files.
+// Apply writes a closed batch to the store atomically. A small batch goes into the write buffer, and a large one straight to Pebble.
 //
 // Nothing becomes visible before waitForWAL has returned nil, so the store is never
 // ahead of the WAL. A large batch's files are written while waitForWAL runs.
 func (s *Store) Apply(writes *overlay.Overlay, waitForWAL func() error) error {
+	isLarge := writes.WrittenBytes() >= s.opts.BufferBytes/4
+	if !isLarge && !writes.Drops() {
+		if err := waitForWAL(); err != nil {
+			return err
+		}
+		return s.addToBuffer(writes)
+	}
+	if isLarge {
+		s.Reclaim()
+	}
+	s.writing.Lock()
+	defer s.writing.Unlock()
+	if err := s.writeBuffer(s.buffers.seal()); err != nil {
+		return err
+	}
+	return s.write(writes, waitForWAL, bulk)
+}
+
+// write gives Pebble a batch: through the memtable, or if it is large as table files.
+func (s *Store) write(writes *overlay.Overlay, waitForWAL func() error, under load) error {
 	runs := writes.Runs()
-	if writes.WrittenBytes() >= s.opts.IngestBytes && !slices.ContainsFunc(runs, overlay.Run.Dropped) {
-		return s.ingest(runs, waitForWAL)
+	if writes.WrittenBytes() >= s.opts.IngestBytes && !writes.Drops() {
+		return s.ingest(runs, waitForWAL, under)
 	}
 	batch := s.db.NewBatch()
 	for _, run := range runs {
@@ -56,9 +76,11 @@ const unthrottledIngests = 8
 const keysPerWriter = 8 << 10
 
 // ingest writes the runs as table files, in parallel, and has Pebble ingest them all at once.
-func (s *Store) ingest(runs []overlay.Run, waitForWAL func() error) error {
-	s.Reclaim()
+func (s *Store) ingest(runs []overlay.Run, waitForWAL func() error, under load) error {
 	var group errgroup.Group
+	if under != bulk { // a live stream needs the other cores
+		group.SetLimit(max(1, runtime.GOMAXPROCS(0)/2))
+	}
 	group.Go(waitForWAL)
 	var writers []*tableWriter
 	for len(runs) > 0 {
@@ -83,12 +105,12 @@ func (s *Store) ingest(runs []overlay.Run, waitForWAL func() error) error {
 	}
 	// Ingested files are durable at once, so earlier batches must be too.
 	if s.unflushed.Load() {
-		if err := s.Flush(); err != nil {
+		if err := s.flushMemtable(); err != nil {
 			return err
 		}
 		s.unflushed.Store(false)
 	}
-	s.scheduler.lastBulk.Store(new(time.Now()))
+	s.scheduler.lastIngest[under].Store(new(time.Now()))
 	defer s.scheduler.UpdateGetAllowedWithoutPermission()
 	return s.unlessFailed(func() error {
 		s.ingested++

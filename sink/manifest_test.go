@@ -72,7 +72,7 @@ func TestAnyFailedWriteOfTheStoresOwnFilesFailsIt(t *testing.T) {
 			return nil
 		}))))
 		if err == nil {
-			r := s.Snapshot()
+			r := snapshot(t, s)
 			err = errors.Join(apply(s, nil, put(1, 1)), s.Flush(), r.Close(), s.Close())
 		}
 		if writes.Load() < failing {

@@ -23,7 +23,7 @@ import (
 //
 // It relies on two invariants:
 //
-//  1. The memtable holds no earlier batch, so the files have the newest version of each key.
+//  1. The memtable holds no earlier batch, so the files have the newest version of each key that the reader's layers lack.
 //  2. Only point sets and deletes matter. A range is deleted only when its whole
 //     keyspace is dropped, and such a keyspace is not read again.
 
@@ -60,7 +60,7 @@ func (s *Store) lookupInTables(keys [][]byte, found func(i int, value []byte) er
 		return j.pending, nil
 	}
 	if unflushed {
-		if err := s.Flush(); err != nil {
+		if err := s.flushMemtable(); err != nil {
 			return nil, err
 		}
 	}

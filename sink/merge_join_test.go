@@ -26,7 +26,7 @@ func TestAMergeJoinAgreesWithAMap(t *testing.T) {
 	rng, s, dropped := rand.New(rand.NewPCG(3, 4)), openStore(t, vfs.NewMem()), kv.NewKeyspace(3, false)
 	values, joined := map[int]string{}, 0
 	for round := range 60 {
-		defer func(r *Reader) { must(t, r.Close()) }(s.Snapshot())
+		defer func(r *Reader) { must(t, r.Close()) }(snapshot(t, s))
 		must(t, apply(s, nil, func(o *overlay.Overlay) {
 			low := rng.IntN(keys)
 			for range []int{20, 1500, 5000}[rng.IntN(3)] {

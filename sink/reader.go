@@ -9,8 +9,10 @@ import (
 	"github.com/ingestd/ingestd/internal/kv"
 )
 
-// Reader reads a store. It implements kv.Reader and overlay.Store.
+// Reader reads a store: the write buffers, and under them Pebble. It implements kv.Reader and overlay.Store.
 type Reader struct {
+	// layers has the newest first.
+	layers   []layer
 	source   iterators
 	snapshot *pebble.Snapshot
 	store    *Store
@@ -20,16 +22,37 @@ type Reader struct {
 }
 
 // Snapshot returns a reader of the batches that have been applied so far, and of no later one.
-func (s *Store) Snapshot() *Reader {
-	snapshot := s.db.NewSnapshot()
-	return &Reader{source: snapshot, snapshot: snapshot, store: s}
+func (s *Store) Snapshot() (*Reader, error) {
+	return s.fixedReader(func(r *Reader) error {
+		r.snapshot = s.db.NewSnapshot()
+		r.source = r.snapshot
+		return nil
+	})
 }
 
 // PinnedReader is Snapshot for a short-lived reader. It pins an iterator instead of taking a
 // Pebble snapshot, which costs less but keeps files and memtables from being freed.
 func (s *Store) PinnedReader() (*Reader, error) {
-	it, err := s.Latest().newPointIterator()
-	return &Reader{source: clones{it}, point: it, store: s}, err
+	return s.fixedReader(func(r *Reader) (err error) {
+		r.point, err = r.newPointIterator()
+		r.source = clones{r.point}
+		return err
+	})
+}
+
+// fixedReader returns a reader whose state of Pebble has been fixed, and is no later than its layers.
+func (s *Store) fixedReader(fix func(*Reader) error) (*Reader, error) {
+	for {
+		layers, epoch := s.buffers.acquire()
+		r := &Reader{layers: layers, source: s.db, store: s}
+		err := fix(r)
+		if err == nil && s.buffers.isInEpoch(epoch) {
+			return r, nil
+		}
+		if err := errors.Join(err, r.Close()); err != nil {
+			return nil, err
+		}
+	}
 }
 
 type iterators interface {
@@ -45,7 +68,20 @@ func (c clones) NewIter(o *pebble.IterOptions) (*pebble.Iterator, error) {
 
 // Latest returns a reader of the batches that have been applied so far. Each of its
 // reads may also see later ones.
-func (s *Store) Latest() *Reader { return &Reader{source: s.db, store: s} }
+func (s *Store) Latest() *Reader {
+	layers, _ := s.buffers.acquire()
+	return &Reader{layers: layers, source: s.db, store: s}
+}
+
+// buffered returns the last write to a key in the write buffers, as View.LastWrite does.
+func (r *Reader) buffered(key []byte) (value []byte, ok bool) {
+	for _, l := range r.layers {
+		if value, ok = l.LastWrite(key); ok {
+			break
+		}
+	}
+	return value, ok
+}
 
 func (r *Reader) newPointIterator() (*pebble.Iterator, error) {
 	return r.source.NewIter(&pebble.IterOptions{UseL6Filters: true})
@@ -53,6 +89,9 @@ func (r *Reader) newPointIterator() (*pebble.Iterator, error) {
 
 // Get implements kv.Reader.
 func (r *Reader) Get(key []byte) (value []byte, err error) {
+	if value, ok := r.buffered(key); ok {
+		return bytes.Clone(value), nil
+	}
 	if r.point == nil {
 		r.point, err = r.newPointIterator()
 		if err != nil {
@@ -68,6 +107,25 @@ func (r *Reader) Get(key []byte) (value []byte, err error) {
 
 // Lookup implements overlay.Store.
 func (r *Reader) Lookup(keys [][]byte, mostlyNew bool, found func(i int, value []byte) error) error {
+	if len(r.layers) == 0 {
+		return r.lookupInPebble(keys, mostlyNew, found)
+	}
+	rest, positions := make([][]byte, 0, len(keys)), make([]int, 0, len(keys))
+	for i, key := range keys {
+		value, ok := r.buffered(key)
+		if !ok {
+			rest = append(rest, key)
+			positions = append(positions, i)
+		} else if value != nil {
+			if err := found(i, value); err != nil {
+				return err
+			}
+		}
+	}
+	return r.lookupInPebble(rest, mostlyNew, func(n int, value []byte) error { return found(positions[n], value) })
+}
+
+func (r *Reader) lookupInPebble(keys [][]byte, mostlyNew bool, found func(i int, value []byte) error) error {
 	if r.source != r.store.db { // a merge join reads the newest files, whatever the snapshot
 		return r.seek(keys, mostlyNew, found)
 	}
@@ -121,10 +179,23 @@ func (r *Reader) seek(keys [][]byte, mostlyNew bool, found func(i int, value []b
 func withoutSuffix(key []byte) []byte { return key[:kv.Split(key)] }
 
 // Scan implements kv.Reader.
-func (r *Reader) Scan(span kv.Range, visit func(key, value []byte) error) (err error) {
+func (r *Reader) Scan(span kv.Range, visit func(key, value []byte) error) error {
 	if bytes.Compare(span.Low, span.High) >= 0 {
 		return nil
 	}
+	return r.scanLayers(r.layers, span, visit)
+}
+
+func (r *Reader) scanLayers(layers []layer, span kv.Range, visit func(key, value []byte) error) error {
+	if len(layers) == 0 {
+		return r.scanPebble(span, visit)
+	}
+	return layers[0].Merge(span, visit, func(span kv.Range, visit func(key, value []byte) error) error {
+		return r.scanLayers(layers[1:], span, visit)
+	})
+}
+
+func (r *Reader) scanPebble(span kv.Range, visit func(key, value []byte) error) (err error) {
 	options := pebble.IterOptions{LowerBound: kv.Bound(span.Low), UpperBound: kv.Bound(span.High)}
 	if span.Filter != nil {
 		return r.scanFiltered(options, span, visit)
@@ -181,6 +252,8 @@ func visitAll(it *pebble.Iterator, reverse bool, visit func(key, value []byte) e
 
 // Close releases what the reader keeps from being compacted away.
 func (r *Reader) Close() error {
+	r.store.buffers.release(r.layers)
+	r.layers = nil
 	var err error
 	if r.point != nil {
 		err = r.point.Close()

@@ -15,6 +15,7 @@ import (
 // looks in every L0 sublevel.
 const (
 	fewSublevels  = 4  // below this, Pebble does not compact L0 anyway
+	busySublevels = 8  // it waits for this many while write buffers keep filling
 	calmSublevels = 12 // the most that compaction waits for
 	bulkSublevels = 20 // the same during a bulk load
 	maxSublevels  = 36 // ingests wait for compaction
@@ -23,16 +24,27 @@ const (
 	maxRewriteRatio = 8
 	// bulkGap is the time without an ingest after which a bulk load counts as over.
 	bulkGap = 3 * time.Second
+	// busyGap is the same for write buffers.
+	busyGap = 10 * time.Second
+)
+
+// load is how fast table files are coming.
+type load uint8
+
+const (
+	calm load = iota
+	busy
+	bulk
 )
 
 // scheduler implements pebble.CompactionScheduler, and the handle that it grants.
 type scheduler struct {
 	db pebble.DBForCompaction
 	// opened is nil until the store is open.
-	opened   atomic.Pointer[pebble.DB]
-	lastBulk atomic.Pointer[time.Time] // when a batch was last ingested
-	manual   atomic.Int32              // calls of Store.Compact in progress, which lift the delay
-	running  atomic.Int32              // compactions that hold a grant
+	opened     atomic.Pointer[pebble.DB]
+	lastIngest [bulk + 1]atomic.Pointer[time.Time] // when table files last came, by their load
+	manual     atomic.Int32                        // calls of Store.Compact in progress, which lift the delay
+	running    atomic.Int32                        // compactions that hold a grant
 
 	wake, stop chan struct{}
 	granting   sync.WaitGroup
@@ -40,7 +52,8 @@ type scheduler struct {
 
 func newScheduler() *scheduler {
 	s := &scheduler{wake: make(chan struct{}, 1), stop: make(chan struct{})}
-	s.lastBulk.Store(new(time.Time))
+	s.lastIngest[bulk].Store(new(time.Time))
+	s.lastIngest[busy].Store(new(time.Time))
 	return s
 }
 
@@ -87,12 +100,17 @@ func (s *scheduler) due() bool {
 		return true
 	}
 	levels := db.Metrics().Levels[:]
-	bulk := time.Since(*s.lastBulk.Load()) < bulkGap
-	return compactionDue(levels, bulk)
+	switch {
+	case time.Since(*s.lastIngest[bulk].Load()) < bulkGap:
+		return compactionDue(levels, bulk)
+	case time.Since(*s.lastIngest[busy].Load()) < busyGap:
+		return compactionDue(levels, busy)
+	}
+	return compactionDue(levels, calm)
 }
 
 // compactionDue reports whether Pebble may run the compaction that it would pick.
-func compactionDue(levels []pebble.LevelMetrics, bulk bool) bool {
+func compactionDue(levels []pebble.LevelMetrics, under load) bool {
 	l0 := &levels[0]
 	var baseBytes int64
 	if i := slices.IndexFunc(levels[1:], func(l pebble.LevelMetrics) bool { return l.TablesSize > 0 }); i >= 0 {
@@ -101,8 +119,11 @@ func compactionDue(levels []pebble.LevelMetrics, bulk bool) bool {
 	overfull := func(times float64) bool {
 		return slices.ContainsFunc(levels[1:len(levels)-1], func(l pebble.LevelMetrics) bool { return l.FillFactor >= times })
 	}
-	if bulk {
+	if under == bulk {
 		return l0.Sublevels >= bulkSublevels || overfull(2)
+	}
+	if under == busy && l0.Sublevels < busySublevels {
+		return overfull(1)
 	}
 	return l0.Sublevels < fewSublevels || l0.Sublevels >= calmSublevels || l0.TablesSize*maxRewriteRatio >= baseBytes || overfull(1)
 }

@@ -15,19 +15,22 @@ func TestCompactionWaitsUntilItIsWorthIt(t *testing.T) {
 		sublevels     int32
 		newest, below int64
 		fill          float64
-		bulk, due     bool
+		under         load
+		due           bool
 	}{
-		{"bulk load", bulkSublevels - 1, 500, 500, 0.5, true, false},
-		{"many runs under bulk load", bulkSublevels, 1, 500, 0.5, true, true},
-		{"a deeper level that is far behind", 1, 1, 500, 2, true, true},
-		{"the end of bulk load", 6, 500, 500, 0.5, false, true},
-		{"a trickle into a large table", 6, 1, 500, 0.5, false, false},
-		{"a long trickle", calmSublevels, 1, 500, 0.5, false, true},
-		{"other housekeeping", 1, 1, 500, 0.5, false, true},
+		{"bulk load", bulkSublevels - 1, 500, 500, 0.5, bulk, false},
+		{"many runs under bulk load", bulkSublevels, 1, 500, 0.5, bulk, true},
+		{"a deeper level that is far behind", 1, 1, 500, 2, bulk, true},
+		{"the end of bulk load", 6, 500, 500, 0.5, calm, true},
+		{"a trickle into a large table", 6, 1, 500, 0.5, calm, false},
+		{"a long trickle", calmSublevels, 1, 500, 0.5, calm, true},
+		{"a busy stream", busySublevels - 1, 500, 500, 0.5, busy, false},
+		{"many runs of a busy stream", busySublevels, 500, 500, 0.5, busy, true},
+		{"other housekeeping", 1, 1, 500, 0.5, calm, true},
 	} {
 		levels := make([]pebble.LevelMetrics, 7)
 		levels[0].Sublevels, levels[0].TablesSize, levels[5].TablesSize, levels[5].FillFactor = c.sublevels, c.newest, c.below, c.fill
-		if compactionDue(levels, c.bulk) != c.due {
+		if compactionDue(levels, c.under) != c.due {
 			t.Errorf("%s: due is %t", c.name, !c.due)
 		}
 	}

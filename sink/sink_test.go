@@ -53,6 +53,13 @@ func openStore(t *testing.T, fs vfs.FS) *Store {
 	return s
 }
 
+func snapshot(t *testing.T, s *Store) *Reader {
+	t.Helper()
+	r, err := s.Snapshot()
+	must(t, err)
+	return r
+}
+
 // keyOf ends a plain key as a suffix ends, to tempt Split.
 func keyOf(keyspace kv.Keyspace, n int) []byte {
 	key := binary.BigEndian.AppendUint64(keyspace.Append(nil), uint64(n))
@@ -131,10 +138,20 @@ func TestShortenedKeysStayInOrderAndGainNoSuffix(t *testing.T) {
 }
 
 func TestEveryWayOfReadingAgreesWithAMap(t *testing.T) {
+	for _, bufferBytes := range []int{0, 400 << 10, 64 << 20} {
+		t.Run(fmt.Sprint("buffer=", bufferBytes), func(t *testing.T) { checkAgainstMap(t, bufferBytes) })
+	}
+}
+
+func checkAgainstMap(t *testing.T, bufferBytes int) {
 	const keys = 12000 // enough for a run to get files of its own
 	rng, s := rand.New(rand.NewPCG(1, 2)), openStore(t, vfs.NewMem())
+	s.opts.BufferBytes = bufferBytes
 	values, storedAs := map[string]string{}, map[string][]byte{}
-	for _, changes := range []int{20, 4 * keys, 30, 1000, 40, 10, 3000, 30} {
+	// An earlier snapshot is read only once later batches have come.
+	earlier, earlierValues := snapshot(t, s), map[string]string{}
+	defer func() { must(t, earlier.Close()) }()
+	for _, changes := range []int{20, 4 * keys, 30, 1000, 40, 10, 3000, 2000, 2000, 30} {
 		must(t, apply(s, nil, func(o *overlay.Overlay) {
 			for range changes {
 				key := keyOf(keyspaces[rng.IntN(len(keyspaces))], rng.IntN(keys))
@@ -154,11 +171,15 @@ func TestEveryWayOfReadingAgreesWithAMap(t *testing.T) {
 		}))
 		glance, err := s.PinnedReader()
 		must(t, err)
-		for _, r := range []*Reader{s.Snapshot(), s.Latest(), glance} {
+		for _, r := range []*Reader{snapshot(t, s), s.Latest(), glance} {
 			checkLookups(t, rng, r, keys, values)
 			checkScans(t, rng, r, keys, values)
 			must(t, r.Close())
 		}
+		checkLookups(t, rng, earlier, keys, earlierValues)
+		checkScans(t, rng, earlier, keys, earlierValues)
+		must(t, earlier.Close())
+		earlier, earlierValues = snapshot(t, s), maps.Clone(values)
 	}
 }
 
@@ -222,7 +243,7 @@ func TestOnlyABatchInTheWALIsAppliedAndNoSnapshotSeesIt(t *testing.T) {
 	for _, size := range []int{1, ingestBytes} {
 		s, refused := openStore(t, vfs.NewMem()), errors.New("the WAL failed")
 		must(t, apply(s, nil, put(1, size)))
-		before := s.Snapshot()
+		before := snapshot(t, s)
 		glance, err := s.PinnedReader()
 		must(t, err)
 		if err := apply(s, refused, put(2, size)); !errors.Is(err, refused) {

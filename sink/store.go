@@ -41,6 +41,8 @@ type Options struct {
 	// than through the memtable. Files cost less for each key, but each batch of
 	// them adds a level for reads to look in until it is compacted.
 	IngestBytes int
+	// BufferBytes is the memory of a write buffer, of which there can be two. With zero every batch goes straight to Pebble.
+	BufferBytes int
 	// Uncompressed has new table files written without Snappy.
 	Uncompressed bool
 	// DeferRemovals defers the removal of tables and manifests until ResumeRemovals. Pebble reads a damaged
@@ -55,6 +57,10 @@ type Store struct {
 	opts   Options
 	pebble *pebble.Options
 	db     *pebble.DB
+
+	buffers buffers
+	// writing is held from when a buffer is sealed until Pebble has it, and for any other write, so that those keep their order.
+	writing sync.Mutex
 
 	scheduler   *scheduler
 	spare       spareCache
@@ -122,10 +128,27 @@ func Open(opts Options) (*Store, error) {
 func (s *Store) stagingDir() string { return s.opts.FS.PathJoin(s.opts.Dir, "staging") }
 
 // Flush makes every applied batch durable.
-func (s *Store) Flush() error { return s.unlessFailed(s.db.Flush) }
+func (s *Store) Flush() error {
+	if err := s.drain(); err != nil {
+		return err
+	}
+	return s.flushMemtable()
+}
+
+// drain gives Pebble every applied batch.
+func (s *Store) drain() error {
+	s.writing.Lock()
+	defer s.writing.Unlock()
+	return s.writeBuffer(s.buffers.seal())
+}
+
+func (s *Store) flushMemtable() error { return s.unlessFailed(s.db.Flush) }
 
 // Compact rewrites the whole store without what has been deleted or replaced.
 func (s *Store) Compact(ctx context.Context) error {
+	if err := s.drain(); err != nil {
+		return err
+	}
 	s.scheduler.manual.Add(1)
 	defer s.scheduler.manual.Add(-1)
 	// No key starts with five such bytes, since a keyspace's number has 32 bits.
@@ -173,6 +196,8 @@ func keyspaceBounds(keyspace kv.Keyspace) (start, end []byte) {
 // A store that has failed is abandoned instead, with Pebble's goroutines: closing
 // Pebble would wait for those that parkOnError holds.
 func (s *Store) Close() error {
+	s.writing.Lock() // a buffer may be on its way
+	defer s.writing.Unlock()
 	s.spare.close()
 	return s.unlessFailed(s.db.Close)
 }

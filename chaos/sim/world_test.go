@@ -136,6 +136,7 @@ func (w *world) sizes() budget.Budget {
 		b.Batch = w.batch
 	}
 	b.Ingest = oneOf(w.rng, 1, 400+w.rng.IntN(1000), 1<<20, 1<<20)
+	b.Buffer = oneOf(w.rng, 0, 2000+w.rng.IntN(4000), pages.Size+w.rng.IntN(8000), pages.Size+w.rng.IntN(8000), 1<<20)
 	b.Segment = oneOf[int64](w.rng, 1, 2<<10, 1<<20)
 	b.Replay = oneOf[int64](w.rng, 1<<10, 4<<10, 16<<10, 1<<20)
 	b.KeptRecords = oneOf(w.rng, 1, 1, 50)

@@ -19,6 +19,8 @@ type Budget struct {
 	KafkaBatch int
 	// Ingest is the size from which a batch enters the store as table files, and not through the memtable.
 	Ingest int
+	// Buffer is the size of a write buffer. The two take the memory that small batches leave unused.
+	Buffer int
 	// Segment is the size of a WAL segment.
 	Segment int64
 	// Replay is how much of the WAL is written between two checkpoints, and so bounds a recovery.
@@ -49,6 +51,7 @@ func Of(memory int64) Budget {
 		Comparison:  int(memory / 16),
 		KafkaBatch:  int(max(memory/6, 20<<20)), // at least one message of the largest size
 		Ingest:      int(min(memory/128, 4<<20)),
+		Buffer:      int(min(memory/12, 128<<20)),
 		Segment:     16 << 20,
 		Replay:      32 << 20,
 		KeptRecords: 1000,

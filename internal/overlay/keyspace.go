@@ -36,6 +36,8 @@ type node struct {
 	entry int32
 }
 
+func nodeLess(a, b node) bool { return bytes.Compare(a.key, b.key) < 0 }
+
 var (
 	keyspacePool = sync.Pool{New: func() any { return new(keyspace) }}
 	hashSeed     = maphash.MakeSeed()
@@ -139,8 +141,7 @@ func (s *keyspace) find(key []byte) *entry {
 // updateTree brings the tree up to date and returns it.
 func (s *keyspace) updateTree() *btree.BTreeG[node] {
 	if s.tree == nil {
-		less := func(a, b node) bool { return bytes.Compare(a.key, b.key) < 0 }
-		s.tree = btree.NewBTreeGOptions(less, btree.Options{NoLocks: true})
+		s.tree = btree.NewBTreeGOptions(nodeLess, btree.Options{NoLocks: true})
 	}
 	for i := len(s.replaced); i < len(s.entries); i++ {
 		replaced := int32(-1)

@@ -112,6 +112,11 @@ func (o *Overlay) Delete(key []byte) { o.add(key, newEntry(&o.written, opDelete,
 // Drop removes a whole keyspace, which is never read or written again. It cannot be rolled back.
 func (o *Overlay) Drop(id kv.Keyspace) { o.keyspace(id).dropped = true }
 
+// Drops reports whether Drop has been called.
+func (o *Overlay) Drops() bool {
+	return slices.ContainsFunc(o.keyspaces, func(s *keyspace) bool { return s != nil && s.dropped })
+}
+
 // Get implements kv.Reader. The value is valid until Close.
 func (o *Overlay) Get(key []byte) ([]byte, error) {
 	if len(key) > kv.MaxKeyBytes {

@@ -30,7 +30,12 @@ func (r Run) Dropped() bool { return r.writes.dropped }
 
 // HasValues reports whether any of its keys has a value. Those of a plain index have none.
 func (r Run) HasValues() bool {
-	return slices.ContainsFunc(r.writes.entries, func(e entry) bool { return e.valueLen > 0 })
+	for i := range r.writes.entries { // no entry is copied, as the readers of a Buffer may be hashing it
+		if r.writes.entries[i].valueLen > 0 {
+			return true
+		}
+	}
+	return false
 }
 
 // Len returns an upper bound on the run's keys.

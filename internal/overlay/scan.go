@@ -20,43 +20,48 @@ func (o *Overlay) Scan(r kv.Range, visit visitor) error {
 	})
 }
 
-// merge scans under, with the overlay's writes merged in. A write hides the same
-// key in under. A nil overlay has no writes.
+// merge scans under, with the overlay's writes merged in. A nil overlay has no writes.
 func (o *Overlay) merge(r kv.Range, visit visitor, under scanner) error {
 	s := o.keyspaceOf(r.Low)
 	if s == nil {
 		return under(r, visit)
 	}
-	it := s.updateTree().Iter()
-	defer it.Release()
-	step, direction := it.Next, 1
-	if r.Reverse {
-		step, direction = it.Prev, -1
-	}
-	valid := seekFirst(&it, r)
+	writes := newTreeCursor(s.updateTree(), r)
+	defer writes.Release()
+	return mergeWrites(r, visit, under, func() (key, value []byte) {
+		n := writes.next()
+		if n.key == nil {
+			return nil, nil
+		}
+		return n.key, s.value(&s.entries[n.entry])
+	})
+}
 
+// mergeWrites scans under, with some writes that hide the same keys there. next yields
+// them in the scan's order, with a nil value for a delete, and then a nil key.
+func mergeWrites(r kv.Range, visit visitor, under scanner, next func() (key, value []byte)) error {
+	writtenKey, writtenValue := next()
+	if writtenKey == nil {
+		return under(r, visit)
+	}
+	direction := directionOf(r)
 	// upTo visits the writes up to and including key, or all that are left if key
 	// is nil. It reports whether key itself was written.
 	upTo := func(key []byte) (written bool, err error) {
-		for valid && !written {
-			n := it.Item()
-			valid = bytes.Compare(n.key, r.Low) >= 0 && bytes.Compare(n.key, r.High) < 0
-			if !valid {
-				break
-			}
+		for writtenKey != nil && !written {
 			if key != nil {
-				order := bytes.Compare(n.key, key) * direction
+				order := bytes.Compare(writtenKey, key) * direction
 				if order > 0 {
 					break
 				}
 				written = order == 0
 			}
-			if value := s.value(&s.entries[n.entry]); value != nil {
-				if err := visit(n.key, value); err != nil {
+			if writtenValue != nil {
+				if err := visit(writtenKey, writtenValue); err != nil {
 					return false, err
 				}
 			}
-			valid = step()
+			writtenKey, writtenValue = next()
 		}
 		return written, nil
 	}
@@ -71,6 +76,44 @@ func (o *Overlay) merge(r kv.Range, visit visitor, under scanner) error {
 	}
 	_, err = upTo(nil)
 	return err
+}
+
+func directionOf(r kv.Range) int {
+	if r.Reverse {
+		return -1
+	}
+	return 1
+}
+
+func contains(r *kv.Range, key []byte) bool {
+	return bytes.Compare(key, r.Low) >= 0 && bytes.Compare(key, r.High) < 0
+}
+
+// treeCursor yields the nodes of a range. It must be released.
+type treeCursor struct {
+	btree.IterG[node]
+	span  kv.Range
+	valid bool
+}
+
+func newTreeCursor(tree *btree.BTreeG[node], r kv.Range) treeCursor {
+	c := treeCursor{IterG: tree.Iter(), span: r}
+	c.valid = seekFirst(&c.IterG, r)
+	return c
+}
+
+// next returns a node with no key at the end.
+func (c *treeCursor) next() node {
+	if !c.valid || !contains(&c.span, c.Item().key) {
+		return node{}
+	}
+	n := c.Item()
+	if c.span.Reverse {
+		c.valid = c.Prev()
+	} else {
+		c.valid = c.Next()
+	}
+	return n
 }
 
 // seekFirst moves to where a scan of the range starts, and reports whether there is a node there.

@@ -102,6 +102,7 @@ func Open(opts Options) (*Engine, error) {
 		CacheBytes:    opts.Budget.Cache,
 		SpareBytes:    opts.Budget.Batch * 3 / 4,
 		IngestBytes:   opts.Budget.Ingest,
+		BufferBytes:   opts.Budget.Buffer,
 		Uncompressed:  opts.Uncompressed,
 		DeferRemovals: true,
 		Log:           opts.Log.Named("pebble"),

@@ -45,7 +45,11 @@ func (v *View) Planning() (plan.Context, error) {
 // View returns the store as it is now.
 func (e *Engine) View() (*View, error) {
 	known := e.published.metadata.Load()
-	return e.newView(e.store.Snapshot(), known)
+	reader, err := e.store.Snapshot()
+	if err != nil {
+		return nil, err
+	}
+	return e.newView(reader, known)
 }
 
 // BriefView is a cheaper View, for a read that ends in a moment.
