@@ -53,6 +53,8 @@ type buffer struct {
 	next  int
 	bytes int
 	state bufferState
+	// awaited is the source transaction that its first message is known to wait for, or zero.
+	awaited uint64
 	// needed says that the incomplete source transaction may have more messages in this partition.
 	needed bool
 
@@ -146,6 +148,7 @@ func (s *Sequencer) Retry() {
 	s.progressed = false
 	for _, b := range s.buffers {
 		b.state = untried
+		b.awaited = 0
 		b.needed = false
 	}
 }

@@ -342,3 +342,21 @@ func TestCheckOrphans(t *testing.T) {
 		t.Fatalf("a transaction that a later one has overtaken gives %v", err)
 	}
 }
+
+func TestATransactionLooksNothingUpForOtherPartitions(t *testing.T) {
+	const partitions = 200
+	d := newDriver(t, transactional)
+	for i := range uint64(partitions) {
+		d.push(fmt.Sprint("a", i, "-"), row(i+1, 1))
+		d.push(endsTopic, end(i+1, 1))
+	}
+	lookups := 0
+	d.facts.Applied = func(transaction uint64) (bool, error) {
+		lookups++
+		return d.applied[transaction], nil
+	}
+	d.drain()
+	if !d.Empty() || lookups > 10*partitions {
+		t.Errorf("%d look-ups for %d transactions, and all are applied: %t", lookups, partitions, d.Empty())
+	}
+}

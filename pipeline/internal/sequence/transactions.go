@@ -68,6 +68,7 @@ func (s *Sequencer) nextOfTransactions(facts *Facts) (*Unit, error) {
 			return &Unit{Spans: []Span{*span}, NoWait: s.TimedOut(facts)}, nil
 		}
 		b.state = blocked
+		b.awaited = b.batches[0].Parts[b.next].Transaction
 	}
 	if facts.Stalled {
 		return nil, nil
@@ -89,8 +90,19 @@ func (s *Sequencer) nextOfTransactions(facts *Facts) (*Unit, error) {
 		return nil, err
 	}
 	s.lastProgress = facts.Now
-	s.Retry() // once it is applied, its end is a repeat like any other
+	for _, b := range s.buffers {
+		b.needed = false
+		if !b.awaitsOtherThan(s.nextEnd) { // once that is applied, its end is a repeat like any other
+			b.state = untried
+			b.awaited = 0
+		}
+	}
 	return &Unit{Spans: spansOf(members), Transaction: end.Transaction, NoWait: true}, nil
+}
+
+// awaitsOtherThan spares a look-up in the store for each of the many partitions that a transaction has no part in.
+func (b *buffer) awaitsOtherThan(transaction uint64) bool {
+	return b.awaited != 0 && b.awaited != transaction
 }
 
 // freeSpan returns the first messages of the buffer's first batch that wait for no transaction and are of one standing, or nil if its first one waits.
@@ -142,7 +154,10 @@ type member struct {
 func (s *Sequencer) findMembers(facts *Facts) (members []member, err error) {
 	found := map[int64]bool{}
 	for _, b := range s.buffers {
-		b.needed = true
+		b.needed = !b.awaitsOtherThan(s.nextEnd)
+		if !b.needed {
+			continue
+		}
 		for at, part := range b.parts() {
 			if part.Transaction == s.nextEnd {
 				if !part.Ends && !found[part.Step] {
