@@ -30,6 +30,10 @@ const (
 	pausedWaitShare = 8
 	minPausedWait   = 2 * time.Millisecond
 	maxPausedWait   = 100 * time.Millisecond
+
+	// fetchGap is the least time from one answer to the next once a fetcher has caught up. A steady stream then comes
+	// in batches, and not with a request, a commit and a sync for each message. A lone message does not wait.
+	fetchGap = 4 * time.Millisecond
 )
 
 // fetcher reads the partitions that one broker leads.
@@ -43,6 +47,8 @@ type fetcher struct {
 	// cursors are in the order of the next request. Those just served go last, so
 	// that a full response starves no partition.
 	cursors []*cursor
+	// notBefore is the time of the next fetch.
+	notBefore time.Time
 }
 
 func (r *kafkaReader) newFetcher(leader int32, partitions []change.Partition) *fetcher {
@@ -208,6 +214,7 @@ func (f *fetcher) fetchRequest(cursors []*cursor, wait time.Duration) kmsg.Reque
 // fetch sends one request and enqueues the batches that it returns, even if some
 // of its partitions have failed.
 func (f *fetcher) fetch(ctx context.Context, cursors []*cursor, wait time.Duration) error {
+	time.Sleep(time.Until(f.notBefore))
 	asked := time.Now()
 	answer, err := f.reader.sendToLeader(ctx, f.leader, cursors[0].pos.Partition, f.fetchRequest(cursors, wait))
 	if err != nil {
@@ -223,6 +230,7 @@ func (f *fetcher) fetch(ctx context.Context, cursors []*cursor, wait time.Durati
 	answers := f.byPartition(resp)
 	var runs []fetchedRun
 	var failure error
+	caughtUp := true
 	passed := map[*cursor]int64{} // each cursor's unreadSince after its run
 	for _, c := range cursors {
 		rp := answers[c.pos.Partition]
@@ -257,8 +265,13 @@ func (f *fetcher) fetch(ctx context.Context, cursors []*cursor, wait time.Durati
 			passed[c] = run.newest
 			if run.to.Offset >= rp.LastStableOffset {
 				passed[c] = asked.UnixMilli()
+			} else {
+				caughtUp = false
 			}
 		}
+	}
+	if caughtUp && runs != nil {
+		f.notBefore = time.Now().Add(fetchGap)
 	}
 	if err := f.enqueue(ctx, runs); err != nil {
 		return err
