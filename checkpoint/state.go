@@ -181,6 +181,10 @@ func stateKey(kind byte, parts ...value.Value) []byte {
 	return key
 }
 
+func offsetKey(pipeline uint32, p change.Partition) []byte {
+	return stateKey(keyOffset, value.NewInt(int64(pipeline)), value.NewText(p.Topic), value.NewInt(int64(p.ID)))
+}
+
 type tableSize struct {
 	Table uint32 `json:"table"`
 	change.Size
@@ -236,7 +240,7 @@ func (c *Commit) Write(writes *overlay.Overlay, lsn uint64) {
 		writes.Put(stateKey(keyProgress, value.NewInt(int64(p.Pipeline))), encode(&p))
 	}
 	for _, o := range c.Offsets {
-		key := stateKey(keyOffset, value.NewInt(int64(o.Pipeline)), value.NewText(o.Topic), value.NewInt(int64(o.ID)))
+		key := offsetKey(o.Pipeline, o.Partition)
 		if o.Gone {
 			writes.Delete(key)
 		} else {
@@ -297,6 +301,15 @@ func Pipeline(r kv.Reader, pipeline uint32) (*Progress, []Offset, error) {
 	}
 	offsets, err := readAll[Offset](r, stateKey(keyOffset, id))
 	return progress, offsets, err
+}
+
+// PartitionOffset returns a pipeline's offset in one partition, or nil.
+func PartitionOffset(r kv.Reader, pipeline uint32, p change.Partition) (*Offset, error) {
+	b, err := r.Get(offsetKey(pipeline, p))
+	if b == nil || err != nil {
+		return nil, err
+	}
+	return decode[Offset](b)
 }
 
 // Truncations returns the truncations that are under way.

@@ -2,10 +2,10 @@ package pipeline
 
 import (
 	"context"
-	"slices"
 
 	"github.com/ingestd/ingestd/checkpoint"
 	"github.com/ingestd/ingestd/config"
+	"github.com/ingestd/ingestd/internal/change"
 	"github.com/ingestd/ingestd/internal/sqlerr"
 	"github.com/ingestd/ingestd/pipeline/internal/commit"
 	"github.com/ingestd/ingestd/pipeline/internal/route"
@@ -16,7 +16,11 @@ import (
 func (s *Shard) AwaitOffset(ctx context.Context, topic string, partition int32, offset int64) error {
 	return s.engine.Await(ctx, func() error {
 		pipelines := s.consumers.Config().Pipelines
-		return s.engine.Read(func(v *commit.View) error {
+		v, err := s.engine.BriefView()
+		if err != nil {
+			return err
+		}
+		return v.Use(func(v *commit.View) error {
 			hasReader := false
 			for _, p := range pipelines {
 				stored := v.Catalog.Pipeline(p.Name)
@@ -24,14 +28,11 @@ func (s *Shard) AwaitOffset(ctx context.Context, topic string, partition int32, 
 					continue
 				}
 				hasReader = true
-				_, offsets, err := checkpoint.Pipeline(v, stored.ID)
+				next, err := nextOffset(v, p, stored.ID, change.Partition{Topic: topic, ID: partition})
 				if err != nil {
 					return err
 				}
-				isPast := func(o checkpoint.Offset) bool {
-					return (o.Topic == topic || p.Source.Kind == config.NATS) && o.ID == partition && o.Offset > offset
-				}
-				if !slices.ContainsFunc(offsets, isPast) {
+				if next == nil || next.Offset <= offset {
 					return commit.ErrWait
 				}
 			}
@@ -41,6 +42,20 @@ func (s *Shard) AwaitOffset(ctx context.Context, topic string, partition int32, 
 			return nil
 		})
 	})
+}
+
+// nextOffset returns where a pipeline goes on in a partition, or nil. On NATS any subject stands for the stream.
+func nextOffset(v *commit.View, p *config.Pipeline, id uint32, in change.Partition) (next *checkpoint.Offset, err error) {
+	if p.Source.Kind != config.NATS {
+		return checkpoint.PartitionOffset(v, id, in)
+	}
+	_, offsets, err := checkpoint.Pipeline(v, id)
+	for i, o := range offsets {
+		if o.ID == in.ID && (next == nil || o.Offset > next.Offset) {
+			next = &offsets[i]
+		}
+	}
+	return next, err
 }
 
 // namesInput reports whether a name is that of a topic, a subject or a stream that a pipeline reads.
