@@ -10,7 +10,7 @@ import (
 	"github.com/ingestd/ingestd/internal/orders"
 )
 
-// A pacedProducer sends the disjoint workload at a steady rate, to a topic of its own.
+// A pacedProducer sends the events that follow those of a loaded table, at a steady rate, to a topic of its own.
 type pacedProducer struct {
 	topic     string
 	client    *kgo.Client
@@ -26,7 +26,10 @@ type liveTable struct {
 }
 
 func (b *benchmark) newLiveTable(ctx context.Context, name string, from loadedTable) (l liveTable, err error) {
-	l.pacedProducer = &pacedProducer{topic: fmt.Sprint("feed_", b.trials), generator: orders.NewGenerator(disjoint.Options)}
+	l.pacedProducer = &pacedProducer{topic: fmt.Sprint("feed_", b.trials), generator: orders.NewGenerator(from.topic.Options)}
+	for range from.topic.events {
+		l.generator.Next()
+	}
 	if l.trial, l.api, err = from.clone(ctx, name, l.pacedProducer.topic); err != nil {
 		return l, err
 	}
@@ -49,7 +52,7 @@ func (l liveTable) finish(ctx context.Context, d *daemon) error {
 	if err := d.awaitEvents(ctx, l.total()); err != nil {
 		return err
 	}
-	if err := l.checkRows(ctx, l.trial.topic.table.plus(digestOf(l.generator.Rows(), appendLine)), "orders"); err != nil {
+	if err := l.checkRows(ctx, digestOf(l.generator.Rows(), appendLine), "orders"); err != nil {
 		return err
 	}
 	if err := runCommand(l.command(ctx, "verify"), nil); err != nil {
@@ -66,8 +69,8 @@ func (f *pacedProducer) next() *kgo.Record {
 }
 
 // run sends rate messages a second until next returns nil, and waits for the broker to have them all.
-// acked, unless nil, is called for each acknowledged message, with the time at which it was produced.
-func (f *pacedProducer) run(ctx context.Context, rate float64, next func() *kgo.Record, acked func(r *kgo.Record, sent time.Time)) error {
+// acked, unless nil, is called for each acknowledged message.
+func (f *pacedProducer) run(ctx context.Context, rate float64, next func() *kgo.Record, acked func(*kgo.Record)) error {
 	ctx, fail := context.WithCancelCause(ctx)
 	defer fail(nil)
 	began := time.Now()
@@ -78,7 +81,7 @@ func (f *pacedProducer) run(ctx context.Context, rate float64, next func() *kgo.
 			if err != nil {
 				fail(err)
 			} else if acked != nil {
-				acked(r, now)
+				acked(r)
 			}
 		}
 		for ; float64(sent) <= rate*now.Sub(began).Seconds(); sent++ {
