@@ -210,13 +210,18 @@ func (m *Mirror) ExcludesTable(source string) bool {
 	return m != nil && slices.ContainsFunc(m.excludeTables, func(pattern string) bool { return matchesTable(pattern, source) })
 }
 
+// Confirms reports whether `rename` gives a table the name that it has anyway, which says that it is no other table under a new name.
+func (m *Mirror) Confirms(table *catalog.Mirror, name string) bool {
+	return name == table.Bare && m.Renames(table.Source, table.Bare)
+}
+
 // ExcludedOf is Excluded for all the sources of a mirrored table.
 func (m *Mirror) ExcludedOf(sources *catalog.Mirror, name string, columns []catalog.Column) []string {
 	var excluded []string
 	for _, source := range sources.Names() {
 		excluded = append(excluded, m.Excluded(source, name, columns)...)
 	}
-	if !m.Excludes() || m.Renames(sources.Source, sources.Bare) {
+	if !m.Excludes() || m.Confirms(sources, name) {
 		return excluded
 	}
 	isSuspected := func(column string) bool { return slices.Contains(sources.Suspected, column) }

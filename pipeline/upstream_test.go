@@ -543,6 +543,16 @@ func TestAnotherDatabaseSpoilsNothing(t *testing.T) {
 	}
 }
 
+func TestTheDaemonDoesNotMakeItsOwnEvidenceForAnUpstream(t *testing.T) {
+	s := newSourceModel(newRig(t), "postgresql")
+	table := s.create("t", "id:int32")
+	s.load(table, []string{"1"})
+	table.rows = [][]string{{"1"}, {"12"}, {"13"}}
+	s.configure(upstreamBlock("repair = true")+"mirror {}", "")
+	s.ingest()
+	s.expectRows("SELECT * FROM t", []string{"1"})
+}
+
 func TestRowsThatAreFilteredOutDoNotSpeakForAnUpstream(t *testing.T) {
 	s := newSourceModel(newRig(t), "postgresql")
 	table := s.create("t", "id:int32")

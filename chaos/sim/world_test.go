@@ -1,8 +1,10 @@
 package sim
 
 import (
+	"bytes"
 	"context"
 	"embed"
+	"errors"
 	"fmt"
 	"math/rand/v2"
 	"os"
@@ -114,18 +116,31 @@ func (w *world) writeInput(stream, last int) error {
 		names = append(names, names[0]+".1")
 	}
 	for partition, name := range names {
-		// Files are replaced, since some file systems flush one that is truncated and written again.
-		path := filepath.Join(w.dir, name)
-		_ = os.Remove(path)
-		if err := os.WriteFile(path, w.script[stream].input(partition, last), 0o600); err != nil {
+		if err := setContent(filepath.Join(w.dir, name), w.script[stream].input(partition, last)); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
+// setContent appends where it can, as a pipeline may be reading the file. Otherwise it
+// replaces it, since some file systems flush one that is truncated and written again.
+func setContent(path string, content []byte) error {
+	old, _ := os.ReadFile(path)
+	rest, grows := bytes.CutPrefix(content, old)
+	if !grows {
+		_ = os.Remove(path)
+	}
+	f, err := os.OpenFile(path, os.O_CREATE|os.O_WRONLY|os.O_APPEND, 0o600)
+	if err != nil {
+		return err
+	}
+	_, err = f.Write(rest)
+	return errors.Join(err, f.Close())
+}
+
 // sizes draws a budget that closes batches after one message, a few or all, and applies them
-// through the memtable, as table files, or both ways.
+// through the write buffer, the memtable, table files, or several of those.
 func (w *world) sizes() budget.Budget {
 	b := budget.Of(64 << 20)
 	b.Cache = oneOf[int64](w.rng, 256<<10, 512<<10)

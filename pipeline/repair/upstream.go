@@ -98,8 +98,9 @@ func (l *upstreamLink) refresh(ctx context.Context) error {
 	l.pipeline = route.NewPipeline(whole, p, stored)
 	db := l.open()
 	defer db.Close()
-	var now upstream.Moment
-	if l.tables, err = db.Tables(ctx); err == nil {
+	l.tables, err = db.Tables(ctx)
+	var now upstream.Moment // it dates the drops that only a catalog with numbers can show
+	if err == nil && slices.ContainsFunc(l.tables, func(t *upstream.Table) bool { return t.ID != 0 }) {
 		now, err = db.Now(ctx)
 	}
 	if err != nil {

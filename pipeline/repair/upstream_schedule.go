@@ -47,8 +47,6 @@ type appointment struct {
 	mode  compare.Mode
 	// urgent says that readers lack something until then.
 	urgent bool
-	// asked says that the stream has shown a change that only a repair can make.
-	asked bool
 }
 
 // retry is a table whose last comparison has not done all that it was for.
@@ -159,8 +157,7 @@ func (u *upstreamSchedule) schedule(id uint32) {
 		return
 	}
 	a := appointment{table: id, mode: compare.MendWithheld}
-	a.asked = in.DriftOf(t) != nil && in.DriftOf(t).Mend
-	if u.pipeline.Config.Upstream.Repair || a.asked {
+	if drift := in.DriftOf(t); u.pipeline.Config.Upstream.Repair || drift != nil && drift.Mend {
 		a.mode = compare.Mend
 	}
 	a.at, a.urgent = u.dueAt(in, t)

@@ -26,11 +26,7 @@ func (u *upstreamSchedule) keep(ctx context.Context, a appointment) (*Comparison
 	if a.mode != compare.Mend && !slices.ContainsFunc(t.Columns, func(c catalog.Column) bool { return c.Withheld != "" }) {
 		return o, nil
 	}
-	against := o.Extra + o.Wrong
-	if a.asked { // the stream has shown that rows have gone, though not which
-		against = min(o.Extra, 1) + o.Wrong
-	}
-	if o.Agreeing() < against {
+	if !o.MostlyAgrees() {
 		o.Obstacle = "most of its rows differ, and this upstream has yet to prove the right one; check the url, and then run `ingestd verify --upstream --repair` once"
 		return o, nil
 	}
@@ -43,7 +39,7 @@ func (l *upstreamLink) provesUpstream(tx *commit.Tx, o *Comparison) bool {
 	for _, t := range l.copies() {
 		largest = max(largest, tx.Planning().Sizes[t.ID].Rows)
 	}
-	return 2*o.Agreeing() >= largest && o.Agreeing() >= o.Extra+o.Wrong
+	return 2*o.Agreeing() >= largest && o.MostlyAgrees()
 }
 
 // trustKey is that of the record of which upstream is trusted.

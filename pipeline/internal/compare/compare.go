@@ -83,6 +83,9 @@ type Outcome struct {
 // Agreeing returns how many rows were equal in what is served.
 func (o *Outcome) Agreeing() int64 { return o.wanted - o.Missing - o.Wrong }
 
+// MostlyAgrees reports whether no more rows differed than agreed.
+func (o *Outcome) MostlyAgrees() bool { return o.Agreeing() >= o.Missing+o.Extra+o.Wrong }
+
 // Unmended returns how many rows still differ in what is served.
 func (o *Outcome) Unmended() int64 { return o.Missing + o.Extra + o.Wrong - o.Mended }
 

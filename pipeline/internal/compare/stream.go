@@ -119,11 +119,11 @@ func (c *comparison) awaitStream(ctx context.Context, w *watch) error {
 			}
 		}
 		quiet := checked.Sub(lastProgress)
-		if delivery.State == upstream.Behind && quiet >= patience*transit || quiet >= heartbeatPatience*transit {
-			return &BehindError{Reason: delivery.Reason}
-		}
 		if quiet >= quietAfterSent*transit && c.hasPassed(w, delivery, quiet, time.Since(began)) {
 			return nil
+		}
+		if delivery.State == upstream.Behind && quiet >= patience*transit || quiet >= heartbeatPatience*transit {
+			return &BehindError{Reason: delivery.Reason}
 		}
 	}
 }

@@ -136,12 +136,12 @@ func (m *Mirror) noteLookalikes(d *draft, first *catalog.Migration) {
 		settings := m.config.Mirror
 		own := settings.ExcludedOf(&d.mirror, d.name, columns)
 		more := slices.DeleteFunc(settings.ExcludedOf(other.Mirror, other.Name, columns), func(name string) bool { return slices.Contains(own, name) })
-		if len(more) == 0 || settings.Renames(d.mirror.Source, d.mirror.Bare) {
+		if len(more) == 0 || settings.Confirms(&d.mirror, d.name) {
 			continue
 		}
 		d.mirror.Suspected = append(d.mirror.Suspected, more...)
 		d.warnings = append(d.warnings, fmt.Sprintf("Column %q of table %q is not stored, as that may be table %q under a new name. "+
-			"If it is not, add rename = { %q = %[2]q } to the mirror block.", more[0], d.name, other.Name, d.mirror.Source))
+			"If it is not, add rename = { %q = %q } to the mirror block.", more[0], d.name, other.Name, d.mirror.Source, d.mirror.Bare))
 	}
 }
 
