@@ -173,7 +173,9 @@ pipeline "copy" {
 
 func (o *origin) upstreamBlock(prefix string, settings ...string) string {
 	settings = append(settings, fmt.Sprintf("url = %q", o.url))
-	if !o.isMySQL() {
+	if o.isMySQL() {
+		settings = append(settings, `connector_user = "root"`)
+	} else {
 		settings = append(settings, fmt.Sprintf("slot = %q", prefix))
 	}
 	return "upstream {\n    " + strings.Join(settings, "\n    ") + "\n  }"

@@ -235,7 +235,7 @@ func mustReadAsMirrored(t *testing.T, s edgeSource) {
 	}
 	s.stream()
 
-	db := reading.New(&config.Upstream{UpstreamAddress: config.UpstreamAddress{URL: s.url}})
+	db := reading.New(&config.Upstream{UpstreamAddress: config.UpstreamAddress{URL: s.url}, ConnectorUser: "root"})
 	defer db.Close()
 	now, err := db.Now(t.Context())
 	check(t, err)

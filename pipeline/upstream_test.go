@@ -532,14 +532,18 @@ func TestAnotherDatabaseSpoilsNothing(t *testing.T) {
 	s := newSourceModel(newRig(t), "postgresql")
 	lookup, table := s.create("a", "id:int32"), s.create("t", "id:int32", "n:int32")
 	s.load(lookup, []string{"1"})
-	s.load(table, []string{"1", "1"}, []string{"2", "2"}, []string{"3", "3"})
+	for id := range 20 {
+		s.load(table, []string{strconv.Itoa(id), "1"})
+	}
 	table.addColumn("x:int32", "4").more = `"optional":true,"default":4`
-	s.update(table, 0, "1", "1", "5")
-	table.rows = [][]string{{"1", "9", "9"}, {"2", "9", "9"}, {"3", "9", "9"}}
+	s.update(table, 0, "0", "1", "5")
+	for id := range table.rows {
+		table.rows[id] = []string{strconv.Itoa(id), "9", "9"}
+	}
 	for _, settings := range []string{"", "repair = true"} {
 		s.configure(upstreamBlock(settings)+"mirror {}", "")
 		s.ingest()
-		s.expectRows("SELECT * FROM t", []string{"1 1", "2 2", "3 3"})
+		s.expectRows("SELECT * FROM t WHERE id < 2", []string{"0 1", "1 1"})
 	}
 }
 

@@ -33,13 +33,14 @@ func (u *upstreamSchedule) keep(ctx context.Context, a appointment) (*Comparison
 	return u.compare(ctx, a.table, a.mode)
 }
 
-// provesUpstream reports whether as many rows have agreed as make half of the largest table. A small one may well be the same in another database.
+// provesUpstream reports whether as many rows have agreed as make a tenth of the largest table. A tiny one may well be the same in another database,
+// and the largest may be swollen with the rows of a truncate that the connector has skipped.
 func (l *upstreamLink) provesUpstream(tx *commit.Tx, o *Comparison) bool {
 	largest := int64(1)
 	for _, t := range l.copies() {
 		largest = max(largest, tx.Planning().Sizes[t.ID].Rows)
 	}
-	return 2*o.Agreeing() >= largest && o.MostlyAgrees()
+	return 10*o.Agreeing() >= largest && o.MostlyAgrees()
 }
 
 // trustKey is that of the record of which upstream is trusted.
