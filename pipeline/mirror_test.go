@@ -87,6 +87,25 @@ func TestARowThatNeverCameSwallowsNoLaterOne(t *testing.T) {
 	s.expectRows("SELECT * FROM t", []string{"1"})
 }
 
+func TestARowIsServedWhileAnEarlierEqualOneIsOwed(t *testing.T) {
+	s := newSourceModel(newRig(t), "postgresql")
+	s.broker = brokertest.Kafka(t, 2, "s.d.t")
+	table := s.create("t", "a:int32")
+	table.keyless = true
+	s.configure("mirror {}", "")
+	s.insert(table, "1")
+	late := s.unsent
+	s.unsent = nil
+	s.remove(table, 0)
+	s.insert(table, "1")
+	s.ingest()
+	s.expectRows("SELECT * FROM t", []string{"1"})
+	s.unsent = late
+	s.partitionOf = func() int32 { return 1 }
+	s.ingest()
+	s.expectRows("SELECT * FROM t", []string{"1"})
+}
+
 func TestEqualRowsAreToldApartByAReplacedColumn(t *testing.T) {
 	s := newSourceModel(newRig(t), "postgresql")
 	table := s.create("t", "a:int32", "b:string")

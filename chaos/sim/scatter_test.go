@@ -2,6 +2,8 @@ package sim
 
 import (
 	"encoding/json"
+	"fmt"
+	"maps"
 	"math/rand/v2"
 )
 
@@ -10,14 +12,16 @@ import (
 func newScattered(rng *rand.Rand) stream {
 	source := newRelation(streamNames[scatteredStream], true)
 	producer := newConnector(rng)
-	copied := &rowCounts{name: source.name, counts: map[idAndN]int{}, seen: map[int]bool{}}
+	copied := &rowCounts{name: source.name, counts: map[idAndN]int{}, debts: map[idAndN]int{}, horizons: map[idAndN]int{}, seen: map[int]bool{}}
 	reader := newConnector(rng, copied)
 	partitionOf := map[int]int{} // a message that is sent again goes where it went before
 	var lines [2][]string        // that have yet to be read
 	for reader.round = range rounds {
 		from := len(producer.stream)
-		for range 3 + rng.IntN(6) {
-			producer.transaction(func() { source.change(producer) })
+		if reader.round < rounds-1 { // the last one only catches up
+			for range 3 + rng.IntN(6) {
+				producer.transaction(func() { source.change(producer) })
+			}
 		}
 		for _, s := range producer.stream[from:] {
 			lsn := changeOf(s.line).Source.LSN
@@ -33,6 +37,7 @@ func newScattered(rng *rand.Rand) stream {
 		}
 		lines[partition] = nil
 	}
+	copied.mustEqual(source)
 	return reader.stream
 }
 
@@ -50,24 +55,46 @@ func changeOf(line string) rowChange {
 	return message.Payload
 }
 
-// rowCounts models the copy of a table with no key as a count of each row. One below zero is a debt.
+// rowCounts models the copy of a table with no key as a count of each row.
 type rowCounts struct {
 	name   string
 	counts map[idAndN]int
-	seen   map[int]bool
+	// debts count the deletes that came before their inserts. Only an insert up to a row's horizon cancels one.
+	debts, horizons map[idAndN]int
+	newestDelete    int
+	seen            map[int]bool
 }
 
 func (l *rowCounts) count(c rowChange) {
-	if l.seen[c.Source.LSN] {
+	lsn := c.Source.LSN
+	if l.seen[lsn] {
 		return
 	}
-	l.seen[c.Source.LSN] = true
+	l.seen[lsn] = true
 	if c.Before != nil {
-		l.counts[*c.Before]--
+		l.remove(*c.Before, lsn)
 	}
 	if c.After != nil {
-		l.counts[*c.After]++
+		l.add(*c.After, lsn)
 	}
+}
+
+func (l *rowCounts) remove(row idAndN, lsn int) {
+	l.newestDelete = max(l.newestDelete, lsn)
+	if l.counts[row] > 0 {
+		l.counts[row]--
+		return
+	}
+	l.debts[row]++
+	l.horizons[row] = l.newestDelete
+}
+
+func (l *rowCounts) add(row idAndN, lsn int) {
+	if l.debts[row] > 0 && lsn <= l.horizons[row] {
+		l.debts[row]--
+		return
+	}
+	l.counts[row]++
 }
 
 func (l *rowCounts) record(s *step) {
@@ -76,9 +103,24 @@ func (l *rowCounts) record(s *step) {
 		for range count {
 			copied.rows = append(copied.rows, tuple{"id": row.ID, "n": row.N})
 		}
-		if count < 0 {
+	}
+	for _, count := range l.debts {
+		if count > 0 {
 			copied.traits["a delete ahead of its insert"] = true
 		}
 	}
 	copied.record(s)
+}
+
+// mustEqual holds the model, which follows the engine's rule, against the source, which knows nothing of it.
+func (l *rowCounts) mustEqual(source *relation) {
+	surplus := maps.Clone(l.counts)
+	for _, row := range source.rows {
+		surplus[idAndN{row["id"], row["n"]}]--
+	}
+	for row, count := range surplus {
+		if count != 0 {
+			panic(fmt.Sprintf("with every message read, the copy has %d more of the row %v than its source", count, row))
+		}
+	}
 }
