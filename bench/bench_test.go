@@ -79,7 +79,9 @@ func TestEveryScenarioThatNeedsOnlyGo(t *testing.T) {
 		mustHave(t, page, "<!-- bench "+s.name+" -->\n`go run ./bench -scenario "+s.name+" -events 2000 -rounds 1`")
 	}
 	mustHave(t, read(t, opts.root, readme), "on 2,000 Debezium events", "| Plain Go and Pebble |")
-	must(t, xml.Unmarshal([]byte(read(t, opts.root, chartFile)), new(struct{})))
+	for _, charted := range []string{"orders", "latency"} {
+		must(t, xml.Unmarshal([]byte(read(t, opts.root, chartFile(scenario{name: charted}))), new(struct{})))
+	}
 	if left, _ := os.ReadDir(opts.dir); len(left) > 0 {
 		t.Errorf("%s was left behind", left[0].Name())
 	}
@@ -167,7 +169,7 @@ func TestReport(t *testing.T) {
 		}
 	}
 	s := scenario{
-		events: million, rounds: 3, timeDeferred: true, contestants: []contestant{product, postgres, jdbc}, reference: product.name,
+		events: million, rounds: 3, timeDeferred: true, contestants: []contestant{product, postgres, jdbc.part(15)}, reference: product.name,
 		targets: []target{{product.name, 5, postgres.name}, {product.name, 6, postgres.name}, {product.name, 20, jdbc.name}},
 		costs:   []target{{postgres.name, 8, product.name}, {postgres.name, 7, product.name}, {postgres.name, 0, product.name}, {jdbc.name, 1, product.name}},
 	}
@@ -244,7 +246,7 @@ func TestBadFlags(t *testing.T) {
 		"must be 1 or more":                      {scenario: "orders", events: -1},
 		`no scenario is called "order"`:          {scenario: "order"},
 		"use one of: ingestd, streams, postgres": {scenario: "orders", contestants: "flor"},
-		"latency is no race":                     {scenario: "latency", contestants: "ingestd"},
+		"restart is no race":                     {scenario: "restart", contestants: "ingestd"},
 		"need a single scenario":                 {scenario: "filter", serve: true},
 		"-serve needs an ingestd contestant":     {scenario: "orders", contestants: "floor", serve: true},
 	} {

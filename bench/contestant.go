@@ -22,10 +22,14 @@ type contestant struct {
 	workload *workload
 	// divisor, unless zero, makes it read only the first 1/divisor of the events.
 	divisor int
+	// once keeps a slow one out of all rounds but the first.
+	once bool
 	// setup is nil for any but ingestd.
 	setup *setup
 	// ingest is the timed run. It returns an error unless that left the right table.
 	ingest func(context.Context, *trial) (result, error)
+	// follow, unless nil, loads a table with the first events of the standard workload, and starts reading the feed of those after.
+	follow func(ctx context.Context, b *benchmark, events int, f *feed) (follower, error)
 }
 
 func (c contestant) String() string { return c.name }
@@ -42,11 +46,31 @@ func (c contestant) part(divisor int) contestant {
 	return c
 }
 
+// firstRound returns the contestant for the first round only.
+func (c contestant) firstRound() contestant {
+	c.once = true
+	return c
+}
+
+// following returns the contestant with a way to follow a feed.
+func (c contestant) following(follow func(context.Context, *benchmark, int, *feed) (follower, error)) contestant {
+	c.follow = follow
+	return c
+}
+
 // baseline is the program in bench/baseline: plain Go and Pebble.
 var baseline = contestant{name: "baseline", ingest: func(ctx context.Context, t *trial) (result, error) {
 	r, err := t.timeProgram(ctx, exec.Command(t.program("baseline"), "-data", t.data(), "-broker", t.kafka, "-topic", t.topic.id))
 	if err != nil {
 		return r, err
+	}
+	if t.timeDeferred {
+		rest, err := t.timeProgram(ctx, exec.Command(t.program("baseline"), "-data", t.data(), "-settle"))
+		if err != nil {
+			return r, err
+		}
+		r.addDeferred(rest.usage)
+		r.disk = rest.disk
 	}
 	rows, err := output(exec.CommandContext(ctx, t.program("baseline"), "-data", t.data(), "-dump"))
 	if err != nil {

@@ -43,6 +43,17 @@ func (d *daemon) discard(ctx context.Context) error {
 	return os.RemoveAll(d.trial.path(""))
 }
 
+// finish checks the table and its indexes, and discards the daemon.
+func (d *daemon) finish(ctx context.Context, want digest) error {
+	if err := d.trial.checkRows(ctx, want, "orders"); err != nil {
+		return err
+	}
+	if err := runCommand(d.trial.command(ctx, "verify"), nil); err != nil {
+		return err
+	}
+	return d.discard(ctx)
+}
+
 // await returns once the state of the first pipeline meets a condition.
 func (d *daemon) await(ctx context.Context, met func(pipeline.Report) bool) error {
 	ctx, cancel := context.WithTimeout(ctx, waitTimeout)
@@ -65,9 +76,18 @@ func (d *daemon) awaitEvents(ctx context.Context, events int) error {
 // listeners are the addresses of a daemon's API.
 type listeners struct{ http, postgres string }
 
-// clone copies a loaded trial, so that more can be done to its table. The copy listens, and also reads extraTopics.
+// copyData returns a new trial with a copy of a loaded one's data, so that more can be done to its table.
+func (t *trial) copyData(ctx context.Context, name string) (*trial, error) {
+	copied, err := t.newTrial(ctx, name, t.topic.workload, t.topic.events)
+	if err != nil {
+		return nil, err
+	}
+	return copied, runCommand(exec.CommandContext(ctx, "cp", "-a", t.data(), copied.data()), nil)
+}
+
+// clone is copyData for ingestd. The copy listens, and also reads extraTopics.
 func (t *trial) clone(ctx context.Context, name string, extraTopics ...string) (copied *trial, api listeners, err error) {
-	if copied, err = t.newTrial(ctx, name, t.topic.workload, t.topic.events); err != nil {
+	if copied, err = t.copyData(ctx, name); err != nil {
 		return nil, api, err
 	}
 	if api.http, err = servers.FreeAddress(); err != nil {
@@ -77,8 +97,5 @@ func (t *trial) clone(ctx context.Context, name string, extraTopics ...string) (
 		return nil, api, err
 	}
 	hcl := setup{}.hcl(copied, extraTopics...) + fmt.Sprintf("api {\n  http = %q\n  postgres = %q\n  max_connections = 10000\n}\n", api.http, api.postgres)
-	if err := copied.configure(hcl); err != nil {
-		return nil, api, err
-	}
-	return copied, api, runCommand(exec.CommandContext(ctx, "cp", "-a", t.data(), copied.data()), nil)
+	return copied, api, copied.configure(hcl)
 }

@@ -18,8 +18,8 @@ import (
 )
 
 // jdbc is Debezium's JDBC sink in a standalone Kafka Connect. Its heap comes on top of PostgreSQL's buffers.
-var jdbc = contestant{name: "jdbc", workload: &wrapped, divisor: 15, ingest: func(ctx context.Context, t *trial) (r result, err error) {
-	warmUp, err := t.warmUp(ctx, 4)
+var jdbc = contestant{name: "jdbc", workload: &wrapped, ingest: func(ctx context.Context, t *trial) (r result, err error) {
+	warmUp, err := t.warmUp(ctx, 60)
 	if err != nil {
 		return r, err
 	}

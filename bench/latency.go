@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"net/http"
 	"runtime/debug"
 	"sync"
 	"time"
@@ -16,93 +15,119 @@ import (
 const (
 	// probesPerSecond is how many of the events are followed until they can be read.
 	probesPerSecond = 100
-	// eventsPerSecondOfRound makes a round last a minute on a table of the standard size, and less in a small run.
-	eventsPerSecondOfRound = 50_000
+	// eventsPerSecondOfPoint makes a point last a minute on a table of the standard size, and less in a small run.
+	eventsPerSecondOfPoint = 50_000
 )
 
-// paces are the offered rates, each with its targets: for p99 in milliseconds, and for CPU.
-var paces = []struct {
-	rate, p99 float64
-	// cores and timesBacklog, unless zero, limit the CPU.
+// A pace is an offered rate, with ingestd's targets. Zero is no target.
+type pace struct {
+	rate float64
+	// p99 is in milliseconds.
+	p99 float64
+	// cores and timesBacklog limit the CPU.
 	cores, timesBacklog float64
-}{{rate: 1000, p99: 10, cores: 0.2}, {rate: 30_000, p99: 30, timesBacklog: 3}, {rate: 100_000, p99: 100}}
-
-// liveRound is what one round at one rate took.
-type liveRound struct {
-	// readable has the probes' delays, in milliseconds.
-	readable sample
-	// rate is the one that was kept up, and cores the daemon's CPU.
-	rate, cores float64
 }
 
-func (r liveRound) microsPerEvent() float64 { return 1e6 * r.cores / r.rate }
+var paces = []pace{{rate: 1000, p99: 10, cores: 0.2}, {rate: 10_000}, {rate: 30_000, p99: 30, timesBacklog: 3}, {rate: 100_000, p99: 100}}
 
-// latency measures delay and CPU at several rates. Delay runs from the broker's acknowledgement to the answer of a read that waits for the offset.
+// A point is what one contestant took at one rate, in one round.
+type point struct {
+	// delays has those of the probes, in milliseconds.
+	delays sample
+	// fed is the rate that the producer kept up, and applied that of the contestant.
+	fed, applied float64
+	// cores is the contestant's CPU until it had applied all.
+	cores float64
+}
+
+func (p point) p50() float64            { return p.delays.median() }
+func (p point) p99() float64            { return p.delays.p99() }
+func (p point) busyCores() float64      { return p.cores }
+func (p point) microsPerEvent() float64 { return 1e6 * p.cores / p.applied }
+
+// A curve has a contestant's points, by pace and then by round.
+type curve [][]point
+
+// latency measures delay and CPU at rising rates. The contestants take turns, each on a table that it has loaded.
 func latency(ctx context.Context, b *benchmark, s scenario) (*section, error) {
-	from, err := b.loaded(ctx, product, s.events)
-	if err != nil {
-		return nil, err
-	}
-	l, err := b.newLiveTable(ctx, s.name, from)
-	if err != nil {
-		return nil, err
-	}
-	d, err := l.startDaemon(ctx, l.profileFlags()...)
-	if err != nil {
-		return nil, err
-	}
-	defer d.Kill()
-	compaction, err := b.untilIdle(ctx, d.Process)
-	if err != nil {
-		return nil, err
-	}
-	backlog := float64((from.cpu + compaction.cpu).Microseconds()) / float64(s.events)
-	client := &http.Client{Transport: &http.Transport{MaxIdleConnsPerHost: 1000}}
-	defer client.CloseIdleConnections()
-
-	seconds := min(60, float64(s.events)/eventsPerSecondOfRound)
-	out := newSection(s, fmt.Sprintf("A round lasts %.0f s, and follows %d events a second. The backlog took %.1f µs of CPU an event, with its compaction.", seconds, probesPerSecond, backlog),
-		"Offered, a second", "Kept up", "p50, ms", "p99, ms", "Cores", "CPU µs an event")
-	for _, pace := range paces {
-		var rounds []liveRound
-		for round := 0; round <= s.rounds; round++ {
-			count := pace.rate * seconds
-			if round == 0 {
-				count /= 6 // it only warms the broker's paths and opens connections
+	seconds := min(60, float64(s.events)/eventsPerSecondOfPoint)
+	curves := map[string]curve{}
+	var idleCores, backlogMicros []float64
+	for round := 1; round <= s.rounds; round++ {
+		for _, c := range s.contestantsOf(round) {
+			if c.name == product.name { // a backlog's cost drifts with the machine, so each round has its own
+				l, err := b.ingest(ctx, scenario{workload: standard, events: s.events, timeDeferred: true}, product)
+				if err != nil {
+					return nil, err
+				}
+				backlogMicros = append(backlogMicros, l.cpuPerMillion())
 			}
-			got, err := l.probe(ctx, d, client, pace.rate, 1+int(count))
+			idle, points, err := b.climb(ctx, s, c, seconds)
 			if err != nil {
-				return nil, err
+				return nil, fmt.Errorf("%s, round %d: %w", c.name, round, err)
 			}
-			rounds = append(rounds, got)
-		}
-		rounds = rounds[1:]
-		kept := sampleOf(rounds, func(r liveRound) float64 { return r.rate })
-		p50 := sampleOf(rounds, func(r liveRound) float64 { return r.readable.median() })
-		p99 := sampleOf(rounds, func(r liveRound) float64 { return r.readable.p99() })
-		cores := sampleOf(rounds, func(r liveRound) float64 { return r.cores })
-		micros := sampleOf(rounds, liveRound.microsPerEvent)
-		offered := sample{pace.rate}.format(0)
-		out.addRow(offered, kept.format(0), p50.format(1), p99.format(1), cores.format(2), micros.format(1))
-		share := kept.median() / pace.rate // a producer that falls behind is a lighter load
-		out.addVerdict(p99.median() < pace.p99 && share >= 0.9, "p99 under %g ms at %s a second (%.1f, with %.0f%% of that rate fed)", pace.p99, offered, p99.median(), 100*share)
-		if pace.cores > 0 {
-			out.addVerdict(cores.median() <= pace.cores, "at most %g cores at %s a second (%.2f)", pace.cores, offered, cores.median())
-		}
-		if times := micros.median() / backlog; pace.timesBacklog > 0 {
-			out.addVerdict(times <= pace.timesBacklog, "at most %g times a backlog's CPU an event at %s a second (%.1f)", pace.timesBacklog, offered, times)
+			if c.name == product.name {
+				idleCores = append(idleCores, idle)
+			}
+			if curves[c.name] == nil {
+				curves[c.name] = make(curve, len(paces))
+			}
+			for i, p := range points {
+				curves[c.name][i] = append(curves[c.name][i], p)
+			}
 		}
 	}
-	return out, l.finish(ctx, d)
+	out := reportLatency(s, seconds, curves)
+	if ours := curves[product.name]; ours != nil {
+		out.judgeLatency(ours, sorted(idleCores), sorted(backlogMicros))
+	}
+	return out, nil
 }
 
-// probe sends count events at a rate, and times a sample of them until they can be read.
-// They are made beforehand, so that making them takes no core from the daemon.
-func (l liveTable) probe(ctx context.Context, d *daemon, client *http.Client, rate float64, count int) (liveRound, error) {
-	records := make([]*kgo.Record, count)
-	for i := range records {
-		records[i] = l.next()
+// climb measures a contestant when it is idle, and then at each pace.
+func (b *benchmark) climb(ctx context.Context, s scenario, c contestant, seconds float64) (idleCores float64, points []point, err error) {
+	feed, err := b.newFeed(ctx, s.events)
+	if err != nil {
+		return 0, nil, err
 	}
+	f, err := c.follow(ctx, b, s.events, feed)
+	if err != nil {
+		return 0, nil, err
+	}
+	defer f.kill()
+	if _, err := b.untilIdle(ctx, f.processes()...); err != nil {
+		return 0, nil, err
+	}
+	idleCores = coresOver(time.Duration(seconds/12*float64(time.Second)), f)
+	// This only opens connections, and has the JVMs compile their paths.
+	if _, err := feed.probe(ctx, f, paces[1].rate, seconds/12); err != nil {
+		return 0, nil, err
+	}
+	for _, pace := range paces {
+		p, err := feed.probe(ctx, f, pace.rate, seconds)
+		if err != nil {
+			return 0, nil, err
+		}
+		b.progressf("%s at %.0f events a second: p99 %.1f ms, %.2f cores", c.name, pace.rate, p.p99(), p.cores)
+		points = append(points, p)
+	}
+	return idleCores, points, f.finish(ctx, feed.table())
+}
+
+func coresOver(period time.Duration, f follower) float64 {
+	before := usageOf(f.processes()...)
+	time.Sleep(period)
+	return usageOf(f.processes()...).since(before).cpu.Seconds() / period.Seconds()
+}
+
+// probe sends events at a rate, and times a sample of them from the broker's acknowledgement until they can be read.
+// They are made beforehand, so that making them takes no core from the follower.
+func (f *feed) probe(ctx context.Context, to follower, rate, seconds float64) (point, error) {
+	records := make([]*kgo.Record, 1+int(rate*seconds))
+	for i := range records {
+		records[i] = f.next()
+	}
+	count := float64(len(records))
 	quiesce()
 	defer debug.SetGCPercent(debug.SetGCPercent(-1))
 	next := func() (r *kgo.Record) {
@@ -114,36 +139,67 @@ func (l liveTable) probe(ctx context.Context, d *daemon, client *http.Client, ra
 	}
 
 	var mu sync.Mutex
-	var readable []time.Duration
+	var delays []time.Duration
 	var probes errgroup.Group
-	began, before := time.Now(), usageOf(d.Process)
+	began, before := time.Now(), usageOf(to.processes()...)
 	every := max(1, int(rate/probesPerSecond))
 	seen := 0
-	err := l.run(ctx, rate, next, func(r *kgo.Record) {
-		sampled := seen%every == 0
+	last := map[int32]int64{}
+	err := f.run(ctx, rate, next, func(r *kgo.Record) {
+		last[r.Partition] = r.Offset
 		seen++
-		if !sampled {
+		if (seen-1)%every != 0 {
 			return
 		}
 		acked := time.Now()
 		probes.Go(func() error {
-			_, err := request(ctx, client, http.MethodGet, l.readAfter(r), nil)
+			err := to.awaitOffset(ctx, r.Partition, r.Offset)
 			took := time.Since(acked)
 			mu.Lock()
 			defer mu.Unlock()
-			readable = append(readable, took)
+			delays = append(delays, took)
 			return err
 		})
 	})
-	seconds := time.Since(began).Seconds()
-	if err := errors.Join(err, probes.Wait(), d.awaitEvents(ctx, l.total())); err != nil {
-		return liveRound{}, err
+	fed := time.Since(began)
+	err = errors.Join(err, probes.Wait())
+	for partition, offset := range last {
+		err = errors.Join(err, to.awaitOffset(ctx, partition, offset))
 	}
-	cpu := usageOf(d.Process).since(before).cpu
-	return liveRound{readable: millis(readable), rate: float64(count) / seconds, cores: cpu.Seconds() / seconds}, nil
+	applied := time.Since(began)
+	cpu := usageOf(to.processes()...).since(before).cpu
+	return point{delays: millis(delays), fed: count / fed.Seconds(), applied: count / applied.Seconds(), cores: cpu.Seconds() / applied.Seconds()}, err
 }
 
-// readAfter is the URL of a read by key that waits for a message.
-func (l liveTable) readAfter(r *kgo.Record) string {
-	return fmt.Sprintf("http://%s/v1/tables/orders/rows?key=%d&wait=%s:%d:%d", l.api.http, l.trial.topic.sample[0].ID, r.Topic, r.Partition, r.Offset)
+func reportLatency(s scenario, seconds float64, curves map[string]curve) *section {
+	out := newSection(s, fmt.Sprintf("A point lasts %.0f s, and follows %d events a second. %s", seconds, probesPerSecond, s.notes()),
+		"", "Offered, a second", "Applied", "p50, ms", "p99, ms", "Cores", "CPU µs an event")
+	for _, c := range s.contestants {
+		for i, rounds := range curves[c.name] {
+			out.addRow(c.name, figure(paces[i].rate, 0), figure(sampleOf(rounds, func(p point) float64 { return p.applied }).median(), 0),
+				sampleOf(rounds, point.p50).format(1), sampleOf(rounds, point.p99).format(1),
+				sampleOf(rounds, point.busyCores).format(2), sampleOf(rounds, point.microsPerEvent).format(1))
+		}
+	}
+	out.chart = curveChart(s.contestants, curves)
+	return out
+}
+
+func (out *section) judgeLatency(ours curve, idleCores, backlogMicros sample) {
+	const nextToNone = 0.01
+	out.addVerdict(idleCores.median() < nextToNone, "under %g cores when idle (%.3f)", nextToNone, idleCores.median())
+	for i, pace := range paces {
+		offered := figure(pace.rate, 0)
+		if pace.p99 > 0 {
+			p99 := sampleOf(ours[i], point.p99).median()
+			share := sampleOf(ours[i], func(p point) float64 { return p.fed }).median() / pace.rate // a producer that falls behind is a lighter load
+			out.addVerdict(p99 < pace.p99 && share >= 0.9, "p99 under %g ms at %s a second (%.1f, with %.0f%% of that rate fed)", pace.p99, offered, p99, 100*share)
+		}
+		if cores := sampleOf(ours[i], point.busyCores).median(); pace.cores > 0 {
+			out.addVerdict(cores <= pace.cores, "at most %g cores at %s a second (%.2f)", pace.cores, offered, cores)
+		}
+		if times := sampleOf(ours[i], point.microsPerEvent).median() / backlogMicros.median(); pace.timesBacklog > 0 {
+			out.addVerdict(times <= pace.timesBacklog, "at most %g times a backlog's %.1f µs of CPU an event at %s a second (%.1f)", pace.timesBacklog, backlogMicros.median(), offered, times)
+		}
+	}
 }

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"bufio"
 	"context"
 	"embed"
 	"io"
@@ -71,22 +72,28 @@ func (db *database) close() {
 	db.Kill()
 }
 
-// finish times the checkpoint that is due, takes the size without the WAL, checks the table, and stops cleanly.
+// finish times the vacuum and the checkpoint that are due, takes the size without the WAL, checks the table, and stops cleanly.
 func (db *database) finish(ctx context.Context, t *trial, r *result) error {
 	began := time.Now()
 	before := usageOf(db.Process)
-	if _, err := db.conn.Exec(ctx, "CHECKPOINT"); err != nil {
-		return err
+	for _, statement := range []string{"VACUUM orders", "CHECKPOINT"} {
+		if _, err := db.conn.Exec(ctx, statement); err != nil {
+			return err
+		}
 	}
 	if t.timeDeferred {
-		checkpoint := usageOf(db.Process).since(before)
-		checkpoint.wall = time.Since(began)
-		r.addDeferred(checkpoint)
+		rest := usageOf(db.Process).since(before)
+		rest.wall = time.Since(began)
+		r.addDeferred(rest)
 	}
 	if err := db.conn.QueryRow(ctx, "SELECT pg_total_relation_size('orders')").Scan(&r.disk); err != nil {
 		return err
 	}
-	err := t.topic.table.check(func(w io.Writer) error {
+	return db.checkAndStop(ctx, t.topic.table)
+}
+
+func (db *database) checkAndStop(ctx context.Context, want digest) error {
+	err := want.check(func(w io.Writer) error {
 		_, err := db.conn.PgConn().CopyTo(ctx, w, "COPY orders TO STDOUT (FORMAT csv)")
 		return err
 	})
@@ -96,16 +103,73 @@ func (db *database) finish(ctx context.Context, t *trial, r *result) error {
 	return db.Stop(ctx, syscall.SIGINT)
 }
 
+func (t *trial) loader(db *database, topic string, flags ...string) *exec.Cmd {
+	return exec.Command(t.program("loader"), append(flags, "-postgres", db.url, "-broker", t.kafka, "-topic", topic, "-partitions", strconv.Itoa(partitions))...)
+}
+
 var postgres = contestant{name: "postgres", ingest: func(ctx context.Context, t *trial) (r result, err error) {
 	db, err := t.startPostgres(ctx)
 	if err != nil {
 		return r, err
 	}
 	defer db.close()
-	loader := exec.Command(t.program("loader"), "-postgres", db.url, "-broker", t.kafka, "-topic", t.topic.id, "-partitions", strconv.Itoa(partitions))
-	if r, err = t.timeProgram(ctx, loader, db.Process); err != nil {
+	if r, err = t.timeProgram(ctx, t.loader(db, t.topic.id), db.Process); err != nil {
 		return r, err
 	}
 	err = db.finish(ctx, t, &r)
 	return r, err
 }}
+
+// followingLoader is PostgreSQL and the loader as a follower.
+type followingLoader struct {
+	*commitLog
+	db     *database
+	loader *servers.Process
+}
+
+func followWithPostgres(ctx context.Context, b *benchmark, events int, feed *feed) (_ follower, err error) {
+	from, err := b.loaded(ctx, postgres, events)
+	if err != nil {
+		return nil, err
+	}
+	t, err := from.copyData(ctx, "follower")
+	if err != nil {
+		return nil, err
+	}
+	db, err := t.startPostgres(ctx)
+	if err != nil {
+		return nil, err
+	}
+	defer func() {
+		if err != nil {
+			db.close()
+		}
+	}()
+	if _, err := db.conn.Exec(ctx, "DELETE FROM offsets"); err != nil { // they are of another topic
+		return nil, err
+	}
+	cmd := t.loader(db, feed.topic, "-follow")
+	stdout, err := cmd.StdoutPipe()
+	if err != nil {
+		return nil, err
+	}
+	loader, err := servers.Start(cmd, t.log())
+	if err != nil {
+		return nil, err
+	}
+	return followingLoader{readCommits(bufio.NewScanner(stdout)), db, loader}, nil
+}
+
+func (f followingLoader) processes() []*servers.Process {
+	return []*servers.Process{f.db.Process, f.loader}
+}
+
+func (f followingLoader) finish(ctx context.Context, want digest) error {
+	f.loader.Kill()
+	return f.db.checkAndStop(ctx, want)
+}
+
+func (f followingLoader) kill() {
+	f.loader.Kill()
+	f.db.close()
+}

@@ -12,16 +12,17 @@ import (
 // These are from the root of the module.
 const (
 	resultsPage = "docs/performance.md"
-	chartFile   = "docs/performance.svg"
 	readme      = "README.md"
 )
+
+func chartFile(s scenario) string { return "docs/performance-" + s.name + ".svg" }
 
 // publish puts a scenario's results in the documentation under root.
 func publish(root string, s scenario, out *section) error {
 	text := fmt.Sprintf("`go run ./bench -scenario %s -events %d -rounds %d` on %s.\n%s", s.name, s.events, s.rounds, machine(), out.markdown())
-	if out.chart != "" {
-		text += fmt.Sprintf("\n![Events a second of each contestant](%s)\n", filepath.Base(chartFile))
-		if err := os.WriteFile(filepath.Join(root, chartFile), []byte(out.chart), 0o644); err != nil {
+	if out.chart != nil {
+		text += fmt.Sprintf("\n![%s](%s)\n", out.chart.title, filepath.Base(chartFile(s)))
+		if err := os.WriteFile(filepath.Join(root, chartFile(s)), []byte(out.chart.svg), 0o644); err != nil {
 			return err
 		}
 	}

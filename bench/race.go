@@ -16,7 +16,7 @@ func race(ctx context.Context, b *benchmark, s scenario) (*section, error) {
 	results := make(map[string][]result)
 	var failures []error
 	for round := 1; round <= s.rounds; round++ {
-		for _, c := range s.contestants {
+		for _, c := range s.contestantsOf(round) {
 			if round > 1 && results[c.name] == nil {
 				continue
 			}
@@ -54,10 +54,14 @@ func (s scenario) trialFor(ctx context.Context, b *benchmark, c contestant) (*tr
 	return t, err
 }
 
+func (s scenario) contestantsOf(round int) []contestant {
+	return slices.DeleteFunc(slices.Clone(s.contestants), func(c contestant) bool { return c.once && round > 1 })
+}
+
 func (s scenario) eventsOf(c contestant) int { return max(1, s.events/max(1, c.divisor)) }
 
 // reusable are the contestants whose last table of each size is kept, for the scenarios that need one.
-var reusable = []string{product.name, postgres.name}
+var reusable = []string{productName, postgres.name}
 
 // ingest is one run of a contestant. Its files stay if it fails.
 func (b *benchmark) ingest(ctx context.Context, s scenario, c contestant) (l loadedTable, err error) {

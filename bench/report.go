@@ -23,6 +23,8 @@ func sampleOf[T any](results []T, figure func(T) float64) sample {
 	return s
 }
 
+func sorted(measurements []float64) sample { return slices.Sorted(slices.Values(measurements)) }
+
 func millis(times []time.Duration) sample {
 	return sampleOf(times, func(d time.Duration) float64 { return d.Seconds() * 1000 })
 }
@@ -50,7 +52,7 @@ func (s speeds) median(name string) float64 {
 	if len(s[name]) == 0 {
 		return 0
 	}
-	return sample(slices.Sorted(slices.Values(s[name]))).median()
+	return sorted(s[name]).median()
 }
 
 // ratio is the median of the rounds' own ratios, or zero if a contestant has no speed.
@@ -84,8 +86,10 @@ type section struct {
 	about    string
 	table    [][]string
 	verdicts []string
-	// headline and chart are the main scenario's alone.
-	headline, chart string
+	// headline is the main scenario's alone.
+	headline string
+	// chart may be nil.
+	chart *chart
 }
 
 func newSection(s scenario, note string, headings ...string) *section {
@@ -173,6 +177,20 @@ func (r result) rateWithDeferred() float64 {
 	return float64(r.events) / (r.wall + r.deferred).Seconds()
 }
 
+// notes says which contestants do less than the others.
+func (s scenario) notes() string {
+	var notes []string
+	for _, c := range s.contestants {
+		if c.divisor > 1 {
+			notes = append(notes, fmt.Sprintf("`%s` reads the first %s.", c.name, count(s.eventsOf(c))))
+		}
+		if c.once && s.rounds > 1 {
+			notes = append(notes, fmt.Sprintf("`%s` runs in the first round only.", c.name))
+		}
+	}
+	return strings.Join(notes, " ")
+}
+
 // reportRace has a row for each contestant. One that has no results has failed.
 func reportRace(s scenario, results map[string][]result) *section {
 	speeds := speeds{}
@@ -194,17 +212,11 @@ func reportRace(s scenario, results map[string][]result) *section {
 		}
 	}
 
-	var notes []string
-	for _, c := range s.contestants {
-		if c.divisor > 1 {
-			notes = append(notes, fmt.Sprintf("`%s` reads the first %s.", c.name, count(s.eventsOf(c))))
-		}
-	}
 	headings := []string{"", "Times " + s.reference}
 	for _, column := range columns {
 		headings = append(headings, column.heading)
 	}
-	out := newSection(s, strings.Join(notes, " "), headings...)
+	out := newSection(s, s.notes(), headings...)
 	for _, c := range s.contestants {
 		row := make([]string, len(headings))
 		row[0] = c.name

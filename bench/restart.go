@@ -39,11 +39,15 @@ func restart(ctx context.Context, b *benchmark, s scenario) (*section, error) {
 }
 
 func (b *benchmark) crash(ctx context.Context, s scenario, from loadedTable) (outages []outage, err error) {
-	l, err := b.newLiveTable(ctx, s.name, from)
+	feed, err := b.newFeed(ctx, from.events)
 	if err != nil {
 		return nil, err
 	}
-	d, err := l.startDaemon(ctx)
+	t, _, err := from.clone(ctx, s.name, feed.topic)
+	if err != nil {
+		return nil, err
+	}
+	d, err := t.startDaemon(ctx)
 	if err != nil {
 		return nil, err
 	}
@@ -53,11 +57,11 @@ func (b *benchmark) crash(ctx context.Context, s scenario, from loadedTable) (ou
 	var enough atomic.Bool
 	producing, producerCtx := errgroup.WithContext(ctx)
 	producing.Go(func() error {
-		return l.run(producerCtx, from.rate()/2, func() *kgo.Record {
+		return feed.run(producerCtx, from.rate()/2, func() *kgo.Record {
 			if enough.Load() {
 				return nil
 			}
-			return l.next()
+			return feed.next()
 		}, nil)
 	})
 	// Each kill leaves a different length of WAL to replay.
@@ -69,7 +73,7 @@ func (b *benchmark) crash(ctx context.Context, s scenario, from loadedTable) (ou
 		}
 		killed := time.Now()
 		d.Kill()
-		next, err := l.startDaemon(ctx)
+		next, err := t.startDaemon(ctx)
 		if err != nil {
 			return err
 		}
@@ -93,5 +97,8 @@ func (b *benchmark) crash(ctx context.Context, s scenario, from loadedTable) (ou
 	if err := errors.Join(producing.Wait(), err); err != nil {
 		return nil, fmt.Errorf("at %d events: %w", from.events, err)
 	}
-	return outages, l.finish(ctx, d)
+	if err := d.awaitEvents(ctx, from.events+feed.sent); err != nil {
+		return nil, err
+	}
+	return outages, d.finish(ctx, feed.table())
 }

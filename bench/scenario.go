@@ -41,8 +41,10 @@ type target struct {
 	rival      string
 }
 
+const productName = "ingestd"
+
 var (
-	product  = ingestd("ingestd", setup{})
+	product  = ingestd(productName, setup{})
 	plain    = ingestd("plain", setup{})
 	filtered = ingestd("range_filter", setup{table: orderstest.Table(orders.IndexesHCL, `range_filter = "updated_at"`)})
 )
@@ -61,10 +63,11 @@ const (
 var scenarios = []scenario{
 	{
 		name: "orders", events: 3 * million, rounds: 3, measure: race, workload: standard,
-		contestants: []contestant{product, streams, postgres, jdbc, baseline, floor},
-		reference:   product.name,
+		contestants:  []contestant{product, streams, postgres, jdbc.firstRound(), baseline.firstRound(), floor},
+		reference:    product.name,
+		timeDeferred: true,
 		targets: []target{
-			{product.name, 5, streams.name}, {product.name, 3, postgres.name}, {product.name, 20, jdbc.name}, {product.name, 10, baseline.name},
+			{product.name, 10, streams.name}, {product.name, 4, postgres.name}, {product.name, 20, jdbc.name}, {product.name, 10, baseline.name},
 		},
 		conclude: headline,
 	},
@@ -75,7 +78,12 @@ var scenarios = []scenario{
 		targets:      []target{{product.name, 2, postgres.name}, {product.name, 0.5, "tenth"}},
 		timeDeferred: true,
 	},
-	{name: "latency", events: 3 * million, rounds: 3, measure: latency},
+	{
+		name: "latency", events: 3 * million, rounds: 3, measure: latency, workload: standard,
+		contestants: []contestant{
+			product.following(followWithIngestd), streams.following(followWithStreams).firstRound(), postgres.following(followWithPostgres).firstRound(),
+		},
+	},
 	{name: "restart", events: 30 * million, rounds: 3, measure: restart},
 	{name: "reads", events: 3 * million, rounds: 3, measure: reads},
 	{
@@ -87,11 +95,16 @@ var scenarios = []scenario{
 			ingestd("100_columns", setup{table: orderstest.Table(extraHCL(), orders.IndexesHCL)}).on(wide).part(5),
 			ingestd("schema_wrapper", setup{}).on(wrapped),
 			ingestd("avro", setup{}).on(avro),
-			ingestd("nats", setup{}).on(onNATS),
 			ingestd("merge", setup{rule: mergeRule}),
-			ingestd("200_tables", setup{}).on(spread),
 		},
 		reference: plain.name,
+	},
+	{
+		name: "sources", events: 3 * million, rounds: 3, measure: race, workload: standard,
+		contestants:  []contestant{plain, ingestd("nats", setup{}).on(onNATS), ingestd("200_tables", setup{}).on(spread)},
+		reference:    plain.name,
+		targets:      []target{{"nats", 0.75, plain.name}, {"200_tables", 0.6, plain.name}},
+		timeDeferred: true,
 	},
 	{
 		name: "cores", events: million, rounds: 3, measure: race, workload: standard,

@@ -15,6 +15,7 @@ import (
 	"fmt"
 	"log"
 	"os"
+	"time"
 
 	"github.com/cockroachdb/pebble/v2"
 	"github.com/twmb/franz-go/pkg/kgo"
@@ -36,18 +37,24 @@ func main() {
 	broker := flag.String("broker", "", "the broker's address")
 	topic := flag.String("topic", orders.Topic, "the topic")
 	dumping := flag.Bool("dump", false, "print the table and check its indexes, instead of ingesting")
+	settling := flag.Bool("settle", false, "finish the compactions that are due, instead of ingesting")
 	flag.Parse()
-	if *data == "" || *dumping == (*broker != "") {
-		log.Fatal("give -data, and either -broker or -dump")
+	if *data == "" || (*dumping || *settling) == (*broker != "") {
+		log.Fatal("give -data, and one of -broker, -dump and -settle")
 	}
 
 	db, err := pebble.Open(*data, &pebble.Options{CacheSize: cacheBytes, ReadOnly: *dumping})
 	if err != nil {
 		log.Fatal(err)
 	}
-	if *dumping {
+	switch {
+	case *dumping:
 		err = dump(db, os.Stdout)
-	} else {
+	case *settling:
+		for db.Metrics().Compact.NumInProgress > 0 { // the end of one starts the next
+			time.Sleep(10 * time.Millisecond)
+		}
+	default:
 		err = ingest(context.Background(), db, *broker, *topic)
 	}
 	if err := errors.Join(err, db.Close()); err != nil {

@@ -5,11 +5,14 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"flag"
 	"fmt"
 	"log"
+	"maps"
 	"math"
+	"os"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/twmb/franz-go/pkg/kgo"
@@ -26,6 +29,7 @@ const connections = 2
 type options struct {
 	url, broker, topic string
 	partitions, batch  int
+	follow             bool
 }
 
 func main() {
@@ -35,6 +39,7 @@ func main() {
 	flag.StringVar(&o.topic, "topic", orders.Topic, "the topic")
 	flag.IntVar(&o.partitions, "partitions", 8, "how many the topic has")
 	flag.IntVar(&o.batch, "batch", 50_000, "events in a transaction")
+	flag.BoolVar(&o.follow, "follow", false, "go on past the topic's end, and print each partition and offset that is committed")
 	flag.Parse()
 	if o.url == "" || o.broker == "" {
 		log.Fatal("give -postgres and -broker")
@@ -70,42 +75,103 @@ func (o options) load(ctx context.Context, share int) error {
 	if err != nil {
 		return err
 	}
-	for p := range o.partitions {
-		if p%connections != share {
-			from[int32(p)] = math.MaxInt64 // past the end, so that another connection's partition is not read
-		}
+	starts := map[int32]int64{}
+	for p := int32(share); int(p) < o.partitions; p += connections {
+		starts[p] = from[p]
 	}
 
-	var writing errgroup.Group
-	var b batch
-	send := func() error {
-		statements := b.take()
-		if err := writing.Wait(); err != nil {
+	l := &loader{conn: conn, decoder: format.New(format.Options{Format: "debezium", Columns: columns, Version: 1, Key: []int{0}})}
+	if o.follow {
+		err = l.follow(ctx, o, starts)
+	} else {
+		err = l.drain(ctx, o, starts)
+	}
+	return cmp.Or(l.writing.Wait(), err)
+}
+
+// loader is one connection's work.
+type loader struct {
+	conn    *pgx.Conn
+	decoder *format.Decoder
+	message change.Message
+	batch   batch
+	writing errgroup.Group
+}
+
+func (l *loader) add(r *kgo.Record) error {
+	l.message.Key = r.Key
+	l.message.Value = r.Value
+	result, err := l.decoder.Decode(&l.message)
+	if err != nil {
+		return fmt.Errorf("partition %d, offset %d: %w", r.Partition, r.Offset, err)
+	}
+	l.batch.add(r.Partition, r.Offset, result.Events)
+	return nil
+}
+
+// send starts writing the batch once the one before it is written. It prints report after the commit.
+func (l *loader) send(ctx context.Context, report []byte) error {
+	statements := l.batch.take()
+	if err := l.writing.Wait(); err != nil {
+		return err
+	}
+	l.writing.Go(func() error {
+		err := l.conn.PgConn().ExecBatch(ctx, statements).Close()
+		if err == nil {
+			_, err = os.Stdout.Write(report)
+		}
+		return err
+	})
+	return nil
+}
+
+// drain sends full batches until the topic's end.
+func (l *loader) drain(ctx context.Context, o options, starts map[int32]int64) error {
+	from := maps.Clone(starts)
+	for p := range int32(o.partitions) {
+		if _, own := starts[p]; !own {
+			from[p] = math.MaxInt64 // past the end, so that it is not read
+		}
+	}
+	err := drain.Topic(ctx, o.broker, o.topic, from, func(r *kgo.Record) error {
+		if err := l.add(r); err != nil || len(l.batch.changes) < o.batch {
 			return err
 		}
-		writing.Go(func() error { return conn.PgConn().ExecBatch(ctx, statements).Close() })
-		return nil
-	}
-	decoder := format.New(format.Options{Format: "debezium", Columns: columns, Version: 1, Key: []int{0}})
-	var message change.Message
-	err = drain.Topic(ctx, o.broker, o.topic, from, func(r *kgo.Record) error {
-		message.Key = r.Key
-		message.Value = r.Value
-		result, err := decoder.Decode(&message)
-		if err != nil {
-			return fmt.Errorf("partition %d, offset %d: %w", r.Partition, r.Offset, err)
-		}
-		b.add(r.Partition, r.Offset, result.Events)
-		if len(b.changes) < o.batch {
-			return nil
-		}
-		return send()
+		return l.send(ctx, nil)
 	})
-	if err == nil {
-		err = send()
+	if err != nil {
+		return err
 	}
-	if failed := writing.Wait(); failed != nil {
-		return failed
+	return l.send(ctx, nil)
+}
+
+// follow sends whatever each poll brings, so that batches grow only as it falls behind. It returns only with an error.
+func (l *loader) follow(ctx context.Context, o options, starts map[int32]int64) error {
+	offsets := map[int32]kgo.Offset{}
+	for partition, offset := range starts {
+		offsets[partition] = kgo.NewOffset().At(offset)
 	}
-	return err
+	client, err := kgo.NewClient(kgo.SeedBrokers(o.broker), kgo.ConsumePartitions(map[string]map[int32]kgo.Offset{o.topic: offsets}))
+	if err != nil {
+		return err
+	}
+	defer client.Close()
+	for {
+		fetches := client.PollRecords(ctx, o.batch)
+		if err := fetches.Err(); err != nil {
+			return err
+		}
+		for r := range fetches.RecordsAll() {
+			if err := l.add(r); err != nil {
+				return err
+			}
+		}
+		var report []byte
+		for partition, next := range l.batch.next {
+			report = fmt.Appendln(report, partition, next)
+		}
+		if err := l.send(ctx, report); err != nil {
+			return err
+		}
+	}
 }

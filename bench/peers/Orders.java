@@ -9,7 +9,12 @@ import java.time.*;
 import java.time.format.DateTimeFormatter;
 import java.util.*;
 import java.util.concurrent.CountDownLatch;
+import java.util.function.Consumer;
 import org.apache.kafka.clients.admin.*;
+import org.apache.kafka.clients.consumer.ConsumerGroupMetadata;
+import org.apache.kafka.clients.consumer.OffsetAndMetadata;
+import org.apache.kafka.clients.producer.KafkaProducer;
+import org.apache.kafka.clients.producer.Producer;
 import org.apache.kafka.common.TopicPartition;
 import org.apache.kafka.common.serialization.*;
 import org.apache.kafka.common.utils.Bytes;
@@ -18,15 +23,23 @@ import org.apache.kafka.streams.errors.StreamsUncaughtExceptionHandler;
 import org.apache.kafka.streams.processor.api.Processor;
 import org.apache.kafka.streams.processor.api.ProcessorContext;
 import org.apache.kafka.streams.processor.api.Record;
+import org.apache.kafka.streams.processor.internals.DefaultKafkaClientSupplier;
 import org.apache.kafka.streams.state.*;
 import org.rocksdb.*;
 
 /**
  * Keeps the orders and their two indexes in Kafka Streams' RocksDB stores.
  *
- * <p>Its arguments are a properties file, a topic to warm up on, the topic to be timed on, and a file for the
- * final table. It prints "running" once the timed application has its tasks, and "committed" once all is
- * committed. After a line on its input it writes the table, checks the indexes, and exits.
+ * <p>Its arguments are a properties file, a file for the final table, and then either of these:
+ *
+ * <ul>
+ *   <li>"race", a topic to warm up on and the topic to be timed on. It prints "running" once the timed application has its
+ *       tasks, and "committed" once all is committed.
+ *   <li>"follow", a topic to load and the topic to follow. It prints "running" once it follows, and then each partition
+ *       and offset that it commits.
+ * </ul>
+ *
+ * <p>After a line on its input it writes the table, checks the indexes, and exits.
  */
 public class Orders {
   static final String ROWS = "rows", BY_CUSTOMER = "by_customer", BY_STATUS = "by_status";
@@ -36,16 +49,33 @@ public class Orders {
   public static void main(String[] args) throws Exception {
     Properties settings = new Properties();
     settings.load(new StringReader(Files.readString(Path.of(args[0]))));
-    String id = settings.getProperty(StreamsConfig.APPLICATION_ID_CONFIG);
     settings.put(StreamsConfig.ROCKSDB_CONFIG_SETTER_CLASS_CONFIG, BoundedMemory.class);
+    KafkaStreams streams = args[2].equals("race") ? race(settings, args[3], args[4]) : follow(settings, args[3], args[4]);
+    if (System.in.read() >= 0) dump(streams, Path.of(args[1]));
+    Runtime.getRuntime().halt(0);
+  }
 
-    KafkaStreams warm = ingest(settings, id + "-warm", args[1], () -> {});
+  static KafkaStreams race(Properties settings, String warmUp, String topic) throws Exception {
+    String id = settings.getProperty(StreamsConfig.APPLICATION_ID_CONFIG);
+    KafkaStreams warm = ingest(settings, id + "-warm", warmUp, () -> {});
     warm.close();
     warm.cleanUp();
-    KafkaStreams timed = ingest(settings, id, args[2], () -> System.out.println("running"));
+    KafkaStreams timed = ingest(settings, id, topic, () -> System.out.println("running"));
     System.out.println("committed");
-    if (System.in.read() >= 0) dump(timed, Path.of(args[3]));
-    Runtime.getRuntime().halt(0);
+    return timed;
+  }
+
+  static KafkaStreams follow(Properties settings, String loaded, String followed) throws Exception {
+    settings.put("consumer.session.timeout.ms", "6000"); // the next start waits for the closed members to expire
+    ingest(settings, settings.getProperty(StreamsConfig.APPLICATION_ID_CONFIG), loaded, () -> {}).close();
+    // The defaults of these favour latency.
+    for (String name : List.of("commit.interval.ms", "consumer.fetch.min.bytes", "consumer.fetch.max.wait.ms", "consumer.session.timeout.ms")) {
+      settings.remove(name);
+    }
+    KafkaStreams streams = new KafkaStreams(topology(followed, at -> {}), settings, new ReportingClients());
+    start(streams);
+    System.out.println("running");
+    return streams;
   }
 
   /** Returns once the whole topic is committed. */
@@ -59,26 +89,14 @@ public class Orders {
       admin.listOffsets(wanted).all().get().forEach((p, end) -> ends[p.partition()] = end.offset());
       CountDownLatch unfinished = new CountDownLatch((int) Arrays.stream(ends).filter(end -> end > 0).count());
 
-      Topology topology = new Topology()
-          .addSource("events", new ByteArrayDeserializer(), new ByteArrayDeserializer(), topic)
-          .addProcessor("apply", () -> new Apply(ends, unfinished), "events");
-      for (String name : List.of(ROWS, BY_CUSTOMER, BY_STATUS)) {
-        topology.addStateStore(
-            Stores.keyValueStoreBuilder(Stores.persistentKeyValueStore(name), Serdes.Bytes(), Serdes.ByteArray()).withCachingEnabled(),
-            "apply");
-      }
-      KafkaStreams streams = new KafkaStreams(topology, settings);
-      streams.setUncaughtExceptionHandler((StreamsUncaughtExceptionHandler) e -> {
-        e.printStackTrace();
-        Runtime.getRuntime().halt(1);
-        return null;
-      });
-      CountDownLatch running = new CountDownLatch(1);
-      streams.setStateListener((now, was) -> {
-        if (now == KafkaStreams.State.RUNNING) running.countDown();
-      });
-      streams.start();
-      running.await();
+      KafkaStreams streams = new KafkaStreams(topology(topic, context -> {
+        var at = context.recordMetadata().orElseThrow();
+        if (at.offset() + 1 == ends[at.partition()]) {
+          context.commit(); // so that no wait for the commit interval is timed
+          unfinished.countDown();
+        }
+      }), settings);
+      start(streams);
       onRunning.run();
       unfinished.await();
       while (admin.listConsumerGroupOffsets(id).partitionsToOffsetAndMetadata().get().values().stream()
@@ -86,6 +104,57 @@ public class Orders {
         Thread.sleep(10);
       }
       return streams;
+    }
+  }
+
+  static Topology topology(String topic, Consumer<ProcessorContext<Void, Void>> afterEvent) {
+    Topology topology = new Topology()
+        .addSource("events", new ByteArrayDeserializer(), new ByteArrayDeserializer(), topic)
+        .addProcessor("apply", () -> new Apply(afterEvent), "events");
+    for (String name : List.of(ROWS, BY_CUSTOMER, BY_STATUS)) {
+      topology.addStateStore(
+          Stores.keyValueStoreBuilder(Stores.persistentKeyValueStore(name), Serdes.Bytes(), Serdes.ByteArray()).withCachingEnabled(),
+          "apply");
+    }
+    return topology;
+  }
+
+  /** Returns once the application has its tasks. */
+  static void start(KafkaStreams streams) throws InterruptedException {
+    streams.setUncaughtExceptionHandler((StreamsUncaughtExceptionHandler) e -> {
+      e.printStackTrace();
+      Runtime.getRuntime().halt(1);
+      return null;
+    });
+    CountDownLatch running = new CountDownLatch(1);
+    streams.setStateListener((now, was) -> {
+      if (now == KafkaStreams.State.RUNNING) running.countDown();
+    });
+    streams.start();
+    running.await();
+  }
+
+  /** Prints the offsets of each transaction once it is committed. */
+  static class ReportingClients extends DefaultKafkaClientSupplier {
+    @Override
+    public Producer<byte[], byte[]> getProducer(Map<String, Object> config) {
+      return new KafkaProducer<>(config, new ByteArraySerializer(), new ByteArraySerializer()) {
+        final StringBuilder lines = new StringBuilder();
+
+        @Override
+        public void sendOffsetsToTransaction(Map<TopicPartition, OffsetAndMetadata> offsets, ConsumerGroupMetadata group) {
+          super.sendOffsetsToTransaction(offsets, group);
+          offsets.forEach((p, next) -> lines.append(p.partition()).append(' ').append(next.offset()).append('\n'));
+        }
+
+        @Override
+        public void commitTransaction() {
+          super.commitTransaction();
+          System.out.print(lines);
+          System.out.flush();
+          lines.setLength(0);
+        }
+      };
     }
   }
 
@@ -117,14 +186,12 @@ public class Orders {
   }
 
   static class Apply implements Processor<byte[], byte[], Void, Void> {
-    final long[] ends;
-    final CountDownLatch unfinished;
+    final Consumer<ProcessorContext<Void, Void>> afterEvent;
     ProcessorContext<Void, Void> context;
     KeyValueStore<Bytes, byte[]> rows, byCustomer, byStatus;
 
-    Apply(long[] ends, CountDownLatch unfinished) {
-      this.ends = ends;
-      this.unfinished = unfinished;
+    Apply(Consumer<ProcessorContext<Void, Void>> afterEvent) {
+      this.afterEvent = afterEvent;
     }
 
     @Override
@@ -154,11 +221,7 @@ public class Orders {
       } catch (IOException e) {
         throw new UncheckedIOException(e);
       }
-      var at = context.recordMetadata().orElseThrow();
-      if (at.offset() + 1 == ends[at.partition()]) {
-        context.commit(); // so that no wait for the commit interval is timed
-        unfinished.countDown();
-      }
+      afterEvent.accept(context);
     }
   }
 
