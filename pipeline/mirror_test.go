@@ -106,6 +106,31 @@ func TestARowIsServedWhileAnEarlierEqualOneIsOwed(t *testing.T) {
 	s.expectRows("SELECT * FROM t", []string{"1"})
 }
 
+func TestARowThatNeverCameIsNotOwedAgainWithLaterOnes(t *testing.T) {
+	s := newSourceModel(newRig(t), "postgresql")
+	s.broker = brokertest.Kafka(t, 2, "s.d.t")
+	table := s.create("t", "a:int32")
+	table.keyless = true
+	table.rows = [][]string{{"1"}}
+	s.configure("mirror {}", "")
+	s.remove(table, 0)
+	s.ingest()
+	const later = 20 // more than a debt has parts for
+	for range later + 1 {
+		s.insert(table, "1")
+	}
+	late := s.unsent
+	s.unsent = nil
+	for range later {
+		s.remove(table, 0)
+	}
+	s.ingest()
+	s.unsent = late
+	s.partitionOf = func() int32 { return 1 }
+	s.ingest()
+	s.expectRows("SELECT * FROM t", []string{"1"})
+}
+
 func TestEqualRowsAreToldApartByAReplacedColumn(t *testing.T) {
 	s := newSourceModel(newRig(t), "postgresql")
 	table := s.create("t", "a:int32", "b:string")

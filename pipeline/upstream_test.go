@@ -547,6 +547,62 @@ func TestAnotherDatabaseSpoilsNothing(t *testing.T) {
 	}
 }
 
+func TestSeededTablesDoNotSpeakForAnEmptyDatabase(t *testing.T) {
+	for _, lookupFirst := range []bool{false, true} {
+		s := newSourceModel(newRig(t), "postgresql")
+		s.configure(upstreamBlock("repair = true")+"mirror {}", "")
+		fill := func(name string, rows int) *capturedTable {
+			table := s.create(name, "id:int32")
+			var all [][]string
+			for id := range rows {
+				all = append(all, []string{strconv.Itoa(id)})
+			}
+			s.load(table, all...)
+			return table
+		}
+		fill("countries", 25)
+		if lookupFirst {
+			s.ingest()
+		}
+		fill("orders", 60).rows = nil
+		users := fill("users", 10)
+		users.rows = users.rows[:1]
+		s.ingest()
+		s.expectRows("SELECT count(*) FROM orders", []string{"60"})
+		s.expectRows("SELECT count(*) FROM users", []string{"10"})
+		s.expectDrift("orders", "check the upstream's url")
+	}
+}
+
+func TestTheRestOfTheCopySpeaksForATableThatWasTruncated(t *testing.T) {
+	s := newSourceModel(newRig(t), "postgresql")
+	kept, emptied := s.create("kept", "id:int32"), s.create("emptied", "id:int32")
+	s.load(kept, []string{"1"}, []string{"2"}, []string{"3"})
+	s.load(emptied, []string{"1"}, []string{"2"})
+	s.configure(upstreamBlock("")+"mirror {}", "")
+	s.ingest()
+	s.expectLogged(0, "event=compared")
+
+	emptied.rows = nil
+	emptied.rewrites++
+	s.configure(upstreamBlock("repair = true")+"mirror {}", "")
+	s.ingest()
+	s.expectRows("SELECT * FROM emptied", nil)
+}
+
+func TestAnotherDatabaseDropsNoColumn(t *testing.T) {
+	s := newSourceModel(newRig(t), "postgresql")
+	table := s.create("t", "id:int32", "a:int32")
+	s.load(table, []string{"1", "5"})
+	table.rows = nil
+	s.configure(upstreamBlock("")+"mirror {}", "")
+	s.ingest()
+	table.dropColumn(1)
+	s.ingest()
+	s.ingest()
+	s.expectRows("SELECT * FROM t", []string{"1 5"})
+}
+
 func TestTheDaemonDoesNotMakeItsOwnEvidenceForAnUpstream(t *testing.T) {
 	s := newSourceModel(newRig(t), "postgresql")
 	table := s.create("t", "id:int32")

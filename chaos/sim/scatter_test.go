@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"maps"
 	"math/rand/v2"
+	"slices"
 )
 
 // newScattered returns a stream whose table has no key, so that its messages are spread over two partitions.
@@ -12,7 +13,7 @@ import (
 func newScattered(rng *rand.Rand) stream {
 	source := newRelation(streamNames[scatteredStream], true)
 	producer := newConnector(rng)
-	copied := &rowCounts{name: source.name, counts: map[idAndN]int{}, debts: map[idAndN]int{}, horizons: map[idAndN]int{}, seen: map[int]bool{}}
+	copied := &rowCounts{name: source.name, counts: map[idAndN]int{}, debts: map[idAndN][]int{}, seen: map[int]bool{}}
 	reader := newConnector(rng, copied)
 	partitionOf := map[int]int{} // a message that is sent again goes where it went before
 	var lines [2][]string        // that have yet to be read
@@ -59,10 +60,10 @@ func changeOf(line string) rowChange {
 type rowCounts struct {
 	name   string
 	counts map[idAndN]int
-	// debts count the deletes that came before their inserts. Only an insert up to a row's horizon cancels one.
-	debts, horizons map[idAndN]int
-	newestDelete    int
-	seen            map[int]bool
+	// debts has a horizon for each delete that came before its insert. Only an insert up to there cancels it.
+	debts        map[idAndN][]int
+	newestDelete int
+	seen         map[int]bool
 }
 
 func (l *rowCounts) count(c rowChange) {
@@ -85,13 +86,12 @@ func (l *rowCounts) remove(row idAndN, lsn int) {
 		l.counts[row]--
 		return
 	}
-	l.debts[row]++
-	l.horizons[row] = l.newestDelete
+	l.debts[row] = append(l.debts[row], l.newestDelete)
 }
 
 func (l *rowCounts) add(row idAndN, lsn int) {
-	if l.debts[row] > 0 && lsn <= l.horizons[row] {
-		l.debts[row]--
+	if at := slices.IndexFunc(l.debts[row], func(horizon int) bool { return lsn <= horizon }); at >= 0 {
+		l.debts[row] = slices.Delete(l.debts[row], at, at+1)
 		return
 	}
 	l.counts[row]++
@@ -104,8 +104,8 @@ func (l *rowCounts) record(s *step) {
 			copied.rows = append(copied.rows, tuple{"id": row.ID, "n": row.N})
 		}
 	}
-	for _, count := range l.debts {
-		if count > 0 {
+	for _, horizons := range l.debts {
+		if len(horizons) > 0 {
 			copied.traits["a delete ahead of its insert"] = true
 		}
 	}

@@ -133,7 +133,7 @@ func (l *upstreamLink) compareAll(ctx context.Context, only []string, mode compa
 		outcome, err := l.compare(ctx, t.ID, mode)
 		if err == nil && outcome != nil && outcome.Mended > 0 { // the operator has vouched for it
 			err = l.engine.Do(func(tx *commit.Tx) error {
-				l.trust(tx)
+				l.vouch(tx)
 				return nil
 			})
 		}
@@ -269,8 +269,9 @@ func (l *upstreamLink) markGone(t *catalog.Table) error {
 // lastComparison is what is stored of a table's.
 type lastComparison struct {
 	// Signature is that of its plan, and At its end in Unix milliseconds.
-	Signature uint64 `json:"signature"`
-	At        int64  `json:"at"`
+	Signature uint64   `json:"signature"`
+	At        int64    `json:"at"`
+	Evidence  evidence `json:"evidence"`
 }
 
 func (l *upstreamLink) comparisonKey(t *catalog.Table) []byte {
@@ -287,8 +288,8 @@ func (l *upstreamLink) lastComparisonOf(in kv.Reader, t *catalog.Table) (*lastCo
 	return last, json.Unmarshal(record.Content, last)
 }
 
-func (l *upstreamLink) putComparison(tx *commit.Tx, t *catalog.Table, signature uint64) {
-	content, _ := json.Marshal(lastComparison{Signature: signature, At: l.engine.Now().UnixMilli()}) // it is plain data
+func (l *upstreamLink) putComparison(tx *commit.Tx, t *catalog.Table, signature uint64, shown evidence) {
+	content, _ := json.Marshal(lastComparison{Signature: signature, At: l.engine.Now().UnixMilli(), Evidence: shown}) // it is plain data
 	l.putRecord(tx, l.comparisonKey(t), content)
 }
 
@@ -306,11 +307,15 @@ func (l *upstreamLink) conclude(ctx context.Context, t *catalog.Table, before *c
 		if c.TableByID(t.ID) == nil {
 			return nil
 		}
-		l.putComparison(tx, t, p.Signature())
-		if l.provesUpstream(tx, o) {
-			l.trust(tx)
+		last, err := l.lastComparisonOf(tx, t)
+		if err != nil {
+			return err
 		}
+		l.putComparison(tx, t, p.Signature(), l.evidenceIn(last).with(o, tx.Size(t.ID).Rows))
 		found := catalog.Drift{Table: t.ID, Reason: fmt.Sprintf("the last comparison with the upstream left %d of its rows different", o.Unmended())}
+		if !o.MostlyAgrees() {
+			found.Reason += ", which is most of them, so check the upstream's url before a repair"
+		}
 		switch known := c.DriftOf(t); {
 		case known != nil && (before == nil || *known != *before): // it has begun since
 		case known != nil && known.Mend && mode != compare.Mend && o.Unmended() > 0:

@@ -23,11 +23,12 @@ func (l *upstreamLink) refreshMirror(now upstream.Moment) error {
 	for _, t := range l.tables {
 		byName[t.Name] = t
 	}
+	trust := l.weigh()
 	refreshed := func(t *catalog.Table) *catalog.Table {
 		if t.Mirror == nil || t.Mirror.Pipeline != l.pipeline.ID || l.unrefreshed[t.ID] {
 			return nil
 		}
-		return mirror.Refreshed(l.pipeline.Config, l.engine.Catalog(), t, byName, now)
+		return mirror.Refreshed(l.pipeline.Config, l.engine.Catalog(), t, byName, now, trust.mayAlter(t.ID))
 	}
 	progress, _, err := l.engine.Progress(l.pipeline.ID)
 	if err != nil {

@@ -200,7 +200,7 @@ func (u *upstreamSchedule) dueAt(in *catalog.Catalog, t *catalog.Table) (at time
 	case last == nil && settings.VerifyEvery == 0 && !settings.Repair && drift == nil && (t.Mirror == nil || t.Mirror.HadSnapshot()):
 		// Nothing speaks against the table, so only what changes from now on is worth reading it for.
 		_ = u.engine.Do(func(tx *commit.Tx) error {
-			u.putComparison(tx, t, p.Signature())
+			u.putComparison(tx, t, p.Signature(), evidence{})
 			return nil
 		})
 		return never, false

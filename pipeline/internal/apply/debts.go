@@ -2,7 +2,9 @@ package apply
 
 import (
 	"bytes"
+	"cmp"
 	"encoding/binary"
+	"slices"
 
 	"github.com/ingestd/ingestd/internal/catalog"
 	"github.com/ingestd/ingestd/internal/change"
@@ -17,9 +19,29 @@ import (
 // a delete takes any of the equal rows, so the insert that is missing can be that of another delete. What bounds
 // it is therefore the table's newest delete so far, and not the debt's own.
 type debt struct {
+	// parts are in the order of their horizons. An insert pays the first that it can, which leaves one for each insert still to come.
+	parts []debtPart
+	row   value.Row
+}
+
+// debtPart is some deletes that share a horizon.
+type debtPart struct {
 	count   int
 	horizon horizon
-	row     value.Row
+}
+
+// maxDebtParts bounds a debt's record. Past it the newest parts are merged, so that an old one that is never paid keeps its horizon.
+const maxDebtParts = 8
+
+func (d *debt) add(parts []debtPart) {
+	d.parts = append(d.parts, parts...)
+	slices.SortFunc(d.parts, func(a, b debtPart) int {
+		return cmp.Or(cmp.Compare(a.horizon.time, b.horizon.time), bytes.Compare(a.horizon.position, b.horizon.position))
+	})
+	for last := len(d.parts) - 1; last >= maxDebtParts; last-- {
+		d.parts[last].count += d.parts[last-1].count
+		d.parts = slices.Delete(d.parts, last-1, last)
+	}
 }
 
 // horizon is the highest position and the latest time among some changes.
@@ -83,25 +105,31 @@ func (w *Writer) debtKey(row value.Row) []byte {
 	return t.AppendHash(w.debtsOfIndex(), t.RowIndex(), row.Cells(nil))
 }
 
-// readDebt returns one with no count if there is none.
+// readDebt returns one with no parts if there is none.
 func (w *Writer) readDebt(key []byte) (debt, error) {
 	record, found, err := w.tx.Dedup().Get(key)
 	if !found || err != nil {
 		return debt{}, err
 	}
 	content := fields(bytes.Clone(record.Content))
-	return debt{count: int(content.number()), horizon: readHorizon(&content), row: content.bytes()}, nil
+	d := debt{row: content.bytes()}
+	for len(content) > 0 {
+		d.parts = append(d.parts, debtPart{count: int(content.number()), horizon: readHorizon(&content)})
+	}
+	return d, nil
 }
 
 func (w *Writer) putDebt(key []byte, d debt) {
-	if d.count == 0 {
+	if len(d.parts) == 0 {
 		w.tx.Erase(key)
 		return
 	}
 	var content fields
-	content.addNumbers(uint32(d.count))
-	d.horizon.addTo(&content)
 	content.addBytes(d.row)
+	for _, part := range d.parts {
+		content.addNumbers(uint32(part.count))
+		part.horizon.addTo(&content)
+	}
 	w.tx.Dedup().Put(key, dedup.Record{Expires: true, Content: content})
 	w.target.mayHaveDebts = true
 }
@@ -112,11 +140,7 @@ func (w *Writer) addDebt(d debt) error {
 	if err != nil {
 		return err
 	}
-	d.count += known.count
-	d.horizon.time = max(d.horizon.time, known.horizon.time)
-	if bytes.Compare(known.horizon.position, d.horizon.position) > 0 {
-		d.horizon.position = known.horizon.position
-	}
+	d.add(known.parts)
 	w.putDebt(key, d)
 	return nil
 }
@@ -125,10 +149,14 @@ func (w *Writer) addDebt(d debt) error {
 func (w *Writer) payDebt(row value.Row) (paid bool, err error) {
 	key := w.debtKey(row)
 	d, err := w.readDebt(key)
-	if d.count == 0 || err != nil || d.horizon.precedes(w.message.Decoded()) {
+	at := slices.IndexFunc(d.parts, func(part debtPart) bool { return !part.horizon.precedes(w.message.Decoded()) })
+	if at < 0 || err != nil {
 		return false, err
 	}
-	d.count--
+	d.parts[at].count--
+	if d.parts[at].count == 0 {
+		d.parts = slices.Delete(d.parts, at, at+1)
+	}
 	w.putDebt(key, d)
 	return true, nil
 }

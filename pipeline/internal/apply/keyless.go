@@ -89,7 +89,7 @@ func (w *Writer) takeOldRow() (value.Row, error) {
 	case !w.target.rule.Keeps(old) || w.target.table.TTL.Column != "": // it was never stored, or may have expired
 		return nil, nil
 	case isScattered:
-		return nil, w.addDebt(debt{count: 1, horizon: newest, row: old})
+		return nil, w.addDebt(debt{parts: []debtPart{{count: 1, horizon: newest}}, row: old})
 	}
 	return nil, w.requireDrift(catalog.Drift{Reason: "the source has changed or deleted a row that the table, which has no key, does not have"})
 }

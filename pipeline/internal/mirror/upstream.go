@@ -160,8 +160,8 @@ func trueType(c *catalog.Column, known map[string]catalog.Retype, source *upstre
 }
 
 // Refreshed returns a mirrored table with what the upstream's catalog says now, or nil if that is nothing new.
-// tables has all of the upstream's, by name.
-func Refreshed(p *config.Pipeline, in *catalog.Catalog, stored *catalog.Table, tables map[string]*upstream.Table, now upstream.Moment) *catalog.Table {
+// tables has all of the upstream's, by name. Only with mayDrop does it lose columns.
+func Refreshed(p *config.Pipeline, in *catalog.Catalog, stored *catalog.Table, tables map[string]*upstream.Table, now upstream.Moment, mayDrop bool) *catalog.Table {
 	source := tables[stored.Mirror.Source]
 	if source == nil {
 		return nil
@@ -177,7 +177,7 @@ func Refreshed(p *config.Pipeline, in *catalog.Catalog, stored *catalog.Table, t
 		return tables[part.Source] != nil && tables[part.Source].Root != source.Name
 	})
 	t.Mirror = &mirror
-	if dropped := withoutDropped(p, in, t, source, now); dropped != nil {
+	if dropped := withoutDropped(p, in, t, source, now); dropped != nil && mayDrop {
 		return dropped
 	}
 	if reflect.DeepEqual(mirror.Upstream, stored.Mirror.Upstream) && len(mirror.Parts) == len(stored.Mirror.Parts) {
