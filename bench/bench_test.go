@@ -72,7 +72,8 @@ func mustHave(t *testing.T, text string, parts ...string) {
 func TestEveryScenarioThatNeedsOnlyGo(t *testing.T) {
 	needsLinux(t)
 	opts, chosen := small(t, everyScenario)
-	chosen = slices.DeleteFunc(chosen, func(s scenario) bool { return s.name == "reads" || s.name == "cluster/takeover" }) // that waits out two sessions
+	// These need PostgreSQL, need root, and wait out two sessions.
+	chosen = slices.DeleteFunc(chosen, func(s scenario) bool { return slices.Contains([]string{"reads", "cold", "cluster/takeover"}, s.name) })
 	must(t, run(t.Context(), opts, chosen, io.Discard, io.Discard))
 	page := read(t, opts.root, resultsPage)
 	for _, s := range chosen {

@@ -71,8 +71,8 @@ func (b *benchmark) startBrokers(ctx context.Context) error {
 }
 
 // createTopics returns once their partitions have leaders.
-func (b *brokers) createTopics(ctx context.Context, partitions int32, names ...string) error {
-	created, err := b.admin.CreateTopics(ctx, partitions, 1, nil, names...)
+func (b *brokers) createTopics(ctx context.Context, partitions int32, settings map[string]*string, names ...string) error {
+	created, err := b.admin.CreateTopics(ctx, partitions, 1, settings, names...)
 	err = errors.Join(err, created.Error())
 	if err != nil {
 		return err
@@ -96,7 +96,7 @@ type publisher struct {
 
 // toKafka partitions by key, and compresses with lz4.
 func (b *brokers) toKafka(ctx context.Context, partitions int32, topics []string) (*publisher, error) {
-	if err := b.createTopics(ctx, partitions, topics...); err != nil {
+	if err := b.createTopics(ctx, partitions, nil, topics...); err != nil {
 		return nil, err
 	}
 	client, err := b.producer(

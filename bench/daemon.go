@@ -86,7 +86,7 @@ func (t *trial) copyData(ctx context.Context, name string) (*trial, error) {
 }
 
 // clone is copyData for ingestd. The copy listens, and also reads extraTopics.
-func (t *trial) clone(ctx context.Context, name string, extraTopics ...string) (copied *trial, api listeners, err error) {
+func (t *trial) clone(ctx context.Context, name string, s setup, extraTopics ...string) (copied *trial, api listeners, err error) {
 	if copied, err = t.copyData(ctx, name); err != nil {
 		return nil, api, err
 	}
@@ -96,6 +96,6 @@ func (t *trial) clone(ctx context.Context, name string, extraTopics ...string) (
 	if api.postgres, err = servers.FreeAddress(); err != nil {
 		return nil, api, err
 	}
-	hcl := setup{}.hcl(copied, extraTopics...) + fmt.Sprintf("api {\n  http = %q\n  postgres = %q\n  max_connections = 10000\n}\n", api.http, api.postgres)
+	hcl := s.hcl(copied, extraTopics...) + fmt.Sprintf("api {\n  http = %q\n  postgres = %q\n  max_connections = 10000\n}\n", api.http, api.postgres)
 	return copied, api, copied.configure(hcl)
 }

@@ -34,10 +34,14 @@ func followWithIngestd(ctx context.Context, b *benchmark, events int, f *feed) (
 	if err != nil {
 		return nil, err
 	}
-	t, api, err := from.clone(ctx, "follower", f.topic)
+	t, api, err := from.clone(ctx, "follower", setup{}, f.topic)
 	if err != nil {
 		return nil, err
 	}
+	return t.startFollower(ctx, f, api)
+}
+
+func (t *trial) startFollower(ctx context.Context, f *feed, api listeners) (*followingDaemon, error) {
 	d, err := t.startDaemon(ctx, t.profileFlags()...)
 	if err != nil {
 		return nil, err

@@ -11,6 +11,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -32,6 +33,8 @@ type setup struct {
 	joined bool
 	// cores, unless zero, is how many it may run on.
 	cores int
+	// memory, unless zero, replaces the usual budget.
+	memory int
 }
 
 const defaultRule = `table = "orders"`
@@ -49,7 +52,7 @@ func ingestd(name string, s setup) contestant {
 // hcl is the configuration. The pipeline also reads extraTopics.
 func (s setup) hcl(t *trial, extraTopics ...string) string {
 	var hcl strings.Builder
-	fmt.Fprintf(&hcl, "data_dir = %q\nmemory = \"%dMiB\"\n\n", filepath.Base(t.data()), memory/mib)
+	fmt.Fprintf(&hcl, "data_dir = %q\nmemory = \"%dMiB\"\n\n", filepath.Base(t.data()), cmp.Or(s.memory, memory)/mib)
 	switch {
 	case t.topic.nats:
 		fmt.Fprintf(&hcl, "source \"nats\" \"main\" {\n  url = %q\n  stream = %q\n}\n\n", t.nats.ClientURL(), t.topic.id)
@@ -91,7 +94,8 @@ func (t *trial) configure(hcl string) error { return os.WriteFile(t.config(), []
 
 // command returns a command of ingestd's on the trial's configuration.
 func (t *trial) command(ctx context.Context, name string, args ...string) *exec.Cmd {
-	return exec.CommandContext(ctx, t.program("ingestd"), append([]string{name, "-c", t.config()}, args...)...)
+	words := slices.Concat(t.launcher, []string{t.program("ingestd"), name, "-c", t.config()}, args)
+	return exec.CommandContext(ctx, words[0], words[1:]...)
 }
 
 // prepare writes the configuration, and the rows that come before the timing.

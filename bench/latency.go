@@ -4,17 +4,18 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"math/rand/v2"
 	"runtime/debug"
+	"slices"
 	"sync"
 	"time"
 
-	"github.com/twmb/franz-go/pkg/kgo"
 	"golang.org/x/sync/errgroup"
 )
 
 const (
 	// probesPerSecond is how many of the events are followed until they can be read.
-	probesPerSecond = 100
+	probesPerSecond = 50
 	// eventsPerSecondOfPoint makes a point last a minute on a table of the standard size, and less in a small run.
 	eventsPerSecondOfPoint = 50_000
 )
@@ -22,13 +23,24 @@ const (
 // A pace is an offered rate, with ingestd's targets. Zero is no target.
 type pace struct {
 	rate float64
+	// linger is the time between two requests of the producer.
+	linger time.Duration
 	// p99 is in milliseconds.
 	p99 float64
 	// cores and timesBacklog limit the CPU.
 	cores, timesBacklog float64
 }
 
-var paces = []pace{{rate: 1000, p99: 10, cores: 0.2}, {rate: 10_000}, {rate: 30_000, p99: 30, timesBacklog: 3}, {rate: 100_000, p99: 100}}
+// defaultLinger is that of Kafka's producer.
+const defaultLinger = 5 * time.Millisecond
+
+// At the first pace each event is sent on its own, which is the hardest case.
+var paces = []pace{
+	{rate: 1000, linger: time.Millisecond, p99: 10, cores: 0.2},
+	{rate: 10_000, linger: defaultLinger},
+	{rate: 30_000, linger: defaultLinger, p99: 30, timesBacklog: 3},
+	{rate: 100_000, linger: defaultLinger, p99: 100},
+}
 
 // A point is what one contestant took at one rate, in one round.
 type point struct {
@@ -100,11 +112,11 @@ func (b *benchmark) climb(ctx context.Context, s scenario, c contestant, seconds
 	}
 	idleCores = coresOver(time.Duration(seconds/12*float64(time.Second)), f)
 	// This only opens connections, and has the JVMs compile their paths.
-	if _, err := feed.probe(ctx, f, paces[1].rate, seconds/12); err != nil {
+	if _, err := feed.probe(ctx, f, paces[0], seconds/12); err != nil {
 		return 0, nil, err
 	}
 	for _, pace := range paces {
-		p, err := feed.probe(ctx, f, pace.rate, seconds)
+		p, err := feed.probe(ctx, f, pace, seconds)
 		if err != nil {
 			return 0, nil, err
 		}
@@ -120,40 +132,31 @@ func coresOver(period time.Duration, f follower) float64 {
 	return usageOf(f.processes()...).since(before).cpu.Seconds() / period.Seconds()
 }
 
-// probe sends events at a rate, and times a sample of them from the broker's acknowledgement until they can be read.
-// They are made beforehand, so that making them takes no core from the follower.
-func (f *feed) probe(ctx context.Context, to follower, rate, seconds float64) (point, error) {
-	records := make([]*kgo.Record, 1+int(rate*seconds))
-	for i := range records {
-		records[i] = f.next()
+// probe sends events at a pace, and times a sample of them from the broker's acknowledgement until they can be read.
+func (f *feed) probe(ctx context.Context, to follower, at pace, seconds float64) (point, error) {
+	perBurst := int(at.rate * at.linger.Seconds())
+	bursts := make([]burst, 1+int(seconds/at.linger.Seconds()))
+	for i := range bursts {
+		bursts[i] = f.nextBurst(perBurst)
 	}
-	count := float64(len(records))
 	quiesce()
 	defer debug.SetGCPercent(debug.SetGCPercent(-1))
-	next := func() (r *kgo.Record) {
-		if len(records) > 0 {
-			r = records[0]
-			records = records[1:]
-		}
-		return r
-	}
 
 	var mu sync.Mutex
 	var delays []time.Duration
 	var probes errgroup.Group
 	began, before := time.Now(), usageOf(to.processes()...)
-	every := max(1, int(rate/probesPerSecond))
-	seen := 0
-	last := map[int32]int64{}
-	err := f.run(ctx, rate, next, func(r *kgo.Record) {
-		last[r.Partition] = r.Offset
-		seen++
-		if (seen-1)%every != 0 {
+	// The sample is random, so that it cannot fall in step with a follower's own rhythm.
+	sampling := rand.New(rand.NewPCG(1, 2))
+	sampled := false
+	err := f.send(ctx, at.linger, slices.Values(bursts), func(b burst) {
+		if sampled && sampling.Float64() >= probesPerSecond*at.linger.Seconds() {
 			return
 		}
+		sampled = true
 		acked := time.Now()
 		probes.Go(func() error {
-			err := to.awaitOffset(ctx, r.Partition, r.Offset)
+			err := to.awaitOffset(ctx, b.partition, b.offset)
 			took := time.Since(acked)
 			mu.Lock()
 			defer mu.Unlock()
@@ -162,13 +165,22 @@ func (f *feed) probe(ctx context.Context, to follower, rate, seconds float64) (p
 		})
 	})
 	fed := time.Since(began)
-	err = errors.Join(err, probes.Wait())
-	for partition, offset := range last {
-		err = errors.Join(err, to.awaitOffset(ctx, partition, offset))
+	if err := errors.Join(err, probes.Wait(), f.awaitAll(ctx, to)); err != nil {
+		return point{}, err
 	}
 	applied := time.Since(began)
 	cpu := usageOf(to.processes()...).since(before).cpu
-	return point{delays: millis(delays), fed: count / fed.Seconds(), applied: count / applied.Seconds(), cores: cpu.Seconds() / applied.Seconds()}, err
+	count := float64(len(bursts) * perBurst)
+	return point{delays: millis(delays), fed: count / fed.Seconds(), applied: count / applied.Seconds(), cores: cpu.Seconds() / applied.Seconds()}, nil
+}
+
+func (f *feed) awaitAll(ctx context.Context, to follower) (err error) {
+	for partition, end := range f.ends {
+		if end > 0 && err == nil {
+			err = to.awaitOffset(ctx, int32(partition), end-1)
+		}
+	}
+	return err
 }
 
 func reportLatency(s scenario, seconds float64, curves map[string]curve) *section {

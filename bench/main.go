@@ -29,6 +29,7 @@ type options struct {
 	rounds      int
 	dir         string
 	profiles    string
+	cgroup      string
 	serve       bool
 	embedded    bool
 	// root is the module whose documentation takes the results, or empty.
@@ -44,6 +45,7 @@ func main() {
 	flag.IntVar(&opts.rounds, "rounds", 0, "runs of each contestant (default the scenario's own)")
 	flag.StringVar(&opts.dir, "dir", os.TempDir(), "where to work; on a file system in memory, syncing costs nothing and the figures mislead")
 	flag.StringVar(&opts.profiles, "profiles", "", "write a CPU profile of each timed run of ingestd to this `folder`")
+	flag.StringVar(&opts.cgroup, "cgroup", "", "for the scenario cold, the `folder` of a control group in which to make one (default this process's own, under cgroup v1)")
 	flag.BoolVar(&opts.serve, "serve", false, "only fill the topic, print the path of a configuration for ingestd, and serve until interrupted")
 	flag.BoolVar(&opts.embedded, "embedded", false, "use a broker inside this process, which needs no Java; the streams and jdbc contestants need the real one")
 	publishing := flag.Bool("publish", true, "write the results into "+resultsPage+" and the README; never with -contestants, -profiles or -embedded")

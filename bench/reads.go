@@ -46,6 +46,9 @@ func reads(ctx context.Context, b *benchmark, s scenario) (*section, error) {
 		rounds = append(rounds, r)
 	}
 	out.addReadings("ingestd, while it ingests a backlog", 1, rounds)
+	const limit = 3
+	p99 := sampleOf(rounds, func(r reading) float64 { return r.millis.p99() }).median()
+	out.addVerdict(p99 < limit, "p99 under %d ms during a backlog (%.1f)", limit, p99)
 	return out, nil
 }
 
@@ -58,7 +61,7 @@ func (out *section) addReadings(name string, connections int, rounds []reading) 
 }
 
 func readIdle(ctx context.Context, s scenario, out *section, ours, theirs loadedTable) error {
-	t, api, err := ours.clone(ctx, s.name)
+	t, api, err := ours.clone(ctx, s.name, setup{})
 	if err != nil {
 		return err
 	}
@@ -117,7 +120,7 @@ func readBusy(ctx context.Context, s scenario, ours loadedTable) (r reading, err
 	if err != nil {
 		return r, err
 	}
-	t, api, err := ours.clone(ctx, s.name+"-busy", backlog.id)
+	t, api, err := ours.clone(ctx, s.name+"-busy", setup{}, backlog.id)
 	if err != nil {
 		return r, err
 	}

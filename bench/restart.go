@@ -7,7 +7,6 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/twmb/franz-go/pkg/kgo"
 	"golang.org/x/sync/errgroup"
 
 	"github.com/ingestd/ingestd/pipeline"
@@ -43,7 +42,7 @@ func (b *benchmark) crash(ctx context.Context, s scenario, from loadedTable) (ou
 	if err != nil {
 		return nil, err
 	}
-	t, _, err := from.clone(ctx, s.name, feed.topic)
+	t, _, err := from.clone(ctx, s.name, setup{}, feed.topic)
 	if err != nil {
 		return nil, err
 	}
@@ -57,12 +56,15 @@ func (b *benchmark) crash(ctx context.Context, s scenario, from loadedTable) (ou
 	var enough atomic.Bool
 	producing, producerCtx := errgroup.WithContext(ctx)
 	producing.Go(func() error {
-		return feed.run(producerCtx, from.rate()/2, func() *kgo.Record {
-			if enough.Load() {
-				return nil
+		perBurst := 1 + int(from.rate()/2*defaultLinger.Seconds())
+		bursts := func(yield func(burst) bool) {
+			for !enough.Load() {
+				if !yield(feed.nextBurst(perBurst)) {
+					return
+				}
 			}
-			return feed.next()
-		}, nil)
+		}
+		return feed.send(producerCtx, defaultLinger, bursts, func(burst) {})
 	})
 	// Each kill leaves a different length of WAL to replay.
 	applied := from.events

@@ -85,6 +85,7 @@ var scenarios = []scenario{
 		},
 	},
 	{name: "restart", events: 30 * million, rounds: 3, measure: restart},
+	{name: "cold", events: 30 * million, rounds: 1, measure: cold},
 	{name: "reads", events: 3 * million, rounds: 3, measure: reads},
 	{
 		name: "shapes", events: million, rounds: 1, measure: race, workload: standard,

@@ -9,6 +9,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"strings"
+	"syscall"
 	"time"
 
 	"github.com/ingestd/ingestd/internal/servers"
@@ -22,13 +23,15 @@ type trial struct {
 	name string
 	// timeDeferred also times the work that the contestant has put off, such as compaction.
 	timeDeferred bool
+	// launcher, unless nil, is the command through which ingestd is run.
+	launcher []string
 }
 
 // A result is what one run cost.
 type result struct {
 	usage
 	events int
-	// broker is what Kafka spent meanwhile.
+	// broker is what the broker spent meanwhile.
 	broker usage
 	disk   int64
 	// deferred is the time taken by the work that was put off until after the run.
@@ -72,12 +75,22 @@ func (t *trial) timed(running []*servers.Process, program *exec.Cmd, work func(*
 		fresh = append(fresh, p)
 	}
 	m := startMeter(running, fresh...)
-	before := usageOf(t.process)
+	before := t.brokerUsage()
 	err = work(p)
 	r.usage = m.read()
 	r.events = t.topic.events
-	r.broker = usageOf(t.process).since(before)
+	r.broker = t.brokerUsage().since(before)
 	return r, err
+}
+
+// brokerUsage is what the topic's broker has taken so far. NATS is all that works in this process during a run.
+func (t *trial) brokerUsage() usage {
+	if !t.topic.nats {
+		return usageOf(t.process)
+	}
+	var own syscall.Rusage
+	_ = syscall.Getrusage(syscall.RUSAGE_SELF, &own) // it cannot fail
+	return usage{cpu: time.Duration(own.Utime.Nano() + own.Stime.Nano())}
 }
 
 // timeProgram is timed for a program that exits at the end of the topic.

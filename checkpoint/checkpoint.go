@@ -17,6 +17,16 @@ import (
 	"github.com/ingestd/ingestd/wal"
 )
 
+// Stored returns an LSN that is durable in the store without a flush, or zero.
+func Stored(store *sink.Store) (uint64, error) {
+	reader, err := store.Durable()
+	if reader == nil || err != nil {
+		return 0, err
+	}
+	lsn, err := LSN(reader)
+	return lsn, errors.Join(err, reader.Close())
+}
+
 // Take makes the store durable, and trims the WAL up to what the store holds, but
 // keeps the batches after the LSN retained. It returns the LSN that is now durable
 // in the store: a recovery replays nothing at or before it.

@@ -3,7 +3,6 @@ package sink
 import (
 	"context"
 	"errors"
-	"runtime"
 	"slices"
 	"time"
 
@@ -11,6 +10,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/ingestd/ingestd/internal/overlay"
+	"github.com/ingestd/ingestd/internal/threads"
 )
 
 // Apply writes a closed batch to the store atomically. A small batch goes into the write buffer, and a large one straight to Pebble.
@@ -18,6 +18,7 @@ import (
 // Nothing becomes visible before waitForWAL has returned nil, so the store is never
 // ahead of the WAL. A large batch's files are written while waitForWAL runs.
 func (s *Store) Apply(writes *overlay.Overlay, waitForWAL func() error) error {
+	s.lateBatch.Store(writes.WrittenBytes() >= lateBatchBytes)
 	isLarge := writes.WrittenBytes() >= s.opts.BufferBytes/4
 	if !isLarge && !writes.Drops() {
 		if err := waitForWAL(); err != nil {
@@ -28,6 +29,7 @@ func (s *Store) Apply(writes *overlay.Overlay, waitForWAL func() error) error {
 	if isLarge {
 		s.Reclaim()
 	}
+	defer s.hurry()()
 	s.writing.Lock()
 	defer s.writing.Unlock()
 	if err := s.writeBuffer(s.buffers.seal()); err != nil {
@@ -77,9 +79,11 @@ const keysPerWriter = 8 << 10
 
 // ingest writes the runs as table files, in parallel, and has Pebble ingest them all at once.
 func (s *Store) ingest(runs []overlay.Run, waitForWAL func() error, under load) error {
+	s.ingesting.Store(true)
+	defer s.ingesting.Store(false)
 	var group errgroup.Group
 	if under != bulk { // a live stream needs the other cores
-		group.SetLimit(max(1, runtime.GOMAXPROCS(0)/2))
+		group.SetLimit(max(1, threads.Cores/2))
 	}
 	group.Go(waitForWAL)
 	var writers []*tableWriter
@@ -90,7 +94,7 @@ func (s *Store) ingest(runs []overlay.Run, waitForWAL func() error, under load) 
 			n++
 		}
 		share := runs[:n]
-		w := &tableWriter{store: s, id: len(writers)}
+		w := &tableWriter{store: s, id: len(writers), under: under, pacer: pacer{rest: s.bufferRest}}
 		w.indexOnly = !slices.ContainsFunc(share, overlay.Run.HasValues)
 		writers = append(writers, w)
 		runs = runs[n:]
@@ -114,9 +118,10 @@ func (s *Store) ingest(runs []overlay.Run, waitForWAL func() error, under load) 
 	defer s.scheduler.UpdateGetAllowedWithoutPermission()
 	return s.unlessFailed(func() error {
 		s.ingested++
-		for s.ingested > unthrottledIngests && s.db.Metrics().Levels[0].Sublevels >= maxSublevels {
+		for s.scheduler.countSublevels() >= maxSublevels && s.ingested > unthrottledIngests {
 			<-s.compacted
 		}
+		defer s.tables.stale.Store(true)
 		return s.db.Ingest(context.Background(), paths)
 	})
 }

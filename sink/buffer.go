@@ -118,7 +118,9 @@ func (s *Store) addToBuffer(writes *overlay.Overlay) error {
 	if !s.buffers.add(writes, s.opts.BufferBytes) {
 		return nil
 	}
+	done := s.hurry()
 	s.writing.Lock()
+	done()
 	sealed := s.buffers.seal()
 	go func() {
 		defer s.writing.Unlock()

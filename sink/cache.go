@@ -39,6 +39,14 @@ func (s *Store) Reclaim() {
 	l.timer.Reset(reclaimPeriod)
 }
 
+// Reclaimed reports whether there have been large batches of late.
+func (s *Store) Reclaimed() bool {
+	l := &s.spare
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.release != nil
+}
+
 // lend gives the memory back to the cache.
 func (l *spareCache) lend() {
 	l.mu.Lock()

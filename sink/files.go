@@ -42,6 +42,9 @@ func (fs pebbleFS) Create(name string, category vfs.DiskWriteCategory) (vfs.File
 		return nil, err
 	}
 	f, err := fs.FS.Create(name, category)
+	if err == nil && strings.HasSuffix(name, ".sst") {
+		return newBufferedFile(f), nil
+	}
 	if !fs.isMetadata(name) {
 		return f, err
 	}

@@ -2,13 +2,13 @@ package sink
 
 import (
 	"fmt"
-	"runtime"
 
 	"github.com/cockroachdb/pebble/v2"
 	"github.com/cockroachdb/pebble/v2/bloom"
 	"github.com/cockroachdb/pebble/v2/sstable"
 
 	"github.com/ingestd/ingestd/internal/kv"
+	"github.com/ingestd/ingestd/internal/threads"
 )
 
 // comparer orders keys bytewise and knows their suffixes. Pebble stores its
@@ -28,6 +28,11 @@ var comparer = func() *pebble.Comparer {
 	return &c
 }()
 
+const (
+	filterBitsPerKey = 10
+	filterPolicy     = bloom.FilterPolicy(filterBitsPerKey)
+)
+
 func (s *Store) pebbleOptions() *pebble.Options {
 	o := &pebble.Options{
 		FS:                          pebbleFS{s.opts.FS, s},
@@ -44,7 +49,9 @@ func (s *Store) pebbleOptions() *pebble.Options {
 		EventListener: &pebble.EventListener{
 			BackgroundError: s.fail,
 			DataCorruption:  func(info pebble.DataCorruptionInfo) { s.fail(fmt.Errorf("%s is damaged: %w", info.Path, info.Details)) },
+			TableDeleted:    s.tables.forget,
 			CompactionEnd: func(pebble.CompactionInfo) {
+				s.tables.stale.Store(true)
 				select {
 				case s.compacted <- struct{}{}:
 				default:
@@ -62,9 +69,9 @@ func (s *Store) pebbleOptions() *pebble.Options {
 	}
 	o.TargetFileSizes[0] = 8 << 20
 	o.Levels[0] = pebble.LevelOptions{
-		BlockSize:      16 << 10,
+		BlockSize:      4 << 10, // an update reads a whole block for one row
 		IndexBlockSize: 256 << 10,
-		FilterPolicy:   bloom.FilterPolicy(10),
+		FilterPolicy:   filterPolicy,
 		Compression:    func() *sstable.CompressionProfile { return compression },
 	}
 	// An ingested batch must be durable on return, not queued behind a memtable.
@@ -72,7 +79,7 @@ func (s *Store) pebbleOptions() *pebble.Options {
 	// Lookups range over whole tables, which would trigger read compactions.
 	o.Experimental.ReadSamplingMultiplier = -1
 	o.Experimental.CompactionScheduler = s.scheduler
-	o.CompactionConcurrencyRange = func() (lower, upper int) { return 1, max(1, runtime.GOMAXPROCS(0)/2) }
+	o.CompactionConcurrencyRange = func() (lower, upper int) { return 1, max(1, threads.Cores/2) }
 	o.EnsureDefaults()
 	return o
 }

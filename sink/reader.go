@@ -33,11 +33,13 @@ func (s *Store) Snapshot() (*Reader, error) {
 // PinnedReader is Snapshot for a short-lived reader. It pins an iterator instead of taking a
 // Pebble snapshot, which costs less but keeps files and memtables from being freed.
 func (s *Store) PinnedReader() (*Reader, error) {
-	return s.fixedReader(func(r *Reader) (err error) {
-		r.point, err = r.newPointIterator()
-		r.source = clones{r.point}
-		return err
-	})
+	return s.fixedReader((*Reader).pin)
+}
+
+func (r *Reader) pin() (err error) {
+	r.point, err = r.newPointIterator()
+	r.source = clones{r.point}
+	return err
 }
 
 // fixedReader returns a reader whose state of Pebble has been fixed, and is no later than its layers.
@@ -126,7 +128,7 @@ func (r *Reader) Lookup(keys [][]byte, mostlyNew bool, found func(i int, value [
 }
 
 func (r *Reader) lookupInPebble(keys [][]byte, mostlyNew bool, found func(i int, value []byte) error) error {
-	if r.source != r.store.db { // a merge join reads the newest files, whatever the snapshot
+	if r.source != r.store.db { // lookupInTables reads the newest files, whatever the snapshot
 		return r.seek(keys, mostlyNew, found)
 	}
 	left, err := r.store.lookupInTables(keys, found)

@@ -14,11 +14,12 @@ import (
 // batches keep being ingested as table files. The price is read amplification: a read
 // looks in every L0 sublevel.
 const (
-	fewSublevels  = 4  // below this, Pebble does not compact L0 anyway
-	busySublevels = 8  // it waits for this many while write buffers keep filling
-	calmSublevels = 12 // the most that compaction waits for
-	bulkSublevels = 20 // the same during a bulk load
-	maxSublevels  = 36 // ingests wait for compaction
+	fewSublevels   = 4  // below this, Pebble does not compact L0 anyway
+	busySublevels  = 16 // it waits for this many while write buffers keep filling
+	calmSublevels  = 12 // the most that it waits for otherwise
+	bulkSublevels  = 20 // the same during a bulk load
+	hurrySublevels = 30 // compaction is no longer paced
+	maxSublevels   = 36 // ingests wait for compaction
 	// maxRewriteRatio is how many times larger than L0 the base level may be for a
 	// compaction to be worth it.
 	maxRewriteRatio = 8
@@ -37,21 +38,25 @@ const (
 	bulk
 )
 
-// scheduler implements pebble.CompactionScheduler, and the handle that it grants.
+// scheduler implements pebble.CompactionScheduler.
 type scheduler struct {
 	db pebble.DBForCompaction
+	// rest is that of each compaction's pacer.
+	rest func() time.Duration
 	// opened is nil until the store is open.
 	opened     atomic.Pointer[pebble.DB]
 	lastIngest [bulk + 1]atomic.Pointer[time.Time] // when table files last came, by their load
 	manual     atomic.Int32                        // calls of Store.Compact in progress, which lift the delay
 	running    atomic.Int32                        // compactions that hold a grant
+	sublevels  atomic.Int32                        // as of the last ingest
+	closing    atomic.Bool
 
 	wake, stop chan struct{}
 	granting   sync.WaitGroup
 }
 
-func newScheduler() *scheduler {
-	s := &scheduler{wake: make(chan struct{}, 1), stop: make(chan struct{})}
+func newScheduler(rest func() time.Duration) *scheduler {
+	s := &scheduler{rest: rest, wake: make(chan struct{}, 1), stop: make(chan struct{})}
 	s.lastIngest[bulk].Store(new(time.Time))
 	s.lastIngest[busy].Store(new(time.Time))
 	return s
@@ -74,19 +79,19 @@ func (s *scheduler) run() {
 		case <-poll:
 		}
 		poll = nil
-		if delayed := s.grant(); delayed {
+		if delayed := s.grantDue(); delayed {
 			poll = time.After(bulkGap / 8)
 		}
 	}
 }
 
-// grant starts the compactions that are due, and reports whether one may have been put off.
-func (s *scheduler) grant() bool {
+// grantDue starts the compactions that are due, and reports whether one may have been put off.
+func (s *scheduler) grantDue() bool {
 	for s.due() {
 		if !s.acquire() {
 			return false
 		}
-		if waiting, _ := s.db.GetWaitingCompaction(); !waiting || !s.db.Schedule(s) {
+		if waiting, _ := s.db.GetWaitingCompaction(); !waiting || !s.db.Schedule(&grant{scheduler: s, pacer: pacer{rest: s.rest}}) {
 			s.running.Add(-1)
 			return false
 		}
@@ -99,14 +104,7 @@ func (s *scheduler) due() bool {
 	if db == nil || s.manual.Load() > 0 {
 		return true
 	}
-	levels := db.Metrics().Levels[:]
-	switch {
-	case time.Since(*s.lastIngest[bulk].Load()) < bulkGap:
-		return compactionDue(levels, bulk)
-	case time.Since(*s.lastIngest[busy].Load()) < busyGap:
-		return compactionDue(levels, busy)
-	}
-	return compactionDue(levels, calm)
+	return compactionDue(db.Metrics().Levels[:], s.load())
 }
 
 // compactionDue reports whether Pebble may run the compaction that it would pick.
@@ -156,11 +154,41 @@ func (s *scheduler) UpdateGetAllowedWithoutPermission() {
 	}
 }
 
-func (s *scheduler) Done() {
-	s.running.Add(-1)
-	s.UpdateGetAllowedWithoutPermission()
+// countSublevels returns those of L0, and notes them for mayRest.
+func (s *scheduler) countSublevels() int32 {
+	n := s.opened.Load().Metrics().Levels[0].Sublevels
+	s.sublevels.Store(n)
+	return n
 }
 
-func (*scheduler) Started()                                          {}
-func (*scheduler) MeasureCPU(pebble.CompactionGoroutineKind)         {}
-func (*scheduler) CumulativeStats(pebble.CompactionGrantHandleStats) {}
+func (s *scheduler) load() load {
+	switch {
+	case time.Since(*s.lastIngest[bulk].Load()) < bulkGap:
+		return bulk
+	case time.Since(*s.lastIngest[busy].Load()) < busyGap:
+		return busy
+	}
+	return calm
+}
+
+// mayRest reports whether a live stream needs the cores more than compaction does.
+func (s *scheduler) mayRest() bool {
+	return s.load() == busy && s.sublevels.Load() < hurrySublevels && s.manual.Load() == 0 && !s.closing.Load()
+}
+
+// grant is one compaction's pebble.CompactionGrantHandle.
+type grant struct {
+	scheduler *scheduler
+	pacer     pacer
+}
+
+// CumulativeStats is called by the compaction after every few keys.
+func (g *grant) CumulativeStats(pebble.CompactionGrantHandleStats) { g.pacer.step() }
+
+func (g *grant) Done() {
+	g.scheduler.running.Add(-1)
+	g.scheduler.UpdateGetAllowedWithoutPermission()
+}
+
+func (*grant) Started()                                  {}
+func (*grant) MeasureCPU(pebble.CompactionGoroutineKind) {}

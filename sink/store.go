@@ -61,7 +61,11 @@ type Store struct {
 	buffers buffers
 	// writing is held from when a buffer is sealed until Pebble has it, and for any other write, so that those keep their order.
 	writing sync.Mutex
+	// These set the pace of background work. waiting counts those who wait for a write.
+	waiting              atomic.Int32
+	lateBatch, ingesting atomic.Bool
 
+	tables      *tableFiles
 	scheduler   *scheduler
 	spare       spareCache
 	ingested    int           // batches that have been applied as table files
@@ -84,10 +88,11 @@ func Open(opts Options) (*Store, error) {
 	s := &Store{
 		opts:      opts,
 		trusted:   !opts.DeferRemovals,
-		scheduler: newScheduler(),
 		compacted: make(chan struct{}, 1),
 		failed:    make(chan struct{}),
 	}
+	s.scheduler = newScheduler(s.compactionRest)
+	s.tables = newTableFiles(s)
 	s.pebble = s.pebbleOptions()
 	if err := durable.MkdirAll(opts.FS, opts.Dir); err != nil {
 		return nil, err
@@ -119,6 +124,7 @@ func Open(opts Options) (*Store, error) {
 	if err != nil {
 		return nil, fmt.Errorf("opening the store in %s: %w", opts.Dir, err)
 	}
+	s.tables.start()
 	s.scheduler.opened.Store(s.db)
 	s.spare.cache = s.pebble.Cache
 	s.spare.bytes = opts.SpareBytes
@@ -135,14 +141,29 @@ func (s *Store) Flush() error {
 	return s.flushMemtable()
 }
 
+// Durable returns a reader of the batches that a crash would leave, or nil if that takes a Flush to know.
+func (s *Store) Durable() (*Reader, error) {
+	s.writing.Lock()
+	defer s.writing.Unlock()
+	if s.unflushed.Load() {
+		return nil, nil
+	}
+	r := &Reader{source: s.db, store: s}
+	return r, r.pin()
+}
+
 // drain gives Pebble every applied batch.
 func (s *Store) drain() error {
+	defer s.hurry()()
 	s.writing.Lock()
 	defer s.writing.Unlock()
 	return s.writeBuffer(s.buffers.seal())
 }
 
-func (s *Store) flushMemtable() error { return s.unlessFailed(s.db.Flush) }
+func (s *Store) flushMemtable() error {
+	defer s.tables.stale.Store(true)
+	return s.unlessFailed(s.db.Flush)
+}
 
 // Compact rewrites the whole store without what has been deleted or replaced.
 func (s *Store) Compact(ctx context.Context) error {
@@ -196,8 +217,13 @@ func keyspaceBounds(keyspace kv.Keyspace) (start, end []byte) {
 // A store that has failed is abandoned instead, with Pebble's goroutines: closing
 // Pebble would wait for those that parkOnError holds.
 func (s *Store) Close() error {
-	s.writing.Lock() // a buffer may be on its way
+	defer s.hurry()()
+	s.scheduler.closing.Store(true) // Pebble waits for its compactions
+	s.writing.Lock()                // a buffer may be on its way
 	defer s.writing.Unlock()
 	s.spare.close()
-	return s.unlessFailed(s.db.Close)
+	return s.unlessFailed(func() error {
+		s.tables.close()
+		return s.db.Close()
+	})
 }

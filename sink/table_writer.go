@@ -19,12 +19,20 @@ type tableWriter struct {
 	paths []string
 	table *sstable.Writer
 	bytes int
+	keys  int
+	pacer pacer
 	// indexOnly says that the keys are entries of indexes, which need no bloom filter.
 	indexOnly bool
+	under     load
 }
 
 // tableBytes is about the most that one staged file holds, before compression.
 const tableBytes = 16 << 20
+
+// largeBlockBytes is for files that are read nearly whole until they are compacted. Large blocks cost less to write.
+const largeBlockBytes = 32 << 10
+
+const keysPerStep = 256
 
 // largeValue is the size from which a value has a file to itself. A compaction holds a block of each
 // file that it merges, and such a file has to be merged only with those of the same key.
@@ -40,6 +48,10 @@ func (w *tableWriter) write(runs []overlay.Run) error {
 }
 
 func (w *tableWriter) add(key, value []byte) error {
+	w.keys++
+	if w.keys%keysPerStep == 0 {
+		w.pacer.step()
+	}
 	large := len(value) >= largeValue
 	if w.table == nil || (large || w.bytes >= tableBytes) && !kv.Filtered(key) {
 		if err := w.start(); err != nil {
@@ -67,10 +79,15 @@ func (w *tableWriter) start() error {
 	if err != nil {
 		return err
 	}
+	// Writing back as it goes leaves little for the last sync, which a sync of the WAL would have to wait for.
+	file = vfs.NewSyncingFile(newBufferedFile(file), vfs.SyncingFileOptions{BytesPerSync: s.pebble.BytesPerSync})
 	options := s.pebble.MakeWriterOptions(0, s.db.TableFormat())
 	options.Compression = sstable.NoCompression
 	if w.indexOnly {
 		options.FilterPolicy = nil
+	}
+	if w.indexOnly || w.under == bulk {
+		options.BlockSize = largeBlockBytes
 	}
 	w.table = sstable.NewWriter(objstorageprovider.NewFileWritable(file), options)
 	w.paths = append(w.paths, path)

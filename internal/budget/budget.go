@@ -23,7 +23,7 @@ type Budget struct {
 	Buffer int
 	// Segment is the size of a WAL segment.
 	Segment int64
-	// Replay is how much of the WAL is written between two checkpoints, and so bounds a recovery.
+	// Replay is how much of the WAL is written between two checkpoints, and so bounds a recovery. That replays less than twice as much.
 	Replay int64
 	// KeptRecords is how many of the newest WAL records are kept, however old.
 	KeptRecords int

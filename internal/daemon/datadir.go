@@ -8,7 +8,6 @@ import (
 	"io"
 	"os"
 	"path/filepath"
-	"runtime"
 	"runtime/debug"
 	"strings"
 	"syscall"
@@ -23,6 +22,7 @@ import (
 	"github.com/ingestd/ingestd/internal/dataformat"
 	"github.com/ingestd/ingestd/internal/durable"
 	"github.com/ingestd/ingestd/internal/server/control"
+	"github.com/ingestd/ingestd/internal/threads"
 	"github.com/ingestd/ingestd/internal/upstream"
 	"github.com/ingestd/ingestd/pipeline"
 )
@@ -128,7 +128,7 @@ func shardOptions(fs vfs.FS, c *config.Config, log hclog.Logger, shards int) pip
 		FS:           fs,
 		Dir:          shardDir(c),
 		Budget:       budget.Of((c.Memory - outsideHeap) / int64(shards)),
-		Workers:      runtime.GOMAXPROCS(0),
+		Workers:      threads.Cores,
 		Log:          log,
 		Now:          time.Now,
 		NewSink:      newSink,

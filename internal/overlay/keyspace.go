@@ -43,9 +43,13 @@ var (
 	hashSeed     = maphash.MakeSeed()
 )
 
-func newKeyspace(owner *Overlay) *keyspace {
+// newKeyspace makes room for about as many entries as expected, since a long list is costly to grow.
+func newKeyspace(owner *Overlay, expected int) *keyspace {
 	s := keyspacePool.Get().(*keyspace)
 	s.owner = owner
+	if cap(s.entries) < expected {
+		s.entries = make([]entry, 0, expected+expected/8)
+	}
 	return s
 }
 

@@ -71,9 +71,17 @@ func (o *Overlay) keyspace(id kv.Keyspace) *keyspace {
 		o.keyspaces = append(o.keyspaces, make([]*keyspace, int(id)+1-len(o.keyspaces))...)
 	}
 	if o.keyspaces[id] == nil {
-		o.keyspaces[id] = newKeyspace(o)
+		o.keyspaces[id] = newKeyspace(o, o.previous.entriesIn(id))
 	}
 	return o.keyspaces[id]
+}
+
+// entriesIn returns how many entries a keyspace has. The overlay may be nil.
+func (o *Overlay) entriesIn(id kv.Keyspace) int {
+	if o == nil || int(id) >= len(o.keyspaces) || o.keyspaces[id] == nil {
+		return 0
+	}
+	return len(o.keyspaces[id].entries)
 }
 
 // keyspaceOf returns the key's keyspace, or nil if the overlay is nil or has nothing in it.

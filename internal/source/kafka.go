@@ -96,7 +96,7 @@ func (r *kafkaReader) connect() (err error) {
 		kgo.RequestRetries(1),
 		kgo.RetryBackoffFn(func(int) time.Duration { return r.timing.retry }),
 		kgo.MaxDecompressBatchBytes(r.decoder.limit),
-		kgo.WithPools(&r.decoder.byteScratch),
+		kgo.WithPools(scratchBytes{&r.decoder}),
 	)
 	if err != nil {
 		return err
@@ -138,7 +138,7 @@ func (r *kafkaReader) adopt(metadata *kafkaMetadata) error {
 func (r *kafkaReader) Read(ctx context.Context) (*Chunk, error) {
 	for ctx.Err() == nil {
 		if r.decoder.busy {
-			return r.decoder.next()
+			return r.nextChunk(ctx)
 		}
 		if len(r.queue) > 0 {
 			r.decoder.begin(r.queue[0])
@@ -154,6 +154,21 @@ func (r *kafkaReader) Read(ctx context.Context) (*Chunk, error) {
 		}
 	}
 	return nil, ctx.Err()
+}
+
+func (r *kafkaReader) nextChunk(ctx context.Context) (*Chunk, error) {
+	if r.opts.Admit != nil && r.decoder.startsBatch() {
+		done, err := r.opts.Admit(ctx)
+		if err != nil {
+			return nil, err
+		}
+		defer done()
+	}
+	chunk, err := r.decoder.next()
+	if err == nil {
+		chunk.More = (r.decoder.busy || len(r.queue) > 0) && !r.decoder.inHugeBatch()
+	}
+	return chunk, err
 }
 
 func (r *kafkaReader) Ends() map[change.Partition]int64 { return r.ends.snapshot() }

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"math"
 	"slices"
+	"sync"
 
 	"github.com/twmb/franz-go/pkg/kgo"
 	"github.com/twmb/franz-go/pkg/kmsg"
@@ -23,28 +24,25 @@ const (
 	noLimit int64 = math.MaxInt64
 )
 
-// byteScratch and recordScratch are the pools that franz-go decodes a batch
-// into. One batch is decoded at a time and copied out before the next, so they
-// hand out the same memory again and again and need nothing put back.
-type (
-	byteScratch   struct{ bytes []byte }
-	recordScratch struct{ records []kgo.Record }
-)
+// scratch is the memory that franz-go decodes a batch into. One batch is decoded at a time and copied out before the next,
+// so it hands out the same memory again and again and needs nothing put back. Readers hold one only within a batch.
+type scratch struct {
+	bytes   []byte
+	records []kgo.Record
+}
 
-func (s *byteScratch) GetDecompressBytes([]byte, kgo.CompressionCodecType) []byte { return s.bytes }
-
-func (s *byteScratch) PutDecompressBytes([]byte) {}
+var scratchPool = sync.Pool{New: func() any { return new(scratch) }}
 
 // expect makes room for batches of a size. The slack lets a decompressor find
 // the end of its input without growing.
-func (s *byteScratch) expect(size int) {
+func (s *scratch) expect(size int) {
 	const slack = 1 << 10
 	if want := size + size/4 + slack; cap(s.bytes) < size+slack && want <= keptScratchBytes {
 		s.bytes = make([]byte, 0, want)
 	}
 }
 
-func (s *recordScratch) GetRecords(n int) []kgo.Record {
+func (s *scratch) GetRecords(n int) []kgo.Record {
 	if n > keptScratchRecords {
 		return nil
 	}
@@ -52,21 +50,30 @@ func (s *recordScratch) GetRecords(n int) []kgo.Record {
 	return s.records[:n:n]
 }
 
-func (s *recordScratch) PutRecords([]kgo.Record) {}
+func (s *scratch) PutRecords([]kgo.Record) {}
+
+// scratchBytes gives a client's decompressor the bytes of whichever scratch a decoder holds.
+type scratchBytes struct{ *batchDecoder }
+
+func (s scratchBytes) GetDecompressBytes([]byte, kgo.CompressionCodecType) []byte {
+	return s.scratch.bytes
+}
+
+func (scratchBytes) PutDecompressBytes([]byte) {}
 
 // batchDecoder turns one run at a time into chunks.
 type batchDecoder struct {
-	limit         int
-	decompressor  kgo.Decompressor
-	byteScratch   byteScratch
-	recordScratch recordScratch
+	limit        int
+	decompressor kgo.Decompressor
+	// scratch is nil between chunks, unless records is not empty.
+	scratch *scratch
 
 	busy    bool          // whether run has more to return
 	run     fetchedRun    // from advances and batches shrinks as it is decoded
 	records []*kgo.Record // what is left of the batch in scratch
-	// growth is the last batch's compression ratio, as a guess at the next ones.
-	growth int
-	err    error
+	// expanded is the last batch's size and growth its compression ratio, as a guess at the next ones.
+	expanded, growth int
+	err              error
 }
 
 func (d *batchDecoder) begin(run fetchedRun) {
@@ -74,12 +81,34 @@ func (d *batchDecoder) begin(run fetchedRun) {
 	d.busy = true
 }
 
+// startsBatch reports whether the next chunk begins by decompressing.
+func (d *batchDecoder) startsBatch() bool { return len(d.records) == 0 && len(d.run.batches) > 0 }
+
+// inHugeBatch reports whether the next chunk is of a batch that is too large to be taken all at once.
+func (d *batchDecoder) inHugeBatch() bool { return len(d.records) > 0 && d.expanded > keptScratchBytes }
+
 // next returns the run's next chunk, and clears busy with the last.
 func (d *batchDecoder) next() (*Chunk, error) {
+	if d.scratch == nil {
+		d.scratch = scratchPool.Get().(*scratch)
+	}
+	chunk, err := d.fill()
+	if len(d.records) == 0 {
+		d.records = nil
+		scratchPool.Put(d.scratch)
+		d.scratch = nil
+	}
+	return chunk, err
+}
+
+func (d *batchDecoder) fill() (*Chunk, error) {
 	var buf *buffer
 	pos := &d.run.from
 	for d.err == nil && (len(d.records) > 0 || len(d.run.batches) > 0) {
 		if len(d.records) == 0 {
+			if buf != nil && !buf.fits(d.expanded) { // so that the chunk ends with its batch
+				return buf.chunk(*pos), nil
+			}
 			d.err = d.decodeBatch()
 			continue
 		}
@@ -132,7 +161,6 @@ func (d *batchDecoder) decodeBatch() error {
 	if h.records > d.limit/recordBytes {
 		return d.errTooLarge()
 	}
-	expanded := 0
 	fp, next := kgo.ProcessFetchPartition(
 		kgo.ProcessFetchPartitionOpts{
 			KeepControlRecords: true,
@@ -140,11 +168,11 @@ func (d *batchDecoder) decodeBatch() error {
 			IsolationLevel:     kgo.ReadCommitted(),
 			Topic:              pos.Topic,
 			Partition:          pos.ID,
-			Pools:              []kgo.Pool{&d.recordScratch},
+			Pools:              []kgo.Pool{d.scratch},
 		},
 		&kmsg.FetchResponseTopicPartition{Partition: pos.ID, RecordBatches: d.run.batches[:h.size], AbortedTransactions: d.run.aborted},
 		d.decompressor,
-		func(m kgo.FetchBatchMetrics) { expanded = m.UncompressedBytes },
+		func(m kgo.FetchBatchMetrics) { d.expanded = m.UncompressedBytes },
 	)
 	switch {
 	case errors.As(fp.Err, new(*kgo.ErrDecompressTooLarge)):
@@ -156,8 +184,8 @@ func (d *batchDecoder) decodeBatch() error {
 	}
 	d.records = fp.Records
 	d.run.batches = d.run.batches[h.size:]
-	d.growth = expanded/h.size + 1
-	d.byteScratch.expect(expanded)
+	d.growth = d.expanded/h.size + 1
+	d.scratch.expect(d.expanded)
 	for _, rec := range fp.Records {
 		if rec.Attrs.IsControl() {
 			d.endTransaction(rec)

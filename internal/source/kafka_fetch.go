@@ -279,7 +279,27 @@ func (f *fetcher) fetch(ctx context.Context, cursors []*cursor, wait time.Durati
 	if err := f.advanceClocks(ctx, passed); err != nil {
 		return err
 	}
+	if failure == nil && bytesOf(runs) > int(f.maxBytes) {
+		return f.awaitRead(ctx)
+	}
 	return failure
+}
+
+func bytesOf(runs []fetchedRun) (bytes int) {
+	for i := range runs {
+		bytes += len(runs[i].batches)
+	}
+	return bytes
+}
+
+// awaitRead returns once Read has used all that it was given. A fetcher whose batches exceed its share holds no second one.
+func (f *fetcher) awaitRead(ctx context.Context) error {
+	select {
+	case f.reader.fetched <- nil:
+		return nil
+	case <-ctx.Done():
+		return ctx.Err()
+	}
 }
 
 // byPartition indexes a response, whose topics have either names or IDs.

@@ -35,6 +35,9 @@ type Options struct {
 	Aligned bool
 	// OtherReaders is how many other readers share the memory for prefetching.
 	OtherReaders int
+	// Admit, unless nil, is called once a Kafka reader has a batch to decompress, and returns when there is memory for it.
+	// done is called when its first chunk is ready.
+	Admit func(context.Context) (done func(), err error)
 	// BatchBytes limits the decompressed size of a Kafka record batch. Zero means 128 MiB.
 	BatchBytes int
 	Log        hclog.Logger
@@ -53,6 +56,8 @@ type Chunk struct {
 	Messages []change.Message
 	// End is the position after the chunk. It may lie past the last message.
 	End change.Position
+	// More says that the rest of the same fetch follows at once, and that the reader sees to the memory for it.
+	More bool
 	// Release hands the messages' memory back for reuse. Any goroutine may call
 	// it, at most once. A chunk that is never released is garbage collected.
 	Release func()

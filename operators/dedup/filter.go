@@ -1,6 +1,7 @@
 package dedup
 
 import (
+	"math/bits"
 	"slices"
 
 	"github.com/cespare/xxhash/v2"
@@ -64,16 +65,27 @@ func (f *recordFilter) add(key []byte) {
 	}
 }
 
-// Prepare loads a keyspace's version records into the filter, unless they are there. It is only an optimisation.
-func (s *Stage) Prepare(keyspace kv.Keyspace) error {
-	f := &s.filter
-	if f.words == nil || f.added > keysPerWord*len(f.words) {
-		*f = recordFilter{words: make([]uint64, min(max(minWords, 4*len(f.words)), maxWords))}
-	}
+func (f *recordFilter) state(keyspace kv.Keyspace) *coverage {
 	if int(keyspace) >= len(f.states) {
 		f.states = append(f.states, make([]coverage, int(keyspace)+1-len(f.states))...)
 	}
-	if f.states[keyspace] != unread {
+	return &f.states[keyspace]
+}
+
+// makeRoom replaces a filter that is too small for some more keys. Every keyspace is then read again while events wait, so it grows by much.
+func (f *recordFilter) makeRoom(more int) {
+	const growth = 4
+	if keys := f.added + more; f.words == nil || keys > keysPerWord*len(f.words) {
+		words := 1 << bits.Len(uint(growth*keys/keysPerWord))
+		*f = recordFilter{words: make([]uint64, min(max(minWords, words), maxWords))}
+	}
+}
+
+// Prepare loads a keyspace's version records into the filter, unless they are there. It is only an optimisation.
+func (s *Stage) Prepare(keyspace kv.Keyspace) error {
+	f := &s.filter
+	f.makeRoom(0)
+	if *f.state(keyspace) != unread {
 		return nil
 	}
 	// Half of the largest filter is left for new keys, or it would be made afresh at once.
@@ -87,10 +99,11 @@ func (s *Stage) Prepare(keyspace kv.Keyspace) error {
 		return nil
 	})
 	if err != nil {
-		f.states[keyspace] = uncovered
+		*f.state(keyspace) = uncovered
 		return kv.IgnoreStop(err)
 	}
-	f.states[keyspace] = covered
+	f.makeRoom(len(hashes))
+	*f.state(keyspace) = covered
 	for _, hash := range hashes {
 		f.set(hash)
 	}

@@ -14,6 +14,7 @@ import (
 	"github.com/ingestd/ingestd/internal/sql/plan"
 	"github.com/ingestd/ingestd/internal/sql/syntax"
 	"github.com/ingestd/ingestd/internal/sqlerr"
+	"github.com/ingestd/ingestd/internal/threads"
 	"github.com/ingestd/ingestd/internal/value"
 	"github.com/ingestd/ingestd/pipeline/internal/commit"
 )
@@ -88,6 +89,9 @@ func (x *Executor) admit(p *Prepared) error {
 }
 
 func (x *Executor) query(ctx context.Context, r *run) error {
+	if x.engine.Store().Reclaimed() { // a backlog keeps every core busy
+		threads.Add()
+	}
 	open := x.engine.View
 	if last := r.planned.Load(); last != nil && last.IsPointRead() {
 		open = x.engine.BriefView

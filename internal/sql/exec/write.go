@@ -235,6 +235,11 @@ func Prefetch(txn Txn, w *plan.Write, keys [][]byte) error {
 	if err := txn.Prefetch(keys, w.Strategy == plan.InsertOptimised); err != nil {
 		return err
 	}
+	return PrefetchTargets(txn, w, keys)
+}
+
+// PrefetchTargets is the second half of Prefetch, for keys that have been read.
+func PrefetchTargets(txn Txn, w *plan.Write, keys [][]byte) error {
 	var rows [][]byte
 	for _, probe := range w.Probes {
 		if probe.Index == nil {

@@ -24,7 +24,7 @@ type Prefetcher struct {
 	spec     *dedup.Spec
 }
 
-// Prefetch reads the keys of many batches from the store. It takes each route's together, since sorted look-ups share blocks.
+// Prefetch reads the keys of many batches from the store. It takes those of all routes together, since sorted look-ups share blocks.
 func (p *Prefetcher) Prefetch(tx *commit.Tx, batches []Pending) error {
 	var routes []*route.Route
 	byRoute := map[*route.Route][]Pending{}
@@ -39,16 +39,30 @@ func (p *Prefetcher) Prefetch(tx *commit.Tx, batches []Pending) error {
 			byRoute[r] = append(byRoute[r], pending)
 		}
 	}
-	for _, r := range routes {
-		if err := p.prefetchRoute(tx, r, byRoute[r]); err != nil {
+	defer p.reset()
+	ends := make([]int, len(routes))
+	mostlyNew := true
+	for i, r := range routes {
+		if err := p.addRoute(tx, r, byRoute[r]); err != nil {
 			return err
 		}
+		ends[i] = len(p.keys)
+		mostlyNew = mostlyNew && r.Rule.Write.Strategy == plan.InsertOptimised
+	}
+	if err := tx.Prefetch(p.keys, mostlyNew); err != nil {
+		return err
+	}
+	start := 0
+	for i, r := range routes {
+		if err := exec.PrefetchTargets(tx, r.Rule.Write, p.keys[start:ends[i]]); err != nil {
+			return err
+		}
+		start = ends[i]
 	}
 	return nil
 }
 
-func (p *Prefetcher) prefetchRoute(tx *commit.Tx, r *route.Route, batches []Pending) error {
-	defer p.reset()
+func (p *Prefetcher) addRoute(tx *commit.Tx, r *route.Route, batches []Pending) error {
 	if r.Dedup.InRow {
 		if err := tx.Dedup().Prepare(r.Dedup.Keyspace); err != nil {
 			return err
@@ -62,7 +76,7 @@ func (p *Prefetcher) prefetchRoute(tx *commit.Tx, r *route.Route, batches []Pend
 		}
 		p.addVersionRecords(tx.Dedup())
 	}
-	return exec.Prefetch(tx, r.Rule.Write, p.keys)
+	return nil
 }
 
 // WarmMessages is how many messages Warm looks ahead.

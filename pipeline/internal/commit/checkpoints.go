@@ -7,7 +7,7 @@ import (
 	"github.com/ingestd/ingestd/checkpoint"
 )
 
-// checkpointEvery bounds how long a change stays only in the WAL and in memory.
+// checkpointEvery is half of the longest that a change stays only in the WAL and in memory.
 const checkpointEvery = 30 * time.Second
 
 type checkpointer struct {
@@ -31,8 +31,9 @@ func (e *Engine) takeCheckpoints() error {
 			return e.store.Err()
 		case <-ticker.C:
 		case <-e.checkpoints.due:
+			ticker.Reset(checkpointEvery)
 		}
-		if err := e.Checkpoint(); err != nil {
+		if err := e.checkpoint(false); err != nil {
 			return err
 		}
 	}
@@ -40,21 +41,30 @@ func (e *Engine) takeCheckpoints() error {
 
 // Checkpoint makes the store durable and trims the WAL. An error fails the engine.
 func (e *Engine) Checkpoint() error {
-	err := e.checkpoint()
+	err := e.checkpoint(true)
 	if err != nil {
 		e.end(err)
 	}
 	return err
 }
 
-func (e *Engine) checkpoint() error {
+// checkpoint flushes the store only if it must be whole, or has stored nothing since the last one. A fast
+// stream's write buffers are stored as they fill, and a flush would cut one short, which makes more to compact.
+func (e *Engine) checkpoint(whole bool) error {
 	c := &e.checkpoints
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if e.wal.LastLSN() == c.last {
 		return e.wal.Trim(min(c.last, c.retained())) // a sink may have moved on
 	}
-	lsn, err := checkpoint.Take(e.store, e.wal, c.retained())
+	lsn, err := checkpoint.Stored(e.store)
+	switch {
+	case err != nil:
+	case whole || lsn <= c.last:
+		lsn, err = checkpoint.Take(e.store, e.wal, c.retained())
+	default:
+		err = e.wal.Trim(min(lsn, c.retained()))
+	}
 	if err != nil {
 		return err
 	}

@@ -54,6 +54,8 @@ type Group struct {
 	dispatcher *dispatcher
 	// decoding holds a token for each chunk that is being decoded.
 	decoding chan struct{}
+	// expanding holds one for each reader that is about to decompress a batch.
+	expanding chan struct{}
 	// caughtUp has the identifiers of the pipelines that have caught up since the shard was opened.
 	caughtUp sync.Map
 	// partitionsLogged has those whose partitions have been logged since then, and silenceLogged those whose present silence has.
@@ -75,6 +77,7 @@ func NewGroup(e *commit.Engine, gate *admission.Controller, send exchange.Send) 
 		send:       send,
 		dispatcher: newDispatcher(newQueue(gate.ReadAhead, e.Wake)),
 		decoding:   make(chan struct{}, e.Workers),
+		expanding:  make(chan struct{}, e.Workers),
 		consumers:  map[string]*Consumer{},
 	}
 }
@@ -251,7 +254,26 @@ func (g *Group) Spans(ctx context.Context, p *config.Pipeline) ([]source.Span, e
 
 // newReader returns a reader that reports its offsets to the broker under a name, unless that is empty.
 func (g *Group) newReader(p *config.Pipeline, name string, bounded bool, log hclog.Logger) source.Reader {
-	return source.New(g.readerOptions(p, name, bounded, log))
+	opts := g.readerOptions(p, name, bounded, log)
+	if name != "" {
+		opts.Admit = g.admitBatch
+	}
+	return source.New(opts)
+}
+
+// admitBatch lets readers decompress a few at a time, or hundreds of them would all take the same room in the queue.
+func (g *Group) admitBatch(ctx context.Context) (done func(), err error) {
+	select {
+	case g.expanding <- struct{}{}:
+	case <-ctx.Done():
+		return nil, ctx.Err()
+	}
+	done = func() { <-g.expanding }
+	if err := g.dispatcher.queue.waitForRoom(ctx); err != nil {
+		done()
+		return nil, err
+	}
+	return done, nil
 }
 
 func (g *Group) readerOptions(p *config.Pipeline, name string, bounded bool, log hclog.Logger) source.Options {

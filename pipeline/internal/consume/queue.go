@@ -81,8 +81,8 @@ type queue struct {
 	items []*item
 	// bytes is the weight of the chunks, from when they are read until they are applied or buffered.
 	bytes int
-	// backlog says that the last item's source has more to give at once.
-	backlog bool
+	// backlog says that the source of each item since takeAll had more to give at once, and pushed that there was such an item.
+	backlog, pushed bool
 	// room is closed when bytes falls below the limit, and is nil if nobody waits for that.
 	room chan struct{}
 }
@@ -92,7 +92,8 @@ func newQueue(limit func() int, wake func()) *queue { return &queue{limit: limit
 func (q *queue) push(it *item, backlog bool) {
 	q.mu.Lock()
 	q.items = append(q.items, it)
-	q.backlog = backlog
+	q.backlog = backlog && (q.backlog || !q.pushed)
+	q.pushed = true
 	q.mu.Unlock()
 	q.wake()
 }
@@ -104,6 +105,7 @@ func (q *queue) takeAll() (items []*item, large bool) {
 	items = q.items
 	q.items = nil
 	q.backlog = false
+	q.pushed = false
 	return items, q.bytes >= q.limit()/8
 }
 

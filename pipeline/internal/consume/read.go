@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"maps"
+	"time"
 
 	"github.com/ingestd/ingestd/checkpoint"
 	"github.com/ingestd/ingestd/internal/change"
@@ -16,6 +17,10 @@ import (
 
 // BacklogOffsets is the lag from which it pays to wait for a larger batch.
 const BacklogOffsets = 1000
+
+// backlogAfter is how long a consumer that had caught up must stay behind before that is a backlog. A fast stream
+// is BacklogOffsets behind after any hiccup, and waiting for large batches would turn that into seconds of delay.
+const backlogAfter = time.Second
 
 var errPaused = errors.New("the pipeline is paused")
 
@@ -39,18 +44,25 @@ func (c *Consumer) read(ctx context.Context) error {
 		return err
 	}
 	router := decoder.NewRouter()
-	for {
-		if err := c.group.dispatcher.queue.waitForRoom(ctx); err != nil {
-			return err
+	var caughtUpAt time.Time
+	for more := false; ; {
+		if !more {
+			if err := c.group.dispatcher.queue.waitForRoom(ctx); err != nil {
+				return err
+			}
 		}
 		chunk, err := in.next(ctx)
 		if err != nil {
 			return err
 		}
+		more = chunk.More
+		if !in.backlog() {
+			caughtUpAt = time.Now()
+		}
 		if err := c.group.admission.Wait(ctx); err != nil {
 			return err
 		}
-		if err := c.submit(ctx, router, chunk, in.backlog()); err != nil {
+		if err := c.submit(ctx, router, chunk, more || time.Since(caughtUpAt) > backlogAfter); err != nil {
 			return err
 		}
 	}
@@ -146,19 +158,29 @@ func (c *Consumer) submit(ctx context.Context, router *decode.Router, chunk exch
 	}
 }
 
+// bytesPerGoroutine is the least that takes longer to decode than to hand to another core.
+const bytesPerGoroutine = 64 << 10
+
 // enqueue has an item decoded, and gives it its place in the queue meanwhile.
 func (c *Consumer) enqueue(it *item, backlog bool) {
 	g := c.group
 	it.decoded = make(chan struct{})
 	it.rawWeight = weigh(decode.RawBytes(it.routed.Chunk))
 	g.dispatcher.queue.account(it.rawWeight)
-	g.decoding <- struct{}{}
-	g.engine.Go(func() error {
+	decodeItem := func() {
 		it.decodeNext(g.dispatcher.queue)
 		close(it.decoded)
-		<-g.decoding
-		return nil
-	})
+	}
+	if it.rawWeight < bytesPerGoroutine {
+		decodeItem()
+	} else {
+		g.decoding <- struct{}{}
+		g.engine.Go(func() error {
+			decodeItem()
+			<-g.decoding
+			return nil
+		})
+	}
 	g.dispatcher.queue.push(it, backlog)
 }
 

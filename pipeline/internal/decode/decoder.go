@@ -62,8 +62,11 @@ func (d *Decoder) FetchSchemas(ctx context.Context, chunk *source.Chunk) error {
 func (d *Decoder) Decode(in *Routed) (batch *Batch, rest *Routed) {
 	raw := RawBytes(in.Chunk)
 	w := d.workers.Get().(*worker)
+	w.lists = listsPool.Get().(*lists)
 	batch, rest = w.decode(in)
-	if max(raw, batch.Bytes) < LargeBatch { // or the pool would keep buffers of that size
+	if max(raw, batch.Bytes) < LargeBatch { // or the pools would keep buffers of that size
+		listsPool.Put(w.lists)
+		w.lists = nil
 		d.workers.Put(w)
 	}
 	if in.Chunk.Release != nil {

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"slices"
 	"strings"
+	"sync"
 	"unsafe"
 
 	"github.com/cespare/xxhash/v2"
@@ -25,12 +26,8 @@ type worker struct {
 	translator *registry.Translator // nil without a registry
 	routes     map[*route.Route]*routeWorker
 
-	// A batch's long lists are built here, and then copied to memory of their exact size.
-	messages   []Message
-	events     []packedEvent
-	data       []byte
-	versions   []byte
-	identities []change.Identity
+	// lists is nil between chunks.
+	*lists
 
 	// wanted caches, by the numbers of the batch's names, whether the pipeline takes each.
 	wanted  []bool
@@ -38,6 +35,17 @@ type worker struct {
 	cells   []value.Cell
 	local   []change.Event
 }
+
+// lists are where a batch's long lists are built, before they are copied to memory of their exact size. All pipelines share them.
+type lists struct {
+	messages   []Message
+	events     []packedEvent
+	data       []byte
+	versions   []byte
+	identities []change.Identity
+}
+
+var listsPool = sync.Pool{New: func() any { return new(lists) }}
 
 // routeWorker is what a worker keeps for each route.
 type routeWorker struct {

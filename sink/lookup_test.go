@@ -21,8 +21,8 @@ func numbered(keyspace kv.Keyspace, n int) []byte {
 }
 
 // The rounds leave keys in flushed and ingested files, in many sublevels and below them, beside a dropped keyspace and under snapshots.
-func TestAMergeJoinAgreesWithAMap(t *testing.T) {
-	const keys = 3 * joinFlushKeys
+func TestALookupAgreesWithAMap(t *testing.T) {
+	const keys = 3 * flushKeys
 	rng, s, dropped := rand.New(rand.NewPCG(3, 4)), openStore(t, vfs.NewMem()), kv.NewKeyspace(3, false)
 	values, joined := map[int]string{}, 0
 	for round := range 60 {
@@ -49,7 +49,7 @@ func TestAMergeJoinAgreesWithAMap(t *testing.T) {
 		}
 		var sought [][]byte
 		var numbers []int
-		for n, gap := 0, 1+rng.IntN(8); n < keys; n += 1 + rng.IntN(gap) {
+		for n, gap := 0, 1+rng.IntN([]int{8, 400}[round%2]); n < keys; n += 1 + rng.IntN(gap) {
 			sought, numbers = append(sought, numbered(plain, n)), append(numbers, n)
 		}
 		got := map[int]string{}
@@ -67,7 +67,7 @@ func TestAMergeJoinAgreesWithAMap(t *testing.T) {
 			}
 		}
 		if !maps.Equal(got, want) {
-			t.Fatalf("round %d: the merge join found %d keys, want %d", round, len(got), len(want))
+			t.Fatalf("round %d: the lookup found %d keys, want %d", round, len(got), len(want))
 		}
 	}
 	if joined < 10 {
@@ -75,13 +75,13 @@ func TestAMergeJoinAgreesWithAMap(t *testing.T) {
 	}
 }
 
-func TestAMergeJoinReportsADamagedFile(t *testing.T) {
+func TestALookupReportsADamagedFile(t *testing.T) {
 	failsAStore(t)
 	fs := vfs.NewMem()
 	s := openStore(t, fs)
 	var keys [][]byte
 	must(t, apply(s, nil, func(o *overlay.Overlay) {
-		for n := range 2 * joinMinKeys {
+		for n := range 2048 {
 			keys = append(keys, numbered(plain, n))
 			o.Put(keys[n], []byte("value"))
 		}
