@@ -24,7 +24,7 @@ func newChart(title string, width, height int, body string) *chart {
 
 // rateChart draws the rates as bars. It leaves out the floor contestant, which keeps no table.
 func rateChart(speeds speeds) *chart {
-	const width, left, longest, top, pitch = 720, 230, 400, 44, 32
+	const width, left, longest, top, pitch = 750, 260, 400, 44, 32
 	names := slices.SortedFunc(maps.Keys(speeds), func(a, b string) int { return cmp.Compare(speeds.median(b), speeds.median(a)) })
 	names = slices.DeleteFunc(names, func(name string) bool { return name == floor.name })
 	var svg strings.Builder

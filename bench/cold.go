@@ -54,6 +54,8 @@ func cold(ctx context.Context, b *benchmark, s scenario) (*section, error) {
 		}
 		out.addRow(append([]string{name}, cells...)...)
 	}
+	times := float64(from.disk) / coldLimit
+	out.addVerdict(times >= 3, "the table is at least 3 times the limit (%.1f)", times)
 	t.launcher = nil
 	if err := t.checkRows(ctx, feed.table(), "orders"); err != nil {
 		return nil, err

@@ -32,7 +32,7 @@ type feed struct {
 
 // A burst is one request, and where its last event will be.
 type burst struct {
-	request *kmsg.ProduceRequest
+	request   *kmsg.ProduceRequest
 	partition int32
 	offset    int64
 }

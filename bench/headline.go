@@ -9,7 +9,7 @@ var titles = map[string]string{
 	product.name:  "ingestd",
 	streams.name:  "Kafka Streams",
 	postgres.name: "PostgreSQL with a tuned loader",
-	jdbc.name:     "Debezium's JDBC sink",
+	jdbc.name:     "Debezium's JDBC sink, with schemas",
 	baseline.name: "Plain Go and Pebble",
 	floor.name:    "Fetching and discarding",
 }
@@ -32,7 +32,11 @@ func headline(s scenario, out *section, speeds speeds) {
 			if ratio < t.times {
 				verdict = "missed"
 			}
-			out.headline += fmt.Sprintf("| %s | %s | %.2f times | %g times: %s |\n", titles[t.rival], figure(speeds.median(t.rival), 0), ratio, t.times, verdict)
+			title := titles[t.rival]
+			if len(speeds[t.rival]) < s.rounds {
+				title += ", in one round"
+			}
+			out.headline += fmt.Sprintf("| %s | %s | %.2f times | %g times: %s |\n", title, figure(speeds.median(t.rival), 0), ratio, t.times, verdict)
 		}
 	}
 }

@@ -16,6 +16,8 @@ import (
 const (
 	// probesPerSecond is how many of the events are followed until they can be read.
 	probesPerSecond = 50
+	// keptUp is the least share of a rate that counts as that rate.
+	keptUp = 0.9
 	// eventsPerSecondOfPoint makes a point last a minute on a table of the standard size, and less in a small run.
 	eventsPerSecondOfPoint = 50_000
 )
@@ -48,19 +50,19 @@ type point struct {
 	delays sample
 	// fed is the rate that the producer kept up, and applied that of the contestant.
 	fed, applied float64
-	// cores is the contestant's CPU until it had applied all.
-	cores float64
+	// cpu is the contestant's, and took how long it took to apply all.
+	cpu, took time.Duration
 }
 
 func (p point) p50() float64            { return p.delays.median() }
 func (p point) p99() float64            { return p.delays.p99() }
-func (p point) busyCores() float64      { return p.cores }
-func (p point) microsPerEvent() float64 { return 1e6 * p.cores / p.applied }
+func (p point) busyCores() float64      { return p.cpu.Seconds() / p.took.Seconds() }
+func (p point) microsPerEvent() float64 { return 1e6 * p.busyCores() / p.applied }
 
 // A curve has a contestant's points, by pace and then by round.
 type curve [][]point
 
-// latency measures delay and CPU at rising rates. The contestants take turns, each on a table that it has loaded.
+// latency measures delay and CPU at rising rates, with the work that each leaves. The contestants take turns, each on a table that it has loaded.
 func latency(ctx context.Context, b *benchmark, s scenario) (*section, error) {
 	seconds := min(60, float64(s.events)/eventsPerSecondOfPoint)
 	curves := map[string]curve{}
@@ -82,7 +84,7 @@ func latency(ctx context.Context, b *benchmark, s scenario) (*section, error) {
 				idleCores = append(idleCores, idle)
 			}
 			if curves[c.name] == nil {
-				curves[c.name] = make(curve, len(paces))
+				curves[c.name] = make(curve, len(points))
 			}
 			for i, p := range points {
 				curves[c.name][i] = append(curves[c.name][i], p)
@@ -120,8 +122,16 @@ func (b *benchmark) climb(ctx context.Context, s scenario, c contestant, seconds
 		if err != nil {
 			return 0, nil, err
 		}
-		b.progressf("%s at %.0f events a second: p99 %.1f ms, %.2f cores", c.name, pace.rate, p.p99(), p.cores)
+		deferred, err := b.untilIdleFor(ctx, calmAfterStream, f.processes()...)
+		if err != nil {
+			return 0, nil, err
+		}
+		p.cpu += deferred.cpu
+		b.progressf("%s at %.0f events a second: p99 %.1f ms, %.2f cores", c.name, pace.rate, p.p99(), p.busyCores())
 		points = append(points, p)
+		if p.applied < keptUp*pace.rate && c.name != product.name { // it would only fall further behind
+			break
+		}
 	}
 	return idleCores, points, f.finish(ctx, feed.table())
 }
@@ -171,7 +181,7 @@ func (f *feed) probe(ctx context.Context, to follower, at pace, seconds float64)
 	applied := time.Since(began)
 	cpu := usageOf(to.processes()...).since(before).cpu
 	count := float64(len(bursts) * perBurst)
-	return point{delays: millis(delays), fed: count / fed.Seconds(), applied: count / applied.Seconds(), cores: cpu.Seconds() / applied.Seconds()}, nil
+	return point{delays: millis(delays), fed: count / fed.Seconds(), applied: count / applied.Seconds(), cpu: cpu, took: applied}, nil
 }
 
 func (f *feed) awaitAll(ctx context.Context, to follower) (err error) {
@@ -205,7 +215,7 @@ func (out *section) judgeLatency(ours curve, idleCores, backlogMicros sample) {
 		if pace.p99 > 0 {
 			p99 := sampleOf(ours[i], point.p99).median()
 			share := sampleOf(ours[i], func(p point) float64 { return p.fed }).median() / pace.rate // a producer that falls behind is a lighter load
-			out.addVerdict(p99 < pace.p99 && share >= 0.9, "p99 under %g ms at %s a second (%.1f, with %.0f%% of that rate fed)", pace.p99, offered, p99, 100*share)
+			out.addVerdict(p99 < pace.p99 && share >= keptUp, "p99 under %g ms at %s a second (%.1f, with %.0f%% of that rate fed)", pace.p99, offered, p99, 100*share)
 		}
 		if cores := sampleOf(ours[i], point.busyCores).median(); pace.cores > 0 {
 			out.addVerdict(cores <= pace.cores, "at most %g cores at %s a second (%.2f)", pace.cores, offered, cores)

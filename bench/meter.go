@@ -153,9 +153,14 @@ func canMeter() error {
 // untilIdle waits until the processes stay below a tenth of a core each, and returns
 // what they used up to the last moment at which they were busy.
 func (b *benchmark) untilIdle(ctx context.Context, processes ...*servers.Process) (busy usage, err error) {
+	return b.untilIdleFor(ctx, calmAfterBacklog, processes...)
+}
+
+// These outlast a wait for the disk, and the times for which ingestd puts compaction off.
+const calmAfterBacklog, calmAfterStream = 4 * time.Second, 11 * time.Second
+
+func (b *benchmark) untilIdleFor(ctx context.Context, calm time.Duration, processes ...*servers.Process) (busy usage, err error) {
 	const window = 300 * time.Millisecond
-	// This outlasts a wait for the disk, and the time for which ingestd puts compaction off.
-	calm := 4 * time.Second
 	if b.opts.embedded {
 		calm = window
 	}

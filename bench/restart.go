@@ -18,7 +18,7 @@ type outage struct{ answering, ingesting time.Duration }
 // restart kills a daemon that is ingesting, on tables of two sizes.
 func restart(ctx context.Context, b *benchmark, s scenario) (*section, error) {
 	const limit = 2
-	out := newSection(s, "The daemon is killed while it is fed at half the rate that it loaded the table at.",
+	out := newSection(s, "The daemon is killed while it is fed at up to half the rate that it loaded the table at.",
 		"Events in the table", "Rows", "Seconds until it answers", "Seconds until it has committed new events")
 	for _, events := range []int{max(1, s.events/10), s.events} {
 		from, err := b.loaded(ctx, product, events)

@@ -73,9 +73,9 @@ var scenarios = []scenario{
 	},
 	{
 		name: "large", events: 30 * million, rounds: 1, measure: race, workload: standard,
-		contestants:  []contestant{ingestd("tenth", setup{}).part(10), product, postgres},
+		contestants:  []contestant{ingestd("tenth", setup{}).part(10), product},
 		reference:    product.name,
-		targets:      []target{{product.name, 2, postgres.name}, {product.name, 0.5, "tenth"}},
+		targets:      []target{{product.name, 0.5, "tenth"}},
 		timeDeferred: true,
 	},
 	{

@@ -110,3 +110,22 @@ func TestAFlushMakesBufferedBatchesDurable(t *testing.T) {
 		t.Errorf("the disk has %v", got)
 	}
 }
+
+func TestOnlyWhatIsInTableFilesIsDurable(t *testing.T) {
+	opts := options(vfs.NewMem())
+	opts.BufferBytes = 1 << 20
+	s, err := Open(opts)
+	must(t, err)
+	defer func() { must(t, s.Close()) }()
+	must(t, apply(s, nil, put(1, opts.BufferBytes)))
+	must(t, apply(s, nil, put(2, 1)))
+	r, err := s.Durable()
+	must(t, err)
+	if got := present(t, r); !slices.Equal(got, []int{1}) {
+		t.Errorf("%v are durable, want only the large batch", got)
+	}
+	must(t, s.drain())
+	if r, err := s.Durable(); r != nil || err != nil {
+		t.Errorf("with a batch in the memtable there is a reader, or the error %v", err)
+	}
+}

@@ -97,3 +97,26 @@ func TestALookupReportsADamagedFile(t *testing.T) {
 		t.Errorf("got %v", err)
 	}
 }
+
+func TestAFileThatIsCompactedAwayIsClosed(t *testing.T) {
+	s := openStore(t, vfs.NewMem())
+	for size := ingestBytes; size < ingestBytes+3; size++ {
+		must(t, apply(s, nil, put(1, size)))
+		got := 0
+		_, err := s.lookupInTables([][]byte{keyOf(plain, 1)}, func(_ int, value []byte) error {
+			got = len(value)
+			return nil
+		})
+		if must(t, err); got != size {
+			t.Fatalf("found a value of %d bytes, want %d", got, size)
+		}
+	}
+	if len(s.tables.open) != 3 {
+		t.Fatalf("%d files are open, want 3", len(s.tables.open))
+	}
+	must(t, s.Compact(t.Context()))
+	s.db.TestOnlyWaitForCleaning()
+	if len(s.tables.open) != 0 {
+		t.Errorf("%d files are still open", len(s.tables.open))
+	}
+}

@@ -35,6 +35,10 @@ var planted = []struct{ name, file, sound, faulty, caught string }{
 		`the store is at position \d+, but the WAL`,
 	},
 	{
+		"the write buffer taken for durable", "checkpoint/checkpoint.go", "reader, err := store.Durable()", "reader, err := store.Snapshot()",
+		`the store is at position \d+, but the WAL`,
+	},
+	{
 		"a trigger that does not wait for a truncate", "pipeline/internal/commit/state.go", "s.schema.derived.Reach(tables)", "tables",
 		`shop: the rows are not those of`,
 	},

@@ -1,7 +1,9 @@
 package source
 
 import (
+	"context"
 	"encoding/binary"
+	"errors"
 	"fmt"
 	"hash/crc32"
 	"net"
@@ -354,5 +356,27 @@ func TestKafkaCommitsToItsGroup(t *testing.T) {
 	c.Close()
 	if got := committed(); got != "2 true" {
 		t.Fatalf("committed at Close: %s", got)
+	}
+}
+
+func TestKafkaDecompressesOnlyWhatIsAdmitted(t *testing.T) {
+	k := startCluster(t, 2)
+	k.send(t, 0, "1")
+	k.send(t, 1, "2")
+	c := open(t, k.src, true, "a")
+	reader := c.Reader.(*kafkaReader)
+	refusal, admitted := errors.New("no room"), 0
+	reader.opts.Admit = func(context.Context) (func(), error) { return func() { admitted++ }, refusal }
+	c.start()
+	if _, err := c.Read(c.ctx); !errors.Is(err, refusal) {
+		t.Fatalf("got %v, want the refusal", err)
+	}
+	refusal = nil
+	for i, more := range []bool{true, false} {
+		chunk, err := c.Read(c.ctx)
+		must(t, err)
+		if len(chunk.Messages) != 1 || chunk.More != more || admitted != i+1 || reader.decoder.scratch != nil {
+			t.Errorf("chunk %d is %+v, after %d admissions and with the scratch %p", i, chunk, admitted, reader.decoder.scratch)
+		}
 	}
 }

@@ -50,20 +50,23 @@ func (e *Engine) Checkpoint() error {
 
 // checkpoint flushes the store only if it must be whole, or has stored nothing since the last one. A fast
 // stream's write buffers are stored as they fill, and a flush would cut one short, which makes more to compact.
-func (e *Engine) checkpoint(whole bool) error {
+func (e *Engine) checkpoint(whole bool) (err error) {
 	c := &e.checkpoints
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if e.wal.LastLSN() == c.last {
 		return e.wal.Trim(min(c.last, c.retained())) // a sink may have moved on
 	}
-	lsn, err := checkpoint.Stored(e.store)
-	switch {
-	case err != nil:
-	case whole || lsn <= c.last:
-		lsn, err = checkpoint.Take(e.store, e.wal, c.retained())
-	default:
+	var lsn uint64
+	if !whole {
+		if lsn, err = checkpoint.Stored(e.store); err != nil {
+			return err
+		}
+	}
+	if lsn > c.last {
 		err = e.wal.Trim(min(lsn, c.retained()))
+	} else {
+		lsn, err = checkpoint.Take(e.store, e.wal, c.retained())
 	}
 	if err != nil {
 		return err

@@ -12,6 +12,7 @@
 package consume
 
 import (
+	"cmp"
 	"context"
 	"maps"
 	"slices"
@@ -269,7 +270,7 @@ func (g *Group) admitBatch(ctx context.Context) (done func(), err error) {
 		return nil, ctx.Err()
 	}
 	done = func() { <-g.expanding }
-	if err := g.dispatcher.queue.waitForRoom(ctx); err != nil {
+	if err := cmp.Or(g.admission.Wait(ctx), g.dispatcher.queue.waitForRoom(ctx)); err != nil {
 		done()
 		return nil, err
 	}
