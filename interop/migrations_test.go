@@ -30,6 +30,10 @@ func mustFollowMigrations(t *testing.T, o *origin) {
 	for _, d := range daemons {
 		d.start(t)
 	}
+	// A daemon trusts its upstream once it has seen the copy agree, which in life is long before the first migration.
+	for _, tb := range e.tables {
+		helped.awaitLine(t, "compared", tb.name)
+	}
 
 	awaitConnectors := o.pacer(t, advised, plain)
 	migrations := 0

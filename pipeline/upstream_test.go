@@ -574,6 +574,23 @@ func TestSeededTablesDoNotSpeakForAnEmptyDatabase(t *testing.T) {
 	}
 }
 
+func TestATableIsTakenForSwollenOnlyIfAGoodPartOfItAgrees(t *testing.T) {
+	for left, want := range map[int]string{1: "100", 20: "20"} {
+		s := newSourceModel(newRig(t), "postgresql")
+		countries, users := s.create("countries", "id:int32"), s.create("users", "id:int32")
+		for id := range 100 {
+			s.load(users, []string{strconv.Itoa(id)})
+			if id < 15 {
+				s.load(countries, []string{strconv.Itoa(id)})
+			}
+		}
+		users.rows = users.rows[:left]
+		s.configure(upstreamBlock("repair = true")+"mirror {}", "")
+		s.ingest()
+		s.expectRows("SELECT count(*) FROM users", []string{want})
+	}
+}
+
 func TestTheRestOfTheCopySpeaksForATableThatWasTruncated(t *testing.T) {
 	s := newSourceModel(newRig(t), "postgresql")
 	kept, emptied := s.create("kept", "id:int32"), s.create("emptied", "id:int32")

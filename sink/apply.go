@@ -18,7 +18,7 @@ import (
 // Nothing becomes visible before waitForWAL has returned nil, so the store is never
 // ahead of the WAL. A large batch's files are written while waitForWAL runs.
 func (s *Store) Apply(writes *overlay.Overlay, waitForWAL func() error) error {
-	s.lateBatch.Store(writes.WrittenBytes() >= lateBatchBytes)
+	s.lastBatch.Store(&batchNote{time.Now(), writes.WrittenBytes()})
 	isLarge := writes.WrittenBytes() >= s.opts.BufferBytes/4
 	if !isLarge && !writes.Drops() {
 		if err := waitForWAL(); err != nil {

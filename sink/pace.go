@@ -16,7 +16,15 @@ const (
 	shortRest, longRest = 3 * time.Millisecond, 12 * time.Millisecond
 	// lateBatchBytes is the size from which a batch shows that its stream has had to wait.
 	lateBatchBytes = 512 << 10
+	// streamGap is the time without a batch after which no stream needs the cores or the disk.
+	streamGap = 250 * time.Millisecond
 )
+
+// batchNote says when a batch came, and how large it was.
+type batchNote struct {
+	at    time.Time
+	bytes int
+}
 
 // step is called between small parts of the work.
 func (p *pacer) step() {
@@ -39,10 +47,10 @@ func (s *Store) bufferRest() time.Duration {
 
 // compactionRest is the rest of a compaction.
 func (s *Store) compactionRest() time.Duration {
-	switch {
-	case !s.scheduler.mayRest():
+	switch last := s.lastBatch.Load(); {
+	case last == nil || time.Since(last.at) > streamGap || !s.scheduler.mayRest():
 		return 0
-	case s.lateBatch.Load() || s.ingesting.Load():
+	case last.bytes >= lateBatchBytes || s.ingesting.Load():
 		return longRest
 	}
 	return shortRest

@@ -48,7 +48,7 @@ type scheduler struct {
 	lastIngest [bulk + 1]atomic.Pointer[time.Time] // when table files last came, by their load
 	manual     atomic.Int32                        // calls of Store.Compact in progress, which lift the delay
 	running    atomic.Int32                        // compactions that hold a grant
-	sublevels  atomic.Int32                        // as of the last ingest
+	sublevels  atomic.Int32                        // as of the last ingest or flush
 	closing    atomic.Bool
 
 	wake, stop chan struct{}
@@ -104,7 +104,9 @@ func (s *scheduler) due() bool {
 	if db == nil || s.manual.Load() > 0 {
 		return true
 	}
-	return compactionDue(db.Metrics().Levels[:], s.load())
+	levels := db.Metrics().Levels[:]
+	s.sublevels.Store(levels[0].Sublevels)
+	return compactionDue(levels, s.load())
 }
 
 // compactionDue reports whether Pebble may run the compaction that it would pick.
@@ -171,9 +173,9 @@ func (s *scheduler) load() load {
 	return calm
 }
 
-// mayRest reports whether a live stream needs the cores more than compaction does.
+// mayRest reports whether compaction is in no hurry.
 func (s *scheduler) mayRest() bool {
-	return s.load() == busy && s.sublevels.Load() < hurrySublevels && s.manual.Load() == 0 && !s.closing.Load()
+	return s.load() != bulk && s.sublevels.Load() < hurrySublevels && s.manual.Load() == 0 && !s.closing.Load()
 }
 
 // grant is one compaction's pebble.CompactionGrantHandle.

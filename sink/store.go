@@ -62,8 +62,9 @@ type Store struct {
 	// writing is held from when a buffer is sealed until Pebble has it, and for any other write, so that those keep their order.
 	writing sync.Mutex
 	// These set the pace of background work. waiting counts those who wait for a write.
-	waiting              atomic.Int32
-	lateBatch, ingesting atomic.Bool
+	waiting   atomic.Int32
+	ingesting atomic.Bool
+	lastBatch atomic.Pointer[batchNote]
 
 	tables      *tableFiles
 	scheduler   *scheduler

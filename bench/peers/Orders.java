@@ -69,7 +69,7 @@ public class Orders {
     settings.put("consumer.session.timeout.ms", "6000"); // the next start waits for the closed members to expire
     ingest(settings, settings.getProperty(StreamsConfig.APPLICATION_ID_CONFIG), loaded, () -> {}).close();
     // The defaults of these favour latency.
-    for (String name : List.of("commit.interval.ms", "consumer.fetch.min.bytes", "consumer.fetch.max.wait.ms", "consumer.session.timeout.ms")) {
+    for (String name : List.of("commit.interval.ms", "consumer.fetch.min.bytes", "consumer.session.timeout.ms")) {
       settings.remove(name);
     }
     KafkaStreams streams = new KafkaStreams(topology(followed, at -> {}), settings, new ReportingClients());

@@ -19,27 +19,29 @@ import (
 type evidence struct {
 	// Place is the upstream's.
 	Place string `json:"place"`
-	// Agreed is the most rows that have been equal in a comparison where most were. It leaves out the Mended ones, which prove nothing.
+	// Agreed is the most rows that have been equal in a comparison where most were. It leaves out those that were Mended while most differed, which prove nothing.
 	Agreed int64 `json:"agreed"`
 	Mended int64 `json:"mended"`
-	// These are of the last comparison: the table's rows, whether most of them agreed, and whether most of the source's did.
-	Rows         int64 `json:"rows"`
-	Agrees       bool  `json:"agrees"`
-	SourceAgrees bool  `json:"source_agrees"`
+	// These are of the last comparison: the table's rows, whether most of them agreed, and whether it looked swollen.
+	Rows    int64 `json:"rows"`
+	Agrees  bool  `json:"agrees"`
+	Swollen bool  `json:"swollen"`
 }
 
 func (e evidence) with(o *Comparison, rows int64) evidence {
 	e.Rows = rows
 	e.Agrees = o.MostlyAgrees()
-	e.SourceAgrees = o.Agreeing() > o.Missing+o.Wrong
+	e.Swollen = !e.Agrees && o.Agreeing() > o.Missing+o.Wrong && o.Agreeing()*swelling >= o.Extra
 	if e.Agrees {
 		e.Agreed = max(e.Agreed, o.Agreeing()-e.Mended)
+	} else {
+		e.Mended += o.Mended
 	}
-	e.Mended += o.Mended
 	return e
 }
 
-// swelling is how many times larger than its source a table may have grown by truncates that the connector has skipped.
+// A table that has most of its source's rows and many more is swollen, as by a truncate that the connector has skipped. Its extra
+// rows do not speak against the upstream, up to swelling times as many as agree. A few seeded rows are too few for that.
 const swelling = 10
 
 // keep compares a table as planned, as far as that is safe.
@@ -124,7 +126,7 @@ func (t *trust) add(table uint32, rows int64, e evidence) {
 	if !isCurrent {
 		t.unheard = append(t.unheard, table)
 	}
-	if e.SourceAgrees && isCurrent {
+	if e.Swollen && isCurrent {
 		rows = max(min(rows, e.Agreed), rows/swelling)
 	}
 	t.agreed += e.Agreed
