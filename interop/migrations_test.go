@@ -31,9 +31,12 @@ func mustFollowMigrations(t *testing.T, o *origin) {
 		d.start(t)
 	}
 	// A daemon trusts its upstream once it has seen the copy agree, which in life is long before the first migration.
-	for _, tb := range e.tables {
-		helped.awaitLine(t, "compared", tb.name)
-	}
+	helped.process.await(t, "the first comparisons", func() error {
+		if compared := strings.Count(helped.discreetLog(t), "event=compared"); compared < len(e.tables) {
+			return fmt.Errorf("there have been %d", compared)
+		}
+		return nil
+	})
 
 	awaitConnectors := o.pacer(t, advised, plain)
 	migrations := 0
