@@ -72,12 +72,18 @@ func mustHave(t *testing.T, text string, parts ...string) {
 func TestEveryScenarioThatNeedsOnlyGo(t *testing.T) {
 	needsLinux(t)
 	opts, chosen := small(t, everyScenario)
-	// These need PostgreSQL, need root, and wait out two sessions.
-	chosen = slices.DeleteFunc(chosen, func(s scenario) bool { return slices.Contains([]string{"reads", "cold", "cluster/takeover"}, s.name) })
-	must(t, run(t.Context(), opts, chosen, io.Discard, io.Discard))
+	// These need PostgreSQL, need root, need enough work to be sampled, and wait out two sessions.
+	chosen = slices.DeleteFunc(chosen, func(s scenario) bool {
+		return slices.Contains([]string{"reads", "cold", "profile", "cluster/takeover"}, s.name)
+	})
+	var printed strings.Builder
+	must(t, run(t.Context(), opts, chosen, &printed, io.Discard))
 	page := read(t, opts.root, resultsPage)
 	for _, s := range chosen {
-		mustHave(t, page, "<!-- bench "+s.name+" -->\n`go run ./bench -scenario "+s.name+" -events 2000 -rounds 1`")
+		mustHave(t, printed.String(), "## "+s.name+"\n")
+		if slices.Contains(published, s.name) {
+			mustHave(t, page, "<!-- bench "+s.name+" -->\n`go run ./bench -scenario "+s.name+" -events 2000 -rounds 1`")
+		}
 	}
 	mustHave(t, read(t, opts.root, readme), "on 2,000 Debezium events", "| Plain Go and Pebble |")
 	for _, charted := range []string{"orders", "latency"} {
@@ -90,7 +96,7 @@ func TestEveryScenarioThatNeedsOnlyGo(t *testing.T) {
 
 func TestWrongTableFailsOnlyItsOwnResults(t *testing.T) {
 	needsLinux(t)
-	opts, chosen := small(t, "orders,large,rules")
+	opts, chosen := small(t, "orders,large,shapes")
 	deceived := contestant{name: baseline.name, ingest: func(ctx context.Context, t *trial) (result, error) {
 		other := *t.topic
 		other.table.sum++
@@ -105,7 +111,7 @@ func TestWrongTableFailsOnlyItsOwnResults(t *testing.T) {
 		t.Fatal("no error")
 	}
 	mustHave(t, err.Error(), "orders: baseline, round 1: wrong result", "large: no disk")
-	mustHave(t, read(t, opts.root, resultsPage), "| baseline | failed", "-scenario orders -events 2000", "-scenario rules -events 2000")
+	mustHave(t, read(t, opts.root, resultsPage), "| baseline | failed", "-scenario orders -events 2000", "-scenario shapes -events 2000")
 }
 
 func TestDigest(t *testing.T) {
@@ -208,6 +214,17 @@ func TestRatiosCompareRunsOfOneRound(t *testing.T) {
 	}
 }
 
+func TestAProfileIsSharedOutByItsFunctions(t *testing.T) {
+	got := sharesIn(`      flat  flat%   sum%        cum   cum%
+         0     0%     0%      5.07s 28.50%  example.com/pipeline/internal/decode.(*Decoder).Decode
+     0.04s  0.23%  0.23%      3.82s 21.00%  example.com/internal/format.(*Decoder).Decode
+         0     0%  0.23%      1.58s  9.00%  example.com/internal/source.(*kafkaReader).Read
+         0     0%  0.23%      0.61s  3.25%  example.com/kgo.(*brokerCxn).handleResps (inline)`)
+	if got[0] != 12.25 || got[1] != 28.5 || slices.Max(got[2:]) != 0 {
+		t.Errorf("got %v", got)
+	}
+}
+
 func TestQuantile(t *testing.T) {
 	var s sample
 	for i := range 200 {
@@ -218,11 +235,11 @@ func TestQuantile(t *testing.T) {
 	}
 }
 
-func TestEveryScenarioHasASectionThatIsReplacedWhole(t *testing.T) {
-	opts, chosen := small(t, everyScenario)
+func TestEveryPublishedScenarioHasASectionThatIsReplacedWhole(t *testing.T) {
+	opts, _ := small(t, strings.Join(published, ","))
 	fill := func(text string) string {
-		for _, s := range chosen {
-			must(t, replaceSection(filepath.Join(opts.root, resultsPage), s.name, text))
+		for _, name := range published {
+			must(t, replaceSection(filepath.Join(opts.root, resultsPage), name, text))
 		}
 		return read(t, opts.root, resultsPage)
 	}

@@ -71,7 +71,7 @@ func (t *trial) measureCold(ctx context.Context, feed *feed, api listeners, back
 	}
 	quiesce()
 	began := time.Now()
-	d, err := t.startFollower(ctx, feed, api)
+	d, err := t.startFollower(ctx, feed, api, t.profileFlags()...)
 	if err != nil {
 		return nil, err
 	}

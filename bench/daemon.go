@@ -85,17 +85,22 @@ func (t *trial) copyData(ctx context.Context, name string) (*trial, error) {
 	return copied, runCommand(exec.CommandContext(ctx, "cp", "-a", t.data(), copied.data()), nil)
 }
 
-// clone is copyData for ingestd. The copy listens, and also reads extraTopics.
+// clone is copyData and listen, for ingestd.
 func (t *trial) clone(ctx context.Context, name string, s setup, extraTopics ...string) (copied *trial, api listeners, err error) {
 	if copied, err = t.copyData(ctx, name); err != nil {
 		return nil, api, err
 	}
+	api, err = copied.listen(s, extraTopics...)
+	return copied, api, err
+}
+
+// listen writes a configuration that has an API, and also reads extraTopics.
+func (t *trial) listen(s setup, extraTopics ...string) (api listeners, err error) {
 	if api.http, err = servers.FreeAddress(); err != nil {
-		return nil, api, err
+		return api, err
 	}
 	if api.postgres, err = servers.FreeAddress(); err != nil {
-		return nil, api, err
+		return api, err
 	}
-	hcl := s.hcl(copied, extraTopics...) + fmt.Sprintf("api {\n  http = %q\n  postgres = %q\n  max_connections = 10000\n}\n", api.http, api.postgres)
-	return copied, api, copied.configure(hcl)
+	return api, t.configure(s.hcl(t, extraTopics...) + fmt.Sprintf("api {\n  http = %q\n  postgres = %q\n  max_connections = 10000\n}\n", api.http, api.postgres))
 }

@@ -38,11 +38,11 @@ func followWithIngestd(ctx context.Context, b *benchmark, events int, f *feed) (
 	if err != nil {
 		return nil, err
 	}
-	return t.startFollower(ctx, f, api)
+	return t.startFollower(ctx, f, api, t.profileFlags()...)
 }
 
-func (t *trial) startFollower(ctx context.Context, f *feed, api listeners) (*followingDaemon, error) {
-	d, err := t.startDaemon(ctx, t.profileFlags()...)
+func (t *trial) startFollower(ctx context.Context, f *feed, api listeners, flags ...string) (*followingDaemon, error) {
+	d, err := t.startDaemon(ctx, flags...)
 	if err != nil {
 		return nil, err
 	}

@@ -6,6 +6,7 @@ import (
 	"path/filepath"
 	"regexp"
 	"runtime"
+	"slices"
 	"strings"
 )
 
@@ -17,8 +18,14 @@ const (
 
 func chartFile(s scenario) string { return "docs/performance-" + s.name + ".svg" }
 
+// published names the scenarios that have a section on the results page. The others are only printed.
+var published = []string{"orders", "latency", "profile", "large", "cold", "restart", "reads", "sources", "shapes", "cluster/cost", "cluster/takeover"}
+
 // publish puts a scenario's results in the documentation under root.
 func publish(root string, s scenario, out *section) error {
+	if !slices.Contains(published, s.name) {
+		return nil
+	}
 	text := fmt.Sprintf("`go run ./bench -scenario %s -events %d -rounds %d` on %s.\n%s", s.name, s.events, s.rounds, machine(), out.markdown())
 	if out.chart != nil {
 		text += fmt.Sprintf("\n![%s](%s)\n", out.chart.title, filepath.Base(chartFile(s)))

@@ -8,7 +8,7 @@ import (
 	"github.com/ingestd/ingestd/internal/orders/orderstest"
 )
 
-// A scenario is one thing to measure. The results page has a section of its name.
+// A scenario is one thing to measure.
 type scenario struct {
 	// name may begin with that of a group, and a slash.
 	name string
@@ -84,6 +84,7 @@ var scenarios = []scenario{
 			product.following(followWithIngestd), streams.following(followWithStreams).firstRound(), postgres.following(followWithPostgres).firstRound(),
 		},
 	},
+	{name: "profile", events: 3 * million, rounds: 1, measure: profile},
 	{name: "restart", events: 30 * million, rounds: 3, measure: restart},
 	{name: "cold", events: 30 * million, rounds: 1, measure: cold},
 	{name: "reads", events: 3 * million, rounds: 3, measure: reads},
