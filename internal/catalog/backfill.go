@@ -51,8 +51,26 @@ func (t *Table) Backfilling() bool { return t.Join != nil && t.Join.Backfilling 
 
 // Maintained reports whether a join index is maintained as its sides change. One that is being backfilled
 // is maintained only once it is first in line, since it may depend on the backfills before it.
+// An index of whole rows does not count: no join uses one, and an event can put one in front at any moment.
 func (c *Catalog) Maintained(join *Table) bool {
-	return !join.Backfilling() || c.Backfills()[0].Table == join
+	if !join.Backfilling() {
+		return true
+	}
+	inLine := slices.DeleteFunc(c.Backfills(), func(f Backfill) bool { return f.Index != nil && f.Index.Hashed })
+	return inLine[0].Table == join
+}
+
+// CheckMaintained returns an error if the next catalog keeps a half-built join index, but would let it miss changes.
+func (c *Catalog) CheckMaintained(next *Catalog) error {
+	for _, join := range c.Tables {
+		if !join.Backfilling() || !c.Maintained(join) {
+			continue
+		}
+		if kept := next.TableByID(join.ID); kept != nil && !next.Maintained(kept) {
+			return fmt.Errorf("join index %q would miss changes while it waited for %s, which is a bug in ingestd", join.Name, next.Backfills()[0])
+		}
+	}
+	return nil
 }
 
 // Backfilled returns the change that ends a backfill. If failure is not nil, the index is dropped,

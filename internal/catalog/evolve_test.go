@@ -98,6 +98,16 @@ func TestBackfillsTakeTurns(t *testing.T) {
 		t.Error("only the first join index should follow its sides")
 	}
 
+	withRows := c.SetRowIndex(c.Table("b"), []int{0}).Next
+	expect(withRows, `[index "_rows" of table "b" join index "j" join index "k"]`)
+	if err := c.CheckMaintained(withRows); err != nil || !withRows.Maintained(withRows.Table("j")) || withRows.Maintained(withRows.Table("k")) {
+		t.Errorf("an index of whole rows has changed which join indexes follow their sides: %v", err)
+	}
+	withRows.Table("b").Indexes[0].Hashed = false
+	if c.CheckMaintained(withRows) == nil {
+		t.Error("no error for a half-built join index that another index has overtaken")
+	}
+
 	// j would miss changes while it waited for the index, so it starts again.
 	next := evolved(t, c, a, indexed(b), j, k)
 	expect(next, `[index "x" of table "b" join index "j" join index "k"]`)

@@ -144,6 +144,9 @@ func (tx *Tx) ChangeCatalog(change *catalog.Change) error {
 	if change.Next == was.catalog {
 		return nil
 	}
+	if err := was.catalog.CheckMaintained(change.Next); err != nil {
+		return err
+	}
 	next, err := newSchema(change.Next, tx.sizes)
 	if err != nil {
 		return err
