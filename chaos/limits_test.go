@@ -20,7 +20,7 @@ import (
 const defaultMemory = 512
 
 // expectWithinMemory allows a tenth more than the setting, for a collector that a busy machine has made late.
-func (d *liveDaemon) expectWithinMemory() {
+func (d *liveDaemon) expectWithinMemory(mib int) {
 	d.t.Helper()
 	if runtime.GOOS != "linux" {
 		d.t.Log("peak memory is known only on Linux")
@@ -33,8 +33,8 @@ func (d *liveDaemon) expectWithinMemory() {
 	_, err = fmt.Sscan(peak, &kib)
 	d.must(err)
 	d.t.Logf("the peak of resident memory was %d MiB", kib>>10)
-	if kib>>10 > defaultMemory+defaultMemory/10 {
-		d.t.Errorf("that is over the setting of %d MiB", defaultMemory)
+	if kib>>10 > mib+mib/10 {
+		d.t.Errorf("that is over the setting of %d MiB", mib)
 	}
 }
 
@@ -75,6 +75,13 @@ func repeated(n int, format string) string {
 		fmt.Fprintf(&all, format, i)
 	}
 	return all.String()
+}
+
+// noise returns text that hardly compresses.
+func noise(seed, length int) string {
+	random := make([]byte, length)
+	_, _ = rand.NewChaCha8([32]byte{byte(seed), byte(seed >> 8), byte(seed >> 16)}).Read(random)
+	return base64.StdEncoding.EncodeToString(random)[:length]
 }
 
 func TestPastALimitComesARefusal(t *testing.T) {
@@ -137,33 +144,30 @@ table "ten" {
 		}
 	}
 	wantExactly(n, "SELECT (SELECT count(*) FROM t) + (SELECT count(*) FROM deep) + (SELECT count(*) FROM wide) AS n", []struct{ N int }{{0}})
-	d.expectWithinMemory()
+	d.expectWithinMemory(defaultMemory)
 	d.stop()
 }
 
 func TestWithinTheLimitsMemoryHolds(t *testing.T) {
 	t.Parallel()
-	type count struct{ Count int }
 	t.Run("largest events", func(t *testing.T) {
 		n := newNode(t, fileSource, bulkyHCL(""))
-		noise := make([]byte, 12<<20-100)
-		_, _ = rand.NewChaCha8([32]byte{}).Read(noise)
-		text := base64.StdEncoding.EncodeToString(noise)
+		text := noise(0, 16<<20-200)
 		for i := range 16 {
 			n.appendTo("in", fmt.Sprintf(`{"id":"%d","v":"%s"}`+"\n", i%10, text))
 		}
 		d := n.follow()
 		d.awaitEvents(16)
-		wantExactly(n, fmt.Sprintf("SELECT count(*) FROM t WHERE length(v) = %d", len(text)), []count{{10}})
-		d.expectWithinMemory()
+		wantExactly(n, fmt.Sprintf("SELECT count(*) FROM t WHERE length(v) = %d", len(text)), []counted{{10}})
+		d.expectWithinMemory(defaultMemory)
 	})
 	t.Run("huge exponents", func(t *testing.T) {
 		n := newNode(t, fileSource, bulkyHCL(""))
 		n.appendTo("in", repeated(3000, `{"id":"%d","n":1e131000}`+"\n"))
 		d := n.follow()
 		d.awaitEvents(3000)
-		wantExactly(n, "SELECT count(*) FROM t", []count{{3000}})
-		d.expectWithinMemory()
+		wantExactly(n, "SELECT count(*) FROM t", []counted{{3000}})
+		d.expectWithinMemory(defaultMemory)
 	})
 	t.Run("concurrent queries", func(t *testing.T) {
 		n := newNode(t, fileSource, bulkyHCL(""))
@@ -176,18 +180,10 @@ func TestWithinTheLimitsMemoryHolds(t *testing.T) {
 			queries.Go(func() { refusals[i] = n.send("SELECT count(DISTINCT repeat('x', 100000) || id) FROM t") })
 		}
 		queries.Wait()
-		answered := 0
-		for _, refusal := range refusals {
-			if refusal == "" {
-				answered++
-			} else if !strings.Contains(refusal, "that they share") {
-				t.Error(refusal)
-			}
+		if refused := strings.Join(refusals, ""); refused != "" {
+			t.Error(refused)
 		}
-		if answered == 0 {
-			t.Error("every query was refused")
-		}
-		d.expectWithinMemory()
+		d.expectWithinMemory(defaultMemory)
 	})
 	t.Run("compressed batches", func(t *testing.T) {
 		b := brokertest.StartKafka(t, 1, "in")
@@ -210,11 +206,11 @@ func TestWithinTheLimitsMemoryHolds(t *testing.T) {
 			t.Errorf("the halt's error is %q", halt.Error)
 		}
 		d.awaitEvents(225)
-		d.expectWithinMemory()
+		d.expectWithinMemory(defaultMemory)
 		d.stop()
 
 		n.configure(`memory = "1GiB"`, b.SourceHCL("main"), bulkyHCL(""))
 		n.catchUp(0)
-		wantExactly(n, "SELECT count(*) FROM t", []count{{80}})
+		wantExactly(n, "SELECT count(*) FROM t", []counted{{80}})
 	})
 }

@@ -99,14 +99,18 @@ func (d *liveDaemon) awaitLine(event string, nth int) liveLine {
 	return d.logged(event)[nth-1]
 }
 
-// awaitEvents waits until the one pipeline has taken at least so many events.
+// awaitEvents waits until the pipelines together have taken at least so many events.
 func (d *liveDaemon) awaitEvents(events int) {
 	d.t.Helper()
 	d.await("the events to be applied", func() bool {
 		var status struct{ Pipelines []struct{ Events int } }
 		printed, _ := d.exec(0, "status", "--format", "json")
 		d.must(json.Unmarshal(printed, &status))
-		return status.Pipelines[0].Events >= events
+		taken := 0
+		for _, p := range status.Pipelines {
+			taken += p.Events
+		}
+		return taken >= events
 	})
 }
 

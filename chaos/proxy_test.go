@@ -17,6 +17,9 @@ type link struct {
 	lasts int
 }
 
+// relayBytes is the most that a proxy passes on at once.
+const relayBytes = 8 << 10
+
 // A proxy stands between the daemon and one broker.
 type proxy struct {
 	net.Listener
@@ -88,7 +91,7 @@ func (p *proxy) relay(to, from net.Conn) {
 		_ = from.Close()
 		_ = to.Close()
 	}()
-	buf := make([]byte, 8<<10)
+	buf := make([]byte, relayBytes)
 	passed := 0
 	for {
 		n, err := from.Read(buf)

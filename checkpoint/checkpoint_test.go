@@ -77,7 +77,8 @@ func (s *shard) commit(records int, c checkpoint.Commit) {
 }
 
 func withTable(version uint64, name string) checkpoint.Commit {
-	return checkpoint.Commit{Catalog: &catalog.Catalog{Version: version, Tables: []*catalog.Table{{ID: 1, Name: name}}}}
+	next := &catalog.Catalog{Version: version, Tables: []*catalog.Table{{ID: 1, Name: name}}}
+	return checkpoint.Commit{Catalog: checkpoint.ChangeOf(new(catalog.Catalog), next)}
 }
 
 func TestRecoveryReplaysWhatTheStoreLacksUnderTheCatalogOfItsTime(t *testing.T) {

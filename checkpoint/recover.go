@@ -35,7 +35,7 @@ func Recover(store *sink.Store, opts wal.Options, begin func(*overlay.Overlay) R
 	reader := store.Latest()
 	lsn, err := LSN(reader)
 	if err == nil {
-		found.Catalog, err = Catalog(reader, nil)
+		found.Catalog, err = Catalog(reader)
 	}
 	err = errors.Join(err, reader.Close())
 	if err != nil {
@@ -46,11 +46,14 @@ func Recover(store *sink.Store, opts wal.Options, begin func(*overlay.Overlay) R
 		return nil, found, err
 	}
 
-	r := &replay{store: store, begin: begin, found: found, tables: found.Catalog.TablesByID()}
+	r := &replay{store: store, begin: begin, found: found, tables: map[uint32]*catalog.Table{}}
 	r.found.LSN = log.LastLSN()
 	err = log.Read(lsn, r.record)
 	err = errors.Join(err, r.closeReader())
 	if err != nil {
+		if r.writes != nil {
+			r.writes.Release()
+		}
 		return nil, found, errors.Join(err, log.Close())
 	}
 	return log, r.found, nil
@@ -58,9 +61,10 @@ func Recover(store *sink.Store, opts wal.Options, begin func(*overlay.Overlay) R
 
 // replay applies the WAL's records to the store.
 type replay struct {
-	store  *sink.Store
-	begin  func(*overlay.Overlay) Redoer
-	found  Recovery
+	store *sink.Store
+	begin func(*overlay.Overlay) Redoer
+	found Recovery
+	// tables has those of the catalog that have been asked for.
 	tables map[uint32]*catalog.Table
 
 	// These hold the batches that have been replayed but not yet applied. reader
@@ -77,7 +81,7 @@ func (r *replay) record(lsn uint64, record wal.Record) error {
 		r.writes = overlay.New(r.reader, nil)
 		r.redoer = r.begin(r.writes)
 	}
-	switch table := r.tables[record.Table]; {
+	switch table := r.table(record.Table); {
 	case record.Type == wal.Commit:
 		return r.commit(lsn, record)
 	case table == nil && record.Type.Ops() > 0:
@@ -87,18 +91,27 @@ func (r *replay) record(lsn uint64, record wal.Record) error {
 	}
 }
 
+func (r *replay) table(id uint32) *catalog.Table {
+	t, known := r.tables[id]
+	if !known {
+		t = r.found.Catalog.TableOrShadow(id)
+		r.tables[id] = t
+	}
+	return t
+}
+
 func (r *replay) commit(lsn uint64, record wal.Record) error {
 	commit, err := DecodeCommit(record.New)
 	if err != nil {
 		return err
 	}
 	if commit.Catalog != nil {
-		r.found.Catalog = commit.Catalog
-		r.tables = commit.Catalog.TablesByID()
+		r.found.Catalog = commit.Catalog.ApplyTo(r.found.Catalog)
+		clear(r.tables)
 	}
 	commit.Write(r.writes, lsn)
 	r.found.Batches++
-	if lsn < r.found.LSN && r.writes.Bytes() < replayBytes {
+	if lsn < r.found.LSN && r.writes.Bytes() < replayBytes && !r.writes.Spilled() {
 		return nil
 	}
 	r.writes.Close()

@@ -18,7 +18,7 @@ import (
 // Commit is the state that commits with a batch's rows, and the content of its
 // commit record. It holds only what the batch changed.
 type Commit struct {
-	Catalog *catalog.Catalog `json:"catalog,omitempty"`
+	Catalog *CatalogChange `json:"catalog,omitempty"`
 	// Dropped are the keyspaces that the new catalog no longer has.
 	Dropped   []kv.Keyspace `json:"dropped,omitempty"`
 	Pipelines []Progress    `json:"pipelines,omitempty"`
@@ -166,6 +166,8 @@ const (
 	keyLSN            = 'l'
 	keyCatalog        = 'c'
 	keyCatalogVersion = 'v'
+	keyTable          = 'T'
+	keyAnnounced      = 'a'
 	keyRowID          = 'r'
 	keyProgress       = 'p'
 	keyTruncations    = 't'
@@ -192,7 +194,7 @@ type tableSize struct {
 
 // stored is what the state keyspace holds as JSON.
 type stored interface {
-	Commit | Progress | Offset | []Truncation | tableSize | catalog.Catalog
+	Commit | Progress | Offset | []Truncation | tableSize | catalogHeader | catalog.Table | catalog.Mirror
 }
 
 func encode[T stored](v *T) []byte {
@@ -220,14 +222,12 @@ func DecodeCommit(b []byte) (*Commit, error) { return decode[Commit](b) }
 // Write adds the commit and its LSN to the batch's writes, so that the
 // store takes them together with the rows.
 func (c *Commit) Write(writes *overlay.Overlay, lsn uint64) {
-	putNumber := func(kind byte, n uint64) { writes.Put(stateKey(kind), binary.BigEndian.AppendUint64(nil, n)) }
-	putNumber(keyLSN, lsn)
+	putNumber(writes, keyLSN, lsn)
 	if c.RowID != 0 {
-		putNumber(keyRowID, uint64(c.RowID))
+		putNumber(writes, keyRowID, uint64(c.RowID))
 	}
 	if c.Catalog != nil {
-		putNumber(keyCatalogVersion, c.Catalog.Version)
-		writes.Put(stateKey(keyCatalog), encode(c.Catalog))
+		c.Catalog.write(writes)
 	}
 	if c.Truncations != nil {
 		writes.Put(stateKey(keyTruncations), encode(c.Truncations))
@@ -252,6 +252,10 @@ func (c *Commit) Write(writes *overlay.Overlay, lsn uint64) {
 	}
 }
 
+func putNumber(writes *overlay.Overlay, kind byte, n uint64) {
+	writes.Put(stateKey(kind), binary.BigEndian.AppendUint64(nil, n))
+}
+
 func readNumber(r kv.Reader, kind byte) (uint64, error) {
 	b, err := r.Get(stateKey(kind))
 	if b == nil || err != nil {
@@ -267,25 +271,6 @@ func LSN(r kv.Reader) (uint64, error) { return readNumber(r, keyLSN) }
 func RowID(r kv.Reader) (int64, error) {
 	n, err := readNumber(r, keyRowID)
 	return int64(n), err
-}
-
-// Catalog returns the catalog that the reader's rows were written under. If known
-// is not nil and has the same version, it is returned without decoding anything.
-func Catalog(r kv.Reader, known *catalog.Catalog) (*catalog.Catalog, error) {
-	version, err := readNumber(r, keyCatalogVersion)
-	switch {
-	case err != nil:
-		return nil, err
-	case known != nil && known.Version == version:
-		return known, nil
-	case version == 0:
-		return new(catalog.Catalog), nil
-	}
-	b, err := r.Get(stateKey(keyCatalog))
-	if err != nil {
-		return nil, err
-	}
-	return decode[catalog.Catalog](b)
 }
 
 // Pipeline returns a pipeline's progress, and its offsets by topic and partition.
@@ -325,6 +310,19 @@ func Truncations(r kv.Reader) ([]Truncation, error) {
 	return *truncations, nil
 }
 
+// Size returns that of one table.
+func Size(r kv.Reader, table uint32) (change.Size, error) {
+	b, err := r.Get(stateKey(keySize, value.NewInt(int64(table))))
+	if b == nil || err != nil {
+		return change.Size{}, err
+	}
+	size, err := decode[tableSize](b)
+	if err != nil {
+		return change.Size{}, err
+	}
+	return size.Size, nil
+}
+
 // Sizes returns the tables' sizes by their identifiers.
 func Sizes(r kv.Reader) (map[uint32]change.Size, error) {
 	all, err := readAll[tableSize](r, stateKey(keySize))
@@ -336,13 +334,20 @@ func Sizes(r kv.Reader) (map[uint32]change.Size, error) {
 }
 
 func readAll[T stored](r kv.Reader, prefix []byte) (all []T, err error) {
+	each, err := readEach[T](r, prefix)
+	for _, v := range each {
+		all = append(all, *v)
+	}
+	return all, err
+}
+
+func readEach[T stored](r kv.Reader, prefix []byte) (all []*T, err error) {
 	err = r.Scan(kv.Prefix(prefix), func(_, b []byte) error {
 		v, err := decode[T](b)
-		if err != nil {
-			return err
+		if err == nil {
+			all = append(all, v)
 		}
-		all = append(all, *v)
-		return nil
+		return err
 	})
 	return all, err
 }

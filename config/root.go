@@ -5,6 +5,8 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/KimMachineGun/automemlimit/memlimit"
+
 	"github.com/hashicorp/go-hclog"
 	"github.com/hashicorp/hcl/v2"
 
@@ -16,6 +18,14 @@ const (
 	minMemory     = 128 << 20
 )
 
+// defaultMemoryWithin leaves a tenth of a container's limit to the kernel. The error says that there is no limit, or none can be read.
+func defaultMemoryWithin(limit uint64, err error) int64 {
+	if err != nil {
+		return defaultMemory
+	}
+	return int64(max(min(limit-limit/10, defaultMemory), minMemory))
+}
+
 // root decodes the top-level body. Blocks are decoded by type, each type after those that it can
 // refer to, so their order in the files does not matter.
 func (d *decoder) root(body hcl.Body, start hcl.Range) {
@@ -23,7 +33,7 @@ func (d *decoder) root(body hcl.Body, start hcl.Range) {
 		"source kind name", "table name", "pipeline name", "join_index name", "trigger name", "sink kind name")
 	b.require("data_dir")
 	d.config.DataDir = resolve(d.dir, b.text("data_dir"))
-	d.config.Memory = b.size("memory", defaultMemory)
+	d.config.Memory = b.size("memory", defaultMemoryWithin(memlimit.FromCgroup()))
 	if d.config.Memory < minMemory {
 		b.fail(b.at("memory"), "Too little memory", "ingestd needs at least %d MiB.", minMemory>>20)
 	}

@@ -20,7 +20,7 @@ func (t *Txn) Backfill(f catalog.Backfill, maxBytes int) (rows int64, done bool,
 	}
 	start := t.Bytes()
 	for i, stored := range chunk {
-		if i > 0 && t.Bytes()-start > maxBytes {
+		if i > 0 && (t.Bytes()-start > maxBytes || t.Spilled()) {
 			done = false
 			break
 		}

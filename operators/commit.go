@@ -24,7 +24,7 @@ func (t *Txn) commit(c *change.Row) {
 		g.Rows = 1
 	}
 	if g.Size != (change.Size{}) {
-		t.growing = append(t.growing, g)
+		t.grow(g)
 	}
 	if c.Old != nil {
 		r.Old = t.keyedPart(c.Table)
@@ -52,6 +52,9 @@ func (t *Txn) keyedPart(table *catalog.Table) value.Row {
 // Redo repeats the writes of a WAL record. It checks nothing, and runs no triggers or
 // joins, because their changes have records of their own.
 func (t *Txn) Redo(table *catalog.Table, r wal.Record) error {
+	if err := t.MakeRoom(); err != nil {
+		return err
+	}
 	switch r.Type {
 	case wal.Put:
 		t.writes.Put(r.Old, r.New)

@@ -41,15 +41,18 @@ func Derive(c plan.Context) (*Derived, error) {
 		}
 		return d.byTable[t.ID]
 	}
-	for _, t := range c.Catalog.Tables {
-		d.keys[t] = t.Keyed()
-		if c.Catalog.HasSink(t) {
+	for _, s := range c.Catalog.Sinks {
+		if t := c.Catalog.Table(s.Table); t != nil {
 			d.keys[t] = slices.Repeat([]bool{true}, len(t.Columns))
 			of(t).appendOnly = c.Catalog.AppendOnly(t)
 		}
-		for _, g := range c.Catalog.TriggersOf(t) {
+	}
+	for _, g := range c.Catalog.Triggers {
+		if t := c.Catalog.Table(g.Table); t != nil && !g.Disabled {
 			of(t).triggers = append(of(t).triggers, newTrigger(c, g))
 		}
+	}
+	for _, t := range c.Catalog.Tables {
 		if t.Join == nil || !c.Catalog.Maintained(t) {
 			continue
 		}
@@ -102,8 +105,11 @@ func (d *Derived) of(t *catalog.Table) *dependents {
 }
 
 func (d *Derived) keyed(t *catalog.Table) []bool {
-	if d == nil || d.keys[t] == nil {
+	if d == nil {
 		return t.Keyed()
+	}
+	if d.keys[t] == nil {
+		d.keys[t] = t.Keyed()
 	}
 	return d.keys[t]
 }

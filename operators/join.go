@@ -2,11 +2,11 @@ package operators
 
 import (
 	"bytes"
-	"cmp"
 
 	"github.com/ingestd/ingestd/internal/catalog"
 	"github.com/ingestd/ingestd/internal/change"
 	"github.com/ingestd/ingestd/internal/kv"
+	"github.com/ingestd/ingestd/internal/spill"
 	"github.com/ingestd/ingestd/internal/sql/exec"
 	"github.com/ingestd/ingestd/internal/sql/plan"
 	"github.com/ingestd/ingestd/internal/value"
@@ -20,16 +20,9 @@ type joinIndex struct {
 	*exec.Joiner
 	plan *plan.JoinIndex
 
-	// wanted lists those rows. A later entry for a key replaces an earlier one.
-	wanted []wantedRow
-	byKey  map[string]int
-	bytes  int
-}
-
-// wantedRow has no row for a key that must not exist.
-type wantedRow struct {
-	key []byte
-	row value.Row
+	// wanted has those rows by their keys, or nothing for a key that must not exist. A key's last entry counts.
+	wanted   spill.Sorter
+	key, row []byte
 }
 
 func (t *Txn) updateJoins(d *dependents, c *change.Row) error {
@@ -77,63 +70,59 @@ func (t *Txn) follow(j *joinIndex, side int, before, after value.Row, want exec.
 // reconcile makes the join index agree with what find says of its rows.
 func (t *Txn) reconcile(j *joinIndex, find func(want exec.JoinedRow) error) error {
 	j.Bind(t.env, t)
-	start := t.Bytes()
-	defer j.reset()
-	err := find(func(key []byte, row value.Row) error {
-		j.want(key, row)
-		return t.env.CheckMemory(j.bytes + t.Bytes() - start)
-	})
+	defer j.wanted.Close()
+	err := find(func(key []byte, row value.Row) error { return j.wanted.Add(t.env.Memory, key, row) })
 	// Deletes go first, so that a unique index never sees a row beside the one that it replaces.
 	for _, deletes := range [...]bool{true, false} {
-		for i := 0; i < len(j.wanted) && err == nil; i++ {
-			if w := j.wanted[i]; deletes == (w.row == nil) {
-				rowErr := t.makeRow(j.plan.Table, w)
-				memoryErr := t.env.CheckMemory(j.bytes + t.Bytes() - start)
-				err = cmp.Or(rowErr, memoryErr)
-			}
+		if err == nil {
+			err = t.makeRows(j, deletes)
 		}
 	}
 	return within("join index", j.plan.Table.Name, err)
 }
 
-func (j *joinIndex) want(key []byte, row value.Row) {
-	j.bytes += 128 + 2*len(key) + len(row)
-	if i, ok := j.byKey[string(key)]; ok {
-		j.wanted[i].row = bytes.Clone(row)
-		return
+// makeRows makes either the wanted deletes or the other wanted rows.
+func (t *Txn) makeRows(j *joinIndex, deletes bool) error {
+	j.key = j.key[:0]
+	makeLast := func() error {
+		switch {
+		case len(j.key) == 0 || deletes != (len(j.row) == 0):
+			return nil
+		case deletes:
+			return t.makeRow(j.plan.Table, j.key, nil)
+		}
+		return t.makeRow(j.plan.Table, j.key, j.row)
 	}
-	if j.byKey == nil {
-		j.byKey = map[string]int{}
+	err := j.wanted.Each(func(key, row []byte) error {
+		if !bytes.Equal(key, j.key) {
+			if err := makeLast(); err != nil {
+				return err
+			}
+			j.key = append(j.key[:0], key...)
+		}
+		j.row = append(j.row[:0], row...)
+		return nil
+	})
+	if err != nil {
+		return err
 	}
-	key = bytes.Clone(key)
-	j.byKey[value.View(key)] = len(j.wanted)
-	j.wanted = append(j.wanted, wantedRow{key, bytes.Clone(row)})
+	return makeLast()
 }
 
-// reset empties the wanted rows. Their memory is reused only after a small change.
-func (j *joinIndex) reset() {
-	if len(j.wanted) > 8 {
-		j.wanted, j.byKey = nil, nil
-	}
-	clear(j.byKey)
-	j.wanted = j.wanted[:0]
-	j.bytes = 0
-}
-
-func (t *Txn) makeRow(table *catalog.Table, w wantedRow) error {
-	stored, err := table.Get(t, w.key)
-	if err != nil || bytes.Equal(stored, w.row) {
+func (t *Txn) makeRow(table *catalog.Table, key []byte, row value.Row) error {
+	stored, err := table.Get(t, key)
+	if err != nil || bytes.Equal(stored, row) {
 		return err
 	}
 	if counts := t.env.Counts; counts != nil {
 		counts.Joined[table.Name]++
 	}
-	c := change.Row{Table: table, Old: stored, New: w.row}
+	c := change.Row{Table: table, Old: stored, New: row}
 	if stored != nil {
-		c.OldKey = w.key
+		c.OldKey = key
 	}
-	if w.row != nil {
-		c.NewKey = w.key
+	if row != nil {
+		c.NewKey = key
 	}
 	return t.Apply(&c)
 }

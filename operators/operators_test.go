@@ -157,7 +157,7 @@ func (s store) batch(t *testing.T, table *catalog.Table, changes string) (got ou
 	must(t, log.Read(0, func(_ uint64, r wal.Record) error {
 		if r.Type != wal.Commit {
 			logged = append(logged, fmt.Sprintf("%s %s>%s", r.Type, rowText(r.Old), rowText(r.New)))
-			return operators.Begin(redone, nil).Redo(table, r)
+			return operators.Begin(redone, new(wal.Batch)).Redo(table, r)
 		}
 		return nil
 	}))

@@ -1,20 +1,19 @@
 package operators
 
 import (
-	"bytes"
-	"cmp"
 	"errors"
 	"slices"
 
 	"github.com/ingestd/ingestd/internal/catalog"
 	"github.com/ingestd/ingestd/internal/change"
+	"github.com/ingestd/ingestd/internal/spill"
 	"github.com/ingestd/ingestd/internal/sql/exec"
 	"github.com/ingestd/ingestd/internal/sql/plan"
 	"github.com/ingestd/ingestd/internal/sqlerr"
 	"github.com/ingestd/ingestd/internal/value"
 )
 
-// The limits on what one statement sets off.
+// The limits on what one firing sets off.
 const (
 	maxDepth    = 16
 	maxCascaded = 1_000_000 // firings by other triggers
@@ -47,46 +46,86 @@ func newTrigger(c plan.Context, g catalog.Trigger) *trigger {
 	return t
 }
 
-// firing is a change that a trigger waits for.
-type firing struct {
+// firings are the changes of one statement, and so of one table, that its triggers wait for.
+type firings struct {
 	triggers []*trigger
-	after    string
-	old, new value.Row
+	// ops has those of the changes, each once.
+	ops []string
+	// changes has the field of each old row, and then the new row.
+	changes spill.List
+	record  []byte
 }
 
-func (f firing) bytes() int { return 96 + len(f.old) + len(f.new) }
+// firing is one of them.
+type firing struct{ old, new value.Row }
 
-func (t *Txn) queue(d *dependents, c *change.Row) {
-	op := change.Update
-	if c.Old == nil {
-		op = change.Insert
-	} else if c.New == nil {
-		op = change.Delete
+// after returns the change's operation, as a trigger names it.
+func (f firing) after() string {
+	switch {
+	case f.old == nil:
+		return change.Insert.String()
+	case f.new == nil:
+		return change.Delete.String()
 	}
-	if slices.ContainsFunc(d.triggers, func(g *trigger) bool { return g.After == op.String() }) {
-		f := firing{d.triggers, op.String(), bytes.Clone(c.Old), bytes.Clone(c.New)}
-		t.fired = append(t.fired, f)
-		t.firedBytes += f.bytes()
+	return change.Update.String()
+}
+
+func (t *Txn) queue(d *dependents, c *change.Row) error {
+	op := firing{c.Old, c.New}.after()
+	if !slices.ContainsFunc(d.triggers, func(g *trigger) bool { return g.After == op }) {
+		return nil
 	}
+	if t.fired == nil {
+		t.fired = t.newFirings()
+		t.fired.triggers = d.triggers
+	}
+	f := t.fired
+	if !slices.Contains(f.ops, op) {
+		f.ops = append(f.ops, op)
+	}
+	f.record = spill.AppendField(spill.AppendField(f.record[:0], c.Old), c.New)
+	return f.changes.Add(t.env.Memory, f.record)
+}
+
+func (t *Txn) newFirings() *firings {
+	last := len(t.spareFirings) - 1
+	if last < 0 {
+		return new(firings)
+	}
+	f := t.spareFirings[last]
+	t.spareFirings = t.spareFirings[:last]
+	return f
+}
+
+func (t *Txn) closeFirings(f *firings) {
+	f.changes.Close()
+	f.ops = f.ops[:0]
+	t.spareFirings = append(t.spareFirings, f)
 }
 
 // FireTriggers runs the triggers of the statement that has just ended, and all that they
 // set off. After an error the caller must roll back.
 func (t *Txn) FireTriggers() error {
-	if len(t.fired) == 0 {
+	if t.fired == nil {
 		return nil
 	}
-	c := cascade{Txn: t, startBytes: t.Bytes()}
+	c := cascade{Txn: t}
 	return c.fire(1)
 }
 
 // DiscardTriggers drops the triggers of the changes since the last FireTriggers.
-func (t *Txn) DiscardTriggers() { t.fired, t.firedBytes = nil, 0 }
+func (t *Txn) DiscardTriggers() {
+	if t.fired != nil {
+		t.closeFirings(t.fired)
+		t.fired = nil
+	}
+}
 
 // cascade is all the triggers that one statement sets off.
 type cascade struct {
 	*Txn
-	startBytes, cascaded int
+	// cascaded counts the firings that go back to the statement's present one.
+	cascaded int
 }
 
 // fire takes the triggers in the order of their names. Neighbours that are for
@@ -94,13 +133,12 @@ type cascade struct {
 func (c *cascade) fire(depth int) error {
 	changes := c.fired
 	c.fired = nil
-	triggers := slices.DeleteFunc(slices.Clone(changes[0].triggers), func(g *trigger) bool { // a statement changes one table
-		return !slices.ContainsFunc(changes, func(f firing) bool { return f.after == g.After })
-	})
+	defer c.closeFirings(changes)
+	triggers := slices.DeleteFunc(slices.Clone(changes.triggers), func(g *trigger) bool { return !slices.Contains(changes.ops, g.After) })
 	// Changes of several kinds must reach the triggers in their own order, as a
 	// REPLACE's delete before its insert, so no other trigger may part those for rows.
 	first := slices.IndexFunc(triggers, func(g *trigger) bool { return !g.PerStatement })
-	if first >= 0 && slices.ContainsFunc(changes, func(f firing) bool { return f.after != changes[0].after }) {
+	if first >= 0 && len(changes.ops) > 1 {
 		slices.SortStableFunc(triggers[first:], rowTriggersFirst)
 	}
 	for len(triggers) > 0 {
@@ -121,9 +159,6 @@ func (c *cascade) fire(depth int) error {
 		}
 		triggers = triggers[n:]
 	}
-	for _, f := range changes {
-		c.firedBytes -= f.bytes()
-	}
 	return nil
 }
 
@@ -137,18 +172,21 @@ func rowTriggersFirst(a, b *trigger) int {
 	return -1
 }
 
-func (c *cascade) eachRow(triggers []*trigger, changes []firing, depth int) error {
-	for _, f := range changes {
+func (c *cascade) eachRow(triggers []*trigger, changes *firings, depth int) error {
+	return changes.changes.Each(func(record []byte) error {
+		var f firing
+		f.old, record = spill.CutField(record)
+		f.new, _ = spill.CutField(record)
 		for _, g := range triggers {
-			if g.After != f.after {
+			if g.After != f.after() {
 				continue
 			}
 			if err := c.run(g, f, depth); err != nil {
 				return err
 			}
 		}
-	}
-	return nil
+		return nil
+	})
 }
 
 func (c *cascade) run(g *trigger, f firing, depth int) error {
@@ -167,7 +205,7 @@ func (c *cascade) run(g *trigger, f firing, depth int) error {
 		if _, err := action.Run(c.env, c.self, f.old, f.new); err != nil {
 			return within("trigger", g.Name, err)
 		}
-		if len(c.fired) > 0 {
+		if c.fired != nil {
 			if err := c.fire(depth + 1); err != nil {
 				return err
 			}
@@ -177,8 +215,9 @@ func (c *cascade) run(g *trigger, f firing, depth int) error {
 }
 
 func (c *cascade) admit(g *trigger, depth int) error {
-	if depth > 1 {
-		c.cascaded++
+	c.cascaded++
+	if depth == 1 {
+		c.cascaded = 0
 	}
 	switch {
 	case g.unplanned != nil:
@@ -186,11 +225,9 @@ func (c *cascade) admit(g *trigger, depth int) error {
 	case depth > maxDepth:
 		return sqlerr.New(sqlerr.TooComplex, "triggers have set each other off past the limit of %d levels in depth", maxDepth)
 	case c.cascaded > maxCascaded:
-		return sqlerr.New(sqlerr.LimitExceeded, "triggers have set each other off more than the limit of %d times for one statement", maxCascaded)
+		return sqlerr.New(sqlerr.LimitExceeded, "triggers have set each other off more than the limit of %d times for one row", maxCascaded)
 	}
-	canceled := c.env.Context.Err()
-	memoryErr := c.env.CheckMemory(c.Bytes() - c.startBytes)
-	return cmp.Or(canceled, memoryErr)
+	return c.env.Context.Err()
 }
 
 // within names the trigger or join index in which an SQL error arose. The error's

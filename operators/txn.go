@@ -1,6 +1,6 @@
 // Package operators applies row changes to a batch: the primary upsert changes
 // the row, the secondary upsert its index entries, and the commit operator adds its
-// WAL record. Join indexes and triggers follow in the same transaction. They do no I/O of their own.
+// WAL record. Join indexes and triggers follow in the same transaction. Their only I/O is to spill.
 package operators
 
 import (
@@ -10,6 +10,7 @@ import (
 	"github.com/ingestd/ingestd/internal/change"
 	"github.com/ingestd/ingestd/internal/kv"
 	"github.com/ingestd/ingestd/internal/overlay"
+	"github.com/ingestd/ingestd/internal/spill"
 	"github.com/ingestd/ingestd/internal/sql/exec"
 	"github.com/ingestd/ingestd/internal/value"
 	"github.com/ingestd/ingestd/wal"
@@ -24,16 +25,22 @@ type Txn struct {
 	writes  *overlay.Overlay
 	records *wal.Batch
 
+	// memory is where the writes spill, or nil.
+	memory *spill.Memory
+	// releasedRecords is the memory of the records at the last ReleaseSavepoints.
+	releasedRecords int
 	// grown is how the tables' sizes changed before ReleaseSavepoints, and growing how since.
-	grown   map[uint32]change.Size
-	growing []growth
+	// That has an entry for each table and open savepoint. The innermost one's begin at innermost.
+	grown     map[uint32]change.Size
+	growing   []growth
+	innermost int
 
 	derived *Derived
 	env     exec.Env
 	self    exec.Txn
-	// fired is the changes whose triggers have yet to run, and firedBytes their size.
-	fired      []firing
-	firedBytes int
+	// fired is the changes whose triggers have yet to run, or nil. spareFirings are empty ones to reuse.
+	fired        *firings
+	spareFirings []*firings
 	// keyed is Keyed of the table that was changed last.
 	keyed      []bool
 	keyedTable *catalog.Table
@@ -68,12 +75,39 @@ func (t *Txn) Bind(d *Derived, env exec.Env, self exec.Txn) { t.derived, t.env, 
 type Savepoint struct {
 	writes  overlay.Savepoint
 	records wal.Savepoint
-	growing int
+	// growing is where its entries of that list begin, and outer those of the savepoint around it.
+	growing, outer int
 }
 
-// Savepoint returns the present point, for RollbackTo.
+// Savepoint opens one at the present point, for RollbackTo.
 func (t *Txn) Savepoint() Savepoint {
-	return Savepoint{writes: t.writes.Savepoint(), records: t.records.Savepoint(), growing: len(t.growing)}
+	outer := t.innermost
+	t.innermost = len(t.growing)
+	return Savepoint{writes: t.writes.Savepoint(), records: t.records.Savepoint(), growing: t.innermost, outer: outer}
+}
+
+// EndSavepoint ends the innermost one. What has been done since becomes a part of the one around it.
+func (t *Txn) EndSavepoint(s *Savepoint) {
+	t.writes.EndSavepoint()
+	t.innermost = s.outer
+	if s.growing == s.outer {
+		return
+	}
+	own := t.growing[s.growing:]
+	t.growing = t.growing[:s.growing]
+	for _, g := range own {
+		t.grow(g)
+	}
+}
+
+func (t *Txn) grow(g growth) {
+	for i := len(t.growing) - 1; i >= t.innermost; i-- {
+		if known := &t.growing[i]; known.table == g.table {
+			known.Size = known.Plus(g.Size)
+			return
+		}
+	}
+	t.growing = append(t.growing, g)
 }
 
 // RollbackTo undoes every change since a savepoint, with its records, its count and its pending triggers.
@@ -81,6 +115,7 @@ func (t *Txn) RollbackTo(to Savepoint) {
 	t.writes.RollbackTo(to.writes)
 	t.records.RollbackTo(to.records)
 	t.growing = t.growing[:to.growing]
+	t.innermost = to.growing
 	t.DiscardTriggers()
 }
 
@@ -91,6 +126,8 @@ func (t *Txn) ReleaseSavepoints() {
 		t.grown[g.table] = t.grown[g.table].Plus(g.Size)
 	}
 	t.growing = t.growing[:0]
+	t.innermost = 0
+	t.releasedRecords = t.records.Bytes()
 }
 
 // Growth returns how each table's size changed up to the last ReleaseSavepoints.
@@ -100,11 +137,35 @@ func (t *Txn) Growth() map[uint32]change.Size { return t.grown }
 func (t *Txn) Records() int { return t.records.Len() }
 
 // Bytes returns the memory that the transaction holds.
-func (t *Txn) Bytes() int { return t.writes.Bytes() + t.records.Bytes() + t.firedBytes }
+func (t *Txn) Bytes() int { return t.writes.Bytes() + t.records.Bytes() }
+
+// Spilled reports whether some of its writes are on disk.
+func (t *Txn) Spilled() bool { return t.writes.Spilled() }
+
+// SpillWithin sets how much the transaction may grow between two calls of ReleaseSavepoints, before it moves to disk.
+func (t *Txn) SpillWithin(memory *spill.Memory) {
+	t.memory = memory
+	t.writes.SpillWithin(memory)
+}
+
+// MakeRoom spills the transaction if it has outgrown its memory. No scan may be open.
+func (t *Txn) MakeRoom() error {
+	if !t.writes.Outgrown(t.records.Bytes() - t.releasedRecords) {
+		return nil
+	}
+	if err := t.writes.Spill(); err != nil || t.records.Len() == 0 {
+		return err
+	}
+	t.releasedRecords = 0
+	return t.records.Spill(t.memory.Space)
+}
 
 // Apply passes a change through the operators, and queues its triggers for FireTriggers.
 // After an error the caller must roll back.
 func (t *Txn) Apply(c *change.Row) error {
+	if err := t.MakeRoom(); err != nil {
+		return err
+	}
 	t.split(c)
 	t.addTrailer(c)
 	if err := t.primaryUpsert(c); err != nil {
@@ -121,7 +182,9 @@ func (t *Txn) Apply(c *change.Row) error {
 	if c.Old != nil && d.appendOnly != nil {
 		return d.appendOnly
 	}
-	t.queue(d, c)
+	if err := t.queue(d, c); err != nil {
+		return err
+	}
 	return t.updateJoins(d, c)
 }
 

@@ -94,7 +94,7 @@ func (s *Shard) evolve(c *config.Config) error {
 	if err != nil {
 		return err
 	}
-	s.admission.SetMinDiskFree(c.MinDiskFree)
+	s.engine.SetMinDiskFree(c.MinDiskFree)
 	if abandoned == nil {
 		return nil
 	}

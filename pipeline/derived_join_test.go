@@ -10,7 +10,6 @@ import (
 	"strconv"
 	"strings"
 	"testing"
-	"time"
 
 	"github.com/ingestd/ingestd/config"
 	"github.com/ingestd/ingestd/internal/kv"
@@ -300,8 +299,7 @@ func (s scratchTxn) Prefetch(keys [][]byte, mostlyNew bool) error {
 func (r *derivedRig) reads(sql string) (reads int) {
 	r.t.Helper()
 	r.must(r.shard.engine.Read(func(v *commit.View) error {
-		planning, err := v.Planning()
-		r.must(err)
+		planning := v.Planning()
 		derived, err := operators.Derive(planning)
 		r.must(err)
 		writes := overlay.New(countingStore{v.Reader, &reads}, nil)
@@ -349,8 +347,8 @@ func TestTheCostOfAChangeDoesNotGrowWithTheJoinedTables(t *testing.T) {
 
 func TestAChangeThatAJoinIndexCannotTakeIsUndone(t *testing.T) {
 	r := newDerivedRig(t)
-	r.budget.Statement = 1 << 20
-	r.budget.Slice = time.Hour // with so little memory, no write could run beside the applier
+	r.budget.Unit = 256 << 10
+	r.budget.Work = 64 << 10
 	r.start()
 	r.configure(joinsHCL(nil) + `
 join_index "j" {
@@ -369,8 +367,12 @@ join_index "j" {
 	for n := 1; n < 4096; n += min(n, 256) {
 		r.query(fmt.Sprintf("INSERT INTO a SELECT id + %d, k FROM a WHERE id BETWEEN 0 AND 255", n))
 	}
-	if _, err := r.try("INSERT b (3, 2, 0, 6)"); sqlerr.CodeOf(err) != sqlerr.OutOfMemory {
-		t.Errorf("a match for 4,096 rows gave %v", err)
+	spilled := r.shard.engine.Temporary().Files()
+	if _, err := r.try("INSERT INTO b VALUES (3, 2, 0, 6), (4, 2, 0, 7)"); sqlerr.CodeOf(err) != sqlerr.UniqueViolation {
+		t.Errorf("a second match for 4,096 rows gave %v", err)
+	}
+	if r.shard.engine.Temporary().Files() == spilled {
+		t.Error("the first match did not spill")
 	}
 	r.expectRows("SELECT id FROM b", []string{"2"})
 	r.expectRows("SELECT count(*), count(v) FROM j", []string{"4097 1"})

@@ -1,6 +1,8 @@
 package pipeline
 
 import (
+	"slices"
+
 	"github.com/hashicorp/go-hclog"
 
 	"github.com/ingestd/ingestd/config"
@@ -13,15 +15,16 @@ func (s *Shard) logDrifts(was, now *catalog.Catalog) {
 	if was == nil {
 		was = new(catalog.Catalog)
 	}
-	whole, before, after := s.consumers.Config(), was.TablesByID(), now.TablesByID()
-	for _, t := range was.Tables {
+	were, are := mayDrift(was, now)
+	whole, before, after := s.consumers.Config(), were.TablesByID(), are.TablesByID()
+	for _, t := range were.Tables {
 		for _, d := range was.AllDrifts(t) {
 			if !hasDrift(now, after[t.ID], t, d) {
 				s.driftLog(was, t, d).Warn("a table no longer differs from its source, or a column is no longer withheld", "event", "drift_ended", "reason", d.Reason)
 			}
 		}
 	}
-	for _, t := range now.Tables {
+	for _, t := range are.Tables {
 		for _, d := range now.AllDrifts(t) {
 			if hasDrift(was, before[t.ID], t, d) || whole == nil { // which Ingest makes up for
 				continue
@@ -33,6 +36,16 @@ func (s *Shard) logDrifts(was, now *catalog.Catalog) {
 			s.driftLog(now, t, d).Warn(message, "event", "drifted", "reason", d.Reason, "remedy", remedyOf(whole, now, t, d))
 		}
 	}
+}
+
+// mayDrift returns the tables of two catalogs whose drifts can differ.
+func mayDrift(was, now *catalog.Catalog) (were, are *catalog.Catalog) {
+	if !slices.Equal(was.Drifts, now.Drifts) {
+		return was, now
+	}
+	were, are = new(catalog.Catalog), new(catalog.Catalog)
+	were.Tables, are.Tables = catalog.Differing(was.Tables, now.Tables)
+	return were, are
 }
 
 // hasDrift reports whether a table of a catalog, which may be nil, has a drift that another version of it has.

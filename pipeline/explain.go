@@ -4,7 +4,9 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/ingestd/ingestd/checkpoint"
 	"github.com/ingestd/ingestd/config"
+	"github.com/ingestd/ingestd/internal/change"
 	"github.com/ingestd/ingestd/internal/sql/plan"
 	"github.com/ingestd/ingestd/pipeline/internal/commit"
 	"github.com/ingestd/ingestd/pipeline/internal/route"
@@ -41,16 +43,16 @@ func (s *Shard) Explain(c *config.Config, pipeline string) ([]string, error) {
 // planningAfter returns what rules would be planned against under a configuration, once every backfill is done.
 func (s *Shard) planningAfter(c *config.Config) (planning plan.Context, err error) {
 	err = s.engine.Read(func(v *commit.View) error {
-		change, err := schema.Evolve(s.engine, c, v.Catalog, v)
+		evolved, err := schema.Evolve(s.engine, c, v.Catalog, v)
 		if err != nil {
 			return err
 		}
-		next := change.Next
+		next := evolved.Next
 		for next.Backfills() != nil {
 			next = next.Backfilled(next.Backfills()[0], nil).Next
 		}
-		planning, err = v.Planning()
-		planning.Catalog = next
+		sizes, err := checkpoint.Sizes(v)
+		planning = plan.Context{Catalog: next, Size: func(table uint32) change.Size { return sizes[table] }}
 		return err
 	})
 	return planning, err
@@ -61,7 +63,7 @@ func explainRule(planning plan.Context, p *config.Pipeline, table string) ([]str
 	if err != nil {
 		return nil, err
 	}
-	steps := plan.Explain(rule.Statement, nil)
+	steps := plan.Explain(rule.Statement, nil, planning.Size)
 	if p.OrderGiven && p.OrderBy != config.ByArrival {
 		steps = slices.Insert(steps, 0, fmt.Sprintf("0. Skip the event if it is a repeat, or if its key has had a later one, by %s.", p.OrderBy))
 	}

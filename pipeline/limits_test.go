@@ -8,7 +8,6 @@ import (
 
 	"github.com/cockroachdb/pebble/v2/vfs"
 
-	"github.com/ingestd/ingestd/internal/sqlerr"
 	"github.com/ingestd/ingestd/internal/value"
 )
 
@@ -69,26 +68,36 @@ func (m *meanwhile) Row([]value.Value) error {
 
 func TestQueriesAndTransactionsShareOnePool(t *testing.T) {
 	r := newRig(t)
-	r.budget.Statement = 4 << 20
+	r.budget.Queries = 6 << 20
+	r.budget.Query = 6 << 20
 	r.restart()
 	r.writeFile("n.jsonl", numbered(0, 1000, "1"))
 	r.level(fmt.Sprintf(numbers, ""))
-	const large = "SELECT repeat('x', 2500) || id AS s FROM n ORDER BY -id"
+	r.restart() // which ends the backlog's claim on the memory
+	const large = "SELECT repeat('x', 3500) || id AS s FROM n ORDER BY -id"
+	spills := func() bool {
+		before := r.shard.engine.Temporary().Files()
+		if rows := r.query(large); len(rows) != 1000 {
+			t.Errorf("the query gave %d rows", len(rows))
+		}
+		return r.shard.engine.Temporary().Files() > before
+	}
 	expectCrowded := func() {
 		t.Helper()
-		if err := r.shard.Exec(t.Context(), r.parse(large), new(printedRows)); sqlerr.CodeOf(err) != sqlerr.OutOfMemory || !strings.Contains(err.Error(), "share") {
-			t.Errorf("a large query beside another's memory gave %v", err)
+		if !spills() {
+			t.Error("a large query did not spill beside another's memory")
 		}
-		r.expectRows("SELECT count(DISTINCT id) FROM n", []string{"1000"})
 	}
 	r.must(r.shard.Exec(t.Context(), r.parse(large), &meanwhile{call: expectCrowded}))
 
 	open, err := r.shard.Begin(t.Context(), false)
 	r.must(err)
-	r.must(open.Run(t.Context(), r.prepare("UPDATE n SET v = 1e2000 WHERE id < 500"), nil, new(printedRows)))
+	r.must(open.Run(t.Context(), r.prepare("UPDATE n SET v = 1e2000"), nil, new(printedRows)))
 	expectCrowded()
 	r.must(open.Close())
-	r.query(large)
+	if spills() {
+		t.Error("a query spilled although it had the pool to itself")
+	}
 }
 
 // meteredFS reports the free space that it is told to.
@@ -108,7 +117,7 @@ func (fs *meteredFS) setFree(t *testing.T, bytes uint64) {
 
 func (fs *meteredFS) GetDiskUsage(string) (vfs.DiskUsage, error) {
 	fs.checks.Add(1)
-	return vfs.DiskUsage{AvailBytes: fs.free.Load(), TotalBytes: 1 << 10}, nil
+	return vfs.DiskUsage{AvailBytes: fs.free.Load(), TotalBytes: 16 << 20}, nil
 }
 
 func TestLowDiskPausesIngestionAndBackfills(t *testing.T) {

@@ -418,6 +418,8 @@ func randomBudget(rng *rand.Rand, smallBatches bool) budget.Budget {
 	b.Buffer = oneOf(rng, 0, pages.Size+rng.IntN(8<<10), b.Buffer)
 	b.Segment = oneOf(rng, 1, 8<<10, b.Segment)
 	b.Replay = oneOf(rng, 4<<10, 32<<10, b.Replay)
+	b.Unit = oneOf(rng, 1, 2*pages.Size+rng.IntN(4<<10), b.Unit, b.Unit)
+	b.Work = oneOf(rng, 1, b.Work)
 	return b
 }
 

@@ -19,7 +19,7 @@ import (
 // ahead of the WAL. A large batch's files are written while waitForWAL runs.
 func (s *Store) Apply(writes *overlay.Overlay, waitForWAL func() error) error {
 	s.lastBatch.Store(&batchNote{time.Now(), writes.WrittenBytes()})
-	isLarge := writes.WrittenBytes() >= s.opts.BufferBytes/4
+	isLarge := writes.WrittenBytes() >= s.opts.BufferBytes/4 || writes.Spilled()
 	if !isLarge && !writes.Drops() {
 		if err := waitForWAL(); err != nil {
 			return err
@@ -41,7 +41,7 @@ func (s *Store) Apply(writes *overlay.Overlay, waitForWAL func() error) error {
 // write gives Pebble a batch: through the memtable, or if it is large as table files.
 func (s *Store) write(writes *overlay.Overlay, waitForWAL func() error, under load) error {
 	runs := writes.Runs()
-	if writes.WrittenBytes() >= s.opts.IngestBytes && !writes.Drops() {
+	if writes.WrittenBytes() >= s.opts.IngestBytes || writes.Spilled() {
 		return s.ingest(runs, waitForWAL, under)
 	}
 	batch := s.db.NewBatch()
@@ -118,8 +118,8 @@ func (s *Store) ingest(runs []overlay.Run, waitForWAL func() error, under load) 
 	defer s.scheduler.UpdateGetAllowedWithoutPermission()
 	return s.unlessFailed(func() error {
 		s.ingested++
-		for s.scheduler.countSublevels() >= maxSublevels && s.ingested > unthrottledIngests {
-			<-s.compacted
+		if s.ingested > unthrottledIngests {
+			s.awaitCompaction()
 		}
 		defer s.tables.stale.Store(true)
 		return s.db.Ingest(context.Background(), paths)

@@ -4,7 +4,7 @@ import (
 	"fmt"
 )
 
-// fail records the store's first failure. Pebble would retry a background error forever.
+// fail records the store's first failure.
 func (s *Store) fail(err error) {
 	s.failOnce.Do(func() {
 		s.failure = fmt.Errorf("the store in %s failed: %w", s.opts.Dir, err)

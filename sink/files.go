@@ -42,7 +42,12 @@ func (fs pebbleFS) Create(name string, category vfs.DiskWriteCategory) (vfs.File
 		return nil, err
 	}
 	f, err := fs.FS.Create(name, category)
-	if err == nil && strings.HasSuffix(name, ".sst") {
+	switch {
+	case category == compactionCategory && err != nil:
+		return nil, asNoRoom(err)
+	case category == compactionCategory:
+		return newBufferedFile(compactionFile{f, fs.store}), nil
+	case err == nil && strings.HasSuffix(name, ".sst"):
 		return newBufferedFile(f), nil
 	}
 	if !fs.isMetadata(name) {

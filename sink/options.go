@@ -2,6 +2,7 @@ package sink
 
 import (
 	"fmt"
+	"math"
 
 	"github.com/cockroachdb/pebble/v2"
 	"github.com/cockroachdb/pebble/v2/bloom"
@@ -42,12 +43,12 @@ func (s *Store) pebbleOptions() *pebble.Options {
 		MemTableSize:                uint64(min(s.opts.CacheBytes/8, 64<<20)),
 		MemTableStopWritesThreshold: 3,
 		L0CompactionThreshold:       2 * fewSublevels,
-		L0StopWritesThreshold:       2 * maxSublevels,
+		L0StopWritesThreshold:       math.MaxInt32, // awaitCompaction does that, but not when a full disk would make it last
 		LBaseMaxBytes:               1 << 30,
 		BlockPropertyCollectors:     []func() pebble.BlockPropertyCollector{func() pebble.BlockPropertyCollector { return new(collector) }},
 		Logger:                      pebbleLog{s},
 		EventListener: &pebble.EventListener{
-			BackgroundError: s.fail,
+			BackgroundError: s.backgroundError,
 			DataCorruption:  func(info pebble.DataCorruptionInfo) { s.fail(fmt.Errorf("%s is damaged: %w", info.Path, info.Details)) },
 			TableDeleted:    s.tables.forget,
 			CompactionEnd: func(pebble.CompactionInfo) {

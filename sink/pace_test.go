@@ -18,8 +18,8 @@ func TestCompactionRestsOnlyForALiveStreamThatItCanKeepUpWith(t *testing.T) {
 		{"when idle", func() {}, 0},
 		{"beside a stream", func() { s.lastBatch.Store(&batchNote{*lasting, 1}) }, shortRest},
 		{"beside a stream that is late", func() { s.lastBatch.Store(&batchNote{*lasting, lateBatchBytes}) }, longRest},
-		{"far behind", func() { s.scheduler.sublevels.Store(hurrySublevels) }, 0},
-		{"no longer far behind", func() { s.scheduler.sublevels.Store(hurrySublevels - 1) }, longRest},
+		{"far behind", func() { s.scheduler.shape.Store(&shape{sublevels: hurrySublevels}) }, 0},
+		{"no longer far behind", func() { s.scheduler.shape.Store(&shape{sublevels: hurrySublevels - 1}) }, longRest},
 		{"in a bulk load", func() { s.scheduler.lastIngest[bulk].Store(lasting) }, 0},
 	} {
 		step.change()

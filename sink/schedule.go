@@ -43,20 +43,32 @@ type scheduler struct {
 	db pebble.DBForCompaction
 	// rest is that of each compaction's pacer.
 	rest func() time.Duration
+	// hasRoom is Options.HasRoom, and gaveUpAt when a compaction last ran out of that.
+	hasRoom  func(bytes int64) bool
+	gaveUpAt atomic.Pointer[time.Time]
 	// opened is nil until the store is open.
 	opened     atomic.Pointer[pebble.DB]
 	lastIngest [bulk + 1]atomic.Pointer[time.Time] // when table files last came, by their load
 	manual     atomic.Int32                        // calls of Store.Compact in progress, which lift the delay
 	running    atomic.Int32                        // compactions that hold a grant
-	sublevels  atomic.Int32                        // as of the last ingest or flush
+	shape      atomic.Pointer[shape]
 	closing    atomic.Bool
 
 	wake, stop chan struct{}
 	granting   sync.WaitGroup
 }
 
-func newScheduler(rest func() time.Duration) *scheduler {
-	s := &scheduler{rest: rest, wake: make(chan struct{}, 1), stop: make(chan struct{})}
+// shape is the size of the store, as of its last change.
+type shape struct {
+	levels                   []pebble.LevelMetrics
+	sublevels                int32
+	bytes, largestCompaction int64
+}
+
+func newScheduler(rest func() time.Duration, hasRoom func(int64) bool) *scheduler {
+	s := &scheduler{rest: rest, hasRoom: hasRoom, wake: make(chan struct{}, 1), stop: make(chan struct{})}
+	s.shape.Store(new(shape))
+	s.gaveUpAt.Store(new(time.Time))
 	s.lastIngest[bulk].Store(new(time.Time))
 	s.lastIngest[busy].Store(new(time.Time))
 	return s
@@ -100,22 +112,23 @@ func (s *scheduler) grantDue() bool {
 }
 
 func (s *scheduler) due() bool {
-	db := s.opened.Load()
-	if db == nil || s.manual.Load() > 0 {
-		return true
+	if s.opened.Load() == nil {
+		return false
 	}
-	levels := db.Metrics().Levels[:]
-	s.sublevels.Store(levels[0].Sublevels)
-	return compactionDue(levels, s.load())
+	now := s.measure()
+	return s.manual.Load() > 0 || compactionDue(now.levels, s.load()) && s.hasRoomFor(now)
+}
+
+// retryAfter is the wait after a compaction has run out of room that the disk seemed to have.
+const retryAfter = 10 * time.Second
+
+func (s *scheduler) hasRoomFor(now *shape) bool {
+	return time.Since(*s.gaveUpAt.Load()) >= retryAfter && s.hasRoom(now.largestCompaction)
 }
 
 // compactionDue reports whether Pebble may run the compaction that it would pick.
 func compactionDue(levels []pebble.LevelMetrics, under load) bool {
 	l0 := &levels[0]
-	var baseBytes int64
-	if i := slices.IndexFunc(levels[1:], func(l pebble.LevelMetrics) bool { return l.TablesSize > 0 }); i >= 0 {
-		baseBytes = levels[1+i].TablesSize
-	}
 	overfull := func(times float64) bool {
 		return slices.ContainsFunc(levels[1:len(levels)-1], func(l pebble.LevelMetrics) bool { return l.FillFactor >= times })
 	}
@@ -125,7 +138,7 @@ func compactionDue(levels []pebble.LevelMetrics, under load) bool {
 	if under == busy && l0.Sublevels < busySublevels {
 		return overfull(1)
 	}
-	return l0.Sublevels < fewSublevels || l0.Sublevels >= calmSublevels || l0.TablesSize*maxRewriteRatio >= baseBytes || overfull(1)
+	return l0.Sublevels < fewSublevels || l0.Sublevels >= calmSublevels || l0.TablesSize*maxRewriteRatio >= baseBytes(levels) || overfull(1)
 }
 
 // acquire takes one of the slots for concurrent compactions, if there is a free one.
@@ -156,11 +169,12 @@ func (s *scheduler) UpdateGetAllowedWithoutPermission() {
 	}
 }
 
-// countSublevels returns those of L0, and notes them for mayRest.
-func (s *scheduler) countSublevels() int32 {
-	n := s.opened.Load().Metrics().Levels[0].Sublevels
-	s.sublevels.Store(n)
-	return n
+// measure brings shape up to date, and returns it.
+func (s *scheduler) measure() *shape {
+	levels := s.opened.Load().Metrics().Levels[:]
+	now := &shape{levels: levels, sublevels: levels[0].Sublevels, bytes: totalBytes(levels), largestCompaction: largestCompaction(levels)}
+	s.shape.Store(now)
+	return now
 }
 
 func (s *scheduler) load() load {
@@ -175,7 +189,7 @@ func (s *scheduler) load() load {
 
 // mayRest reports whether compaction is in no hurry.
 func (s *scheduler) mayRest() bool {
-	return s.load() != bulk && s.sublevels.Load() < hurrySublevels && s.manual.Load() == 0 && !s.closing.Load()
+	return s.load() != bulk && s.shape.Load().sublevels < hurrySublevels && s.manual.Load() == 0 && !s.closing.Load()
 }
 
 // grant is one compaction's pebble.CompactionGrantHandle.

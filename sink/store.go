@@ -11,8 +11,6 @@
 package sink
 
 import (
-	"bytes"
-	"context"
 	"errors"
 	"fmt"
 	"slices"
@@ -49,7 +47,9 @@ type Options struct {
 	// manifest only up to the damage, and would remove the later tables as obsolete before
 	// recovery from the WAL could detect the loss.
 	DeferRemovals bool
-	Log           hclog.Logger
+	// HasRoom, unless nil, reports whether compaction may write so many more bytes.
+	HasRoom func(bytes int64) bool
+	Log     hclog.Logger
 }
 
 // Store is an open store. One goroutine applies batches to it, while any may read and flush it.
@@ -92,7 +92,7 @@ func Open(opts Options) (*Store, error) {
 		compacted: make(chan struct{}, 1),
 		failed:    make(chan struct{}),
 	}
-	s.scheduler = newScheduler(s.compactionRest)
+	s.scheduler = newScheduler(s.compactionRest, s.hasRoom)
 	s.tables = newTableFiles(s)
 	s.pebble = s.pebbleOptions()
 	if err := durable.MkdirAll(opts.FS, opts.Dir); err != nil {
@@ -127,6 +127,8 @@ func Open(opts Options) (*Store, error) {
 	}
 	s.tables.start()
 	s.scheduler.opened.Store(s.db)
+	s.scheduler.measure()
+	s.scheduler.UpdateGetAllowedWithoutPermission()
 	s.spare.cache = s.pebble.Cache
 	s.spare.bytes = opts.SpareBytes
 	return s, nil
@@ -166,17 +168,6 @@ func (s *Store) flushMemtable() error {
 	return s.unlessFailed(s.db.Flush)
 }
 
-// Compact rewrites the whole store without what has been deleted or replaced.
-func (s *Store) Compact(ctx context.Context) error {
-	if err := s.drain(); err != nil {
-		return err
-	}
-	s.scheduler.manual.Add(1)
-	defer s.scheduler.manual.Add(-1)
-	// No key starts with five such bytes, since a keyspace's number has 32 bits.
-	return s.unlessFailed(func() error { return s.db.Compact(ctx, []byte{0}, bytes.Repeat([]byte{0xff}, 5), true) })
-}
-
 // Freeze calls use with the directory of a Pebble checkpoint that holds every batch
 // applied so far. It consists of hard links where possible, and is removed afterwards.
 func (s *Store) Freeze(use func(dir string) error) (err error) {
@@ -195,17 +186,6 @@ func (s *Store) Freeze(use func(dir string) error) (err error) {
 // DiskUsage estimates the bytes that a keyspace takes in table files.
 func (s *Store) DiskUsage(keyspace kv.Keyspace) (uint64, error) {
 	return s.db.EstimateDiskUsage(keyspaceBounds(keyspace))
-}
-
-// Bytes returns what the table files take, or zero if the store has failed.
-func (s *Store) Bytes() int64 {
-	var size atomic.Int64
-	// Metrics waits for any write to the manifest, and one that has failed never ends.
-	_ = s.unlessFailed(func() error {
-		size.Store(s.db.Metrics().Total().TablesSize)
-		return nil
-	})
-	return size.Load()
 }
 
 func keyspaceBounds(keyspace kv.Keyspace) (start, end []byte) {

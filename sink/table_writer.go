@@ -40,11 +40,23 @@ const largeValue = 2 << 20
 
 func (w *tableWriter) write(runs []overlay.Run) error {
 	for _, run := range runs {
-		if err := run.Each(w.add); err != nil {
+		if err := w.addRun(run); err != nil {
 			return errors.Join(err, w.finish())
 		}
 	}
 	return w.finish()
+}
+
+func (w *tableWriter) addRun(run overlay.Run) error {
+	if !run.Dropped() {
+		return run.Each(w.add)
+	}
+	if w.table == nil {
+		if err := w.start(); err != nil {
+			return err
+		}
+	}
+	return w.table.DeleteRange(keyspaceBounds(run.Keyspace))
 }
 
 func (w *tableWriter) add(key, value []byte) error {

@@ -10,7 +10,8 @@ import (
 // operation counter. The zero Batch is empty.
 type Batch struct {
 	// frames has one page for each frame, with room for its header in front.
-	frames pages.Arena
+	frames  pages.Arena
+	spilled spilledFrames
 	counts
 }
 
@@ -50,9 +51,12 @@ func (b *Batch) Add(r Record) {
 
 // Savepoint returns the current point, for RollbackTo.
 func (b *Batch) Savepoint() Savepoint {
-	at := Savepoint{counts: b.counts, frames: len(b.frames.Pages)}
-	if at.frames > 0 {
-		at.lastLen = len(b.frames.Pages[at.frames-1])
+	inMemory, spilled := b.frames.Pages, b.spilled.frames
+	at := Savepoint{counts: b.counts, frames: len(spilled) + len(inMemory)}
+	if len(inMemory) > 0 {
+		at.lastLen = len(inMemory[len(inMemory)-1])
+	} else if len(spilled) > 0 {
+		at.lastLen = spilled[len(spilled)-1].length
 	}
 	return at
 }
@@ -61,9 +65,12 @@ func (b *Batch) Savepoint() Savepoint {
 // operation counter. Later savepoints become invalid.
 func (b *Batch) RollbackTo(to Savepoint) {
 	b.counts = to.counts
-	b.frames.Truncate(to.frames)
-	if last := to.frames - 1; last >= 0 {
-		b.frames.Pages[last] = b.frames.Pages[last][:to.lastLen]
+	inMemory := to.frames - len(b.spilled.frames)
+	b.frames.Truncate(max(inMemory, 0))
+	if inMemory > 0 {
+		b.frames.Pages[inMemory-1] = b.frames.Pages[inMemory-1][:to.lastLen]
+	} else {
+		b.spilled.truncate(to.frames, to.lastLen)
 	}
 }
 
@@ -71,7 +78,7 @@ func (b *Batch) RollbackTo(to Savepoint) {
 func (b *Batch) Bytes() int { return b.frames.Bytes() }
 
 // EncodedBytes returns the bytes that the batch takes in the WAL.
-func (b *Batch) EncodedBytes() int { return b.frames.Used() }
+func (b *Batch) EncodedBytes() int { return b.frames.Used() + b.spilled.bytes }
 
 // Len returns the number of records.
 func (b *Batch) Len() int {
@@ -81,6 +88,9 @@ func (b *Batch) Len() int {
 	}
 	return total
 }
+
+// Deletes reports whether a record is a delete.
+func (b *Batch) Deletes() bool { return b.records[Delete] > 0 }
 
 // settle subtracts the operations of the records, which have reached the disk.
 // If the counter is not zero then, the WAL and the batch's writes disagree, and

@@ -38,8 +38,10 @@ type Options struct {
 	// SegmentBytes is the size past which the next batch starts a new segment.
 	// Larger segments mean fewer directory syncs and a coarser Trim.
 	SegmentBytes int64
-	// KeptRecords is how many of the newest records Trim always leaves. Zero means 1,000.
+	// KeptRecords is how many of the newest records Trim leaves. Zero means 1,000.
 	KeptRecords int
+	// KeptBytes, unless zero, is the size of the WAL past which Trim takes those too.
+	KeptBytes int64
 	// Random salts the segments. Only Open and Append use it.
 	Random rand.Source
 }
@@ -121,14 +123,33 @@ func (l *Log) Append(b *Batch) error {
 		return fmt.Errorf("writing the WAL in %s: %w", l.opts.Dir, cmp.Or(errors.Unwrap(l.failed), l.failed))
 	}
 	b.settle()
-	b.frames.Truncate(0)
+	b.Release()
 
 	l.mu.Lock()
-	defer l.mu.Unlock()
 	l.lastLSN++
 	l.records += uint64(b.Len())
 	l.segments[len(l.segments)-1].bytes = l.size
+	l.mu.Unlock()
+	if l.isPastKept(l.size) { // Trim cannot remove the active segment
+		l.failed = l.startSegment() // which the next Append reports, as this batch is durable
+	}
 	return nil
+}
+
+func (l *Log) isPastKept(bytes int64) bool { return l.opts.KeptBytes > 0 && bytes > l.opts.KeptBytes }
+
+// Bytes returns the size of the WAL.
+func (l *Log) Bytes() int64 {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.bytes()
+}
+
+func (l *Log) bytes() (total int64) {
+	for i := range l.segments {
+		total += l.segments[i].bytes
+	}
+	return total
 }
 
 func (l *Log) writeBatch(b *Batch) error {
@@ -138,35 +159,40 @@ func (l *Log) writeBatch(b *Batch) error {
 			return err
 		}
 	}
-	if err := l.writeAndSync(b.frames.Pages, frame{kind: frameLast, records: uint64(b.Len())}); err != nil {
+	err := b.eachFrame(func(bytes []byte, last bool) error {
+		if last {
+			return l.writeLastFrame(bytes, frame{kind: frameLast, records: uint64(b.Len())})
+		}
+		return l.writeFrame(bytes, frame{kind: framePart})
+	})
+	if err != nil {
 		return err
 	}
 	return l.writeWitness(l.lastLSN + 1)
 }
 
-// writeAndSync writes the frames of the next LSN to the active segment. Each has
-// room for its header in front; last gives the header of the final one.
-func (l *Log) writeAndSync(frames [][]byte, last frame) error {
+// writeFrame writes a frame of the next LSN to the active segment. b has room for the header in front.
+func (l *Log) writeFrame(b []byte, f frame) error {
 	l.mu.Lock()
 	s := l.segments[len(l.segments)-1]
 	l.mu.Unlock()
-	for i, b := range frames {
-		f := frame{kind: framePart}
-		if i == len(frames)-1 {
-			f = last
-		}
-		f.lsn = l.lastLSN + 1
-		s.writeFrameHeader(b, f)
-		if _, err := l.file.Write(b); err != nil {
-			return err
-		}
-		l.size += int64(len(b))
+	f.lsn = l.lastLSN + 1
+	s.writeFrameHeader(b, f)
+	l.size += int64(len(b))
+	_, err := l.file.Write(b)
+	return err
+}
+
+// writeLastFrame is writeFrame and a sync.
+func (l *Log) writeLastFrame(b []byte, f frame) error {
+	if err := l.writeFrame(b, f); err != nil {
+		return err
 	}
 	return l.file.SyncData()
 }
 
 // Trim removes the segments that hold no batch after lsn, except those with the
-// newest KeptRecords. Only one goroutine may trim at a time.
+// newest KeptRecords, within KeptBytes. Only one goroutine may trim at a time.
 func (l *Log) Trim(lsn uint64) error {
 	for {
 		oldest, ok := l.detachOldest(lsn)
@@ -192,7 +218,8 @@ func (l *Log) detachOldest(lsn uint64) (oldest segment, ok bool) {
 	}
 	oldest, next := l.segments[0], l.segments[1]
 	recordsLeft := l.records - next.recordsBefore
-	if next.firstLSN > lsn+1 || recordsLeft < uint64(cmp.Or(l.opts.KeptRecords, defaultKeptRecords)) {
+	isKept := recordsLeft < uint64(cmp.Or(l.opts.KeptRecords, defaultKeptRecords)) && !l.isPastKept(l.bytes())
+	if next.firstLSN > lsn+1 || isKept {
 		return segment{}, false
 	}
 	l.segments = l.segments[1:]
@@ -205,7 +232,7 @@ func (l *Log) Close() error {
 		return l.closeFiles()
 	}
 	seal := make([]byte, frameHeaderLen)
-	err := l.writeAndSync([][]byte{seal}, frame{kind: frameSeal})
+	err := l.writeLastFrame(seal, frame{kind: frameSeal})
 	return errors.Join(err, l.closeFiles())
 }
 

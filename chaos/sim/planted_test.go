@@ -43,9 +43,13 @@ var planted = []struct{ name, file, sound, faulty, caught string }{
 		`shop: the rows are not those of`,
 	},
 	{
-		"a source transaction cut by a full batch", "pipeline/internal/consume/buffered.go", "		case unit.Transaction != 0:\n",
-		"		case unit.Transaction != 0 && len(unit.Spans) > 1 && tx.Engine().Budget.Batch == 1:\n			err = c.applyUnit(tx, unit)\n		case unit.Transaction != 0:\n",
+		"a source transaction cut by a full batch", "pipeline/internal/consume/buffered.go", "		unflushed += span.To - span.From\n",
+		"		if tx.Engine().Budget.Batch == 1 {\n			return nil\n		}\n",
 		`depot.*(inside a source transaction|the rows are not those of|the model never is|halted|which no source transaction left)`,
+	},
+	{
+		"a rollback that keeps what has spilled", "internal/overlay/overlay.go", "o.spilled.tree.DropFrom(int64(to))", "",
+		`the rows are not those of|verify found|its size says|had been seen|halted`,
 	},
 	{
 		"a resync that deletes nothing", "pipeline/repair/resync.go", "return r.unseen(tx, key)", "return false, nil",

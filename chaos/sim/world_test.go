@@ -140,7 +140,8 @@ func setContent(path string, content []byte) error {
 }
 
 // sizes draws a budget that closes batches after one message, a few or all, and applies them
-// through the write buffer, the memtable, table files, or several of those.
+// through the write buffer, the memtable, table files, or several of those. A message
+// or a source transaction spills at each of its changes, after some, or never.
 func (w *world) sizes() budget.Budget {
 	b := budget.Of(64 << 20)
 	b.Cache = oneOf[int64](w.rng, 256<<10, 512<<10)
@@ -156,6 +157,9 @@ func (w *world) sizes() budget.Budget {
 	b.Replay = oneOf[int64](w.rng, 1<<10, 4<<10, 16<<10, 1<<20)
 	b.KeptRecords = oneOf(w.rng, 1, 1, 50)
 	b.Comparison = oneOf(w.rng, 1, 2<<10, 64<<10)
+	b.Unit = oneOf(w.rng, 1, 2*pages.Size+w.rng.IntN(4000), 3*pages.Size+w.rng.IntN(4000), 8<<20, 8<<20, 8<<20)
+	b.Work = oneOf(w.rng, 1, 2000, 4<<20, 4<<20)
+	b.KeptBytes = oneOf[int64](w.rng, 4<<10, 64<<20, 64<<20)
 	b.Transit = 100 * time.Microsecond // an event is in its file at once
 	b.Slice = time.Hour                // a seed's outcome must not depend on the machine's load
 	return b

@@ -18,12 +18,6 @@ const credentialsTimeout = 8 * time.Second
 
 func kafkaAuth(src config.Source) (opts []kgo.Opt) {
 	s := src.Auth
-	if s.TLS != nil {
-		opts = append(opts, kgo.DialTLSConfig(s.TLS.Clone()))
-	}
-	if src.LoopbackOnly() {
-		opts = append(opts, kgo.Dialer(loopbackDialer(kafkaDialTimeout).DialContext))
-	}
 	user := scram.Auth{User: s.Username, Pass: s.Password}
 	switch s.Mechanism {
 	case "plain":
@@ -42,9 +36,6 @@ func kafkaAuth(src config.Source) (opts []kgo.Opt) {
 
 func natsAuth(src config.Source) (opts []nats.Option, err error) {
 	s := src.Auth
-	if src.LoopbackOnly() {
-		opts = append(opts, nats.Dialer(loopbackDialer(natsDialTimeout)))
-	}
 	if s.TLS != nil {
 		opts = append(opts, nats.Secure(s.TLS.Clone()))
 	}

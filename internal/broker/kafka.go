@@ -3,7 +3,10 @@
 package broker
 
 import (
+	"context"
+	"crypto/tls"
 	"fmt"
+	"net"
 	"slices"
 	"time"
 
@@ -23,7 +26,9 @@ func Kafka(src config.Source, log hclog.Logger, opts ...kgo.Opt) (*kgo.Client, e
 	client, err := kgo.NewClient(slices.Concat([]kgo.Opt{
 		kgo.SeedBrokers(src.Brokers...),
 		kgo.ClientID(clientName),
-		kgo.DialTimeout(kafkaDialTimeout),
+		kgo.Dialer(func(ctx context.Context, network, address string) (net.Conn, error) {
+			return dialKafka(ctx, src, network, address)
+		}),
 		kgo.DisableClientMetrics(),
 		kgo.WithLogger(kafkaLogger{libraryLogger(log, "kafka")}),
 	}, kafkaAuth(src), opts)...)
@@ -31,6 +36,29 @@ func Kafka(src config.Source, log hclog.Logger, opts ...kgo.Opt) (*kgo.Client, e
 		return nil, fmt.Errorf("source %q: %w", src.Name, err)
 	}
 	return client, nil
+}
+
+func dialKafka(ctx context.Context, src config.Source, network, address string) (net.Conn, error) {
+	ctx, cancel := context.WithTimeout(ctx, kafkaDialTimeout)
+	defer cancel()
+	plain, err := dialerOf(src, kafkaDialTimeout).DialContext(ctx, network, address)
+	if err != nil {
+		return nil, err
+	}
+	conn := &patientConn{Conn: plain}
+	if src.Auth.TLS == nil {
+		return conn, nil
+	}
+	settings := src.Auth.TLS.Clone()
+	if settings.ServerName == "" {
+		settings.ServerName, _, _ = net.SplitHostPort(address) // it has just been dialled
+	}
+	secure := tls.Client(conn, settings)
+	if err := secure.HandshakeContext(ctx); err != nil {
+		_ = plain.Close() // the handshake's error says more
+		return nil, err
+	}
+	return secure, nil
 }
 
 // libraryLogger returns the logger for a client library's own lines. They are

@@ -8,6 +8,13 @@ import (
 	"github.com/ingestd/ingestd/config"
 )
 
+func dialerOf(src config.Source, timeout time.Duration) *net.Dialer {
+	if src.LoopbackOnly() {
+		return loopbackDialer(timeout)
+	}
+	return &net.Dialer{Timeout: timeout}
+}
+
 // loopbackDialer is for a source that sends a secret without TLS. The configuration
 // names only the seeds, and they may advertise brokers anywhere. The check is on the
 // resolved address, before the socket connects.

@@ -3,6 +3,8 @@ package broker
 import (
 	"errors"
 	"fmt"
+	"math"
+	"net"
 	"net/url"
 	"slices"
 	"strings"
@@ -14,7 +16,26 @@ import (
 	"github.com/ingestd/ingestd/config"
 )
 
-const natsDialTimeout = 5 * time.Second
+const (
+	natsDialTimeout = 5 * time.Second
+	// The answers to pings can be far behind messages, so they are not counted. They only see that a sound connection is never silent.
+	natsPingEvery = 10 * time.Second
+	natsSilence   = 3 * natsPingEvery
+)
+
+// natsDialer implements nats.CustomDialer.
+type natsDialer struct {
+	dialer *net.Dialer
+	link   *Link
+}
+
+func (d natsDialer) Dial(network, address string) (net.Conn, error) {
+	conn, err := d.dialer.Dial(network, address)
+	if err != nil {
+		return nil, err
+	}
+	return &patientConn{Conn: conn, received: &d.link.received, silence: natsSilence}, nil
+}
 
 // ErrBadURL stands in for the errors of URL parsing, which quote the URL and so
 // its password.
@@ -22,8 +43,8 @@ var ErrBadURL = errors.New("the url is not of the form nats://[user:password@]ho
 	"percent-encode any punctuation in the password")
 
 // NATS connects to the source's server. The connection reconnects forever, and while
-// it is down requests fail instead of queueing.
-func NATS(src config.Source, log hclog.Logger, opts ...nats.Option) (*nats.Conn, error) {
+// it is down requests fail instead of queueing. What it receives counts towards link.
+func NATS(src config.Source, log hclog.Logger, link *Link, opts ...nats.Option) (*nats.Conn, error) {
 	for server := range strings.SplitSeq(src.URL, ",") {
 		if !validURL(strings.TrimSpace(server)) {
 			return nil, ErrBadURL
@@ -37,7 +58,9 @@ func NATS(src config.Source, log hclog.Logger, opts ...nats.Option) (*nats.Conn,
 	conn, err := nats.Connect(src.URL, slices.Concat([]nats.Option{
 		nats.Name(clientName),
 		nats.Timeout(natsDialTimeout),
-		nats.PingInterval(10 * time.Second),
+		nats.SetCustomDialer(natsDialer{dialerOf(src, natsDialTimeout), link}),
+		nats.PingInterval(natsPingEvery),
+		nats.MaxPingsOutstanding(math.MaxInt32),
 		nats.MaxReconnects(-1),
 		nats.ReconnectWait(250 * time.Millisecond),
 		nats.ReconnectBufSize(-1),

@@ -11,8 +11,14 @@ type Budget struct {
 	Queue int
 	// Batch is the memory at which a transaction of the applier is committed.
 	Batch int
-	// Statement bounds one statement, and all clients' queries and open transactions together.
-	Statement int
+	// Unit is how much one message, source transaction or statement may add to a batch before the batch spills to disk.
+	// Work is the memory of its sorts, hash tables and lists, which spill too.
+	Unit, Work int
+	// Queries is that of all clients' queries and open transactions together. It also bounds what a statement cannot spill.
+	// Query is the part from which one of them spills.
+	Queries, Query int
+	// Routes is how many of a mirror's tables each stage keeps compiled.
+	Routes int
 	// Comparison bounds the rows that a comparison with the upstream holds.
 	Comparison int
 	// KafkaBatch bounds one of a Kafka producer's batches, once it is decompressed.
@@ -25,8 +31,9 @@ type Budget struct {
 	Segment int64
 	// Replay is how much of the WAL is written between two checkpoints, and so bounds a recovery. That replays less than twice as much.
 	Replay int64
-	// KeptRecords is how many of the newest WAL records are kept, however old.
+	// KeptRecords is how many of the newest WAL records are kept, however old, within KeptBytes.
 	KeptRecords int
+	KeptBytes   int64
 	// Slice is how long a client's write may keep the applier from events, besides an allowance for each row that it writes.
 	Slice time.Duration
 	// JoinSlice is the same for the join indexes of a write that has run beside the applier. It is longer, as they have no second try.
@@ -40,14 +47,18 @@ type Budget struct {
 // Batches get the largest share, since a larger one costs less for each event under backlog. Two can
 // be open at once, one being applied and one being committed, which makes two thirds. The queue holds half
 // a batch, since a decoded event is smaller than its row, index entries and WAL record. The cache
-// takes what is left, and borrows from the batches while there is no backlog. A write runs within a
-// batch, so a statement's limit is a batch's.
+// takes what is left, and borrows from the batches while there is no backlog. So do queries, which get
+// a fifth of theirs while there is one.
 func Of(memory int64) Budget {
 	return Budget{
 		Cache:       memory / 10,
 		Queue:       int(memory / 6),
 		Batch:       int(memory / 3),
-		Statement:   int(memory / 3),
+		Unit:        int(memory / 9),
+		Work:        int(memory / 12),
+		Query:       int(memory * 2 / 9),
+		Queries:     int(memory / 3),
+		Routes:      int(max(memory>>19, 16)),
 		Comparison:  int(memory / 16),
 		KafkaBatch:  int(max(memory/6, 20<<20)), // at least one message of the largest size
 		Ingest:      int(min(memory/128, 4<<20)),
@@ -55,8 +66,19 @@ func Of(memory int64) Budget {
 		Segment:     16 << 20,
 		Replay:      32 << 20,
 		KeptRecords: 1000,
+		KeptBytes:   64 << 20,
 		Slice:       50 * time.Millisecond,
 		JoinSlice:   800 * time.Millisecond,
 		Transit:     time.Second,
 	}
+}
+
+// OnDisk returns the budget for a disk of a size. On a small one the WAL, and the write buffers that a recovery has to store, must stay a small part.
+func (b Budget) OnDisk(total int64) Budget {
+	part := max(total/64, 1<<20)
+	b.Buffer = int(min(int64(b.Buffer), part))
+	b.Segment = min(b.Segment, part)
+	b.Replay = min(b.Replay, part)
+	b.KeptBytes = min(b.KeptBytes, 2*part)
+	return b
 }

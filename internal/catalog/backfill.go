@@ -56,8 +56,11 @@ func (c *Catalog) Maintained(join *Table) bool {
 	if !join.Backfilling() {
 		return true
 	}
-	inLine := slices.DeleteFunc(c.Backfills(), func(f Backfill) bool { return f.Index != nil && f.Index.Hashed })
-	return inLine[0].Table == join
+	return c.backfillsInLine()[0].Table == join
+}
+
+func (c *Catalog) backfillsInLine() []Backfill {
+	return slices.DeleteFunc(c.Backfills(), func(f Backfill) bool { return f.Index != nil && f.Index.Hashed })
 }
 
 // CheckMaintained returns an error if the next catalog keeps a half-built join index, but would let it miss changes.
@@ -76,9 +79,9 @@ func (c *Catalog) CheckMaintained(next *Catalog) error {
 // Backfilled returns the change that ends a backfill. If failure is not nil, the index is dropped,
 // together with the queued join indexes that may depend on it.
 func (c *Catalog) Backfilled(f Backfill, failure error) *Change {
-	next := c.Clone()
+	next := c.fork()
 	next.Version++
-	t := next.Table(f.Table.Name)
+	t := next.edit(f.Table.Name)
 	at := slices.Index(f.Table.Indexes, f.Index)
 	switch {
 	case failure == nil && f.Index == nil:

@@ -116,6 +116,14 @@ func (c *Catalog) Table(name string) *Table {
 	return nil
 }
 
+// TableOrShadow is TableByID that finds a shadow too.
+func (c *Catalog) TableOrShadow(id uint32) *Table {
+	if r := c.Rebuild; r != nil && r.Table.ID == id {
+		return r.Table
+	}
+	return c.TableByID(id)
+}
+
 // TableByID returns the table that has an identifier, or nil. It does not find a shadow.
 func (c *Catalog) TableByID(id uint32) *Table {
 	if i := slices.IndexFunc(c.Tables, func(t *Table) bool { return t.ID == id }); i >= 0 {
@@ -175,13 +183,9 @@ func (c *Catalog) TriggersOf(t *Table) []Trigger {
 
 // Clone returns a copy that can be changed before it is shared.
 func (c *Catalog) Clone() *Catalog {
-	clone := *c
-	clone.Tables = make([]*Table, len(c.Tables))
-	clone.Pipelines = slices.Clone(c.Pipelines)
-	clone.Resyncs = slices.Clone(c.Resyncs)
-	clone.Sinks = slices.Clone(c.Sinks)
+	clone := c.fork()
 	for i, t := range c.Tables {
 		clone.Tables[i] = t.clone()
 	}
-	return &clone
+	return clone
 }

@@ -6,9 +6,9 @@ import (
 	"github.com/ingestd/ingestd/internal/kv"
 )
 
-// amend returns the change that edit makes to a copy of the catalog.
+// amend returns the change that edit makes to a fork of the catalog.
 func (c *Catalog) amend(edit func(next *Catalog)) *Change {
-	next := c.Clone()
+	next := c.fork()
 	next.Version++
 	edit(next)
 	return c.ChangeTo(next)
@@ -17,14 +17,16 @@ func (c *Catalog) amend(edit func(next *Catalog)) *Change {
 // ChangeTo returns the change to a later catalog.
 func (c *Catalog) ChangeTo(next *Catalog) *Change {
 	kept := map[kv.Keyspace]bool{}
-	for _, keyspace := range next.keyspaces() {
+	were, are := Differing(c.Tables, next.Tables)
+	for _, keyspace := range next.keyspaces(are) {
 		kept[keyspace] = true
 	}
-	return &Change{Next: next, Dropped: slices.DeleteFunc(c.keyspaces(), func(s kv.Keyspace) bool { return kept[s] })}
+	return &Change{Next: next, Dropped: slices.DeleteFunc(c.keyspaces(were), func(s kv.Keyspace) bool { return kept[s] })}
 }
 
-func (c *Catalog) keyspaces() (keyspaces []kv.Keyspace) {
-	tables, pipelines := c.Tables, c.Pipelines
+// keyspaces returns those of some of the tables, and of all else in the catalog.
+func (c *Catalog) keyspaces(tables []*Table) (keyspaces []kv.Keyspace) {
+	pipelines := c.Pipelines
 	if r := c.Rebuild; r != nil {
 		tables = append(slices.Clip(tables), r.Table)
 		pipelines = slices.Concat(pipelines, r.Pipelines)

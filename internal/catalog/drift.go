@@ -57,8 +57,9 @@ func (c *Catalog) endDrift(table uint32) {
 // They keep their places, and the rule, indexes and triggers go on using them.
 func (c *Catalog) Withhold(t *Table, columns []int, reason string) *Change {
 	return c.amend(func(next *Catalog) {
+		changed := next.edit(t.Name)
 		for _, at := range columns {
-			next.Table(t.Name).Columns[at].Withheld = reason
+			changed.Columns[at].Withheld = reason
 		}
 	})
 }

@@ -18,10 +18,13 @@ import (
 func Evolve(stored, wanted *Catalog, empty func(*Table) bool) (*Change, error) {
 	e := &evolution{stored: stored, empty: empty, Change: Change{Next: &Catalog{Version: stored.Version, LastID: stored.LastID}}}
 	wanted = wanted.Clone()
-	taken := map[*Table]bool{}
+	taken, byName := map[*Table]bool{}, make(map[string]*Table, len(stored.Tables))
+	for _, t := range stored.Tables {
+		byName[t.Name] = t
+	}
 	for _, t := range wanted.Tables {
-		old := stored.Table(t.Name)
-		if former := stored.Table(t.RenamedFrom); old == nil && former != nil {
+		old := byName[t.Name]
+		if former := byName[t.RenamedFrom]; old == nil && former != nil {
 			old = former
 			if wanted.Table(former.Name) != nil || taken[former] {
 				e.refuse(Place{Block: "table", Name: t.Name}, "Table still declared",
@@ -38,6 +41,9 @@ func Evolve(stored, wanted *Catalog, empty func(*Table) bool) (*Change, error) {
 			e.joinIndex(old, t)
 		} else {
 			e.table(old, t)
+		}
+		if old != nil && sameStored(old, t) {
+			t = old
 		}
 		e.Next.Tables = append(e.Next.Tables, t)
 	}
@@ -56,12 +62,20 @@ func Evolve(stored, wanted *Catalog, empty func(*Table) bool) (*Change, error) {
 	if err := errors.Join(e.diagnostics...); err != nil {
 		return nil, err
 	}
-	if sameStored(stored, e.Next) {
+	if stored.sameAs(e.Next) {
 		return &Change{Next: stored}, nil
 	}
 	e.Next.Version++
 	e.Dropped = stored.ChangeTo(e.Next).Dropped
 	return &e.Change, nil
+}
+
+// sameAs reports whether two catalogs share their tables and what is announced, and have the same stored form otherwise.
+func (c *Catalog) sameAs(other *Catalog) bool {
+	a, b := *c, *other
+	a.Tables, a.Announced = nil, nil
+	b.Tables, b.Announced = nil, nil
+	return slices.Equal(c.Tables, other.Tables) && slices.Equal(c.Announced, other.Announced) && sameStored(&a, &b)
 }
 
 // sameStored reports whether a and b have the same stored form.
@@ -124,7 +138,7 @@ func (e *evolution) drop(t *Table, wanted *Catalog) {
 
 // hasRows reports whether a table of the next catalog starts with any.
 func (e *evolution) hasRows(t *Table) bool {
-	old := e.stored.TablesByID()[t.ID]
+	old := e.stored.TableOrShadow(t.ID)
 	return t.Backfilling() || old != nil && !e.empty(old)
 }
 
@@ -139,7 +153,7 @@ func (e *evolution) joinIndex(old, t *Table) {
 	t.Join.Fingerprint += fmt.Sprintf(" of %d and %d", sides[0].ID, sides[1].ID)
 	// A join index is maintained only while its backfill is the first in line. If another backfill
 	// now goes ahead of a half-built one, it would miss changes, so it must start again.
-	overtaken := old != nil && old.Backfilling() && e.stored.Maintained(old) && e.Next.Backfills() != nil
+	overtaken := old != nil && old.Backfilling() && e.stored.Maintained(old) && len(e.Next.backfillsInLine()) > 0
 	if old != nil && old.Join.Fingerprint == t.Join.Fingerprint && !overtaken {
 		t.ID = old.ID
 		t.Version = old.Version

@@ -12,7 +12,7 @@ func (e *evolution) pipelines(wanted *Catalog) {
 	vanished := slices.DeleteFunc(slices.Clone(e.stored.Pipelines), func(p Pipeline) bool { return wanted.Pipeline(p.Name) != nil })
 	for i, p := range vanished { // its table may have been renamed too
 		if old := e.stored.Table(p.Table); old != nil {
-			vanished[i].Table = cmp.Or(e.Next.TablesByID()[old.ID], old).Name
+			vanished[i].Table = cmp.Or(e.Next.TableOrShadow(old.ID), old).Name
 		}
 	}
 	claimed := map[string]bool{}

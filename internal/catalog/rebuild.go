@@ -42,7 +42,7 @@ func (c *Catalog) EndRebuild() *Change { return c.amend(func(next *Catalog) { ne
 // keep their offsets, and take over the version records of their shadows.
 func (c *Catalog) Shadowed() *Catalog {
 	r := c.Rebuild
-	next := c.Clone()
+	next := c.fork()
 	next.Rebuild = nil
 	next.Tables[slices.IndexFunc(c.Tables, func(t *Table) bool { return t.ID == r.Of })] = r.Table
 	next.endResync(r.Of) // its seen keys belong to the table that is replaced

@@ -34,7 +34,7 @@ func (c *Catalog) SetRowIndex(t *Table, columns []int) *Change {
 		index := newRowIndex(columns)
 		index.ID = next.newID()
 		index.Backfilling = true
-		changed := next.Table(t.Name)
+		changed := next.edit(t.Name)
 		changed.Indexes = append(changed.OrderedIndexes(), index)
 		if next.Rebuild != nil && next.Rebuild.Of == t.ID {
 			next.Rebuild = nil

@@ -44,7 +44,7 @@ func (c *Catalog) FormerNames(pipeline uint32, source string) (names []string) {
 
 // WithRename returns a copy of the catalog that knows of a rename, and has any DDL that was announced under the new name.
 func (c *Catalog) WithRename(r Rename, bare string) *Catalog {
-	next := c.Clone()
+	next := c.fork()
 	next.Version++
 	next.Renames = append(slices.Clip(c.Renames), r)
 	if known := c.AnnouncedOf(r.Pipeline, r.From); known != nil {

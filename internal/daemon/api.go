@@ -6,6 +6,8 @@ import (
 	"net"
 	"sync"
 
+	"github.com/hashicorp/go-hclog"
+
 	"github.com/ingestd/ingestd/config"
 	"github.com/ingestd/ingestd/internal/server"
 	"github.com/ingestd/ingestd/internal/server/httpapi"
@@ -46,9 +48,20 @@ func (open endpoints) close() {
 	}
 }
 
-func (open endpoints) serve(ctx context.Context, tasks *sync.WaitGroup, o server.Options) {
+// serve starts the listener of a protocol, if there is one.
+func (open endpoints) serve(ctx context.Context, protocol string, tasks *sync.WaitGroup, o server.Options) {
 	for _, e := range open {
-		o.Log.Info("listening", "event", "listening", "protocol", e.protocol, "address", e.listener.Addr().String())
-		tasks.Go(func() { e.serve(ctx, e.listener, o) })
+		if e.protocol == protocol {
+			tasks.Go(func() { e.serve(ctx, e.listener, o) })
+		}
 	}
 }
+
+func (open endpoints) logAddresses(log hclog.Logger) {
+	for _, e := range open {
+		log.Info("listening", "event", "listening", "protocol", e.protocol, "address", e.listener.Addr().String())
+	}
+}
+
+// comingDatabase is one that is still recovering when it is handed out.
+type comingDatabase struct{ server.Database }

@@ -69,17 +69,26 @@ func Run(ctx context.Context, o Options) (err error) {
 	defer endpoints.close()
 	manager := serviceManager{o.NotifySocket, o.Log}
 	manager.recovering()
-	shard, err := start(ctx, o)
-	if err != nil {
-		return err
-	}
-	manager.ready(nil)
-
 	serving, stop := context.WithCancel(ctx)
 	var tasks sync.WaitGroup
-	reloads := &reloader{options: o, shard: shard, manager: manager, lastTried: o.Config.Inputs}
+	reloads := &reloader{options: o, manager: manager, lastTried: o.Config.Inputs}
 	reloads.api.Store(&o.Config.API)
-	endpoints.serve(serving, &tasks, server.Options{Database: shard, API: reloads.api.Load, Log: o.Log, Version: Version()})
+	// HTTP starts first, so that a long recovery is not taken for a dead process.
+	database, recovered := new(comingDatabase), make(chan struct{})
+	served := server.Options{Database: database, Recovered: recovered, API: reloads.api.Load, Log: o.Log, Version: Version()}
+	endpoints.serve(serving, "http", &tasks, served)
+	shard, err := start(ctx, o)
+	if err != nil {
+		stop()
+		tasks.Wait()
+		return err
+	}
+	reloads.shard = shard
+	database.Database = shard
+	close(recovered)
+	manager.ready(nil)
+	endpoints.logAddresses(o.Log)
+	endpoints.serve(serving, "postgres", &tasks, served)
 	tasks.Go(func() { control.Serve(serving, listener, reloads.handle) })
 	tasks.Go(func() { reloads.onSignal(serving) })
 	if o.Watch > 0 {

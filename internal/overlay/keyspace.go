@@ -18,6 +18,7 @@ type keyspace struct {
 	entries []entry
 	dropped bool
 	closed  bool // the keys and values of cached reads have been freed
+	spilled spilledKeys
 
 	// slots is a hash table with linear probing. It has the newest entry of each
 	// key among entries[:hashed]. A slot holds 32 bits of the key's hash, its tag,

@@ -59,7 +59,12 @@ type Overlay struct {
 	written   pages.Arena // the keys and values of writes
 	fetched   pages.Arena // the keys and values of cached reads
 	entries   int
-	undo      []*keyspace // the keyspace of each entry since ReleaseSavepoints
+	spilled   spilled
+
+	// undo has the keyspace of each entry in memory from the position released on, and open the savepoints that have not ended.
+	undo     []*keyspace
+	released Savepoint
+	open     []Savepoint
 }
 
 // New returns an empty overlay. previous is the preceding batch, which the store
@@ -135,11 +140,16 @@ func (o *Overlay) Get(key []byte) ([]byte, error) {
 			return s.value(e), nil
 		}
 	}
+	if o.Spilled() {
+		if value, ok, err := o.spilledWrite(key); ok || err != nil {
+			return value, err
+		}
+	}
 	if value, ok := o.previous.lastWrite(key); ok {
 		return value, nil
 	}
 	value, err := o.store.Get(key)
-	if err != nil {
+	if err != nil || !o.cachesReads() {
 		return value, err
 	}
 	o.add(key, newEntry(&o.fetched, fetchedOp(value), key, value))
@@ -164,23 +174,45 @@ func (o *Overlay) lastWrite(key []byte) (value []byte, ok bool) {
 	return nil, false
 }
 
-// Savepoint is a point in an overlay's writes. Savepoints nest.
-type Savepoint int
+// Savepoint is a position among an overlay's entries. Savepoints nest.
+type Savepoint int64
 
-// Savepoint returns the current point, for RollbackTo.
-func (o *Overlay) Savepoint() Savepoint { return Savepoint(len(o.undo)) }
+func (o *Overlay) position() Savepoint { return o.released + Savepoint(len(o.undo)) }
 
-// RollbackTo undoes every write since a savepoint. Later savepoints become invalid.
+// Savepoint opens one at the current position.
+func (o *Overlay) Savepoint() Savepoint {
+	o.open = append(o.open, o.position())
+	return o.position()
+}
+
+// EndSavepoint says that the innermost open savepoint will not be rolled back to any more.
+func (o *Overlay) EndSavepoint() { o.open = o.open[:len(o.open)-1] }
+
+// RollbackTo undoes every write since a savepoint, which stays open. Later savepoints become invalid.
 func (o *Overlay) RollbackTo(to Savepoint) {
-	for _, s := range slices.Backward(o.undo[to:]) {
+	for len(o.open) > 0 && o.open[len(o.open)-1] > to {
+		o.EndSavepoint()
+	}
+	if to < o.spilled.until {
+		o.spilled.tree.DropFrom(int64(to))
+		o.forgetEntries(to)
+		return
+	}
+	undone := o.undo[to-o.released:]
+	for _, s := range slices.Backward(undone) {
 		s.pop()
 	}
-	o.entries -= len(o.undo[to:])
-	o.undo = o.undo[:to]
+	o.entries -= len(undone)
+	o.undo = o.undo[:to-o.released]
 }
 
 // ReleaseSavepoints makes every savepoint invalid, and frees what could undo the writes so far.
-func (o *Overlay) ReleaseSavepoints() { o.undo = o.undo[:0] }
+func (o *Overlay) ReleaseSavepoints() {
+	o.released = o.position()
+	o.undo = o.undo[:0]
+	o.open = o.open[:0]
+	o.spilled.releasedBytes = o.Bytes()
+}
 
 // Bytes returns the memory that the overlay holds.
 func (o *Overlay) Bytes() int {
@@ -191,7 +223,7 @@ func (o *Overlay) Bytes() int {
 func (o *Overlay) FetchedBytes() int { return o.fetched.Bytes() }
 
 // WrittenBytes returns roughly how many bytes the overlay will write to the store.
-func (o *Overlay) WrittenBytes() int { return o.written.Used() }
+func (o *Overlay) WrittenBytes() int { return o.written.Used() + int(o.spilled.tree.Bytes()) }
 
 // Close ends the writing, and frees the cached reads.
 func (o *Overlay) Close() {
@@ -209,6 +241,8 @@ func (o *Overlay) Close() {
 // Release frees a closed overlay that the store holds and no successor reads.
 func (o *Overlay) Release() {
 	o.written.Truncate(0)
+	o.spilled.tree.Close()
+	o.spilled.share.Release()
 	for _, s := range o.keyspaces {
 		if s != nil {
 			s.release()

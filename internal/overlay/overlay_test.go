@@ -12,9 +12,12 @@ import (
 	"sync/atomic"
 	"testing"
 
+	"github.com/cockroachdb/pebble/v2/vfs"
+
 	"github.com/ingestd/ingestd/internal/kv"
 	"github.com/ingestd/ingestd/internal/overlay"
 	"github.com/ingestd/ingestd/internal/pages"
+	"github.com/ingestd/ingestd/internal/spill"
 )
 
 // state maps keys, without their suffixes, to what is stored.
@@ -134,6 +137,7 @@ type driver struct {
 	want state
 	// savepoints are those that are still valid, outermost first.
 	savepoints []savepoint
+	spills     bool
 }
 
 // savepoint is one of an overlay, with the state that a rollback to it must restore.
@@ -234,6 +238,11 @@ func (d *driver) step() {
 		d.write(key)
 	case n < 70:
 		d.delete(key)
+	case n < 72 && d.spills:
+		must(d.t, d.o.Spill())
+	case n < 73 && len(d.savepoints) > 1:
+		d.o.EndSavepoint()
+		d.savepoints = d.savepoints[:len(d.savepoints)-1]
 	case n < 90:
 		d.get(key)
 	case d.rng.IntN(1+d.keys/100) > 0: // the rest cost as much as there are keys
@@ -265,15 +274,18 @@ func (d *driver) rollBack() {
 }
 
 func TestAnOverlayReadsAndAppliesAsAMap(t *testing.T) {
-	for seed := range uint64(24) {
+	for seed := range uint64(48) {
 		t.Run(fmt.Sprint("seed=", seed), func(t *testing.T) {
-			d := &driver{t: t, rng: rand.New(rand.NewPCG(seed, 0)), keys: []int{2, 10, 60, 1500}[seed%4], want: state{}}
+			space, err := spill.Open(vfs.NewMem(), "tmp", func(int64) bool { return true })
+			must(t, err)
+			d := &driver{t: t, spills: seed >= 24, rng: rand.New(rand.NewPCG(seed, 0)), keys: []int{2, 10, 60, 1500}[seed%4], want: state{}}
 			store := &mapStore{state: state{}}
 			var previous *overlay.Overlay
 			for range 5 {
 				before := maps.Clone(d.want)
 				steps := 1 + d.rng.IntN(400+2*d.keys)
 				d.o = overlay.New(store, previous)
+				d.o.SpillWithin(&spill.Memory{Space: space, Limit: []int{256, 1 << 20}[d.rng.IntN(2)]})
 				d.savepoints = nil
 				d.savepoint()
 				// The preceding batch is applied at some moment during this one.
@@ -292,6 +304,14 @@ func TestAnOverlayReadsAndAppliesAsAMap(t *testing.T) {
 					previous.Release()
 				}
 				previous = d.o
+				if d.o.Spilled() {
+					store.apply(t, d.o)
+					d.o.Release()
+					previous = nil
+					if !maps.Equal(store.state, d.want) || space.Bytes() != 0 {
+						t.Fatalf("the spilled runs do not add up to the batch, or have left %d bytes", space.Bytes())
+					}
+				}
 			}
 		})
 	}

@@ -125,7 +125,7 @@ func (p *prefetcher) fetch(items []item, mostlyNew bool) error {
 	return nil
 }
 
-// takeFromPrevious copies what the preceding batch wrote, and returns the keys that only the store can answer.
+// takeFromPrevious copies what has been spilled or the preceding batch wrote, and returns the keys that only the store can answer.
 func (p *prefetcher) takeFromPrevious(keys [][]byte) ([][]byte, error) {
 	o := p.overlay
 	rest := keys[:0]
@@ -136,7 +136,13 @@ func (p *prefetcher) takeFromPrevious(keys [][]byte) ([][]byte, error) {
 		if own := o.keyspaceOf(key); own != nil && own.find(key) != nil {
 			continue
 		}
-		value, ok := o.previous.lastWrite(key)
+		value, ok, err := o.spilledWrite(key)
+		if err != nil {
+			return nil, err
+		}
+		if !ok {
+			value, ok = o.previous.lastWrite(key)
+		}
 		if !ok {
 			rest = append(rest, key)
 			continue

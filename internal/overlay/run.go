@@ -35,19 +35,27 @@ func (r Run) HasValues() bool {
 			return true
 		}
 	}
-	return false
+	return r.writes.spilled.hasValues
 }
 
 // Len returns an upper bound on the run's keys.
-func (r Run) Len() int { return len(r.writes.entries) }
+func (r Run) Len() int { return len(r.writes.entries) + r.writes.spilled.count }
 
 // Each visits the run's net effect in order: the last write to each stored key,
 // with a nil value for a delete.
 func (r Run) Each(visit func(key, value []byte) error) error {
+	if r.writes.spilled.count > 0 {
+		return r.eachWithSpilled(visit)
+	}
+	return r.eachInMemory(0, len(r.writes.entries), visit)
+}
+
+// eachInMemory is Each for a range of the entries.
+func (r Run) eachInMemory(from, to int, visit visitor) error {
 	s := r.writes
-	sorter := newSorter(len(s.entries), func(id int32) []byte { return s.storedKey(&s.entries[id]) })
+	sorter := newSorter(to-from, func(id int32) []byte { return s.storedKey(&s.entries[id]) })
 	defer sorter.release()
-	for i := range s.entries {
+	for i := from; i < to; i++ {
 		if s.entries[i].op.isWrite() {
 			sorter.add(i)
 		}

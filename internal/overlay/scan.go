@@ -15,9 +15,15 @@ type (
 
 // Scan implements kv.Reader.
 func (o *Overlay) Scan(r kv.Range, visit visitor) error {
-	return o.merge(r, visit, func(r kv.Range, visit visitor) error {
-		return o.previous.merge(r, visit, o.store.Scan)
-	})
+	if o.Spilled() {
+		return o.merge(r, visit, func(r kv.Range, visit visitor) error { return o.mergeSpilled(r, visit, o.scanBelow) })
+	}
+	return o.merge(r, visit, o.scanBelow)
+}
+
+// scanBelow scans the store as the preceding batch leaves it.
+func (o *Overlay) scanBelow(r kv.Range, visit visitor) error {
+	return o.previous.merge(r, visit, o.store.Scan)
 }
 
 // merge scans under, with the overlay's writes merged in. A nil overlay has no writes.

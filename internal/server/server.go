@@ -28,6 +28,8 @@ type Database interface {
 // Options are what a listener is given.
 type Options struct {
 	Database Database
+	// Recovered, unless nil, is closed once Database can be used. Only the HTTP listener takes one.
+	Recovered <-chan struct{}
 	// API returns the settings as of the last reload, which may change all but the addresses.
 	API     func() *config.API
 	Log     hclog.Logger

@@ -267,7 +267,7 @@ func TestNATSSeedAdvertisesAServerBeyondLoopback(t *testing.T) {
 		default:
 		}
 	}
-	conn := orFail(broker.NATS(src, hclog.NewNullLogger(),
+	conn := orFail(broker.NATS(src, hclog.NewNullLogger(), new(broker.Link),
 		nats.ReconnectHandler(func(*nats.Conn) { tell("reconnected") }),
 		nats.ReconnectErrHandler(func(_ *nats.Conn, err error) {
 			if refusal := broker.AsAuthError(src.Auth, err); refusal != nil {

@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/ingestd/ingestd/internal/change"
+	"github.com/ingestd/ingestd/internal/duty"
 )
 
 // fileIdentity is the identity of every file: what tells files apart is their
@@ -31,6 +32,10 @@ type fileReader struct {
 	mu     sync.Mutex
 	files  []*lineFile
 	listed time.Time
+	// sizing is Ends looking at the files, under mu.
+	sizing duty.Cycle
+	// rest is the wait after a round that has brought nothing.
+	rest time.Duration
 	// unlisted holds the positions of files that are not listed now, and may be later.
 	unlisted map[change.Partition]change.Position
 	// added holds the positions of new files that Read has yet to announce.
@@ -119,6 +124,7 @@ func (r *fileReader) beginRound() error {
 		f.due = f.due || f.seen == nil || !os.SameFile(f.seen, info) ||
 			f.seen.Size() != info.Size() || !f.seen.ModTime().Equal(info.ModTime())
 		f.seen = info
+		r.ends.raise(f.partition, info.Size())
 	}
 	return nil
 }
@@ -163,7 +169,7 @@ func (r *fileReader) Read(ctx context.Context) (*Chunk, error) {
 		case r.opts.Bounded:
 			paused.await(ctx, nil)
 		case polled: // a whole round has brought nothing
-			paused.await(ctx, time.After(r.timing.poll))
+			paused.await(ctx, time.After(r.rest))
 			polled = false
 		default:
 			if err := r.nextRound(); err != nil {
@@ -177,6 +183,8 @@ func (r *fileReader) Read(ctx context.Context) (*Chunk, error) {
 
 // nextRound begins a round of a live reader, with any files that are new.
 func (r *fileReader) nextRound() (err error) {
+	began := time.Now()
+	defer func() { r.rest = min(max(r.timing.poll, duty.Rest(began)), r.timing.discover) }()
 	if time.Since(r.listed) >= r.timing.discover {
 		r.added, err = r.relist()
 		if err != nil {
@@ -188,13 +196,14 @@ func (r *fileReader) nextRound() (err error) {
 
 func (r *fileReader) Ends() map[change.Partition]int64 {
 	r.mu.Lock()
-	files := r.files
-	r.mu.Unlock()
-	for _, f := range files {
-		if info, err := statRegular(f.path); err == nil {
-			r.ends.raise(f.partition, info.Size())
+	defer r.mu.Unlock()
+	r.sizing.Do(len(r.files), func() {
+		for _, f := range r.files {
+			if info, err := statRegular(f.path); err == nil {
+				r.ends.raise(f.partition, info.Size())
+			}
 		}
-	}
+	})
 	return r.ends.snapshot()
 }
 

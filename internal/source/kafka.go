@@ -93,6 +93,8 @@ func (r *kafkaReader) connect() (err error) {
 		return nil
 	}
 	r.client, err = broker.Kafka(r.opts.Source, r.opts.Log,
+		kgo.RequestTimeoutOverhead(requestTimeout),
+		kgo.RetryTimeout(requestTimeout),
 		kgo.RequestRetries(1),
 		kgo.RetryBackoffFn(func(int) time.Duration { return r.timing.retry }),
 		kgo.MaxDecompressBatchBytes(r.decoder.limit),

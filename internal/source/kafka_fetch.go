@@ -42,7 +42,7 @@ type fetcher struct {
 	metadata *kafkaMetadata
 	leader   int32
 	// bytes is what the next fetch asks for. It starts small and doubles up to maxBytes
-	// while responses come quickly, because on a slow link a large one would time out.
+	// while responses come quickly, because on a slow link a large one would keep its first events waiting.
 	bytes, maxBytes int32
 	// cursors are in the order of the next request. Those just served go last, so
 	// that a full response starves no partition.

@@ -114,8 +114,6 @@ func partitionError(code int16, p change.Partition) error {
 // requestMetadata asks about topics, or about all if they are nil. It bypasses the
 // client's cache, which would hide a recreated topic.
 func (r *kafkaReader) requestMetadata(ctx context.Context, topics []kmsg.MetadataRequestTopic) (*kmsg.MetadataResponse, error) {
-	ctx, cancel := context.WithTimeout(ctx, requestTimeout)
-	defer cancel()
 	req := kmsg.NewPtrMetadataRequest()
 	req.Topics = topics
 	resp, err := req.RequestWith(ctx, r.client)
@@ -206,8 +204,6 @@ func (r *kafkaReader) sendToLeader(ctx context.Context, leader int32, p change.P
 	if leader < 0 {
 		return nil, partitionError(kerr.LeaderNotAvailable.Code, p)
 	}
-	ctx, cancel := context.WithTimeout(ctx, fetchWait+requestTimeout)
-	defer cancel()
 	resp, err := r.client.Broker(int(leader)).Request(ctx, req)
 	if err != nil {
 		return nil, fmt.Errorf("broker %d: %w", leader, err)

@@ -27,6 +27,7 @@ const (
 func (r *kafkaReader) listOffsets(ctx context.Context, metadata *kafkaMetadata, leader int32, partitions []change.Partition, when int64) (map[change.Partition]int64, error) {
 	req := kmsg.NewPtrListOffsetsRequest()
 	req.IsolationLevel = readCommitted
+	req.TimeoutMillis = int32(requestTimeout.Milliseconds())
 	for i, p := range partitions {
 		if i == 0 || p.Topic != partitions[i-1].Topic {
 			req.Topics = append(req.Topics, kmsg.ListOffsetsRequestTopic{Topic: p.Topic})

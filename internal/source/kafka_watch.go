@@ -29,7 +29,7 @@ func (r *kafkaReader) watch(ctx context.Context) error {
 	w := kafkaWatcher{kafkaReader: r, fetchers: map[int32]context.CancelFunc{}, ended: make(chan fetcherEnd)}
 	defer w.stopFetchers()
 	w.startFetchers(ctx)
-	due := time.NewTimer(r.timing.refresh)
+	due := time.NewTimer(w.refreshWait())
 	defer due.Stop()
 	for !w.finished() {
 		select {
@@ -55,11 +55,19 @@ func (r *kafkaReader) watch(ctx context.Context) error {
 			if err != nil {
 				due.Reset(r.timing.retry)
 			} else {
-				due.Reset(r.timing.refresh)
+				due.Reset(w.refreshWait())
 			}
 		}
 	}
 	return io.EOF
+}
+
+// refreshWait grows with the readers and the partitions, so that an idle daemon stays idle however many there are.
+// A failed fetch still has the metadata asked for at once, and each fetch brings its partitions' ends.
+func (w *kafkaWatcher) refreshWait() time.Duration {
+	const readersPerStep, partitionsPerStep, maxSteps = 20, 500, 10
+	steps := 1 + w.opts.OtherReaders/readersPerStep + len(w.cursors)/partitionsPerStep
+	return w.timing.refresh * time.Duration(min(steps, maxSteps))
 }
 
 // explain looks for a better reason for a lost position. To a fetcher, a topic

@@ -27,8 +27,10 @@ type natsReader struct {
 	health   *health
 	ends     endOffsets
 	subjects []string
-	js       jetstream.JetStream
-	session  atomic.Pointer[natsSession]
+	// js is for requests. Each consumer has a connection of its own, or on a slow link every answer would wait behind megabytes of messages.
+	js      jetstream.JetStream
+	link    broker.Link
+	session atomic.Pointer[natsSession]
 	// refusal is the authentication failure of the last reconnect, or nil.
 	refusal atomic.Pointer[broker.AuthError]
 
@@ -45,8 +47,7 @@ type natsReader struct {
 	// skipDue says that the rest of the stream may hold only other subjects, so that
 	// skip should try to advance the position.
 	skipDue bool
-	// morePending says that more messages are on their way. It postpones skip, whose
-	// responses would queue behind them.
+	// morePending says that more messages are on their way. It postpones skip, which could not pass them.
 	morePending bool
 	// deleted caches the stream's interior deleted sequences, in order.
 	deleted []uint64

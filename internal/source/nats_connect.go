@@ -31,7 +31,7 @@ func (r *natsReader) connect() error {
 		}
 	}
 	r.session.Store(newNATSSession())
-	conn, err := broker.NATS(r.opts.Source, r.opts.Log,
+	conn, err := broker.NATS(r.opts.Source, r.opts.Log, &r.link,
 		nats.DisconnectErrHandler(r.onDisconnect),
 		nats.ReconnectErrHandler(r.onReconnectError),
 	)
@@ -66,7 +66,7 @@ func (r *natsReader) onReconnectError(_ *nats.Conn, err error) {
 // requestContext returns the context for a few requests. It ends if the connection
 // breaks, because their answers then never come.
 func (r *natsReader) requestContext(ctx context.Context) (context.Context, context.CancelFunc) {
-	ctx, cancel := context.WithTimeout(ctx, requestTimeout)
+	ctx, cancel := r.link.WithTimeout(ctx, requestTimeout)
 	stop := context.AfterFunc(r.session.Load().ctx, cancel)
 	return ctx, func() {
 		stop()

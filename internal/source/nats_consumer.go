@@ -7,10 +7,13 @@ import (
 	"maps"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
+	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
 
+	"github.com/ingestd/ingestd/internal/broker"
 	"github.com/ingestd/ingestd/internal/change"
 )
 
@@ -34,8 +37,12 @@ var errDisconnected = errors.New("the connection to the server is broken")
 // and so carry on in a recreated stream. This one fails instead, and the reader
 // checks the stream before it makes another.
 type natsConsumer struct {
-	handle    jetstream.Consumer
-	pull      jetstream.ConsumeContext
+	handle jetstream.Consumer
+	conn   *nats.Conn
+	link   broker.Link
+	pull   jetstream.ConsumeContext
+	// heardAt is what the link had received at the last message or missed heartbeat.
+	heardAt   atomic.Int64
 	delivered uint64 // belongs to receive
 
 	// These belong to the caller of take.
@@ -89,21 +96,49 @@ func (s *natsStream) newConsumer(ctx context.Context, from int64, headersOnly bo
 	return consumer, nil
 }
 
-// consume starts pulling from a consumer.
-func (s *natsStream) consume(consumer jetstream.Consumer, maxPayload int64) (_ *natsConsumer, err error) {
+// consume starts pulling from a consumer, on a new connection that it does not outlive.
+func (r *natsReader) consume(ctx context.Context, s *natsStream, consumer jetstream.Consumer) (_ *natsConsumer, err error) {
 	c := &natsConsumer{handle: consumer, waitingFrom: s.span().End.Offset, ready: make(chan struct{}, 1)}
 	c.taken.L = &c.mu
-	// A pull is renewed once half is used, and that half must fit any message.
-	c.pull, err = consumer.Consume(c.receive,
-		jetstream.PullMaxBytes(2*(maxPayload+pullSlack)),
-		jetstream.PullExpiry(pullExpiry),
-		jetstream.PullHeartbeat(pullHeartbeat),
-		jetstream.ConsumeErrHandler(func(_ jetstream.ConsumeContext, err error) { c.fail(err) }),
-	)
+	c.conn, err = broker.NATS(r.opts.Source, r.opts.Log, &c.link, nats.NoReconnect(), nats.DisconnectErrHandler(func(*nats.Conn, error) { c.fail(errDisconnected) }))
 	if err != nil {
+		return nil, err
+	}
+	if err := c.startPull(ctx, s.info.Config.Name); err != nil {
+		c.conn.Close()
 		return nil, natsError(s.info.Config.Name, err)
 	}
 	return c, nil
+}
+
+func (c *natsConsumer) startPull(ctx context.Context, stream string) error {
+	js, err := jetstream.New(c.conn)
+	if err != nil {
+		return err
+	}
+	consumer, err := js.Consumer(ctx, stream, c.handle.CachedInfo().Name)
+	if err != nil {
+		return err
+	}
+	// A pull is renewed once half is used, and that half must fit any message.
+	c.pull, err = consumer.Consume(c.receive,
+		jetstream.PullMaxBytes(2*(c.conn.MaxPayload()+pullSlack)),
+		jetstream.PullExpiry(pullExpiry),
+		jetstream.PullHeartbeat(pullHeartbeat),
+		jetstream.ConsumeErrHandler(func(_ jetstream.ConsumeContext, err error) {
+			if !errors.Is(err, jetstream.ErrNoHeartbeat) || !c.isReceiving() {
+				c.fail(err)
+			}
+		}),
+	)
+	return err
+}
+
+// isReceiving reports whether a large message has been on its way since the last one came, or since the last call.
+func (c *natsConsumer) isReceiving() bool {
+	const moreThanPings = 4 << 10
+	now := c.link.Received()
+	return now-c.heardAt.Swap(now) >= moreThanPings
 }
 
 // receive queues a message. It blocks while the queue is full, which holds back
@@ -111,6 +146,7 @@ func (s *natsStream) consume(consumer jetstream.Consumer, maxPayload int64) (_ *
 func (c *natsConsumer) receive(msg jetstream.Msg) {
 	meta, err := msg.Metadata()
 	c.delivered++
+	c.heardAt.Store(c.link.Received())
 	if err == nil && meta.Sequence.Consumer != c.delivered {
 		err = fmt.Errorf("delivery %d came in place of %d", meta.Sequence.Consumer, c.delivered)
 	}
@@ -200,4 +236,5 @@ func (c *natsConsumer) stop() {
 	closed := c.pull.Closed()
 	c.pull.Stop()
 	<-closed
+	c.conn.Close()
 }

@@ -130,7 +130,7 @@ func (r *natsReader) keysBefore(ctx context.Context, s *natsStream, before int64
 	if consumer.CachedInfo().NumPending == 0 {
 		return hasValue, nil
 	}
-	c, err := s.consume(consumer, r.js.Conn().MaxPayload())
+	c, err := r.consume(requestCtx, s, consumer)
 	if err != nil {
 		return nil, err
 	}

@@ -88,8 +88,7 @@ func (r *natsReader) open(ctx context.Context, s *natsStream) (err error) {
 	if err != nil {
 		return err
 	}
-	// Only a check made now shows which stream the consumer belongs to. It comes before
-	// the first pull, or on a slow link its answer would wait behind megabytes of messages.
+	// Only a check made now shows which stream the consumer belongs to.
 	s, err = r.existing(ctx)
 	if err != nil {
 		return err // the server drops the consumer after inactiveThreshold
@@ -97,7 +96,7 @@ func (r *natsReader) open(ctx context.Context, s *natsStream) (err error) {
 	if err := s.checkStart(ctx, r.pos); err != nil {
 		return err
 	}
-	c, err := s.consume(consumer, r.js.Conn().MaxPayload())
+	c, err := r.consume(ctx, s, consumer)
 	if err != nil {
 		return err
 	}

@@ -50,7 +50,7 @@ var defaultTiming = timing{
 	firstRead:  time.Minute,
 }
 
-// requestTimeout bounds one request to a broker.
+// requestTimeout is how long a broker may stay silent after a request.
 const requestTimeout = 10 * time.Second
 
 // New returns a reader that connects at its first Start, Spans or At. Start may

@@ -51,6 +51,7 @@ const (
 	UndefinedTable       Code = "42P01"
 	UndefinedParameter   Code = "42P02"
 	InvalidReference     Code = "42P10"
+	DiskFull             Code = "53100"
 	OutOfMemory          Code = "53200"
 	LimitExceeded        Code = "54000"
 	TooComplex           Code = "54001"

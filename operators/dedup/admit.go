@@ -25,7 +25,7 @@ type Message struct {
 	// Scattered says that a copy of it can come in any partition, so that its stream is the whole topic.
 	Scattered bool
 	// Ahead yields the stream's next messages that have already arrived. MayWait says that the caller can wait for more.
-	Ahead   iter.Seq[*change.Identity]
+	Ahead   iter.Seq2[*change.Identity, error]
 	MayWait bool
 	// Retried says that it is a dead letter, which is known not to have been applied.
 	Retried bool

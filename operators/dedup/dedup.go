@@ -79,13 +79,20 @@ func (s *Stage) ReleaseSavepoints() {
 	s.failedOver = false
 }
 
-// Flush writes the history of the transaction's events. It cannot be rolled back.
+// Flush writes the history of the transaction's events. Within a savepoint it must have been called just
+// before that too, and a rollback must be followed by Forget.
 func (s *Stage) Flush() { s.flushHistory() }
 
 // Drop empties the caches, after keyspaces or tables have been dropped. It follows Flush.
 func (s *Stage) Drop() {
 	s.history.reset()
 	s.clearStateCache()
+}
+
+// Forget empties all caches, so that only what the transaction holds counts.
+func (s *Stage) Forget() {
+	s.Drop()
+	s.filter = recordFilter{}
 }
 
 // FailedOver reports, once, that an event showed its source's positions to have started again.

@@ -273,7 +273,10 @@ var ErrUndecided = errors.New("the event may be a repeat")
 // a resend if a later event cannot be a change, or if the events up to the group's last change nothing in the end.
 func (s *Stage) resendBegins(st *stream, m *Message) (bool, error) {
 	assumed := map[uint32]uint32{m.Identity.Key: m.Identity.After}
-	for next := range m.Ahead {
+	for next, err := range m.Ahead {
+		if err != nil {
+			return false, err
+		}
 		id := new(*next)
 		id.Fingerprint = inEpoch(id.Fingerprint, &m.version, m.table.pipeline)
 		if id.Serial != st.open.serial || id.Run != m.Identity.Run {

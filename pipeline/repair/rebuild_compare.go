@@ -81,7 +81,7 @@ func compareShadow(ctx context.Context, r *catalog.Rebuild, was, now *commit.Vie
 	var read int64
 	c := &comparison{
 		Difference: Difference{Table: r.Table.Name},
-		old:        side{was, was.Catalog.TablesByID()[r.Of]},
+		old:        side{was, was.Catalog.TableOrShadow(r.Of)},
 		rebuilt:    side{now, r.Table},
 		count: func() error {
 			read++
@@ -219,7 +219,7 @@ func (d *Difference) addWarnings(r *catalog.Rebuild, v *commit.View) error {
 			return err
 		}
 	}
-	t := v.Catalog.TablesByID()[r.Of]
+	t := v.Catalog.TableOrShadow(r.Of)
 	for _, p := range v.Catalog.Pipelines {
 		if p.Removed && p.Table == t.Name {
 			d.warn(fmt.Sprintf("Pipeline %q is no longer declared, so what it wrote to the table IS LOST.", p.Name))

@@ -7,7 +7,7 @@ import (
 
 	"github.com/ingestd/ingestd/config"
 	"github.com/ingestd/ingestd/internal/catalog"
-	"github.com/ingestd/ingestd/internal/change"
+	"github.com/ingestd/ingestd/internal/sql/exec"
 	"github.com/ingestd/ingestd/pipeline/deadletter"
 	"github.com/ingestd/ingestd/pipeline/internal/commit"
 	"github.com/ingestd/ingestd/pipeline/internal/route"
@@ -65,7 +65,7 @@ func (s *Service) swap(tx *commit.Tx, r *catalog.Rebuild, c *config.Config) erro
 	}
 	change.Next.Version = was.Version + 1
 	change.Dropped = was.ChangeTo(change.Next).Dropped
-	if err := s.adoptLetters(tx, r); err != nil {
+	if err := adoptLetters(tx, r); err != nil {
 		return err
 	}
 	for _, shadow := range r.Pipelines {
@@ -94,33 +94,25 @@ func retireShadow(tx *commit.Tx, shadow catalog.Pipeline) error {
 }
 
 // adoptLetters replaces the dead letters of the table's pipelines with those of their shadows.
-func (s *Service) adoptLetters(tx *commit.Tx, r *catalog.Rebuild) error {
-	var changes []*change.Row
-	bytes := 0
+func adoptLetters(tx *commit.Tx, r *catalog.Rebuild) error {
+	tx.ResetEnv()
+	var changes exec.ChangeList
+	defer changes.Close()
 	err := deadletter.Each(tx, tx.Catalog(), deadletter.Filter{}, func(l *deadletter.Stored) error {
 		pipeline, ofShadow := strings.CutSuffix(l.Pipeline, deadletter.ShadowSuffix)
 		switch {
 		case route.ShadowOf(r, pipeline) == nil:
 			return nil
 		case ofShadow:
-			changes = append(changes, l.Clone().SetPipeline(pipeline))
-		default:
-			changes = append(changes, l.Clone().Delete())
+			return changes.Add(tx.Env().Memory, l.SetPipeline(pipeline))
 		}
-		bytes += 4*len(l.Row) + 512 // the old and the new row, here and in the transaction
-		if bytes > s.engine.Budget.Statement {
-			return errors.New("the pipeline and its rebuild have more dead letters than one batch holds; drop some with `ingestd dead-letters drop`, or raise `memory`")
-		}
-		return nil
+		return changes.Add(tx.Env().Memory, l.Delete())
 	})
 	if err != nil {
 		return err
 	}
-	tx.ResetEnv()
-	for _, c := range changes {
-		if err := tx.Apply(c); err != nil {
-			return err
-		}
+	if err := changes.Each(tx, tx.Apply); err != nil {
+		return err
 	}
-	return nil
+	return tx.Admit(false)
 }

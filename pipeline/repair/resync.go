@@ -156,7 +156,7 @@ func (s *Service) deleteUnseen(ctx context.Context, r *resync, report Reporter) 
 
 // findUnseen counts the rows in an outcome, and unless it is a dry run gives those that are gone to a purge.
 func (r *resync) findUnseen(ctx context.Context, v *commit.View, outcome *Resynced, purge *maintain.Purge, report Reporter) error {
-	t := v.Catalog.TablesByID()[r.table.ID]
+	t := v.Catalog.TableOrShadow(r.table.ID)
 	if t == nil || !hasResync(v.Catalog, t, r.Resync) {
 		return errNoResync(r.table.Name)
 	}

@@ -263,7 +263,7 @@ func awaitsRewrite(c catalog.Column) bool { return c.Withheld != "" && c.Lineage
 // findUnknown reports whether a row from the column's cursor on has an unknown value, and moves the cursor there.
 func (s *Service) findUnknown(ctx context.Context, id columnID, cursors searchCursors) (found bool, err error) {
 	err = s.engine.Read(func(v *commit.View) error {
-		t := v.Catalog.TablesByID()[id.table]
+		t := v.Catalog.TableOrShadow(id.table)
 		if t == nil {
 			return nil
 		}

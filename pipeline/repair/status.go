@@ -43,7 +43,7 @@ func Unfinished(v *commit.View) ([]Status, error) {
 		all = append(all, status)
 	}
 	for _, r := range v.Catalog.Resyncs {
-		all = append(all, Status{Kind: KindResync, Table: v.Catalog.TablesByID()[r.Table].Name, Since: time.UnixMicro(r.Since).UTC()})
+		all = append(all, Status{Kind: KindResync, Table: v.Catalog.TableOrShadow(r.Table).Name, Since: time.UnixMicro(r.Since).UTC()})
 	}
 	return all, nil
 }

@@ -5,6 +5,7 @@ import (
 	"context"
 	"slices"
 
+	"github.com/ingestd/ingestd/checkpoint"
 	"github.com/ingestd/ingestd/internal/catalog"
 	"github.com/ingestd/ingestd/operators/dedup"
 	"github.com/ingestd/ingestd/pipeline/internal/commit"
@@ -100,7 +101,7 @@ func (l *upstreamLink) weigh() trust {
 			return err
 		}
 		sum.vouched = string(record.Content) == l.pipeline.Config.Upstream.Place()
-		planning, err := v.Planning()
+		sizes, err := checkpoint.Sizes(v)
 		if err != nil {
 			return err
 		}
@@ -109,9 +110,9 @@ func (l *upstreamLink) weigh() trust {
 			if err != nil {
 				return err
 			}
-			sum.add(t.ID, planning.Sizes[t.ID].Rows, l.evidenceIn(last))
+			sum.add(t.ID, sizes[t.ID].Rows, l.evidenceIn(last))
 		}
-		slices.SortFunc(sum.unheard, func(a, b uint32) int { return cmp.Compare(planning.Sizes[b].Rows, planning.Sizes[a].Rows) })
+		slices.SortFunc(sum.unheard, func(a, b uint32) int { return cmp.Compare(sizes[b].Rows, sizes[a].Rows) })
 		return nil
 	})
 	if err != nil { // a store that cannot be read shows elsewhere

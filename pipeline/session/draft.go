@@ -1,13 +1,14 @@
 package session
 
 import (
-	"bytes"
+	"cmp"
 	"context"
 	"errors"
 
 	"github.com/ingestd/ingestd/internal/catalog"
 	"github.com/ingestd/ingestd/internal/change"
 	"github.com/ingestd/ingestd/internal/overlay"
+	"github.com/ingestd/ingestd/internal/spill"
 	"github.com/ingestd/ingestd/internal/sql/exec"
 	"github.com/ingestd/ingestd/internal/sql/plan"
 	"github.com/ingestd/ingestd/internal/sqlerr"
@@ -24,37 +25,41 @@ type draft struct {
 	writes   *overlay.Overlay
 	planning plan.Context
 	derived  *operators.Derived
-	// changes is nil once the draft has grown too large to keep them.
-	changes *changeList
+	// records is emptied after each change, since only their number matters.
+	records wal.Batch
+	memory  *spill.Memory
+	changes *draftedChanges
 }
 
-// changeList is the row changes of a draft's statements and triggers. Those of join indexes follow from them.
-type changeList struct {
+// draftedChanges is the row changes of a draft's statements and triggers. Those of join indexes follow from them.
+type draftedChanges struct {
 	catalog *catalog.Catalog
-	rows    []change.Row
-	bytes   int
+	rows    exec.ChangeList
+	// records counts those that they make in the WAL, and grows says that a statement has inserted or updated.
+	records int
+	grows   bool
 }
 
 // newDraft takes a view in which no table is half truncated.
-func newDraft(e *commit.Engine, v *commit.View) (*draft, error) {
-	planning, err := v.Planning()
-	if err != nil {
-		return nil, err
-	}
+func (x *Executor) newDraft(v *commit.View) (*draft, error) {
+	planning := v.Planning()
 	derived, err := operators.Derive(planning)
 	if err != nil {
 		return nil, err
 	}
-	e.AdvanceRowID()
-	writes := overlay.New(v.Reader, nil)
-	return &draft{
-		Txn:      operators.Begin(writes, new(wal.Batch)),
-		engine:   e,
-		writes:   writes,
+	x.engine.AdvanceRowID()
+	d := &draft{
+		engine:   x.engine,
+		writes:   overlay.New(v.Reader, nil),
 		planning: planning,
 		derived:  derived,
-		changes:  &changeList{catalog: v.Catalog},
-	}, nil
+		memory:   x.newMemory(),
+		changes:  &draftedChanges{catalog: v.Catalog},
+	}
+	d.memory.Limit = x.engine.Budget.Unit
+	d.Txn = operators.Begin(d.writes, &d.records)
+	d.SpillWithin(d.memory)
+	return d, nil
 }
 
 func (d *draft) Planning() plan.Context                 { return d.planning }
@@ -62,89 +67,66 @@ func (*draft) ReachesTruncation(...*catalog.Table) bool { return false }
 func (d *draft) SetEnv(env exec.Env)                    { d.Bind(d.derived, env, d) }
 
 func (d *draft) Prefetch(keys [][]byte, mostlyNew bool) error {
-	return d.engine.Prefetch(d.writes, keys, mostlyNew)
-}
-
-func (d *draft) Bytes() int {
-	if d.changes == nil {
-		return d.Txn.Bytes()
-	}
-	return d.Txn.Bytes() + d.changes.bytes
+	return d.engine.Prefetch(d.writes, keys, mostlyNew, d.memory.Limit/2)
 }
 
 func (d *draft) Apply(c *change.Row) error {
-	if d.Bytes() > d.engine.Budget.Statement/2 { // it needs the memory more, and its time slice will be long
-		d.changes = nil
+	if err := d.changes.rows.Add(d.memory, c); err != nil {
+		return err
 	}
-	if d.changes != nil {
-		d.changes.add(c)
-	}
-	return d.Txn.Apply(c)
+	err := d.Txn.Apply(c)
+	d.changes.records += d.records.Len()
+	d.records.Release()
+	d.records = wal.Batch{}
+	return err
 }
 
-// finish frees the draft, and returns its changes, or nil if it has not kept them all.
-func (d *draft) finish() *changeList {
+// Admit refuses at once what the commit would.
+func (d *draft) Admit(grows bool) error {
+	if !grows {
+		return nil
+	}
+	d.changes.grows = true
+	return d.engine.AdmitGrowth(0)
+}
+
+// finish frees the draft, and returns its changes, which must be closed.
+func (d *draft) finish() *draftedChanges {
+	d.DiscardTriggers()
+	d.records.Release()
 	d.writes.Close()
 	d.writes.Release()
 	return d.changes
 }
 
-func (l *changeList) add(c *change.Row) {
-	const overhead = 128
-	l.rows = append(l.rows, change.Row{
-		Table:  c.Table,
-		OldKey: bytes.Clone(c.OldKey),
-		NewKey: bytes.Clone(c.NewKey),
-		Old:    bytes.Clone(c.Old),
-		New:    bytes.Clone(c.New),
-		Blind:  c.Blind,
-	})
-	l.bytes += overhead + len(c.OldKey) + len(c.NewKey) + len(c.Old) + len(c.New)
+func (c *draftedChanges) close() {
+	if c != nil {
+		c.rows.Close()
+	}
 }
 
 // applyTo makes the changes in the applier, unless one of their rows has changed since the draft's view.
 // Join indexes are computed again there, from the rows as they are now, so they get a time slice too.
-func (l *changeList) applyTo(ctx context.Context, tx *commit.Tx) error {
-	if tx.Catalog() != l.catalog {
+func (c *draftedChanges) applyTo(ctx context.Context, tx *commit.Tx) error {
+	if tx.Catalog() != c.catalog {
 		return errConflict
 	}
-	env := tx.NewEnv(newTimeSlice(ctx, tx, tx.Engine().Budget.JoinSlice))
-	tx.SetEnv(env)
+	tx.SetEnv(tx.NewEnv(newTimeSlice(ctx, tx, tx.Engine().Budget.JoinSlice+earnedBy(c.records))))
 	tx.NextRowID() // which stores a higher one than any that the draft took
-	start := tx.Bytes()
-	for _, c := range l.rows {
-		err := applyDrafted(tx, c)
-		if errors.Is(err, errSliceOverrun) {
-			return errSlowJoins
+	err := c.rows.Each(tx, func(row *change.Row) error {
+		if tx.ReachesTruncation(row.Table) {
+			return commit.ErrWait
 		}
-		if err != nil {
-			return err
-		}
-		if err := env.CheckMemory(tx.Bytes() - start); err != nil {
-			return err
-		}
+		defer tx.DiscardTriggers() // they have run in the draft
+		return cmp.Or(tx.Apply(row), ctx.Err())
+	})
+	switch {
+	case errors.Is(err, errSliceOverrun):
+		return errSlowJoins
+	case errors.Is(err, exec.ErrRowChanged), sqlerr.CodeOf(err) == sqlerr.UniqueViolation: // the key was free in the view
+		return errConflict
+	case err != nil:
+		return err
 	}
-	return nil
-}
-
-func applyDrafted(tx *commit.Tx, c change.Row) error {
-	if tx.ReachesTruncation(c.Table) {
-		return commit.ErrWait
-	}
-	if c.Old != nil {
-		stored, err := c.Table.Get(tx, c.OldKey)
-		if err != nil {
-			return err
-		}
-		if !stored.SameCells(c.Old) {
-			return errConflict
-		}
-		c.Old = stored // its trailer may be newer
-	}
-	err := tx.Apply(&c)
-	tx.DiscardTriggers() // they have run in the draft
-	if sqlerr.CodeOf(err) == sqlerr.UniqueViolation {
-		return errConflict // the key was free in the view
-	}
-	return err
+	return tx.Admit(c.grows)
 }

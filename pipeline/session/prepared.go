@@ -57,28 +57,19 @@ func (p *Prepared) executes() bool { return !p.explained || p.analysed }
 
 func prepare(v *commit.View, statement syntax.Statement, params []value.Type) (*Prepared, error) {
 	p := newPrepared(statement)
-	planning, err := v.Planning()
-	if err != nil {
-		return nil, err
-	}
+	planning := v.Planning()
+	var err error
 	planning.Params = params
 	if p.Params, err = plan.InferParams(planning, p.statement); err != nil {
 		return nil, err
 	}
-	made, err := p.plan(v.Catalog, known(planning))
+	made, err := p.plan(planning)
 	if err != nil {
 		return nil, err
 	}
 	p.Columns = p.columnsOf(made.Statement)
 	p.described = true
 	return p, nil
-}
-
-// planner returns what a statement is planned against. It may have to read the tables' sizes, which a cached plan spares.
-type planner func() (plan.Context, error)
-
-func known(planning plan.Context) planner {
-	return func() (plan.Context, error) { return planning, nil }
 }
 
 func (p *Prepared) columnsOf(made *plan.Statement) []plan.Column {
@@ -96,13 +87,9 @@ func (p *Prepared) countRun() {
 }
 
 // plan returns the statement's plan under a catalog.
-func (p *Prepared) plan(c *catalog.Catalog, planning planner) (*planned, error) {
-	if last := p.planned.Load(); last != nil && last.catalog == c {
+func (p *Prepared) plan(against plan.Context) (*planned, error) {
+	if last := p.planned.Load(); last != nil && last.catalog == against.Catalog {
 		return last, nil
-	}
-	against, err := planning()
-	if err != nil {
-		return nil, err
 	}
 	against.Params = p.Params
 	made, err := plan.Plan(against, p.statement)
@@ -112,7 +99,7 @@ func (p *Prepared) plan(c *catalog.Catalog, planning planner) (*planned, error) 
 	if p.described && !slices.EqualFunc(p.Columns, p.columnsOf(made), sameColumn) {
 		return nil, sqlerr.New(sqlerr.NotSupported, "cached plan must not change result type") // drivers know these words
 	}
-	next := &planned{Statement: made, catalog: c, query: exec.Prepare(made)}
+	next := &planned{Statement: made, catalog: against.Catalog, query: exec.Prepare(made)}
 	p.planned.Store(next)
 	return next, nil
 }

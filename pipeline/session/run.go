@@ -3,6 +3,7 @@ package session
 import (
 	"github.com/ingestd/ingestd/internal/catalog"
 	"github.com/ingestd/ingestd/internal/kv"
+	"github.com/ingestd/ingestd/internal/spill"
 	"github.com/ingestd/ingestd/internal/sql/exec"
 	"github.com/ingestd/ingestd/internal/sql/plan"
 	"github.com/ingestd/ingestd/internal/sqlerr"
@@ -14,11 +15,11 @@ import (
 type source struct {
 	rows kv.Reader
 	commit.Metadata
-	planning planner
+	planning plan.Context
 }
 
 func viewSource(v *commit.View, rows kv.Reader) source {
-	return source{rows: rows, Metadata: v.Metadata, planning: v.Planning}
+	return source{rows: rows, Metadata: v.Metadata, planning: v.Planning()}
 }
 
 // target is what a write changes: the applier's transaction, or a client's draft.
@@ -28,6 +29,8 @@ type target interface {
 	ReachesTruncation(...*catalog.Table) bool
 	SetEnv(exec.Env)
 	FireTriggers() error
+	// Admit fails if the disk has no room for what has been written.
+	Admit(grows bool) error
 }
 
 // run is one run of a statement.
@@ -41,7 +44,9 @@ type run struct {
 	counts  *plan.Counts
 	changes exec.Changes
 	// returned holds the packed rows of RETURNING until the write is durable.
-	returned []byte
+	returned       spill.List
+	returnedMemory *spill.Memory
+	packed         []byte
 }
 
 func newRun(p *Prepared, params []value.Value, out Results) (*run, error) {
@@ -53,7 +58,7 @@ func newRun(p *Prepared, params []value.Value, out Results) (*run, error) {
 
 // begin forgets any earlier attempt, and returns the statement's environment.
 func (r *run) begin(env exec.Env) exec.Env {
-	r.returned = r.returned[:0]
+	r.returned.Close()
 	if r.analysed {
 		r.counts = plan.NewCounts()
 	}
@@ -64,7 +69,7 @@ func (r *run) begin(env exec.Env) exec.Env {
 
 // read runs a statement that does not write. It returns commit.ErrWait while a table that it reads is half truncated.
 func (r *run) read(env exec.Env, from source) (err error) {
-	if r.made, err = r.plan(from.Catalog, from.planning); err != nil || !r.executes() {
+	if r.made, err = r.plan(from.planning); err != nil || !r.executes() {
 		return err
 	}
 	if from.Truncating(r.made.Tables) {
@@ -85,8 +90,7 @@ func (r *run) write(env exec.Env, to target) (err error) {
 	if err := env.Context.Err(); err != nil {
 		return err
 	}
-	planning := to.Planning()
-	if r.made, err = r.plan(planning.Catalog, known(planning)); err != nil {
+	if r.made, err = r.plan(to.Planning()); err != nil {
 		return err
 	}
 	if to.ReachesTruncation(r.made.Tables...) {
@@ -94,30 +98,29 @@ func (r *run) write(env exec.Env, to target) (err error) {
 	}
 	env = r.begin(env)
 	to.SetEnv(env)
-	r.changes, err = exec.Write(env, to, r.made.Statement, r.counts, func(row []value.Value) error {
-		return r.keepReturned(row, env.MemoryLimit/2)
-	})
+	r.changes, err = exec.Write(env, to, r.made.Statement, r.counts, r.keepReturned)
 	if err != nil {
 		return err
 	}
-	return to.FireTriggers()
+	if err := to.FireTriggers(); err != nil {
+		return err
+	}
+	return to.Admit(r.changes.Inserts+r.changes.Updates > 0)
 }
 
-func (r *run) keepReturned(row []value.Value, limit int) error {
+func (r *run) keepReturned(row []value.Value) error {
+	r.packed = r.packed[:0]
 	for _, v := range row {
-		r.returned = value.Pack(r.returned, v)
+		r.packed = value.Pack(r.packed, v)
 	}
-	if len(r.returned) > limit {
-		return sqlerr.New(sqlerr.OutOfMemory, "the rows of RETURNING need more than their limit of %d MiB of memory", limit>>20)
-	}
-	return nil
+	return r.returned.Add(r.returnedMemory, r.packed)
 }
 
 // report gives the results that could not be given while the statement ran.
-func (r *run) report() error {
+func (r *run) report(size plan.Sizes) error {
 	switch {
 	case r.explained:
-		return r.reportPlan()
+		return r.reportPlan(size)
 	case r.made.Abort != nil:
 	case r.made.Write == nil:
 		return nil
@@ -129,11 +132,11 @@ func (r *run) report() error {
 	return r.out.Affected(r.changes.Affected())
 }
 
-func (r *run) reportPlan() error {
+func (r *run) reportPlan(size plan.Sizes) error {
 	if err := r.out.Columns(explainColumns); err != nil {
 		return err
 	}
-	for _, line := range plan.Explain(r.made.Statement, r.counts) {
+	for _, line := range plan.Explain(r.made.Statement, r.counts, size) {
 		if err := r.out.Row([]value.Value{value.NewText(line)}); err != nil {
 			return err
 		}
@@ -146,13 +149,10 @@ func (r *run) reportReturned() error {
 		return err
 	}
 	row := make([]value.Value, len(r.made.Columns))
-	for rest := r.returned; len(rest) > 0; {
+	return r.returned.Each(func(packed []byte) error {
 		for i := range row {
-			row[i], rest = value.Unpack(rest)
+			row[i], packed = value.Unpack(packed)
 		}
-		if err := r.out.Row(row); err != nil {
-			return err
-		}
-	}
-	return nil
+		return r.out.Row(row)
+	})
 }

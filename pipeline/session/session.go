@@ -9,7 +9,9 @@ import (
 	"context"
 
 	"github.com/ingestd/ingestd/internal/catalog"
+	"github.com/ingestd/ingestd/internal/change"
 	"github.com/ingestd/ingestd/internal/kv"
+	"github.com/ingestd/ingestd/internal/spill"
 	"github.com/ingestd/ingestd/internal/sql/exec"
 	"github.com/ingestd/ingestd/internal/sql/plan"
 	"github.com/ingestd/ingestd/internal/sql/syntax"
@@ -37,12 +39,37 @@ type Executor struct {
 	engine *commit.Engine
 	remote Remote
 	// memory is that of the queries and open transactions. A write has its room in the applier's transaction.
-	memory exec.Pool
+	memory spill.Pool
 }
 
 // NewExecutor returns a shard's executor. With remote it is a cluster's gateway, which holds no rows and cannot write.
 func NewExecutor(e *commit.Engine, remote Remote) *Executor {
-	return &Executor{engine: e, remote: remote, memory: exec.Pool{Limit: e.Budget.Statement}}
+	x := &Executor{engine: e, remote: remote}
+	x.memory.Limit = func() int {
+		if e.Store().Reclaimed() { // a backlog's batches have the memory
+			return e.Budget.Queries / 5
+		}
+		return e.Budget.Queries
+	}
+	return x
+}
+
+// newMemory returns a part of the pool.
+func (x *Executor) newMemory() *spill.Memory {
+	return x.inPool(&spill.Memory{Space: x.engine.Temporary(), FixedLimit: x.engine.Budget.Queries})
+}
+
+func (x *Executor) inPool(m *spill.Memory) *spill.Memory {
+	m.Pool = &x.memory
+	m.Limit = x.engine.Budget.Query
+	return m
+}
+
+// newEnv returns an environment for a client's statement that begins now, outside the applier.
+func (x *Executor) newEnv(ctx context.Context) exec.Env {
+	env := x.engine.NewEnv(ctx)
+	x.inPool(env.Memory)
+	return env
 }
 
 // Prepare checks a statement. params has those types of its parameters that are known.
@@ -65,8 +92,12 @@ func (x *Executor) Run(ctx context.Context, p *Prepared, params []value.Value, o
 	if err != nil {
 		return err
 	}
+	defer r.returned.Close()
 	if err := x.admit(p); err != nil {
 		return err
+	}
+	if p.Writes {
+		r.returnedMemory = x.newMemory()
 	}
 	p.countRun()
 	if p.Writes {
@@ -77,7 +108,15 @@ func (x *Executor) Run(ctx context.Context, p *Prepared, params []value.Value, o
 	if err != nil {
 		return cmp.Or(ctx.Err(), x.engine.Err(), err)
 	}
-	return r.report()
+	return r.report(x.currentSize)
+}
+
+func (x *Executor) currentSize(table uint32) (size change.Size) {
+	_ = x.engine.Read(func(v *commit.View) error { // it is only an estimate
+		size = v.Planning().Size(table)
+		return nil
+	})
+	return size
 }
 
 func (x *Executor) admit(p *Prepared) error {
@@ -103,10 +142,7 @@ func (x *Executor) query(ctx context.Context, r *run) error {
 	return v.Use(func(v *commit.View) error {
 		rows, done := x.rowsOf(v)
 		defer done()
-		env := x.engine.NewEnv(ctx)
-		env.Claim = &exec.Claim{Pool: &x.memory}
-		defer env.Claim.Release()
-		return r.read(env, viewSource(v, rows))
+		return r.read(x.newEnv(ctx), viewSource(v, rows))
 	})
 }
 

@@ -8,6 +8,7 @@ import (
 
 	"github.com/ingestd/ingestd/checkpoint"
 	"github.com/ingestd/ingestd/internal/kv"
+	"github.com/ingestd/ingestd/internal/spill"
 	"github.com/ingestd/ingestd/internal/sql/exec"
 	"github.com/ingestd/ingestd/internal/value"
 	"github.com/ingestd/ingestd/pipeline/internal/commit"
@@ -32,10 +33,12 @@ type Transaction struct {
 	// draft is nil until the first write.
 	draft *draft
 
+	// steps are dropped once they outgrow their memory, which tooLong then says. Only the draft's changes can be committed after that.
 	steps     []step
-	stepBytes int
-	// claim covers the memory that it keeps between statements.
-	claim exec.Claim
+	stepShare spill.Share
+	tooLong   bool
+	// memory is that of the steps and of the statement that is running.
+	memory *spill.Memory
 }
 
 // step is a statement that has run, with all that it takes to run it again to the same end.
@@ -54,7 +57,7 @@ func (x *Executor) Begin(ctx context.Context, strict bool) (*Transaction, error)
 	if err != nil {
 		return nil, err
 	}
-	t := &Transaction{executor: x, view: v, now: x.engine.Now().UnixMicro(), strict: strict, claim: exec.Claim{Pool: &x.memory}}
+	t := &Transaction{executor: x, view: v, now: x.engine.Now().UnixMicro(), strict: strict, memory: x.newMemory()}
 	t.rows, t.closeRows = x.rowsOf(v)
 	return t, nil
 }
@@ -66,7 +69,7 @@ func (t *Transaction) Run(ctx context.Context, p *Prepared, params []value.Value
 		return err
 	}
 	if p.Writes && t.draft == nil {
-		if t.draft, err = newDraft(engine, t.view); err != nil {
+		if t.draft, err = t.executor.newDraft(t.view); err != nil {
 			return err
 		}
 	}
@@ -77,17 +80,14 @@ func (t *Transaction) Run(ctx context.Context, p *Prepared, params []value.Value
 		s.rowIDs = append(s.rowIDs, id)
 		return id
 	})
-	env.Claim = &exec.Claim{Pool: &t.executor.memory}
 	s.outcome, err = s.run(env, t.source(), t.draft, out)
-	env.Claim.Release()
 	if err != nil {
 		return cmp.Or(ctx.Err(), err)
 	}
 	if p.Writes || t.strict && !p.explained {
 		t.keep(s)
 	}
-	env.Claim = &t.claim
-	return env.CheckMemory(t.bytes())
+	return nil
 }
 
 // source returns what the transaction's queries read.
@@ -95,31 +95,38 @@ func (t *Transaction) source() source {
 	if t.draft == nil {
 		return viewSource(t.view, t.rows)
 	}
-	return source{rows: t.draft, Metadata: t.view.Metadata, planning: known(t.draft.planning)}
+	return source{rows: t.draft, Metadata: t.view.Metadata, planning: t.draft.planning}
 }
 
 func (t *Transaction) newEnv(ctx context.Context, s *step, nextRowID func() int64) exec.Env {
-	return exec.Env{Context: ctx, Now: t.now, NextRowID: nextRowID, Random: rand.NewChaCha8(s.seed), MemoryLimit: t.executor.engine.Budget.Statement}
+	return exec.Env{Context: ctx, Now: t.now, NextRowID: nextRowID, Random: rand.NewChaCha8(s.seed), Memory: t.memory}
 }
+
+// planBytes is about what a small statement takes, with its plan.
+const planBytes = 4 << 10
 
 // keep adds a step, with copies of its parameters.
 func (t *Transaction) keep(s step) {
 	const overhead = 128
-	t.stepBytes += overhead + 8*len(s.rowIDs)
+	if t.tooLong {
+		return
+	}
+	size := overhead + 8*len(s.rowIDs)
+	if n := len(t.steps); n == 0 || t.steps[n-1].prepared != s.prepared {
+		size += planBytes
+	}
 	params := make([]value.Value, len(s.params))
 	for i, v := range s.params {
 		params[i] = v.Clone()
-		t.stepBytes += v.Size()
+		size += v.Size()
 	}
 	s.params = params
 	t.steps = append(t.steps, s)
-}
-
-func (t *Transaction) bytes() int {
-	if t.draft == nil {
-		return t.stepBytes
+	if t.stepShare.Grow(t.memory, size) {
+		t.tooLong = true
+		t.steps = nil
+		t.stepShare.Release()
 	}
-	return t.stepBytes + t.draft.Bytes()
 }
 
 // run runs a step that reads from a source or writes to a target, and returns the digest of its results. out may be nil.
@@ -129,7 +136,11 @@ func (s *step) run(env exec.Env, from source, to target, out Results) (outcome u
 	if err != nil {
 		return 0, err
 	}
+	defer r.returned.Close()
+	r.returnedMemory = env.Memory
+	size := from.planning.Size
 	if r.Writes {
+		size = to.Planning().Size
 		err = r.write(env, to)
 	} else {
 		err = r.read(env, from)
@@ -137,7 +148,7 @@ func (s *step) run(env exec.Env, from source, to target, out Results) (outcome u
 	if err != nil {
 		return 0, err
 	}
-	err = r.report()
+	err = r.report(size)
 	return results.sum.Sum64(), err
 }
 
@@ -148,13 +159,16 @@ func (t *Transaction) Commit(ctx context.Context) error {
 	}
 	changes := t.draft.finish()
 	t.draft = nil
-	return t.executor.inSlices(ctx, t.replay, func() error { return t.commitChanges(ctx, changes) })
+	defer changes.close()
+	if t.tooLong {
+		return t.commitChanges(ctx, changes)
+	}
+	return t.executor.inSlices(ctx, t.replay, func() (int, error) { return changes.records, t.commitChanges(ctx, changes) })
 }
 
 // replay runs the steps again in the applier.
 func (t *Transaction) replay(ctx context.Context, tx *commit.Tx) error {
-	from := source{rows: tx, Metadata: commit.Metadata{Catalog: tx.Catalog(), Truncations: tx.Truncations()}, planning: known(tx.Planning())}
-	start := tx.Bytes()
+	from := source{rows: tx, Metadata: commit.Metadata{Catalog: tx.Catalog(), Truncations: tx.Truncations()}, planning: tx.Planning()}
 	for i := range t.steps {
 		s := &t.steps[i]
 		drafted := s.rowIDs
@@ -174,18 +188,12 @@ func (t *Transaction) replay(ctx context.Context, tx *commit.Tx) error {
 		if outcome != s.outcome {
 			return errConflict
 		}
-		if err := env.CheckMemory(tx.Bytes() - start); err != nil {
-			return err
-		}
 	}
 	return nil
 }
 
-// commitChanges makes the draft's own changes, which are nil if it has not kept them.
-func (t *Transaction) commitChanges(ctx context.Context, changes *changeList) error {
-	if changes == nil {
-		return errSlowAndLarge
-	}
+// commitChanges makes the draft's own changes.
+func (t *Transaction) commitChanges(ctx context.Context, changes *draftedChanges) error {
 	lsn, err := checkpoint.LSN(t.view)
 	if err != nil {
 		return err
@@ -204,9 +212,9 @@ func (t *Transaction) Close() error {
 	if t.view == nil {
 		return errors.New("the transaction is closed")
 	}
-	t.claim.Release()
+	t.stepShare.Release()
 	if t.draft != nil {
-		t.draft.finish()
+		t.draft.finish().close()
 		t.draft = nil
 	}
 	t.closeRows()

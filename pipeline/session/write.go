@@ -5,14 +5,13 @@ import (
 	"errors"
 	"time"
 
-	"github.com/ingestd/ingestd/internal/sql/exec"
 	"github.com/ingestd/ingestd/internal/sql/expr"
 	"github.com/ingestd/ingestd/internal/sqlerr"
 	"github.com/ingestd/ingestd/pipeline/internal/commit"
 )
 
 // A client's write runs in the applier, where no event is applied meanwhile. So it gets a time
-// slice, which grows only with the rows that it writes, and memory bounds those.
+// slice, which grows only with the rows that it writes.
 //
 // A write that overruns its slice is undone, and runs again beside the applier in a draft, for as long
 // as it likes. The applier then makes the draft's row changes, unless one of those rows has changed since.
@@ -28,7 +27,6 @@ const (
 var (
 	errSliceOverrun = errors.New("the write has overrun its time slice")
 	errConflict     = sqlerr.New(sqlerr.SerializationFailure, "could not serialize access: rows that the transaction used have changed since it began; run it again")
-	errSlowAndLarge = sqlerr.New(sqlerr.LimitExceeded, "the write is too slow to run among the events, and too large to run beside them; work on fewer rows at a time")
 	errSlowJoins    = sqlerr.New(sqlerr.LimitExceeded, "the write would hold up ingestion too long while it updates join indexes; work on fewer rows at a time")
 )
 
@@ -47,12 +45,13 @@ func newTimeSlice(ctx context.Context, tx *commit.Tx, length time.Duration) *tim
 }
 
 func (s *timeSlice) Err() error {
-	written := time.Duration(s.tx.Records() - s.records)
-	if time.Since(s.ends) > written*slicePerRecord {
+	if time.Since(s.ends) > earnedBy(s.tx.Records()-s.records) {
 		return errSliceOverrun
 	}
 	return s.Context.Err()
 }
+
+func earnedBy(records int) time.Duration { return time.Duration(records) * slicePerRecord }
 
 // write runs a statement that writes.
 func (x *Executor) write(ctx context.Context, r *run) error {
@@ -64,7 +63,7 @@ func (x *Executor) write(ctx context.Context, r *run) error {
 		env.RefuseLongCalls = true
 		return r.write(env, tx)
 	}
-	beside := func() error { return x.writeThroughDraft(ctx, r) }
+	beside := func() (int, error) { return x.writeThroughDraft(ctx, r) }
 	return x.inSlices(ctx, inApplier, beside)
 }
 
@@ -74,23 +73,25 @@ func (x *Executor) planAhead(p *Prepared) error {
 		return nil
 	}
 	return x.engine.Read(func(v *commit.View) error {
-		_, err := p.plan(v.Catalog, v.Planning)
+		_, err := p.plan(v.Planning())
 		return err
 	})
 }
 
 // inSlices runs a write in the applier, or beside it if it overruns. After a conflict there its slice is
-// longer, so that a write of middling cost, or a quick one on a stalled machine, gets through on busy rows.
-func (x *Executor) inSlices(ctx context.Context, inApplier func(context.Context, *commit.Tx) error, beside func() error) (err error) {
+// longer, so that a write of middling cost, or a quick one on a stalled machine, gets through on busy rows. It also
+// has in advance what the records that it wrote beside the applier earn it, as a large write finds all of its rows first.
+func (x *Executor) inSlices(ctx context.Context, inApplier func(context.Context, *commit.Tx) error, beside func() (records int, err error)) (err error) {
 	length := x.engine.Budget.Slice
+	records := 0
 	for range writeAttempts {
 		err = x.engine.DoWhenReady(ctx, func(tx *commit.Tx) error {
-			return inApplier(newTimeSlice(ctx, tx, length), tx)
+			return inApplier(newTimeSlice(ctx, tx, length+earnedBy(records)), tx)
 		})
 		if !errors.Is(err, errSliceOverrun) && !errors.Is(err, expr.ErrLongCall) {
 			return err
 		}
-		err = beside()
+		records, err = beside()
 		if !errors.Is(err, errConflict) {
 			return err
 		}
@@ -99,23 +100,25 @@ func (x *Executor) inSlices(ctx context.Context, inApplier func(context.Context,
 	return err
 }
 
-func (x *Executor) writeThroughDraft(ctx context.Context, r *run) error {
-	return x.engine.ReadSettled(ctx, func(v *commit.View) error {
-		d, err := newDraft(x.engine, v)
+// writeThroughDraft also returns how many records the draft wrote.
+func (x *Executor) writeThroughDraft(ctx context.Context, r *run) (records int, err error) {
+	v, err := x.engine.SettledView(ctx)
+	if err != nil {
+		return 0, err
+	}
+	var changes *draftedChanges
+	err = v.Use(func(v *commit.View) error {
+		d, err := x.newDraft(v)
 		if err != nil {
 			return err
 		}
-		env := x.engine.NewEnv(ctx)
-		env.Claim = &exec.Claim{Pool: &x.memory}
-		defer env.Claim.Release()
-		err = r.write(env, d)
-		changes := d.finish()
-		if err != nil {
-			return err
-		}
-		if changes == nil {
-			return errSlowAndLarge
-		}
-		return x.engine.DoWhenReady(ctx, func(tx *commit.Tx) error { return changes.applyTo(ctx, tx) })
+		err = r.write(x.newEnv(ctx), d)
+		changes = d.finish()
+		return err
 	})
+	defer changes.close()
+	if err != nil {
+		return 0, err
+	}
+	return changes.records, x.engine.DoWhenReady(ctx, func(tx *commit.Tx) error { return changes.applyTo(ctx, tx) })
 }

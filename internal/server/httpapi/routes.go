@@ -76,6 +76,13 @@ func (s *service) handler() http.Handler {
 }
 
 func (s *service) serve(r route, w http.ResponseWriter, request *http.Request) {
+	if s.Recovered != nil && !r.probe {
+		select {
+		case <-s.Recovered:
+		case <-request.Context().Done():
+			panic(http.ErrAbortHandler)
+		}
+	}
 	start := time.Now()
 	api := s.API()
 	connection := http.NewResponseController(w)

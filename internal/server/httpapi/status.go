@@ -11,7 +11,19 @@ func (c *call) health() error {
 	return nil
 }
 
+func (s *service) isRecovering() bool {
+	select {
+	case <-s.Recovered:
+		return false
+	default:
+		return s.Recovered != nil
+	}
+}
+
 func (c *call) readiness() error {
+	if c.isRecovering() {
+		return newProblem(http.StatusServiceUnavailable, cannotConnectNow, "the daemon is recovering")
+	}
 	status, err := c.Database.Status()
 	if err != nil {
 		return err

@@ -1,21 +1,24 @@
 package exec
 
 import (
+	"github.com/ingestd/ingestd/internal/spill"
 	"github.com/ingestd/ingestd/internal/sql/plan"
 )
 
-// hashTable is the build side of a hash join. rows is nil until the input has been read.
+// hashTable is the build side of a hash join.
 type hashTable struct {
-	account
+	m    *machine
 	node *plan.Hash
-	rows map[string][][]byte
-	key  []byte
+	// built says that the input has been read.
+	built    bool
+	rows     spill.Map
+	key, row []byte
 }
 
 func (h *hashTable) clear() {
 	if h != nil {
-		h.rows = nil
-		h.release()
+		h.built = false
+		h.rows.Close()
 	}
 }
 
@@ -26,35 +29,35 @@ func (h *hashTable) add() (err error) {
 	if err != nil || null {
 		return err
 	}
-	row := h.m.pack(nil, h.node.Slots)
-	h.rows[string(h.key)] = append(h.rows[string(h.key)], row)
-	return h.hold(len(h.key) + cap(row) + mapOverhead)
+	h.row = h.m.pack(h.row[:0], h.node.Slots)
+	return h.rows.Add(h.m.memory, h.key, h.row)
 }
 
 // hash compiles a hash join's inner side. The table is built at the first probe.
 func (m *machine) hash(n *plan.Hash, yield step) step {
-	h := &hashTable{account: account{m: m}, node: n}
+	h := &hashTable{m: m, node: n}
 	m.hashes[n] = h
 	build := m.compile(n.Input, h.add)
+	match := func(row []byte) error {
+		m.unpack(row, n.Slots)
+		if err := m.tick(); err != nil {
+			return err
+		}
+		return yield()
+	}
 	return func() (err error) {
-		if h.rows == nil {
-			h.rows = map[string][][]byte{}
+		if !h.built {
+			h.built = true
 			if err := build(); err != nil {
+				return err
+			}
+			if err := h.rows.Optimise(m.memory); err != nil {
 				return err
 			}
 		}
 		if h.key, _, err = m.appendKey(h.key[:0], n.Probe); err != nil {
 			return err
 		}
-		for _, row := range h.rows[string(h.key)] {
-			m.unpack(row, n.Slots)
-			if err := m.tick(); err != nil {
-				return err
-			}
-			if err := yield(); err != nil {
-				return err
-			}
-		}
-		return nil
+		return h.rows.Each(h.key, match)
 	}
 }

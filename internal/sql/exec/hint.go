@@ -4,7 +4,6 @@ import (
 	"context"
 	"encoding/binary"
 	"errors"
-	"math"
 	"math/rand/v2"
 	"slices"
 
@@ -52,12 +51,10 @@ func NewHinter(r *plan.Rule) *Hinter {
 	// A key that depends on the time or on random values comes out wrong here, which only wastes a
 	// prefetch.
 	w.bind(Env{
-		Context:     context.Background(),
-		NextRowID:   func() int64 { return 0 },
-		Random:      rand.NewChaCha8([32]byte{}),
-		MemoryLimit: math.MaxInt,
+		Context:   context.Background(),
+		NextRowID: func() int64 { return 0 },
+		Random:    rand.NewChaCha8([32]byte{}),
 	}, noTables{})
-	w.watch = nil
 	add := h.add
 	h.source = w.compile(w.Source, func() error {
 		w.probe(add)

@@ -13,6 +13,7 @@ import (
 
 	"github.com/ingestd/ingestd/internal/change"
 	"github.com/ingestd/ingestd/internal/kv"
+	"github.com/ingestd/ingestd/internal/spill"
 	"github.com/ingestd/ingestd/internal/sql/expr"
 	"github.com/ingestd/ingestd/internal/sql/plan"
 	"github.com/ingestd/ingestd/internal/sqlerr"
@@ -27,10 +28,8 @@ type Env struct {
 	Now       int64
 	NextRowID func() int64
 	Random    io.Reader
-	// MemoryLimit bounds the bytes that one statement holds.
-	MemoryLimit int
-	// Claim, if not nil, reserves the same bytes from a pool that statements share.
-	Claim *Claim
+	// Memory is what the statement and its triggers work in, before they spill to disk.
+	Memory *spill.Memory
 	// RefuseLongCalls is as in [expr.Env].
 	RefuseLongCalls bool
 	// Origin, unless nil, is kept pointing at the event that is being applied.
@@ -50,11 +49,8 @@ type machine struct {
 	// undo, if not nil, is the pre-statement view that subqueries read instead of reader.
 	undo *undoView
 
-	limit, held int
-	claim       *Claim
-	ticks       uint
-	// watch is called every so often to count memory that is held elsewhere. It may be nil.
-	watch func() error
+	memory *spill.Memory
+	ticks  uint
 	// counts is nil unless the plan is analysed.
 	counts *plan.Counts
 
@@ -82,8 +78,7 @@ func (m *machine) bind(env Env, reader kv.Reader) {
 	m.env.Context = env.Context
 	m.env.RefuseLongCalls = env.RefuseLongCalls
 	m.reader = reader
-	m.limit = env.MemoryLimit
-	m.claim = env.Claim
+	m.memory = env.Memory
 	m.origin = env.Origin
 }
 
@@ -92,45 +87,17 @@ func (m *machine) reset() {
 	for _, sub := range m.subqueries {
 		sub.clear()
 	}
-	m.held = 0
 }
 
-// hold charges n bytes to the statement, or refunds them if n is negative.
-func (m *machine) hold(n int) error {
-	m.held += n
-	return checkMemory(m.held, m.limit, m.claim)
-}
+const ticksPerCancelCheck = 16
 
-// CheckMemory returns an error if a statement that holds so many bytes is over its limit.
-func (e Env) CheckMemory(held int) error { return checkMemory(held, e.MemoryLimit, e.Claim) }
-
-func checkMemory(held, limit int, claim *Claim) error {
-	if held > limit {
-		return sqlerr.New(sqlerr.OutOfMemory,
-			"the statement needs more than its limit of %d MiB of memory; work on fewer rows at a time, or raise `memory` in the configuration", limit>>20)
-	}
-	return claim.cover(held)
-}
-
-// How often tick does each of its jobs. The second must be a multiple of the first.
-const (
-	ticksPerCancelCheck = 16
-	ticksPerWatch       = 1024
-)
-
-// tick is called for each row. It periodically checks for cancellation and calls watch.
+// tick is called for each row. It periodically checks for cancellation.
 func (m *machine) tick() error {
 	m.ticks++
 	if m.ticks%ticksPerCancelCheck != 0 {
 		return nil
 	}
-	if err := m.env.Context.Err(); err != nil {
-		return err
-	}
-	if m.watch == nil || m.ticks%ticksPerWatch != 0 {
-		return nil
-	}
-	return m.watch()
+	return m.env.Context.Err()
 }
 
 // load reads the used columns of a stored row into their slots.
@@ -192,6 +159,7 @@ func (m *machine) output(columns []plan.Column, emit Rows) step {
 func Query(env Env, reader kv.Reader, s *plan.Statement, counts *plan.Counts, emit Rows) error {
 	m := newMachine(s, counts)
 	m.bind(env, reader)
+	defer m.reset()
 	return m.query(s, emit)()
 }
 

@@ -34,8 +34,8 @@ func (p *Prepared) Query(env Env, reader kv.Reader, emit Rows) error {
 	c.bind(env, reader)
 	c.emit = emit
 	err := c.run()
+	c.reset()
 	if err == nil && p.plan.IsPointRead() {
-		c.reset()
 		c.bind(Env{}, nil)
 		clear(c.env.Row)
 		c.emit = nil

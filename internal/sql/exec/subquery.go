@@ -2,6 +2,7 @@ package exec
 
 import (
 	"github.com/ingestd/ingestd/internal/kv"
+	"github.com/ingestd/ingestd/internal/spill"
 	"github.com/ingestd/ingestd/internal/sql/plan"
 	"github.com/ingestd/ingestd/internal/sqlerr"
 	"github.com/ingestd/ingestd/internal/value"
@@ -10,19 +11,20 @@ import (
 // subquery runs a Subquery, and keeps its result unless it is correlated.
 type subquery struct {
 	*plan.Subquery
+	m    *machine
 	run  step
 	done bool
 
 	rows  int
 	first value.Value
 	// values and hasNull are those of an IN.
-	values  keySet
+	values  spill.Map
 	hasNull bool
 	key     []byte
 }
 
 func (m *machine) subquery(n *plan.Subquery) *subquery {
-	s := &subquery{Subquery: n, values: keySet{account: account{m: m}}}
+	s := &subquery{Subquery: n, m: m}
 	s.run = m.compile(n.Root, s.take)
 	return s
 }
@@ -32,7 +34,7 @@ func (s *subquery) clear() {
 	s.rows = 0
 	s.first = value.Value{}
 	s.hasNull = false
-	s.values.clear()
+	s.values.Close()
 }
 
 // take consumes one row of the subquery.
@@ -41,7 +43,7 @@ func (s *subquery) take() error {
 	if s.Result == nil {
 		return kv.ErrStop
 	}
-	v, err := s.Result.EvalStrict(&s.values.m.env)
+	v, err := s.Result.EvalStrict(&s.m.env)
 	switch {
 	case err != nil:
 		return err
@@ -53,19 +55,20 @@ func (s *subquery) take() error {
 		s.hasNull = true
 	default:
 		s.key = value.AppendKey(s.key[:0], v)
-		if !s.values.has(s.key) {
-			return s.values.add(s.key)
-		}
+		_, err = s.values.AddNew(s.m.memory, s.key)
 	}
-	return nil
+	return err
 }
 
 func (s *subquery) read() error {
-	if m := s.values.m; m.undo != nil {
+	if m := s.m; m.undo != nil {
 		defer func(reader kv.Reader) { m.reader = reader }(m.reader)
 		m.reader = m.undo
 	}
-	return kv.IgnoreStop(s.run())
+	if err := kv.IgnoreStop(s.run()); err != nil {
+		return err
+	}
+	return s.values.Optimise(s.m.memory)
 }
 
 // eval returns the subquery's value. As SQL requires, an IN that finds no match among values that
@@ -86,13 +89,14 @@ func (s *subquery) eval() (value.Value, error) {
 	case s.rows == 0:
 		return value.NewBool(false), nil
 	}
-	needle, err := s.Needle.EvalStrict(&s.values.m.env)
+	needle, err := s.Needle.EvalStrict(&s.m.env)
 	if err != nil || needle.IsNull() {
 		return value.Value{}, err
 	}
 	s.key = value.AppendKey(s.key[:0], needle)
-	if found := s.values.has(s.key); found || !s.hasNull {
-		return value.NewBool(found), nil
+	found, err := s.values.Has(s.key)
+	if !found && s.hasNull {
+		return value.Value{}, err
 	}
-	return value.Value{}, nil
+	return value.NewBool(found), err
 }

@@ -1,27 +1,47 @@
 package exec
 
 import (
-	"bytes"
-
-	"github.com/tidwall/btree"
-
 	"github.com/ingestd/ingestd/internal/change"
 	"github.com/ingestd/ingestd/internal/kv"
+	"github.com/ingestd/ingestd/internal/overlay"
+	"github.com/ingestd/ingestd/internal/spill"
 	"github.com/ingestd/ingestd/internal/value"
 )
 
 // undoView reads a table and its indexes as they were before the statement, by overlaying the
 // before-images of changed keys on the current state. Subqueries read through it, so that they do
 // not see the statement's own writes.
-type undoView struct {
-	current kv.Reader
-	// saved has the before-image of each changed key, which is nil if the key did not exist.
-	saved btree.Map[string, []byte]
+type undoView struct{ *overlay.Overlay }
+
+func newUndoView(current kv.Reader, memory *spill.Memory) *undoView {
+	v := &undoView{overlay.New(unbatched{current}, nil)}
+	v.SpillWithin(memory)
+	return v
 }
 
-// save records the before-images of the keys that c is about to change, and charges their size to
-// hold.
-func (o *undoView) save(c *change.Row, hold func(int) error) error {
+// unbatched is a store that looks keys up one by one.
+type unbatched struct{ kv.Reader }
+
+func (u unbatched) Lookup(keys [][]byte, _ bool, found func(i int, value []byte) error) error {
+	for i, key := range keys {
+		val, err := u.Get(key)
+		if err == nil && val != nil {
+			err = found(i, val)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// save records the before-images of the keys that c is about to change.
+func (v *undoView) save(c *change.Row) error {
+	if v.Outgrown(0) {
+		if err := v.Spill(); err != nil {
+			return err
+		}
+	}
 	var keys [][]byte
 	add := func(row value.Row, key []byte) {
 		if row == nil {
@@ -36,71 +56,23 @@ func (o *undoView) save(c *change.Row, hold func(int) error) error {
 	}
 	add(c.Old, c.OldKey)
 	add(c.New, c.NewKey)
-	size := 0
 	for _, key := range keys {
-		val, err := o.Get(key)
-		if err != nil {
+		switch val, err := v.Get(key); {
+		case err != nil:
 			return err
-		}
-		_, again := o.saved.Set(string(key), val)
-		if !again {
-			size += len(key) + mapOverhead
+		case len(key) > kv.MaxKeyBytes: // the change will fail
+		case val == nil:
+			v.Delete(key)
+		default:
+			v.Put(key, val)
 		}
 	}
-	return hold(size)
+	return nil
 }
 
-// Get implements kv.Reader.
-func (o *undoView) Get(key []byte) ([]byte, error) {
-	if val, changed := o.saved.Get(value.View(key)); changed {
-		return val, nil
+func (v *undoView) close() {
+	if v != nil {
+		v.Close()
+		v.Release()
 	}
-	return o.current.Get(key)
-}
-
-// Scan implements kv.Reader.
-func (o *undoView) Scan(r kv.Range, visit func(key, val []byte) error) error {
-	saved := o.saved.Iter()
-	sign := 1
-	more := saved.Seek(value.View(r.Low))
-	next := saved.Next
-	if r.Reverse {
-		sign = -1
-		next = saved.Prev
-		if saved.Seek(value.View(r.High)) {
-			more = saved.Prev()
-		} else {
-			more = saved.Last()
-		}
-	}
-	// catchUp visits the saved keys that come before limit in scan order, or all the rest if limit
-	// is nil.
-	catchUp := func(limit []byte) error {
-		for ; more; more = next() {
-			key := []byte(saved.Key())
-			outside := bytes.Compare(key, r.Low) < 0 || bytes.Compare(key, r.High) >= 0
-			if outside || limit != nil && sign*bytes.Compare(key, limit) > 0 {
-				break
-			}
-			if val := saved.Value(); val != nil {
-				if err := visit(key, val); err != nil {
-					return err
-				}
-			}
-		}
-		return nil
-	}
-	err := o.current.Scan(r, func(key, val []byte) error {
-		if _, changed := o.saved.Get(value.View(key)); changed {
-			return nil
-		}
-		if err := catchUp(key); err != nil {
-			return err
-		}
-		return visit(key, val)
-	})
-	if err != nil {
-		return err
-	}
-	return catchUp(nil)
 }

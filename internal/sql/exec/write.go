@@ -6,6 +6,7 @@ import (
 
 	"github.com/ingestd/ingestd/internal/change"
 	"github.com/ingestd/ingestd/internal/kv"
+	"github.com/ingestd/ingestd/internal/spill"
 	"github.com/ingestd/ingestd/internal/sql/expr"
 	"github.com/ingestd/ingestd/internal/sql/plan"
 	"github.com/ingestd/ingestd/internal/sqlerr"
@@ -19,8 +20,6 @@ type Txn interface {
 	Apply(*change.Row) error
 	// Prefetch reads keys ahead. It changes no result.
 	Prefetch(keys [][]byte, mostlyNew bool) error
-	// Bytes returns the memory that the transaction holds.
-	Bytes() int
 }
 
 // Changes count the rows that a statement changed. A blind write counts as an update.
@@ -30,8 +29,8 @@ type Changes struct{ Inserts, Updates, Deletes int64 }
 func (c Changes) Affected() int64 { return c.Inserts + c.Updates + c.Deletes }
 
 // writer runs a Write. Two invariants shape it:
-//   - Nothing is written while a scan is open, as kv.Reader requires. So source rows and matched
-//     rows are buffered before they are acted on.
+//   - Nothing is written while a scan is open, as kv.Reader requires. So source rows are
+//     buffered before they are acted on, and so are matched rows unless their changes are deferred.
 //   - A source row sees exactly those earlier changes of the statement that the plan's Timing
 //     allows.
 //
@@ -47,7 +46,6 @@ type writer struct {
 	*machine
 	*plan.Write
 	txn        Txn
-	txnBytes   int // what the transaction held when the statement began
 	source     step
 	matches    []step
 	probes     []*scanner
@@ -57,32 +55,31 @@ type writer struct {
 
 	// The rest lasts for one statement.
 	changes    Changes
-	slab       slab
-	sourceRows [][]byte
+	sourceRows spill.List
+	pending    ChangeList
+	// updates wait for the statement's inserts. Each is the field of its row's key, and then its source row.
+	updates spill.List
+	touched spill.Map
+
+	// matchCount counts the target rows of the current source row, and found has those that are buffered.
+	matchCount int
 	found      []value.Row
-	pending    []change.Row
-	updates    []deferredUpdate
-	touched    keySet
+	foundRows  spill.Slab
 
 	oldCells, newCells []value.Cell
-	row, key           []byte
+	row, key, oldKey   []byte
 	generated          []byte
 	generatorEnv       expr.Env
 	change             change.Row
 }
-
-// deferredUpdate is an update that waits for the statement's inserts.
-type deferredUpdate struct{ key, source []byte }
 
 func newWriter(s *plan.Statement, counts *plan.Counts, emit Rows) *writer {
 	m := newMachine(s, counts)
 	w := &writer{
 		machine:    m,
 		Write:      s.Write,
-		touched:    keySet{account: account{m: m}},
 		clauseRows: make([]int64, len(s.Write.Clauses)),
 	}
-	m.watch = w.holdTxn
 	w.blind = w.Strategy == plan.BlindWrite
 	if counts != nil {
 		counts.Clauses = w.clauseRows
@@ -117,12 +114,11 @@ func (w *writer) run() (Changes, error) { return w.runWith(w.execute) }
 // runWith runs a statement whose work is body.
 func (w *writer) runWith(body step) (Changes, error) {
 	w.changes = Changes{}
-	w.txnBytes = w.txn.Bytes()
 	w.generatorEnv.Context = w.env.Context
 	w.generatorEnv.RefuseLongCalls = w.env.RefuseLongCalls
 	defer w.release()
 	if w.Rereads {
-		w.undo = &undoView{current: w.txn}
+		w.undo = newUndoView(w.txn, w.memory)
 	}
 	err := body()
 	return w.changes, err
@@ -133,65 +129,68 @@ func (w *writer) execute() error {
 	if err := w.source(); err != nil {
 		return err
 	}
-	for start := 0; start < len(w.sourceRows); start += rowsPerPrefetch {
-		end := min(start+rowsPerPrefetch, len(w.sourceRows))
-		if err := w.processBatch(w.sourceRows[start:end]); err != nil {
-			return err
-		}
+	if err := w.processSourceRows(); err != nil {
+		return err
 	}
-	if len(w.updates) > 0 {
+	if w.updates.Len() > 0 {
 		if err := w.applyDeferred(); err != nil {
 			return err
 		}
 	}
-	for i := range w.pending {
-		if err := w.tick(); err != nil {
-			return err
-		}
-		if err := w.apply(&w.pending[i]); err != nil {
-			return err
-		}
+	return w.pending.Each(w.txn, w.applyPending)
+}
+
+func (w *writer) applyPending(c *change.Row) error {
+	if err := w.tick(); err != nil {
+		return err
 	}
-	return nil
+	return w.apply(c)
 }
 
 func (w *writer) release() {
-	w.sourceRows = nil
-	w.updates = nil
+	w.sourceRows.Close()
+	w.updates.Close()
+	w.pending.Close()
+	w.touched.Close()
+	w.undo.close()
 	w.undo = nil
-	w.pending = reuse(w.pending)
 	w.found = reuse(w.found)
-	w.slab.reset()
-	w.touched.clear()
 	if w.Hash != nil {
 		w.hashes[w.Hash].clear()
 	}
 	w.reset()
 }
 
-// reuse empties a slice, and keeps its memory if it is small.
-func reuse[T change.Row | value.Row](list []T) []T {
-	if cap(list) > 64 {
-		return nil
-	}
-	return list[:0]
-}
-
-// keep returns a copy that lasts for the statement.
-func (w *writer) keep(b []byte) []byte {
-	w.held += len(b) // checked at the next hold
-	return w.slab.copy(b)
-}
-
-// bufferSourceRow saves the current source row for processBatch.
+// bufferSourceRow saves the current source row for processSourceRows.
 func (w *writer) bufferSourceRow() error {
 	w.row = w.pack(w.row[:0], w.Carry)
-	w.sourceRows = append(w.sourceRows, w.keep(w.row))
-	return w.hold(listOverhead)
+	return w.sourceRows.Add(w.memory, w.row)
 }
 
-// rowsPerPrefetch bounds the memory of a batch of look-ups.
-const rowsPerPrefetch = 16 << 10
+// processSourceRows takes the buffered source rows in batches.
+func (w *writer) processSourceRows() error {
+	if w.sourceRows.Len() == 0 {
+		return nil
+	}
+	var batch [][]byte
+	var slab spill.Slab
+	size := 0
+	err := w.sourceRows.Each(func(row []byte) error {
+		batch = append(batch, slab.Copy(row))
+		size += len(row) + listOverhead
+		if size < bytesPerPrefetch {
+			return nil
+		}
+		full := batch
+		batch = batch[:0]
+		size = 0
+		return w.processBatch(full)
+	})
+	if err != nil || len(batch) == 0 {
+		return err
+	}
+	return w.processBatch(batch)
+}
 
 // processBatch prefetches the keys of some buffered source rows, and then processes each row.
 func (w *writer) processBatch(rows [][]byte) error {
@@ -261,16 +260,25 @@ func PrefetchTargets(txn Txn, w *plan.Write, keys [][]byte) error {
 	return txn.Prefetch(rows, false)
 }
 
-// collect buffers a matched row, since nothing may be written during the scan.
+// collect takes a matched row. Nothing may be written during the scan, so it is buffered unless its change will be deferred.
+// Only the unique keys of an insert are matched that way, so there are few.
 func (w *writer) collect() error {
 	row := w.env.Row[w.Found].Str()
 	// Two unique keys can lead to one row.
-	if len(w.matches) > 1 && slices.ContainsFunc(w.found, func(r value.Row) bool { return string(r) == row }) {
+	if slices.ContainsFunc(w.found, func(r value.Row) bool { return string(r) == row }) {
 		return nil
 	}
-	w.row = append(w.row[:0], row...)
-	w.found = append(w.found, w.keep(w.row))
-	return w.hold(listOverhead)
+	w.matchCount++
+	if len(w.found) == 0 {
+		w.foundRows.Reset()
+	}
+	copied := w.foundRows.Alloc(len(row))
+	copy(copied, row)
+	if w.Timing != plan.AtOnce && len(w.matches) == 1 {
+		return w.matched(copied)
+	}
+	w.found = append(w.found, copied)
+	return nil
 }
 
 // sourceRow finds the target rows of the current source row, and acts on each, or on their absence.
@@ -280,6 +288,7 @@ func (w *writer) sourceRow() error {
 			return err
 		}
 	}
+	w.matchCount = 0
 	w.found = w.found[:0]
 	for _, match := range w.matches {
 		if err := match(); err != nil {
@@ -294,7 +303,7 @@ func (w *writer) sourceRow() error {
 			return err
 		}
 	}
-	if len(w.found) > 0 && !w.Replace {
+	if w.matchCount > 0 && !w.Replace {
 		return nil
 	}
 	c, err := w.choose(false)
@@ -329,24 +338,25 @@ func (w *writer) choose(matched bool) (*plan.Clause, error) {
 	return nil, nil
 }
 
-// loadTarget makes old the row that clauses read, and returns its key.
+// loadTarget makes old the row that clauses read, and returns its key, which is valid until the next call.
 func (w *writer) loadTarget(old value.Row) []byte {
 	w.oldCells = old.Cells(w.oldCells[:0])
 	w.loadCells(w.Target, w.oldCells)
-	w.key = w.Table.AppendKey(w.key[:0], w.oldCells)
-	return w.keep(w.key)
+	w.oldKey = w.Table.AppendKey(w.oldKey[:0], w.oldCells)
+	return w.oldKey
 }
 
 // matched acts on one target row of the current source row.
 func (w *writer) matched(old value.Row) error {
 	key := w.loadTarget(old)
 	if w.Timing == plan.InsertsFirst {
-		w.row = w.pack(w.row[:0], w.Carry)
-		w.updates = append(w.updates, deferredUpdate{key, w.keep(w.row)})
-		return w.hold(2 * listOverhead)
+		w.row = w.pack(spill.AppendField(w.row[:0], key), w.Carry)
+		return w.updates.Add(w.memory, w.row)
 	}
-	again := w.touched.has(key)
+	again, err := w.touched.Has(key)
 	switch {
+	case err != nil:
+		return err
 	case again && w.OnRepeat == plan.KeepFirst:
 		return nil
 	case again && w.OnRepeat == plan.ConflictError:
@@ -367,30 +377,34 @@ func (w *writer) matched(old value.Row) error {
 // applyDeferred applies each deferred update to the latest version of its row, following the row if
 // an earlier update changed its key.
 func (w *writer) applyDeferred() error {
-	moved := map[string][]byte{}
-	for _, update := range w.updates {
+	var moves spill.Map // from a row's first key, each that it has had since
+	defer moves.Close()
+	var key []byte
+	return w.updates.Each(func(update []byte) error {
 		if err := w.tick(); err != nil {
 			return err
 		}
-		key := update.key
-		if now, ok := moved[string(key)]; ok {
-			key = now
+		firstKey, source := spill.CutField(update)
+		key = append(key[:0], firstKey...)
+		err := moves.Each(firstKey, func(later []byte) error {
+			key = append(key[:0], later...)
+			return nil
+		})
+		if err != nil {
+			return err
 		}
 		old, err := w.Table.Get(w.txn, key)
 		if err != nil {
 			return err
 		}
-		w.unpack(update.source, w.Carry)
+		w.unpack(source, w.Carry)
 		w.loadTarget(old)
 		c, _ := w.choose(true) // the one clause has no condition to fail
-		if err := w.act(c, old, key); err != nil {
+		if err := w.act(c, old, key); err != nil || bytes.Equal(w.change.NewKey, key) {
 			return err
 		}
-		if !bytes.Equal(w.change.NewKey, key) {
-			moved[string(update.key)] = w.change.NewKey
-		}
-	}
-	return nil
+		return moves.Add(w.memory, firstKey, w.change.NewKey)
+	})
 }
 
 // act makes a clause's change to the target row, which is nil for an insert.
@@ -425,13 +439,12 @@ func (w *writer) emit() error {
 		if w.Timing == plan.AtOnce {
 			key = c.NewKey // where later rows will find it
 		}
-		if err := w.touched.add(key); err != nil {
+		if _, err := w.touched.AddNew(w.memory, key); err != nil {
 			return err
 		}
 	}
 	if w.Timing == plan.AtEnd {
-		w.pending = append(w.pending, *c)
-		return w.hold(3 * listOverhead)
+		return w.pending.Add(w.memory, c)
 	}
 	if w.Hash != nil && c.Old == nil {
 		w.loadRow(w.Hash.Input.(*plan.Scan), c.New) // later rows must find this one
@@ -445,21 +458,11 @@ func (w *writer) emit() error {
 func (w *writer) apply(c *change.Row) error {
 	w.changes.add(c)
 	if w.undo != nil {
-		if err := w.undo.save(c, w.hold); err != nil {
+		if err := w.undo.save(c); err != nil {
 			return err
 		}
 	}
-	if err := w.txn.Apply(c); err != nil {
-		return err
-	}
-	return w.holdTxn()
-}
-
-// holdTxn charges the statement for the transaction's growth, through both writes and reads.
-func (w *writer) holdTxn() error {
-	grown := w.txn.Bytes() - w.txnBytes
-	w.txnBytes += grown
-	return w.hold(grown)
+	return w.txn.Apply(c)
 }
 
 func (c *Changes) add(row *change.Row) {

@@ -26,7 +26,7 @@ func (w *writer) buildRow(c *plan.Clause) error {
 		}
 		w.row, w.generated = w.generated, w.row
 	}
-	row := value.Row(w.keep(w.row))
+	row := value.Row(w.row)
 	w.newCells = row.Cells(w.newCells[:0])
 	w.loadCells(w.Result, w.newCells)
 	if w.Keep != nil {
@@ -51,7 +51,7 @@ func (w *writer) buildRow(c *plan.Clause) error {
 	}
 	w.key = w.Table.AppendKey(w.key[:0], w.newCells)
 	w.change.New = row
-	w.change.NewKey = w.keep(w.key)
+	w.change.NewKey = w.key
 	return nil
 }
 

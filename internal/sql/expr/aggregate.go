@@ -32,8 +32,9 @@ type Aggregate struct {
 
 // Accumulator computes an aggregate over one group.
 type Accumulator interface {
-	// Add consumes the current row. It retains none of the row's memory.
-	Add(*Env) error
+	// Add consumes the current row. It retains none of the row's memory. Under DISTINCT
+	// it asks isNew whether the group has yet to meet the row's arguments, which it gives as a key.
+	Add(env *Env, isNew func(arguments []byte) (bool, error)) error
 	// Result is the aggregate of the rows so far.
 	Result() (value.Value, error)
 	// Bytes estimates the memory that the accumulator holds.
@@ -130,11 +131,7 @@ func (a *Aggregate) Slots() []int { return a.all.Slots() }
 
 // New returns an accumulator that has seen no rows.
 func (a *Aggregate) New() Accumulator {
-	acc := &accumulator{Aggregate: a, fold: a.newFold(), row: make([]value.Value, 0, len(a.inputs))}
-	if a.distinct {
-		acc.seen = map[string]struct{}{}
-	}
-	return acc
+	return &accumulator{Aggregate: a, fold: a.newFold(), row: make([]value.Value, 0, len(a.inputs))}
 }
 
 type accumulator struct {
@@ -142,19 +139,18 @@ type accumulator struct {
 	fold fold
 	row  []value.Value
 	key  []byte
-	seen map[string]struct{}
 	// held are the rows that wait to be sorted.
 	held [][]value.Value
 	size int
 }
 
-// Estimates of the memory of an accumulator, and of an entry of a map or a list.
+// Estimates of the memory of an accumulator, and of an entry of a list.
 const (
 	accumulatorBytes = 224
 	entryBytes       = 40
 )
 
-func (a *accumulator) Add(env *Env) error {
+func (a *accumulator) Add(env *Env, isNew func([]byte) (bool, error)) error {
 	if holds, err := a.filter.Holds(env); !holds {
 		return err
 	}
@@ -164,7 +160,10 @@ func (a *accumulator) Add(env *Env) error {
 	}
 	defer clear(row)
 	if a.distinct {
-		if repeated, err := a.repeats(row[:len(row)-len(a.order)]); repeated || err != nil {
+		if err := a.setKey(row[:len(row)-len(a.order)]); err != nil {
+			return err
+		}
+		if first, err := isNew(a.key); !first || err != nil {
 			return err
 		}
 	}
@@ -181,24 +180,19 @@ func (a *accumulator) Add(env *Env) error {
 	return nil
 }
 
-// repeats reports whether the arguments have been seen before, and records them if not.
-func (a *accumulator) repeats(args []value.Value) (bool, error) {
+// setKey encodes arguments so that equal ones are the same bytes.
+func (a *accumulator) setKey(args []value.Value) error {
 	a.key = a.key[:0]
 	for _, v := range args {
 		if v.Kind() == value.JSON {
 			var err error
 			if v, err = CanonicalJSON(v); err != nil {
-				return false, err
+				return err
 			}
 		}
 		a.key = value.AppendKey(a.key, v)
 	}
-	_, repeated := a.seen[string(a.key)]
-	if !repeated {
-		a.seen[string(a.key)] = struct{}{}
-		a.size += len(a.key) + entryBytes
-	}
-	return repeated, nil
+	return nil
 }
 
 func (a *accumulator) Result() (value.Value, error) {

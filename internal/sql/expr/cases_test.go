@@ -94,9 +94,13 @@ func evaluate(command, line string) (value.Type, value.Value, error) {
 		if err != nil {
 			return value.Type{}, null, err
 		}
-		acc := a.New()
+		acc, seen := a.New(), map[string]bool{}
+		isNew := func(arguments []byte) (bool, error) {
+			defer func() { seen[string(arguments)] = true }()
+			return !seen[string(arguments)], nil
+		}
 		for row := range 3 {
-			if err := acc.Add(table.env(row)); err != nil {
+			if err := acc.Add(table.env(row), isNew); err != nil {
 				return value.Type{}, null, err
 			}
 		}

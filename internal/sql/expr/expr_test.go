@@ -38,7 +38,7 @@ func TestUnsentValues(t *testing.T) {
 			_, err := compiled(text).Eval(env)
 			refused(text, err)
 		}
-		refused("count", aggregateOf("count(i)").New().Add(env))
+		refused("count", aggregateOf("count(i)").New().Add(env, always))
 		if _, err := compiled("CASE WHEN yes THEN 1 ELSE i END").Eval(env); err != nil {
 			t.Errorf("an arm that is not taken: %v", err)
 		}
@@ -155,12 +155,12 @@ func TestDeepNestingTakesLinearWork(t *testing.T) {
 }
 
 func TestAccumulatorBytes(t *testing.T) {
-	for text, least := range map[string]int{"count(DISTINCT t)": 100_000, "string_agg(t, '')": 100_000,
+	for text, least := range map[string]int{"string_agg(t, '')": 100_000,
 		"string_agg(t, '' ORDER BY i)": 100_000, "max(t)": 1000} {
 		acc, env := aggregateOf(text).New(), table.env(0)
 		for i := range 100 {
 			env.Row[table.slot("t")] = value.NewText(strings.Repeat("x", 1000+i))
-			if err := acc.Add(env); err != nil {
+			if err := acc.Add(env, always); err != nil {
 				t.Fatal(err)
 			}
 		}
@@ -190,7 +190,7 @@ func TestHotPathsDoNotAllocate(t *testing.T) {
 	}
 	for _, text := range []string{"count(*)", "sum(i)", "sum(b)", "sum(d)", "max(ts)", "avg(f) FILTER (WHERE yes)"} {
 		acc := aggregateOf(text).New()
-		if n := testing.AllocsPerRun(10, func() { must(0, acc.Add(env)) }); n > 0 {
+		if n := testing.AllocsPerRun(10, func() { must(0, acc.Add(env, always)) }); n > 0 {
 			t.Errorf("%s: %v allocations", text, n)
 		}
 	}
@@ -222,3 +222,5 @@ func TestJSONThatTheEventDecoderRefuses(t *testing.T) {
 		}
 	}
 }
+
+func always([]byte) (bool, error) { return true, nil }

@@ -12,8 +12,10 @@ import (
 )
 
 // Explain returns a plan as numbered steps, a line each. With counts it adds what each step did.
-func Explain(s *Statement, counts *Counts) []string {
+// It plans the statement's triggers and join indexes, for which size is as in a Context.
+func Explain(s *Statement, counts *Counts, size Sizes) []string {
 	e := &explainer{lines: new([]string), counts: counts, totals: counts, context: s.context}
+	e.context.Size = size
 	e.statement(s)
 	return *e.lines
 }

@@ -6,6 +6,7 @@ import (
 	"strings"
 
 	"github.com/ingestd/ingestd/internal/catalog"
+	"github.com/ingestd/ingestd/internal/change"
 	"github.com/ingestd/ingestd/internal/sql/expr"
 	"github.com/ingestd/ingestd/internal/sql/syntax"
 	"github.com/ingestd/ingestd/internal/sqlerr"
@@ -76,7 +77,10 @@ func (p *planner) scanOf(t *catalog.Table, name string) (*Scan, *relation) {
 	for _, at := range t.Key {
 		r.key = append(r.key, frame.Base+at)
 	}
-	size := p.Sizes[t.ID]
+	var size change.Size
+	if p.Size != nil {
+		size = p.Size(t.ID)
+	}
 	scan := &Scan{Table: t, Frame: frame, RowSlot: -1, rows: float64(size.Rows + size.Blind)}
 	p.statement.scans = append(p.statement.scans, scan)
 	return scan, r

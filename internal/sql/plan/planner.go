@@ -15,11 +15,14 @@ import (
 	"github.com/ingestd/ingestd/internal/value"
 )
 
+// Sizes returns the size of a table.
+type Sizes func(table uint32) change.Size
+
 // Context is what a statement is planned against.
 type Context struct {
 	Catalog *catalog.Catalog
-	// Sizes has the size of each table, by identifier. It affects only the estimates in EXPLAIN.
-	Sizes map[uint32]change.Size
+	// Size may be nil. It affects only the estimates in EXPLAIN.
+	Size Sizes
 	// Params are the types of $1, $2 and so on.
 	Params []value.Type
 
@@ -121,6 +124,7 @@ func (p *planner) finish() *Statement {
 	}
 	p.statement.Slots = len(p.used)
 	p.statement.context = p.Context
+	p.statement.context.Size = nil // a plan outlives what that reads
 	return &p.statement
 }
 

@@ -57,6 +57,9 @@ func TestSameAsPostgres(t *testing.T) {
 
 func compareRound(t *testing.T, pg postgres, seed uint64, tallies map[string]*tally) {
 	g, r := newGenerator(seed), newHarness(t)
+	if r.spills = seed%2 == 1; r.spills {
+		r.restart()
+	}
 	r.must(r.configure(g.hcl()))
 	r.must(pg.exec(t, "DISCARD TEMP").err)
 	r.must(pg.exec(t, g.ddl()).err)

@@ -13,6 +13,7 @@ import (
 
 	"github.com/ingestd/ingestd/config"
 	"github.com/ingestd/ingestd/internal/budget"
+	"github.com/ingestd/ingestd/internal/pages"
 	"github.com/ingestd/ingestd/internal/sql/plan"
 	"github.com/ingestd/ingestd/internal/sql/syntax"
 	"github.com/ingestd/ingestd/internal/value"
@@ -25,6 +26,8 @@ type harness struct {
 	dir    string
 	fs     vfs.FS
 	memory int64
+	// spills has statements move to disk after a few rows.
+	spills bool
 	config *config.Config
 	shard  *pipeline.Shard
 }
@@ -53,9 +56,15 @@ func (r *harness) stop() {
 // restart leaves all that was written in table files, and the pipelines stopped.
 func (r *harness) restart() {
 	r.stop()
+	sizes := budget.Of(r.memory)
+	if r.spills {
+		sizes.Unit = 2*pages.Size + 600
+		sizes.Work = 600
+		sizes.Query = 600
+	}
 	var err error
 	r.shard, err = pipeline.Open(pipeline.Options{
-		FS: r.fs, Dir: "data", Budget: budget.Of(r.memory), Workers: 2, Log: hclog.NewNullLogger(),
+		FS: r.fs, Dir: "data", Budget: sizes, Workers: 2, Log: hclog.NewNullLogger(),
 		Now: func() time.Time { return time.Date(2026, 1, 31, 8, 0, 0, 0, time.UTC) },
 	})
 	r.must(err)

@@ -80,6 +80,8 @@ func TestStrategiesAgree(t *testing.T) {
 	for seed := range uint64(8) {
 		t.Run(fmt.Sprint("seed=", seed), func(t *testing.T) {
 			g, a, b := newGenerator(seed), newHarness(t), newHarness(t)
+			b.spills = true
+			b.restart()
 			a.must(a.configure(g.hcl()))
 			b.must(b.configure(g.hcl()))
 			for i := range 80 {
@@ -96,7 +98,7 @@ func TestStrategiesAgree(t *testing.T) {
 				}
 				all := "SELECT * FROM " + target.name
 				outcome, stored := a.exec("/*+ update_optimized */ "+sql), a.exec(all)
-				if d := difference(b.exec("/*+ insert_optimized */ "+sql), outcome, true) + difference(b.exec(all), stored, true); d != "" {
+				if d := difference(b.exec("/*+ insert_optimized */ "+sql), outcome, false) + difference(b.exec(all), stored, len(target.key) > 0); d != "" {
 					t.Fatalf("%s\n%s\n%s", d, sql, g.ddl())
 				}
 				a.must(a.verify())

@@ -1,4 +1,4 @@
-// Package admission pauses the reading of sources while the disk is low or a sink is too far behind. It stops nothing else.
+// Package admission pauses the reading of sources while the disk is low or a sink is too far behind. While the disk is low, it gives back what space it can.
 package admission
 
 import (
@@ -26,8 +26,9 @@ type Controller struct {
 	backlogs func() []outbound.Backlog
 	started  sync.Once
 
-	minDiskFree atomic.Int64
-	readAhead   atomic.Int64
+	readAhead atomic.Int64
+	// ranLow is signalled when a pause for the disk begins.
+	ranLow chan struct{}
 
 	mu sync.Mutex
 	// reasons says, for each cause of a pause, what to do about it. It is replaced, never changed.
@@ -38,18 +39,16 @@ type Controller struct {
 
 // New returns a controller that admits everything until Start. backlogs returns those of the running sinks.
 func New(e *commit.Engine, backlogs func() []outbound.Backlog) *Controller {
-	c := &Controller{engine: e, backlogs: backlogs}
+	c := &Controller{engine: e, backlogs: backlogs, ranLow: make(chan struct{}, 1)}
 	c.readAhead.Store(int64(e.Budget.Queue))
 	return c
 }
-
-// SetMinDiskFree sets the setting min_disk_free. Zero is its default.
-func (c *Controller) SetMinDiskFree(bytes int64) { c.minDiskFree.Store(bytes) }
 
 // Start is for whatever is about to read sources. Only the first call does anything.
 func (c *Controller) Start() {
 	c.started.Do(func() {
 		c.check()
+		c.engine.Go(c.keepReclaiming)
 		c.engine.Every(checkEvery, func() error {
 			c.check()
 			return nil
@@ -105,34 +104,15 @@ func (c *Controller) check() {
 		}
 	}
 	c.set(reasons)
-	if was[causeDisk] != "" && reasons[causeDisk] == "" {
+	switch wasLow, isLow := was[causeDisk] != "", reasons[causeDisk] != ""; {
+	case wasLow && !isLow:
 		c.engine.Wake() // for any backfill
-	}
-}
-
-// checkDisk returns the reason to pause for the disk, or nothing.
-func (c *Controller) checkDisk(wasLow bool) string {
-	usage, err := c.engine.FS.GetDiskUsage(c.engine.Dir)
-	if err != nil {
-		return ""
-	}
-	free := int64(usage.AvailBytes)
-	// What has been read is written whatever happens, several times over, so less is read ahead as the disk fills.
-	c.readAhead.Store(min(int64(c.engine.Budget.Queue), free/32+1))
-
-	least := c.minDiskFree.Load()
-	if least == 0 {
-		least = 1 << 30
-		if free < 2<<30 {
-			// A compaction can write a small store again whole, with what is still on its way there.
-			least = min(least, max(int64(usage.TotalBytes/10), 2*c.engine.Store().Bytes()))
+	case isLow && !wasLow:
+		select {
+		case c.ranLow <- struct{}{}:
+		default:
 		}
 	}
-	resumeAt := least + least/4
-	if free < least || wasLow && free < resumeAt {
-		return fmt.Sprintf("the disk of data_dir is below min_disk_free; ingestion goes on once %d MiB are free", resumeAt>>20+1)
-	}
-	return ""
 }
 
 // set replaces the causes, and logs those that come and go.

@@ -44,14 +44,17 @@ func TestAPauseForTheDiskEndsOnlyWithAQuarterToSpare(t *testing.T) {
 		total, least uint64
 	}{
 		{"as set", 100 * mib, 1 << 40, 100 * mib},
-		{"by default", 0, 1 << 40, 1 << 30},
-		{"by default on a small disk", 0, 1000 * mib, 100 * mib},
+		{"by default, for an empty store on a small disk", 0, 16 * mib, 3 * mib / 2},
 	} {
 		t.Run(limit.name, func(t *testing.T) {
 			r := stagetest.Open(t)
 			r.Run()
 			c := New(r.Engine, noSinks)
-			c.SetMinDiskFree(limit.setting)
+			r.SetMinDiskFree(limit.setting)
+			setFree(r, limit.least, limit.total)
+			c.check()
+			setFree(r, 2*limit.least, limit.total)
+			c.check()
 			resumeAt := limit.least * 5 / 4
 			for _, step := range []struct {
 				free uint64

@@ -49,11 +49,11 @@ func (w *Writer) position() change.Position {
 }
 
 // ahead yields the messages that follow the current one in its stream, as far as they have been read.
-func (w *Writer) ahead(yield func(*change.Identity) bool) {
+func (w *Writer) ahead(yield func(*change.Identity, error) bool) {
 	yieldFrom := func(batch *decode.Batch, from int) bool {
 		for i := from; i < len(batch.Messages); i++ {
 			id := batch.Identity(i)
-			if id != nil && batch.Messages[i].Stream == w.message.Stream && !yield(id) {
+			if id != nil && batch.Messages[i].Stream == w.message.Stream && !yield(id, nil) {
 				return false
 			}
 		}
@@ -62,7 +62,11 @@ func (w *Writer) ahead(yield func(*change.Identity) bool) {
 	if !yieldFrom(w.batch, w.index+1) || w.Following == nil {
 		return
 	}
-	for batch := range w.Following(w.batch) {
+	for batch, err := range w.Following(w.batch) {
+		if err != nil {
+			yield(nil, err)
+			return
+		}
 		if !yieldFrom(batch, 0) {
 			return
 		}

@@ -14,6 +14,7 @@ import (
 
 	"github.com/ingestd/ingestd/checkpoint"
 	"github.com/ingestd/ingestd/config"
+	"github.com/ingestd/ingestd/internal/bounded"
 	"github.com/ingestd/ingestd/internal/catalog"
 	"github.com/ingestd/ingestd/internal/change"
 	"github.com/ingestd/ingestd/internal/kv"
@@ -33,7 +34,7 @@ type Options struct {
 	Pipeline *route.Pipeline
 	Log      hclog.Logger
 	// Following, unless nil, yields the batches that have been read after one in its partition.
-	Following func(*decode.Batch) iter.Seq[*decode.Batch]
+	Following func(*decode.Batch) iter.Seq2[*decode.Batch, error]
 	// Retries says that the messages are dead letters, which are out of their partitions' order.
 	Retries bool
 }
@@ -84,7 +85,8 @@ type Writer struct {
 // target is a route under the applier's catalog, which the end of a backfill or a mirror may have changed since the route was made.
 type target struct {
 	*route.Route
-	catalog *catalog.Catalog
+	// catalog is the version of that, or zero.
+	catalog uint64
 	rule    *exec.Rule
 	table   *catalog.Table
 	// tables are all that the rule reads or writes.
@@ -123,7 +125,15 @@ func (w *Writer) Apply(tx *commit.Tx, batch *decode.Batch, message int, mode Mod
 	w.index = message
 	w.images = &batch.Messages[message].Images
 	w.mode = mode
-	return tx.Atomic(w.applyMessage)
+	return tx.Atomic(w.applyAndAdmit)
+}
+
+// applyAndAdmit asks for room on the disk only if the message has written far more than was read ahead.
+func (w *Writer) applyAndAdmit() error {
+	if err := w.applyMessage(); err != nil || w.mode == InTransaction || !w.tx.Spilled() {
+		return err
+	}
+	return w.tx.Admit(false)
 }
 
 func (w *Writer) offsetOf(partition change.Partition) *checkpoint.Offset {
@@ -210,7 +220,7 @@ func (w *Writer) count(changes exec.Changes) {
 func (w *Writer) setTarget(r *route.Route) error {
 	if w.target == nil || w.target.Route != r {
 		if w.targets[r] == nil {
-			w.targets[r] = &target{Route: r}
+			bounded.Put(w.targets, r, &target{Route: r}, w.tx.Engine().Budget.Routes)
 		}
 		w.target = w.targets[r]
 	}
@@ -218,7 +228,7 @@ func (w *Writer) setTarget(r *route.Route) error {
 	if r.Rule == nil {
 		return nil
 	}
-	if t.catalog != w.tx.Catalog() {
+	if t.catalog != w.tx.Catalog().Version {
 		if err := w.compile(t); err != nil {
 			return err
 		}
@@ -235,13 +245,13 @@ func (w *Writer) compile(t *target) error {
 	if err != nil {
 		return err
 	}
-	rule, err := route.PlanRule(plan.Context{Catalog: c, Sizes: w.tx.Planning().Sizes}, w.config, t.Table().Name)
+	rule, err := route.PlanRule(plan.Context{Catalog: c, Size: w.tx.Size}, w.config, t.Table().Name)
 	if err != nil {
 		return err
 	}
 	*t = target{
 		Route:   t.Route,
-		catalog: w.tx.Catalog(),
+		catalog: w.tx.Catalog().Version,
 		rule:    exec.NewRule(rule),
 		table:   rule.Write.Table,
 		tables:  append(slices.Clip(rule.Tables), rule.Write.Table),

@@ -52,6 +52,7 @@ func (a *applier) run() error {
 		tx := a.engine.begin(a.state, a.previous)
 		if err := a.work(tx); err != nil {
 			_ = tx.reader.Close() // the engine fails anyway
+			tx.release()
 			return err
 		}
 		if err := tx.close(); err != nil {
@@ -59,10 +60,14 @@ func (a *applier) run() error {
 		}
 		a.releasePrevious()
 		if a.engine.Err() != nil {
+			tx.release()
 			break // the previous one failed, so this one must not reach the WAL
 		}
 		a.previous = tx
 		go tx.publish()
+		if tx.Spilled() { // the next cannot read through it
+			a.releasePrevious()
+		}
 	}
 	return nil
 }
@@ -71,7 +76,7 @@ func (a *applier) run() error {
 func (a *applier) releasePrevious() {
 	if a.previous != nil {
 		<-a.previous.published
-		a.previous.writes.Release()
+		a.previous.release()
 		a.previous = nil
 	}
 }

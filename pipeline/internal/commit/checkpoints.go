@@ -73,7 +73,7 @@ func (e *Engine) checkpoint(whole bool) (err error) {
 	}
 	c.last = lsn
 	free := int64(-1)
-	if usage, err := e.FS.GetDiskUsage(e.Dir); err == nil {
+	if usage, err := e.disk.GetDiskUsage(e.Dir); err == nil {
 		free = int64(usage.AvailBytes)
 	}
 	e.Log.Info("checkpoint taken", "event", "checkpoint", "position", lsn, "disk_free", free)

@@ -14,6 +14,7 @@
 //   - At most two transactions are open. One begins once all but its predecessor are published, and
 //     reads through that predecessor. So step 2 overlaps the fsync of the transaction before it.
 //   - Nothing is readable, acknowledged or logged as done before its commit record is on disk.
+//   - Work that must commit as one spills to temporary files when it outgrows memory. It still enters the WAL and the store as one batch.
 //   - A change of the catalog ends its transaction, since recovery reads a transaction's rows under the catalog before it.
 package commit
 
@@ -30,8 +31,10 @@ import (
 	"github.com/ingestd/ingestd/checkpoint"
 	"github.com/ingestd/ingestd/internal/budget"
 	"github.com/ingestd/ingestd/internal/catalog"
+	"github.com/ingestd/ingestd/internal/disk"
 	"github.com/ingestd/ingestd/internal/durable"
 	"github.com/ingestd/ingestd/internal/overlay"
+	"github.com/ingestd/ingestd/internal/spill"
 	"github.com/ingestd/ingestd/internal/sqlerr"
 	"github.com/ingestd/ingestd/operators"
 	"github.com/ingestd/ingestd/sink"
@@ -60,6 +63,11 @@ type Options struct {
 // Engine is an open store and WAL. Its methods are safe for concurrent use, except that Close must be the last.
 type Engine struct {
 	Options
+
+	disk      *disk.Disk
+	temporary *spill.Space
+	// minDiskFree is the setting, and deletions as in Deletions.
+	minDiskFree, deletions atomic.Int64
 
 	store    *sink.Store
 	wal      *wal.Log
@@ -95,7 +103,15 @@ func Open(opts Options) (*Engine, error) {
 	if err := durable.MkdirAll(opts.FS, opts.Dir); err != nil {
 		return nil, err
 	}
+	e.disk = disk.Open(opts.FS, opts.Dir)
+	opts.FS = e.disk
+	opts.Budget = opts.Budget.OnDisk(e.disk.Usage().Total)
+	e.Options = opts
 	var err error
+	e.temporary, err = spill.Open(opts.FS, opts.FS.PathJoin(opts.Dir, "tmp"), func(bytes int64) bool { return e.disk.HasRoom(disk.Temporary, bytes) })
+	if err != nil {
+		return nil, err
+	}
 	e.store, err = sink.Open(sink.Options{
 		FS:            opts.FS,
 		Dir:           opts.FS.PathJoin(opts.Dir, "store"),
@@ -105,6 +121,7 @@ func Open(opts Options) (*Engine, error) {
 		BufferBytes:   opts.Budget.Buffer,
 		Uncompressed:  opts.Uncompressed,
 		DeferRemovals: true,
+		HasRoom:       func(bytes int64) bool { return e.disk.HasRoom(disk.Compaction, bytes) },
 		Log:           opts.Log.Named("pebble"),
 	})
 	if err != nil {
@@ -115,10 +132,14 @@ func Open(opts Options) (*Engine, error) {
 		Dir:          opts.FS.PathJoin(opts.Dir, "wal"),
 		SegmentBytes: opts.Budget.Segment,
 		KeptRecords:  opts.Budget.KeptRecords,
+		KeptBytes:    opts.Budget.KeptBytes,
 		Random:       e.newRandom(),
 	}
 	e.wal, e.recovery, err = checkpoint.Recover(e.store, walOptions, func(writes *overlay.Overlay) checkpoint.Redoer {
-		return operators.Begin(writes, nil)
+		redoer := operators.Begin(writes, new(wal.Batch))
+		// Only a batch that spilled when it was made needs to now.
+		redoer.SpillWithin(&spill.Memory{Space: e.temporary, Limit: opts.Budget.Batch + opts.Budget.Unit})
+		return redoer
 	})
 	if err != nil {
 		return nil, errors.Join(err, e.store.Close())

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"sync/atomic"
 
+	"github.com/ingestd/ingestd/checkpoint"
 	"github.com/ingestd/ingestd/internal/catalog"
 	"github.com/ingestd/ingestd/internal/change"
 	"github.com/ingestd/ingestd/wal"
@@ -16,6 +17,8 @@ type closed struct {
 	empty bool
 	// metadata is what it leaves, or nil if that has not changed.
 	metadata *Metadata
+	// catalog is the same for the catalog alone.
+	catalog *catalog.Catalog
 	// acknowledgements tell the sources of the offsets. They come first, since a later callback may let a consumer close its reader.
 	acknowledgements []func()
 }
@@ -38,6 +41,11 @@ func (tx *Tx) close() error {
 		tx.sizes[table] = tx.sizes[table].Plus(growth)
 		tx.commit.Sizes[table] = tx.sizes[table]
 	}
+	if tx.changesCatalog() {
+		tx.closed.catalog = tx.Catalog()
+		tx.commit.Catalog = checkpoint.ChangeOf(tx.keyedCatalog, tx.Catalog())
+		tx.keyedCatalog = tx.Catalog()
+	}
 	if tx.changesCatalog() || tx.commit.Truncations != nil {
 		tx.closed.metadata = &Metadata{Catalog: tx.Catalog(), Truncations: tx.truncations}
 	}
@@ -56,11 +64,19 @@ func (tx *Tx) close() error {
 	return tx.reader.Close()
 }
 
+// release frees the transaction's memory and its temporary files.
+func (tx *Tx) release() {
+	tx.DiscardTriggers()
+	tx.writes.Release()
+	tx.records.Release()
+}
+
 // publish syncs the transaction to the WAL, applies it to the store, and tells those who wait for it.
 func (tx *Tx) publish() {
 	defer close(tx.published)
 	e := tx.engine
 	if tx.closed.metadata != nil {
+		e.published.coming.Store(tx.closed.metadata.Catalog)
 		e.published.metadata.Store(nil)
 	}
 	if !tx.closed.empty {
@@ -73,6 +89,9 @@ func (tx *Tx) publish() {
 	if tx.closed.metadata != nil {
 		e.published.metadata.Store(tx.closed.metadata)
 	}
+	if tx.records.Deletes() || len(tx.commit.Dropped) > 0 {
+		e.deletions.Add(1)
+	}
 	for _, f := range tx.closed.acknowledgements {
 		f()
 	}
@@ -80,8 +99,8 @@ func (tx *Tx) publish() {
 	for _, f := range tx.afterCommit {
 		f()
 	}
-	if tx.changesCatalog() {
-		e.published.setCatalog(tx.commit.Catalog)
+	if tx.closed.catalog != nil {
+		e.published.setCatalog(tx.closed.catalog)
 	}
 	for _, j := range tx.jobs {
 		close(j.done)
@@ -94,6 +113,8 @@ type published struct {
 	catalog atomic.Pointer[publishedCatalog]
 	// metadata is that of the store, or nil while a transaction that changes it is being applied.
 	metadata atomic.Pointer[Metadata]
+	// coming is the catalog of the last such transaction, which spares a reader decoding it meanwhile.
+	coming atomic.Pointer[catalog.Catalog]
 	// next is closed, and replaced, at the next commit.
 	next atomic.Pointer[chan struct{}]
 }

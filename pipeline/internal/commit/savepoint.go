@@ -44,6 +44,8 @@ func (tx *Tx) Atomic(f func() error) error {
 	u := &tx.undo
 	if u.depth == 0 {
 		tx.releaseSavepoints()
+	} else if err := tx.MakeRoom(); err != nil {
+		return err
 	}
 	keys := tx.Savepoint()
 	history := tx.dedup.Savepoint()
@@ -58,10 +60,12 @@ func (tx *Tx) Atomic(f func() error) error {
 	u.innermost = outer
 
 	if err == nil {
+		tx.EndSavepoint(&keys)
 		u.merge(own)
 		return nil
 	}
 	tx.RollbackTo(keys)
+	tx.EndSavepoint(&keys)
 	tx.dedup.RollbackTo(history)
 	tx.afterCommit = tx.afterCommit[:afterCommit]
 	u.rollbackTo(own)

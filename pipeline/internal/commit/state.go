@@ -20,6 +20,8 @@ type State struct {
 	pipelines   map[uint32]*Pipeline
 	dedup       *dedup.Stage
 	random      *rand.ChaCha8
+	// keyedCatalog has the tables that the store has a key for.
+	keyedCatalog *catalog.Catalog
 	// lsn is that of the last transaction that was closed.
 	lsn uint64
 	// walBytes counts those written since a checkpoint was last asked for.
@@ -35,8 +37,8 @@ type schema struct {
 	backfills []catalog.Backfill
 }
 
-func newSchema(c *catalog.Catalog, sizes map[uint32]change.Size) (schema, error) {
-	derived, err := operators.Derive(plan.Context{Catalog: c, Sizes: sizes})
+func newSchema(c *catalog.Catalog, size func(table uint32) change.Size) (schema, error) {
+	derived, err := operators.Derive(plan.Context{Catalog: c, Size: size})
 	return schema{catalog: c, derived: derived, backfills: c.Backfills()}, err
 }
 
@@ -53,7 +55,15 @@ func (e *Engine) readState() (*State, error) {
 		if s.sizes, err = checkpoint.Sizes(v); err != nil {
 			return err
 		}
-		s.schema, err = newSchema(v.Catalog, s.sizes)
+		apart, err := checkpoint.HasTablesApart(v)
+		if err != nil {
+			return err
+		}
+		s.keyedCatalog = new(catalog.Catalog)
+		if apart {
+			s.keyedCatalog = v.Catalog
+		}
+		s.schema, err = newSchema(v.Catalog, s.Size)
 		return err
 	})
 }
@@ -82,7 +92,7 @@ func (s *State) Size(table uint32) change.Size { return s.sizes[table] }
 
 // Planning returns what statements are planned against.
 func (s *State) Planning() plan.Context {
-	return plan.Context{Catalog: s.schema.catalog, Sizes: s.sizes}
+	return plan.Context{Catalog: s.schema.catalog, Size: s.Size}
 }
 
 // Dedup returns the deduplication stage, which reads and writes the open transaction.

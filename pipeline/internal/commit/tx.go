@@ -8,6 +8,7 @@ import (
 	"github.com/ingestd/ingestd/internal/catalog"
 	"github.com/ingestd/ingestd/internal/change"
 	"github.com/ingestd/ingestd/internal/overlay"
+	"github.com/ingestd/ingestd/internal/spill"
 	"github.com/ingestd/ingestd/internal/sql/exec"
 	"github.com/ingestd/ingestd/internal/value"
 	"github.com/ingestd/ingestd/operators"
@@ -27,7 +28,11 @@ type Tx struct {
 	writes  *overlay.Overlay
 	records wal.Batch
 	commit  checkpoint.Commit
-	env     exec.Env
+	// began is the catalog that it began with.
+	began *catalog.Catalog
+	env   exec.Env
+	// unit is the memory of the writes of one message or job, and work that of its statements.
+	unit, work spill.Memory
 	// reserved is memory that counts as taken, besides the writes.
 	reserved int
 	undo     undoLog
@@ -43,13 +48,16 @@ type Tx struct {
 }
 
 func (e *Engine) begin(state *State, previous *Tx) *Tx {
-	tx := &Tx{State: state, engine: e, reader: e.store.Latest(), published: make(chan struct{})}
+	tx := &Tx{State: state, began: state.Catalog(), engine: e, reader: e.store.Latest(), published: make(chan struct{})}
 	var below *overlay.Overlay
 	if previous != nil {
 		below = previous.writes
 	}
 	tx.writes = overlay.New(tx.reader, below)
 	tx.Txn = operators.Begin(tx.writes, &tx.records)
+	tx.unit = spill.Memory{Space: e.temporary, Limit: e.Budget.Unit}
+	tx.work = spill.Memory{Space: e.temporary, Limit: e.Budget.Work, FixedLimit: e.Budget.Queries}
+	tx.SpillWithin(&tx.unit)
 	tx.KeepTrailer = func(t *catalog.Table, row []value.Cell, trailer []byte) {
 		state.dedup.KeepTrailer(t, row, trailer, state.Catalog().Pipelines)
 	}
@@ -61,7 +69,7 @@ func (e *Engine) begin(state *State, previous *Tx) *Tx {
 func (tx *Tx) Engine() *Engine { return tx.engine }
 
 // Full reports whether the transaction has used its memory. Work that has begun may still finish.
-func (tx *Tx) Full() bool { return tx.Bytes()+tx.reserved >= tx.engine.Budget.Batch }
+func (tx *Tx) Full() bool { return tx.Bytes()+tx.reserved >= tx.engine.Budget.Batch || tx.Spilled() }
 
 // Reserve keeps at least so many bytes free, for the copies that the store makes of a large row.
 func (tx *Tx) Reserve(bytes int) { tx.reserved = max(tx.reserved, bytes) }
@@ -69,14 +77,17 @@ func (tx *Tx) Reserve(bytes int) { tx.reserved = max(tx.reserved, bytes) }
 // UnchangedSince reports whether the transaction sees exactly the state that an LSN left.
 func (tx *Tx) UnchangedSince(lsn uint64) bool { return tx.lsn == lsn && tx.records.Len() == 0 }
 
-// Prefetch implements exec.Txn.
+// Prefetch implements exec.Txn. It leaves half of the memory for writes: the batch's, or within a savepoint the unit's.
 func (tx *Tx) Prefetch(keys [][]byte, mostlyNew bool) error {
-	return tx.engine.Prefetch(tx.writes, keys, mostlyNew)
+	if tx.undo.depth > 0 {
+		return tx.engine.Prefetch(tx.writes, keys, mostlyNew, tx.unit.Limit/2)
+	}
+	defer tx.releaseSavepoints() // so that these reads do not count as a unit's
+	return tx.engine.Prefetch(tx.writes, keys, mostlyNew, tx.engine.Budget.Batch/2-tx.writes.FetchedBytes())
 }
 
-// Prefetch reads keys ahead into an overlay. It leaves half of a batch's memory for writes.
-func (e *Engine) Prefetch(into *overlay.Overlay, keys [][]byte, mostlyNew bool) error {
-	room := e.Budget.Batch/2 - into.FetchedBytes()
+// Prefetch reads keys ahead into an overlay, up to about so many bytes.
+func (e *Engine) Prefetch(into *overlay.Overlay, keys [][]byte, mostlyNew bool, room int) error {
 	if len(keys) == 0 || room <= 0 {
 		return nil
 	}
@@ -89,12 +100,12 @@ func (tx *Tx) Warm(keys [][]byte) { tx.writes.Warm(keys) }
 // NewEnv returns an environment for statements that begin now.
 func (tx *Tx) NewEnv(ctx context.Context) exec.Env {
 	return exec.Env{
-		Origin:      &tx.Origin,
-		Context:     ctx,
-		Now:         tx.engine.Now().UnixMicro(),
-		NextRowID:   tx.NextRowID,
-		Random:      tx.random,
-		MemoryLimit: tx.engine.Budget.Statement,
+		Origin:    &tx.Origin,
+		Context:   ctx,
+		Now:       tx.engine.Now().UnixMicro(),
+		NextRowID: tx.NextRowID,
+		Random:    tx.random,
+		Memory:    &tx.work,
 	}
 }
 
@@ -147,24 +158,22 @@ func (tx *Tx) ChangeCatalog(change *catalog.Change) error {
 	if err := was.catalog.CheckMaintained(change.Next); err != nil {
 		return err
 	}
-	next, err := newSchema(change.Next, tx.sizes)
+	next, err := newSchema(change.Next, tx.Size)
 	if err != nil {
 		return err
 	}
-	wasCommitted, wasDropped := tx.commit.Catalog, tx.commit.Dropped
+	wasDropped := tx.commit.Dropped
 	tx.OnRollback(func() {
 		tx.schema = was
-		tx.commit.Catalog = wasCommitted
 		tx.commit.Dropped = wasDropped
 	})
 	tx.schema = next
-	tx.commit.Catalog = change.Next
 	tx.commit.Dropped = slices.Concat(wasDropped, change.Dropped)
 	log := tx.engine.Log
 	tx.AfterCommit(func() {
 		// A reload can end a rebuild too, so this is the one place that sees every end.
 		if r := was.catalog.Rebuild; r != nil && change.Next.Rebuild == nil {
-			swapped := change.Next.TablesByID()[r.Table.ID] != nil
+			swapped := change.Next.TableOrShadow(r.Table.ID) != nil
 			log.Info("a rebuild has ended", "event", "rebuild_ended", "table", r.Table.Name, "swapped", swapped)
 		}
 		for _, step := range change.Steps {
@@ -177,4 +186,4 @@ func (tx *Tx) ChangeCatalog(change *catalog.Change) error {
 	return nil
 }
 
-func (tx *Tx) changesCatalog() bool { return tx.commit.Catalog != nil }
+func (tx *Tx) changesCatalog() bool { return tx.Catalog() != tx.began }

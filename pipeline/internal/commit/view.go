@@ -8,7 +8,9 @@ import (
 
 	"github.com/ingestd/ingestd/checkpoint"
 	"github.com/ingestd/ingestd/internal/catalog"
+	"github.com/ingestd/ingestd/internal/change"
 	"github.com/ingestd/ingestd/internal/kv"
+	"github.com/ingestd/ingestd/internal/spill"
 	"github.com/ingestd/ingestd/internal/sql/exec"
 	"github.com/ingestd/ingestd/internal/sql/plan"
 	"github.com/ingestd/ingestd/sink"
@@ -36,10 +38,12 @@ type View struct {
 	Metadata
 }
 
-// Planning returns what statements are planned against.
-func (v *View) Planning() (plan.Context, error) {
-	sizes, err := checkpoint.Sizes(v)
-	return plan.Context{Catalog: v.Catalog, Sizes: sizes}, err
+// Planning returns what statements are planned against, for as long as the view is open.
+func (v *View) Planning() plan.Context {
+	return plan.Context{Catalog: v.Catalog, Size: func(table uint32) change.Size {
+		size, _ := checkpoint.Size(v, table) // it is only an estimate, and a store that cannot be read fails the statement
+		return size
+	}}
 }
 
 // View returns the store as it is now.
@@ -68,7 +72,7 @@ func (e *Engine) newView(reader *sink.Reader, known *Metadata) (v *View, err err
 		return &View{Reader: reader, Metadata: *known}, nil
 	}
 	v = &View{Reader: reader}
-	v.Catalog, err = checkpoint.Catalog(v, e.Catalog())
+	v.Catalog, err = checkpoint.Catalog(v, e.Catalog(), e.published.coming.Load())
 	if err == nil {
 		v.Truncations, err = checkpoint.Truncations(v)
 	}
@@ -134,5 +138,6 @@ func (e *Engine) Progress(pipeline uint32) (progress *checkpoint.Progress, offse
 
 // NewEnv returns an environment for a statement that begins now, outside the applier.
 func (e *Engine) NewEnv(ctx context.Context) exec.Env {
-	return exec.Env{Context: ctx, Now: e.Now().UnixMicro(), NextRowID: e.NextRowID, Random: &e.seeds, MemoryLimit: e.Budget.Statement}
+	memory := &spill.Memory{Space: e.temporary, Limit: e.Budget.Work, FixedLimit: e.Budget.Queries}
+	return exec.Env{Context: ctx, Now: e.Now().UnixMicro(), NextRowID: e.NextRowID, Random: &e.seeds, Memory: memory}
 }

@@ -3,7 +3,6 @@ package compare
 import (
 	"bytes"
 	"context"
-	"math"
 	"math/rand/v2"
 	"time"
 
@@ -38,11 +37,10 @@ func newRowCodec(p *Plan) *rowCodec {
 func (r *rowCodec) wanted(s *source, page [][]value.Value, now time.Time) []value.Row {
 	if r.filter != nil {
 		r.filter.Bind(exec.Env{
-			Context:     context.Background(),
-			Now:         now.UnixMicro(),
-			NextRowID:   func() int64 { return 0 },
-			Random:      rand.NewChaCha8([32]byte{}),
-			MemoryLimit: math.MaxInt,
+			Context:   context.Background(),
+			Now:       now.UnixMicro(),
+			NextRowID: func() int64 { return 0 },
+			Random:    rand.NewChaCha8([32]byte{}),
 		}, nil)
 	}
 	r.page = r.page[:0]

@@ -8,6 +8,7 @@ import (
 	"github.com/ingestd/ingestd/operators/dedup"
 	"github.com/ingestd/ingestd/pipeline/internal/apply"
 	"github.com/ingestd/ingestd/pipeline/internal/commit"
+	"github.com/ingestd/ingestd/pipeline/internal/decode"
 	"github.com/ingestd/ingestd/pipeline/internal/sequence"
 )
 
@@ -30,8 +31,8 @@ func (c *cursor) applyBuffered(tx *commit.Tx) error {
 		case unit == nil:
 			c.checkIncomplete(tx, facts)
 			return nil
-		case unit.Transaction != 0:
-			err = c.applyTransaction(tx, unit)
+		case unit.Transaction != nil:
+			err = c.applyTransaction(tx, unit.Transaction)
 		default:
 			err = c.applyUnit(tx, unit)
 		}
@@ -77,50 +78,74 @@ func (c *cursor) applyUnit(tx *commit.Tx, unit *sequence.Unit) error {
 	if unit.NoWait {
 		mode = apply.NoWait
 	}
-	span := unit.Spans[0]
+	span := unit.Span
 	next, err := c.applySpan(tx, span, mode)
 	if err != nil {
 		return err
 	}
-	c.pass(tx, span, next)
+	c.sequencer.Advance(span, next, c.now())
+	if next == len(span.Batch.Messages) {
+		c.finishBatch(tx, span.Batch.Summary())
+	}
 	return nil
 }
 
-// pass tells the sequencer how far a span has been applied.
-func (c *cursor) pass(tx *commit.Tx, span sequence.Span, next int) {
-	c.sequencer.Advance(span, next, c.now())
-	if next == len(span.Batch.Messages) {
-		c.finishBatch(tx, span.Batch)
-	}
-}
+// largeTransaction is the number of messages from which a source transaction looks its rows up in batches, and deduplication's history is written as it goes.
+const largeTransaction = 4096
 
 // applyTransaction applies all of a source transaction, or none of it.
-func (c *cursor) applyTransaction(tx *commit.Tx, unit *sequence.Unit) error {
+func (c *cursor) applyTransaction(tx *commit.Tx, whole *sequence.Transaction) error {
+	isLarge := whole.Messages >= largeTransaction
+	if isLarge {
+		tx.Dedup().Flush()
+	}
 	err := tx.Atomic(func() error {
-		for _, span := range unit.Spans {
-			next, err := c.applySpan(tx, span, apply.InTransaction)
-			if err != nil {
-				return err
-			}
-			if next < span.To && c.stalled(tx) {
-				return commit.ErrWait
-			}
-			if next < span.To {
-				return fmt.Errorf("a message of a source transaction had to wait, at offset %d of %q", span.Batch.Messages[next].Offset, span.Batch.End.Topic)
-			}
+		if isLarge {
+			tx.OnRollback(tx.Dedup().Forget)
 		}
-		tx.Dedup().Put(c.transactionKey(unit.Transaction), dedup.Record{Expires: true})
+		if err := c.applySpans(tx, whole, isLarge); err != nil {
+			return err
+		}
+		tx.Dedup().Put(c.transactionKey(whole.ID), dedup.Record{Expires: true})
+		if tx.Spilled() { // it has written far more than was read ahead
+			return tx.Admit(false)
+		}
 		return nil
 	})
 	if err != nil {
 		return err
 	}
-	for _, span := range unit.Spans {
-		c.pass(tx, span, span.To)
-	}
+	whole.Advance(c.now(), func(batch decode.Summary) { c.finishBatch(tx, batch) })
 	if c.awaitsTransaction {
 		c.awaitsTransaction = false
 		tx.AfterCommit(func() { c.log.Warn("the transaction is complete", "event", "transaction_completed") })
+	}
+	return nil
+}
+
+func (c *cursor) applySpans(tx *commit.Tx, whole *sequence.Transaction, isLarge bool) error {
+	unflushed := 0
+	for span, err := range whole.Spans() {
+		if err == nil && isLarge && span.From == 0 {
+			err = c.dispatcher.prefetcher.Prefetch(tx, []apply.Pending{{Batch: span.Batch}})
+		}
+		if err != nil {
+			return err
+		}
+		next, err := c.applySpan(tx, span, apply.InTransaction)
+		switch {
+		case err != nil:
+			return err
+		case next < span.To && c.stalled(tx):
+			return commit.ErrWait
+		case next < span.To:
+			return fmt.Errorf("a message of a source transaction had to wait, at offset %d of %q", span.Batch.Messages[next].Offset, span.Batch.End.Topic)
+		}
+		unflushed += span.To - span.From
+		if isLarge && unflushed >= largeTransaction {
+			tx.Dedup().Flush()
+			unflushed = 0
+		}
 	}
 	return nil
 }

@@ -1,7 +1,6 @@
 package consume
 
 import (
-	"fmt"
 	"maps"
 	"slices"
 	"time"
@@ -162,7 +161,7 @@ func (c *cursor) takeBatch(tx *commit.Tx, it *item) (taken bool, err error) {
 		case c.phase == halting:
 			return true, nil
 		case it.next == len(batch.Messages):
-			c.finishBatch(tx, batch)
+			c.finishBatch(tx, batch.Summary())
 			return true, nil
 		case c.dispatcher.quota.exhausted:
 			return false, nil
@@ -174,11 +173,11 @@ func (c *cursor) takeBatch(tx *commit.Tx, it *item) (taken bool, err error) {
 }
 
 // finishBatch follows the last message of a batch, once that cannot be rolled back.
-func (c *cursor) finishBatch(tx *commit.Tx, batch *decode.Batch) {
+func (c *cursor) finishBatch(tx *commit.Tx, batch decode.Summary) {
 	if c.haltedPartitions[batch.End.Partition] {
 		return
 	}
-	if len(batch.Messages) > 0 {
+	if batch.Messages > 0 {
 		now := c.now()
 		c.hear(tx, batch, now)
 		c.updateStatus(func(s *Status) {
@@ -222,9 +221,9 @@ func (c *cursor) advance(tx *commit.Tx) (busy bool, err error) {
 		c.finish(tx)
 		return false, nil
 	case c.phase == applying:
-		c.throttle(tx)
+		err = c.haltIfAsked(tx, c.throttle())
 	}
-	return busy, nil
+	return busy, err
 }
 
 // settled reports whether the cursor has nothing for the buffer task to see to.
@@ -254,10 +253,13 @@ func (c *cursor) finish(tx *commit.Tx) {
 // retryEvery is how often buffers are looked at while nothing else happens, so that their waits can time out.
 const retryEvery = sequence.Timeout / 3
 
-// throttle tells the reader which partitions to leave alone, and sees that the buffers are looked at again.
-func (c *cursor) throttle(tx *commit.Tx) {
-	budget := c.group.engine.Budget
-	pause, needed := c.sequencer.Backpressure(budget.Queue)
+// throttle bounds the buffers' memory, by spilling and by telling the reader which partitions to leave alone. It sees that they are looked at again.
+func (c *cursor) throttle() error {
+	engine := c.group.engine
+	if err := c.sequencer.Spill(engine.Temporary(), engine.Budget.Work); err != nil {
+		return err
+	}
+	pause := c.sequencer.Backpressure(engine.Budget.Queue)
 	if !c.bounded { // a bounded reader would never end
 		pause = slices.AppendSeq(pause, maps.Keys(c.haltedPartitions))
 	}
@@ -265,9 +267,6 @@ func (c *cursor) throttle(tx *commit.Tx) {
 		c.reader.Pause(pause)
 	}
 	c.throttled = pause != nil
-	if limit := budget.Batch / 3; needed > limit {
-		c.haltOnSource(tx, fmt.Errorf("a transaction needs more than the limit of %d MiB of memory to wait in; raise `memory`, or take transaction_topic out until it has passed", limit>>20))
-	}
 	switch {
 	case c.sequencer.Empty():
 	case c.retry == nil:
@@ -278,4 +277,5 @@ func (c *cursor) throttle(tx *commit.Tx) {
 	default:
 		c.retry.Reset(retryEvery)
 	}
+	return nil
 }

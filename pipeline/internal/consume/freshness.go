@@ -46,7 +46,7 @@ func (c *cursor) startFreshness(tx *commit.Tx) {
 }
 
 // hear notes the times of a batch that has been applied. It does so even without max_silence, which a reload may set.
-func (c *cursor) hear(tx *commit.Tx, batch *decode.Batch, now time.Time) {
+func (c *cursor) hear(tx *commit.Tx, batch decode.Summary, now time.Time) {
 	if c.config.Source.Kind == config.File {
 		return
 	}
@@ -65,11 +65,10 @@ func (c *cursor) hear(tx *commit.Tx, batch *decode.Batch, now time.Time) {
 		f.Heard = heard
 	}
 
-	topic := batch.Topic(len(batch.Messages) - 1)
-	f.Heartbeats = f.Heartbeats || strings.Contains(topic, "heartbeat")
+	f.Heartbeats = f.Heartbeats || strings.Contains(batch.Topic, "heartbeat")
 	// Partitions are applied in any order, so the broker's time says which message is the newest.
 	// A transaction's BEGIN or END has no source time, and would hide that the connector is behind.
-	if sent < f.Sent || topic == c.config.TransactionTopic {
+	if sent < f.Sent || batch.Topic == c.config.TransactionTopic {
 		return
 	}
 	f.Sent = sent

@@ -11,6 +11,7 @@ import (
 	"github.com/ingestd/ingestd/internal/catalog"
 	"github.com/ingestd/ingestd/internal/change"
 	"github.com/ingestd/ingestd/internal/source"
+	"github.com/ingestd/ingestd/internal/sqlerr"
 	"github.com/ingestd/ingestd/pipeline/internal/commit"
 	"github.com/ingestd/ingestd/pipeline/internal/decode"
 	"github.com/ingestd/ingestd/pipeline/internal/exchange"
@@ -23,14 +24,20 @@ type haltRequest struct{ halt *checkpoint.Halt }
 
 func (r *haltRequest) Error() string { return r.halt.Error }
 
-// haltIfAsked halts if an error is a *haltRequest, and returns any other.
+// haltIfAsked halts if an error is a *haltRequest or says that the disk is full, and returns any other.
 func (c *cursor) haltIfAsked(tx *commit.Tx, err error) error {
 	if request, ok := errors.AsType[*haltRequest](err); ok {
 		c.halt(tx, request.halt)
 		return nil
 	}
+	if sqlerr.CodeOf(err) == sqlerr.DiskFull {
+		c.haltOnSource(tx, errNoRoom)
+		return nil
+	}
 	return err
 }
+
+var errNoRoom = errors.New("the disk of data_dir has no room for a large event or source transaction, which has changed nothing; delete rows or free some space, and resume")
 
 // halt stops the pipeline. All that it has applied stays, and the rest of what it has read is dropped.
 func (c *cursor) halt(tx *commit.Tx, h *checkpoint.Halt) {

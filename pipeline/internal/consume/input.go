@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"github.com/ingestd/ingestd/internal/change"
+	"github.com/ingestd/ingestd/internal/duty"
 	"github.com/ingestd/ingestd/internal/source"
 	"github.com/ingestd/ingestd/pipeline/internal/exchange"
 )
@@ -23,6 +24,9 @@ type sourceInput struct {
 	reader source.Reader
 	// read is how far each partition has been read.
 	read map[change.Partition]int64
+	// lag goes by the ends that it has last had the time to ask for.
+	lag      int64
+	counting duty.Cycle
 }
 
 func newSourceInput(reader source.Reader, from []change.Position) *sourceInput {
@@ -39,16 +43,20 @@ func (in *sourceInput) Read(ctx context.Context) (*source.Chunk, error) {
 	if err != nil {
 		return nil, err
 	}
+	in.lag = max(0, in.lag-(chunk.End.Offset-in.read[chunk.End.Partition]))
 	in.read[chunk.End.Partition] = chunk.End.Offset
 	return chunk, nil
 }
 
 // Lag implements exchange.Source.
-func (in *sourceInput) Lag() (offsets int64) {
-	for partition, end := range in.reader.Ends() {
-		offsets += max(0, end-in.read[partition])
-	}
-	return offsets
+func (in *sourceInput) Lag() int64 {
+	in.counting.Do(len(in.read), func() {
+		in.lag = 0
+		for partition, end := range in.reader.Ends() {
+			in.lag += max(0, end-in.read[partition])
+		}
+	})
+	return in.lag
 }
 
 func (in *sourceInput) next(ctx context.Context) (exchange.Chunk, error) {

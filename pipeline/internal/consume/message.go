@@ -65,6 +65,8 @@ func (c *cursor) applyMessage(tx *commit.Tx, batch *decode.Batch, i int, mode ap
 	}
 	switch err := c.writer.Apply(tx, batch, i, mode); {
 	case err == nil:
+	case sqlerr.CodeOf(err) == sqlerr.DiskFull:
+		return err
 	case sqlerr.CodeOf(err) == sqlerr.NotReady: // it is not the event that is at fault
 		return c.reject(tx, batch, i, halt.Pipeline(err))
 	case commit.IsDataError(err) || halt.Required(err):

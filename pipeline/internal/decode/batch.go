@@ -43,6 +43,24 @@ type Batch struct {
 	originals map[int]*change.Message
 }
 
+// Summary is what is needed of a batch once its messages are applied.
+type Summary struct {
+	End      change.Position
+	Messages int
+	// Time and SourceTime are as in the batch, and Topic is that of its last message.
+	Time, SourceTime int64
+	Topic            string
+}
+
+// Summary returns that of the batch.
+func (b *Batch) Summary() Summary {
+	s := Summary{End: b.End, Messages: len(b.Messages), Time: b.Time, SourceTime: b.SourceTime}
+	if len(b.names) > 0 {
+		s.Topic = b.Topic(len(b.Messages) - 1)
+	}
+	return s
+}
+
 // Schema says which of its route's columns the schema of a message has, and that of the messages after it.
 type Schema struct {
 	From int

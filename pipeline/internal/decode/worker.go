@@ -10,6 +10,7 @@ import (
 
 	"github.com/cespare/xxhash/v2"
 
+	"github.com/ingestd/ingestd/internal/bounded"
 	"github.com/ingestd/ingestd/internal/change"
 	"github.com/ingestd/ingestd/internal/format"
 	"github.com/ingestd/ingestd/internal/registry"
@@ -69,7 +70,7 @@ func (w *worker) forRoute(r *route.Route) *routeWorker {
 		if r.Rule != nil {
 			rw.hinter = exec.NewHinter(r.Rule)
 		}
-		w.routes[r] = rw
+		bounded.Put(w.routes, r, rw, w.Engine.Budget.Routes)
 	}
 	return rw
 }

@@ -42,7 +42,7 @@ type scrubber struct {
 }
 
 func (s *scrubber) chunk(tx *commit.Tx) (done bool, err error) {
-	t := tx.Catalog().TablesByID()[s.table]
+	t := tx.Catalog().TableOrShadow(s.table)
 	if t == nil {
 		return true, nil
 	}

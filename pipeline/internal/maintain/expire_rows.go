@@ -66,7 +66,7 @@ func ExpireRows(ctx context.Context, e *commit.Engine, table uint32) (refusal, e
 		return hasExpired(t, row, now), nil
 	}
 	err = e.Read(func(v *commit.View) error {
-		t := v.Catalog.TablesByID()[table]
+		t := v.Catalog.TableOrShadow(table)
 		if t == nil || t.TTL.Column == "" {
 			return nil
 		}

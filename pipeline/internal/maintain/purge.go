@@ -51,7 +51,7 @@ func (p *Purge) Flush(ctx context.Context) error {
 }
 
 func (p *Purge) chunk(tx *commit.Tx) (done bool, err error) {
-	t := tx.Catalog().TablesByID()[p.Table]
+	t := tx.Catalog().TableOrShadow(p.Table)
 	if t == nil { // a reload has dropped it
 		p.keys = nil
 		return true, nil

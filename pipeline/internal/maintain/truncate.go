@@ -2,7 +2,6 @@ package maintain
 
 import (
 	"fmt"
-	"math"
 	"slices"
 
 	"github.com/ingestd/ingestd/checkpoint"
@@ -41,16 +40,10 @@ func ResumeTruncations(tx *commit.Tx, p *commit.Pipeline, onSnapshot string) {
 	p.Truncating = nil
 }
 
-// TruncateNow does a whole truncation in the transaction, within the memory of one statement.
+// TruncateNow does a whole truncation in the transaction.
 func TruncateNow(tx *commit.Tx, truncation checkpoint.Truncation, t *catalog.Table) error {
-	start := tx.Bytes()
 	for {
-		done, err := truncateChunk(tx, &truncation, t)
-		if err != nil || done {
-			return err
-		}
-		env := tx.Env()
-		if err := env.CheckMemory(tx.Bytes() - start); err != nil {
+		if done, err := truncateChunk(tx, &truncation, t); err != nil || done {
 			return err
 		}
 	}
@@ -70,15 +63,12 @@ func (task *Truncations) Step(tx *commit.Tx) error {
 		return nil
 	}
 	first, others := tx.Truncations()[0], tx.Truncations()[1:]
-	t := tx.Catalog().TablesByID()[first.Table]
+	t := tx.Catalog().TableOrShadow(first.Table)
 	if t == nil { // a reload has dropped it
 		tx.SetTruncations(others)
 		return nil
 	}
 	tx.ResetEnv()
-	env := tx.Env()
-	env.MemoryLimit = math.MaxInt // nobody could mend a row that is too large to delete
-	tx.SetEnv(env)
 
 	advanced := first
 	var done bool

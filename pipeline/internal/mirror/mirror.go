@@ -19,6 +19,7 @@ import (
 	"github.com/hashicorp/go-hclog"
 
 	"github.com/ingestd/ingestd/config"
+	"github.com/ingestd/ingestd/internal/bounded"
 	"github.com/ingestd/ingestd/internal/catalog"
 	"github.com/ingestd/ingestd/internal/change"
 	"github.com/ingestd/ingestd/internal/format"
@@ -34,9 +35,6 @@ import (
 // Otherwise which of them fire a trigger that the change starts would depend on how they were read,
 // and a reader could see a column go before the last events that had it.
 var ErrAhead = errors.New("the mirror is ahead of the applier")
-
-// maxSchemas bounds the cache, for a source whose schemas never repeat.
-const maxSchemas = 4096
 
 // Mirror routes the messages of one pipeline. It is not safe for concurrent use.
 type Mirror struct {
@@ -167,10 +165,7 @@ func (m *Mirror) Route(ctx context.Context, message *change.Message, ahead bool)
 	if to.table == nil {
 		return to.route, nil
 	}
-	if len(m.bySchema) >= maxSchemas {
-		clear(m.bySchema)
-	}
-	m.bySchema[key] = to
+	bounded.Put(m.bySchema, key, to, m.engine.Budget.Routes)
 	m.adviseOnSchema(to.table.Name, schema, message.Topic)
 	return m.routeTo(to), nil
 }
@@ -259,10 +254,7 @@ func (m *Mirror) ignore(s *format.Schema, ahead bool) error {
 	if !seen {
 		m.log.Info("a table is left out, as it is part of an online schema change", "event", "table_ignored", "table", s.Table)
 	}
-	if len(m.ignored) >= maxSchemas {
-		clear(m.ignored)
-	}
-	m.ignored[s] = watch
+	bounded.Put(m.ignored, s, watch, m.engine.Budget.Routes)
 	return nil
 }
 
@@ -272,7 +264,7 @@ func (m *Mirror) targetOf(table string, entry int) (target, error) {
 	t := m.tables[table]
 	if t == nil {
 		t = &followed{Table: c.Table(table), routes: map[int]*route.Route{}}
-		m.tables[table] = t
+		bounded.Put(m.tables, table, t, m.engine.Budget.Routes)
 	}
 	if t.routes[entry] == nil {
 		r, err := route.New(plan.Context{Catalog: c}, m.config, table)

@@ -121,8 +121,11 @@ func (m *Mirror) formerNameByID(ctx context.Context, t *sourceTable) string {
 // noteLookalikes has a new table exclude what any other does that it may be a new name of. PostgreSQL's events show
 // a renamed table only as one with the same schema, which begins without a snapshot.
 func (m *Mirror) noteLookalikes(d *draft, first *catalog.Migration) {
+	if first.At.Snapshot || !m.config.Mirror.Excludes() {
+		return
+	}
 	for _, other := range m.engine.Catalog().Tables {
-		if first.At.Snapshot || other.Mirror == nil || other.Mirror.Pipeline != m.pipeline.ID {
+		if other.Mirror == nil || other.Mirror.Pipeline != m.pipeline.ID {
 			continue
 		}
 		if !slices.ContainsFunc(other.Mirror.History, func(entry catalog.Migration) bool { return sameSchema(&entry, first) }) {

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
-	"slices"
 
 	"github.com/ingestd/ingestd/config"
 	"github.com/ingestd/ingestd/internal/catalog"
@@ -80,24 +79,4 @@ func checkConstraints(e *commit.Engine, c *config.Config, t *catalog.Table, rows
 		}
 	}
 	return nil
-}
-
-// ReplaceMirrored makes a table a mirror's, in the place of any of its name. What the configuration derives from it follows.
-func ReplaceMirrored(tx *commit.Tx, c *config.Config, t *catalog.Table) error {
-	// Among the stored tables, Define takes it for one that a mirror has made.
-	withTable := tx.Catalog().Clone()
-	if at := slices.IndexFunc(withTable.Tables, func(other *catalog.Table) bool { return other.Name == t.Name }); at >= 0 {
-		withTable.Tables[at] = t
-	} else {
-		withTable.Tables = append(withTable.Tables, t)
-	}
-	wanted, err := Define(c, withTable, tx.Engine().Now())
-	if err != nil {
-		return err
-	}
-	change, err := evolveTo(tx.Engine(), c, wanted, tx.Catalog(), tx)
-	if err != nil {
-		return err
-	}
-	return tx.ChangeCatalog(change)
 }

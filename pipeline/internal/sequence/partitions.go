@@ -1,7 +1,7 @@
 package sequence
 
 // nextOfPartitions tries each buffer as far as it goes, and all again for as long as one moves.
-// When none can, one whose wait is in vain goes on by one message without what it waits for.
+// When none can, one whose wait is in vain goes on by one message without what it waits for. Without transactions no batch is on disk.
 func (s *Sequencer) nextOfPartitions(facts *Facts) *Unit {
 	b := s.firstUntried()
 	if b == nil && s.progressed {
@@ -9,7 +9,7 @@ func (s *Sequencer) nextOfPartitions(facts *Facts) *Unit {
 		b = s.firstUntried()
 	}
 	if b != nil {
-		return &Unit{Spans: []Span{{Batch: b.batches[0], From: b.next, To: len(b.batches[0].Messages)}}}
+		return &Unit{Span: Span{Batch: b.batches[0].batch, From: b.head.message, To: b.batches[0].Messages}}
 	}
 	if facts.Stalled {
 		return nil
@@ -19,7 +19,7 @@ func (s *Sequencer) nextOfPartitions(facts *Facts) *Unit {
 			b.state = forced
 			b.lastProgress = facts.Now
 			b.ends = nil
-			return &Unit{Spans: []Span{{Batch: b.batches[0], From: b.next, To: b.next + 1}}, NoWait: true}
+			return &Unit{Span: Span{Batch: b.batches[0].batch, From: b.head.message, To: b.head.message + 1}, NoWait: true}
 		}
 	}
 	return nil

@@ -64,7 +64,7 @@ func newHistory(random *rand.Rand, endsAmongRows bool) history {
 // read pushes a history in random batches, some of them empty, and never from a topic that is paused.
 func (d *driver) read(random *rand.Rand, h history, limit int) {
 	for {
-		paused, _ := d.Backpressure(limit)
+		paused := d.Backpressure(limit)
 		var unread, readable []string
 		for _, topic := range topics {
 			if int(d.pushed[topic]) == len(h.topics[topic]) {
@@ -89,6 +89,9 @@ func (d *driver) read(random *rand.Rand, h history, limit int) {
 			d.step()
 		}
 		d.drain()
+		if err := d.Spill(d.space, random.IntN(40)); err != nil {
+			d.t.Fatal(err)
+		}
 		if err := d.CheckOrphans(); err != nil {
 			d.t.Fatal(err)
 		}
@@ -104,6 +107,9 @@ func (d *driver) expectAllTaken(h history) {
 	}
 	if !d.Empty() {
 		d.t.Error("something is still buffered")
+	}
+	if left := d.space.Bytes(); left != 0 {
+		d.t.Errorf("%d bytes are still on disk", left)
 	}
 }
 

@@ -11,7 +11,6 @@ package sequence
 
 import (
 	"cmp"
-	"iter"
 	"slices"
 	"strings"
 	"time"
@@ -42,26 +41,10 @@ type Sequencer struct {
 	// lastProgress is when a batch last came, or a source transaction was applied.
 	lastProgress time.Time
 	// nextEnd is the source transaction that ends next, as of the last Next, or zero if no end has come.
-	nextEnd uint64
-}
-
-// buffer is the batches of a partition that wait, in order. It is never empty.
-type buffer struct {
-	partition change.Partition
-	batches   []*decode.Batch
-	// next is the first message of the first batch that has not been applied.
-	next  int
-	bytes int
-	state bufferState
-	// awaited is the source transaction that its first message is known to wait for, or zero.
-	awaited uint64
-	// needed says that the incomplete source transaction may have more messages in this partition.
-	needed bool
-
-	// lastProgress is when one of its messages was last applied, or its wait was given up.
-	lastProgress time.Time
-	// ends are the source's end offsets at the time when its wait passed the Timeout, or nil.
-	ends map[change.Partition]int64
+	nextEnd   uint64
+	gathering gathering
+	// file is where the next batch is spilled, or nil.
+	file *batchFile
 }
 
 // bufferState is what has come of a buffer's first message since anything else moved.
@@ -84,13 +67,11 @@ type Span struct {
 	Repeat bool
 }
 
-// Unit is what to apply next.
+// Unit is what to apply next: a source transaction, or if that is nil a span, which may stop at any message.
 type Unit struct {
-	Spans []Span
-	// Transaction, unless zero, says that the spans are a source transaction, to be applied whole or not at all.
-	// Otherwise there is one span, which may stop at any message.
-	Transaction uint64
-	// NoWait says that a message must go on without what it waits for.
+	Transaction *Transaction
+	Span        Span
+	// NoWait says that a message of the span must go on without what it waits for.
 	NoWait bool
 }
 
@@ -129,12 +110,13 @@ func (s *Sequencer) Push(batch *decode.Batch, next int, now time.Time) {
 	partition := batch.End.Partition
 	b := s.byPartition[partition]
 	if b == nil {
-		b = &buffer{partition: partition, next: next, lastProgress: now}
+		b = &buffer{partition: partition, head: place{message: next}, lastProgress: now}
 		s.byPartition[partition] = b
 		at, _ := slices.BinarySearchFunc(s.buffers, b, compareBuffers)
 		s.buffers = slices.Insert(s.buffers, at, b)
 	}
-	b.batches = append(b.batches, batch)
+	hasEnd := slices.ContainsFunc(batch.Parts, func(p decode.Part) bool { return p.Ends })
+	b.batches = append(b.batches, &held{Summary: batch.Summary(), batch: batch, hasEnd: hasEnd})
 	b.bytes += batch.Bytes
 	s.lastProgress = now
 }
@@ -156,7 +138,7 @@ func (s *Sequencer) Retry() {
 // Postpone starts the wait for a source transaction afresh, since it is not the source that keeps it waiting.
 func (s *Sequencer) Postpone(now time.Time) { s.lastProgress = now }
 
-// Next returns what can be applied now, or nil. The caller must then call Advance for each of its spans, or Clear.
+// Next returns what can be applied now, or nil. The caller must then call Advance for its span or on its transaction, or Clear.
 func (s *Sequencer) Next(facts *Facts) (*Unit, error) {
 	if s.TransactionTopic != "" {
 		return s.nextOfTransactions(facts)
@@ -167,57 +149,48 @@ func (s *Sequencer) Next(facts *Facts) (*Unit, error) {
 // Advance says that a span has been applied up to the message next. If that is short of its end, the message has to wait.
 func (s *Sequencer) Advance(span Span, next int, now time.Time) {
 	b := s.byPartition[span.Batch.End.Partition]
-	if next > b.next {
-		s.progressed = true
-		b.lastProgress = now
-		b.ends = nil
+	if next > b.head.message {
+		s.noteProgress(b, now)
 	}
-	b.next = next
+	b.head.message = next
 	if next < span.To && b.state == untried {
 		b.state = blocked
 	}
-	if next < len(span.Batch.Messages) {
-		return
+	if next == len(span.Batch.Messages) {
+		s.pop(b)
 	}
-	b.batches[0] = nil
-	b.batches = b.batches[1:]
-	b.bytes -= span.Batch.Bytes
-	b.next = 0
-	if len(b.batches) == 0 {
-		delete(s.byPartition, b.partition)
-		s.buffers = slices.DeleteFunc(s.buffers, func(other *buffer) bool { return other == b })
-	}
+}
+
+func (s *Sequencer) noteProgress(b *buffer, now time.Time) {
+	s.progressed = true
+	b.lastProgress = now
+	b.ends = nil
 }
 
 // Clear drops all that is buffered.
 func (s *Sequencer) Clear() {
+	for _, b := range s.buffers {
+		for _, h := range b.batches {
+			s.release(h)
+		}
+	}
 	s.buffers = nil
+	s.gathering.transaction = 0
 	clear(s.byPartition)
 }
 
-// Following yields the buffered batches that come after one in its partition.
-func (s *Sequencer) Following(batch *decode.Batch) iter.Seq[*decode.Batch] {
-	var after []*decode.Batch
-	if b := s.byPartition[batch.End.Partition]; b != nil {
-		after = b.batches[slices.Index(b.batches, batch)+1:]
-	}
-	return slices.Values(after)
-}
-
 // Backpressure returns the partitions to stop reading, so that the buffers stay near a limit in bytes. It spares those
-// that the wait for a source transaction may need, so that the wait can always end. needed is the bytes of those.
-func (s *Sequencer) Backpressure(limit int) (pause []change.Partition, needed int) {
+// that the wait for a source transaction may need, so that the wait can always end.
+func (s *Sequencer) Backpressure(limit int) (pause []change.Partition) {
 	total := 0
 	for _, b := range s.buffers {
 		total += b.bytes
-		if b.needed {
-			needed += b.bytes
-		} else {
+		if !b.needed {
 			pause = append(pause, b.partition)
 		}
 	}
 	if total < limit {
-		return nil, needed
+		return nil
 	}
-	return pause, needed
+	return pause
 }

@@ -3,12 +3,16 @@ package sequence
 import (
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
 	"strings"
 	"testing"
 	"time"
 
+	"github.com/cockroachdb/pebble/v2/vfs"
+
 	"github.com/ingestd/ingestd/internal/change"
+	"github.com/ingestd/ingestd/internal/spill"
 	"github.com/ingestd/ingestd/pipeline/internal/decode"
 )
 
@@ -32,6 +36,7 @@ type driver struct {
 	*Sequencer
 	t     *testing.T
 	facts Facts
+	space *spill.Space
 	// pushed and reached are offsets by topic, and sourceEnds those that the source reports.
 	pushed, reached map[string]int64
 	sourceEnds      map[change.Partition]int64
@@ -50,7 +55,12 @@ type taken struct {
 }
 
 func newDriver(t *testing.T, opts Options) *driver {
+	space, err := spill.Open(vfs.NewMem(), "tmp", func(int64) bool { return true })
+	if err != nil {
+		t.Fatal(err)
+	}
 	d := &driver{
+		space:      space,
 		Sequencer:  New(opts),
 		t:          t,
 		pushed:     map[string]int64{},
@@ -95,7 +105,7 @@ func (d *driver) step() bool {
 		return false
 	}
 	var messages []taken
-	for _, span := range unit.Spans {
+	apply := func(span Span, transaction uint64) int {
 		topic, next := span.Batch.End.Topic, span.From
 		for ; next < span.To; next++ {
 			offset := span.Batch.Messages[next].Offset
@@ -103,15 +113,26 @@ func (d *driver) step() bool {
 			if offset != d.reached[topic] {
 				d.t.Fatalf("%s comes at offset %d", name, d.reached[topic])
 			}
-			if d.waits(name, unit.NoWait) {
+			if d.waits(name, unit.NoWait || transaction != 0) {
 				break
 			}
 			d.reached[topic]++
-			messages = append(messages, taken{span.Batch.Parts[next], name, span.Repeat, unit.Transaction})
+			messages = append(messages, taken{span.Batch.Parts[next], name, span.Repeat, transaction})
 		}
-		d.Advance(span, next, d.facts.Now)
+		return next
 	}
-	d.applied[unit.Transaction] = true
+	if whole := unit.Transaction; whole == nil {
+		d.Advance(unit.Span, apply(unit.Span, 0), d.facts.Now)
+	} else {
+		for span, err := range whole.Spans() {
+			if err != nil {
+				d.t.Fatal(err)
+			}
+			apply(span, whole.ID)
+		}
+		whole.Advance(d.facts.Now, func(decode.Summary) {})
+		d.applied[whole.ID] = true
+	}
 	if messages != nil {
 		d.units = append(d.units, messages)
 	}
@@ -152,7 +173,12 @@ func (d *driver) expect(want string) {
 
 func (d *driver) expectBackpressure(limit int, wantPaused string, wantNeeded int) {
 	d.t.Helper()
-	pause, needed := d.Backpressure(limit)
+	pause, needed := d.Backpressure(limit), 0
+	for _, b := range d.buffers {
+		if b.needed {
+			needed += b.bytes
+		}
+	}
 	paused := ""
 	for _, p := range pause {
 		paused += p.Topic
@@ -191,7 +217,7 @@ func TestFollowingYieldsTheLaterBatchesOfAPartition(t *testing.T) {
 	d := newDriver(t, Options{})
 	first, second := d.push("a", free), d.push("a", free)
 	d.push("b", free)
-	if got := slices.Collect(d.Following(first)); !slices.Equal(got, []*decode.Batch{second}) {
+	if got := slices.Collect(maps.Keys(maps.Collect(d.Following(first)))); !slices.Equal(got, []*decode.Batch{second}) {
 		t.Fatalf("the first batch is followed by %v", got)
 	}
 }
@@ -264,7 +290,7 @@ func TestTransactions(t *testing.T) {
 		{name: "in the order of their ends", a: batches{{row(1, 1)}}, b: batches{{row(2, 1)}}, z: batches{{end(2, 1), end(1, 1)}}, want: "[b0] ~z0 [a0] ~z1"},
 		{name: "across an empty batch and a tombstone", a: batches{{row(1, 1)}, {}, {free, row(1, 2)}}, z: batches{{end(1, 2)}}, want: "[a0 a1 a2] ~z0"},
 		{name: "sent again in part", a: batches{{row(1, 1), row(1, 1), row(1, 2)}}, z: batches{{end(1, 2)}}, want: "[a0 ~a1 a2] ~z0"},
-		{name: "sent again to other partitions", a: batches{{row(1, 2), row(1, 1)}}, b: batches{{row(1, 1), row(1, 2)}}, z: batches{{end(1, 2)}}, want: "[a0 a1] ~b0 ~b1 ~z0"},
+		{name: "sent again to other partitions", a: batches{{row(1, 2), row(1, 1)}}, b: batches{{row(1, 1), row(1, 2)}}, z: batches{{end(1, 2)}}, want: "[b0 a0] ~a1 ~b1 ~z0"},
 		{name: "sent again whole", a: batches{{row(1, 1), row(1, 1)}}, z: batches{{end(1, 1), end(1, 1)}}, want: "[a0] ~a1 ~z0 ~z1"},
 	} {
 		t.Run(c.name, func(t *testing.T) {

@@ -3,8 +3,6 @@ package sequence
 import (
 	"cmp"
 	"fmt"
-	"iter"
-	"slices"
 
 	"github.com/ingestd/ingestd/pipeline/internal/decode"
 )
@@ -16,24 +14,6 @@ import (
 // After a crash the connector sends some transactions again, whole or in part. The caller remembers which
 // have been applied, and a message's number within its transaction tells a second copy. What was sent
 // before the crash is a prefix of each partition, so only such repeats can stand before a message that is needed.
-
-// place is a message in a buffer, by the number of its batch there and its number in that.
-type place struct{ batch, message int }
-
-// parts yields those of the messages that wait, in order.
-func (b *buffer) parts() iter.Seq2[place, decode.Part] {
-	return func(yield func(place, decode.Part) bool) {
-		from := b.next
-		for i, batch := range b.batches {
-			for message := from; message < len(batch.Parts); message++ {
-				if !yield(place{i, message}, batch.Parts[message]) {
-					return
-				}
-			}
-			from = 0
-		}
-	}
-}
 
 // standing is whether a message has to wait for its source transaction.
 type standing uint8
@@ -65,10 +45,10 @@ func (s *Sequencer) nextOfTransactions(facts *Facts) (*Unit, error) {
 			return nil, err
 		}
 		if span != nil {
-			return &Unit{Spans: []Span{*span}, NoWait: s.TimedOut(facts)}, nil
+			return &Unit{Span: *span, NoWait: s.TimedOut(facts)}, nil
 		}
 		b.state = blocked
-		b.awaited = b.batches[0].Parts[b.next].Transaction
+		b.awaited = b.batches[0].batch.Parts[b.head.message].Transaction
 	}
 	if facts.Stalled {
 		return nil, nil
@@ -85,19 +65,22 @@ func (s *Sequencer) nextOfTransactions(facts *Facts) (*Unit, error) {
 		}
 		return nil, nil
 	}
-	members, err := s.findMembers(facts)
-	if err != nil || int64(len(members)) < end.Step {
+	if err := s.gather(facts); err != nil || int64(s.gathering.steps.count) < end.Step {
 		return nil, err
 	}
 	s.lastProgress = facts.Now
+	whole := &Transaction{ID: s.nextEnd, Messages: s.gathering.steps.count, sequencer: s}
 	for _, b := range s.buffers {
+		if b.search.gathering == s.gathering.number && b.search.found {
+			whole.cursors = append(whole.cursors, &memberCursor{buffer: b, next: b.head, member: b.head})
+		}
 		b.needed = false
 		if !b.awaitsOtherThan(s.nextEnd) { // once that is applied, its end is a repeat like any other
 			b.state = untried
 			b.awaited = 0
 		}
 	}
-	return &Unit{Spans: spansOf(members), Transaction: end.Transaction, NoWait: true}, nil
+	return &Unit{Transaction: whole}, nil
 }
 
 // awaitsOtherThan spares a look-up in the store for each of the many partitions that a transaction has no part in.
@@ -107,8 +90,12 @@ func (b *buffer) awaitsOtherThan(transaction uint64) bool {
 
 // freeSpan returns the first messages of the buffer's first batch that wait for no transaction and are of one standing, or nil if its first one waits.
 func (b *buffer) freeSpan(facts *Facts) (*Span, error) {
-	span := &Span{Batch: b.batches[0], From: b.next, To: b.next}
-	for _, part := range span.Batch.Parts[b.next:] {
+	first, err := b.first()
+	if err != nil {
+		return nil, err
+	}
+	span := &Span{Batch: first, From: b.head.message, To: b.head.message}
+	for _, part := range first.Parts[span.From:] {
 		standing, err := standingOf(part, facts)
 		if err != nil {
 			return nil, err
@@ -131,7 +118,26 @@ func (s *Sequencer) findEnd(facts *Facts) (decode.Part, error) {
 		if b.partition.Topic != s.TransactionTopic && !s.EndsAmongRows {
 			continue
 		}
-		for _, part := range b.parts() {
+		if end, err := b.findEnd(facts); err != nil || end.Ends {
+			return end, err
+		}
+	}
+	return decode.Part{}, nil
+}
+
+func (b *buffer) findEnd(facts *Facts) (decode.Part, error) {
+	for i, h := range b.batches {
+		if !h.hasEnd {
+			continue
+		}
+		parts, err := h.parts()
+		if err != nil {
+			return decode.Part{}, err
+		}
+		if i == 0 {
+			parts = parts[b.head.message:]
+		}
+		for _, part := range parts {
 			if !part.Ends {
 				continue
 			}
@@ -143,84 +149,67 @@ func (s *Sequencer) findEnd(facts *Facts) (decode.Part, error) {
 	return decode.Part{}, nil
 }
 
-// member is a message of the next transaction.
-type member struct {
-	buffer *buffer
-	place
-	step int64
+// gathering is what has come of the next transaction. It is kept from call to call, so that each message is looked at once.
+type gathering struct {
+	transaction uint64
+	steps       stepSet
+	// number tells it from the earlier ones.
+	number int
 }
 
-// findMembers returns the next transaction's messages that have come, in their order, and notes which partitions may bring more.
-func (s *Sequencer) findMembers(facts *Facts) (members []member, err error) {
-	found := map[int64]bool{}
+// search is how far a gathering has looked into a buffer.
+type search struct {
+	gathering int
+	next      place
+	// found says that there is a message of the transaction, and last is the last of those.
+	found bool
+	last  place
+	// ended says that a later transaction has begun, so the partition has no more of this one.
+	ended bool
+}
+
+// gather notes the steps of the next transaction that have come, and which partitions may bring more.
+func (s *Sequencer) gather(facts *Facts) (err error) {
+	g := &s.gathering
+	if g.transaction != s.nextEnd {
+		*g = gathering{transaction: s.nextEnd, number: g.number + 1}
+	}
 	for _, b := range s.buffers {
-		b.needed = !b.awaitsOtherThan(s.nextEnd)
-		if !b.needed {
+		b.needed = false
+		if b.awaitsOtherThan(g.transaction) {
 			continue
 		}
-		for at, part := range b.parts() {
-			if part.Transaction == s.nextEnd {
-				if !part.Ends && !found[part.Step] {
-					found[part.Step] = true
-					members = append(members, member{b, at, part.Step})
-				}
-				continue
-			}
-			standing, err := standingOf(part, facts)
-			if err != nil {
-				return nil, err
-			}
-			if standing == pending { // of a later transaction, so this partition has no more of the next
-				b.needed = false
-				break
-			}
+		if b.search.gathering != g.number {
+			b.search = search{gathering: g.number}
 		}
+		if err := g.extend(b, facts); err != nil {
+			return err
+		}
+		b.needed = !b.search.ended
 	}
-	slices.SortFunc(members, func(x, y member) int { return cmp.Compare(x.step, y.step) })
-	return members, nil
+	return nil
 }
 
-// spansOf returns the spans that apply the members in their order, with whatever stands before each in its buffer.
-//
-// A message with no key may be sent again to another partition, so a member can stand before
-// one of an earlier step. Its partition's order then wins, since passing it over would lose it.
-func spansOf(members []member) (spans []Span) {
-	add := func(span Span) {
-		if len(spans) > 0 {
-			if last := &spans[len(spans)-1]; last.Batch == span.Batch && last.Repeat == span.Repeat {
-				last.To = span.To
-				return
-			}
-		}
-		spans = append(spans, span)
+// extend goes on with the search of a buffer.
+func (g *gathering) extend(b *buffer, facts *Facts) (err error) {
+	search := &b.search
+	if search.ended {
+		return nil
 	}
-	isMember := func(b *buffer, at place, step int64) bool {
-		i, found := slices.BinarySearchFunc(members, step, func(m member, step int64) int { return cmp.Compare(m.step, step) })
-		return found && members[i].buffer == b && members[i].place == at
-	}
-	cursors := map[*buffer]place{}
-	for _, m := range members {
-		at, started := cursors[m.buffer]
-		if !started {
-			at = place{0, m.buffer.next}
+	search.next, err = b.scan(search.next, func(at place, part decode.Part) (bool, error) {
+		if part.Transaction != g.transaction {
+			standing, err := standingOf(part, facts)
+			search.ended = standing == pending && err == nil
+			return !search.ended, err
 		}
-		for at.batch < m.batch || at.batch == m.batch && at.message <= m.message {
-			batch := m.buffer.batches[at.batch]
-			if len(batch.Parts) == 0 { // it only moves the offset
-				add(Span{Batch: batch})
-			} else {
-				part := batch.Parts[at.message]
-				repeat := at != m.place && part.Transaction != 0 && !isMember(m.buffer, at, part.Step)
-				add(Span{Batch: batch, From: at.message, To: at.message + 1, Repeat: repeat})
-			}
-			at.message++
-			if at.message >= len(batch.Parts) {
-				at = place{at.batch + 1, 0}
-			}
+		if !part.Ends {
+			g.steps.add(part.Step)
+			search.found = true
+			search.last = at
 		}
-		cursors[m.buffer] = at
-	}
-	return spans
+		return true, nil
+	})
+	return err
 }
 
 // TimedOut reports whether the wait for a source transaction is taken to be in vain.
@@ -236,12 +225,16 @@ func (s *Sequencer) CheckOrphans() error {
 	}
 	for _, b := range s.buffers {
 		var first uint64
-		for _, part := range b.parts() {
+		_, err := b.scan(b.head, func(_ place, part decode.Part) (bool, error) {
 			first = cmp.Or(first, part.Transaction)
 			if part.Transaction == s.nextEnd && first != s.nextEnd {
-				return fmt.Errorf("the transaction topic has no end for the events at %q partition %d offset %d; take transaction_topic out until they have passed",
-					b.partition.Topic, b.partition.ID, b.batches[0].Messages[b.next].Offset)
+				return false, fmt.Errorf("the transaction topic has no end for the events at %q partition %d offset %d; take transaction_topic out until they have passed",
+					b.partition.Topic, b.partition.ID, b.batches[0].batch.Messages[b.head.message].Offset)
 			}
+			return first != s.nextEnd, nil
+		})
+		if err != nil {
+			return err
 		}
 	}
 	return nil
