@@ -286,7 +286,7 @@ func TestSizeOfAMirror(t *testing.T) {
 	tables := scaled(500)
 	check := func(n sizedNode) {
 		d := n.follow()
-		d.awaitEvents(tables)
+		d.awaitLine("caught_up", 1)
 		for _, i := range []int{0, tables / 2, tables - 1} {
 			wantExactly(n.node, fmt.Sprintf("SELECT id AS count FROM t%d", i), []counted{{i}})
 		}
@@ -308,4 +308,33 @@ func TestSizeOfAMirror(t *testing.T) {
 		n.must(b.Client.ProduceSync(t.Context(), records...).FirstErr())
 		check(n)
 	})
+}
+
+func TestSizeOfManyPipelines(t *testing.T) {
+	const batches, rows = 2, 2500
+	topics := strings.Fields(repeated(scaled(20), "t%d "))
+	b := brokertest.StartKafka(t, 1, topics...)
+	producer, err := kgo.NewClient(kgo.SeedBrokers(b.Addrs()...), kgo.ManualFlushing())
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer producer.Close()
+	blocks := []string{b.SourceHCL("main")}
+	for _, topic := range topics {
+		blocks = append(blocks, strings.NewReplacer(`"t"`, strconv.Quote(topic), `"in"`, strconv.Quote(topic)).Replace(bulkyHCL("")))
+	}
+	n := newSizedNode(t, blocks...)
+	for batch := range batches {
+		for _, topic := range topics {
+			for i := batch * rows; i < (batch+1)*rows; i++ {
+				producer.Produce(t.Context(), &kgo.Record{Topic: topic, Value: fmt.Appendf(nil, `{"id":"%d","v":"%s"}`, i, noise(i, 300))}, nil)
+			}
+			n.must(producer.Flush(t.Context()))
+		}
+	}
+	d := n.follow()
+	d.awaitLine("caught_up", len(topics))
+	n.wantCount(topics[0], batches*rows)
+	n.wantCount(topics[len(topics)-1], batches*rows)
+	n.finish(d)
 }

@@ -63,7 +63,7 @@ func explainRule(planning plan.Context, p *config.Pipeline, table string) ([]str
 	if err != nil {
 		return nil, err
 	}
-	steps := plan.Explain(rule.Statement, nil, planning.Size)
+	steps := plan.Explain(planning, rule.Statement, nil)
 	if p.OrderGiven && p.OrderBy != config.ByArrival {
 		steps = slices.Insert(steps, 0, fmt.Sprintf("0. Skip the event if it is a repeat, or if its key has had a later one, by %s.", p.OrderBy))
 	}

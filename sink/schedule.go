@@ -27,6 +27,10 @@ const (
 	bulkGap = 3 * time.Second
 	// busyGap is the same for write buffers.
 	busyGap = 10 * time.Second
+	// Every reader and compaction holds a block of each sublevel. So for largeGap after a value that is
+	// large for the cache, a sublevel counts as largeWeight. With more, Pebble would not compact when ingests wait.
+	largeGap    = time.Minute
+	largeWeight = bulkSublevels / (fewSublevels + 1)
 )
 
 // load is how fast table files are coming.
@@ -49,6 +53,7 @@ type scheduler struct {
 	// opened is nil until the store is open.
 	opened     atomic.Pointer[pebble.DB]
 	lastIngest [bulk + 1]atomic.Pointer[time.Time] // when table files last came, by their load
+	lastLarge  atomic.Pointer[time.Time]           // when a large value was last written
 	manual     atomic.Int32                        // calls of Store.Compact in progress, which lift the delay
 	running    atomic.Int32                        // compactions that hold a grant
 	shape      atomic.Pointer[shape]
@@ -69,6 +74,7 @@ func newScheduler(rest func() time.Duration, hasRoom func(int64) bool) *schedule
 	s := &scheduler{rest: rest, hasRoom: hasRoom, wake: make(chan struct{}, 1), stop: make(chan struct{})}
 	s.shape.Store(new(shape))
 	s.gaveUpAt.Store(new(time.Time))
+	s.lastLarge.Store(new(time.Time))
 	s.lastIngest[bulk].Store(new(time.Time))
 	s.lastIngest[busy].Store(new(time.Time))
 	return s
@@ -172,6 +178,9 @@ func (s *scheduler) UpdateGetAllowedWithoutPermission() {
 // measure brings shape up to date, and returns it.
 func (s *scheduler) measure() *shape {
 	levels := s.opened.Load().Metrics().Levels[:]
+	if levels[0].Sublevels > fewSublevels && time.Since(*s.lastLarge.Load()) < largeGap {
+		levels[0].Sublevels *= largeWeight
+	}
 	now := &shape{levels: levels, sublevels: levels[0].Sublevels, bytes: totalBytes(levels), largestCompaction: largestCompaction(levels)}
 	s.shape.Store(now)
 	return now

@@ -3,6 +3,7 @@ package sink
 import (
 	"errors"
 	"fmt"
+	"time"
 
 	"github.com/cockroachdb/pebble/v2/objstorage/objstorageprovider"
 	"github.com/cockroachdb/pebble/v2/sstable"
@@ -36,7 +37,7 @@ const keysPerStep = 256
 
 // largeValue is the size from which a value has a file to itself. A compaction holds a block of each
 // file that it merges, and such a file has to be merged only with those of the same key.
-const largeValue = 2 << 20
+const largeValue = 1 << 20
 
 func (w *tableWriter) write(runs []overlay.Run) error {
 	for _, run := range runs {
@@ -63,6 +64,9 @@ func (w *tableWriter) add(key, value []byte) error {
 	w.keys++
 	if w.keys%keysPerStep == 0 {
 		w.pacer.step()
+	}
+	if int64(len(value))*maxSublevels >= w.store.opts.CacheBytes {
+		w.store.scheduler.lastLarge.Store(new(time.Now()))
 	}
 	large := len(value) >= largeValue
 	if w.table == nil || (large || w.bytes >= tableBytes) && !kv.Filtered(key) {

@@ -19,6 +19,8 @@ type Budget struct {
 	Queries, Query int
 	// Routes is how many of a mirror's tables each stage keeps compiled.
 	Routes int
+	// Fetches is how many Kafka pipelines may hold a fetched batch of a backlog.
+	Fetches int
 	// Comparison bounds the rows that a comparison with the upstream holds.
 	Comparison int
 	// KafkaBatch bounds one of a Kafka producer's batches, once it is decompressed.
@@ -59,6 +61,7 @@ func Of(memory int64) Budget {
 		Query:       int(memory * 2 / 9),
 		Queries:     int(memory / 3),
 		Routes:      int(max(memory>>19, 16)),
+		Fetches:     int(max(memory>>23, 4)),
 		Comparison:  int(memory / 16),
 		KafkaBatch:  int(max(memory/6, 20<<20)), // at least one message of the largest size
 		Ingest:      int(min(memory/128, 4<<20)),

@@ -170,10 +170,13 @@ func (c *Catalog) TableNames() []string {
 }
 
 // JoinsOf returns the join indexes that a table is a side of.
-func (c *Catalog) JoinsOf(t *Table) []*Table {
-	return slices.DeleteFunc(slices.Clone(c.Tables), func(j *Table) bool {
-		return j.Join == nil || !slices.Contains(j.Join.Sides[:], t.Name)
-	})
+func (c *Catalog) JoinsOf(t *Table) (joins []*Table) {
+	for _, j := range c.Tables {
+		if j.Join != nil && slices.Contains(j.Join.Sides[:], t.Name) {
+			joins = append(joins, j)
+		}
+	}
+	return joins
 }
 
 // TriggersOf returns a table's triggers, in the order that they fire.

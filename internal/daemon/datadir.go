@@ -113,6 +113,13 @@ func shardDir(c *config.Config) string { return filepath.Join(c.DataDir, "shard-
 // the binary's own pages, and a margin for the collector to be late in.
 const outsideHeap = 56 << 20
 
+// sharedMemory returns what is left for budgets once each pipeline has its connections, goroutines and plans. The first few have theirs in outsideHeap.
+func sharedMemory(c *config.Config) int64 {
+	const fewPipelines, pipelineBytes = 16, 160 << 10
+	heap := c.Memory - outsideHeap
+	return max(heap-int64(max(len(c.Pipelines)-fewPipelines, 0))*pipelineBytes, heap/2)
+}
+
 func openShard(fs vfs.FS, c *config.Config, log hclog.Logger) (*pipeline.Shard, error) {
 	if _, err := os.Stat(shardDir(c) + backup.RestoringSuffix); err == nil {
 		return nil, fmt.Errorf("a restore into %s was interrupted; run it again, or remove %s to start with no data", c.DataDir, shardDir(c)+backup.RestoringSuffix)
@@ -127,7 +134,7 @@ func shardOptions(fs vfs.FS, c *config.Config, log hclog.Logger, shards int) pip
 	opts := pipeline.Options{
 		FS:           fs,
 		Dir:          shardDir(c),
-		Budget:       budget.Of((c.Memory - outsideHeap) / int64(shards)),
+		Budget:       budget.Of(sharedMemory(c) / int64(shards)),
 		Workers:      threads.Cores,
 		Log:          log,
 		Now:          time.Now,

@@ -92,10 +92,12 @@ type Use int64
 
 // The uses, from the first to be refused to the last.
 const (
-	Growth     Use = 12
-	Temporary  Use = 4
-	Compaction Use = 2
-	Deletion   Use = 1
+	Growth Use = 12
+	// CompactionBesideWork leaves the reserve to a statement, which may be the delete that frees the disk.
+	CompactionBesideWork Use = 8
+	Temporary            Use = 4
+	Compaction           Use = 2
+	Deletion             Use = 1
 )
 
 // Floor returns the bytes that a use must leave available.

@@ -20,9 +20,14 @@ type Buffer struct {
 type View struct {
 	buffer *Buffer
 	pages  [][]byte
-	// keyspaces is by kv.Keyspace.
-	keyspaces []viewedKeyspace
+	// groups has the keyspaces by their numbers. A view shares with the one before it the groups that its batch left alone.
+	groups []*viewedGroup
 }
+
+const groupSize = 32
+
+// viewedGroup is nil where nothing has been written.
+type viewedGroup [groupSize]viewedKeyspace
 
 // viewedKeyspace is zero where nothing has been written.
 type viewedKeyspace struct {
@@ -39,14 +44,22 @@ func (b *Buffer) Add(batch *Overlay) *View {
 	v := &View{buffer: b}
 	if b.last != nil {
 		v.pages = b.last.pages
-		v.keyspaces = slices.Clone(b.last.keyspaces)
+		v.groups = slices.Clone(b.last.groups)
 	}
-	v.keyspaces = append(v.keyspaces, make([]viewedKeyspace, max(0, len(batch.keyspaces)-len(v.keyspaces)))...)
+	v.groups = append(v.groups, make([]*viewedGroup, max(0, len(batch.keyspaces)/groupSize+1-len(v.groups)))...)
+	copied := -1
 	for id, from := range batch.keyspaces {
 		if from == nil {
 			continue
 		}
-		to := &v.keyspaces[id]
+		if at := id / groupSize; at != copied {
+			group := new(viewedGroup)
+			if v.groups[at] != nil {
+				*group = *v.groups[at]
+			}
+			v.groups[at], copied = group, at
+		}
+		to := &v.groups[copied][id%groupSize]
 		if to.shared == nil {
 			to.shared = b.writes.keyspace(kv.Keyspace(id))
 			to.order = newOrder()
@@ -78,10 +91,12 @@ func (b *Buffer) Release() { b.writes.Release() }
 
 // keyspaceOf returns nil if the view has no write in the key's keyspace.
 func (v *View) keyspaceOf(key []byte) *viewedKeyspace {
-	if id, _ := kv.Cut(key); int(id) < len(v.keyspaces) && len(v.keyspaces[id].entries) > 0 {
-		return &v.keyspaces[id]
+	id, _ := kv.Cut(key)
+	at := int(id) / groupSize
+	if at >= len(v.groups) || v.groups[at] == nil || len(v.groups[at][id%groupSize].entries) == 0 {
+		return nil
 	}
-	return nil
+	return &v.groups[at][id%groupSize]
 }
 
 // key returns an entry's key without its suffix.

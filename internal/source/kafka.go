@@ -54,8 +54,9 @@ type kafkaReader struct {
 	err     error         // why it ended
 
 	// These belong to Read.
-	queue   []fetchedRun
-	decoder batchDecoder
+	queue     []fetchedRun
+	decoder   batchDecoder
+	expanding turn
 }
 
 // cursor is how far a partition has been handed to Read.
@@ -159,18 +160,31 @@ func (r *kafkaReader) Read(ctx context.Context) (*Chunk, error) {
 }
 
 func (r *kafkaReader) nextChunk(ctx context.Context) (*Chunk, error) {
-	if r.opts.Admit != nil && r.decoder.startsBatch() {
-		done, err := r.opts.Admit(ctx)
-		if err != nil {
+	if r.decoder.startsBatch() {
+		if err := r.admitBatch(ctx); err != nil {
 			return nil, err
 		}
-		defer done()
 	}
 	chunk, err := r.decoder.next()
+	if err != nil || !r.decoder.inBatch() {
+		r.expanding.end()
+	}
+	r.expanding.limit()
 	if err == nil {
 		chunk.More = (r.decoder.busy || len(r.queue) > 0) && !r.decoder.inHugeBatch()
 	}
 	return chunk, err
+}
+
+func (r *kafkaReader) admitBatch(ctx context.Context) (err error) {
+	r.expanding, err = r.opts.Expanding.take(ctx)
+	if err != nil || r.opts.Admit == nil {
+		return err
+	}
+	if err = r.opts.Admit(ctx); err != nil {
+		r.expanding.end()
+	}
+	return err
 }
 
 func (r *kafkaReader) Ends() map[change.Partition]int64 { return r.ends.snapshot() }

@@ -84,6 +84,9 @@ func (d *batchDecoder) begin(run fetchedRun) {
 // startsBatch reports whether the next chunk begins by decompressing.
 func (d *batchDecoder) startsBatch() bool { return len(d.records) == 0 && len(d.run.batches) > 0 }
 
+// inBatch reports whether a decompressed batch has records left.
+func (d *batchDecoder) inBatch() bool { return len(d.records) > 0 }
+
 // inHugeBatch reports whether the next chunk is of a batch that is too large to be taken all at once.
 func (d *batchDecoder) inHugeBatch() bool { return len(d.records) > 0 && d.expanded > keptScratchBytes }
 

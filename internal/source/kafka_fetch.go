@@ -49,6 +49,8 @@ type fetcher struct {
 	cursors []*cursor
 	// notBefore is the time of the next fetch.
 	notBefore time.Time
+	// caughtUp says that the last answer reached the end of each partition.
+	caughtUp bool
 }
 
 func (r *kafkaReader) newFetcher(leader int32, partitions []change.Partition) *fetcher {
@@ -215,6 +217,16 @@ func (f *fetcher) fetchRequest(cursors []*cursor, wait time.Duration) kmsg.Reque
 // of its partitions have failed.
 func (f *fetcher) fetch(ctx context.Context, cursors []*cursor, wait time.Duration) error {
 	time.Sleep(time.Until(f.notBefore))
+	turns := f.reader.opts.Fetching
+	if f.caughtUp {
+		turns = nil // it would keep its turn while the broker waits for a message
+	}
+	turn, err := turns.take(ctx)
+	if err != nil {
+		return err
+	}
+	turn.limit()
+	defer turn.end()
 	asked := time.Now()
 	answer, err := f.reader.sendToLeader(ctx, f.leader, cursors[0].pos.Partition, f.fetchRequest(cursors, wait))
 	if err != nil {
@@ -230,7 +242,7 @@ func (f *fetcher) fetch(ctx context.Context, cursors []*cursor, wait time.Durati
 	answers := f.byPartition(resp)
 	var runs []fetchedRun
 	var failure error
-	caughtUp := true
+	f.caughtUp = true
 	passed := map[*cursor]int64{} // each cursor's unreadSince after its run
 	for _, c := range cursors {
 		rp := answers[c.pos.Partition]
@@ -266,11 +278,11 @@ func (f *fetcher) fetch(ctx context.Context, cursors []*cursor, wait time.Durati
 			if run.to.Offset >= rp.LastStableOffset {
 				passed[c] = asked.UnixMilli()
 			} else {
-				caughtUp = false
+				f.caughtUp = false
 			}
 		}
 	}
-	if caughtUp && runs != nil {
+	if f.caughtUp && runs != nil {
 		f.notBefore = time.Now().Add(fetchGap)
 	}
 	if err := f.enqueue(ctx, runs); err != nil {
@@ -279,7 +291,7 @@ func (f *fetcher) fetch(ctx context.Context, cursors []*cursor, wait time.Durati
 	if err := f.advanceClocks(ctx, passed); err != nil {
 		return err
 	}
-	if failure == nil && bytesOf(runs) > int(f.maxBytes) {
+	if failure == nil && (bytesOf(runs) > int(f.maxBytes) || turns != nil && runs != nil) {
 		return f.awaitRead(ctx)
 	}
 	return failure
@@ -292,7 +304,7 @@ func bytesOf(runs []fetchedRun) (bytes int) {
 	return bytes
 }
 
-// awaitRead returns once Read has used all that it was given. A fetcher whose batches exceed its share holds no second one.
+// awaitRead returns once Read has used all that it was given. A fetcher that takes turns, or whose batches exceed its share, holds no second answer.
 func (f *fetcher) awaitRead(ctx context.Context) error {
 	select {
 	case f.reader.fetched <- nil:

@@ -366,7 +366,12 @@ func TestKafkaDecompressesOnlyWhatIsAdmitted(t *testing.T) {
 	c := open(t, k.src, true, "a")
 	reader := c.Reader.(*kafkaReader)
 	refusal, admitted := errors.New("no room"), 0
-	reader.opts.Admit = func(context.Context) (func(), error) { return func() { admitted++ }, refusal }
+	reader.opts.Admit = func(context.Context) error {
+		if refusal == nil {
+			admitted++
+		}
+		return refusal
+	}
 	c.start()
 	if _, err := c.Read(c.ctx); !errors.Is(err, refusal) {
 		t.Fatalf("got %v, want the refusal", err)

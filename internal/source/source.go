@@ -35,9 +35,11 @@ type Options struct {
 	Aligned bool
 	// OtherReaders is how many other readers share the memory for prefetching.
 	OtherReaders int
-	// Admit, unless nil, is called once a Kafka reader has a batch to decompress, and returns when there is memory for it.
-	// done is called when its first chunk is ready.
-	Admit func(context.Context) (done func(), err error)
+	// Fetching is for Kafka readers that are behind, from their request until its answer has been read.
+	// Expanding is for one batch, from before it is decompressed until its last chunk.
+	Fetching, Expanding *Turns
+	// Admit, unless nil, is called once a Kafka reader has the turn to decompress a batch, and returns when there is memory for it.
+	Admit func(context.Context) error
 	// BatchBytes limits the decompressed size of a Kafka record batch. Zero means 128 MiB.
 	BatchBytes int
 	Log        hclog.Logger

@@ -136,7 +136,7 @@ func (r *run) reportPlan(size plan.Sizes) error {
 	if err := r.out.Columns(explainColumns); err != nil {
 		return err
 	}
-	for _, line := range plan.Explain(r.made.Statement, r.counts, size) {
+	for _, line := range plan.Explain(plan.Context{Catalog: r.made.catalog, Size: size}, r.made.Statement, r.counts) {
 		if err := r.out.Row([]value.Value{value.NewText(line)}); err != nil {
 			return err
 		}

@@ -55,6 +55,7 @@ func earnedBy(records int) time.Duration { return time.Duration(records) * slice
 
 // write runs a statement that writes.
 func (x *Executor) write(ctx context.Context, r *run) error {
+	defer x.engine.BeginWrite()()
 	if err := x.planAhead(r.Prepared); err != nil {
 		return err
 	}

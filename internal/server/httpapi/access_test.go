@@ -239,3 +239,19 @@ func TestFailingAndStopping(t *testing.T) {
 		t.Error("a connection is still open")
 	}
 }
+
+func TestOnlyProbesAreAnsweredDuringRecovery(t *testing.T) {
+	recovered := make(chan struct{})
+	r := startRecovering(t, notes, func(db server.Database) server.Database { return db }, recovered)
+	answer := make(chan reply)
+	go func() { answer <- r.sql("SELECT 1") }()
+	r.get("/healthz").ok()
+	r.get("/readyz").fails(503, cannotConnectNow).has("recovering")
+	select {
+	case early := <-answer:
+		t.Fatalf("a statement was answered with %s", early.body)
+	default:
+	}
+	close(recovered)
+	(<-answer).ok()
+}

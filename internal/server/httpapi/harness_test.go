@@ -73,6 +73,10 @@ func start(t *testing.T, hcl string) *rig {
 }
 
 func startWith(t *testing.T, hcl string, wrap func(server.Database) server.Database) *rig {
+	return startRecovering(t, hcl, wrap, nil)
+}
+
+func startRecovering(t *testing.T, hcl string, wrap func(server.Database) server.Database, recovered chan struct{}) *rig {
 	r := &rig{T: t, dir: t.TempDir(), scheme: "http", client: &http.Client{Transport: new(http.Transport)}}
 	r.put("notes.jsonl", "")
 	r.shard = must(pipeline.Open(pipeline.Options{FS: vfs.NewMem(), Dir: "shard", Budget: budget.Of(128 << 20), Workers: 1, Log: hclog.NewNullLogger(), Now: time.Now}))
@@ -83,7 +87,7 @@ func startWith(t *testing.T, hcl string, wrap func(server.Database) server.Datab
 	ctx, cancel := context.WithCancel(t.Context())
 	var serving sync.WaitGroup
 	serving.Go(func() {
-		Serve(ctx, listener, server.Options{Database: wrap(r.shard), API: r.api.Load, Log: hclog.New(&hclog.LoggerOptions{Output: r}), Version: "v0"})
+		Serve(ctx, listener, server.Options{Database: wrap(r.shard), Recovered: recovered, API: r.api.Load, Log: hclog.New(&hclog.LoggerOptions{Output: r}), Version: "v0"})
 	})
 	r.stop = func() { cancel(); serving.Wait() }
 	t.Cleanup(func() { r.client.CloseIdleConnections(); r.stop(); check(r.shard.Close()) })

@@ -72,6 +72,9 @@ func (c *call) toProblem(err error) *problem {
 
 // statusOf maps a SQLSTATE's class, its first two characters, to an HTTP status.
 func statusOf(code sqlerr.Code) int {
+	if code == sqlerr.DiskFull {
+		return http.StatusInsufficientStorage
+	}
 	switch code[:2] {
 	case "23", "40", "P0":
 		return http.StatusConflict

@@ -23,6 +23,17 @@ func (r *Rule) Bind(env Env, txn Txn) {
 	r.w.txn = txn
 }
 
+// Forget lets go of the last event, whose values point into the memory of its whole batch.
+func (r *Rule) Forget() {
+	w := r.w
+	w.change = change.Row{}
+	clear(w.env.Row)
+	clear(w.cells[:cap(w.cells)])
+	clear(w.generatorEnv.Row)
+	clear(w.oldCells[:cap(w.oldCells)])
+	clear(w.newCells[:cap(w.newCells)])
+}
+
 // Clauses returns how many rows of the last event met each clause.
 func (r *Rule) Clauses() []int64 { return r.w.clauseRows }
 

@@ -12,10 +12,9 @@ import (
 )
 
 // Explain returns a plan as numbered steps, a line each. With counts it adds what each step did.
-// It plans the statement's triggers and join indexes, for which size is as in a Context.
-func Explain(s *Statement, counts *Counts, size Sizes) []string {
-	e := &explainer{lines: new([]string), counts: counts, totals: counts, context: s.context}
-	e.context.Size = size
+// c has the catalog that it was planned against, for its triggers and join indexes.
+func Explain(c Context, s *Statement, counts *Counts) []string {
+	e := &explainer{lines: new([]string), counts: counts, totals: counts, context: c}
 	e.statement(s)
 	return *e.lines
 }

@@ -25,9 +25,8 @@ type Statement struct {
 	Tables []*catalog.Table
 	Slots  int
 
-	context Context
-	scans   []*Scan
-	rule    bool
+	scans []*Scan
+	rule  bool
 }
 
 // IsPointRead reports whether the statement is a point read of one table.

@@ -34,7 +34,8 @@ type Context struct {
 // turns back into an error.
 type planner struct {
 	Context
-	statement Statement
+	// statement is allocated apart, or a plan would keep its planner and the catalog in memory.
+	statement *Statement
 	used      []bool // by slot
 	// bound caches nodes that are already resolved: subqueries, which must be planned only once,
 	// and column references that the planner synthesised.
@@ -76,7 +77,7 @@ func check(at positioned, err error) {
 }
 
 func newPlanner(c Context) *planner {
-	return &planner{Context: c, bound: map[syntax.Expr]*expr.Expr{}}
+	return &planner{Context: c, statement: new(Statement), bound: map[syntax.Expr]*expr.Expr{}}
 }
 
 // Plan plans an ad hoc statement.
@@ -123,9 +124,7 @@ func (p *planner) finish() *Statement {
 		work()
 	}
 	p.statement.Slots = len(p.used)
-	p.statement.context = p.Context
-	p.statement.context.Size = nil // a plan outlives what that reads
-	return &p.statement
+	return p.statement
 }
 
 func (p *planner) newSlot() int {

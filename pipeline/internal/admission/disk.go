@@ -42,8 +42,8 @@ func (c *Controller) keepReclaiming() error {
 		}
 		for seen := int64(-1); c.DiskLow(); {
 			began := time.Now()
-			if deletions := c.engine.Deletions(); deletions != seen {
-				seen = deletions
+			if now := c.engine.Reclaimable(); now != seen {
+				seen = now
 				if err := c.reclaim(ctx); err != nil && ctx.Err() == nil {
 					return err
 				}
@@ -61,8 +61,12 @@ func (c *Controller) reclaim(ctx context.Context) error {
 	if err := c.engine.Checkpoint(); err != nil {
 		return err
 	}
+	before := c.engine.Reclaimable()
 	if err := c.engine.Store().Compact(ctx); !errors.Is(err, sink.ErrNoRoom) {
 		return err
+	}
+	if c.engine.Reclaimable() != before {
+		return nil // the next attempt may do better
 	}
 	c.engine.Log.Warn("the store cannot be compacted until more rows are deleted, or some space is freed", "event", "compaction_no_room")
 	return nil

@@ -59,7 +59,9 @@ type Writer struct {
 	state  *commit.Pipeline
 
 	targets map[*route.Route]*target
-	notes   notes
+	// used has the targets that have had a message since Release.
+	used  []*target
+	notes notes
 	// required is the change that a message waits for, of the catalog requiredOf. awaitedBackfill is the catalog under which one waits for a backfill.
 	required                    *catalog.Change
 	requiredOf, awaitedBackfill *catalog.Catalog
@@ -99,6 +101,7 @@ type target struct {
 	knownFields map[uint32][]bool
 	// mayHaveDebts holds once debtsLoaded does.
 	debtsLoaded, mayHaveDebts bool
+	isUsed                    bool
 }
 
 // Start returns the writer of a run that begins with this transaction.
@@ -145,6 +148,12 @@ func (w *Writer) offsetOf(partition change.Partition) *checkpoint.Offset {
 
 // Release lets go of the last transaction and batch, so that an idle pipeline holds no memory.
 func (w *Writer) Release() {
+	for _, t := range w.used {
+		t.rule.Forget()
+		t.isUsed = false
+	}
+	clear(w.used)
+	w.used = w.used[:0]
 	w.tx = nil
 	w.batch = nil
 	w.images = nil
@@ -232,6 +241,10 @@ func (w *Writer) setTarget(r *route.Route) error {
 		if err := w.compile(t); err != nil {
 			return err
 		}
+	}
+	if !t.isUsed {
+		t.isUsed = true
+		w.used = append(w.used, t)
 	}
 	if t.env != w.tx.EnvVersion() {
 		t.env = w.tx.EnvVersion()

@@ -66,8 +66,8 @@ type Engine struct {
 
 	disk      *disk.Disk
 	temporary *spill.Space
-	// minDiskFree is the setting, and deletions as in Deletions.
-	minDiskFree, deletions atomic.Int64
+	// minDiskFree is the setting, reclaimable is as in Reclaimable, and clientWrites counts those that run.
+	minDiskFree, reclaimable, clientWrites atomic.Int64
 
 	store    *sink.Store
 	wal      *wal.Log
@@ -121,7 +121,7 @@ func Open(opts Options) (*Engine, error) {
 		BufferBytes:   opts.Budget.Buffer,
 		Uncompressed:  opts.Uncompressed,
 		DeferRemovals: true,
-		HasRoom:       func(bytes int64) bool { return e.disk.HasRoom(disk.Compaction, bytes) },
+		HasRoom:       e.hasRoomToCompact,
 		Log:           opts.Log.Named("pebble"),
 	})
 	if err != nil {

@@ -90,7 +90,7 @@ func (tx *Tx) publish() {
 		e.published.metadata.Store(tx.closed.metadata)
 	}
 	if tx.records.Deletes() || len(tx.commit.Dropped) > 0 {
-		e.deletions.Add(1)
+		e.reclaimable.Add(1)
 	}
 	for _, f := range tx.closed.acknowledgements {
 		f()

@@ -24,8 +24,26 @@ func (e *Engine) DiskNeeded(usage disk.Usage) int64 {
 	return max(e.minDiskFree.Load(), e.store.CompactionBytes()+e.disk.Floor(disk.Growth)-reserve)
 }
 
-// Deletions counts the transactions that have deleted a row or dropped a keyspace.
-func (e *Engine) Deletions() int64 { return e.deletions.Load() }
+// Reclaimable changes whenever a compaction may free more than the last did: after a delete, a drop, or one that gave way to other work.
+func (e *Engine) Reclaimable() int64 { return e.reclaimable.Load() }
+
+// BeginWrite says that a client's write runs, until end is called.
+func (e *Engine) BeginWrite() (end func()) {
+	e.clientWrites.Add(1)
+	return func() { e.clientWrites.Add(-1) }
+}
+
+// hasRoomToCompact gives way to work that may need the reserve. While that reads, a compaction cannot even remove its input.
+func (e *Engine) hasRoomToCompact(bytes int64) bool {
+	if e.disk.HasRoom(disk.CompactionBesideWork, bytes) {
+		return true
+	}
+	if e.clientWrites.Load() > 0 || e.temporary.Bytes() > 0 {
+		e.reclaimable.Add(1)
+		return false
+	}
+	return e.disk.HasRoom(disk.Compaction, bytes)
+}
 
 var (
 	errDiskLow = sqlerr.New(sqlerr.DiskFull, "the disk of data_dir is too low on space for this write; delete rows, or free some space")

@@ -55,8 +55,8 @@ type Group struct {
 	dispatcher *dispatcher
 	// decoding holds a token for each chunk that is being decoded.
 	decoding chan struct{}
-	// expanding holds one for each reader that is about to decompress a batch.
-	expanding chan struct{}
+	// Without turns, hundreds of readers would each hold a batch, and all take the same room in the queue.
+	fetching, expanding *source.Turns
 	// caughtUp has the identifiers of the pipelines that have caught up since the shard was opened.
 	caughtUp sync.Map
 	// partitionsLogged has those whose partitions have been logged since then, and silenceLogged those whose present silence has.
@@ -78,7 +78,8 @@ func NewGroup(e *commit.Engine, gate *admission.Controller, send exchange.Send) 
 		send:       send,
 		dispatcher: newDispatcher(newQueue(gate.ReadAhead, e.Wake)),
 		decoding:   make(chan struct{}, e.Workers),
-		expanding:  make(chan struct{}, e.Workers),
+		fetching:   source.NewTurns(e.Budget.Fetches),
+		expanding:  source.NewTurns(e.Workers),
 		consumers:  map[string]*Consumer{},
 	}
 }
@@ -258,23 +259,17 @@ func (g *Group) newReader(p *config.Pipeline, name string, bounded bool, log hcl
 	opts := g.readerOptions(p, name, bounded, log)
 	if name != "" {
 		opts.Admit = g.admitBatch
+		opts.Expanding = g.expanding
+		if opts.OtherReaders >= g.engine.Budget.Fetches {
+			opts.Fetching = g.fetching
+		}
 	}
 	return source.New(opts)
 }
 
-// admitBatch lets readers decompress a few at a time, or hundreds of them would all take the same room in the queue.
-func (g *Group) admitBatch(ctx context.Context) (done func(), err error) {
-	select {
-	case g.expanding <- struct{}{}:
-	case <-ctx.Done():
-		return nil, ctx.Err()
-	}
-	done = func() { <-g.expanding }
-	if err := cmp.Or(g.admission.Wait(ctx), g.dispatcher.queue.waitForRoom(ctx)); err != nil {
-		done()
-		return nil, err
-	}
-	return done, nil
+// admitBatch returns once the queue has room.
+func (g *Group) admitBatch(ctx context.Context) error {
+	return cmp.Or(g.admission.Wait(ctx), g.dispatcher.queue.waitForRoom(ctx))
 }
 
 func (g *Group) readerOptions(p *config.Pipeline, name string, bounded bool, log hclog.Logger) source.Options {

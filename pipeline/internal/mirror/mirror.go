@@ -33,7 +33,7 @@ import (
 
 // ErrAhead says that a table has to change, and that the messages before this one must be applied first.
 // Otherwise which of them fire a trigger that the change starts would depend on how they were read,
-// and a reader could see a column go before the last events that had it.
+// and a reader could see a column go before the last events that had it. It also keeps a queue from holding too many routes.
 var ErrAhead = errors.New("the mirror is ahead of the applier")
 
 // Mirror routes the messages of one pipeline. It is not safe for concurrent use.
@@ -51,6 +51,8 @@ type Mirror struct {
 	// bySchema caches the target of each schema. tables has what was last read of each table, until the mirror changes it.
 	bySchema map[topicSchema]target
 	tables   map[string]*followed
+	// planned counts the routes that have been made since the applier last caught up. Queued messages keep theirs in memory.
+	planned int
 	// failures has why a source table cannot be followed. Its later messages have been read already, and must change nothing.
 	failures map[string]failure
 	// partition is that of the current message.
@@ -154,6 +156,11 @@ func (m *Mirror) Route(ctx context.Context, message *change.Message, ahead bool)
 	}
 	if failed, ok := m.failures[schema.Table]; ok {
 		return nil, failed.err
+	}
+	if !ahead {
+		m.planned = 0
+	} else if m.planned >= m.engine.Budget.Routes {
+		return nil, ErrAhead
 	}
 	to, err := m.find(ctx, schema, message.Topic, ahead)
 	if errors.Is(err, ErrAhead) {
@@ -275,6 +282,7 @@ func (m *Mirror) targetOf(table string, entry int) (target, error) {
 			r.Format.Columns = withFieldNames(r.Format.Columns, t.Mirror.History[entry].Fields)
 		}
 		t.routes[entry] = r
+		m.planned++
 	}
 	return target{table: t, route: t.routes[entry], place: m.placeIn(t.Table), truncate: m.describer.Truncates()}, nil
 }
