@@ -303,3 +303,19 @@ func TestOpenMakesATailInThePageCacheDurable(t *testing.T) {
 	expectLog(t, openLog(t, fs, oneSegment, 0), 0, want)
 	expectLog(t, openLog(t, fs.CrashClone(vfs.CrashCloneCfg{}), oneSegment, 1), 0, want)
 }
+
+func TestTrimKeepsFewerRecordsIfTheyAreLarge(t *testing.T) {
+	l := openLog(t, vfs.NewMem(), 1000, 0)
+	l.opts.KeptBytes = 10_000
+	for range 100 {
+		appendRows(t, l, strings.Repeat("x", 1000))
+	}
+	must(t, l.Trim(50))
+	if kept, err := readLog(l, 50); len(kept) < 50 || err != nil {
+		t.Fatalf("%d records are left of those that the store lacks: %v", len(kept), err)
+	}
+	must(t, l.Trim(100))
+	if bytes := l.Bytes(); bytes > 10_000 || bytes < 5000 {
+		t.Errorf("%d bytes are left", bytes)
+	}
+}
