@@ -159,6 +159,24 @@ func TestAFullDiskFromAnotherFile(t *testing.T) {
 	d.stop()
 }
 
+// Shuffled keys leave the rows in files that all overlap, so that no part of them can be compacted alone.
+func TestAFullDiskBeforeACompaction(t *testing.T) {
+	n := newCrampedNode(t)
+	stored := n.capacity / 4
+	n.appendLines("in", stored, func(i int) string {
+		return fmt.Sprintf(`{"id":"%s","n":-1,"v":"%s"}`, noise(i, 20), noise(i, rowBytes))
+	})
+	d := n.follow()
+	d.awaitEvents(stored)
+	n.fill()
+	d.awaitLine("compaction_no_room", 1)
+	n.query("DELETE FROM t")
+	n.sendRows(100)
+	d.awaitEvents(stored + 100)
+	n.wantCount("t", 100)
+	d.stop()
+}
+
 func TestAFullDiskIsNotMadeOfTheWAL(t *testing.T) {
 	n := newCrampedNode(t)
 	updates := n.capacity * rowBytes >> 20 * 5 / 4

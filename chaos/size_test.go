@@ -156,6 +156,8 @@ func TestSizeOfAStatement(t *testing.T) {
 	n.wantCount("(SELECT lower(note), max(id) FROM children GROUP BY 1) g", rows)
 	n.wantCount("children a JOIN children b ON lower(a.note) = lower(b.note)", rows)
 	n.wantCount("(SELECT id FROM children ORDER BY lower(note) OFFSET 10) s", rows-10)
+	n.wantCount("(SELECT string_agg(note, ',') AS notes FROM children GROUP BY id % 5000) g WHERE notes <> ''", 5000)
+	n.query("INSERT INTO children SELECT * FROM children ON CONFLICT DO NOTHING")
 	n.query("UPDATE children SET note = 'changed ' || note")
 	n.wantCount("children WHERE note LIKE 'changed a note%'", rows)
 	n.exec(0, "verify")
@@ -172,6 +174,7 @@ func TestSizeOfRows(t *testing.T) {
 	d.awaitEvents(rows)
 	wantExactly(n.node, "SELECT length(v) AS count FROM (SELECT v FROM t ORDER BY n LIMIT 1) last", []counted{{1 << 20}})
 	n.wantCount("(SELECT * FROM t ORDER BY v OFFSET 1) sorted", rows-1)
+	n.query("INSERT INTO t (id) SELECT id FROM t ON CONFLICT DO NOTHING")
 	n.finish(d)
 }
 

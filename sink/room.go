@@ -92,6 +92,7 @@ func (s *Store) Compact(ctx context.Context) error {
 		return err
 	}
 	s.scheduler.manual.Add(1)
+	defer s.scheduler.UpdateGetAllowedWithoutPermission()
 	defer s.scheduler.manual.Add(-1)
 	return s.unlessFailed(func() error {
 		defer s.scheduler.measure()

@@ -59,6 +59,9 @@ type scheduler struct {
 	shape      atomic.Pointer[shape]
 	closing    atomic.Bool
 
+	// onlyAsked says that Pebble's own compactions are turned off. It belongs to run.
+	onlyAsked bool
+
 	wake, stop chan struct{}
 	granting   sync.WaitGroup
 }
@@ -122,7 +125,12 @@ func (s *scheduler) due() bool {
 		return false
 	}
 	now := s.measure()
-	return s.manual.Load() > 0 || compactionDue(now.levels, s.load()) && s.hasRoomFor(now)
+	asked := s.manual.Load() > 0
+	if onlyAsked := asked && !s.hasRoomFor(now); onlyAsked != s.onlyAsked {
+		s.onlyAsked = onlyAsked
+		setAutomatic(s.opened.Load(), !onlyAsked)
+	}
+	return asked || compactionDue(now.levels, s.load()) && s.hasRoomFor(now)
 }
 
 // retryAfter is the wait after a compaction has run out of room that the disk seemed to have.

@@ -1,6 +1,7 @@
 package sink
 
 import (
+	"errors"
 	"testing"
 
 	"github.com/cockroachdb/pebble/v2"
@@ -43,5 +44,19 @@ func TestApplyingGoesOnPastTheMostSublevels(t *testing.T) {
 		if n := s.db.Metrics().Levels[0].Sublevels; n > maxSublevels {
 			t.Fatalf("%d sublevels", n)
 		}
+	}
+}
+
+func TestACompactionThatIsAskedForIsNotKeptWaitingByOneThatHasNoRoom(t *testing.T) {
+	opts := options(vfs.NewMem())
+	opts.HasRoom = func(int64) bool { return false }
+	s, err := Open(opts)
+	must(t, err)
+	defer func() { must(t, s.Close()) }()
+	for range 2 * fewSublevels {
+		must(t, apply(s, nil, func(o *overlay.Overlay) { put(1, ingestBytes)(o); put(2, 1)(o) }))
+	}
+	if err := s.Compact(t.Context()); !errors.Is(err, ErrNoRoom) {
+		t.Fatalf("Compact returned %v", err)
 	}
 }

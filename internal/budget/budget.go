@@ -60,7 +60,7 @@ func Of(memory int64) Budget {
 		Work:        int(memory / 12),
 		Query:       int(memory * 2 / 9),
 		Queries:     int(memory / 3),
-		Routes:      int(max(memory>>19, 16)),
+		Routes:      int(max(memory>>18, 16)),
 		Fetches:     int(max(memory>>23, 4)),
 		Comparison:  int(memory / 16),
 		KafkaBatch:  int(max(memory/6, 20<<20)), // at least one message of the largest size

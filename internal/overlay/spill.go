@@ -166,10 +166,10 @@ func (o *Overlay) mergeSpilled(r kv.Range, visit visitor, under scanner) error {
 		return under(r, visit)
 	}
 	stored, err := o.spilled.tree.Seek(r)
-	defer stored.Close()
 	if err != nil {
 		return err
 	}
+	defer stored.Close()
 	writes := versionCursor{stored: stored}
 	writes.advance()
 	err = mergeWrites(r, func(key, value []byte) error {
@@ -210,10 +210,10 @@ func (c *versionCursor) next() (key, value []byte) {
 // eachWithSpilled is Each for a keyspace that has writes on disk.
 func (r Run) eachWithSpilled(visit visitor) error {
 	stored, err := r.writes.owner.spilled.tree.Seek(r.Keyspace.Range())
-	defer stored.Close()
 	if err != nil {
 		return err
 	}
+	defer stored.Close()
 	older, olderValue, err := stored.Next()
 	// upTo visits the writes on disk before a key, or all that are left if it is nil, and passes over that of the key itself.
 	upTo := func(key []byte) error {

@@ -111,6 +111,9 @@ func (t *Tree) Close() { t.truncate(0) }
 // Scan visits the newest write of each key in a range, deletes too. A nil High is no bound.
 func (t *Tree) Scan(span kv.Range, visit func(key, value []byte) error) error {
 	c, err := t.Seek(span)
+	if err != nil {
+		return err
+	}
 	defer c.Close()
 	for err == nil {
 		var key, value []byte
@@ -131,7 +134,7 @@ type Cursor struct {
 	key []byte
 }
 
-// Seek returns a cursor, which must be closed even after an error.
+// Seek returns a cursor, which must be closed.
 func (t *Tree) Seek(span kv.Range) (*Cursor, error) {
 	c := t.takeCursor()
 	c.merger = merger{sources: c.merger.sources[:0], heap: c.merger.heap, reverse: span.Reverse}
@@ -139,7 +142,8 @@ func (t *Tree) Seek(span kv.Range) (*Cursor, error) {
 	for i := range c.runs {
 		overlaps, err := c.runs[i].seek(span)
 		if err != nil {
-			return c, err
+			c.Close()
+			return nil, err
 		}
 		if overlaps {
 			c.merger.sources = append(c.merger.sources, &c.runs[i])

@@ -111,8 +111,5 @@ func adoptLetters(tx *commit.Tx, r *catalog.Rebuild) error {
 	if err != nil {
 		return err
 	}
-	if err := changes.Each(tx, tx.Apply); err != nil {
-		return err
-	}
-	return tx.Admit(false)
+	return changes.Each(tx, tx.Apply)
 }

@@ -15,6 +15,7 @@ import (
 	"github.com/ingestd/ingestd/config"
 	"github.com/ingestd/ingestd/internal/change"
 	"github.com/ingestd/ingestd/internal/source"
+	"github.com/ingestd/ingestd/internal/sqlerr"
 	"github.com/ingestd/ingestd/pipeline/deadletter"
 	"github.com/ingestd/ingestd/pipeline/internal/apply"
 	"github.com/ingestd/ingestd/pipeline/internal/commit"
@@ -196,7 +197,7 @@ func (r *retrier) retry(tx *commit.Tx, l pendingLetter) error {
 	failure := l.failure()
 	if failure == nil {
 		failure = r.writer.Apply(tx, l.batch, 0, apply.NoWait)
-		if failure != nil && !commit.IsDataError(failure) && !halt.Required(failure) {
+		if sqlerr.CodeOf(failure) == sqlerr.DiskFull || failure != nil && !commit.IsDataError(failure) && !halt.Required(failure) {
 			return failure
 		}
 	}

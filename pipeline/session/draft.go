@@ -67,6 +67,9 @@ func (*draft) ReachesTruncation(...*catalog.Table) bool { return false }
 func (d *draft) SetEnv(env exec.Env)                    { d.Bind(d.derived, env, d) }
 
 func (d *draft) Prefetch(keys [][]byte, mostlyNew bool) error {
+	if err := d.MakeRoom(); err != nil {
+		return err
+	}
 	return d.engine.Prefetch(d.writes, keys, mostlyNew, d.memory.Limit/2)
 }
 

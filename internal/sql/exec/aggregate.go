@@ -12,6 +12,7 @@ import (
 
 // aggregator is a hash aggregation. Once its memory is used up it opens no more groups: the rows
 // of any others are sorted by their keys, and those groups are computed one after another at the end.
+// An open group cannot spill, so if a call collects its rows, all groups are computed that way.
 type aggregator struct {
 	*machine
 	*plan.Aggregate
@@ -54,7 +55,9 @@ func (m *machine) aggregate(n *plan.Aggregate, yield step) step {
 	slices.Sort(a.inputs)
 	a.inputs = slices.Compact(a.inputs)
 	input := m.compile(n.Input, a.add)
+	collects := len(n.Keys) > 0 && slices.ContainsFunc(n.Calls, func(call *expr.Aggregate) bool { return call.Collects })
 	return func() error {
+		a.full = collects
 		a.byKey = map[string]*group{}
 		defer a.close()
 		if err := input(); err != nil {

@@ -18,7 +18,7 @@ type Txn interface {
 	kv.Reader
 	// Apply makes a change. It keeps none of the change's memory.
 	Apply(*change.Row) error
-	// Prefetch reads keys ahead. It changes no result.
+	// Prefetch reads keys ahead. It changes no result. No scan may be open.
 	Prefetch(keys [][]byte, mostlyNew bool) error
 }
 

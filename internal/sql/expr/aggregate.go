@@ -20,6 +20,8 @@ func IsAggregate(name string) bool {
 // Aggregate is a compiled call of an aggregate function.
 type Aggregate struct {
 	Type value.Type
+	// Collects says that an accumulator grows with each row.
+	Collects bool
 
 	// inputs are the arguments and then the sort keys. count(*) counts a constant.
 	inputs   []*Expr
@@ -82,6 +84,7 @@ func (c compiler) aggregate(call *syntax.Call) (*Aggregate, error) {
 		a.order = []syntax.Order{{}}
 		a.inputs = append(a.inputs, args[0])
 	}
+	a.Collects = call.Name == "string_agg" || len(a.order) > 0
 	if call.Filter != nil {
 		if a.filter, err = c.boolean(call.Filter, "the argument of FILTER"); err != nil {
 			return nil, err

@@ -128,15 +128,7 @@ func (w *Writer) Apply(tx *commit.Tx, batch *decode.Batch, message int, mode Mod
 	w.index = message
 	w.images = &batch.Messages[message].Images
 	w.mode = mode
-	return tx.Atomic(w.applyAndAdmit)
-}
-
-// applyAndAdmit asks for room on the disk only if the message has written far more than was read ahead.
-func (w *Writer) applyAndAdmit() error {
-	if err := w.applyMessage(); err != nil || w.mode == InTransaction || !w.tx.Spilled() {
-		return err
-	}
-	return w.tx.Admit(false)
+	return tx.Atomic(w.applyMessage)
 }
 
 func (w *Writer) offsetOf(partition change.Partition) *checkpoint.Offset {

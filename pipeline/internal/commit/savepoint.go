@@ -37,7 +37,7 @@ type savedOffset struct {
 }
 
 // Atomic runs f under a savepoint. If f fails, all that it did is undone: keys, WAL records, deduplication's history, the
-// state and offsets of pipelines, truncations, the catalog and callbacks. Calls nest.
+// state and offsets of pipelines, truncations, the catalog and callbacks. Calls nest. Work that has spilled fails if the disk has no room to commit it.
 //
 // f must get the pipelines and offsets that it changes from Pipeline and Offset itself, and not use pointers from before.
 func (tx *Tx) Atomic(f func() error) error {
@@ -55,8 +55,12 @@ func (tx *Tx) Atomic(f func() error) error {
 
 	u.innermost = own
 	u.depth++
+	records := tx.Records()
 	err := f()
 	u.depth--
+	if err == nil && u.depth == 0 && tx.Spilled() && tx.Records() > records {
+		err = tx.Admit(false) // smaller work has its room, as reading ahead is limited by the disk
+	}
 	u.innermost = outer
 
 	if err == nil {

@@ -80,6 +80,9 @@ func (tx *Tx) UnchangedSince(lsn uint64) bool { return tx.lsn == lsn && tx.recor
 // Prefetch implements exec.Txn. It leaves half of the memory for writes: the batch's, or within a savepoint the unit's.
 func (tx *Tx) Prefetch(keys [][]byte, mostlyNew bool) error {
 	if tx.undo.depth > 0 {
+		if err := tx.MakeRoom(); err != nil { // a statement that changes nothing would otherwise keep all that it reads
+			return err
+		}
 		return tx.engine.Prefetch(tx.writes, keys, mostlyNew, tx.unit.Limit/2)
 	}
 	defer tx.releaseSavepoints() // so that these reads do not count as a unit's

@@ -107,9 +107,6 @@ func (c *cursor) applyTransaction(tx *commit.Tx, whole *sequence.Transaction) er
 			return err
 		}
 		tx.Dedup().Put(c.transactionKey(whole.ID), dedup.Record{Expires: true})
-		if tx.Spilled() { // it has written far more than was read ahead
-			return tx.Admit(false)
-		}
 		return nil
 	})
 	if err != nil {

@@ -4,6 +4,7 @@ import (
 	"time"
 
 	"github.com/ingestd/ingestd/internal/kv"
+	"github.com/ingestd/ingestd/internal/sqlerr"
 	"github.com/ingestd/ingestd/pipeline/internal/commit"
 )
 
@@ -17,11 +18,15 @@ type Backfills struct {
 	// current is the keyspace of the backfill that the log was last told of, at loggedAt.
 	current  kv.Keyspace
 	loggedAt time.Time
+	// notBefore is the end of the wait after a chunk has found no room on the disk.
+	notBefore time.Time
 }
+
+const retryForRoomAfter = 30 * time.Second
 
 // Readiness implements commit.Task.
 func (b *Backfills) Readiness(state *commit.State) commit.Readiness {
-	if state.Backfills() == nil || b.DiskLow() {
+	if state.Backfills() == nil || b.DiskLow() || time.Now().Before(b.notBefore) {
 		return commit.Idle
 	}
 	return commit.Ready
@@ -50,9 +55,17 @@ func (b *Backfills) Step(tx *commit.Tx) error {
 	tx.ResetEnv()
 	err := tx.Atomic(func() (err error) {
 		rows, done, err = tx.Backfill(backfill, chunkBytes(tx))
+		if err == nil && tx.Spilled() {
+			return tx.Admit(true)
+		}
 		return err
 	})
 	switch {
+	case sqlerr.CodeOf(err) == sqlerr.DiskFull:
+		log.Warn("a backfill waits for disk space", "event", "fill_waiting", "error", err.Error())
+		b.notBefore = time.Now().Add(retryForRoomAfter)
+		time.AfterFunc(retryForRoomAfter, tx.Engine().Wake)
+		return nil
 	case commit.IsDataError(err):
 		tx.AfterCommit(func() {
 			log.Error("a backfill has failed, and its index is left out until the next start or reload", "event", "fill_failed", "error", err.Error())

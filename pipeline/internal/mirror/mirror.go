@@ -14,6 +14,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
 
 	"github.com/hashicorp/go-hclog"
@@ -51,6 +52,8 @@ type Mirror struct {
 	// bySchema caches the target of each schema. tables has what was last read of each table, until the mirror changes it.
 	bySchema map[topicSchema]target
 	tables   map[string]*followed
+	// topics has those that each table has been seen on.
+	topics map[string][]string
 	// planned counts the routes that have been made since the applier last caught up. Queued messages keep theirs in memory.
 	planned int
 	// failures has why a source table cannot be followed. Its later messages have been read already, and must change nothing.
@@ -110,6 +113,7 @@ func New(e *commit.Engine, p *route.Pipeline, log hclog.Logger, open upstream.Op
 		describer: format.NewDescriber(p.Config.Format),
 		bySchema:  map[topicSchema]target{},
 		tables:    map[string]*followed{},
+		topics:    map[string][]string{},
 		failures:  map[string]failure{},
 		ignored:   map[*format.Schema]bool{},
 		leftOut:   map[string]bool{},
@@ -172,9 +176,24 @@ func (m *Mirror) Route(ctx context.Context, message *change.Message, ahead bool)
 	if to.table == nil {
 		return to.route, nil
 	}
-	bounded.Put(m.bySchema, key, to, m.engine.Budget.Routes)
+	m.remember(key, to)
 	m.adviseOnSchema(to.table.Name, schema, message.Topic)
 	return m.routeTo(to), nil
+}
+
+// topicsPerTable is more than a table is found on, unless each key has a subject, and then any of them will do.
+const topicsPerTable = 1024
+
+// remember caches the target of a schema. Those of evicted tables go first, as they no longer hold.
+func (m *Mirror) remember(key topicSchema, to target) {
+	limit := m.engine.Budget.Routes * 3 / 2
+	if len(m.bySchema) >= limit {
+		maps.DeleteFunc(m.bySchema, func(_ topicSchema, t target) bool { return m.tables[t.table.Name] != t.table })
+	}
+	bounded.Put(m.bySchema, key, to, limit)
+	if topics := m.topics[to.table.Name]; len(topics) < topicsPerTable && !slices.Contains(topics, key.topic) {
+		m.topics[to.table.Name] = append(topics, key.topic)
+	}
 }
 
 func (m *Mirror) routeTo(t target) *route.Route {

@@ -178,6 +178,7 @@ func (m *Mirror) rename(r catalog.Rename, ahead bool) error {
 	}
 	clear(m.bySchema)
 	clear(m.tables)
+	clear(m.topics)
 	return m.engine.Do(func(tx *commit.Tx) error {
 		if err := tx.ChangeCatalog(tx.Catalog().ChangeTo(tx.Catalog().WithRename(r, catalog.BareName(r.To)))); err != nil {
 			return err

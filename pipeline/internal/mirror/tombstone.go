@@ -34,9 +34,9 @@ func (m *Mirror) tablesOfTopic(message *change.Message) (tables []string) {
 			return source.Matches(config.NATS, pattern, topic) && source.Matches(config.NATS, pattern, other)
 		})
 	}
-	for key, known := range m.bySchema {
-		if sameTopic(key.topic) {
-			tables = append(tables, known.table.Name)
+	for table, topics := range m.topics {
+		if slices.ContainsFunc(topics, sameTopic) {
+			tables = append(tables, table)
 		}
 	}
 	for _, t := range m.engine.Catalog().Tables {
