@@ -77,6 +77,9 @@ const unthrottledIngests = 8
 // keysPerWriter is the fewest keys that are worth table files and a goroutine of their own.
 const keysPerWriter = 8 << 10
 
+// fewRuns is how many small files an ingest can afford to sync.
+const fewRuns = 8
+
 // ingest writes the runs as table files, in parallel, and has Pebble ingest them all at once.
 func (s *Store) ingest(runs []overlay.Run, waitForWAL func() error, under load) error {
 	s.ingesting.Store(true)
@@ -87,10 +90,10 @@ func (s *Store) ingest(runs []overlay.Run, waitForWAL func() error, under load) 
 	}
 	group.Go(waitForWAL)
 	var writers []*tableWriter
-	for len(runs) > 0 {
-		// A large run shares no file, so that its files overlap only its own keyspace.
+	for mayShare := len(runs) > fewRuns; len(runs) > 0; {
+		// A large run, or one of few, shares no file. Its files then overlap only its own keys, and can be compacted a few at a time.
 		n := 1
-		for n < len(runs) && runs[0].Len() < keysPerWriter && runs[n].Len() < keysPerWriter {
+		for mayShare && n < len(runs) && runs[0].Len() < keysPerWriter && runs[n].Len() < keysPerWriter {
 			n++
 		}
 		share := runs[:n]

@@ -1,6 +1,7 @@
 package sink
 
 import (
+	"bytes"
 	"fmt"
 	"math"
 
@@ -79,10 +80,20 @@ func (s *Store) pebbleOptions() *pebble.Options {
 	o.Experimental.DisableIngestAsFlushable = func() bool { return true }
 	// Lookups range over whole tables, which would trigger read compactions.
 	o.Experimental.ReadSamplingMultiplier = -1
+	o.Experimental.SpanPolicyFunc = endFilesAfterState
 	o.Experimental.CompactionScheduler = s.scheduler
 	o.CompactionConcurrencyRange = func() (lower, upper int) { return 1, max(1, threads.Cores/2) }
 	o.EnsureDefaults()
 	return o
+}
+
+// endFilesAfterState keeps the state, which every commit writes, out of the files of rows. Each of those would
+// otherwise reach back to the first key, and no range of a full disk could be compacted without all the others.
+func endFilesAfterState(start []byte) (_ pebble.SpanPolicy, end []byte, _ error) {
+	if _, end = keyspaceBounds(kv.State); bytes.Compare(start, end) >= 0 {
+		end = nil
+	}
+	return pebble.SpanPolicy{}, end, nil
 }
 
 // pebbleLog sends Pebble's lines to the store's logger.
