@@ -1,7 +1,9 @@
 package pipeline
 
 import (
+	"bytes"
 	"fmt"
+	"runtime/debug"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -104,19 +106,21 @@ func TestQueriesAndTransactionsShareOnePool(t *testing.T) {
 type meteredFS struct {
 	vfs.FS
 	free atomic.Uint64
-	// checks counts the times that admission control has asked.
+	// checks counts the times that admission control has asked. Compaction and writes ask too.
 	checks atomic.Int64
 }
 
 // setFree returns once admission control has acted on the new figure.
-func (fs *meteredFS) setFree(t *testing.T, bytes uint64) {
-	fs.free.Store(bytes)
+func (fs *meteredFS) setFree(t *testing.T, free uint64) {
+	fs.free.Store(free)
 	before := fs.checks.Load()
 	eventually(t, "the disk is checked twice", func() bool { return fs.checks.Load() >= before+2 })
 }
 
 func (fs *meteredFS) GetDiskUsage(string) (vfs.DiskUsage, error) {
-	fs.checks.Add(1)
+	if bytes.Contains(debug.Stack(), []byte("checkDisk")) {
+		fs.checks.Add(1)
+	}
 	return vfs.DiskUsage{AvailBytes: fs.free.Load(), TotalBytes: 16 << 20}, nil
 }
 

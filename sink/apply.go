@@ -9,6 +9,7 @@ import (
 	"github.com/cockroachdb/pebble/v2"
 	"golang.org/x/sync/errgroup"
 
+	"github.com/ingestd/ingestd/internal/kv"
 	"github.com/ingestd/ingestd/internal/overlay"
 	"github.com/ingestd/ingestd/internal/threads"
 )
@@ -91,9 +92,9 @@ func (s *Store) ingest(runs []overlay.Run, waitForWAL func() error, under load) 
 	group.Go(waitForWAL)
 	var writers []*tableWriter
 	for mayShare := len(runs) > fewRuns; len(runs) > 0; {
-		// A large run, or one of few, shares no file. Its files then overlap only its own keys, and can be compacted a few at a time.
+		// The state, a large run or one of few shares no file. Its files then overlap only its own keys, and can be compacted a few at a time.
 		n := 1
-		for mayShare && n < len(runs) && runs[0].Len() < keysPerWriter && runs[n].Len() < keysPerWriter {
+		for mayShare && runs[0].Keyspace != kv.State && n < len(runs) && runs[0].Len() < keysPerWriter && runs[n].Len() < keysPerWriter {
 			n++
 		}
 		share := runs[:n]

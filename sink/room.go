@@ -97,11 +97,29 @@ func (s *Store) Compact(ctx context.Context) error {
 	return s.unlessFailed(func() error {
 		defer s.scheduler.measure()
 		bounds, err := s.compactionBounds()
-		for i := 1; i < len(bounds) && err == nil; i++ {
-			err = s.db.Compact(ctx, bounds[i-1], bounds[i], true)
+		if err != nil {
+			return err
 		}
-		return err
+		return s.compactRanges(ctx, bounds)
 	})
+}
+
+// compactRanges passes over those that have no room, and returns to them once the others may have made some.
+func (s *Store) compactRanges(ctx context.Context, bounds [][]byte) error {
+	var passed []int
+	for i := range len(bounds) - 1 {
+		if err := s.db.Compact(ctx, bounds[i], bounds[i+1], true); errors.Is(err, ErrNoRoom) {
+			passed = append(passed, i)
+		} else if err != nil {
+			return err
+		}
+	}
+	for _, i := range passed {
+		if err := s.db.Compact(ctx, bounds[i], bounds[i+1], true); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // rangeBytes is about how much of the last level Compact rewrites at a time. Pebble would take a whole level at once.

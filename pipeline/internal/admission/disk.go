@@ -31,7 +31,7 @@ func (c *Controller) checkDisk(wasLow bool) string {
 // reclaimEvery is the least time between two attempts to give space back.
 const reclaimEvery = time.Second
 
-// keepReclaiming compacts the store when the disk runs low, and again after deletes for as long as it stays so.
+// keepReclaiming compacts the store when the disk runs low, and again after deletes or once space is freed, for as long as it stays so.
 func (c *Controller) keepReclaiming() error {
 	ctx := c.engine.Context()
 	for {
@@ -40,13 +40,15 @@ func (c *Controller) keepReclaiming() error {
 			return nil
 		case <-c.ranLow:
 		}
-		for seen := int64(-1); c.DiskLow(); {
+		// had is what was available after the last attempt.
+		for seen, had := int64(-1), int64(0); c.DiskLow(); {
 			began := time.Now()
-			if now := c.engine.Reclaimable(); now != seen {
+			if now := c.engine.Reclaimable(); now != seen || c.engine.Disk().Usage().Available > had+had/4+1<<20 {
 				seen = now
 				if err := c.reclaim(ctx); err != nil && ctx.Err() == nil {
 					return err
 				}
+				had = c.engine.Disk().Usage().Available
 			}
 			select {
 			case <-ctx.Done():

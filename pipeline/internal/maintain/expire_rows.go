@@ -9,6 +9,7 @@ import (
 	"github.com/ingestd/ingestd/internal/catalog"
 	"github.com/ingestd/ingestd/internal/sql/exec"
 	"github.com/ingestd/ingestd/internal/sql/plan"
+	"github.com/ingestd/ingestd/internal/sqlerr"
 	"github.com/ingestd/ingestd/internal/value"
 	"github.com/ingestd/ingestd/pipeline/internal/commit"
 )
@@ -89,6 +90,9 @@ func ExpireRows(ctx context.Context, e *commit.Engine, table uint32) (refusal, e
 		}
 		return nil
 	})
+	if sqlerr.CodeOf(err) == sqlerr.DiskFull {
+		return err, nil
+	}
 	if err != nil {
 		return nil, err
 	}
