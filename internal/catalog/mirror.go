@@ -107,6 +107,24 @@ func (m *Mirror) HasHad(column string) bool {
 	})
 }
 
+// CurrentName follows the source's renames from a name that no table has any more. It is for the commands that
+// the log prints, which can be older than a rename. A name that is in use, or that several tables have had, stays.
+func (c *Catalog) CurrentName(name string) string {
+	if c.Table(name) != nil {
+		return name
+	}
+	var heirs []string
+	for _, t := range c.Tables {
+		if t.Mirror != nil && slices.ContainsFunc(t.Mirror.Formerly, func(former string) bool { return BareName(former) == name }) {
+			heirs = append(heirs, t.Name)
+		}
+	}
+	if len(heirs) != 1 {
+		return name
+	}
+	return heirs[0]
+}
+
 // AnnouncedOf returns what a pipeline has read of a source table that it has not made, or nil.
 func (c *Catalog) AnnouncedOf(pipeline uint32, source string) *Mirror {
 	if i := slices.IndexFunc(c.Announced, func(m *Mirror) bool { return m.Pipeline == pipeline && m.Source == source }); i >= 0 {

@@ -38,6 +38,7 @@ type Settle struct {
 
 // Settle serves a withheld column, and returns how many rows it has given a value.
 func (s *Service) Settle(ctx context.Context, request Settle, report Reporter) (rows int64, err error) {
+	request.Table = s.engine.Catalog().CurrentName(request.Table)
 	switch t := s.engine.Catalog().Table(request.Table); {
 	case t == nil:
 		return 0, fmt.Errorf("there is no table %q. %s", request.Table, suggest.Name(request.Table, s.engine.Catalog().TableNames()))

@@ -34,7 +34,11 @@ type Comparison = compare.Outcome
 // CompareUpstream compares tables, and hands over each one's outcome. What is wrong with one table does not stop the others.
 func (s *Service) CompareUpstream(ctx context.Context, request Compare, report Reporter, each func(*Comparison) error) error {
 	whole := s.consumers.Config()
-	if err := s.checkComparable(whole, request.Tables); err != nil {
+	var tables []string
+	for _, name := range request.Tables {
+		tables = append(tables, s.engine.Catalog().CurrentName(name))
+	}
+	if err := s.checkComparable(whole, tables); err != nil {
 		return err
 	}
 	mode := compare.Report
@@ -45,7 +49,7 @@ func (s *Service) CompareUpstream(ctx context.Context, request Compare, report R
 		if p.Upstream == nil {
 			continue
 		}
-		if err := s.newLink(p.Name, report).compareAll(ctx, request.Tables, mode, each); err != nil {
+		if err := s.newLink(p.Name, report).compareAll(ctx, tables, mode, each); err != nil {
 			return fmt.Errorf("pipeline %q: %w", p.Name, err)
 		}
 	}
