@@ -177,6 +177,63 @@ func TestAFullDiskBeforeACompaction(t *testing.T) {
 	d.stop()
 }
 
+func TestAFullDiskThatIsFreedAgain(t *testing.T) {
+	n := newCrampedNode(t)
+	stored := n.capacity / 4
+	n.appendLines("in", stored, func(i int) string { return fmt.Sprintf(`{"id":"%s","v":"%s"}`, noise(i, 20), noise(i, rowBytes)) })
+	d := n.follow()
+	d.awaitEvents(stored)
+	n.fill()
+	d.awaitLine("compaction_no_room", 1)
+	n.sendRows(100)
+	n.must(os.Remove(filepath.Join(n.disk, "other")))
+	d.awaitEvents(stored + 100)
+	n.exec(0, "compact")
+	n.wantCount("t", stored+100)
+	d.stop()
+}
+
+func TestAFullDiskIsEmptiedByExpiry(t *testing.T) {
+	n := newCrampedNode(t)
+	const at = `column "at" { type = "timestamptz" }` + "\n"
+	n.configure(`memory = "128MiB"`, fileSource, bulkyHCL(at))
+	stored := n.capacity / 4
+	n.appendLines("in", stored, func(i int) string {
+		return fmt.Sprintf(`{"id":"old %08d","at":"2000-01-01T00:00:00Z","v":"%s"}`, i, noise(i, rowBytes))
+	})
+	d := n.follow()
+	d.awaitEvents(stored)
+	n.fill()
+	d.await("a pause", d.isPaused)
+	d.stop()
+
+	n.configure(`memory = "128MiB"`, fileSource, bulkyHCL(at+"ttl {\n column = \"at\"\n after = \"10s\"\n }"))
+	n.sendRows(100)
+	n.fill()
+	d = n.follow()
+	d.awaitEvents(stored + 100)
+	d.await("the old rows to expire", func() bool { return n.rows() == 100 })
+	d.stop()
+}
+
+func TestAFullDiskHoldsUpABackfill(t *testing.T) {
+	n := newCrampedNode(t)
+	n.configure(`memory = "128MiB"`, familyHCL)
+	n.appendTo("parents", fmt.Sprintf(`{"id":1,"name":"%s"}`+"\n", noise(0, rowBytes)))
+	n.appendLines("children", n.capacity, func(i int) string { return fmt.Sprintf(`{"id":%d,"parent":1}`, i) })
+	d := n.follow()
+	d.awaitEvents(1 + n.capacity)
+	d.stop()
+
+	n.configure(`memory = "128MiB"`, familyHCL, `join_index "family" { sql = "SELECT c.id, p.name FROM parents p JOIN children c ON c.parent = p.id" }`)
+	d = n.follow()
+	d.awaitLine("fill_waiting", 1)
+	n.query("DELETE FROM children WHERE id >= 100")
+	d.await("the join index", func() bool { return n.send("SELECT count(*) FROM family") == "" })
+	n.wantCount("family", 100)
+	d.stop()
+}
+
 func TestAFullDiskIsNotMadeOfTheWAL(t *testing.T) {
 	n := newCrampedNode(t)
 	updates := n.capacity * rowBytes >> 20 * 5 / 4

@@ -327,7 +327,7 @@ func TestSizeOfManyPipelines(t *testing.T) {
 		blocks = append(blocks, strings.NewReplacer(`"t"`, strconv.Quote(topic), `"in"`, strconv.Quote(topic)).Replace(bulkyHCL("")))
 	}
 	n := newSizedNode(t, blocks...)
-	for batch := range batches {
+	sendBatch := func(batch int) {
 		for _, topic := range topics {
 			for i := batch * rows; i < (batch+1)*rows; i++ {
 				producer.Produce(t.Context(), &kgo.Record{Topic: topic, Value: fmt.Appendf(nil, `{"id":"%d","v":"%s"}`, i, noise(i, 300))}, nil)
@@ -335,8 +335,11 @@ func TestSizeOfManyPipelines(t *testing.T) {
 			n.must(producer.Flush(t.Context()))
 		}
 	}
+	sendBatch(0)
 	d := n.follow()
 	d.awaitLine("caught_up", len(topics))
+	sendBatch(1) // a burst, for readers that have caught up
+	d.awaitEvents(len(topics) * batches * rows)
 	n.wantCount(topics[0], batches*rows)
 	n.wantCount(topics[len(topics)-1], batches*rows)
 	n.finish(d)

@@ -109,15 +109,17 @@ func checkFormat(dir string) error {
 
 func shardDir(c *config.Config) string { return filepath.Join(c.DataDir, "shard-0") }
 
-// outsideHeap is the resident memory that the Go runtime's limit does not count:
-// the binary's own pages, and a margin for the collector to be late in.
-const outsideHeap = 56 << 20
+// programBytes is how much of the binary is resident, which the Go runtime's limit does not count.
+const programBytes = 46 << 20
 
-// sharedMemory returns what is left for budgets once each pipeline has its connections, goroutines and plans. The first few have theirs in outsideHeap.
+// reservedBytes is the memory that no budget gets: the binary, the runtime's own, and room for the collector to work in.
+const reservedBytes = programBytes + 10<<20
+
+// sharedMemory returns what is left for budgets once each pipeline has its connections, goroutines and plans. The first few have theirs in reservedBytes.
 func sharedMemory(c *config.Config) int64 {
-	const fewPipelines, pipelineBytes = 16, 160 << 10
-	heap := c.Memory - outsideHeap
-	return max(heap-int64(max(len(c.Pipelines)-fewPipelines, 0))*pipelineBytes, heap/2)
+	const fewPipelines, pipelineBytes = 16, 288 << 10
+	heap := c.Memory - reservedBytes
+	return max(heap-int64(max(len(c.Pipelines)-fewPipelines, 0))*pipelineBytes, heap/4)
 }
 
 func openShard(fs vfs.FS, c *config.Config, log hclog.Logger) (*pipeline.Shard, error) {
@@ -130,7 +132,7 @@ func openShard(fs vfs.FS, c *config.Config, log hclog.Logger) (*pipeline.Shard, 
 // shardOptions returns the options for one shard, given how many share the memory. It
 // also sets the Go runtime's memory limit.
 func shardOptions(fs vfs.FS, c *config.Config, log hclog.Logger, shards int) pipeline.Options {
-	debug.SetMemoryLimit(c.Memory - c.Memory/32 - outsideHeap)
+	debug.SetMemoryLimit(c.Memory - c.Memory/64 - programBytes) // the collector can be late
 	opts := pipeline.Options{
 		FS:           fs,
 		Dir:          shardDir(c),

@@ -2,12 +2,12 @@
 // ingestion makes little work for the garbage collector.
 package pages
 
-import "sync"
+import "github.com/ingestd/ingestd/internal/recycle"
 
 // Size is the capacity of an ordinary page.
 const Size = 128 << 10
 
-var pool = sync.Pool{New: func() any { return new([Size]byte) }}
+var pool = recycle.NewPool[[Size]byte](32)
 
 // Arena is a list of pages that is filled in order and released at once. What
 // is put in it never moves. The zero Arena is empty.
@@ -37,7 +37,7 @@ func (a *Arena) grow(n int) {
 	if n > Size {
 		a.Pages = append(a.Pages, make([]byte, 0, n))
 	} else {
-		a.Pages = append(a.Pages, pool.Get().(*[Size]byte)[:0])
+		a.Pages = append(a.Pages, pool.Get()[:0])
 	}
 	a.bytes += max(n, Size)
 }

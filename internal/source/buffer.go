@@ -2,9 +2,9 @@ package source
 
 import (
 	"math/bits"
-	"sync"
 
 	"github.com/ingestd/ingestd/internal/change"
+	"github.com/ingestd/ingestd/internal/recycle"
 )
 
 const (
@@ -24,10 +24,15 @@ type buffer struct {
 	data     []byte
 	messages []change.Message
 	headers  []change.Header
-	pool     *sync.Pool // nil for a buffer over chunkBytes
+	pool     *recycle.Pool[buffer] // nil for a buffer over chunkBytes
 }
 
-var bufferPools [bufferClasses]sync.Pool
+var bufferPools = func() (pools [bufferClasses]*recycle.Pool[buffer]) {
+	for class := range pools {
+		pools[class] = recycle.NewPool[buffer](2)
+	}
+	return pools
+}()
 
 // newBuffer returns an empty buffer with room for at least size bytes.
 func newBuffer(size int) *buffer {
@@ -35,11 +40,11 @@ func newBuffer(size int) *buffer {
 		return &buffer{data: make([]byte, 0, size)}
 	}
 	class := bits.Len(uint(max(size-1, 0) / minBufferBytes))
-	pool := &bufferPools[class]
-	if b, ok := pool.Get().(*buffer); ok {
-		return b
+	b := bufferPools[class].Get()
+	if b.pool == nil {
+		*b = buffer{data: make([]byte, 0, minBufferBytes<<class), pool: bufferPools[class]}
 	}
-	return &buffer{data: make([]byte, 0, minBufferBytes<<class), pool: pool}
+	return b
 }
 
 // fits reports whether one more message of size bytes can be kept.

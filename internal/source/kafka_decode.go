@@ -4,12 +4,12 @@ import (
 	"errors"
 	"math"
 	"slices"
-	"sync"
 
 	"github.com/twmb/franz-go/pkg/kgo"
 	"github.com/twmb/franz-go/pkg/kmsg"
 
 	"github.com/ingestd/ingestd/internal/change"
+	"github.com/ingestd/ingestd/internal/recycle"
 )
 
 const (
@@ -31,7 +31,16 @@ type scratch struct {
 	records []kgo.Record
 }
 
-var scratchPool = sync.Pool{New: func() any { return new(scratch) }}
+var scratchPool = recycle.NewPool[scratch](2)
+
+func (s *scratch) release() {
+	const usualBytes = 4 << 20 // a producer's batch is rarely over 1 MB
+	if cap(s.bytes)+cap(s.records)*recordBytes > usualBytes {
+		scratchPool.PutBriefly(s)
+	} else {
+		scratchPool.Put(s)
+	}
+}
 
 // expect makes room for batches of a size. The slack lets a decompressor find
 // the end of its input without growing.
@@ -93,12 +102,12 @@ func (d *batchDecoder) inHugeBatch() bool { return len(d.records) > 0 && d.expan
 // next returns the run's next chunk, and clears busy with the last.
 func (d *batchDecoder) next() (*Chunk, error) {
 	if d.scratch == nil {
-		d.scratch = scratchPool.Get().(*scratch)
+		d.scratch = scratchPool.Get()
 	}
 	chunk, err := d.fill()
 	if len(d.records) == 0 {
 		d.records = nil
-		scratchPool.Put(d.scratch)
+		d.scratch.release()
 		d.scratch = nil
 	}
 	return chunk, err

@@ -239,6 +239,15 @@ func (f *fetcher) fetch(ctx context.Context, cursors []*cursor, wait time.Durati
 	if resp.ErrorCode != 0 {
 		return kafkaError(resp.ErrorCode, fmt.Sprintf("broker %d", f.leader))
 	}
+	if turns == nil && f.reader.opts.Fetching != nil && isBurst(resp) {
+		turns = f.reader.opts.Fetching
+		var free bool
+		if turn, free = turns.takeIfFree(); !free {
+			f.caughtUp = false // so the same batches are fetched again, in turn
+			return nil
+		}
+		turn.limit()
+	}
 	answers := f.byPartition(resp)
 	var runs []fetchedRun
 	var failure error
@@ -295,6 +304,17 @@ func (f *fetcher) fetch(ctx context.Context, cursors []*cursor, wait time.Durati
 		return f.awaitRead(ctx)
 	}
 	return failure
+}
+
+// isBurst reports whether an answer is too large for hundreds of readers to hold one each.
+func isBurst(resp *kmsg.FetchResponse) bool {
+	bytes := 0
+	for i := range resp.Topics {
+		for j := range resp.Topics[i].Partitions {
+			bytes += len(resp.Topics[i].Partitions[j].RecordBatches)
+		}
+	}
+	return bytes > minFetchBytes/2
 }
 
 func bytesOf(runs []fetchedRun) (bytes int) {

@@ -28,11 +28,23 @@ func (t *Turns) take(ctx context.Context) (turn, error) {
 	}
 	select {
 	case t.taken <- struct{}{}:
-		return turn{giveBack: sync.OnceFunc(func() { <-t.taken })}, nil
+		return t.granted(), nil
 	case <-ctx.Done():
 		return turn{}, ctx.Err()
 	}
 }
+
+// takeIfFree is take without the wait.
+func (t *Turns) takeIfFree() (_ turn, ok bool) {
+	select {
+	case t.taken <- struct{}{}:
+		return t.granted(), true
+	default:
+		return turn{}, false
+	}
+}
+
+func (t *Turns) granted() turn { return turn{giveBack: sync.OnceFunc(func() { <-t.taken })} }
 
 // limit has the turn end by itself after longestTurn.
 func (t *turn) limit() {

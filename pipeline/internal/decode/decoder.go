@@ -62,7 +62,7 @@ func (d *Decoder) FetchSchemas(ctx context.Context, chunk *source.Chunk) error {
 func (d *Decoder) Decode(in *Routed) (batch *Batch, rest *Routed) {
 	raw := RawBytes(in.Chunk)
 	w := d.workers.Get().(*worker)
-	w.lists = listsPool.Get().(*lists)
+	w.lists = listsPool.Get()
 	batch, rest = w.decode(in)
 	if max(raw, batch.Bytes) < LargeBatch { // or the pools would keep buffers of that size
 		listsPool.Put(w.lists)

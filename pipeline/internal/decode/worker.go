@@ -5,7 +5,6 @@ import (
 	"errors"
 	"slices"
 	"strings"
-	"sync"
 	"unsafe"
 
 	"github.com/cespare/xxhash/v2"
@@ -13,6 +12,7 @@ import (
 	"github.com/ingestd/ingestd/internal/bounded"
 	"github.com/ingestd/ingestd/internal/change"
 	"github.com/ingestd/ingestd/internal/format"
+	"github.com/ingestd/ingestd/internal/recycle"
 	"github.com/ingestd/ingestd/internal/registry"
 	"github.com/ingestd/ingestd/internal/sql/exec"
 	"github.com/ingestd/ingestd/internal/value"
@@ -46,7 +46,7 @@ type lists struct {
 	identities []change.Identity
 }
 
-var listsPool = sync.Pool{New: func() any { return new(lists) }}
+var listsPool = recycle.NewPool[lists](2)
 
 // routeWorker is what a worker keeps for each route.
 type routeWorker struct {
