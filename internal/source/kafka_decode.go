@@ -29,12 +29,16 @@ const (
 type scratch struct {
 	bytes   []byte
 	records []kgo.Record
+	// used is how many records have been handed out since the last release.
+	used int
 }
 
 var scratchPool = recycle.NewPool[scratch](2)
 
 func (s *scratch) release() {
 	const usualBytes = 4 << 20 // a producer's batch is rarely over 1 MB
+	clear(s.records[:s.used])  // they point into the batch
+	s.used = 0
 	if cap(s.bytes)+cap(s.records)*recordBytes > usualBytes {
 		scratchPool.PutBriefly(s)
 	} else {
@@ -56,6 +60,7 @@ func (s *scratch) GetRecords(n int) []kgo.Record {
 		return nil
 	}
 	s.records = slices.Grow(s.records[:0], n)
+	s.used = max(s.used, n)
 	return s.records[:n:n]
 }
 

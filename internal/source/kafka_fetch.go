@@ -225,8 +225,10 @@ func (f *fetcher) fetch(ctx context.Context, cursors []*cursor, wait time.Durati
 	if err != nil {
 		return err
 	}
-	turn.limit()
 	defer turn.end()
+	if err := f.useTurn(ctx, &turn); err != nil {
+		return err
+	}
 	asked := time.Now()
 	answer, err := f.reader.sendToLeader(ctx, f.leader, cursors[0].pos.Partition, f.fetchRequest(cursors, wait))
 	if err != nil {
@@ -246,7 +248,9 @@ func (f *fetcher) fetch(ctx context.Context, cursors []*cursor, wait time.Durati
 			f.caughtUp = false // so the same batches are fetched again, in turn
 			return nil
 		}
-		turn.limit()
+		if err := f.useTurn(ctx, &turn); err != nil {
+			return err
+		}
 	}
 	answers := f.byPartition(resp)
 	var runs []fetchedRun
@@ -304,6 +308,17 @@ func (f *fetcher) fetch(ctx context.Context, cursors []*cursor, wait time.Durati
 		return f.awaitRead(ctx)
 	}
 	return failure
+}
+
+// useTurn starts the clock of a turn once the shard takes events. If turns ran out while it is paused, every reader would come to hold a batch.
+func (f *fetcher) useTurn(ctx context.Context, t *turn) error {
+	if admit := f.reader.opts.Admit; admit != nil && t.giveBack != nil {
+		if err := admit(ctx); err != nil {
+			return err
+		}
+	}
+	t.limit()
+	return nil
 }
 
 // isBurst reports whether an answer is too large for hundreds of readers to hold one each.

@@ -38,7 +38,7 @@ type Options struct {
 	// Fetching is for Kafka readers that are behind, from their request until its answer has been read.
 	// Expanding is for one batch, from before it is decompressed until its last chunk.
 	Fetching, Expanding *Turns
-	// Admit, unless nil, is called once a Kafka reader has the turn to decompress a batch, and returns when there is memory for it.
+	// Admit, unless nil, is called once a Kafka reader has either turn, and returns when there is memory for a batch.
 	Admit func(context.Context) error
 	// BatchBytes limits the decompressed size of a Kafka record batch. Zero means 128 MiB.
 	BatchBytes int

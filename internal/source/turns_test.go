@@ -1,9 +1,13 @@
 package source
 
 import (
+	"context"
+	"sync"
 	"testing"
 	"testing/synctest"
 	"time"
+
+	"github.com/ingestd/ingestd/internal/broker/brokertest"
 )
 
 func TestAStuckReaderLosesItsTurn(t *testing.T) {
@@ -20,4 +24,27 @@ func TestAStuckReaderLosesItsTurn(t *testing.T) {
 			t.Error("the late end of a turn has ended another")
 		}
 	})
+}
+
+func TestAPausedShardIsFetchedNothing(t *testing.T) {
+	b := brokertest.StartKafka(t, 1, "a")
+	b.Publish(t, "a", brokertest.Record{Value: []byte("1")})
+	c := open(t, b.Source(), live, "a")
+	asked, resumed := make(chan struct{}), make(chan struct{})
+	ask := sync.OnceFunc(func() { close(asked) })
+	opts := &c.Reader.(*kafkaReader).opts
+	opts.Fetching = NewTurns(1)
+	opts.Admit = func(context.Context) error {
+		ask()
+		<-resumed
+		return nil
+	}
+	c.start()
+	select {
+	case <-asked: // although nothing has been read
+	case <-c.ctx.Done():
+		t.Error("the reader has fetched without asking")
+	}
+	close(resumed)
+	c.read(1)
 }
