@@ -75,7 +75,7 @@ func rowText(row value.Row) (text string) {
 
 func keyText(key []byte) (text string) {
 	for len(key) > 0 {
-		rest := value.SkipKey(key, value.Int)
+		rest := value.SkipKey(key, value.Bigint)
 		for _, c := range []byte(".0123456789") {
 			if string(value.AppendKey(nil, digit(c))) == string(key[:len(key)-len(rest)]) {
 				text += string(c)

@@ -297,7 +297,7 @@ func TestAnAppendOnlySinkRefusesUpdatesAtPlanning(t *testing.T) {
 	r.level(fmt.Sprintf(sunkTables, "") + sinkOf("u", "append_only = true"))
 	r.query("INSERT INTO u VALUES (1)")
 	for _, sql := range []string{"DELETE FROM u WHERE false", "UPDATE u SET id = 2", "MERGE INTO u USING t ON t.id = u.id WHEN MATCHED THEN DELETE"} {
-		if _, err := r.shard.Prepare(r.parse(sql), nil); sqlerr.CodeOf(err) != sqlerr.NotSupported || !strings.Contains(err.Error(), "NOT_SUPPORTED") {
+		if _, err := r.shard.Prepare(r.parse(sql), nil, nil); sqlerr.CodeOf(err) != sqlerr.NotSupported || !strings.Contains(err.Error(), "NOT_SUPPORTED") {
 			t.Errorf("%s: %v", sql, err)
 		}
 	}

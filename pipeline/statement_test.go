@@ -33,7 +33,7 @@ func (r *rig) parse(sql string) syntax.Statement {
 
 func (r *rig) prepare(sql string) *session.Prepared {
 	r.t.Helper()
-	p, err := r.shard.Prepare(r.parse(sql), nil)
+	p, err := r.shard.Prepare(r.parse(sql), nil, nil)
 	r.must(err)
 	return p
 }

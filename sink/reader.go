@@ -16,6 +16,8 @@ type Reader struct {
 	source   iterators
 	snapshot *pebble.Snapshot
 	store    *Store
+	// forked says that layers and snapshot are another reader's.
+	forked bool
 	// Iterators are kept for the next read, since making one costs as much as a seek.
 	point *pebble.Iterator
 	idle  []*pebble.Iterator
@@ -34,6 +36,11 @@ func (s *Store) Snapshot() (*Reader, error) {
 // Pebble snapshot, which costs less but keeps files and memtables from being freed.
 func (s *Store) PinnedReader() (*Reader, error) {
 	return s.fixedReader((*Reader).pin)
+}
+
+// Fork returns a reader of the same state for another goroutine, which must be closed first. It fails for one that is no Snapshot.
+func (r *Reader) Fork() (_ *Reader, ok bool) {
+	return &Reader{layers: r.layers, source: r.source, store: r.store, forked: true}, r.snapshot != nil
 }
 
 func (r *Reader) pin() (err error) {
@@ -254,7 +261,9 @@ func visitAll(it *pebble.Iterator, reverse bool, visit func(key, value []byte) e
 
 // Close releases what the reader keeps from being compacted away.
 func (r *Reader) Close() error {
-	r.store.buffers.release(r.layers)
+	if !r.forked {
+		r.store.buffers.release(r.layers)
+	}
 	r.layers = nil
 	var err error
 	if r.point != nil {

@@ -259,7 +259,7 @@ func (l *life) run(s *step) (err error) {
 		err = cmp.Or(err, closeErr)
 	}()
 	for _, statement := range statements {
-		prepared, err := l.shard.Prepare(statement, nil)
+		prepared, err := l.shard.Prepare(statement, nil, nil)
 		if err == nil {
 			err = txn.Run(l.ctx, prepared, nil, new(rows))
 		}

@@ -17,6 +17,10 @@ type Budget struct {
 	// Queries is that of all clients' queries and open transactions together. It also bounds what a statement cannot spill.
 	// Query is the part from which one of them spills.
 	Queries, Query int
+	// Statistics is the memory of the samples that the optimiser goes by.
+	Statistics int
+	// LeastDivided is the rows from which a table is worth reading on several cores.
+	LeastDivided int
 	// Routes is how many of a mirror's tables each stage keeps compiled.
 	Routes int
 	// Fetches is how many Kafka pipelines may hold a fetched batch of a backlog.
@@ -53,26 +57,28 @@ type Budget struct {
 // a fifth of theirs while there is one.
 func Of(memory int64) Budget {
 	return Budget{
-		Cache:       memory / 10,
-		Queue:       int(memory / 6),
-		Batch:       int(memory / 3),
-		Unit:        int(memory / 9),
-		Work:        int(memory / 12),
-		Query:       int(memory * 2 / 9),
-		Queries:     int(memory / 3),
-		Routes:      int(max(memory>>18, 16)),
-		Fetches:     int(max(memory>>23, 4)),
-		Comparison:  int(memory / 16),
-		KafkaBatch:  int(max(memory/6, 20<<20)), // at least one message of the largest size
-		Ingest:      int(min(memory/128, 4<<20)),
-		Buffer:      int(min(memory/12, 128<<20)),
-		Segment:     16 << 20,
-		Replay:      32 << 20,
-		KeptRecords: 1000,
-		KeptBytes:   64 << 20,
-		Slice:       50 * time.Millisecond,
-		JoinSlice:   800 * time.Millisecond,
-		Transit:     time.Second,
+		Cache:        memory / 10,
+		Queue:        int(memory / 6),
+		Batch:        int(memory / 3),
+		Unit:         int(memory / 9),
+		Work:         int(memory / 12),
+		Query:        int(memory * 2 / 9),
+		Queries:      int(memory / 3),
+		Statistics:   int(memory / 24),
+		LeastDivided: 20_000,
+		Routes:       int(max(memory>>18, 16)),
+		Fetches:      int(max(memory>>23, 4)),
+		Comparison:   int(memory / 16),
+		KafkaBatch:   int(max(memory/6, 20<<20)), // at least one message of the largest size
+		Ingest:       int(min(memory/128, 4<<20)),
+		Buffer:       int(min(memory/12, 128<<20)),
+		Segment:      16 << 20,
+		Replay:       32 << 20,
+		KeptRecords:  1000,
+		KeptBytes:    64 << 20,
+		Slice:        50 * time.Millisecond,
+		JoinSlice:    800 * time.Millisecond,
+		Transit:      time.Second,
 	}
 }
 

@@ -171,11 +171,11 @@ func (t *Table) Generate(dst []byte, cells []value.Cell, env *expr.Env, stored b
 // unchanged.
 func (t *Table) Fingerprint(at int) string {
 	c := t.Columns[at]
-	meaning := c.Type.String()
+	meaning := c.Type.Plain().String()
 	if c.generator != nil {
 		meaning += " as " + c.Generated
 		for _, slot := range c.generator.Slots() {
-			meaning += fmt.Sprintf(", %q %s", t.Columns[slot].Name, t.Columns[slot].Type)
+			meaning += fmt.Sprintf(", %q %s", t.Columns[slot].Name, t.Columns[slot].Type.Plain())
 		}
 	}
 	return meaning

@@ -77,7 +77,7 @@ func (t *Table) AppendEntryTarget(dst []byte, x *Index, key, val []byte) []byte 
 	} else if len(val) == 0 {
 		_, val = kv.Cut(key)
 		for _, at := range x.Columns {
-			val = value.SkipKey(val, t.Columns[at].Type.Kind)
+			val = value.SkipKey(val, t.Columns[at].Type)
 		}
 	}
 	return append(t.Keyspace().Append(dst), val...)

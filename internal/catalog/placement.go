@@ -58,7 +58,7 @@ func (t *Table) ShardOfKey(rowKey []byte, shards int) int {
 	for _, wanted := range t.Placement.By {
 		_, rest := kv.Cut(rowKey)
 		for _, at := range t.Key {
-			next := value.SkipKey(rest, t.Columns[at].Type.Kind)
+			next := value.SkipKey(rest, t.Columns[at].Type)
 			if at == wanted {
 				key = append(key, rest[:len(rest)-len(next)]...)
 			}

@@ -9,6 +9,7 @@ import (
 
 	"github.com/ingestd/ingestd/config"
 	"github.com/ingestd/ingestd/internal/catalog"
+	"github.com/ingestd/ingestd/internal/sql/expr"
 	"github.com/ingestd/ingestd/internal/sql/syntax"
 	"github.com/ingestd/ingestd/internal/value"
 	"github.com/ingestd/ingestd/pipeline"
@@ -19,7 +20,7 @@ import (
 type Database interface {
 	Catalog() *catalog.Catalog
 	Status() (*pipeline.Status, error)
-	Prepare(statement syntax.Statement, params []value.Type) (*session.Prepared, error)
+	Prepare(statement syntax.Statement, params []value.Type, client expr.Session) (*session.Prepared, error)
 	Run(ctx context.Context, p *session.Prepared, params []value.Value, out session.Results) error
 	Begin(ctx context.Context, strict bool) (*session.Transaction, error)
 	AwaitOffset(ctx context.Context, topic string, partition int32, offset int64) error

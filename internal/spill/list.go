@@ -78,9 +78,9 @@ func (l *List) flush(space *Space) (err error) {
 
 // Each visits the records. One is valid only during its visit, which must not add to the list.
 func (l *List) Each(visit func(record []byte) error) error {
-	r := listReader{list: l}
+	r := l.Reader()
 	for range l.count {
-		record, err := r.next()
+		record, err := r.Next()
 		if err != nil {
 			return err
 		}
@@ -102,16 +102,19 @@ func (l *List) Close() {
 	*l = List{last: last}
 }
 
-// listReader reads a list from its start.
-type listReader struct {
+// Reader returns a reader of the records that the list has now.
+func (l *List) Reader() ListReader { return ListReader{list: l} }
+
+// ListReader reads a list from its start.
+type ListReader struct {
 	list *List
 	// loaded counts the blocks that have been begun, and rest is what is left of the last of those.
 	loaded       int
 	rest, buffer []byte
 }
 
-// next returns a record that is valid until the next call. There must be one.
-func (r *listReader) next() ([]byte, error) {
+// Next returns a record that is valid until the next call. There must be one.
+func (r *ListReader) Next() ([]byte, error) {
 	for len(r.rest) == 0 {
 		if err := r.load(); err != nil {
 			return nil, err
@@ -122,7 +125,7 @@ func (r *listReader) next() ([]byte, error) {
 	return record, nil
 }
 
-func (r *listReader) load() (err error) {
+func (r *ListReader) load() (err error) {
 	l := r.list
 	switch inMemory := r.loaded - len(l.blocks); {
 	case inMemory < 0:

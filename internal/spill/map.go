@@ -23,7 +23,7 @@ type Map struct {
 	filter Filter
 	parts  uint64
 
-	short, low, high []byte
+	low, high []byte
 }
 
 const (
@@ -40,8 +40,7 @@ func (m *Map) shorten(key []byte) []byte {
 		return key
 	}
 	sum := sha256.Sum256(key)
-	m.short = append(append(m.short[:0], key[:longKeyBytes-len(sum)]...), sum[:]...)
-	return m.short
+	return slices.Concat(key[:longKeyBytes-len(sum)], sum[:])
 }
 
 // Add adds a copy of a value.
@@ -162,6 +161,9 @@ func compareFields(a, b string) int {
 	var x, y [binary.MaxVarintLen64]byte
 	return bytes.Compare(binary.AppendUvarint(x[:0], uint64(len(a))), binary.AppendUvarint(y[:0], uint64(len(b))))
 }
+
+// Spilled reports whether some of the map is on disk. Several goroutines can read one that is not.
+func (m *Map) Spilled() bool { return !m.tree.Empty() }
 
 // Optimise prepares a map that has been filled for many look-ups.
 func (m *Map) Optimise(memory *Memory) error {

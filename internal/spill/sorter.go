@@ -17,7 +17,9 @@ type Sorter struct {
 	records []sortRecord
 	slab    Slab
 	// runs are sorted lists of a key's field and its value, oldest first.
-	runs    []*sortedRun
+	runs []*sortedRun
+	// cutoff, unless nil, is a key that Keep records are known not to be above.
+	cutoff  []byte
 	scratch []byte
 }
 
@@ -43,6 +45,9 @@ type sortedRun struct {
 
 // A merge holds a block of each of its runs, so it takes fewer of them if their records are large.
 const minFanIn, maxFanIn = 2, 32
+
+// Wants reports whether a record with a key could be among those that are kept.
+func (s *Sorter) Wants(key []byte) bool { return s.cutoff == nil || bytes.Compare(key, s.cutoff) < 0 }
 
 // Add adds a copy of a key and its value.
 func (s *Sorter) Add(m *Memory, key, value []byte) error {
@@ -82,6 +87,7 @@ func (s *Sorter) dropUnwanted() (kept int) {
 		r.arrival = uint32(i)
 		kept += len(r.bytes) + sortRecordBytes
 	}
+	s.cutoff = bytes.Clone(s.records[s.Keep-1].key())
 	return kept
 }
 
@@ -144,7 +150,7 @@ func (s *Sorter) merge(runs []*sortedRun, visit func(key, value []byte) error) e
 	}
 	sources := []source{&recordSource{records: s.records}}
 	for _, run := range slices.Backward(runs) {
-		sources = append(sources, &runSource{listReader: listReader{list: &run.List}, left: run.count})
+		sources = append(sources, &runSource{ListReader: run.Reader(), left: run.count})
 	}
 	slices.Reverse(sources)
 	merged := merger{sources: sources}
@@ -176,6 +182,7 @@ func (s *Sorter) Close() {
 		run.Close()
 	}
 	s.runs = nil
+	s.cutoff = nil
 	s.scratch = nil
 	s.releaseRecords()
 }
@@ -193,7 +200,7 @@ func (s *recordSource) read(into *entry) error {
 }
 
 type runSource struct {
-	listReader
+	ListReader
 	left int
 }
 
@@ -202,7 +209,7 @@ func (s *runSource) read(into *entry) error {
 		return kv.ErrStop
 	}
 	s.left--
-	record, err := s.next()
+	record, err := s.Next()
 	if err == nil {
 		into.key, into.value = CutField(record)
 	}

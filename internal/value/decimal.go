@@ -143,7 +143,20 @@ func splitDecimal(s string) (class decimalClass, whole, fraction string) {
 	return positive, whole, fraction
 }
 
+// alignedDigits reports whether two decimals have no sign, and the same number of digits after a point, as those of one column do.
+func alignedDigits(a, b string) bool {
+	point := strings.IndexByte(a, '.')
+	other := point + len(b) - len(a)
+	return point > 0 && other > 0 && b[other] == '.' && a[0] != '-' && b[0] != '-'
+}
+
 func compareDecimals(a, b string) int {
+	if alignedDigits(a, b) {
+		if len(a) != len(b) {
+			return cmp.Compare(len(a), len(b))
+		}
+		return strings.Compare(a, b)
+	}
 	aClass, aWhole, aFraction := splitDecimal(a)
 	bClass, bWhole, bFraction := splitDecimal(b)
 	if aClass != bClass {

@@ -16,7 +16,7 @@ func TestIntervalsCompareByLength(t *testing.T) {
 		return n.Add(n, big.NewInt(micros))
 	}
 	rapid.Check(t, func(t *rapid.T) {
-		a, b := drawValue(t, Interval), drawValue(t, Interval)
+		a, b := drawValue(t, Type{Kind: Interval}), drawValue(t, Type{Kind: Interval})
 		if a.IsNull() || b.IsNull() {
 			return
 		}
@@ -50,7 +50,7 @@ func checkForms(t rapid.TB, v Value) {
 
 func TestAnIntervalsTextsReadBack(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
-		if v := drawValue(t, Interval); !v.IsNull() {
+		if v := drawValue(t, Type{Kind: Interval}); !v.IsNull() {
 			checkForms(t, v)
 		}
 	})

@@ -34,6 +34,8 @@ func AppendKey(dst []byte, v Value) []byte {
 		return appendStringKey(append(dst, keyPresent), v.s)
 	case Interval:
 		return appendIntervalKey(dst, v)
+	case Array, Record:
+		return appendCompositeKey(dst, v)
 	}
 	return appendIntKey(dst, v.n)
 }
@@ -83,12 +85,17 @@ func appendDecimalKey(dst []byte, s string) []byte {
 	return dst
 }
 
-// SkipKey returns what follows the first value of key, which is of kind k.
-func SkipKey(key []byte, k Kind) []byte {
+// SkipKey returns what follows the first value of key, which is of type t.
+func SkipKey(key []byte, t Type) []byte {
 	if key[0] == keyNull {
 		return key[1:]
 	}
-	switch k {
+	switch t.Kind {
+	case Array:
+		for key = key[1:]; key[0] != 0; {
+			key = SkipKey(key, t.Element())
+		}
+		return key[1:]
 	case Real, Double:
 		return key[9:]
 	case UUID:
@@ -113,6 +120,37 @@ func SkipKey(key []byte, k Kind) []byte {
 	return key[keyZero-int(key[0]):]
 }
 
+// KeyHolds reports whether CutKey can read a type. Other keys drop what does not count for order, as the sign of a zero.
+func KeyHolds(t Type) bool {
+	switch t.Kind {
+	case Bool, Int, Text, Bytes, UUID, Date, Time, Timestamp, TimestampTZ:
+		return true
+	}
+	return false
+}
+
+// CutKey returns the first value of key, which may share its memory, and what follows.
+func CutKey(key []byte, t Type) (v Value, rest []byte) {
+	rest = SkipKey(key, t)
+	body := key[1 : len(key)-len(rest)]
+	switch {
+	case key[0] == keyNull:
+		return Value{}, rest
+	case t.Kind == UUID:
+		return Value{kind: UUID, s: View(body)}, rest
+	case t.Kind == Text || t.Kind == Bytes:
+		return Value{kind: t.Kind, s: strings.ReplaceAll(View(body[:len(body)-2]), "\x00\xff", "\x00")}, rest
+	}
+	v.kind = t.Kind
+	if key[0] < keyZero {
+		v.n = -1
+	}
+	for _, b := range body {
+		v.n = v.n<<8 | int64(b)
+	}
+	return v, rest
+}
+
 // PrefixEnd returns the first key after all those that start with prefix, which
 // must have a byte below 0xff.
 func PrefixEnd(prefix []byte) []byte {
@@ -135,6 +173,8 @@ func Ordinal(v Value) uint64 {
 		n = orderedFloat(v.Float())
 	case Decimal:
 		n = leadingBytes(View(appendDecimalKey(nil, v.s)))
+	case Array:
+		n = leadingBytes(View(appendCompositeKey(nil, v)))
 	case Text, Bytes, UUID, JSON:
 		n = leadingBytes(v.s)
 	case Interval:

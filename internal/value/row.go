@@ -64,6 +64,31 @@ func (r Row) Cells(dst []Cell) []Cell {
 	return dst
 }
 
+// Decode sets row[at] for each of some positions, in rising order. It reads no further than the last of them.
+func (r Row) Decode(row []Value, positions []int, kinds []Kind) {
+	at := 1
+	for r[at-1] >= 0x80 {
+		at++
+	}
+	column := 0
+	for i, wanted := range positions {
+		for ; ; column++ {
+			tag, width := int(r[at]), 1
+			if tag >= 0x80 {
+				long, n := binary.Uvarint(r[at:])
+				tag, width = int(long), n
+			}
+			start := at
+			at += width + max(tag-firstLengthTag, 0)
+			if column == wanted {
+				row[wanted] = Cell(r[start:at]).Value(kinds[i])
+				break
+			}
+		}
+		column++
+	}
+}
+
 // trailerTag is a zero encoded as a two-byte uvarint. Cell tags are minimally encoded, so none
 // looks like it.
 const trailerTag = "\x80\x00"
@@ -104,7 +129,7 @@ func AppendCell(dst []byte, v Value) []byte {
 	switch v.kind {
 	case Null, Absent, Unavailable:
 		return append(dst, byte(v.kind))
-	case Decimal, Text, Bytes, UUID, JSON:
+	case Decimal, Text, Bytes, UUID, JSON, Array:
 		return append(binary.AppendUvarint(dst, uint64(firstLengthTag+len(v.s))), v.s...)
 	case Interval:
 		width := signedWidth(v.n)
@@ -135,7 +160,7 @@ func (c Cell) Value(k Kind) Value {
 		return Value{kind: Kind(c[0])}
 	}
 	switch k {
-	case Decimal, Text, Bytes, UUID, JSON:
+	case Decimal, Text, Bytes, UUID, JSON, Array:
 		width := 1
 		for c[width-1] >= 0x80 {
 			width++
@@ -159,7 +184,10 @@ func readSigned(digits []byte) int64 {
 // string, or a value made from it, is in use.
 func View(b []byte) string { return unsafe.String(unsafe.SliceData(b), len(b)) }
 
-// Pack appends v with its kind, for keeping values of any type compactly in memory.
+// bytesOf is the reverse of View. Nothing may write to the result.
+func bytesOf(s string) []byte { return unsafe.Slice(unsafe.StringData(s), len(s)) }
+
+// Pack appends v with its kind, for keeping values of any type compactly. It is also how an array stores its elements.
 func Pack(dst []byte, v Value) []byte {
 	dst = binary.AppendVarint(append(dst, byte(v.kind)), v.n)
 	return append(binary.AppendUvarint(dst, uint64(len(v.s))), v.s...)

@@ -69,6 +69,8 @@ func parse(t Type, text string) (Value, error) {
 		return parseTime(t.Kind, text, true)
 	case Interval:
 		return parseInterval(text, true)
+	case Array:
+		return ParseArray(t, text, parse)
 	case JSON:
 		if !utf8.ValidString(text) {
 			return Value{}, errNotUTF8
@@ -152,7 +154,11 @@ func AppendText(dst []byte, v Value) []byte {
 	case Bool:
 		return strconv.AppendBool(dst, v.Bool())
 	case Int:
-		return strconv.AppendInt(dst, v.n, 10)
+		if v.s == "" { // or it is a named OID
+			return strconv.AppendInt(dst, v.n, 10)
+		}
+	case Array, Record:
+		return AppendComposite(dst, v, AppendText)
 	case Real, Double:
 		return appendFloat(dst, v)
 	case Bytes:
@@ -203,8 +209,15 @@ func AppendJSON(dst []byte, v Value) []byte {
 		return append(dst, "null"...)
 	case Text:
 		return AppendQuoted(dst, v.s)
-	case Bool, Int, JSON:
+	case Bool, JSON:
 		return AppendText(dst, v)
+	case Int:
+		if v.s != "" {
+			return AppendQuoted(dst, v.s)
+		}
+		return AppendText(dst, v)
+	case Array, Record:
+		return AppendCompositeJSON(dst, v, AppendJSON)
 	case Real, Double:
 		if f := v.Float(); !math.IsInf(f, 0) && !math.IsNaN(f) {
 			return AppendText(dst, v)

@@ -191,6 +191,12 @@ func parseTime(k Kind, text string, exact bool) (Value, error) {
 	return v, CheckTime(v)
 }
 
+// LacksZone reports whether a text is that of a finite timestamp with no time zone.
+func LacksZone(text string) bool {
+	m, err := scanMoment(TimestampTZ, strings.TrimSpace(text))
+	return err == nil && !m.hasZone
+}
+
 // ErrNoZone is Parse's error for a TimestampTZ whose text names no time zone.
 var ErrNoZone = sqlerr.New(sqlerr.InvalidDatetime, "the time has no zone, which type timestamptz needs")
 

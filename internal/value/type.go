@@ -15,7 +15,7 @@ import (
 // Kind is a family of values that share one representation.
 type Kind uint8
 
-// The kinds. The first three say why there is no value.
+// The kinds. The first three say why there is no value. Stored arrays hold these numbers.
 const (
 	Null        Kind = iota // as a type's kind: not known yet, like that of a bare NULL
 	Absent                  // the event did not carry the column
@@ -34,16 +34,23 @@ const (
 	TimestampTZ
 	JSON
 	Interval
+	Array
+	Record
 )
 
 // Type is an SQL type.
 type Type struct {
 	Kind Kind
+	// Elem is the kind of an Array's elements, which the other fields then describe.
+	Elem  Kind
+	Alias Alias
 	// Size is an Int's width in bits, a Decimal's precision or a Text's length
 	// in characters. For the last two, zero is no bound.
 	Size int32
 	// Scale is the number of a bounded Decimal's digits after the point.
 	Scale int32
+
+	fields *[]Field
 }
 
 // The integer types.
@@ -64,7 +71,7 @@ var kindNames = [...]string{
 	Null: "unknown", Absent: "absent", Unavailable: "unavailable", Bool: "boolean", Int: "bigint",
 	Real: "real", Double: "double", Decimal: "decimal", Text: "text", Bytes: "bytea", UUID: "uuid",
 	Date: "date", Time: "time", Timestamp: "timestamp", TimestampTZ: "timestamptz", JSON: "json",
-	Interval: "interval",
+	Interval: "interval", Array: "array", Record: "record",
 }
 
 func (k Kind) String() string { return kindNames[k] }
@@ -78,22 +85,34 @@ var typesByName = map[string]Type{
 	"double": {Kind: Double}, "double precision": {Kind: Double}, "float8": {Kind: Double}, "float": {Kind: Double},
 	"decimal": {Kind: Decimal}, "numeric": {Kind: Decimal},
 	"text": {Kind: Text}, "varchar": {Kind: Text}, "character varying": {Kind: Text},
-	"char": {Kind: Text}, "character": {Kind: Text},
+	"char": {Kind: Text}, "character": {Kind: Text}, "bpchar": {Kind: Text},
 	"bytea": {Kind: Bytes}, "uuid": {Kind: UUID}, "date": {Kind: Date},
 	"time": {Kind: Time}, "time without time zone": {Kind: Time},
 	"timestamp": {Kind: Timestamp}, "timestamp without time zone": {Kind: Timestamp},
 	"timestamptz": {Kind: TimestampTZ}, "timestamp with time zone": {Kind: TimestampTZ},
-	"json": {Kind: JSON}, "jsonb": {Kind: JSON}, "interval": {Kind: Interval},
+	"json": {Kind: JSON}, "jsonb": JSONB, "interval": {Kind: Interval},
 }
 
 // TypeNames lists the types that a column can have, for suggestions.
 func TypeNames() []string {
 	return []string{"boolean", "smallint", "integer", "bigint", "real", "double", "decimal", "text", "varchar",
-		"bytea", "uuid", "date", "time", "timestamp", "timestamptz", "interval", "json"}
+		"bytea", "uuid", "date", "time", "timestamp", "timestamptz", "interval", "json", "jsonb"}
 }
 
-// ParseType reads a type's name in any of its usual SQL spellings.
-func ParseType(text string) (Type, error) {
+// ParseType reads the name of a column's type in any of its usual SQL spellings.
+func ParseType(text string) (Type, error) { return parseType(text, nil) }
+
+// ParseCastType is ParseType that knows the types of the system catalogs too.
+func ParseCastType(text string) (Type, error) { return parseType(text, systemTypes) }
+
+func parseType(text string, more map[string]Type) (Type, error) {
+	if element, ok := strings.CutSuffix(strings.TrimSpace(text), "[]"); ok {
+		t, err := parseType(element, more)
+		if err == nil && t.Kind == Array {
+			err = ErrDimensions
+		}
+		return ArrayOf(t), err
+	}
 	name := strings.ToLower(text)
 	var args []int32
 	if head, rest, ok := strings.Cut(name, "("); ok {
@@ -109,6 +128,9 @@ func ParseType(text string) (Type, error) {
 	}
 	name = strings.Join(strings.Fields(name), " ")
 	t, ok := typesByName[name]
+	if !ok {
+		t, ok = more[name]
+	}
 	if !ok {
 		return Type{}, sqlerr.New(sqlerr.UndefinedObject, "type %q does not exist", text)
 	}
@@ -140,6 +162,10 @@ func ParseType(text string) (Type, error) {
 
 func (t Type) String() string {
 	switch {
+	case t.Kind == Array && !t.isVector():
+		return t.Element().String() + "[]"
+	case t.Alias != NoAlias:
+		return aliasNames[t.Alias]
 	case t == Smallint:
 		return "smallint"
 	case t == Integer:
@@ -189,6 +215,8 @@ func (t Type) Fit(v Value) (Value, error) {
 		}
 	case Decimal:
 		return fitDecimal(t, v)
+	case Array:
+		return v.MapElements(t.Element().Fit)
 	}
 	return v, nil
 }

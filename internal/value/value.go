@@ -101,6 +101,8 @@ func Compare(a, b Value) int {
 		return strings.Compare(a.s, b.s)
 	case Interval:
 		return a.length().compare(b.length())
+	case Array, Record:
+		return compareComposites(a, b)
 	}
 	return cmp.Compare(a.n, b.n)
 }

@@ -67,6 +67,11 @@ func TestParse(t *testing.T) {
 		{"interval", "1.55 years", "!no whole months"},
 		{"interval", "2562047788:00:54.775808", "!out of range"},
 		{"interval", "1 day 1 day", "!invalid"},
+		{"text[]", `{ a b , "c,\"" ,NULL,"null",\{,""}`, `{"a b","c,\"",NULL,"null","{",""}`},
+		{"varchar(1) []", "{a,bc}", "!too long"},
+		{"numeric(3,1)[]", "{1}", "{1.0}"},
+		{"int[]", "{1,}", "!written as"},
+		{"int[]", "{{1}}", "!one dimension"},
 		{"jsonb", `{ "a" : [1, 2.50] }`, `{"a":[1,2.50]}`},
 	} {
 		v, err := Parse(mustType(t, c[0]), c[1])
@@ -90,11 +95,18 @@ func TestTimestampsAgreeWithTheTimePackage(t *testing.T) {
 	})
 }
 
-func drawValue(t *rapid.T, k Kind) Value {
+func drawValue(t *rapid.T, typ Type) Value {
+	k := typ.Kind
 	if rapid.IntRange(0, 9).Draw(t, "null") == 5 {
 		return Value{}
 	}
 	switch k {
+	case Array:
+		elements := make([]Value, rapid.IntRange(0, 3).Draw(t, "length"))
+		for i := range elements {
+			elements[i] = drawValue(t, typ.Element())
+		}
+		return NewArray(elements...)
 	case Bool:
 		return NewBool(rapid.Bool().Draw(t, "bool"))
 	case Real:
@@ -125,9 +137,14 @@ func drawValue(t *rapid.T, k Kind) Value {
 }
 
 func TestEveryTypeKeepsItsOrderAndItsValue(t *testing.T) {
+	var types []Type
 	for k := Bool; k <= Interval; k++ {
-		t.Run(k.String(), rapid.MakeCheck(func(t *rapid.T) {
-			a, b := drawValue(t, k), drawValue(t, k)
+		types = append(types, Type{Kind: k}, ArrayOf(Type{Kind: k}))
+	}
+	for _, typ := range types {
+		k := typ.Kind
+		t.Run(typ.String(), rapid.MakeCheck(func(t *rapid.T) {
+			a, b := drawValue(t, typ), drawValue(t, typ)
 			keyA, keyB := AppendKey(nil, a), AppendKey(nil, b)
 			if got, want := bytes.Compare(keyA, keyB), Compare(a, b); got != want {
 				t.Fatalf("keys of %v and %v compare %d, the values %d", a, b, got, want)
@@ -137,14 +154,23 @@ func TestEveryTypeKeepsItsOrderAndItsValue(t *testing.T) {
 			if k >= Int && k <= Decimal && okA && okB && x.Cmp(y) != Compare(a, b) {
 				t.Fatalf("%v and %v compare %d", a, b, Compare(a, b))
 			}
-			if rest := SkipKey(append(keyA, keyB...), k); !bytes.Equal(rest, keyB) {
+			if rest := SkipKey(append(keyA, keyB...), typ); !bytes.Equal(rest, keyB) {
 				t.Fatalf("skipping %x left %x, want %x", keyA, rest, keyB)
+			}
+			if KeyHolds(typ) {
+				if back, _ := CutKey(keyA, typ); back != a {
+					t.Fatalf("the key of %v reads as %v", a, back)
+				}
 			}
 			cells := Row(AppendRow(nil, 300, []Value{a, Missing(Absent), b})).Cells(nil)
 			if len(cells) != 3 || cells[0].Value(k) != a || cells[1].Value(k).Kind() != Absent || cells[2].Value(k) != b {
 				t.Fatalf("the row of %v and %v reads %x", a, b, cells)
 			}
-			if back, err := Parse(Type{Kind: k}, a.String()); !a.IsNull() && (err != nil || back != a) {
+			row := make([]Value, 3)
+			if Row(AppendRow(nil, 300, []Value{a, a, b})).Decode(row, []int{0, 2}, []Kind{k, k}); row[0] != a || !row[1].IsNull() || row[2] != b {
+				t.Fatalf("the row of %v and %v decodes as %v", a, b, row)
+			}
+			if back, err := Parse(typ, a.String()); !a.IsNull() && (err != nil || back != a) {
 				t.Fatalf("%v reads back as %v, %v", a, back, err)
 			}
 		}))
@@ -154,6 +180,7 @@ func TestEveryTypeKeepsItsOrderAndItsValue(t *testing.T) {
 func FuzzParse(f *testing.F) {
 	f.Add("decimal(5,2)", "-1.5e1")
 	f.Add("timestamptz", "2026-01-31 08:00:00.5+05:30")
+	f.Add("text[]", `{a,"b \"c",NULL}`)
 	f.Add("json", `{"a": 1}`)
 	f.Fuzz(func(t *testing.T, name, text string) {
 		typ, err := ParseType(name)

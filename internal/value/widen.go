@@ -6,6 +6,8 @@ var intDigits = map[int32]int32{16: 5, 32: 10, 64: 19}
 // Widens reports whether every value of one type is exactly a value of another.
 func Widens(from, to Type) bool {
 	switch {
+	case from.Kind == Array && to.Kind == Array:
+		return from.Elem == to.Elem && Widens(from.Element(), to.Element())
 	case from.Kind == Int && to.Kind == Int:
 		return from.Size <= to.Size
 	case from.Kind == Int && to.Kind == Decimal:

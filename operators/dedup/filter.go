@@ -49,7 +49,7 @@ func (f *recordFilter) set(hash uint64) {
 // so tables share the filter's bits; a false positive costs only a look-up.
 func hashOfRecord(key []byte) uint64 {
 	_, rest := kv.Cut(key)
-	return hashOfValues(value.SkipKey(rest[1:], value.Int))
+	return hashOfValues(value.SkipKey(rest[1:], value.Bigint))
 }
 
 // hashOfValues hashes only a prefix, so that a long key and its shortened form agree.

@@ -11,6 +11,7 @@ import (
 	"github.com/ingestd/ingestd/checkpoint"
 	"github.com/ingestd/ingestd/internal/catalog"
 	"github.com/ingestd/ingestd/internal/jsonrow"
+	"github.com/ingestd/ingestd/internal/sql/algebra"
 	"github.com/ingestd/ingestd/internal/sql/exec"
 	"github.com/ingestd/ingestd/internal/sql/plan"
 	"github.com/ingestd/ingestd/internal/value"
@@ -206,9 +207,12 @@ func verifyJoin(env exec.Env, in *commit.View, t *catalog.Table, f *Finding, ear
 	if err != nil {
 		return err
 	}
-	right := p.Sides[exec.Right]
-	f.Unchecked = right.Index != nil && slices.ContainsFunc(earlier, func(e Finding) bool {
-		return e.Table == right.Table.Name && e.Index == right.Index.Name && !e.Sound()
+	algebra.Walk(p.Sides[exec.Right].Matches, func(n algebra.Node) {
+		if right, ok := n.(*algebra.Scan); ok && right.Index != nil {
+			f.Unchecked = slices.ContainsFunc(earlier, func(e Finding) bool {
+				return e.Table == right.Table.Name && e.Index == right.Index.Name && !e.Sound()
+			})
+		}
 	})
 	if f.Unchecked {
 		return nil

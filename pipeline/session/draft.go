@@ -42,7 +42,7 @@ type draftedChanges struct {
 
 // newDraft takes a view in which no table is half truncated.
 func (x *Executor) newDraft(v *commit.View) (*draft, error) {
-	planning := v.Planning()
+	planning := x.planning(v)
 	derived, err := operators.Derive(planning)
 	if err != nil {
 		return nil, err

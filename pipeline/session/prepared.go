@@ -3,14 +3,15 @@ package session
 import (
 	"slices"
 	"sync/atomic"
+	"time"
 
 	"github.com/ingestd/ingestd/internal/catalog"
 	"github.com/ingestd/ingestd/internal/sql/exec"
+	"github.com/ingestd/ingestd/internal/sql/expr"
 	"github.com/ingestd/ingestd/internal/sql/plan"
 	"github.com/ingestd/ingestd/internal/sql/syntax"
 	"github.com/ingestd/ingestd/internal/sqlerr"
 	"github.com/ingestd/ingestd/internal/value"
-	"github.com/ingestd/ingestd/pipeline/internal/commit"
 )
 
 // Prepared is a statement that can be run many times, also at once.
@@ -23,21 +24,25 @@ type Prepared struct {
 	// statement is without any EXPLAIN, which explained and analysed stand for.
 	statement           syntax.Statement
 	explained, analysed bool
+	// client is nil unless it is a PostgreSQL client's.
+	client expr.Session
 	// described says that Columns has been promised to a client.
 	described bool
 	planned   atomic.Pointer[planned]
-	runs      atomic.Uint64
+	// dueAt is when the plan has had its time, in Unix nanoseconds.
+	dueAt atomic.Int64
 }
 
-// planned is a statement's plan under one catalog.
+// planned is a statement's plan under one catalog and time zone.
 type planned struct {
 	*plan.Statement
 	catalog *catalog.Catalog
+	zone    *time.Location
 	query   *exec.Prepared
 }
 
-// runsPerPlan is how often a plan is used before it is made again, for tables that may have grown.
-const runsPerPlan = 1024
+// planLife is how long a plan is used before it is made again, for tables that may have grown.
+const planLife = 10 * time.Second
 
 var explainColumns = []plan.Column{{Name: "plan", Type: value.Type{Kind: value.Text}}}
 
@@ -55,11 +60,21 @@ func newPrepared(statement syntax.Statement) *Prepared {
 // executes reports whether the statement is run, and not only explained.
 func (p *Prepared) executes() bool { return !p.explained || p.analysed }
 
-func prepare(v *commit.View, statement syntax.Statement, params []value.Type) (*Prepared, error) {
+// zone returns the client's time zone as it is now.
+func (p *Prepared) zone() *time.Location {
+	if p.client == nil {
+		return nil
+	}
+	return p.client.Zone()
+}
+
+func prepare(planning plan.Context, statement syntax.Statement, params []value.Type, client expr.Session) (*Prepared, error) {
 	p := newPrepared(statement)
-	planning := v.Planning()
+	p.client = client
 	var err error
 	planning.Params = params
+	planning.Session = client
+	planning.Zone = p.zone()
 	if p.Params, err = plan.InferParams(planning, p.statement); err != nil {
 		return nil, err
 	}
@@ -79,19 +94,33 @@ func (p *Prepared) columnsOf(made *plan.Statement) []plan.Column {
 	return made.Columns
 }
 
-// countRun drops a plan that has been used runsPerPlan times.
-func (p *Prepared) countRun() {
-	if p.runs.Add(1)%runsPerPlan == 0 {
+// expire drops a plan that is older than planLife.
+func (p *Prepared) expire(now time.Time) {
+	due := p.dueAt.Load()
+	if now.UnixNano() > due && p.dueAt.CompareAndSwap(due, now.Add(planLife).UnixNano()) && due != 0 {
 		p.planned.Store(nil)
 	}
 }
 
-// plan returns the statement's plan under a catalog.
+func (made *planned) holdsIn(c plan.Context) bool {
+	return made != nil && made.catalog == c.Catalog && made.zone == c.Zone
+}
+
+// plan returns the statement's plan for any values of its parameters.
 func (p *Prepared) plan(against plan.Context) (*planned, error) {
-	if last := p.planned.Load(); last != nil && last.catalog == against.Catalog {
+	if last := p.planned.Load(); last.holdsIn(against) {
 		return last, nil
 	}
+	made, err := p.planAnew(against)
+	if err == nil {
+		p.planned.Store(made)
+	}
+	return made, err
+}
+
+func (p *Prepared) planAnew(against plan.Context) (*planned, error) {
 	against.Params = p.Params
+	against.Session = p.client
 	made, err := plan.Plan(against, p.statement)
 	if err != nil {
 		return nil, err
@@ -99,9 +128,7 @@ func (p *Prepared) plan(against plan.Context) (*planned, error) {
 	if p.described && !slices.EqualFunc(p.Columns, p.columnsOf(made), sameColumn) {
 		return nil, sqlerr.New(sqlerr.NotSupported, "cached plan must not change result type") // drivers know these words
 	}
-	next := &planned{Statement: made, catalog: against.Catalog, query: exec.Prepare(made)}
-	p.planned.Store(next)
-	return next, nil
+	return &planned{Statement: made, catalog: against.Catalog, zone: against.Zone, query: exec.Prepare(made)}, nil
 }
 
-func sameColumn(a, b plan.Column) bool { return a.Name == b.Name && a.Type == b.Type }
+func sameColumn(a, b plan.Column) bool { return a.Name == b.Name && a.Type.String() == b.Type.String() }

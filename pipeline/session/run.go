@@ -1,6 +1,8 @@
 package session
 
 import (
+	"time"
+
 	"github.com/ingestd/ingestd/internal/catalog"
 	"github.com/ingestd/ingestd/internal/kv"
 	"github.com/ingestd/ingestd/internal/spill"
@@ -16,10 +18,16 @@ type source struct {
 	rows kv.Reader
 	commit.Metadata
 	planning plan.Context
+	// fork is as in an exec.Env.
+	fork func() (exec.Worker, bool)
 }
 
-func viewSource(v *commit.View, rows kv.Reader) source {
-	return source{rows: rows, Metadata: v.Metadata, planning: v.Planning()}
+func (x *Executor) viewSource(v *commit.View, rows kv.Reader) source {
+	from := source{rows: rows, Metadata: v.Metadata, planning: x.planning(v)}
+	if x.remote == nil {
+		from.fork = func() (exec.Worker, bool) { return x.fork(v) }
+	}
+	return from
 }
 
 // target is what a write changes: the applier's transaction, or a client's draft.
@@ -37,8 +45,10 @@ type target interface {
 type run struct {
 	*Prepared
 	params []value.Value
+	zone   *time.Location
 	out    Results
 
+	// made is the plan. One that is set beforehand is used if it still holds.
 	made *planned
 	// counts are those of EXPLAIN ANALYZE, or nil.
 	counts  *plan.Counts
@@ -53,7 +63,21 @@ func newRun(p *Prepared, params []value.Value, out Results) (*run, error) {
 	if len(params) != len(p.Params) {
 		return nil, sqlerr.New(sqlerr.UndefinedParameter, "the statement has %d parameters, and %d were given", len(p.Params), len(params))
 	}
-	return &run{Prepared: p, params: params, out: out}, nil
+	return &run{Prepared: p, params: params, zone: p.zone(), out: out}, nil
+}
+
+// choosePlan sets made.
+func (r *run) choosePlan(against plan.Context) (err error) {
+	against.Zone = r.zone
+	if r.made.holdsIn(against) {
+		return nil
+	}
+	r.made, err = r.plan(against)
+	if err == nil && r.made.WantsValues && against.Statistics != nil {
+		against.Values = r.params
+		r.made, err = r.planAnew(against)
+	}
+	return err
 }
 
 // begin forgets any earlier attempt, and returns the statement's environment.
@@ -63,19 +87,22 @@ func (r *run) begin(env exec.Env) exec.Env {
 		r.counts = plan.NewCounts()
 	}
 	env.Params = r.params
+	env.Zone = r.zone
+	env.Session = r.client
 	env.Counts = r.counts
 	return env
 }
 
 // read runs a statement that does not write. It returns commit.ErrWait while a table that it reads is half truncated.
 func (r *run) read(env exec.Env, from source) (err error) {
-	if r.made, err = r.plan(from.planning); err != nil || !r.executes() {
+	if err = r.choosePlan(from.planning); err != nil || !r.executes() {
 		return err
 	}
 	if from.Truncating(r.made.Tables) {
 		return commit.ErrWait
 	}
 	env = r.begin(env)
+	env.Fork = from.fork
 	if r.explained || r.made.Abort != nil {
 		return exec.Query(env, from.rows, r.made.Statement, r.counts, func([]value.Value) error { return nil })
 	}
@@ -90,7 +117,7 @@ func (r *run) write(env exec.Env, to target) (err error) {
 	if err := env.Context.Err(); err != nil {
 		return err
 	}
-	if r.made, err = r.plan(to.Planning()); err != nil {
+	if err = r.choosePlan(to.Planning()); err != nil {
 		return err
 	}
 	if to.ReachesTruncation(r.made.Tables...) {

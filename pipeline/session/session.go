@@ -7,13 +7,16 @@ package session
 import (
 	"cmp"
 	"context"
+	"sync/atomic"
 
 	"github.com/ingestd/ingestd/internal/catalog"
 	"github.com/ingestd/ingestd/internal/change"
 	"github.com/ingestd/ingestd/internal/kv"
 	"github.com/ingestd/ingestd/internal/spill"
 	"github.com/ingestd/ingestd/internal/sql/exec"
+	"github.com/ingestd/ingestd/internal/sql/expr"
 	"github.com/ingestd/ingestd/internal/sql/plan"
+	"github.com/ingestd/ingestd/internal/sql/stats"
 	"github.com/ingestd/ingestd/internal/sql/syntax"
 	"github.com/ingestd/ingestd/internal/sqlerr"
 	"github.com/ingestd/ingestd/internal/threads"
@@ -39,12 +42,15 @@ type Executor struct {
 	engine *commit.Engine
 	remote Remote
 	// memory is that of the queries and open transactions. A write has its room in the applier's transaction.
-	memory spill.Pool
+	memory     spill.Pool
+	statistics *stats.Cache
+	// working counts the goroutines that run a query or a part of one.
+	working atomic.Int32
 }
 
 // NewExecutor returns a shard's executor. With remote it is a cluster's gateway, which holds no rows and cannot write.
 func NewExecutor(e *commit.Engine, remote Remote) *Executor {
-	x := &Executor{engine: e, remote: remote}
+	x := &Executor{engine: e, remote: remote, statistics: stats.NewCache(max(e.Budget.Statistics/stats.MaxBytes, 1))}
 	x.memory.Limit = func() int {
 		if e.Store().Reclaimed() { // a backlog's batches have the memory
 			return e.Budget.Queries / 5
@@ -72,10 +78,42 @@ func (x *Executor) newEnv(ctx context.Context) exec.Env {
 	return env
 }
 
-// Prepare checks a statement. params has those types of its parameters that are known.
-func (x *Executor) Prepare(statement syntax.Statement, params []value.Type) (p *Prepared, err error) {
+// planning returns what a client's statements are planned against, for as long as a view is open.
+func (x *Executor) planning(v *commit.View) plan.Context {
+	c := v.Planning()
+	if x.remote != nil {
+		return c
+	}
+	c.Cores, c.LeastDivided = x.engine.Workers, x.engine.Budget.LeastDivided
+	c.Statistics = func(t *catalog.Table) *stats.Table {
+		size := c.Size(t.ID)
+		gathered, _ := x.statistics.Of(v, t, size.Rows+size.Blind, x.engine.Now()) // a store that cannot be read fails the statement
+		return gathered
+	}
+	return c
+}
+
+// fork takes a core that no query is using, unless a backlog needs them all.
+func (x *Executor) fork(v *commit.View) (exec.Worker, bool) {
+	reader, ok := v.Fork()
+	if !ok || x.engine.Store().Reclaimed() {
+		return exec.Worker{}, false
+	}
+	if int(x.working.Add(1)) > x.engine.Workers {
+		x.working.Add(-1)
+		return exec.Worker{}, false
+	}
+	threads.Add() // so that a live stream need not wait for a core
+	return exec.Worker{Reader: reader, Memory: x.newMemory(), Close: func() error {
+		x.working.Add(-1)
+		return reader.Close()
+	}}, true
+}
+
+// Prepare checks a statement. params has those types of its parameters that are known. client is nil unless it speaks PostgreSQL's protocol.
+func (x *Executor) Prepare(statement syntax.Statement, params []value.Type, client expr.Session) (p *Prepared, err error) {
 	err = x.engine.Read(func(v *commit.View) (err error) {
-		p, err = prepare(v, statement, params)
+		p, err = prepare(x.planning(v), statement, params, client)
 		return err
 	})
 	return p, err
@@ -99,7 +137,7 @@ func (x *Executor) Run(ctx context.Context, p *Prepared, params []value.Value, o
 	if p.Writes {
 		r.returnedMemory = x.newMemory()
 	}
-	p.countRun()
+	p.expire(x.engine.Now())
 	if p.Writes {
 		err = x.write(ctx, r)
 	} else {
@@ -131,6 +169,8 @@ func (x *Executor) query(ctx context.Context, r *run) error {
 	if x.engine.Store().Reclaimed() { // a backlog keeps every core busy
 		threads.Add()
 	}
+	x.working.Add(1)
+	defer x.working.Add(-1)
 	open := x.engine.View
 	if last := r.planned.Load(); last != nil && last.IsPointRead() {
 		open = x.engine.BriefView
@@ -142,7 +182,7 @@ func (x *Executor) query(ctx context.Context, r *run) error {
 	return v.Use(func(v *commit.View) error {
 		rows, done := x.rowsOf(v)
 		defer done()
-		return r.read(x.newEnv(ctx), viewSource(v, rows))
+		return r.read(x.newEnv(ctx), x.viewSource(v, rows))
 	})
 }
 

@@ -44,7 +44,7 @@ func (r *rig) prepare(sql string) *session.Prepared {
 	r.t.Helper()
 	statements, err := syntax.Parse(sql)
 	stagetest.Must(r.t, err)
-	p, err := r.executor.Prepare(statements[0], nil)
+	p, err := r.executor.Prepare(statements[0], nil, nil)
 	stagetest.Must(r.t, err)
 	return p
 }

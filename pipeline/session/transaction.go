@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"math/rand/v2"
+	"time"
 
 	"github.com/ingestd/ingestd/checkpoint"
 	"github.com/ingestd/ingestd/internal/kv"
@@ -45,8 +46,11 @@ type Transaction struct {
 type step struct {
 	prepared *Prepared
 	params   []value.Value
-	seed     [32]byte
-	rowIDs   []int64
+	zone     *time.Location
+	// made is its plan, as another could give its rows in another order.
+	made   *planned
+	seed   [32]byte
+	rowIDs []int64
 	// outcome is the digest of its results.
 	outcome uint64
 }
@@ -73,8 +77,10 @@ func (t *Transaction) Run(ctx context.Context, p *Prepared, params []value.Value
 			return err
 		}
 	}
-	p.countRun()
-	s := step{prepared: p, params: params, seed: engine.NewSeed()}
+	p.expire(engine.Now())
+	t.executor.working.Add(1)
+	defer t.executor.working.Add(-1)
+	s := step{prepared: p, params: params, zone: p.zone(), seed: engine.NewSeed()}
 	env := t.newEnv(ctx, &s, func() int64 {
 		id := engine.NextRowID()
 		s.rowIDs = append(s.rowIDs, id)
@@ -93,7 +99,7 @@ func (t *Transaction) Run(ctx context.Context, p *Prepared, params []value.Value
 // source returns what the transaction's queries read.
 func (t *Transaction) source() source {
 	if t.draft == nil {
-		return viewSource(t.view, t.rows)
+		return t.executor.viewSource(t.view, t.rows)
 	}
 	return source{rows: t.draft, Metadata: t.view.Metadata, planning: t.draft.planning}
 }
@@ -112,7 +118,7 @@ func (t *Transaction) keep(s step) {
 		return
 	}
 	size := overhead + 8*len(s.rowIDs)
-	if n := len(t.steps); n == 0 || t.steps[n-1].prepared != s.prepared {
+	if n := len(t.steps); n == 0 || t.steps[n-1].made != s.made {
 		size += planBytes
 	}
 	params := make([]value.Value, len(s.params))
@@ -137,6 +143,7 @@ func (s *step) run(env exec.Env, from source, to target, out Results) (outcome u
 		return 0, err
 	}
 	defer r.returned.Close()
+	r.zone, r.made = s.zone, s.made
 	r.returnedMemory = env.Memory
 	size := from.planning.Size
 	if r.Writes {
@@ -148,6 +155,7 @@ func (s *step) run(env exec.Env, from source, to target, out Results) (outcome u
 	if err != nil {
 		return 0, err
 	}
+	s.made = r.made
 	err = r.report(size)
 	return results.sum.Sum64(), err
 }

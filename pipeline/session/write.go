@@ -56,7 +56,7 @@ func earnedBy(records int) time.Duration { return time.Duration(records) * slice
 // write runs a statement that writes.
 func (x *Executor) write(ctx context.Context, r *run) error {
 	defer x.engine.BeginWrite()()
-	if err := x.planAhead(r.Prepared); err != nil {
+	if err := x.planAhead(r); err != nil {
 		return err
 	}
 	inApplier := func(slice context.Context, tx *commit.Tx) error {
@@ -69,14 +69,11 @@ func (x *Executor) write(ctx context.Context, r *run) error {
 }
 
 // planAhead spares the applier the planning, which no slice bounds, unless the schema changes.
-func (x *Executor) planAhead(p *Prepared) error {
-	if p.planned.Load() != nil {
+func (x *Executor) planAhead(r *run) error {
+	if last := r.planned.Load(); last != nil && !last.WantsValues && last.zone == r.zone {
 		return nil
 	}
-	return x.engine.Read(func(v *commit.View) error {
-		_, err := p.plan(v.Planning())
-		return err
-	})
+	return x.engine.Read(func(v *commit.View) error { return r.choosePlan(x.planning(v)) })
 }
 
 // inSlices runs a write in the applier, or beside it if it overruns. After a conflict there its slice is

@@ -181,7 +181,7 @@ func TestPagesSeek(t *testing.T) {
 				}
 				sql, types, params := w.query(s, 10)
 				var plan string
-				check(r.shard.Run(t.Context(), must(r.shard.Prepare(must(syntax.Parse("EXPLAIN " + sql))[0], types)), params,
+				check(r.shard.Run(t.Context(), must(r.shard.Prepare(must(syntax.Parse("EXPLAIN " + sql))[0], types, nil)), params,
 					&results{row: func(row []value.Value) error { plan += row[0].Str() + "\n"; return nil }}))
 				oneRow := strings.Contains(plan, `a_u where t."a" = $1 AND t."u" = $2`)
 				if (strings.Contains(plan, "Sort") || strings.Contains(plan, "residual")) && !oneRow || len(s) > 0 && strings.Contains(plan, "full scan") {

@@ -48,7 +48,7 @@ func (c *call) sql() error {
 	if err := c.wait(); err != nil { // first, as the message may be the one that makes a table
 		return err
 	}
-	p, err := c.Database.Prepare(parsed[0], nil)
+	p, err := c.Database.Prepare(parsed[0], nil, nil)
 	if err != nil {
 		return err
 	}

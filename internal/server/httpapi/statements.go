@@ -35,7 +35,7 @@ func (s *statementCache) prepare(db server.Database, from *catalog.Catalog, sql 
 	if err != nil {
 		return nil, err
 	}
-	if p, err = db.Prepare(parsed[0], types); err != nil {
+	if p, err = db.Prepare(parsed[0], types, nil); err != nil {
 		return nil, err
 	}
 	s.mu.Lock()

@@ -2,7 +2,6 @@ package pgwire
 
 import (
 	"encoding/binary"
-	"encoding/hex"
 	"math"
 
 	"github.com/jackc/pgx/v5/pgproto3"
@@ -20,18 +19,6 @@ const (
 )
 
 var wire = binary.BigEndian
-
-func appendText(dst []byte, v value.Value) []byte {
-	switch v.Kind() {
-	case value.Bool:
-		return append(dst, "ft"[v.Int()])
-	case value.Bytes:
-		return hex.AppendEncode(append(dst, `\x`...), []byte(v.Str()))
-	case value.Timestamp, value.TimestampTZ:
-		return append(dst, expr.ToText(v)...)
-	}
-	return value.AppendText(dst, v)
-}
 
 func appendBinary(dst []byte, v value.Value, t value.Type) []byte {
 	n := v.Int()
@@ -56,6 +43,10 @@ func appendBinary(dst []byte, v value.Value, t value.Type) []byte {
 		return wire.AppendUint32(dst, uint32(toEpoch(n, epochDays, math.MaxInt32)))
 	case value.Timestamp, value.TimestampTZ:
 		return wire.AppendUint64(dst, uint64(toEpoch(n, epochMicros, math.MaxInt64)))
+	case value.JSON:
+		if t == value.JSONB {
+			dst = append(dst, 1) // the version
+		}
 	case value.Interval:
 		months, days, micros := v.Interval()
 		return wire.AppendUint32(wire.AppendUint32(wire.AppendUint64(dst, uint64(micros)), uint32(days)), uint32(months))

@@ -11,6 +11,7 @@ import (
 
 	"github.com/jackc/pgx/v5/pgtype"
 
+	"github.com/ingestd/ingestd/internal/sql/expr"
 	"github.com/ingestd/ingestd/internal/sqlerr"
 	"github.com/ingestd/ingestd/internal/value"
 )
@@ -147,7 +148,7 @@ func FuzzParameter(f *testing.F) {
 			return
 		}
 		again, err := decode(wireTypeOf(kind).oid, 1, appendBinary([]byte{}, v, kind))
-		if got, want := string(appendText(nil, again)), string(appendText(nil, v)); err != nil || got != want {
+		if got, want := string(expr.AppendOutput(nil, again, nil)), string(expr.AppendOutput(nil, v, nil)); err != nil || got != want {
 			t.Fatalf("%q became %q, %v", want, got, err)
 		}
 	})

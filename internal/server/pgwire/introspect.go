@@ -83,7 +83,7 @@ func (c *conn) readIntrospection(s *statement) (end int, err error) {
 	s.text = ""
 	s.start = 0 // positions in the outline would mislead
 	if absent.MatchString(query) {
-		s.tree, err = syntax.ParseAt("SELECT NULL, NULL, NULL, NULL WHERE false", 0, nil)
+		s.tree, err = syntax.ParseAt("SELECT NULL, NULL, NULL, NULL WHERE false", 0)
 		return end, err
 	}
 	i := slices.IndexFunc(views, func(v *view) bool { return v.from.MatchString(query) })

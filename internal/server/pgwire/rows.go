@@ -8,6 +8,7 @@ import (
 
 	"github.com/jackc/pgx/v5/pgproto3"
 
+	"github.com/ingestd/ingestd/internal/sql/expr"
 	"github.com/ingestd/ingestd/internal/sql/plan"
 	"github.com/ingestd/ingestd/internal/sqlerr"
 	"github.com/ingestd/ingestd/internal/value"
@@ -132,7 +133,7 @@ func appendRow(dst []byte, row []value.Value, columns []plan.Column, f formats) 
 		if f.of(i) == pgproto3.BinaryFormat {
 			dst = appendBinary(dst, v, columns[i].Type)
 		} else {
-			dst = appendText(dst, v)
+			dst = expr.AppendOutput(dst, v, nil)
 		}
 		binary.BigEndian.PutUint32(dst[start-4:], uint32(len(dst)-start))
 	}

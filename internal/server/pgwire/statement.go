@@ -1,7 +1,6 @@
 package pgwire
 
 import (
-	"strconv"
 	"strings"
 
 	"github.com/jackc/pgx/v5/pgtype"
@@ -89,7 +88,7 @@ func (c *conn) readTree(s *statement) (err error) {
 			return err
 		}
 	}
-	s.tree, err = syntax.ParseAt(text, s.start, func(call *syntax.Call) syntax.Expr { return c.sessionFunction(s, call) })
+	s.tree, err = syntax.ParseAt(text, s.start)
 	return s.hideRewrite(err)
 }
 
@@ -100,42 +99,6 @@ func (s *statement) hideRewrite(err error) error {
 		return errCatalogQuery
 	}
 	return err
-}
-
-// sessionFunction returns the constant value of a function such as current_user, or
-// nil for one that does not describe the session.
-func (c *conn) sessionFunction(s *statement, call *syntax.Call) syntax.Expr {
-	var result string
-	kind := "text"
-	n := len(call.Args)
-	switch {
-	case call.Name == "current_setting" && n == 1:
-		name, ok := call.Args[0].(*syntax.Literal)
-		if !ok || !isSetting(strings.ToLower(name.Text)) {
-			return nil
-		}
-		result = c.setting(strings.ToLower(name.Text))
-		s.volatile = true
-	case n > 0 || call.Star:
-		return nil
-	case call.Name == "version":
-		result = "PostgreSQL " + c.setting("server_version")
-	case call.Name == "current_schema":
-		result = schema
-	case call.Name == "current_database" || call.Name == "current_catalog":
-		result = c.database
-	case call.Name == "current_user" || call.Name == "current_role" || call.Name == "session_user":
-		result = c.user
-	case call.Name == "pg_backend_pid":
-		result = strconv.Itoa(int(c.id))
-		kind = "integer"
-	case call.Name == "pg_is_in_recovery":
-		result = "false"
-		kind = "boolean"
-	default:
-		return nil
-	}
-	return &syntax.Cast{At: call.At, Type: kind, X: &syntax.Literal{At: call.At, Kind: syntax.String, Text: result}}
 }
 
 // prepare settles the statement's parameters and columns. declared has the types that the client gave, or zeros.
@@ -157,7 +120,7 @@ func (c *conn) prepare(s *statement, declared []uint32) (err error) {
 		}
 	}
 	if s.tree != nil {
-		if s.prepared, err = c.Database.Prepare(s.tree, types); err != nil {
+		if s.prepared, err = c.Database.Prepare(s.tree, types, client{c}); err != nil {
 			return s.hideRewrite(err)
 		}
 		types = s.prepared.Params

@@ -38,13 +38,14 @@ var wireTypes = map[value.Type]wireType{
 	{Kind: value.Timestamp}:   {pgtype.TimestampOID, 8, -1, "timestamp without time zone"},
 	{Kind: value.TimestampTZ}: {pgtype.TimestamptzOID, 8, -1, "timestamp with time zone"},
 	{Kind: value.JSON}:        {pgtype.JSONOID, -1, -1, "json"},
+	value.JSONB:               {pgtype.JSONBOID, -1, -1, "jsonb"},
 	{Kind: value.Interval}:    {pgtype.IntervalOID, 16, -1, "interval"},
 }
 
 // typesByOID has the types that a parameter may be declared as. The zero type is to be inferred.
 var typesByOID = func() map[uint32]value.Type {
 	types := map[uint32]value.Type{
-		0: {}, pgtype.UnknownOID: {}, pgtype.JSONBOID: {Kind: value.JSON},
+		0: {}, pgtype.UnknownOID: {},
 		pgtype.VarcharOID: textType, pgtype.BPCharOID: textType, pgtype.NameOID: textType,
 	}
 	for t, known := range wireTypes {

@@ -1,6 +1,7 @@
 package exec
 
 import (
+	"github.com/ingestd/ingestd/internal/sql/algebra"
 	"github.com/ingestd/ingestd/internal/sql/plan"
 	"github.com/ingestd/ingestd/internal/value"
 )
@@ -33,7 +34,7 @@ func NewAction(p *plan.Action) *Action {
 
 // Run runs the statement for a change, either side of which may be nil, and reports whether it had rows.
 func (a *Action) Run(env Env, txn Txn, before, after value.Row) (hadRows bool, err error) {
-	a.bind(env, txn)
+	a.bind(env.configured(), txn)
 	a.loadOrNull(a.plan.Old, before)
 	a.loadOrNull(a.plan.New, after)
 	a.rows = 0
@@ -47,7 +48,7 @@ func (a *Action) Run(env Env, txn Txn, before, after value.Row) (hadRows bool, e
 	return a.rows > 0, err
 }
 
-func (m *machine) loadOrNull(f *plan.Frame, row value.Row) {
+func (m *machine) loadOrNull(f *algebra.Frame, row value.Row) {
 	if row != nil {
 		m.load(f, row)
 		return

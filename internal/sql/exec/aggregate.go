@@ -6,8 +6,9 @@ import (
 	"slices"
 
 	"github.com/ingestd/ingestd/internal/spill"
+	"github.com/ingestd/ingestd/internal/sql/algebra"
 	"github.com/ingestd/ingestd/internal/sql/expr"
-	"github.com/ingestd/ingestd/internal/sql/plan"
+	"github.com/ingestd/ingestd/internal/value"
 )
 
 // aggregator is a hash aggregation. Once its memory is used up it opens no more groups: the rows
@@ -15,7 +16,7 @@ import (
 // An open group cannot spill, so if a call collects its rows, all groups are computed that way.
 type aggregator struct {
 	*machine
-	*plan.Aggregate
+	*algebra.Aggregate
 	yield step
 	// inputs are the slots that the keys and the calls read.
 	inputs []int
@@ -23,18 +24,19 @@ type aggregator struct {
 	// groups are in order of first appearance.
 	groups []*group
 	byKey  map[string]*group
-	share  spill.Share
-	full   bool
-	later  spill.Sorter
+	// current is the group of the last row, whose key is currentKey.
+	current    *group
+	currentKey []byte
+	share      spill.Share
+	full       bool
+	later      spill.Sorter
 	// opened counts the groups, and so numbers them.
 	opened uint64
 
-	// seen has the arguments of the calls with DISTINCT, each after the numbers of its group and its call. isNew is addSeen.
-	seen     spill.Map
-	isNew    func(arguments []byte) (bool, error)
-	current  *group
-	call     int
-	key, row []byte
+	// seen has the arguments of the calls with DISTINCT, each after the numbers of its group and its call.
+	seen             spill.Map
+	key, row         []byte
+	keyValues, taken []value.Value
 }
 
 type group struct {
@@ -43,22 +45,15 @@ type group struct {
 	calls  []expr.Accumulator
 }
 
-func (m *machine) aggregate(n *plan.Aggregate, yield step) step {
-	a := &aggregator{machine: m, Aggregate: n, yield: yield}
-	a.isNew = a.addSeen
-	for _, key := range n.Keys {
-		a.inputs = append(a.inputs, key.Slots()...)
-	}
-	for _, call := range n.Calls {
-		a.inputs = append(a.inputs, call.Slots()...)
-	}
-	slices.Sort(a.inputs)
-	a.inputs = slices.Compact(a.inputs)
+// accumulatorBytes is about the memory of one that holds nothing else.
+const accumulatorBytes = 96
+
+func (m *machine) aggregate(n *algebra.Aggregate, yield step) step {
+	a := &aggregator{machine: m, Aggregate: n, yield: yield, inputs: algebra.Read(algebra.Exprs(n)...).List()}
 	input := m.compile(n.Input, a.add)
-	collects := len(n.Keys) > 0 && slices.ContainsFunc(n.Calls, func(call *expr.Aggregate) bool { return call.Collects })
+	collects := len(n.Keys) > 0 && slices.ContainsFunc(n.Calls, (*expr.Aggregate).Collects)
 	return func() error {
 		a.full = collects
-		a.byKey = map[string]*group{}
 		defer a.close()
 		if err := input(); err != nil {
 			return err
@@ -71,90 +66,123 @@ func (a *aggregator) close() {
 	a.groups = nil
 	a.byKey = nil
 	a.current = nil
-	a.full = false
+	a.opened = 0
 	a.share.Release()
 	a.later.Close()
 	a.seen.Close()
 }
 
-// add takes the current row of the input.
-func (a *aggregator) add() (err error) {
-	if a.key, _, err = a.appendKey(a.key[:0], a.Keys); err != nil {
+// readKeys sets key and keyValues from the current row.
+func (a *aggregator) readKeys() (err error) {
+	if a.keyValues, err = a.appendValues(a.keyValues[:0], a.Keys); err != nil {
 		return err
+	}
+	a.key = a.key[:0]
+	for _, v := range a.keyValues {
+		a.key = value.AppendKey(a.key, v)
+	}
+	return nil
+}
+
+// add takes the current row of the input.
+func (a *aggregator) add() error {
+	if err := a.readKeys(); err != nil {
+		return err
+	}
+	if a.current != nil && bytes.Equal(a.key, a.currentKey) {
+		return a.accumulate()
 	}
 	g := a.byKey[string(a.key)]
 	switch {
 	case g != nil:
 	case a.full:
+		a.opened = max(a.opened, 1)
 		a.row = a.pack(a.row[:0], a.inputs)
 		return a.later.Add(a.memory, a.key, a.row)
 	default:
-		if g, err = a.open(); err != nil {
-			return err
-		}
-		a.byKey[string(a.key)] = g
-		a.groups = append(a.groups, g)
-		size := len(a.key) + len(g.keys) + mapOverhead + listOverhead
-		for _, call := range g.calls {
-			size += call.Bytes()
-		}
-		// A group counts double, which leaves memory to sort the later rows in.
-		a.full = a.share.Grow(a.memory, 2*size)
-		if a.full {
-			a.share.Grow(a.memory, -a.share.Bytes()/2)
-		}
+		g = a.open(a.keyValues)
+		a.remember(g)
 	}
-	return a.accumulate(g)
+	a.current = g
+	a.key, a.currentKey = a.currentKey, a.key
+	return a.accumulate()
 }
 
-// open returns a new group with the keys of the current row.
-func (a *aggregator) open() (*group, error) {
-	if err := a.project(a.KeySlots, a.Keys); err != nil {
-		return nil, err
-	}
+func (a *aggregator) open(keys []value.Value) *group {
 	a.opened++
-	g := &group{number: a.opened, keys: a.pack(nil, a.KeySlots), calls: make([]expr.Accumulator, len(a.Calls))}
+	g := &group{number: a.opened, calls: make([]expr.Accumulator, len(a.Calls))}
+	a.row = a.row[:0]
+	for _, v := range keys {
+		a.row = value.Pack(a.row, v)
+	}
+	g.keys = bytes.Clone(a.row)
 	for i, call := range a.Calls {
 		g.calls[i] = call.New()
 	}
-	return g, nil
+	return g
 }
 
-// accumulate adds the current row to a group.
-func (a *aggregator) accumulate(g *group) error {
+// remember adds a group to those in memory.
+func (a *aggregator) remember(g *group) {
+	a.groups = append(a.groups, g)
+	if len(a.Keys) == 0 {
+		return
+	}
+	if a.byKey == nil {
+		a.byKey = map[string]*group{}
+	}
+	a.byKey[string(a.key)] = g
+	// A group counts double, which leaves memory to sort the later rows in.
+	a.full = a.share.Grow(a.memory, 2*(len(a.key)+len(g.keys)+mapOverhead+listOverhead+len(g.calls)*accumulatorBytes))
+	if a.full {
+		a.share.Grow(a.memory, -a.share.Bytes()/2)
+	}
+}
+
+// accumulate adds the current row to the current group.
+func (a *aggregator) accumulate() (err error) {
 	grown := 0
-	a.current = g
-	for i, call := range g.calls {
-		a.call = i
-		before := call.Bytes()
-		if err := call.Add(&a.env, a.isNew); err != nil {
+	for i, call := range a.Calls {
+		var counts bool
+		if a.taken, counts, err = call.Inputs(a.taken[:0], &a.env); counts && call.Distinct {
+			counts, err = a.isNew(i)
+		}
+		if err != nil {
 			return err
 		}
-		grown += call.Bytes() - before
+		if !counts {
+			continue
+		}
+		fold := a.current.calls[i]
+		before := fold.Bytes()
+		if err := fold.Add(a.taken); err != nil {
+			return err
+		}
+		grown += fold.Bytes() - before
 	}
 	if grown == 0 {
 		return nil
 	}
-	err := a.share.Hold(a.memory, grown)
+	err = a.share.Hold(a.memory, grown)
 	a.full = a.full || a.share.Grow(a.memory, 0)
 	return err
 }
 
-func (a *aggregator) addSeen(arguments []byte) (isNew bool, err error) {
-	a.row = binary.AppendUvarint(a.row[:0], a.current.number)
-	a.row = append(binary.AppendUvarint(a.row, uint64(a.call)), arguments...)
+// isNew reports whether the current group has yet to meet the arguments that a call has taken.
+func (a *aggregator) isNew(call int) (_ bool, err error) {
+	a.row = binary.AppendUvarint(binary.AppendUvarint(a.row[:0], a.current.number), uint64(call))
+	if a.row, err = a.Calls[call].AppendDistinctKey(a.row, a.taken); err != nil {
+		return false, err
+	}
 	return a.seen.AddNew(a.memory, a.row)
 }
 
 // finish yields the groups.
 func (a *aggregator) finish() error {
-	// Without GROUP BY there is one group even if there are no rows.
-	if len(a.groups) == 0 && len(a.Keys) == 0 {
-		g, err := a.open()
-		if err != nil {
-			return err
+	if a.opened == 0 {
+		for _, keys := range a.OnEmpty {
+			a.groups = append(a.groups, a.open(keys))
 		}
-		a.groups = append(a.groups, g)
 	}
 	for _, g := range a.groups {
 		if err := a.emit(g); err != nil {
@@ -166,6 +194,7 @@ func (a *aggregator) finish() error {
 	}
 	a.groups = nil
 	a.byKey = nil
+	a.current = nil
 	return a.finishLater()
 }
 
@@ -179,34 +208,33 @@ func (a *aggregator) finishLater() error {
 		}
 	}
 	defer restore()
-	var g *group
-	err := a.later.Each(func(key, row []byte) (err error) {
-		if g != nil && !bytes.Equal(key, a.key) {
+	err := a.later.Each(func(key, row []byte) error {
+		if a.current != nil && !bytes.Equal(key, a.currentKey) {
 			restore()
-			if err := a.emit(g); err != nil {
+			if err := a.emit(a.current); err != nil {
 				return err
 			}
-			g = nil
+			a.current = nil
 		}
 		a.unpack(row, a.inputs)
-		if g == nil {
+		if a.current == nil {
 			a.share.Release()
 			a.seen.Close()
-			a.key = append(a.key[:0], key...)
-			if g, err = a.open(); err != nil {
+			if err := a.readKeys(); err != nil {
 				return err
 			}
+			a.current, a.currentKey = a.open(a.keyValues), append(a.currentKey[:0], key...)
 		}
 		if err := a.tick(); err != nil {
 			return err
 		}
-		return a.accumulate(g)
+		return a.accumulate()
 	})
-	if err != nil || g == nil {
+	if err != nil || a.current == nil {
 		return err
 	}
 	restore()
-	return a.emit(g)
+	return a.emit(a.current)
 }
 
 func (a *aggregator) emit(g *group) (err error) {
@@ -216,23 +244,8 @@ func (a *aggregator) emit(g *group) (err error) {
 			return err
 		}
 	}
-	return a.yield()
-}
-
-func (m *machine) distinct(n *plan.Distinct, yield step) step {
-	var seen spill.Map
-	var key []byte
-	input := m.compile(n.Input, func() (err error) {
-		if key, _, err = m.appendKey(key[:0], n.Keys); err != nil {
-			return err
-		}
-		if isNew, err := seen.AddNew(m.memory, key); !isNew || err != nil {
-			return err
-		}
-		return yield()
-	})
-	return func() error {
-		defer seen.Close()
-		return input()
+	if err := a.tick(); err != nil {
+		return err
 	}
+	return a.yield()
 }

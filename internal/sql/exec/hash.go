@@ -1,25 +1,47 @@
 package exec
 
 import (
+	"bytes"
+
 	"github.com/ingestd/ingestd/internal/spill"
-	"github.com/ingestd/ingestd/internal/sql/plan"
+	"github.com/ingestd/ingestd/internal/sql/algebra"
 )
+
+// A stamp tells whether a result that has been kept still holds. It does until one of the outer slots that it came from changes.
+type stamp struct {
+	valid       bool
+	was, values []byte
+}
+
+// isCurrent reports whether the slots are as they were at the last renew.
+func (s *stamp) isCurrent(m *machine, outer []int) bool {
+	if !s.valid || len(outer) == 0 {
+		return s.valid
+	}
+	s.values = m.pack(s.values[:0], outer)
+	return bytes.Equal(s.was, s.values)
+}
+
+func (s *stamp) renew(m *machine, outer []int) {
+	s.was = m.pack(s.was[:0], outer)
+	s.valid = true
+}
 
 // hashTable is the build side of a hash join.
 type hashTable struct {
-	m    *machine
-	node *plan.Hash
-	// built says that the input has been read.
-	built    bool
-	rows     spill.Map
+	m     *machine
+	node  *algebra.Hash
+	input step
+	stamp
+	rows spill.Map
+	// borrowed is another machine's table, which this one only reads, or nil.
+	borrowed *spill.Map
 	key, row []byte
 }
 
 func (h *hashTable) clear() {
-	if h != nil {
-		h.built = false
-		h.rows.Close()
-	}
+	h.valid = false
+	h.rows.Close()
 }
 
 // add inserts the current row. A row with a NULL key can match nothing, and is skipped.
@@ -29,35 +51,40 @@ func (h *hashTable) add() (err error) {
 	if err != nil || null {
 		return err
 	}
-	h.row = h.m.pack(h.row[:0], h.node.Slots)
+	h.row = h.m.pack(h.row[:0], h.node.Carry)
 	return h.rows.Add(h.m.memory, h.key, h.row)
 }
 
+// build reads the input, unless the table is current.
+func (h *hashTable) build() error {
+	if h.isCurrent(h.m, h.node.Outer) {
+		return nil
+	}
+	h.clear()
+	if err := h.input(); err != nil {
+		return err
+	}
+	h.renew(h.m, h.node.Outer)
+	return h.rows.Optimise(h.m.memory)
+}
+
 // hash compiles a hash join's inner side. The table is built at the first probe.
-func (m *machine) hash(n *plan.Hash, yield step) step {
+func (m *machine) hash(n *algebra.Hash, yield step) step {
 	h := &hashTable{m: m, node: n}
 	m.hashes[n] = h
-	build := m.compile(n.Input, h.add)
-	match := func(row []byte) error {
-		m.unpack(row, n.Slots)
-		if err := m.tick(); err != nil {
-			return err
-		}
-		return yield()
-	}
+	m.kept = append(m.kept, h)
+	h.input = m.compile(n.Input, h.add)
+	match := m.unpacking(n.Carry, yield)
 	return func() (err error) {
-		if !h.built {
-			h.built = true
-			if err := build(); err != nil {
-				return err
-			}
-			if err := h.rows.Optimise(m.memory); err != nil {
+		rows := h.borrowed
+		if rows == nil {
+			if rows, err = &h.rows, h.build(); err != nil {
 				return err
 			}
 		}
 		if h.key, _, err = m.appendKey(h.key[:0], n.Probe); err != nil {
 			return err
 		}
-		return h.rows.Each(h.key, match)
+		return rows.Each(h.key, match)
 	}
 }

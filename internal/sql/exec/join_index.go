@@ -40,7 +40,7 @@ func NewJoiner(p *plan.JoinIndex) *Joiner {
 }
 
 // Bind sets what the joiner reads.
-func (j *Joiner) Bind(env Env, reader kv.Reader) { j.bind(env, reader) }
+func (j *Joiner) Bind(env Env, reader kv.Reader) { j.bind(env.configured(), reader) }
 
 // Same reports whether two rows of a side agree in all that the join reads.
 func (j *Joiner) Same(side int, a, b value.Row) bool {

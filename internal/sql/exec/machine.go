@@ -10,10 +10,12 @@ import (
 	"context"
 	"io"
 	"strings"
+	"time"
 
 	"github.com/ingestd/ingestd/internal/change"
 	"github.com/ingestd/ingestd/internal/kv"
 	"github.com/ingestd/ingestd/internal/spill"
+	"github.com/ingestd/ingestd/internal/sql/algebra"
 	"github.com/ingestd/ingestd/internal/sql/expr"
 	"github.com/ingestd/ingestd/internal/sql/plan"
 	"github.com/ingestd/ingestd/internal/sqlerr"
@@ -25,11 +27,16 @@ type Env struct {
 	Context context.Context
 	Params  []value.Value
 	// Now is the statement's time, in microseconds since 1970.
-	Now       int64
+	Now int64
+	// Zone and Session are as in [expr.Env].
+	Zone      *time.Location
+	Session   expr.Session
 	NextRowID func() int64
 	Random    io.Reader
 	// Memory is what the statement and its triggers work in, before they spill to disk.
 	Memory *spill.Memory
+	// Fork, unless nil, takes a free core for a part of a query, if there is one.
+	Fork func() (Worker, bool)
 	// RefuseLongCalls is as in [expr.Env].
 	RefuseLongCalls bool
 	// Origin, unless nil, is kept pointing at the event that is being applied.
@@ -38,14 +45,21 @@ type Env struct {
 	Counts *plan.Counts
 }
 
+// configured returns the environment for the SQL of a configuration, whose results must not depend on who set it off.
+func (env Env) configured() Env {
+	env.Zone, env.Session, env.Fork = nil, nil, nil
+	return env
+}
+
 // step is a compiled plan node. Calling it pushes each of the node's rows to its consumer.
 type step func() error
 
 // machine runs one plan, any number of times.
 type machine struct {
-	env    expr.Env
-	reader kv.Reader
-	origin *change.Origin
+	statement *plan.Statement
+	env       expr.Env
+	reader    kv.Reader
+	origin    *change.Origin
 	// undo, if not nil, is the pre-statement view that subqueries read instead of reader.
 	undo *undoView
 
@@ -54,17 +68,27 @@ type machine struct {
 	// counts is nil unless the plan is analysed.
 	counts *plan.Counts
 
-	subqueries []*subquery
-	hashes     map[*plan.Hash]*hashTable
-	cells      []value.Cell
+	fork func() (Worker, bool)
+	// part is the range that a divided scan reads. An end that is nil is that of the table.
+	part kv.Range
+
+	subqueries   []*subquery
+	hashes       map[*algebra.Hash]*hashTable
+	commonTables map[*algebra.CommonTable]*commonTable
+	rounds       map[int]*spill.List
+	// kept has all that holds rows until the statement ends.
+	kept []interface{ clear() }
 }
 
 func newMachine(s *plan.Statement, counts *plan.Counts) *machine {
-	m := &machine{hashes: map[*plan.Hash]*hashTable{}, counts: counts}
+	m := &machine{statement: s, hashes: map[*algebra.Hash]*hashTable{}, counts: counts}
 	m.env.Row = make([]value.Value, s.Slots)
-	m.env.Subquery = func(n int) (value.Value, error) { return m.subqueries[n].eval() }
-	for _, sub := range s.Subqueries {
-		m.subqueries = append(m.subqueries, m.subquery(sub))
+	m.env.Subquery = func(n int, needles []*expr.Expr) (value.Value, error) { return m.subqueries[n].eval(needles) }
+	m.subqueries = make([]*subquery, len(s.Subqueries))
+	for n, sub := range s.Subqueries {
+		if sub.Root != nil {
+			m.subqueries[n] = m.subquery(sub)
+		}
 	}
 	return m
 }
@@ -73,6 +97,9 @@ func newMachine(s *plan.Statement, counts *plan.Counts) *machine {
 func (m *machine) bind(env Env, reader kv.Reader) {
 	m.env.Params = env.Params
 	m.env.Now = env.Now
+	m.env.Zone = env.Zone
+	m.env.Session = env.Session
+	m.fork = env.Fork
 	m.env.NextRowID = env.NextRowID
 	m.env.Random = env.Random
 	m.env.Context = env.Context
@@ -84,9 +111,10 @@ func (m *machine) bind(env Env, reader kv.Reader) {
 
 // reset releases what the last statement cached.
 func (m *machine) reset() {
-	for _, sub := range m.subqueries {
-		sub.clear()
+	for _, k := range m.kept {
+		k.clear()
 	}
+	m.env.EndStatement()
 }
 
 const ticksPerCancelCheck = 16
@@ -101,14 +129,13 @@ func (m *machine) tick() error {
 }
 
 // load reads the used columns of a stored row into their slots.
-func (m *machine) load(f *plan.Frame, row value.Row) {
+func (m *machine) load(f *algebra.Frame, row value.Row) {
 	if len(f.Used) > 0 {
-		m.cells = row.Cells(m.cells[:0])
-		m.loadCells(f, m.cells)
+		row.Decode(m.env.Row[f.Base:], f.Used, f.Kinds)
 	}
 }
 
-func (m *machine) loadCells(f *plan.Frame, cells []value.Cell) {
+func (m *machine) loadCells(f *algebra.Frame, cells []value.Cell) {
 	slots := m.env.Row[f.Base:]
 	for _, at := range f.Used {
 		slots[at] = cells[at].Value(f.Columns[at].Type.Kind)
@@ -127,6 +154,18 @@ func (m *machine) unpack(packed []byte, slots []int) {
 	for _, slot := range slots {
 		m.env.Row[slot], packed = value.Unpack(packed)
 	}
+}
+
+// appendValues appends those of some expressions.
+func (m *machine) appendValues(dst []value.Value, exprs []*expr.Expr) ([]value.Value, error) {
+	for _, e := range exprs {
+		v, err := e.EvalStrict(&m.env)
+		if err != nil {
+			return dst, err
+		}
+		dst = append(dst, v)
+	}
+	return dst, nil
 }
 
 // appendKey appends the key encoding of the expressions' values, and says whether one is NULL.

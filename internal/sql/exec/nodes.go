@@ -5,14 +5,15 @@ import (
 	"fmt"
 	"math"
 
+	"github.com/ingestd/ingestd/internal/spill"
+	"github.com/ingestd/ingestd/internal/sql/algebra"
 	"github.com/ingestd/ingestd/internal/sql/expr"
-	"github.com/ingestd/ingestd/internal/sql/plan"
 	"github.com/ingestd/ingestd/internal/sqlerr"
 	"github.com/ingestd/ingestd/internal/value"
 )
 
 // compile returns a step that runs the node and calls yield for each of its rows.
-func (m *machine) compile(n plan.Node, yield step) step {
+func (m *machine) compile(n algebra.Node, yield step) step {
 	if m.counts != nil {
 		count := new(int64)
 		next := yield
@@ -23,33 +24,51 @@ func (m *machine) compile(n plan.Node, yield step) step {
 		}
 	}
 	switch n := n.(type) {
-	case *plan.Single:
+	case *algebra.Single:
 		return yield
-	case *plan.Values:
+	case *algebra.Values:
 		return m.values(n, yield)
-	case *plan.Scan:
+	case *algebra.Functions:
+		return m.functions(n, yield)
+	case *algebra.Get:
+		return m.generate(n, yield)
+	case *algebra.Scan:
 		return m.scan(n, yield)
-	case *plan.Filter:
-		return m.filter(n, yield)
-	case *plan.Project:
+	case *algebra.Filter:
+		return m.compile(n.Input, m.filter(n.Conditions, yield))
+	case *algebra.Project:
 		return m.compile(n.Input, func() error {
 			if err := m.project(n.Slots, n.Exprs); err != nil {
 				return err
 			}
 			return yield()
 		})
-	case *plan.Join:
+	case *algebra.Join:
 		return m.join(n, yield)
-	case *plan.Hash:
+	case *algebra.FullJoin:
+		return m.fullJoin(n, yield)
+	case *algebra.Hash:
 		return m.hash(n, yield)
-	case *plan.Aggregate:
+	case *algebra.Aggregate:
 		return m.aggregate(n, yield)
-	case *plan.Distinct:
+	case *algebra.Window:
+		return m.window(n, yield)
+	case *algebra.Distinct:
 		return m.distinct(n, yield)
-	case *plan.Sort:
+	case *algebra.Sort:
 		return m.sort(n, yield)
-	case *plan.Limit:
+	case *algebra.Limit:
 		return m.limitRows(n, yield)
+	case *algebra.Union:
+		return m.union(n, yield)
+	case *algebra.Shared:
+		return m.shared(n, yield)
+	case *algebra.Recursive:
+		return m.recursive(n, yield)
+	case *algebra.Previous:
+		return m.previous(n, yield)
+	case *algebra.Gather:
+		return m.gather(n, yield)
 	}
 	panic(fmt.Sprintf("exec: no way to run a %T", n))
 }
@@ -64,9 +83,33 @@ func (m *machine) project(slots []int, exprs []*expr.Expr) (err error) {
 	return nil
 }
 
-func (m *machine) values(n *plan.Values, yield step) step {
+// ticking returns yield for a node that makes rows of its own, and so must check for cancellation.
+func (m *machine) ticking(yield step) step {
 	return func() error {
-		for _, row := range n.Rows {
+		if err := m.tick(); err != nil {
+			return err
+		}
+		return yield()
+	}
+}
+
+// unpacking returns a visitor that yields packed rows.
+func (m *machine) unpacking(slots []int, yield step) func(packed []byte) error {
+	return func(packed []byte) error {
+		m.unpack(packed, slots)
+		if err := m.tick(); err != nil {
+			return err
+		}
+		return yield()
+	}
+}
+
+func (m *machine) values(n *algebra.Values, yield step) step {
+	if len(n.List) > 1 {
+		yield = m.ticking(yield)
+	}
+	return func() error {
+		for _, row := range n.List {
 			if err := m.project(n.Slots, row); err != nil {
 				return err
 			}
@@ -78,43 +121,64 @@ func (m *machine) values(n *plan.Values, yield step) step {
 	}
 }
 
-func (m *machine) filter(n *plan.Filter, yield step) step {
-	return m.compile(n.Input, func() error {
-		for _, c := range n.Conditions {
+// generate reads a relation that is not stored.
+func (m *machine) generate(n *algebra.Get, yield step) step {
+	yield = m.ticking(yield)
+	return func() error {
+		return n.Relation.(algebra.Generated).Scan(&m.env, func(row []value.Value) error {
+			copy(m.env.Row[n.Base:], row)
+			return yield()
+		})
+	}
+}
+
+// filter returns a step that yields the current row if it meets the conditions.
+func (m *machine) filter(conditions []*expr.Expr, yield step) step {
+	return func() error {
+		for _, c := range conditions {
 			if holds, err := c.Holds(&m.env); !holds || err != nil {
 				return err
 			}
 		}
 		return yield()
-	})
+	}
 }
 
-// join compiles a nested-loop join. It is an index join or a hash join if n.Right is a look-up or a
-// Hash.
-func (m *machine) join(n *plan.Join, yield step) step {
-	var matched bool
-	right := m.compile(n.Right, func() error {
-		matched = true
-		return yield()
-	})
-	left := m.compile(n.Left, func() error {
-		matched = false
-		if err := right(); err != nil || matched || !n.Outer {
+func (m *machine) union(n *algebra.Union, yield step) step {
+	var branches []step
+	for _, branch := range n.Branches {
+		branches = append(branches, m.compile(branch, yield))
+	}
+	return func() error {
+		for _, run := range branches {
+			if err := run(); err != nil {
+				return err
+			}
+		}
+		return nil
+	}
+}
+
+func (m *machine) distinct(n *algebra.Distinct, yield step) step {
+	var seen spill.Map
+	var key []byte
+	input := m.compile(n.Input, func() (err error) {
+		if key, _, err = m.appendKey(key[:0], n.Keys); err != nil {
 			return err
 		}
-		for _, slot := range n.Nullable {
-			m.env.Row[slot] = value.Value{}
+		if isNew, err := seen.AddNew(m.memory, key); !isNew || err != nil {
+			return err
 		}
 		return yield()
 	})
 	return func() error {
-		defer m.hashes[n.Hash].clear()
-		return left()
+		defer seen.Close()
+		return input()
 	}
 }
 
 // bounds returns how many rows a limit skips and how many it yields.
-func (m *machine) bounds(n *plan.Limit) (offset, count int64, err error) {
+func (m *machine) bounds(b *algebra.Bounds) (offset, count int64, err error) {
 	read := func(e *expr.Expr, fallback int64, code sqlerr.Code, name string) (int64, error) {
 		if e == nil {
 			return fallback, nil
@@ -128,16 +192,19 @@ func (m *machine) bounds(n *plan.Limit) (offset, count int64, err error) {
 		}
 		return v.Int(), nil
 	}
-	if offset, err = read(n.Offset, 0, sqlerr.InvalidOffset, "OFFSET"); err != nil {
+	if offset, err = read(b.Offset, 0, sqlerr.InvalidOffset, "OFFSET"); err != nil {
 		return 0, 0, err
 	}
-	count, err = read(n.Count, math.MaxInt64, sqlerr.InvalidLimit, "LIMIT")
+	count, err = read(b.Count, math.MaxInt64, sqlerr.InvalidLimit, "LIMIT")
 	return offset, count, err
 }
 
-func (m *machine) limitRows(n *plan.Limit, yield step) step {
+// newStop returns an error that ends an input early. Each node has its own, so that no other swallows it.
+func newStop() error { return errors.New("no more rows are wanted") }
+
+func (m *machine) limitRows(n *algebra.Limit, yield step) step {
 	var offset, count int64
-	enough := errors.New("the limit is reached") // distinct for each limit, so that no other limit swallows it
+	enough := newStop()
 	input := m.compile(n.Input, func() error {
 		if offset > 0 {
 			offset--
@@ -151,7 +218,7 @@ func (m *machine) limitRows(n *plan.Limit, yield step) step {
 		return err
 	})
 	return func() (err error) {
-		offset, count, err = m.bounds(n)
+		offset, count, err = m.bounds(&n.Bounds)
 		if err != nil || count == 0 {
 			return err
 		}

@@ -28,7 +28,6 @@ func (r *Rule) Forget() {
 	w := r.w
 	w.change = change.Row{}
 	clear(w.env.Row)
-	clear(w.cells[:cap(w.cells)])
 	clear(w.generatorEnv.Row)
 	clear(w.oldCells[:cap(w.oldCells)])
 	clear(w.newCells[:cap(w.newCells)])

@@ -6,21 +6,21 @@ import (
 	"slices"
 
 	"github.com/ingestd/ingestd/internal/kv"
-	"github.com/ingestd/ingestd/internal/sql/plan"
+	"github.com/ingestd/ingestd/internal/sql/algebra"
 	"github.com/ingestd/ingestd/internal/value"
 )
 
 // scanner runs a Scan.
 type scanner struct {
 	*machine
-	*plan.Scan
+	*algebra.Scan
 	yield    step
 	prefixes [][]byte
 	rowKey   []byte
 	blocks   kv.Blocks
 }
 
-func (m *machine) scan(n *plan.Scan, yield step) step {
+func (m *machine) scan(n *algebra.Scan, yield step) step {
 	s := &scanner{machine: m, Scan: n, yield: yield}
 	if m.counts != nil {
 		m.counts.Blocks[n] = &s.blocks
@@ -47,34 +47,18 @@ func (s *scanner) findPrefixes() error {
 	}
 	s.prefixes = slices.Grow(s.prefixes[:0], 1)[:1]
 	s.prefixes[0] = keyspace.Append(s.prefixes[0][:0])
-	for _, choices := range s.Equal {
-		if len(choices) == 1 {
-			v, err := choices[0].EvalStrict(&s.env)
-			if err != nil || v.IsNull() {
-				s.prefixes = s.prefixes[:0]
-				return err
-			}
+	for _, key := range s.Equal {
+		v, err := key.EvalStrict(&s.env)
+		switch {
+		case err != nil || v.IsNull():
+			s.prefixes = s.prefixes[:0]
+			return err
+		case key.List:
+			s.multiplyPrefix(v)
+		default:
 			for i := range s.prefixes {
 				s.prefixes[i] = value.AppendKey(s.prefixes[i], v)
 			}
-			continue
-		}
-		// The planner allows one list, so there is one prefix so far.
-		start := slices.Clip(s.prefixes[0])
-		s.prefixes = s.prefixes[:0]
-		for _, e := range choices {
-			v, err := e.EvalStrict(&s.env)
-			if err != nil {
-				return err
-			}
-			if !v.IsNull() {
-				s.prefixes = append(s.prefixes, value.AppendKey(start, v))
-			}
-		}
-		slices.SortFunc(s.prefixes, bytes.Compare)
-		s.prefixes = slices.CompactFunc(s.prefixes, bytes.Equal)
-		if s.Reverse {
-			slices.Reverse(s.prefixes)
 		}
 	}
 	if s.Point && s.Index == nil {
@@ -83,6 +67,22 @@ func (s *scanner) findPrefixes() error {
 		}
 	}
 	return nil
+}
+
+// multiplyPrefix makes a prefix for each element of an array. The planner allows one list, so there is one prefix so far.
+func (s *scanner) multiplyPrefix(array value.Value) {
+	start := slices.Clip(s.prefixes[0])
+	s.prefixes = s.prefixes[:0]
+	for v := range array.Elements() {
+		if !v.IsNull() {
+			s.prefixes = append(s.prefixes, value.AppendKey(start, v))
+		}
+	}
+	slices.SortFunc(s.prefixes, bytes.Compare)
+	s.prefixes = slices.CompactFunc(s.prefixes, bytes.Equal)
+	if s.Reverse {
+		slices.Reverse(s.prefixes)
+	}
 }
 
 func (s *scanner) read(prefix []byte, visit func(key, val []byte) error) error {
@@ -106,10 +106,16 @@ func (s *scanner) span(prefix []byte) (r kv.Range, empty bool, err error) {
 	r = kv.Prefix(prefix)
 	prefix = slices.Clip(prefix)
 	r.Reverse = s.Reverse
+	if s.Divided && s.part.Low != nil {
+		r.Low = s.part.Low
+	}
+	if s.Divided && s.part.High != nil {
+		r.High = s.part.High
+	}
 	if s.Low != nil {
 		r.High = value.AppendKey(prefix, value.Value{}) // NULL sorts last, and satisfies no lower bound
 	}
-	for _, b := range []*plan.Bound{s.Low, s.High} {
+	for _, b := range []*algebra.Bound{s.Low, s.High} {
 		if b == nil {
 			continue
 		}
@@ -157,6 +163,10 @@ func (s *scanner) visit(key, val []byte) error {
 	if len(s.Frame.Used) == 0 && s.RowSlot < 0 {
 		return s.yield()
 	}
+	if s.Covered {
+		s.loadEntry(key, val)
+		return s.yield()
+	}
 	if s.Index != nil {
 		s.rowKey = s.Table.AppendEntryTarget(s.rowKey[:0], s.Index, key, val)
 		var err error
@@ -171,7 +181,28 @@ func (s *scanner) visit(key, val []byte) error {
 	return s.yield()
 }
 
-func (m *machine) loadRow(n *plan.Scan, row value.Row) {
+// loadEntry reads the columns of an index entry: the indexed ones, and then those of the primary key.
+func (s *scanner) loadEntry(key, val []byte) {
+	_, key = kv.Cut(key)
+	key = s.loadKey(key, s.Index.Columns)
+	if len(val) > 0 { // that of a unique index
+		key = val
+	}
+	s.loadKey(key, s.Table.Key)
+}
+
+func (s *scanner) loadKey(key []byte, columns []int) (rest []byte) {
+	for _, at := range columns {
+		if t := s.Table.Columns[at].Type; value.KeyHolds(t) {
+			s.env.Row[s.Frame.Base+at], key = value.CutKey(key, t)
+		} else {
+			key = value.SkipKey(key, t)
+		}
+	}
+	return key
+}
+
+func (m *machine) loadRow(n *algebra.Scan, row value.Row) {
 	m.load(n.Frame, row)
 	if n.RowSlot >= 0 {
 		m.env.Row[n.RowSlot] = value.FromString(value.Bytes, value.View(row))

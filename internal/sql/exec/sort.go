@@ -2,13 +2,14 @@ package exec
 
 import (
 	"github.com/ingestd/ingestd/internal/spill"
-	"github.com/ingestd/ingestd/internal/sql/plan"
+	"github.com/ingestd/ingestd/internal/sql/algebra"
+	"github.com/ingestd/ingestd/internal/sql/expr"
 	"github.com/ingestd/ingestd/internal/value"
 )
 
 // appendSortKey encodes the current row's sort keys so that they compare bytewise: for each, a byte
 // that puts NULLs first or last, and then the key encoding, inverted for DESC.
-func (m *machine) appendSortKey(dst []byte, keys []plan.SortKey) ([]byte, error) {
+func (m *machine) appendSortKey(dst []byte, keys []expr.SortKey) ([]byte, error) {
 	for _, key := range keys {
 		v, err := key.EvalStrict(&m.env)
 		if err != nil {
@@ -31,18 +32,18 @@ func (m *machine) appendSortKey(dst []byte, keys []plan.SortKey) ([]byte, error)
 }
 
 // sort compiles a stable sort. Under a LIMIT it keeps only the rows that are wanted.
-func (m *machine) sort(n *plan.Sort, yield step) step {
+func (m *machine) sort(n *algebra.Sort, yield step) step {
 	var sorter spill.Sorter
 	var key, row []byte
 	input := m.compile(n.Input, func() (err error) {
-		if key, err = m.appendSortKey(key[:0], n.Keys); err != nil {
+		if key, err = m.appendSortKey(key[:0], n.Keys); err != nil || !sorter.Wants(key) {
 			return err
 		}
-		row = m.pack(row[:0], n.Slots)
+		row = m.pack(row[:0], n.Carry)
 		return sorter.Add(m.memory, key, row)
 	})
 	output := func(_, row []byte) error {
-		m.unpack(row, n.Slots)
+		m.unpack(row, n.Carry)
 		if err := m.tick(); err != nil {
 			return err
 		}
@@ -51,9 +52,9 @@ func (m *machine) sort(n *plan.Sort, yield step) step {
 	return func() error {
 		defer sorter.Close()
 		sorter.Keep = 0
-		if n.Limit != nil {
+		if n.Bounds != nil {
 			// The limit has already read these, and would have failed on an error.
-			if offset, count, _ := m.bounds(n.Limit); offset < 1<<30 && count < 1<<30 {
+			if offset, count, _ := m.bounds(n.Bounds); offset < 1<<30 && count < 1<<30 {
 				sorter.Keep = int(offset + count)
 			}
 		}

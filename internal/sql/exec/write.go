@@ -7,6 +7,7 @@ import (
 	"github.com/ingestd/ingestd/internal/change"
 	"github.com/ingestd/ingestd/internal/kv"
 	"github.com/ingestd/ingestd/internal/spill"
+	"github.com/ingestd/ingestd/internal/sql/algebra"
 	"github.com/ingestd/ingestd/internal/sql/expr"
 	"github.com/ingestd/ingestd/internal/sql/plan"
 	"github.com/ingestd/ingestd/internal/sqlerr"
@@ -155,9 +156,6 @@ func (w *writer) release() {
 	w.undo.close()
 	w.undo = nil
 	w.found = reuse(w.found)
-	if w.Hash != nil {
-		w.hashes[w.Hash].clear()
-	}
 	w.reset()
 }
 
@@ -447,7 +445,7 @@ func (w *writer) emit() error {
 		return w.pending.Add(w.memory, c)
 	}
 	if w.Hash != nil && c.Old == nil {
-		w.loadRow(w.Hash.Input.(*plan.Scan), c.New) // later rows must find this one
+		w.loadRow(w.Hash.Input.(*algebra.Scan), c.New) // later rows must find this one
 		if err := w.hashes[w.Hash].add(); err != nil {
 			return err
 		}

@@ -2,44 +2,83 @@ package expr
 
 import (
 	"slices"
+	"strings"
 
 	"github.com/ingestd/ingestd/internal/sql/syntax"
 	"github.com/ingestd/ingestd/internal/sqlerr"
 	"github.com/ingestd/ingestd/internal/value"
 )
 
-// IsAggregate reports whether name, in lower case, is an aggregate function's.
-func IsAggregate(name string) bool {
-	switch name {
-	case "count", "sum", "avg", "min", "max", "bool_and", "every", "bool_or", "string_agg":
-		return true
-	}
-	return false
+// An aggregateFunction is one of those in aggregateFunctions.
+type aggregateFunction struct {
+	// bind casts the arguments, and returns the type of the result.
+	bind    func(name string, args []*Expr) ([]*Expr, value.Type, error)
+	newFold func(*Aggregate) Accumulator
+	// keepsNulls says that it takes the rows whose first argument is NULL too.
+	keepsNulls bool
+	// collects says that its accumulator grows with each row, so that their order shows.
+	collects bool
+	// withinGroup says that it is written f(a) WITHIN GROUP (ORDER BY b). Its accumulator gets b and a, in the order of b.
+	withinGroup bool
 }
 
-// Aggregate is a compiled call of an aggregate function.
-type Aggregate struct {
-	Type value.Type
-	// Collects says that an accumulator grows with each row.
-	Collects bool
+// IsAggregate reports whether name, in lower case, is an aggregate function's.
+func IsAggregate(name string) bool { return aggregateFunctions[name].bind != nil }
 
-	// inputs are the arguments and then the sort keys. count(*) counts a constant.
-	inputs   []*Expr
-	filter   *Expr
-	order    []syntax.Order
-	distinct bool
-	newFold  func() fold
-	all      *Expr // depends on every expression of the call, for Slots
+// SortKey is one key of an ORDER BY.
+type SortKey struct {
+	*Expr
+	Desc, NullsFirst bool
+}
+
+// Compare orders two values of the key.
+func (k SortKey) Compare(a, b value.Value) int {
+	reversed := k.Desc
+	if a.IsNull() || b.IsNull() {
+		reversed = k.NullsFirst
+	}
+	if reversed {
+		return value.Compare(b, a)
+	}
+	return value.Compare(a, b)
+}
+
+// Equal reports whether two keys give one order.
+func (k SortKey) Equal(other SortKey) bool {
+	return k.Desc == other.Desc && k.NullsFirst == other.NullsFirst && Equal(k.Expr, other.Expr)
+}
+
+func (k SortKey) String() string {
+	if k.Desc {
+		return k.Expr.String() + " DESC"
+	}
+	return k.Expr.String()
+}
+
+// Aggregate is a call of an aggregate function.
+type Aggregate struct {
+	Name string
+	Type value.Type
+	// Args is empty for count(*).
+	Args     []*Expr
+	Distinct bool
+	Order    []SortKey
+	// Filter may be nil.
+	Filter *Expr
+
+	function aggregateFunction
+	// whole is set for one half of a call that has been Split.
+	whole   *Aggregate
+	partial bool
 }
 
 // Accumulator computes an aggregate over one group.
 type Accumulator interface {
-	// Add consumes the current row. It retains none of the row's memory. Under DISTINCT
-	// it asks isNew whether the group has yet to meet the row's arguments, which it gives as a key.
-	Add(env *Env, isNew func(arguments []byte) (bool, error)) error
+	// Add takes what Aggregate.Inputs has returned, and retains none of its memory.
+	Add(inputs []value.Value) error
 	// Result is the aggregate of the rows so far.
 	Result() (value.Value, error)
-	// Bytes estimates the memory that the accumulator holds.
+	// Bytes estimates the memory that it holds beyond its own.
 	Bytes() int
 }
 
@@ -49,185 +88,194 @@ func NewAggregate(call *syntax.Call, scope Scope) (*Aggregate, error) {
 	return a, locate(err, call)
 }
 
-func (c compiler) aggregate(call *syntax.Call) (*Aggregate, error) {
-	args, err := c.all(call.Args...)
-	if err != nil {
+// Count returns count(*) of the rows that meet a condition.
+func Count(filter *Expr) *Aggregate {
+	return &Aggregate{Name: "count", Type: tBigint, Filter: filter, function: aggregateFunctions["count"]}
+}
+
+func (c compiler) aggregate(call *syntax.Call) (_ *Aggregate, err error) {
+	a := &Aggregate{Name: call.Name, Distinct: call.Distinct, function: aggregateFunctions[call.Name]}
+	if a.Args, err = c.all(call.Args...); err != nil {
 		return nil, err
 	}
-	a := &Aggregate{order: call.OrderBy, distinct: call.Distinct, filter: Const(value.NewBool(true), tBool)}
-	if call.Name == "count" && len(args) == 0 {
-		if !call.Star {
-			return nil, sqlerr.New(sqlerr.WrongObjectType, "count needs an argument: write count(*) to count rows")
-		}
-		args = []*Expr{a.filter}
-	}
-	o, args, err := resolve(call.Name, aggregateOverloads(call.Name, args), args)
-	if err != nil {
-		return nil, err
-	}
-	a.Type = o.result
-	a.inputs = args
-	a.newFold = foldFor(call.Name, o.params[0], o.result)
 	for _, o := range call.OrderBy {
-		if call.Distinct && syntax.Format(o.Expr) != syntax.Format(call.Args[0]) {
-			return nil, sqlerr.At(o.Expr.Pos(), sqlerr.InvalidReference,
-				"an aggregate with DISTINCT can be ordered only by its argument")
-		}
 		key, err := c.compile(o.Expr)
 		if err != nil {
 			return nil, err
 		}
-		a.inputs = append(a.inputs, key)
+		if call.Distinct && !slices.ContainsFunc(a.Args, func(arg *Expr) bool { return Equal(arg, key) }) {
+			return nil, sqlerr.At(o.Expr.Pos(), sqlerr.InvalidReference, "an aggregate with DISTINCT can be ordered only by its argument")
+		}
+		a.Order = append(a.Order, SortKey{key, o.Desc, o.NullsFirst})
 	}
-	// PostgreSQL finds distinct values by sorting them, and that order is visible in string_agg.
-	if call.Distinct && call.Name == "string_agg" && a.order == nil {
-		a.order = []syntax.Order{{}}
-		a.inputs = append(a.inputs, args[0])
+	// PostgreSQL finds distinct values by sorting them, and that order shows.
+	if a.Distinct && a.function.collects && a.Order == nil {
+		a.Order = []SortKey{{Expr: a.Args[0]}}
 	}
-	a.Collects = call.Name == "string_agg" || len(a.order) > 0
+	if err := a.bind(call); err != nil {
+		return nil, err
+	}
 	if call.Filter != nil {
-		if a.filter, err = c.boolean(call.Filter, "the argument of FILTER"); err != nil {
+		if a.Filter, err = c.boolean(call.Filter, "the argument of FILTER"); err != nil {
 			return nil, err
 		}
 	}
-	if a.all, err = finish(derive(tBool, a.filter.eval, append(slices.Clip(a.inputs), a.filter)...), nil); err != nil {
-		return nil, err
+	for _, e := range a.Exprs() {
+		if e.foldErr != nil {
+			return nil, e.foldErr
+		}
 	}
 	return a, nil
 }
 
-// aggregateOverloads returns the signatures of an aggregate function. They have no implementation;
-// foldFor supplies it.
-func aggregateOverloads(name string, args []*Expr) []overload {
-	of := func(param, result value.Type) overload { return overload{params: []value.Type{param}, result: result} }
-	switch name {
-	case "sum":
-		return []overload{
-			of(value.Smallint, tBigint), of(tInt, tBigint), of(tBigint, tDecimal), of(tDecimal, tDecimal),
-			of(tReal, tReal), of(tDouble, tDouble), of(tInterval, tInterval),
-		}
-	case "avg":
-		return []overload{
-			of(value.Smallint, tDecimal), of(tInt, tDecimal), of(tBigint, tDecimal), of(tDecimal, tDecimal),
-			of(tDouble, tDouble), of(tInterval, tInterval),
-		}
-	case "bool_and", "every", "bool_or":
-		return []overload{of(tBool, tBool)}
-	case "string_agg":
-		return []overload{{params: []value.Type{tText, tText}, result: tText}, {params: []value.Type{tBytes, tBytes}, result: tBytes}}
-	}
-	t := tText
-	if len(args) == 1 && !args[0].unknown() {
-		t = unbounded(args[0].Type)
-	}
+func (a *Aggregate) bind(call *syntax.Call) (err error) {
 	switch {
-	case name == "count":
-		return []overload{of(t, tBigint)}
-	case (name == "min" || name == "max") && t != tBool && t != tJSON:
-		return []overload{of(t, t)}
+	case call.ArgNames != nil:
+		return sqlerr.New(sqlerr.NotSupported, "an aggregate takes no named arguments")
+	case call.WithinGroup != a.function.withinGroup && call.WithinGroup:
+		return sqlerr.New(sqlerr.WrongObjectType, "%s takes no WITHIN GROUP", a.Name)
+	case call.WithinGroup != a.function.withinGroup, call.WithinGroup && len(a.Order) != 1:
+		return sqlerr.New(sqlerr.WrongObjectType, "%s needs WITHIN GROUP (ORDER BY …), with one key", a.Name)
+	case call.WithinGroup:
+		a.Args = append([]*Expr{a.Order[0].Expr}, a.Args...)
+	case a.Name == "count" && len(a.Args) == 0 && !call.Star:
+		return sqlerr.New(sqlerr.WrongObjectType, "count needs an argument: write count(*) to count rows")
+	case a.Name == "count" && len(a.Args) == 0:
+		a.Type = tBigint
+		return nil
 	}
-	return nil
+	a.Args, a.Type, err = a.function.bind(a.Name, a.Args)
+	return err
 }
 
-// Slots lists the slots that the call reads, in rising order.
-func (a *Aggregate) Slots() []int { return a.all.Slots() }
+// Collects reports whether an accumulator grows with each row.
+func (a *Aggregate) Collects() bool { return a.function.collects || a.Order != nil }
 
-// New returns an accumulator that has seen no rows.
-func (a *Aggregate) New() Accumulator {
-	return &accumulator{Aggregate: a, fold: a.newFold(), row: make([]value.Value, 0, len(a.inputs))}
+// Exprs returns all that the call evaluates.
+func (a *Aggregate) Exprs() []*Expr {
+	all := slices.Clone(a.Args)
+	for _, key := range a.Order {
+		all = append(all, key.Expr)
+	}
+	if a.Filter != nil {
+		all = append(all, a.Filter)
+	}
+	return all
 }
 
-type accumulator struct {
-	*Aggregate
-	fold fold
-	row  []value.Value
-	key  []byte
-	// held are the rows that wait to be sorted.
-	held [][]value.Value
-	size int
+// Map returns the call with each of its expressions rewritten.
+func (a Aggregate) Map(rewrite func(*Expr) *Expr) *Aggregate {
+	a.Args = MapAll(a.Args, rewrite)
+	a.Order = MapKeys(a.Order, rewrite)
+	if a.Filter != nil {
+		a.Filter = rewrite(a.Filter)
+	}
+	return &a
 }
 
-// Estimates of the memory of an accumulator, and of an entry of a list.
-const (
-	accumulatorBytes = 224
-	entryBytes       = 40
-)
+// MapAll returns each of some expressions rewritten.
+func MapAll(es []*Expr, rewrite func(*Expr) *Expr) []*Expr {
+	es = slices.Clone(es)
+	for i, e := range es {
+		es[i] = rewrite(e)
+	}
+	return es
+}
 
-func (a *accumulator) Add(env *Env, isNew func([]byte) (bool, error)) error {
-	if holds, err := a.filter.Holds(env); !holds {
-		return err
+// MapKeys is MapAll for sort keys.
+func MapKeys(keys []SortKey, rewrite func(*Expr) *Expr) []SortKey {
+	keys = slices.Clone(keys)
+	for i := range keys {
+		keys[i].Expr = rewrite(keys[i].Expr)
 	}
-	row, err := evalAll(a.row, a.inputs, env)
-	if err != nil || row[0].IsNull() {
-		return err
+	return keys
+}
+
+// Equal reports whether two calls compute the same.
+func (a *Aggregate) Equal(b *Aggregate) bool {
+	return a.Name == b.Name && a.Distinct == b.Distinct && slices.EqualFunc(a.Args, b.Args, sameArg) &&
+		slices.EqualFunc(a.Order, b.Order, SortKey.Equal) && Equal(a.Filter, b.Filter)
+}
+
+func (a *Aggregate) String() string {
+	if a.whole != nil {
+		return a.whole.String()
 	}
-	defer clear(row)
-	if a.distinct {
-		if err := a.setKey(row[:len(row)-len(a.order)]); err != nil {
-			return err
+	var text strings.Builder
+	text.WriteString(a.Name + "(")
+	switch {
+	case len(a.Args) == 0:
+		text.WriteString("*")
+	case a.Distinct:
+		text.WriteString("DISTINCT ")
+	}
+	text.WriteString(listText(a.Args, ", ") + ")")
+	if a.Filter != nil {
+		text.WriteString(" FILTER (WHERE " + a.Filter.String() + ")")
+	}
+	return text.String()
+}
+
+// Inputs appends the current row's arguments and then its sort keys. counts is false for a row that the call leaves out.
+func (a *Aggregate) Inputs(dst []value.Value, env *Env) (inputs []value.Value, counts bool, err error) {
+	if a.Filter != nil {
+		if holds, err := a.Filter.Holds(env); !holds {
+			return dst, false, err
 		}
-		if first, err := isNew(a.key); !first || err != nil {
-			return err
+	}
+	start := len(dst)
+	if dst, err = evalAll(dst, a.Args, env); err != nil {
+		return nil, false, err
+	}
+	if len(a.Args) > 0 && dst[start].IsNull() && !a.function.keepsNulls {
+		return dst, false, nil
+	}
+	for _, key := range a.Order {
+		v, err := key.eval(env)
+		if err != nil {
+			return nil, false, err
 		}
+		dst = append(dst, v)
 	}
-	if a.order == nil {
-		return a.fold.add(row)
-	}
-	kept := make([]value.Value, len(row))
-	for i, v := range row {
-		kept[i] = v.Clone()
-		a.size += v.Size()
-	}
-	a.held = append(a.held, kept)
-	a.size += entryBytes
-	return nil
+	return dst, true, nil
 }
 
-// setKey encodes arguments so that equal ones are the same bytes.
-func (a *accumulator) setKey(args []value.Value) error {
-	a.key = a.key[:0]
-	for _, v := range args {
+// AppendDistinctKey encodes a row's arguments so that equal ones are the same bytes.
+func (a *Aggregate) AppendDistinctKey(dst []byte, inputs []value.Value) (_ []byte, err error) {
+	for _, v := range inputs[:len(a.Args)] {
 		if v.Kind() == value.JSON {
-			var err error
 			if v, err = CanonicalJSON(v); err != nil {
-				return err
+				return nil, err
 			}
 		}
-		a.key = value.AppendKey(a.key, v)
+		dst = value.AppendKey(dst, v)
 	}
-	return nil
+	return dst, nil
 }
 
-func (a *accumulator) Result() (value.Value, error) {
-	if a.order == nil {
-		return a.fold.result()
+// New returns an accumulator that has seen no rows. Under DISTINCT, its caller leaves out the repeats.
+func (a *Aggregate) New() Accumulator {
+	switch {
+	case a.partial:
+		return partialFold{a.whole.New().(mergingFold)}
+	case a.whole != nil:
+		return finalFold{a.whole.New().(mergingFold)}
+	case a.Order != nil:
+		return &sortingFold{call: a}
 	}
-	slices.SortStableFunc(a.held, a.compareRows)
-	f := a.newFold()
-	for _, row := range a.held {
-		if err := f.add(row); err != nil {
-			return null, err
-		}
-	}
-	return f.result()
+	return a.function.newFold(a)
 }
 
-func (a *accumulator) compareRows(x, y []value.Value) int {
-	first := len(x) - len(a.order)
-	for i, o := range a.order {
-		u, v := x[first+i], y[first+i]
-		reversed := o.Desc
-		if u.IsNull() || v.IsNull() {
-			reversed = o.NullsFirst
-		}
-		if reversed {
-			u, v = v, u
-		}
-		if order := value.Compare(u, v); order != 0 {
-			return order
-		}
-	}
-	return 0
+// Splits reports whether the call can be computed over parts of a group.
+func (a *Aggregate) Splits() bool {
+	_, merges := a.New().(mergingFold)
+	return merges && !a.Distinct && a.whole == nil
 }
 
-func (a *accumulator) Bytes() int { return accumulatorBytes + a.size + cap(a.key) + a.fold.bytes() }
+// Split returns the call that gives a part's state, and the one that merges those from a slot.
+func (a *Aggregate) Split(slot int) (partial, final *Aggregate) {
+	partial = new(*a)
+	partial.whole = a
+	partial.partial = true
+	return partial, &Aggregate{Name: a.Name, Type: a.Type, Args: []*Expr{Column(slot, a.Type, a.Name)}, whole: a}
+}

@@ -95,12 +95,17 @@ func evaluate(command, line string) (value.Type, value.Value, error) {
 			return value.Type{}, null, err
 		}
 		acc, seen := a.New(), map[string]bool{}
-		isNew := func(arguments []byte) (bool, error) {
-			defer func() { seen[string(arguments)] = true }()
-			return !seen[string(arguments)], nil
-		}
 		for row := range 3 {
-			if err := acc.Add(table.env(row), isNew); err != nil {
+			inputs, counts, err := a.Inputs(nil, table.env(row))
+			if counts && a.Distinct {
+				key := string(must(a.AppendDistinctKey(nil, inputs)))
+				counts = !seen[key]
+				seen[key] = true
+			}
+			if counts {
+				err = acc.Add(inputs)
+			}
+			if err != nil {
 				return value.Type{}, null, err
 			}
 		}

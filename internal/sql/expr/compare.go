@@ -44,31 +44,29 @@ func comparisonType(a, b *Expr) (value.Type, bool) {
 		return tText, true
 	case a.unknown():
 		return t, true
-	case b.unknown() || s.Kind == t.Kind:
+	case b.unknown():
 		return s, true
+	case s.Kind == t.Kind && s.Elem == t.Elem:
+		return s, sameKinds(s, t)
 	case s == tReal && isNumber(t), t == tReal && isNumber(s):
 		return tDouble, true
-	case s == tTimestamp && t == tTimestampTZ, s == tTimestampTZ && t == tTimestamp:
-		// In UTC either cast is exact. Leaving the column uncast lets an index be used.
-		if b.bare && !a.bare {
-			return t, true
-		}
-		return s, true
 	case castContext(s, t) == implicit:
 		return t, true
 	}
 	return s, castContext(t, s) == implicit
 }
 
+const opCanonical syntax.Op = "canonical"
+
 func comparableAs(e *Expr, t value.Type) (*Expr, error) {
 	var err error
-	if e.Type.Kind != t.Kind {
+	if e.Type.Kind != t.Kind || e.Type.Elem != t.Elem {
 		if e, err = cast(e, t, assignment); err != nil {
 			return nil, err
 		}
 	}
-	if t == tJSON {
-		return deriveStrict(t, apply1(CanonicalJSON, e.eval), e), nil
+	if t.Kind == value.JSON && e.Op != opCanonical {
+		return strict1(opCanonical, t, CanonicalJSON, e), nil
 	}
 	return e, nil
 }
@@ -113,35 +111,37 @@ func compare(op syntax.Op, a, b *Expr) (*Expr, error) {
 		return nil, err
 	}
 	wanted := outcomes[op]
-	left := a.eval
-	right := b.eval
-	return deriveStrict(tBool, func(env *Env) (value.Value, error) {
-		x, err := left(env)
-		if err != nil {
-			return null, err
+	build := func(args []*Expr) evalFunc {
+		left, right := args[0].eval, args[1].eval
+		return func(env *Env) (value.Value, error) {
+			x, err := left(env)
+			if err != nil {
+				return null, err
+			}
+			y, err := right(env)
+			if err != nil || x.IsNull() || y.IsNull() {
+				return null, err
+			}
+			if err := env.charge(x.Size() + y.Size()); err != nil {
+				return null, err
+			}
+			return value.NewBool(wanted>>(order(x, y)+1)&1 != 0), nil
 		}
-		y, err := right(env)
-		if err != nil || x.IsNull() || y.IsNull() {
-			return null, err
-		}
-		if err := env.charge(x.Size() + y.Size()); err != nil {
-			return null, err
-		}
-		return value.NewBool(wanted>>(order(x, y)+1)&1 != 0), nil
-	}, a, b), nil
+	}
+	return (&definition{op: op, result: tBool, strict: true, build: build}).apply(a, b), nil
 }
 
-func distinct(a, b *Expr, want bool) (*Expr, error) {
+func distinct(op syntax.Op, a, b *Expr) (*Expr, error) {
 	a, b, order, err := ordering(syntax.Eq, a, b)
 	if err != nil {
 		return nil, err
 	}
-	return derive(tBool, func(env *Env) (value.Value, error) {
-		x, err := a.eval(env)
+	return lenient(op, tBool, func(env *Env, args []*Expr) (value.Value, error) {
+		x, err := args[0].eval(env)
 		if err != nil {
 			return null, err
 		}
-		y, err := b.eval(env)
+		y, err := args[1].eval(env)
 		if err != nil {
 			return null, err
 		}
@@ -149,31 +149,47 @@ func distinct(a, b *Expr, want bool) (*Expr, error) {
 			return null, err
 		}
 		differ := x.IsNull() != y.IsNull() || !x.IsNull() && order(x, y) != 0
-		return value.NewBool(differ == want), nil
+		return value.NewBool(differ == (op == syntax.IsDistinct)), nil
 	}, a, b), nil
 }
 
-// withSubject compiles a body that uses x several times, but evaluates x once. Otherwise nesting
+// maxRepeated is the size up to which a tree is simply repeated wherever it is used. The optimiser can then see what is compared.
+const maxRepeated = 16
+
+// withSubject compiles a body that uses x several times, but evaluates a large x once. Otherwise nesting
 // would double the work at every level.
 func withSubject(x *Expr, compile func(subject *Expr) (*Expr, error)) (*Expr, error) {
-	if x.constant || x.bare {
+	if x.Size() <= maxRepeated && x.traits&(random|hasSubquery) == 0 && x.foldErr == nil {
 		return compile(x)
 	}
-	body, err := compile(&Expr{Type: x.Type, eval: func(env *Env) (value.Value, error) { return env.subject, nil }})
+	subject := &Expr{Type: x.Type, Op: opSubject, traits: usesSubject, eval: func(env *Env) (value.Value, error) { return env.subject, nil }}
+	if x.Op == OpRow {
+		subject = spread(subject)
+	}
+	body, err := compile(subject)
 	if err != nil || body.constant && x.foldErr == nil {
 		return body, err
 	}
-	return derive(body.Type, func(env *Env) (value.Value, error) {
-		v, err := x.eval(env)
+	return lenient(opLet, body.Type, func(env *Env, args []*Expr) (value.Value, error) {
+		v, err := args[0].eval(env)
 		if err != nil {
 			return null, err
 		}
 		outer := env.subject
 		env.subject = v
-		v, err = body.eval(env)
+		v, err = args[1].eval(env)
 		env.subject = outer
 		return v, err
 	}, x, body), nil
+}
+
+// spread returns the row constructor of a record's fields.
+func spread(record *Expr) *Expr {
+	fields := make([]*Expr, len(record.Type.Fields()))
+	for at := range fields {
+		fields[at] = Field(record, at)
+	}
+	return Row(nil, fields)
 }
 
 func (c compiler) between(n *syntax.Between) (*Expr, error) {
@@ -182,15 +198,15 @@ func (c compiler) between(n *syntax.Between) (*Expr, error) {
 		return nil, err
 	}
 	return withSubject(args[0], func(x *Expr) (*Expr, error) {
-		low, err := compare(syntax.Ge, x, args[1])
+		low, err := Binary(syntax.Ge, x, args[1])
 		if err != nil {
 			return nil, err
 		}
-		high, err := compare(syntax.Le, x, args[2])
+		high, err := Binary(syntax.Le, x, args[2])
 		if err != nil {
 			return nil, err
 		}
-		return negateIf(n.Not, connect(syntax.And, low, high)), nil
+		return negateIf(n.Not, Connect(syntax.And, low, high)), nil
 	})
 }
 
@@ -205,73 +221,54 @@ func (c compiler) in(n *syntax.In) (*Expr, error) {
 			return nil, err
 		}
 		for _, item := range items {
-			equal, err := compare(syntax.Eq, x, item)
+			equal, err := Binary(syntax.Eq, x, item)
 			if err != nil {
 				return nil, err
 			}
 			tests = append(tests, equal)
 		}
-		return negateIf(n.Not, connect(syntax.Or, tests...)), nil
+		return negateIf(n.Not, Connect(syntax.Or, tests...)), nil
 	})
 }
 
-// searchFixed optimises the items of an IN list that read no column. As in PostgreSQL, two or more
-// of them are cast to a type in common with x, if there is one. It returns a binary search over
-// them if they are all constant, and the items that must still be compared one by one.
+// searchFixed makes one search of the items of an IN list that read no column. As in PostgreSQL, two or more
+// of them are cast to a type in common with x, if there is one. It also returns the items that must still be compared one by one.
 func searchFixed(x *Expr, items []*Expr) (search, rest []*Expr, err error) {
-	var fixed, varying []*Expr
+	var fixed []*Expr
 	for _, item := range items {
 		if len(item.slots) == 0 {
 			fixed = append(fixed, item)
 		} else {
-			varying = append(varying, item)
+			rest = append(rest, item)
 		}
 	}
 	all := append(slices.Clip(fixed), x)
 	t, mismatch := commonType(all)
 	usable := mismatch == nil && !slices.ContainsFunc(all, func(e *Expr) bool { return castContext(e.Type, t) != implicit })
-	if len(fixed) < 2 || !usable {
+	if len(fixed) < 2 || !usable || t.Kind == value.Array || t.Kind == value.Record {
 		return nil, items, nil
 	}
-	for i, e := range all {
-		if all[i], err = comparableAs(e, t); err != nil {
+	if fixed, err = castAll(fixed, unbounded(t)); err != nil {
+		return nil, nil, err
+	}
+	if x.Type.Kind != t.Kind {
+		if x, err = cast(x, t, implicit); err != nil {
 			return nil, nil, err
 		}
 	}
-	x = all[len(fixed)]
-	all = all[:len(fixed)]
-	if slices.ContainsFunc(all, func(e *Expr) bool { return !e.constant }) {
-		// A failing constant is an error even after an item that matches.
-		slices.SortStableFunc(all, func(a, b *Expr) int { return cmp.Compare(oneIf(b.foldErr != nil), oneIf(a.foldErr != nil)) })
-		return nil, append(all, varying...), nil
-	}
-	sorted := make([]value.Value, len(all))
-	for i, e := range all {
-		sorted[i] = e.val
-	}
-	slices.SortFunc(sorted, value.Compare)
-	missing := value.NewBool(false)
-	if sorted[len(sorted)-1].IsNull() {
-		missing = null
-	}
-	find := func(v value.Value) (value.Value, error) {
-		if _, found := slices.BinarySearchFunc(sorted, v, value.Compare); found {
-			return value.NewBool(true), nil
-		}
-		return missing, nil
-	}
-	return []*Expr{deriveStrict(tBool, apply1(find, x.eval), x)}, varying, nil
+	found, err := member(x, arrayOf(value.ArrayOf(unbounded(t)), fixed))
+	return []*Expr{found}, rest, err
 }
 
 func oneIf(b bool) int64 { return value.NewBool(b).Int() }
 
 // extreme is GREATEST for the sign 1 and LEAST for -1. It skips NULLs.
-func extreme(args []*Expr, sign int) (*Expr, error) {
+func extreme(name syntax.Op, args []*Expr, sign int) (*Expr, error) {
 	args, err := unify(args)
 	if err != nil {
 		return nil, err
 	}
-	return derive(args[0].Type, func(env *Env) (value.Value, error) {
+	return lenient(name, args[0].Type, func(env *Env, args []*Expr) (value.Value, error) {
 		best := null
 		for _, a := range args {
 			v, err := a.eval(env)

@@ -3,6 +3,7 @@ package expr
 import (
 	"errors"
 	"strconv"
+	"strings"
 
 	"github.com/ingestd/ingestd/internal/sql/syntax"
 	"github.com/ingestd/ingestd/internal/sqlerr"
@@ -107,6 +108,16 @@ func (c compiler) node(node syntax.Expr) (*Expr, error) {
 		return c.cast(n)
 	case *syntax.Call:
 		return c.call(n)
+	case *syntax.Quantified:
+		return c.quantified(n)
+	case *syntax.Array:
+		return c.array(n, value.Type{})
+	case *syntax.Subscript:
+		return c.subscript(n)
+	case *syntax.Row:
+		return c.row(n)
+	case *syntax.FieldRef:
+		return c.field(n)
 	case *syntax.ColumnRef:
 		return nil, sqlerr.New(sqlerr.UndefinedColumn, "column %s does not exist", syntax.Format(n))
 	case *syntax.SourceRef:
@@ -153,7 +164,10 @@ func (c compiler) unary(n *syntax.Unary) (*Expr, error) {
 		if err != nil {
 			return nil, err
 		}
-		return truthTest(x, null, n.Op == syntax.IsNull), nil
+		if x.Type.Kind == value.Record {
+			return rowNullTest(n.Op, x), nil
+		}
+		return NullTest(n.Op, x), nil
 	case syntax.IsTrue, syntax.IsNotTrue:
 		return c.truthTest(n, value.NewBool(true), n.Op == syntax.IsTrue)
 	case syntax.IsFalse, syntax.IsNotFalse:
@@ -173,7 +187,7 @@ func (c compiler) truthTest(n *syntax.Unary, against value.Value, want bool) (*E
 	if err != nil {
 		return nil, err
 	}
-	return truthTest(x, against, want), nil
+	return truthTest(n.Op, x, against, want), nil
 }
 
 func (c compiler) binary(n *syntax.Binary) (*Expr, error) {
@@ -187,33 +201,59 @@ func (c compiler) binary(n *syntax.Binary) (*Expr, error) {
 		if err != nil {
 			return nil, err
 		}
-		return connect(n.Op, left, right), nil
+		return Connect(n.Op, left, right), nil
 	}
 	args, err := c.all(n.Left, n.Right)
 	if err != nil {
 		return nil, err
 	}
+	return Binary(n.Op, args[0], args[1])
+}
+
+// Binary applies an operator other than AND and OR.
+func Binary(op syntax.Op, a, b *Expr) (*Expr, error) {
+	distinguishes := op == syntax.IsDistinct || op == syntax.IsNotDistinct
 	switch {
-	case n.Op == syntax.IsDistinct || n.Op == syntax.IsNotDistinct:
-		return distinct(args[0], args[1], n.Op == syntax.IsDistinct)
-	case outcomes[n.Op] != 0:
-		return compare(n.Op, args[0], args[1])
-	case n.Op == "||":
-		return concatenate(args[0], args[1])
+	case a.Op == OpRow && b.Op == OpRow && (distinguishes || outcomes[op] != 0):
+		return compareRows(op, a.Args, b.Args)
+	case distinguishes:
+		return distinct(op, a, b)
+	case outcomes[op] != 0:
+		return compare(op, a, b)
 	}
-	return invoke(string(n.Op), args...)
+	sign, negated := strings.CutPrefix(string(op), "!")
+	name := map[string]string{"~~": "LIKE", "~~*": "ILIKE"}[sign]
+	if name == "" {
+		return Call(string(op), a, b)
+	}
+	e, err := invoke(name, a, b)
+	if err != nil {
+		return nil, err
+	}
+	return negateIf(negated, e), nil
 }
 
 func (c compiler) cast(n *syntax.Cast) (*Expr, error) {
-	to, err := value.ParseType(n.Type)
+	to, err := value.ParseCastType(n.Type)
 	if err != nil {
 		return nil, err
+	}
+	if array, ok := n.X.(*syntax.Array); ok && to.Kind == value.Array {
+		return c.array(array, to)
 	}
 	x, err := c.compile(n.X)
 	if err != nil {
 		return nil, err
 	}
-	return cast(x, to, explicit)
+	return c.castTo(x, to)
+}
+
+// castTo is an explicit cast.
+func (c compiler) castTo(x *Expr, to value.Type) (*Expr, error) {
+	if !to.NamesObject() || x.Type == to {
+		return cast(x, to, explicit)
+	}
+	return invokeOne(to.String(), c.libraryOverloads(to.String()), []*Expr{x})
 }
 
 func (c compiler) like(n *syntax.Like) (*Expr, error) {
@@ -234,50 +274,4 @@ func (c compiler) like(n *syntax.Like) (*Expr, error) {
 		return nil, err
 	}
 	return negateIf(n.Not, e), nil
-}
-
-func (c compiler) call(n *syntax.Call) (*Expr, error) {
-	if n.Known != nil {
-		return c.compile(n.Known)
-	}
-	if IsAggregate(n.Name) {
-		return nil, sqlerr.New(sqlerr.Grouping, "the aggregate function %s is not allowed here", n.Name)
-	}
-	args, err := c.all(n.Args...)
-	if err != nil {
-		return nil, err
-	}
-	e, err := callFunction(n.Name, args)
-	if err == nil && (n.Star || n.Distinct || n.OrderBy != nil || n.Filter != nil) {
-		return nil, sqlerr.New(sqlerr.WrongObjectType,
-			"%s is not an aggregate function, so it takes no *, DISTINCT, ORDER BY or FILTER", n.Name)
-	}
-	return e, err
-}
-
-// callFunction deals with the functions whose arguments have no fixed types
-// or number, and leaves the others to invoke.
-func callFunction(name string, args []*Expr) (*Expr, error) {
-	switch n := len(args); {
-	case name == "coalesce" && n > 0:
-		return coalesce(args)
-	case name == "nullif" && n == 2:
-		return nullIf(args[0], args[1])
-	case name == "greatest" && n > 0:
-		return extreme(args, 1)
-	case name == "least" && n > 0:
-		return extreme(args, -1)
-	case name == "concat" && n > 0:
-		return joinText(Const(value.NewText(""), tText), args), nil
-	case name == "concat_ws" && n > 1 && isText(args[0]):
-		return joinText(args[0], args[1:]), nil
-	case name == "date" && n == 1:
-		return cast(args[0], tDate, explicit)
-	case name == "pg_typeof" && n == 1:
-		return Const(value.NewText(unbounded(args[0].Type).String()), tText), nil
-	}
-	if e, err := callJSON(name, args); e != nil || err != nil {
-		return e, err
-	}
-	return invoke(name, args...)
 }

@@ -196,6 +196,9 @@ func approximate(v value.Value) float64 {
 }
 
 func addDecimals(a, b value.Value) (value.Value, error) {
+	if v, ok := inSmall(a, b, smallDecimal.plus); ok {
+		return v, nil
+	}
 	if !isFinite(a) || !isFinite(b) {
 		return viaFloat(addFloats, a, b)
 	}
@@ -204,6 +207,9 @@ func addDecimals(a, b value.Value) (value.Value, error) {
 }
 
 func subtractDecimals(a, b value.Value) (value.Value, error) {
+	if v, ok := inSmall(a, b, smallDecimal.minus); ok {
+		return v, nil
+	}
 	if !isFinite(a) || !isFinite(b) {
 		return viaFloat(subtractFloats, a, b)
 	}
@@ -214,6 +220,9 @@ func subtractDecimals(a, b value.Value) (value.Value, error) {
 }
 
 func multiplyDecimals(a, b value.Value) (value.Value, error) {
+	if v, ok := inSmall(a, b, smallDecimal.times); ok {
+		return v, nil
+	}
 	if !isFinite(a) || !isFinite(b) {
 		return viaFloat(multiplyFloats, a, b)
 	}

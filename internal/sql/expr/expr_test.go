@@ -38,7 +38,8 @@ func TestUnsentValues(t *testing.T) {
 			_, err := compiled(text).Eval(env)
 			refused(text, err)
 		}
-		refused("count", aggregateOf("count(i)").New().Add(env, always))
+		_, _, err := aggregateOf("count(i)").Inputs(nil, env)
+		refused("count", err)
 		if _, err := compiled("CASE WHEN yes THEN 1 ELSE i END").Eval(env); err != nil {
 			t.Errorf("an arm that is not taken: %v", err)
 		}
@@ -157,10 +158,11 @@ func TestDeepNestingTakesLinearWork(t *testing.T) {
 func TestAccumulatorBytes(t *testing.T) {
 	for text, least := range map[string]int{"string_agg(t, '')": 100_000,
 		"string_agg(t, '' ORDER BY i)": 100_000, "max(t)": 1000} {
-		acc, env := aggregateOf(text).New(), table.env(0)
+		call, env := aggregateOf(text), table.env(0)
+		acc := call.New()
 		for i := range 100 {
 			env.Row[table.slot("t")] = value.NewText(strings.Repeat("x", 1000+i))
-			if err := acc.Add(env, always); err != nil {
+			if err := acc.Add(inputsOf(call, env)); err != nil {
 				t.Fatal(err)
 			}
 		}
@@ -189,8 +191,8 @@ func TestHotPathsDoNotAllocate(t *testing.T) {
 		}
 	}
 	for _, text := range []string{"count(*)", "sum(i)", "sum(b)", "sum(d)", "max(ts)", "avg(f) FILTER (WHERE yes)"} {
-		acc := aggregateOf(text).New()
-		if n := testing.AllocsPerRun(10, func() { must(0, acc.Add(env, always)) }); n > 0 {
+		acc, inputs := aggregateOf(text).New(), inputsOf(aggregateOf(text), env)
+		if n := testing.AllocsPerRun(10, func() { must(0, acc.Add(inputs)) }); n > 0 {
 			t.Errorf("%s: %v allocations", text, n)
 		}
 	}
@@ -223,4 +225,7 @@ func TestJSONThatTheEventDecoderRefuses(t *testing.T) {
 	}
 }
 
-func always([]byte) (bool, error) { return true, nil }
+func inputsOf(call *Aggregate, env *Env) []value.Value {
+	inputs, _, err := call.Inputs(nil, env)
+	return must(inputs, err)
+}

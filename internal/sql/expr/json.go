@@ -1,8 +1,10 @@
 package expr
 
 import (
+	"maps"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/ingestd/ingestd/internal/format/jsonscan"
 	"github.com/ingestd/ingestd/internal/sqlerr"
@@ -182,23 +184,34 @@ func withoutKey(v, name value.Value) (value.Value, error) {
 
 func quoteJSON(s string) string { return string(value.AppendQuoted(nil, s)) }
 
-// toJSON writes a value as PostgreSQL's to_json does.
-func toJSON(v value.Value) string {
+// appendJSON writes a value as PostgreSQL's to_json does.
+func appendJSON(dst []byte, v value.Value, zone *time.Location) []byte {
 	switch v.Kind() {
 	case value.Decimal:
 		if isFinite(v) {
-			return v.Str()
+			return append(dst, v.Str()...)
 		}
 	case value.Bytes:
-		return quoteJSON(ToText(v))
+		return value.AppendQuoted(dst, ToText(v))
 	case value.TimestampTZ:
-		return quoteJSON(strings.Replace(v.String(), "Z", "+00:00", 1))
+		return append(appendTimestamp(append(dst, '"'), v, zone, true), '"')
+	case value.Array, value.Record:
+		return value.AppendCompositeJSON(dst, v, func(dst []byte, element value.Value) []byte { return appendJSON(dst, element, zone) })
 	}
-	return string(value.AppendJSON(nil, v))
+	return value.AppendJSON(dst, v)
 }
 
-func buildJSON(open byte, args []*Expr) *Expr {
-	return derive(tJSON, func(env *Env) (value.Value, error) {
+func toJSON(name string, arg *Expr) *Expr {
+	convert := func(zone *time.Location, v value.Value) (value.Value, error) {
+		return newString(value.JSON, value.View(appendJSON(nil, v, zone)))
+	}
+	o := overload{result: jsonResult(name, tJSON, nil), traits: zoneTraits([]*Expr{arg})}
+	o.build = func(args []*Expr) evalFunc { return applyConverter(convert, args[0].eval) }
+	return o.applied(name, []*Expr{arg})
+}
+
+func buildJSON(name string, open byte, args []*Expr) *Expr {
+	eval := func(env *Env, args []*Expr) (value.Value, error) {
 		var c container
 		key := ""
 		for i, a := range args {
@@ -212,54 +225,60 @@ func buildJSON(open byte, args []*Expr) *Expr {
 			case len(c.text) > MaxString:
 				return null, errTooLong
 			case open == '[' || i%2 == 1:
-				c.add(key, toJSON(v))
-			case v.IsNull() || v.Kind() == value.JSON:
-				return null, sqlerr.New(sqlerr.InvalidParameter, "the key of a json object cannot be NULL or json")
+				c.add(key, "")
+				c.text = appendJSON(c.text, v, env.Zone)
+			case v.IsNull() || v.Kind() == value.JSON || v.Kind() == value.Array || v.Kind() == value.Record:
+				return null, sqlerr.New(sqlerr.InvalidParameter, "the key of a json object must be a scalar, and not NULL")
 			default:
-				key = toJSON(v)
+				key = value.View(appendJSON(nil, v, env.Zone))
 				if key[0] != '"' {
 					key = quoteJSON(key)
 				}
 			}
 		}
 		return c.close(open)
-	}, args...)
+	}
+	return overload{result: jsonResult(name, tJSON, nil), takesNulls: true, traits: zoneTraits(args), build: withArgs(eval)}.applied(name, args)
 }
 
-// callJSON compiles the json functions whose arguments have no fixed types or
-// number. For any other name it returns nil.
-func callJSON(name string, args []*Expr) (*Expr, error) {
-	switch plain := strings.Replace(name, "jsonb", "json", 1); {
-	case plain == "to_json" && len(args) == 1:
-		convert := func(v value.Value) (value.Value, error) { return newString(value.JSON, toJSON(v)) }
-		return deriveStrict(tJSON, apply1(convert, args[0].eval), args...), nil
-	case plain == "json_build_array":
-		return buildJSON('[', args), nil
-	case plain == "json_build_object" && len(args)%2 == 1:
-		return nil, sqlerr.New(sqlerr.InvalidParameter, "%s takes a value after each key", name)
-	case plain == "json_build_object":
-		return buildJSON('{', args), nil
-	case plain == "json_extract_path" && len(args) > 1:
-		return extractPath(name, args, tJSON, asJSON)
-	case plain == "json_extract_path_text" && len(args) > 1:
-		return extractPath(name, args, tText, asText)
+// genericJSONFunctions returns the json functions whose arguments have no fixed types or number.
+func genericJSONFunctions() map[string]genericFunction {
+	all := map[string]genericFunction{
+		"to_json": func(name string, args []*Expr) (*Expr, error) {
+			if len(args) != 1 {
+				return nil, nil
+			}
+			return toJSON(name, args[0]), nil
+		},
+		"json_build_array": func(name string, args []*Expr) (*Expr, error) { return buildJSON(name, '[', args), nil },
+		"json_build_object": func(name string, args []*Expr) (*Expr, error) {
+			if len(args)%2 == 1 {
+				return nil, sqlerr.New(sqlerr.InvalidParameter, "%s takes a value after each key", name)
+			}
+			return buildJSON(name, '{', args), nil
+		},
+		"json_extract_path":      func(name string, args []*Expr) (*Expr, error) { return extractPath(name, args, tJSON, asJSON) },
+		"json_extract_path_text": func(name string, args []*Expr) (*Expr, error) { return extractPath(name, args, tText, asText) },
 	}
-	return nil, nil
+	for name, f := range maps.Clone(all) {
+		all[strings.Replace(name, "json", "jsonb", 1)] = f
+	}
+	all["row_to_json"], all["array_to_json"] = all["to_json"], all["to_json"]
+	return all
 }
 
 func extractPath(name string, args []*Expr, t value.Type, as func(jsonscan.Value) value.Value) (*Expr, error) {
+	if len(args) < 2 {
+		return nil, nil
+	}
 	params := append([]value.Type{tJSON}, slices.Repeat([]value.Type{tText}, len(args)-1)...)
-	o, args, err := resolve(name, []overload{defN(name, params, t, func(values []value.Value) (value.Value, error) {
+	return invokeOne(name, []overload{defN(name, params, t, func(values []value.Value) (value.Value, error) {
 		doc := document(values[0])
 		for _, step := range values[1:] {
 			doc = jsonStep(doc, step.Str())
 		}
 		return as(doc), nil
 	})}, args)
-	if err != nil {
-		return nil, err
-	}
-	return deriveStrict(t, o.build(args), args...), nil
 }
 
 func jsonAccess(step, path string, t value.Type, as func(jsonscan.Value) value.Value) []overload {

@@ -18,6 +18,10 @@ func defLike(name string, fold bool) overload {
 		} else if size == 0 {
 			escapeRune = -1
 		}
+		const maxPlain = 256 // bounds the work of a search for each byte of the text
+		if p := pattern.Str(); !fold && escapeRune == '\\' && len(p) < maxPlain && strings.IndexByte(p, '_') < 0 && strings.IndexByte(p, '\\') < 0 {
+			return value.NewBool(matchPlainLike(v.Str(), p)), nil
+		}
 		matched, err := matchLike(env, v.Str(), pattern.Str(), escapeRune, fold)
 		return value.NewBool(matched), err
 	})
@@ -59,6 +63,58 @@ func matchLike(env *Env, s, pattern string, escape rune, fold bool) (bool, error
 		}
 	}
 	return pattern == "" || escape != '%' && strings.Trim(pattern, "%") == "", nil
+}
+
+// LikeRange returns the least text that an OpLike can match, and a text above all those. ok is false if the pattern is known to give no bounds.
+func LikeRange(like *Expr) (low, high *Expr, ok bool) {
+	bound := func(name, suffix string) *Expr {
+		o := defN(name, nil, tText, func(args []value.Value) (value.Value, error) {
+			escape := `\`
+			if len(args) > 1 {
+				escape = args[1].Str()
+			}
+			return value.NewText(likePrefix(args[0].Str(), escape) + suffix), nil
+		})
+		return o.applied(name, like.Args[1:])
+	}
+	low = bound("like_low", "")
+	return low, bound("like_high", "\xff"), !low.constant || low.val.Str() != "" // no character starts with that byte
+}
+
+// likePrefix returns the text that a pattern has before its first wildcard.
+func likePrefix(pattern, escape string) string {
+	var prefix []byte
+	for pattern != "" {
+		rest, escaped := strings.CutPrefix(pattern, escape)
+		if escaped && escape != "" {
+			pattern = rest
+		} else if pattern[0] == '%' || pattern[0] == '_' {
+			break
+		}
+		_, size := utf8.DecodeRuneInString(pattern)
+		prefix = append(prefix, pattern[:size]...)
+		pattern = pattern[size:]
+	}
+	return string(prefix)
+}
+
+// matchPlainLike matches a pattern whose only special character is %.
+func matchPlainLike(s, pattern string) bool {
+	first, pattern, wild := strings.Cut(pattern, "%")
+	s, starts := strings.CutPrefix(s, first)
+	if !starts || !wild {
+		return starts && s == ""
+	}
+	for {
+		part, rest, more := strings.Cut(pattern, "%")
+		if !more {
+			return strings.HasSuffix(s, part)
+		}
+		if _, s, starts = strings.Cut(s, part); !starts {
+			return false
+		}
+		pattern = rest
+	}
 }
 
 func likeOverloads() []overload {

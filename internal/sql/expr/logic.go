@@ -11,20 +11,22 @@ func negateIf(negate bool, x *Expr) *Expr {
 	if !negate {
 		return x
 	}
-	return derive(tBool, apply1(func(v value.Value) (value.Value, error) { return value.NewBool(!v.Bool()), nil }, x.eval), x)
+	return strict1(syntax.Not, tBool, func(v value.Value) (value.Value, error) { return value.NewBool(!v.Bool()), nil }, x)
 }
 
+// NullTest is IS NULL or IS NOT NULL.
+func NullTest(op syntax.Op, x *Expr) *Expr { return truthTest(op, x, null, op == syntax.IsNull) }
+
 // truthTest is IS [NOT] NULL, TRUE or FALSE. want is false for IS NOT.
-func truthTest(x *Expr, against value.Value, want bool) *Expr {
-	eval := x.eval
-	return derive(tBool, func(env *Env) (value.Value, error) {
-		v, err := eval(env)
+func truthTest(op syntax.Op, x *Expr, against value.Value, want bool) *Expr {
+	return lenient(op, tBool, func(env *Env, args []*Expr) (value.Value, error) {
+		v, err := args[0].eval(env)
 		return value.NewBool((v.Kind() == against.Kind() && v.Bool() == against.Bool()) == want), err
 	}, x)
 }
 
-// connect is AND or OR. It evaluates from the left and stops once the result is known.
-func connect(op syntax.Op, args ...*Expr) *Expr {
+// Connect is AND or OR of any number of conditions. It evaluates from the left and stops once the result is known.
+func Connect(op syntax.Op, args ...*Expr) *Expr {
 	if len(args) == 1 {
 		return args[0]
 	}
@@ -38,7 +40,7 @@ func connect(op syntax.Op, args ...*Expr) *Expr {
 			return a
 		}
 	}
-	return derive(tBool, func(env *Env) (value.Value, error) {
+	return lenient(op, tBool, func(env *Env, args []*Expr) (value.Value, error) {
 		result := otherwise
 		for _, a := range args {
 			switch v, err := a.eval(env); {
@@ -71,7 +73,7 @@ func (c compiler) caseExpr(n *syntax.Case) (*Expr, error) {
 			if err != nil {
 				return nil, err
 			}
-			return compare(syntax.Eq, x, candidate)
+			return Binary(syntax.Eq, x, candidate)
 		})
 	})
 }
@@ -112,19 +114,26 @@ func choose(conditions, results []*Expr, otherwise *Expr) *Expr {
 			break
 		}
 	}
-	return derive(otherwise.Type, func(env *Env) (value.Value, error) {
-		for i := 0; i < len(arms); i += 2 {
-			if holds, err := arms[i].Holds(env); err != nil {
+	return lenient(OpCase, otherwise.Type, func(env *Env, args []*Expr) (value.Value, error) {
+		last := len(args) - 1
+		for i := 0; i < last; i += 2 {
+			if holds, err := args[i].Holds(env); err != nil {
 				return null, err
 			} else if holds {
-				return arms[i+1].eval(env)
+				return args[i+1].eval(env)
 			}
 		}
-		return otherwise.eval(env)
-	}, append(slices.Clip(arms), otherwise)...)
+		return args[last].eval(env)
+	}, append(arms, otherwise)...)
 }
 
-func coalesce(args []*Expr) (*Expr, error) {
+// When returns a value where a condition holds, and elsewhere NULL.
+func When(condition, result *Expr) *Expr {
+	return choose([]*Expr{condition}, []*Expr{result}, Const(null, result.Type))
+}
+
+// Coalesce is the first of its arguments that is not NULL.
+func Coalesce(args []*Expr) (*Expr, error) {
 	args, err := unify(args)
 	if err != nil {
 		return nil, err
@@ -132,7 +141,7 @@ func coalesce(args []*Expr) (*Expr, error) {
 	if i := slices.IndexFunc(args, func(a *Expr) bool { return a.constant && !a.isNull() }); i >= 0 {
 		args = args[:i+1]
 	}
-	return derive(args[0].Type, func(env *Env) (value.Value, error) {
+	return lenient("coalesce", args[0].Type, func(env *Env, args []*Expr) (value.Value, error) {
 		for _, a := range args {
 			if v, err := a.eval(env); err != nil || !v.IsNull() {
 				return v, err

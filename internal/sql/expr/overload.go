@@ -4,18 +4,21 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/ingestd/ingestd/internal/sql/syntax"
 	"github.com/ingestd/ingestd/internal/sqlerr"
 	"github.com/ingestd/ingestd/internal/value"
 )
 
 // overload is one signature of a function or an operator. It is NULL whenever
-// an argument is.
+// an argument is, unless it takesNulls.
 type overload struct {
-	names    string // separated by spaces
-	params   []value.Type
-	result   value.Type
-	volatile bool
-	build    func(args []*Expr) evalFunc
+	names  string // separated by spaces
+	params []value.Type
+	result value.Type
+	traits traits
+	// takesNulls says that it need not be NULL when an argument is.
+	takesNulls bool
+	build      func(args []*Expr) evalFunc
 }
 
 // def1, def2 and def3 define a function of that many arguments, from the types of its parameters
@@ -68,8 +71,8 @@ func defN(names string, params []value.Type, result value.Type, f func([]value.V
 	}
 }
 
-func defVolatile(names string, result value.Type, eval evalFunc) overload {
-	return overload{names: names, result: result, volatile: true, build: func([]*Expr) evalFunc { return eval }}
+func defVolatile(names string, result value.Type, t traits, eval evalFunc) overload {
+	return overload{names: names, result: result, traits: t, build: func([]*Expr) evalFunc { return eval }}
 }
 
 // withDefault returns o without its last parameter, which takes the value v.
@@ -102,16 +105,27 @@ var builtins = func() map[string][]overload {
 	return byName
 }()
 
+// inZone returns o for a function that reads Env.Zone.
+func (o overload) inZone() overload {
+	o.traits |= stable
+	return o
+}
+
 // invoke applies the overload of name that fits args best.
-func invoke(name string, args ...*Expr) (*Expr, error) {
-	o, args, err := resolve(name, builtins[name], args)
+func invoke(name string, args ...*Expr) (*Expr, error) { return invokeOne(name, builtins[name], args) }
+
+func invokeOne(name string, overloads []overload, args []*Expr) (*Expr, error) {
+	o, converted, err := resolve(name, overloads, args)
 	if err != nil {
 		return nil, err
 	}
-	if o.volatile {
-		return &Expr{Type: o.result, eval: o.build(args), volatile: true}, nil
-	}
-	return deriveStrict(o.result, o.build(args), args...), nil
+	o.result = jsonResult(name, o.result, args)
+	return o.applied(name, converted), nil
+}
+
+// applied returns the node for arguments that have the types of the parameters.
+func (o overload) applied(name string, args []*Expr) *Expr {
+	return (&definition{op: syntax.Op(name), result: o.result, strict: !o.takesNulls, traits: o.traits, build: o.build}).apply(args...)
 }
 
 // resolve chooses an overload and casts args to its parameters.
@@ -119,11 +133,14 @@ func resolve(name string, overloads []overload, args []*Expr) (overload, []*Expr
 	types := make([]value.Type, len(args))
 	for i, a := range args {
 		types[i] = unbounded(a.Type)
+		if !slices.ContainsFunc(overloads, func(o overload) bool { return i < len(o.params) && o.params[i] == types[i] }) {
+			types[i] = types[i].Plain()
+		}
 	}
 	best := narrow(overloads, types, isOperator(name))
 	switch {
 	case len(best) == 0:
-		return overload{}, nil, undefined(name, types...)
+		return overload{}, nil, undefined(name, typesOf(args)...)
 	case len(best) > 1:
 		return overload{}, nil, sqlerr.New(sqlerr.AmbiguousFunction, "%s is not unique: add a cast", signature(name, types))
 	}
@@ -140,6 +157,14 @@ func resolve(name string, overloads []overload, args []*Expr) (overload, []*Expr
 // isOperator relies on the names of functions being in lower case.
 func isOperator(name string) bool {
 	return name[0] < 0x80 && name[0] != '_' && (name[0] < 'a' || name[0] > 'z')
+}
+
+func typesOf(args []*Expr) []value.Type {
+	types := make([]value.Type, len(args))
+	for i, a := range args {
+		types[i] = a.Type
+	}
+	return types
 }
 
 func undefined(name string, types ...value.Type) error {
@@ -265,4 +290,4 @@ func category(t value.Type) value.Kind {
 }
 
 // preferred reports whether t is the preferred type of its category.
-func preferred(t value.Type) bool { return category(t) == t.Kind }
+func preferred(t value.Type) bool { return category(t) == t.Kind && t.Kind != value.Array }

@@ -41,6 +41,21 @@ func runeOffset(s string, n int64) int {
 	return len(s)
 }
 
+func genericTextFunctions() map[string]genericFunction {
+	return map[string]genericFunction{
+		"||": withArgCount(2, 2, func(args []*Expr) (*Expr, error) { return concatenate(args[0], args[1]) }),
+		"concat": withArgCount(1, anyNumber, func(args []*Expr) (*Expr, error) {
+			return joinText(slices.Insert(args, 0, Const(value.NewText(""), tText))), nil
+		}),
+		"concat_ws": withArgCount(2, anyNumber, func(args []*Expr) (*Expr, error) {
+			if !isText(args[0]) {
+				return nil, nil
+			}
+			return joinText(args), nil
+		}),
+	}
+}
+
 // concatenate is ||. Beside a text, a value of any type is cast to text.
 func concatenate(a, b *Expr) (*Expr, error) {
 	e, err := invoke("||", a, b)
@@ -64,15 +79,15 @@ func joinStrings(a, b value.Value) (value.Value, error) {
 }
 
 // joinText is concat_ws. It skips NULLs.
-func joinText(separator *Expr, args []*Expr) *Expr {
-	return derive(tText, func(env *Env) (value.Value, error) {
-		between, err := separator.eval(env)
+func joinText(args []*Expr) *Expr {
+	eval := func(env *Env, args []*Expr) (value.Value, error) {
+		between, err := args[0].eval(env)
 		if err != nil {
 			return null, err
 		}
 		var joined strings.Builder
 		gap := ""
-		for _, a := range args {
+		for _, a := range args[1:] {
 			v, err := a.eval(env)
 			if err != nil {
 				return null, err
@@ -83,7 +98,7 @@ func joinText(separator *Expr, args []*Expr) *Expr {
 			if err := env.charge(len(gap) + v.Size()); err != nil {
 				return null, err
 			}
-			s := ToText(v)
+			s := TextIn(env.Zone, v)
 			if v.Kind() == value.Bool {
 				s = s[:1]
 			}
@@ -98,7 +113,8 @@ func joinText(separator *Expr, args []*Expr) *Expr {
 			return null, nil
 		}
 		return value.NewText(joined.String()), nil
-	}, append(slices.Clip(args), separator)...)
+	}
+	return (&definition{op: "concat_ws", result: tText, traits: zoneTraits(args), build: withArgs(eval)}).apply(args...)
 }
 
 // substring counts from 1, in characters for a text and in bytes for a bytea.

@@ -216,23 +216,10 @@ func atTimeZone(to value.Kind) func2 {
 		if err != nil {
 			return null, err
 		}
-		seconds, _ := floorDiv(v.Int(), microsPerSecond)
-		offsetAt := func(seconds int64) int64 {
-			_, offset := time.Unix(seconds, 0).In(zone).Zone()
-			return int64(offset)
-		}
-		offset := offsetAt(seconds)
 		if to == value.TimestampTZ {
-			// A wall time that a change of clocks repeats gets the offset after
-			// the change, and one that it skips the offset before.
-			offset = offsetAt(seconds + secondsPerDay)
-			if offsetAt(seconds-offset) != offset {
-				offset = offsetAt(seconds - secondsPerDay)
-			}
-			offset = -offset
+			return instant(zone, v)
 		}
-		n, ok := addInts(v.Int(), offset*microsPerSecond)
-		return newTime(to, n, ok)
+		return wallClock(zone, v)
 	}
 }
 

@@ -25,21 +25,22 @@ func randomBytes(env *Env, n int) ([]byte, error) {
 
 func volatileOverloads() []overload {
 	now := func(names string, t value.Type) overload {
-		return defVolatile(names, t, func(env *Env) (value.Value, error) {
-			return convertTime(value.FromInt(value.TimestampTZ, env.Now), t.Kind), nil
+		return defVolatile(names, t, momentary, func(env *Env) (value.Value, error) {
+			return convertInstant(env.Zone, value.FromInt(value.TimestampTZ, env.Now), t.Kind)
 		})
 	}
 	return []overload{
 		now("now current_timestamp transaction_timestamp statement_timestamp", tTimestampTZ),
 		now("localtimestamp", tTimestamp),
 		now("current_date", tDate),
-		defVolatile("unique_rowid", tBigint, func(env *Env) (value.Value, error) {
+		now("localtime", tTime),
+		defVolatile("unique_rowid", tBigint, random, func(env *Env) (value.Value, error) {
 			if env.NextRowID == nil {
 				return null, sqlerr.New(sqlerr.NotSupported, "unique_rowid() cannot be used here")
 			}
 			return value.NewInt(env.NextRowID()), nil
 		}),
-		defVolatile("gen_random_uuid", tUUID, func(env *Env) (value.Value, error) {
+		defVolatile("gen_random_uuid", tUUID, random, func(env *Env) (value.Value, error) {
 			b, err := randomBytes(env, 16)
 			if err != nil {
 				return null, err
@@ -48,7 +49,7 @@ func volatileOverloads() []overload {
 			b[8] = b[8]&0x3f | 0x80 // variant 1
 			return value.FromString(value.UUID, string(b)), nil
 		}),
-		defVolatile("random", tDouble, func(env *Env) (value.Value, error) {
+		defVolatile("random", tDouble, random, func(env *Env) (value.Value, error) {
 			b, err := randomBytes(env, 8)
 			if err != nil {
 				return null, err

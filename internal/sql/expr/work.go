@@ -57,7 +57,8 @@ func (b *foldBudget) Err() error {
 	return nil
 }
 
-func foldingEnv() *Env {
+// PlanningEnv returns an environment that allows only so much work in all.
+func PlanningEnv() *Env {
 	return &Env{Context: &foldBudget{Context: context.Background()}, RefuseLongCalls: true}
 }
 

@@ -1,20 +1,17 @@
 package plan
 
 import (
-	"cmp"
-	"fmt"
-	"math"
 	"slices"
 	"strconv"
 	"strings"
 
-	"github.com/ingestd/ingestd/internal/sql/expr"
+	"github.com/ingestd/ingestd/internal/sql/algebra"
 )
 
 // Explain returns a plan as numbered steps, a line each. With counts it adds what each step did.
 // c has the catalog that it was planned against, for its triggers and join indexes.
 func Explain(c Context, s *Statement, counts *Counts) []string {
-	e := &explainer{lines: new([]string), counts: counts, totals: counts, context: c}
+	e := &explainer{lines: new([]string), counts: counts, totals: counts, context: c, shared: map[*algebra.CommonTable]string{}}
 	e.statement(s)
 	return *e.lines
 }
@@ -32,6 +29,8 @@ type explainer struct {
 	context Context
 	// within has the step number of each enclosing trigger, by name, to cut off recursion.
 	within map[string]string
+	// shared has the step number of each common table.
+	shared map[*algebra.CommonTable]string
 }
 
 // step adds a step, and returns its number.
@@ -54,8 +53,11 @@ func (e *explainer) under(number string) *explainer {
 
 func (e *explainer) statement(s *Statement) {
 	for _, sub := range s.Subqueries {
+		if sub.Root == nil {
+			continue
+		}
 		when := "once, when it is first needed"
-		if sub.Correlated {
+		if len(sub.Outer) > 0 {
 			when = "for each row that needs it"
 		}
 		number := e.step("Run a subquery " + when + ":")
@@ -75,143 +77,4 @@ func (e *explainer) statement(s *Statement) {
 			e.step("Compute one row.")
 		}
 	}
-}
-
-// size states how many rows a node is expected to yield each time it runs, and how many it did in all.
-func (e *explainer) size(n Node) string {
-	text := fmt.Sprintf("Estimated rows: %.0f.", math.Ceil(n.Estimate()))
-	if e.counts != nil && e.counts.Rows[n] != nil {
-		text += fmt.Sprintf(" Actual rows: %d.", *e.counts.Rows[n])
-	}
-	return text
-}
-
-func conditionsText(conditions []Condition) string {
-	var texts []string
-	for _, c := range conditions {
-		texts = append(texts, c.Text)
-	}
-	return allOf(texts)
-}
-
-func allOf(texts []string) string {
-	if len(texts) == 1 {
-		return texts[0]
-	}
-	wrapped := slices.Clone(texts)
-	for i, text := range texts {
-		if strings.Contains(text, " OR ") {
-			wrapped[i] = "(" + text + ")"
-		}
-	}
-	return strings.Join(wrapped, " AND ")
-}
-
-// path says how a node that only reads and tests finds its rows, or returns "" for any other node.
-func (e *explainer) path(n Node) string {
-	switch n := n.(type) {
-	case *Scan:
-		text := "table " + n.Table.Name
-		switch {
-		case n.Index != nil:
-			text += " through index " + n.Index.Name
-		case n.rank() > 0:
-			text += " by its primary key"
-		default:
-			text += " by a full scan"
-		}
-		if n.conditions != nil {
-			text += " where " + allOf(n.conditions)
-		}
-		if n.Filtered() {
-			text += ", with its range filter on " + n.Table.Columns[*n.Table.Filter].Name
-			if e.counts != nil && e.counts.Blocks[n] != nil {
-				text += fmt.Sprintf(" (%d blocks read, %d blocks skipped)", e.counts.Blocks[n].Read, e.counts.Blocks[n].Skipped)
-			}
-		}
-		if n.Reverse {
-			text += ", backwards"
-		}
-		return text
-	case *Hash:
-		input := e.path(n.Input)
-		if input == "" {
-			number := e.rows(n.Input, "")
-			input = "the rows of " + cmp.Or(number, "the event")
-		}
-		if n.conditions == nil {
-			return "a copy in memory of " + input
-		}
-		return "a hash table of " + input + ", looked up by " + allOf(n.conditions)
-	case *Filter:
-		if text := e.path(n.Input); text != "" {
-			return text + ", with the residual condition " + conditionsText(n.Conditions)
-		}
-	}
-	return ""
-}
-
-const oneRowText = "the one row"
-
-// rows explains a node, and returns the number of the step that yields its rows, or "" if the node
-// only computes one row. lead is prepended to the node's first step.
-func (e *explainer) rows(n Node, lead string) string {
-	if path := e.path(n); path != "" {
-		return e.step(lead+"read "+path+".", e.size(n))
-	}
-	of := func(input Node) string {
-		if number := e.rows(input, lead); number != "" {
-			return "the rows of " + number
-		}
-		return oneRowText
-	}
-	switch n := n.(type) {
-	case *Project:
-		return e.rows(n.Input, lead)
-	case *Values:
-		return e.step(lead+"take the rows of VALUES.", e.size(n))
-	case *Filter:
-		return e.step("Keep "+of(n.Input)+" where "+conditionsText(n.Conditions)+".", e.size(n))
-	case *Join:
-		left := of(n.Left)
-		if left != oneRowText {
-			lead = "for each of " + left + ", "
-		}
-		number := e.rows(n.Right, lead)
-		right := cmp.Or(number, "the event")
-		if n.Outer {
-			return e.step("Join "+left+" with those of "+right+", keeping a row that has no match.", e.size(n))
-		}
-		return e.step("Join "+left+" with those of "+right+".", e.size(n))
-	case *Aggregate:
-		text := "Group " + of(n.Input) + " by " + cmp.Or(strings.Join(n.keyTexts, ", "), "nothing, into one row")
-		if n.callTexts != nil {
-			text += ", computing " + strings.Join(n.callTexts, ", ")
-		}
-		return e.step(text+".", e.size(n))
-	case *Distinct:
-		return e.step("Drop the repeats among "+of(n.Input)+".", e.size(n))
-	case *Sort:
-		var keys []string
-		for _, key := range n.Keys {
-			keys = append(keys, key.text)
-			if key.Desc {
-				keys[len(keys)-1] += " DESC"
-			}
-		}
-		return e.step("Sort "+of(n.Input)+" by "+strings.Join(keys, ", ")+".", e.size(n))
-	case *Limit:
-		return e.step("Take "+of(n.Input)+amount(", skipping ", n.Offset)+amount(", up to ", n.Count)+".", e.size(n))
-	}
-	return ""
-}
-
-func amount(lead string, e *expr.Expr) string {
-	if e == nil {
-		return ""
-	}
-	if v, ok := e.Constant(); ok && !v.IsNull() {
-		return lead + v.String()
-	}
-	return lead + "a computed number"
 }

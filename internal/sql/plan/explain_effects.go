@@ -76,7 +76,7 @@ func (e *explainer) joinText(j *JoinIndex, changed int, op change.Op) string {
 	if op == change.Delete && changed == 0 {
 		return text + "remove the rows under the deleted row's key."
 	}
-	text += "find the row's matches in " + e.path(other) + ". " + e.size(other)
+	text += "find the row's matches in " + e.pathOrStep(other) + ". " + e.size(other)
 	switch {
 	case !j.Outer:
 		return text

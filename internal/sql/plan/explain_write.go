@@ -69,7 +69,7 @@ func (e *explainer) write(s *Statement) {
 		e.clauses(w, e.matches(w, lead))
 	}
 	if w.Keep != nil {
-		e.step("If the new row does not meet " + w.Keep.Text + ", leave it out, and delete the row that was found.")
+		e.step("If the new row does not meet " + w.Keep.String() + ", leave it out, and delete the row that was found.")
 	}
 	if w.Returning != nil {
 		e.step("Return " + strings.Join(columnNames(s.Columns), ", ") + " of each row that was changed.")
@@ -84,7 +84,7 @@ func (e *explainer) matches(w *Write, lead string) string {
 		if i > 0 {
 			strategy = "It can run side by side with " + numbers[0] + "."
 		}
-		numbers = append(numbers, e.step(lead+"look in "+e.path(n)+".", e.size(n), strategy))
+		numbers = append(numbers, e.step(lead+"look in "+e.pathOrStep(n)+".", e.size(n), strategy))
 	}
 	return strings.Join(numbers, " or ")
 }
@@ -102,7 +102,7 @@ func (e *explainer) clauses(w *Write, found string) {
 			conditions = append(conditions, number+" was not executed")
 		}
 		if c.When != nil {
-			conditions = append(conditions, c.When.Text)
+			conditions = append(conditions, c.When.String())
 		}
 		opening := "If " + strings.Join(conditions, " and ") + ", "
 		if w.Replace && !c.Matched {
@@ -133,7 +133,7 @@ func (e *explainer) clauses(w *Write, found string) {
 
 func (e *explainer) updateElseInsert(w *Write, lead string) {
 	update, insert := w.Clauses[0], w.Clauses[1]
-	first := []string{lead + "update the rows of " + e.path(w.Matches[0]) + w.setting(update) + ".", e.size(w.Matches[0]), w.strategyText(), e.clauseCount(0)}
+	first := []string{lead + "update the rows of " + e.pathOrStep(w.Matches[0]) + w.setting(update) + ".", e.size(w.Matches[0]), w.strategyText(), e.clauseCount(0)}
 	if !w.HasDependents {
 		number := e.step(append(first, "If the row cannot be found, insert.", e.clauseCount(1))...)
 		e.effects(number, w, update, insert)

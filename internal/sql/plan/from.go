@@ -6,120 +6,113 @@ import (
 	"strings"
 
 	"github.com/ingestd/ingestd/internal/catalog"
-	"github.com/ingestd/ingestd/internal/change"
+	"github.com/ingestd/ingestd/internal/sql/algebra"
 	"github.com/ingestd/ingestd/internal/sql/expr"
 	"github.com/ingestd/ingestd/internal/sql/syntax"
 	"github.com/ingestd/ingestd/internal/sqlerr"
+	"github.com/ingestd/ingestd/internal/value"
 )
 
-// source is a FROM clause, or a part of one, whose names are bound and whose
-// conditions are yet to be placed. Tables are joined in the order written.
+// source is a FROM clause, or a part of one.
 type source struct {
+	node      algebra.Node
 	relations []*relation
 	// columns are those that need no qualifier, in the order of `*`.
 	columns []Column
-
-	node Node // of a leaf
-
-	left, right *source
-	outer       bool
-	on          []conjunct
 }
 
-// conjunct is one of the conditions that AND joins.
-type conjunct struct {
-	Condition
-	node  syntax.Expr
-	scope *scope
+func leaf(node algebra.Node, r *relation) *source {
+	return &source{node: node, relations: []*relation{r}, columns: r.columns}
 }
 
-func (s *scope) conjunct(node syntax.Expr) conjunct {
-	e, err := expr.Condition(node, s)
-	check(node, err)
-	return conjunct{Condition{e, syntax.Format(node)}, node, s}
-}
-
-func (s *scope) conjuncts(node syntax.Expr) []conjunct {
-	if and, ok := node.(*syntax.Binary); ok && and.Op == syntax.And {
-		return append(s.conjuncts(and.Left), s.conjuncts(and.Right)...)
-	}
-	if node == nil {
-		return nil
-	}
-	return []conjunct{s.conjunct(node)}
-}
-
-func leaf(node Node, r *relation) *source {
-	return &source{relations: []*relation{r}, columns: r.columns, node: node}
-}
-
-func (s *source) allColumns() (columns []Column) {
+func (s *source) allColumns() []Column {
+	columns := slices.Clone(s.columns)
 	for _, r := range s.relations {
 		columns = append(columns, r.columns...)
 	}
 	return columns
 }
 
-// supplies reports whether e reads one of the source's columns.
-func (s *source) supplies(e *expr.Expr) bool {
-	return slices.ContainsFunc(s.allColumns(), func(c Column) bool { return slices.Contains(e.Slots(), c.Slot) })
-}
-
 func (s *source) scope(p *planner, parent *scope) *scope {
-	in := p.newScope(parent, s.relations...)
-	in.bare = s.columns
-	return in
+	return &scope{p: p, parent: parent, relations: s.relations, bare: s.columns}
 }
 
-func (p *planner) scanOf(t *catalog.Table, name string) (*Scan, *relation) {
-	frame, r := p.newFrame(name, t.Columns)
-	p.statement.Tables = append(p.statement.Tables, t)
-	for _, at := range t.Key {
-		r.key = append(r.key, frame.Base+at)
+// get returns a read of a relation, and the names of its columns.
+func (p *planner) get(from algebra.Relation, name string) (*algebra.Get, *relation) {
+	n := &algebra.Get{Relation: from, Base: len(p.used), RowSlot: -1}
+	r := p.newRelation(name, from.Columns())
+	if stored, ok := from.(algebra.Stored); ok {
+		p.statement.Tables = append(p.statement.Tables, stored.Table)
+		for _, at := range stored.Table.Key {
+			r.key = append(r.key, n.Base+at)
+		}
 	}
-	var size change.Size
-	if p.Size != nil {
-		size = p.Size(t.ID)
-	}
-	scan := &Scan{Table: t, Frame: frame, RowSlot: -1, rows: float64(size.Rows + size.Blind)}
-	p.statement.scans = append(p.statement.scans, scan)
-	return scan, r
+	return n, r
 }
 
-// source binds a FROM clause. inner says that it is on the right side of a join.
-func (p *planner) source(from syntax.Source, outer *scope, inner bool) *source {
+func (p *planner) getTable(t *catalog.Table, name string) (*algebra.Get, *relation) {
+	return p.get(algebra.Stored{Table: t}, name)
+}
+
+// source binds a FROM clause, which may be nil.
+func (p *planner) source(from syntax.Source, outer *scope) *source {
+	return (&fromClause{planner: p, outer: outer}).bind(from, outer, false)
+}
+
+// fromClause binds one. Its sources see the scope outer, and a lateral one those before it too.
+type fromClause struct {
+	*planner
+	outer *scope
+}
+
+// bind takes the scope of a lateral source. joined says that the source is not the first, or can be made NULL.
+func (f *fromClause) bind(from syntax.Source, lateral *scope, joined bool) *source {
 	switch from := from.(type) {
 	case *syntax.Table:
-		name := cmp.Or(from.Alias.Name, from.Name.Name)
-		if p.event != nil && from.Name.Matches(p.event.name) {
-			return rename(from, p.eventSource(name, inner), from.Columns)
+		s := f.named(from, joined)
+		rename(from, s.columns, from.Columns)
+		return s
+	case *syntax.Derived:
+		in := f.outer
+		if from.Lateral {
+			in = lateral
 		}
-		t := p.table(from.Name)
-		if w := p.statement.Write; w != nil && w.Table == t && w.Timing != AtEnd {
+		node, columns := f.table(from.Query, in, queryOptions{})
+		rename(from, columns, from.Columns)
+		return leaf(node, &relation{name: from.Alias.Name, columns: columns})
+	case *syntax.Functions:
+		return f.functions(from, f.newScope(lateral))
+	case *syntax.Join:
+		return f.join(from, lateral, joined)
+	}
+	return &source{node: &algebra.Single{}}
+}
+
+func (f *fromClause) named(from *syntax.Table, joined bool) *source {
+	name := cmp.Or(from.Alias.Name, from.Name.Name)
+	if t := f.outer.commonTable(from.Name); t != nil {
+		node, columns := f.readCommon(from, t)
+		return leaf(node, &relation{name: name, columns: columns})
+	}
+	if f.event != nil && from.Name.Matches(f.event.name) {
+		return f.eventSource(name, joined)
+	}
+	found := f.relation(from.Name)
+	if stored, ok := found.(algebra.Stored); ok {
+		if w := f.statement.Write; w != nil && w.Table == stored.Table && w.Timing != AtEnd {
 			w.Rereads = true
 		}
-		return rename(from, leaf(p.scanOf(t, name)), from.Columns)
-	case *syntax.Derived:
-		node, columns := p.query(from.Query, outer, queryOptions{})
-		return rename(from, leaf(node, &relation{name: from.Alias.Name, columns: columns}), from.Columns)
-	case *syntax.Join:
-		s := join(from, p.source(from.Left, outer, inner), p.source(from.Right, outer, true))
-		in := s.scope(p, outer)
-		s.outer = from.Outer
-		s.on = in.conjuncts(from.On)
-		p.using(s, from.Using, in)
-		return s
 	}
-	return &source{node: &Single{}}
+	return leaf(f.get(found, name))
 }
 
 // eventSource reads the event's slots in place, unless a join could overwrite them.
-func (p *planner) eventSource(name string, inner bool) *source {
+func (p *planner) eventSource(name string, joined bool) *source {
 	r := &relation{name: name, columns: slices.Clone(p.event.columns)}
-	if !inner {
-		return leaf(&Single{}, r)
+	if !joined {
+		return leaf(&algebra.Single{}, r)
 	}
-	copied := &Project{Input: &Single{}}
+	copied := &algebra.Project{Input: &algebra.Single{}}
 	for i, c := range r.columns {
 		r.columns[i].Slot = p.add(copied, c.expr())
 	}
@@ -127,145 +120,191 @@ func (p *planner) eventSource(name string, inner bool) *source {
 }
 
 // add appends e to the projection, and returns the slot of the result.
-func (p *planner) add(n *Project, e *expr.Expr) int {
+func (p *planner) add(n *algebra.Project, e *expr.Expr) int {
 	n.Exprs = append(n.Exprs, p.use(e))
 	n.Slots = append(n.Slots, p.newSlot())
 	return n.Slots[len(n.Slots)-1]
 }
 
-func rename(at positioned, s *source, names []syntax.Ident) *source {
-	if len(names) > len(s.columns) {
-		fail(at, sqlerr.InvalidReference, "the table has %d columns, but %d names are given for them", len(s.columns), len(names))
+func rename(at positioned, columns []Column, names []syntax.Ident) {
+	if len(names) > len(columns) {
+		fail(at, sqlerr.InvalidReference, "the table has %d columns, but %d names are given for them", len(columns), len(names))
 	}
 	for i, name := range names {
-		s.columns[i].Name = name.Name
+		columns[i].Name = name.Name
+	}
+}
+
+func (p *planner) addFunction(n *algebra.Functions, call *expr.TableCall) {
+	slots := make([]int, len(call.Columns))
+	for i := range slots {
+		slots[i] = p.newSlot()
+	}
+	n.Calls, n.Slots = append(n.Calls, call), append(n.Slots, slots)
+}
+
+// functionColumns returns those of one call. name is for a column that has none.
+func functionColumns(n *algebra.Functions, call int, name string) (columns []Column) {
+	for i, field := range n.Calls[call].Columns {
+		columns = append(columns, Column{Name: cmp.Or(field.Name, name), Type: field.Type, Slot: n.Slots[call][i]})
+	}
+	return columns
+}
+
+func (f *fromClause) functions(from *syntax.Functions, in *scope) *source {
+	n := &algebra.Functions{Ordinal: -1}
+	r := &relation{name: cmp.Or(from.Alias.Name, defaultName(syntax.SelectItem{Expr: from.Calls[0]}, false).Name)}
+	calls := spreadUnnest(from.Calls)
+	for i, node := range calls {
+		f.addFunction(n, tableCall(node, definedColumns(from), in))
+		name := r.name
+		if len(calls) > 1 {
+			name = n.Calls[i].Name
+		}
+		r.columns = append(r.columns, functionColumns(n, i, name)...)
+	}
+	if from.Ordinality {
+		n.Ordinal = f.newSlot()
+		r.columns = append(r.columns, Column{Name: "ordinality", Type: value.Bigint, Slot: n.Ordinal})
+	}
+	rename(from, r.columns, from.Columns)
+	return leaf(n, r)
+}
+
+func tableCall(node syntax.Expr, defined []value.Field, in *scope) *expr.TableCall {
+	call, ok := node.(*syntax.Call)
+	if !ok || !expr.ReturnsSet(call.Name, in) {
+		return expr.OneValue(defaultName(syntax.SelectItem{Expr: node}, false).Name, typed(node, in.compile(node)))
+	}
+	t, err := expr.NewTableCall(call, defined, in)
+	check(node, err)
+	in.p.useAll(t.Args)
+	return t
+}
+
+// spreadUnnest turns unnest(a, b) into unnest(a) and unnest(b).
+func spreadUnnest(written []syntax.Expr) (calls []syntax.Expr) {
+	for _, node := range written {
+		call, ok := node.(*syntax.Call)
+		if !ok || call.Name != "unnest" || len(call.Args) < 2 {
+			calls = append(calls, node)
+			continue
+		}
+		for _, arg := range call.Args {
+			calls = append(calls, &syntax.Call{At: call.At, Name: call.Name, Args: []syntax.Expr{arg}})
+		}
+	}
+	return calls
+}
+
+func definedColumns(from *syntax.Functions) (fields []value.Field) {
+	for i, name := range from.Types {
+		t, err := value.ParseCastType(name)
+		check(from.Columns[i], err)
+		fields = append(fields, value.Field{Name: from.Columns[i].Name, Type: t})
+		if !from.Columns[i].Quoted {
+			fields[i].Name = strings.ToLower(fields[i].Name)
+		}
+	}
+	return fields
+}
+
+func (f *fromClause) join(from *syntax.Join, lateral *scope, joined bool) *source {
+	keepsRight := from.Kind == syntax.RightJoin || from.Kind == syntax.FullJoin
+	left := f.bind(from.Left, lateral, joined || keepsRight)
+	if !keepsRight {
+		lateral = left.scope(f.planner, lateral)
+	}
+	right := f.bind(from.Right, lateral, true)
+	if keepsRight {
+		left.makeNullable()
+	}
+	if from.Kind == syntax.LeftJoin || from.Kind == syntax.FullJoin {
+		right.makeNullable()
+	}
+	s := beside(from, left, right)
+	n := &algebra.Join{Left: left.node, Right: right.node, On: s.scope(f.planner, f.outer).conditions(from.On)}
+	switch from.Kind {
+	case syntax.LeftJoin:
+		n.Kind = algebra.Left
+	case syntax.RightJoin:
+		n.Kind, n.Left, n.Right = algebra.Left, n.Right, n.Left
+	case syntax.FullJoin:
+		n.Kind = algebra.Full
+	}
+	s.node = n
+	if names := sharedNames(from, left, right); names != nil {
+		f.using(s, n, from.Kind, names, left, right)
 	}
 	return s
 }
 
-func join(at positioned, left, right *source) *source {
+// makeNullable gives the relations a place to compute their whole rows, before a join adds rows of NULLs.
+func (s *source) makeNullable() {
+	n := &algebra.Project{Input: s.node}
+	s.node = n
+	for _, r := range s.relations {
+		if r.nullable == nil {
+			r.nullable, r.whole = n, nil
+		}
+	}
+}
+
+// beside returns the names of two sources together.
+func beside(at positioned, left, right *source) *source {
 	for _, r := range right.relations {
 		if r.name != "" && slices.ContainsFunc(left.relations, func(l *relation) bool { return strings.EqualFold(l.name, r.name) }) {
 			fail(at, sqlerr.DuplicateAlias, "table name %q is used twice; give one an alias", r.name)
 		}
 	}
-	return &source{
-		left:      left,
-		right:     right,
-		relations: slices.Concat(left.relations, right.relations),
-		columns:   slices.Concat(left.columns, right.columns),
+	return &source{relations: slices.Concat(left.relations, right.relations), columns: slices.Concat(left.columns, right.columns)}
+}
+
+// sharedNames returns the columns of USING, or those that a natural join implies.
+func sharedNames(from *syntax.Join, left, right *source) []syntax.Ident {
+	names := from.Using
+	for _, c := range visible(left.columns) {
+		if name := (syntax.Ident{At: from.At, Name: c.Name}); from.Natural && len(matching(visible(right.columns), name)) > 0 {
+			names = append(names, name)
+		}
 	}
+	return names
+}
+
+// usingCondition returns the comparison of a column of USING, and its two sides.
+func (p *planner) usingCondition(name syntax.Ident, left, right *source) (_ *syntax.Binary, l, r Column) {
+	qualified := func(s *source) (syntax.Expr, Column) {
+		c := s.scope(p, nil).column(&syntax.ColumnRef{At: name.At, Name: name})
+		table := ""
+		if owner := slices.IndexFunc(s.relations, func(r *relation) bool { return r.has(c.Slot) }); owner >= 0 {
+			table = s.relations[owner].name
+		}
+		return p.boundRef(name, table, c), c
+	}
+	equal := &syntax.Binary{At: name.At, Op: syntax.Eq}
+	equal.Left, l = qualified(left)
+	equal.Right, r = qualified(right)
+	return equal, l, r
 }
 
 // using adds the conditions of JOIN … USING. Each named column then appears once, at the front.
-func (p *planner) using(s *source, names []syntax.Ident, in *scope) {
-	qualified := func(at positioned, c Column) syntax.Expr {
-		owner := slices.IndexFunc(s.relations, func(r *relation) bool { return r.has(c.Slot) })
-		return p.boundRef(at, s.relations[owner].name, c)
-	}
+func (p *planner) using(s *source, n *algebra.Join, kind syntax.JoinKind, names []syntax.Ident, left, right *source) {
+	merged := &algebra.Project{Input: n}
 	var front []Column
 	for _, name := range names {
-		ref := &syntax.ColumnRef{At: name.At, Name: name}
-		l := s.left.scope(p, nil).column(ref)
-		r := s.right.scope(p, nil).column(ref)
-		s.on = append(s.on, in.conjunct(&syntax.Binary{
-			At:    name.At,
-			Op:    syntax.Eq,
-			Left:  qualified(name, l),
-			Right: qualified(name, r),
-		}))
+		equal, l, r := p.usingCondition(name, left, right)
+		n.On = append(n.On, p.newScope(nil).condition(equal))
 		s.columns = slices.DeleteFunc(s.columns, func(c Column) bool { return c == l || c == r })
+		switch kind {
+		case syntax.RightJoin:
+			l = r
+		case syntax.FullJoin:
+			either, err := expr.Coalesce([]*expr.Expr{l.expr(), r.expr()})
+			check(name, err)
+			l = Column{Name: l.Name, Type: either.Type, Slot: p.add(merged, either)}
+			s.node = merged
+		}
 		front = append(front, l)
 	}
 	s.columns = append(front, s.columns...)
-}
-
-func partition(all []conjunct, matches func(conjunct) bool) (yes, no []conjunct) {
-	for _, c := range all {
-		if matches(c) {
-			yes = append(yes, c)
-		} else {
-			no = append(no, c)
-		}
-	}
-	return yes, no
-}
-
-// build plans a source, and pushes each condition down as far as its columns allow.
-func (p *planner) build(s *source, where []conjunct) Node {
-	if s.left == nil {
-		if scan, ok := s.node.(*Scan); ok {
-			scan.Access, where = p.bestAccess(scan, s, where)
-			p.useAccess(scan.Access)
-		}
-		return p.filter(s.node, where)
-	}
-	// A conjunct that is not deterministic must be evaluated for each joined row, so it is not pushed left.
-	needsRight := func(c conjunct) bool { return s.right.supplies(c.Expr) || nondeterministic(c.node) }
-	after, before := partition(where, needsRight)
-	on := s.on
-	if !s.outer {
-		ofRight, ofLeft := partition(on, needsRight)
-		before = append(before, ofLeft...)
-		on = slices.Concat(ofRight, after)
-		after = nil
-	}
-	n := &Join{Left: p.build(s.left, before), Outer: s.outer}
-	n.Right, n.Hash = p.buildInner(s.right, s.left, oneRow(n.Left), on)
-	p.keepUsed(&n.Nullable, s.right.allColumns())
-	return p.filter(n, after)
-}
-
-// buildInner plans the inner side of a join: a look-up if the left row supplies a key, and
-// otherwise a hash table. once says that there is only one left row, so that a hash table would not
-// pay.
-func (p *planner) buildInner(s, left *source, once bool, on []conjunct) (Node, *Hash) {
-	if scan, ok := s.node.(*Scan); ok {
-		access, _ := p.bestAccess(scan, s, on)
-		once = once || access.Point || slices.ContainsFunc(access.exprs(), left.supplies)
-	}
-	if once {
-		return p.build(s, on), nil
-	}
-	crossing, local := partition(on, func(c conjunct) bool { return left.supplies(c.Expr) || nondeterministic(c.node) })
-	h := &Hash{Input: p.build(s, local)}
-	p.keepUsed(&h.Slots, s.allColumns())
-	if scan, ok := s.node.(*Scan); ok && scan.RowSlot >= 0 {
-		h.Slots = append(h.Slots, scan.RowSlot)
-	}
-	var residual []conjunct
-	for _, c := range crossing {
-		t, ok := hashKey(c, s, left)
-		if !ok {
-			residual = append(residual, c)
-			continue
-		}
-		h.Build = append(h.Build, p.use(t.subject))
-		h.Probe = append(h.Probe, p.use(t.values[0]))
-		h.conditions = append(h.conditions, c.Text)
-	}
-	return p.filter(h, residual), h
-}
-
-// hashKey reads c as an equality whose subject does not depend on the probe side, and whose
-// value does not depend on the build side.
-func hashKey(c conjunct, build, probe *source) (predicate, bool) {
-	for _, t := range c.predicates() {
-		if t.isEquality() && !probe.supplies(t.subject) && !build.supplies(t.values[0]) {
-			return t, true
-		}
-	}
-	return predicate{}, false
-}
-
-func (p *planner) filter(n Node, conditions []conjunct) Node {
-	if len(conditions) == 0 {
-		return n
-	}
-	f := &Filter{Input: n}
-	for _, c := range conditions {
-		p.use(c.Expr)
-		f.Conditions = append(f.Conditions, c.Condition)
-	}
-	return f
 }

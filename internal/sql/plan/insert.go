@@ -6,6 +6,7 @@ import (
 
 	"github.com/ingestd/ingestd/internal/catalog"
 	"github.com/ingestd/ingestd/internal/change"
+	"github.com/ingestd/ingestd/internal/sql/algebra"
 	"github.com/ingestd/ingestd/internal/sql/expr"
 	"github.com/ingestd/ingestd/internal/sql/syntax"
 	"github.com/ingestd/ingestd/internal/sqlerr"
@@ -37,7 +38,7 @@ func (w *writer) insert(s *syntax.Insert) {
 	case s.OnDuplicate != nil:
 		w.onDuplicate(row, s.OnDuplicate)
 	default:
-		w.Probes = []*Scan{w.lookup(row, nil)}
+		w.Probes = []*algebra.Scan{w.lookup(row, nil)}
 		w.Strategy = InsertOptimised
 	}
 	c := w.addClause(&Clause{Op: change.Insert}, nil, nil)
@@ -52,7 +53,7 @@ func (w *writer) propose(s *syntax.Insert) proposal {
 	var columns []Column
 	switch source := s.Source.(type) {
 	case nil:
-		w.Source = &Single{}
+		w.Source = &algebra.Single{}
 	case *syntax.Values:
 		row.given, columns = w.proposeValues(s, source)
 	default:
@@ -60,7 +61,7 @@ func (w *writer) propose(s *syntax.Insert) proposal {
 	}
 	row.selected = &relation{columns: columns}
 	row.excluded = &relation{name: "excluded"}
-	rest := &Project{Input: w.Source}
+	rest := &algebra.Project{Input: w.Source}
 	for at, c := range w.Table.Columns {
 		e := w.defaultOf(at)
 		if i := slices.Index(row.given, at); i >= 0 {
@@ -84,7 +85,7 @@ func (w *writer) propose(s *syntax.Insert) proposal {
 	if len(rest.Exprs) > 0 {
 		w.Source = rest
 	}
-	w.keepUsed(&w.Carry, slices.Concat(row.excluded.columns, columns))
+	w.carried = slices.Concat(row.excluded.columns, columns)
 	return row
 }
 
@@ -109,9 +110,9 @@ func proposed(generator *expr.Expr, columns []Column) *expr.Expr {
 
 // proposeValues casts each value straight to its column's type, so that rows need not agree with each other.
 func (w *writer) proposeValues(s *syntax.Insert, list *syntax.Values) (given []int, columns []Column) {
-	given = w.columns(list, s.Columns, len(list.Rows[0]))
-	n := new(Values)
-	in := w.newScope(w.outer)
+	given = w.positions(list, s.Columns, len(list.Rows[0]))
+	n := new(algebra.Values)
+	in := w.newScope(w.with(list.With, w.outer))
 	for _, at := range given {
 		c := w.Table.Columns[at]
 		columns = append(columns, Column{Name: c.Name, Type: c.Type, Slot: w.newSlot()})
@@ -122,7 +123,7 @@ func (w *writer) proposeValues(s *syntax.Insert, list *syntax.Values) (given []i
 		for i, node := range row {
 			exprs[i] = w.value(node, given[i], in)
 		}
-		n.Rows = append(n.Rows, exprs)
+		n.List = append(n.List, exprs)
 	}
 	w.Source = n
 	return given, columns
@@ -135,7 +136,7 @@ func (w *writer) proposeQuery(s *syntax.Insert) (given []int, columns []Column) 
 	inOrder := w.Table.WritableColumns()
 	byName := func(name string) int { return find(syntax.Ident{Name: name}, names) }
 	mayName := s.Columns == nil && (s.OnDuplicate != nil || s.Mode == syntax.ModeDataset)
-	w.Source, columns = w.query(s.Source, w.outer, queryOptions{
+	w.Source, columns = w.table(s.Source, w.outer, queryOptions{
 		rowHaving: s.OnDuplicate != nil,
 		into: func(at int, name string) (value.Type, bool) {
 			switch {
@@ -160,7 +161,7 @@ func (w *writer) proposeQuery(s *syntax.Insert) (given []int, columns []Column) 
 					w.Table.Name, c.Name)
 			}
 		}
-		return w.columns(s.Source, s.Columns, len(columns)), columns
+		return w.positions(s.Source, s.Columns, len(columns)), columns
 	}
 	for _, c := range columns {
 		at := byName(c.Name)
@@ -173,11 +174,13 @@ func (w *writer) proposeQuery(s *syntax.Insert) (given []int, columns []Column) 
 }
 
 // lookup finds the row that has the proposed row's values in the primary key or a unique index.
-func (w *writer) lookup(row proposal, index *catalog.Index) *Scan {
-	scan, _ := w.scanOf(w.Table, w.name)
-	scan.RowSlot = w.Found
-	scan.Index = index
-	scan.Point = true
+func (w *writer) lookup(row proposal, index *catalog.Index) *algebra.Scan {
+	scan := &algebra.Scan{Table: w.Table, Frame: new(algebra.Frame), RowSlot: w.Found, Access: algebra.Access{Index: index, Point: true}}
+	scan.Estimate = algebra.Estimate{Rows: 1, AtMostOne: true}
+	w.statement.Tables = append(w.statement.Tables, w.Table)
+	if w.proposed == nil {
+		w.proposed = map[*algebra.Scan][]*expr.Expr{}
+	}
 	columns := w.Table.Key
 	if index != nil {
 		columns = index.Columns
@@ -187,9 +190,11 @@ func (w *writer) lookup(row proposal, index *catalog.Index) *Scan {
 	}
 	for _, at := range columns {
 		c := row.excluded.columns[at]
-		scan.Equal = append(scan.Equal, []*expr.Expr{orDefault(c, w.defaultOf(at))})
-		scan.proposed = append(scan.proposed, c.expr())
-		scan.conditions = append(scan.conditions, c.Name+" = excluded."+c.Name)
+		scan.Equal = append(scan.Equal, algebra.KeyValue{Expr: orDefault(c, w.defaultOf(at))})
+		w.proposed[scan] = append(w.proposed[scan], c.expr())
+		equal, err := expr.Binary(syntax.Eq, c.expr(), c.expr().Written("excluded."+c.Name, 0))
+		check(w.at, err)
+		scan.Conditions = append(scan.Conditions, equal)
 	}
 	return scan
 }
@@ -306,10 +311,10 @@ func (w *writer) onDuplicate(row proposal, d *syntax.OnDuplicate) {
 	selected := w.newScope(w.outer, row.selected)
 	selected.selected = row.selected
 	w.Timing = InsertsFirst
-	w.match(leaf(nil, row.selected), func(target *source) (on []conjunct) {
+	w.match(leaf(nil, row.selected), func(target *source) (on []*expr.Expr) {
 		for _, c := range d.Criteria {
 			column := w.boundRef(c.Column, "", target.columns[w.column(c.Column)])
-			on = append(on, selected.conjunct(&syntax.Binary{At: c.Column.At, Op: syntax.Eq, Left: column, Right: c.Value}))
+			on = append(on, selected.condition(&syntax.Binary{At: c.Column.At, Op: syntax.Eq, Left: column, Right: c.Value}))
 		}
 		return on
 	})

@@ -1,13 +1,16 @@
 package plan
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"slices"
 	"strings"
 
 	"github.com/ingestd/ingestd/internal/catalog"
+	"github.com/ingestd/ingestd/internal/sql/algebra"
 	"github.com/ingestd/ingestd/internal/sql/expr"
+	"github.com/ingestd/ingestd/internal/sql/optimise"
 	"github.com/ingestd/ingestd/internal/sql/syntax"
 	"github.com/ingestd/ingestd/internal/sqlerr"
 	"github.com/ingestd/ingestd/internal/suggest"
@@ -21,29 +24,36 @@ type JoinIndex struct {
 	// Sides are the left table and the right.
 	Sides [2]JoinSide
 	// Where tests a joined row, and Values makes it a row of Table.
-	Where  []Condition
+	Where  []*expr.Expr
 	Values []*expr.Expr
 }
 
 // JoinSide is one table of a join index.
 type JoinSide struct {
-	*Scan
+	Table *catalog.Table
+	// Frame has all the columns that the join reads of it.
+	Frame *algebra.Frame
 	// Matches yields the side's rows that meet ON with the other side's current row.
-	Matches Node
+	Matches algebra.Node
 }
 
 // joinQuery is the SELECT of a join index, with its names bound.
 type joinQuery struct {
 	*planner
-	from    *source
-	sides   [2]*source
-	scans   [2]*Scan
-	where   []conjunct
-	columns []catalog.Column
-	values  []*expr.Expr
-	key     []int
+	outer     bool
+	sides     [2]joinSide
+	on, where []*expr.Expr
+	columns   []catalog.Column
+	values    []*expr.Expr
+	key       []int
 	// texts is the query in a canonical form, from which Join.Meaning is made.
 	texts []string
+}
+
+type joinSide struct {
+	JoinSide
+	*source
+	get *algebra.Get
 }
 
 func parseJoin(sql string) (*syntax.Select, [2]*syntax.Table) {
@@ -51,43 +61,42 @@ func parseJoin(sql string) (*syntax.Select, [2]*syntax.Table) {
 	check(syntax.At(0), err)
 	if len(statements) == 1 {
 		if s, ok := statements[0].(*syntax.Select); ok {
-			if s.Distinct || s.GroupBy != nil || s.Having != nil || s.OrderBy != nil || s.Limit != nil || s.Offset != nil {
+			if s.With != nil || s.Distinct || s.DistinctOn != nil || s.GroupBy != nil || s.GroupingSets != nil || s.Having != nil || s.OrderBy != nil || s.Limit != nil || s.Offset != nil {
 				fail(s, sqlerr.NotSupported,
 					"a join index has a row for each joined pair, so DISTINCT, GROUP BY, HAVING, ORDER BY and LIMIT belong in the queries that read it")
 			}
 			if j, ok := s.From.(*syntax.Join); ok {
 				left, _ := j.Left.(*syntax.Table)
 				right, _ := j.Right.(*syntax.Table)
-				if left != nil && right != nil {
+				if left != nil && right != nil && j.Kind <= syntax.LeftJoin && !j.Natural {
 					return s, [2]*syntax.Table{left, right}
 				}
 			}
 		}
 	}
 	fail(syntax.At(0), sqlerr.NotSupported,
-		"a join index is one SELECT that joins two tables; for a third, make another join index of this one and that table")
+		"a join index is one SELECT that joins two tables, with JOIN or LEFT JOIN; for a third, make another join index of this one and that table")
 	return nil, [2]*syntax.Table{}
 }
 
 func bindJoin(c Context, sql string) *joinQuery {
-	s, _ := parseJoin(sql)
+	s, tables := parseJoin(sql)
 	c.configured = true
 	q := &joinQuery{planner: newPlanner(c)}
-	q.from = q.source(s.From, nil, false)
-	in := q.from.scope(q.planner, nil)
-	q.where = in.conjuncts(s.Where)
-	if !q.from.outer {
-		q.from.on = append(q.from.on, q.where...)
-		q.where = nil
+	for i, written := range tables {
+		t := q.storedTable(written.Name)
+		get, r := q.getTable(t, cmp.Or(written.Alias.Name, written.Name.Name))
+		rename(written, r.columns, written.Columns)
+		q.sides[i] = joinSide{JoinSide{Table: t, Frame: &algebra.Frame{Base: get.Base, Columns: t.Columns}}, leaf(get, r), get}
+		q.atEnd = append(q.atEnd, func() { q.sides[i].Frame.Use(q.isUsed) })
 	}
-	q.texts = []string{fmt.Sprint(q.from.outer, len(q.from.on))}
-	for _, c := range slices.Concat(q.from.on, q.where) {
-		q.requireImmutable(c.node, q.use(c.Expr))
-	}
+	in := q.bindConditions(s)
 	for _, it := range in.items(s.Items) {
-		e := typed(it.node, in.compileItem(it))
-		q.requireImmutable(it.node, e)
+		e := typed(it.node, it.Expr)
+		q.requireImmutable(it.node.(syntax.Expr), e)
 		switch {
+		case !e.Type.Storable():
+			fail(it.node, sqlerr.NotSupported, "a column cannot have type %s; cast it, or use to_json", e.Type)
 		case it.name == anonymous:
 			fail(it.node, sqlerr.Syntax, "this column needs a name; add AS and one")
 		case slices.ContainsFunc(q.columns, func(c catalog.Column) bool { return strings.EqualFold(c.Name, it.name) }):
@@ -96,14 +105,41 @@ func bindJoin(c Context, sql string) *joinQuery {
 		q.columns = append(q.columns, catalog.Column{Name: it.name, Type: e.Type})
 		q.values = append(q.values, e)
 	}
-	q.sides = [2]*source{q.from.left, q.from.right}
 	for i, side := range q.sides {
-		q.scans[i] = side.node.(*Scan)
-		for _, at := range q.scans[i].Table.Key {
-			q.addKey([]string{"_left_", "_right_"}[i], side.columns[at])
+		for _, at := range side.Table.Key {
+			q.addKey([]string{"_left_", "_right_"}[i], side.relations[0].columns[at])
 		}
 	}
 	return q
+}
+
+// bindConditions binds ON, USING and WHERE, and returns the scope of the joined row.
+func (q *joinQuery) bindConditions(s *syntax.Select) *scope {
+	j := s.From.(*syntax.Join)
+	left, right := q.sides[0].source, q.sides[1].source
+	q.outer = j.Kind == syntax.LeftJoin
+	both := beside(j, left, right)
+	on, where := conjuncts(j.On), conjuncts(s.Where)
+	for _, name := range j.Using {
+		equal, _, _ := q.usingCondition(name, left, right)
+		on = append(on, equal)
+	}
+	q.using(both, new(algebra.Join), j.Kind, j.Using, left, right)
+	if !q.outer {
+		on, where = append(on, where...), nil
+	}
+	in := both.scope(q.planner, nil)
+	q.texts = []string{fmt.Sprint(q.outer, len(on))}
+	bind := func(nodes []syntax.Expr) (conditions []*expr.Expr) {
+		for i, node := range nodes {
+			conditions = append(conditions, in.condition(node))
+			q.requireImmutable(node, conditions[i])
+		}
+		return conditions
+	}
+	q.on = bind(on)
+	q.where = bind(where)
+	return in
 }
 
 // requireImmutable rejects an expression whose value could change while its two rows do not, and
@@ -129,22 +165,17 @@ func (q *joinQuery) addKey(prefix string, c Column) {
 	q.key = append(q.key, at)
 }
 
-// equated returns, for each side, the columns that ON sets equal to one of the other side's.
-func (q *joinQuery) equated() (columns [2][]int) {
-	for _, c := range q.from.on {
-		for _, t := range c.predicates() {
-			a, aBare := t.subject.Slot()
-			_, bBare := t.values[0].Slot()
-			for i, side := range q.sides {
-				if t.isEquality() && aBare && bBare && side.supplies(t.subject) && q.sides[1-i].supplies(t.values[0]) {
-					if at := a - q.scans[i].Frame.Base; !slices.Contains(columns[i], at) {
-						columns[i] = append(columns[i], at)
-					}
-				}
+// equated returns the positions of the pairs of columns, one of each side, that ON sets equal.
+func (q *joinQuery) equated() (pairs [][2]int) {
+	left, right := q.sides[0].Frame.Base, q.sides[1].Frame.Base
+	for _, c := range q.on {
+		if a, b, ok := optimise.Equated(c); ok && a.Op == expr.OpColumn && b.Op == expr.OpColumn {
+			if slots := c.Slots(); slots[0] < right && slots[len(slots)-1] >= right {
+				pairs = append(pairs, [2]int{slots[0] - left, slots[1] - right})
 			}
 		}
 	}
-	return columns
+	return pairs
 }
 
 // defineJoins adds each join index to the catalog, after any that it reads.
@@ -182,17 +213,23 @@ func defineJoin(c *catalog.Catalog, t *catalog.Table) error {
 		if c.Shards > 0 {
 			q.requireLocal()
 		}
-		for i, columns := range q.equated() {
-			if columns == nil {
-				fail(syntax.At(0), sqlerr.NotSupported,
-					"a join index needs ON to set a column of one table equal to a column of the other, both of one kind of type")
+		pairs := q.equated()
+		if pairs == nil {
+			fail(syntax.At(0), sqlerr.NotSupported,
+				"a join index needs ON to set a column of one table equal to a column of the other, both of one kind of type")
+		}
+		for i, side := range q.sides {
+			var columns []int
+			for _, pair := range pairs {
+				if !slices.Contains(columns, pair[i]) {
+					columns = append(columns, pair[i])
+				}
 			}
-			side := q.scans[i].Table
-			t.Join.Sides[i] = side.Name
-			indexJoin(side, columns)
-			q.texts = append(q.texts, q.sides[i].relations[0].name)
-			for _, at := range q.scans[i].Frame.Used {
-				q.texts = append(q.texts, side.Columns[at].Identity()+" "+side.Fingerprint(at))
+			t.Join.Sides[i] = side.Table.Name
+			indexJoin(side.Table, columns)
+			q.texts = append(q.texts, side.relations[0].name)
+			for _, at := range side.Frame.Used {
+				q.texts = append(q.texts, side.Table.Columns[at].Identity()+" "+side.Table.Fingerprint(at))
 			}
 		}
 		t.Join.Fingerprint = fmt.Sprintf("%q as %q", q.texts, catalog.Names(t.Columns))
@@ -236,15 +273,32 @@ func indexJoin(t *catalog.Table, columns []int) {
 func JoinOf(c Context, t *catalog.Table) (_ *JoinIndex, err error) {
 	defer catch(&err)
 	q := bindJoin(c, t.Join.SQL)
-	j := &JoinIndex{Table: t, Outer: q.from.outer, Values: q.values}
-	for i, side := range q.sides {
-		// Only the join's own equalities choose the access, so that a change costs what it touches.
-		crossing, rest := partition(q.from.on, func(c conjunct) bool { return side.supplies(c.Expr) && q.sides[1-i].supplies(c.Expr) })
-		j.Sides[i] = JoinSide{q.scans[i], q.filter(q.build(side, crossing), rest)}
-	}
-	for _, c := range q.where {
-		j.Where = append(j.Where, c.Condition)
-	}
+	j := &JoinIndex{Table: t, Outer: q.outer, Where: q.where, Values: q.values}
+	q.atEnd = append(q.atEnd, func() {
+		for i, side := range q.sides {
+			j.Sides[i] = side.JoinSide
+			j.Sides[i].Matches = q.matches(side, q.sides[1-i])
+		}
+	})
 	j.Statement = q.finish()
 	return j, nil
+}
+
+// matches plans the search of one side for a row of the other. Only the join's own equalities
+// choose the access, so that a change costs what it touches.
+func (q *joinQuery) matches(side, other joinSide) algebra.Node {
+	own, supplied := q.usedOf(side.relations[0].columns), q.usedOf(other.relations[0].columns)
+	var crossing, rest []*expr.Expr
+	for _, c := range q.on {
+		if own.Feeds(c) && supplied.Feeds(c) {
+			crossing = append(crossing, c)
+		} else {
+			rest = append(rest, c)
+		}
+	}
+	found := q.optimiser.Lookup(side.get, crossing, own, supplied, nil, false)
+	if rest == nil {
+		return found
+	}
+	return &algebra.Filter{Estimate: *found.Estimated(), Input: found, Conditions: rest}
 }

@@ -6,6 +6,7 @@ import (
 
 	"github.com/ingestd/ingestd/internal/catalog"
 	"github.com/ingestd/ingestd/internal/change"
+	"github.com/ingestd/ingestd/internal/sql/algebra"
 	"github.com/ingestd/ingestd/internal/sql/expr"
 	"github.com/ingestd/ingestd/internal/sql/syntax"
 	"github.com/ingestd/ingestd/internal/sqlerr"
@@ -34,19 +35,17 @@ func (s *Statement) computed() (exprs map[int]*expr.Expr, conditions []*expr.Exp
 	}
 	for n := s.Write.Source; n != nil; {
 		switch node := n.(type) {
-		case *Project:
+		case *algebra.Project:
 			for i, slot := range node.Slots {
 				exprs[slot] = node.Exprs[i]
 			}
 			n = node.Input
-		case *Filter:
-			for _, c := range node.Conditions {
-				conditions = append(conditions, c.Expr)
-			}
+		case *algebra.Filter:
+			conditions = append(conditions, node.Conditions...)
 			n = node.Input
-		case *Values:
+		case *algebra.Values:
 			for i, slot := range node.Slots {
-				exprs[slot] = node.Rows[0][i]
+				exprs[slot] = node.List[0][i]
 			}
 			n = nil
 		default:
@@ -78,21 +77,21 @@ func varies(e *expr.Expr, computed map[int]*expr.Expr) bool {
 	})
 }
 
-// partitionValues returns the value that the scan fixes each partitioning column to, or nil if it
-// does not fix them all.
-func (n *Scan) partitionValues() (values []*expr.Expr) {
+// partitionValues returns the value that a scan fixes each partitioning column to, or nil if it
+// does not fix them all. w may be nil.
+func (w *Write) partitionValues(n *algebra.Scan) (values []*expr.Expr) {
 	columns := n.Table.Key
 	if n.Index != nil {
 		columns = n.Index.Columns
 	}
 	for _, at := range n.Table.Placement.By {
 		switch i := slices.Index(columns, at); {
-		case i < 0 || i >= len(n.Equal) || len(n.Equal[i]) != 1:
+		case i < 0 || i >= len(n.Equal) || n.Equal[i].List:
 			return nil
-		case n.proposed != nil:
-			values = append(values, n.proposed[i])
+		case w != nil && w.proposed[n] != nil:
+			values = append(values, w.proposed[n][i])
 		default:
-			values = append(values, n.Equal[i][0])
+			values = append(values, n.Equal[i].Expr)
 		}
 	}
 	return values
@@ -120,7 +119,7 @@ func (w *Write) requireNoMove() {
 // writes.
 func (s *Statement) requireLocalRule() {
 	w := s.Write
-	for _, n := range s.scans {
+	for _, n := range s.scans() {
 		if !slices.Contains(w.Probes, n) || !w.OneRow {
 			failCrossShard("it reads rows of table %q that may be on any shard; a rule must find one row of its own table, by its whole primary key", n.Table.Name)
 		}
@@ -129,11 +128,11 @@ func (s *Statement) requireLocalRule() {
 		return
 	}
 	w.requireNoMove()
-	if len(w.Probes) == 0 || w.Probes[0].Index != nil || w.Probes[0].partitionValues() == nil {
+	if len(w.Probes) == 0 || w.Probes[0].Index != nil || w.partitionValues(w.Probes[0]) == nil {
 		failCrossShard("a rule must find its row by the whole primary key of table %q", w.Table.Name)
 	}
 	computed, conditions := s.computed()
-	if slices.ContainsFunc(append(conditions, w.Probes[0].partitionValues()...), func(e *expr.Expr) bool {
+	if slices.ContainsFunc(append(conditions, w.partitionValues(w.Probes[0])...), func(e *expr.Expr) bool {
 		return varies(e, computed)
 	}) {
 		failCrossShard("its row's shard depends on the time or on chance, so a replay could send the event elsewhere")
@@ -145,7 +144,7 @@ func (s *Statement) requireLocalRule() {
 func (a *Action) requireLocal(of *catalog.Table) {
 	computed, _ := a.computed()
 	require := func(t *catalog.Table, values []*expr.Expr) {
-		from := func(f *Frame) bool {
+		from := func(f *algebra.Frame) bool {
 			return slices.EqualFunc(values, of.Placement.By, func(e *expr.Expr, at int) bool {
 				return copyOf(e, computed) == f.Base+at
 			})
@@ -156,9 +155,9 @@ func (a *Action) requireLocal(of *catalog.Table) {
 		}
 	}
 	w := a.Write
-	for _, n := range a.scans {
+	for _, n := range a.scans() {
 		if !w.appends() || !slices.Contains(w.Probes, n) {
-			require(n.Table, n.partitionValues())
+			require(n.Table, w.partitionValues(n))
 		}
 	}
 	if w == nil || w.appends() {
@@ -178,16 +177,10 @@ func (a *Action) requireLocal(of *catalog.Table) {
 
 // requireLocal rejects a join unless matching rows are always on the same shard.
 func (q *joinQuery) requireLocal() {
-	left, right := q.scans[0], q.scans[1]
+	left, right := q.sides[0], q.sides[1]
 	// equated reports whether ON sets the ith partitioning columns of the two tables equal.
 	equated := func(i int) bool {
-		leftSlot := left.Frame.Base + left.Table.Placement.By[i]
-		rightSlot := right.Frame.Base + right.Table.Placement.By[i]
-		return slices.ContainsFunc(q.from.on, func(c conjunct) bool {
-			return slices.ContainsFunc(c.predicates(), func(t predicate) bool {
-				return t.isEquality() && copyOf(t.subject, nil) == leftSlot && copyOf(t.values[0], nil) == rightSlot
-			})
-		})
+		return slices.Contains(q.equated(), [2]int{left.Table.Placement.By[i], right.Table.Placement.By[i]})
 	}
 	local := left.Table.Colocated(right.Table)
 	for i := range left.Table.Placement.By {

@@ -2,18 +2,20 @@ package plan
 
 import (
 	"github.com/ingestd/ingestd/internal/change"
+	"github.com/ingestd/ingestd/internal/sql/algebra"
+	"github.com/ingestd/ingestd/internal/sql/expr"
 	"github.com/ingestd/ingestd/internal/sql/syntax"
 	"github.com/ingestd/ingestd/internal/sqlerr"
 )
 
 // joinTarget plans the source of a MERGE, an UPDATE or a DELETE, and its match with the target.
 func (w *writer) joinTarget(using syntax.Source, on syntax.Expr) {
-	from := w.source(using, w.outer, false)
-	w.Source = w.build(from, nil)
+	from := w.source(using, w.outer)
+	w.Source = from.node
 	w.sources = from.scope(w.planner, w.outer)
-	w.keepUsed(&w.Carry, from.allColumns())
-	w.match(from, func(target *source) []conjunct {
-		return join(w.at, from, target).scope(w.planner, w.outer).conjuncts(on)
+	w.carried = from.allColumns()
+	w.match(from, func(target *source) []*expr.Expr {
+		return beside(w.at, from, target).scope(w.planner, w.outer).conditions(on)
 	})
 }
 
@@ -42,11 +44,11 @@ func (w *writer) update(s *syntax.Update) {
 	if s.Else == nil {
 		return
 	}
-	if other := w.table(s.Else.Table.Name); other != w.Table {
+	if other := w.storedTable(s.Else.Table.Name); other != w.Table {
 		fail(s.Else.Table, sqlerr.InvalidReference,
 			"both halves of UPDATE … ELSE INSERT must name the same table, not %q and %q", w.Table.Name, other.Name)
 	}
-	if !oneRow(w.Source) {
+	if !algebra.OneRow(w.Source) {
 		fail(s.From, sqlerr.NotSupported, "UPDATE … ELSE INSERT takes one source row; use MERGE for a table of them")
 	}
 	w.elseInsert = true

@@ -2,13 +2,19 @@ package plan
 
 import (
 	"errors"
+	"fmt"
 	"slices"
 	"strings"
+	"time"
 	"unicode"
 
 	"github.com/ingestd/ingestd/internal/catalog"
 	"github.com/ingestd/ingestd/internal/change"
+	"github.com/ingestd/ingestd/internal/sql/algebra"
 	"github.com/ingestd/ingestd/internal/sql/expr"
+	"github.com/ingestd/ingestd/internal/sql/optimise"
+	"github.com/ingestd/ingestd/internal/sql/pgcatalog"
+	"github.com/ingestd/ingestd/internal/sql/stats"
 	"github.com/ingestd/ingestd/internal/sql/syntax"
 	"github.com/ingestd/ingestd/internal/sqlerr"
 	"github.com/ingestd/ingestd/internal/suggest"
@@ -21,10 +27,17 @@ type Sizes func(table uint32) change.Size
 // Context is what a statement is planned against.
 type Context struct {
 	Catalog *catalog.Catalog
-	// Size may be nil. It affects only the estimates in EXPLAIN.
-	Size Sizes
-	// Params are the types of $1, $2 and so on.
+	// Size and Statistics may be nil, as may a table's statistics. They affect only which plan is chosen.
+	Size       Sizes
+	Statistics func(*catalog.Table) *stats.Table
+	// Cores is how many a query may use, for a table of at least LeastDivided rows.
+	Cores, LeastDivided int
+	// Params are the types of $1, $2 and so on. Values, unless nil, are those that the plan is to suit. It is right for any others too.
 	Params []value.Type
+	Values []value.Value
+	// Session is nil unless the statement comes from a PostgreSQL client. The plan holds only in the time zone Zone, where nil is UTC.
+	Session expr.Session
+	Zone    *time.Location
 
 	// configured says that the SQL is from the configuration, which outlasts the renaming of a mirrored column.
 	configured bool
@@ -37,15 +50,15 @@ type planner struct {
 	// statement is allocated apart, or a plan would keep its planner and the catalog in memory.
 	statement *Statement
 	used      []bool // by slot
-	// bound caches nodes that are already resolved: subqueries, which must be planned only once,
-	// and column references that the planner synthesised.
+	// bound has the nodes that are already resolved, such as the column references that the planner has made up.
 	bound map[syntax.Expr]*expr.Expr
-	// open has, for each subquery being planned, the slots outside it that it reads.
-	open [][]int
+	// described is nil until a system relation or function is sought.
+	described *pgcatalog.System
 	// event is the table of a rule's one event.
 	event *relation
-	// atEnd is work that must wait until it is known which slots are used.
-	atEnd []func()
+	// atEnd is work that must wait until it is known which slots are used. That includes all optimising.
+	atEnd     []func()
+	optimiser *optimise.Optimiser
 }
 
 type failure struct{ err error }
@@ -95,7 +108,7 @@ func InferParams(c Context, s syntax.Statement) ([]value.Type, error) {
 		return types, nil
 	}
 	c.Params = types
-	_, err := Plan(c, s)
+	err := bindOnly(c, s)
 	for i := range types {
 		if types[i].Kind == value.Null {
 			types[i].Kind = value.Text
@@ -104,27 +117,75 @@ func InferParams(c Context, s syntax.Statement) ([]value.Type, error) {
 	return types, err
 }
 
+func bindOnly(c Context, s syntax.Statement) (err error) {
+	defer catch(&err)
+	newPlanner(c).bind(s, nil)
+	return nil
+}
+
 func (p *planner) plan(s syntax.Statement, outer *scope) *Statement {
+	p.bind(s, outer)
+	return p.finish()
+}
+
+func (p *planner) bind(s syntax.Statement, outer *scope) {
 	switch s := s.(type) {
 	case syntax.Query:
-		p.statement.Query, p.statement.Columns = p.query(s, outer, queryOptions{})
-		p.useColumns(p.statement.Columns)
+		p.statement.Query, p.statement.Columns = p.table(s, outer, queryOptions{})
 	case *syntax.Abort:
-		from := p.source(s.From, outer, false)
-		p.statement.Query = p.build(from, from.scope(p, outer).conjuncts(s.Where))
+		from := p.source(s.From, outer)
+		p.statement.Query = filter(from.node, from.scope(p, outer).conditions(s.Where))
 		p.statement.Abort = &s.Message
 	default:
 		p.write(s, outer, "")
 	}
-	return p.finish()
 }
 
+// costOfPlanning is about the nanoseconds from which a better plan could save more than it takes to make.
+const costOfPlanning = 200_000
+
+// finish optimises what has been bound.
 func (p *planner) finish() *Statement {
+	s := p.statement
+	p.useColumns(s.Columns)
+	p.optimiser = optimise.New(p.options(), s.Subqueries)
+	if s.Query != nil {
+		s.Query = p.optimiser.Query(s.Query, algebra.SlotsOf(slotsOf(s.Columns)...))
+	}
 	for _, work := range p.atEnd {
 		work()
 	}
-	p.statement.Slots = len(p.used)
-	return p.statement
+	p.optimiser.PlanSubqueries(s.Write.exprs(), p.configured && s.Write.changesOneRow())
+	s.Slots = len(p.used)
+	s.WantsValues = p.optimiser.Sensitive && p.optimiser.Cost > costOfPlanning
+	scans := s.scans()
+	s.pointRead = s.Write == nil && len(scans) == 1 && scans[0].Point && len(s.Tables) == 1
+	return s
+}
+
+func (p *planner) options() optimise.Options {
+	opts := optimise.Options{Env: expr.PlanningEnv(), KeepSubqueries: p.configured}
+	opts.Env.Params, opts.Env.Zone, opts.Env.Session, opts.Env.Now = p.Values, p.Zone, p.Session, time.Now().UnixMicro()
+	if p.Size != nil {
+		opts.Rows = func(t *catalog.Table) float64 {
+			size := p.Size(t.ID)
+			return float64(size.Rows + size.Blind)
+		}
+	}
+	if !p.configured {
+		opts.Statistics = p.Statistics
+	}
+	if !p.configured && p.statement.Write == nil {
+		opts.Cores, opts.LeastDivided = p.Cores, p.LeastDivided
+	}
+	return opts
+}
+
+func (p *planner) system() *pgcatalog.System {
+	if p.described == nil {
+		p.described = pgcatalog.New(p.Catalog)
+	}
+	return p.described
 }
 
 func (p *planner) newSlot() int {
@@ -132,22 +193,23 @@ func (p *planner) newSlot() int {
 	return len(p.used) - 1
 }
 
-// newFrame gives slots to a stored row, and returns the relation that names them.
-func (p *planner) newFrame(name string, columns []catalog.Column) (*Frame, *relation) {
-	f := &Frame{Base: len(p.used), Columns: columns}
-	r := &relation{name: name}
-	for _, c := range columns {
-		r.columns = append(r.columns, p.columnOf(c, p.newSlot()))
+// newRelation gives slots to a row's columns.
+func (p *planner) newRelation(name string, columns []catalog.Column) *relation {
+	r := &relation{name: name, columns: make([]Column, len(columns))}
+	for at := range columns {
+		r.columns[at] = p.columnOf(columns[at], p.newSlot())
 	}
-	p.atEnd = append(p.atEnd, func() {
-		for at := range columns {
-			if p.used[f.Base+at] {
-				f.Used = append(f.Used, at)
-			}
-		}
-	})
-	return f, r
+	return r
 }
+
+// newFrame is newRelation for a row that is loaded from outside any tree, as an event's is.
+func (p *planner) newFrame(name string, columns []catalog.Column) (*algebra.Frame, *relation) {
+	f := &algebra.Frame{Base: len(p.used), Columns: columns}
+	p.atEnd = append(p.atEnd, func() { f.Use(p.isUsed) })
+	return f, p.newRelation(name, columns)
+}
+
+func (p *planner) isUsed(slot int) bool { return p.used[slot] }
 
 // columnOf returns a stored column as a statement sees it.
 func (p *planner) columnOf(c catalog.Column, slot int) Column {
@@ -178,23 +240,15 @@ func (p *planner) useColumns(columns []Column) {
 	}
 }
 
-// keepUsed sets list, at the end, to the slots of those columns that turned out to be used.
-func (p *planner) keepUsed(list *[]int, columns []Column) {
-	p.atEnd = append(p.atEnd, func() {
-		for _, c := range columns {
-			if p.used[c.Slot] && !slices.Contains(*list, c.Slot) {
-				*list = append(*list, c.Slot)
-			}
-		}
-	})
+// usedOf returns the slots of those columns that have been used so far.
+func (p *planner) usedOf(columns []Column) algebra.Slots {
+	return algebra.SlotsOf(slices.DeleteFunc(slotsOf(columns), func(slot int) bool { return !p.used[slot] })...)
 }
-
-func (c Column) expr() *expr.Expr { return expr.Column(c.Slot, c.Type, c.Name) }
 
 // boundRef returns a reference that resolves to c in any scope.
 func (p *planner) boundRef(at positioned, table string, c Column) syntax.Expr {
 	ref := &syntax.ColumnRef{At: syntax.At(at.Pos()), Table: ident(table), Name: ident(c.Name)}
-	p.bound[ref] = c.expr()
+	p.bound[ref] = c.expr().Written(syntax.Format(ref), at.Pos())
 	return ref
 }
 
@@ -224,20 +278,51 @@ func withoutSchema(name syntax.Ident) syntax.Ident {
 	return name
 }
 
-func (p *planner) table(name syntax.Ident) *catalog.Table {
-	names := p.Catalog.TableNames()
-	i := find(name, names)
-	if i < 0 {
-		i = find(withoutSchema(name), names)
+// findTable returns the table that a name means, or nil. A mirrored one also answers to its name at the source, with the schema.
+func (p *planner) findTable(name syntax.Ident) *catalog.Table {
+	tables := p.Catalog.Tables
+	for _, matches := range []func(*catalog.Table) bool{
+		func(t *catalog.Table) bool { return t.Name == name.Name },
+		func(t *catalog.Table) bool { return name.Matches(t.Name) },
+		func(t *catalog.Table) bool { return t.Name == withoutSchema(name).Name },
+		func(t *catalog.Table) bool { return withoutSchema(name).Matches(t.Name) },
+		func(t *catalog.Table) bool {
+			return t.Mirror != nil && t.Mirror.Merged == nil && t.Mirror.Shards == nil && strings.Contains(name.Name, ".") && name.Matches(t.Mirror.Source)
+		},
+	} {
+		if i := slices.IndexFunc(tables, matches); i >= 0 {
+			return tables[i]
+		}
 	}
-	if i < 0 {
-		fail(name, sqlerr.UndefinedTable, "table %q does not exist. %s", name.Name, suggest.Name(name.Name, names))
+	return nil
+}
+
+// relation returns what a name in FROM means.
+func (p *planner) relation(name syntax.Ident) algebra.Relation {
+	if p.findTable(name) == nil && !p.configured {
+		if system := p.system().Relation(strings.ToLower(name.Name)); system != nil {
+			return system
+		}
 	}
-	t := p.Catalog.Tables[i]
+	return algebra.Stored{Table: p.storedTable(name)}
+}
+
+func (p *planner) storedTable(name syntax.Ident) *catalog.Table {
+	t := p.findTable(name)
+	if t == nil {
+		fail(name, sqlerr.UndefinedTable, "table %q does not exist. %s", name.Name, suggest.Name(name.Name, p.Catalog.TableNames()))
+	}
 	if t.Backfilling() {
 		failBackfilling(name, catalog.Backfill{Table: t})
 	}
 	return t
+}
+
+func countOf(n int, noun string) string {
+	if n == 1 {
+		return "one " + noun
+	}
+	return fmt.Sprintf("%d %ss", n, noun)
 }
 
 func failBackfilling(at positioned, f catalog.Backfill) {

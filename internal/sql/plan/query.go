@@ -1,12 +1,11 @@
 package plan
 
 import (
-	"cmp"
 	"fmt"
 	"slices"
 	"strconv"
-	"strings"
 
+	"github.com/ingestd/ingestd/internal/sql/algebra"
 	"github.com/ingestd/ingestd/internal/sql/expr"
 	"github.com/ingestd/ingestd/internal/sql/syntax"
 	"github.com/ingestd/ingestd/internal/sqlerr"
@@ -21,16 +20,74 @@ type queryOptions struct {
 	rowHaving bool
 }
 
-func (p *planner) query(q syntax.Query, outer *scope, opts queryOptions) (Node, []Column) {
-	if values, ok := q.(*syntax.Values); ok {
-		return p.values(values, outer)
+// A query is a tree, and the columns that are still to be computed from its rows. They are
+// left to whoever uses the query, which may know their types better, or need none of them.
+type query struct {
+	root  algebra.Node
+	items []item
+}
+
+func queryOf(root algebra.Node, at positioned, columns []Column) query {
+	q := query{root: root}
+	for _, c := range columns {
+		q.items = append(q.items, item{Expr: c.expr(), name: c.Name, node: at})
+	}
+	return q
+}
+
+func (p *planner) query(q syntax.Query, outer *scope, opts queryOptions) query {
+	outer = p.with(q.Head().With, outer)
+	switch q := q.(type) {
+	case *syntax.Values:
+		return p.values(q, outer)
+	case *syntax.SetOperation:
+		return p.setOperation(q, p.query(q.Left, outer, queryOptions{}), p.query(q.Right, outer, queryOptions{}))
 	}
 	return p.selection(q.(*syntax.Select), outer, opts)
 }
 
-func (p *planner) values(v *syntax.Values, outer *scope) (Node, []Column) {
+// columns computes a query's columns into slots of its tree.
+func (p *planner) columns(q query, opts queryOptions) (*algebra.Project, []Column) {
+	n := &algebra.Project{Input: q.root}
+	filled := algebra.PropertiesOf(q.root).Filled
+	columns := make([]Column, len(q.items))
+	for i, it := range q.items {
+		e := it.Expr
+		if e.Type.Kind == value.Null && opts.into != nil {
+			if t, ok := opts.into(i, it.name); ok {
+				e = assign(it.node, e, t, it.name)
+			}
+		}
+		e = typed(it.node, e)
+		// A column from outside is copied, since an outer join may have to make it NULL.
+		slot, bare := e.Slot()
+		if !bare || !filled.Has(slot) {
+			slot = p.add(n, e)
+		}
+		columns[i] = Column{Name: it.name, Type: e.Type, Slot: slot}
+	}
+	return n, columns
+}
+
+// table binds a query whose columns are needed in slots.
+func (p *planner) table(q syntax.Query, outer *scope, opts queryOptions) (algebra.Node, []Column) {
+	bound := p.query(q, outer, opts)
+	if bound.items == nil {
+		fail(q, sqlerr.Syntax, "the query selects no column")
+	}
+	return p.columns(bound, opts)
+}
+
+// typed gives an expression of unknown type the type text.
+func typed(at positioned, e *expr.Expr) *expr.Expr {
+	e, err := expr.Typed(e)
+	check(at, err)
+	return e
+}
+
+func (p *planner) values(v *syntax.Values, outer *scope) query {
 	in := p.newScope(outer)
-	n := &Values{Rows: make([][]*expr.Expr, len(v.Rows))}
+	n := &algebra.Values{List: make([][]*expr.Expr, len(v.Rows))}
 	var columns []Column
 	for at := range v.Rows[0] {
 		cells := make([]*expr.Expr, len(v.Rows))
@@ -40,184 +97,151 @@ func (p *planner) values(v *syntax.Values, outer *scope) (Node, []Column) {
 		cells, err := expr.Unify(cells...)
 		check(v.Rows[0][at], err)
 		for i, cell := range cells {
-			n.Rows[i] = append(n.Rows[i], cell)
+			n.List[i] = append(n.List[i], cell)
 		}
 		n.Slots = append(n.Slots, p.newSlot())
-		columns = append(columns, Column{Name: fmt.Sprintf("column%d", at+1), Type: commonType(cells), Slot: n.Slots[at]})
+		columns = append(columns, Column{Name: fmt.Sprintf("column%d", at+1), Type: cells[0].Type, Slot: n.Slots[at]})
 	}
-	return n, columns
+	return queryOf(n, v, columns)
 }
 
-// commonType is that of unified expressions, without bounds that only some have.
-func commonType(es []*expr.Expr) value.Type {
-	t := es[0].Type
-	for _, e := range es {
-		switch {
-		case e.Type == t:
-		case t.Kind == value.Int:
-			t.Size = max(t.Size, e.Type.Size)
-		default:
-			t = value.Type{Kind: t.Kind}
-		}
+func filter(n algebra.Node, conditions []*expr.Expr) algebra.Node {
+	if len(conditions) == 0 {
+		return n
 	}
-	return t
+	return &algebra.Filter{Input: n, Conditions: conditions}
 }
 
-// item is an entry of a select list with any `*` spelt out.
-type item struct {
-	name string
-	node syntax.Expr
-	// column is set for an entry that a `*` stands for, which may have no name of its own to go by.
-	column *Column
+// A selection is a SELECT that is being bound.
+type selection struct {
+	*planner
+	*syntax.Select
+	query
+	// rows is the scope of FROM, and results the same with aggregates and the like.
+	rows, results *scope
+	having        []*expr.Expr
+	order         []expr.SortKey
+	distinctOn    []*expr.Expr
 }
 
-func (s *scope) items(list []syntax.SelectItem) (items []item) {
-	for _, entry := range list {
-		star, ok := entry.Expr.(*syntax.Star)
-		if !ok {
-			items = append(items, item{name: cmp.Or(entry.Alias.Name, defaultName(entry.Expr)), node: entry.Expr})
-			continue
-		}
-		columns := s.bare
-		if star.Table.Name != "" {
-			in, r := s.relation(star.Table)
-			if r == nil {
-				fail(star, sqlerr.UndefinedTable, "table %q is not in scope here", star.Table.Name)
-			}
-			columns = r.columns
-			if in != s {
-				for _, c := range columns {
-					if !c.hidden {
-						items = append(items, item{name: c.Name, node: &syntax.ColumnRef{
-							At:    star.At,
-							Table: star.Table,
-							Name:  ident(c.Name),
-						}})
-					}
-				}
-				continue
-			}
-		} else if len(s.relations) == 0 {
-			fail(star, sqlerr.Syntax, "SELECT * needs a FROM clause")
-		}
-		for _, c := range columns {
-			if !c.hidden {
-				items = append(items, item{name: c.Name, node: &syntax.ColumnRef{At: star.At, Name: ident(c.Name)}, column: &c})
-			}
-		}
+// selection binds all of a SELECT's expressions over the rows of FROM. It then adds the steps in their order, and moves the expressions up past each.
+func (p *planner) selection(written *syntax.Select, outer *scope, opts queryOptions) query {
+	from := p.source(written.From, outer)
+	s := &selection{planner: p, Select: written, rows: from.scope(p, outer)}
+	s.root = filter(from.node, s.rows.conditions(s.Where))
+	s.rows.subqueries = map[string]*expr.Expr{}
+	s.results = new(*s.rows)
+	s.results.calls = &calls{rows: s.rows, windows: s.Windows}
+	s.items = s.results.items(s.Items)
+	s.bindOrder()
+
+	found := s.results.calls
+	filtersRows := opts.rowHaving && s.GroupBy == nil && !hasAggregate(s.Having) && found.aggregates == nil
+	if s.GroupBy != nil || s.GroupingSets != nil || s.Having != nil && !filtersRows || found.aggregates != nil || found.groupings != nil {
+		s.bindHaving()
+		s.group()
 	}
-	return items
-}
-
-func (s *scope) compileItem(it item) *expr.Expr {
-	if it.column != nil {
-		return s.p.use(s.read(it.node, *it.column).expr())
+	s.root = found.addWindows(s.root)
+	s.root = found.addSets(s.root)
+	if s.Having != nil && filtersRows {
+		s.root = filter(s.root, p.newScope(s.rows, &relation{columns: s.computeItems()}).conditions(s.Having))
 	}
-	return s.compile(it.node)
+	s.sortAndLimit(outer)
+	return s.query
 }
 
-// defaultName is the name that PostgreSQL gives a column with no alias.
-func defaultName(e syntax.Expr) string {
-	switch e := e.(type) {
-	case *syntax.ColumnRef:
-		return e.Name.Name
-	case *syntax.SourceRef:
-		return e.Name.Name
-	case *syntax.Call:
-		return e.Name
-	case *syntax.Case:
-		return "case"
-	case *syntax.Cast:
-		if name := defaultName(e.X); name != anonymous {
-			return name
-		}
-		name, _, _ := strings.Cut(e.Type, "(")
-		return name
-	case *syntax.Subquery:
-		if s, ok := e.Query.(*syntax.Select); ok && e.Kind == syntax.Scalar && len(s.Items) > 0 {
-			return cmp.Or(s.Items[0].Alias.Name, defaultName(s.Items[0].Expr))
-		}
-		if e.Kind == syntax.Exists {
-			return "exists"
-		}
-	}
-	return anonymous
-}
-
-const anonymous = "?column?"
-
-// typed gives an expression of unknown type the type text.
-func typed(at positioned, e *expr.Expr) *expr.Expr {
-	if e.Type.Kind != value.Null {
-		return e
-	}
-	return assign(at, e, value.Type{Kind: value.Text}, "")
-}
-
-// project computes a select list.
-func (p *planner) project(items []item, in *scope, opts queryOptions) (*Project, []Column) {
-	n := new(Project)
+// computeItems puts the select list into slots.
+func (s *selection) computeItems() []Column {
 	var columns []Column
-	for i, it := range items {
-		e := in.compileItem(it)
-		if e.Type.Kind == value.Null && opts.into != nil {
-			if t, ok := opts.into(i, it.name); ok {
-				e = assign(it.node, e, t, it.name)
-			}
+	written := slices.Clone(s.items)
+	s.root, columns = s.columns(s.query, queryOptions{})
+	for i, c := range columns {
+		if s.items[i].Op != expr.OpColumn || s.items[i].Slots()[0] != c.Slot {
+			s.items[i].Expr = typed(s.items[i].node, s.items[i].Expr).In(c.Slot)
 		}
-		e = typed(it.node, e)
-		columns = append(columns, Column{Name: it.name, Type: e.Type, Slot: p.add(n, e)})
 	}
-	return n, columns
+	for i, key := range s.order {
+		if at := slices.IndexFunc(written, func(it item) bool { return expr.Equal(it.Expr, key.Expr) }); at >= 0 {
+			s.order[i].Expr = s.items[at].Expr
+		}
+	}
+	return columns
 }
 
-func (p *planner) selection(s *syntax.Select, outer *scope, opts queryOptions) (Node, []Column) {
-	from := p.source(s.From, outer, false)
-	in := from.scope(p, outer)
-	rows := p.build(from, in.conjuncts(s.Where))
-	items := in.items(s.Items)
-
-	grouped := len(s.GroupBy) > 0 || hasAggregate(s.Having) || s.Having != nil && !opts.rowHaving ||
-		slices.ContainsFunc(items, func(it item) bool { return hasAggregate(it.node) }) ||
-		slices.ContainsFunc(s.OrderBy, func(o syntax.Order) bool { return hasAggregate(o.Expr) })
-	if grouped {
-		rows, in = p.group(rows, s.GroupBy, items, in)
-		syntax.Walk(s.Having, func(node syntax.Expr) bool { // in HAVING, `:name` is an entry of the select list
-			if ref, ok := node.(*syntax.SourceRef); ok {
-				if i := slices.IndexFunc(items, func(it item) bool { return ref.Name.Matches(it.name) }); i >= 0 {
-					p.bound[ref] = in.compileItem(items[i])
-				}
-			}
-			call, ok := node.(*syntax.Call)
-			return !ok || !expr.IsAggregate(call.Name)
-		})
-		rows = p.filter(rows, in.conjuncts(s.Having))
+// key binds an entry of ORDER BY or DISTINCT ON, which can name one of the select list.
+func (s *selection) key(node syntax.Expr) *expr.Expr {
+	if i := itemOf(node, s.items); i >= 0 {
+		s.items[i].Expr = typed(node, s.items[i].Expr)
+		return s.items[i].Expr
 	}
-	projection, columns := p.project(items, in, opts)
-	projection.Input = rows
-	var n Node = projection
-	if !grouped && s.Having != nil {
-		n = p.filter(n, p.newScope(in, &relation{columns: columns}).conjuncts(s.Having))
-	}
+	return typed(node, s.results.compile(node))
+}
 
-	sort := &Sort{Keys: p.sortKeys(s, items, projection, in)}
-	if s.Distinct {
-		d := &Distinct{Input: n}
-		for _, c := range columns {
-			d.Keys = append(d.Keys, c.expr())
+func (s *selection) bindOrder() {
+	for _, o := range s.OrderBy {
+		key := expr.SortKey{Expr: s.key(o.Expr), Desc: o.Desc, NullsFirst: o.NullsFirst}
+		if s.Distinct && !slices.ContainsFunc(s.items, func(it item) bool { return expr.Equal(it.Expr, key.Expr) }) {
+			fail(o.Expr, sqlerr.InvalidReference, "for SELECT DISTINCT, ORDER BY expressions must appear in the select list")
 		}
-		n = d
+		s.order = append(s.order, key)
 	}
-	if len(sort.Keys) > 0 && !serveOrder(rows, sort.Keys, s.Limit != nil) {
-		sort.Input = n
-		sort.Slots = projection.Slots
-		n = sort
+	for _, node := range s.DistinctOn {
+		s.distinctOn = append(s.distinctOn, s.key(node))
+	}
+	// The rows of each group must come together.
+	isDistinct := func(key expr.SortKey) bool {
+		return slices.ContainsFunc(s.distinctOn, func(e *expr.Expr) bool { return expr.Equal(e, key.Expr) })
+	}
+	leading := len(s.order)
+	if i := slices.IndexFunc(s.order, func(key expr.SortKey) bool { return !isDistinct(key) }); i >= 0 {
+		leading = i
+	}
+	for i, e := range s.distinctOn {
+		switch {
+		case slices.ContainsFunc(s.order[:leading], func(key expr.SortKey) bool { return expr.Equal(e, key.Expr) }):
+		case leading < len(s.order):
+			fail(s.DistinctOn[i], sqlerr.InvalidReference, "the expressions of DISTINCT ON must be the first of ORDER BY")
+		default:
+			s.order = append(s.order, expr.SortKey{Expr: e})
+			leading++
+		}
+	}
+}
+
+func (s *selection) bindHaving() {
+	in := *s.results
+	in.subqueries = nil
+	in.calls = s.results.calls.onlyAggregates()
+	syntax.Walk(s.Having, func(node syntax.Expr) bool { // in HAVING, `:name` is an entry of the select list
+		if ref, ok := node.(*syntax.SourceRef); ok {
+			if i := slices.IndexFunc(s.items, func(it item) bool { return ref.Name.Matches(it.name) }); i >= 0 {
+				s.bound[ref] = s.items[i].Expr
+			}
+		}
+		call, ok := node.(*syntax.Call)
+		return !ok || !expr.IsAggregate(call.Name)
+	})
+	s.having = in.conditions(s.Having)
+}
+
+// sortAndLimit adds the last steps. The select list is computed after them if it can be, and so only for the rows that are left.
+func (s *selection) sortAndLimit(outer *scope) {
+	costly := func(key expr.SortKey) bool { return key.Random() || key.HasSubquery() }
+	if s.Distinct || slices.ContainsFunc(s.order, costly) {
+		s.computeItems()
+	}
+	if s.Distinct {
+		s.root = &algebra.Distinct{Input: s.root, Keys: itemExprs(s.items)}
+	}
+	if s.order != nil {
+		s.root = &algebra.Sort{Input: s.root, Keys: s.order}
+	}
+	if s.distinctOn != nil {
+		s.root = &algebra.Distinct{Input: s.root, Keys: s.distinctOn}
 	}
 	if s.Limit != nil || s.Offset != nil {
-		sort.Limit = &Limit{Input: n, Count: p.count(s.Limit, outer), Offset: p.count(s.Offset, outer)}
-		n = sort.Limit
+		s.root = &algebra.Limit{Input: s.root, Bounds: algebra.Bounds{Count: s.count(s.Limit, outer), Offset: s.count(s.Offset, outer)}}
 	}
-	return n, columns
 }
 
 func (p *planner) count(node syntax.Expr, outer *scope) *expr.Expr {
@@ -247,65 +271,11 @@ func itemOf(node syntax.Expr, items []item) int {
 			case node.Table.Name != "" || !node.Name.Matches(it.name):
 			case found < 0:
 				found = i
-			case it.column != nil && items[found].column != nil && *it.column != *items[found].column,
-				syntax.Format(it.node) != syntax.Format(items[found].node):
+			case !expr.Equal(it.Expr, items[found].Expr):
 				fail(node, sqlerr.AmbiguousColumn, "%q is ambiguous: the select list has it twice", it.name)
 			}
 		}
 		return found
 	}
 	return -1
-}
-
-func (p *planner) group(rows Node, keys []syntax.Expr, items []item, in *scope) (Node, *scope) {
-	g := &grouping{node: &Aggregate{Input: rows}, rows: in, computed: map[string]int{}}
-	for _, node := range keys {
-		key := item{node: node}
-		// In GROUP BY, an input column takes precedence over an alias in the select list.
-		if ref, ok := node.(*syntax.ColumnRef); !ok || len(matching(in.bare, ref.Name)) == 0 {
-			if i := itemOf(node, items); i >= 0 {
-				key = items[i]
-			}
-		}
-		i := g.addKey(typed(node, in.compileItem(key)), syntax.Format(key.node))
-		if _, bare := key.node.(*syntax.ColumnRef); !bare {
-			g.computed[in.identity(key.node)] = i
-		}
-	}
-	groups := *in
-	groups.grouping = g
-	return g.node, &groups
-}
-
-func (p *planner) sortKeys(s *syntax.Select, items []item, projection *Project, in *scope) (keys []SortKey) {
-	for _, o := range s.OrderBy {
-		key := SortKey{Desc: o.Desc, NullsFirst: o.NullsFirst, text: syntax.Format(o.Expr)}
-		i := itemOf(o.Expr, items)
-		if i < 0 {
-			id := in.identity(o.Expr)
-			i = slices.IndexFunc(items, func(it item) bool { return it.column == nil && in.identity(it.node) == id })
-		}
-		if i >= 0 {
-			key.Expr = projection.Exprs[i]
-			if _, bare := key.Slot(); !bare {
-				key.Expr = expr.Column(projection.Slots[i], key.Type, items[i].name)
-			}
-		} else {
-			key.Expr = typed(o.Expr, in.compile(o.Expr))
-			if s.Distinct && !projects(projection, key.Expr) {
-				fail(o.Expr, sqlerr.InvalidReference, "for SELECT DISTINCT, ORDER BY expressions must appear in the select list")
-			}
-		}
-		keys = append(keys, key)
-	}
-	return keys
-}
-
-// projects reports whether e is a bare column that the projection has too.
-func projects(n *Project, e *expr.Expr) bool {
-	want, bare := e.Slot()
-	return bare && slices.ContainsFunc(n.Exprs, func(other *expr.Expr) bool {
-		slot, bare := other.Slot()
-		return bare && slot == want
-	})
 }

@@ -5,6 +5,7 @@ import (
 
 	"github.com/ingestd/ingestd/internal/catalog"
 	"github.com/ingestd/ingestd/internal/change"
+	"github.com/ingestd/ingestd/internal/sql/algebra"
 	"github.com/ingestd/ingestd/internal/sql/expr"
 	"github.com/ingestd/ingestd/internal/sql/syntax"
 	"github.com/ingestd/ingestd/internal/sqlerr"
@@ -15,7 +16,7 @@ import (
 type Rule struct {
 	*Statement
 	// The frames of the event's rows. OpSlot holds the name of its operation.
-	Event, Before, Meta *Frame
+	Event, Before, Meta *algebra.Frame
 	OpSlot              int
 	// ReadsOp says that the rule can tell a delete from an insert.
 	ReadsOp bool
@@ -23,7 +24,7 @@ type Rule struct {
 	Defaults []*expr.Expr
 	// Lookup is set only for the default rule. It holds the row whose key is looked up: the event's
 	// row, or its before-image if the event changed the key.
-	Lookup *Frame
+	Lookup *algebra.Frame
 }
 
 func (p *planner) newRule(columns []catalog.Column) (*Rule, *scope) {
@@ -58,7 +59,7 @@ func DefaultRule(c Context, t *catalog.Table, where string, asked Strategy) (_ *
 	p := newPlanner(c)
 	r, in := p.newRule(t.Columns)
 	w := p.newWriter(at, t, t.Name, in)
-	w.Source = &Single{}
+	w.Source = &algebra.Single{}
 	w.Timing = AtOnce
 	w.whole = !t.Keyless() && where == ""
 
@@ -76,9 +77,9 @@ func DefaultRule(c Context, t *catalog.Table, where string, asked Strategy) (_ *
 		}
 	}
 	if !t.Keyless() {
-		w.match(leaf(nil, sought), func(target *source) (on []conjunct) {
+		w.match(leaf(nil, sought), func(target *source) (on []*expr.Expr) {
 			for _, i := range t.Key {
-				on = append(on, in.conjunct(&syntax.Binary{
+				on = append(on, in.condition(&syntax.Binary{
 					Op:    syntax.Eq,
 					Left:  p.boundRef(at, "", target.columns[i]),
 					Right: p.boundRef(at, "event", sought.columns[i]),
@@ -93,7 +94,7 @@ func DefaultRule(c Context, t *catalog.Table, where string, asked Strategy) (_ *
 	w.finishWrite(nil, asked)
 	if where != "" {
 		err := attempt(catalog.Place{}, "condition", where, func() {
-			w.Keep = new(p.newScope(nil, w.result).condition(parseExpr(where)))
+			w.Keep = p.newScope(nil, w.result).condition(parseExpr(where))
 		})
 		if err != nil {
 			return nil, err
@@ -132,7 +133,7 @@ func SQLRule(c Context, sql string, columns []catalog.Column, asked Strategy) (_
 		}
 	}
 	if columns == nil {
-		columns = slices.DeleteFunc(slices.Clone(p.table(target.Name).Visible()), func(c catalog.Column) bool { return c.Computed() })
+		columns = slices.DeleteFunc(slices.Clone(p.storedTable(target.Name).Visible()), func(c catalog.Column) bool { return c.Computed() })
 	}
 	r, in := p.newRule(columns)
 	r.Defaults = defaults

@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/ingestd/ingestd/internal/catalog"
+	"github.com/ingestd/ingestd/internal/sql/algebra"
 	"github.com/ingestd/ingestd/internal/sql/expr"
 	"github.com/ingestd/ingestd/internal/sql/syntax"
 	"github.com/ingestd/ingestd/internal/sqlerr"
@@ -72,7 +73,7 @@ func defineTable(t *catalog.Table, now int64) (diagnostics []error) {
 		}
 		diagnostics = append(diagnostics, attempt(place.Of("default", c.Name), "default", c.Default, func() {
 			e := newPlanner(Context{}).columnDefault(c)
-			if nondeterministic(parseExpr(c.Default)) {
+			if e.Random() {
 				t.Columns[i].Initial = &catalog.Initial{Varies: true}
 				return
 			}
@@ -104,8 +105,8 @@ type Constraint struct {
 func Constraints(t *catalog.Table) (constraints []Constraint) {
 	add := func(part, name, title string, broken syntax.Expr) {
 		p := newPlanner(Context{configured: true})
-		from := leaf(p.scanOf(t, t.Name))
-		p.statement.Query = p.filter(from.node, []conjunct{from.scope(p, nil).conjunct(broken)})
+		from := leaf(p.getTable(t, t.Name))
+		p.statement.Query = filter(from.node, from.scope(p, nil).conditions(broken))
 		constraints = append(constraints, Constraint{catalog.Place{Block: "table", Name: t.Name}.Of(part, name), title, p.finish()})
 	}
 	for at, c := range t.Columns {
@@ -123,20 +124,19 @@ func Constraints(t *catalog.Table) (constraints []Constraint) {
 // Expired returns the query for the keys of a table's rows that have expired at a time.
 func Expired(t *catalog.Table, now int64) *Statement {
 	p := newPlanner(Context{})
-	from := leaf(p.scanOf(t, t.Name))
+	from := leaf(p.getTable(t, t.Name))
 	column := from.columns[t.Column(t.TTL.Column)]
 	limit := &syntax.Literal{Kind: syntax.String, Text: t.Expiry(now).String()}
 	old := &syntax.Binary{Op: syntax.Le, Left: p.boundRef(syntax.At(0), "", column), Right: limit}
-	p.statement.Query = p.build(from, from.scope(p, nil).conjuncts(old))
+	p.statement.Query = filter(from.node, from.scope(p, nil).conditions(old))
 	for _, at := range t.Key {
 		p.statement.Columns = append(p.statement.Columns, from.columns[at])
 	}
-	p.useColumns(p.statement.Columns)
 	return p.finish()
 }
 
 // ValueOf plans an expression that gives a column a value from the rest of its row, which is read into the frame.
-func ValueOf(t *catalog.Table, column int, sql string) (row *Frame, e *expr.Expr, err error) {
+func ValueOf(t *catalog.Table, column int, sql string) (row *algebra.Frame, e *expr.Expr, err error) {
 	defer catch(&err)
 	p := newPlanner(Context{})
 	row, names := p.newFrame(t.Name, t.Columns)
@@ -171,5 +171,5 @@ func (p *planner) columnDefault(c catalog.Column) *expr.Expr {
 }
 
 func (p *planner) tableCheck(c catalog.Check, row *relation) Check {
-	return Check{c.Name, p.newScope(nil, row).condition(parseExpr(c.SQL)).Expr}
+	return Check{c.Name, p.newScope(nil, row).condition(parseExpr(c.SQL))}
 }

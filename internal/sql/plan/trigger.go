@@ -2,6 +2,7 @@ package plan
 
 import (
 	"github.com/ingestd/ingestd/internal/catalog"
+	"github.com/ingestd/ingestd/internal/sql/algebra"
 	"github.com/ingestd/ingestd/internal/sql/syntax"
 	"github.com/ingestd/ingestd/internal/sqlerr"
 )
@@ -17,7 +18,7 @@ type Trigger struct {
 // Action is a statement of a trigger, with the frames of the row that fired it.
 type Action struct {
 	*Statement
-	Old, New *Frame
+	Old, New *algebra.Frame
 }
 
 // TriggerOf plans a trigger. Its error is a *catalog.Diagnostic.
@@ -28,7 +29,7 @@ func TriggerOf(c Context, g catalog.Trigger) (*Trigger, error) {
 	action := func(s syntax.Statement) *Action {
 		p := newPlanner(c)
 		a := new(Action)
-		table := p.table(syntax.Ident{Name: g.Table, Quoted: true})
+		table := p.storedTable(syntax.Ident{Name: g.Table, Quoted: true})
 		if table.Join != nil {
 			fail(s, sqlerr.WrongObjectType, "%q is a join index, which has no triggers", g.Table)
 		}

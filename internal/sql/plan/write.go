@@ -6,6 +6,7 @@ import (
 
 	"github.com/ingestd/ingestd/internal/catalog"
 	"github.com/ingestd/ingestd/internal/change"
+	"github.com/ingestd/ingestd/internal/sql/algebra"
 	"github.com/ingestd/ingestd/internal/sql/expr"
 	"github.com/ingestd/ingestd/internal/sql/syntax"
 	"github.com/ingestd/ingestd/internal/sqlerr"
@@ -18,19 +19,19 @@ import (
 // to each row that it found, or to the source row if it found none.
 type Write struct {
 	Table  *catalog.Table
-	Source Node
+	Source algebra.Node
 	// OneRow says that Source has at most one row. Otherwise the Carry slots of all its rows are
 	// buffered before anything is written.
 	OneRow bool
 	Carry  []int
 
 	// Matches each yield target rows, in the slot Found. Hash is the table inside
-	// one of them that lasts for the statement, or nil.
-	Matches []Node
+	// one of them that must learn of the statement's inserts, or nil.
+	Matches []algebra.Node
 	Found   int
-	Hash    *Hash
+	Hash    *algebra.Hash
 	// Probes are the point look-ups that can be prefetched in sorted batches.
-	Probes   []*Scan
+	Probes   []*algebra.Scan
 	Strategy Strategy
 
 	Clauses  []*Clause
@@ -48,20 +49,42 @@ type Write struct {
 
 	// Target holds a matched row for the clauses. Result holds the row that a
 	// change leaves, or the one it deleted, for Checks and Returning.
-	Target, Result *Frame
+	Target, Result *algebra.Frame
 	// Defaults is nil where a column's default is NULL.
 	Defaults  []*expr.Expr
 	Checks    []Check
-	Returning *Project
+	Returning *algebra.Project
 	// Keep is a condition on Result. A new row that fails it is not written, and any row that it
 	// would replace is deleted.
-	Keep *Condition
+	Keep *expr.Expr
+
+	// proposed has, for the look-up of a row that is to be inserted, the columns that it reads.
+	proposed map[*algebra.Scan][]*expr.Expr
+}
+
+// exprs returns those that a write, which may be nil, evaluates outside its trees.
+func (w *Write) exprs() (all []*expr.Expr) {
+	if w == nil {
+		return nil
+	}
+	for _, c := range w.Clauses {
+		all = append(append(all, c.When), c.Values...)
+	}
+	if w.Returning != nil {
+		all = append(all, w.Returning.Exprs...)
+	}
+	return slices.DeleteFunc(all, func(e *expr.Expr) bool { return e == nil })
+}
+
+// changesOneRow reports whether a write, which may be nil, acts on one row at most.
+func (w *Write) changesOneRow() bool {
+	return w != nil && w.OneRow && !slices.ContainsFunc(w.Matches, func(n algebra.Node) bool { return !n.Estimated().AtMostOne })
 }
 
 // Clause is one thing that can happen to a row.
 type Clause struct {
 	Matched bool
-	When    *Condition
+	When    *expr.Expr
 	// Op is zero for a clause that does nothing.
 	Op change.Op
 	// Values has an expression for each column that the clause sets. The others
@@ -116,6 +139,8 @@ type writer struct {
 	whole bool
 	// keepsKey says that a row that is found keeps its stored key, where the statement gives an equal one.
 	keepsKey bool
+	// carried are the columns of a source row.
+	carried []Column
 }
 
 func (p *planner) newWriter(at positioned, t *catalog.Table, name string, outer *scope) *writer {
@@ -127,6 +152,10 @@ func (p *planner) newWriter(at positioned, t *catalog.Table, name string, outer 
 		name:    name,
 		sources: outer,
 	}
+	p.atEnd = append(p.atEnd, func() {
+		carry := p.usedOf(w.carried)
+		w.Source, w.Carry = p.optimiser.Query(w.Source, carry), carry.List()
+	})
 	w.HasDependents = len(p.Catalog.TriggersOf(t))+len(p.Catalog.JoinsOf(t)) > 0
 	w.Target, w.row = p.newFrame(name, t.Columns)
 	w.row.target = true
@@ -142,10 +171,12 @@ func (p *planner) newWriter(at positioned, t *catalog.Table, name string, outer 
 
 // write plans a statement that writes. asked is a pipeline's choice of strategy.
 func (p *planner) write(s syntax.Statement, outer *scope, asked Strategy) {
+	outer = p.with(s.Head().With, outer)
+	readByWith := slices.Clone(p.statement.Tables)
 	var w *writer
 	var returning []syntax.SelectItem
 	begin := func(t *syntax.Table, list []syntax.SelectItem) *writer {
-		table := p.table(t.Name)
+		table := p.storedTable(t.Name)
 		if table.Join != nil {
 			fail(t, sqlerr.WrongObjectType, "%q is a join index, which follows its tables and cannot be written", table.Name)
 		}
@@ -172,6 +203,7 @@ func (p *planner) write(s syntax.Statement, outer *scope, asked Strategy) {
 		}
 		asked = cmp.Or(asked, strategy)
 	}
+	w.Rereads = w.Rereads || w.Timing != AtEnd && slices.Contains(readByWith, w.Table)
 	w.finishWrite(returning, asked)
 }
 
@@ -181,12 +213,12 @@ func (w *writer) finishWrite(returning []syntax.SelectItem, asked Strategy) {
 	result.target = true
 	if returning != nil {
 		in := w.newScope(w.sources, result)
-		w.Returning, w.statement.Columns = w.project(in.items(returning), in, queryOptions{})
+		w.Returning, w.statement.Columns = w.columns(query{root: &algebra.Single{}, items: in.items(returning)}, queryOptions{})
 	}
 	for _, c := range w.Table.Checks {
 		w.Checks = append(w.Checks, w.tableCheck(c, &relation{name: w.Table.Name, columns: result.columns}))
 	}
-	w.OneRow = oneRow(w.Source)
+	w.OneRow = algebra.OneRow(w.Source)
 	if slices.ContainsFunc(w.Clauses, func(c *Clause) bool { return c.Op == change.Update || c.Op == change.Delete }) {
 		check(w.at, w.Catalog.AppendOnly(w.Table))
 	}
@@ -204,30 +236,35 @@ func (w *writer) finishWrite(returning []syntax.SelectItem, asked Strategy) {
 }
 
 // match plans the search for the target rows of each row of from. on returns the conditions, given the target's relation.
-func (w *writer) match(from *source, on func(target *source) []conjunct) {
-	scan, r := w.scanOf(w.Table, w.name)
-	scan.RowSlot = w.Found
+func (w *writer) match(from *source, on func(target *source) []*expr.Expr) {
+	get, r := w.getTable(w.Table, w.name)
+	get.RowSlot = w.Found
 	r.target = true
-	target := leaf(scan, r)
-	conditions := on(target)
+	conditions := on(leaf(get, r))
 	for _, c := range conditions {
 		// In a rule, id = id reads as the event's against the row's, and would be true of every row.
-		eq, ok := c.node.(*syntax.Binary)
-		if ok && w.event != nil && eq.Op == syntax.Eq && len(c.Slots()) == 1 &&
-			syntax.Format(eq.Left) == syntax.Format(eq.Right) {
-			fail(eq, sqlerr.AmbiguousColumn,
-				"both sides of %s are the same column; write event.%s for the event's", c.Text, syntax.Format(eq.Right))
+		if w.event != nil && c.Op == syntax.Eq && len(c.Slots()) == 1 && c.Args[0].String() == c.Args[1].String() {
+			fail(c.Args[0], sqlerr.AmbiguousColumn, "both sides of %s are the same column; write event.%s for the event's", c, c.Args[1])
 		}
 	}
+	supplied := algebra.SlotsOf(slotsOf(from.allColumns())...)
 	// Inserted rows are added to a hash table unfiltered, so a hash table cannot be used if any
 	// condition is on the target alone.
-	direct := w.Timing == InsertsFirst && slices.ContainsFunc(conditions, func(c conjunct) bool { return !from.supplies(c.Expr) })
-	node, hash := w.buildInner(target, from, direct || oneRow(w.Source), conditions)
-	w.Matches = append(w.Matches, node)
-	w.Hash = hash
-	if scan.Point && hash == nil {
-		w.Probes = append(w.Probes, scan)
-	}
+	mayHash := w.Timing != InsertsFirst || !slices.ContainsFunc(conditions, func(c *expr.Expr) bool { return !supplied.Feeds(c) })
+	w.Matches = []algebra.Node{get}
+	w.atEnd = append(w.atEnd, func() {
+		found := w.optimiser.Lookup(get, conditions, algebra.SlotsOf(w.Found), supplied, w.Source, mayHash)
+		w.Matches[0] = found
+		if f, ok := found.(*algebra.Filter); ok {
+			found = f.Input
+		}
+		if scan, ok := found.(*algebra.Scan); ok && scan.Point {
+			w.Probes = append(w.Probes, scan)
+		}
+		if w.Timing == InsertsFirst {
+			w.Hash, _ = found.(*algebra.Hash)
+		}
+	})
 }
 
 // clauseScope is where a bare name is the target's if it has one, and otherwise the source's.
@@ -242,9 +279,9 @@ func (w *writer) column(name syntax.Ident) int {
 	return at
 }
 
-// columns resolves a column list for n values. With no list they go to the first
+// positions resolves a column list for n values. With no list they go to the first
 // columns, leaving out generated ones unless there is a value for every column.
-func (w *writer) columns(at positioned, names []syntax.Ident, n int) (positions []int) {
+func (w *writer) positions(at positioned, names []syntax.Ident, n int) (positions []int) {
 	if served := w.Table.Served(); names == nil && !w.configured && len(served) < len(w.Table.Visible()) {
 		fail(at, sqlerr.NotReady, "table %q withholds a column, so the order of its columns is not that of `*`; list the columns", w.Table.Name)
 	}
@@ -288,7 +325,7 @@ func (w *writer) store(at positioned, e *expr.Expr, column int) *expr.Expr {
 
 func (w *writer) addClause(c *Clause, when syntax.Expr, in *scope) *Clause {
 	if when != nil {
-		c.When = new(in.condition(when))
+		c.When = in.condition(when)
 	}
 	if c.Op == change.Insert || c.Op == change.Update {
 		c.Values = make([]*expr.Expr, len(w.Table.Columns))
@@ -311,7 +348,7 @@ func (w *writer) addUpdate(when syntax.Expr, set []syntax.Assignment, in *scope)
 func (w *writer) addInsert(at positioned, when syntax.Expr, names []syntax.Ident, values []syntax.Expr) {
 	in := w.newScope(w.sources)
 	c := w.addClause(&Clause{Op: change.Insert}, when, in)
-	for i, column := range w.columns(at, names, len(values)) {
+	for i, column := range w.positions(at, names, len(values)) {
 		c.Values[column] = w.value(values[i], column, in)
 	}
 }

@@ -57,9 +57,8 @@ func TestSameAsPostgres(t *testing.T) {
 
 func compareRound(t *testing.T, pg postgres, seed uint64, tallies map[string]*tally) {
 	g, r := newGenerator(seed), newHarness(t)
-	if r.spills = seed%2 == 1; r.spills {
-		r.restart()
-	}
+	r.spills, r.divides = seed%2 == 1, seed%4 >= 2
+	r.restart()
 	r.must(r.configure(g.hcl()))
 	r.must(pg.exec(t, "DISCARD TEMP").err)
 	r.must(pg.exec(t, g.ddl()).err)
@@ -209,7 +208,7 @@ var typesByOID = map[uint32]value.Type{
 	pgtype.Float4OID: {Kind: value.Real}, pgtype.Float8OID: {Kind: value.Double}, pgtype.NumericOID: {Kind: value.Decimal},
 	pgtype.TextOID: {Kind: value.Text}, pgtype.VarcharOID: {Kind: value.Text}, pgtype.ByteaOID: {Kind: value.Bytes},
 	pgtype.UUIDOID: {Kind: value.UUID}, pgtype.DateOID: {Kind: value.Date}, pgtype.TimeOID: {Kind: value.Time}, pgtype.IntervalOID: {Kind: value.Interval},
-	pgtype.TimestampOID: {Kind: value.Timestamp}, pgtype.TimestamptzOID: {Kind: value.TimestampTZ}, pgtype.JSONBOID: {Kind: value.JSON},
+	pgtype.TimestampOID: {Kind: value.Timestamp}, pgtype.TimestamptzOID: {Kind: value.TimestampTZ}, pgtype.JSONBOID: value.JSONB,
 }
 
 // exec returns the outcome of the last statement in sql, with its values printed as ingestd prints them.

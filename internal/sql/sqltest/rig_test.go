@@ -28,8 +28,10 @@ type harness struct {
 	memory int64
 	// spills has statements move to disk after a few rows.
 	spills bool
-	config *config.Config
-	shard  *pipeline.Shard
+	// divides has even small tables read on several cores.
+	divides bool
+	config  *config.Config
+	shard   *pipeline.Shard
 }
 
 func newHarness(t *testing.T) *harness {
@@ -61,6 +63,9 @@ func (r *harness) restart() {
 		sizes.Unit = 2*pages.Size + 600
 		sizes.Work = 600
 		sizes.Query = 600
+	}
+	if r.divides {
+		sizes.LeastDivided = 2
 	}
 	var err error
 	r.shard, err = pipeline.Open(pipeline.Options{

@@ -27,17 +27,18 @@ func (id Ident) Matches(name string) bool {
 	return id.Name == name || !id.Quoted && strings.EqualFold(id.Name, name)
 }
 
-// Statement is one of *Select, *Values, *Insert, *Merge, *Update, *Delete,
+// Statement is one of the kinds of Query, *Insert, *Merge, *Update, *Delete,
 // *Abort and *Explain.
 type Statement interface {
 	Pos() int
 	Head() *Header
 }
 
-// Header is what every statement has. A nested one has only its offset, except
+// Header is what every statement has. A nested one has only its offset and With, except
 // that an Explain shares Hints and Params with the statement it explains.
 type Header struct {
 	At
+	With *With
 	// End is the offset just after the statement's last token.
 	End int
 	// Hints are the words of the statement's /*+ ... */ comments, in lower case.
@@ -48,87 +49,6 @@ type Header struct {
 
 // Head returns h.
 func (h *Header) Head() *Header { return h }
-
-// Query is a statement that yields rows: *Select or *Values.
-type Query interface {
-	Statement
-	query()
-}
-
-// Select is a SELECT. ORDER BY or LIMIT after VALUES, or after a query in
-// parentheses, becomes a SELECT * from that query.
-type Select struct {
-	Header
-	Distinct bool
-	Items    []SelectItem
-	From     Source // nil without FROM
-	Where    Expr
-	GroupBy  []Expr
-	Having   Expr
-	OrderBy  []Order
-	Limit    Expr
-	Offset   Expr
-}
-
-// SelectItem is an entry of a select list or of RETURNING. Only here can an
-// expression be a *Star.
-type SelectItem struct {
-	Expr  Expr
-	Alias Ident
-}
-
-// Order is a sort key. NullsFirst has its default, which is Desc, filled in.
-type Order struct {
-	Expr       Expr
-	Desc       bool
-	NullsFirst bool
-}
-
-// Values is a list of rows, all of one length.
-type Values struct {
-	Header
-	Rows [][]Expr
-}
-
-func (*Select) query() {}
-func (*Values) query() {}
-
-// Source is what stands after FROM or USING: *Table, *Derived or *Join.
-type Source interface {
-	Pos() int
-	source()
-}
-
-// Table is a table by name. Columns renames its first columns, and is never
-// set on the target of a write.
-type Table struct {
-	At
-	Name    Ident
-	Alias   Ident
-	Columns []Ident
-}
-
-// Derived is a query used as a table. Its alias is optional.
-type Derived struct {
-	At
-	Query   Query
-	Alias   Ident
-	Columns []Ident
-}
-
-// Join is an inner or a left outer join. With neither On nor Using it is a
-// cross join, which a comma is too.
-type Join struct {
-	At
-	Outer       bool
-	Left, Right Source
-	On          Expr
-	Using       []Ident
-}
-
-func (*Table) source()   {}
-func (*Derived) source() {}
-func (*Join) source()    {}
 
 // InsertMode tells the insert-like statements apart.
 type InsertMode uint8
@@ -245,190 +165,6 @@ type Explain struct {
 	Analyze   bool
 	Statement Statement
 }
-
-// Expr is an expression. An operator's offset is that of its sign or keyword.
-type Expr interface {
-	Pos() int
-	expr()
-}
-
-// LiteralKind is the form of a literal.
-type LiteralKind uint8
-
-// The forms of literals.
-const (
-	Null   LiteralKind = iota
-	Bool               // Text is "true" or "false"
-	Number             // Text is as written, with any minus sign before it
-	String             // Text has its escapes resolved
-)
-
-// Literal is a constant. One with a type, such as date '2026-01-31', is a Cast
-// of a String.
-type Literal struct {
-	At
-	Kind LiteralKind
-	Text string
-}
-
-// ColumnRef is `name` or `table.name`.
-type ColumnRef struct {
-	At
-	Table Ident
-	Name  Ident
-}
-
-// SourceRef is `:name`, a column of the SELECT's row in ON DUPLICATE.
-type SourceRef struct {
-	At
-	Name Ident
-}
-
-// Star is `*` or `table.*`.
-type Star struct {
-	At
-	Table Ident
-}
-
-// Param is $Number, counted from 1.
-type Param struct {
-	At
-	Number int
-}
-
-// Default is DEFAULT. It stands only as a whole entry of VALUES or as the whole
-// value of an assignment.
-type Default struct{ At }
-
-// Op is an operator in its canonical spelling. Those without a constant are
-// their signs: "+", "||", "->>" and so on.
-type Op string
-
-// The logical operators, the comparisons and the tests.
-const (
-	And           Op = "AND"
-	Or            Op = "OR"
-	Not           Op = "NOT"
-	Eq            Op = "="
-	Ne            Op = "<>"
-	Lt            Op = "<"
-	Le            Op = "<="
-	Gt            Op = ">"
-	Ge            Op = ">="
-	IsDistinct    Op = "IS DISTINCT FROM"
-	IsNotDistinct Op = "IS NOT DISTINCT FROM"
-	IsNull        Op = "IS NULL"
-	IsNotNull     Op = "IS NOT NULL"
-	IsTrue        Op = "IS TRUE"
-	IsNotTrue     Op = "IS NOT TRUE"
-	IsFalse       Op = "IS FALSE"
-	IsNotFalse    Op = "IS NOT FALSE"
-	IsUnknown     Op = "IS UNKNOWN"
-	IsNotUnknown  Op = "IS NOT UNKNOWN"
-)
-
-// Unary is NOT, a sign, `~`, or a test such as IS NULL.
-type Unary struct {
-	At
-	Op Op
-	X  Expr
-}
-
-// Binary is an operator between two operands.
-type Binary struct {
-	At
-	Op          Op
-	Left, Right Expr
-}
-
-// Between is X [NOT] BETWEEN Low AND High.
-type Between struct {
-	At
-	Not          bool
-	X, Low, High Expr
-}
-
-// In is X [NOT] IN (List).
-type In struct {
-	At
-	Not  bool
-	X    Expr
-	List []Expr
-}
-
-// Like is X [NOT] LIKE Pattern [ESCAPE Escape], or ILIKE if Fold is set.
-type Like struct {
-	At
-	Not, Fold          bool
-	X, Pattern, Escape Expr
-}
-
-// Case is a CASE. Operand and Else may be nil.
-type Case struct {
-	At
-	Operand Expr
-	Whens   []When
-	Else    Expr
-}
-
-// When is an arm of a CASE.
-type When struct{ Condition, Result Expr }
-
-// Cast is CAST(X AS Type), X::Type or a typed literal. Type is in lower case,
-// spaced as in "double precision" and "decimal(12,2)".
-type Cast struct {
-	At
-	X    Expr
-	Type string
-}
-
-// Call is a function call, with Name in lower case. COALESCE and its kin,
-// EXTRACT, SUBSTRING, TRIM, POSITION, AT TIME ZONE and CURRENT_DATE are calls too.
-type Call struct {
-	At
-	Name     string
-	Args     []Expr
-	Star     bool // count(*)
-	Distinct bool
-	OrderBy  []Order
-	Filter   Expr
-	// Known is the result, if a Session gave it.
-	Known Expr
-}
-
-// SubqueryKind is the way an expression uses a query.
-type SubqueryKind uint8
-
-// The uses of a query in an expression.
-const (
-	Scalar  SubqueryKind = iota // (Query)
-	Exists                      // EXISTS (Query)
-	InQuery                     // X IN (Query); NOT IN is a NOT around it
-)
-
-// Subquery is a query inside an expression.
-type Subquery struct {
-	At
-	Kind  SubqueryKind
-	X     Expr // of InQuery
-	Query Query
-}
-
-func (*Literal) expr()   {}
-func (*ColumnRef) expr() {}
-func (*SourceRef) expr() {}
-func (*Star) expr()      {}
-func (*Param) expr()     {}
-func (*Default) expr()   {}
-func (*Unary) expr()     {}
-func (*Binary) expr()    {}
-func (*Between) expr()   {}
-func (*In) expr()        {}
-func (*Like) expr()      {}
-func (*Case) expr()      {}
-func (*Cast) expr()      {}
-func (*Call) expr()      {}
-func (*Subquery) expr()  {}
 
 // Target returns the table that a statement writes, or nil.
 func Target(s Statement) *Table {

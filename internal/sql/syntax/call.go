@@ -1,10 +1,24 @@
 package syntax
 
+import "github.com/ingestd/ingestd/internal/sqlerr"
+
 // bareFunctions are called without parentheses.
 var bareFunctions = wordSet("current_date current_timestamp localtimestamp")
 
+// keywordCalls have a syntax of their own, or are no calls at all, when they stand before a parenthesis.
+var keywordCalls = wordSet("array exists row any some operator")
+
 func (p *parser) call() Expr {
-	c := &Call{At: p.at(), Name: p.next().text}
+	c := &Call{At: p.at()}
+	p.acceptSystemSchema()
+	if p.peek().is(".") || !isPlainWord(p.tok.text) || keywordCalls[p.tok.text] {
+		name := p.tok.text
+		if p.accept(name, ".") {
+			name += "." + p.tok.text
+		}
+		fail(c.Pos(), sqlerr.UndefinedFunction, "function %.80q does not exist", name)
+	}
+	c.Name = p.next().text
 	p.expect("(")
 	switch c.Name {
 	case "extract":
@@ -15,24 +29,32 @@ func (p *parser) call() Expr {
 		c.Args = []Expr{needle, p.expr()}
 	case "substring":
 		p.substringArgs(c)
+	case "overlay":
+		p.overlayArgs(c)
 	case "trim":
 		p.trimArgs(c)
 	default:
 		p.plainArgs(c)
 	}
 	p.expect(")")
-	if p.sees("within", "group") {
-		p.unsupported("WITHIN GROUP")
+	if c.OrderBy == nil && p.accept("within", "group") {
+		p.expect("(")
+		if !p.sees("order") {
+			p.unexpected("ORDER BY")
+		}
+		c.WithinGroup = true
+		c.OrderBy = p.orderBy()
+		p.expect(")")
 	}
 	if p.accept("filter", "(") {
 		p.expect("where")
 		c.Filter = p.expr()
 		p.expect(")")
 	}
-	if p.sees("over") {
-		p.unsupported("a window function (OVER)")
+	if p.accept("over") {
+		c.Over = p.over()
 	}
-	return p.resolveInSession(c)
+	return c
 }
 
 func (p *parser) plainArgs(c *Call) {
@@ -41,7 +63,15 @@ func (p *parser) plainArgs(c *Call) {
 		return
 	}
 	c.Distinct = !p.accept("all") && p.accept("distinct")
-	c.Args = list(p, p.expr)
+	c.Args = list(p, func() Expr {
+		if next := p.peek(); isName(p.tok) && (next.is("=>") || next.is(":=")) {
+			c.ArgNames = append(c.ArgNames, p.next().text)
+			p.next()
+		} else if c.ArgNames != nil {
+			fail(p.tok.pos, sqlerr.Syntax, "an argument without a name cannot follow one with a name")
+		}
+		return p.expr()
+	})
 	c.OrderBy = p.orderBy()
 }
 
@@ -70,6 +100,18 @@ func (p *parser) substringArgs(c *Call) {
 	for _, arg := range []Expr{from, count} {
 		if arg != nil {
 			c.Args = append(c.Args, arg)
+		}
+	}
+}
+
+func (p *parser) overlayArgs(c *Call) {
+	c.Args = list(p, p.expr)
+	if len(c.Args) == 1 && p.accept("placing") {
+		c.Args = append(c.Args, p.expr())
+		p.expect("from")
+		c.Args = append(c.Args, p.expr())
+		if p.accept("for") {
+			c.Args = append(c.Args, p.expr())
 		}
 	}
 }

@@ -41,7 +41,8 @@ func infixPrecedence(op string) precedence {
 		return precCompare
 	case "between", "in", "like", "ilike", "similar":
 		return precMatch
-	case "||", "->", "->>", "#>", "#>>", "@>", "<@", "?", "&", "|", "#", "<<", ">>", "~", "~*", "!~", "!~*":
+	case "||", "->", "->>", "#>", "#>>", "@>", "<@", "?", "&", "|", "#", "<<", ">>", "~", "~*", "!~", "!~*",
+		"~~", "~~*", "!~~", "!~~*", "&&", "?|", "?&", "#-", "^@":
 		return precOther
 	case "+", "-":
 		return precAdd
@@ -66,6 +67,8 @@ func (p *parser) nextPrecedence() precedence {
 		}
 	case p.sees("at", "time", "zone"):
 		return precZone
+	case p.sees("operator", "("):
+		return precOther
 	}
 	return infixPrecedence(p.tok.text)
 }
@@ -108,8 +111,8 @@ func (p *parser) prefix() Expr {
 	switch {
 	case p.accept("not"):
 		return &Unary{At: at, Op: Not, X: p.exprAbove(precNot)}
-	case p.accept("~"):
-		return &Unary{At: at, Op: "~", X: p.exprAbove(precOther)}
+	case p.sees("~"), p.sees("@"):
+		return &Unary{At: at, Op: Op(p.next().text), X: p.exprAbove(precOther)}
 	case p.accept("+"):
 		return &Unary{At: at, Op: "+", X: p.exprAbove(precSign)}
 	case p.accept("-"):
@@ -129,9 +132,6 @@ func (p *parser) prefix() Expr {
 
 // operand parses the right side of an operator.
 func (p *parser) operand(prec precedence) Expr {
-	if p.sees("any", "(") || p.sees("some", "(") || p.sees("all", "(") {
-		p.unsupported("comparing with ANY, SOME or ALL")
-	}
 	x := p.exprAbove(prec)
 	if prec >= precIs && prec <= precMatch && p.nextPrecedence() == prec {
 		p.unexpected("parentheses, since comparisons do not chain")
@@ -150,14 +150,89 @@ func (p *parser) infix(left Expr, prec precedence) Expr {
 		p.expect("at", "time", "zone")
 		return &Call{At: at, Name: "timezone", Args: []Expr{p.operand(prec), left}}
 	case precCast:
-		p.refuse("collate")
-		if !p.accept("::") {
-			p.unsupported("a subscript")
-		}
-		return &Cast{At: at, X: left, Type: p.typeName()}
+		return p.postfix(left)
 	}
-	op := Op(strings.ToUpper(p.next().text))
+	op := p.operator()
+	if prec > precAnd && p.seesQuantifier() {
+		return p.quantified(at, left, op)
+	}
 	return &Binary{At: at, Op: op, Left: left, Right: p.operand(prec)}
+}
+
+// operator parses a sign, AND, OR or OPERATOR(pg_catalog.sign).
+func (p *parser) operator() Op {
+	if !p.accept("operator", "(") {
+		return Op(strings.ToUpper(p.next().text))
+	}
+	p.acceptSystemSchema()
+	if prec := infixPrecedence(p.tok.text); p.tok.kind != SignToken || prec == precNone || prec == precCast {
+		p.unexpected("an operator")
+	}
+	op := Op(p.next().text)
+	p.expect(")")
+	return op
+}
+
+func (p *parser) seesQuantifier() bool {
+	return p.sees("any", "(") || p.sees("some", "(") || p.sees("all", "(")
+}
+
+func (p *parser) quantified(at At, x Expr, op Op) Expr {
+	q := &Quantified{At: at, Op: op, X: x, All: p.next().is("all")}
+	open := p.at()
+	p.expect("(")
+	q.Array = p.queryOrExpr(open)
+	p.expect(")")
+	sub, ok := q.Array.(*Subquery)
+	switch {
+	case !ok || sub.Kind != Scalar:
+	case op == Eq && !q.All, op == Ne && q.All:
+		return p.inQuery(at, q.All, x, sub)
+	default:
+		sub.Kind = ArrayQuery
+	}
+	return q
+}
+
+// byteCollations order text as ingestd does.
+var byteCollations = wordSet("C POSIX default ucs_basic")
+
+// postfix parses a cast, a subscript or a collation.
+func (p *parser) postfix(x Expr) Expr {
+	at := p.at()
+	switch {
+	case p.accept("::"):
+		return &Cast{At: at, X: x, Type: p.typeName()}
+	case p.accept("collate"):
+		p.acceptSystemSchema()
+		if !byteCollations[p.tok.text] {
+			p.unsupported(`a collation other than "C"`)
+		}
+		p.next()
+		return x
+	}
+	p.expect("[")
+	s := &Subscript{At: at, X: x}
+	if !p.sees(":") {
+		s.Low = p.expr()
+	}
+	if s.Slice = p.accept(":"); s.Slice && !p.sees("]") {
+		s.High = p.expr()
+	}
+	p.expect("]")
+	return p.fields(s)
+}
+
+// fields parses any `.name` and `.*` after an expression in parentheses, or a subscript.
+func (p *parser) fields(x Expr) Expr {
+	for at := p.at(); p.accept("."); at = p.at() {
+		p.grow()
+		if p.accept("*") {
+			return &Star{At: at, Of: x}
+		}
+		x = &FieldRef{At: at, X: x, Name: p.label()}
+	}
+	return x
 }
 
 func (p *parser) test(x Expr) Expr {
@@ -186,8 +261,13 @@ func (p *parser) match(x Expr) Expr {
 	at := p.at()
 	not := p.accept("not")
 	switch {
-	case p.sees("similar"):
-		p.unsupported("SIMILAR TO")
+	case p.accept("similar", "to"):
+		pattern := &Call{At: at, Name: "similar_to_escape", Args: []Expr{p.operand(precMatch)}}
+		if p.accept("escape") {
+			pattern.Args = append(pattern.Args, p.operand(precMatch))
+		}
+		p.grow()
+		return &Binary{At: at, Op: negated(not, "~"), Left: x, Right: pattern}
 	case p.accept("between"):
 		p.refuse("symmetric")
 		low := p.exprAbove(precNot)
@@ -195,35 +275,79 @@ func (p *parser) match(x Expr) Expr {
 		return &Between{At: at, Not: not, X: x, Low: low, High: p.operand(precMatch)}
 	case p.accept("in"):
 		return p.in(at, not, x)
+	case p.sees("similar"):
+		p.expect("similar", "to")
 	}
-	like := &Like{At: at, Not: not, Fold: p.next().text == "ilike", X: x, Pattern: p.operand(precMatch)}
+	like := &Like{At: at, Not: not, Fold: p.next().text == "ilike", X: x}
+	switch {
+	case p.seesQuantifier() && like.Fold:
+		return p.quantified(at, x, negated(not, "~~*"))
+	case p.seesQuantifier():
+		return p.quantified(at, x, negated(not, "~~"))
+	}
+	like.Pattern = p.operand(precMatch)
 	if p.accept("escape") {
 		like.Escape = p.operand(precMatch)
 	}
 	return like
 }
 
+func negated(not bool, match Op) Op {
+	if not {
+		return "!" + match
+	}
+	return match
+}
+
 func (p *parser) in(at At, not bool, x Expr) Expr {
+	open := p.at()
 	p.expect("(")
-	var query Query
-	var items []Expr
-	if p.seesQuery() {
-		query = p.query()
-	} else {
-		items = list(p, p.expr)
-		if sub, ok := items[0].(*Subquery); ok && sub.Kind == Scalar && len(items) == 1 {
-			query = sub.Query
-		}
+	isQuery := p.seesQuery()
+	items := []Expr{p.queryOrExpr(open)}
+	for !isQuery && p.accept(",") {
+		items = append(items, p.expr())
 	}
 	p.expect(")")
-	if query == nil {
-		return &In{At: at, Not: not, X: x, List: items}
+	if sub, ok := items[0].(*Subquery); ok && sub.Kind == Scalar && len(items) == 1 {
+		return p.inQuery(at, not, x, sub)
 	}
-	sub := &Subquery{At: at, Kind: InQuery, X: x, Query: query}
+	return &In{At: at, Not: not, X: x, List: items}
+}
+
+func (p *parser) inQuery(at At, not bool, x Expr, sub *Subquery) Expr {
+	sub.At = at
+	sub.Kind = InQuery
+	sub.X = x
 	if not {
 		p.grow()
 		return &Unary{At: at, Op: Not, X: sub}
 	}
+	return sub
+}
+
+// queryOrExpr parses what follows a parenthesis. A query is given as a scalar subquery.
+func (p *parser) queryOrExpr(open At) Expr {
+	start := p.tok.pos
+	if p.seesQuery() {
+		q := p.query()
+		return &Subquery{At: open, Query: q, Text: p.src[start:p.lastEnd]}
+	}
+	e := p.expr()
+	if sub, ok := e.(*Subquery); ok && sub.Kind == Scalar && p.continuesQuery() {
+		q := p.queryFrom(sub.Query)
+		return &Subquery{At: open, Query: q, Text: p.src[start:p.lastEnd]}
+	}
+	return e
+}
+
+// subquery parses the query in parentheses after EXISTS or ARRAY.
+func (p *parser) subquery(kind SubqueryKind) Expr {
+	at := At(p.next().pos)
+	p.expect("(")
+	start := p.tok.pos
+	sub := &Subquery{At: at, Kind: kind, Query: p.query()}
+	sub.Text = p.src[start:p.lastEnd]
+	p.expect(")")
 	return sub
 }
 
@@ -280,18 +404,22 @@ func (p *parser) sourceRef() *SourceRef {
 }
 
 func (p *parser) parenthesised(at At) Expr {
-	var e Expr
-	if p.seesQuery() {
-		e = &Subquery{At: at, Query: p.query()}
-	} else {
-		e = p.expr()
+	isQuery := p.seesQuery()
+	e := p.queryOrExpr(at)
+	if !isQuery && p.accept(",") {
+		e = &Row{At: at, Fields: append([]Expr{e}, list(p, p.expr)...)}
 	}
-	if p.sees(",") {
-		p.unsupported("a row value")
-	}
-	p.refuse("union", "intersect", "except")
 	p.expect(")")
-	return e
+	return p.fields(e)
+}
+
+// exprsUpTo parses a list, which may be empty, and the sign that closes it.
+func (p *parser) exprsUpTo(closing string) (all []Expr) {
+	if !p.sees(closing) {
+		all = list(p, p.expr)
+	}
+	p.expect(closing)
+	return all
 }
 
 func (p *parser) caseExpr(at At) Expr {
@@ -310,89 +438,33 @@ func (p *parser) caseExpr(at At) Expr {
 	return c
 }
 
-// named parses what starts with a name: a call, a typed literal or a column.
+// named parses what starts with a name: a call, a constructor, a typed literal or a column.
 func (p *parser) named() Expr {
 	at := p.at()
-	if p.tok.kind == WordToken {
-		switch next := p.peek(); {
-		case p.sees("array") && (next.is("[") || next.is("(")):
-			p.unsupported("an array")
-		case p.sees("row") && next.is("("):
-			p.unsupported("a row value")
-		case p.sees("exists") && next.is("("):
-			p.next()
-			return &Subquery{At: at, Kind: Exists, Query: p.queryInParens()}
-		case next.is("("):
-			return p.call()
-		case p.session != nil && sessionWords[p.tok.text]:
-			return p.resolveInSession(&Call{At: at, Name: p.next().text})
-		case p.session != nil && p.accept("pg_catalog", "."):
-			if p.tok.kind != WordToken || !p.peek().is("(") {
-				p.unexpected("a function")
-			}
-			return p.call()
-		case next.kind == StringToken || p.seesTypeWords():
-			return p.typedLiteral()
+	switch next := p.peek(); {
+	case p.accept("array", "["):
+		if p.sees("[") {
+			p.unsupported("an array of more than one dimension")
 		}
+		return &Array{At: at, Elements: p.exprsUpTo("]")}
+	case p.sees("array", "("):
+		return p.subquery(ArrayQuery)
+	case p.sees("exists", "("):
+		return p.subquery(Exists)
+	case p.accept("row", "("):
+		return &Row{At: at, Fields: p.exprsUpTo(")"), Keyword: true}
+	case p.seesCallAt(p.tok):
+		return p.call()
+	case p.tok.kind == WordToken && (next.kind == StringToken || p.seesTypeWords()):
+		return p.typedLiteral()
 	}
 	parts := []Ident{p.name()}
 	for p.accept(".") {
+		if p.accept("*") {
+			return &Star{At: at, Table: joinNames(parts)}
+		}
 		parts = append(parts, p.label())
-	}
-	if p.sees("(") {
-		fail(at.Pos(), sqlerr.UndefinedFunction,
-			"function %.80q does not exist: function names have no quotes and no schema", joinNames(parts).Name)
 	}
 	last := len(parts) - 1
 	return &ColumnRef{At: at, Table: joinNames(parts[:last]), Name: parts[last]}
-}
-
-func (p *parser) seesTypeWords() bool {
-	return p.sees("double", "precision") || p.sees("character", "varying") ||
-		(p.sees("time") || p.sees("timestamp")) && (p.peek().is("with") || p.peek().is("without"))
-}
-
-var intervalUnits = wordSet("year month day hour minute second")
-
-func (p *parser) typedLiteral() Expr {
-	at := p.at()
-	if (p.sees("x") || p.sees("b")) && p.peek().pos == p.tok.end {
-		p.unsupported("a bit string")
-	}
-	typ := p.typeName()
-	literal := p.stringLiteral()
-	if typ == "interval" && p.tok.kind == WordToken && intervalUnits[p.tok.text] {
-		if _, err := strconv.Atoi(literal.Text); err != nil {
-			p.unsupported("a unit after an interval that is not a whole number")
-		}
-		literal.Text += " " + p.next().text
-	}
-	return &Cast{At: at, X: literal, Type: typ}
-}
-
-func (p *parser) typeName() string {
-	if p.tok.kind != WordToken || reserved[p.tok.text] {
-		p.unexpected("a type")
-	}
-	first := p.next().text
-	name := first
-	if first == "double" && p.sees("precision") || (first == "character" || first == "char") && p.sees("varying") {
-		name += " " + p.next().text
-	}
-	if p.sees("(") {
-		name += "(" + strings.Join(listInParens(p, func() string {
-			if p.tok.kind != NumberToken {
-				p.unexpected("a number")
-			}
-			return p.next().text
-		}), ",") + ")"
-	}
-	if (first == "time" || first == "timestamp") && (p.sees("with") || p.sees("without", "time")) {
-		name += " " + p.next().text + " time zone"
-		p.expect("time", "zone")
-	}
-	if p.sees("[") {
-		p.unsupported("an array")
-	}
-	return name
 }

@@ -8,19 +8,15 @@ import (
 // Format prints e as SQL that parses back to the same tree. The text is
 // canonical: spacing, needless parentheses, the spelling of an operator and the
 // case of keywords and unquoted names make no difference to it.
-func Format(e Expr) string { return FormatWith(e, nil) }
-
-// FormatWith is Format with other texts in the place of some column references.
-func FormatWith(e Expr, columns map[*ColumnRef]string) string {
-	f := formatter{columns: columns}
+//
+// A subquery is printed as it was written.
+func Format(e Expr) string {
+	var f formatter
 	f.expr(e)
 	return f.String()
 }
 
-type formatter struct {
-	strings.Builder
-	columns map[*ColumnRef]string
-}
+type formatter struct{ strings.Builder }
 
 func (f *formatter) put(parts ...string) {
 	for _, s := range parts {
@@ -68,7 +64,7 @@ func precedenceOf(e Expr) precedence {
 		switch e.Op {
 		case Not:
 			return precNot
-		case "~":
+		case "~", "@":
 			return precOther
 		case "+", "-":
 			return precSign
@@ -85,6 +81,8 @@ func precedenceOf(e Expr) precedence {
 		if e.Kind == InQuery {
 			return precMatch
 		}
+	case *Quantified:
+		return precOther
 	case *Cast:
 		return precCast
 	}
@@ -127,16 +125,16 @@ func (f *formatter) expr(e Expr) {
 			f.put(e.Text)
 		}
 	case *ColumnRef:
-		if text, ok := f.columns[e]; ok {
-			f.put(text)
-			return
-		}
 		f.qualifier(e.Table)
 		f.name(e.Name)
 	case *SourceRef:
 		f.put(":")
 		f.name(e.Name)
 	case *Star:
+		if e.Of != nil {
+			f.parenthesised(e.Of)
+			f.put(".")
+		}
 		f.qualifier(e.Table)
 		f.put("*")
 	case *Param:
@@ -193,7 +191,10 @@ func (f *formatter) expr(e Expr) {
 			f.match(e.X, false, "IN")
 		}
 		f.putIf(e.Kind == Exists, "EXISTS ")
-		f.query(e.Query)
+		f.putIf(e.Kind == ArrayQuery, "ARRAY ")
+		f.put("(", e.Text, ")")
+	default:
+		f.composite(e)
 	}
 }
 
@@ -224,12 +225,22 @@ func (f *formatter) call(c *Call) {
 	default:
 		f.putIf(c.Star, "*")
 		f.putIf(c.Distinct, "DISTINCT ")
-		commas(f, c.Args, f.expr)
-		f.orderBy(c.OrderBy)
+		for i, arg := range c.Args {
+			f.putIf(i > 0, ", ")
+			if named := i - len(c.Args) + len(c.ArgNames); named >= 0 {
+				f.put(quote(c.ArgNames[named], `"`), " => ")
+			}
+			f.expr(arg)
+		}
 	}
+	f.putIf(c.WithinGroup, ") WITHIN GROUP (")
+	f.orderBy(c.OrderBy)
 	f.put(")")
 	f.clause(" FILTER (WHERE ", c.Filter)
 	f.putIf(c.Filter != nil, ")")
+	if c.Over != nil {
+		f.window(c.Over)
+	}
 }
 
 func (f *formatter) orderBy(keys []Order) {
@@ -242,79 +253,67 @@ func (f *formatter) orderBy(keys []Order) {
 	})
 }
 
-// query prints q in parentheses.
-func (f *formatter) query(q Query) {
-	f.put("(")
-	switch q := q.(type) {
-	case *Values:
-		f.put("VALUES ")
-		commas(f, q.Rows, func(row []Expr) {
-			f.put("(")
-			commas(f, row, f.expr)
-			f.put(")")
-		})
-	case *Select:
-		f.put("SELECT ")
-		f.putIf(q.Distinct, "DISTINCT ")
-		commas(f, q.Items, func(item SelectItem) {
-			f.expr(item.Expr)
-			f.alias(item.Alias, nil)
-		})
-		if q.From != nil {
-			f.put(" FROM ")
-			f.source(q.From)
-		}
-		f.clause(" WHERE ", q.Where)
-		f.putIf(q.GroupBy != nil, " GROUP BY ")
-		commas(f, q.GroupBy, f.expr)
-		f.clause(" HAVING ", q.Having)
-		f.orderBy(q.OrderBy)
-		f.clause(" LIMIT ", q.Limit)
-		f.clause(" OFFSET ", q.Offset)
+func (f *formatter) window(w *Window) {
+	f.put(" OVER (")
+	if w.Base.Name != "" {
+		f.name(w.Base)
+	}
+	f.putIf(w.PartitionBy != nil, " PARTITION BY ")
+	commas(f, w.PartitionBy, f.expr)
+	f.orderBy(w.OrderBy)
+	if frame := w.Frame; frame != nil {
+		f.put(" ", string(frame.Unit), " BETWEEN ")
+		f.bound(frame.Start)
+		f.put(" AND ")
+		f.bound(frame.End)
+		f.putIf(frame.Exclude != "", " EXCLUDE "+string(frame.Exclude))
 	}
 	f.put(")")
 }
 
-func (f *formatter) alias(alias Ident, columns []Ident) {
-	if alias.Name != "" {
-		f.put(" AS ")
-		f.name(alias)
+var boundWords = [...]string{"UNBOUNDED PRECEDING", " PRECEDING", "CURRENT ROW", " FOLLOWING", "UNBOUNDED FOLLOWING"}
+
+func (f *formatter) bound(b FrameBound) {
+	if b.Offset != nil {
+		f.parenthesised(b.Offset)
 	}
-	f.names(columns)
+	f.put(boundWords[b.Kind])
 }
 
-func (f *formatter) names(names []Ident) {
-	if names != nil {
-		f.put(" (")
-		commas(f, names, f.name)
-		f.put(")")
-	}
+func (f *formatter) parenthesised(es ...Expr) {
+	f.put("(")
+	commas(f, es, f.expr)
+	f.put(")")
 }
 
-func (f *formatter) source(s Source) {
-	switch s := s.(type) {
-	case *Table:
-		// Only a path can start with a reserved word.
-		if first, _, _ := strings.Cut(s.Name.Name, "."); !s.Name.Quoted && reserved[lower(first)] {
-			f.put("/", strings.ReplaceAll(lower(s.Name.Name), ".", "/"))
-		} else {
-			f.name(s.Name)
+// composite prints what makes or takes apart an array or a row.
+func (f *formatter) composite(e Expr) {
+	switch e := e.(type) {
+	case *Quantified:
+		f.above(precOther, e.X)
+		f.put(" OPERATOR(", string(e.Op), ")")
+		f.putIf(e.All, " ALL ")
+		f.putIf(!e.All, " ANY ")
+		f.parenthesised(e.Array)
+	case *Array:
+		f.put("ARRAY[")
+		commas(f, e.Elements, f.expr)
+		f.put("]")
+	case *Subscript:
+		f.parenthesised(e.X)
+		f.put("[")
+		if e.Low != nil {
+			f.parenthesised(e.Low)
 		}
-		f.alias(s.Alias, s.Columns)
-	case *Derived:
-		f.query(s.Query)
-		f.alias(s.Alias, s.Columns)
-	case *Join:
-		f.source(s.Left)
-		f.putIf(s.Outer, " LEFT")
-		f.putIf(s.On == nil && s.Using == nil, " CROSS")
-		f.put(" JOIN ")
-		_, nested := s.Right.(*Join)
-		f.putIf(nested, "(")
-		f.source(s.Right)
-		f.putIf(nested, ")")
-		f.clause(" ON ", s.On)
-		f.putIf(s.Using != nil, " USING")
-		f.names(s.Using)
+		f.putIf(e.Slice, ": ")
+		f.clause("", e.High)
+		f.put("]")
+	case *Row:
+		f.putIf(e.Keyword, "ROW")
+		f.parenthesised(e.Fields...)
+	case *FieldRef:
+		f.parenthesised(e.X)
+		f.put(".")
+		f.name(e.Name)
 	}
 }

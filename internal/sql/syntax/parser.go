@@ -124,7 +124,6 @@ type parser struct {
 	lastEnd int
 	hints   []Ident
 	params  int
-	session Session
 	// depth counts the levels open around the current token, and height the
 	// levels of the tallest tree finished inside the innermost of them. A chain
 	// of operators grows in height while its depth stays the same.

@@ -22,52 +22,134 @@ func (p *parser) seesQueryInParens() bool {
 
 func (p *parser) query() Query {
 	defer p.leave(p.enter())
-	p.refuse("with")
-	var q Query
-	var s *Select
-	switch {
-	case p.sees("select"):
-		s = p.selectCore()
-		q = s
-	case p.sees("values"):
-		q = p.values()
-	case p.sees("("):
-		q = p.queryInParens()
-	default:
-		p.unexpected("SELECT or VALUES")
+	return p.queryAfter(p.with())
+}
+
+// queryAfter parses the query that a WITH, which may be nil, is for.
+func (p *parser) queryAfter(with *With) Query {
+	plain := p.sees("select")
+	first := p.simpleQuery()
+	q := p.setOperations(first, false)
+	if s, ok := q.(*Select); ok && (plain || s.With == nil && s.OrderBy == nil && s.Limit == nil && s.Offset == nil) {
+		p.orderAndLimits(s)
+	} else {
+		q = p.ordered(q)
 	}
-	if p.sees("order") || p.sees("limit") || p.sees("offset") || p.sees("fetch") {
-		if s == nil {
-			at := At(q.Pos())
-			s = &Select{Header: Header{At: at}, Items: []SelectItem{{Expr: &Star{At: at}}}, From: &Derived{At: at, Query: q}}
-			q = s
-			p.grow()
-		}
-		s.OrderBy = p.orderBy()
-		p.limits(s)
-	}
-	p.refuse("union", "intersect", "except")
 	if p.sees("for") {
 		p.unsupported("locking with FOR UPDATE or FOR SHARE")
 	}
+	if with == nil {
+		return q
+	}
+	if q.Head().With != nil {
+		q = p.selectFrom(q)
+	}
+	q.Head().With = with
 	return q
 }
 
-func (p *parser) queryInParens() Query {
-	p.expect("(")
+// continuesQuery reports whether what comes next makes a query in parentheses part of a larger one.
+func (p *parser) continuesQuery() bool {
+	return p.sees("union") || p.sees("intersect") || p.sees("except") || p.seesOrderOrLimit()
+}
+
+// queryFrom parses the rest of a query whose first operand has been read.
+func (p *parser) queryFrom(first Query) Query { return p.ordered(p.setOperations(first, false)) }
+
+func (p *parser) seesOrderOrLimit() bool {
+	return p.sees("order") || p.sees("limit") || p.sees("offset") || p.sees("fetch")
+}
+
+func (p *parser) ordered(q Query) Query {
+	if !p.seesOrderOrLimit() {
+		return q
+	}
+	s := p.selectFrom(q)
+	p.orderAndLimits(s)
+	return s
+}
+
+func (p *parser) orderAndLimits(s *Select) {
+	s.OrderBy = p.orderBy()
+	p.limits(s)
+}
+
+func (p *parser) selectFrom(q Query) *Select {
+	p.grow()
+	return selectAll(&Derived{At: At(q.Pos()), Query: q})
+}
+
+func selectAll(from Source) *Select {
+	at := At(from.Pos())
+	return &Select{Header: Header{At: at}, Items: []SelectItem{{Expr: &Star{At: at}}}, From: from}
+}
+
+// setOperations parses the operations after a first operand. INTERSECT binds more tightly than the others.
+func (p *parser) setOperations(left Query, onlyIntersect bool) Query {
+	for p.sees("intersect") || !onlyIntersect && (p.sees("union") || p.sees("except")) {
+		s := &SetOperation{Header: p.header(), Left: left}
+		s.Op = SetOp(strings.ToUpper(p.next().text))
+		s.All = !p.accept("distinct") && p.accept("all")
+		s.Right = p.simpleQuery()
+		if s.Op != Intersect {
+			s.Right = p.setOperations(s.Right, true)
+		}
+		left = s
+		p.grow()
+	}
+	return left
+}
+
+func (p *parser) simpleQuery() Query {
+	switch at := p.at(); {
+	case p.sees("select"):
+		return p.selectCore()
+	case p.sees("values"):
+		return p.values()
+	case p.accept("table"):
+		return selectAll(&Table{At: at, Name: p.tableName()})
+	case !p.accept("("):
+		p.unexpected("SELECT or VALUES")
+	}
 	q := p.query()
 	p.expect(")")
 	return q
 }
 
+// with parses a WITH clause if one comes next.
+func (p *parser) with() *With {
+	if !p.accept("with") {
+		return nil
+	}
+	recursive := !p.peek().is("as") && !p.peek().is("(") && p.accept("recursive")
+	return &With{Recursive: recursive, Tables: list(p, p.commonTable)}
+}
+
+func (p *parser) commonTable() CommonTable {
+	t := CommonTable{Name: p.name(), Columns: p.optionalNames()}
+	p.expect("as")
+	t.Materialized = !p.accept("not", "materialized") && p.accept("materialized")
+	p.expect("(")
+	if p.seesWrite() {
+		p.unsupported("a write inside WITH")
+	}
+	t.Query = p.query()
+	p.expect(")")
+	p.refuse("search", "cycle")
+	return t
+}
+
 func (p *parser) selectCore() *Select {
 	s := &Select{Header: p.header()}
 	p.expect("select")
-	if p.sees("distinct", "on") {
-		p.unsupported("DISTINCT ON")
+	if p.accept("distinct", "on") {
+		s.DistinctOn = listInParens(p, p.expr)
+	} else {
+		s.Distinct = !p.accept("all") && p.accept("distinct")
 	}
-	s.Distinct = !p.accept("all") && p.accept("distinct")
-	s.Items = list(p, p.selectItem)
+	if s.Distinct || !p.sees("from") {
+		s.Items = list(p, p.selectItem)
+	}
 	if p.sees("into") {
 		fail(p.tok.pos, sqlerr.NotSupported, "SELECT INTO is not supported: tables are declared in HCL")
 	}
@@ -75,49 +157,24 @@ func (p *parser) selectCore() *Select {
 	s.Where = p.exprAfter("where")
 	if p.accept("group") {
 		p.expect("by")
-		s.GroupBy = list(p, func() Expr {
-			if p.sees("rollup", "(") || p.sees("cube", "(") || p.sees("grouping", "sets") {
-				p.unsupported("grouping by ROLLUP, CUBE or GROUPING SETS")
-			}
-			return p.expr()
-		})
+		p.groupBy(s)
 	}
 	s.Having = p.exprAfter("having")
-	p.refuse("window")
+	if p.accept("window") {
+		s.Windows = list(p, p.namedWindow)
+	}
 	return s
 }
 
 func (p *parser) selectItem() SelectItem {
-	if star := p.star(); star != nil {
-		return SelectItem{Expr: star}
+	if at := p.at(); p.accept("*") {
+		return SelectItem{Expr: &Star{At: at}}
 	}
 	item := SelectItem{Expr: p.expr()}
 	if p.accept("as") || isBareAlias(p.tok) {
 		item.Alias = p.label()
 	}
 	return item
-}
-
-// star parses `*` or `table.*` if that comes next.
-func (p *parser) star() *Star {
-	t := p.tok
-	for isName(t) || t.kind == WordToken && t.pos > p.tok.pos {
-		dot := lex(p.src, t.end)
-		if !dot.is(".") {
-			return nil
-		}
-		t = lex(p.src, dot.end)
-	}
-	if !t.is("*") {
-		return nil
-	}
-	at := p.at()
-	var parts []Ident
-	for !p.accept("*") {
-		parts = append(parts, p.label())
-		p.expect(".")
-	}
-	return &Star{At: at, Table: joinNames(parts)}
 }
 
 func (p *parser) orderBy() []Order {
@@ -158,6 +215,9 @@ func (p *parser) limits(s *Select) {
 					p.unexpected("ROWS")
 				}
 			}
+			if p.sees("with") {
+				p.unsupported("FETCH … WITH TIES")
+			}
 			p.expect("only")
 		case s.Offset == nil && p.accept("offset"):
 			s.Offset = p.expr()
@@ -187,118 +247,3 @@ func (p *parser) values() *Values {
 }
 
 func (p *parser) row() []Expr { return listInParens(p, p.exprOrDefault) }
-
-// sourcesAfter parses sources separated by commas if keyword comes next.
-func (p *parser) sourcesAfter(keyword string) Source {
-	if !p.accept(keyword) {
-		return nil
-	}
-	defer p.leave(p.enter())
-	left := p.joins()
-	for p.sees(",") {
-		left = &Join{At: At(p.next().pos), Left: left, Right: p.joins()}
-		p.grow()
-	}
-	return left
-}
-
-func (p *parser) joins() Source {
-	defer p.leave(p.enter())
-	left := p.source()
-	for {
-		j := &Join{At: p.at(), Left: left}
-		cross := false
-		switch {
-		case p.sees("right") || p.sees("full") || p.sees("natural"):
-			p.unsupported(strings.ToUpper(p.tok.text) + " JOIN")
-		case p.accept("cross"):
-			cross = true
-		case p.accept("left"):
-			p.accept("outer")
-			j.Outer = true
-		case !p.accept("inner") && !p.sees("join"):
-			return left
-		}
-		p.expect("join")
-		j.Right = p.source()
-		switch {
-		case cross:
-		case p.accept("using"):
-			j.Using = listInParens(p, p.name)
-		case p.accept("on"):
-			j.On = p.expr()
-		default:
-			p.unexpected("ON or USING")
-		}
-		left = j
-		p.grow()
-	}
-}
-
-func (p *parser) source() Source {
-	at := p.at()
-	if p.sees("lateral", "(") {
-		p.unsupported("LATERAL")
-	}
-	if !p.accept("(") {
-		t := &Table{At: at, Name: p.tableName()}
-		if p.sees("(") {
-			fail(at.Pos(), sqlerr.NotSupported, "a function in FROM is not supported")
-		}
-		t.Alias, t.Columns = p.aliasAndColumns()
-		p.refuse("tablesample")
-		return t
-	}
-	var inner Source
-	if p.seesQuery() {
-		inner = &Derived{At: at, Query: p.query()}
-	} else {
-		inner = p.joins()
-	}
-	p.expect(")")
-	if d, ok := inner.(*Derived); ok && d.Alias.Name == "" {
-		d.Alias, d.Columns = p.aliasAndColumns()
-	} else if p.sees("as") || isBareAlias(p.tok) {
-		p.unsupported("an alias for a join")
-	}
-	return inner
-}
-
-// tableName parses `crm.people` or `/crm/people`.
-func (p *parser) tableName() Ident {
-	at := p.at()
-	var parts []Ident
-	separator := "/"
-	if !p.sees("/") {
-		separator = "."
-		parts = []Ident{p.name()}
-	}
-	for p.accept(separator) {
-		parts = append(parts, p.label())
-	}
-	name := joinNames(parts)
-	name.At = at
-	return name
-}
-
-func (p *parser) tableAlias() Ident {
-	if p.accept("as") || isBareAlias(p.tok) {
-		return p.name()
-	}
-	return Ident{}
-}
-
-func (p *parser) aliasAndColumns() (Ident, []Ident) {
-	alias := p.tableAlias()
-	if alias.Name == "" {
-		return alias, nil
-	}
-	return alias, p.optionalNames()
-}
-
-func (p *parser) optionalNames() []Ident {
-	if !p.sees("(") {
-		return nil
-	}
-	return listInParens(p, p.name)
-}

@@ -10,7 +10,7 @@ var (
 	ddlWords         = wordSet(`alter comment create drop`)
 	transactionWords = wordSet(`begin commit end release rollback savepoint start`)
 	otherCommands    = wordSet(`analyze call checkpoint close cluster copy deallocate declare discard do execute fetch
-		grant listen lock notify prepare refresh reindex reset revoke set show table truncate unlisten vacuum`)
+		grant listen lock notify prepare refresh reindex reset revoke set show truncate unlisten vacuum`)
 )
 
 // topStatement stops at the semicolon without consuming it.
@@ -27,9 +27,11 @@ func (p *parser) topStatement() Statement {
 		p.unexpected("the end of the statement")
 	}
 	head := Header{At: at, End: p.lastEnd, Hints: append(p.hints, p.tok.hints...), Params: p.params}
+	head.With = s.Head().With
 	*s.Head() = head
 	if e, ok := s.(*Explain); ok {
 		head.At = e.Statement.Head().At
+		head.With = e.Statement.Head().With
 		*e.Statement.Head() = head
 	}
 	return s
@@ -47,7 +49,9 @@ func (p *parser) explainOptions() (analyze bool) {
 
 func (p *parser) statement() Statement {
 	switch {
-	case p.seesQuery() || p.sees("values") || p.sees("("):
+	case p.sees("with"):
+		return p.statementAfter(p.with())
+	case p.seesQuery() || p.sees("values") || p.sees("table") || p.sees("("):
 		return p.query()
 	case p.sees("insert") || p.sees("upsert") || p.sees("replace"):
 		return p.insert()
@@ -73,6 +77,20 @@ func (p *parser) statement() Statement {
 	}
 	p.unexpected("a statement")
 	return nil
+}
+
+func (p *parser) seesWrite() bool {
+	return p.sees("insert") || p.sees("upsert") || p.sees("replace") || p.sees("merge") || p.sees("update") || p.sees("delete")
+}
+
+func (p *parser) statementAfter(with *With) Statement {
+	if !p.seesWrite() {
+		defer p.leave(p.enter())
+		return p.queryAfter(with)
+	}
+	s := p.statement()
+	s.Head().With = with
+	return s
 }
 
 func (p *parser) header() Header { return Header{At: p.at()} }
@@ -136,7 +154,7 @@ func (p *parser) seesColumnList() bool {
 		t = lex(p.src, t.end)
 	}
 	after := lex(p.src, t.end)
-	return t.is(")") && (after.is("values") || after.is("select") || after.is("("))
+	return t.is(")") && (after.is("values") || after.is("select") || after.is("with") || after.is("("))
 }
 
 func (p *parser) onConflict(at At) *OnConflict {

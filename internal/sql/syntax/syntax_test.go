@@ -41,7 +41,7 @@ func dump(v reflect.Value, short bool) string {
 		return "[" + strings.Join(parts, " ") + "]"
 	case reflect.Struct:
 		for _, field := range reflect.VisibleFields(v.Type()) {
-			if f := v.FieldByIndex(field.Index); !field.Anonymous && field.Name != "End" && !f.IsZero() {
+			if f := v.FieldByIndex(field.Index); !field.Anonymous && (field.Name != "End" || f.Kind() == reflect.Struct) && !f.IsZero() {
 				parts = append(parts, field.Name+":"+dump(f, short))
 			}
 		}

@@ -38,6 +38,24 @@ func Walk(e Expr, visit func(Expr) bool) {
 			walk(o.Expr)
 		}
 		walk(e.Filter)
+		if w := e.Over; w != nil {
+			walk(w.PartitionBy...)
+			for _, o := range w.OrderBy {
+				walk(o.Expr)
+			}
+		}
+	case *Quantified:
+		walk(e.X, e.Array)
+	case *Array:
+		walk(e.Elements...)
+	case *Subscript:
+		walk(e.X, e.Low, e.High)
+	case *Row:
+		walk(e.Fields...)
+	case *FieldRef:
+		walk(e.X)
+	case *Star:
+		walk(e.Of)
 	case *Subquery:
 		walk(e.X)
 	}

@@ -7,6 +7,7 @@ import (
 
 	"github.com/ingestd/ingestd/internal/catalog"
 	"github.com/ingestd/ingestd/internal/jsonrow"
+	"github.com/ingestd/ingestd/internal/sql/algebra"
 	"github.com/ingestd/ingestd/internal/sql/expr"
 	"github.com/ingestd/ingestd/internal/sql/plan"
 	"github.com/ingestd/ingestd/internal/value"
@@ -18,7 +19,7 @@ import (
 type Filler struct {
 	table  *catalog.Table
 	column int
-	row    *plan.Frame
+	row    *algebra.Frame
 	value  *expr.Expr
 	env    expr.Env
 }

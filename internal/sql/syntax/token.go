@@ -24,25 +24,25 @@ func Lex(text string, pos int) (Token, error) {
 	return Token{Kind: t.kind, Text: t.text, Pos: t.pos, End: t.end}, nil
 }
 
-// Session is offered every call. It returns the result of one that depends on the client, such as current_user, or else nil.
-type Session func(*Call) Expr
-
-// sessionWords are calls with no parentheses where there is a Session.
-var sessionWords = wordSet("current_user current_role session_user current_schema current_catalog")
-
 // ParseAt parses the one statement that starts at pos.
-func ParseAt(text string, pos int, session Session) (Statement, error) {
-	p := &parser{src: text, tok: lex(text, pos), session: session}
+func ParseAt(text string, pos int) (Statement, error) {
+	p := &parser{src: text, tok: lex(text, pos)}
 	if err := checkSize(text, p.tok, false); err != nil {
 		return nil, err
 	}
 	return run(p.topStatement)
 }
 
-// resolveInSession lets the session supply the result of a call.
-func (p *parser) resolveInSession(c *Call) *Call {
-	if p.session != nil {
-		c.Known = p.session(c)
+// ParseQueryAt parses a query that starts at pos and may be followed by anything, as one inside COPY is.
+func ParseQueryAt(text string, pos int) (Query, error) {
+	p := &parser{src: text, tok: lex(text, pos)}
+	if err := checkSize(text, p.tok, false); err != nil {
+		return nil, err
 	}
-	return c
+	return run(func() Query {
+		q := p.query()
+		q.Head().End = p.lastEnd
+		q.Head().Params = p.params
+		return q
+	})
 }

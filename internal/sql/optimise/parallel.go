@@ -1,0 +1,158 @@
+package optimise
+
+import (
+	"slices"
+
+	"github.com/ingestd/ingestd/internal/sql/algebra"
+	"github.com/ingestd/ingestd/internal/sql/expr"
+)
+
+const (
+	maxParts = 16
+	// maxGathered is the share of a table's rows that the parts may pass on. Passing on more costs what the cores save.
+	maxGathered = 0.25
+)
+
+// parallelise puts a Gather over each long scan of a physical tree that runs once, and over as much of the work on its rows as it can.
+// need is the slots that are read above the tree. drained says that all its rows are read.
+func (o *Optimiser) parallelise(at *algebra.Node, need algebra.Slots, drained bool) {
+	if o.Cores < 2 {
+		return
+	}
+	switch n := (*at).(type) {
+	case *algebra.Aggregate:
+		if o.splitAggregate(n) {
+			return
+		}
+		drained = true
+	case *algebra.Sort:
+		if o.splitSort(n) {
+			return
+		}
+		drained = true
+	case *algebra.Hash:
+		o.paralleliseHashes(o.hashesIn(n))
+		return
+	case *algebra.Limit:
+		drained = false
+	case *algebra.Recursive:
+		return
+	default:
+		if scan := o.drivingScan(n); scan != nil && drained && n.Estimated().Rows <= maxGathered*scan.Rows {
+			*at = o.gather(n, scan, need.Intersect(algebra.PropertiesOf(n).Filled).List())
+			return
+		}
+	}
+	need = need.Union(algebra.Read(algebra.Exprs(*at)...))
+	if j, ok := (*at).(*algebra.Join); ok {
+		o.parallelise(&j.Left, need.Union(algebra.PropertiesOf(j.Right).Outer), drained)
+		o.paralleliseHashes(o.hashesIn(j.Right))
+		return
+	}
+	for _, input := range algebra.Inputs(*at) {
+		o.parallelise(input, need, drained)
+	}
+}
+
+func (o *Optimiser) paralleliseHashes(hashes []*algebra.Hash) {
+	for _, h := range hashes {
+		o.parallelise(&h.Input, algebra.Read(h.Build...).With(h.Carry...), true)
+	}
+}
+
+// hashesIn returns the outermost hash tables of a tree that are built only once.
+func (o *Optimiser) hashesIn(n algebra.Node) (hashes []*algebra.Hash) {
+	if h, ok := n.(*algebra.Hash); ok && len(h.Outer) == 0 {
+		return []*algebra.Hash{h}
+	}
+	for _, input := range algebra.Inputs(n) {
+		hashes = append(hashes, o.hashesIn(*input)...)
+	}
+	return hashes
+}
+
+// drivingScan returns the long scan whose rows a tree works on one by one, or nil if there is none or the tree cannot run in parts.
+func (o *Optimiser) drivingScan(root algebra.Node) *algebra.Scan {
+	for n := root; ; n = *algebra.Inputs(n)[0] {
+		switch n := n.(type) {
+		case *algebra.Filter, *algebra.Project, *algebra.Join:
+		case *algebra.Scan:
+			if n.Index != nil || n.Narrowed() || n.Filtered() || n.Reverse || n.Rows < float64(o.LeastDivided) || o.splitsOf(n) == nil || !o.runsAnywhere(root) {
+				return nil
+			}
+			return n
+		default:
+			return nil
+		}
+	}
+}
+
+// runsAnywhere reports whether another goroutine can run a tree, and gets the same rows.
+func (o *Optimiser) runsAnywhere(root algebra.Node) bool {
+	p := algebra.PropertiesOf(root)
+	possible := !p.Random && len(p.Outer.List()) == 0
+	algebra.Walk(root, func(n algebra.Node) {
+		switch n.(type) {
+		case *algebra.Get, *algebra.Shared:
+			possible = false
+		}
+		possible = possible && !slices.ContainsFunc(algebra.Exprs(n), o.hasRandomSubquery)
+	})
+	return possible
+}
+
+// hasRandomSubquery reports whether e may have one that each goroutine would get another result from.
+func (o *Optimiser) hasRandomSubquery(e *expr.Expr) bool {
+	return e.HasSubquery() && slices.ContainsFunc(o.subqueries, func(sub *algebra.Subquery) bool { return sub.Random })
+}
+
+func (o *Optimiser) splitsOf(scan *algebra.Scan) [][]byte {
+	if s := o.tableOf(scan.Table).stats(); s != nil {
+		return s.Splits(min(o.Cores, maxParts))
+	}
+	return nil
+}
+
+func (o *Optimiser) gather(input algebra.Node, scan *algebra.Scan, carry []int) *algebra.Gather {
+	scan.Divided = true
+	g := &algebra.Gather{Estimate: *input.Estimated(), Input: input, Splits: o.splitsOf(scan), Carry: carry, Hashes: o.hashesIn(input)}
+	o.paralleliseHashes(g.Hashes)
+	return g
+}
+
+// splitAggregate has each part aggregate its own rows, and the node merge those states.
+func (o *Optimiser) splitAggregate(n *algebra.Aggregate) bool {
+	scan := o.drivingScan(n.Input)
+	if scan == nil || n.Rows > maxGathered*n.Input.Estimated().Rows+1 || !o.runsAnywhere(n) {
+		return false
+	}
+	partial := *n
+	partial.OnEmpty = nil
+	partial.Calls = slices.Clone(n.Calls)
+	final := slices.Clone(n.Calls)
+	for i, call := range n.Calls {
+		if !call.Splits() {
+			return false
+		}
+		partial.Calls[i], final[i] = call.Split(n.CallSlots[i])
+	}
+	n.Input = o.gather(&partial, scan, slices.Concat(n.KeySlots, n.CallSlots))
+	n.Calls = final
+	n.Keys = slices.Clone(n.Keys)
+	for i, key := range n.Keys {
+		n.Keys[i] = key.In(n.KeySlots[i])
+	}
+	return true
+}
+
+// splitSort has each part find its own first rows, if only a few are wanted.
+func (o *Optimiser) splitSort(n *algebra.Sort) bool {
+	scan := o.drivingScan(n.Input)
+	if scan == nil || o.wanted(n.Bounds) > maxGathered*n.Input.Estimated().Rows || !o.runsAnywhere(n) || !n.Bounds.Fixed() {
+		return false
+	}
+	partial := *n
+	partial.Carry = algebra.Read(algebra.KeyExprs(n.Keys)...).With(n.Carry...).List()
+	n.Input = o.gather(&partial, scan, partial.Carry)
+	return true
+}
