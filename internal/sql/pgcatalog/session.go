@@ -1,0 +1,83 @@
+package pgcatalog
+
+import (
+	"runtime"
+	"strconv"
+	"time"
+
+	"github.com/ingestd/ingestd/internal/sql/expr"
+	"github.com/ingestd/ingestd/internal/sqlerr"
+	"github.com/ingestd/ingestd/internal/value"
+)
+
+// owner is the role that owns every object.
+const owner = "ingestd"
+
+// noSession stands for the client of a statement that came by HTTP or from the command line.
+type noSession struct{}
+
+var errNoSession = sqlerr.New(sqlerr.NotSupported, "only a PostgreSQL connection has settings")
+
+func (noSession) User() string                   { return owner }
+func (noSession) Database() string               { return owner }
+func (noSession) ProcessID() int32               { return 0 }
+func (noSession) Zone() *time.Location           { return nil }
+func (noSession) SettingNames() []string         { return nil }
+func (noSession) Setting(string) (string, error) { return "", errNoSession }
+func (noSession) Set(string, string, bool) error { return errNoSession }
+
+func sessionOf(env *expr.Env) expr.Session {
+	if env.Session == nil {
+		return noSession{}
+	}
+	return env.Session
+}
+
+func sessionFunctions() []function {
+	setConfig := define("set_config", tText, setConfig, tText, tText, tBool)
+	setConfig.hasEffect = true
+	// Drivers read the number, and some of them the words around it.
+	version := "PostgreSQL 15.0 (ingestd) on " + runtime.GOARCH + "-" + runtime.GOOS + ", compiled by " + runtime.Version() + ", " + strconv.Itoa(strconv.IntSize) + "-bit"
+	return []function{
+		define("version", tText, always(value.NewText(version))),
+		define("current_user current_role session_user user", value.Name, func(c call) (value.Value, error) {
+			return value.NewText(c.session.User()), nil
+		}),
+		define("current_database current_catalog", value.Name, func(c call) (value.Value, error) {
+			return value.NewText(c.session.Database()), nil
+		}),
+		define("pg_backend_pid", value.Integer, func(c call) (value.Value, error) {
+			return value.NewInt(int64(c.session.ProcessID())), nil
+		}),
+		define("current_schema", value.Name, always(value.NewText("public"))),
+		define("current_schemas", value.ArrayOf(value.Name), currentSchemas, tBool),
+		define("pg_is_in_recovery", tBool, always(value.NewBool(false))),
+		define("current_setting", tText, currentSetting, tText),
+		define("current_setting", tText, currentSetting, tText, tBool),
+		setConfig,
+	}
+}
+
+func currentSchemas(c call) (value.Value, error) {
+	if c.args[0].Bool() {
+		return value.NewArray(value.NewText("pg_catalog"), value.NewText("public")), nil
+	}
+	return value.NewArray(value.NewText("public")), nil
+}
+
+func currentSetting(c call) (value.Value, error) {
+	setting, err := c.session.Setting(c.args[0].Str())
+	if missingOK := len(c.args) > 1 && c.args[1].Bool(); missingOK && err != nil && sqlerr.CodeOf(err) == sqlerr.UndefinedObject {
+		return null, nil
+	}
+	return value.NewText(setting), err
+}
+
+func setConfig(c call) (value.Value, error) {
+	name := c.args[0].Clone().Str()
+	if err := c.session.Set(name, c.args[1].Clone().Str(), c.args[2].Bool()); err != nil {
+		return null, err
+	}
+	setting, err := c.session.Setting(name)
+	return value.NewText(setting), err
+}
