@@ -44,9 +44,9 @@ func (s *selection) group() {
 	g.node.Input, g.node.Calls, g.node.CallSlots = s.root, found.aggregates, found.aggregateSlots
 	switch {
 	case s.GroupingSets != nil:
-		g.addSets(s.GroupingSets, positions)
+		g.addSets(g.setsOfKeys(positions))
 	case found.groupings != nil:
-		g.addSets([][]int{positions}, nil)
+		g.addSets([][]int{positions})
 	case len(g.keys) == 0:
 		g.node.OnEmpty = [][]value.Value{nil}
 	}
@@ -148,14 +148,29 @@ func (g *grouping) addDependent(e *expr.Expr, slot int) {
 	fail(at, sqlerr.Grouping, "column %q must appear in the GROUP BY clause or be used in an aggregate function", name)
 }
 
+// setsOfKeys returns the grouping sets as positions among the keys. positions has that of each entry of GROUP BY.
+func (g *grouping) setsOfKeys(positions []int) (sets [][]int) {
+	for _, entries := range g.GroupingSets {
+		var keys algebra.Slots
+		for _, entry := range entries {
+			keys = keys.With(positions[entry])
+		}
+		sets = append(sets, keys.List())
+	}
+	if g.DistinctSets {
+		slices.SortFunc(sets, slices.Compare)
+		sets = slices.CompactFunc(sets, slices.Equal)
+	}
+	return sets
+}
+
 // addSets computes grouping sets in one pass: each row is joined with each set, and the keys that the set lacks become NULL.
-// positions, unless nil, turns the entries of a set into positions among the keys.
-func (g *grouping) addSets(sets [][]int, positions []int) {
+func (g *grouping) addSets(sets [][]int) {
 	groupings := g.results.calls.groupings
 	list := new(algebra.Values)
 	for i := range g.keys {
 		list.Slots = append(list.Slots, g.newSlot())
-		if positions != nil {
+		if g.GroupingSets != nil {
 			g.node.Keys[i] = expr.When(expr.Column(list.Slots[i], value.Type{Kind: value.Bool}, "in the set"), g.keys[i])
 		}
 	}
@@ -170,9 +185,7 @@ func (g *grouping) addSets(sets [][]int, positions []int) {
 	list.Slots = append(list.Slots, more...)
 
 	for number, set := range sets {
-		has := func(key int) bool {
-			return positions == nil || slices.ContainsFunc(set, func(entry int) bool { return positions[entry] == key })
-		}
+		has := func(key int) bool { return slices.Contains(set, key) }
 		var row []*expr.Expr
 		for key := range g.keys {
 			row = append(row, expr.Const(value.NewBool(has(key)), value.Type{Kind: value.Bool}))

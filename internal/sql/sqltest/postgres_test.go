@@ -11,9 +11,9 @@ import (
 	"testing"
 
 	"github.com/jackc/pgx/v5/pgconn"
-	"github.com/jackc/pgx/v5/pgtype"
 
 	"github.com/ingestd/ingestd/internal/sql/plan"
+	"github.com/ingestd/ingestd/internal/sql/wiretype"
 	"github.com/ingestd/ingestd/internal/sqlerr"
 	"github.com/ingestd/ingestd/internal/value"
 )
@@ -35,7 +35,7 @@ func TestSameAsPostgres(t *testing.T) {
 	pg, tallies := connect(t), map[string]*tally{}
 	rounds := uint64((*statementCount + statementsPerRound - 1) / statementsPerRound)
 	failures := 0
-	for seed := *firstSeed; seed < *firstSeed+rounds && failures < 5; seed++ {
+	for seed := *firstSeed; seed < *firstSeed+rounds && failures < 8; seed++ {
 		if !t.Run(fmt.Sprint("seed=", seed), func(t *testing.T) { compareRound(t, pg, seed, tallies) }) {
 			failures++
 		}
@@ -120,10 +120,13 @@ func (r *result) lines(ordered bool) []string {
 	lines := []string{fmt.Sprint("affected ", r.affected)}
 	for _, c := range r.columns {
 		t := c.Type
+		if t.Kind == value.Array {
+			t = t.Element()
+		}
 		if t.Kind != value.Int {
 			t = value.Type{Kind: t.Kind}
 		}
-		lines = append(lines, fmt.Sprint("column ", c.Name, " ", t))
+		lines = append(lines, fmt.Sprint("column ", c.Name, " ", c.Type.Kind, " ", t))
 	}
 	head := len(lines)
 	for _, row := range r.rows {
@@ -203,14 +206,6 @@ func connect(t *testing.T) postgres {
 	return pg
 }
 
-var typesByOID = map[uint32]value.Type{
-	pgtype.BoolOID: {Kind: value.Bool}, pgtype.Int2OID: value.Smallint, pgtype.Int4OID: value.Integer, pgtype.Int8OID: value.Bigint,
-	pgtype.Float4OID: {Kind: value.Real}, pgtype.Float8OID: {Kind: value.Double}, pgtype.NumericOID: {Kind: value.Decimal},
-	pgtype.TextOID: {Kind: value.Text}, pgtype.VarcharOID: {Kind: value.Text}, pgtype.ByteaOID: {Kind: value.Bytes},
-	pgtype.UUIDOID: {Kind: value.UUID}, pgtype.DateOID: {Kind: value.Date}, pgtype.TimeOID: {Kind: value.Time}, pgtype.IntervalOID: {Kind: value.Interval},
-	pgtype.TimestampOID: {Kind: value.Timestamp}, pgtype.TimestamptzOID: {Kind: value.TimestampTZ}, pgtype.JSONBOID: value.JSONB,
-}
-
 // exec returns the outcome of the last statement in sql, with its values printed as ingestd prints them.
 func (pg postgres) exec(t *testing.T, sql string) *result {
 	r, results := new(result), pg.conn.Exec(t.Context(), sql)
@@ -229,7 +224,12 @@ func (pg postgres) exec(t *testing.T, sql string) *result {
 func readResult(t *testing.T, reader *pgconn.ResultReader) *result {
 	r := new(result)
 	for _, field := range reader.FieldDescriptions() {
-		r.columns = append(r.columns, plan.Column{Name: field.Name, Type: typesByOID[field.DataTypeOID]})
+		sent, _ := wiretype.ByOID(field.DataTypeOID)
+		c := plan.Column{Name: field.Name, Type: sent.Type}
+		if sent.IsArray {
+			c.Type = value.ArrayOf(c.Type)
+		}
+		r.columns = append(r.columns, c)
 	}
 	for reader.NextRow() {
 		row := make([]value.Value, len(r.columns))

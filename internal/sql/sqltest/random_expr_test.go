@@ -67,6 +67,8 @@ func typed(f family, text string) string {
 	switch {
 	case f == ints && text != null:
 		return "(" + text + ")"
+	case f == shares:
+		return quote(text) + "::float8"
 	case f == floats: // a real widens to the other, and no value here loses by it
 		return quote(text) + "::real"
 	}
@@ -85,6 +87,7 @@ var forms = map[family][]string{
 	ints: {
 		"({bigint} + {bigint})", "({bigint} - {bigint})", "({bigint} * 3)", "({bigint} / 2)", "({bigint} % 5)", "abs({bigint})",
 		"length({text})", "length({bytea})", "({date} - {date})", "{decimal}::bigint", "{boolean}::integer",
+		"({integer[]})[{bigint} % 4]",
 	},
 	decimals: {"({decimal} + {decimal})", "({decimal} - {bigint})", "({decimal} * 1.5)", "({decimal} / 3)", "round({decimal}, 1)", "{bigint}::decimal"},
 	floats:   {"({float8} + 0.25::real)", "({float8} - 1::float8)", "abs({float8})"},
@@ -92,11 +95,13 @@ var forms = map[family][]string{
 		"({text} || {text})", "upper({text})", "lower({text})", "substr({text}, 2)", "replace({text}, 'a', 'B')",
 		"{bigint}::text", "{date}::text", "concat({text}, {bigint})", "jsonb_typeof({jsonb})", "({jsonb} -> 'b' ->> 'c')",
 	},
-	dates:    {"({date} + 1)", "({date} - 2)", "{timestamp}::date"},
-	times:    {"({time} + interval '90 minutes')", "{timestamp}::time"},
-	stamps:   {"({timestamp} + interval '7 hours')", "date_trunc('day', {timestamp})", "({date} + {time})", "{timestamptz}::timestamp"},
-	instants: {"({timestamptz} - interval '1 day')", "{timestamp}::timestamptz"},
-	jsons:    {"({jsonb} -> 'a')", "jsonb_extract_path({jsonb}, '0')"},
+	intArrays:  {"ARRAY[{bigint} % 100, {bigint} % 100]::integer[]", "({integer[]})[2:]", "({integer[]})[:1]"},
+	textArrays: {"ARRAY[{text}::text]", "{integer[]}::text[]"},
+	dates:      {"({date} + 1)", "({date} - 2)", "{timestamp}::date"},
+	times:      {"({time} + interval '90 minutes')", "{timestamp}::time"},
+	stamps:     {"({timestamp} + interval '7 hours')", "date_trunc('day', {timestamp})", "({date} + {time})", "{timestamptz}::timestamp"},
+	instants:   {"({timestamptz} - interval '1 day')", "{timestamp}::timestamptz"},
+	jsons:      {"({jsonb} -> 'a')", "jsonb_extract_path({jsonb}, '0')"},
 }
 
 func (g *generator) expr(s scope, f family, depth int) string {
@@ -202,7 +207,11 @@ func (g *generator) condition(s scope, depth int) string {
 		return g.literal(bools)
 	}
 	t := pick(g, s.terms...)
-	switch n := g.IntN(20); {
+	switch n := g.IntN(22); {
+	case n == 20:
+		return "(" + g.rowCondition(s) + ")"
+	case n == 21 && t.family != jsons && !t.family.isArray():
+		return "(" + g.quantified(s, t) + ")"
 	case n < 4 && depth > 0:
 		return "(" + g.condition(s, depth-1) + pick(g, " AND ", " OR ", " OR ") + g.condition(s, depth-1) + ")"
 	case n < 5 && depth > 0:
@@ -279,12 +288,25 @@ func (g *generator) scalarSubquery(s scope, f family) string {
 }
 
 func (g *generator) aggregate(s scope) term {
+	a := g.aggregateCall(s, true)
+	if a.family == ints {
+		a.sql += "::bigint" // a sum of bigints is a decimal
+	}
+	return oneSpelt(a)
+}
+
+// aggregateCall uses DISTINCT and ORDER BY only for a group, since a window has neither.
+func (g *generator) aggregateCall(s scope, forGroup bool) term {
 	s = s.nested(0)
 	t := g.term(s)
-	calls := []term{{pick(g, "count(*)", "count(%s)", "count(DISTINCT %s)"), ints, "1"}}
+	var calls []term
 	add := func(f family, forms ...string) {
+		forms = where(forms, func(sql string) bool {
+			return forGroup || !strings.Contains(sql, "DISTINCT") && !strings.Contains(sql, "ORDER BY")
+		})
 		calls = append(calls, each(forms, func(sql string) term { return term{sql, f, t.witness} })...)
 	}
+	calls = append(calls, term{pick(g, "count(*)", "count(%s)", "count("+when(forGroup, "DISTINCT ")+"%s)"), ints, "1"})
 	switch t.family {
 	case ints, decimals:
 		add(t.family, "min(%s)", "max(%s)", "sum(%s)", "sum(DISTINCT %s)")
@@ -300,9 +322,5 @@ func (g *generator) aggregate(s scope) term {
 	}
 	a := pick(g, calls...)
 	a.sql = strings.ReplaceAll(a.sql, "%s", t.sql) + when(g.chance(15), " FILTER (WHERE "+g.condition(s, 0)+")")
-	if a.family == ints {
-		a.sql += "::bigint" // a sum of bigints is a decimal
-	}
-	a.sql = oneSpelling(a.family, a.sql)
 	return a
 }

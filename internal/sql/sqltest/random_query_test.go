@@ -28,9 +28,9 @@ func (g *generator) statement() statement {
 		return g.diagnostic(t)
 	case n < 12:
 		return g.orderedScan(t)
-	case n < 47:
-		q := g.query(2)
-		return statement{kind: "SELECT", sql: q.sql, ordered: q.ordered}
+	case n < 65:
+		kind, q := g.shaped(2)
+		return statement{kind: kind, sql: q.sql, ordered: q.ordered}
 	}
 	return g.write(t)
 }
@@ -39,8 +39,14 @@ func (g *generator) statement() statement {
 func (g *generator) relation(depth int) (string, scope) {
 	alias := g.alias()
 	switch n := g.IntN(100); {
+	case len(g.commons) > 0 && g.chance(70):
+		c := pick(g, g.commons...)
+		return c.name + " " + alias, renamed(c.terms, alias).nested(depth)
+	case n >= 96:
+		sql, s := g.function(scope{}, alias)
+		return sql, s.nested(depth)
 	case n < 15 && depth > 0:
-		q := g.query(depth - 1)
+		_, q := g.shaped(depth - 1)
 		return "(" + q.sql + ") " + alias, renamed(q.terms, alias).nested(depth)
 	case n < 22:
 		families := append([]family{ints}, each(some(g, sqlTypes, 2), func(t sqlType) family { return t.family })...)
@@ -49,7 +55,11 @@ func (g *generator) relation(depth int) (string, scope) {
 		return fmt.Sprintf("(VALUES %s) %s (%s)", commas(rows), alias, commas(sqlOf(renamed(terms, "").terms))), renamed(terms, alias).nested(depth)
 	}
 	t := pick(g, g.tables...)
-	return t.name + " " + alias, g.scopeOf(t, alias+".").nested(depth)
+	s := g.scopeOf(t, alias+".").nested(depth)
+	if g.chance(8) && !slices.ContainsFunc(t.columns, func(c *column) bool { return c.family == jsons }) { // whose text has other spaces
+		s.terms = append(s.terms, term{alias + "::text", texts, "(1"}, term{"(" + alias + " IS NOT NULL)", bools, "true"})
+	}
+	return t.name + " " + alias, s
 }
 
 // renamed returns the scope of a derived table whose columns are c0, c1 and so on.
@@ -75,11 +85,20 @@ func (g *generator) joins(relations, depth int) (string, scope) {
 	}
 	onLeft := 1 + g.IntN(relations-1)
 	leftSQL, left := g.joins(onLeft, depth)
+	if g.chance(15) {
+		rightSQL, right := g.lateral(left)
+		return leftSQL + pick(g, " JOIN ", " LEFT JOIN ") + rightSQL + " ON " + pick(g, "true", g.condition(right.nested(0), 1)), left.with(right)
+	}
 	rightSQL, right := g.joins(relations-onLeft, depth)
 	if relations-onLeft > 1 {
 		rightSQL = "(" + rightSQL + ")"
 	}
-	return leftSQL + pick(g, " JOIN ", " LEFT JOIN ") + rightSQL + " ON " + g.link(left.nested(depth/2), right), left.with(right)
+	both := left.with(right)
+	if a, b := left.of(ints), right.of(ints); len(a) > 0 && len(b) > 0 && g.chance(15) { // PostgreSQL needs an equality for it
+		on := pick(g, a...).sql + " = " + pick(g, b...).sql + when(g.chance(30), " AND "+g.condition(both.nested(0), 1))
+		return leftSQL + " FULL JOIN " + rightSQL + " ON " + on, both
+	}
+	return leftSQL + pick(g, " JOIN ", " JOIN ", " LEFT JOIN ", " LEFT JOIN ", " RIGHT JOIN ") + rightSQL + " ON " + g.link(left.nested(depth/2), right), both
 }
 
 // from returns the FROM and WHERE of a query.
@@ -93,9 +112,9 @@ func (g *generator) from(depth int) (string, scope) {
 		left, right, a, b := pick(g, g.tables...), pick(g, g.tables...), g.alias(), g.alias()
 		s := g.scopeOf(left, a+".").with(g.scopeOf(right, b+".")).nested(0)
 		s.terms = append(s.terms, term{"i1", ints, s.terms[0].witness})
-		return fmt.Sprintf(" FROM %s %s %s %s %s USING (i1)", left.name, a, pick(g, "JOIN", "LEFT JOIN"), right.name, b), s
+		return fmt.Sprintf(" FROM %s %s %s %s %s USING (i1)", left.name, a, pick(g, "JOIN", "LEFT JOIN", "RIGHT JOIN", "FULL JOIN"), right.name, b), s
 	}
-	relations := min(1+depth, pick(g, 1, 1, 1, 2, 2, 3))
+	relations := min(1+depth, pick(g, 1, 1, 2, 2, 3))
 	sql, s := g.joins(relations, depth-relations/2) // less nesting where there are more rows
 	return " FROM " + sql + when(g.chance(90-20*relations), " WHERE "+g.filter(s)), s
 }
@@ -115,7 +134,11 @@ func (g *generator) query(depth int) query {
 		q.terms = each(make([]int, 1+g.IntN(4)), func(int) term { return g.term(s) })
 	}
 	q.sql = "SELECT " + when(g.chance(15), "DISTINCT ") + selectList(q.terms) + rest
-	// Rows that tie on every column are the same, so the order is settled.
+	return g.sorted(q)
+}
+
+// sorted may give a query an order. Rows that tie on every column are the same, so that is settled.
+func (g *generator) sorted(q query) query {
 	if q.ordered = len(sortable(q.terms)) == len(q.terms) && g.chance(50); q.ordered {
 		q.sql += " ORDER BY " + commas(each(g.Perm(len(q.terms)), func(i int) string {
 			return pick(g, fmt.Sprint(i+1), fmt.Sprint("c", i)) + g.direction()

@@ -19,6 +19,7 @@ type generator struct {
 	*rand.Rand
 	tables  []*table
 	aliases int
+	commons []common
 }
 
 func newGenerator(seed uint64) *generator {
@@ -57,20 +58,28 @@ func commas(parts []string) string { return strings.Join(parts, ", ") }
 type family string
 
 const (
-	ints     family = "bigint"
-	decimals family = "decimal"
-	floats   family = "float8"
-	texts    family = "text"
-	bools    family = "boolean"
-	blobs    family = "bytea"
-	uuids    family = "uuid"
-	dates    family = "date"
-	times    family = "time"
-	stamps   family = "timestamp"
-	instants family = "timestamptz"
-	spans    family = "interval"
-	jsons    family = "jsonb"
+	ints       family = "bigint"
+	decimals   family = "decimal"
+	floats     family = "float8"
+	texts      family = "text"
+	bools      family = "boolean"
+	blobs      family = "bytea"
+	uuids      family = "uuid"
+	dates      family = "date"
+	times      family = "time"
+	stamps     family = "timestamp"
+	instants   family = "timestamptz"
+	spans      family = "interval"
+	jsons      family = "jsonb"
+	intArrays  family = "integer[]"
+	textArrays family = "text[]"
+	// shares are floats whose sums are not exact.
+	shares family = "double precision"
 )
+
+var arrayOf = map[family]family{ints: intArrays, texts: textArrays}
+
+func (f family) isArray() bool { return strings.HasSuffix(string(f), "[]") }
 
 // text returns the family's nth value. The values are not in order, and the first few hold the odd ones.
 func (f family) text(n int) string {
@@ -86,6 +95,15 @@ func (f family) text(n int) string {
 			return odd
 		}
 		return fmt.Sprint(float64(signed) / 4)
+	case shares:
+		return fmt.Sprint(float64(n) / 8)
+	case intArrays:
+		if n == 1 {
+			return "{}"
+		}
+		return fmt.Sprintf([]string{"{%d}", "{1,%d}", "{NULL,%d}", "{%d,2,NULL}"}[n%4], n)
+	case textArrays:
+		return fmt.Sprintf([]string{"{a,b%d}", `{"",%d}`, `{"a b",NULL,%d}`, `{"NULL","\"%d"}`}[n%4], n)
 	case texts:
 		return []string{"a", "", "ab", "B", "é", "a b", "a%", "z'"}[n%8] + strings.Repeat(string(rune('a'+n/8%26)), min(n/8, 1))
 	case bools:
@@ -142,7 +160,7 @@ var (
 		{"text", "x", texts, "left(%s, 12)"}, {"text", "x", texts, "left(%s, 12)"}, {"varchar(4)", "v", texts, "left(%s, 4)"},
 		{"boolean", "o", bools, "%s"}, {"bytea", "y", blobs, "%s"}, {"uuid", "u", uuids, "%s"}, {"date", "d", dates, "%s"},
 		{"time", "h", times, "%s"}, {"timestamp", "p", stamps, "%s"}, {"timestamptz", "z", instants, "%s"}, {"jsonb", "j", jsons, "%s"},
-		{"interval", "w", spans, "%s"},
+		{"interval", "w", spans, "%s"}, {"integer[]", "e", intArrays, "%s"}, {"text[]", "g", textArrays, "%s"},
 	}
 )
 

@@ -32,6 +32,8 @@ type Select struct {
 	// GroupBy has all the keys. GroupingSets is nil for a plain list, and otherwise has each set's positions in GroupBy.
 	GroupBy      []Expr
 	GroupingSets [][]int
+	// DistinctSets drops each set that has the same keys as an earlier one.
+	DistinctSets bool
 	Having       Expr
 	Windows      []NamedWindow
 	OrderBy      []Order

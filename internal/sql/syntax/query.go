@@ -157,6 +157,7 @@ func (p *parser) selectCore() *Select {
 	s.Where = p.exprAfter("where")
 	if p.accept("group") {
 		p.expect("by")
+		s.DistinctSets = !p.accept("all") && p.accept("distinct")
 		p.groupBy(s)
 	}
 	s.Having = p.exprAfter("having")
