@@ -191,7 +191,7 @@ func (g *generator) groupingSets(depth int) query {
 		"GROUPING SETS (("+all+"), "+last+", (), ())", "ROLLUP (("+all+"), "+first+")")
 	q := query{terms: append(keys, g.aggregate(s), term{"grouping(" + all + ")", ints, "0"})}
 	q.sql = "SELECT " + selectList(q.terms) + rest + when(g.chance(30), " HAVING "+g.condition(scope{terms: q.terms}, 1))
-	return g.sorted(q)
+	return q // PostgreSQL before 18 sorts them wrongly if a condition makes two keys equal
 }
 
 // lateral returns an item of a FROM that reads the row before it.
@@ -254,7 +254,7 @@ func (g *generator) quantified(s scope, t term) string {
 		rest, inner := g.subquery(s)
 		return t.sql + op + fmt.Sprintf(pick(g, "(%s)", "(%s)", "(ARRAY(%s))"), "SELECT "+g.expr(inner, t.family, 1)+rest)
 	case arrayOf[t.family] != "" && g.chance(50):
-		return t.sql + op + "(" + g.expr(s, arrayOf[t.family], 1) + ")"
+		return t.sql + op + "(" + g.expr(s, arrayOf[t.family], 1) + "::" + string(arrayOf[t.family]) + ")"
 	}
 	return t.sql + op + "(ARRAY[" + typed(t.family, t.witness) + ", " + g.literal(t.family) + "])"
 }
