@@ -243,10 +243,8 @@ func (a *Aggregate) Inputs(dst []value.Value, env *Env) (inputs []value.Value, c
 // AppendDistinctKey encodes a row's arguments so that equal ones are the same bytes.
 func (a *Aggregate) AppendDistinctKey(dst []byte, inputs []value.Value) (_ []byte, err error) {
 	for _, v := range inputs[:len(a.Args)] {
-		if v.Kind() == value.JSON {
-			if v, err = CanonicalJSON(v); err != nil {
-				return nil, err
-			}
+		if v, err = comparableValue(v); err != nil {
+			return nil, err
 		}
 		dst = value.AppendKey(dst, v)
 	}

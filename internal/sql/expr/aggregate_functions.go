@@ -6,7 +6,7 @@ import (
 	"github.com/ingestd/ingestd/internal/value"
 )
 
-var aggregateFunctions = merged(basicAggregates())
+var aggregateFunctions = merged(basicAggregates(), jsonAggregates())
 
 func merged[T any](tables ...map[string]T) map[string]T {
 	all := map[string]T{}

@@ -54,8 +54,10 @@ type parameter struct {
 
 // namedParameters has the parameters of the functions whose arguments can be named.
 var namedParameters = map[string][]parameter{
-	"make_date": {{name: "year"}, {name: "month"}, {name: "day"}},
-	"make_time": {{name: "hour"}, {name: "min"}, {name: "sec"}},
+	"make_date":    {{name: "year"}, {name: "month"}, {name: "day"}},
+	"make_time":    {{name: "hour"}, {name: "min"}, {name: "sec"}},
+	"jsonb_set":    {{name: "jsonb_in"}, {name: "path"}, {name: "replacement"}, {"create_if_missing", Const(value.NewBool(true), tBool)}},
+	"jsonb_insert": {{name: "jsonb_in"}, {name: "path"}, {name: "replacement"}, {"insert_after", Const(value.NewBool(false), tBool)}},
 }
 
 // Function is a signature of a function that a Library has.

@@ -1,6 +1,7 @@
 package expr
 
 import (
+	"cmp"
 	"errors"
 	"flag"
 	"fmt"
@@ -9,6 +10,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/cockroachdb/datadriven"
 	"github.com/jackc/pgx/v5"
@@ -39,6 +41,8 @@ var table = columns{
 	{"dt", "date", [3]string{"2024-01-31", "2023-12-31", "NULL"}},
 	{"ts", "timestamp", [3]string{"2024-02-29 13:45:30.123456", "2020-01-01 00:00", "NULL"}},
 	{"tz", "timestamptz", [3]string{"2026-03-29 00:30:00Z", "1969-12-31 23:59:59.5Z", "NULL"}},
+	{"ints", "integer[]", [3]string{"{3,NULL,1,3}", "{}", "NULL"}},
+	{"words", "text[]", [3]string{`{a,"b c",""}`, "{a}", "NULL"}},
 	{"j", "jsonb", [3]string{`{"a":{"b":[1,"two",null,{"c":true}]},"n":1.50,"s":"x\"y"}`, "1.0", "1"}},
 }
 
@@ -87,33 +91,26 @@ func compileText(text string) (*Expr, error) {
 	return Compile(node, table)
 }
 
-// evaluate runs a line of the command "eval", "aggregate" or "assign", whose lines are `type = expression`.
-func evaluate(command, line string) (value.Type, value.Value, error) {
-	if command == "aggregate" {
-		a, err := NewAggregate(must(syntax.ParseExpr(line)).(*syntax.Call), table)
-		if err != nil {
-			return value.Type{}, null, err
-		}
-		acc, seen := a.New(), map[string]bool{}
-		for row := range 3 {
-			inputs, counts, err := a.Inputs(nil, table.env(row))
-			if counts && a.Distinct {
-				key := string(must(a.AppendDistinctKey(nil, inputs)))
-				counts = !seen[key]
-				seen[key] = true
-			}
-			if counts {
-				err = acc.Add(inputs)
-			}
-			if err != nil {
-				return value.Type{}, null, err
-			}
-		}
-		v, err := acc.Result()
-		return a.Type, v, err
+// A testCase is a line of the command "eval", "aggregate", "rows" or "assign", whose lines are `type = expression`.
+// The command's argument zone=NAME is the session's time zone.
+type testCase struct{ command, zone, line string }
+
+func (c testCase) env(row int) *Env {
+	env := table.env(row)
+	if c.zone != "UTC" {
+		env.Zone = must(time.LoadLocation(c.zone))
 	}
-	target := ""
-	if command == "assign" {
+	return env
+}
+
+func (c testCase) evaluate() (value.Type, value.Value, error) {
+	target, line := "", c.line
+	switch c.command {
+	case "aggregate":
+		return c.aggregate()
+	case "rows":
+		return c.rows()
+	case "assign":
 		target, line, _ = strings.Cut(line, " = ")
 	}
 	e, err := compileText(line)
@@ -123,34 +120,106 @@ func evaluate(command, line string) (value.Type, value.Value, error) {
 	if err != nil {
 		return value.Type{}, null, err
 	}
-	v, err := e.Eval(table.env(0))
+	v, err := e.Eval(c.env(0))
 	return e.Type, v, err
 }
 
+func (c testCase) aggregate() (value.Type, value.Value, error) {
+	a, err := NewAggregate(must(syntax.ParseExpr(c.line)).(*syntax.Call), table)
+	if err != nil {
+		return value.Type{}, null, err
+	}
+	v, err := c.accumulate(a, 0, 1, 2)
+	if err != nil || !a.Splits() {
+		return a.Type, v, err
+	}
+	partial, final := a.Split(0)
+	merger := final.New()
+	for _, rows := range [][]int{{0, 1}, {}, {2}} {
+		if state := must(c.accumulate(partial, rows...)); !state.IsNull() {
+			must(0, merger.Add([]value.Value{state}))
+		}
+	}
+	if merged := must(merger.Result()); merged.String() != v.String() {
+		return a.Type, null, fmt.Errorf("%s in parts, but %s as a whole", merged, v)
+	}
+	return a.Type, v, nil
+}
+
+func (c testCase) accumulate(a *Aggregate, rows ...int) (value.Value, error) {
+	acc, seen := a.New(), map[string]bool{}
+	for _, row := range rows {
+		inputs, counts, err := a.Inputs(nil, c.env(row))
+		if counts && a.Distinct {
+			key := string(must(a.AppendDistinctKey(nil, inputs)))
+			counts = !seen[key]
+			seen[key] = true
+		}
+		if counts {
+			err = acc.Add(inputs)
+		}
+		if err != nil {
+			return null, err
+		}
+	}
+	return acc.Result()
+}
+
+// rows returns the first rows of a set-returning function as a json array of objects.
+func (c testCase) rows() (value.Type, value.Value, error) {
+	const most = 100
+	call, err := NewTableCall(must(syntax.ParseExpr(c.line)).(*syntax.Call), nil, table)
+	if err != nil {
+		return value.Type{}, null, err
+	}
+	columns := slices.Clone(call.Columns)
+	columns[0].Name = cmp.Or(columns[0].Name, "r")
+	var records []value.Value
+	env := c.env(0)
+	err = call.Run(env, func(row []value.Value) error {
+		if records = append(records, value.NewRecord(columns, row)); len(records) > most {
+			return errTooLong
+		}
+		return nil
+	})
+	return tJSON, value.FromString(value.JSON, string(appendJSON(nil, value.NewArray(records...), env.Zone))), err
+}
+
+// show puts the keys of a jsonb in one order, since PostgreSQL has its own.
 func show(t value.Type, text string) string {
-	return unbounded(t).String() + " " + strings.ReplaceAll(text, "\n", `\n`)
+	if t.Kind == value.JSON {
+		text = must(value.Parse(tJSON, text)).Str()
+	}
+	if t == value.JSONB {
+		w := jsonWriter{env: new(Env), members: jsonbMembers}
+		must(0, w.write(document(value.NewText(text)), 0))
+		text = string(w.out)
+	}
+	return unbounded(t).String() + " <" + strings.ReplaceAll(text, "\n", `\n`) + ">"
 }
 
 // askEngine gives a type and a text, or an error's code. With messages it gives all of an error.
-func askEngine(command, line string, messages bool) string {
-	t, v, err := evaluate(command, line)
+func (c testCase) askEngine(messages bool) string {
+	t, v, err := c.evaluate()
 	e, failed := errors.AsType[*sqlerr.Error](err)
 	switch {
 	case failed && messages:
 		return fmt.Sprintf("error %s at %d: %s", e.Code, e.Pos-1, e.Message)
+	case failed:
+		return "error " + string(e.Code)
 	case err != nil:
-		return "error " + string(sqlerr.CodeOf(err))
+		return err.Error()
 	case v.IsNull():
-		return show(t, "NULL")
+		return unbounded(t).String() + " NULL"
 	case t.Kind != value.Null && v.Kind() != t.Kind:
 		return fmt.Sprintf("a value of kind %s for type %s", v.Kind(), t)
 	}
-	return show(t, "<"+ToText(v)+">")
+	return show(t, TextIn(c.env(0).Zone, v))
 }
 
-func askPostgres(t *testing.T, conn *pgx.Conn, command, line string) string {
+func (c testCase) askPostgres(t *testing.T, conn *pgx.Conn) string {
 	var rows []string
-	for row := range 1 + 2*oneIf(command == "aggregate") {
+	for row := range 1 + 2*oneIf(c.command == "aggregate") {
 		var cells []string
 		for _, c := range table {
 			cells = append(cells, fmt.Sprintf("nullif('%s', 'NULL')::%s AS %s", c.texts[row], c.typ, c.name))
@@ -159,34 +228,36 @@ func askPostgres(t *testing.T, conn *pgx.Conn, command, line string) string {
 	}
 	// OFFSET keeps the columns from being folded into constants.
 	from := " FROM (" + strings.Join(rows, " UNION ALL ") + " OFFSET 0) source"
-	query := fmt.Sprintf("SELECT pg_typeof(%s)::text, (%[1]s)::text%s", line, from)
-	if target, e, _ := strings.Cut(line, " = "); command == "assign" {
+	query := fmt.Sprintf("SELECT pg_typeof(%s)::text, (%[1]s)::text%s", c.line, from)
+	switch target, e, _ := strings.Cut(c.line, " = "); c.command {
+	case "assign":
 		must(conn.Exec(t.Context(), "DROP TABLE IF EXISTS pg_temp.target; CREATE TEMP TABLE target (c "+target+")"))
 		query = "INSERT INTO target SELECT " + e + from + " RETURNING pg_typeof(c)::text, c::text"
+	case "rows":
+		query = "SELECT 'json', coalesce(json_agg(whole), '[]')" + from + ", LATERAL (SELECT * FROM " + c.line + " r) whole"
 	}
+	must(conn.Exec(t.Context(), "SET timezone = '"+c.zone+"'"))
 	results, err := conn.PgConn().Exec(t.Context(), query).ReadAll()
 	if e, ok := errors.AsType[*pgconn.PgError](err); ok {
 		return "error " + e.Code
 	} else if err != nil {
 		t.Fatal(err)
 	}
-	typ, _ := value.ParseType(string(results[0].Rows[0][0])) // "unknown" is the zero type
-	text := results[0].Rows[0][1]
-	switch {
-	case text == nil:
-		return show(typ, "NULL")
-	case typ == tJSON:
-		text = []byte(must(value.Parse(tJSON, string(text))).Str())
+	typ, _ := value.ParseCastType(string(results[0].Rows[0][0])) // "unknown" is the zero type
+	if text := results[0].Rows[0][1]; text != nil {
+		return show(typ, string(text))
 	}
-	return show(typ, "<"+string(text)+">")
+	return unbounded(typ).String() + " NULL"
 }
 
-func runCases(t *testing.T, dir string, answer func(command, line string) string) {
+func runCases(t *testing.T, dir string, answer func(testCase) string) {
 	datadriven.Walk(t, dir, func(t *testing.T, path string) {
-		datadriven.RunTest(t, path, func(_ *testing.T, d *datadriven.TestData) string {
+		datadriven.RunTest(t, path, func(t *testing.T, d *datadriven.TestData) string {
+			zone := "UTC"
+			d.MaybeScanArgs(t, "zone", &zone)
 			var out strings.Builder
 			for line := range strings.SplitSeq(d.Input, "\n") {
-				fmt.Fprintln(&out, answer(d.Cmd, line))
+				fmt.Fprintln(&out, answer(testCase{d.Cmd, zone, line}))
 			}
 			return out.String()
 		})
@@ -195,18 +266,18 @@ func runCases(t *testing.T, dir string, answer func(command, line string) string
 
 // TestSameAsPostgres holds the engine to answers recorded from PostgreSQL 15.
 func TestSameAsPostgres(t *testing.T) {
-	answer := func(command, line string) string { return askEngine(command, line, false) }
+	answer := func(c testCase) string { return c.askEngine(false) }
 	if *postgres != "" {
 		conn := must(pgx.Connect(t.Context(), *postgres))
 		defer func() { _ = conn.Close(t.Context()) }()
-		answer = func(command, line string) string { return askPostgres(t, conn, command, line) }
+		answer = func(c testCase) string { return c.askPostgres(t, conn) }
 	}
 	runCases(t, "testdata/postgres", answer)
 }
 
 // TestOwnBehaviour covers error messages, limits, and where the engine means to differ.
 func TestOwnBehaviour(t *testing.T) {
-	runCases(t, "testdata/own", func(command, line string) string { return askEngine(command, line, true) })
+	runCases(t, "testdata/own", func(c testCase) string { return c.askEngine(true) })
 }
 
 func FuzzEval(f *testing.F) {
@@ -226,8 +297,10 @@ func FuzzEval(f *testing.F) {
 		command := "eval"
 		if call, ok := node.(*syntax.Call); ok && IsAggregate(call.Name) {
 			command = "aggregate"
+		} else if ok && ReturnsSet(call.Name, nil) {
+			command = "rows"
 		}
-		typ, v, err := evaluate(command, text)
+		typ, v, err := testCase{command, "UTC", text}.evaluate()
 		if err != nil {
 			if sqlerr.CodeOf(err) == "" {
 				t.Fatalf("an error without a code: %v", err)

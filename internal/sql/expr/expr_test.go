@@ -56,8 +56,8 @@ func TestComparableSparesColumns(t *testing.T) {
 		spared        bool
 	}{
 		{"s", "b", true}, {"i", "'1'", true}, {"v", "t", true}, {"v", "'longer than five'", true}, {"d", "1", true},
-		{"d", "1.005", true}, {"ts", "now()", true}, {"tz", "localtimestamp", true}, {"tz", "dt", true}, {"f", "1.5", true},
-		{"i", "1.5", false}, {"dt", "ts", false}, {"r", "0.1", false}, {"j", "'1'", false},
+		{"d", "1.005", true}, {"tz", "localtimestamp", true}, {"tz", "dt", true}, {"f", "1.5", true},
+		{"ts", "now()", false}, {"i", "1.5", false}, {"dt", "ts", false}, {"r", "0.1", false}, {"j", "'1'", false},
 	} {
 		column, other := compiled(c.column), compiled(c.other)
 		a, b, err := Comparable(column, other)

@@ -191,9 +191,12 @@ func (f *exactFold) addSum(v value.Value, n int64) (err error) {
 	case ok && fits:
 		f.small = sum
 	case ok:
-		f.addLarge(term.large())
+		d := decimal{scale: term.scale}
+		d.digits.SetInt64(term.digits)
+		f.addLarge(&d)
 	case isFinite(v):
-		f.addLarge(new(decimal).set(v))
+		var d decimal
+		f.addLarge(d.set(v))
 	case f.special.IsNull():
 		f.special = v.Clone()
 	default:
@@ -203,10 +206,10 @@ func (f *exactFold) addSum(v value.Value, n int64) (err error) {
 }
 
 func (f *exactFold) addLarge(d *decimal) {
-	if f.large != nil {
-		d.add(f.large)
+	if f.large == nil {
+		f.large = new(decimal)
 	}
-	f.large = d
+	f.large.add(d)
 }
 
 func (f *exactFold) total() (value.Value, error) {

@@ -12,9 +12,11 @@ import (
 	"github.com/ingestd/ingestd/internal/value"
 )
 
-// maxCompareDepth bounds the nesting of json that is compared, since each level
+// maxJSONDepth bounds the nesting of json that is compared or rewritten, since each level
 // scans the levels inside it again.
-const maxCompareDepth = 200
+const maxJSONDepth = 200
+
+var errJSONDepth = sqlerr.New(sqlerr.TooComplex, "json nested more than %d deep cannot be compared or rewritten", maxJSONDepth)
 
 // CanonicalJSON rewrites a document so that those which jsonb takes to be equal
 // have the same text, whatever their keys' order or their numbers' spelling.
@@ -32,8 +34,8 @@ func appendCanonical(dst []byte, doc jsonscan.Value, depth int) ([]byte, error) 
 	case jsonscan.Bool, jsonscan.Null:
 		return append(dst, doc.Raw...), nil
 	}
-	if depth == maxCompareDepth {
-		return nil, sqlerr.New(sqlerr.TooComplex, "json nested more than %d deep cannot be compared", maxCompareDepth)
+	if depth == maxJSONDepth {
+		return nil, errJSONDepth
 	}
 	members := map[string]jsonscan.Value{}
 	for key, member := range doc.Members() {

@@ -2,7 +2,10 @@ package expr
 
 import (
 	"bytes"
+	"cmp"
 	"encoding/json"
+	"iter"
+	"slices"
 	"strconv"
 	"unsafe"
 
@@ -47,6 +50,26 @@ func jsonMember(doc jsonscan.Value, name string) (found jsonscan.Value) {
 		}
 	}
 	return found
+}
+
+// jsonbMembers yields an object's members as PostgreSQL's jsonb has them: the last of each name, with shorter names first.
+func jsonbMembers(doc jsonscan.Value) iter.Seq2[jsonscan.Value, jsonscan.Value] {
+	type entry struct {
+		name        string
+		key, member jsonscan.Value
+	}
+	var entries []entry
+	for key, member := range doc.Members() {
+		entries = append(entries, entry{unquote(key), key, member})
+	}
+	slices.SortStableFunc(entries, func(a, b entry) int { return cmp.Or(len(a.name)-len(b.name), cmp.Compare(a.name, b.name)) })
+	return func(yield func(key, member jsonscan.Value) bool) {
+		for i, e := range entries {
+			if (i+1 == len(entries) || entries[i+1].name != e.name) && !yield(e.key, e.member) {
+				return
+			}
+		}
+	}
 }
 
 // jsonElement counts from 0, or back from -1.

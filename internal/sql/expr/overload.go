@@ -18,7 +18,11 @@ type overload struct {
 	traits traits
 	// takesNulls says that it need not be NULL when an argument is.
 	takesNulls bool
-	build      func(args []*Expr) evalFunc
+	// printsElements says that it turns the elements of anyArray into text, which may depend on the time zone.
+	printsElements bool
+	build          func(args []*Expr) evalFunc
+	// table is set, and result and build are not, for a set-returning function.
+	table *tableOverload
 }
 
 // def1, def2 and def3 define a function of that many arguments, from the types of its parameters
@@ -97,7 +101,8 @@ func (o overload) swapped(names string) overload {
 var builtins = func() map[string][]overload {
 	byName := map[string][]overload{}
 	for _, o := range slices.Concat(intOverloads(), floatOverloads(), decimalOverloads(), textOverloads(),
-		bytesOverloads(), likeOverloads(), regexpOverloads(), timeOverloads(), intervalOverloads(), jsonOverloads(), volatileOverloads()) {
+		bytesOverloads(), likeOverloads(), regexpOverloads(), timeOverloads(), intervalOverloads(), jsonOverloads(), volatileOverloads(),
+		arrayOverloads(), quoteOverloads(), searchOverloads(), jsonEditOverloads()) {
 		for name := range strings.FieldsSeq(o.names) {
 			byName[name] = append(byName[name], o)
 		}
@@ -130,6 +135,7 @@ func (o overload) applied(name string, args []*Expr) *Expr {
 
 // resolve chooses an overload and casts args to its parameters.
 func resolve(name string, overloads []overload, args []*Expr) (overload, []*Expr, error) {
+	overloads = specialiseAll(overloads, args, isOperator(name))
 	types := make([]value.Type, len(args))
 	for i, a := range args {
 		types[i] = unbounded(a.Type)

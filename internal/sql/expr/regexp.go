@@ -263,30 +263,12 @@ func firstMatch(env *Env, p *pattern, s string) (value.Value, error) {
 	return value.NewText(s[at[group]:at[group+1]]), nil
 }
 
-// maxReplacements bounds the matches of regexp_replace, whose offsets are all in memory at once.
-const maxReplacements = 1 << 20
-
 func (c *regexpCache) replace(env *Env, args meteredArgs) (value.Value, error) {
 	s := args[0].Str()
 	replacement := args[2].Str()
-	flags := args[3].Str()
-	if strings.Trim(flags, "gi") != "" {
-		return null, sqlerr.New(sqlerr.InvalidParameter, "the flags of regexp_replace may be g and i")
-	}
-	p, err := c.get(env, args[1].Str(), strings.Contains(flags, "i"))
+	matches, err := c.search(env, s, args[1].Str(), args[3].Str(), allIfFlagged)
 	if err != nil {
 		return null, err
-	}
-	most := 1
-	if strings.Contains(flags, "g") {
-		most = maxReplacements + 1
-	}
-	matches, err := p.findAll(env, s, most)
-	if err != nil {
-		return null, err
-	}
-	if len(matches) > maxReplacements {
-		return null, sqlerr.New(sqlerr.LimitExceeded, "regexp_replace may replace %d matches at most", maxReplacements)
 	}
 	var out []byte
 	done := 0

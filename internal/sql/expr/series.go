@@ -78,7 +78,7 @@ func unnest(name string, args []*Expr, _ []value.Field) (*TableCall, error) {
 func seriesFunctions() map[string]tableFunction {
 	var series []tableOverload
 	add := func(rows RowsFunc, params ...value.Type) {
-		series = append(series, tableOverload{params, []value.Field{{Type: params[0]}}, rows})
+		series = append(series, returning(params[0], rows, params...))
 	}
 	for t, rows := range map[value.Type]RowsFunc{tInt: intSeries, tBigint: intSeries, tDecimal: steppedSeries(tDecimal, tDecimal, intDecimal(0))} {
 		add(rows, t, t)

@@ -25,7 +25,7 @@ type TableCall struct {
 // A tableFunction binds a call. defined are the columns that the query gives the function, or nil.
 type tableFunction func(name string, args []*Expr, defined []value.Field) (*TableCall, error)
 
-var tableFunctions = merged(seriesFunctions())
+var tableFunctions = merged(seriesFunctions(), arrayTableFunctions(), regexpTableFunctions(), jsonTableFunctions())
 
 // tableOverload is a signature of a set-returning function.
 type tableOverload struct {
@@ -34,19 +34,34 @@ type tableOverload struct {
 	rows    RowsFunc
 }
 
+// returning returns the signature of a function that yields plain values.
+func returning(result value.Type, rows RowsFunc, params ...value.Type) tableOverload {
+	return tableOverload{params, []value.Field{{Type: result}}, rows}
+}
+
 // overloaded returns the function that has some signatures.
 func overloaded(all ...tableOverload) tableFunction {
 	overloads := make([]overload, len(all))
-	for i, o := range all {
-		overloads[i].params = o.params
+	for i := range all {
+		overloads[i] = overload{params: all[i].params, table: &all[i]}
 	}
 	return func(name string, args []*Expr, _ []value.Field) (*TableCall, error) {
-		chosen, args, err := resolve(name, overloads, args)
+		o, args, err := resolve(name, overloads, args)
 		if err != nil {
 			return nil, err
 		}
-		o := all[slices.IndexFunc(all, func(o tableOverload) bool { return slices.Equal(o.params, chosen.params) })]
-		return &TableCall{Name: name, Args: args, Columns: o.columns, rows: o.rows}, nil
+		return &TableCall{Name: name, Args: args, Columns: o.table.columns, rows: o.table.rows}, nil
+	}
+}
+
+// takingNulls returns f for a function that is given NULLs too.
+func (f tableFunction) takingNulls() tableFunction {
+	return func(name string, args []*Expr, defined []value.Field) (*TableCall, error) {
+		call, err := f(name, args, defined)
+		if err == nil {
+			call.takesNulls = true
+		}
+		return call, err
 	}
 }
 

@@ -47,6 +47,7 @@ func genericTextFunctions() map[string]genericFunction {
 		"concat": withArgCount(1, anyNumber, func(args []*Expr) (*Expr, error) {
 			return joinText(slices.Insert(args, 0, Const(value.NewText(""), tText))), nil
 		}),
+		"format": formatCall, "quote_literal": ofText, "quote_nullable": ofText,
 		"concat_ws": withArgCount(2, anyNumber, func(args []*Expr) (*Expr, error) {
 			if !isText(args[0]) {
 				return nil, nil
@@ -59,7 +60,7 @@ func genericTextFunctions() map[string]genericFunction {
 // concatenate is ||. Beside a text, a value of any type is cast to text.
 func concatenate(a, b *Expr) (*Expr, error) {
 	e, err := invoke("||", a, b)
-	if sqlerr.CodeOf(err) != sqlerr.UndefinedFunction || !isText(a) && !isText(b) {
+	if sqlerr.CodeOf(err) != sqlerr.UndefinedFunction || !isText(a) && !isText(b) || a.Type.Kind == value.Array || b.Type.Kind == value.Array {
 		return e, err
 	}
 	if a, err = cast(a, tText, explicit); err != nil {
@@ -117,6 +118,9 @@ func joinText(args []*Expr) *Expr {
 	return (&definition{op: "concat_ws", result: tText, traits: zoneTraits(args), build: withArgs(eval)}).apply(args...)
 }
 
+// toTheEnd is a count that takes the rest of any text, from any start.
+const toTheEnd = 1 << 40
+
 // substring counts from 1, in characters for a text and in bytes for a bytea.
 func substring(v, from, count value.Value) (value.Value, error) {
 	if count.Int() < 0 {
@@ -130,6 +134,28 @@ func substring(v, from, count value.Value) (value.Value, error) {
 	}
 	s = s[runeOffset(s, start):]
 	return value.NewText(s[:runeOffset(s, end-start)]), nil
+}
+
+// overlay replaces count characters or bytes, from a position on. Without a count it replaces as many as it puts in.
+func overlay(_ *Env, args meteredArgs) (value.Value, error) {
+	v, placed, from, count := args[0], args[1], args[2].Int(), args[3].Int()
+	if args[3].IsNull() {
+		if count = int64(len(placed.Str())); v.Kind() == value.Text {
+			count = runeCount(placed.Str())
+		}
+	}
+	head, err := substring(v, value.NewInt(1), value.NewInt(from-1))
+	if err != nil {
+		return null, err
+	}
+	if !tInt.HoldsInt(from + count) {
+		return null, outOfRange(tInt)
+	}
+	tail, err := substring(v, value.NewInt(from+count), value.NewInt(toTheEnd))
+	if err != nil {
+		return null, err
+	}
+	return newString(v.Kind(), head.Str()+placed.Str()+tail.Str())
 }
 
 func left(v, count value.Value) (value.Value, error) {
@@ -306,7 +332,7 @@ func textOverloads() []overload {
 		def3("translate", tText, tText, tText, tText, translate),
 		def3("split_part", tText, tText, tInt, tText, splitPart),
 		position, position.swapped("position"),
-		def2("starts_with", tText, tText, tBool, func(v, prefix value.Value) (value.Value, error) {
+		def2("starts_with ^@", tText, tText, tBool, func(v, prefix value.Value) (value.Value, error) {
 			return value.NewBool(strings.HasPrefix(v.Str(), prefix.Str())), nil
 		}),
 		def1("chr", tInt, tText, chr),
@@ -323,7 +349,9 @@ func textOverloads() []overload {
 	}
 	for _, t := range []value.Type{tText, tBytes} {
 		o := def3("substring substr", t, tInt, tInt, t, substring)
-		all = append(all, o, o.withDefault(value.NewInt(1<<40)))
+		all = append(all, o, o.withDefault(value.NewInt(toTheEnd)),
+			defMetered("overlay", []value.Type{t, t, tInt}, t, overlay), defMetered("overlay", []value.Type{t, t, tInt, tInt}, t, overlay),
+			def1("bit_length", t, tInt, func(v value.Value) (value.Value, error) { return value.NewInt(8 * int64(len(v.Str()))), nil }))
 	}
 	return all
 }

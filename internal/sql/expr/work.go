@@ -65,25 +65,31 @@ func PlanningEnv() *Env {
 // meteredArgs is an array, so that a call allocates nothing.
 type meteredArgs [4]value.Value
 
+type meteredFunc = func(*Env, meteredArgs) (value.Value, error)
+
 // defMetered defines a function whose work can far exceed the size of its arguments. It must charge env for that.
-func defMetered(names string, params []value.Type, result value.Type, f func(*Env, meteredArgs) (value.Value, error)) overload {
-	return overload{
-		names:  names,
-		params: params,
-		result: result,
-		build: func(args []*Expr) evalFunc {
-			return func(env *Env) (value.Value, error) {
-				var array meteredArgs
-				values, err := evalAll(array[:0], args, env)
-				if err != nil || slices.ContainsFunc(values, value.Value.IsNull) {
-					return null, err
-				}
-				if err := env.chargeFor(values); err != nil {
-					return null, err
-				}
-				return f(env, array)
+func defMetered(names string, params []value.Type, result value.Type, f meteredFunc) overload {
+	return overload{names: names, params: params, result: result, build: buildMetered(f, false)}
+}
+
+// defWithNulls is defMetered for a function that is given NULLs too.
+func defWithNulls(names string, params []value.Type, result value.Type, f meteredFunc) overload {
+	return overload{names: names, params: params, result: result, takesNulls: true, build: buildMetered(f, true)}
+}
+
+func buildMetered(f meteredFunc, takesNulls bool) func([]*Expr) evalFunc {
+	return func(args []*Expr) evalFunc {
+		return func(env *Env) (value.Value, error) {
+			var array meteredArgs
+			values, err := evalAll(array[:0], args, env)
+			if err != nil || !takesNulls && slices.ContainsFunc(values, value.Value.IsNull) {
+				return null, err
 			}
-		},
+			if err := env.chargeFor(values); err != nil {
+				return null, err
+			}
+			return f(env, array)
+		}
 	}
 }
 

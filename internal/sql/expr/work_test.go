@@ -38,7 +38,7 @@ func TestComparisonsAndBuildersAreMetered(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	for name, e := range map[string]*Expr{"=": equal, "IS DISTINCT": differ, "concat_ws": joinText([]*Expr{long, long}), "json_build_array": buildJSON("json_build_array", '[', []*Expr{long})} {
+	for name, e := range map[string]*Expr{"=": equal, "IS DISTINCT": differ, "concat_ws": joinText([]*Expr{long, long}), "json_build_array": must(buildJSON("json_build_array", '[', []*Expr{long}))} {
 		env := &Env{Context: &cancelledAfter{Context: t.Context()}, Row: []value.Value{value.NewText(strings.Repeat("x", workPerCancelCheck))}}
 		if _, err := e.Eval(env); !errors.Is(err, context.Canceled) {
 			t.Errorf("%s: %v", name, err)
