@@ -11,6 +11,7 @@ type client struct{ conn *conn }
 func (c client) User() string         { return c.conn.user }
 func (c client) Database() string     { return c.conn.database }
 func (c client) ProcessID() int32     { return int32(c.conn.id) }
+func (c client) MayWrite() bool       { return c.conn.mayWrite() }
 func (client) Zone() *time.Location   { return nil }
 func (client) SettingNames() []string { return settingNames }
 

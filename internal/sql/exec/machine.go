@@ -28,9 +28,10 @@ type Env struct {
 	Params  []value.Value
 	// Now is the statement's time, in microseconds since 1970.
 	Now int64
-	// Zone and Session are as in [expr.Env].
+	// Zone, Session and Storage are as in [expr.Env].
 	Zone      *time.Location
 	Session   expr.Session
+	Storage   expr.Storage
 	NextRowID func() int64
 	Random    io.Reader
 	// Memory is what the statement and its triggers work in, before they spill to disk.
@@ -99,6 +100,7 @@ func (m *machine) bind(env Env, reader kv.Reader) {
 	m.env.Now = env.Now
 	m.env.Zone = env.Zone
 	m.env.Session = env.Session
+	m.env.Storage = env.Storage
 	m.fork = env.Fork
 	m.env.NextRowID = env.NextRowID
 	m.env.Random = env.Random

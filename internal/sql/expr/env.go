@@ -5,6 +5,7 @@ import (
 	"io"
 	"time"
 
+	"github.com/ingestd/ingestd/internal/kv"
 	"github.com/ingestd/ingestd/internal/value"
 )
 
@@ -16,7 +17,9 @@ type Env struct {
 	// Zone is the session's time zone, or nil for UTC.
 	Zone *time.Location
 	// Session is nil unless the statement comes from a PostgreSQL client.
-	Session   Session
+	Session Session
+	// Storage may be nil.
+	Storage   Storage
 	NextRowID func() int64
 	Random    io.Reader
 	// Subquery computes the statement's nth subquery for the current row. needles are what an IN looks for.
@@ -40,6 +43,7 @@ type Session interface {
 	User() string
 	Database() string
 	ProcessID() int32
+	MayWrite() bool
 	// Zone is nil for UTC.
 	Zone() *time.Location
 	// SettingNames lists the settings, in lower case.
@@ -47,6 +51,14 @@ type Session interface {
 	Setting(name string) (string, error)
 	// Set is SET, or SET LOCAL.
 	Set(name, value string, local bool) error
+}
+
+// Storage tells how much the store holds now, for the system catalogs.
+type Storage interface {
+	// RowCount estimates that of the table with an identifier.
+	RowCount(table uint32) (int64, error)
+	// DiskUsage estimates the bytes of a table's rows, or of an index.
+	DiskUsage(kv.Keyspace) (uint64, error)
 }
 
 // EndStatement forgets what has been computed from one statement's parameters and time.

@@ -21,6 +21,7 @@ var errNoSession = sqlerr.New(sqlerr.NotSupported, "only a PostgreSQL connection
 func (noSession) User() string                   { return owner }
 func (noSession) Database() string               { return owner }
 func (noSession) ProcessID() int32               { return 0 }
+func (noSession) MayWrite() bool                 { return false }
 func (noSession) Zone() *time.Location           { return nil }
 func (noSession) SettingNames() []string         { return nil }
 func (noSession) Setting(string) (string, error) { return "", errNoSession }

@@ -139,5 +139,18 @@ func (e *Engine) Progress(pipeline uint32) (progress *checkpoint.Progress, offse
 // NewEnv returns an environment for a statement that begins now, outside the applier.
 func (e *Engine) NewEnv(ctx context.Context) exec.Env {
 	memory := &spill.Memory{Space: e.temporary, Limit: e.Budget.Work, FixedLimit: e.Budget.Queries}
-	return exec.Env{Context: ctx, Now: e.Now().UnixMicro(), NextRowID: e.NextRowID, Random: &e.seeds, Memory: memory}
+	return exec.Env{Context: ctx, Now: e.Now().UnixMicro(), NextRowID: e.NextRowID, Random: &e.seeds, Memory: memory, Storage: e}
 }
+
+// RowCount implements expr.Storage.
+func (e *Engine) RowCount(table uint32) (int64, error) {
+	reader, err := e.store.PinnedReader()
+	if err != nil {
+		return 0, err
+	}
+	size, err := checkpoint.Size(reader, table)
+	return size.Rows + size.Blind, errors.Join(err, reader.Close())
+}
+
+// DiskUsage implements expr.Storage.
+func (e *Engine) DiskUsage(keyspace kv.Keyspace) (uint64, error) { return e.store.DiskUsage(keyspace) }
