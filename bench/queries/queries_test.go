@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"io"
 	"os"
+	"path/filepath"
 	"slices"
 	"strings"
 	"testing"
@@ -172,10 +173,9 @@ func TestAgainstPostgres(t *testing.T) {
 	if os.Getenv("INGESTD_TEST_POSTGRES") == "" {
 		t.Skip("INGESTD_TEST_POSTGRES names no server, so none may be installed")
 	}
-	// PostgreSQL may run as another user, who could not reach t.TempDir.
-	dir, err := os.MkdirTemp("", "ingestd-queries-")
-	must(t, err)
-	t.Cleanup(func() { must(t, os.RemoveAll(dir)) })
+	// PostgreSQL may run as another user, who must reach its folder.
+	dir := t.TempDir()
+	must(t, os.Chmod(filepath.Dir(dir), 0o711))
 	must(t, os.Chmod(dir, 0o711))
 	opts := options{scale: 0.01, rounds: 1, timeout: time.Minute, keep: dir}
 	chosen, err := opts.choose(nil)
