@@ -47,6 +47,11 @@ table "carts" {
   primary_key    = ["id"]
   co_partitioned = true
 }
+table "notes" {
+  column "id" { type = "bigint" }
+  column "body" { type = "text" }
+  primary_key = ["id"]
+}
 table "history" {
   column "id" { type = "bigint" }
   column "n" { type = "bigint" }
@@ -86,6 +91,14 @@ var shopQueries = []string{
 	"SELECT c.id, k.n FROM customers c LEFT JOIN carts k ON k.id = c.id WHERE c.id < 80 ORDER BY c.id",
 	"SELECT count(*) FROM carts k JOIN history h ON h.n = k.n",
 	"SELECT id FROM customers WHERE id < 60 AND id IN (SELECT customer FROM orders WHERE status = 's0') ORDER BY id",
+	"SELECT id FROM customers WHERE name LIKE '%7' AND id % 2 = 0 ORDER BY id DESC",
+	"SELECT id FROM orders WHERE status = 's1' AND customer % 7 IN (1, 2) AND customer > (SELECT min(id) FROM customers) ORDER BY at",
+	"SELECT name, count(*), avg(id), max(id) FILTER (WHERE id < 300) FROM customers WHERE id % 3 <> 1 GROUP BY name HAVING count(*) > 2 ORDER BY 1",
+	"SELECT count(*), sum(n) FROM lines WHERE n > 5",
+	"SELECT k.id, (SELECT sum(l.id * k.n) FROM lines l WHERE l.sku = 'k1' AND l.id BETWEEN k.id AND k.id + 9) FROM carts k WHERE k.id < 20 ORDER BY 1",
+	"SELECT id % 3, count(*), sum(length(body)) FROM notes GROUP BY 1 ORDER BY 1",
+	"SELECT id FROM notes WHERE id % 499 = 0 ORDER BY id",
+	"SELECT id FROM notes WHERE id % 499 = 0 ORDER BY id DESC",
 }
 
 // fillShop sends updates, deletes with their tombstones, and changes of key.
@@ -113,6 +126,9 @@ func (s *site) fillShop() {
 		return fmt.Sprintf(`{"id":%d,"customer":%d,"at":%d,"status":"s%d"}`, id, random.IntN(500), i, i%3)
 	})
 	changes("carts", 500, 100, func(id, i int) string { return fmt.Sprintf(`{"id":%d,"n":%d}`, id, i) })
+	s.publish("notes", 500, func(i int) (int, string) { // each shard reads them in several pages
+		return i, fmt.Sprintf(`{"op":"c","after":{"id":%d,"body":%q}}`, i, strings.Repeat("x", 32<<10))
+	})
 	s.publish("lines", 600, func(i int) (int, string) {
 		return i, fmt.Sprintf(`{"op":"c","after":{"sku":"k%d","id":%d,"n":%d}}`, i%3, i/3, i%2)
 	})
@@ -130,7 +146,7 @@ func (s *site) waitForAll(topics []string) (query string) {
 }
 
 func TestAnyDaemonAnswersAsASingleOneDoes(t *testing.T) {
-	topics, tables := []string{"customers", "orders", "lines", "carts"}, shop
+	topics, tables := []string{"customers", "orders", "lines", "carts", "notes"}, shop
 	for _, name := range topics {
 		tables += fmt.Sprintf("pipeline %q {\n source = \"main\"\n topics = [%[1]q]\n format = \"debezium\"\n table = %[1]q\n}\n", name)
 	}
@@ -162,6 +178,11 @@ func TestAnyDaemonAnswersAsASingleOneDoes(t *testing.T) {
 				t.Errorf("%s gives, on daemon %d:\n%.600s\nwant:\n%.600s", shopQueries[q], i, got[i][q], rows)
 			}
 		}
+	}
+
+	steps := a.run("sql", "EXPLAIN SELECT name, sum(id) FROM customers WHERE id % 3 = 1 GROUP BY name")
+	if !strings.Contains(steps, "each shard keeping the rows where id % 3 = 1, each shard grouping its own rows") {
+		t.Errorf("the shards are not given the work:\n%s", steps)
 	}
 
 	ids, cursor := "id\n", ""

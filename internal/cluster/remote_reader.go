@@ -3,11 +3,13 @@ package cluster
 import (
 	"bytes"
 	"cmp"
+	"context"
 	"encoding/binary"
 	"slices"
 
 	"github.com/ingestd/ingestd/internal/catalog"
 	"github.com/ingestd/ingestd/internal/kv"
+	"github.com/ingestd/ingestd/internal/sql/exec"
 	"github.com/ingestd/ingestd/internal/value"
 )
 
@@ -32,7 +34,7 @@ type keyspace struct {
 }
 
 // newRemoteReader returns a reader, and a function that closes its views.
-func (n *Node) newRemoteReader(c *catalog.Catalog) (kv.Reader, func()) {
+func (n *Node) newRemoteReader(c *catalog.Catalog) (exec.Cluster, func()) {
 	rr := &remoteReader{node: n, catalog: c, views: make([]uint64, n.cluster.Shards), keyspaces: map[kv.Keyspace]*keyspace{}}
 	return rr, func() {
 		for shard, view := range rr.views {
@@ -81,9 +83,6 @@ func (rr *remoteReader) unpack(s *keyspace, e Entry) (key, val []byte) {
 	}
 	rr.lastKey = s.table.AppendEntryTarget(nil, s.index, key, e.Value)
 	rr.lastRow = row
-	if len(e.Row) == 0 {
-		rr.lastRow = nil
-	}
 	return key, append([]byte{}, e.Value...)
 }
 
@@ -123,16 +122,23 @@ const (
 	maxPageRows   = 8192
 )
 
-// Scan merges the shards' keys. It visits none before every shard has answered.
-func (rr *remoteReader) Scan(span kv.Range, visit func(key, value []byte) error) error {
-	if bytes.Compare(span.Low, span.High) >= 0 {
-		return nil
-	}
+// rangeRead is a range that is being read from every shard, page by page.
+type rangeRead struct {
+	*remoteReader
+	keyspace *keyspace
+	filter   *kv.Filter
+	// By shard: the read that comes next, and what is left of the last page.
+	reads []Read
+	pages []Page
+}
+
+func (rr *remoteReader) newRangeRead(span kv.Range, task *exec.Task) *rangeRead {
 	s := rr.keyspace(span.Low)
 	first := s.read
 	first.Low = span.Low[len(s.header):]
 	first.Reverse = span.Reverse
 	first.Limit = firstPageRows
+	first.Task = task
 	if bytes.HasPrefix(span.High, s.header) {
 		first.High = span.High[len(s.header):]
 	}
@@ -140,46 +146,88 @@ func (rr *remoteReader) Scan(span kv.Range, visit func(key, value []byte) error)
 		first.Filtered = true
 		first.Filter = [2]uint64{f.Low, f.High}
 	}
-	reads := slices.Repeat([]Read{first}, len(rr.views))
-	pages := make([]Page, len(rr.views))
-	fetch := func(shard int) (err error) {
-		pages[shard], err = rr.fetch(shard, reads[shard])
-		return err
+	shards := len(rr.views)
+	return &rangeRead{remoteReader: rr, keyspace: s, filter: span.Filter, reads: slices.Repeat([]Read{first}, shards), pages: slices.Repeat([]Page{{More: true}}, shards)}
+}
+
+func isSpent(p Page) bool { return p.More && len(p.Entries) == 0 }
+
+// refill fetches the next page of each shard whose last one is spent.
+func (r *rangeRead) refill(ctx context.Context) error {
+	errs := r.node.forEachShard(func(shard int) (err error) {
+		page, next := &r.pages[shard], &r.reads[shard]
+		if !isSpent(*page) {
+			return nil
+		}
+		if *page, err = r.fetch(shard, *next); !page.More {
+			return err
+		}
+		next.Limit = min(4*next.Limit, maxPageRows)
+		if next.Reverse {
+			next.High = page.Last
+		} else {
+			next.Low = value.PrefixEnd(page.Last)
+		}
+		return nil
+	})
+	collectBlockCounts(r.pages, r.filter)
+	return cmp.Or(cmp.Or(errs...), ctx.Err())
+}
+
+// Scan merges the shards' keys. It visits none before every shard has answered.
+func (rr *remoteReader) Scan(span kv.Range, visit func(key, value []byte) error) error {
+	return rr.Filter(rr.node.life, span, nil, visit)
+}
+
+// Filter implements exec.Cluster.
+func (rr *remoteReader) Filter(ctx context.Context, span kv.Range, task *exec.Task, visit func(key, value []byte) error) error {
+	if bytes.Compare(span.Low, span.High) >= 0 {
+		return nil
 	}
-	errs := rr.node.forEachShard(fetch)
-	if err := cmp.Or(errs...); err != nil {
-		return err
-	}
+	r := rr.newRangeRead(span, task)
 	var last []byte
 	for {
-		collectBlockCounts(pages, span.Filter)
-		next := nextPage(pages, span.Reverse)
+		for slices.ContainsFunc(r.pages, isSpent) {
+			if err := r.refill(ctx); err != nil {
+				return err
+			}
+		}
+		next := nextPage(r.pages, span.Reverse)
 		if next < 0 {
 			return nil
 		}
-		page := &pages[next]
-		r := &reads[next]
+		page := &r.pages[next]
 		e := page.Entries[0]
 		page.Entries = page.Entries[1:]
 		if !bytes.Equal(e.Key, last) { // a row that is moving may be on two shards
-			if err := visit(rr.unpack(s, e)); err != nil {
+			if err := visit(rr.unpack(r.keyspace, e)); err != nil {
 				return err
 			}
 		}
 		last = e.Key
-		if len(page.Entries) > 0 || !page.More {
-			continue
-		}
-		r.Limit = min(4*r.Limit, maxPageRows)
-		if span.Reverse {
-			r.High = e.Key
-		} else {
-			r.Low = value.PrefixEnd(e.Key)
-		}
-		if err := fetch(next); err != nil {
+	}
+}
+
+// Aggregate implements exec.Cluster.
+func (rr *remoteReader) Aggregate(ctx context.Context, span kv.Range, task *exec.Task, visit func(group []byte) error) error {
+	if bytes.Compare(span.Low, span.High) >= 0 {
+		return nil
+	}
+	r := rr.newRangeRead(span, task)
+	for slices.ContainsFunc(r.pages, isSpent) {
+		if err := r.refill(ctx); err != nil {
 			return err
 		}
+		for shard := range r.pages {
+			for _, group := range r.pages[shard].Groups {
+				if err := visit(group); err != nil {
+					return err
+				}
+			}
+			r.pages[shard].Groups = nil
+		}
 	}
+	return nil
 }
 
 // collectBlockCounts moves the pages' block counts to the scan's filter, if it has one.

@@ -12,8 +12,8 @@ import (
 
 	"github.com/ingestd/ingestd/internal/catalog"
 	"github.com/ingestd/ingestd/internal/kv"
+	"github.com/ingestd/ingestd/internal/sql/exec"
 	"github.com/ingestd/ingestd/internal/sqlerr"
-	"github.com/ingestd/ingestd/internal/value"
 )
 
 // Read asks for keys of a table or an index. Each shard numbers its tables and their
@@ -32,24 +32,16 @@ type Read struct {
 	// Filter is that of a kv.Range, if Filtered.
 	Filtered bool
 	Filter   [2]uint64
+	// Task, unless nil, is done on the rows.
+	Task *exec.Task
 }
 
-// Page is what a Read found.
-type Page struct {
-	View    uint64
-	Entries []Entry
-	More    bool
-	Blocks  kv.Blocks
-}
+// readVersion is raised when a Read comes to mean something else, such as with a new form of task.
+const readVersion = 2
 
-// Entry is a key and its value. For a table the value is in Row, and an index has there the row that it leads to.
-type Entry struct{ Key, Value, Row []byte }
-
-const pageBytes = 1 << 20
-
-// shapeOf hashes all that two shards' catalogs must agree on to read each other's keys and rows.
+// shapeOf hashes all that two daemons must agree on to read each other's keys and rows.
 func shapeOf(t *catalog.Table, index *catalog.Index) uint64 {
-	b := fmt.Append(nil, t.Key, t.Placement)
+	b := fmt.Append(nil, readVersion, t.Key, t.Placement)
 	for at, c := range t.Columns {
 		b = fmt.Appendf(b, "%q%s%t", c.Name, c.Type, t.Filter != nil && *t.Filter == at)
 	}
@@ -116,14 +108,14 @@ func (s *openShard) read(r *Read) (page Page, err error) {
 	if !ok {
 		return page, errViewGone
 	}
-	err = found.(*view).read(r, &page)
+	err = found.(*view).read(s.shard.NewEnv(s.ctx), r, &page)
 	if err != nil && r.View == 0 {
 		s.views.close(page.View)
 	}
 	return page, err
 }
 
-func (v *view) read(r *Read, page *Page) error {
+func (v *view) read(env exec.Env, r *Read, page *Page) error {
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	if v.rows == nil {
@@ -134,45 +126,8 @@ func (v *view) read(r *Read, page *Page) error {
 	if err != nil {
 		return err
 	}
-	header := slices.Clip(keyspaceOf(t, index).Append(nil))
-	size := 0
-	add := func(key, val []byte) (err error) {
-		page.More = len(page.Entries) == max(r.Limit, 1) || size >= pageBytes
-		if page.More {
-			return kv.ErrStop
-		}
-		e := Entry{Key: slices.Clone(key[len(header):])}
-		row := value.Row(val)
-		if index == nil {
-			row = t.Current(row)
-		} else {
-			e.Value = slices.Clone(val)
-			row, err = t.Get(v.rows, t.AppendEntryTarget(nil, index, key, val))
-		}
-		if row != nil {
-			e.Row = slices.Clone(row[len(value.StartRow(nil, t.Version)):])
-		}
-		page.Entries = append(page.Entries, e)
-		size += len(e.Key) + len(e.Row)
-		return err
-	}
-	span := kv.Prefix(header)
-	span.Low = slices.Concat(header, r.Low)
-	span.Reverse = r.Reverse
-	if r.Limit == 0 {
-		val, err := v.rows.Get(span.Low)
-		if val == nil || err != nil {
-			return err
-		}
-		return add(span.Low, val)
-	}
-	if len(r.High) > 0 {
-		span.High = slices.Concat(header, r.High)
-	}
-	if r.Filtered {
-		span.Filter = &kv.Filter{Low: r.Filter[0], High: r.Filter[1], Blocks: &page.Blocks}
-	}
-	return kv.IgnoreStop(v.rows.Scan(span, add))
+	p := &pager{Read: r, page: page, store: v.rows, table: t, index: index, header: slices.Clip(keyspaceOf(t, index).Append(nil))}
+	return p.fill(env)
 }
 
 func keyspaceOf(t *catalog.Table, index *catalog.Index) kv.Keyspace {
@@ -191,7 +146,7 @@ func (v *view) find(r *Read) (t *catalog.Table, index *catalog.Index, err error)
 	}
 	switch {
 	case t == nil || r.Index != "" && index == nil || shapeOf(t, index) != r.Shape:
-		return nil, nil, sqlerr.New(sqlerr.NotReady, "shard %d has table %q in another form than this daemon; give every daemon the same configuration, and reload", v.catalog.Shard, r.Table)
+		return nil, nil, sqlerr.New(sqlerr.NotReady, "shard %d has table %q in another form than this daemon; give every daemon the same version and configuration, and reload", v.catalog.Shard, r.Table)
 	case t.Backfilling() || index != nil && index.Backfilling:
 		return nil, nil, sqlerr.New(sqlerr.NotReady, "on shard %d, %s is still being backfilled", v.catalog.Shard, catalog.Backfill{Table: t, Index: index})
 	}

@@ -35,7 +35,7 @@ type Results interface {
 }
 
 // Remote returns a reader of a cluster's rows under a catalog, which lasts up to the call of done.
-type Remote func(*catalog.Catalog) (rows kv.Reader, done func())
+type Remote func(*catalog.Catalog) (rows exec.Cluster, done func())
 
 // Executor runs the statements of all of a shard's clients. It is safe for concurrent use.
 type Executor struct {
@@ -71,8 +71,8 @@ func (x *Executor) inPool(m *spill.Memory) *spill.Memory {
 	return m
 }
 
-// newEnv returns an environment for a client's statement that begins now, outside the applier.
-func (x *Executor) newEnv(ctx context.Context) exec.Env {
+// NewEnv returns an environment for a client's statement that begins now, outside the applier.
+func (x *Executor) NewEnv(ctx context.Context) exec.Env {
 	env := x.engine.NewEnv(ctx)
 	x.inPool(env.Memory)
 	return env
@@ -81,7 +81,7 @@ func (x *Executor) newEnv(ctx context.Context) exec.Env {
 // planning returns what a client's statements are planned against, for as long as a view is open.
 func (x *Executor) planning(v *commit.View) plan.Context {
 	c := v.Planning()
-	if x.remote != nil {
+	if c.Sharded = x.remote != nil; c.Sharded {
 		return c
 	}
 	c.Cores, c.LeastDivided = x.engine.Workers, x.engine.Budget.LeastDivided
@@ -182,7 +182,7 @@ func (x *Executor) query(ctx context.Context, r *run) error {
 	return v.Use(func(v *commit.View) error {
 		rows, done := x.rowsOf(v)
 		defer done()
-		return r.read(x.newEnv(ctx), x.viewSource(v, rows))
+		return r.read(x.NewEnv(ctx), x.viewSource(v, rows))
 	})
 }
 
@@ -192,17 +192,20 @@ func (x *Executor) rowsOf(v *commit.View) (rows kv.Reader, done func()) {
 		return v, func() {}
 	}
 	cluster, done := x.remote(v.Catalog)
-	return gatewayReader{own: v, cluster: cluster}, done
+	return gatewayReader{own: v, Cluster: cluster}, done
 }
 
 // gatewayReader reads a gateway's own state, and all else from the cluster.
-type gatewayReader struct{ own, cluster kv.Reader }
+type gatewayReader struct {
+	exec.Cluster
+	own kv.Reader
+}
 
 func (g gatewayReader) readerOf(key []byte) kv.Reader {
 	if keyspace, _ := kv.Cut(key); keyspace == kv.State {
 		return g.own
 	}
-	return g.cluster
+	return g.Cluster
 }
 
 func (g gatewayReader) Get(key []byte) ([]byte, error) { return g.readerOf(key).Get(key) }

@@ -110,7 +110,7 @@ func (x *Executor) writeThroughDraft(ctx context.Context, r *run) (records int, 
 		if err != nil {
 			return err
 		}
-		err = r.write(x.newEnv(ctx), d)
+		err = r.write(x.NewEnv(ctx), d)
 		changes = d.finish()
 		return err
 	})

@@ -38,6 +38,8 @@ type Scan struct {
 	Divided bool
 	// RowSlot is as in a Get.
 	RowSlot int
+	// Pushed is nil unless a cluster's shards work on its rows.
+	Pushed *Pushed
 }
 
 // Filtered reports whether the scan uses its table's range filter.

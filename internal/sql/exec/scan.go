@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/ingestd/ingestd/internal/catalog"
 	"github.com/ingestd/ingestd/internal/kv"
 	"github.com/ingestd/ingestd/internal/sql/algebra"
 	"github.com/ingestd/ingestd/internal/value"
@@ -97,6 +98,9 @@ func (s *scanner) read(prefix []byte, visit func(key, val []byte) error) error {
 	if empty || err != nil {
 		return err
 	}
+	if s.Pushed != nil {
+		return s.readPushed(r, visit)
+	}
 	return s.reader.Scan(r, visit)
 }
 
@@ -174,11 +178,16 @@ func (s *scanner) visit(key, val []byte) error {
 			return err
 		}
 		if val == nil {
-			return fmt.Errorf("index %q of table %q has an entry with no row; run `ingestd verify`", s.Index.Name, s.Table.Name)
+			return ErrEntryWithoutRow(s.Table, s.Index)
 		}
 	}
 	s.loadRow(s.Scan, s.Table.Current(val))
 	return s.yield()
+}
+
+// ErrEntryWithoutRow returns the error for an index that has one.
+func ErrEntryWithoutRow(t *catalog.Table, index *catalog.Index) error {
+	return fmt.Errorf("index %q of table %q has an entry with no row; run `ingestd verify`", index.Name, t.Name)
 }
 
 // loadEntry reads the columns of an index entry: the indexed ones, and then those of the primary key.

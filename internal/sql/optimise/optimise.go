@@ -28,6 +28,8 @@ type Options struct {
 	Env *expr.Env
 	// Cores is how many a query may use, for a table of at least LeastDivided rows.
 	Cores, LeastDivided int
+	// Sharded says that the tables are on the shards of a cluster.
+	Sharded bool
 	// KeepSubqueries turns none into a join, so that a rule reads no more than it says.
 	KeepSubqueries bool
 }
@@ -175,6 +177,9 @@ func (o *Optimiser) Lookup(get *algebra.Get, conditions []*expr.Expr, need, supp
 func (o *Optimiser) finish(c *candidate, used usage) algebra.Node {
 	o.Cost += c.cost(request{fraction: 1, usage: used})
 	o.noteUsage(c.Node, used)
+	if o.Sharded {
+		o.pushToShards(c.Node)
+	}
 	return c.Node
 }
 

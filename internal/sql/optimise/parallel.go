@@ -126,23 +126,27 @@ func (o *Optimiser) splitAggregate(n *algebra.Aggregate) bool {
 	if scan == nil || n.Rows > maxGathered*n.Input.Estimated().Rows+1 || !o.runsAnywhere(n) {
 		return false
 	}
-	partial := *n
+	if slices.ContainsFunc(n.Calls, func(call *expr.Aggregate) bool { return !call.Splits() }) {
+		return false
+	}
+	partial := split(n)
+	n.Input = o.gather(partial, scan, slices.Concat(n.KeySlots, n.CallSlots))
+	return true
+}
+
+// split makes a node merge the states of groups, and returns the node that computes those for a part of its input.
+func split(n *algebra.Aggregate) (partial *algebra.Aggregate) {
+	partial = new(*n)
 	partial.OnEmpty = nil
 	partial.Calls = slices.Clone(n.Calls)
-	final := slices.Clone(n.Calls)
+	n.Keys, n.Calls = slices.Clone(n.Keys), slices.Clone(n.Calls)
 	for i, call := range n.Calls {
-		if !call.Splits() {
-			return false
-		}
-		partial.Calls[i], final[i] = call.Split(n.CallSlots[i])
+		partial.Calls[i], n.Calls[i] = call.Split(n.CallSlots[i])
 	}
-	n.Input = o.gather(&partial, scan, slices.Concat(n.KeySlots, n.CallSlots))
-	n.Calls = final
-	n.Keys = slices.Clone(n.Keys)
 	for i, key := range n.Keys {
 		n.Keys[i] = key.In(n.KeySlots[i])
 	}
-	return true
+	return partial
 }
 
 // splitSort has each part find its own first rows, if only a few are wanted.

@@ -53,6 +53,12 @@ func (e *explainer) scanPath(n *algebra.Scan) string {
 	if n.Reverse {
 		text += ", backwards"
 	}
+	if n.Pushed != nil && n.Pushed.Tested != nil {
+		text += ", each shard keeping the rows where " + expr.AllOf(n.Pushed.Tested)
+	}
+	if n.Pushed != nil && n.Pushed.Grouped != nil {
+		text += ", each shard grouping its own rows"
+	}
 	return text
 }
 
@@ -79,7 +85,9 @@ func (e *explainer) path(n algebra.Node) string {
 		}
 		return "a hash table of " + input + ", looked up by " + expr.AllOf(n.Conditions)
 	case *algebra.Filter:
-		if text := e.path(n.Input); text != "" {
+		if text := e.path(n.Input); text != "" && n.Conditions == nil {
+			return text
+		} else if text != "" {
 			return text + ", with the residual condition " + expr.AllOf(n.Conditions)
 		}
 	}

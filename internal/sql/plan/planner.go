@@ -32,6 +32,8 @@ type Context struct {
 	Statistics func(*catalog.Table) *stats.Table
 	// Cores is how many a query may use, for a table of at least LeastDivided rows.
 	Cores, LeastDivided int
+	// Sharded says that the tables are on the shards of a cluster, so that a query's reader is an exec.Cluster.
+	Sharded bool
 	// Params are the types of $1, $2 and so on. Values, unless nil, are those that the plan is to suit. It is right for any others too.
 	Params []value.Type
 	Values []value.Value
@@ -176,7 +178,7 @@ func (p *planner) options() optimise.Options {
 		opts.Statistics = p.Statistics
 	}
 	if !p.configured && p.statement.Write == nil {
-		opts.Cores, opts.LeastDivided = p.Cores, p.LeastDivided
+		opts.Cores, opts.LeastDivided, opts.Sharded = p.Cores, p.LeastDivided, p.Sharded
 	}
 	return opts
 }

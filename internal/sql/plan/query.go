@@ -59,11 +59,12 @@ func (p *planner) columns(q query, opts queryOptions) (*algebra.Project, []Colum
 			}
 		}
 		e = typed(it.node, e)
-		// A column from outside is copied, since an outer join may have to make it NULL.
+		// A column from outside is copied, since an outer join may have to make it NULL. So is one that comes twice, since a grouping set may.
 		slot, bare := e.Slot()
 		if !bare || !filled.Has(slot) {
 			slot = p.add(n, e)
 		}
+		filled = filled.Without(algebra.SlotsOf(slot))
 		columns[i] = Column{Name: it.name, Type: e.Type, Slot: slot}
 	}
 	return n, columns
