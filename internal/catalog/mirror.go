@@ -181,5 +181,13 @@ func (t *Table) Configured(name string) int {
 	return slices.IndexFunc(t.Columns, func(c Column) bool { return !c.Replaced && slices.ContainsFunc(c.Formerly, same) })
 }
 
+// SourceName returns the name, with its schema, of the one source table that the table copies. It is empty for any other table.
+func (t *Table) SourceName() string {
+	if m := t.Mirror; m != nil && m.Merged == nil && m.Shards == nil && strings.Contains(m.Source, ".") {
+		return m.Source
+	}
+	return ""
+}
+
 // BareName returns a source table's name without its schema.
 func BareName(source string) string { return source[strings.LastIndexByte(source, '.')+1:] }

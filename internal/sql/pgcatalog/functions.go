@@ -1,6 +1,7 @@
 package pgcatalog
 
 import (
+	"slices"
 	"strings"
 
 	"github.com/ingestd/ingestd/internal/sql/expr"
@@ -15,9 +16,8 @@ var (
 
 // A call is one evaluation of a function.
 type call struct {
-	*System
-	session expr.Session
-	args    []value.Value
+	viewpoint
+	args []value.Value
 }
 
 // function is one signature.
@@ -28,10 +28,17 @@ type function struct {
 	eval       func(call) (value.Value, error)
 	takesNulls bool
 	hasEffect  bool
+	// rows takes the place of eval for a function that returns a set. Its result is then a record of the columns.
+	rows expr.RowsFunc
 }
 
 func define(names string, result value.Type, eval func(call) (value.Value, error), params ...value.Type) function {
 	return function{names: names, params: params, result: result, eval: eval}
+}
+
+func (f function) yielding(rows expr.RowsFunc) function {
+	f.rows = rows
+	return f
 }
 
 // always is the body of a function whose answer is the same for whatever ingestd has.
@@ -43,7 +50,7 @@ func always(v value.Value) func(call) (value.Value, error) {
 var functions = map[string][]function{}
 
 func init() {
-	for _, f := range sessionFunctions() {
+	for _, f := range slices.Concat(sessionFunctions(), nameFunctions(), describingFunctions(), procedureFunctions(), privilegeFunctions(), sizeFunctions()) {
 		for name := range strings.FieldsSeq(f.names) {
 			functions[name] = append(functions[name], f)
 		}
@@ -55,8 +62,9 @@ func (s *System) Functions(name string) (all []expr.Function) {
 	for _, f := range functions[name] {
 		all = append(all, expr.Function{
 			Params: f.params, Result: f.result, TakesNulls: f.takesNulls, HasEffect: f.hasEffect,
+			Columns: f.result.Fields(), Rows: f.rows,
 			Call: func(env *expr.Env, args []value.Value) (value.Value, error) {
-				return f.eval(call{s, sessionOf(env), args})
+				return f.eval(call{s.seenFrom(env), args})
 			},
 		})
 	}

@@ -5,7 +5,6 @@ import (
 	"strconv"
 	"time"
 
-	"github.com/ingestd/ingestd/internal/sql/expr"
 	"github.com/ingestd/ingestd/internal/sqlerr"
 	"github.com/ingestd/ingestd/internal/value"
 )
@@ -27,13 +26,6 @@ func (noSession) SettingNames() []string         { return nil }
 func (noSession) Setting(string) (string, error) { return "", errNoSession }
 func (noSession) Set(string, string, bool) error { return errNoSession }
 
-func sessionOf(env *expr.Env) expr.Session {
-	if env.Session == nil {
-		return noSession{}
-	}
-	return env.Session
-}
-
 func sessionFunctions() []function {
 	setConfig := define("set_config", tText, setConfig, tText, tText, tBool)
 	setConfig.hasEffect = true
@@ -50,20 +42,39 @@ func sessionFunctions() []function {
 		define("pg_backend_pid", value.Integer, func(c call) (value.Value, error) {
 			return value.NewInt(int64(c.session.ProcessID())), nil
 		}),
-		define("current_schema", value.Name, always(value.NewText("public"))),
+		define("current_schema", value.Name, currentSchema),
 		define("current_schemas", value.ArrayOf(value.Name), currentSchemas, tBool),
 		define("pg_is_in_recovery", tBool, always(value.NewBool(false))),
+		define("getdatabaseencoding", value.Name, always(value.NewText("UTF8"))),
+		define("pg_client_encoding", value.Name, func(c call) (value.Value, error) {
+			encoding, err := c.session.Setting("client_encoding")
+			return value.NewText(encoding), err
+		}),
+		define("pg_encoding_to_char", value.Name, func(c call) (value.Value, error) {
+			return value.NewText(encodings[c.args[0].Int()]), nil
+		}, value.Integer),
+		// A session has no temporary schema, and can take no advisory lock. Pools release them all the same.
+		define("pg_my_temp_schema", value.OID, always(value.NewInt(0))),
+		define("pg_is_other_temp_schema", tBool, always(value.NewBool(false)), value.OID),
+		define("pg_advisory_unlock_all", tText, always(value.NewText(""))),
 		define("current_setting", tText, currentSetting, tText),
 		define("current_setting", tText, currentSetting, tText, tBool),
 		setConfig,
 	}
 }
 
-func currentSchemas(c call) (value.Value, error) {
-	if c.args[0].Bool() {
-		return value.NewArray(value.NewText("pg_catalog"), value.NewText("public")), nil
+// encodings has those that a client can ask for, by PostgreSQL's numbers.
+var encodings = map[int64]string{0: "SQL_ASCII", 6: "UTF8"}
+
+func currentSchema(c call) (value.Value, error) {
+	if path := c.searchPath(false); len(path) > 0 {
+		return value.NewText(path[0].name), nil
 	}
-	return value.NewArray(value.NewText("public")), nil
+	return null, nil
+}
+
+func currentSchemas(c call) (value.Value, error) {
+	return value.NewArray(mapped(c.searchPath(c.args[0].Bool()), func(n *namespace) value.Value { return value.NewText(n.name) })...), nil
 }
 
 func currentSetting(c call) (value.Value, error) {

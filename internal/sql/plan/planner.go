@@ -288,9 +288,7 @@ func (p *planner) findTable(name syntax.Ident) *catalog.Table {
 		func(t *catalog.Table) bool { return name.Matches(t.Name) },
 		func(t *catalog.Table) bool { return t.Name == withoutSchema(name).Name },
 		func(t *catalog.Table) bool { return withoutSchema(name).Matches(t.Name) },
-		func(t *catalog.Table) bool {
-			return t.Mirror != nil && t.Mirror.Merged == nil && t.Mirror.Shards == nil && strings.Contains(name.Name, ".") && name.Matches(t.Mirror.Source)
-		},
+		func(t *catalog.Table) bool { return t.SourceName() != "" && name.Matches(t.SourceName()) },
 	} {
 		if i := slices.IndexFunc(tables, matches); i >= 0 {
 			return tables[i]
