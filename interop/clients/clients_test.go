@@ -5,14 +5,18 @@ package clients
 import (
 	"bytes"
 	"encoding/json"
+	"errors"
 	"flag"
 	"net"
+	"net/url"
 	"os"
 	"os/exec"
 	"path/filepath"
 	"testing"
+	"time"
 
 	"github.com/hashicorp/go-hclog"
+	"github.com/jackc/pgx/v5"
 
 	"github.com/ingestd/ingestd/config"
 	"github.com/ingestd/ingestd/internal/daemon"
@@ -23,7 +27,7 @@ var rewrite = flag.Bool("rewrite", false, "write psql's output to testdata/sessi
 func TestPsql(t *testing.T) {
 	got := run(t, "psql", "--no-psqlrc", "--echo-all", "--file=testdata/session.sql")
 	if !bytes.Contains(got, []byte("\nversion 15.")) { // the others have other headings
-		if bytes.Count(got, []byte("ERROR:")) != 2 || !bytes.Contains(got, []byte(`"by_status" lsm (status, total)`)) {
+		if bytes.Count(got, []byte("ERROR:")) != 1 || !bytes.Contains(got, []byte(`"by_status" btree (status, total)`)) {
 			t.Errorf("a command has failed:\n%s", got)
 		}
 		return
@@ -41,6 +45,18 @@ func TestPsql(t *testing.T) {
 
 func TestPsycopg(t *testing.T) { run(t, ".tools/bin/python", "testdata/client.py") }
 
+func TestPythonLibraries(t *testing.T) {
+	for _, name := range []string{"psycopg2", "psycopg", "asyncpg", "sqlalchemy", "pandas", "django", "adbc", "connectorx", "pgcli"} {
+		t.Run(name, func(t *testing.T) { run(t, ".tools/bin/python", "testdata/libraries.py", name) })
+	}
+}
+
+func TestNodeLibraries(t *testing.T) {
+	for _, name := range []string{"pg", "postgres", "knex", "sequelize", "drizzle"} {
+		t.Run(name, func(t *testing.T) { run(t, "node", "testdata/libraries.cjs", name) })
+	}
+}
+
 func TestJDBC(t *testing.T) {
 	run(t, "java", "-XX:TieredStopAtLevel=1", "-Duser.timezone=Asia/Kolkata", "-cp", ".tools/postgresql.jar", "testdata/Client.java")
 }
@@ -52,14 +68,23 @@ func must(t *testing.T, err error) {
 	}
 }
 
+const password = "sécret ,="
+
 // run runs a client against a daemon of its own, and returns its output.
 func run(t *testing.T, program string, args ...string) []byte {
-	host, port, err := net.SplitHostPort(start(t))
+	t.Parallel()
+	return runAgainst(t, start(t), program, args...)
+}
+
+func runAgainst(t *testing.T, address, program string, args ...string) []byte {
+	host, port, err := net.SplitHostPort(address)
+	must(t, err)
+	modules, err := filepath.Abs(".tools/node/node_modules")
 	must(t, err)
 	client := exec.CommandContext(t.Context(), program, args...)
 	client.Env = []string{
-		"PATH=" + os.Getenv("PATH"), "LC_ALL=C.UTF-8",
-		"PGHOST=" + host, "PGPORT=" + port, "PGDATABASE=shop", "PGUSER=ann", "PGPASSWORD=sécret ,=",
+		"PATH=" + os.Getenv("PATH"), "LC_ALL=C.UTF-8", "HOME=" + t.TempDir(), "NODE_PATH=" + modules,
+		"PGHOST=" + host, "PGPORT=" + port, "PGDATABASE=shop", "PGUSER=ann", "PGPASSWORD=" + password,
 	}
 	output, err := client.CombinedOutput()
 	if err != nil {
@@ -79,6 +104,7 @@ func (l addressLog) Write(line []byte) (int, error) {
 	return len(line), nil
 }
 
+// start returns the address of a new daemon, once its tables have their rows.
 func start(t *testing.T) (address string) {
 	dir := t.TempDir()
 	must(t, os.CopyFS(dir, os.DirFS("testdata")))
@@ -90,5 +116,24 @@ func start(t *testing.T) (address string) {
 		ended <- daemon.Run(t.Context(), daemon.Options{Config: c, Log: hclog.New(&hclog.LoggerOptions{Output: log, JSONFormat: true})})
 	}()
 	t.Cleanup(func() { must(t, <-ended) })
-	return <-log
+	address = <-log
+	load(t, address)
+	return address
+}
+
+func load(t *testing.T, address string) {
+	server := url.URL{Scheme: "postgres", User: url.UserPassword("ann", password), Host: address}
+	conn, err := pgx.Connect(t.Context(), server.String())
+	must(t, err)
+	products, err := os.ReadFile("testdata/products.sql")
+	must(t, err)
+	_, err = conn.Exec(t.Context(), string(products))
+	must(t, err)
+	for deadline := time.Now().Add(time.Minute); ; time.Sleep(10 * time.Millisecond) {
+		var amount int
+		if err = conn.QueryRow(t.Context(), "SELECT amount FROM stock").Scan(&amount); err == nil || time.Now().After(deadline) {
+			break
+		}
+	}
+	must(t, errors.Join(err, conn.Close(t.Context())))
 }

@@ -1,3 +1,3 @@
-// Package clients tests the Postgres wire against psql, psycopg and the JDBC driver, each with its default settings.
-// The tests have the tag interop, and need what install.sh installs.
+// Package clients tests the Postgres wire against PostgreSQL's own tools and common drivers and ORMs, each with its
+// default settings. The tests have the tag interop, and need what install.sh installs.
 package clients

@@ -115,7 +115,8 @@ func (g *trigger) orientation() string {
 	return "ROW"
 }
 
-// triggerDefinition has the trigger's statements where PostgreSQL's would name a function.
+// triggerDefinition has the trigger's statements where PostgreSQL's would name a function. They are in dollar
+// quotes, so that restoring a dump fails on the trigger as a whole, and runs none of them.
 func triggerDefinition(c call) (value.Value, error) {
 	g := c.objects().triggers[c.args[0].Int()]
 	if g == nil {
@@ -125,8 +126,16 @@ func triggerDefinition(c call) (value.Value, error) {
 	if g.When != "" {
 		each += " WHEN (" + g.When + ")"
 	}
-	return value.NewText(fmt.Sprintf("CREATE TRIGGER %s AFTER %s ON %s FOR EACH %s %s",
-		expr.QuoteIdent(g.Name), strings.ToUpper(g.After), c.tableIn(g.table), each, strings.TrimSpace(g.SQL))), nil
+	return value.NewText(fmt.Sprintf("CREATE TRIGGER %s AFTER %s ON %s FOR EACH %s EXECUTE %s",
+		expr.QuoteIdent(g.Name), strings.ToUpper(g.After), c.tableIn(g.table), each, dollarQuoted(strings.TrimSpace(g.SQL)))), nil
+}
+
+func dollarQuoted(text string) string {
+	tag := "$"
+	for strings.Contains(text+"$", tag+"$") {
+		tag += "_"
+	}
+	return tag + "$" + text + tag + "$"
 }
 
 // viewDefinition is NULL for a system view, which no query defines.

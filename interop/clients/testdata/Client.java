@@ -13,6 +13,7 @@ public class Client {
       expect(c.isValid(5) + " " + c.getSchema() + " " + c.getCatalog(), "true public shop");
       everyType(c);
       metadata(c.getMetaData());
+      arrays(c);
       transactions(c);
     }
   }
@@ -56,13 +57,34 @@ public class Client {
   }
 
   static void metadata(DatabaseMetaData m) throws SQLException {
-    expect(table(m.getSchemas(), "TABLE_SCHEM"), "public");
-    expect(table(m.getTables(null, "public", "%d%s", new String[] {"TABLE"}), "TABLE_NAME"), "_dead_letters | kinds | orders");
+    expect(table(m.getSchemas(), "TABLE_SCHEM"), "information_schema | inventory | pg_catalog | public");
+    expect(table(m.getTables(null, "public", "%d%s", new String[] {"TABLE"}), "TABLE_NAME"), "_dead_letters | kinds | orders | products");
     expect(table(m.getColumns(null, null, "orders", "%"), "COLUMN_NAME", "TYPE_NAME", "COLUMN_SIZE", "IS_NULLABLE"),
         "id int8 19 NO | status varchar 10 NO | total numeric 12 YES | large bool 1 YES");
     expect(table(m.getColumns(null, null, "kinds", "%o%"), "TYPE_NAME"), "int4 | text | uuid | time | json");
     expect(table(m.getColumns(null, null, "it's \"odd\"; --", null), "COLUMN_NAME"), "a 'b' \\ c . \u00e9");
     expect(table(m.getPrimaryKeys(null, "public", "orders"), "COLUMN_NAME", "KEY_SEQ", "PK_NAME"), "id 1 orders_pkey");
+    expect(table(m.getIndexInfo(null, "public", "orders", false, true), "INDEX_NAME", "COLUMN_NAME"),
+        "orders_pkey id | by_status status | by_status total");
+    expect(table(m.getBestRowIdentifier(null, "public", "orders", 0, false), "COLUMN_NAME"), "id");
+    expect(table(m.getImportedKeys(null, "public", "orders"), "FK_NAME"), "");
+    expect(table(m.getExportedKeys(null, "public", "orders"), "FK_NAME"), "");
+    expect(table(m.getTables(null, "inventory", null, null), "TABLE_NAME", "TABLE_TYPE"), "stock VIEW");
+    expect(table(m.getColumns(null, null, "products", "t%"), "TYPE_NAME", "DATA_TYPE"), "_text " + Types.ARRAY);
+    expect(table(m.getCatalogs(), "TABLE_CAT"), "shop");
+    expect(table(m.getTypeInfo(), "TYPE_NAME").contains("jsonb"), true);
+    expect(table(m.getFunctions(null, null, "version"), "FUNCTION_NAME"), "version");
+    expect(table(m.getProcedures(null, null, null), "PROCEDURE_NAME"), "");
+    expect(table(m.getUDTs(null, null, null, null), "TYPE_NAME"), "");
+    expect(table(m.getTablePrivileges(null, "public", "orders"), "PRIVILEGE").contains("SELECT"), true);
+    expect(m.getMaxTableNameLength() + " " + m.getDefaultTransactionIsolation(), "63 " + Connection.TRANSACTION_READ_COMMITTED);
+    expect(m.getSQLKeywords().contains("ilike"), true);
+  }
+
+  static void arrays(Connection c) throws SQLException {
+    PreparedStatement byIDs = c.prepareStatement("SELECT name, tags FROM products WHERE id = ANY(?) ORDER BY id");
+    byIDs.setArray(1, c.createArrayOf("bigint", new Long[] {1L, 3L}));
+    expect(table(byIDs.executeQuery(), "name", "tags"), "kettle {kitchen,steel} | lamp null");
   }
 
   static void transactions(Connection c) throws SQLException {

@@ -52,3 +52,33 @@ trigger "guard" {
   after = "delete"
   sql   = "ABORT 'kept' WHERE old.status = 'kept'"
 }
+
+table "products" {
+  column "id" { type = "bigint" }
+  column "name" {
+    type     = "varchar(40)"
+    nullable = false
+  }
+  column "price" {
+    type    = "decimal(12,2)"
+    default = "0"
+  }
+  column "tags" { type = "text[]" }
+  column "details" { type = "jsonb" }
+  column "added" { type = "timestamptz" }
+  primary_key = ["id"]
+  index "by_name" {
+    columns = ["name"]
+    unique  = true
+  }
+  check "priced" { sql = "price >= 0" }
+}
+
+source "file" "files" {}
+
+pipeline "warehouse" {
+  source = "files"
+  topics = ["stock.jsonl"]
+  format = "debezium"
+  mirror { keys = { stock = ["id"] } }
+}

@@ -1,9 +1,16 @@
 \dt
-\dt+ ord*
+\dt+ kind*
 \d
 \di
-\di+
-\d+
+\di+ *status
+\d+ inventory.*
+\d products
+\du
+\df version
+\dT
+\dv
+\dx
+\dp orders
 \d+ orders_pkey
 \d orders
 \d+ public.kinds
@@ -19,5 +26,5 @@ INSERT INTO orders (id, total) VALUES (1, 120.5);
 SELECT * FROM orders;
 SELECT 'é', nope FROM orders;
 COMMIT;
-SELECT count(*) FROM pg_catalog.pg_proc;
+SELECT amount FROM inventory.stock;
 \echo version :VERSION_NAME
