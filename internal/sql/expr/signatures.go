@@ -1,6 +1,10 @@
 package expr
 
-import "github.com/ingestd/ingestd/internal/value"
+import (
+	"slices"
+
+	"github.com/ingestd/ingestd/internal/value"
+)
 
 // A Signature describes a function for the system catalogs.
 type Signature struct {
@@ -15,10 +19,15 @@ type Signature struct {
 // Signatures returns those of the built-in functions, in the order of their names.
 func Signatures() (all []Signature) {
 	for _, name := range FunctionNames() {
+		generic := builtins[name] == nil || genericFunctions[name] != nil
 		for _, o := range builtins[name] {
-			all = append(all, Signature{Name: name, Params: o.params, Result: o.result})
+			if slices.Contains(o.params, anyArray) {
+				generic = true
+			} else {
+				all = append(all, Signature{Name: name, Params: o.params, Result: o.result})
+			}
 		}
-		if builtins[name] == nil || genericFunctions[name] != nil {
+		if generic {
 			all = append(all, Signature{
 				Name: name, Generic: true,
 				Aggregate: IsAggregate(name), Window: isWindowFunction(name), ReturnsSet: tableFunctions[name] != nil,
