@@ -19,6 +19,7 @@ const (
 	OutOfRange           Code = "22003"
 	InvalidDatetime      Code = "22007"
 	DatetimeOverflow     Code = "22008"
+	InvalidZoneOffset    Code = "22009"
 	SubstringError       Code = "22011"
 	InvalidFrameSize     Code = "22013"
 	InvalidNtile         Code = "22014"

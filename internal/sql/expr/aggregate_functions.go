@@ -6,7 +6,7 @@ import (
 	"github.com/ingestd/ingestd/internal/value"
 )
 
-var aggregateFunctions = merged(basicAggregates(), jsonAggregates())
+var aggregateFunctions = merged(basicAggregates(), jsonAggregates(), statisticalAggregates(), orderedAggregates())
 
 func merged[T any](tables ...map[string]T) map[string]T {
 	all := map[string]T{}
@@ -60,7 +60,16 @@ func basicAggregates() map[string]aggregateFunction {
 	logical := func(sign int) aggregateFunction {
 		return aggregateFunction{bind: signatures(taking(tBool, tBool)), newFold: func(*Aggregate) Accumulator { return &extremeFold{sign: sign} }}
 	}
+	bitwise := func(op func(a, b int64) int64) aggregateFunction {
+		return aggregateFunction{
+			bind:    signatures(taking(value.Smallint, value.Smallint), taking(tInt, tInt), taking(tBigint, tBigint)),
+			newFold: func(*Aggregate) Accumulator { return &bitFold{op: op} },
+		}
+	}
 	return map[string]aggregateFunction{
+		"bit_and": bitwise(func(a, b int64) int64 { return a & b }),
+		"bit_or":  bitwise(func(a, b int64) int64 { return a | b }),
+		"bit_xor": bitwise(func(a, b int64) int64 { return a ^ b }),
 		"count": {
 			bind:    ofAnyType(func(value.Type) (value.Type, error) { return tBigint, nil }),
 			newFold: func(*Aggregate) Accumulator { return new(countFold) },

@@ -35,29 +35,64 @@ const anyNumber = syntax.MaxTokens
 
 func conditionalFunctions() map[string]genericFunction {
 	return map[string]genericFunction{
-		"coalesce": withArgCount(1, anyNumber, Coalesce),
-		"nullif":   withArgCount(2, 2, func(args []*Expr) (*Expr, error) { return nullIf(args[0], args[1]) }),
-		"greatest": withArgCount(1, anyNumber, func(args []*Expr) (*Expr, error) { return extreme("greatest", args, 1) }),
-		"least":    withArgCount(1, anyNumber, func(args []*Expr) (*Expr, error) { return extreme("least", args, -1) }),
-		"date":     withArgCount(1, 1, func(args []*Expr) (*Expr, error) { return cast(args[0], tDate, explicit) }),
+		"coalesce":  withArgCount(1, anyNumber, Coalesce),
+		"nullif":    withArgCount(2, 2, func(args []*Expr) (*Expr, error) { return nullIf(args[0], args[1]) }),
+		"greatest":  withArgCount(1, anyNumber, func(args []*Expr) (*Expr, error) { return extreme("greatest", args, 1) }),
+		"least":     withArgCount(1, anyNumber, func(args []*Expr) (*Expr, error) { return extreme("least", args, -1) }),
+		"num_nulls": countNulls(true), "num_nonnulls": countNulls(false),
+		"date": withArgCount(1, 1, func(args []*Expr) (*Expr, error) { return cast(args[0], tDate, explicit) }),
 		"pg_typeof": withArgCount(1, 1, func(args []*Expr) (*Expr, error) {
 			return Const(value.NewText(unbounded(args[0].Type).String()), tText), nil
 		}),
 	}
 }
 
-// A parameter is one that a call can name. fallback is nil unless it can be left out.
+// countNulls returns the function that counts its arguments that are NULL, or those that are not.
+func countNulls(nulls bool) genericFunction {
+	eval := func(env *Env, args []*Expr) (value.Value, error) {
+		var n int64
+		for _, a := range args {
+			v, err := a.eval(env)
+			if err != nil {
+				return null, err
+			}
+			n += oneIf(v.IsNull() == nulls)
+		}
+		return value.NewInt(n), nil
+	}
+	return func(name string, args []*Expr) (*Expr, error) {
+		args, err := allTyped(args)
+		if err != nil || len(args) == 0 {
+			return nil, err
+		}
+		return lenient(syntax.Op(name), tInt, eval, args...), nil
+	}
+}
+
+// A parameter is one that a call can name. fallback, unless nil, is its value when it is left out.
 type parameter struct {
 	name     string
 	fallback *Expr
+	// optional says that the last parameter can be left out though it has no fallback.
+	optional bool
 }
+
+var zeroInt = Const(value.NewInt(0), tInt)
+
+var timestampParameters = []parameter{{name: "year"}, {name: "month"}, {name: "mday"}, {name: "hour"}, {name: "min"}, {name: "sec"}}
 
 // namedParameters has the parameters of the functions whose arguments can be named.
 var namedParameters = map[string][]parameter{
-	"make_date":    {{name: "year"}, {name: "month"}, {name: "day"}},
-	"make_time":    {{name: "hour"}, {name: "min"}, {name: "sec"}},
-	"jsonb_set":    {{name: "jsonb_in"}, {name: "path"}, {name: "replacement"}, {"create_if_missing", Const(value.NewBool(true), tBool)}},
-	"jsonb_insert": {{name: "jsonb_in"}, {name: "path"}, {name: "replacement"}, {"insert_after", Const(value.NewBool(false), tBool)}},
+	"make_date":        {{name: "year"}, {name: "month"}, {name: "day"}},
+	"make_time":        {{name: "hour"}, {name: "min"}, {name: "sec"}},
+	"make_timestamp":   timestampParameters,
+	"make_timestamptz": append(timestampParameters, parameter{name: "timezone", optional: true}),
+	"make_interval": {
+		{name: "years", fallback: zeroInt}, {name: "months", fallback: zeroInt}, {name: "weeks", fallback: zeroInt}, {name: "days", fallback: zeroInt},
+		{name: "hours", fallback: zeroInt}, {name: "mins", fallback: zeroInt}, {name: "secs", fallback: Const(value.NewDouble(0), tDouble)},
+	},
+	"jsonb_set":    {{name: "jsonb_in"}, {name: "path"}, {name: "replacement"}, {name: "create_if_missing", fallback: Const(value.NewBool(true), tBool)}},
+	"jsonb_insert": {{name: "jsonb_in"}, {name: "path"}, {name: "replacement"}, {name: "insert_after", fallback: Const(value.NewBool(false), tBool)}},
 }
 
 // Function is a signature of a function that a Library has.
@@ -152,6 +187,9 @@ func (c compiler) arguments(n *syntax.Call) ([]*Expr, error) {
 		args[at] = given[positional+i]
 	}
 	for at, p := range parameters {
+		if args[at] == nil && p.optional {
+			return args[:at], nil
+		}
 		if args[at] == nil && p.fallback == nil {
 			return nil, sqlerr.New(sqlerr.UndefinedFunction, "function %s needs a value for its parameter %q", n.Name, p.name)
 		}

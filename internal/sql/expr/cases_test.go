@@ -10,7 +10,6 @@ import (
 	"slices"
 	"strings"
 	"testing"
-	"time"
 
 	"github.com/cockroachdb/datadriven"
 	"github.com/jackc/pgx/v5"
@@ -98,7 +97,7 @@ type testCase struct{ command, zone, line string }
 func (c testCase) env(row int) *Env {
 	env := table.env(row)
 	if c.zone != "UTC" {
-		env.Zone = must(time.LoadLocation(c.zone))
+		env.Zone = must(zoneNamed(c.zone))
 	}
 	return env
 }

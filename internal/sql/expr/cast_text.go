@@ -105,7 +105,13 @@ func FromText(t value.Type, s string) (value.Value, error) {
 		if t != tTime && strings.EqualFold(strings.TrimSpace(s), "epoch") {
 			return value.FromInt(t.Kind, 0), nil
 		}
-		return value.ParseTime(t.Kind, s)
+		v, err := value.ParseTime(t.Kind, s)
+		if err != nil && t.Kind == value.TimestampTZ {
+			if v, named, err := parseWithZoneName(s); named {
+				return v, err
+			}
+		}
+		return v, err
 	case value.Interval:
 		return value.ParseInterval(s)
 	case value.Array:

@@ -26,7 +26,10 @@ func sqrtDecimal(v value.Value) (value.Value, error) {
 		return v, nil
 	}
 	weight, _ := leadingGroup(v)
-	scale := inexactScale(2*weight+1, v)
+	return sqrtToScale(v, inexactScale(2*weight+1, v))
+}
+
+func sqrtToScale(v value.Value, scale int) (value.Value, error) {
 	var d decimal
 	// Compute one digit more than the result has, to round by.
 	d.set(v).rescale(2*(scale+1), towardZero)

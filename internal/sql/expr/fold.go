@@ -100,6 +100,26 @@ func (f *extremeFold) Result() (value.Value, error) { return f.best, nil }
 func (f *extremeFold) state() (value.Value, error)  { return f.best, nil }
 func (f *extremeFold) Bytes() int                   { return len(f.best.Str()) }
 
+type bitFold struct {
+	bits value.Value
+	op   func(a, b int64) int64
+}
+
+func (f *bitFold) Add(inputs []value.Value) error { return f.merge(inputs[0]) }
+
+func (f *bitFold) merge(v value.Value) error {
+	n := v.Int()
+	if !f.bits.IsNull() {
+		n = f.op(f.bits.Int(), n)
+	}
+	f.bits = value.NewInt(n)
+	return nil
+}
+
+func (f *bitFold) Result() (value.Value, error) { return f.bits, nil }
+func (f *bitFold) state() (value.Value, error)  { return f.bits, nil }
+func (f *bitFold) Bytes() int                   { return 0 }
+
 var (
 	addBigints = intArithmetic(tBigint, addInts)
 	addReals   = floatArithmetic(tReal, addFloats)

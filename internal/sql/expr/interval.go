@@ -2,6 +2,7 @@ package expr
 
 import (
 	"math"
+	"slices"
 
 	"github.com/ingestd/ingestd/internal/sqlerr"
 	"github.com/ingestd/ingestd/internal/value"
@@ -72,11 +73,51 @@ func divideInterval(v, by value.Value) (value.Value, error) {
 	return scaleInterval(v, func(f float64) float64 { return f / by.Float() })
 }
 
+// makeInterval takes years, months, weeks, days, hours, minutes and seconds.
+func makeInterval(_ *Env, args []value.Value) (value.Value, error) {
+	seconds, converted := floatToInt(math.RoundToEven(args[6].Float() * microsPerSecond))
+	micros, added := addInts(args[4].Int()*microsPerHour+args[5].Int()*microsPerMinute, seconds)
+	return span{args[0].Int()*12 + args[1].Int(), args[2].Int()*7 + args[3].Int(), micros}.value(converted && added)
+}
+
+// carry moves whole multiples of size from a smaller part into a larger one, and gives both the same sign.
+func carry(larger, smaller, size int64) (int64, int64) {
+	larger, smaller = larger+smaller/size, smaller%size
+	switch {
+	case larger > 0 && smaller < 0:
+		return larger - 1, smaller + size
+	case larger < 0 && smaller > 0:
+		return larger + 1, smaller - size
+	}
+	return larger, smaller
+}
+
+func justifyHours(v value.Value) (value.Value, error) {
+	s := spanOf(v)
+	s.days, s.micros = carry(s.days, s.micros, value.MicrosPerDay)
+	return s.value(true)
+}
+
+func justifyDays(v value.Value) (value.Value, error) {
+	s := spanOf(v)
+	s.months, s.days = carry(s.months, s.days, daysPerMonth)
+	return s.value(true)
+}
+
+func justifyInterval(v value.Value) (value.Value, error) {
+	s := spanOf(v)
+	days, micros := carry(s.months*daysPerMonth+s.days, s.micros, value.MicrosPerDay)
+	return span{days / daysPerMonth, days % daysPerMonth, micros}.value(true)
+}
+
 func intervalOverloads() []overload {
 	times := def2("*", tInterval, tDouble, tInterval, func(v, by value.Value) (value.Value, error) {
 		return scaleInterval(v, func(f float64) float64 { return f * by.Float() })
 	})
-	return []overload{
+	all := []overload{
+		def1("justify_hours", tInterval, tInterval, justifyHours),
+		def1("justify_days", tInterval, tInterval, justifyDays),
+		def1("justify_interval", tInterval, tInterval, justifyInterval),
 		def2("+", tInterval, tInterval, tInterval, addIntervals),
 		def2("-", tInterval, tInterval, tInterval, subtractIntervals),
 		def1("-", tInterval, tInterval, func(v value.Value) (value.Value, error) {
@@ -85,4 +126,11 @@ func intervalOverloads() []overload {
 		times, times.swapped("*"),
 		def2("/", tInterval, tDouble, tInterval, divideInterval),
 	}
+	maker := defN("make_interval", []value.Type{tInt, tInt, tInt, tInt, tInt, tInt, tDouble}, tInterval, makeInterval)
+	all = append(all, maker)
+	for _, p := range slices.Backward(namedParameters["make_interval"]) {
+		maker = maker.withDefault(p.fallback.val)
+		all = append(all, maker)
+	}
+	return all
 }

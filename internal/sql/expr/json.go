@@ -131,7 +131,7 @@ func extractPath(name string, args []*Expr, t value.Type, as func(jsonscan.Value
 		return nil, nil
 	}
 	params := append([]value.Type{tJSON}, slices.Repeat([]value.Type{tText}, len(args)-1)...)
-	return invokeOne(name, []overload{defN(name, params, t, func(values []value.Value) (value.Value, error) {
+	return invokeOne(name, []overload{defN(name, params, t, func(_ *Env, values []value.Value) (value.Value, error) {
 		doc := document(values[0])
 		for _, step := range values[1:] {
 			doc = jsonStep(doc, step.Str())

@@ -68,7 +68,7 @@ func matchLike(env *Env, s, pattern string, escape rune, fold bool) (bool, error
 // LikeRange returns the least text that an OpLike can match, and a text above all those. ok is false if the pattern is known to give no bounds.
 func LikeRange(like *Expr) (low, high *Expr, ok bool) {
 	bound := func(name, suffix string) *Expr {
-		o := defN(name, nil, tText, func(args []value.Value) (value.Value, error) {
+		o := defN(name, nil, tText, func(_ *Env, args []value.Value) (value.Value, error) {
 			escape := `\`
 			if len(args) > 1 {
 				escape = args[1].Str()

@@ -55,7 +55,7 @@ func def3(names string, a, b, c, result value.Type, f func3) overload {
 }
 
 // defN defines a function of any number of arguments. It allocates their list.
-func defN(names string, params []value.Type, result value.Type, f func([]value.Value) (value.Value, error)) overload {
+func defN(names string, params []value.Type, result value.Type, f func(*Env, []value.Value) (value.Value, error)) overload {
 	return overload{
 		names:  names,
 		params: params,
@@ -69,7 +69,7 @@ func defN(names string, params []value.Type, result value.Type, f func([]value.V
 				if err := env.chargeFor(values); err != nil {
 					return null, err
 				}
-				return f(values)
+				return f(env, values)
 			}
 		},
 	}
@@ -102,7 +102,7 @@ var builtins = func() map[string][]overload {
 	byName := map[string][]overload{}
 	for _, o := range slices.Concat(intOverloads(), floatOverloads(), decimalOverloads(), textOverloads(),
 		bytesOverloads(), likeOverloads(), regexpOverloads(), timeOverloads(), intervalOverloads(), jsonOverloads(), volatileOverloads(),
-		arrayOverloads(), quoteOverloads(), searchOverloads(), jsonEditOverloads()) {
+		arrayOverloads(), quoteOverloads(), searchOverloads(), jsonEditOverloads(), zonedOverloads(), numberOverloads()) {
 		for name := range strings.FieldsSeq(o.names) {
 			byName[name] = append(byName[name], o)
 		}

@@ -2,10 +2,7 @@ package expr
 
 import (
 	"math"
-	"strings"
-	"sync"
 	"time"
-	_ "time/tzdata" // named zones must work in a container that has no zone files
 
 	"github.com/ingestd/ingestd/internal/sqlerr"
 	"github.com/ingestd/ingestd/internal/value"
@@ -71,12 +68,20 @@ func subtractTimestamps(a, b value.Value) (value.Value, error) {
 }
 
 // age subtracts field by field, borrowing from the earlier time's month.
-func age(a, b value.Value) (value.Value, error) {
+func age(zone *time.Location, a, b value.Value) (value.Value, error) {
 	if isInfinite(a) || isInfinite(b) {
 		return null, errInfinite
 	}
-	lateDay, lateClock := floorDiv(max(a.Int(), b.Int()), value.MicrosPerDay)
-	earlyDay, earlyClock := floorDiv(min(a.Int(), b.Int()), value.MicrosPerDay)
+	late, err := wallClock(zone, value.FromInt(a.Kind(), max(a.Int(), b.Int())))
+	if err != nil {
+		return null, err
+	}
+	early, err := wallClock(zone, value.FromInt(a.Kind(), min(a.Int(), b.Int())))
+	if err != nil {
+		return null, err
+	}
+	lateDay, lateClock := floorDiv(late.Int(), value.MicrosPerDay)
+	earlyDay, earlyClock := floorDiv(early.Int(), value.MicrosPerDay)
 	y1, m1, d1 := calendar(lateDay).Date()
 	y0, m0, d0 := calendar(earlyDay).Date()
 	s := span{int64(12*(y1-y0) + int(m1-m0)), int64(d1 - d0), lateClock - earlyClock}
@@ -148,18 +153,16 @@ func makeTime(hours, minutes, seconds value.Value) (value.Value, error) {
 	return newTime(value.Time, h*microsPerHour+m*microsPerMinute+int64(math.RoundToEven(s*1e6)), true)
 }
 
-func makeTimestamp(k value.Kind) func([]value.Value) (value.Value, error) {
-	return func(args []value.Value) (value.Value, error) {
-		date, err := makeDate(args[0], args[1], args[2])
-		if err != nil {
-			return null, err
-		}
-		clock, err := makeTime(args[3], args[4], args[5])
-		if err != nil {
-			return null, err
-		}
-		return atDay(k, date.Int(), clock.Int())
+func makeTimestamp(_ *Env, args []value.Value) (value.Value, error) {
+	date, err := makeDate(args[0], args[1], args[2])
+	if err != nil {
+		return null, err
 	}
+	clock, err := makeTime(args[3], args[4], args[5])
+	if err != nil {
+		return null, err
+	}
+	return atDay(value.Timestamp, date.Int(), clock.Int())
 }
 
 func dateBin(stride, v, origin value.Value) (value.Value, error) {
@@ -184,45 +187,6 @@ func dateBin(stride, v, origin value.Value) (value.Value, error) {
 	return newTime(v.Kind(), n, ok)
 }
 
-// zones holds the locations loaded so far, by name.
-var zones sync.Map
-
-func zoneNamed(name string) (*time.Location, error) {
-	if strings.EqualFold(name, "utc") {
-		return time.UTC, nil
-	}
-	if zone, ok := zones.Load(name); ok {
-		return zone.(*time.Location), nil
-	}
-	// The machine's own zone would make results differ between machines, and
-	// endless spellings of one path would fill the cache.
-	if name != "" && name[0] >= 'A' && name[0] <= 'Z' && name != "Local" && !strings.Contains(name, ".") && !strings.Contains(name, "//") {
-		name = strings.Clone(name)
-		if zone, err := time.LoadLocation(name); err == nil {
-			zones.Store(name, zone)
-			return zone, nil
-		}
-	}
-	return nil, sqlerr.New(sqlerr.InvalidParameter, "time zone not recognized: use a name such as UTC or Europe/Berlin")
-}
-
-// atTimeZone turns an instant into a zone's wall clock, or the reverse.
-func atTimeZone(to value.Kind) func2 {
-	return func(name, v value.Value) (value.Value, error) {
-		if isInfinite(v) {
-			return value.FromInt(to, v.Int()), nil
-		}
-		zone, err := zoneNamed(name.Str())
-		if err != nil {
-			return null, err
-		}
-		if to == value.TimestampTZ {
-			return instant(zone, v)
-		}
-		return wallClock(zone, v)
-	}
-}
-
 func timeOverloads() []overload {
 	fromDate := func(f func2) func2 {
 		return func(date, by value.Value) (value.Value, error) { return f(convertTime(date, value.Timestamp), by) }
@@ -234,8 +198,6 @@ func timeOverloads() []overload {
 			return shift(v, span{micros: clock.Int()})
 		})),
 		def2("+", tTime, tInterval, tTime, addToTime(1)),
-		def2("+", tTimestamp, tInterval, tTimestamp, addInterval),
-		def2("+", tTimestampTZ, tInterval, tTimestampTZ, addInterval),
 	}
 	all := []overload{
 		def2("-", tDate, tInt, tDate, addDays(-1)),
@@ -253,28 +215,16 @@ func timeOverloads() []overload {
 		def1("to_timestamp", tDouble, tTimestampTZ, fromEpoch),
 		def3("make_date", tInt, tInt, tInt, tDate, makeDate),
 		def3("make_time", tInt, tInt, tDouble, tTime, makeTime),
-		def2("timezone", tText, tTimestampTZ, tTimestamp, atTimeZone(value.Timestamp)),
-		def2("timezone", tText, tTimestamp, tTimestampTZ, atTimeZone(value.TimestampTZ)),
 		def2("date_trunc", tText, tInterval, tInterval, truncateInterval),
 	}
 	for _, o := range sums {
 		all = append(all, o, o.swapped("+"))
 	}
 	for _, t := range []value.Type{tTimestamp, tTimestampTZ} {
-		all = append(all,
-			def2("-", t, tInterval, t, subtractInterval),
-			def2("-", t, t, tInterval, subtractTimestamps),
-			def2("age", t, t, tInterval, age),
-			def2("date_trunc", tText, t, t, truncateTimestamp),
-			def3("date_bin", tInterval, t, t, t, dateBin),
-			def2("to_char", t, tText, tText, formatTimestamp),
-			defN("make_"+t.String(), []value.Type{tInt, tInt, tInt, tInt, tInt, tDouble}, t, makeTimestamp(t.Kind)))
+		all = append(all, def2("-", t, t, tInterval, subtractTimestamps), def3("date_bin", tInterval, t, t, t, dateBin))
 	}
 	for _, t := range []value.Type{tDate, tTime, tTimestamp, tTimestampTZ, tInterval} {
-		all = append(all,
-			def2("extract", tText, t, tDecimal, extractDecimal),
-			def2("date_part", tText, t, tDouble, extractDouble),
-			def1("isfinite", t, tBool, func(v value.Value) (value.Value, error) { return value.NewBool(!isInfinite(v)), nil }))
+		all = append(all, def1("isfinite", t, tBool, func(v value.Value) (value.Value, error) { return value.NewBool(!isInfinite(v)), nil }))
 	}
 	return all
 }

@@ -33,6 +33,8 @@ const (
 	isoDayOfWeek
 	dayOfYear
 	zoneOffset
+	zoneHours
+	zoneMinutes
 )
 
 var unitsByName = func() map[string]unit {
@@ -43,7 +45,7 @@ var unitsByName = func() map[string]unit {
 		day: "day days d", week: "week weeks w", month: "month months mon mons", quarter: "quarter qtr",
 		year: "year years y yr yrs", decade: "decade decades", century: "century centuries", millennium: "millennium millennia",
 		epoch: "epoch", isoYear: "isoyear", dayOfWeek: "dow", isoDayOfWeek: "isodow", dayOfYear: "doy",
-		zoneOffset: "timezone timezone_hour timezone_minute",
+		zoneOffset: "timezone", zoneHours: "timezone_hour", zoneMinutes: "timezone_minute",
 	} {
 		for name := range strings.FieldsSeq(names) {
 			byName[name] = unit(u)
@@ -52,7 +54,7 @@ var unitsByName = func() map[string]unit {
 	return byName
 }()
 
-var unitSizes = [zoneOffset + 1]span{
+var unitSizes = [zoneMinutes + 1]span{
 	microsecond: {micros: 1}, millisecond: {micros: 1000}, second: {micros: microsPerSecond},
 	minute: {micros: microsPerMinute}, hour: {micros: microsPerHour}, day: {days: 1}, week: {days: 7},
 	month: {months: 1}, quarter: {months: 3}, year: {months: 12}, decade: {months: 120},
@@ -125,8 +127,8 @@ type field struct {
 	null, infinite bool
 }
 
-func extractDecimal(name, v value.Value) (value.Value, error) {
-	f, err := extract(name, v)
+func extractDecimal(zone *time.Location, name, v value.Value) (value.Value, error) {
+	f, err := extract(zone, name, v)
 	switch {
 	case err != nil || f.null:
 		return null, err
@@ -140,11 +142,11 @@ func extractDecimal(name, v value.Value) (value.Value, error) {
 	return whole.add(&part).value()
 }
 
-func extractDouble(name, v value.Value) (value.Value, error) {
+func extractDouble(zone *time.Location, name, v value.Value) (value.Value, error) {
 	if v.Kind() == value.Date {
 		v = convertTime(v, value.Timestamp)
 	}
-	f, err := extract(name, v)
+	f, err := extract(zone, name, v)
 	switch {
 	case err != nil || f.null:
 		return null, err
@@ -154,13 +156,13 @@ func extractDouble(name, v value.Value) (value.Value, error) {
 	return value.NewDouble(float64(f.whole) + float64(f.part)/math.Pow10(f.scale)), nil
 }
 
-func extract(name, v value.Value) (field, error) {
-	u, err := unitNamed(name, zoneOffset)
+func extract(zone *time.Location, name, v value.Value) (field, error) {
+	u, err := unitNamed(name, zoneMinutes)
 	switch k := v.Kind(); {
 	case err != nil:
 		return field{}, err
-	case k == value.Date && (u < day || u == zoneOffset), k == value.Time && u >= day && u != epoch,
-		k == value.Interval && (u == week || u > epoch), k != value.TimestampTZ && u == zoneOffset && !isInfinite(v):
+	case k == value.Date && (u < day || u >= zoneOffset), k == value.Time && u >= day && u != epoch,
+		k == value.Interval && (u == week || u > epoch), k != value.TimestampTZ && u >= zoneOffset && !isInfinite(v):
 		return field{}, unitUnsupported(k)
 	case isInfinite(v):
 		// Fields that grow monotonically are infinite too. Cyclic ones are NULL.
@@ -176,7 +178,14 @@ func extract(name, v value.Value) (field, error) {
 	case k == value.Time:
 		return clockField(u, v.Int()), nil
 	}
-	days, clock := floorDiv(v.Int(), value.MicrosPerDay)
+	local, err := wallClock(zone, v)
+	if err != nil {
+		return field{}, err
+	}
+	if offset := (local.Int() - v.Int()) / microsPerSecond; u >= zoneOffset {
+		return field{whole: [...]int64{offset, offset / 3600, offset / 60 % 60}[u-zoneOffset]}, nil
+	}
+	days, clock := floorDiv(local.Int(), value.MicrosPerDay)
 	if u < day {
 		return clockField(u, clock), nil
 	}
@@ -242,8 +251,6 @@ func dateField(u unit, t time.Time) int64 {
 		return int64(t.Weekday())
 	case isoDayOfWeek:
 		return isoWeekday(t)
-	case dayOfYear:
-		return int64(t.YearDay())
 	}
-	return 0 // the offset of UTC
+	return int64(t.YearDay())
 }
