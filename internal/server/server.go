@@ -23,6 +23,7 @@ type Database interface {
 	Prepare(statement syntax.Statement, params []value.Type, client expr.Session) (*session.Prepared, error)
 	Run(ctx context.Context, p *session.Prepared, params []value.Value, out session.Results) error
 	Begin(ctx context.Context, strict bool) (*session.Transaction, error)
+	NewSpool() *session.Spool
 	AwaitOffset(ctx context.Context, topic string, partition int32, offset int64) error
 }
 

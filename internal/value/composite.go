@@ -66,6 +66,12 @@ func NewVector(elements ...Value) Value {
 	return v
 }
 
+// WithElements returns an Array like v with other elements, each as Pack writes it.
+func (v Value) WithElements(packed []byte) Value {
+	v.s = View(packed)
+	return v
+}
+
 // FirstIndex is the subscript of an Array's first element.
 func (v Value) FirstIndex() int64 { return 1 - v.n }
 

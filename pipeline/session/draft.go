@@ -35,6 +35,7 @@ type draft struct {
 type draftedChanges struct {
 	catalog *catalog.Catalog
 	rows    exec.ChangeList
+	count   int
 	// records counts those that they make in the WAL, and grows says that a statement has inserted or updated.
 	records int
 	grows   bool
@@ -62,6 +63,11 @@ func (x *Executor) newDraft(v *commit.View) (*draft, error) {
 	return d, nil
 }
 
+// source returns what a query reads in a draft over v.
+func (d *draft) source(v *commit.View) source {
+	return source{rows: d, Metadata: v.Metadata, planning: d.planning}
+}
+
 func (d *draft) Planning() plan.Context                 { return d.planning }
 func (*draft) ReachesTruncation(...*catalog.Table) bool { return false }
 func (d *draft) SetEnv(env exec.Env)                    { d.Bind(d.derived, env, d) }
@@ -77,6 +83,7 @@ func (d *draft) Apply(c *change.Row) error {
 	if err := d.changes.rows.Add(d.memory, c); err != nil {
 		return err
 	}
+	d.changes.count++
 	err := d.Txn.Apply(c)
 	d.changes.records += d.records.Len()
 	d.records.Release()
@@ -116,20 +123,40 @@ func (c *draftedChanges) applyTo(ctx context.Context, tx *commit.Tx) error {
 	}
 	tx.SetEnv(tx.NewEnv(newTimeSlice(ctx, tx, tx.Engine().Budget.JoinSlice+earnedBy(c.records))))
 	tx.NextRowID() // which stores a higher one than any that the draft took
-	err := c.rows.Each(tx, func(row *change.Row) error {
-		if tx.ReachesTruncation(row.Table) {
-			return commit.ErrWait
-		}
-		defer tx.DiscardTriggers() // they have run in the draft
-		return cmp.Or(tx.Apply(row), ctx.Err())
-	})
+	err := c.repeat(ctx, tx, c.count)
 	switch {
 	case errors.Is(err, errSliceOverrun):
 		return errSlowJoins
-	case errors.Is(err, exec.ErrRowChanged), sqlerr.CodeOf(err) == sqlerr.UniqueViolation: // the key was free in the view
-		return errConflict
 	case err != nil:
 		return err
 	}
 	return tx.Admit(c.grows)
+}
+
+var errRepeated = errors.New("enough changes have been repeated")
+
+// repeat makes the first count changes in another target. It returns errConflict if one of their rows differs there.
+func (c *draftedChanges) repeat(ctx context.Context, to target, count int) error {
+	if count == 0 {
+		return nil
+	}
+	err := c.rows.Each(to, func(row *change.Row) error {
+		if to.ReachesTruncation(row.Table) {
+			return commit.ErrWait
+		}
+		defer to.DiscardTriggers() // they have run in the draft
+		err := cmp.Or(to.Apply(row), ctx.Err())
+		count--
+		if err == nil && count == 0 {
+			return errRepeated
+		}
+		return err
+	})
+	switch {
+	case errors.Is(err, errRepeated):
+		return nil
+	case errors.Is(err, exec.ErrRowChanged), sqlerr.CodeOf(err) == sqlerr.UniqueViolation: // the key was free in the view
+		return errConflict
+	}
+	return err
 }

@@ -28,6 +28,7 @@ type Prepared struct {
 	client expr.Session
 	// described says that Columns has been promised to a client.
 	described bool
+	tables    []*catalog.Table
 	planned   atomic.Pointer[planned]
 	// dueAt is when the plan has had its time, in Unix nanoseconds.
 	dueAt atomic.Int64
@@ -57,6 +58,9 @@ func newPrepared(statement syntax.Statement) *Prepared {
 	return p
 }
 
+// Tables returns the stored tables that the statement used when it was prepared.
+func (p *Prepared) Tables() []*catalog.Table { return p.tables }
+
 // executes reports whether the statement is run, and not only explained.
 func (p *Prepared) executes() bool { return !p.explained || p.analysed }
 
@@ -84,6 +88,7 @@ func prepare(planning plan.Context, statement syntax.Statement, params []value.T
 	}
 	p.Columns = p.columnsOf(made.Statement)
 	p.described = true
+	p.tables = made.Tables
 	return p, nil
 }
 
@@ -94,11 +99,14 @@ func (p *Prepared) columnsOf(made *plan.Statement) []plan.Column {
 	return made.Columns
 }
 
+// DiscardPlan makes the next run plan the statement again.
+func (p *Prepared) DiscardPlan() { p.planned.Store(nil) }
+
 // expire drops a plan that is older than planLife.
 func (p *Prepared) expire(now time.Time) {
 	due := p.dueAt.Load()
 	if now.UnixNano() > due && p.dueAt.CompareAndSwap(due, now.Add(planLife).UnixNano()) && due != 0 {
-		p.planned.Store(nil)
+		p.DiscardPlan()
 	}
 }
 

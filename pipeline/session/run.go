@@ -7,6 +7,7 @@ import (
 	"github.com/ingestd/ingestd/internal/kv"
 	"github.com/ingestd/ingestd/internal/spill"
 	"github.com/ingestd/ingestd/internal/sql/exec"
+	"github.com/ingestd/ingestd/internal/sql/expr"
 	"github.com/ingestd/ingestd/internal/sql/plan"
 	"github.com/ingestd/ingestd/internal/sqlerr"
 	"github.com/ingestd/ingestd/internal/value"
@@ -37,6 +38,7 @@ type target interface {
 	ReachesTruncation(...*catalog.Table) bool
 	SetEnv(exec.Env)
 	FireTriggers() error
+	DiscardTriggers()
 	// Admit fails if the disk has no room for what has been written.
 	Admit(grows bool) error
 }
@@ -46,7 +48,9 @@ type run struct {
 	*Prepared
 	params []value.Value
 	zone   *time.Location
-	out    Results
+	// session is the client, or a record of it.
+	session expr.Session
+	out     Results
 
 	// made is the plan. One that is set beforehand is used if it still holds.
 	made *planned
@@ -63,7 +67,7 @@ func newRun(p *Prepared, params []value.Value, out Results) (*run, error) {
 	if len(params) != len(p.Params) {
 		return nil, sqlerr.New(sqlerr.UndefinedParameter, "the statement has %d parameters, and %d were given", len(p.Params), len(params))
 	}
-	return &run{Prepared: p, params: params, zone: p.zone(), out: out}, nil
+	return &run{Prepared: p, params: params, zone: p.zone(), session: p.client, out: out}, nil
 }
 
 // choosePlan sets made.
@@ -88,7 +92,7 @@ func (r *run) begin(env exec.Env) exec.Env {
 	}
 	env.Params = r.params
 	env.Zone = r.zone
-	env.Session = r.client
+	env.Session = r.session
 	env.Counts = r.counts
 	return env
 }

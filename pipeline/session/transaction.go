@@ -15,13 +15,14 @@ import (
 	"github.com/ingestd/ingestd/pipeline/internal/commit"
 )
 
-// Transaction is a client's series of statements over one view. It is optimistic, so that no client can stall ingestion.
+// Transaction is a client's series of statements over one view, unless Refresh moves it to a later one.
+// It is optimistic, so that no client can stall ingestion.
 //
 // Its writes go to a draft, which only it reads. Commit runs them again in the applier, as one job, and
 // gives up unless each has the outcome that the client was told. If that overruns its time slice, the
 // draft's own changes are made instead.
 //
-// It is not safe for concurrent use, and after an error it can only be closed.
+// It is not safe for concurrent use, and after an error it can only be closed or rolled back to a savepoint.
 type Transaction struct {
 	executor *Executor
 	// view is nil once the transaction is closed.
@@ -35,9 +36,10 @@ type Transaction struct {
 	draft *draft
 
 	// steps are dropped once they outgrow their memory, which tooLong then says. Only the draft's changes can be committed after that.
-	steps     []step
-	stepShare spill.Share
-	tooLong   bool
+	steps      []step
+	stepShare  spill.Share
+	tooLong    bool
+	savepoints []savepoint
 	// memory is that of the steps and of the statement that is running.
 	memory *spill.Memory
 }
@@ -47,6 +49,8 @@ type step struct {
 	prepared *Prepared
 	params   []value.Value
 	zone     *time.Location
+	// settings is nil for a client that has none.
+	settings *recordedSettings
 	// made is its plan, as another could give its rows in another order.
 	made   *planned
 	seed   [32]byte
@@ -81,6 +85,9 @@ func (t *Transaction) Run(ctx context.Context, p *Prepared, params []value.Value
 	t.executor.working.Add(1)
 	defer t.executor.working.Add(-1)
 	s := step{prepared: p, params: params, zone: p.zone(), seed: engine.NewSeed()}
+	if p.client != nil {
+		s.settings = &recordedSettings{Session: p.client}
+	}
 	env := t.newEnv(ctx, &s, func() int64 {
 		id := engine.NextRowID()
 		s.rowIDs = append(s.rowIDs, id)
@@ -101,7 +108,7 @@ func (t *Transaction) source() source {
 	if t.draft == nil {
 		return t.executor.viewSource(t.view, t.rows)
 	}
-	return source{rows: t.draft, Metadata: t.view.Metadata, planning: t.draft.planning}
+	return t.draft.source(t.view)
 }
 
 func (t *Transaction) newEnv(ctx context.Context, s *step, nextRowID func() int64) exec.Env {
@@ -120,6 +127,9 @@ func (t *Transaction) keep(s step) {
 	size := overhead + 8*len(s.rowIDs)
 	if n := len(t.steps); n == 0 || t.steps[n-1].made != s.made {
 		size += planBytes
+	}
+	if s.settings != nil {
+		size += s.settings.size()
 	}
 	params := make([]value.Value, len(s.params))
 	for i, v := range s.params {
@@ -144,6 +154,10 @@ func (s *step) run(env exec.Env, from source, to target, out Results) (outcome u
 	}
 	defer r.returned.Close()
 	r.zone, r.made = s.zone, s.made
+	if s.settings != nil {
+		r.session = s.settings
+		defer s.settings.rewind()
+	}
 	r.returnedMemory = env.Memory
 	size := from.planning.Size
 	if r.Writes {
@@ -158,6 +172,29 @@ func (s *step) run(env exec.Env, from source, to target, out Results) (outcome u
 	s.made = r.made
 	err = r.report(size)
 	return results.sum.Sum64(), err
+}
+
+// rerun runs a step again, and fails unless it has the same outcome.
+func (s *step) rerun(env exec.Env, from source, to target) error {
+	outcome, err := s.run(env, from, to, nil)
+	if err == nil && outcome != s.outcome {
+		return errConflict
+	}
+	return err
+}
+
+// sameRowIDs gives the row IDs that the step took at first, and then those of next.
+// It calls next each time, which in the applier also stores a higher ID than any drafted.
+func (s *step) sameRowIDs(next func() int64) func() int64 {
+	drafted := s.rowIDs
+	return func() int64 {
+		id := next()
+		if len(drafted) > 0 {
+			id = drafted[0]
+			drafted = drafted[1:]
+		}
+		return id
+	}
 }
 
 // Commit makes the transaction's writes durable, all or none. It must still be closed.
@@ -179,22 +216,10 @@ func (t *Transaction) replay(ctx context.Context, tx *commit.Tx) error {
 	from := source{rows: tx, Metadata: commit.Metadata{Catalog: tx.Catalog(), Truncations: tx.Truncations()}, planning: tx.Planning()}
 	for i := range t.steps {
 		s := &t.steps[i]
-		drafted := s.rowIDs
-		env := t.newEnv(ctx, s, func() int64 {
-			id := tx.NextRowID() // which also stores a higher one than any drafted
-			if len(drafted) > 0 {
-				id = drafted[0]
-				drafted = drafted[1:]
-			}
-			return id
-		})
+		env := t.newEnv(ctx, s, s.sameRowIDs(tx.NextRowID))
 		env.RefuseLongCalls = true
-		outcome, err := s.run(env, from, tx, nil)
-		if err != nil {
+		if err := s.rerun(env, from, tx); err != nil {
 			return err
-		}
-		if outcome != s.outcome {
-			return errConflict
 		}
 	}
 	return nil
@@ -221,10 +246,7 @@ func (t *Transaction) Close() error {
 		return errors.New("the transaction is closed")
 	}
 	t.stepShare.Release()
-	if t.draft != nil {
-		t.draft.finish().close()
-		t.draft = nil
-	}
+	t.replaceDraft(nil)
 	t.closeRows()
 	v := t.view
 	t.view = nil

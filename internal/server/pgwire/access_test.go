@@ -108,7 +108,7 @@ func TestAReloadEndsTheSessionOfACertificateNoLongerTrusted(t *testing.T) {
 func TestStartupSettings(t *testing.T) {
 	r := newRig(t)
 	c := r.connect(`TimeZone=Asia/Tokyo max_protocol_version=3.2 options='-c application_name=a\\ b --statement-timeout=9s'`)
-	r.ask(c, "RESET ALL; SHOW TimeZone; SHOW application_name; SHOW statement_timeout", "RESET, [UTC], SHOW, [a b], SHOW, [9s], SHOW, I")
+	r.ask(c, "RESET ALL; SHOW TimeZone; SHOW application_name; SHOW statement_timeout", "RESET, [Asia/Tokyo], SHOW, [a b], SHOW, [9s], SHOW, I")
 	_, err := r.dial("client_encoding=LATIN1")
 	r.refused(err, "0A000")
 }

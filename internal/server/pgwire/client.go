@@ -12,12 +12,12 @@ func (c client) User() string         { return c.conn.user }
 func (c client) Database() string     { return c.conn.database }
 func (c client) ProcessID() int32     { return int32(c.conn.id) }
 func (c client) MayWrite() bool       { return c.conn.mayWrite() }
-func (client) Zone() *time.Location   { return nil }
+func (c client) Zone() *time.Location { return c.conn.settings.zone }
 func (client) SettingNames() []string { return settingNames }
 
 func (c client) Setting(name string) (string, error) {
 	name = strings.ToLower(name)
-	if !isSetting(name) {
+	if !c.conn.settings.has(name) {
 		return "", unknownSetting(name)
 	}
 	return c.conn.setting(name), nil

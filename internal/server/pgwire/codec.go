@@ -3,11 +3,12 @@ package pgwire
 import (
 	"encoding/binary"
 	"math"
+	"time"
 
 	"github.com/jackc/pgx/v5/pgproto3"
-	"github.com/jackc/pgx/v5/pgtype"
 
 	"github.com/ingestd/ingestd/internal/sql/expr"
+	"github.com/ingestd/ingestd/internal/sql/wiretype"
 	"github.com/ingestd/ingestd/internal/sqlerr"
 	"github.com/ingestd/ingestd/internal/value"
 )
@@ -18,7 +19,31 @@ const (
 	epochMicros = epochDays * value.MicrosPerDay
 )
 
-var wire = binary.BigEndian
+// unknownOID is that of a parameter whose type the server is to infer, as is zero.
+const unknownOID = 705
+
+// jsonbVersion starts the binary form of jsonb, which is otherwise its text.
+const jsonbVersion = 1
+
+var (
+	wire     = binary.BigEndian
+	textType = value.Type{Kind: value.Text}
+)
+
+// typeOfOID returns the type that holds a parameter's values. The zero type is to be inferred.
+func typeOfOID(oid uint32) (_ value.Type, known bool) {
+	if oid == 0 || oid == unknownOID {
+		return value.Type{}, true
+	}
+	t, known := wiretype.ByOID(oid)
+	switch {
+	case !known || t.IsArray && t.Base.Type.Kind == value.Array:
+		return value.Type{}, false
+	case t.IsArray:
+		return value.ArrayOf(t.Base.Type), true
+	}
+	return t.Base.Type, true
+}
 
 func appendBinary(dst []byte, v value.Value, t value.Type) []byte {
 	n := v.Int()
@@ -26,10 +51,10 @@ func appendBinary(dst []byte, v value.Value, t value.Type) []byte {
 	case value.Bool:
 		return append(dst, byte(n))
 	case value.Int, value.Time:
-		switch t {
-		case value.Smallint:
+		switch {
+		case t.Size == 16:
 			return wire.AppendUint16(dst, uint16(n))
-		case value.Integer:
+		case t.Size == 32 || t.Alias != value.NoAlias: // the aliases are OIDs
 			return wire.AppendUint32(dst, uint32(n))
 		}
 		return wire.AppendUint64(dst, uint64(n))
@@ -45,8 +70,17 @@ func appendBinary(dst []byte, v value.Value, t value.Type) []byte {
 		return wire.AppendUint64(dst, uint64(toEpoch(n, epochMicros, math.MaxInt64)))
 	case value.JSON:
 		if t == value.JSONB {
-			dst = append(dst, 1) // the version
+			dst = append(dst, jsonbVersion)
 		}
+		return expr.AppendOutput(dst, v, nil)
+	case value.Text:
+		if t == value.Char && v.Str() == "" {
+			return append(dst, 0)
+		}
+	case value.Array:
+		return appendArray(dst, v, t)
+	case value.Record:
+		return appendRecord(dst, v, t)
 	case value.Interval:
 		months, days, micros := v.Interval()
 		return wire.AppendUint32(wire.AppendUint32(wire.AppendUint64(dst, uint64(micros)), uint32(days)), uint32(months))
@@ -76,25 +110,22 @@ func fromEpoch(kind value.Kind, n, epoch, infinity int64) (value.Value, error) {
 }
 
 // decode checks a parameter, and returns a value that shares no memory with it.
-func decode(oid uint32, format int16, data []byte) (value.Value, error) {
-	t := typesByOID[oid]
+func decode(t value.Type, format int16, data []byte, zone *time.Location) (value.Value, error) {
 	switch {
 	case data == nil:
 		return value.Value{}, nil
 	case format == pgproto3.TextFormat:
-	case oid == pgtype.JSONBOID:
-		if len(data) == 0 || data[0] != 1 {
-			return value.Value{}, malformed(t)
-		}
-		data = data[1:] // the version
-	case t.Kind != value.Text && t.Kind != value.JSON:
-		return decodeBinary(t, data)
+		return decodeText(t, data, zone)
 	}
+	return decodeBinary(t, data)
+}
+
+func decodeText(t value.Type, data []byte, zone *time.Location) (value.Value, error) {
 	text := string(data)
 	if err := checkText(text); err != nil {
 		return value.Value{}, err
 	}
-	v, err := expr.FromText(t, text)
+	v, err := expr.FromTextIn(zone, t, text)
 	if err != nil {
 		return v, err
 	}
@@ -106,7 +137,26 @@ func malformed(t value.Type) error {
 }
 
 func decodeBinary(t value.Type, data []byte) (value.Value, error) {
-	size := int(wireTypes[t].size)
+	switch {
+	case t == value.JSONB:
+		if len(data) == 0 || data[0] != jsonbVersion {
+			return value.Value{}, malformed(t)
+		}
+		return decodeText(t, data[1:], nil)
+	case t == value.Char && string(data) == "\x00":
+		return value.NewText(""), nil
+	case t.Kind == value.Text || t.Kind == value.JSON:
+		return decodeText(t, data, nil)
+	case t.Kind == value.Array:
+		return decodeArray(t, data)
+	case t.Kind == value.Record:
+		return value.Value{}, sqlerr.New(sqlerr.NotSupported, "a parameter cannot be a record")
+	}
+	return decodeScalar(t, data)
+}
+
+func decodeScalar(t value.Type, data []byte) (value.Value, error) {
+	size := int(wiretype.Of(t).Size)
 	if size > 0 && len(data) != size {
 		return value.Value{}, malformed(t)
 	}
@@ -123,6 +173,9 @@ func decodeBinary(t value.Type, data []byte) (value.Value, error) {
 	case value.Bool:
 		return value.NewBool(data[0] != 0), nil
 	case value.Int:
+		if t.Alias != value.NoAlias { // an OID has no sign
+			n = int64(uint32(n))
+		}
 		return value.NewInt(n), nil
 	case value.Real:
 		return value.NewReal(math.Float32frombits(uint32(n))), nil

@@ -48,6 +48,15 @@ var samples = []struct {
 	{"timestamp", 1114, "infinity", pgtype.Infinity},
 	{"timestamptz", 1184, "1999-12-31 23:59:59.5+00", time.Date(1999, 12, 31, 23, 59, 59, 5e8, time.UTC)},
 	{"json", 114, `{"a":[null]}`, map[string]any{"a": []any{nil}}},
+	{"jsonb", 3802, `[true]`, []any{true}},
+	{"oid", 26, "4294967295", uint32(math.MaxUint32)},
+	{"name", 19, "é", "é"},
+	{`"char"`, 18, "r", 'r'},
+	{"int[]", 1007, "{-1,NULL}", []any{int32(-1), nil}},
+	{"oid[]", 1028, "{7}", []any{uint32(7)}},
+	{"text[]", 1009, `{"",NULL,"NULL","a\"b"}`, []any{"", nil, "NULL", `a"b`}},
+	{"date[]", 1182, "{}", []any{}},
+	{"jsonb[]", 3807, "{1}", []any{1.0}},
 	{"interval", 1186, "1 year 2 mons -3 days +00:00:01", pgtype.Interval{Months: 14, Days: -3, Microseconds: 1e6, Valid: true}},
 }
 
@@ -117,9 +126,13 @@ func TestBadParameters(t *testing.T) {
 		{25, 0, "a\x00", "22021"}, {25, 1, "\xff", "22021"}, {114, 1, "{", "22P02"}, {114, 0, "\"\xff\"", "22021"}, {3802, 1, "{}", "22P03"},
 		{21, 0, "32768", "22003"}, {23, 0, "1.5", "22P02"}, {23, 1, "abc", "22P03"}, {16, 1, "", "22P03"}, {2950, 1, "short", "22P03"},
 		{1083, 1, unhex("ffffffffffffffff"), "22008"}, {1082, 1, unhex("7ffffffe"), "22008"}, {1114, 1, unhex("7ffffffffffffffe"), "22008"},
+		{1007, 1, "", "22P03"}, {1007, 1, unhex("000000000000000000000019"), "42804"}, {1007, 1, unhex("000000020000000000000017"), "0A000"},
+		{1007, 1, unhex("0000000100000000000000177fffffff00000001"), "22P03"}, {1007, 1, unhex("0000000100000000000000170000000100000005ffffffff"), "0A000"},
+		{1007, 0, "{{1}}", "0A000"}, {1005, 0, "{32768}", "22003"}, {2249, 1, "", "0A000"},
 		{1700, 1, unhex("00010000000000002710"), "22P03"}, {1700, 1, unhex("0002000000000000"), "22P03"}, {1700, 1, unhex("0000000012340000"), "22P03"},
 	} {
-		if _, err := decode(bad.oid, bad.format, []byte(bad.data)); sqlerr.CodeOf(err) != bad.code {
+		kind, _ := typeOfOID(bad.oid)
+		if _, err := decode(kind, bad.format, []byte(bad.data), nil); sqlerr.CodeOf(err) != bad.code {
 			t.Errorf("%+v: got %v", bad, err)
 		}
 	}
@@ -128,28 +141,45 @@ func TestBadParameters(t *testing.T) {
 // FuzzParameter checks that whatever is accepted keeps its value through both formats.
 func FuzzParameter(f *testing.F) {
 	for _, s := range samples {
-		v, _ := decode(s.oid, 0, []byte(s.text))
+		kind, _ := typeOfOID(s.oid)
+		v, _ := decode(kind, 0, []byte(s.text), nil)
 		f.Add(s.oid, false, []byte(s.text))
-		f.Add(s.oid, true, appendBinary(nil, v, typesByOID[s.oid]))
+		f.Add(s.oid, true, appendBinary(nil, v, kind))
 	}
 	f.Fuzz(func(t *testing.T, oid uint32, binary bool, data []byte) {
-		kind, format := typesByOID[oid], int16(0)
+		kind, _ := typeOfOID(oid)
+		var format int16
 		if binary {
 			format = 1
 		}
 		if kind.Kind == value.Null {
 			return
 		}
-		v, err := decode(oid, format, append([]byte{}, data...))
+		v, err := decode(kind, format, append([]byte{}, data...), nil)
 		if err != nil {
 			if sqlerr.CodeOf(err) == "" {
 				t.Fatalf("%v has no SQLSTATE", err)
 			}
 			return
 		}
-		again, err := decode(wireTypeOf(kind).oid, 1, appendBinary([]byte{}, v, kind))
+		again, err := decode(kind, 1, appendBinary([]byte{}, v, kind), nil)
 		if got, want := string(expr.AppendOutput(nil, again, nil)), string(expr.AppendOutput(nil, v, nil)); err != nil || got != want {
 			t.Fatalf("%q became %q, %v", want, got, err)
 		}
 	})
+}
+
+func TestParametersThatNameObjects(t *testing.T) {
+	r := newRig(t)
+	c := r.connect()
+	for kind, text := range map[string]string{"regclass": "g", "regtype": "integer", "regtype[]": "{text,date}"} {
+		echo := func(data []byte, in, out int16) []byte {
+			result := c.PgConn().ExecParams(t.Context(), "SELECT $1::"+kind, [][]byte{data}, nil, []int16{in}, []int16{out}).Read()
+			r.must(result.Err)
+			return result.Rows[0][0]
+		}
+		if got := string(echo(echo([]byte(text), 0, 1), 1, 0)); got != text {
+			t.Errorf("%s %q came back as %q", kind, text, got)
+		}
+	}
 }

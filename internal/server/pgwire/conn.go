@@ -33,9 +33,10 @@ const flushAt = 64 << 10
 //     statement ends an implicit transaction, and commits before its command tag is
 //     sent; if it is also the first, it needs no transaction at all. The look-ahead
 //     cannot deadlock, as a client awaits no answer before a Sync or a Flush.
-//  4. Portals end with their transaction. Prepared statements outlive it.
-//  5. retained and buffered equal the sums over the statements and portals in the
-//     maps, so entries leave only through dropStatement and dropPortal.
+//  4. Portals end with their transaction, except cursors WITH HOLD that it commits.
+//     Prepared statements outlive it.
+//  5. retained equals the sum over the statements, portals and savepoints, so they
+//     leave only through dropStatement, dropPortal and keepSavepoints.
 type conn struct {
 	*service
 	socket net.Conn
@@ -56,10 +57,13 @@ type conn struct {
 
 	statements map[string]*statement
 	portals    map[string]*portal
-	// retained is the weight of the statements and portals. buffered is the bytes of
-	// the rows that suspended portals hold.
-	retained, buffered int64
-	rows               rowWriter
+	// lastPortal is the serial number of the last one opened.
+	lastPortal int64
+	// retained is the weight of the statements, portals and savepoints.
+	retained int64
+	// inScript says that the statement that is running came with others in one query string.
+	inScript bool
+	rows     rowWriter
 	// text is the SQL that an error of the current message would point into.
 	text string
 	// skipUntilSync is set when a message of the extended protocol fails.
@@ -74,6 +78,7 @@ func (c *conn) serve() {
 	err := c.recoverPanic(func() error {
 		defer c.release(c)
 		defer c.canceler.close()
+		defer c.dropPortals(func(*portal) bool { return true })
 		defer c.rollback()
 		if err := c.handshake(); err != nil {
 			return err

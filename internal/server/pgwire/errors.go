@@ -12,7 +12,6 @@ import (
 
 // The SQLSTATEs that only a session has.
 const (
-	generalWarning       sqlerr.Code = "01000"
 	protocolViolation    sqlerr.Code = "08P01"
 	invalidBinary        sqlerr.Code = "22P03"
 	activeTransaction    sqlerr.Code = "25001"
@@ -24,6 +23,7 @@ const (
 	invalidAuthorization sqlerr.Code = "28000"
 	invalidPassword      sqlerr.Code = "28P01"
 	undefinedPortal      sqlerr.Code = "34000"
+	undefinedSavepoint   sqlerr.Code = "3B001"
 	duplicatePortal      sqlerr.Code = "42P03"
 	duplicateStatement   sqlerr.Code = "42P05"
 	tooManyConnections   sqlerr.Code = "53300"

@@ -1,12 +1,14 @@
 package pgwire
 
 import (
+	"bytes"
 	"cmp"
 	"crypto/hmac"
 	"crypto/rand"
 	"crypto/sha256"
 	"crypto/tls"
 	"io"
+	"slices"
 	"strings"
 	"time"
 
@@ -58,8 +60,9 @@ func (c *conn) handshake() error {
 			delete(startup.Parameters, name)
 		}
 	}
-	if unknown != nil {
-		c.send(&pgproto3.NegotiateProtocolVersion{NewestMinorProtocol: startup.ProtocolVersion, UnrecognizedOptions: unknown})
+	if version := min(startup.ProtocolVersion, pgproto3.ProtocolVersion32); unknown != nil || version != startup.ProtocolVersion {
+		slices.Sort(unknown)
+		c.send(&pgproto3.NegotiateProtocolVersion{NewestMinorProtocol: version, UnrecognizedOptions: unknown})
 	}
 	if len(c.api.Users) > 0 {
 		if err := c.authenticate(); err != nil {
@@ -80,8 +83,7 @@ func (c *conn) handshake() error {
 // negotiate reads up to the startup message. What is not this protocol, such as HTTP, gets no answer.
 func (c *conn) negotiate() (*pgproto3.StartupMessage, error) {
 	for range 3 { // a request for each kind of encryption may come first
-		c.in = pgproto3.NewBackend(c.socket, nil) // anew, so that nothing sent in the clear counts as encrypted
-		message, err := c.in.ReceiveStartupMessage()
+		message, err := c.receiveStartup()
 		if err != nil {
 			return nil, err
 		}
@@ -104,6 +106,30 @@ func (c *conn) negotiate() (*pgproto3.StartupMessage, error) {
 		}
 	}
 	return nil, sqlerr.New(protocolViolation, "expected a startup message")
+}
+
+// receiveStartup reads a message of the kind that opens a connection. pgproto3 refuses the minor
+// versions that it does not know, though their startup messages are alike, so it is shown 3.0.
+func (c *conn) receiveStartup() (pgproto3.FrontendMessage, error) {
+	const maxBytes, requestMajor = 10_000, 1234 // the latter stands for a request to encrypt or cancel
+	var head [8]byte
+	if _, err := io.ReadFull(c.socket, head[:]); err != nil {
+		return nil, err
+	}
+	length, version := wire.Uint32(head[:]), wire.Uint32(head[4:])
+	switch major := version >> 16; {
+	case major == 3:
+		wire.PutUint32(head[4:], pgproto3.ProtocolVersion30)
+	case major != requestMajor && length <= maxBytes:
+		return nil, sqlerr.New(sqlerr.NotSupported, "unsupported frontend protocol %d.%d: server supports 3.0 to 3.2", major, version&0xffff)
+	}
+	// A new reader each time, so that nothing sent in the clear counts as encrypted.
+	c.in = pgproto3.NewBackend(io.MultiReader(bytes.NewReader(head[:]), c.socket), nil)
+	message, err := c.in.ReceiveStartupMessage()
+	if startup, ok := message.(*pgproto3.StartupMessage); ok {
+		startup.ProtocolVersion = version
+	}
+	return message, err
 }
 
 func (c *conn) encrypt() error {

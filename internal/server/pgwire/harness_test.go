@@ -39,6 +39,14 @@ table "t" {
   column "code" { type = "varchar(5)" }
   primary_key = ["id"]
 }
+table "g" {
+  column "id" { type = "integer" }
+  column "twice" {
+    type      = "integer"
+    generated = "id * 2"
+  }
+  primary_key = ["id"]
+}
 table "we\"ird; --é" {
   column "a'b\" c" { type = "text" }
 }
@@ -145,12 +153,27 @@ func (r *rig) refused(err error, code string) {
 // exchange sends messages, and compares a summary of the answers up to a ReadyForQuery or the connection's end.
 func (r *rig) exchange(c *pgx.Conn, want string, messages ...pgproto3.FrontendMessage) {
 	r.Helper()
+	if summary := r.summarise(c, false, messages...); summary != want {
+		r.Errorf("%.300s\n got %.300s\nwant %s", fmt.Sprint(messages[:min(1, len(messages))]), summary, want)
+	}
+}
+
+// summarise describes the answers on one line. With details, it has the columns and quotes the values.
+func (r *rig) summarise(c *pgx.Conn, details bool, messages ...pgproto3.FrontendMessage) string {
+	r.Helper()
+	cell := "%s"
+	if details {
+		cell = "%q"
+	}
 	client := c.PgConn().Frontend()
 	for _, m := range messages {
 		client.Send(m)
 	}
 	r.must(client.Flush())
-	var got []string
+	var (
+		got     []string
+		columns string
+	)
 	for ready := false; !ready; {
 		message, err := client.Receive()
 		if err != nil {
@@ -158,9 +181,22 @@ func (r *rig) exchange(c *pgx.Conn, want string, messages ...pgproto3.FrontendMe
 		}
 		switch m := message.(type) {
 		case *pgproto3.DataRow:
-			got = append(got, fmt.Sprintf("%s", m.Values))
+			got = append(got, fmt.Sprintf(cell, m.Values))
+		case *pgproto3.RowDescription:
+			for _, f := range m.Fields {
+				columns += fmt.Sprintf(" %s:%d/%d", f.Name, f.DataTypeOID, f.Format)
+			}
+		case *pgproto3.CopyOutResponse:
+			got = append(got, fmt.Sprint("copy ", m.ColumnFormatCodes))
+		case *pgproto3.CopyData:
+			got = append(got, fmt.Sprintf("%q", m.Data))
+		case *pgproto3.CopyDone:
+			got = append(got, "done")
 		case *pgproto3.CommandComplete:
-			got = append(got, string(m.CommandTag))
+			if !details {
+				columns = ""
+			}
+			got, columns = append(got, string(m.CommandTag)+columns), ""
 		case *pgproto3.ErrorResponse:
 			got = append(got, m.Severity+" "+m.Code)
 		case *pgproto3.NoticeResponse:
@@ -175,9 +211,7 @@ func (r *rig) exchange(c *pgx.Conn, want string, messages ...pgproto3.FrontendMe
 			got, ready = append(got, string(m.TxStatus)), true
 		}
 	}
-	if summary := strings.Join(got, ", "); summary != want {
-		r.Errorf("%.300s\n got %.300s\nwant %s", fmt.Sprint(messages[:min(1, len(messages))]), summary, want)
-	}
+	return strings.Join(got, ", ")
 }
 
 func (r *rig) ask(c *pgx.Conn, sql, want string) {

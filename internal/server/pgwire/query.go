@@ -1,13 +1,16 @@
 package pgwire
 
 import (
+	"cmp"
 	"errors"
 	"slices"
 
 	"github.com/jackc/pgx/v5/pgproto3"
 
+	"github.com/ingestd/ingestd/internal/sql/syntax"
 	"github.com/ingestd/ingestd/internal/sqlerr"
 	"github.com/ingestd/ingestd/internal/value"
+	"github.com/ingestd/ingestd/pipeline/session"
 )
 
 // A connection's statements and portals may together weigh maxRetained plus max_request.
@@ -17,6 +20,8 @@ const (
 	baseWeight  = 4 << 10
 )
 
+var errRetainsTooMuch = sqlerr.New(sqlerr.LimitExceeded, "the connection holds too much in prepared statements, portals, cursors, savepoints and parameters: close some")
+
 // portal is a statement with its parameters' values.
 type portal struct {
 	*statement
@@ -24,9 +29,17 @@ type portal struct {
 	formats formats
 	weight  int64
 
+	// serial counts the connection's portals up to this one.
+	serial int64
+	// cursor is nil unless DECLARE made it. held says that it has outlived its transaction.
+	cursor *cursorOptions
+	held   bool
+
 	started bool
-	// rest has the DataRow messages that a row limit held back.
-	rest     []byte
+	// rest has a cursor's rows, or those that a row limit held back. position is that of the last one
+	// fetched, from 1. It is 0 before the first row, and one more than their number after the last.
+	rest     *session.Spool
+	position int64
 	tag      string
 	affected int64
 }
@@ -59,6 +72,8 @@ func (c *conn) query(text string) error {
 	if err == nil && len(all) == 0 {
 		c.send(&pgproto3.EmptyQueryResponse{})
 	}
+	c.inScript = len(all) > 1
+	defer func() { c.inScript = false }()
 	for i, s := range all {
 		c.text = s.text
 		if err := c.prepare(s, nil); err != nil {
@@ -67,10 +82,14 @@ func (c *conn) query(text string) error {
 		if len(s.params) > 0 {
 			return sqlerr.New(sqlerr.UndefinedParameter, "there is no parameter $%d", len(s.params))
 		}
-		if s.columns != nil {
-			c.describeRows(s, nil)
+		p := &portal{statement: s}
+		if s.fetches != nil { // only here does a cursor choose its format
+			p.formats = s.fetches.formats
 		}
-		if err := c.run(&portal{statement: s}, 0, i == len(all)-1); err != nil {
+		if s.columns != nil {
+			c.describeRows(s, p.formats)
+		}
+		if err := c.run(p, 0, i == len(all)-1); err != nil {
 			return err
 		}
 		all[i] = nil // a long script need not keep its plans
@@ -82,7 +101,7 @@ func (c *conn) parse(m *pgproto3.Parse) error {
 	if m.Name == "" {
 		c.dropStatement("")
 	} else if c.statements[m.Name] != nil {
-		return sqlerr.New(duplicateStatement, "prepared statement %q already exists", m.Name)
+		return duplicateName(m.Name)
 	}
 	all, err := c.split(m.Query)
 	if err != nil {
@@ -96,27 +115,36 @@ func (c *conn) parse(m *pgproto3.Parse) error {
 		s = all[0]
 	}
 	c.text = s.text
-	if err := c.prepare(s, m.ParameterOIDs); err != nil {
+	if err := c.keepStatement(m.Name, s, m.ParameterOIDs); err != nil {
 		return err
 	}
-	if err := c.retain(s.weight(m.Name)); err != nil {
-		return err
-	}
-	c.statements[m.Name] = s
 	c.send(&pgproto3.ParseComplete{})
 	return nil
 }
 
-func (s *statement) weight(name string) int64 {
-	if s.introspection != nil {
-		return int64(maxOutline + len(name) + 16*len(s.params))
+func duplicateName(name string) error {
+	return sqlerr.New(duplicateStatement, "prepared statement %q already exists", name)
+}
+
+// keepStatement prepares a statement under a name that is free.
+func (c *conn) keepStatement(name string, s *statement, declared []uint32) error {
+	if err := c.prepare(s, declared); err != nil {
+		return err
 	}
+	if err := c.retain(s.weightAs(name)); err != nil {
+		return err
+	}
+	c.statements[name] = s
+	return nil
+}
+
+func (s *statement) weightAs(name string) int64 {
 	return int64(baseWeight + len(name) + len(s.text) + 16*len(s.params))
 }
 
 func (c *conn) retain(weight int64) error {
 	if c.retained+weight > maxRetained+c.api.MaxRequest {
-		return sqlerr.New(sqlerr.LimitExceeded, "the connection holds too much in prepared statements, portals and parameters: close some")
+		return errRetainsTooMuch
 	}
 	c.retained += weight
 	return nil
@@ -141,7 +169,7 @@ func (c *conn) portal(name string) (*portal, error) {
 
 func (c *conn) dropStatement(name string) {
 	if s := c.statements[name]; s != nil {
-		c.retained -= s.weight(name)
+		c.retained -= s.weightAs(name)
 		delete(c.statements, name)
 	}
 }
@@ -149,9 +177,38 @@ func (c *conn) dropStatement(name string) {
 func (c *conn) dropPortal(name string) {
 	if p := c.portals[name]; p != nil {
 		c.retained -= p.weight
-		c.buffered -= int64(len(p.rest))
+		p.rest.Close()
 		delete(c.portals, name)
 	}
+}
+
+func (c *conn) dropPortals(chosen func(*portal) bool) {
+	for name, p := range c.portals {
+		if chosen(p) {
+			c.dropPortal(name)
+		}
+	}
+}
+
+// addPortal takes a name that is free.
+func (c *conn) addPortal(name string, p *portal) error {
+	if err := c.retain(p.weight); err != nil {
+		return err
+	}
+	c.lastPortal++
+	p.serial = c.lastPortal
+	c.portals[name] = p
+	return nil
+}
+
+// startSpool gives a portal that has been added a place for rows.
+func (c *conn) startSpool(p *portal) error {
+	if err := c.retain(session.SpoolBytes); err != nil {
+		return err
+	}
+	p.weight += session.SpoolBytes
+	p.rest = c.Database.NewSpool()
+	return nil
 }
 
 func (c *conn) bind(m *pgproto3.Bind) error {
@@ -167,7 +224,7 @@ func (c *conn) bind(m *pgproto3.Bind) error {
 	if len(m.Parameters) != len(s.params) {
 		return sqlerr.New(protocolViolation, "bind message supplies %d parameters, but the prepared statement requires %d", len(m.Parameters), len(s.params))
 	}
-	p := &portal{statement: s, values: make([]value.Value, len(s.params)), formats: m.ResultFormatCodes, weight: s.weight(m.DestinationPortal)}
+	p := &portal{statement: s, values: make([]value.Value, len(s.params)), formats: m.ResultFormatCodes, weight: s.weightAs(m.DestinationPortal)}
 	given := formats(m.ParameterFormatCodes)
 	if err := c.checkNotAborted(s); err != nil {
 		return err
@@ -175,30 +232,62 @@ func (c *conn) bind(m *pgproto3.Bind) error {
 	if err := given.check(len(s.params), "parameters"); err != nil {
 		return err
 	}
-	if err := p.formats.check(len(s.columns), "columns"); err != nil {
-		return err
-	}
-	if s.volatile {
+	if s.resolve != nil {
 		p.statement = new(*s)
 		if err := c.prepare(p.statement, s.params); err != nil {
 			return err
 		}
 	}
+	if err := p.formats.check(len(p.columns), "columns"); err != nil && p.columns != nil {
+		return err
+	}
 	for i, data := range m.Parameters {
-		if p.values[i], err = decode(s.params[i], given.of(i), data); err != nil {
-			return sqlerr.New(sqlerr.CodeOf(err), "parameter $%d: %s", i+1, err)
+		if p.values[i], err = c.parameter(s.paramTypes[i], given.of(i), data); err != nil {
+			return sqlerr.New(cmp.Or(sqlerr.CodeOf(err), internalError), "parameter $%d: %s", i+1, err)
 		}
 		p.weight += int64(p.values[i].Size())
 		if p.weight > maxRetained+c.api.MaxRequest { // a short numeric can have many digits
 			break
 		}
 	}
-	if err := c.retain(p.weight); err != nil {
+	if err := c.addPortal(m.DestinationPortal, p); err != nil {
 		return err
 	}
-	c.portals[m.DestinationPortal] = p
 	c.send(&pgproto3.BindComplete{})
 	return nil
+}
+
+// parameter decodes one. A regclass or the like is sent as a name or an OID, and needs the catalog for the other.
+func (c *conn) parameter(t value.Type, format int16, data []byte) (value.Value, error) {
+	if t.Kind == value.Null {
+		t = textType
+	}
+	element, written := t, textType
+	if t.Kind == value.Array {
+		element, written = t.Element(), value.ArrayOf(textType)
+	}
+	if !element.NamesObject() {
+		return decode(t, format, data, c.settings.zone)
+	}
+	sent := textType
+	if format == pgproto3.BinaryFormat {
+		written, sent = t, value.OID
+	}
+	lookUpObject := func(v value.Value) (value.Value, error) {
+		cast, err := c.evaluate([]syntax.Expr{&syntax.Param{Number: 1}}, []value.Type{element}, []value.Type{sent}, []value.Value{v})
+		if err != nil {
+			return value.Value{}, err
+		}
+		return cast[0], nil
+	}
+	v, err := decode(written, format, data, nil)
+	switch {
+	case err != nil || v.IsNull():
+		return v, err
+	case t.Kind == value.Array:
+		return v.MapElements(lookUpObject)
+	}
+	return lookUpObject(v)
 }
 
 func (c *conn) describe(m *pgproto3.Describe) error {
@@ -246,25 +335,33 @@ func (c *conn) execute(name string, limit int64, last bool) error {
 // last says that no other statement follows before the client's turn.
 func (c *conn) run(p *portal, limit int64, last bool) error {
 	err := c.checkNotAborted(p.statement)
-	loneRead := last && !c.tx.explicit && c.tx.work == nil && !p.writes()
-	c.rows = rowWriter{conn: c, portal: p, limit: limit, lastExecute: loneRead}
+	if err != nil {
+		return err
+	}
+	alone := last && !c.tx.explicit && c.tx.work == nil
+	c.rows = rowWriter{conn: c, portal: p, limit: limit, lastExecute: alone}
 	switch {
-	case err != nil:
 	case p.tree == nil && p.command == nil:
 		c.send(&pgproto3.EmptyQueryResponse{})
 		return nil
 	case p.started && p.columns == nil:
 		err = sqlerr.New(sqlerr.NotReady, "the portal has already been run")
+	case p.started && p.rest == nil:
+	case p.started && limit > 0:
+		err = c.fetch(p, movement{count: limit})
 	case p.started:
-		err = c.rows.resume()
+		err = c.fetch(p, movement{count: allRows})
 	case p.command != nil:
-		p.tag, err = p.command(p.values)
+		p.tag, err = p.command(p, last)
 	default:
 		p.tag = p.verb()
-		err = c.runPrepared(p.prepared, p.values, last)
+		err = c.runPrepared(p.prepared, p.values, &c.rows, last)
 	}
 	p.started = true
-	if errors.Is(err, errRowLimit) || err == nil && len(p.rest) > 0 {
+	if err != nil && !errors.Is(err, errRowLimit) {
+		c.dropPortals(func(other *portal) bool { return other == p }) // lest it be resumed after a rollback to a savepoint
+	}
+	if errors.Is(err, errRowLimit) || err == nil && p.rest != nil && p.position < p.rest.Len() {
 		c.send(&pgproto3.PortalSuspended{})
 		return nil
 	}

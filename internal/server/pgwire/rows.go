@@ -5,18 +5,29 @@ import (
 	"errors"
 	"math"
 	"strconv"
+	"time"
 
 	"github.com/jackc/pgx/v5/pgproto3"
 
 	"github.com/ingestd/ingestd/internal/sql/expr"
 	"github.com/ingestd/ingestd/internal/sql/plan"
+	"github.com/ingestd/ingestd/internal/sql/wiretype"
 	"github.com/ingestd/ingestd/internal/sqlerr"
 	"github.com/ingestd/ingestd/internal/value"
 )
 
+const maxColumns = math.MaxInt16
+
+// The command tags that a number of rows follows.
 const (
-	maxColumns = math.MaxInt16
-	selectTag  = "SELECT"
+	selectTag = "SELECT"
+	fetchTag  = "FETCH"
+	moveTag   = "MOVE"
+	copyTag   = "COPY"
+	insertTag = "INSERT 0"
+	updateTag = "UPDATE"
+	deleteTag = "DELETE"
+	mergeTag  = "MERGE"
 )
 
 // errRowLimit stops a query whose further rows nobody can ask for.
@@ -47,52 +58,32 @@ func (w *rowWriter) full() bool { return w.limit > 0 && w.sent == w.limit }
 func (w *rowWriter) Row(row []value.Value) error {
 	c := w.conn
 	p := w.portal
-	to := &c.out
 	if w.full() {
-		if w.lastExecute {
-			return errRowLimit
-		}
-		to = &p.rest
+		return w.holdBack(row)
 	}
-	start := len(*to)
-	*to = appendRow(*to, row, p.columns, p.formats)
-	size := int64(len(*to) - start)
-	w.bytes += size
-	if w.full() {
-		c.buffered += size
-	}
+	start := len(c.out)
+	c.out = appendRow(c.out, row, p.columns, p.formats, c.settings.zone)
+	w.bytes += int64(len(c.out) - start)
 	// A lone write is durable by now, so its RETURNING must not fail. The database bounds that.
-	bounded := !p.writes() || c.tx.work != nil
-	switch {
-	case bounded && w.bytes > c.api.MaxResult && !w.full():
+	if w.bytes > c.api.MaxResult && (!p.writes() || c.tx.work != nil) {
 		c.out = c.out[:start]
-		fallthrough
-	case bounded && w.full() && max(w.bytes, c.buffered) > c.api.MaxResult:
-		return sqlerr.New(sqlerr.LimitExceeded, "the result is larger than api.max_result, which is %d bytes: ask for fewer rows at a time", c.api.MaxResult)
-	case !w.full():
-		w.sent++
+		return sqlerr.New(sqlerr.LimitExceeded, "the result is larger than api.max_result, which is %d bytes: use a cursor, a fetch size or COPY", c.api.MaxResult)
 	}
+	w.sent++
 	return c.flushIfFull()
 }
 
-// resume sends rows that were held back.
-func (w *rowWriter) resume() error {
-	c := w.conn
-	p := w.portal
-	for len(p.rest) > 0 && !w.full() {
-		size := 1 + binary.BigEndian.Uint32(p.rest[1:])
-		c.out = append(c.out, p.rest[:size]...)
-		p.rest = p.rest[size:]
-		c.buffered -= int64(size)
-		if err := c.flushIfFull(); err != nil {
+// holdBack keeps a row beyond the limit for a later Execute.
+func (w *rowWriter) holdBack(row []value.Value) error {
+	if w.lastExecute {
+		return errRowLimit
+	}
+	if w.portal.rest == nil {
+		if err := w.conn.startSpool(w.portal); err != nil {
 			return err
 		}
-		w.sent++
 	}
-	if len(p.rest) == 0 {
-		p.rest = nil
-	}
-	return nil
+	return w.portal.rest.Row(row)
 }
 
 // complete sends the command tag.
@@ -101,10 +92,10 @@ func (w *rowWriter) complete() error {
 	p := w.portal
 	out, at := openMessage(c.out, 'C')
 	out = append(out, p.tag...)
-	switch {
-	case p.tag == selectTag:
+	switch p.tag {
+	case selectTag, fetchTag:
 		out = strconv.AppendInt(append(out, ' '), w.sent, 10)
-	case p.writes() && p.tag != "EXPLAIN":
+	case insertTag, updateTag, deleteTag, mergeTag, moveTag, copyTag:
 		out = strconv.AppendInt(append(out, ' '), p.affected, 10)
 	}
 	c.out = closeMessage(append(out, 0), at)
@@ -120,22 +111,16 @@ func closeMessage(dst []byte, lengthAt int) []byte {
 	return dst
 }
 
-func appendRow(dst []byte, row []value.Value, columns []plan.Column, f formats) []byte {
+func appendRow(dst []byte, row []value.Value, columns []plan.Column, f formats, zone *time.Location) []byte {
 	dst, at := openMessage(dst, 'D')
 	dst = binary.BigEndian.AppendUint16(dst, uint16(len(row)))
 	for i, v := range row {
-		// A length of -1 is NULL. Any other value overwrites it below.
-		dst = binary.BigEndian.AppendUint32(dst, math.MaxUint32)
-		if v.IsNull() || v.Unsent() {
+		if f.of(i) == pgproto3.BinaryFormat || v.IsNull() || v.Unsent() {
+			dst = appendBinaryCell(dst, v, columns[i].Type)
 			continue
 		}
-		start := len(dst)
-		if f.of(i) == pgproto3.BinaryFormat {
-			dst = appendBinary(dst, v, columns[i].Type)
-		} else {
-			dst = expr.AppendOutput(dst, v, nil)
-		}
-		binary.BigEndian.PutUint32(dst[start-4:], uint32(len(dst)-start))
+		dst = wire.AppendUint32(dst, 0)
+		dst = closeCell(expr.AppendOutput(dst, v, zone), len(dst))
 	}
 	return closeMessage(dst, at)
 }
@@ -147,8 +132,12 @@ func (c *conn) describeRows(s *statement, f formats) {
 	}
 	fields := make([]pgproto3.FieldDescription, len(s.columns))
 	for i, column := range s.columns {
-		t := wireTypeOf(column.Type)
-		fields[i] = pgproto3.FieldDescription{Name: []byte(cString(column.Name)), DataTypeOID: t.oid, DataTypeSize: t.size, TypeModifier: t.modifier, Format: f.of(i)}
+		t := wiretype.Of(column.Type)
+		size := t.Size
+		if t.IsArray {
+			size = -1
+		}
+		fields[i] = pgproto3.FieldDescription{Name: []byte(cString(column.Name)), DataTypeOID: t.ID(), DataTypeSize: size, TypeModifier: t.Modifier, Format: f.of(i)}
 	}
 	c.send(&pgproto3.RowDescription{Fields: fields})
 }

@@ -19,7 +19,7 @@ var conversation = [][2]string{
 	{"INSERT INTO public.t (id) VALUES (1), (2) RETURNING id", "[1], [2], INSERT 0 2, I"},
 	{`UPDATE "public"."t" SET name = 'x' WHERE public.t.id = 1; DELETE FROM t WHERE id = 2`, "UPDATE 1, DELETE 1, I"},
 	{"MERGE INTO t USING (VALUES (1)) s(id) ON t.id = s.id WHEN MATCHED THEN UPDATE SET price = 2", "MERGE 1, I"},
-	{"SELECT pg_catalog.version(), current_schema(), current_user, current_database()", "[PostgreSQL 15.0 (ingestd test) public ann shop], SELECT 1, I"},
+	{"SELECT left(pg_catalog.version(), 15), current_schema(), current_user, current_database()", "[PostgreSQL 15.0 public ann shop], SELECT 1, I"},
 	{"SELECT $1", "ERROR 42P02, I"},
 	{"SELECT '\xff'", "ERROR 22021, I"},
 
@@ -39,25 +39,16 @@ var conversation = [][2]string{
 	{"BEGIN; BEGIN; SELECT 1; SET TRANSACTION ISOLATION LEVEL SERIALIZABLE", "BEGIN, WARNING 25001, BEGIN, [1], SELECT 1, ERROR 25001, E"},
 	{"END; SHOW transaction_isolation", "ROLLBACK, [read committed], SHOW, I"},
 
-	{"SET application_name = 'a''b'; SET TIME ZONE 'Etc/UTC'; SET extra_float_digits TO 3", "SET, SET, SET, application_name=a'b, I"},
+	{"SET application_name = 'a''b'; SET TIME ZONE 'Etc/UTC'; SET extra_float_digits TO 3", "SET, SET, SET, application_name=a'b, TimeZone=Etc/UTC, I"},
 	{"BEGIN; SET application_name = x; ROLLBACK; SELECT current_setting('application_name')", "BEGIN, SET, ROLLBACK, [a'b], SELECT 1, I"},
 	{"BEGIN; SET LOCAL statement_timeout = '5s'; SHOW statement_timeout; COMMIT; SHOW statement_timeout", "BEGIN, SET, [5s], SHOW, COMMIT, [0], SHOW, I"},
 	{"SET SESSION CHARACTERISTICS AS TRANSACTION READ ONLY", "SET, default_transaction_read_only=on, I"},
 	{"DELETE FROM t", "ERROR 25006, I"},
-	{"DISCARD ALL", "DISCARD ALL, application_name=, default_transaction_read_only=off, I"},
+	{"DISCARD ALL", "DISCARD ALL, application_name=, default_transaction_read_only=off, TimeZone=UTC, I"},
 	{`SET search_path = "$user", public; RESET search_path`, "SET, RESET, I"},
 	{"SET nonsense = 1", "ERROR 42704, I"},
 	{"SET server_version = 1", "ERROR 55P02, I"},
 	{"DEALLOCATE nothing", "ERROR 26000, I"},
-
-	{`SELECT c.relname, n.nspname FROM pg_catalog.pg_class c LEFT JOIN pg_catalog.pg_namespace n ON n.oid = c.relnamespace
-		WHERE c.relname OPERATOR(pg_catalog.~) '^(we.*)$' COLLATE pg_catalog.default AND pg_catalog.pg_table_is_visible(c.oid); SELECT 1`,
-		`[we"ird; --é public], SELECT 1, [1], SELECT 1, I`},
-	{`SELECT a.attname, pg_catalog.format_type(a.atttypid, a.atttypmod), ' collate default a . b ' FROM pg_catalog.pg_attribute a WHERE a.attname = 'code'`,
-		"[code character varying(5)  collate default a . b ], SELECT 1, I"},
-	{"SELECT a.attacl FROM pg_catalog.pg_attribute a", "ERROR 0A000, I"},
-	{"SELECT * FROM pg_catalog.pg_proc", "ERROR 0A000, I"},
-	{"SELECT 'from pg_catalog.pg_class c'", "[from pg_catalog.pg_class c], SELECT 1, I"},
 }
 
 func TestSimpleProtocol(t *testing.T) {
@@ -67,9 +58,9 @@ func TestSimpleProtocol(t *testing.T) {
 		r.ask(c, step[0], step[1])
 	}
 	for _, sql := range []string{
-		"SAVEPOINT a", "RELEASE a", "ROLLBACK TO a", "COMMIT AND CHAIN", "COPY t FROM STDIN", "LISTEN a", "CREATE TABLE u ()", "DECLARE c CURSOR FOR SELECT 1",
-		"SET ROLE root", "SET TIME ZONE 'Asia/Tokyo'", "SET client_encoding = LATIN1", "SET DateStyle = German", "SET search_path = other",
-		"SET standard_conforming_strings = off", "SET extra_float_digits = -1", "SET statement_timeout = '9999999d'",
+		"COPY t FROM STDIN", "COPY t TO '/tmp/t'", "LISTEN a", "CREATE TABLE u ()", "PREPARE TRANSACTION 'a'", "LOCK t", "LOCK t IN SHARE MODE",
+		"SET ROLE root", "SET SESSION AUTHORIZATION root", "SET client_encoding = LATIN1", "SET DateStyle = German", "SET search_path = other",
+		"SET standard_conforming_strings = off", "SET extra_float_digits = -1", "SET TRANSACTION SNAPSHOT 'a'",
 	} {
 		r.ask(c, sql, "ERROR 0A000, I")
 	}
@@ -104,12 +95,12 @@ func TestPreparedStatements(t *testing.T) {
 	parse := &pgproto3.Parse{Name: "s", Query: "SELECT current_setting('lock_timeout')"}
 	r.exchange(c, "ERROR 42P05, I", parse, parse, sync)
 	r.ask(c, "SET lock_timeout = 7", "SET, I")
-	r.exchange(c, "[7], SELECT 1, I", &pgproto3.Bind{PreparedStatement: "s"}, &pgproto3.Execute{}, sync)
+	r.exchange(c, "[7ms], SELECT 1, I", &pgproto3.Bind{PreparedStatement: "s"}, &pgproto3.Execute{}, sync)
 	r.exchange(c, "ERROR 08P01, I", &pgproto3.Bind{PreparedStatement: "s", Parameters: [][]byte{nil}}, &pgproto3.Execute{}, sync)
 	r.exchange(c, "ERROR 22023, I", &pgproto3.Bind{PreparedStatement: "s", ResultFormatCodes: []int16{2}}, sync)
 	r.ask(c, "DEALLOCATE s", "DEALLOCATE, I")
 	r.exchange(c, "ERROR 26000, I", &pgproto3.Bind{PreparedStatement: "s"}, sync)
-	r.exchange(c, "ERROR 0A000, I", &pgproto3.Parse{Query: "SELECT $1", ParameterOIDs: []uint32{1007}}, sync)
+	r.exchange(c, "ERROR 0A000, I", &pgproto3.Parse{Query: "SELECT $1", ParameterOIDs: []uint32{600}}, sync)
 	r.exchange(c, "INSERT 0 1, ERROR 55000, I", &pgproto3.Parse{Query: "INSERT INTO t (id) VALUES (1)"}, &pgproto3.Bind{}, &pgproto3.Execute{}, &pgproto3.Execute{}, sync)
 }
 
@@ -145,15 +136,15 @@ func TestPortalWithRowLimit(t *testing.T) {
 
 	r.reload(func(a *config.API) { a.MaxResult = 50 }) // four rows
 	r.exchange(c, "[1], [2], suspended, I", bind, fetch, sync)
-	r.exchange(c, "[1], [2], ERROR 54000, I", bind, fetch, &pgproto3.Flush{}, sync)
+	r.exchange(c, "[1], [2], suspended, [3], [4], suspended, [5], SELECT 1, I", bind, fetch, fetch, fetch, sync)
 	r.ask(c, "SELECT id FROM t ORDER BY id", "[1], [2], [3], [4], ERROR 54000, I")
 }
 
-func TestTransactionSeesOneSnapshot(t *testing.T) {
+func TestRepeatableReadSeesOneSnapshot(t *testing.T) {
 	r := newRig(t)
 	reader, writer := r.connect(), r.connect()
 	r.insertRows(writer, 3)
-	r.ask(reader, "BEGIN READ ONLY; SELECT count(*) FROM t", "BEGIN, [3], SELECT 1, T")
+	r.ask(reader, "BEGIN READ ONLY, ISOLATION LEVEL REPEATABLE READ; SELECT count(*) FROM t", "BEGIN, [3], SELECT 1, T")
 	r.ask(writer, "DELETE FROM t", "DELETE 3, I")
 	r.ask(reader, "SELECT count(*) FROM t; COMMIT; SELECT count(*) FROM t", "[3], SELECT 1, COMMIT, [0], SELECT 1, I")
 }
@@ -187,6 +178,11 @@ func TestHostileTextStaysText(t *testing.T) {
 func FuzzQuery(f *testing.F) {
 	for _, step := range conversation {
 		f.Add(step[0])
+	}
+	for _, transcript := range transcripts(f) {
+		for _, sql := range queriesOf(transcript) {
+			f.Add(sql)
+		}
 	}
 	f.Fuzz(func(t *testing.T, text string) {
 		c := &conn{service: &service{}, api: &config.API{}}

@@ -2,141 +2,54 @@ package pgwire
 
 import (
 	"maps"
-	"math"
 	"regexp"
 	"slices"
-	"strconv"
 	"strings"
 	"time"
 
 	"github.com/jackc/pgx/v5/pgproto3"
 
+	"github.com/ingestd/ingestd/internal/catalog"
+	"github.com/ingestd/ingestd/internal/sql/pgcatalog"
 	"github.com/ingestd/ingestd/internal/sqlerr"
+	"github.com/ingestd/ingestd/internal/timezone"
 )
-
-const (
-	schema = "public"
-
-	isolation  = "transaction_isolation"
-	readOnly   = "transaction_read_only"
-	deferrable = "transaction_deferrable"
-
-	readCommitted  = "read committed"
-	repeatableRead = "repeatable read"
-	serializable   = "serializable"
-
-	on, off = "on", "off"
-)
-
-// definition describes a setting.
-type definition struct {
-	// name is the spelling that clients are told, if not all in lower case.
-	name    string
-	initial string
-	// accept returns the canonical form of a value that is honoured. It is nil if the setting is fixed.
-	accept   func(string) (string, bool)
-	reported bool
-}
-
-var isolationLevels = oneOf(readCommitted, "read uncommitted", repeatableRead, serializable)
-
-var definitions = map[string]definition{
-	"application_name":                    {accept: func(s string) (string, bool) { return s, len(s) <= 1024 }, reported: true},
-	"bytea_output":                        {initial: "hex", accept: oneOf("hex")},
-	"client_encoding":                     {initial: "UTF8", accept: acceptEncoding, reported: true},
-	"client_min_messages":                 {initial: "notice", accept: oneOf("debug5", "debug4", "debug3", "debug2", "debug1", "log", "notice", "warning", "error")},
-	"datestyle":                           {name: "DateStyle", initial: "ISO, MDY", accept: matching(`iso( *, *mdy)?`, "ISO, MDY"), reported: true},
-	"default_" + deferrable:               {initial: off, accept: acceptFlag},
-	"default_" + isolation:                {initial: readCommitted, accept: isolationLevels},
-	"default_" + readOnly:                 {initial: off, accept: acceptFlag, reported: true},
-	"extra_float_digits":                  {initial: "1", accept: oneOf("1", "2", "3")},
-	"idle_in_transaction_session_timeout": {initial: "0", accept: acceptDuration},
-	"in_hot_standby":                      {initial: off, reported: true},
-	"integer_datetimes":                   {initial: on, reported: true},
-	"intervalstyle":                       {name: "IntervalStyle", initial: "postgres", accept: oneOf("postgres"), reported: true},
-	"is_superuser":                        {initial: off, reported: true},
-	"lock_timeout":                        {initial: "0", accept: acceptDuration}, // nothing waits for a lock
-	"max_identifier_length":               {initial: "63"},
-	"search_path":                         {initial: schema, accept: matching(`(("?\$user"?|"?pg_catalog"?) *, *)*"?public"?( *, *"?pg_catalog"?)?`, schema)},
-	"server_encoding":                     {initial: "UTF8", reported: true},
-	"server_version":                      {initial: "15.0", reported: true},
-	"server_version_num":                  {initial: "150000"},
-	"session_authorization":               {reported: true},
-	"standard_conforming_strings":         {initial: on, accept: matching(`on|true|yes|1`, on), reported: true},
-	"statement_timeout":                   {initial: "0", accept: acceptDuration},
-	"timezone":                            {name: "TimeZone", initial: "UTC", accept: matching(`(etc/)?(utc|uct|gmt|zulu|universal)|z|(utc|gmt)?[+-]?00?(:00)?`, "UTC"), reported: true},
-	deferrable:                            {accept: acceptFlag}, // a transaction that only reads never fails to serialize
-	isolation:                             {accept: isolationLevels},
-	readOnly:                              {accept: acceptFlag},
-}
-
-var settingNames = slices.Sorted(maps.Keys(definitions))
-
-func isSetting(name string) bool { return slices.Contains(settingNames, name) }
-
-func isMode(name string) bool { return name == isolation || name == readOnly || name == deferrable }
-
-func displayName(name string) string {
-	if d := definitions[name]; d.name != "" {
-		return d.name
-	}
-	return name
-}
-
-func oneOf(values ...string) func(string) (string, bool) {
-	return func(s string) (string, bool) {
-		s = strings.ToLower(s)
-		return s, slices.Contains(values, s)
-	}
-}
-
-func matching(pattern, canonical string) func(string) (string, bool) {
-	spellings := regexp.MustCompile(`(?i)^(` + pattern + `)$`)
-	return func(s string) (string, bool) { return canonical, spellings.MatchString(s) }
-}
-
-// acceptEncoding takes SQL_ASCII too, which asks for no conversion.
-func acceptEncoding(s string) (string, bool) {
-	switch strings.ToLower(strings.Trim(s, "'")) {
-	case "utf8", "utf-8", "utf_8", "unicode":
-		return "UTF8", true
-	}
-	return "SQL_ASCII", strings.EqualFold(s, "SQL_ASCII")
-}
-
-func acceptFlag(s string) (string, bool) {
-	switch strings.ToLower(s) {
-	case on, "true", "yes", "1":
-		return on, true
-	case off, "false", "no", "0":
-		return off, true
-	}
-	return "", false
-}
-
-var durationUnits = map[string]int64{"": 1, "ms": 1, "s": 1000, "min": 60_000, "h": 3_600_000, "d": 86_400_000}
-
-func parseDuration(s string) (time.Duration, bool) {
-	digits := strings.TrimRight(s, "msinhd ")
-	unit, known := durationUnits[strings.TrimSpace(s[len(digits):])]
-	n, err := strconv.ParseUint(digits, 10, 31)
-	return time.Duration(int64(n)*unit) * time.Millisecond, known && err == nil && int64(n)*unit <= math.MaxInt32
-}
-
-func acceptDuration(s string) (string, bool) {
-	_, ok := parseDuration(s)
-	return s, ok
-}
 
 // settings are the values that differ from the initial ones.
 type settings struct {
-	// startup is what RESET goes back to.
+	// startup is what RESET goes back to. committed also has every custom setting that has ever been named.
 	startup, committed map[string]string
-	// session and local are what SET and SET LOCAL have changed in this transaction.
-	session, local map[string]string
+	changedSettings
+	customCount int
+
+	// zone is that of the setting, or nil for UTC. Plans are kept for as long as it is the same pointer.
+	zone *time.Location
 
 	reported   map[string]string
 	unreported bool
+}
+
+// changedSettings are what SET and SET LOCAL have changed in this transaction.
+type changedSettings struct{ session, local map[string]string }
+
+func (s changedSettings) clone() changedSettings {
+	return changedSettings{session: maps.Clone(s.session), local: maps.Clone(s.local)}
+}
+
+// size estimates their memory.
+func (s changedSettings) size() (bytes int) {
+	const overhead = 64
+	for _, values := range []map[string]string{s.session, s.local} {
+		for name, v := range values {
+			bytes += overhead + len(name) + len(v)
+		}
+	}
+	return bytes
+}
+
+func (s *settings) restore(earlier changedSettings) {
+	s.changedSettings = earlier
+	s.noteChange()
 }
 
 func (s *settings) end(committed bool) {
@@ -148,23 +61,61 @@ func (s *settings) end(committed bool) {
 	}
 	clear(s.session)
 	clear(s.local)
+	s.noteChange()
+}
+
+func (s *settings) noteChange() {
 	s.unreported = true
+	switch name := s.get(timeZone); {
+	case name == "UTC":
+		s.zone = nil
+	case s.zone == nil || s.zone.String() != name:
+		s.zone, _ = timezone.Load(name) // it has been accepted
+	}
+}
+
+func (s *settings) get(name string) string {
+	if v, ok := s.local[name]; ok {
+		return v
+	}
+	if v, ok := s.session[name]; ok {
+		return v
+	}
+	if isMode(name) {
+		name = "default_" + name
+	}
+	return lookUp(s.committed, name)
+}
+
+func (s *settings) has(name string) bool {
+	_, defined := definitions[name]
+	_, named := s.committed[name]
+	return defined || named
+}
+
+// define returns a setting's definition, and creates a custom one that is new.
+func (s *settings) define(name string) (definition, error) {
+	if d, known := definitions[name]; known {
+		return d, nil
+	}
+	switch {
+	case s.has(name):
+	case !customName.MatchString(name):
+		return definition{}, unknownSetting(name)
+	case s.customCount == maxCustomSettings:
+		return definition{}, sqlerr.New(sqlerr.LimitExceeded, "a session can have at most %d custom settings", maxCustomSettings)
+	default:
+		s.committed[name] = ""
+		s.customCount++
+	}
+	return customDefinition, nil
 }
 
 func (c *conn) setting(name string) string {
 	if name == readOnly && c.tx.readOnly || (name == readOnly || name == "default_"+readOnly) && !c.mayWrite() {
 		return on
 	}
-	if v, ok := c.settings.local[name]; ok {
-		return v
-	}
-	if v, ok := c.settings.session[name]; ok {
-		return v
-	}
-	if isMode(name) {
-		name = "default_" + name
-	}
-	return lookUp(c.settings.committed, name)
+	return c.settings.get(name)
 }
 
 func lookUp(values map[string]string, name string) string {
@@ -196,39 +147,91 @@ func unknownSetting(name string) error {
 
 func (c *conn) assign(all []assignment, local bool) error {
 	for _, a := range all {
-		d, known := definitions[a.name]
-		switch {
-		case !known:
-			return unknownSetting(a.name)
-		case d.accept == nil:
-			return sqlerr.New(fixedSetting, "parameter %q cannot be changed", a.name)
-		case a.reset && isMode(a.name):
-			a.value = lookUp(c.settings.committed, "default_"+a.name)
-		case a.reset:
-			a.value = lookUp(c.settings.startup, a.name)
+		a.name = strings.Clone(a.name) // neither may pin, or change with, the memory that it came in
+		v, err := c.checkAssignment(a)
+		if err != nil {
+			return err
 		}
-		v, honoured := d.accept(a.value)
-		switch {
-		case !honoured || checkText(v) != nil:
-			return sqlerr.New(sqlerr.NotSupported, "the value %.80q is not supported for %s, which stays %q", a.value, displayName(a.name), c.setting(a.name))
-		case isMode(a.name) && c.tx.work != nil && v != c.setting(a.name) && (a.name != readOnly || v != on):
-			return sqlerr.New(activeTransaction, "%s must be set before any query", a.name)
-		case local || isMode(a.name):
+		v = strings.Clone(v)
+		if local || isMode(a.name) {
 			c.settings.local[a.name] = v
-		default:
+		} else {
 			c.settings.session[a.name] = v
 			delete(c.settings.local, a.name)
 		}
-		c.settings.unreported = true
+		c.settings.noteChange()
 	}
 	return nil
 }
 
+// checkAssignment returns the canonical form of the value.
+func (c *conn) checkAssignment(a assignment) (string, error) {
+	d, err := c.settings.define(a.name)
+	switch {
+	case err != nil:
+		return "", err
+	case d.accept == nil:
+		return "", sqlerr.New(fixedSetting, "parameter %q cannot be changed", a.name)
+	case a.reset && isMode(a.name):
+		a.value = lookUp(c.settings.committed, "default_"+a.name)
+	case a.reset:
+		a.value = lookUp(c.settings.startup, a.name)
+	}
+	v, honoured := d.accept(a.value)
+	begun := c.tx.work != nil || len(c.tx.savepoints) > 0
+	switch {
+	case !honoured && d.partial:
+		return "", sqlerr.New(sqlerr.NotSupported, "the value %.80q is not supported for %s, which stays %q", a.value, displayName(a.name), c.setting(a.name))
+	case !honoured || checkText(v) != nil:
+		return "", sqlerr.New(sqlerr.InvalidParameter, "invalid value for parameter %q: %.80q", displayName(a.name), a.value)
+	case isMode(a.name) && begun && v != c.setting(a.name) && (a.name != readOnly || v != on):
+		return "", sqlerr.New(activeTransaction, "%s must be set before any query or savepoint", a.name)
+	case (a.name == sessionUser || a.name == role && v != d.initial) && v != c.user:
+		return "", sqlerr.New(sqlerr.NotSupported, "a session cannot act as another user: connect as that one")
+	case a.name == searchPath && !a.reset:
+		return v, c.checkSearchPath(v)
+	}
+	return v, nil
+}
+
+// checkSearchPath refuses a path under which PostgreSQL would find other tables than those here.
+// A table's name is unique, so the path has no say in which table a name means.
+func (c *conn) checkSearchPath(path string) error {
+	tables := c.Database.Catalog().Tables
+	var (
+		unknown string
+		found   bool
+	)
+	for _, schema := range pgcatalog.SplitPath(path) {
+		switch schema {
+		case "public":
+			return nil
+		case "$user", "pg_catalog", "information_schema", "pg_temp":
+			continue
+		}
+		unknown = schema
+		for _, t := range tables {
+			name, inSchema := strings.CutPrefix(t.SourceName(), schema+".")
+			found = found || inSchema
+			if inSchema && name != t.Name && slices.ContainsFunc(tables, func(other *catalog.Table) bool { return other.Name == name }) {
+				return sqlerr.New(sqlerr.NotSupported, "search_path cannot make %q mean the table %q: write its name with its schema", name, t.Name)
+			}
+		}
+	}
+	if unknown != "" && !found {
+		return sqlerr.New(sqlerr.NotSupported, "there is no schema %.80q, so search_path must also list public", unknown)
+	}
+	return nil
+}
+
+// resetAll leaves the transaction's modes alone.
 func (c *conn) resetAll() error {
 	var all []assignment
-	for name, d := range definitions {
-		if d.accept != nil && !isMode(name) {
-			all = append(all, assignment{name: name, reset: true})
+	for _, changed := range []map[string]string{c.settings.committed, c.settings.session, c.settings.local} {
+		for name := range changed {
+			if d, known := definitions[name]; (!known || d.accept != nil) && !isMode(name) {
+				all = append(all, assignment{name: name, reset: true})
+			}
 		}
 	}
 	return c.assign(all, false)
@@ -237,8 +240,10 @@ func (c *conn) resetAll() error {
 // startSettings takes the parameters of a startup message.
 func (c *conn) startSettings(parameters map[string]string) error {
 	c.settings = settings{
-		committed: map[string]string{"server_version": "15.0 (ingestd " + c.Version + ")", "session_authorization": c.user},
-		session:   map[string]string{}, local: map[string]string{}, reported: map[string]string{}, unreported: true,
+		committed:       map[string]string{"server_version": "15.0 (ingestd " + c.Version + ")", sessionUser: c.user},
+		changedSettings: changedSettings{session: map[string]string{}, local: map[string]string{}},
+		reported:        map[string]string{},
+		unreported:      true,
 	}
 	all, err := readOptions(parameters["options"])
 	if err != nil {
@@ -249,13 +254,8 @@ func (c *conn) startSettings(parameters map[string]string) error {
 			all = append(all, assignment{name: strings.ToLower(name), value: v})
 		}
 	}
-	for _, a := range all {
-		// JDBC sends its machine's zone unasked, and goes by the one that it is told in return.
-		if err := c.assign([]assignment{a}, false); err != nil && a.name == "timezone" {
-			c.warn(generalWarning, err.Error())
-		} else if err != nil {
-			return err
-		}
+	if err := c.assign(all, false); err != nil {
+		return err
 	}
 	c.settings.end(true)
 	c.settings.startup = maps.Clone(c.settings.committed)

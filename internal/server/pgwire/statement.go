@@ -1,12 +1,9 @@
 package pgwire
 
 import (
-	"strings"
-
-	"github.com/jackc/pgx/v5/pgtype"
-
 	"github.com/ingestd/ingestd/internal/sql/plan"
 	"github.com/ingestd/ingestd/internal/sql/syntax"
+	"github.com/ingestd/ingestd/internal/sql/wiretype"
 	"github.com/ingestd/ingestd/internal/sqlerr"
 	"github.com/ingestd/ingestd/internal/value"
 	"github.com/ingestd/ingestd/pipeline/session"
@@ -16,24 +13,28 @@ import (
 const maxStatements = 100_000
 
 // statement is SQL for the database, a command that the session answers, or with neither an empty query.
+// DECLARE and COPY are commands that also have SQL.
 type statement struct {
-	// text is all that came in the message, and start is where the statement's own part begins.
-	text  string
-	start int
+	// text is all that came in the message.
+	text string
 
 	tree     syntax.Statement
 	prepared *session.Prepared
-	// volatile says that settings or the catalog are inlined in the tree, so it is
-	// parsed again for each use.
-	volatile      bool
-	introspection *introspection
 
-	// command gives any rows to the connection's rowWriter.
-	command         func(params []value.Value) (tag string, err error)
-	endsTransaction bool
+	// command gives any rows to the connection's rowWriter. last is as for run.
+	command func(running *portal, last bool) (tag string, err error)
+	// leavesFailure says that it may run in a failed transaction.
+	leavesFailure bool
+	// resolve, unless nil, looks up what a command refers to. It runs again, on a copy, for each Bind.
+	resolve func(*statement) error
+	// executes is the statement that an EXECUTE names, and fetches the cursor of a FETCH.
+	executes *statement
+	fetches  *portal
 
-	params  []uint32
-	columns []plan.Column
+	// params are the OIDs that the client knows paramTypes by.
+	params     []uint32
+	paramTypes []value.Type
+	columns    []plan.Column
 }
 
 // split parses all the statements of a text.
@@ -42,7 +43,6 @@ func (c *conn) split(text string) (all []*statement, err error) {
 		return nil, err
 	}
 	c.text = text
-	mayIntrospect := strings.Contains(text, "pg_catalog")
 	pos := 0
 	for {
 		first, err := syntax.Lex(text, pos)
@@ -55,50 +55,24 @@ func (c *conn) split(text string) (all []*statement, err error) {
 		case len(all) == maxStatements:
 			return nil, sqlerr.At(first.Pos, sqlerr.LimitExceeded, "a message can have at most %d statements", maxStatements)
 		}
-		s := &statement{text: text, start: pos}
-		if pos, err = c.read(s, first, mayIntrospect); err != nil {
+		s := &statement{text: text}
+		if pos, err = c.read(s, first, pos); err != nil {
 			return nil, err
 		}
 		all = append(all, s)
 	}
 }
 
-// read parses a statement, and returns where it ends.
-func (c *conn) read(s *statement, first syntax.Token, mayIntrospect bool) (end int, err error) {
+// read parses the statement from start on, and returns where it ends.
+func (c *conn) read(s *statement, first syntax.Token, start int) (end int, err error) {
 	end, err = c.readCommand(s, first)
 	if s.command != nil || err != nil {
 		return end, err
 	}
-	if mayIntrospect && first.Is("select") {
-		end, err = c.readIntrospection(s)
-		if end > 0 || err != nil {
-			return end, err
-		}
-	}
-	if err := c.readTree(s); err != nil {
+	if s.tree, err = syntax.ParseAt(s.text, start); err != nil {
 		return 0, err
 	}
 	return s.tree.Head().End, nil
-}
-
-func (c *conn) readTree(s *statement) (err error) {
-	text := s.text
-	if s.introspection != nil {
-		if text, err = s.introspection.sql(c); err != nil {
-			return err
-		}
-	}
-	s.tree, err = syntax.ParseAt(text, s.start)
-	return s.hideRewrite(err)
-}
-
-// hideRewrite replaces an error about rewritten SQL, which the client did not write.
-// Class 42 is that of syntax errors and unknown names.
-func (s *statement) hideRewrite(err error) error {
-	if code := sqlerr.CodeOf(err); s.introspection != nil && (code == sqlerr.NotSupported || strings.HasPrefix(string(code), "42")) {
-		return errCatalogQuery
-	}
-	return err
 }
 
 // prepare settles the statement's parameters and columns. declared has the types that the client gave, or zeros.
@@ -109,49 +83,57 @@ func (c *conn) prepare(s *statement, declared []uint32) (err error) {
 	types := make([]value.Type, len(declared))
 	for i, oid := range declared {
 		var known bool
-		types[i], known = typesByOID[oid]
+		types[i], known = typeOfOID(oid)
 		if !known {
 			return sqlerr.New(sqlerr.NotSupported, "parameter $%d: the type with OID %d is not supported", i+1, oid)
 		}
 	}
-	if s.volatile {
-		if err := c.readTree(s); err != nil {
+	if s.resolve != nil {
+		if err := s.resolve(s); err != nil {
 			return err
 		}
 	}
 	if s.tree != nil {
 		if s.prepared, err = c.Database.Prepare(s.tree, types, client{c}); err != nil {
-			return s.hideRewrite(err)
+			return err
 		}
 		types = s.prepared.Params
-		s.columns = s.prepared.Columns
+		if len(s.prepared.Columns) > maxColumns {
+			return sqlerr.New(sqlerr.LimitExceeded, "a result can have at most %d columns", maxColumns)
+		}
+		if s.command == nil {
+			s.columns = s.prepared.Columns
+		}
 	}
-	if len(s.columns) > maxColumns {
-		return sqlerr.New(sqlerr.LimitExceeded, "a result can have at most %d columns", maxColumns)
-	}
+	s.paramTypes = types
 	s.params = make([]uint32, len(types))
 	for i, t := range types {
-		s.params[i] = wireTypeOf(t).oid
-		if i < len(declared) && declared[i] != 0 && declared[i] != pgtype.UnknownOID {
+		s.params[i] = wiretype.Of(t).ID()
+		if i < len(declared) && declared[i] != 0 && declared[i] != unknownOID {
 			s.params[i] = declared[i]
 		}
 	}
 	return nil
 }
 
-func (s *statement) writes() bool { return s.prepared != nil && s.prepared.Writes }
+func (s *statement) writes() bool {
+	if s.executes != nil {
+		return s.executes.writes()
+	}
+	return s.prepared != nil && s.prepared.Writes
+}
 
 // verb is the start of the command tag of a statement that has a tree.
 func (s *statement) verb() string {
 	switch s.tree.(type) {
 	case *syntax.Insert:
-		return "INSERT 0"
+		return insertTag
 	case *syntax.Update:
-		return "UPDATE"
+		return updateTag
 	case *syntax.Delete:
-		return "DELETE"
+		return deleteTag
 	case *syntax.Merge:
-		return "MERGE"
+		return mergeTag
 	case *syntax.Explain:
 		return "EXPLAIN"
 	}

@@ -45,13 +45,16 @@ func splitNames(text string, separator byte) (names []string) {
 	}
 }
 
+// SplitPath returns the names of the schemas in a value of search_path.
+func SplitPath(path string) []string { return splitNames(path, ',') }
+
 // searchPath returns the schemas in the setting that exist. With implicit, it starts with pg_catalog unless that has a place.
 func (v viewpoint) searchPath(implicit bool) (path []*namespace) {
 	setting, err := v.session.Setting("search_path")
 	if err != nil {
 		setting = public.name
 	}
-	for _, name := range splitNames(setting, ',') {
+	for _, name := range SplitPath(setting) {
 		n := public
 		if name != public.name { // the usual path needs no list of objects
 			n = v.objects().namespaceNamed(name)
