@@ -60,6 +60,7 @@ func (s *scanner) paths(r request) (narrowed, whole *candidate) {
 			return s.read(a, enforced, r), nil
 		}
 	}
+	var served []*expr.Expr // the conditions that narrowed seeks by
 	for _, index := range indexes {
 		a, enforced := byColumn.access(s.table.Table, index)
 		if at := s.table.Filter; at != nil && index == nil {
@@ -67,7 +68,10 @@ func (s *scanner) paths(r request) (narrowed, whole *candidate) {
 		}
 		switch {
 		case a.Narrowed():
-			narrowed = cheaper(r, narrowed, s.read(a, enforced, r))
+			c := s.read(a, enforced, r)
+			if c != nil && (narrowed == nil || narrower(r, c, a.Conditions, served) || !narrower(r, narrowed, served, a.Conditions) && c.cost(r) < narrowed.cost(r)) {
+				narrowed, served = c, a.Conditions
+			}
 		case index == nil || r.order != nil && !s.mayBeNull(index.Columns[0], r):
 			whole = cheaper(r, whole, s.read(a, nil, r))
 		case r.order != nil:
@@ -75,6 +79,12 @@ func (s *scanner) paths(r request) (narrowed, whole *candidate) {
 		}
 	}
 	return narrowed, whole
+}
+
+// narrower reports whether a read is cheapEnough, and seeks by all the conditions of another and by more.
+func narrower(r request, c *candidate, own, others []*expr.Expr) bool {
+	lacks := func(condition *expr.Expr) bool { return !slices.Contains(own, condition) }
+	return c.cost(r) < cheapEnough && len(own) > len(others) && !slices.ContainsFunc(others, lacks)
 }
 
 func findsOneRow(a *algebra.Access) bool {
