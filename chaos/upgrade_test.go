@@ -11,7 +11,7 @@ import (
 	"time"
 )
 
-var releaseFlag = flag.String("release", "", "write the archive of TestVersionRecordsOfFormat1StillDeduplicate with this `binary`, of a release that writes data format 1")
+var releaseFlag = flag.String("release", "", "write the archives in testdata/upgrades of the tests that run with this `binary`, of a release that writes data format 1")
 
 const versionsArchive = "testdata/upgrades/versions-1.zip"
 

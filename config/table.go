@@ -1,6 +1,7 @@
 package config
 
 import (
+	"errors"
 	"slices"
 	"strings"
 
@@ -133,8 +134,11 @@ func (b block) column(label string) catalog.Column {
 	c.Type, err = value.ParseType(name)
 	switch {
 	case sqlerr.CodeOf(err) == sqlerr.UndefinedObject:
-		base, _, _ := strings.Cut(name, "(")
+		base, _, _ := strings.Cut(strings.TrimRight(name, "[]"), "(")
 		b.fail(b.at("type"), "Unknown type", "A column cannot have type %q. %s", name, suggest.Name(base, value.TypeNames()))
+		return c
+	case errors.Is(err, value.ErrDimensions):
+		b.fail(b.at("type"), "Invalid type", "An array can have only one dimension. Use json for more.")
 		return c
 	case err != nil:
 		b.fail(b.at("type"), "Invalid type", "The %v.", err)
@@ -146,7 +150,7 @@ func (b block) column(label string) catalog.Column {
 	}
 	if b.has("encoding") && encodings == nil {
 		b.fail(b.at("encoding"), "Needless encoding",
-			"Type %s takes no encoding. Only dates, times, intervals, bytea and decimal(p,s) do.", c.Type)
+			"Type %s takes no encoding. Only dates, times, intervals, bytea, decimal(p,s) and arrays of those do.", c.Type)
 		return c
 	}
 	c.Encoding = catalog.Encoding(b.choice("encoding", encodings...))

@@ -80,7 +80,7 @@ var postgresEdges = []edgeColumn{
 	{"moment", "moment", `'2020-01-01 01:02:03.456789'`, ""},
 	{"flags", "boolean[]", `'{t,f,NULL}'`, ""},
 	{"smalls", "smallint[]", `'{-1,NULL}'`, ""},
-	{"larges", "bigint[]", `'{}' | '{9223372036854775807,NULL}' | '[0:1]={1,2}'`, ""},
+	{"larges", "bigint[]", `'{}' | '{9223372036854775807,NULL}'`, ""},
 	{"objects", "oid[]", `'{1,4294967295}'`, ""},
 	{"tags", "text[]", `'{}' | '{"a,b","c\"d\\",NULL,"NULL","","{é}"}'`, ""},
 	{"codes", "char(3)[]", `'{a,""}'`, ""},
@@ -190,7 +190,7 @@ func TestUpstreamValuesEqualPostgresEvents(t *testing.T) {
 		upstream: db, connector: "postgresql", url: servers.PostgresURL(postgres(t), db.name), qualifier: "public",
 		columns: postgresEdges, tables: []string{"edges"},
 		stream: func() { db.exec(t, insertEdges("edges", postgresEdges, 100)) },
-		loose:  "instants place prices twices birthdays meetings documents",
+		loose:  "instants place",
 	})
 }
 

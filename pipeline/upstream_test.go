@@ -295,6 +295,51 @@ func TestTheCatalogGivesTrueTypes(t *testing.T) {
 	s.expectRows("SELECT id FROM t", []string{`"2"`})
 }
 
+func TestTheCatalogTellsJSONFromJSONBAndShowsDimensions(t *testing.T) {
+	s := newSourceModel(newRig(t), "postgresql")
+	table := s.create("t", "id:int32", "plain:string", "parsed:string", "grid:array")
+	for at, typ := range map[int]value.Type{1: {Kind: value.JSON}, 2: value.JSONB} {
+		table.columns[at].more += `,"name":"io.debezium.data.Json"`
+		table.columns[at].upstream.Type = typ
+	}
+	table.columns[3].more += `,"items":{"type":"int32"}`
+	table.columns[3].upstream.Type = value.Type{Kind: value.JSON}
+	s.load(table, []string{"1", `"1"`, `"2"`, "[null,null]"}) // the connector cannot convert the inner arrays
+	table.rows[0][3] = "[[1],[2]]"
+	s.configure(upstreamBlock("")+"mirror {}", "")
+	s.ingest()
+	var types []string
+	for _, c := range s.shard.Catalog().Table("t").Visible() {
+		types = append(types, c.Type.String())
+	}
+	if got := strings.Join(types, " "); got != "integer json jsonb json" {
+		t.Errorf("the types are %s", got)
+	}
+	s.compare("t", true)
+	s.expectRows("SELECT * FROM t", []string{"1 1 2 [[1],[2]]"})
+}
+
+func TestAnArrayThatItsColumnCannotHoldIsADifferenceWithARemedy(t *testing.T) {
+	s := newSourceModel(newRig(t), "postgresql")
+	table := s.create("t", "id:int32", "grid:array")
+	table.columns[1].more += `,"items":{"type":"int32"}`
+	table.columns[1].upstream.Type = value.ArrayOf(value.Integer)
+	s.load(table, []string{"1", "[null,null]"})
+	s.configure(upstreamBlock("")+"mirror {}", "")
+	table.rows[0][1] = `"{NULL,NULL}"`
+	s.ingest()
+	s.expectCompared("t", false, "0 0 0 0")
+
+	table.columns[1].upstream.Type = value.Type{Kind: value.JSON}
+	table.rows[0][1] = "[[1],[2]]"
+	if c := s.expectCompared("t", true, "0 0 1 0"); !strings.Contains(c.Obstacle, "give the column the type json") {
+		t.Errorf("%+v", c)
+	}
+	s.configure(upstreamBlock("")+"mirror {\ntable \"t\" {\ncolumn \"grid\" { type = \"json\" }\n}\n}", "")
+	s.compare("t", true)
+	s.expectRows("SELECT * FROM t", []string{"1 [[1],[2]]"})
+}
+
 func TestAGeneratedColumnIsComputedOnceTheStreamLacksIt(t *testing.T) {
 	s := newSourceModel(newRig(t), "postgresql")
 	table := s.create("t", "id:int32", "twice:int32", "odd:int32", "n:int32")

@@ -77,6 +77,8 @@ type step struct {
 type order struct {
 	customer, status, placed int
 	note                     string
+	// sizes is the JSON of an array.
+	sizes string
 }
 
 type customer struct{ code, version int }
@@ -170,6 +172,7 @@ func newOrders(rng *rand.Rand) (l stream) {
 			"":                                func(order) bool { return true },
 			" WHERE customer = 1":             func(o order) bool { return o.customer == 1 },
 			" WHERE status = 2":               func(o order) bool { return o.status == 2 },
+			" WHERE sizes = '{1,NULL}'":       func(o order) bool { return o.sizes == "[1,null]" },
 			" WHERE placed < 25":              func(o order) bool { return o.placed < 25 },
 			" WHERE placed BETWEEN 70 AND 99": func(o order) bool { return o.placed >= 70 && o.placed <= 99 },
 		} {
@@ -177,7 +180,7 @@ func newOrders(rng *rand.Rand) (l stream) {
 				if !holds(o) {
 					return ""
 				}
-				return fmt.Sprintf("%d %d %d %d %q", id, o.customer, o.status, o.placed, o.note)
+				return fmt.Sprintf("%d %d %d %d %q %s", id, o.customer, o.status, o.placed, o.note, o.sizes)
 			})
 		}
 		s.orders = maps.Clone(orders)
@@ -187,8 +190,8 @@ func newOrders(rng *rand.Rand) (l stream) {
 	for round := range rounds {
 		for range 4 + rng.IntN(20) {
 			id := rng.IntN(ids)
-			o := order{rng.IntN(6), rng.IntN(8), rng.IntN(100), strings.Repeat("n", oneOf(rng, 0, 5, 40, 300))}
-			row := fmt.Sprintf(`{"id":%d,"customer":%d,"status":%d,"placed":%d,"note":%q}`, id, o.customer, o.status, o.placed, o.note)
+			o := order{rng.IntN(6), rng.IntN(8), rng.IntN(100), strings.Repeat("n", oneOf(rng, 0, 5, 40, 300)), oneOf(rng, "null", "[]", "[1]", "[1,null]", "[1,-70000,0]")}
+			row := fmt.Sprintf(`{"id":%d,"customer":%d,"status":%d,"placed":%d,"note":%q,"sizes":%s}`, id, o.customer, o.status, o.placed, o.note, o.sizes)
 			lsn += oneOf(rng, 100, 1<<19)
 			source := fmt.Sprintf(`"source":{"schema":"public","table":"orders","lsn":%d}`, lsn)
 			line := `{"op":"c",` + source + `,"before":null,"after":` + row + "}"

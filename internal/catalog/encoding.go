@@ -19,9 +19,11 @@ const (
 	Unsigned Encoding = "unsigned"
 )
 
-// Encodings lists the encodings that a column of the type can have.
+// Encodings lists the encodings that a column of the type can have. That of an array applies to its elements.
 func Encodings(t value.Type) []Encoding {
 	switch t.Kind {
+	case value.Array:
+		return Encodings(t.Element())
 	case value.Date:
 		return []Encoding{Days}
 	case value.Time, value.Timestamp, value.Interval:

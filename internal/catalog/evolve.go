@@ -157,7 +157,7 @@ func (e *evolution) joinIndex(old, t *Table) {
 	if old != nil && old.Join.Fingerprint == t.Join.Fingerprint && !overtaken {
 		t.ID = old.ID
 		t.Version = old.Version
-		t.Columns = old.Columns
+		t.Columns = withAliases(old.Columns, t)
 		t.Join.Backfilling = old.Join.Backfilling
 		e.indexes(old, t)
 		return
@@ -169,6 +169,17 @@ func (e *evolution) joinIndex(old, t *Table) {
 		verb = "Replace"
 	}
 	e.step("%s join index %q%s.", verb, t.Name, backfillNote(t.Join.Backfilling))
+}
+
+// withAliases returns stored columns with the aliases that their types have in t, as when json has become jsonb.
+func withAliases(stored []Column, t *Table) []Column {
+	columns := slices.Clone(stored)
+	for i, c := range columns {
+		if at := t.Column(c.Name); at >= 0 && t.Columns[at].Type.Plain() == c.Type.Plain() {
+			columns[i].Type = t.Columns[at].Type
+		}
+	}
+	return columns
 }
 
 // backfillNote returns the ending of a step that may start a backfill.

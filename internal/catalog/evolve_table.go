@@ -171,8 +171,8 @@ func (e *evolution) alterColumn(t *Table, was, c Column, at Place) {
 		e.step("Serve column %q of table %q.", c.Name, t.Name)
 	}
 	switch {
-	case c.Type == was.Type:
-	case value.Widens(was.Type, c.Type):
+	case c.Type.Plain() == was.Type.Plain(): // json and jsonb are stored alike, and data format 1 has json for both
+	case value.Widens(was.Type, c.Type), value.ArrayToJSON(was.Type, c.Type):
 		e.step("Widen column %q of table %q from %s to %s.", c.Name, t.Name, was.Type, c.Type)
 	case t.Mirror != nil:
 		e.refuse(at, "Type does not fit the stored data",

@@ -32,7 +32,7 @@ func (i *Initial) Unknown() bool { return i != nil && len(i.Cell) > 0 && i.Cell.
 
 // Fits reports whether the value means the same in a column that has been given another type. i may be nil.
 func (i *Initial) Fits(r Retype) bool {
-	if i == nil || i.Unknown() || i.Type == r.To {
+	if i == nil || i.Unknown() || i.Type == r.To || value.ArrayToJSON(i.Type, r.To) {
 		return true
 	}
 	_, err := value.Parse(r.To, i.Cell.Value(i.Type.Kind).String())
@@ -44,10 +44,11 @@ func (i *Initial) Append(dst []byte, t value.Type) []byte {
 	return value.AppendWidened(dst, i.Cell, i.Type, t)
 }
 
+// layout leaves out the aliases of types, so json can become jsonb under the same version.
 func (t *Table) layout() []PastColumn {
 	layout := make([]PastColumn, len(t.Columns))
 	for at, c := range t.Columns {
-		layout[at] = PastColumn{c.ID, c.Type}
+		layout[at] = PastColumn{c.ID, c.Type.Plain()}
 	}
 	return layout
 }

@@ -26,6 +26,8 @@ type Mirror struct {
 	Original string   `json:"original,omitempty"`
 	// Suspected names the columns that are excluded because the table may be another under a new name.
 	Suspected []string `json:"suspected,omitempty"`
+	// ArraysAndJSONB says that columns get those types. A table that was made before they existed goes on taking json for both.
+	ArraysAndJSONB bool `json:"arrays_and_jsonb,omitempty"`
 	// Upstream is what the upstream's catalog has added to what the events tell.
 	Upstream Upstream `json:"upstream,omitzero"`
 	// History is in the source's order. It is empty until a table from data format 1 has had an event.

@@ -9,7 +9,7 @@ const Number = "2"
 // Current is the line in a data directory's file FORMAT.
 const Current = "ingestd data format " + Number
 
-// readable are the formats that open as they are. Format 2 adds the trailer of a row and
+// readable are the formats that open as they are. Format 2 adds the trailer of a row, arrays and
 // new kinds of deduplication record, and reads the version records of format 1.
 var readable = []string{"ingestd data format 1", Current}
 

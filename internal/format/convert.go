@@ -57,6 +57,8 @@ func (c *converter) value(v jsonscan.Value, column *catalog.Column, schema *fiel
 		return value.Value{}, nil
 	case t.Kind == value.JSON:
 		return c.json(v, schema)
+	case t.Kind == value.Array:
+		return c.array(v, column, schema)
 	case kind == jsonscan.String:
 		text, err := v.Text(&c.scratch)
 		if err != nil {

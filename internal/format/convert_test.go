@@ -273,7 +273,7 @@ func TestLogicalTypes(t *testing.T) {
 
 const placeholderNumbers = `[95,95,100,101,98,101,122,105,117,109,95,117,110,97,118,97,105,108,97,98,108,101,95,118,97,108,117,101]`
 
-// A json column is the only home of an array or an hstore, and these would overwrite its stored value.
+// These would overwrite the stored value of a json column.
 func TestThePlaceholdersOfArraysAndHstoreAreUnavailable(t *testing.T) {
 	for _, sent := range []string{
 		`[ "__debezium_unavailable_value" ]`,

@@ -2,6 +2,7 @@ package format
 
 import (
 	"fmt"
+	"strings"
 
 	"github.com/ingestd/ingestd/internal/catalog"
 	"github.com/ingestd/ingestd/internal/format/jsonscan"
@@ -31,6 +32,12 @@ func (s *rowSchema) tableColumns(info *messageInfo) (columns []catalog.Column, e
 func (c *sourceColumn) tableColumn(source database) catalog.Column {
 	column := catalog.Column{Name: c.name, Type: c.typ, Encoding: c.unit}
 	switch {
+	case c.element != nil:
+		element := c.element.tableColumn(source)
+		column.Type = value.ArrayOf(element.Type)
+		column.Encoding = element.Encoding
+	case c.isJSONB(source):
+		column.Type = value.JSONB
 	case c.kind == value.Decimal && c.typ.Size > 0:
 		column.Encoding = catalog.Base64
 	case c.kind == value.Time && source == mySQL: // a signed span of up to 838 hours
@@ -40,6 +47,12 @@ func (c *sourceColumn) tableColumn(source database) catalog.Column {
 		column.Encoding = catalog.Nanos
 	}
 	return column
+}
+
+// isJSONB reports whether the column is taken for jsonb. Debezium has one logical type for that and
+// json, so without the source's name for it PostgreSQL's usual one is assumed. Both hold the same values here.
+func (c *sourceColumn) isJSONB(source database) bool {
+	return c.kind == value.JSON && (strings.EqualFold(c.sourceType, "jsonb") || c.sourceType == "" && source == postgreSQL)
 }
 
 // mayHaveNanos reports whether the column is a time or an interval that can have digits beyond a microsecond.

@@ -86,10 +86,16 @@ func TestDescribeGivesExactTypes(t *testing.T) {
 	d := format.NewDescriber("debezium")
 	for field, want := range map[string]string{
 		`"type":"int8"`: "smallint", `"type":"int64"`: "bigint", `"type":"float"`: "real", `"type":"double"`: "double",
-		`"type":"boolean"`: "boolean", `"type":"bytes"`: "bytea", `"type":"array","items":{"name":"dbz.time.Date"}`: "json",
-		`"name":"connect.Decimal","parameters":{"scale":"2","connect.decimal.precision":"12"}`: "decimal(12,2)",
-		`"name":"connect.Decimal","parameters":{"scale":"-2","connect.decimal.precision":"5"}`: "decimal",
-		`"name":"connect.Decimal","parameters":{"scale":"0"}`:                                  "decimal",
+		`"type":"boolean"`: "boolean", `"type":"bytes"`: "bytea", `"type":"array","items":{"name":"dbz.time.Date"}`: "date[]",
+		`"type":"array","items":{"type":"int32"}`: "integer[]", `"type":"array","items":{"type":"string","name":"dbz.data.Json"}`: "json[]",
+		`"type":"array","items":{"name":"connect.Decimal","parameters":{"scale":"2","connect.decimal.precision":"6"}}`: "decimal(6,2)[]",
+		`"type":"array","items":{"type":"array","items":{"type":"int32"}}`:                                             "json", `"type":"array","items":{"type":"struct"}`: "json",
+		`"type":"array"`: "json", `"type":"map","keys":{"type":"string"},"values":{"type":"int32"}`: "json",
+		`"name":"dbz.data.Json","parameters":{"__debezium.source.column.type":"JSONB"}`:                           "jsonb",
+		`"type":"array","items":{"name":"dbz.data.Json"},"parameters":{"__debezium.source.column.type":"_JSONB"}`: "jsonb[]",
+		`"name":"connect.Decimal","parameters":{"scale":"2","connect.decimal.precision":"12"}`:                    "decimal(12,2)",
+		`"name":"connect.Decimal","parameters":{"scale":"-2","connect.decimal.precision":"5"}`:                    "decimal",
+		`"name":"connect.Decimal","parameters":{"scale":"0"}`:                                                     "decimal",
 
 		`"type":"struct","name":"dbz.data.VariableScaleDecimal"`: "decimal", `"type":"struct","name":"dbz.data.geometry.Point"`: "json",
 		`"name":"dbz.data.Uuid"`: "uuid", `"name":"dbz.data.Json"`: "json", `"type":"string","name":"dbz.data.Enum"`: "text",

@@ -22,6 +22,9 @@ func addSeeds(f *testing.F) {
 	for _, c := range logicalConversions {
 		all = append(all, example{message: c.message("debezium", "j")}, example{message: c.message("json", "name")}, example{message: c.message("json", "z")})
 	}
+	for _, c := range arrayConversions {
+		all = append(all, example{message: c.message("debezium", "texts")}, example{message: c.message("json", "numbers")})
+	}
 	for _, sources := range risingSources {
 		all = append(all, example{key: `{"id":2}`, message: `{"op":"d","before":{"id":1,"name":""},"source":` + sources[len(sources)-1] + `}`})
 	}
@@ -40,7 +43,7 @@ func fuzzed(key, message string) *change.Message {
 func FuzzDecode(f *testing.F) {
 	addSeeds(f)
 	opts := options(f, "", "id bigint", "name varchar(40)", "b boolean", "f real", "n decimal(6,2)", "v decimal", "x bytea", "u uuid",
-		"d date", "t time", "z timestamptz", "j json")
+		"d date", "t time", "z timestamptz", "j json", "texts text[]", "numbers decimal[]")
 	opts.Columns[8].Encoding, opts.Columns[10].Encoding = catalog.Days, catalog.Seconds
 	opts.Ordered, opts.Transactions = true, true
 	f.Fuzz(func(t *testing.T, key, message, earlier string) {

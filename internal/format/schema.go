@@ -175,6 +175,19 @@ func (s *connectSchema) columnType(f *fieldSchema) value.Type {
 	return connectTypes[s.Type]
 }
 
+// scalarElement describes the elements of an array, unless they are arrays, maps or structs themselves.
+func (s *connectSchema) scalarElement(array *fieldSchema, sourceType string) *sourceColumn {
+	if s.Type != "array" || s.Items == nil || array.kind != value.Null {
+		return nil
+	}
+	f := cmp.Or(array.items, &noSchema)
+	t := s.Items.columnType(f)
+	if t.Kind == value.Null || t.Kind == value.JSON && f.kind != value.JSON {
+		return nil
+	}
+	return &sourceColumn{typ: t, fieldSchema: *f, sourceType: sourceType}
+}
+
 // sourceColumn is one column of a table at the source.
 type sourceColumn struct {
 	name string
@@ -186,6 +199,10 @@ type sourceColumn struct {
 	masked   bool
 	// logicalType is the name of its Connect schema.
 	logicalType string
+	// sourceType is the name of its type at the source, or of its elements' type, if the schema gives it.
+	sourceType string
+	// element describes those of an array of scalars, and is nil for anything else.
+	element *sourceColumn
 }
 
 // rowSchema is what a message says of the columns of its rows.
@@ -269,6 +286,8 @@ func parseConnect(schema jsonscan.Value, envelope bool) (*rowSchema, error) {
 		c.boolean = f.Type == "boolean"
 		c.masked = f.Parameters.Masked != "" || f.Parameters.TruncateLength != ""
 		c.logicalType = f.Name
+		c.sourceType = strings.TrimPrefix(f.Parameters.SourceType, "_") // as PostgreSQL names an array type
+		c.element = f.scalarElement(&field, c.sourceType)
 		c.learnSign(cmp.Or(f.Parameters.SourceType, f.Parameters.TiDBType), strings.HasSuffix(s.Name, ".Key"))
 		row.columns = append(row.columns, c)
 	}

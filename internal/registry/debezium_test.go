@@ -52,7 +52,7 @@ func orders(r *rig) map[string]change.Message {
 
 func orderOptions(t testing.TB, formatName string) format.Options {
 	opts := format.Options{Format: formatName, Version: 1, Key: []int{0}}
-	for column := range strings.SplitSeq("id bigint;qty smallint;total numeric(12,2);rate numeric;placed timestamp;due date;note text;doc json;weight double precision", ";") {
+	for column := range strings.SplitSeq("id bigint;qty smallint;total numeric(12,2);rate numeric;placed timestamp;due date;note text;doc jsonb;weight double precision", ";") {
 		name, typeName, _ := strings.Cut(column, " ")
 		parsed, err := value.ParseType(typeName)
 		must(t, err)

@@ -148,13 +148,19 @@ func given(r row) (columns []int) {
 func fingerprint(r row, columns []int) string {
 	var key []byte
 	for _, at := range columns {
-		v := r[at]
-		if v.Kind() == value.JSON {
-			v = comparableJSON(v)
-		}
-		key = value.AppendKey(key, v)
+		key = value.AppendKey(key, comparableValue(r[at]))
 	}
 	return string(key)
+}
+
+func comparableValue(v value.Value) value.Value {
+	switch v.Kind() {
+	case value.JSON:
+		return comparableJSON(v)
+	case value.Array:
+		v, _ = v.MapElements(func(element value.Value) (value.Value, error) { return comparableValue(element), nil })
+	}
+	return v
 }
 
 // comparableJSON returns a document in the form that = compares, or as it is if it is too deep to have one.

@@ -113,6 +113,16 @@ func parseValue(v jsonscan.Value, t value.Type) (value.Value, error) {
 		kind == jsonscan.Bool && t.Kind == value.Bool,
 		kind == jsonscan.Number && t.Kind >= value.Int && t.Kind <= value.Decimal:
 		return value.Parse(t, string(v.Raw))
+	case kind == jsonscan.Array && t.Kind == value.Array:
+		var elements []value.Value
+		for given := range v.Elements() {
+			element, err := parseValue(given, t.Element())
+			if err != nil {
+				return value.Value{}, fmt.Errorf("element %d: %w", len(elements)+1, err)
+			}
+			elements = append(elements, element)
+		}
+		return value.NewArray(elements...), nil
 	case kind == jsonscan.String:
 		text, err := v.Text(new([]byte))
 		if err != nil {

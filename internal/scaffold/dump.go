@@ -38,6 +38,8 @@ type dumpType struct {
 	encoding catalog.Encoding
 	// ambiguous names the type at the source, if what is sent for it depends on the connector.
 	ambiguous string
+	// isStruct says that it is sent as a map, a struct or a list, so that an array of it is json as a whole.
+	isStruct bool
 }
 
 type dumpIndex struct {

@@ -38,13 +38,30 @@ var sentAs = func() map[string]value.Type {
 }()
 
 func (d *Dump) typeOf(s tokens) dumpType {
+	element, dimensions := d.elementOf(s)
+	switch {
+	case dimensions == 0:
+		return element
+	case element.ambiguous != "":
+		return dumpType{typ: jsonType, ambiguous: element.ambiguous + "[]"}
+	case dimensions > 1, element.typ.Kind == value.Array, element.isStruct:
+		return dumpType{typ: jsonType, isStruct: true}
+	}
+	element.typ = value.ArrayOf(element.typ)
+	return element
+}
+
+// elementOf reads a type, and returns it without the dimensions that it is declared with.
+func (d *Dump) elementOf(s tokens) (element dumpType, dimensions int) {
 	schema, first := s.name()
 	words := []string{first}
 	args := []string(nil)
 	for len(s) > 0 && (s[0].quoted || !slices.Contains(afterType, s[0].text)) {
 		switch {
-		case s.take("[") || s.take("array"):
-			return dumpType{typ: jsonType}
+		case s.take("array", "[") || s.take("[") || s.take("array"):
+			dimensions++
+		case dimensions > 0: // a size, or the closing bracket
+			s.next()
 		case s[0] == token{text: "("}:
 			for _, arg := range s.list() {
 				args = append(args, arg.next())
@@ -54,24 +71,28 @@ func (d *Dump) typeOf(s tokens) dumpType {
 		}
 	}
 	if own, ok := d.types[fullName(schema, first)]; ok {
-		return own
+		return own, dimensions
 	}
+	return builtInType(words, strings.Join(args, ",")), dimensions
+}
+
+// builtInType takes the words of a type's name, and what is in its parentheses.
+func builtInType(words []string, list string) dumpType {
 	name := strings.Join(words, " ")
-	list := strings.Join(args, ",")
 	t, err := value.ParseType(name + "(" + list + ")")
 	if err != nil {
 		t, err = value.ParseType(name)
 	}
 	known, isKnown := sentAs[name]
 	switch {
-	case first == "interval":
-		return dumpType{typ: value.Bigint, ambiguous: first}
+	case words[0] == "interval":
+		return dumpType{typ: value.Bigint, ambiguous: words[0]}
 	case name == "money":
-		return dumpType{value.Type{Kind: value.Decimal, Size: 19, Scale: 2}, catalog.Base64, name}
+		return dumpType{typ: value.Type{Kind: value.Decimal, Size: 19, Scale: 2}, encoding: catalog.Base64, ambiguous: name}
 	case name == "bit" && cmp.Or(list, "1") == "1":
 		return dumpType{typ: value.Type{Kind: value.Bool}}
 	case isKnown:
-		return dumpType{typ: known}
+		return dumpType{typ: known, isStruct: known == jsonType}
 	case err != nil:
 		return dumpType{typ: text, ambiguous: name}
 	case t.Kind == value.Date:

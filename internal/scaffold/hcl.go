@@ -197,7 +197,9 @@ func (w *writer) table(t *table) {
 // usableIndexes divides the dump's indexes into those that can be copied and those that cannot. One that repeats the key or another is in neither.
 func (t *table) usableIndexes() (usable, unusable []dumpIndex) {
 	covered := [][]string{t.key}
-	lacks := func(name string) bool { return t.position(name) < 0 || t.columns[t.position(name)].Type == jsonType }
+	lacks := func(name string) bool {
+		return t.position(name) < 0 || t.columns[t.position(name)].Type.Scalar().Kind == value.JSON
+	}
 	for _, x := range t.indexes {
 		switch {
 		case x.columns == nil || slices.ContainsFunc(x.columns, lacks):

@@ -52,6 +52,8 @@ type column struct {
 	// Column's type is of kind Null until it is known.
 	catalog.Column
 	evidence
+	// elements is the evidence of the elements of those values that were arrays.
+	elements evidence
 	// check says why the type needs a look, or is empty.
 	check string
 }
@@ -162,7 +164,11 @@ func (t *table) add(s *format.Sample) {
 	for _, row := range s.Rows {
 		for name, v := range row.Members() {
 			if text := name.Str(); len(text) > 0 && len(t.columns) <= catalog.MaxColumns {
-				t.column(string(text)).add(v, t.format == "debezium")
+				c := t.column(string(text))
+				c.add(v, t.format == "debezium")
+				for element := range v.Elements() {
+					c.elements.add(element, t.format == "debezium")
+				}
 			}
 		}
 	}
@@ -217,6 +223,7 @@ func (t *table) mergeDump(known *dumpTable) {
 			if at >= 0 {
 				c.Column = seen.columns[at].Column
 				c.evidence = seen.columns[at].evidence
+				c.elements = seen.columns[at].elements
 			}
 			c.applyDumpType(declared.dumpType, t.format)
 		}
@@ -252,19 +259,22 @@ func (c *column) applyDumpType(declared dumpType, formatName string) {
 		}
 		return
 	}
-	unit := c.unit()
-	switch {
-	case c.values == 0 && formatName != "debezium":
+	seen := &c.evidence
+	if c.Type.Kind == value.Array {
+		seen = &c.elements
+	}
+	switch unit, kind := seen.unit(), c.Type.Scalar().Kind; {
+	case seen.values == 0 && formatName != "debezium":
 	case declared.encoding == catalog.Base64:
-		if c.onlyDigits || c.values > 0 && c.strings == 0 {
+		if seen.onlyDigits || seen.values > 0 && seen.strings == 0 {
 			break
 		}
 		c.Encoding = catalog.Base64
-		if c.values > 0 && !c.notDigits {
+		if seen.values > 0 && !seen.notDigits {
 			c.check = "the samples could be digits or base64; for digits, remove the encoding"
 		}
-	case c.values > 0 && c.strings == c.values:
-	case unit != "" && unit != declared.encoding && (c.Type.Kind == value.Timestamp || c.Type.Kind == value.TimestampTZ):
+	case seen.values > 0 && seen.strings == seen.values:
+	case unit != "" && unit != declared.encoding && (kind == value.Timestamp || kind == value.TimestampTZ):
 		c.Encoding = unit
 		c.check = "the encoding is inferred from samples"
 	default:

@@ -110,6 +110,18 @@ func TestADumpMayHoldWhatTheLexerRejects(t *testing.T) {
 	wantParts(t, hcl, err, `column "id" { type = "integer" }`, `type = "decimal(6,2)"`, `primary_key = ["id"]`)
 }
 
+func TestADumpsArraysKeepTheirElementsType(t *testing.T) {
+	dump := []byte(`CREATE TABLE t (id int PRIMARY KEY, days date[] NOT NULL, spelt date ARRAY[3], prices numeric(6,2)[],
+		stamps timestamp(3) without time zone[], docs jsonb[], grid integer[][], pairs public.hstore[], odd public.pair[]);`)
+	hcl, err := draft(t, dump, []string{"t"}, envelope("public.t", `{"id":1,"days":[1,null],"spelt":["2026-01-31"],"prices":["1.5"]}`))
+	wantParts(t, hcl, err, `"days" { type = "date[]" encoding = "days" }`, `"spelt" { type = "date[]" }`, `"prices" { type = "decimal(6,2)[]" }`,
+		`"stamps" { type = "timestamp[]" encoding = "millis" }`, `"docs" { type = "jsonb[]" }`,
+		`"grid" { type = "json" }`, `"pairs" { type = "json" }`, `"odd" { type = "json" } # CHECK`)
+	if strings.Contains(hcl, "halt") {
+		t.Errorf("the samples do not fit:\n%s", hcl)
+	}
+}
+
 func TestWhatIsRefused(t *testing.T) {
 	for want, c := range map[string]struct {
 		dump  string

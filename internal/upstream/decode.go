@@ -27,7 +27,7 @@ func newDecoder(c *Column, as value.Type) (decoder, Form) {
 func familyDecoder(c *Column, as value.Type) (decoder, Form) {
 	n := c.native
 	if n.array {
-		return arrayDecoder(n, as)
+		return arrayDecoder(c, as)
 	}
 	switch n.family {
 	case boolFamily:

@@ -12,9 +12,22 @@ import (
 
 var jsonType = value.Type{Kind: value.JSON}
 
-func arrayDecoder(n native, as value.Type) (decoder, Form) {
+// arrayDecoder reads an array as one, or as JSON. Only JSON can have several dimensions, and it has no subscripts.
+func arrayDecoder(c *Column, as value.Type) (decoder, Form) {
+	n := c.native
 	n.array = false
 	element := Column{Type: n.plainType(), native: n}
+	if as.Kind == value.Array {
+		if c.Type.Kind == value.Array {
+			element.Type = c.Type.Element()
+		}
+		decode, form := familyDecoder(&element, as.Element())
+		if decode == nil {
+			return nil, Unreadable
+		}
+		decodeElement := func(_ value.Type, text string) (value.Value, error) { return decode(text) }
+		return func(text string) (value.Value, error) { return value.ParseArray(as, text, decodeElement) }, form
+	}
 	decode, _ := familyDecoder(&element, element.Type)
 	if as.Kind != value.JSON || decode == nil {
 		return nil, Unreadable

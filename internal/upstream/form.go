@@ -29,6 +29,13 @@ func (f Form) Compared() bool { return f >= Exact }
 
 // AppendCanonical appends bytes that are the same for two values of one type just if they are equal.
 func (f Form) AppendCanonical(dst []byte, v value.Value) []byte {
+	return value.AppendKey(dst, f.canonical(v))
+}
+
+func (f Form) canonical(v value.Value) value.Value {
+	if v.Kind() == value.Array {
+		v, _ = v.MapElements(func(element value.Value) (value.Value, error) { return f.canonical(element), nil })
+	}
 	if f == Padded && v.Kind() == value.Bytes {
 		v = value.FromString(value.Bytes, strings.TrimRight(v.Str(), "\x00"))
 	}
@@ -40,5 +47,5 @@ func (f Form) AppendCanonical(dst []byte, v value.Value) []byte {
 			}
 		}
 	}
-	return value.AppendKey(dst, v)
+	return v
 }

@@ -79,7 +79,7 @@ var familyKinds = map[family]value.Kind{
 	timestampFamily: value.Timestamp, instantFamily: value.TimestampTZ, intervalFamily: value.Interval,
 }
 
-// plainType returns the type that holds the values, without bounds.
+// plainType returns the type that holds the values, without bounds. For arrays of any shape, that is JSON.
 func (n native) plainType() value.Type {
 	switch {
 	case n.family == unknownFamily:

@@ -30,7 +30,7 @@ SELECT json_build_object(
 			FROM pg_class l WHERE l.oid = id AND l.relkind = 'r')) FROM tree) END,
 	'columns', (
 		SELECT json_agg(json_build_object(
-			'name', attname, 'number', attnum, 'type', atttypid::int8, 'modifier', atttypmod,
+			'name', attname, 'number', attnum, 'type', atttypid::int8, 'modifier', atttypmod, 'dimensions', attndims,
 			'typeName', format_type(atttypid, atttypmod),
 			'denied', NOT (has_schema_privilege(n.oid, 'USAGE') AND has_column_privilege(c.oid, attnum, 'SELECT')),
 			'generated', CASE WHEN attgenerated <> '' THEN (
@@ -62,8 +62,10 @@ type postgresTable struct {
 type postgresColumn struct {
 	Name, TypeName, Generated string
 	Number, Modifier          int
-	Type                      uint32
-	Denied                    bool
+	// Dimensions is how many an array is declared with. PostgreSQL does not enforce it.
+	Dimensions int
+	Type       uint32
+	Denied     bool
 }
 
 type postgresIndex struct {
@@ -130,6 +132,9 @@ func (d *postgresTable) table(types postgresTypes) *Table {
 	for _, c := range d.Columns {
 		column := Column{Name: c.Name, Number: c.Number, SourceType: c.TypeName, Generated: c.Generated, Denied: c.Denied}
 		column.Type, column.native = types.describe(c.Type, c.Modifier)
+		if c.Dimensions > 1 {
+			column.Type = column.native.plainType()
+		}
 		t.Columns = append(t.Columns, column)
 		names[c.Number] = c.Name
 	}

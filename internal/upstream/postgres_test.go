@@ -51,6 +51,7 @@ func TestPostgresCatalog(t *testing.T) {
 	r := newPostgresRig(t)
 	r.exec(`CREATE DOMAIN amount AS numeric(8,3); CREATE DOMAIN price AS amount; CREATE TYPE pair AS (a int, b int);
 		CREATE TABLE items (gone int, b int, a smallint, cost price, tags text[], two pair, twice int GENERATED ALWAYS AS (b * 2) STORED,
+			grid int[][], costs numeric(6,2)[], doc jsonb, raw json, docs jsonb[], places point[],
 			PRIMARY KEY (a, b) INCLUDE (cost), UNIQUE (cost));
 		ALTER TABLE items DROP gone;
 		CREATE UNIQUE INDEX ON items (b) WHERE a > 0; CREATE UNIQUE INDEX ON items (a, abs(b));
@@ -81,7 +82,9 @@ func TestPostgresCatalog(t *testing.T) {
 		"public.parent [id] [[id]] rows=1 root= false false",
 		"public.whole [id] [[id]] rows=2 root= true true",
 		"2 b integer: integer ", "3 a smallint: smallint ", "4 cost public.price: decimal(8,3) ",
-		"5 tags text[]: json ", "6 two public.pair: unknown ", "7 twice integer: integer (b * 2)",
+		"5 tags text[]: text[] ", "6 two public.pair: unknown ", "7 twice integer: integer (b * 2)",
+		"8 grid integer[]: json ", "9 costs numeric(6,2)[]: decimal(6,2)[] ", "10 doc jsonb: jsonb ", "11 raw json: json ",
+		"12 docs jsonb[]: jsonb[] ", "13 places point[]: json ",
 	}
 	if !slices.Equal(got, want) {
 		t.Errorf("got\n%s", strings.Join(got, "\n"))

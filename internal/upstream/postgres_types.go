@@ -66,7 +66,7 @@ func (types postgresTypes) describe(oid uint32, modifier int) (value.Type, nativ
 	}
 	n := native{oid: oid, operators: "pg_catalog"}
 	if t.Element != 0 {
-		_, element := types.describe(t.Element, modifier)
+		held, element := types.describe(t.Element, modifier)
 		n.array = true
 		n.family = element.family
 		n.length = element.length
@@ -74,7 +74,10 @@ func (types postgresTypes) describe(oid uint32, modifier int) (value.Type, nativ
 		if element.array {
 			n.family = unknownFamily
 		}
-		return n.plainType(), n
+		if n.family == unknownFamily || n.family == hstoreFamily || n.family == pointFamily {
+			return n.plainType(), n
+		}
+		return value.ArrayOf(held), n
 	}
 	switch {
 	case t.Class == "e":
@@ -93,6 +96,8 @@ func (types postgresTypes) describe(oid uint32, modifier int) (value.Type, nativ
 		n.length = max(modifier, 0)
 	}
 	switch {
+	case n.family == jsonFamily && t.Name == "jsonb":
+		return value.JSONB, n
 	case n.family == intFamily && t.Name == "int2":
 		return value.Smallint, n
 	case n.family == intFamily && t.Name == "int4":

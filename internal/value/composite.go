@@ -34,6 +34,14 @@ func (t Type) Element() Type {
 	return t
 }
 
+// Scalar returns the type of an array's elements, and any other type as it is.
+func (t Type) Scalar() Type {
+	if t.Kind == Array {
+		return t.Element()
+	}
+	return t
+}
+
 // RecordOf returns the type of a record.
 func RecordOf(fields []Field) Type { return Type{Kind: Record, fields: &fields} }
 

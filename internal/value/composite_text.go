@@ -2,6 +2,7 @@ package value
 
 import (
 	"bytes"
+	"regexp"
 	"strings"
 
 	"github.com/ingestd/ingestd/internal/sqlerr"
@@ -76,10 +77,20 @@ func AppendCompositeJSON(dst []byte, v Value, appendElement func([]byte, Value) 
 	return append(dst, '}')
 }
 
-// ErrDimensions refuses an array of arrays.
-var ErrDimensions = sqlerr.New(sqlerr.NotSupported, "an array can have only one dimension")
+// MaxArrayBytes bounds an array that is read from text. It can be far larger than that text, as with a decimal's exponent.
+const MaxArrayBytes = 64 << 20
+
+// The errors of arrays that the type cannot hold.
+var (
+	ErrDimensions = sqlerr.New(sqlerr.NotSupported, "an array can have only one dimension")
+	ErrBounds     = sqlerr.New(sqlerr.NotSupported, "an array starts at subscript 1, and cannot be given bounds")
+	ErrArraySize  = sqlerr.New(sqlerr.LimitExceeded, "an array can take at most %d MiB", MaxArrayBytes>>20)
+)
 
 var errArrayText = sqlerr.New(sqlerr.InvalidText, `an array is written as {1,2} or {one,"two words",NULL}`)
+
+// explicitBounds matches the start of an array such as [0:1]={1,2}.
+var explicitBounds = regexp.MustCompile(`^\s*(\[[-+:\d]+\])+\s*=`)
 
 // ParseArray reads what AppendComposite writes of an Array.
 func ParseArray(t Type, text string, parseElement func(Type, string) (Value, error)) (Value, error) {
@@ -90,6 +101,9 @@ func ParseArray(t Type, text string, parseElement func(Type, string) (Value, err
 	}
 	rest, opened := strings.CutPrefix(strings.Trim(text, spaces), "{")
 	rest, closed := strings.CutSuffix(rest, "}")
+	if !opened && explicitBounds.MatchString(text) {
+		return Value{}, ErrBounds
+	}
 	if !opened || !closed {
 		return Value{}, errArrayText
 	}
@@ -103,7 +117,9 @@ func ParseArray(t Type, text string, parseElement func(Type, string) (Value, err
 		if err != nil {
 			return Value{}, err
 		}
-		packed = Pack(packed, element)
+		if packed = Pack(packed, element); len(packed) > MaxArrayBytes {
+			return Value{}, ErrArraySize
+		}
 		rest, more = strings.CutPrefix(after, ",")
 	}
 	return FromString(Array, View(packed)), nil

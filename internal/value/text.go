@@ -18,6 +18,9 @@ import (
 // rounds or truncates: a value that the type cannot hold exactly is an error, except that a float
 // becomes the nearest one. The result may share text's memory.
 func Parse(t Type, text string) (Value, error) {
+	if t.Kind == Array {
+		return ParseArray(t, text, Parse)
+	}
 	v, err := parse(t, text)
 	if err != nil {
 		return Value{}, err
@@ -69,8 +72,6 @@ func parse(t Type, text string) (Value, error) {
 		return parseTime(t.Kind, text, true)
 	case Interval:
 		return parseInterval(text, true)
-	case Array:
-		return ParseArray(t, text, parse)
 	case JSON:
 		if !utf8.ValidString(text) {
 			return Value{}, errNotUTF8

@@ -33,6 +33,11 @@ func TestWideningKeepsTheMostExtremeValues(t *testing.T) {
 		{"decimal(4,2)", "decimal", "1.50", "1.50", true},
 		{"varchar(2)", "varchar(3)", "éé", "éé", true},
 		{"varchar(2)", "text", "", "", true},
+		{"smallint[]", "bigint[]", "{-32768,NULL}", "{-32768,NULL}", true},
+		{"integer[]", "decimal(12,2)[]", "{1,NULL,2}", "{1.00,NULL,2.00}", false},
+		{"real[]", "double[]", "{0.1}", "{0.10000000149011612}", true},
+		{"time[]", "interval[]", "{24:00:00,00:00:01}", "{24:00:00,00:00:01}", true},
+		{"decimal(4,2)[]", "decimal(6,4)[]", "{1.5,2}", "{1.5000,2.0000}", true},
 	} {
 		from, to := widenType(t, c.from), widenType(t, c.to)
 		was, err := Parse(from, c.was)
@@ -61,7 +66,7 @@ func TestATypeThatLacksOneValueIsNotWider(t *testing.T) {
 		{"smallint", "decimal(4,0)"}, {"integer", "decimal(11,2)"}, {"bigint", "decimal(18,0)"},
 		{"decimal", "decimal(1000,500)"}, {"decimal(6,2)", "decimal(6,3)"}, {"decimal(6,2)", "decimal(9,1)"},
 		{"text", "varchar(100)"}, {"varchar(3)", "varchar(2)"}, {"integer", "text"}, {"timestamp", "timestamptz"},
-		{"interval", "time"},
+		{"interval", "time"}, {"bigint[]", "integer[]"}, {"integer", "integer[]"}, {"integer[]", "text[]"}, {"integer[]", "json"},
 	} {
 		if Widens(widenType(t, c[0]), widenType(t, c[1])) {
 			t.Errorf("%s widens to %s", c[0], c[1])

@@ -15,6 +15,7 @@ import (
 type schema struct {
 	Type       string            `json:"type"`
 	Fields     []schema          `json:"fields,omitempty"`
+	Items      *schema           `json:"items,omitempty"`
 	Optional   bool              `json:"optional"`
 	Name       string            `json:"name,omitempty"`
 	Version    int               `json:"version,omitempty"`
@@ -39,8 +40,23 @@ var schemaOfKind = map[value.Kind]schema{
 		Fields: []schema{{Type: "int32", Field: "scale"}, {Type: "bytes", Field: "value"}}},
 }
 
+// sourceTypeParameter is where Debezium names a column's type at the source. Nothing else tells jsonb from json.
+const sourceTypeParameter = "__debezium.source.column.type"
+
 func schemaOf(t value.Type) schema {
 	switch {
+	case t.Kind == value.Array:
+		items := schemaOf(t.Element())
+		items.Optional = true
+		array := schema{Type: "array", Items: &items}
+		if t.Element() == value.JSONB {
+			array.Parameters = map[string]string{sourceTypeParameter: "_JSONB"}
+		}
+		return array
+	case t == value.JSONB:
+		s := schemaOfKind[value.JSON]
+		s.Parameters = map[string]string{sourceTypeParameter: "JSONB"}
+		return s
 	case t.Kind == value.Int:
 		return schema{Type: "int" + strconv.Itoa(int(t.Size))}
 	case t.Kind == value.Decimal && t.Size > 0:

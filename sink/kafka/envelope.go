@@ -114,14 +114,19 @@ func (e *encoder) appendRow(dst []byte, row []value.Value, columns []int) []byte
 			dst = append(dst, ',')
 		}
 		dst = append(dst, e.names[at]...)
-		switch {
-		case row[at].Kind() == value.JSON: // in a string, or JSON's null would be taken for SQL's
-			dst = value.AppendQuoted(dst, row[at].Str())
-		case e.valueSchema != nil:
-			dst = appendConnect(dst, row[at], e.table.Columns[at].Type)
-		default:
-			dst = value.AppendJSON(dst, row[at])
-		}
+		dst = e.appendValue(dst, row[at], e.table.Columns[at].Type)
 	}
 	return append(dst, '}')
+}
+
+func (e *encoder) appendValue(dst []byte, v value.Value, t value.Type) []byte {
+	switch {
+	case v.Kind() == value.Array:
+		return value.AppendCompositeJSON(dst, v, func(dst []byte, element value.Value) []byte { return e.appendValue(dst, element, t.Element()) })
+	case v.Kind() == value.JSON: // in a string, or JSON's null would be taken for SQL's
+		return value.AppendQuoted(dst, v.Str())
+	case e.valueSchema != nil:
+		return appendConnect(dst, v, t)
+	}
+	return value.AppendJSON(dst, v)
 }

@@ -46,6 +46,8 @@ type sink struct {
 	// resolution has, by column index, the microseconds to which the destination rounds a
 	// time. Only columns that state a precision have an entry.
 	resolution map[int]int64
+	// isJSONB says, by column index, that the destination has jsonb or an array of it.
+	isJSONB map[int]bool
 	// prepared has the names of statements by their text.
 	prepared map[string]string
 }
@@ -59,6 +61,7 @@ func New(c *config.Sink) outbound.Sink {
 		owner:        rand.Text(),
 		prepared:     map[string]string{},
 		resolution:   map[int]int64{},
+		isJSONB:      map[int]bool{},
 	}
 }
 

@@ -229,6 +229,49 @@ func TestTextWithANUL(t *testing.T) {
 	r.expect("SELECT a FROM t", "(secret\uFFFD)")
 }
 
+func TestANULInAnArrayOrInJSONB(t *testing.T) {
+	for typ, c := range map[string]struct{ sent, want string }{
+		"text[]": {`["a\u0000"]`, "{a\uFFFD}"},
+		"jsonb":  {`"\u0000\\u0000"`, `"` + "\uFFFD" + `\\u0000"`},
+	} {
+		t.Run(typ, func(t *testing.T) {
+			table := tableOf(fmt.Sprintf("column \"a\" { type = %q }", typ))
+			r := newRig(t, "t", table)
+			path := filepath.Join(t.TempDir(), "in.jsonl")
+			must(t, os.WriteFile(path, []byte(`{"id":1,"a":`+c.sent+`}`), 0o600))
+			tables := table + fmt.Sprintf("source \"file\" \"f\" {}\npipeline \"p\" {\nsource = \"f\"\ntopics = [%q]\nformat = \"json\"\ntable = \"t\"\n}\n", path)
+			r.agree()
+			r.Configure(r.hcl(tables, ""))
+			says(t, r.Run(), `column "a" has text with a NUL`)
+			r.Configure(r.hcl(tables, `on_nul = "replace"`))
+			must(t, r.Run())
+			r.expect("SELECT a::text = '"+c.want+"' FROM t", "(t)")
+		})
+	}
+}
+
+func TestAnArrayIsWidenedAndThenBecomesJSON(t *testing.T) {
+	as := func(typ string) string { return tableOf(fmt.Sprintf("column \"a\" { type = %q }", typ)) }
+	r := newRig(t, "t", as("int[]"))
+	r.SQL("INSERT INTO t VALUES (1, '{1,NULL}')")
+	r.agree()
+	r.Configure(r.hcl(as("decimal[]"), ""))
+	r.SQL("INSERT INTO t VALUES (2, '{1.5}')")
+	r.agree()
+	for _, typ := range []string{"json", "jsonb"} {
+		r.Configure(r.hcl(as(typ), ""))
+		r.agree()
+	}
+	r.expect("SELECT pg_typeof(a), a->0 FROM t WHERE id = 2", `(json,"""1.5""")`) // json holds what jsonb does, so it stays
+}
+
+func TestTextMayGoIntoAnArrayThatIsAlreadyThere(t *testing.T) {
+	r := newRig(t, "t", plainTable)
+	r.SQL("INSERT INTO t VALUES (1, '{1,2}', 1)")
+	r.exec("CREATE SCHEMA " + pgx.Identifier{r.schema}.Sanitize() + "; CREATE TABLE t (id int PRIMARY KEY, a int[])")
+	r.agree()
+}
+
 func TestALongNameIsRefused(t *testing.T) {
 	r := newRig(t, "t", tableOf(fmt.Sprintf("column %q { type = \"int\" }", strings.Repeat("é", 32))))
 	says(t, r.Run(), "at most 63 bytes")

@@ -14,17 +14,20 @@ import (
 	"github.com/ingestd/ingestd/sink/outbound"
 )
 
-// typeOf returns a column's type in PostgreSQL, whose json has no equality for a key to use.
+// typeOf returns a column's type in PostgreSQL, whose json has no equality for a key to use, and whose jsonb has another.
 func (s *sink) typeOf(at int) value.Type {
 	t := s.table.Columns[at].Type
-	if t.Kind == value.JSON && s.table.InKey(at) {
+	if t.Scalar().Kind == value.JSON && s.table.InKey(at) {
 		return value.Type{Kind: value.Text}
 	}
 	return t
 }
 
 func typeName(t value.Type) string {
-	if t.Kind == value.Double {
+	switch t.Kind {
+	case value.Array:
+		return typeName(t.Element()) + "[]"
+	case value.Double:
 		return "double precision"
 	}
 	return t.String()
@@ -44,6 +47,7 @@ func (s *sink) create(ctx context.Context) error {
 	var columns strings.Builder
 	for at, name := range s.columns {
 		fmt.Fprintf(&columns, "%s %s, ", name, typeName(s.typeOf(at)))
+		s.isJSONB[at] = s.typeOf(at).Scalar() == value.JSONB
 	}
 	_, err := s.exec(ctx, "create it", fmt.Sprintf("CREATE TABLE %s (%sPRIMARY KEY (%s))", s.target, &columns, s.keyList()))
 	return err
@@ -111,6 +115,7 @@ func (s *sink) alterations(have []column, bookmark *outbound.Bookmark) (steps []
 				bookmark.Epoch, bookmark.Sink = 0, 0
 			}
 			steps = append(steps, "ADD COLUMN "+name+" "+typeName(want))
+			s.isJSONB[at] = want.Scalar() == value.JSONB
 			continue
 		}
 		if have[i].Required && !c.NotNull && !s.table.InKey(at) {
@@ -119,10 +124,16 @@ func (s *sink) alterations(have []column, bookmark *outbound.Bookmark) (steps []
 		if digits := timePrecision.FindStringSubmatch(have[i].Type); digits != nil {
 			s.resolution[at] = int64(math.Pow10(6 - int(digits[1][0]-'0')))
 		}
-		// Text holds anything, and a type that ingestd does not know is its owner's choice.
+		// Text holds anything. A type that ingestd does not know is its owner's choice, and so is an array for what is none here.
 		got, unknown := value.ParseType(have[i].Type)
+		s.isJSONB[at] = got.Scalar() == value.JSONB
 		switch {
-		case unknown != nil, got == value.Type{Kind: value.Text}, value.Widens(want, got):
+		case value.ArrayToJSON(got, want):
+			// PostgreSQL writes some elements in other ways than ingestd, so a snapshot follows.
+			steps = append(steps, "ALTER COLUMN "+name+" TYPE "+typeName(want)+" USING to_"+typeName(want)+"("+name+")")
+			s.isJSONB[at] = want == value.JSONB
+			bookmark.Epoch, bookmark.Sink = 0, 0
+		case unknown != nil, got.Kind == value.Array && want.Kind != value.Array, got.Scalar() == value.Type{Kind: value.Text}, value.Widens(want, got):
 		case value.Widens(got, want):
 			steps = append(steps, "ALTER COLUMN "+name+" TYPE "+typeName(want))
 		default:

@@ -44,20 +44,46 @@ func (w *writer) Finish(context.Context) (outbound.Fragment, error) {
 
 // text returns nil for NULL.
 func (w *writer) text(row []value.Value, at int) ([]byte, error) {
-	v := row[at]
-	switch {
-	case v.IsNull():
+	if row[at].IsNull() {
 		return nil, nil
-	case w.rounds(at, v):
-		return nil, fmt.Errorf("column %q has a time that its type in PostgreSQL would round; raise the precision there to 6", w.table.Columns[at].Name)
-	case v.Kind() == value.Bytes:
-		return hex.AppendEncode([]byte(`\x`), []byte(v.Str())), nil
-	case v.Kind() != value.Text || !strings.Contains(v.Str(), "\x00"):
-		return value.AppendText([]byte{}, v), nil
-	case w.ReplaceNUL:
-		return []byte(strings.ReplaceAll(v.Str(), "\x00", "\uFFFD")), nil
 	}
-	return nil, fmt.Errorf("column %q has text with a NUL character, which PostgreSQL cannot hold; set on_nul = \"replace\", or mend the row and run %s", w.table.Columns[at].Name, w.resetCommand())
+	v, err := w.storable(at, row[at])
+	return appendText([]byte{}, v), err
+}
+
+func appendText(dst []byte, v value.Value) []byte {
+	switch v.Kind() {
+	case value.Array:
+		return value.AppendComposite(dst, v, appendText)
+	case value.Bytes:
+		return hex.AppendEncode(append(dst, `\x`...), []byte(v.Str()))
+	}
+	return value.AppendText(dst, v)
+}
+
+// escapedNULs replaces NUL in the text of JSON. It matches escaped backslashes too, so that none is taken for the start of an escape.
+var escapedNULs = strings.NewReplacer(`\\`, `\\`, `\u0000`, `\ufffd`)
+
+// storable returns a value as a column of the destination can hold it, or why it cannot.
+func (w *writer) storable(at int, v value.Value) (value.Value, error) {
+	withoutNULs := v.Str()
+	switch {
+	case v.Kind() == value.Array:
+		return v.MapElements(func(element value.Value) (value.Value, error) { return w.storable(at, element) })
+	case w.rounds(at, v):
+		return v, fmt.Errorf("column %q has a time that its type in PostgreSQL would round; raise the precision there to 6", w.table.Columns[at].Name)
+	case v.Kind() == value.Text:
+		withoutNULs = strings.ReplaceAll(withoutNULs, "\x00", "\uFFFD")
+	case v.Kind() == value.JSON && w.isJSONB[at] && strings.Contains(withoutNULs, `\u0000`):
+		withoutNULs = escapedNULs.Replace(withoutNULs)
+	}
+	switch {
+	case withoutNULs == v.Str():
+		return v, nil
+	case w.ReplaceNUL:
+		return value.FromString(v.Kind(), withoutNULs), nil
+	}
+	return v, fmt.Errorf("column %q has text with a NUL character, which PostgreSQL cannot hold; set on_nul = \"replace\", or mend the row and run %s", w.table.Columns[at].Name, w.resetCommand())
 }
 
 // rounds reports whether PostgreSQL would drop digits of a time, which it does with no error.

@@ -9,10 +9,12 @@ table "orders" {
   column "status" { type = "integer" }
   column "placed" { type = "bigint" }
   column "note" { type = "text" }
+  column "sizes" { type = "integer[]" }
   primary_key  = ["id"]
   range_filter = "placed"
 
   index "by_customer" { columns = ["customer"] }
+  index "by_sizes" { columns = ["sizes"] }
   # more
 }
 

@@ -42,8 +42,8 @@ table "orders" {
   column "weight" { type = "double" }
   column "token" { type = "uuid" }
   column "photo" { type = "bytea" }
-  column "extra" { type = "json" }
-  column "tags" { type = "json" }
+  column "extra" { type = "jsonb" }
+  column "tags" { type = "text[]" }
   column "labels" { type = "json" }
   column "wait" { type = "bigint" } # CHECK: it is "interval" at the source, and what is sent for that depends on the connector's settings
   column "flag" { type = "boolean" }

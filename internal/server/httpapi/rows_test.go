@@ -54,6 +54,10 @@ var samplesByType = map[string][]string{
 	"timestamptz":  {"-infinity", "12026-01-31T08:00:00Z"},
 	"interval":     {"-178956970 years -8 mons -2147483648 days -2562047788:00:54.775808", "-00:00:01", "1 mon", "30 days", "721:00:00"},
 	"json":         {`{"a":1,"b":2}`, `{"b":2,"a":1}`, `{"a":2}`, `1.0`, `1`, `10`, `2`, `"s"`, `null`},
+	"jsonb":        {`{"a":1,"b":2}`, `{"b":2,"a":1}`, `1.0`, `1`},
+	"integer[]":    {"{}", "{NULL}", "{-1}", "{1}", "{1,NULL}", "{1,2}", "{10}"},
+	"text[]":       {"{}", `{""}`, `{"a,b"}`, "{a,b}", `{"NULL"}`, "{NULL}"},
+	"jsonb[]":      {"{}", "{1}", "{1.0}", "{10}", "{2}", `{"{\"b\":2,\"a\":1}"}`, `{"{\"a\":2}"}`},
 }
 
 func TestPagesOfEveryType(t *testing.T) {
@@ -65,7 +69,7 @@ func TestPagesOfEveryType(t *testing.T) {
 			  index "by_v" { columns = ["v"] }
 			}`, name))
 			insert := "INSERT INTO t VALUES ($1, $2)"
-			if name == "json" {
+			if name == "json" || name == "jsonb" {
 				insert = "INSERT INTO t VALUES ($1::text::json, $2)"
 			}
 			for n := range 2 {

@@ -49,8 +49,8 @@ type keyRange []condition
 // typeOf leaves out a column's length and scale, which a bound need not keep to.
 func (s *scan) typeOf(column int) value.Type {
 	t := s.table.Columns[column].Type
-	if t.Kind != value.Int {
-		t = value.Type{Kind: t.Kind}
+	if t.Scalar().Kind != value.Int {
+		t.Size, t.Scale = 0, 0
 	}
 	return t
 }
@@ -71,10 +71,11 @@ func (s *scan) start() []keyRange {
 // notNull excludes NULL. Where the type has a least value it does so with a lower
 // bound, which an index can serve.
 func notNull(column int, t value.Type) condition {
-	least := value.FromInt(t.Kind, 0) // false, midnight, or the empty string
-	switch t.Kind {
-	case value.JSON:
+	least := value.FromInt(t.Kind, 0) // false, midnight, the empty string or the empty array
+	if t.Scalar().Kind == value.JSON {
 		return condition{column: column, operator: isNotNull}
+	}
+	switch t.Kind {
 	case value.Int:
 		least = value.NewInt(math.MinInt64 >> (64 - t.Size))
 	case value.Real, value.Double:
@@ -148,6 +149,8 @@ func (s *scan) query(r keyRange, limit int) (sql string, types []value.Type, par
 			tests = append(tests, name(c.column)+" "+c.operator)
 		case t.Kind == value.JSON: // which is ordered by its bytes, but not compared by them
 			tests = append(tests, name(c.column)+"::text "+c.operator+" "+param(t, c.operand)+"::text")
+		case t.Elem == value.JSON:
+			tests = append(tests, name(c.column)+"::text[] "+c.operator+" "+param(t, c.operand)+"::text[]")
 		default:
 			tests = append(tests, name(c.column)+" "+c.operator+" "+param(t, c.operand))
 		}

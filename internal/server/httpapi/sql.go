@@ -12,6 +12,7 @@ import (
 	"regexp"
 	"unicode/utf8"
 
+	"github.com/ingestd/ingestd/internal/format/jsonscan"
 	"github.com/ingestd/ingestd/internal/jsonrow"
 	"github.com/ingestd/ingestd/internal/sql/syntax"
 	"github.com/ingestd/ingestd/internal/sqlerr"
@@ -137,14 +138,33 @@ func readValue(t value.Type, raw json.RawMessage) (value.Value, error) {
 	case text == "null":
 		return value.Value{}, nil
 	case t.Kind == value.JSON:
+	case t.Kind == value.Array && raw[0] == '[':
+		return readArray(t.Element(), raw)
 	case raw[0] == '"':
 		if err := json.Unmarshal(raw, &text); err != nil {
 			return value.Value{}, err
 		}
 	case raw[0] == '{' || raw[0] == '[':
-		return value.Value{}, sqlerr.New(sqlerr.DatatypeMismatch, "an object or an array is no %s; cast the parameter to json", t)
+		return value.Value{}, sqlerr.New(sqlerr.DatatypeMismatch, "an object or an array is no %s; cast the parameter to json or to an array type", t)
 	}
 	return value.Parse(t, text)
+}
+
+func readArray(element value.Type, raw json.RawMessage) (value.Value, error) {
+	var packed []byte
+	for given := range (jsonscan.Value{Raw: raw}).Elements() {
+		if given.Kind() == jsonscan.Array && element.Kind != value.JSON {
+			return value.Value{}, value.ErrDimensions
+		}
+		v, err := readValue(element, given.Raw)
+		if err != nil {
+			return value.Value{}, err
+		}
+		if packed = value.Pack(packed, v); len(packed) > value.MaxArrayBytes {
+			return value.Value{}, value.ErrArraySize
+		}
+	}
+	return value.FromString(value.Array, value.View(packed)), nil
 }
 
 func (c *call) run(p *session.Prepared, params []value.Value) error {

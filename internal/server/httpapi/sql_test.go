@@ -19,6 +19,10 @@ func TestSQL(t *testing.T) {
 	r.sql("SELECT $1::decimal d, $2::bytea b, $3::json j, $4::timestamptz at, $5::double f", json.Number("1.10"), "AP8=", []int{1}, "2026-01-31 09:00:00.50+01", "NaN").
 		has(`[{"d":"1.10","b":"AP8=","j":[1],"at":"2026-01-31T08:00:00.5Z","f":"NaN"}]`)
 	r.sql("SELECT $1::text::interval i, $2::interval j", "1 day", "PT90M").has(`[{"i":"1 day","j":"01:30:00"}]`)
+	r.sql("SELECT $1::date[] d, $2::text[] t, $3::jsonb[] j", []any{"2026-01-31", nil}, `{a,"b c"}`, []any{[]int{1}, "s"}).
+		has(`{"name":"d","type":"date[]"}`, `{"name":"j","type":"jsonb[]"}`, `[{"d":["2026-01-31",null],"t":["a","b c"],"j":[[1],"s"]}]`)
+	r.sql("SELECT id FROM notes WHERE id = ANY($1)", []int{2, 3}).has(`"rows":[{"id":2}]`)
+	r.sql("SELECT $1::int[]", [][]int{{1}}).fails(400, "0A000")
 	r.sql("DELETE FROM notes WHERE id = 2 RETURNING body").has(`"rows":[{"body":null}],"affected":1}`)
 	r.do("POST", "/v1/sql", `{"sql":"SELECT $1 s","params":["\ud83d\ude00\\ud800"]}`).has(`{"s":"😀\\ud800"}`)
 

@@ -325,6 +325,9 @@ func (j *judge) eventRow(stored, wanted value.Row, whole bool) (row value.Row, o
 		switch c := &j.table.Columns[at]; {
 		case stored != nil && !j.Fills(at) && (!whole || !j.forms[at].Compared()):
 			row = append(row, byte(value.Absent))
+		case value.Kind(cell[0]) == value.Unavailable && c.Type.Kind == value.Array:
+			return nil, fmt.Sprintf("the source has a value that column %q, of type %s, cannot hold; "+
+				"for an array that has several dimensions or does not start at 1, give the column the type json", c.Name, c.Type)
 		case value.Kind(cell[0]) == value.Unavailable:
 			return nil, fmt.Sprintf("the source has a value that column %q, of type %s, cannot hold", c.Name, c.Type)
 		default:

@@ -157,7 +157,7 @@ func (m *columnMapper) column(l *lineage) (c catalog.Column, former *catalog.Col
 	c.Replaced = false
 	c.Name = l.name
 	c.Formerly = l.formerly
-	if !value.Widens(l.typ, c.Type) {
+	if !value.Widens(l.typ, c.Type) || l.typ.Plain() == c.Type.Plain() {
 		c.Type = l.typ
 	}
 	if to, found := m.retype(&c); found && !c.Initial.Fits(to) {

@@ -47,6 +47,7 @@ func (m *Mirror) draftOf(stored *catalog.Table, name, source string) *draft {
 	}
 	if stored == nil {
 		d.mirror.Source = source
+		d.mirror.ArraysAndJSONB = true
 		d.mirror.Formerly = m.engine.Catalog().FormerNames(m.pipeline.ID, source)
 		d.mirror.Original = ""
 		if identity := m.identityFor(source); identity != source {

@@ -139,6 +139,9 @@ func (m *Mirror) locate(ctx context.Context, d *draft, source *sourceTable, ahea
 
 // typeFor returns the type of a schema's column. Where data format 1 chose another for the same values, a stored column keeps that.
 func typeFor(c catalog.Column, stored *catalog.Table) value.Type {
+	if stored != nil && !stored.Mirror.ArraysAndJSONB && (c.Type.Kind == value.Array || c.Type.Kind == value.JSON) {
+		return value.Type{Kind: value.JSON}
+	}
 	if stored == nil || stored.Mirror.History != nil && !stored.Mirror.History[0].Adopted {
 		return c.Type
 	}

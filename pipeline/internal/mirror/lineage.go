@@ -228,6 +228,9 @@ func (l *lineage) takesType(t value.Type, from, to *catalog.Migration) bool {
 
 // keepsValues reports whether a change of type either keeps each value or fails. A database rounds fractions, but refuses what is too large.
 func keepsValues(from, to value.Type) bool {
+	if from.Kind == value.Array && to.Kind == value.Array {
+		return keepsValues(from.Element(), to.Element())
+	}
 	if from.Kind == value.Decimal && to.Kind == value.Decimal {
 		return to.Size == 0 || from.Size != 0 && to.Scale >= from.Scale
 	}
@@ -237,6 +240,11 @@ func keepsValues(from, to value.Type) bool {
 // widest returns a type that holds all the values of two, if there is one.
 func widest(a, b value.Type) (value.Type, bool) {
 	switch {
+	case a.Plain() == b.Plain(): // json and jsonb, of which the later counts
+		return b, true
+	case a.Kind == value.Array && b.Kind == value.Array:
+		element, ok := widest(a.Element(), b.Element())
+		return value.ArrayOf(element), ok
 	case value.Widens(b, a):
 		return a, true
 	case value.Widens(a, b):

@@ -115,7 +115,7 @@ func learn(stored, t *catalog.Table, source *upstream.Table, newSchema bool) cat
 	for at := range t.Columns {
 		c := &t.Columns[at]
 		isNew := stored == nil || stored.Lineage(c.Identity()) < 0
-		if to, found := trueType(c, known.Types, source.Column(c.Name), isNew, slices.Contains(t.Key, at)); found {
+		if to, found := trueType(c, t.Mirror, source.Column(c.Name), isNew, slices.Contains(t.Key, at)); found {
 			types[c.Identity()] = to
 		}
 	}
@@ -145,15 +145,18 @@ func numbersOf(fields []catalog.Field, known map[string]int, source *upstream.Ta
 }
 
 // trueType returns the type that a column is to have in the place of its events'. Stored values rule out all but a wider one. source may be nil.
-func trueType(c *catalog.Column, known map[string]catalog.Retype, source *upstream.Column, isNew, inKey bool) (to catalog.Retype, found bool) {
-	to, found = known[c.Identity()]
+func trueType(c *catalog.Column, of *catalog.Mirror, source *upstream.Column, isNew, inKey bool) (to catalog.Retype, found bool) {
+	to, found = of.Upstream.Types[c.Identity()]
 	switch {
 	case !c.FromEvents() || source == nil:
+	case of.ArraysAndJSONB && c.Type.Scalar().Kind == value.JSON && c.Type.Plain() == source.Type.Plain():
+		return catalog.Retype{From: c.Type, To: source.Type}, c.Type != source.Type // json or jsonb
 	case found && to.From == c.Type:
 		to.Encoding = source.Encoding // the column may have become a signed one
 	case c.Type == value.Bigint && source.Encoding == catalog.Unsigned && (isNew || !inKey):
 		return catalog.Retype{From: c.Type, To: value.UnsignedBigint, Encoding: catalog.Unsigned}, true
-	case c.Type.Kind == value.Text && source.Type.Kind == value.JSON && isNew && !inKey:
+	case c.Type.Kind == value.Text && source.Type.Kind == value.JSON && isNew && !inKey,
+		value.ArrayToJSON(c.Type, source.Type) && (isNew || found) && !inKey: // it is declared with several dimensions
 		return catalog.Retype{From: c.Type, To: source.Type}, true
 	}
 	return to, found

@@ -33,6 +33,15 @@ var hostileColumns = []struct {
 	{"zoned", "timestamptz", []string{"infinity", "-infinity", "0001-03-15 12:00:00Z BC", "20000-01-01 00:00:00Z", "2026-01-31 08:00:00.1+05:30"}},
 	{"span", "interval", []string{"0", "1 mon", "720:00:00", "-1 year 2 days -00:00:00.000001", "-00:00:00.5", "178956970 years 7 mons -2147483648 days 2562047788:00:54.775807"}},
 	{"json", "json", []string{"null", `"123"`, `{"b":1.0,"a":"\u0000\\","b":2}`, `["__debezium_unavailable_value"]`, "1e400"}},
+	{"jsonb", "jsonb", []string{"null", `"\\u0000"`, `[1.0,{}]`}},
+	{"texts", "text[]", []string{"{}", "{NULL}", `{"NULL",""," a","{,}","\"\\","tab	"}`, "{__debezium_unavailable_value}"}},
+	{"doubles", "double[]", []string{"{NaN,-Infinity,5e-324,NULL}"}},
+	{"prices", "decimal(6,2)[]", []string{"{-1.28,NaN,0}"}},
+	{"numbers", "decimal[]", []string{"{1.500,Infinity}"}},
+	{"blobs", "bytea[]", []string{`{"\\x","\\x00ff5c",NULL}`}},
+	{"stamps", "timestamp[]", []string{`{infinity,"0044-03-15 12:00:00 BC","1969-12-31 23:59:59.000001"}`}},
+	{"spans", "interval[]", []string{`{"1 mon","-2 days 00:00:00.5"}`}},
+	{"documents", "jsonb[]", []string{`{"null",NULL,"\"1\"","[[1]]","{\"a\":1}"}`}},
 }
 
 // HostileHCL declares the hostile table.
