@@ -167,6 +167,7 @@ func (f *fromClause) functions(from *syntax.Functions, in *scope) *source {
 		n.Ordinal = f.newSlot()
 		r.columns = append(r.columns, Column{Name: "ordinality", Type: value.Bigint, Slot: n.Ordinal})
 	}
+	r.scalar = len(r.columns) == 1 && from.Types == nil
 	rename(from, r.columns, from.Columns)
 	return leaf(n, r)
 }

@@ -21,6 +21,8 @@ type relation struct {
 	key []int
 	// target says that it is the table that the statement writes.
 	target bool
+	// scalar says that it is a function that returns plain values, which its name then stands for.
+	scalar bool
 	// nullable is right under the first outer join that can make it NULL, if there is one. whole is its row there, once that is used.
 	nullable *algebra.Project
 	whole    *expr.Expr
@@ -43,6 +45,9 @@ func visible(columns []Column) []Column {
 
 // wholeRow returns a relation's row as a record. That of a row that an outer join has added is NULL, not a record of NULLs.
 func (p *planner) wholeRow(r *relation) *expr.Expr {
+	if r.scalar {
+		return r.columns[0].expr()
+	}
 	if r.whole == nil {
 		columns := visible(r.columns)
 		r.whole = expr.Row(columnNames(columns), exprsOf(columns))
