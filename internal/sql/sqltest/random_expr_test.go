@@ -123,10 +123,15 @@ func (g *generator) expr(s scope, f family, depth int) string {
 			choices = append(choices, "greatest({}, {})", "least({}, {})")
 		}
 	}
-	parts := strings.Split(strings.ReplaceAll(pick(g, choices...), "{}", "{"+string(f)+"}"), "{")
+	return g.fill(s, strings.ReplaceAll(pick(g, choices...), "{}", "{"+string(f)+"}"), depth-1)
+}
+
+// fill puts an expression in the place of each family in braces.
+func (g *generator) fill(s scope, form string, depth int) string {
+	parts := strings.Split(form, "{")
 	for i, part := range parts[1:] {
 		operand, rest, _ := strings.Cut(part, "}")
-		parts[i+1] = g.expr(s, family(operand), depth-1) + rest
+		parts[i+1] = g.expr(s, family(operand), depth) + rest
 	}
 	return strings.Join(parts, "")
 }

@@ -28,6 +28,8 @@ func (g *generator) statement() statement {
 		return g.diagnostic(t)
 	case n < 12:
 		return g.orderedScan(t)
+	case n < 22:
+		return g.functionCall(t)
 	case n < 65:
 		kind, q := g.shaped(2)
 		return statement{kind: kind, sql: q.sql, ordered: q.ordered}
