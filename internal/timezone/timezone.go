@@ -24,14 +24,14 @@ var (
 )
 
 // Load returns the zone with an IANA name, or with a fixed offset in POSIX style, such as GMT+2.
-// POSIX counts hours west of Greenwich. The zone's String is the canonical spelling.
-func Load(name string) (_ *time.Location, known bool) {
+// POSIX counts hours west of Greenwich. The zone is nil if the name is unknown.
+func Load(name string) (zone *time.Location, canonical string) {
 	if zone := loadNamed(name); zone != nil {
-		return zone, true
+		return zone, zone.String()
 	}
 	parts := posix.FindStringSubmatch(name)
 	if parts == nil {
-		return nil, false
+		return nil, ""
 	}
 	seconds := 0
 	for _, digits := range parts[3:] {
@@ -39,12 +39,12 @@ func Load(name string) (_ *time.Location, known bool) {
 		seconds = 60*seconds + n
 	}
 	if seconds/3600 > maxHours {
-		return nil, false
+		return nil, ""
 	}
 	if parts[2] != "-" {
 		seconds = -seconds
 	}
-	return time.FixedZone(strings.ToUpper(name), seconds), true
+	return time.FixedZone(strings.ToUpper(strings.Trim(parts[1], "<>")), seconds), strings.ToUpper(name)
 }
 
 func loadNamed(name string) *time.Location {

@@ -18,12 +18,12 @@ func TestLoad(t *testing.T) {
 		{"utc", "UTC", 0}, {"america/new_york", "America/New_York", -5 * 3600}, {"Etc/GMT-3", "Etc/GMT-3", 3 * 3600},
 		{"GMT-05:30", "GMT-05:30", 19800}, {"utc+1", "UTC+1", -3600}, {"<-00:25:21>+00:25:21", OffsetName(-1521), -1521},
 	} {
-		if zone, known := Load(c.name); !known || zone.String() != c.canonical || offsetOf(zone) != c.offset {
+		if zone, canonical := Load(c.name); canonical != c.canonical || offsetOf(zone) != c.offset {
 			t.Errorf("%+v: got %v", c, zone)
 		}
 	}
 	for _, name := range []string{"", "Local", "localtime", "Europe", "Europe//Paris", "../UTC", "GMT+168", "GMT+1:60", "CET-1CEST,M3.5.0,M10.5.0/3"} {
-		if zone, known := Load(name); known {
+		if zone, _ := Load(name); zone != nil {
 			t.Errorf("%q was taken for %v", name, zone)
 		}
 	}
@@ -35,11 +35,11 @@ func FuzzLoad(f *testing.F) {
 		f.Add(name)
 	}
 	f.Fuzz(func(t *testing.T, name string) {
-		zone, known := Load(name)
-		if !known {
+		zone, canonical := Load(name)
+		if zone == nil {
 			return
 		}
-		if again, known := Load(zone.String()); !known || offsetOf(again) != offsetOf(zone) {
+		if again, _ := Load(canonical); again == nil || offsetOf(again) != offsetOf(zone) {
 			t.Errorf("%q is %v, which is %v", name, zone, again)
 		}
 	})

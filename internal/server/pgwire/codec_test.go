@@ -172,14 +172,14 @@ func FuzzParameter(f *testing.F) {
 func TestParametersThatNameObjects(t *testing.T) {
 	r := newRig(t)
 	c := r.connect()
-	for kind, text := range map[string]string{"regclass": "g", "regtype": "integer", "regtype[]": "{text,date}"} {
+	for oid, text := range map[uint32]string{2205: "g", 2206: "integer", 2211: "{text,date}"} {
 		echo := func(data []byte, in, out int16) []byte {
-			result := c.PgConn().ExecParams(t.Context(), "SELECT $1::"+kind, [][]byte{data}, nil, []int16{in}, []int16{out}).Read()
+			result := c.PgConn().ExecParams(t.Context(), "SELECT $1", [][]byte{data}, []uint32{oid}, []int16{in}, []int16{out}).Read()
 			r.must(result.Err)
 			return result.Rows[0][0]
 		}
 		if got := string(echo(echo([]byte(text), 0, 1), 1, 0)); got != text {
-			t.Errorf("%s %q came back as %q", kind, text, got)
+			t.Errorf("%q of type %d came back as %q", text, oid, got)
 		}
 	}
 }

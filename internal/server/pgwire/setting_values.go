@@ -107,11 +107,8 @@ func acceptZone(s string) (string, bool) {
 	if hours, err := strconv.ParseFloat(s, 64); err == nil && math.Abs(hours) < 1000 {
 		s = timezone.OffsetName(int(hours * 3600))
 	}
-	zone, known := timezone.Load(s)
-	if !known {
-		return "", false
-	}
-	return zone.String(), true
+	zone, canonical := timezone.Load(s)
+	return canonical, zone != nil
 }
 
 type durationUnit struct {

@@ -22,8 +22,9 @@ type settings struct {
 	changedSettings
 	customCount int
 
-	// zone is that of the setting, or nil for UTC. Plans are kept for as long as it is the same pointer.
-	zone *time.Location
+	// zone is the one that zoneName means, or nil for UTC. Plans are kept for as long as it is the same pointer.
+	zone     *time.Location
+	zoneName string
 
 	reported   map[string]string
 	unreported bool
@@ -66,10 +67,13 @@ func (s *settings) end(committed bool) {
 
 func (s *settings) noteChange() {
 	s.unreported = true
-	switch name := s.get(timeZone); {
-	case name == "UTC":
-		s.zone = nil
-	case s.zone == nil || s.zone.String() != name:
+	name := s.get(timeZone)
+	if name == s.zoneName {
+		return
+	}
+	s.zoneName = name
+	s.zone = nil
+	if name != "UTC" && name != "Etc/UTC" {
 		s.zone, _ = timezone.Load(name) // it has been accepted
 	}
 }

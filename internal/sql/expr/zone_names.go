@@ -1,14 +1,11 @@
 package expr
 
 import (
-	"regexp"
-	"strconv"
 	"strings"
-	"sync"
 	"time"
-	_ "time/tzdata" // named zones must work in a container that has no zone files
 
 	"github.com/ingestd/ingestd/internal/sqlerr"
+	"github.com/ingestd/ingestd/internal/timezone"
 	"github.com/ingestd/ingestd/internal/value"
 )
 
@@ -22,59 +19,18 @@ var zoneAbbreviations = map[string]int{
 	"PDT": -420, "PST": -480, "AKDT": -480, "AKST": -540, "HST": -600,
 }
 
-// posixZone matches a zone such as UTC+2 or -05:30, whose offset is what it is behind UTC.
-var posixZone = regexp.MustCompile(`^([A-Za-z]+|<[^>]*>)?([+-]?)(\d{1,2})(?::([0-5]?\d))?(?::([0-5]?\d))?$`)
-
-// zones holds the locations loaded so far, by name.
-var zones sync.Map
-
 // zoneNamed returns the zone that a name, an abbreviation or an offset in POSIX's style stands for.
 func zoneNamed(name string) (*time.Location, error) {
 	if strings.EqualFold(name, "utc") {
 		return time.UTC, nil
 	}
-	if zone, ok := zones.Load(name); ok {
-		return zone.(*time.Location), nil
-	}
 	if minutes, ok := zoneAbbreviations[strings.ToUpper(name)]; ok {
 		return time.FixedZone(strings.ToUpper(name), minutes*60), nil
 	}
-	if parts := posixZone.FindStringSubmatch(name); parts != nil {
-		behind := 0
-		for _, digits := range parts[3:] {
-			n, _ := strconv.Atoi(digits) // zero if it is left out
-			behind = behind*60 + n
-		}
-		if parts[2] == "-" {
-			behind = -behind
-		}
-		return time.FixedZone(strings.ToUpper(strings.Trim(parts[1], "<>")), -behind), nil
-	}
-	if zone := loadZone(name); zone != nil {
-		return zone, nil
-	}
-	if zone := loadZone(initcap(name)); zone != nil {
+	if zone, _ := timezone.Load(name); zone != nil {
 		return zone, nil
 	}
 	return nil, errZone
-}
-
-func loadZone(name string) *time.Location {
-	if zone, ok := zones.Load(name); ok {
-		return zone.(*time.Location)
-	}
-	// The machine's own zone would make results differ between machines, and
-	// endless spellings of one path would fill the cache.
-	if name == "" || name[0] < 'A' || name[0] > 'Z' || name == "Local" || strings.Contains(name, ".") || strings.Contains(name, "//") {
-		return nil
-	}
-	name = strings.Clone(name)
-	zone, err := time.LoadLocation(name)
-	if err != nil {
-		return nil
-	}
-	zones.Store(name, zone)
-	return zone
 }
 
 // zoneOf returns the zone that a text names, or that is an interval ahead of UTC.
