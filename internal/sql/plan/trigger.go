@@ -50,7 +50,8 @@ func TriggerOf(c Context, g catalog.Trigger) (*Trigger, error) {
 		err := attempt(place.Of("when", ""), "condition", g.When, func() {
 			node, err := syntax.ParseExpr(g.When)
 			check(syntax.At(0), err)
-			t.Condition = action(&syntax.Select{Where: node})
+			anything := syntax.SelectItem{Expr: &syntax.Literal{Kind: syntax.String}}
+			t.Condition = action(&syntax.Select{Items: []syntax.SelectItem{anything}, Where: node})
 		})
 		if err != nil {
 			return nil, err
