@@ -125,3 +125,16 @@ type Reader interface {
 	// the visit, which may read but not write.
 	Scan(r Range, visit func(key, value []byte) error) error
 }
+
+// Cursors is a Reader that has a faster way for a series of look-ups in one keyspace.
+type Cursors interface {
+	// Cursor returns one that must be closed before the reader is. mostlyPresent says that few keys will be missing.
+	Cursor(mostlyPresent bool) (Cursor, error)
+}
+
+// Cursor looks keys up.
+type Cursor interface {
+	// Find is Reader.Get, but the value is valid only until the next call.
+	Find(key []byte) ([]byte, error)
+	Close() error
+}

@@ -126,7 +126,7 @@ func KeyHolds(t Type) bool {
 	case Bool, Int, Text, Bytes, UUID, Date, Time, Timestamp, TimestampTZ:
 		return true
 	}
-	return false
+	return t.Kind == Decimal && t.Size > 0 // whose values all have its scale
 }
 
 // CutKey returns the first value of key, which may share its memory, and what follows.
@@ -138,6 +138,8 @@ func CutKey(key []byte, t Type) (v Value, rest []byte) {
 		return Value{}, rest
 	case t.Kind == UUID:
 		return Value{kind: UUID, s: View(body)}, rest
+	case t.Kind == Decimal:
+		return Value{kind: Decimal, s: decimalOfKey(decimalClass(key[0]), body, int(t.Scale))}, rest
 	case t.Kind == Text || t.Kind == Bytes:
 		return Value{kind: t.Kind, s: strings.ReplaceAll(View(body[:len(body)-2]), "\x00\xff", "\x00")}, rest
 	}
@@ -149,6 +151,40 @@ func CutKey(key []byte, t Type) (v Value, rest []byte) {
 		v.n = v.n<<8 | int64(b)
 	}
 	return v, rest
+}
+
+// decimalOfKey is the reverse of appendDecimalKey, for a number of a bounded type. body follows the class.
+func decimalOfKey(class decimalClass, body []byte, scale int) string {
+	if class == notANumber {
+		return "NaN"
+	}
+	var room [48]byte
+	text, whole := room[:0], 0
+	var inverted byte
+	if class == negative {
+		text, inverted = append(text, '-'), 0xff
+	}
+	if class != zero {
+		width := int(body[0]^inverted) - keyZero
+		for _, b := range body[1 : 1+width] {
+			whole = whole<<8 | int(b^inverted)
+		}
+		body = body[1+width : len(body)-1]
+	}
+	if whole == 0 {
+		text = append(text, '0')
+	}
+	for i := range whole + scale {
+		if i == whole {
+			text = append(text, '.')
+		}
+		digit := byte('0')
+		if i < len(body) {
+			digit = body[i] ^ inverted
+		}
+		text = append(text, digit)
+	}
+	return string(text)
 }
 
 // PrefixEnd returns the first key after all those that start with prefix, which

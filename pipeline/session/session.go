@@ -112,7 +112,11 @@ func (x *Executor) fork(v *commit.View) (exec.Worker, bool) {
 
 // Prepare checks a statement. params has those types of its parameters that are known. client is nil unless it speaks PostgreSQL's protocol.
 func (x *Executor) Prepare(statement syntax.Statement, params []value.Type, client expr.Session) (p *Prepared, err error) {
-	err = x.engine.Read(func(v *commit.View) (err error) {
+	v, err := x.engine.BriefView()
+	if err != nil {
+		return nil, err
+	}
+	err = v.Use(func(v *commit.View) (err error) {
 		p, err = prepare(x.planning(v), statement, params, client)
 		return err
 	})
@@ -172,7 +176,7 @@ func (x *Executor) query(ctx context.Context, r *run) error {
 	x.working.Add(1)
 	defer x.working.Add(-1)
 	open := x.engine.View
-	if last := r.planned.Load(); last != nil && last.IsPointRead() {
+	if last := r.planned.Load(); last != nil && last.Brief && !last.WantsValues {
 		open = x.engine.BriefView
 	}
 	v, err := open()

@@ -20,6 +20,8 @@ type aggregator struct {
 	yield step
 	// inputs are the slots that the keys and the calls read.
 	inputs []int
+	// grows says which calls hold more than a number.
+	grows []bool
 
 	// groups are in order of first appearance.
 	groups []*group
@@ -50,6 +52,9 @@ const accumulatorBytes = 96
 
 func (m *machine) aggregate(n *algebra.Aggregate, yield step) step {
 	a := &aggregator{machine: m, Aggregate: n, yield: yield, inputs: algebra.Read(algebra.Exprs(n)...).List()}
+	for _, call := range n.Calls {
+		a.grows = append(a.grows, call.Collects() || !slices.Contains([]string{"count", "sum", "avg"}, call.Name))
+	}
 	input := m.compile(n.Input, a.add)
 	collects := len(n.Keys) > 0 && slices.ContainsFunc(n.Calls, (*expr.Aggregate).Collects)
 	return func() error {
@@ -154,11 +159,15 @@ func (a *aggregator) accumulate() (err error) {
 			continue
 		}
 		fold := a.current.calls[i]
-		before := fold.Bytes()
+		if a.grows[i] {
+			grown -= fold.Bytes()
+		}
 		if err := fold.Add(a.taken); err != nil {
 			return err
 		}
-		grown += fold.Bytes() - before
+		if a.grows[i] {
+			grown += fold.Bytes()
+		}
 	}
 	if grown == 0 {
 		return nil

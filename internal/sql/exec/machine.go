@@ -79,6 +79,8 @@ type machine struct {
 	rounds       map[int]*spill.List
 	// kept has all that holds rows until the statement ends.
 	kept []interface{ clear() }
+	// cursors are the look-ups that have one open.
+	cursors []*lookups
 }
 
 func newMachine(s *plan.Statement, counts *plan.Counts) *machine {
@@ -116,6 +118,10 @@ func (m *machine) reset() {
 	for _, k := range m.kept {
 		k.clear()
 	}
+	for _, l := range m.cursors {
+		l.close()
+	}
+	m.cursors = m.cursors[:0]
 	m.env.EndStatement()
 }
 

@@ -8,8 +8,8 @@ import (
 	"github.com/ingestd/ingestd/internal/value"
 )
 
-// Prepared runs a query many times, possibly concurrently. For a point read, compiling costs more
-// than the read, so it pools the compiled machines.
+// Prepared runs a query many times, possibly concurrently. For a brief one, compiling may cost more
+// than running, so it pools the compiled machines.
 type Prepared struct {
 	plan *plan.Statement
 	idle sync.Pool
@@ -19,6 +19,11 @@ type compiled struct {
 	*machine
 	run  step
 	emit Rows
+}
+
+func (c *compiled) runOnce() error {
+	defer c.reset()
+	return c.run()
 }
 
 // Prepare returns a Prepared for s. It is compiled on first use.
@@ -33,9 +38,8 @@ func (p *Prepared) Query(env Env, reader kv.Reader, emit Rows) error {
 	}
 	c.bind(env, reader)
 	c.emit = emit
-	err := c.run()
-	c.reset()
-	if err == nil && p.plan.IsPointRead() {
+	err := c.runOnce()
+	if err == nil && p.plan.Brief {
 		c.bind(Env{}, nil)
 		clear(c.env.Row)
 		c.emit = nil

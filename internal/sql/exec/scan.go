@@ -19,10 +19,12 @@ type scanner struct {
 	prefixes [][]byte
 	rowKey   []byte
 	blocks   kv.Blocks
+	// points finds whole keys, and rows those that index entries lead to.
+	points, rows lookups
 }
 
 func (m *machine) scan(n *algebra.Scan, yield step) step {
-	s := &scanner{machine: m, Scan: n, yield: yield}
+	s := &scanner{machine: m, Scan: n, yield: yield, points: lookups{m: m}, rows: lookups{m: m, mostlyPresent: true}}
 	if m.counts != nil {
 		m.counts.Blocks[n] = &s.blocks
 	}
@@ -88,7 +90,7 @@ func (s *scanner) multiplyPrefix(array value.Value) {
 
 func (s *scanner) read(prefix []byte, visit func(key, val []byte) error) error {
 	if s.Point {
-		val, err := s.reader.Get(prefix)
+		val, err := s.points.find(prefix)
 		if val == nil || err != nil {
 			return err
 		}
@@ -110,12 +112,6 @@ func (s *scanner) span(prefix []byte) (r kv.Range, empty bool, err error) {
 	r = kv.Prefix(prefix)
 	prefix = slices.Clip(prefix)
 	r.Reverse = s.Reverse
-	if s.Divided && s.part.Low != nil {
-		r.Low = s.part.Low
-	}
-	if s.Divided && s.part.High != nil {
-		r.High = s.part.High
-	}
 	if s.Low != nil {
 		r.High = value.AppendKey(prefix, value.Value{}) // NULL sorts last, and satisfies no lower bound
 	}
@@ -138,6 +134,12 @@ func (s *scanner) span(prefix []byte) (r kv.Range, empty bool, err error) {
 		} else {
 			r.High = key
 		}
+	}
+	if s.Divided && bytes.Compare(s.part.Low, r.Low) > 0 {
+		r.Low = s.part.Low
+	}
+	if s.Divided && s.part.High != nil && bytes.Compare(s.part.High, r.High) < 0 {
+		r.High = s.part.High
 	}
 	if !s.Filtered() {
 		return r, false, nil
@@ -174,7 +176,7 @@ func (s *scanner) visit(key, val []byte) error {
 	if s.Index != nil {
 		s.rowKey = s.Table.AppendEntryTarget(s.rowKey[:0], s.Index, key, val)
 		var err error
-		if val, err = s.reader.Get(s.rowKey); err != nil {
+		if val, err = s.rows.find(s.rowKey); err != nil {
 			return err
 		}
 		if val == nil {

@@ -2,7 +2,6 @@ package optimise
 
 import (
 	"math"
-	"math/bits"
 	"slices"
 
 	"github.com/ingestd/ingestd/internal/catalog"
@@ -10,7 +9,6 @@ import (
 	"github.com/ingestd/ingestd/internal/sql/expr"
 	"github.com/ingestd/ingestd/internal/sql/stats"
 	"github.com/ingestd/ingestd/internal/sql/syntax"
-	"github.com/ingestd/ingestd/internal/value"
 )
 
 // Costs are rough nanoseconds, with the table in the block cache.
@@ -176,83 +174,16 @@ func (o *Optimiser) share(conditions []*expr.Expr, own algebra.Slots, rows float
 		}
 	}
 	share := 1.0
-	if joined != nil {
+	switch {
+	case len(joined) == 1:
 		share = 1 / max(min(o.distinct(joined), rows), o.distinct(others), 1)
+	case joined != nil: // most likely a foreign key, whose columns go together
+		share = 1 / max(min(o.distinct(joined), rows), 1)
 	}
 	// The other side has met these already.
 	repeated := algebra.Read(joined...).Intersect(o.propagated)
 	rest = slices.DeleteFunc(rest, func(c *expr.Expr) bool { return !c.Fixed() && repeated.Covers(c) })
 	return share * o.sampledShare(rest, own)
-}
-
-// sampledShare tries on a table's sample all the conditions that it can, together, which takes in how they depend on each other.
-func (o *Optimiser) sampledShare(conditions []*expr.Expr, own algebra.Slots) float64 {
-	share, guessed := 1.0, 1.0
-	var matches []uint64
-	var of origin
-	for _, c := range conditions {
-		from, matching := o.matchesOf(c)
-		switch {
-		case matching == nil || matches != nil && from != of:
-			share *= o.guessShare(c, own)
-			continue
-		case matches == nil:
-			of, matches = from, slices.Clone(matching)
-		}
-		guessed *= o.guessShare(c, own)
-		for i := range matches {
-			matches[i] &= matching[i]
-		}
-	}
-	if matches == nil {
-		return share
-	}
-	count := 0
-	for _, word := range matches {
-		count += bits.OnesCount64(word)
-	}
-	sampled := float64(len(o.tableOf(of.table).stats().Sample))
-	const fewest = 3 // a count below it says little
-	if count < fewest && sampled < o.tableOf(of.table).rows {
-		return share * min(guessed, (float64(count)+0.5)/sampled)
-	}
-	return share * max(float64(count), 0.5) / sampled
-}
-
-// matchesOf returns a bit for each row of a table's sample that meets a condition, or nil if the sample cannot tell.
-func (o *Optimiser) matchesOf(condition *expr.Expr) (of origin, matches []uint64) {
-	var positions []int
-	var kinds []value.Kind
-	for _, slot := range condition.Slots() {
-		from, stored := o.origins[slot]
-		if !stored || positions != nil && from.base != of.base {
-			return of, nil
-		}
-		of = origin{table: from.table, base: from.base}
-		positions, kinds = append(positions, from.column), append(kinds, from.table.Columns[from.column].Type.Kind)
-	}
-	matches, tried := o.matches[condition]
-	if tried || positions == nil || o.tableOf(of.table).stats() == nil || !o.canEvaluate(condition) {
-		return of, matches
-	}
-	sample := o.tableOf(of.table).stats().Sample
-	o.matches[condition] = nil
-	o.Env.Row = make([]value.Value, of.base+len(of.table.Columns))
-	for i, row := range sample {
-		if i%64 == 0 {
-			matches = append(matches, 0)
-		}
-		row.Decode(o.Env.Row[of.base:], positions, kinds)
-		holds, err := condition.Holds(o.Env)
-		if err != nil {
-			return of, nil
-		}
-		if holds {
-			matches[i/64] |= 1 << (i % 64)
-		}
-	}
-	o.matches[condition] = matches
-	return of, matches
 }
 
 // guessShare goes by the form of a condition.

@@ -40,6 +40,8 @@ type Optimiser struct {
 	subqueries []*algebra.Subquery
 	// Sensitive says that some estimate would have been better with the parameters' values.
 	Sensitive bool
+	// Divided says that some scan is read on several cores.
+	Divided bool
 	// Cost is the nanoseconds that the trees so far are expected to take.
 	Cost float64
 
@@ -50,7 +52,7 @@ type Optimiser struct {
 	tables   map[*catalog.Table]*table
 	// propagated has the columns that have got conditions from, or given them to, an equal one.
 	propagated algebra.Slots
-	matches    map[*expr.Expr][]uint64
+	trials     map[*expr.Expr]*trial
 	shared     map[*algebra.CommonTable]*sharedPlan
 	// subqueryUsage says how often each subquery is run. One that has become a join is not.
 	subqueryUsage map[int]usage
@@ -65,7 +67,7 @@ func New(opts Options, subqueries []*algebra.Subquery) *Optimiser {
 	o := &Optimiser{
 		Options: opts, subqueries: subqueries,
 		properties: map[algebra.Node]algebra.Properties{}, origins: map[int]origin{}, computed: map[int]*expr.Expr{},
-		tables: map[*catalog.Table]*table{}, matches: map[*expr.Expr][]uint64{}, shared: map[*algebra.CommonTable]*sharedPlan{},
+		tables: map[*catalog.Table]*table{}, trials: map[*expr.Expr]*trial{}, shared: map[*algebra.CommonTable]*sharedPlan{},
 		subqueryUsage: map[int]usage{},
 	}
 	for _, sub := range subqueries {

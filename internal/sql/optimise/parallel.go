@@ -1,10 +1,13 @@
 package optimise
 
 import (
+	"bytes"
 	"slices"
 
 	"github.com/ingestd/ingestd/internal/sql/algebra"
 	"github.com/ingestd/ingestd/internal/sql/expr"
+	"github.com/ingestd/ingestd/internal/sql/stats"
+	"github.com/ingestd/ingestd/internal/value"
 )
 
 const (
@@ -38,7 +41,7 @@ func (o *Optimiser) parallelise(at *algebra.Node, need algebra.Slots, drained bo
 	case *algebra.Recursive:
 		return
 	default:
-		if scan := o.drivingScan(n); scan != nil && drained && n.Estimated().Rows <= maxGathered*scan.Rows {
+		if scan := o.drivingScan(n); scan != nil && drained && n.Estimated().Rows <= maxGathered*weightOf(scan) {
 			*at = o.gather(n, scan, need.Intersect(algebra.PropertiesOf(n).Filled).List())
 			return
 		}
@@ -77,7 +80,7 @@ func (o *Optimiser) drivingScan(root algebra.Node) *algebra.Scan {
 		switch n := n.(type) {
 		case *algebra.Filter, *algebra.Project, *algebra.Join:
 		case *algebra.Scan:
-			if n.Index != nil || n.Narrowed() || n.Filtered() || n.Reverse || n.Rows < float64(o.LeastDivided) || o.splitsOf(n) == nil || !o.runsAnywhere(root) {
+			if n.Point || n.Filtered() || n.Reverse || weightOf(n) < float64(o.LeastDivided) || !o.runsAnywhere(root) || o.splitsOf(n) == nil {
 				return nil
 			}
 			return n
@@ -85,6 +88,14 @@ func (o *Optimiser) drivingScan(root algebra.Node) *algebra.Scan {
 			return nil
 		}
 	}
+}
+
+// weightOf returns the rows of a plain scan that take as long as this one.
+func weightOf(n *algebra.Scan) float64 {
+	if n.Index != nil && !n.Covered {
+		return n.Rows * costOfGet / costOfNext
+	}
+	return n.Rows
 }
 
 // runsAnywhere reports whether another goroutine can run a tree, and gets the same rows.
@@ -106,15 +117,37 @@ func (o *Optimiser) hasRandomSubquery(e *expr.Expr) bool {
 	return e.HasSubquery() && slices.ContainsFunc(o.subqueries, func(sub *algebra.Subquery) bool { return sub.Random })
 }
 
+// splitsOf returns keys that cut a scan into parts of about one size, or nil. Any others would give the same rows.
 func (o *Optimiser) splitsOf(scan *algebra.Scan) [][]byte {
-	if s := o.tableOf(scan.Table).stats(); s != nil {
-		return s.Splits(min(o.Cores, maxParts))
+	s := o.tableOf(scan.Table).stats()
+	if s == nil {
+		return nil
 	}
-	return nil
+	parts := min(o.Cores, maxParts)
+	if scan.Index == nil && !scan.Narrowed() {
+		return s.Splits(parts)
+	}
+	keyspace, columns := scan.Table.Keyspace(), keyColumns(scan.Table, scan.Index)
+	if scan.Index != nil {
+		keyspace = scan.Index.Keyspace()
+	}
+	var keys [][]byte
+	for i, row := range s.Sample {
+		if slices.ContainsFunc(scan.Conditions, func(c *expr.Expr) bool { return !o.trialOf(c).holds(i) }) {
+			continue
+		}
+		key, cells := keyspace.Append(nil), row.Cells(nil)
+		for _, at := range columns {
+			key = value.AppendKey(key, cells[at].Value(scan.Table.Columns[at].Type.Kind))
+		}
+		keys = append(keys, key)
+	}
+	slices.SortFunc(keys, bytes.Compare)
+	return stats.Splits(keys, parts)
 }
 
 func (o *Optimiser) gather(input algebra.Node, scan *algebra.Scan, carry []int) *algebra.Gather {
-	scan.Divided = true
+	scan.Divided, o.Divided = true, true
 	g := &algebra.Gather{Estimate: *input.Estimated(), Input: input, Splits: o.splitsOf(scan), Carry: carry, Hashes: o.hashesIn(input)}
 	o.paralleliseHashes(g.Hashes)
 	return g

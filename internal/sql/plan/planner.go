@@ -146,6 +146,9 @@ func (p *planner) bind(s syntax.Statement, outer *scope) {
 // costOfPlanning is about the nanoseconds from which a better plan could save more than it takes to make.
 const costOfPlanning = 200_000
 
+// briefCost is the nanoseconds up to which setting a query up is a large part of running it.
+const briefCost = 1_000_000
+
 // finish optimises what has been bound.
 func (p *planner) finish() *Statement {
 	s := p.statement
@@ -160,8 +163,7 @@ func (p *planner) finish() *Statement {
 	p.optimiser.PlanSubqueries(s.Write.exprs(), p.configured && s.Write.changesOneRow())
 	s.Slots = len(p.used)
 	s.WantsValues = p.optimiser.Sensitive && p.optimiser.Cost > costOfPlanning
-	scans := s.scans()
-	s.pointRead = s.Write == nil && len(scans) == 1 && scans[0].Point && len(s.Tables) == 1
+	s.Brief = s.Write == nil && p.optimiser.Cost < briefCost && !p.optimiser.Divided
 	return s
 }
 

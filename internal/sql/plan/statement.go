@@ -26,12 +26,11 @@ type Statement struct {
 	Slots  int
 	// WantsValues says that it is worth planning again for each run, with the values of its parameters.
 	WantsValues bool
+	// Brief says that it is a query that is expected to end in a moment.
+	Brief bool
 
-	rule, pointRead bool
+	rule bool
 }
-
-// IsPointRead reports whether the statement is a point read of one table.
-func (s *Statement) IsPointRead() bool { return s.pointRead }
 
 // walk visits the nodes of all its trees.
 func (s *Statement) walk(visit func(algebra.Node)) {

@@ -32,12 +32,15 @@ type Table struct {
 }
 
 // Splits returns the keys that cut the table into about so many equal parts.
-func (t *Table) Splits(parts int) (keys [][]byte) {
-	parts = min(parts, len(t.keys))
+func (t *Table) Splits(parts int) [][]byte { return Splits(t.keys, parts) }
+
+// Splits returns those of some sorted keys that cut them into about so many equal parts.
+func Splits(keys [][]byte, parts int) (splits [][]byte) {
+	parts = min(parts, len(keys))
 	for i := 1; i < parts; i++ {
-		keys = append(keys, t.keys[i*len(t.keys)/parts])
+		splits = append(splits, keys[i*len(keys)/parts])
 	}
-	return keys
+	return splits
 }
 
 // maxAge lets updates, which leave the count of rows as it is, come to show.
