@@ -209,7 +209,7 @@ func (a *Aggregate) String() string {
 	case a.Distinct:
 		text.WriteString("DISTINCT ")
 	}
-	text.WriteString(listText(a.Args, ", ") + ")")
+	text.WriteString(listText(a.Args) + ")")
 	if a.Filter != nil {
 		text.WriteString(" FILTER (WHERE " + a.Filter.String() + ")")
 	}

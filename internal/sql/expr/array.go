@@ -198,19 +198,20 @@ func buildMember(args []*Expr) evalFunc {
 	if !array.Fixed() {
 		return withArgs(searchArray)(args)
 	}
-	setOf := func(env *Env) (sortedSet, error) { return env.setOf(array) }
+	var constant sortedSet
 	if array.constant {
-		set := newSortedSet(array.val)
-		setOf = func(*Env) (sortedSet, error) { return set, nil }
+		constant = newSortedSet(array.val)
 	}
 	return func(env *Env) (value.Value, error) {
 		v, err := x.eval(env)
 		if err != nil {
 			return null, err
 		}
-		set, err := setOf(env)
-		if err != nil {
-			return null, err
+		set := constant
+		if !array.constant {
+			if set, err = env.setOf(array); err != nil {
+				return null, err
+			}
 		}
 		return set.search(v), env.charge(v.Size())
 	}

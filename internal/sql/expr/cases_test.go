@@ -10,6 +10,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"unicode/utf8"
 
 	"github.com/cockroachdb/datadriven"
 	"github.com/jackc/pgx/v5"
@@ -312,6 +313,34 @@ func FuzzEval(f *testing.F) {
 		// A result must be what a column of its type could have been read as.
 		if again, err := value.Parse(typ, v.String()); err != nil || again.Kind() != v.Kind() || again.String() != v.String() {
 			t.Fatalf("%q is not a well-formed %s: %v", v, typ, err)
+		}
+	})
+}
+
+// FuzzTemplates reaches the small languages inside arguments more directly than FuzzEval does.
+func FuzzTemplates(f *testing.F) {
+	f.Add("2024-02-29 1:05 pm -05", "YYYY-MM-DD HH:MI AM TZH")
+	f.Add("Friday 1st 060", `FMDay DDth "of" DDD`)
+	f.Add("-1234.5", "FMS9,990.09th")
+	f.Add("3", "%2$-*1$s %L %I %%")
+	f.Add("#", `%#"[a_]#"(b|c)`)
+	var calls []*Expr
+	for _, text := range []string{
+		"to_timestamp(t, v)", "to_date(t, v)", "to_char(tz, v)", "to_char(ts - tz, v)", "to_char(t::decimal, v)", "to_char(t::real, v)",
+		"format(v, t, i)", "similar_to_escape(v, t)", "t::timestamptz",
+	} {
+		calls = append(calls, compiled(text))
+	}
+	f.Fuzz(func(t *testing.T, text, template string) {
+		if !utf8.ValidString(text) || !utf8.ValidString(template) {
+			return
+		}
+		env := table.env(0)
+		env.Row[table.slot("t")], env.Row[table.slot("v")] = value.NewText(text), value.NewText(template)
+		for _, call := range calls {
+			if v, err := call.Eval(env); err != nil && sqlerr.CodeOf(err) == "" || !utf8.ValidString(v.Str()) {
+				t.Fatalf("%s gave %q, %v", call, v, err)
+			}
 		}
 	})
 }

@@ -17,6 +17,9 @@ type mergingFold interface {
 	merge(state value.Value) error
 }
 
+// Splits finds these by a type assertion, which a changed method would fail in silence.
+var _ = []mergingFold{new(countFold), new(extremeFold), new(bitFold), new(sumFold), new(exactFold), new(exactDispersionFold)}
+
 type partialFold struct{ mergingFold }
 
 func (f partialFold) Result() (value.Value, error) { return f.state() }

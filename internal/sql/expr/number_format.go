@@ -16,7 +16,12 @@ var numberPatterns = strings.Fields("9 0 . , D G FM L MI PL PR SG SP S TH B C EE
 // A numberToken is a pattern as it is written or, if pattern is empty, plain text.
 type numberToken struct{ pattern, text string }
 
-// numberTemplate is a parsed template. A place is a pattern that stands for a digit or for the point.
+// isPlace reports whether it stands for a digit or for the point.
+func (t numberToken) isPlace() bool {
+	return t.pattern == "9" || t.pattern == "0" || t.pattern == "." || t.pattern == "D"
+}
+
+// numberTemplate is a parsed template.
 type numberTemplate struct {
 	tokens []numberToken
 	// whole and fraction count the digits before and after the point.
@@ -203,7 +208,7 @@ func formatNumber(v, template value.Value) (value.Value, error) {
 	var out strings.Builder
 	place := 0
 	for _, token := range t.tokens {
-		if token.pattern == "" || !strings.Contains("90.D", token.pattern) {
+		if !token.isPlace() {
 			out.WriteString(t.other(token, sign, digits, place > first && cells[place-1] != "." && cells[place-1] != ""))
 			continue
 		}

@@ -11,14 +11,28 @@ import (
 var errBuckets = sqlerr.New(sqlerr.InvalidWidthBucket,
 	"width_bucket needs a count above zero, bounds that are finite and differ, and a value that is not NaN")
 
+// isNaN and isFiniteNumber take a Decimal or a Double.
+func isNaN(v value.Value) bool {
+	if v.Kind() == value.Decimal {
+		return v.Str() == "NaN"
+	}
+	return math.IsNaN(v.Float())
+}
+
+func isFiniteNumber(v value.Value) bool {
+	if v.Kind() == value.Decimal {
+		return isFinite(v)
+	}
+	return !isNaN(v) && !math.IsInf(v.Float(), 0)
+}
+
 // widthBucket returns the function that numbers a value's bucket. inside does that from zero, for a value between the bounds.
 func widthBucket(inside func(v, from, to value.Value, count int64) int64) meteredFunc {
 	return func(_ *Env, args meteredArgs) (value.Value, error) {
 		v, from, to, count := args[0], args[1], args[2], args[3].Int()
-		unbounded := func(v value.Value) bool { return v.String() == "NaN" || strings.HasSuffix(v.String(), "Infinity") }
 		direction := value.Compare(to, from)
 		switch {
-		case count <= 0 || direction == 0 || v.String() == "NaN" || unbounded(from) || unbounded(to):
+		case count <= 0 || direction == 0 || isNaN(v) || !isFiniteNumber(from) || !isFiniteNumber(to):
 			return null, errBuckets
 		case value.Compare(v, from) == -direction:
 			return value.NewInt(0), nil

@@ -24,7 +24,7 @@ func (e *Expr) String() string {
 	case e.def == nil:
 		return "the value"
 	case e.Op == OpSubquery && len(e.Args) > 0:
-		return listText(e.Args, ", ") + " " + e.def.variant
+		return listText(e.Args) + " " + e.def.variant
 	case e.Op == OpSubquery:
 		return e.def.variant
 	case e.isHiddenCast():
@@ -52,7 +52,7 @@ func (e *Expr) String() string {
 	case e.binding() < bindsTightest:
 		return arg(0) + " " + op + " " + arg(1)
 	}
-	return string(e.Op) + "(" + listText(e.Args, ", ") + ")"
+	return string(e.Op) + "(" + listText(e.Args) + ")"
 }
 
 func (e *Expr) isHiddenCast() bool { return e.Op == OpCast && e.def.number != int(explicit) }
@@ -99,12 +99,12 @@ func AllOf(conditions []*Expr) string {
 	return joinSome(texts, " AND ")
 }
 
-func listText(es []*Expr, separator string) string {
+func listText(es []*Expr) string {
 	var texts []string
 	for _, e := range es[:min(len(es), maxListed+1)] {
 		texts = append(texts, e.String())
 	}
-	return joinSome(texts, separator)
+	return joinSome(texts, ", ")
 }
 
 func joinSome(texts []string, separator string) string {
@@ -116,7 +116,7 @@ func joinSome(texts []string, separator string) string {
 
 func inText(array *Expr) string {
 	if array.Op == OpArray {
-		return " IN (" + listText(array.Args, ", ") + ")"
+		return " IN (" + listText(array.Args) + ")"
 	}
 	if !array.constant || array.isNull() {
 		return " = ANY (" + array.String() + ")"

@@ -131,7 +131,7 @@ func (t *TableCall) Estimate() float64 {
 	return usual
 }
 
-func (t *TableCall) String() string { return t.Name + "(" + listText(t.Args, ", ") + ")" }
+func (t *TableCall) String() string { return t.Name + "(" + listText(t.Args) + ")" }
 
 // OneValue returns a call that yields one row with a value, as an ordinary function in FROM does.
 func OneValue(name string, e *Expr) *TableCall {

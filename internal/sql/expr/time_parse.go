@@ -2,7 +2,6 @@ package expr
 
 import (
 	"cmp"
-	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -164,7 +163,7 @@ func (r *timeReader) result() (date value.Value, micros int64, err error) {
 		f[hour] = f[hour]%12 + 12*oneIf(r.afternoon)
 	}
 	fraction := f[millisecond]*1000 + f[microsecond]
-	if f[hour] > 23 || slices.Max([]int64{f[minute], f[second]}) > 59 || fraction >= microsPerSecond {
+	if f[hour] > 23 || max(f[minute], f[second]) > 59 || fraction >= microsPerSecond {
 		return null, 0, errField
 	}
 	if f[dayOfYear] != 0 {

@@ -189,5 +189,5 @@ func (w *WindowCall) String() string {
 	if w.Aggregate != nil {
 		return w.Aggregate.String()
 	}
-	return w.Name + "(" + listText(w.Args, ", ") + ")"
+	return w.Name + "(" + listText(w.Args) + ")"
 }
