@@ -23,7 +23,7 @@ type Commit struct {
 	Dropped   []kv.Keyspace `json:"dropped,omitempty"`
 	Pipelines []Progress    `json:"pipelines,omitempty"`
 	Offsets   []Offset      `json:"offsets,omitempty"`
-	// Sizes is keyed by table ID.
+	// Sizes is keyed by the ID of a table or an index.
 	Sizes map[uint32]change.Size `json:"sizes,omitempty"`
 	// Truncations, unless nil, replaces the list of those under way.
 	Truncations *[]Truncation `json:"sweeps,omitempty"`
@@ -310,7 +310,7 @@ func Truncations(r kv.Reader) ([]Truncation, error) {
 	return *truncations, nil
 }
 
-// Size returns that of one table.
+// Size returns that of one table or index. An index's leaves out the entries that it had in format 1.
 func Size(r kv.Reader, table uint32) (change.Size, error) {
 	b, err := r.Get(stateKey(keySize, value.NewInt(int64(table))))
 	if b == nil || err != nil {
@@ -323,7 +323,7 @@ func Size(r kv.Reader, table uint32) (change.Size, error) {
 	return size.Size, nil
 }
 
-// Sizes returns the tables' sizes by their identifiers.
+// Sizes returns those of the tables and indexes by their identifiers.
 func Sizes(r kv.Reader) (map[uint32]change.Size, error) {
 	all, err := readAll[tableSize](r, stateKey(keySize))
 	sizes := make(map[uint32]change.Size, len(all))

@@ -50,5 +50,6 @@ func (t *Txn) backfillRow(f catalog.Backfill, c *change.Row) error {
 		return err
 	}
 	t.Put(e.key, e.value)
+	t.countEntries(f.Index, 1)
 	return nil
 }

@@ -10,7 +10,7 @@ import (
 // commit adds the change to the WAL batch as one record, and counts it towards its table's size.
 func (t *Txn) commit(c *change.Row) {
 	r := wal.Record{Type: wal.Insert, Table: c.Table.ID, New: t.stored}
-	g := growth{table: c.Table.ID}
+	g := growth{id: c.Table.ID}
 	switch {
 	case c.New == nil:
 		r.Type = wal.Delete

@@ -24,8 +24,20 @@ func (t *Txn) secondaryUpsert(c *change.Row, trusted bool) error {
 			return err
 		}
 		t.writeEntries(gone, made)
+		switch {
+		case trusted: // its commit record has the count
+		case gone.key == nil && made.key != nil:
+			t.countEntries(index, 1)
+		case gone.key != nil && made.key == nil:
+			t.countEntries(index, -1)
+		}
 	}
 	return nil
+}
+
+// countEntries adds to an index's size, which is kept like a table's.
+func (t *Txn) countEntries(index *catalog.Index, n int64) {
+	t.grow(growth{id: index.ID, Size: change.Size{Rows: n}})
 }
 
 // admit checks that an index can take a new entry.

@@ -58,7 +58,7 @@ type Txn struct {
 }
 
 type growth struct {
-	table uint32
+	id uint32 // of a table or an index
 	change.Size
 }
 
@@ -102,7 +102,7 @@ func (t *Txn) EndSavepoint(s *Savepoint) {
 
 func (t *Txn) grow(g growth) {
 	for i := len(t.growing) - 1; i >= t.innermost; i-- {
-		if known := &t.growing[i]; known.table == g.table {
+		if known := &t.growing[i]; known.id == g.id {
 			known.Size = known.Plus(g.Size)
 			return
 		}
@@ -123,14 +123,14 @@ func (t *Txn) RollbackTo(to Savepoint) {
 func (t *Txn) ReleaseSavepoints() {
 	t.writes.ReleaseSavepoints()
 	for _, g := range t.growing {
-		t.grown[g.table] = t.grown[g.table].Plus(g.Size)
+		t.grown[g.id] = t.grown[g.id].Plus(g.Size)
 	}
 	t.growing = t.growing[:0]
 	t.innermost = 0
 	t.releasedRecords = t.records.Bytes()
 }
 
-// Growth returns how each table's size changed up to the last ReleaseSavepoints.
+// Growth returns how the size of each table and index changed up to the last ReleaseSavepoints.
 func (t *Txn) Growth() map[uint32]change.Size { return t.grown }
 
 // Records returns the number of WAL records so far.

@@ -38,7 +38,7 @@ func appTables(s scale) []table {
 		name: "purchases",
 		columns: []string{
 			"id bigint", "account_id bigint", "product_id bigint", "status text", "quantity integer", "total decimal(12,2)",
-			"created_at timestamptz", "shipped_at timestamptz null", "note text null",
+			"created_at timestamptz null", "shipped_at timestamptz null", "note text null",
 		},
 		key:     "id",
 		indexes: []string{"account_id created_at", "product_id total", "created_at", "shipped_at"},
@@ -79,6 +79,7 @@ func appQueries(s scale) set {
 		{name: "filter_limit", sql: `SELECT * FROM purchases WHERE account_id > 0 ORDER BY id LIMIT 3`},
 		{name: "max_key", sql: `SELECT max(id) FROM purchases`},
 		{name: "nullable_order", sql: `SELECT shipped_at FROM purchases ORDER BY shipped_at LIMIT 10`},
+		{name: "newest", sql: `SELECT id, created_at FROM purchases ORDER BY created_at DESC LIMIT 10`},
 		{name: "or_indexes", sql: `SELECT * FROM purchases WHERE account_id = 1 OR product_id = 2`, unordered: true},
 		{name: "join_constant", sql: `SELECT p.id, p.total, a.name FROM purchases p JOIN accounts a ON a.id = p.account_id WHERE a.id = 3`, unordered: true},
 		{name: "keyset_page", sql: `

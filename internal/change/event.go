@@ -113,5 +113,8 @@ type Size struct {
 	Blind int64 `json:"blind,omitempty"`
 }
 
+// IsWhole reports whether an index of this size surely has an entry for each row of a table.
+func (s Size) IsWhole(table Size) bool { return s == table }
+
 // Plus adds two sizes.
 func (s Size) Plus(other Size) Size { return Size{s.Rows + other.Rows, s.Blind + other.Blind} }

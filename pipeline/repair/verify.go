@@ -155,10 +155,19 @@ func (v *verifier) run() ([]Finding, error) {
 		f := Finding{Table: t.Name, Index: t.Indexes[i].Name, Entries: got.count, Backfilling: t.Indexes[i].Backfilling}
 		if err == nil && got != want[i] && !f.Backfilling {
 			err = v.compare(t.Indexes[i], &f)
+		} else if err == nil {
+			err = v.checkCount(t.Indexes[i], &f)
 		}
 		findings = append(findings, f)
 	}
 	return findings, err
+}
+
+// checkCount notes an index that is taken to have more entries than it has, since a query would then miss rows with NULL.
+func (v *verifier) checkCount(index *catalog.Index, f *Finding) error {
+	counted, err := checkpoint.Size(v, index.ID)
+	f.Missing += max(counted.Rows-f.Entries, 0)
+	return err
 }
 
 func (v *verifier) compare(index *catalog.Index, f *Finding) error {

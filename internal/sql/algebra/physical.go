@@ -34,6 +34,8 @@ type Scan struct {
 	Reverse bool
 	// Covered says that the index's entries have all the columns that are read.
 	Covered bool
+	// Unindexed, unless nil, is an index that has no entry for any row that is wanted. If it lacks no row, the scan is left out.
+	Unindexed *catalog.Index
 	// Divided says that it reads only the part of the table that its Gather has set.
 	Divided bool
 	// RowSlot is as in a Get.

@@ -30,6 +30,9 @@ func (m *machine) scan(n *algebra.Scan, yield step) step {
 	}
 	visit := s.visit
 	return func() error {
+		if needless, err := s.isNeedless(); needless || err != nil {
+			return err
+		}
 		if err := s.findPrefixes(); err != nil {
 			return err
 		}
@@ -40,6 +43,23 @@ func (m *machine) scan(n *algebra.Scan, yield step) step {
 		}
 		return nil
 	}
+}
+
+// Counted is a reader that knows how many rows and entries it has.
+type Counted interface {
+	// IndexIsWhole reports whether an index surely has an entry for each row.
+	IndexIsWhole(*catalog.Table, *catalog.Index) (bool, error)
+}
+
+func (s *scanner) isNeedless() (bool, error) {
+	if s.Unindexed == nil {
+		return false, nil
+	}
+	counted, ok := s.reader.(Counted)
+	if !ok {
+		return false, nil
+	}
+	return counted.IndexIsWhole(s.Table, s.Unindexed)
 }
 
 // findPrefixes computes the key prefix for each combination of the Equal values, in scan order.

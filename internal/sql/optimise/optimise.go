@@ -24,6 +24,8 @@ type Options struct {
 	// Rows returns a table's size, and Statistics its statistics. Either may be nil, as may the result of Statistics.
 	Rows       func(*catalog.Table) float64
 	Statistics func(*catalog.Table) *stats.Table
+	// IsWhole, which may be nil, reports whether an index has an entry for each row of its table at present.
+	IsWhole func(*catalog.Table, *catalog.Index) bool
 	// Env evaluates conditions on samples. Its Params are nil unless the plan is for those values.
 	Env *expr.Env
 	// Cores is how many a query may use, for a table of at least LeastDivided rows.

@@ -129,11 +129,32 @@ func (s *scanner) read(a algebra.Access, enforced []*expr.Expr, r request) *cand
 	if a.Point {
 		n.Rows = min(n.Rows, ranges)
 	}
+	if n.Unindexed = s.lacking(r.conditions); n.Unindexed != nil && s.IsWhole(s.table.Table, n.Unindexed) {
+		n.Rows = 0
+	}
 	c := &candidate{Node: n, first: costOfSeek, rest: (ranges-1)*costOfSeek + n.Rows*s.costOfRow(n)}
 	if n.Filtered() {
 		c.rest *= max(s.share(s.filterConditions(r), s.own, rows), rareShare)
 	}
 	return filtered(c, residual, min(rows*s.share(r.conditions, s.own, rows)/max(n.Rows, 1e-9), 1))
+}
+
+// lacking returns an index whose first column some conditions require to be NULL, or nil.
+func (s *scanner) lacking(conditions []*expr.Expr) *catalog.Index {
+	if s.IsWhole == nil {
+		return nil
+	}
+	for _, c := range conditions {
+		if c.Op != syntax.IsNull {
+			continue
+		}
+		for _, index := range s.table.OrderedIndexes() {
+			if !index.Backfilling && slices.Contains(s.columnsHolding(c.Args[0]), index.Columns[0]) {
+				return index
+			}
+		}
+	}
+	return nil
 }
 
 func (s *scanner) costOfRow(n *algebra.Scan) float64 {

@@ -50,6 +50,9 @@ func (e *explainer) scanPath(n *algebra.Scan) string {
 	if n.Covered {
 		text += ", from the index alone"
 	}
+	if n.Unindexed != nil {
+		text += ", unless index " + n.Unindexed.Name + " has every row"
+	}
 	if n.Reverse {
 		text += ", backwards"
 	}

@@ -182,6 +182,9 @@ func (p *planner) options() optimise.Options {
 	if !p.configured && p.statement.Write == nil {
 		opts.Cores, opts.LeastDivided, opts.Sharded = p.Cores, p.LeastDivided, p.Sharded
 	}
+	if opts.Statistics != nil && p.Size != nil && p.statement.Write == nil {
+		opts.IsWhole = func(t *catalog.Table, index *catalog.Index) bool { return p.Size(index.ID).IsWhole(p.Size(t.ID)) }
+	}
 	return opts
 }
 

@@ -46,6 +46,13 @@ func (v *View) Planning() plan.Context {
 	}}
 }
 
+// IndexIsWhole implements exec.Counted.
+func (v *View) IndexIsWhole(t *catalog.Table, index *catalog.Index) (bool, error) {
+	rows, rowsErr := checkpoint.Size(v, t.ID)
+	entries, entriesErr := checkpoint.Size(v, index.ID)
+	return entries.IsWhole(rows), cmp.Or(rowsErr, entriesErr)
+}
+
 // View returns the store as it is now.
 func (e *Engine) View() (*View, error) {
 	known := e.published.metadata.Load()
