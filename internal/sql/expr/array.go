@@ -1,7 +1,9 @@
 package expr
 
 import (
+	"fmt"
 	"slices"
+	"unicode/utf8"
 
 	"github.com/ingestd/ingestd/internal/sql/syntax"
 	"github.com/ingestd/ingestd/internal/sqlerr"
@@ -76,6 +78,8 @@ func (c compiler) subscript(n *syntax.Subscript) (*Expr, error) {
 	switch {
 	case x.Type.Kind == value.JSON && !n.Slice:
 		return invoke("->", x, args[1])
+	case x.Type == value.Name && !n.Slice:
+		return invokeOne("element", []overload{def2("element", value.Name, tInt, value.Char, nameElement)}, args[:2])
 	case x.Type.Kind != value.Array:
 		return nil, sqlerr.New(sqlerr.DatatypeMismatch, "cannot subscript type %s", x.Type)
 	}
@@ -90,6 +94,21 @@ func (c compiler) subscript(n *syntax.Subscript) (*Expr, error) {
 	return def2("element", x.Type, tInt, x.Type.Element(), func(array, at value.Value) (value.Value, error) {
 		return array.Element(at.Int() - array.FirstIndex()), nil
 	}).applied("element", args[:2]), nil
+}
+
+// nameElement returns a name's byte at a position from zero. One that is not ASCII is written in octal, as a "char" prints.
+func nameElement(name, at value.Value) (value.Value, error) {
+	const nameLength = 64
+	text, i := name.Str(), at.Int()
+	switch {
+	case i < 0 || i >= nameLength:
+		return null, nil
+	case i >= int64(len(text)):
+		return value.NewText(""), nil
+	case text[i] >= utf8.RuneSelf:
+		return value.NewText(fmt.Sprintf(`\%o`, text[i])), nil
+	}
+	return value.NewText(text[i : i+1]), nil
 }
 
 func sliceArray(array, low, high value.Value) (value.Value, error) {

@@ -249,9 +249,15 @@ func (c compiler) cast(n *syntax.Cast) (*Expr, error) {
 }
 
 // castTo is an explicit cast.
-func (c compiler) castTo(x *Expr, to value.Type) (*Expr, error) {
-	if !to.NamesObject() || x.Type == to {
+func (c compiler) castTo(x *Expr, to value.Type) (_ *Expr, err error) {
+	toArray := to.Kind == value.Array && to.Element().NamesObject()
+	if !to.NamesObject() && !toArray || x.Type == to {
 		return cast(x, to, explicit)
+	}
+	if toArray && x.Type.Kind != value.Array {
+		if x, err = cast(x, value.ArrayOf(tText), explicit); err != nil {
+			return nil, err
+		}
 	}
 	return invokeOne(to.String(), c.libraryOverloads(to.String()), []*Expr{x})
 }

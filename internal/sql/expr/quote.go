@@ -1,6 +1,7 @@
 package expr
 
 import (
+	"iter"
 	"slices"
 	"strings"
 
@@ -17,6 +18,9 @@ var quotedKeywords = strings.Fields(`all analyse analyze and any array as asc as
 	precision primary real references returning right row select session_user setof similar smallint some substring symmetric table
 	tablesample then time timestamp to trailing treat trim true union unique user using values varchar variadic verbose when where
 	window with xmlattributes xmlconcat xmlelement xmlexists xmlforest xmlnamespaces xmlparse xmlpi xmlroot xmlserialize xmltable`)
+
+// QuotedKeywords yields the words that QuoteIdent puts in quotes.
+func QuotedKeywords() iter.Seq[string] { return slices.Values(quotedKeywords) }
 
 // QuoteIdent writes a name for PostgreSQL to read, in double quotes if it needs them.
 func QuoteIdent(name string) string {

@@ -29,8 +29,10 @@ func describingFunctions() []function {
 			define("obj_description", tText, comment, value.OID),
 			define("obj_description", tText, comment, value.OID, value.Name),
 			define("pg_options_to_table", value.RecordOf(optionColumns), nil, value.ArrayOf(tText)).yielding(optionRows),
+			define("pg_get_keywords", value.RecordOf([]value.Field{{Name: "word", Type: tText}}), nil).yielding(keywordRows),
 
 			// These describe what ingestd has none of.
+			define("pg_get_function_sqlbody", tText, always(null), value.OID),
 			define("pg_get_partkeydef pg_get_partition_constraintdef pg_get_ruledef pg_get_statisticsobjdef pg_get_statisticsobjdef_columns", tText, always(null), value.OID),
 			define("pg_get_ruledef", tText, always(null), value.OID, tBool),
 			define("col_description", tText, always(null), value.OID, value.Integer),
@@ -168,6 +170,16 @@ func optionRows(_ *expr.Env, args []value.Value, yield func([]value.Value) error
 			row[1] = value.NewText(setting)
 		}
 		if err := yield(row); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// keywordRows lists the words that quote_ident quotes.
+func keywordRows(_ *expr.Env, _ []value.Value, yield func([]value.Value) error) error {
+	for word := range expr.QuotedKeywords() {
+		if err := yield([]value.Value{value.NewText(word)}); err != nil {
 			return err
 		}
 	}

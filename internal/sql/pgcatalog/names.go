@@ -239,14 +239,22 @@ func (k objectKind) resolve(v viewpoint, arg value.Value) (int64, error) {
 	return k.oid(v, arg.Str())
 }
 
-// functions returns the casts to the kind's type, and the lookup that gives NULL for an unknown name.
+// functions returns the casts to the kind's type and to an array of it, and the lookup that gives NULL for an unknown name.
 func (k objectKind) functions() []function {
 	cast := func(c call) (value.Value, error) {
 		oid, err := k.resolve(c.viewpoint, c.args[0])
 		return k.valueOf(c.viewpoint, oid), err
 	}
+	castArray := func(c call) (value.Value, error) {
+		elements := value.NewArray(slices.Collect(c.args[0].Elements())...) // which makes a vector an ordinary array
+		return elements.MapElements(func(element value.Value) (value.Value, error) {
+			return cast(call{c.viewpoint, []value.Value{element}})
+		})
+	}
 	name := k.sqlType.String()
 	return []function{
+		define(name+"[]", value.ArrayOf(k.sqlType), castArray, value.ArrayOf(value.OID)),
+		define(name+"[]", value.ArrayOf(k.sqlType), castArray, value.ArrayOf(tText)),
 		define(name, k.sqlType, cast, value.OID),
 		define(name, k.sqlType, cast, tText),
 		define("to_"+name, k.sqlType, func(c call) (value.Value, error) {
@@ -273,7 +281,9 @@ func nameFunctions() []function {
 		[]function{
 			visible("pg_type_is_visible", typeKind),
 			visible("pg_function_is_visible", functionKind),
-			define("pg_collation_is_visible pg_opclass_is_visible pg_operator_is_visible pg_conversion_is_visible", tBool, always(value.NewBool(true)), value.OID),
+			define("pg_collation_is_visible pg_opclass_is_visible", tBool, always(value.NewBool(true)), value.OID),
+			define("pg_operator_is_visible pg_opfamily_is_visible pg_conversion_is_visible pg_statistics_obj_is_visible pg_ts_config_is_visible "+
+				"pg_ts_dict_is_visible pg_ts_parser_is_visible pg_ts_template_is_visible", tBool, always(null), value.OID), // none is listed
 			define("pg_get_userbyid", value.Name, func(c call) (value.Value, error) {
 				if r := find(c.roles(), func(r *role) bool { return r.oid == c.args[0].Int() }); r != nil {
 					return value.NewText(r.name), nil

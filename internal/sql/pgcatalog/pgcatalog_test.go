@@ -87,7 +87,9 @@ func TestOIDsOutlastOtherTables(t *testing.T) {
 	for _, name := range []string{"pg_class", "pg_namespace", "pg_constraint", "pg_attrdef"} {
 		others := rowsOf(t, beside, name)
 		for _, row := range rowsOf(t, alone, name) {
-			if !slices.ContainsFunc(others, func(other []value.Value) bool { return other[0] == row[0] && strings.HasSuffix(other[1].String(), row[1].String()) }) {
+			if !slices.ContainsFunc(others, func(other []value.Value) bool {
+				return other[0] == row[0] && strings.HasSuffix(other[1].String(), row[1].String())
+			}) {
 				t.Errorf("%s has lost the OID %s of %s", name, row[0], row[1])
 			}
 		}

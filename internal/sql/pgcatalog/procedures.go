@@ -41,6 +41,9 @@ var procedures = sync.OnceValue(func() (all []*procedure) {
 	signatures := mapped(routines(), func(name string) expr.Signature { return expr.Signature{Name: name, Generic: true} })
 	signatures = append(signatures, expr.Signatures()...)
 	for _, name := range slices.Sorted(maps.Keys(functions)) {
+		if strings.HasSuffix(name, "[]") { // only a cast can call it
+			continue
+		}
 		for _, f := range functions[name] {
 			signatures = append(signatures, expr.Signature{Name: name, Params: f.params, Result: f.result, ReturnsSet: f.rows != nil})
 		}

@@ -35,6 +35,13 @@ var contents = map[string]func(*scan){
 	"pg_catalog.pg_user":        userRows,
 	"pg_catalog.pg_views":       viewListRows,
 
+	"pg_catalog.pg_stat_all_indexes":   indexActivityRows,
+	"pg_catalog.pg_stat_all_tables":    activityRows,
+	"pg_catalog.pg_stat_user_indexes":  indexActivityRows,
+	"pg_catalog.pg_stat_user_tables":   activityRows,
+	"pg_catalog.pg_statio_all_tables":  inputOutputRows,
+	"pg_catalog.pg_statio_user_tables": inputOutputRows,
+
 	"information_schema.check_constraints":       standardChecks,
 	"information_schema.columns":                 standardColumns,
 	"information_schema.constraint_column_usage": standardConstraintColumns,

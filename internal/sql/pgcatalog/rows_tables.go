@@ -172,3 +172,28 @@ func viewListRows(s *scan) {
 		}
 	}
 }
+
+// activityRows leaves PostgreSQL's counters NULL, as the next two do, since ingestd keeps none of them.
+func activityRows(s *scan) {
+	for _, t := range s.objects().tables {
+		if s.storage != nil {
+			rows, err := s.storage.RowCount(t.table.ID)
+			s.set("n_live_tup", value.NewInt(rows)).fail(err)
+		}
+		s.oid("relid", t.oid).text("schemaname", t.schema.name).text("relname", t.name).emit()
+	}
+}
+
+func indexActivityRows(s *scan) {
+	for _, t := range s.objects().tables {
+		for _, x := range t.indexes {
+			s.oid("relid", t.oid).oid("indexrelid", x.oid).text("schemaname", t.schema.name).text("relname", t.name).text("indexrelname", x.name).emit()
+		}
+	}
+}
+
+func inputOutputRows(s *scan) {
+	for _, t := range s.objects().tables {
+		s.oid("relid", t.oid).text("schemaname", t.schema.name).text("relname", t.name).emit()
+	}
+}

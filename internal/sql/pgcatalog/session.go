@@ -3,6 +3,7 @@ package pgcatalog
 import (
 	"runtime"
 	"strconv"
+	"strings"
 	"time"
 
 	"github.com/ingestd/ingestd/internal/sqlerr"
@@ -53,6 +54,7 @@ func sessionFunctions() []function {
 		define("pg_encoding_to_char", value.Name, func(c call) (value.Value, error) {
 			return value.NewText(encodings[c.args[0].Int()]), nil
 		}, value.Integer),
+		define("pg_char_to_encoding", value.Integer, encodingNumber, value.Name),
 		// A session has no temporary schema, and can take no advisory lock. Pools release them all the same.
 		define("pg_my_temp_schema", value.OID, always(value.NewInt(0))),
 		define("pg_is_other_temp_schema", tBool, always(value.NewBool(false)), value.OID),
@@ -65,6 +67,15 @@ func sessionFunctions() []function {
 
 // encodings has those that a client can ask for, by PostgreSQL's numbers.
 var encodings = map[int64]string{0: "SQL_ASCII", 6: "UTF8"}
+
+func encodingNumber(c call) (value.Value, error) {
+	for number, name := range encodings {
+		if strings.EqualFold(name, strings.ReplaceAll(c.args[0].Str(), "-", "")) {
+			return value.NewInt(number), nil
+		}
+	}
+	return value.NewInt(-1), nil
+}
 
 func currentSchema(c call) (value.Value, error) {
 	if path := c.searchPath(false); len(path) > 0 {

@@ -27,7 +27,11 @@ const (
 
 // types lists those that values are sent as, and the pseudo-types that describe functions, by OID.
 var types = sync.OnceValue(func() []*pgType {
-	all := []*pgType{{oid: anyOID, name: "any", sql: `"any"`, size: 4, category: 'P'}}
+	all := []*pgType{
+		{oid: anyOID, name: "any", sql: `"any"`, size: 4, category: 'P'},
+		{oid: 2278, name: "void", sql: "void", size: 4, category: 'P'},
+		{oid: 2279, name: "trigger", sql: "trigger", size: 4, category: 'P'},
+	}
 	for _, b := range wiretype.All {
 		t := &pgType{oid: int64(b.OID), name: b.Name, sql: b.SQL, size: int(b.Size), category: b.Category, array: int64(b.ArrayOID)}
 		if b.Type.Kind == value.Array {
@@ -120,7 +124,7 @@ func typeRows(s *scan) {
 		if t.isPseudo() {
 			s.text("typtype", "p").text("typcategory", "P")
 		}
-		if t.oid != anyOID {
+		if _, isSent := wiretype.ByOID(uint32(t.oid)); isSent {
 			s.set("typinput", routineOf(t, "in")).set("typoutput", routineOf(t, "out")).set("typreceive", routineOf(t, "recv")).set("typsend", routineOf(t, "send"))
 		}
 		s.emit()

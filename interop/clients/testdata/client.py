@@ -65,7 +65,7 @@ def transactions(conn: psycopg.Connection) -> None:
     expect(conn.execute("SELECT count(*) FROM orders").fetchone(), (10,))
     with psycopg.connect(autocommit=True) as other:
         expect(other.execute("DELETE FROM orders").rowcount, 10)
-    expect(conn.execute("SELECT count(*) FROM orders").fetchone(), (10,))
+    expect(conn.execute("SELECT count(*) FROM orders").fetchone(), (0,))  # READ COMMITTED
 
 
 if __name__ == "__main__":

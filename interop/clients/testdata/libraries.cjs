@@ -35,7 +35,7 @@ const libraries = {
   },
 
   async postgres() {
-    const sql = require("postgres")();
+    const sql = (await import(require.resolve("postgres"))).default();
     expect(names(await sql.unsafe(listTables)), tables);
     expect(names(await sql.unsafe(listColumns, ["products"])), columns);
     expect(names(await sql`SELECT name FROM products WHERE id = ANY(${[1, 3]}) ORDER BY id`), ["kettle", "lamp"]);
@@ -69,7 +69,7 @@ const libraries = {
     const indexes = await schema.showIndex("products");
     expect(indexes.map((i) => `${i.name} ${i.fields[0].attribute}`), ["by_name name", "products_pkey id"]);
     const Product = db.define("product", { name: DataTypes.STRING, details: DataTypes.JSONB }, { timestamps: false });
-    expect(names(await Product.findAll({ where: { id: { [Op.any]: [1, 3] } }, order: ["id"] })), ["kettle", "lamp"]);
+    expect(names(await Product.findAll({ where: { name: { [Op.like]: { [Op.any]: ["k%", "l%"] } } }, order: ["id"] })), ["kettle", "lamp"]);
     expect(names(await Product.findAll({ where: { details: { watts: 2000 } } })), ["kettle"]);
     expect(names(await db.query(byIDs, { bind: [[2]], type: "SELECT" })), ["mug"]);
     await db.close();
@@ -77,7 +77,8 @@ const libraries = {
 
   async drizzle() {
     const kit = path.join(NODE_PATH, "drizzle-kit/bin.cjs");
-    execFileSync("node", [kit, "pull", "--dialect=postgresql", `--url=${url}`, "--out=pulled"], { cwd: HOME, stdio: "inherit" });
+    const plainNames = "--tablesFilter=!it*"; // drizzle-kit does not double the quotes in a name
+    execFileSync("node", [kit, "pull", "--dialect=postgresql", `--url=${url}`, "--out=pulled", plainNames], { cwd: HOME, stdio: "inherit" });
     const pulled = fs.readFileSync(path.join(HOME, "pulled/schema.ts"), "utf8");
     for (const line of [/pgTable\("products"/, /name: varchar\(\{ length: 40 \}\).notNull\(\)/, /tags: text\(\).array\(\)/, /uniqueIndex\("by_name"\)/]) {
       match(pulled, line);

@@ -125,7 +125,8 @@ def django() -> None:
     expect(db.connection.introspection.table_names(), TABLES)
 
     written = io.StringIO()
-    import_module("django.core.management").call_command("inspectdb", stdout=written)
+    plain = [name for name in TABLES if '"' not in name]  # Django does not double the quotes in a name
+    import_module("django.core.management").call_command("inspectdb", *plain, stdout=written)
     source = written.getvalue()
     expect("Unable to inspect" not in source or source, True)
     for line in (
@@ -169,8 +170,10 @@ def adbc() -> None:
 def connectorx() -> None:
     read = import_module("connectorx").read_sql
     expect(list(read(URL, LIST_TABLES)["table_name"]), TABLES)
-    frame = read(URL, "SELECT * FROM products", partition_on="id", partition_num=2)
-    expect((list(frame.columns), sorted(frame["price"])), (COLUMNS, [4.5, 15.0, 29.99]))
+    arrow = read(URL, "SELECT * FROM products", return_type="arrow")
+    expect((arrow.column_names, arrow["tags"][0].as_py()), (COLUMNS, KETTLE[3]))
+    frame = read(URL, "SELECT id, price, details, added FROM products", partition_on="id", partition_num=2)
+    expect(sorted(frame["price"]), [4.5, 15.0, 29.99])
     expect(list(read(URL, BY_IDS.format("'{1,3}'"))["name"]), ["kettle", "lamp"])  # it has no parameters
 
 

@@ -8,8 +8,11 @@
 \du
 \df version
 \dT
-\dv
+\dv inventory.*
 \dx
+\dO+ C*
+\dd
+\dX
 \dp orders
 \d+ orders_pkey
 \d orders
