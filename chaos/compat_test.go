@@ -46,6 +46,10 @@ table "things" {
   column "seen" { type = "timestamp" }
   column "at" { type = "timestamptz" }
   column "doc" { type = "json" }
+  column "parsed" { type = "jsonb" }
+  column "sizes" { type = "integer[]" }
+  column "prices" { type = "decimal(8,2)[]" }
+  column "labels" { type = "text[]" }
   %s
   primary_key = ["id"]
   index "by_name" {
@@ -53,6 +57,7 @@ table "things" {
     unique  = true
   }
   index "by_all" { columns = ["ok", "version", "kind", "ratio", "weight", "amount", "price", "blob", "tag", "day", "hour", "seen", "at"] }
+  index "by_arrays" { columns = ["sizes", "prices", "labels"] }
 }
 
 table "kinds" {
@@ -106,7 +111,8 @@ SELECT id FROM readings WHERE n BETWEEN 50 AND 52 ORDER BY id`
 func thing(id, version int) string {
 	return fmt.Sprintf(`{"id":%d,"version":%d,"kind":%d,"ok":true,"ratio":0.5,"weight":-1e300,"amount":"12345678901234567890.001","price":"-3.10",`+
 		`"name":"thing %[1]d","blob":"AP8=","tag":"123e4567-e89b-12d3-a456-426614174000","day":"2026-01-31","hour":"08:00:00.5",`+
-		`"seen":"1969-12-31T23:59:59.999999","at":"2026-01-31T08:00:00Z","doc":{"é":[1,null]}}`+"\n", id, version, id%3)
+		`"seen":"1969-12-31T23:59:59.999999","at":"2026-01-31T08:00:00Z","doc":{"é":[1,null]},`+
+		`"parsed":{"b":1,"a":2},"sizes":[%[1]d,null,-70000],"prices":["-3.10"],"labels":["","é"]}`+"\n", id, version, id%3)
 }
 
 func (n *node) appendTo(name, text string) {

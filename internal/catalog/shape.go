@@ -149,6 +149,9 @@ func (s *shaper) plan(what string, place Place, sql string, as value.Type) (valu
 	if err == nil && as != (value.Type{}) {
 		e, err = expr.Assign(e, as, "")
 	}
+	if err == nil && as == (value.Type{}) && !e.Type.Storable() {
+		err = sqlerr.New(sqlerr.NotSupported, "an index cannot hold type %s; list its parts, or cast it", e.Type)
+	}
 	switch {
 	case sqlerr.CodeOf(err) == sqlerr.UndefinedColumn:
 		s.wait(what, s.firstUnserved(sql))
