@@ -46,8 +46,27 @@ type event struct {
 	snapshot string
 }
 
-// column has a name and a Kafka Connect type.
+// column has a name and a Kafka Connect type, which ends in [] for an array.
 type column struct{ name, kind string }
+
+// schema returns the members of its Connect schema that give its type.
+func (c column) schema() string {
+	if element, isArray := strings.CutSuffix(c.kind, "[]"); isArray {
+		return fmt.Sprintf(`"type":"array","items":{"type":%q,"optional":true}`, element)
+	}
+	return fmt.Sprintf(`"type":%q`, c.kind)
+}
+
+// json returns the value that a model's number stands for.
+func (c column) json(v int) string {
+	switch {
+	case v == null:
+		return "null"
+	case strings.HasSuffix(c.kind, "[]"):
+		return fmt.Sprintf("[%d,null,%d]", v, -v)
+	}
+	return fmt.Sprint(v)
+}
 
 func newConnector(rng *rand.Rand, models ...model) *connector {
 	c := &connector{rng: rng, models: models, lsn: 100, committed: 100}
@@ -88,7 +107,7 @@ func (c *connector) sendAtSamePosition(e event) {
 		if e.hasDefaults && defaultOf(at) != "null" {
 			declared = `"optional":false,"default":` + defaultOf(at)
 		}
-		fields = append(fields, fmt.Sprintf(`{"type":%q,"field":%q,%s}`, col.kind, col.name, declared))
+		fields = append(fields, fmt.Sprintf(`{%s,"field":%q,%s}`, col.schema(), col.name, declared))
 	}
 	schema := fmt.Sprintf(`{"type":"struct","fields":[{"type":"struct","field":"after","fields":[%s]}]}`, strings.Join(fields, ","))
 	payload := fmt.Sprintf(`"op":%q,"before":%s,"after":%s,"source":%s`, e.op, e.object(e.before), e.object(e.after), c.source(e))
@@ -141,11 +160,7 @@ func (e event) object(row []int) string {
 	}
 	var members []string
 	for i, v := range row {
-		text := "null"
-		if v != null {
-			text = fmt.Sprint(v)
-		}
-		members = append(members, fmt.Sprintf("%q:%s", e.columns[i].name, text))
+		members = append(members, fmt.Sprintf("%q:%s", e.columns[i].name, e.columns[i].json(v)))
 	}
 	return "{" + strings.Join(members, ",") + "}"
 }

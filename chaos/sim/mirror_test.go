@@ -23,7 +23,13 @@ func newMirrored(name string) *mirrored {
 }
 
 func (m *mirrored) record(s *step) {
-	s.answers["SELECT * FROM "+m.name] = rowsOf(m.rows, func(_ int, row []int) string { return strings.Trim(fmt.Sprint(row), "[]") })
+	s.answers["SELECT * FROM "+m.name] = rowsOf(m.rows, func(_ int, row []int) string {
+		var values []string
+		for at, v := range row {
+			values = append(values, m.columns[at].json(v))
+		}
+		return strings.Join(values, " ")
+	})
 	if s.columns == nil {
 		s.columns = map[string][]string{}
 	}
@@ -56,7 +62,7 @@ func (m *mirrored) change(c *connector) (e event) {
 		e.after = []int{id}
 		for _, col := range m.columns[1:] {
 			v := c.rng.IntN(100)
-			if col.kind == "int64" {
+			if strings.HasPrefix(col.kind, "int64") {
 				v += 1 << 40 // which fits only if the column was widened
 			}
 			e.after = append(e.after, v)
@@ -80,13 +86,18 @@ func defaultOf(at int) string {
 	return "null"
 }
 
-// alter now and then adds a column, widens one or renames one.
+// alter now and then adds a column, which may be an array, widens one or renames one.
 func (m *mirrored) alter(c *connector) {
 	switch c.rng.IntN(6) {
 	case 0, 1:
-		m.columns = append(m.columns, column{fmt.Sprint("c", len(m.columns)), "int32"})
+		added := column{fmt.Sprint("c", len(m.columns)), "int32"}
+		if len(m.columns)%3 == 2 { // which has no default
+			added.kind += "[]"
+		}
+		m.columns = append(m.columns, added)
 	case 2:
-		m.columns[c.rng.IntN(len(m.columns))].kind = "int64"
+		widened := &m.columns[c.rng.IntN(len(m.columns))]
+		widened.kind = strings.Replace(widened.kind, "int32", "int64", 1)
 	case 3:
 		if between := len(m.columns) - 2; between > 0 { // a new name for the last would be withheld
 			m.columns[1+c.rng.IntN(between)].name += renamed

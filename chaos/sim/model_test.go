@@ -172,7 +172,7 @@ func newOrders(rng *rand.Rand) (l stream) {
 			"":                                func(order) bool { return true },
 			" WHERE customer = 1":             func(o order) bool { return o.customer == 1 },
 			" WHERE status = 2":               func(o order) bool { return o.status == 2 },
-			" WHERE sizes = '{1,NULL}'":       func(o order) bool { return o.sizes == "[1,null]" },
+			" WHERE sizes = ARRAY[1, NULL]":   func(o order) bool { return o.sizes == "[1,null]" },
 			" WHERE placed < 25":              func(o order) bool { return o.placed < 25 },
 			" WHERE placed BETWEEN 70 AND 99": func(o order) bool { return o.placed >= 70 && o.placed <= 99 },
 		} {
