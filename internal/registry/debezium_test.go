@@ -101,6 +101,33 @@ func TestEveryEncodingGivesTheSameEvents(t *testing.T) {
 	}
 }
 
+func TestEveryEncodingGivesArraysTheirType(t *testing.T) {
+	r := newRig(t)
+	const avroSchema = `{"type":"record","name":"R","fields":[{"name":"n","type":{"type":"array","items":"long"}},
+		{"name":"days","type":{"type":"array","items":{"type":"int","logicalType":"date"}}}]}`
+	const jsonSchema = `{"type":"object","properties":{"n":{"type":"array","items":{"type":"integer"}},
+		"days":{"type":"array","items":{"type":"string","format":"date"}}}}`
+	protoSchema := proto3("repeated int64 n = 1; repeated google.type.Date days = 2;")
+	for name, body := range map[string][]byte{
+		"avro":     framed(r.add(sr.TypeAvro, avroSchema), 2, 14, 0, 2, 2, 0),
+		"json":     framed(r.add(sr.TypeJSON, jsonSchema), []byte(`{"n":[7],"days":["1970-01-02"]}`)...),
+		"protobuf": framed(r.add(sr.TypeProtobuf, protoSchema), protoBody(t, protoSchema, "n: 7 days {year: 1970 month: 1 day: 2}")...),
+	} {
+		translated, err := r.translate(change.Message{Value: body})
+		must(t, err)
+		schema, err := format.NewDescriber("json").Describe(translated)
+		must(t, err)
+		result, err := format.New(format.Options{Format: "json", Version: 1, Columns: schema.Columns}).Decode(translated)
+		must(t, err)
+		got := map[string]string{}
+		for at, cell := range result.Events[0].Row.Cells(nil) {
+			c := schema.Columns[at]
+			got[c.Name] = c.Type.String() + " " + cell.Value(c.Type.Kind).String()
+		}
+		equal(t, name+": "+got["n"]+", "+got["days"], name+": bigint[] {7}, date[] {1970-01-02}")
+	}
+}
+
 func FuzzTranslate(f *testing.F) {
 	r := newRig(f)
 	messages := []change.Message{
