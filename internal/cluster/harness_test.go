@@ -77,8 +77,8 @@ func (s *site) publish(topic string, n int, message func(i int) (key int, value 
 // member is a daemon in this process.
 type member struct {
 	*site
-	dir, address, api string
-	stop              func()
+	dir, address, api, postgres string
+	stop                        func()
 
 	mu  sync.Mutex
 	log bytes.Buffer
@@ -102,7 +102,11 @@ func (m *member) write(blocks string) {
 
 func (m *member) configure() {
 	m.write(fmt.Sprintf(`
-api { http = %q }
+api {
+  http     = %q
+  postgres = %q
+  writes   = true
+}
 snapshots { dir = %q }
 cluster {
   name            = %q
@@ -112,13 +116,13 @@ cluster {
   secret          = %q
   session_timeout = %q
 }
-`, m.api, m.snapshots, m.name, m.shards, m.address, m.secret, m.session))
+`, m.api, m.postgres, m.snapshots, m.name, m.shards, m.address, m.secret, m.session))
 }
 
 func (s *site) join() *member {
 	s.t.Helper()
 	m := &member{site: s, dir: s.t.TempDir()}
-	for _, address := range []*string{&m.address, &m.api} {
+	for _, address := range []*string{&m.address, &m.api, &m.postgres} {
 		var err error
 		*address, err = servers.FreeAddress()
 		check(s.t, err)
