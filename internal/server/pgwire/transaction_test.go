@@ -36,6 +36,16 @@ func TestReadCommittedFailsOnceItsWritesNoLongerHold(t *testing.T) {
 	r.ask(c, "ROLLBACK TO a; SELECT id FROM t ORDER BY id; COMMIT", "ROLLBACK, [1], [7], SELECT 2, COMMIT, I")
 }
 
+func TestALargeTransactionRefreshesOnlyForQueries(t *testing.T) {
+	r := newRig(t)
+	c, other := r.connect(), r.connect()
+	r.ask(c, "BEGIN; INSERT INTO t (id) SELECT generate_series(1000, 1100)", "BEGIN, INSERT 0 101, T")
+	r.insertRows(other, 1)
+	r.ask(c, "SELECT count(*) FROM t", "[102], SELECT 1, T")
+	r.ask(other, "INSERT INTO t (id) VALUES (2)", "INSERT 0 1, I")
+	r.ask(c, "DELETE FROM t WHERE id = 2; COMMIT", "DELETE 0, ERROR 40001, I")
+}
+
 func TestCommitWritesTheSettingsThatEachStatementSaw(t *testing.T) {
 	r := newRig(t)
 	c := r.connect()
