@@ -37,12 +37,12 @@ func typeOfOID(oid uint32) (_ value.Type, known bool) {
 	}
 	t, known := wiretype.ByOID(oid)
 	switch {
-	case !known || t.IsArray && t.Base.Type.Kind == value.Array:
+	case !known || t.IsArray && t.Type.Kind == value.Array:
 		return value.Type{}, false
 	case t.IsArray:
-		return value.ArrayOf(t.Base.Type), true
+		return value.ArrayOf(t.Type), true
 	}
-	return t.Base.Type, true
+	return t.Type, true
 }
 
 func appendBinary(dst []byte, v value.Value, t value.Type) []byte {

@@ -218,7 +218,7 @@ func (o *writtenOptions) check() copyOptions {
 		p.fail(sqlerr.NotSupported, "QUOTE, ESCAPE and FORCE_QUOTE are available only in CSV mode")
 	case strings.ContainsAny(delimiter+options.null, "\r\n"):
 		p.fail(sqlerr.InvalidParameter, "COPY delimiter and null representation cannot use newline or carriage return")
-	case format == copyText && strings.Contains(`\.abcdefghijklmnopqrstuvwxyz0123456789`, delimiter): // each means something after a backslash
+	case format == copyText && strings.ContainsAny(delimiter, `\.abcdefghijklmnopqrstuvwxyz0123456789`): // each means something after a backslash
 		p.fail(sqlerr.InvalidParameter, "COPY delimiter cannot be %q", delimiter)
 	case format == copyCSV && options.delimiter == options.quote:
 		p.fail(sqlerr.InvalidParameter, "COPY delimiter and quote must be different")

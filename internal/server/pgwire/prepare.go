@@ -63,7 +63,7 @@ func (c *conn) readExecute(s *statement, p *commandParser) {
 	}
 	s.command = func(running *portal, last bool) (string, error) {
 		target := running.executes
-		values, err := c.evaluate(arguments, target.prepared.Params, nil, nil)
+		values, err := c.evaluate(arguments, target.paramTypes, nil, nil)
 		if err != nil {
 			return "", err
 		}

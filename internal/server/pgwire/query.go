@@ -259,9 +259,6 @@ func (c *conn) bind(m *pgproto3.Bind) error {
 
 // parameter decodes one. A regclass or the like is sent as a name or an OID, and needs the catalog for the other.
 func (c *conn) parameter(t value.Type, format int16, data []byte) (value.Value, error) {
-	if t.Kind == value.Null {
-		t = textType
-	}
 	element, written := t, textType
 	if t.Kind == value.Array {
 		element, written = t.Element(), value.ArrayOf(textType)

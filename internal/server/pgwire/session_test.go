@@ -175,6 +175,22 @@ func TestHostileTextStaysText(t *testing.T) {
 	}
 }
 
+func TestEveryPrefixOfACommandIsAnswered(t *testing.T) {
+	r := newRig(t)
+	c := r.connect()
+	for _, transcript := range transcripts(t) {
+		for _, script := range queriesOf(transcript) {
+			for sql := range strings.SplitSeq(script, ";") {
+				for end := range sql {
+					if answer := r.summarise(c, false, &pgproto3.Query{String: "ABORT;" + sql[:end]}); strings.Contains(answer, string(internalError)) {
+						t.Fatalf("%s: %s", sql[:end], answer)
+					}
+				}
+			}
+		}
+	}
+}
+
 func FuzzQuery(f *testing.F) {
 	for _, step := range conversation {
 		f.Add(step[0])

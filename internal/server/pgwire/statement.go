@@ -105,13 +105,14 @@ func (c *conn) prepare(s *statement, declared []uint32) (err error) {
 			s.columns = s.prepared.Columns
 		}
 	}
-	s.paramTypes = types
+	s.paramTypes = make([]value.Type, len(types))
 	s.params = make([]uint32, len(types))
 	for i, t := range types {
 		s.params[i] = wiretype.Of(t).ID()
 		if i < len(declared) && declared[i] != 0 && declared[i] != unknownOID {
 			s.params[i] = declared[i]
 		}
+		s.paramTypes[i], _ = typeOfOID(s.params[i]) // as in PostgreSQL, a parameter has no bounds
 	}
 	return nil
 }
