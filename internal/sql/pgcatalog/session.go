@@ -1,6 +1,7 @@
 package pgcatalog
 
 import (
+	"fmt"
 	"runtime"
 	"strconv"
 	"strings"
@@ -30,10 +31,8 @@ func (noSession) Set(string, string, bool) error { return errNoSession }
 func sessionFunctions() []function {
 	setConfig := define("set_config", tText, setConfig, tText, tText, tBool)
 	setConfig.hasEffect = true
-	// Drivers read the number, and some of them the words around it.
-	version := "PostgreSQL 15.0 (ingestd) on " + runtime.GOARCH + "-" + runtime.GOOS + ", compiled by " + runtime.Version() + ", " + strconv.Itoa(strconv.IntSize) + "-bit"
 	return []function{
-		define("version", tText, always(value.NewText(version))),
+		define("version", tText, version),
 		define("current_user current_role session_user user", value.Name, func(c call) (value.Value, error) {
 			return value.NewText(c.session.User()), nil
 		}),
@@ -63,6 +62,15 @@ func sessionFunctions() []function {
 		define("current_setting", tText, currentSetting, tText, tBool),
 		setConfig,
 	}
+}
+
+// version is in PostgreSQL's form, since drivers read the number from it, and some of them the words after it.
+func version(c call) (value.Value, error) {
+	number, err := c.session.Setting("server_version")
+	if err != nil {
+		number = "15.0 (ingestd)"
+	}
+	return value.NewText(fmt.Sprintf("PostgreSQL %s on %s-%s, compiled by %s, %d-bit", number, runtime.GOARCH, runtime.GOOS, runtime.Version(), strconv.IntSize)), nil
 }
 
 // encodings has those that a client can ask for, by PostgreSQL's numbers.

@@ -18,7 +18,14 @@ URL = "postgresql://{PGUSER}:{password}@{PGHOST}:{PGPORT}/{PGDATABASE}".format(
 )
 TABLES = ["_dead_letters", 'it\'s "odd"; --', "kinds", "orders", "products", "stock"]
 COLUMNS = ["id", "name", "price", "tags", "details", "added"]
-KETTLE = (1, "kettle", Decimal("29.99"), ["kitchen", "steel"], {"watts": 2000}, dt.datetime(2026, 1, 31, 8, tzinfo=dt.UTC))
+KETTLE = (
+    1,
+    "kettle",
+    Decimal("29.99"),
+    ["kitchen", "steel"],
+    {"watts": 2000},
+    dt.datetime(2026, 1, 31, 8, tzinfo=dt.UTC),
+)
 LIST_TABLES = "SELECT table_name FROM information_schema.tables WHERE table_schema = 'public' ORDER BY 1"
 LIST_COLUMNS = "SELECT column_name FROM information_schema.columns WHERE table_name = {} ORDER BY ordinal_position"
 BY_IDS = "SELECT name FROM products WHERE id = ANY({}) ORDER BY id"
@@ -102,7 +109,9 @@ def sqlalchemy() -> None:
         products = metadata.tables["products"]
         stock = sa.Table("stock", metadata, schema="inventory", autoload_with=engine)
         with engine.connect() as conn:
-            expect(tuple(conn.execute(products.select().where(products.c.details["watts"].as_integer() > 1)).one()), KETTLE)
+            expect(
+                tuple(conn.execute(products.select().where(products.c.details["watts"].as_integer() > 1)).one()), KETTLE
+            )
             by_ids = sa.select(products.c.name).where(products.c.id == sa.any_([1, 3])).order_by(products.c.id)
             expect(conn.scalars(by_ids).all(), ["kettle", "lamp"])
             expect(conn.scalars(sa.select(stock.c.amount)).all(), [7])
@@ -144,7 +153,9 @@ def django() -> None:
         "added": models.DateTimeField(),
     }
     meta = type("Meta", (), {"app_label": "shop", "db_table": "products"})
-    products = type("Product", (models.Model,), {**fields, "Meta": meta, "__module__": __name__}).objects
+    products = models.base.ModelBase(
+        "Product", (models.Model,), {**fields, "Meta": meta, "__module__": __name__}
+    ).objects
     expect(products.get(details__watts=2000).details, KETTLE[4])
     expect([p.name for p in products.filter(id__in=[1, 3]).order_by("id").iterator()], ["kettle", "lamp"])
     expect([p.name for p in products.raw("SELECT * FROM products WHERE id = ANY(%s)", [[2]])], ["mug"])
