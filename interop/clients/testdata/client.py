@@ -49,6 +49,16 @@ def odd_names(conn: psycopg.Connection) -> None:
     conn.rollback()
 
 
+def sizes(conn: psycopg.Connection) -> None:
+    measure = "SELECT reltuples, pg_table_size(oid) >= 0 FROM pg_class WHERE relname = 'products'"
+    keep = f"INSERT INTO kinds (single, flag) {measure} RETURNING single, flag"
+    expect(conn.execute(measure).fetchone(), (3, True))
+    expect(conn.execute(keep).fetchone(), (3, True))
+    conn.commit()
+    with psycopg.connect(autocommit=True) as other:
+        expect(other.execute(keep).fetchone(), (3, True))
+
+
 def transactions(conn: psycopg.Connection) -> None:
     conn.cursor().executemany("INSERT INTO orders (id, total) VALUES (%s, %s)", [(i, Decimal(i)) for i in range(10)])
     conn.commit()
@@ -72,4 +82,5 @@ if __name__ == "__main__":
     with psycopg.connect() as connection:
         every_type(connection)
         odd_names(connection)
+        sizes(connection)
         transactions(connection)

@@ -109,6 +109,7 @@ func (tx *Tx) NewEnv(ctx context.Context) exec.Env {
 		NextRowID: tx.NextRowID,
 		Random:    tx.random,
 		Memory:    &tx.work,
+		Storage:   tx.engine,
 	}
 }
 
