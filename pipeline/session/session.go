@@ -74,8 +74,17 @@ func (x *Executor) inPool(m *spill.Memory) *spill.Memory {
 // NewEnv returns an environment for a client's statement that begins now, outside the applier.
 func (x *Executor) NewEnv(ctx context.Context) exec.Env {
 	env := x.engine.NewEnv(ctx)
+	env.Storage = x.storage()
 	x.inPool(env.Memory)
 	return env
+}
+
+// storage is nil in a cluster, where this store has none of the rows.
+func (x *Executor) storage() expr.Storage {
+	if x.remote != nil {
+		return nil
+	}
+	return x.engine
 }
 
 // planning returns what a client's statements are planned against, for as long as a view is open.

@@ -112,7 +112,7 @@ func (t *Transaction) source() source {
 }
 
 func (t *Transaction) newEnv(ctx context.Context, s *step, nextRowID func() int64) exec.Env {
-	return exec.Env{Context: ctx, Now: t.now, NextRowID: nextRowID, Random: rand.NewChaCha8(s.seed), Memory: t.memory, Storage: t.executor.engine}
+	return exec.Env{Context: ctx, Now: t.now, NextRowID: nextRowID, Random: rand.NewChaCha8(s.seed), Memory: t.memory, Storage: t.executor.storage()}
 }
 
 // planBytes is about what a small statement takes, with its plan.

@@ -146,7 +146,7 @@ func (e *Engine) Progress(pipeline uint32) (progress *checkpoint.Progress, offse
 // NewEnv returns an environment for a statement that begins now, outside the applier.
 func (e *Engine) NewEnv(ctx context.Context) exec.Env {
 	memory := &spill.Memory{Space: e.temporary, Limit: e.Budget.Work, FixedLimit: e.Budget.Queries}
-	return exec.Env{Context: ctx, Now: e.Now().UnixMicro(), NextRowID: e.NextRowID, Random: &e.seeds, Memory: memory, Storage: e}
+	return exec.Env{Context: ctx, Now: e.Now().UnixMicro(), NextRowID: e.NextRowID, Random: &e.seeds, Memory: memory}
 }
 
 // RowCount implements expr.Storage.
