@@ -48,7 +48,9 @@ func (p *partition) groupStart(group int) int {
 func (m *machine) window(n *algebra.Window, yield step) step {
 	w := &windower{machine: m, Window: n, yield: m.ticking(yield), orderExprs: algebra.KeyExprs(n.Order), streams: true}
 	for _, call := range n.Calls {
-		w.calls = append(w.calls, &windowCall{WindowCall: call, w: w})
+		a := call.Aggregate
+		merges := a != nil && a.Splits() && a.Type.Kind != value.Real && a.Type.Kind != value.Double // a sum of floats depends on its order
+		w.calls = append(w.calls, &windowCall{WindowCall: call, w: w, merges: merges})
 		w.streams = w.streams && slices.Contains([]string{"row_number", "rank", "dense_rank"}, call.Name)
 	}
 	input := m.compile(n.Input, w.add)

@@ -26,6 +26,9 @@ type windowCall struct {
 	fold   expr.Accumulator
 	folded span
 	last   value.Value
+	// merges says that the aggregate gives the same result from the states of blocks, which states has.
+	merges bool
+	states map[block]value.Value
 }
 
 // span is the rows from start up to end.
@@ -34,6 +37,7 @@ type span struct{ start, end int }
 func (c *windowCall) clear() {
 	clear(c.inputs)
 	c.inputs, c.counts, c.fold = c.inputs[:0], c.counts[:0], nil
+	c.states = nil
 	for i := range c.keys {
 		c.keys[i], c.edges[i] = c.keys[i][:0], c.edges[i][:0]
 	}
@@ -259,14 +263,10 @@ func (c *windowCall) aggregate(frame [3]span) (_ value.Value, err error) {
 	}
 	c.folded.end = frame[0].end
 	for _, s := range frame {
-		for row := s.start; row < s.end && err == nil; row++ {
-			if err = c.w.tick(); err == nil && c.counts[row] {
-				err = c.fold.Add(c.inputs[row*c.width : (row+1)*c.width])
-			}
+		if err := c.addRows(c.fold, s, math.MaxInt); err != nil {
+			return value.Value{}, err
 		}
 	}
-	if err == nil {
-		c.last, err = c.fold.Result()
-	}
+	c.last, err = c.fold.Result()
 	return c.last, err
 }

@@ -20,6 +20,17 @@ type mergingFold interface {
 // Splits finds these by a type assertion, which a changed method would fail in silence.
 var _ = []mergingFold{new(countFold), new(extremeFold), new(bitFold), new(sumFold), new(exactFold), new(exactDispersionFold)}
 
+// StateOf returns that of the accumulator of a call that Splits.
+func StateOf(a Accumulator) (value.Value, error) { return a.(mergingFold).state() }
+
+// Merge adds the rows of a state to the accumulator of a call that Splits.
+func Merge(a Accumulator, state value.Value) error {
+	if state.IsNull() {
+		return nil
+	}
+	return a.(mergingFold).merge(state)
+}
+
 type partialFold struct{ mergingFold }
 
 func (f partialFold) Result() (value.Value, error) { return f.state() }

@@ -176,7 +176,8 @@ func (o *orderer) join(p prefix, i int) prefix {
 	r.once = r.once && !m.Random
 	switch m.kind {
 	case algebra.Inner:
-		r.conditions, due = append(due, o.implied(p, m, due)...), nil
+		r.conditions = slices.Concat(due, o.implied(p, m, due))
+		due = nil
 	case algebra.Semi, algebra.Anti:
 		r.need = nil
 	}

@@ -1,6 +1,7 @@
 package optimise
 
 import (
+	"cmp"
 	"slices"
 
 	"github.com/ingestd/ingestd/internal/catalog"
@@ -60,7 +61,6 @@ func (s *scanner) paths(r request) (narrowed, whole *candidate) {
 			return s.read(a, enforced, r), nil
 		}
 	}
-	var served []*expr.Expr // the conditions that narrowed seeks by
 	for _, index := range indexes {
 		a, enforced := byColumn.access(s.table.Table, index)
 		if at := s.table.Filter; at != nil && index == nil {
@@ -68,10 +68,7 @@ func (s *scanner) paths(r request) (narrowed, whole *candidate) {
 		}
 		switch {
 		case a.Narrowed():
-			c := s.read(a, enforced, r)
-			if c != nil && (narrowed == nil || narrower(r, c, a.Conditions, served) || !narrower(r, narrowed, served, a.Conditions) && c.cost(r) < narrowed.cost(r)) {
-				narrowed, served = c, a.Conditions
-			}
+			narrowed = better(r, narrowed, s.read(a, enforced, r))
 		case index == nil || r.order != nil && !s.mayBeNull(index.Columns[0], r):
 			whole = cheaper(r, whole, s.read(a, nil, r))
 		case r.order != nil:
@@ -81,10 +78,22 @@ func (s *scanner) paths(r request) (narrowed, whole *candidate) {
 	return narrowed, whole
 }
 
-// narrower reports whether a read is cheapEnough, and seeks by all the conditions of another and by more.
-func narrower(r request, c *candidate, own, others []*expr.Expr) bool {
-	lacks := func(condition *expr.Expr) bool { return !slices.Contains(own, condition) }
-	return c.cost(r) < cheapEnough && len(own) > len(others) && !slices.ContainsFunc(others, lacks)
+// better is cheaper for two reads. But one that is cheapEnough wins if it seeks by all the other's conditions, and by more.
+func better(r request, a, b *candidate) *candidate {
+	outdoes := func(c, other *candidate) bool {
+		own, others := scanUnder(c.Node).Conditions, scanUnder(other.Node).Conditions
+		lacks := func(condition *expr.Expr) bool { return !slices.Contains(own, condition) }
+		return c.cost(r) < cheapEnough && len(own) > len(others) && !slices.ContainsFunc(others, lacks)
+	}
+	switch {
+	case a == nil || b == nil:
+		return cmp.Or(a, b)
+	case outdoes(a, b):
+		return a
+	case outdoes(b, a):
+		return b
+	}
+	return cheaper(r, a, b)
 }
 
 func findsOneRow(a *algebra.Access) bool {
