@@ -101,6 +101,7 @@ func (j *Joiner) emitUnmatched(exists bool, to JoinedRow) error {
 
 // OfLeft passes to `to` the joined rows of a stored left row.
 func (j *Joiner) OfLeft(left value.Row, to JoinedRow) error {
+	defer j.reset()
 	alone := j.plan.Outer
 	j.load(j.plan.Sides[Left].Frame, left)
 	j.matched = func() error {
@@ -117,6 +118,7 @@ func (j *Joiner) OfLeft(left value.Row, to JoinedRow) error {
 // deleted. In an outer join these include each left row's NULL-extended row, which its first match
 // removes and the loss of its last match restores.
 func (j *Joiner) OfRight(right value.Row, stored bool, to JoinedRow) error {
+	defer j.reset()
 	frame := j.plan.Sides[Right].Frame
 	var eachLeft step
 	eachLeft = func() error {
