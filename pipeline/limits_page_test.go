@@ -13,7 +13,7 @@ import (
 	"github.com/ingestd/ingestd/internal/budget"
 )
 
-// constantIn evaluates a constant of any package, which must be written with literals alone.
+// constantIn evaluates a constant of any package, which must be written with literals and other constants of its file.
 func constantIn(t *testing.T, file, name string) int {
 	t.Helper()
 	source, err := os.ReadFile("../" + file)
@@ -21,7 +21,10 @@ func constantIn(t *testing.T, file, name string) int {
 	if found == nil {
 		t.Fatalf("%s has no constant %s: %v", file, name, err)
 	}
-	result, err := types.Eval(token.NewFileSet(), nil, token.NoPos, string(found[1]))
+	literals := regexp.MustCompile(`\b[a-zA-Z]\w*`).ReplaceAllStringFunc(strings.Split(string(found[1]), "//")[0], func(other string) string {
+		return strconv.Itoa(constantIn(t, file, other))
+	})
+	result, err := types.Eval(token.NewFileSet(), nil, token.NoPos, literals)
 	if err != nil {
 		t.Fatalf("%s of %s: %v", name, file, err)
 	}
@@ -31,13 +34,14 @@ func constantIn(t *testing.T, file, name string) int {
 
 func TestThePageOfLimitsHasTheCodesNumbers(t *testing.T) {
 	in := func(file, name string) int { return constantIn(t, file, name) }
-	shares := budget.Of(int64(in("config/root.go", "defaultMemory") - in("internal/daemon/datadir.go", "outsideHeap")))
+	shares := budget.Of(int64(in("config/root.go", "defaultMemory") - in("internal/daemon/datadir.go", "reservedBytes")))
 	// Each row is known by its first words.
 	limits := map[string]int{
 		"A message,":                 in("internal/change/message.go", "MaxMessageBytes"),
 		"Nesting of JSON |":          in("internal/format/jsonscan/scan.go", "maxDepth"),
 		"Nesting of Avro":            in("internal/registry/writer.go", "maxDepth"),
 		"The decoded rows":           in("internal/format/row.go", "maxRowBytes"),
+		"A decoded array":            in("internal/value/composite_text.go", "MaxArrayBytes"),
 		"A decimal that comes":       in("internal/format/convert_bytes.go", "maxUnscaledBytes"),
 		"A Kafka record batch":       shares.KafkaBatch,
 		"A line of a file":           in("internal/source/file_lines.go", "maxLineBytes"),
