@@ -57,7 +57,7 @@ func TestThePageOfLimitsHasTheCodesNumbers(t *testing.T) {
 		"The state of":               shares.Queries,
 		"A computed string":          in("internal/sql/expr/text.go", "MaxString"),
 		"Digits of an inexact":       in("internal/sql/expr/decimal_power.go", "maxSeriesDigits"),
-		"Nesting of JSON that":       in("internal/sql/expr/json_compare.go", "maxCompareDepth"),
+		"Nesting of JSON that":       in("internal/sql/expr/json_compare.go", "maxJSONDepth"),
 		"A cascade":                  in("operators/trigger.go", "maxDepth"),
 		"Firings":                    in("operators/trigger.go", "maxCascaded"),
 	}
