@@ -54,6 +54,7 @@ func TestThePageOfLimitsHasTheCodesNumbers(t *testing.T) {
 		"Text":                       in("internal/sql/syntax/parser.go", "MaxLength"),
 		"Words":                      in("internal/sql/syntax/parser.go", "MaxTokens"),
 		"Nesting, where":             in("internal/sql/syntax/parser.go", "MaxDepth"),
+		"Grouping sets":              in("internal/sql/syntax/grouping.go", "maxGroupingSets"),
 		"The state of":               shares.Queries,
 		"A computed string":          in("internal/sql/expr/text.go", "MaxString"),
 		"Digits of an inexact":       in("internal/sql/expr/decimal_power.go", "maxSeriesDigits"),
