@@ -76,7 +76,7 @@ func TestQueriesAndTransactionsShareOnePool(t *testing.T) {
 	r.writeFile("n.jsonl", numbered(0, 1000, "1"))
 	r.level(fmt.Sprintf(numbers, ""))
 	r.restart() // which ends the backlog's claim on the memory
-	const large = "SELECT repeat('x', 3500) || id AS s FROM n ORDER BY -id"
+	const large = "SELECT repeat('x', 3500) || id AS s FROM n ORDER BY s"
 	spills := func() bool {
 		before := r.shard.engine.Temporary().Files()
 		if rows := r.query(large); len(rows) != 1000 {

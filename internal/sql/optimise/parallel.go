@@ -41,7 +41,10 @@ func (o *Optimiser) parallelise(at *algebra.Node, need algebra.Slots, drained bo
 	case *algebra.Recursive:
 		return
 	default:
-		if scan := o.drivingScan(n); scan != nil && drained && n.Estimated().Rows <= maxGathered*weightOf(scan) {
+		if !drained {
+			break
+		}
+		if scan := o.drivingScan(n); scan != nil && n.Estimated().Rows <= maxGathered*weightOf(scan) {
 			*at = o.gather(n, scan, need.Intersect(algebra.PropertiesOf(n).Filled).List())
 			return
 		}

@@ -134,12 +134,12 @@ func (s *scanner) read(a algebra.Access, enforced []*expr.Expr, r request) *cand
 			ranges = s.listLength(v.Expr)
 		}
 	}
+	if n.Unindexed = s.lacking(r.conditions); n.Unindexed != nil && s.IsWhole(s.table.Table, n.Unindexed) {
+		return filtered(&candidate{Node: n, first: costOfGet}, residual, 1)
+	}
 	n.Rows = rows * s.share(a.Conditions, s.own, rows)
 	if a.Point {
 		n.Rows = min(n.Rows, ranges)
-	}
-	if n.Unindexed = s.lacking(r.conditions); n.Unindexed != nil && s.IsWhole(s.table.Table, n.Unindexed) {
-		n.Rows = 0
 	}
 	c := &candidate{Node: n, first: costOfSeek, rest: (ranges-1)*costOfSeek + n.Rows*s.costOfRow(n)}
 	if n.Filtered() {
