@@ -17,8 +17,8 @@ type Budget struct {
 	// Queries is that of all clients' queries and open transactions together. It also bounds what a statement cannot spill.
 	// Query is the part from which one of them spills.
 	Queries, Query int
-	// Statistics is the memory of the samples that the optimiser goes by.
-	Statistics int
+	// Statistics is the memory of the samples that the optimiser goes by, and Plans that of the plans that clients share.
+	Statistics, Plans int
 	// LeastDivided is the rows from which a table is worth reading on several cores.
 	LeastDivided int
 	// Routes is how many of a mirror's tables each stage keeps compiled.
@@ -65,6 +65,7 @@ func Of(memory int64) Budget {
 		Query:        int(memory * 2 / 9),
 		Queries:      int(memory / 3),
 		Statistics:   int(memory / 24),
+		Plans:        int(memory / 32),
 		LeastDivided: 20_000,
 		Routes:       int(max(memory>>18, 16)),
 		Fetches:      int(max(memory>>23, 4)),

@@ -21,6 +21,7 @@ type Database interface {
 	Catalog() *catalog.Catalog
 	Status() (*pipeline.Status, error)
 	Prepare(statement syntax.Statement, params []value.Type, client expr.Session) (*session.Prepared, error)
+	PrepareText(text string, statement syntax.Statement, params []value.Type, client expr.Session) (*session.Prepared, error)
 	Run(ctx context.Context, p *session.Prepared, params []value.Value, out session.Results) error
 	Begin(ctx context.Context, strict bool) (*session.Transaction, error)
 	NewSpool() *session.Spool

@@ -2,6 +2,7 @@ package repair
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"fmt"
 	"slices"
@@ -156,18 +157,19 @@ func (v *verifier) run() ([]Finding, error) {
 		if err == nil && got != want[i] && !f.Backfilling {
 			err = v.compare(t.Indexes[i], &f)
 		} else if err == nil {
-			err = v.checkCount(t.Indexes[i], &f)
+			err = v.checkCount(t.Indexes[i], rows.Entries, &f)
 		}
 		findings = append(findings, f)
 	}
 	return findings, err
 }
 
-// checkCount notes an index that is taken to have more entries than it has, since a query would then miss rows with NULL.
-func (v *verifier) checkCount(index *catalog.Index, f *Finding) error {
-	counted, err := checkpoint.Size(v, index.ID)
-	f.Missing += max(counted.Rows-f.Entries, 0)
-	return err
+// checkCount notes an index that lacks more rows than the counts say, since a query may then not look for them.
+func (v *verifier) checkCount(index *catalog.Index, rows int64, f *Finding) error {
+	table, tableErr := checkpoint.Size(v, v.table.ID)
+	entries, entriesErr := checkpoint.Size(v, index.ID)
+	f.Missing += max((rows-f.Entries)-(table.Rows+table.Blind-entries.Rows), 0)
+	return cmp.Or(tableErr, entriesErr)
 }
 
 func (v *verifier) compare(index *catalog.Index, f *Finding) error {

@@ -21,8 +21,8 @@ type Prepared struct {
 	Columns []plan.Column
 	Writes  bool
 
-	// statement is without any EXPLAIN, which explained and analysed stand for.
-	statement           syntax.Statement
+	// statement is written without any EXPLAIN, which explained and analysed stand for.
+	written, statement  syntax.Statement
 	explained, analysed bool
 	// client is nil unless it is a PostgreSQL client's.
 	client expr.Session
@@ -48,7 +48,7 @@ const planLife = 10 * time.Second
 var explainColumns = []plan.Column{{Name: "plan", Type: value.Type{Kind: value.Text}}}
 
 func newPrepared(statement syntax.Statement) *Prepared {
-	p := &Prepared{statement: statement}
+	p := &Prepared{written: statement, statement: statement}
 	if explain, ok := statement.(*syntax.Explain); ok {
 		p.statement = explain.Statement
 		p.explained = true

@@ -44,6 +44,7 @@ type Executor struct {
 	// memory is that of the queries and open transactions. A write has its room in the applier's transaction.
 	memory     spill.Pool
 	statistics *stats.Cache
+	plans      planCache
 	// working counts the goroutines that run a query or a part of one.
 	working atomic.Int32
 }
@@ -51,6 +52,7 @@ type Executor struct {
 // NewExecutor returns a shard's executor. With remote it is a cluster's gateway, which holds no rows and cannot write.
 func NewExecutor(e *commit.Engine, remote Remote) *Executor {
 	x := &Executor{engine: e, remote: remote, statistics: stats.NewCache(max(e.Budget.Statistics/stats.MaxBytes, 1))}
+	x.plans.limit = max(e.Budget.Plans/cachedPlanBytes, 1)
 	x.memory.Limit = func() int {
 		if e.Store().Reclaimed() { // a backlog's batches have the memory
 			return e.Budget.Queries / 5

@@ -94,7 +94,7 @@ func (c *conn) prepare(s *statement, declared []uint32) (err error) {
 		}
 	}
 	if s.tree != nil {
-		if s.prepared, err = c.Database.Prepare(s.tree, types, client{c}); err != nil {
+		if s.prepared, err = c.prepareTree(s, types); err != nil {
 			return err
 		}
 		types = s.prepared.Params
@@ -115,6 +115,13 @@ func (c *conn) prepare(s *statement, declared []uint32) (err error) {
 		s.paramTypes[i], _ = typeOfOID(s.params[i]) // as in PostgreSQL, a parameter has no bounds
 	}
 	return nil
+}
+
+func (c *conn) prepareTree(s *statement, types []value.Type) (*session.Prepared, error) {
+	if s.command != nil { // which may have made its tree from more than the text
+		return c.Database.Prepare(s.tree, types, client{c})
+	}
+	return c.Database.PrepareText(s.text, s.tree, types, client{c})
 }
 
 func (s *statement) writes() bool {

@@ -53,9 +53,9 @@ type gatherer struct {
 
 // columnCounts counts a column's values. Equal ones in a row count once, since a run is no random sample where keys and values go together.
 type columnCounts struct {
-	streaks           map[uint64]int32
-	last              uint64
-	rows, nulls, seen int
+	streaks    map[uint64]int32
+	last       uint64
+	rows, seen int
 }
 
 func gather(r kv.Reader, table *catalog.Table, rows int64) (*Table, error) {
@@ -163,7 +163,6 @@ func (g *gatherer) add(row value.Row) {
 func (c *columnCounts) add(cell value.Cell) {
 	c.rows++
 	if cell.IsNull() {
-		c.nulls++
 		return
 	}
 	if hash := xxhash.Sum64(cell); hash != c.last {
@@ -207,7 +206,6 @@ func (g *gatherer) statistics(rows int64) *Table {
 	}
 	for _, c := range g.columns {
 		t.Distinct = append(t.Distinct, c.distinct(float64(rows)))
-		t.Nulls = append(t.Nulls, float64(c.nulls)/float64(max(c.rows, 1)))
 	}
 	return t
 }

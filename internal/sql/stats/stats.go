@@ -18,8 +18,8 @@ import (
 type Table struct {
 	// Sample is rows from all over the table, with long values cut or absent.
 	Sample []value.Row
-	// Distinct is how many values each column has, and Nulls the share of its rows that have none.
-	Distinct, Nulls []float64
+	// Distinct is how many values each column has.
+	Distinct []float64
 	// RowBytes is the mean size of a row.
 	RowBytes float64
 
