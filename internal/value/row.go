@@ -72,21 +72,24 @@ func (r Row) Decode(row []Value, positions []int, kinds []Kind) {
 	}
 	column := 0
 	for i, wanted := range positions {
-		for ; ; column++ {
-			tag, width := int(r[at]), 1
-			if tag >= 0x80 {
-				long, n := binary.Uvarint(r[at:])
-				tag, width = int(long), n
-			}
-			start := at
-			at += width + max(tag-firstLengthTag, 0)
-			if column == wanted {
-				row[wanted] = Cell(r[start:at]).Value(kinds[i])
-				break
-			}
+		for ; column < wanted; column++ {
+			at = r.skipCell(at)
 		}
+		start := at
+		at = r.skipCell(at)
+		row[wanted] = Cell(r[start:at]).Value(kinds[i])
 		column++
 	}
+}
+
+// skipCell returns the end of the cell that begins at an offset.
+func (r Row) skipCell(at int) int {
+	tag := int(r[at])
+	for shift := 7; r[at] >= 0x80; shift += 7 {
+		at++
+		tag += (int(r[at]) - 1) << shift // the one takes away the bit that said that more would follow
+	}
+	return at + 1 + max(tag-firstLengthTag, 0)
 }
 
 // trailerTag is a zero encoded as a two-byte uvarint. Cell tags are minimally encoded, so none

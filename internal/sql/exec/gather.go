@@ -1,6 +1,7 @@
 package exec
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"runtime/debug"
@@ -88,45 +89,51 @@ func (m *machine) startPart(ctx context.Context, n *algebra.Gather, span kv.Rang
 		return nil
 	}
 	p := &part{blocks: make(chan []byte, partBlocks)}
-	w := newMachine(m.statement, nil)
-	w.bind(Env{Context: ctx, Params: m.env.Params, Now: m.env.Now, Zone: m.env.Zone, Session: m.env.Session, Memory: worker.Memory}, worker.Reader)
-	w.part = span
-	var block, row []byte
-	send := func() error {
-		select {
-		case p.blocks <- block:
-			block = nil
-			return nil
-		case <-ctx.Done():
-			return ctx.Err()
-		}
-	}
-	run := w.compile(n.Input, func() error {
-		row = w.pack(row[:0], n.Carry)
-		if block = spill.AppendField(block, row); len(block) < partBlockBytes {
-			return nil
-		}
-		return send()
-	})
-	for _, node := range n.Hashes {
-		w.hashes[node].borrowed = &m.hashes[node].rows
-	}
+	env := Env{Context: ctx, Params: m.env.Params, Now: m.env.Now, Zone: m.env.Zone, Session: m.env.Session, Storage: m.env.Storage, Memory: worker.Memory}
 	go func() {
 		defer close(p.blocks)
 		defer func() {
 			if r := recover(); r != nil {
 				p.panicked = fmt.Sprintf("%v\n%s", r, debug.Stack())
 			}
-			w.reset()
-			if err := worker.Close(); p.err == nil {
-				p.err = err
-			}
+			p.err = cmp.Or(p.err, worker.Close())
 		}()
-		if p.err = run(); p.err == nil {
-			p.err = send()
-		}
+		// It is allocated here, or its state would share cache lines with that of the other parts.
+		w := newMachine(m.statement, nil)
+		w.bind(env, worker.Reader)
+		defer w.reset()
+		w.part = span
+		p.err = w.runPart(n, m.hashes, p.blocks)
 	}()
 	return p
+}
+
+// runPart sends the rows of the machine's part. It reads the hash tables of another machine.
+func (m *machine) runPart(n *algebra.Gather, hashes map[*algebra.Hash]*hashTable, blocks chan<- []byte) error {
+	var block, row []byte
+	send := func() error {
+		select {
+		case blocks <- block:
+			block = nil
+			return nil
+		case <-m.env.Context.Done():
+			return m.env.Context.Err()
+		}
+	}
+	run := m.compile(n.Input, func() error {
+		row = m.pack(row[:0], n.Carry)
+		if block = spill.AppendField(block, row); len(block) < partBlockBytes {
+			return nil
+		}
+		return send()
+	})
+	for _, node := range n.Hashes {
+		m.hashes[node].borrowed = &hashes[node].rows
+	}
+	if err := run(); err != nil {
+		return err
+	}
+	return send()
 }
 
 // each visits the part's rows. A bug in its goroutine goes on in this one, where it ends only the client's connection.

@@ -94,6 +94,8 @@ func (m *machine) ticking(yield step) step {
 }
 
 // unpacking returns a visitor that yields packed rows.
+//
+//go:noinline
 func (m *machine) unpacking(slots []int, yield step) func(packed []byte) error {
 	return func(packed []byte) error {
 		m.unpack(packed, slots)
@@ -133,6 +135,8 @@ func (m *machine) generate(n *algebra.Get, yield step) step {
 }
 
 // filter returns a step that yields the current row if it meets the conditions.
+//
+//go:noinline
 func (m *machine) filter(conditions []*expr.Expr, yield step) step {
 	return func() error {
 		for _, c := range conditions {

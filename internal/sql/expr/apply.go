@@ -9,6 +9,7 @@ type (
 	func3 = func(a, b, c value.Value) (value.Value, error)
 )
 
+//go:noinline
 func apply1(f func1, a evalFunc) evalFunc {
 	return func(env *Env) (value.Value, error) {
 		x, err := a(env)

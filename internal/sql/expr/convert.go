@@ -14,6 +14,7 @@ import (
 // A zonedFunc converts a value that is not NULL, in a time zone or, if that is nil, in UTC.
 type zonedFunc = func(*time.Location, value.Value) (value.Value, error)
 
+//go:noinline
 func applyConverter(convert zonedFunc, arg evalFunc) evalFunc {
 	return func(env *Env) (value.Value, error) {
 		v, err := arg(env)

@@ -107,6 +107,9 @@ var (
 )
 
 // Column returns the expression that reads a slot of the row. Errors call it name.
+// Go inlines no call inside the closures of a function that has itself been inlined, so this one must not be.
+//
+//go:noinline
 func Column(slot int, t value.Type, name string) *Expr {
 	return &Expr{
 		Type:        t,

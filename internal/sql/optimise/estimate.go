@@ -52,6 +52,14 @@ func (t *table) stats() *stats.Table {
 	return t.statistics
 }
 
+// costOfFetch returns that of reading the row of an index entry.
+func (t *table) costOfFetch(index *catalog.Index) float64 {
+	if s := t.stats(); s != nil && s.Clustered[index.Columns[0]] {
+		return 2 * costOfNext
+	}
+	return costOfGet
+}
+
 // origin is the column that a slot is read from. base tells apart two uses of one table.
 type origin struct {
 	table        *catalog.Table

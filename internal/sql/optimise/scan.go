@@ -169,8 +169,10 @@ func (s *scanner) lacking(conditions []*expr.Expr) *catalog.Index {
 func (s *scanner) costOfRow(n *algebra.Scan) float64 {
 	cost := costOfNext + costOfNode*float64(len(n.Frame.Used))
 	switch {
-	case n.Index != nil && !n.Covered:
+	case n.Index != nil && !n.Covered && n.Point:
 		cost += costOfGet
+	case n.Index != nil && !n.Covered:
+		cost += s.table.costOfFetch(n.Index)
 	case n.Index == nil && !n.Point && s.table.stats() != nil:
 		cost += costOfByte * s.table.stats().RowBytes
 	}

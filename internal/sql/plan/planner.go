@@ -144,7 +144,7 @@ func (p *planner) bind(s syntax.Statement, outer *scope) {
 }
 
 // costOfPlanning is about the nanoseconds from which a better plan could save more than it takes to make.
-const costOfPlanning = 200_000
+const costOfPlanning = 500_000
 
 // briefCost is the nanoseconds up to which setting a query up is a large part of running it.
 const briefCost = 1_000_000

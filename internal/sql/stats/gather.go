@@ -56,6 +56,9 @@ type columnCounts struct {
 	streaks    map[uint64]int32
 	last       uint64
 	rows, seen int
+	// falls counts the values that are lower than the one before, which had lastOrdinal.
+	falls       int
+	lastOrdinal uint64
 }
 
 func gather(r kv.Reader, table *catalog.Table, rows int64) (*Table, error) {
@@ -149,7 +152,7 @@ func (g *gatherer) add(row value.Row) {
 	g.cells = g.table.Current(row).Cells(g.cells[:0])
 	if g.rows*len(g.cells) <= maxCounted || g.rows*len(g.cells)/maxCounted <= len(g.starts)%4 {
 		for at, cell := range g.cells {
-			g.columns[at].add(cell)
+			g.columns[at].add(cell, g.table.Columns[at].Type.Kind)
 		}
 	}
 	// Reservoir sampling.
@@ -160,11 +163,16 @@ func (g *gatherer) add(row value.Row) {
 	}
 }
 
-func (c *columnCounts) add(cell value.Cell) {
+func (c *columnCounts) add(cell value.Cell, kind value.Kind) {
 	c.rows++
 	if cell.IsNull() {
 		return
 	}
+	ordinal := value.Ordinal(cell.Value(kind))
+	if ordinal < c.lastOrdinal || ordinal == c.lastOrdinal && kind == value.Text { // whose ordinal has only its first bytes
+		c.falls++
+	}
+	c.lastOrdinal = ordinal
 	if hash := xxhash.Sum64(cell); hash != c.last {
 		if c.streaks == nil {
 			c.streaks = map[uint64]int32{}
@@ -206,6 +214,7 @@ func (g *gatherer) statistics(rows int64) *Table {
 	}
 	for _, c := range g.columns {
 		t.Distinct = append(t.Distinct, c.distinct(float64(rows)))
+		t.Clustered = append(t.Clustered, c.falls < c.rows/20) // each run may begin with a fall
 	}
 	return t
 }

@@ -20,6 +20,8 @@ type Table struct {
 	Sample []value.Row
 	// Distinct is how many values each column has.
 	Distinct []float64
+	// Clustered says which columns rise with the primary key, so that an index on one leads to rows that lie together.
+	Clustered []bool
 	// RowBytes is the mean size of a row.
 	RowBytes float64
 
