@@ -50,7 +50,7 @@ func (c *cursor) seek(key []byte) (found bool) {
 		c.steps = false
 		return c.it.SeekPrefixGE(key)
 	}
-	c.limit = append(append(c.limit[:0], key...), 0xff) // or a missing key would have it pass all deleted ones after it
+	c.limit = kv.AppendEnd(append(c.limit[:0], key...)) // or a missing key would have it pass all deleted ones after it
 	isKey := func(state pebble.IterValidityState) bool {
 		return state == pebble.IterValid && bytes.Equal(withoutSuffix(c.it.Key()), key)
 	}

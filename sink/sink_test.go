@@ -188,6 +188,7 @@ func checkLookups(t *testing.T, rng *rand.Rand, r *Reader, keys int, values map[
 	var sought [][]byte
 	want := map[string]string{}
 	for _, keyspace := range keyspaces {
+		checkCursor(t, rng, r, keyspace, keys, values)
 		for n := 0; n < keys+10; n += 1 + rng.IntN(1+rng.IntN(40)) {
 			key := keyOf(keyspace, n)
 			value, exists := values[string(key)]
@@ -211,6 +212,23 @@ func checkLookups(t *testing.T, rng *rand.Rand, r *Reader, keys int, values map[
 		}))
 		if !maps.Equal(got, want) {
 			t.Fatalf("Lookup with mostlyNew %t found %d keys, want %d", mostlyNew, len(got), len(want))
+		}
+	}
+}
+
+// checkCursor mostly steps to the next key, and also stays, goes back and jumps.
+func checkCursor(t *testing.T, rng *rand.Rand, r *Reader, keyspace kv.Keyspace, keys int, values map[string]string) {
+	t.Helper()
+	c, err := r.Cursor(rng.IntN(2) == 0)
+	must(t, err)
+	defer func() { must(t, c.Close()) }()
+	n := 0
+	for range 300 {
+		n = (n + []int{1, 1, 1, 1, 2, 0, keys - 1, rng.IntN(keys)}[rng.IntN(8)]) % keys
+		key := keyOf(keyspace, n)
+		value, exists := values[string(key)]
+		if got, err := c.Find(key); err != nil || exists != (got != nil) || string(got) != value {
+			t.Fatalf("Find(%x) = %q, %v; want %q, found %t", key, got, err, value, exists)
 		}
 	}
 }

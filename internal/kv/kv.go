@@ -11,6 +11,7 @@ package kv
 import (
 	"encoding/binary"
 	"errors"
+	"math"
 
 	"github.com/ingestd/ingestd/internal/value"
 )
@@ -57,6 +58,11 @@ const suffixLen = 9
 // that where the value is a time, a look-up meets the live version before the dead ones.
 func AppendSuffix(key []byte, filter uint64) []byte {
 	return append(binary.BigEndian.AppendUint64(key, ^filter), suffixLen)
+}
+
+// AppendEnd turns a key into a bound that lies just after it, whatever suffix it has.
+func AppendEnd(key []byte) []byte {
+	return append(binary.BigEndian.AppendUint64(key, math.MaxUint64), suffixLen+1)
 }
 
 // FilterValue returns the value in a key's suffix, if it has one.

@@ -4,7 +4,9 @@ import (
 	"context"
 	"strings"
 	"testing"
+	"time"
 
+	"github.com/ingestd/ingestd/internal/sql/expr"
 	"github.com/ingestd/ingestd/internal/sql/plan"
 	"github.com/ingestd/ingestd/internal/sql/syntax"
 	"github.com/ingestd/ingestd/internal/sqlerr"
@@ -110,4 +112,35 @@ func TestAPreparedStatementRefusesToChangeItsColumns(t *testing.T) {
 	p := r.prepare("SELECT * FROM t")
 	r.Configure(stagetest.Table(`column "more" { type = "text" }`))
 	stagetest.Says(t, r.executor.Run(t.Context(), p, nil, new(printedRows)), "cached plan must not change result type")
+}
+
+type client struct {
+	expr.Session
+	user string
+	zone *time.Location
+}
+
+func (c client) User() string         { return c.user }
+func (c client) Zone() *time.Location { return c.zone }
+
+func TestASharedPlanAnswersEachClientUnderTheCurrentCatalog(t *testing.T) {
+	r := newRig(t)
+	const sql = "SELECT current_user, '2026-01-01 00:00+00'::timestamptz::date, t.* FROM t"
+	expect := func(c client, want string) {
+		t.Helper()
+		statements, err := syntax.Parse(sql)
+		stagetest.Must(t, err)
+		p, err := r.executor.PrepareText(sql, statements[0], nil, c)
+		stagetest.Must(t, err)
+		var rows printedRows
+		stagetest.Must(t, r.executor.Run(t.Context(), p, nil, &rows))
+		if rows[0] != want {
+			t.Errorf("got %s, want %s", rows[0], want)
+		}
+	}
+	expect(client{user: "reader"}, `"reader" "2026-01-01" 1 "a"`)
+	expect(client{user: "writer"}, `"writer" "2026-01-01" 1 "a"`)
+	expect(client{user: "reader", zone: time.FixedZone("", -3600)}, `"reader" "2025-12-31" 1 "a"`)
+	r.Configure(stagetest.Table(`column "more" { type = "text" }`))
+	expect(client{user: "reader"}, `"reader" "2026-01-01" 1 "a" null`)
 }
