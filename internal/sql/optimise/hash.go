@@ -76,3 +76,23 @@ func (o *Optimiser) hash(n algebra.Node, r request) *candidate {
 	}
 	return o.filter(c, residual)
 }
+
+func (o *Optimiser) fullJoin(n *algebra.Join, r request) *candidate {
+	leftSlots, rightSlots := o.propertiesOf(n.Left).Filled, o.propertiesOf(n.Right).Filled
+	physical := new(algebra.FullJoin)
+	for _, c := range normalise(n.On) {
+		if eq, ok := equalityOf(c, rightSlots); ok && !leftSlots.Feeds(eq.own) {
+			physical.Build, physical.Probe = append(physical.Build, eq.own), append(physical.Probe, eq.other)
+		} else {
+			physical.On = append(physical.On, c)
+		}
+	}
+	need := r.need.Union(algebra.Read(slices.Concat(r.conditions, n.On)...))
+	physical.LeftCarry, physical.RightCarry = need.Intersect(leftSlots).List(), need.Intersect(rightSlots).List()
+	left, right := o.plan(n.Left, r.whole(need, nil)), o.plan(n.Right, r.whole(need, nil))
+	physical.Left, physical.Right = left.Node, right.Node
+	physical.Rows = max(left.rows()*right.rows()*o.share(n.On, rightSlots, right.rows()), left.rows(), right.rows())
+	c := &candidate{Node: physical, setup: left.setup + right.setup, rest: left.rest + physical.Rows*costOfProbe}
+	c.first = left.first + right.first + right.rest + right.rows()*costOfHashing
+	return o.filter(c, r.conditions)
+}
