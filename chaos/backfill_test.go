@@ -194,7 +194,8 @@ func (f *backfillKiller) check() {
 		t.Errorf("the join index differs from the model: %v", err)
 	}
 	for _, x := range newIndexes {
-		sql := fmt.Sprintf("SELECT * FROM orders WHERE %s %s", x.column, x.where)
+		// The planner takes a limit that it cannot know for that of a page, and so reads through the index.
+		sql := fmt.Sprintf("SELECT * FROM orders WHERE %s %s ORDER BY %[1]s LIMIT (SELECT 1000000000)", x.column, x.where)
 		if plan := n.query("EXPLAIN " + sql); !bytes.Contains(plan, []byte(x.name)) {
 			t.Errorf("%s does not use %s:\n%s", sql, x.name, plan)
 		}

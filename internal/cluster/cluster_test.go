@@ -285,7 +285,7 @@ func TestAReloadAddsAnIndexAndAPipeline(t *testing.T) {
 	s.tables = strings.Replace(counter, "  primary_key", "  index \"by_cents\" { columns = [\"cents\"] }\n  primary_key", 1) + strings.ReplaceAll(counter, "revenue", "again")
 	a.configure()
 	a.run("reload")
-	a.refuses("give every daemon the same configuration", "sql", "SELECT count(*) FROM again")
+	a.refuses("give every daemon the same version and configuration", "sql", "SELECT count(*) FROM again")
 	b.configure()
 	b.run("reload")
 	a.shows("SELECT count(*) FROM revenue WHERE cents = 10", "50")

@@ -3,6 +3,7 @@ package session
 import (
 	"github.com/cespare/xxhash/v2"
 
+	"github.com/ingestd/ingestd/internal/change"
 	"github.com/ingestd/ingestd/internal/sql/plan"
 	"github.com/ingestd/ingestd/internal/value"
 )
@@ -51,4 +52,19 @@ func (d *digest) Affected(n int64) error {
 		return nil
 	}
 	return d.out.Affected(n)
+}
+
+// digestingTarget sums the hashes of the row changes that it passes on, so their order does not count.
+type digestingTarget struct {
+	target
+	sum *uint64
+}
+
+func (d digestingTarget) Apply(c *change.Row) error {
+	*d.sum += xxhash.Sum64(c.OldKey)
+	if c.New != nil {
+		cells, _ := c.New.CutTrailer()
+		*d.sum += xxhash.Sum64(cells)
+	}
+	return d.target.Apply(c)
 }

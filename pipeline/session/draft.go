@@ -36,6 +36,7 @@ type draftedChanges struct {
 	catalog *catalog.Catalog
 	rows    exec.ChangeList
 	count   int
+	tables  map[uint32]bool
 	// records counts those that they make in the WAL, and grows says that a statement has inserted or updated.
 	records int
 	grows   bool
@@ -55,7 +56,7 @@ func (x *Executor) newDraft(v *commit.View) (*draft, error) {
 		planning: planning,
 		derived:  derived,
 		memory:   x.newMemory(),
-		changes:  &draftedChanges{catalog: v.Catalog},
+		changes:  &draftedChanges{catalog: v.Catalog, tables: map[uint32]bool{}},
 	}
 	d.memory.Limit = x.engine.Budget.Unit
 	d.Txn = operators.Begin(d.writes, &d.records)
@@ -84,6 +85,7 @@ func (d *draft) Apply(c *change.Row) error {
 		return err
 	}
 	d.changes.count++
+	d.changes.tables[c.Table.ID] = true
 	err := d.Txn.Apply(c)
 	d.changes.records += d.records.Len()
 	d.records.Release()
@@ -107,6 +109,11 @@ func (d *draft) finish() *draftedChanges {
 	d.writes.Close()
 	d.writes.Release()
 	return d.changes
+}
+
+// mayReach reports whether a table may be among those that have been changed.
+func (c *draftedChanges) mayReach(t *catalog.Table) bool {
+	return c.tables[t.ID] || t.Join != nil && c.count > 0
 }
 
 func (c *draftedChanges) close() {

@@ -144,3 +144,38 @@ func TestASharedPlanAnswersEachClientUnderTheCurrentCatalog(t *testing.T) {
 	r.Configure(stagetest.Table(`column "more" { type = "text" }`))
 	expect(client{user: "reader"}, `"reader" "2026-01-01" 1 "a" null`)
 }
+
+func TestACommitFailsRatherThanStoreOtherRowsThanWereReadBack(t *testing.T) {
+	r := newRig(t)
+	tx := r.begin(false)
+	r.run(tx, "INSERT INTO t SELECT 2, note FROM t WHERE id = 1")
+	r.run(tx, "SELECT * FROM t WHERE id = 2")
+	r.run(r.executor, "UPDATE t SET note = 'b'")
+	if err := tx.Commit(t.Context()); sqlerr.CodeOf(err) != "40001" {
+		t.Errorf("the commit gives %v", err)
+	}
+}
+
+func TestChecksAndDefaultsIgnoreTheSessionsTimeZone(t *testing.T) {
+	r := newRig(t)
+	r.Configure(stagetest.Table(`column "at" {
+		type    = "timestamptz"
+		default = "'2024-01-01'"
+	}
+	check "recent" { sql = "at >= '2024-01-01'" }`))
+	inTokyo := func(sql string) (printedRows, error) {
+		statements, err := syntax.Parse(sql)
+		stagetest.Must(t, err)
+		p, err := r.executor.Prepare(statements[0], nil, client{zone: time.FixedZone("", 9*3600)})
+		stagetest.Must(t, err)
+		var rows printedRows
+		err = r.executor.Run(t.Context(), p, nil, &rows)
+		return rows, err
+	}
+	_, err := inTokyo("INSERT INTO t (id, at) VALUES (2, '2023-12-31 16:00+00')")
+	stagetest.Says(t, err, "violates check")
+	rows, err := inTokyo("INSERT INTO t (id) VALUES (3) RETURNING at")
+	if err != nil || rows[0] != `"2024-01-01T00:00:00Z"` {
+		t.Errorf("the default is %v, %v", rows, err)
+	}
+}

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"math/rand/v2"
+	"slices"
 	"time"
 
 	"github.com/ingestd/ingestd/checkpoint"
@@ -19,7 +20,7 @@ import (
 // It is optimistic, so that no client can stall ingestion.
 //
 // Its writes go to a draft, which only it reads. Commit runs them again in the applier, as one job, and
-// gives up unless each has the outcome that the client was told. If that overruns its time slice, the
+// gives up unless each has the outcome that the client was told, and writes any rows that the client has read back. If that overruns its time slice, the
 // draft's own changes are made instead.
 //
 // It is not safe for concurrent use, and after an error it can only be closed or rolled back to a savepoint.
@@ -34,6 +35,8 @@ type Transaction struct {
 	strict bool
 	// draft is nil until the first write.
 	draft *draft
+	// sawOwnRows says that a query has read a table that the draft has changed.
+	sawOwnRows bool
 
 	// steps are dropped once they outgrow their memory, which tooLong then says. Only the draft's changes can be committed after that.
 	steps      []step
@@ -57,6 +60,8 @@ type step struct {
 	rowIDs []int64
 	// outcome is the digest of its results.
 	outcome uint64
+	// written is the digest of the rows that it wrote in the draft.
+	written uint64
 }
 
 // Begin starts a transaction. A strict one that writes commits only if its queries too would still give the same rows.
@@ -99,6 +104,9 @@ func (t *Transaction) Run(ctx context.Context, p *Prepared, params []value.Value
 	}
 	if p.Writes || t.strict && !p.explained {
 		t.keep(s)
+	}
+	if !p.Writes && t.draft != nil && slices.ContainsFunc(s.made.Tables, t.draft.changes.mayReach) {
+		t.sawOwnRows = true
 	}
 	return nil
 }
@@ -162,7 +170,8 @@ func (s *step) run(env exec.Env, from source, to target, out Results) (outcome u
 	size := from.planning.Size
 	if r.Writes {
 		size = to.Planning().Size
-		err = r.write(env, to)
+		s.written = 0
+		err = r.write(env, digestingTarget{to, &s.written})
 	} else {
 		err = r.read(env, from)
 	}
@@ -215,11 +224,14 @@ func (t *Transaction) Commit(ctx context.Context) error {
 func (t *Transaction) replay(ctx context.Context, tx *commit.Tx) error {
 	from := source{rows: tx, Metadata: commit.Metadata{Catalog: tx.Catalog(), Truncations: tx.Truncations()}, planning: tx.Planning()}
 	for i := range t.steps {
-		s := &t.steps[i]
+		s := new(t.steps[i])
 		env := t.newEnv(ctx, s, s.sameRowIDs(tx.NextRowID))
 		env.RefuseLongCalls = true
 		if err := s.rerun(env, from, tx); err != nil {
 			return err
+		}
+		if t.sawOwnRows && s.written != t.steps[i].written {
+			return errConflict
 		}
 	}
 	return nil

@@ -126,6 +126,8 @@ type Aggregate struct {
 	CallSlots []int
 	// OnEmpty has the keys of the groups that exist even if Input has no row. Without GROUP BY, that is one.
 	OnEmpty [][]value.Value
+	// Ordered, in a physical one, has expressions of the keys that Input is sorted by. Groups are yielded whenever those change.
+	Ordered []*expr.Expr
 }
 
 // Window computes window functions. Input is sorted by Partition and then by Order.
@@ -155,6 +157,8 @@ type Sort struct {
 	// A physical one has Carry as a Window does, and the bounds of any limit right above it.
 	Carry  []int
 	Bounds *Bounds
+	// Presorted is how many of the keys Input is already in the order of. With Bounds, it is then read only as far as is needed.
+	Presorted int
 }
 
 // Bounds says how many rows to skip, and how many to yield then. Either may be nil or NULL.

@@ -27,11 +27,11 @@ type aggregator struct {
 	groups []*group
 	byKey  map[string]*group
 	// current is the group of the last row, whose key is currentKey.
-	current    *group
-	currentKey []byte
-	share      spill.Share
-	full       bool
-	later      spill.Sorter
+	current        *group
+	currentKey     []byte
+	share          spill.Share
+	full, collects bool
+	later          spill.Sorter
 	// opened counts the groups, and so numbers them.
 	opened uint64
 
@@ -39,6 +39,8 @@ type aggregator struct {
 	seen             spill.Map
 	key, row         []byte
 	keyValues, taken []value.Value
+	ordered          keyWatch
+	saved            []value.Value
 }
 
 type group struct {
@@ -56,9 +58,9 @@ func (m *machine) aggregate(n *algebra.Aggregate, yield step) step {
 		a.grows = append(a.grows, call.Collects() || !slices.Contains([]string{"count", "sum", "avg"}, call.Name))
 	}
 	input := m.compile(n.Input, a.add)
-	collects := len(n.Keys) > 0 && slices.ContainsFunc(n.Calls, (*expr.Aggregate).Collects)
+	a.collects = len(n.Keys) > 0 && slices.ContainsFunc(n.Calls, (*expr.Aggregate).Collects)
 	return func() error {
-		a.full = collects
+		a.full = a.collects
 		defer a.close()
 		if err := input(); err != nil {
 			return err
@@ -84,13 +86,18 @@ func (a *aggregator) readKeys() (err error) {
 	}
 	a.key = a.key[:0]
 	for _, v := range a.keyValues {
-		a.key = value.AppendKey(a.key, v)
+		a.key = expr.AppendKey(a.key, v)
 	}
 	return nil
 }
 
 // add takes the current row of the input.
 func (a *aggregator) add() error {
+	if a.Ordered != nil {
+		if err := a.yieldEnded(); err != nil {
+			return err
+		}
+	}
 	if err := a.readKeys(); err != nil {
 		return err
 	}
@@ -111,6 +118,24 @@ func (a *aggregator) add() error {
 	a.current = g
 	a.key, a.currentKey = a.currentKey, a.key
 	return a.accumulate()
+}
+
+// yieldEnded yields the groups so far if the input has moved past them. Its current row is there again afterwards.
+func (a *aggregator) yieldEnded() error {
+	if moved, err := a.ordered.changed(a.machine, a.Ordered); err != nil || !moved || a.opened == 0 {
+		return err
+	}
+	a.saved = a.saved[:0]
+	for _, slot := range a.KeySlots {
+		a.saved = append(a.saved, a.env.Row[slot])
+	}
+	err := a.finish()
+	a.close()
+	a.full = a.collects
+	for i, slot := range a.KeySlots {
+		a.env.Row[slot] = a.saved[i]
+	}
+	return err
 }
 
 func (a *aggregator) open(keys []value.Value) *group {

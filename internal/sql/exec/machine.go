@@ -183,7 +183,7 @@ func (m *machine) appendKey(dst []byte, exprs []*expr.Expr) (key []byte, null bo
 		if err != nil {
 			return dst, false, err
 		}
-		dst = value.AppendKey(dst, v)
+		dst = expr.AppendKey(dst, v)
 		null = null || v.IsNull()
 	}
 	return dst, null, nil

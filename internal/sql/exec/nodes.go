@@ -35,7 +35,7 @@ func (m *machine) compile(n algebra.Node, yield step) step {
 	case *algebra.Scan:
 		return m.scan(n, yield)
 	case *algebra.Filter:
-		return m.compile(n.Input, m.filter(n.Conditions, yield))
+		return m.filterRows(n, yield)
 	case *algebra.Project:
 		return m.compile(n.Input, func() error {
 			if err := m.project(n.Slots, n.Exprs); err != nil {
@@ -132,6 +132,23 @@ func (m *machine) generate(n *algebra.Get, yield step) step {
 			return yield()
 		})
 	}
+}
+
+// filterRows tests a condition that is the same for all rows before it reads any.
+func (m *machine) filterRows(n *algebra.Filter, yield step) step {
+	var once, each []*expr.Expr
+	for _, c := range n.Conditions {
+		if c.Fixed() && !c.HasSubquery() {
+			once = append(once, c)
+		} else {
+			each = append(each, c)
+		}
+	}
+	run := m.compile(n.Input, m.filter(each, yield))
+	if once == nil {
+		return run
+	}
+	return m.filter(once, run)
 }
 
 // filter returns a step that yields the current row if it meets the conditions.

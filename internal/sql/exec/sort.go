@@ -1,10 +1,12 @@
 package exec
 
 import (
+	"bytes"
+	"errors"
+
 	"github.com/ingestd/ingestd/internal/spill"
 	"github.com/ingestd/ingestd/internal/sql/algebra"
 	"github.com/ingestd/ingestd/internal/sql/expr"
-	"github.com/ingestd/ingestd/internal/value"
 )
 
 // appendSortKey encodes the current row's sort keys so that they compare bytewise: for each, a byte
@@ -21,7 +23,7 @@ func (m *machine) appendSortKey(dst []byte, keys []expr.SortKey) ([]byte, error)
 			dst = append(dst, 1)
 		}
 		start := len(dst)
-		dst = value.AppendKey(dst, v)
+		dst = expr.AppendKey(dst, v)
 		if key.Desc {
 			for i := start; i < len(dst); i++ {
 				dst[i] = ^dst[i]
@@ -31,11 +33,33 @@ func (m *machine) appendSortKey(dst []byte, keys []expr.SortKey) ([]byte, error)
 	return dst, nil
 }
 
+// A keyWatch tells when the values of some expressions differ from those of the row before.
+type keyWatch struct{ last, key []byte }
+
+func (w *keyWatch) changed(m *machine, exprs []*expr.Expr) (_ bool, err error) {
+	if w.key, _, err = m.appendKey(w.key[:0], exprs); err != nil || bytes.Equal(w.key, w.last) {
+		return false, err
+	}
+	w.last, w.key = w.key, w.last
+	return true, nil
+}
+
 // sort compiles a stable sort. Under a LIMIT it keeps only the rows that are wanted.
 func (m *machine) sort(n *algebra.Sort, yield step) step {
 	var sorter spill.Sorter
 	var key, row []byte
+	var read int
+	var leading keyWatch
+	presorted, enough := algebra.KeyExprs(n.Keys[:n.Presorted]), newStop()
 	input := m.compile(n.Input, func() (err error) {
+		if n.Presorted > 0 {
+			if moved, err := leading.changed(m, presorted); err != nil {
+				return err
+			} else if moved && sorter.Keep > 0 && read >= sorter.Keep {
+				return enough
+			}
+			read++
+		}
 		if key, err = m.appendSortKey(key[:0], n.Keys); err != nil || !sorter.Wants(key) {
 			return err
 		}
@@ -51,14 +75,14 @@ func (m *machine) sort(n *algebra.Sort, yield step) step {
 	}
 	return func() error {
 		defer sorter.Close()
-		sorter.Keep = 0
+		sorter.Keep, read = 0, 0
 		if n.Bounds != nil {
 			// The limit has already read these, and would have failed on an error.
 			if offset, count, _ := m.bounds(n.Bounds); offset < 1<<30 && count < 1<<30 {
 				sorter.Keep = int(offset + count)
 			}
 		}
-		if err := input(); err != nil {
+		if err := input(); err != nil && !errors.Is(err, enough) {
 			return err
 		}
 		return sorter.Each(output)

@@ -1,9 +1,6 @@
 package exec
 
 import (
-	"bytes"
-	"slices"
-
 	"github.com/ingestd/ingestd/internal/spill"
 	"github.com/ingestd/ingestd/internal/sql/algebra"
 	"github.com/ingestd/ingestd/internal/sql/expr"
@@ -20,7 +17,8 @@ type windower struct {
 	// streams says that no call looks beyond the current row, so that none has to wait.
 	streams bool
 
-	partitionKey, orderKey, key, row []byte
+	partitionKey, orderKey keyWatch
+	row                    []byte
 	partition
 	rows  spill.List
 	slab  spill.Slab
@@ -51,7 +49,7 @@ func (m *machine) window(n *algebra.Window, yield step) step {
 		a := call.Aggregate
 		merges := a != nil && a.Splits() && a.Type.Kind != value.Real && a.Type.Kind != value.Double // a sum of floats depends on its order
 		w.calls = append(w.calls, &windowCall{WindowCall: call, w: w, merges: merges})
-		w.streams = w.streams && slices.Contains([]string{"row_number", "rank", "dense_rank"}, call.Name)
+		w.streams = w.streams && call.Streams()
 	}
 	input := m.compile(n.Input, w.add)
 	return func() error {
@@ -73,38 +71,29 @@ func (w *windower) clear() {
 	}
 }
 
-// changed encodes some expressions, and reports whether that differs from the last time.
-func (w *windower) changed(last *[]byte, exprs []*expr.Expr) (_ bool, err error) {
-	if w.key, _, err = w.appendKey(w.key[:0], exprs); err != nil || bytes.Equal(w.key, *last) {
-		return false, err
-	}
-	*last, w.key = w.key, *last
-	return true, nil
-}
-
 // add takes the current row of the input.
 func (w *windower) add() error {
-	ended, err := w.changed(&w.partitionKey, w.Partition)
+	ended, err := w.partitionKey.changed(w.machine, w.Partition)
 	if err == nil && ended && w.size > 0 {
 		err = w.flushBeforeRow()
 	}
 	if err != nil {
 		return err
 	}
-	if moved, err := w.changed(&w.orderKey, w.orderExprs); err != nil {
+	if moved, err := w.orderKey.changed(w.machine, w.orderExprs); err != nil {
 		return err
 	} else if moved || w.size == 0 {
 		w.groupStarts = append(w.groupStarts, w.size)
 	}
 	w.size++
-	if w.streams {
-		w.current, w.group = w.size-1, len(w.groupStarts)-1
-		return w.emit()
-	}
 	for _, c := range w.calls {
 		if err := c.collect(); err != nil {
 			return err
 		}
+	}
+	if w.streams {
+		w.current, w.group = w.size-1, len(w.groupStarts)-1
+		return w.emit()
 	}
 	w.row = w.pack(w.row[:0], w.Carry)
 	return w.rows.Add(w.memory, w.row)

@@ -3,6 +3,7 @@ package exec
 import (
 	"github.com/ingestd/ingestd/internal/spill"
 	"github.com/ingestd/ingestd/internal/sql/algebra"
+	"github.com/ingestd/ingestd/internal/sql/expr"
 	"github.com/ingestd/ingestd/internal/value"
 )
 
@@ -79,7 +80,7 @@ func (m *machine) recursive(n *algebra.Recursive, yield step) step {
 		if n.Distinct {
 			key = key[:0]
 			for _, slot := range n.Slots {
-				key = value.AppendKey(key, m.env.Row[slot])
+				key = expr.AppendKey(key, m.env.Row[slot])
 			}
 			if isNew, err := seen.AddNew(m.memory, key); !isNew || err != nil {
 				return err

@@ -38,9 +38,9 @@ func (k SortKey) Compare(a, b value.Value) int {
 		reversed = k.NullsFirst
 	}
 	if reversed {
-		return value.Compare(b, a)
+		return Compare(b, a)
 	}
-	return value.Compare(a, b)
+	return Compare(a, b)
 }
 
 // Equal reports whether two keys give one order.

@@ -193,7 +193,10 @@ func cast(e *Expr, to value.Type, c coercion) (*Expr, error) {
 	if castContext(e.Type, to) > c {
 		return nil, sqlerr.New(sqlerr.CannotCoerce, "cannot cast type %s to %s", e.Type, to)
 	}
-	e.inferParam(to)
+	if e.param != nil && e.unknown() && to.Kind != value.Null {
+		e.inferParam(to)
+		return cast(Param(e.number, e.param), to, c) // as its later uses will be, which may have to equal this one
+	}
 	convert := converter(e.Type, to, c)
 	if convert == nil {
 		return retype(e, to), nil

@@ -91,6 +91,10 @@ func ordering(op syntax.Op, a, b *Expr) (x, y *Expr, order func(x, y value.Value
 	switch a.Type.Kind {
 	case value.Bool, value.Int, value.Date, value.Time, value.Timestamp, value.TimestampTZ:
 		return a, b, func(x, y value.Value) int { return cmp.Compare(x.Int(), y.Int()) }, nil
+	case value.JSON:
+		if op != syntax.Eq && op != syntax.Ne { // for which their canonical texts will do
+			return a, b, Compare, nil
+		}
 	}
 	return a, b, value.Compare, nil
 }
@@ -284,5 +288,5 @@ func extreme(name syntax.Op, args []*Expr, sign int) (*Expr, error) {
 }
 
 func replaces(v, best value.Value, sign int) bool {
-	return !v.IsNull() && (best.IsNull() || value.Compare(v, best) == sign)
+	return !v.IsNull() && (best.IsNull() || Compare(v, best) == sign)
 }

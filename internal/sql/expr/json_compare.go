@@ -62,20 +62,25 @@ func appendCanonical(dst []byte, doc jsonscan.Value, depth int) ([]byte, error) 
 	return append(dst, doc.Raw[len(doc.Raw)-1]), nil
 }
 
-// appendCanonicalNumber writes the significant digits and an exponent.
-func appendCanonicalNumber(dst []byte, number string) []byte {
+// significantDigits returns those of a number, and the power of ten that they are multiplied by. Zero has none.
+func significantDigits(number string) (significant string, exponent int64) {
 	mantissa, exponentText, _ := strings.Cut(strings.ToLower(number), "e")
-	exponent, _ := strconv.ParseInt(exponentText, 10, 62) // zero if there is none
+	exponent, _ = strconv.ParseInt(exponentText, 10, 62) // zero if there is none
 	whole, fraction, _ := strings.Cut(mantissa, ".")
 	digits := strings.TrimLeft(whole+fraction, "-0")
-	significant := strings.TrimRight(digits, "0")
+	significant = strings.TrimRight(digits, "0")
+	return significant, exponent + int64(len(digits)-len(significant)-len(fraction))
+}
+
+// appendCanonicalNumber writes the significant digits and an exponent.
+func appendCanonicalNumber(dst []byte, number string) []byte {
+	significant, exponent := significantDigits(number)
 	if significant == "" {
 		return append(dst, '0')
 	}
 	if number[0] == '-' {
 		dst = append(dst, '-')
 	}
-	exponent += int64(len(digits) - len(significant) - len(fraction))
 	dst = append(dst, significant...)
 	dst = append(dst, 'e')
 	return strconv.AppendInt(dst, exponent, 10)

@@ -27,11 +27,15 @@ func truthTest(op syntax.Op, x *Expr, against value.Value, want bool) *Expr {
 
 // Connect is AND or OR of any number of conditions. It evaluates from the left and stops once the result is known.
 func Connect(op syntax.Op, args ...*Expr) *Expr {
-	if len(args) == 1 {
-		return args[0]
-	}
 	decisive := value.NewBool(op == syntax.Or)
 	otherwise := value.NewBool(op != syntax.Or)
+	args = slices.DeleteFunc(slices.Clone(args), func(a *Expr) bool { return a.constant && a.val == otherwise })
+	switch len(args) {
+	case 0:
+		return Const(otherwise, tBool)
+	case 1:
+		return args[0]
+	}
 	for _, a := range args {
 		if a.foldErr != nil {
 			break

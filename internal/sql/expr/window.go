@@ -156,6 +156,18 @@ func (b *FrameBound) setEdge(order SortKey) (err error) {
 	return err
 }
 
+// Streams reports whether the call reads no row after the current one.
+func (w *WindowCall) Streams() bool {
+	switch w.Name {
+	case "row_number", "rank", "dense_rank":
+		return true
+	case "lag":
+		offset, known := w.Args[1].Constant()
+		return known && offset.Int() >= 0
+	}
+	return w.Aggregate != nil && w.Unit == syntax.ByRows && (w.End.Kind == syntax.CurrentRow || w.End.Kind == syntax.Preceding)
+}
+
 // Exprs returns all that the call evaluates.
 func (w *WindowCall) Exprs() []*Expr {
 	all := slices.Concat(w.Args, []*Expr{w.Start.Offset, w.Start.Key, w.Start.Edge, w.End.Offset, w.End.Key, w.End.Edge})

@@ -93,3 +93,15 @@ func Loosen(bound *Expr, column value.Type, sign int64) *Expr {
 	}
 	return (&definition{op: "loosen", result: column, number: int(sign), traits: stable, strict: true, build: withArgs(eval)}).apply(bound)
 }
+
+// InUTC returns e as it is in UTC, whatever the session's time zone.
+func InUTC(e *Expr) *Expr {
+	if !e.Stable() && !e.Volatile() {
+		return e
+	}
+	return lenient("utc", e.Type, func(env *Env, args []*Expr) (value.Value, error) {
+		defer func(zone *time.Location) { env.Zone = zone }(env.Zone)
+		env.Zone = nil
+		return args[0].eval(env)
+	}, e)
+}

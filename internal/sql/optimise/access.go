@@ -152,20 +152,27 @@ func (p predicates) access(t *catalog.Table, index *catalog.Index) (a algebra.Ac
 	return a, enforced
 }
 
-// bounds returns the range of the first predicates that fit, and those.
+// bounds returns the narrowest range that some predicates give, and those that it comes from.
 func bounds(all []predicate) (low, high *algebra.Bound, used []predicate) {
-	for _, u := range all {
-		switch {
-		case u.op == syntax.Eq && low == nil && high == nil:
-			low, high = &algebra.Bound{Value: u.value, Inclusive: true}, &algebra.Bound{Value: u.value, Inclusive: true}
-		case (u.op == syntax.Gt || u.op == syntax.Ge) && low == nil:
-			low = &algebra.Bound{Value: u.value, Inclusive: u.op == syntax.Ge}
-		case (u.op == syntax.Lt || u.op == syntax.Le) && high == nil:
-			high = &algebra.Bound{Value: u.value, Inclusive: u.op == syntax.Le}
-		default:
-			continue
-		}
-		used = append(used, u)
+	low, below := boundOf(all, "greatest", syntax.Gt, syntax.Ge, syntax.Eq)
+	high, above := boundOf(all, "least", syntax.Lt, syntax.Le, syntax.Eq)
+	return low, high, slices.Concat(below, above)
+}
+
+// boundOf returns one end of a range. Of several values a function picks the tightest, and all must then still be tested.
+func boundOf(all []predicate, tightest string, ops ...syntax.Op) (_ *algebra.Bound, used []predicate) {
+	used = slices.DeleteFunc(slices.Clone(all), func(u predicate) bool { return !slices.Contains(ops, u.op) })
+	if len(used) == 0 {
+		return nil, nil
 	}
-	return low, high, used
+	var values []*expr.Expr
+	for i := range used {
+		values = append(values, used[i].value)
+		used[i].lossy = used[i].lossy || len(used) > 1
+	}
+	if len(used) == 1 {
+		return &algebra.Bound{Value: values[0], Inclusive: used[0].op != ops[0]}, used
+	}
+	v, _ := expr.Call(tightest, values...) // they have one kind
+	return &algebra.Bound{Value: v, Inclusive: true}, used
 }

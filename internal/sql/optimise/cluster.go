@@ -31,7 +31,7 @@ func (o *Optimiser) pushFilter(n *algebra.Filter, scan *algebra.Scan) {
 	pushed := new(algebra.Pushed)
 	var kept []*expr.Expr
 	for _, c := range n.Conditions {
-		if portable, ok := c.Portable(o.zoned()); ok && scan.RowSlot < 0 {
+		if portable, ok := c.Portable(o.zoned()); ok && scan.RowSlot < 0 && !c.Fixed() {
 			pushed.Tested, pushed.Conditions = append(pushed.Tested, c), append(pushed.Conditions, portable)
 		} else {
 			kept = append(kept, c)
@@ -48,7 +48,7 @@ func (o *Optimiser) pushFilter(n *algebra.Filter, scan *algebra.Scan) {
 func (o *Optimiser) pushAggregate(n *algebra.Aggregate) bool {
 	scan := scanUnder(n.Input)
 	// A row that is moving may be on two shards, which only a merge by key can tell.
-	if scan == nil || scan.Point || scan.RowSlot >= 0 || scan.Table.Moves() {
+	if scan == nil || n.Ordered != nil || scan.Point || scan.RowSlot >= 0 || scan.Table.Moves() {
 		return false
 	}
 	pushed := &algebra.Pushed{Grouped: new(*n), Tested: conditionsOf(n.Input)}

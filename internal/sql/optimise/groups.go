@@ -35,12 +35,13 @@ func (o *Optimiser) dropRepeats(n *algebra.Distinct, r request) *candidate {
 
 func (o *Optimiser) aggregate(n *algebra.Aggregate, r request) *candidate {
 	calls := algebra.SlotsOf(n.CallSlots...)
-	pushed, kept := push(r.conditions, func(c *expr.Expr) *expr.Expr {
-		if n.OnEmpty != nil || calls.Feeds(c) {
+	onInput := func(e *expr.Expr) *expr.Expr {
+		if n.OnEmpty != nil || calls.Feeds(e) {
 			return nil
 		}
-		return below(c, n.KeySlots, n.Keys)
-	})
+		return below(e, n.KeySlots, n.Keys)
+	}
+	pushed, kept := push(r.conditions, onInput)
 	need := r.need.Union(algebra.Read(kept...))
 	physical := &algebra.Aggregate{Keys: n.Keys, KeySlots: n.KeySlots, OnEmpty: n.OnEmpty}
 	for i, slot := range n.CallSlots {
@@ -49,7 +50,12 @@ func (o *Optimiser) aggregate(n *algebra.Aggregate, r request) *candidate {
 		}
 	}
 	exprs := algebra.Exprs(physical)
-	input := o.plan(n.Input, r.whole(algebra.Read(exprs...), pushed))
+	each := r.whole(algebra.Read(exprs...), pushed)
+	if r.order != nil {
+		each.order, each.fraction = expr.MapKeys(r.order, onInput), r.fraction
+		return o.filter(o.orderedGroups(physical, n.Input, each), kept)
+	}
+	input := o.plan(n.Input, each)
 	physical.Input = input.Node
 	c := input.blocked(physical, costOf(exprs)+costOfProbe, max(min(o.distinct(n.Keys), input.rows()), float64(len(n.OnEmpty))))
 	physical.AtMostOne = len(n.Keys) == 0
@@ -57,6 +63,25 @@ func (o *Optimiser) aggregate(n *algebra.Aggregate, r request) *candidate {
 		c = cheaper(r, c, o.extremes(n.Input, physical, input.rows(), r))
 	}
 	return o.filter(c, kept)
+}
+
+// orderedGroups plans an aggregate that keeps the order of its input. It returns nil if that cannot have the order.
+func (o *Optimiser) orderedGroups(n *algebra.Aggregate, input algebra.Node, r request) *candidate {
+	if n.Ordered = algebra.KeyExprs(r.order); slices.Contains(n.Ordered, nil) {
+		return nil
+	}
+	c := o.plan(input, r)
+	if c == nil {
+		return nil
+	}
+	n.Input = c.Node
+	groups := min(o.distinct(n.Keys), c.rows())
+	// A run of rows that tie is read whole, and its groups cost as much as a hash table's rows.
+	run := 1 / max(min(o.distinct(n.Ordered), c.rows()), 1)
+	c = c.streamed(n, costOf(algebra.Exprs(n))+costOfProbe, groups/max(c.rows(), 1))
+	c.first += c.rest * run
+	c.rest += groups * costOfHashing
+	return c
 }
 
 // extremes plans an aggregate whose calls are all min or max as the first row of an ordered read for each. It returns nil for any other.
@@ -91,7 +116,18 @@ func (o *Optimiser) window(n *algebra.Window, r request) *candidate {
 	physical := *n
 	physical.Carry = need.Intersect(o.propertiesOf(n.Input).Filled).List()
 	exprs := algebra.Exprs(n)
-	input := o.plan(n.Input, r.whole(need.Union(algebra.Read(exprs...)), pushed))
+	each := r.whole(need.Union(algebra.Read(exprs...)), pushed)
+	if each.order = r.order; slices.ContainsFunc(algebra.KeyExprs(r.order), algebra.SlotsOf(n.Slots...).Feeds) {
+		return nil
+	}
+	streams := !slices.ContainsFunc(n.Calls, func(call *expr.WindowCall) bool { return !call.Streams() })
+	if streams || n.Partition != nil {
+		each.fraction = r.fraction
+	}
+	input := o.plan(n.Input, each)
+	if input == nil {
+		return nil
+	}
 	physical.Input = input.Node
 	return o.filter(input.streamed(&physical, costOf(exprs)+costOfHashing, 1), kept)
 }

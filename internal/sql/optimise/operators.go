@@ -37,6 +37,10 @@ func (o *Optimiser) implement(n algebra.Node, r request) *candidate {
 		return o.dropRepeats(n, r)
 	case *algebra.Shared:
 		return o.readShared(n, r)
+	case *algebra.Aggregate:
+		return o.aggregate(n, r)
+	case *algebra.Window:
+		return o.window(n, r)
 	case *algebra.Filter:
 		return o.plan(n, r)
 	case *algebra.Join:
@@ -48,10 +52,6 @@ func (o *Optimiser) implement(n algebra.Node, r request) *candidate {
 		return nil
 	}
 	switch n := n.(type) {
-	case *algebra.Aggregate:
-		return o.aggregate(n, r)
-	case *algebra.Window:
-		return o.window(n, r)
 	case *algebra.Union:
 		return o.union(n, r)
 	case *algebra.Recursive:

@@ -26,7 +26,7 @@ type Options struct {
 	Statistics func(*catalog.Table) *stats.Table
 	// IsWhole, which may be nil, reports whether an index has an entry for each row of its table at present.
 	IsWhole func(*catalog.Table, *catalog.Index) bool
-	// Env evaluates conditions on samples. Its Params are nil unless the plan is for those values.
+	// Env evaluates conditions on samples. It has no Params.
 	Env *expr.Env
 	// Cores is how many a query may use, for a table of at least LeastDivided rows.
 	Cores, LeastDivided int
@@ -260,7 +260,7 @@ func (o *Optimiser) valueOf(e *expr.Expr) (v value.Value, known bool) {
 }
 
 func (o *Optimiser) canEvaluate(e *expr.Expr) bool {
-	if e.HasParam() && o.Env.Params == nil {
+	if e.HasParam() {
 		o.Sensitive = true
 		return false
 	}

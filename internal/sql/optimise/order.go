@@ -32,10 +32,31 @@ func (o *Optimiser) sort(n *algebra.Sort, r request) *candidate {
 	r.fraction = min(r.fraction, max(wanted, 1)/max(input.rows(), 1))
 	r.bounds = nil
 	ordered := o.plan(n.Input, r)
+	if ordered == nil && wanted < input.rows() {
+		ordered = o.sortRest(*physical, n.Input, wanted, input.rows(), perRow, r)
+	}
 	if ordered != nil && physical.Bounds != nil && ordered.cost(r) < cheapEnough/10 {
 		return ordered
 	}
 	return cheaper(r, ordered, sorted)
+}
+
+// maxPresorted bounds the leading keys of a sort that an input is asked to give.
+const maxPresorted = 3
+
+// sortRest plans a sort under a limit whose input comes in the order of some leading keys. It returns nil if there is none.
+func (o *Optimiser) sortRest(n algebra.Sort, input algebra.Node, wanted, rows, perRow float64, r request) *candidate {
+	for n.Presorted = min(len(n.Keys)-1, maxPresorted); n.Presorted > 0; n.Presorted-- {
+		part := r.whole(r.need.Union(algebra.Read(algebra.KeyExprs(n.Keys)...)), r.conditions)
+		part.order = n.Keys[:n.Presorted]
+		tying := rows / o.distinct(algebra.KeyExprs(part.order))
+		part.fraction = min((wanted+tying)/rows, 1)
+		if c := o.plan(input, part); c != nil {
+			n.Input, n.Rows = c.Node, rows
+			return &candidate{Node: &n, setup: c.setup, first: c.first + (c.rest+rows*perRow)*part.fraction, rest: rows * costOfRow}
+		}
+	}
+	return nil
 }
 
 // wanted returns how many rows are read under some bounds, which may be nil.

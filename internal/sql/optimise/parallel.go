@@ -24,15 +24,15 @@ func (o *Optimiser) parallelise(at *algebra.Node, need algebra.Slots, drained bo
 	}
 	switch n := (*at).(type) {
 	case *algebra.Aggregate:
-		if o.splitAggregate(n) {
+		if n.Ordered == nil && o.splitAggregate(n) {
 			return
 		}
-		drained = true
+		drained = drained || n.Ordered == nil
 	case *algebra.Sort:
-		if o.splitSort(n) {
+		if n.Presorted == 0 && o.splitSort(n) {
 			return
 		}
-		drained = true
+		drained = n.Presorted == 0
 	case *algebra.Hash:
 		o.paralleliseHashes(o.hashesIn(n))
 		return

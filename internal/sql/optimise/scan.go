@@ -184,6 +184,9 @@ func (s *scanner) filterConditions(r request) []*expr.Expr {
 	return onFilter
 }
 
+// isJSON reports whether a type's keys, which have its text, differ from its values in order and in equality.
+func isJSON(t value.Type) bool { return t.Kind == value.JSON || t.Elem == value.JSON }
+
 // direction reports whether an access yields rows in the order asked for, forwards or in reverse.
 func (s *scanner) direction(a *algebra.Access, r request) (reverse, ordered bool) {
 	columns := s.table.Key
@@ -209,7 +212,7 @@ func (s *scanner) direction(a *algebra.Access, r request) (reverse, ordered bool
 			break // no two rows tie
 		}
 		at := columns[next]
-		if !slices.Contains(holding, at) || directed && key.Desc != reverse || key.NullsFirst != key.Desc && s.mayBeNull(at, r) {
+		if !slices.Contains(holding, at) || isJSON(key.Type) || directed && key.Desc != reverse || key.NullsFirst != key.Desc && s.mayBeNull(at, r) {
 			return false, false
 		}
 		reverse, directed = key.Desc, true
@@ -254,6 +257,9 @@ func (s *scanner) eachBranch(r request, or int) *candidate {
 	}
 	var key []*expr.Expr
 	for _, at := range s.table.Key {
+		if isJSON(s.table.Columns[at].Type) {
+			return nil
+		}
 		key = append(key, s.column(at))
 	}
 	each := r

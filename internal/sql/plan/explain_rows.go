@@ -155,7 +155,11 @@ func (e *explainer) operation(n algebra.Node, lead string) string {
 	case *algebra.Distinct:
 		return "Drop the repeats among " + e.of(n.Input, lead) + "."
 	case *algebra.Sort:
-		return "Sort " + e.of(n.Input, lead) + " by " + listOf(n.Keys) + "."
+		text := "Sort " + e.of(n.Input, lead) + " by " + listOf(n.Keys)
+		if n.Presorted > 0 {
+			text += ", reading only the first, as they come in the order of " + listOf(n.Keys[:n.Presorted])
+		}
+		return text + "."
 	case *algebra.Limit:
 		return "Take " + e.of(n.Input, lead) + amount(", skipping ", n.Offset) + amount(", up to ", n.Count) + "."
 	case *algebra.Gather:

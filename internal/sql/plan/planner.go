@@ -34,7 +34,7 @@ type Context struct {
 	Cores, LeastDivided int
 	// Sharded says that the tables are on the shards of a cluster, so that a query's reader is an exec.Cluster.
 	Sharded bool
-	// Params are the types of $1, $2 and so on. Values, unless nil, are those that the plan is to suit. It is right for any others too.
+	// Params are the types of $1, $2 and so on. Values, unless nil, stand in their place, and the plan is right only for those.
 	Params []value.Type
 	Values []value.Value
 	// Session is nil unless the statement comes from a PostgreSQL client. The plan holds only in the time zone Zone, where nil is UTC.
@@ -169,7 +169,7 @@ func (p *planner) finish() *Statement {
 
 func (p *planner) options() optimise.Options {
 	opts := optimise.Options{Env: expr.PlanningEnv(), KeepSubqueries: p.configured}
-	opts.Env.Params, opts.Env.Zone, opts.Env.Session, opts.Env.Now = p.Values, p.Zone, p.Session, time.Now().UnixMicro()
+	opts.Env.Zone, opts.Env.Session, opts.Env.Now = p.Zone, p.Session, time.Now().UnixMicro()
 	if p.Size != nil {
 		opts.Rows = func(t *catalog.Table) float64 {
 			size := p.Size(t.ID)

@@ -133,7 +133,9 @@ func (s *scope) Bind(node syntax.Expr) (_ *expr.Expr, err error) {
 			return s.p.wholeRow(s.mustFind(node.Table)), nil
 		}
 	case *syntax.Param:
-		if n := node.Number - 1; n < len(s.p.Params) {
+		if n := node.Number - 1; n < len(s.p.Values) {
+			return expr.Const(s.p.Values[n], s.p.Params[n]), nil
+		} else if n < len(s.p.Params) {
 			return expr.Param(n, &s.p.Params[n]), nil
 		}
 	case *syntax.Subquery:

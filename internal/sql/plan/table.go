@@ -171,5 +171,5 @@ func (p *planner) columnDefault(c catalog.Column) *expr.Expr {
 }
 
 func (p *planner) tableCheck(c catalog.Check, row *relation) Check {
-	return Check{c.Name, p.newScope(nil, row).condition(parseExpr(c.SQL))}
+	return Check{c.Name, expr.InUTC(p.newScope(nil, row).condition(parseExpr(c.SQL)))}
 }

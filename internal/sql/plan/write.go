@@ -162,7 +162,7 @@ func (p *planner) newWriter(at positioned, t *catalog.Table, name string, outer 
 	w.Defaults = make([]*expr.Expr, len(t.Columns))
 	for i, c := range t.Columns {
 		if c.Default != "" {
-			w.Defaults[i] = p.columnDefault(c)
+			w.Defaults[i] = expr.InUTC(p.columnDefault(c))
 		}
 	}
 	p.statement.Write = w.Write

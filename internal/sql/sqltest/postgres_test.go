@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"maps"
 	"os"
+	"regexp"
 	"slices"
 	"strings"
 	"testing"
@@ -62,6 +63,9 @@ func compareRound(t *testing.T, pg postgres, seed uint64, tallies map[string]*ta
 	r.must(r.configure(g.hcl()))
 	r.must(pg.exec(t, "DISCARD TEMP").err)
 	r.must(pg.exec(t, g.ddl()).err)
+	zone := []string{"UTC", "America/New_York", "Asia/Kolkata"}[seed%3]
+	r.must(pg.exec(t, "SET timezone = '"+zone+"'").err)
+	r.setZone(zone)
 	var writes []string
 	for i := range statementsPerRound {
 		if i == statementsPerRound/2 {
@@ -72,8 +76,12 @@ func compareRound(t *testing.T, pg postgres, seed uint64, tallies map[string]*ta
 			t.Fatalf("%s\n\nstatement:\n%s;\n\nschema:\n%s\nwrites before it:\n%s\nrepeat with -seed %d -statements %d",
 				problem, s.sql, g.ddl(), strings.Join(writes, ""), seed, statementsPerRound)
 		}
-		want := pg.exec(t, s.sql)
-		if d := difference(r.exec(s.sql), want, s.ordered); d != "" {
+		sql, params := s.sql, []string(nil)
+		if g.chance(30) {
+			sql, params = withParameters(sql)
+		}
+		want := pg.exec(t, sql, params...)
+		if d := difference(r.exec(sql, params...), want, s.ordered); d != "" {
 			fail(d)
 		}
 		if tallies[s.kind] == nil {
@@ -96,6 +104,24 @@ func compareRound(t *testing.T, pg postgres, seed uint64, tallies map[string]*ta
 			writes = append(writes, s.sql+";\n")
 		}
 	}
+}
+
+var typedLiteral = regexp.MustCompile(`'((?:[^']|'')*)'(::(?:integer\[\]|text\[\]|text|decimal|date|timestamptz))?`)
+
+// withParameters turns some kinds of literal into parameters. Equal ones become one, as they may be a key of GROUP BY.
+func withParameters(sql string) (_ string, params []string) {
+	var literals []string
+	sql = typedLiteral.ReplaceAllStringFunc(sql, func(literal string) string {
+		parts := typedLiteral.FindStringSubmatch(literal)
+		if parts[2] == "" {
+			return literal
+		}
+		if !slices.Contains(literals, literal) {
+			literals, params = append(literals, literal), append(params, strings.ReplaceAll(parts[1], "''", "'"))
+		}
+		return fmt.Sprint("$", slices.Index(literals, literal)+1, parts[2])
+	})
+	return sql, params
 }
 
 // difference says how two outcomes differ, or returns "".
@@ -207,12 +233,20 @@ func connect(t *testing.T) postgres {
 }
 
 // exec returns the outcome of the last statement in sql, with its values printed as ingestd prints them.
-func (pg postgres) exec(t *testing.T, sql string) *result {
-	r, results := new(result), pg.conn.Exec(t.Context(), sql)
-	for results.NextResult() {
-		r = readResult(t, results.ResultReader())
+func (pg postgres) exec(t *testing.T, sql string, params ...string) *result {
+	var r *result
+	var err error
+	if params != nil {
+		reader := pg.conn.ExecParams(t.Context(), sql, each(params, func(text string) []byte { return []byte(text) }), nil, nil, nil)
+		r = readResult(t, reader)
+		_, err = reader.Close()
+	} else {
+		results := pg.conn.Exec(t.Context(), sql)
+		for results.NextResult() {
+			r = readResult(t, results.ResultReader())
+		}
+		err = results.Close()
 	}
-	err := results.Close()
 	if e, ok := errors.AsType[*pgconn.PgError](err); ok {
 		return &result{err: sqlerr.New(sqlerr.Code(e.Code), "%s", e.Message)}
 	} else if err != nil {

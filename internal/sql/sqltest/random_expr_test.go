@@ -36,11 +36,6 @@ func (s scope) nested(subqueries int) scope {
 
 func (s scope) of(f family) []term { return where(s.terms, func(t term) bool { return t.family == f }) }
 
-// sortable leaves out JSON, which ingestd orders by its bytes.
-func sortable(terms []term) []term {
-	return where(terms, func(t term) bool { return t.family != jsons })
-}
-
 func (g *generator) alias() string {
 	g.aliases++
 	return fmt.Sprint("a", g.aliases)
@@ -115,13 +110,11 @@ func (g *generator) expr(s scope, f family, depth int) string {
 	switch {
 	case f == bools:
 		return g.condition(s, depth-1)
-	case s.subqueries > 0 && f != jsons && g.chance(12):
+	case s.subqueries > 0 && g.chance(12):
 		return g.scalarSubquery(s, f)
 	case choices == nil || g.chance(30):
 		choices = []string{"coalesce({}, {})", "nullif({}, {})", "(CASE WHEN {boolean} THEN {} ELSE {} END)", "(CASE WHEN {boolean} THEN {} END)"}
-		if f != jsons {
-			choices = append(choices, "greatest({}, {})", "least({}, {})")
-		}
+		choices = append(choices, "greatest({}, {})", "least({}, {})")
 	}
 	return g.fill(s, strings.ReplaceAll(pick(g, choices...), "{}", "{"+string(f)+"}"), depth-1)
 }
@@ -176,7 +169,7 @@ func (g *generator) test(t term) string {
 	switch n := g.IntN(10); {
 	case t.witness == null && g.chance(80):
 		return t.sql + " IS NULL"
-	case n < 3 || t.family == jsons:
+	case n < 3:
 		return g.compare(t.sql, "=", g.near(t))
 	case n < 5:
 		return fmt.Sprintf("%s IN (%s, %s, %s)", t.sql, g.near(t), g.literal(t.family), g.literal(t.family))
@@ -215,7 +208,7 @@ func (g *generator) condition(s scope, depth int) string {
 	switch n := g.IntN(22); {
 	case n == 20:
 		return "(" + g.rowCondition(s) + ")"
-	case n == 21 && t.family != jsons && !t.family.isArray():
+	case n == 21 && !t.family.isArray():
 		return "(" + g.quantified(s, t) + ")"
 	case n < 4 && depth > 0:
 		return "(" + g.condition(s, depth-1) + pick(g, " AND ", " OR ", " OR ") + g.condition(s, depth-1) + ")"
@@ -227,7 +220,7 @@ func (g *generator) condition(s scope, depth int) string {
 		return "(" + t.sql + pick(g, " IS NOT NULL", " IS NOT NULL", " IS NULL", " IS DISTINCT FROM "+g.near(t), " NOT IN ("+g.literal(t.family)+")") + ")"
 	case n < 12 && t.family == texts:
 		return "(" + t.sql + pick(g, " LIKE ", " NOT LIKE ", " ILIKE ") + pick(g, "'a%'", "'%b%'", "'_%'") + ")"
-	case n < 14 && t.family != jsons:
+	case n < 14:
 		return "(" + g.compare(t.sql, pick(g, "=", "<>", "<>", "<", "<=", ">", ">="), g.expr(s, t.family, depth)) + ")"
 	}
 	return "(" + g.test(t) + ")"
@@ -255,8 +248,6 @@ func (g *generator) link(outer, inner scope) string {
 	parts := each(some(g, candidates, pick(g, 1, 1, 1, 1, 2)), func(t term) string {
 		other := pick(g, outer.of(t.family)...).sql
 		switch kindred := outer.of(kin[t.family]); {
-		case t.family == jsons:
-			return t.sql + " = " + other
 		case len(kindred) > 0 && g.chance(15):
 			other = pick(g, kindred...).sql
 		case g.chance(15):

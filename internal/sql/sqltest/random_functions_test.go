@@ -66,7 +66,7 @@ func (g *generator) functionCall(t *table) statement {
 	case n < 4:
 		f := pick(g, ints, ints, decimals, shares, texts, instants, spans)
 		call := strings.ReplaceAll(pick(g, groupCalls[f]...), "%s", oneSpelling(f, g.expr(s, f, 1)))
-		sql = fmt.Sprintf("SELECT %s AS c0 FROM %s", call, t.name) + when(g.chance(50), " GROUP BY "+pick(g, sortable(s.terms)...).sql)
+		sql = fmt.Sprintf("SELECT %s AS c0 FROM %s", call, t.name) + when(g.chance(50), " GROUP BY "+pick(g, s.terms...).sql)
 	default:
 		sql = fmt.Sprintf("SELECT %s AS c0 FROM %s", g.fill(s, pick(g, scalarCalls...), 1), t.name)
 	}

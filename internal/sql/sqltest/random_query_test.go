@@ -141,7 +141,7 @@ func (g *generator) query(depth int) query {
 
 // sorted may give a query an order. Rows that tie on every column are the same, so that is settled.
 func (g *generator) sorted(q query) query {
-	if q.ordered = len(sortable(q.terms)) == len(q.terms) && g.chance(50); q.ordered {
+	if q.ordered = g.chance(50); q.ordered {
 		q.sql += " ORDER BY " + commas(each(g.Perm(len(q.terms)), func(i int) string {
 			return pick(g, fmt.Sprint(i+1), fmt.Sprint("c", i)) + g.direction()
 		})) + g.limit()
@@ -178,17 +178,17 @@ func (g *generator) orderedScan(t *table) statement {
 		keys = pick(g, s.keys...)
 		filter, keys = g.keyCondition(keys), keys[g.IntN(len(keys))*g.IntN(2):]
 	}
-	items := commas(sqlOf(sortable(keys)))
-	if t.key != nil && len(sortable(s.keys[0])) == len(t.key) && g.chance(60) {
+	items := commas(sqlOf(keys))
+	if t.key != nil && g.chance(60) {
 		keys, items = slices.Concat(keys, where(s.keys[0], func(t term) bool { return !slices.Contains(keys, t) })), "*"
-	}
-	sql := "SELECT * FROM " + t.name + " WHERE " + filter
-	if keys = sortable(keys); len(keys) == 0 {
-		return statement{kind: "SELECT", sql: sql}
 	}
 	shared := pick(g, "", " DESC")
 	order := each(keys, func(t term) string { return t.sql + pick(g, shared, shared, shared, shared, g.direction()) })
-	sql = "SELECT " + items + " FROM " + t.name + when(g.chance(60), " WHERE "+filter) + " ORDER BY " + commas(order) + g.limit()
+	rest := " FROM " + t.name + when(g.chance(60), " WHERE "+filter)
+	if items != "*" && g.chance(40) {
+		items, rest = items+", "+g.aggregate(s).sql+" AS c0", rest+" GROUP BY "+items
+	}
+	sql := "SELECT " + items + rest + " ORDER BY " + commas(order) + g.limit()
 	return statement{kind: "SELECT", sql: sql, ordered: true}
 }
 

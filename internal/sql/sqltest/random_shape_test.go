@@ -82,21 +82,13 @@ func oneSpelt(t term) term {
 	return t
 }
 
-// sortableTerms returns some terms of a scope, and at least one.
-func (g *generator) sortableTerms(s scope, most int) []term {
-	if terms := sortable(s.terms); len(terms) > 0 {
-		return some(g, terms, most)
-	}
-	return []term{{"(" + s.terms[0].sql + " IS NULL)", bools, "false"}}
-}
-
 func (g *generator) orderBy(terms []term) string {
 	return " ORDER BY " + commas(each(terms, func(t term) string { return t.sql + g.direction() }))
 }
 
 func (g *generator) window(depth int) query {
 	rest, s := g.from(max(depth-1, 0))
-	shown := g.sortableTerms(s, 3)
+	shown := some(g, s.terms, 3)
 	q, name := query{terms: shown}, "w"+g.alias()
 	for range g.IntN(3) {
 		q.terms = append(slices.Clip(q.terms), g.overPeers(s.nested(0)))
@@ -128,7 +120,7 @@ func over(call term, window string) term {
 
 // overPeers returns a window function that gives the same value to rows that tie.
 func (g *generator) overPeers(s scope) term {
-	keys := g.sortableTerms(s, 2)
+	keys := some(g, s.terms, 2)
 	window := g.partition(s) + g.orderBy(keys)
 	if g.chance(30) {
 		return over(pick(g, term{"rank()", ints, "1"}, term{"dense_rank()", ints, "1"},
@@ -178,7 +170,7 @@ func (g *generator) frame(unit string, offsets ...string) string {
 
 func (g *generator) distinctOn(depth int) query {
 	rest, s := g.from(max(depth-1, 0))
-	terms := g.sortableTerms(s, 4)
+	terms := some(g, s.terms, 4)
 	keys := commas(sqlOf(terms[:1+g.IntN(len(terms))/2]))
 	return query{terms: terms, ordered: true, sql: "SELECT DISTINCT ON (" + keys + ") " + selectList(terms) + rest + g.orderBy(terms) + g.limit()}
 }
@@ -201,7 +193,7 @@ func (g *generator) lateral(outer scope) (string, scope) {
 		return g.function(outer, alias)
 	}
 	rest, inner := g.subquery(outer.nested(1))
-	terms := g.sortableTerms(inner, 2)
+	terms := some(g, inner.terms, 2)
 	if g.chance(30) {
 		terms = []term{g.aggregate(inner)}
 	} else {
@@ -229,9 +221,9 @@ func (g *generator) function(s scope, alias string) (string, scope) {
 
 // rowCondition compares some terms as a row.
 func (g *generator) rowCondition(s scope) string {
-	terms := append(g.sortableTerms(s, 2), g.sortableTerms(s, 1)...)
+	terms := append(some(g, s.terms, 2), some(g, s.terms, 1)...)
 	if len(s.keys) > 0 && g.chance(50) {
-		terms = append(sortable(pick(g, s.keys...)), terms...)[:2]
+		terms = slices.Concat(pick(g, s.keys...), terms)[:2]
 	}
 	row, near := "("+commas(sqlOf(terms))+")", func() string { return "(" + commas(each(terms, g.near)) + ")" }
 	switch n := g.IntN(10); {

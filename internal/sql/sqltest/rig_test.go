@@ -14,8 +14,10 @@ import (
 	"github.com/ingestd/ingestd/config"
 	"github.com/ingestd/ingestd/internal/budget"
 	"github.com/ingestd/ingestd/internal/pages"
+	"github.com/ingestd/ingestd/internal/sql/expr"
 	"github.com/ingestd/ingestd/internal/sql/plan"
 	"github.com/ingestd/ingestd/internal/sql/syntax"
+	"github.com/ingestd/ingestd/internal/timezone"
 	"github.com/ingestd/ingestd/internal/value"
 	"github.com/ingestd/ingestd/pipeline"
 )
@@ -30,8 +32,10 @@ type harness struct {
 	spills bool
 	// divides has even small tables read on several cores.
 	divides bool
-	config  *config.Config
-	shard   *pipeline.Shard
+	// client is nil unless statements run as a PostgreSQL client's.
+	client expr.Session
+	config *config.Config
+	shard  *pipeline.Shard
 }
 
 func newHarness(t *testing.T) *harness {
@@ -117,7 +121,7 @@ func (r *harness) appendFile(name, content string) {
 
 // verify returns an error unless every index agrees with its rows.
 func (r *harness) verify() error {
-	findings, err := r.shard.Verify(r.t.Context(), nil)
+	findings, err := r.shard.Verify(r.t.Context(), func(string, int64, int64) {})
 	for _, f := range findings {
 		if !f.Sound() {
 			err = errors.Join(err, fmt.Errorf("verify found %+v", f))
@@ -160,7 +164,7 @@ func (r *result) Affected(n int64) error {
 }
 
 // exec runs one statement.
-func (r *harness) exec(sql string) *result {
+func (r *harness) exec(sql string, params ...string) *result {
 	statements, err := syntax.Parse(sql)
 	if err != nil {
 		return &result{err: err}
@@ -169,6 +173,32 @@ func (r *harness) exec(sql string) *result {
 		r.t.Fatalf("%d statements in %s", len(statements), sql)
 	}
 	res := new(result)
-	res.err = r.shard.Exec(r.t.Context(), statements[0], res)
+	if r.client == nil {
+		res.err = r.shard.Exec(r.t.Context(), statements[0], res)
+		return res
+	}
+	p, err := r.shard.Prepare(statements[0], nil, r.client)
+	if err != nil {
+		return &result{err: err}
+	}
+	values := make([]value.Value, len(params))
+	for i, text := range params {
+		if values[i], err = expr.FromTextIn(r.client.Zone(), p.Params[i], text); err != nil {
+			return &result{err: err}
+		}
+	}
+	res.err = r.shard.Run(r.t.Context(), p, values, res)
 	return res
+}
+
+type zonedClient struct {
+	expr.Session
+	zone *time.Location
+}
+
+func (c zonedClient) Zone() *time.Location { return c.zone }
+
+func (r *harness) setZone(name string) {
+	zone, _ := timezone.Load(name)
+	r.client = zonedClient{zone: zone}
 }
