@@ -26,3 +26,7 @@ func (c client) Setting(name string) (string, error) {
 func (c client) Set(name, value string, local bool) error {
 	return c.conn.assign([]assignment{{name: strings.ToLower(name), value: value}}, local)
 }
+
+func (c client) Reset(name string, local bool) error {
+	return c.conn.assign([]assignment{{name: strings.ToLower(name), reset: true}}, local)
+}

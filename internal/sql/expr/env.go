@@ -51,6 +51,8 @@ type Session interface {
 	Setting(name string) (string, error)
 	// Set is SET, or SET LOCAL.
 	Set(name, value string, local bool) error
+	// Reset gives a setting the value that the session started with.
+	Reset(name string, local bool) error
 }
 
 // Storage tells how much the store holds now, for the system catalogs.

@@ -27,10 +27,12 @@ func (noSession) Zone() *time.Location           { return nil }
 func (noSession) SettingNames() []string         { return nil }
 func (noSession) Setting(string) (string, error) { return "", errNoSession }
 func (noSession) Set(string, string, bool) error { return errNoSession }
+func (noSession) Reset(string, bool) error       { return errNoSession }
 
 func sessionFunctions() []function {
 	setConfig := define("set_config", tText, setConfig, tText, tText, tBool)
 	setConfig.hasEffect = true
+	setConfig.takesNulls = true
 	return []function{
 		define("version", tText, version),
 		define("current_user current_role session_user user", value.Name, func(c call) (value.Value, error) {
@@ -104,9 +106,19 @@ func currentSetting(c call) (value.Value, error) {
 	return value.NewText(setting), err
 }
 
-func setConfig(c call) (value.Value, error) {
+// setConfig resets a setting that is given NULL.
+func setConfig(c call) (_ value.Value, err error) {
+	if c.args[0].IsNull() {
+		return null, sqlerr.New(sqlerr.NullValue, "set_config needs the name of a setting")
+	}
 	name := c.args[0].Clone().Str()
-	if err := c.session.Set(name, c.args[1].Clone().Str(), c.args[2].Bool()); err != nil {
+	local := !c.args[2].IsNull() && c.args[2].Bool()
+	if c.args[1].IsNull() {
+		err = c.session.Reset(name, local)
+	} else {
+		err = c.session.Set(name, c.args[1].Clone().Str(), local)
+	}
+	if err != nil {
 		return null, err
 	}
 	setting, err := c.session.Setting(name)
