@@ -5,6 +5,7 @@ package value
 import (
 	"fmt"
 	"math"
+	"slices"
 	"strconv"
 	"strings"
 	"unicode/utf8"
@@ -114,6 +115,9 @@ func parseType(text string, more map[string]Type) (Type, error) {
 		return ArrayOf(t), err
 	}
 	name := strings.ToLower(text)
+	if element, ok := arrayElementName(name); ok {
+		return parseType(element+"[]", more)
+	}
 	var args []int32
 	if head, rest, ok := strings.Cut(name, "("); ok {
 		list, tail, closed := strings.Cut(rest, ")")
@@ -158,6 +162,20 @@ func parseType(text string, more map[string]Type) (Type, error) {
 		return Type{}, sqlerr.New(sqlerr.Syntax, "type %q does not take those numbers in parentheses", text)
 	}
 	return t, nil
+}
+
+// internalNames are those in pg_type, where each has an array type whose name is an underscore and its own.
+var internalNames = strings.Fields(`bool bpchar bytea char date float4 float8 int2 int4 int8 interval json jsonb name numeric oid
+	regclass regnamespace regproc regrole regtype text time timestamp timestamptz uuid varchar`)
+
+// arrayElementName returns the element's type for a name such as _int4 or _varchar(5).
+func arrayElementName(name string) (_ string, ok bool) {
+	element, ok := strings.CutPrefix(strings.TrimSpace(name), "_")
+	if element == "char" { // which without quotes is character(1)
+		return `"char"`, ok
+	}
+	bare, _, _ := strings.Cut(element, "(")
+	return element, ok && slices.Contains(internalNames, bare)
 }
 
 func (t Type) String() string {
