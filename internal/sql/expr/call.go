@@ -149,6 +149,8 @@ func (c compiler) call(n *syntax.Call) (*Expr, error) {
 		return nil, sqlerr.New(sqlerr.Grouping, "the aggregate function %s is not allowed here", n.Name)
 	case isWindowFunction(n.Name):
 		return nil, sqlerr.New(sqlerr.WrongObjectType, "the window function %s needs OVER", n.Name)
+	case n.Name == "current_time":
+		return nil, sqlerr.New(sqlerr.NotSupported, "current_time is not supported, since there is no time with time zone: use localtime or current_timestamp")
 	case c.tableFunction(n.Name) != nil:
 		return nil, sqlerr.New(sqlerr.NotSupported, "%s returns a set, so it can stand only in FROM or in a select list", n.Name)
 	}
@@ -234,4 +236,13 @@ func jsonResult(name string, result value.Type, args []*Expr) value.Type {
 		return args[i].Type
 	}
 	return result
+}
+
+// takesJSONB reports whether a parameter is jsonb where an overload has json, which stands for both.
+// A driver chooses its codec by that type.
+func takesJSONB(name string, args []*Expr) bool {
+	if isOperator(name) {
+		return !slices.ContainsFunc(args, func(a *Expr) bool { return a.Type == tJSON })
+	}
+	return strings.HasPrefix(name, "jsonb")
 }

@@ -102,7 +102,7 @@ var builtins = func() map[string][]overload {
 	byName := map[string][]overload{}
 	for _, o := range slices.Concat(intOverloads(), floatOverloads(), decimalOverloads(), textOverloads(),
 		bytesOverloads(), likeOverloads(), regexpOverloads(), timeOverloads(), intervalOverloads(), jsonOverloads(), volatileOverloads(),
-		arrayOverloads(), quoteOverloads(), searchOverloads(), jsonEditOverloads(), zonedOverloads(), numberOverloads()) {
+		arrayOverloads(), quoteOverloads(), searchOverloads(), jsonEditOverloads(), zonedOverloads(), numberOverloads(), overlapsOverloads()) {
 		for name := range strings.FieldsSeq(o.names) {
 			byName[name] = append(byName[name], o)
 		}
@@ -152,6 +152,9 @@ func resolve(name string, overloads []overload, args []*Expr) (overload, []*Expr
 	}
 	converted := make([]*Expr, len(args))
 	for i, a := range args {
+		if best[0].params[i] == tJSON && takesJSONB(name, args) {
+			a.inferParam(value.JSONB)
+		}
 		var err error
 		if converted[i], err = cast(a, best[0].params[i], implicit); err != nil {
 			return overload{}, nil, err

@@ -5,6 +5,7 @@ import (
 	"encoding/binary"
 	"fmt"
 	"io"
+	"math"
 
 	"github.com/ingestd/ingestd/internal/sqlerr"
 	"github.com/ingestd/ingestd/internal/value"
@@ -23,6 +24,22 @@ func randomBytes(env *Env, n int) ([]byte, error) {
 	return b, nil
 }
 
+// roundedNow defines the current time with so many digits of a second.
+func roundedNow(name string, t value.Type) overload {
+	const mostDigits = 6
+	o := defN(name, []value.Type{tInt}, t, func(env *Env, args []value.Value) (value.Value, error) {
+		digits := args[0].Int()
+		if digits < 0 {
+			return null, sqlerr.New(sqlerr.InvalidParameter, "the precision of %s must not be negative", name)
+		}
+		now, err := convertInstant(env.Zone, value.FromInt(value.TimestampTZ, env.Now), t.Kind)
+		unit := int64(math.Pow10(mostDigits - int(min(digits, mostDigits))))
+		return value.FromInt(t.Kind, (now.Int()+unit/2)/unit*unit), err
+	})
+	o.traits = momentary
+	return o
+}
+
 func volatileOverloads() []overload {
 	now := func(names string, t value.Type) overload {
 		return defVolatile(names, t, momentary, func(env *Env) (value.Value, error) {
@@ -30,6 +47,9 @@ func volatileOverloads() []overload {
 		})
 	}
 	return []overload{
+		roundedNow("current_timestamp", tTimestampTZ),
+		roundedNow("localtimestamp", tTimestamp),
+		roundedNow("localtime", tTime),
 		now("now current_timestamp transaction_timestamp statement_timestamp", tTimestampTZ),
 		now("localtimestamp", tTimestamp),
 		now("current_date", tDate),

@@ -139,7 +139,9 @@ func (s *scope) Bind(node syntax.Expr) (_ *expr.Expr, err error) {
 			return expr.Param(n, &s.p.Params[n]), nil
 		}
 	case *syntax.Subquery:
-		return s.subquery(node), nil
+		return s.subquery(node, false), nil
+	case *syntax.Binary:
+		return s.rowComparison(node), nil
 	case *syntax.Call:
 		if s.calls != nil {
 			return s.calls.bind(node, s), nil
@@ -217,7 +219,7 @@ func (s *scope) mustFind(qualifier syntax.Ident) *relation {
 }
 
 // sessionWords are calls without parentheses, unless a column has the name.
-var sessionWords = []string{"current_user", "current_role", "session_user", "user", "current_schema", "current_catalog", "localtime"}
+var sessionWords = []string{"current_user", "current_role", "session_user", "user", "current_schema", "current_catalog", "localtime", "current_time"}
 
 // reference returns what a name means: a column, or else a whole row.
 func (s *scope) reference(ref *syntax.ColumnRef) *expr.Expr {

@@ -57,6 +57,19 @@ func (p *parser) call() Expr {
 	return c
 }
 
+// bareCall parses one of bareFunctions, with any precision.
+func (p *parser) bareCall() Expr {
+	c := &Call{At: p.at(), Name: p.next().text}
+	if c.Name != "current_date" && p.accept("(") {
+		if p.tok.kind != NumberToken {
+			p.unexpected("a precision")
+		}
+		c.Args = []Expr{p.atom()}
+		p.expect(")")
+	}
+	return c
+}
+
 func (p *parser) plainArgs(c *Call) {
 	c.Star = p.accept("*")
 	if c.Star || p.sees(")") {

@@ -189,6 +189,9 @@ func (p *parser) quantified(at At, x Expr, op Op) Expr {
 	case op == Eq && !q.All, op == Ne && q.All:
 		return p.inQuery(at, q.All, x, sub)
 	default:
+		if _, isRow := x.(*Row); isRow {
+			fail(at.Pos(), sqlerr.NotSupported, "a row can be compared with the rows of a subquery only by IN, = ANY or <> ALL")
+		}
 		sub.Kind = ArrayQuery
 	}
 	return q
@@ -383,7 +386,7 @@ func (p *parser) atom() Expr {
 		p.expect(")")
 		return cast
 	case p.tok.kind == WordToken && bareFunctions[p.tok.text]:
-		return &Call{At: at, Name: p.next().text}
+		return p.bareCall()
 	case !isName(p.tok):
 		p.unexpected("an expression")
 	}
@@ -410,7 +413,23 @@ func (p *parser) parenthesised(at At) Expr {
 		e = &Row{At: at, Fields: append([]Expr{e}, list(p, p.expr)...)}
 	}
 	p.expect(")")
-	return p.fields(e)
+	return p.overlaps(p.fields(e))
+}
+
+// overlaps parses any OVERLAPS after a row. It is a call with the fields of both rows.
+func (p *parser) overlaps(x Expr) Expr {
+	left, isRow := x.(*Row)
+	if !isRow || !p.sees("overlaps", "(") && !p.sees("overlaps", "row") {
+		return x
+	}
+	at := At(p.next().pos)
+	p.accept("row")
+	p.expect("(")
+	right := p.exprsUpTo(")")
+	if len(left.Fields) != 2 || len(right) != 2 {
+		fail(at.Pos(), sqlerr.Syntax, "each side of OVERLAPS needs two values")
+	}
+	return &Call{At: at, Name: "overlaps", Args: append(left.Fields, right...)}
 }
 
 // exprsUpTo parses a list, which may be empty, and the sign that closes it.
@@ -452,7 +471,7 @@ func (p *parser) named() Expr {
 	case p.sees("exists", "("):
 		return p.subquery(Exists)
 	case p.accept("row", "("):
-		return &Row{At: at, Fields: p.exprsUpTo(")"), Keyword: true}
+		return p.overlaps(&Row{At: at, Fields: p.exprsUpTo(")"), Keyword: true})
 	case p.seesCallAt(p.tok):
 		return p.call()
 	case p.tok.kind == WordToken && (next.kind == StringToken || p.seesTypeWords()):

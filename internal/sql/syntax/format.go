@@ -211,7 +211,7 @@ func (f *formatter) unary(e *Unary, prec precedence) {
 
 func (f *formatter) call(c *Call) {
 	f.put(c.Name)
-	if bareFunctions[c.Name] {
+	if bareFunctions[c.Name] && c.Args == nil {
 		return
 	}
 	f.put("(")

@@ -140,7 +140,7 @@ func (p *parser) insertBody(s *Insert, bareRow bool) {
 			s.Source = &Values{Header: p.header(), Rows: [][]Expr{p.row()}}
 			return
 		}
-		s.Columns = listInParens(p, p.name)
+		s.Columns = listInParens(p, p.assignedColumn)
 	}
 	if s.Columns != nil || !p.accept("default", "values") {
 		s.Source = p.query()
@@ -216,14 +216,14 @@ func (p *parser) set() []Assignment {
 // assignments parses one entry of SET: `a = x` or `(a, b) = (x, y)`.
 func (p *parser) assignments() []Assignment {
 	if !p.sees("(") {
-		column := p.name()
+		column := p.assignedColumn()
 		if p.sees(".") {
 			fail(column.Pos(), sqlerr.UndefinedColumn, "a column to be set is written without the name of its table")
 		}
 		p.expect("=")
 		return []Assignment{{Column: column, Value: p.exprOrDefault()}}
 	}
-	columns := listInParens(p, p.name)
+	columns := listInParens(p, p.assignedColumn)
 	p.expect("=")
 	p.accept("row")
 	if p.sees("(", "select") {
@@ -239,6 +239,14 @@ func (p *parser) assignments() []Assignment {
 		set[i] = Assignment{Column: column, Value: values[i]}
 	}
 	return set
+}
+
+func (p *parser) assignedColumn() Ident {
+	column := p.name()
+	if p.sees("[") {
+		p.unsupported("assigning to a part of a column by a subscript")
+	}
+	return column
 }
 
 func (p *parser) returning() []SelectItem {
