@@ -13,7 +13,8 @@ import (
 )
 
 // A cursor is a portal whose query has run to its end, into a spool. So it shows the rows as of its DECLARE,
-// whatever the transaction does next, and can move both ways.
+// whatever the transaction does next, and can move both ways. FETCH and MOVE also take a portal that
+// Bind made, which as in PostgreSQL moves only forward.
 
 // cursorOptions are those of DECLARE.
 type cursorOptions struct {
@@ -119,7 +120,7 @@ func (c *conn) readFetch(s *statement, p *commandParser, moveOnly bool) {
 	name := p.name()
 	if moveOnly {
 		s.command = func(running *portal, _ bool) (string, error) {
-			cursor, err := c.cursor(name)
+			cursor, err := c.startedCursor(name)
 			if err == nil {
 				_, _, running.affected, err = cursor.move(m)
 			}
@@ -130,14 +131,14 @@ func (c *conn) readFetch(s *statement, p *commandParser, moveOnly bool) {
 	s.resolve = func(s *statement) error {
 		s.fetches = nil
 		s.columns = nil
-		if cursor, err := c.cursor(name); err == nil { // it may yet be declared before the statement is bound
+		if cursor := c.portals[name]; cursor != nil { // it may yet be declared before the statement is bound
 			s.fetches = cursor
 			s.columns = cursor.columns
 		}
 		return nil
 	}
 	s.command = func(running *portal, _ bool) (string, error) {
-		cursor, err := c.cursor(name)
+		cursor, err := c.startedCursor(name)
 		if err != nil {
 			return "", err
 		}
@@ -148,17 +149,33 @@ func (c *conn) readFetch(s *statement, p *commandParser, moveOnly bool) {
 	}
 }
 
-func (c *conn) cursor(name string) (*portal, error) {
-	if p := c.portals[name]; p != nil && p.cursor != nil {
+// startedCursor returns a portal to move in. One that no Execute has started is run into its spool.
+func (c *conn) startedCursor(name string) (*portal, error) {
+	p := c.portals[name]
+	switch {
+	case p == nil:
+		return nil, sqlerr.New(undefinedPortal, "cursor %q does not exist", name)
+	case p.running:
+		return nil, sqlerr.New(sqlerr.NotReady, "portal %q cannot fetch from itself", name)
+	case p.columns == nil:
+		return nil, sqlerr.New(sqlerr.NotReady, "portal %q returns no rows", name)
+	case p.started:
 		return p, nil
 	}
-	return nil, sqlerr.New(undefinedPortal, "cursor %q does not exist", name)
+	fetching := c.rows
+	c.rows = rowWriter{conn: c, portal: p, holdsAll: true}
+	err := c.start(p, false)
+	c.rows = fetching
+	if err != nil {
+		c.dropPortal(name) // lest it be resumed after a rollback to a savepoint
+	}
+	return p, err
 }
 
 // move changes the position. The rows to fetch are count of them, from first on in steps of 1 or -1.
 func (p *portal) move(m movement) (first, step, count int64, err error) {
 	from := p.position
-	afterLast := p.rest.Len() + 1
+	afterLast := p.rowCount() + 1
 	to := from + m.count
 	if m.absolute && m.count >= 0 {
 		to = m.count
@@ -167,7 +184,7 @@ func (p *portal) move(m movement) (first, step, count int64, err error) {
 	}
 	to = min(max(to, 0), afterLast)
 	onRow := to > 0 && to < afterLast
-	if p.cursor != nil && p.cursor.forwardOnly && (m.count < 0 || to < from || to == from && onRow) {
+	if (p.cursor == nil || p.cursor.forwardOnly) && (m.count < 0 || to < from || to == from && onRow) {
 		return 0, 0, 0, sqlerr.New(sqlerr.NotReady, "cursor can only scan forward")
 	}
 	p.position = to
@@ -191,7 +208,7 @@ func (c *conn) fetch(from *portal, m movement) error {
 	ctx := c.startStatement()
 	row := make([]value.Value, len(from.columns))
 	for ; count > 0 && err == nil; count-- {
-		err = cmp.Or(ctx.Err(), from.rest.Read(at-1, row))
+		err = cmp.Or(ctx.Err(), from.rest.Read(at-1-from.unkept, row))
 		if err == nil {
 			err = c.rows.Row(row)
 		}

@@ -35,13 +35,14 @@ type portal struct {
 	cursor *cursorOptions
 	held   bool
 
-	started bool
+	started, running bool
 	// rest has a cursor's rows, or those that a row limit held back. position is that of the last one
 	// fetched, from 1. It is 0 before the first row, and one more than their number after the last.
-	rest     *session.Spool
-	position int64
-	tag      string
-	affected int64
+	// unkept counts the rows before those of rest, which the first Execute sent as they came.
+	rest             *session.Spool
+	position, unkept int64
+	tag              string
+	affected         int64
 }
 
 // formats are format codes: none for text throughout, one for all, or one each.
@@ -83,7 +84,7 @@ func (c *conn) query(text string) error {
 			return sqlerr.New(sqlerr.UndefinedParameter, "there is no parameter $%d", len(s.params))
 		}
 		p := &portal{statement: s}
-		if s.fetches != nil { // only here does a cursor choose its format
+		if s.fetches != nil && s.fetches.cursor != nil { // only here does a cursor choose its format
 			p.formats = s.fetches.formats
 		}
 		if s.columns != nil {
@@ -343,22 +344,17 @@ func (c *conn) run(p *portal, limit int64, last bool) error {
 		return nil
 	case p.started && p.columns == nil:
 		err = sqlerr.New(sqlerr.NotReady, "the portal has already been run")
-	case p.started && p.rest == nil:
 	case p.started && limit > 0:
 		err = c.fetch(p, movement{count: limit})
 	case p.started:
 		err = c.fetch(p, movement{count: allRows})
-	case p.command != nil:
-		p.tag, err = p.command(p, last)
 	default:
-		p.tag = p.verb()
-		err = c.runPrepared(p.prepared, p.values, &c.rows, last)
+		err = c.start(p, last)
 	}
-	p.started = true
 	if err != nil && !errors.Is(err, errRowLimit) {
 		c.dropPortals(func(other *portal) bool { return other == p }) // lest it be resumed after a rollback to a savepoint
 	}
-	if errors.Is(err, errRowLimit) || err == nil && p.rest != nil && p.position < p.rest.Len() {
+	if errors.Is(err, errRowLimit) || err == nil && p.position < p.rowCount() {
 		c.send(&pgproto3.PortalSuspended{})
 		return nil
 	}
@@ -369,4 +365,30 @@ func (c *conn) run(p *portal, limit int64, last bool) error {
 		return err
 	}
 	return c.rows.complete()
+}
+
+// start runs a portal's statement to its end, into c.rows.
+func (c *conn) start(p *portal, last bool) (err error) {
+	p.running = true
+	if p.command != nil {
+		p.tag, err = p.command(p, last)
+	} else {
+		p.tag = p.verb()
+		err = c.runPrepared(p.prepared, p.values, &c.rows, last)
+	}
+	p.started, p.running = true, false
+	p.unkept = c.rows.sent
+	p.position = p.unkept
+	if !c.rows.full() {
+		p.position++
+	}
+	return err
+}
+
+// rowCount is the number of rows in the result of a portal that has started.
+func (p *portal) rowCount() int64 {
+	if p.rest == nil {
+		return p.unkept
+	}
+	return p.unkept + p.rest.Len()
 }

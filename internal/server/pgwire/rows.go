@@ -42,6 +42,8 @@ type rowWriter struct {
 	// lastExecute says that the portal ends with this Execute, so rows beyond the
 	// limit need not be kept.
 	lastExecute bool
+	// holdsAll says that every row is kept for a FETCH or MOVE.
+	holdsAll    bool
 	sent, bytes int64
 }
 
@@ -53,7 +55,7 @@ func (w *rowWriter) Affected(n int64) error {
 	return nil
 }
 
-func (w *rowWriter) full() bool { return w.limit > 0 && w.sent == w.limit }
+func (w *rowWriter) full() bool { return w.holdsAll || w.limit > 0 && w.sent == w.limit }
 
 func (w *rowWriter) Row(row []value.Value) error {
 	c := w.conn
