@@ -55,7 +55,7 @@ func (m *machine) gather(n *algebra.Gather, yield step) step {
 		for i, p := range parts {
 			var err error
 			if p == nil {
-				m.part = kv.Range{Low: bounds[i], High: bounds[i+1]}
+				m.nextPart = kv.Range{Low: bounds[i], High: bounds[i+1]}
 				err = own()
 			} else {
 				err = p.each(visit)
@@ -102,7 +102,7 @@ func (m *machine) startPart(ctx context.Context, n *algebra.Gather, span kv.Rang
 		w := newMachine(m.statement, nil)
 		w.bind(env, worker.Reader)
 		defer w.reset()
-		w.part = span
+		w.nextPart = span
 		p.err = w.runPart(n, m.hashes, p.blocks)
 	}()
 	return p

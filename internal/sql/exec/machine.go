@@ -70,8 +70,8 @@ type machine struct {
 	counts *plan.Counts
 
 	fork func() (Worker, bool)
-	// part is the range that a divided scan reads. An end that is nil is that of the table.
-	part kv.Range
+	// nextPart is the range that the next divided scan reads. An end that is nil is that of the table.
+	nextPart kv.Range
 
 	subqueries   []*subquery
 	hashes       map[*algebra.Hash]*hashTable

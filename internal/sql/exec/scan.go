@@ -19,6 +19,7 @@ type scanner struct {
 	prefixes [][]byte
 	rowKey   []byte
 	blocks   kv.Blocks
+	part     kv.Range
 	// points finds whole keys, and rows those that index entries lead to.
 	points, rows lookups
 }
@@ -30,6 +31,7 @@ func (m *machine) scan(n *algebra.Scan, yield step) step {
 	}
 	visit := s.visit
 	return func() error {
+		s.part = m.nextPart // which a Gather further up may change while this one runs
 		if needless, err := s.isNeedless(); needless || err != nil {
 			return err
 		}
@@ -155,7 +157,8 @@ func (s *scanner) span(prefix []byte) (r kv.Range, empty bool, err error) {
 			r.High = key
 		}
 	}
-	if s.Divided && bytes.Compare(s.part.Low, r.Low) > 0 {
+	s.part = s.nextPart
+if s.Divided && bytes.Compare(s.part.Low, r.Low) > 0 {
 		r.Low = s.part.Low
 	}
 	if s.Divided && s.part.High != nil && bytes.Compare(s.part.High, r.High) < 0 {

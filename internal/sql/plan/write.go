@@ -153,7 +153,7 @@ func (p *planner) newWriter(at positioned, t *catalog.Table, name string, outer 
 		sources: outer,
 	}
 	p.atEnd = append(p.atEnd, func() {
-		carry := p.usedOf(w.carried)
+		carry := p.usedOf(w.carried).Union(w.wholeSourceRows())
 		w.Source, w.Carry = p.optimiser.Query(w.Source, carry), carry.List()
 	})
 	w.HasDependents = len(p.Catalog.TriggersOf(t))+len(p.Catalog.JoinsOf(t)) > 0
@@ -253,7 +253,7 @@ func (w *writer) match(from *source, on func(target *source) []*expr.Expr) {
 	mayHash := w.Timing != InsertsFirst || !slices.ContainsFunc(conditions, func(c *expr.Expr) bool { return !supplied.Feeds(c) })
 	w.Matches = []algebra.Node{get}
 	w.atEnd = append(w.atEnd, func() {
-		found := w.optimiser.Lookup(get, conditions, algebra.SlotsOf(w.Found), supplied, w.Source, mayHash)
+		found := w.optimiser.Lookup(get, conditions, algebra.SlotsOf(w.Found), supplied.Union(w.wholeSourceRows()), w.Source, mayHash)
 		w.Matches[0] = found
 		if f, ok := found.(*algebra.Filter); ok {
 			found = f.Input
@@ -265,6 +265,19 @@ func (w *writer) match(from *source, on func(target *source) []*expr.Expr) {
 			w.Hash, _ = found.(*algebra.Hash)
 		}
 	})
+}
+
+// wholeSourceRows returns the slots of the source's whole rows, which are known only once all is bound.
+func (w *writer) wholeSourceRows() (slots algebra.Slots) {
+	if w.sources == w.outer {
+		return nil
+	}
+	for _, r := range w.sources.relations {
+		if r.whole != nil && r.nullable != nil {
+			slots = slots.With(r.whole.Slots()...)
+		}
+	}
+	return slots
 }
 
 // clauseScope is where a bare name is the target's if it has one, and otherwise the source's.

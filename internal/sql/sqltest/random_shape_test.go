@@ -165,7 +165,11 @@ func (g *generator) frame(unit string, offsets ...string) string {
 	for strings.Contains(sql, "?") {
 		sql = strings.Replace(sql, "?", pick(g, offsets...), 1)
 	}
-	return sql + when(g.chance(30), " EXCLUDE "+pick(g, "CURRENT ROW", "GROUP", "TIES", "NO OTHERS"))
+	exclusion := pick(g, "CURRENT ROW", "GROUP", "TIES", "NO OTHERS")
+	if exclusion == "TIES" && unit == "ROWS" && (start > 2 || end < 2) { // PostgreSQL's first_value then picks a row outside the frame
+		exclusion = "GROUP"
+	}
+	return sql + when(g.chance(30), " EXCLUDE "+exclusion)
 }
 
 func (g *generator) distinctOn(depth int) query {
