@@ -78,8 +78,9 @@ func TestPagesOfEveryType(t *testing.T) {
 					r.sql(insert, text, n).ok()
 				}
 			}
-			r.pagesEqual("/v1/tables/t/rows?index=by_v", 1, "SELECT * FROM t ORDER BY v, _rowid")
-			r.pagesEqual("/v1/tables/t/rows?index=by_v&order=desc", 1, "SELECT * FROM t ORDER BY v DESC NULLS LAST, _rowid DESC")
+			ordered := "SELECT * FROM t ORDER BY v" + map[string]string{"json": "::text", "jsonb": "::text", "jsonb[]": "::text[]"}[name]
+			r.pagesEqual("/v1/tables/t/rows?index=by_v", 1, ordered+", _rowid")
+			r.pagesEqual("/v1/tables/t/rows?index=by_v&order=desc", 1, ordered+" DESC NULLS LAST, _rowid DESC")
 			for _, text := range texts {
 				if got := r.walkAll("/v1/tables/t/rows?index=by_v&key="+url.QueryEscape(text), 1, func() {}); len(got) < 2 {
 					t.Errorf("the key %q finds %s", text, got)

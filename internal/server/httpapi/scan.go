@@ -128,9 +128,21 @@ func (s *scan) after(position []value.Value) (all []keyRange) {
 
 func quote(name string) string { return `"` + strings.ReplaceAll(name, `"`, `""`) + `"` }
 
+// castToText returns the cast that JSON needs to be ordered as its keys are, or "" for any other type.
+func castToText(t value.Type) string {
+	switch value.JSON {
+	case t.Kind:
+		return "::text"
+	case t.Elem:
+		return "::text[]"
+	}
+	return ""
+}
+
 // query writes the statement that reads a key range. Its text has no values.
 func (s *scan) query(r keyRange, limit int) (sql string, types []value.Type, params []value.Value) {
 	name := func(column int) string { return "t." + quote(s.table.Columns[column].Name) }
+	compared := func(column int) string { return name(column) + castToText(s.typeOf(column)) }
 	param := func(t value.Type, v value.Value) string {
 		types = append(types, t)
 		params = append(params, v)
@@ -140,20 +152,13 @@ func (s *scan) query(r keyRange, limit int) (sql string, types []value.Type, par
 	for _, column := range s.table.Served() {
 		columns = append(columns, name(column))
 	}
-	// The key range goes before the bounds, as the first bound of a column is the one that is sought.
 	conditions := slices.Concat(s.fixed, r, s.bounds)
 	for _, c := range conditions {
-		t := s.typeOf(c.column)
-		switch {
-		case c.operand.IsNull():
-			tests = append(tests, name(c.column)+" "+c.operator)
-		case t.Kind == value.JSON: // which is ordered by its bytes, but not compared by them
-			tests = append(tests, name(c.column)+"::text "+c.operator+" "+param(t, c.operand)+"::text")
-		case t.Elem == value.JSON:
-			tests = append(tests, name(c.column)+"::text[] "+c.operator+" "+param(t, c.operand)+"::text[]")
-		default:
-			tests = append(tests, name(c.column)+" "+c.operator+" "+param(t, c.operand))
+		test := compared(c.column) + " " + c.operator
+		if t := s.typeOf(c.column); !c.operand.IsNull() {
+			test += " " + param(t, c.operand) + castToText(t)
 		}
+		tests = append(tests, test)
 	}
 	// Leading columns that have one value are left out of the order, so that more keys can serve it.
 	settled := func(level int) bool {
@@ -166,9 +171,9 @@ func (s *scan) query(r keyRange, limit int) (sql string, types []value.Type, par
 		switch {
 		case len(order) == 0 && settled(level):
 		case s.descending:
-			order = append(order, name(column)+" DESC")
+			order = append(order, compared(column)+" DESC")
 		default:
-			order = append(order, name(column))
+			order = append(order, compared(column))
 		}
 	}
 	sql = "SELECT " + strings.Join(columns, ", ") + " FROM " + quote(s.table.Name) + " t"
