@@ -118,10 +118,16 @@ func TestATransactionSeesOneStateAndItsOwnWrites(t *testing.T) {
 	c := r.begin(false)
 	r.query("INSERT INTO a (id, n) VALUES (3, 30)")
 	c.ask("UPDATE a SET n = n + 1 WHERE id = 1")
-	made := c.ask("INSERT INTO log VALUES (gen_random_uuid()) RETURNING _rowid, u")
 	if got := c.ask("SELECT sum(n) FROM a"); got[0] != `"31.00"` {
 		t.Errorf("it sees %q", got)
 	}
+}
+
+func TestACommitRepeatsUnreadWritesOnTheLatestRows(t *testing.T) {
+	r := newAccounts(t)
+	c := r.begin(false)
+	c.ask("UPDATE a SET n = n + 1 WHERE id = 1")
+	made := c.ask("INSERT INTO log VALUES (gen_random_uuid()) RETURNING _rowid, u")
 	r.query("UPDATE a SET n = n + 100 WHERE id = 1")
 	r.expectRows("SELECT * FROM log", nil)
 	r.must(c.txn.Commit(t.Context()))
