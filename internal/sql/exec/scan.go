@@ -157,8 +157,7 @@ func (s *scanner) span(prefix []byte) (r kv.Range, empty bool, err error) {
 			r.High = key
 		}
 	}
-	s.part = s.nextPart
-if s.Divided && bytes.Compare(s.part.Low, r.Low) > 0 {
+	if s.Divided && bytes.Compare(s.part.Low, r.Low) > 0 {
 		r.Low = s.part.Low
 	}
 	if s.Divided && s.part.High != nil && bytes.Compare(s.part.High, r.High) < 0 {
