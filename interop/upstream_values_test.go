@@ -352,8 +352,8 @@ func mustReadAsCopied(t *testing.T, db reading.Database, name string, d *daemon,
 			t.Errorf("a scan of %s visited %v", name, visited)
 		}
 
-		// Each row is to be found by the copy's value. JSON, xml, timetz and varbit can be no keys.
-		isKey := form.Compared() && f.Type.Kind != value.JSON && !slices.Contains([]string{"markup", "zoned", "some_bits"}, f.Column.Name)
+		// Each row is to be found by the copy's value. JSON, arrays, xml, timetz and varbit can be no keys.
+		isKey := form.Compared() && f.Type.Kind != value.JSON && f.Type.Kind != value.Array && !slices.Contains([]string{"markup", "zoned", "some_bits"}, f.Column.Name)
 		var keys [][]value.Value
 		var ids []int64
 		for id, row := range copied {
