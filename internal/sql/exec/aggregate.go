@@ -203,11 +203,9 @@ func (a *aggregator) accumulate() (err error) {
 }
 
 // isNew reports whether the current group has yet to meet the arguments that a call has taken.
-func (a *aggregator) isNew(call int) (_ bool, err error) {
+func (a *aggregator) isNew(call int) (bool, error) {
 	a.row = binary.AppendUvarint(binary.AppendUvarint(a.row[:0], a.current.number), uint64(call))
-	if a.row, err = a.Calls[call].AppendDistinctKey(a.row, a.taken); err != nil {
-		return false, err
-	}
+	a.row = a.Calls[call].AppendDistinctKey(a.row, a.taken)
 	return a.seen.AddNew(a.memory, a.row)
 }
 

@@ -58,7 +58,7 @@ func (s *subquery) evaluate(exprs []*expr.Expr) (hasNull bool, err error) {
 		s.values = append(s.values, v)
 		if hasNull = hasNull || v.IsNull(); s.Kind == algebra.In {
 			start := len(s.key)
-			s.key = value.AppendKey(s.key, v)
+			s.key = expr.AppendKey(s.key, v)
 			s.row = appendComparable(s.row, s.key[start:], v)
 		}
 	}

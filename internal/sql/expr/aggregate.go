@@ -241,14 +241,11 @@ func (a *Aggregate) Inputs(dst []value.Value, env *Env) (inputs []value.Value, c
 }
 
 // AppendDistinctKey encodes a row's arguments so that equal ones are the same bytes.
-func (a *Aggregate) AppendDistinctKey(dst []byte, inputs []value.Value) (_ []byte, err error) {
+func (a *Aggregate) AppendDistinctKey(dst []byte, inputs []value.Value) []byte {
 	for _, v := range inputs[:len(a.Args)] {
-		if v, err = comparableValue(v); err != nil {
-			return nil, err
-		}
-		dst = value.AppendKey(dst, v)
+		dst = AppendKey(dst, v)
 	}
-	return dst, nil
+	return dst
 }
 
 // New returns an accumulator that has seen no rows. Under DISTINCT, its caller leaves out the repeats.

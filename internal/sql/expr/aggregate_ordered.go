@@ -80,7 +80,7 @@ type modeFold struct {
 }
 
 func (f *modeFold) Add(inputs []value.Value) error {
-	if value.Compare(f.current, inputs[0]) != 0 {
+	if Compare(f.current, inputs[0]) != 0 {
 		f.current, f.run = inputs[0], 0
 	}
 	if f.run++; f.run > f.longest {

@@ -249,7 +249,7 @@ func searchArray(env *Env, args []*Expr) (value.Value, error) {
 	for element := range array.Elements() {
 		if v.IsNull() || element.IsNull() {
 			result = null
-		} else if value.Compare(v, element) == 0 {
+		} else if Compare(v, element) == 0 {
 			return value.NewBool(true), nil
 		}
 	}
@@ -263,7 +263,7 @@ func newSortedSet(array value.Value) sortedSet {
 	if array.IsNull() {
 		return sortedSet{null}
 	}
-	return slices.SortedFunc(array.Elements(), value.Compare)
+	return slices.SortedFunc(array.Elements(), Compare)
 }
 
 func (s sortedSet) search(v value.Value) value.Value {
@@ -273,7 +273,7 @@ func (s sortedSet) search(v value.Value) value.Value {
 	if v.IsNull() {
 		return null
 	}
-	_, found := slices.BinarySearchFunc(s, v, value.Compare)
+	_, found := slices.BinarySearchFunc(s, v, Compare)
 	if !found && s[len(s)-1].IsNull() {
 		return null
 	}

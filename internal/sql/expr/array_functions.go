@@ -39,43 +39,30 @@ func dimension(describe func(first, length int64) value.Value) func2 {
 	}
 }
 
-// comparableValue returns a value for value.Compare, which would compare json by its bytes.
-func comparableValue(v value.Value) (value.Value, error) {
-	if v.Kind() == value.JSON {
-		return CanonicalJSON(v)
-	}
-	return v, nil
-}
-
 // markMatches calls visit with each element, and whether it is not distinct from wanted, until that returns false.
-func markMatches(array, wanted value.Value, visit func(element value.Value, matches bool) bool) error {
-	wanted, err := comparableValue(wanted)
-	if err != nil {
-		return err
-	}
+func markMatches(array, wanted value.Value, visit func(element value.Value, matches bool) bool) {
+	wanted = orderable(wanted)
 	for element := range array.Elements() {
-		key, err := comparableValue(element)
-		if err != nil || !visit(element, value.Compare(key, wanted) == 0) {
-			return err
+		if !visit(element, Compare(element, wanted) == 0) {
+			return
 		}
 	}
-	return nil
 }
 
-func arrayPosition(_ *Env, args meteredArgs) (found value.Value, err error) {
+func arrayPosition(_ *Env, args meteredArgs) (found value.Value, _ error) {
 	array, start := args[0], args[2]
 	if start.IsNull() && array.Str() != "" {
 		return null, sqlerr.New(sqlerr.NullValue, "the start of array_position must not be NULL")
 	}
 	at := array.FirstIndex()
-	err = markMatches(array, args[1], func(_ value.Value, matches bool) bool {
+	markMatches(array, args[1], func(_ value.Value, matches bool) bool {
 		if matches && at >= start.Int() {
 			found = value.NewInt(at)
 		}
 		at++
 		return found.IsNull()
 	})
-	return found, err
+	return found, nil
 }
 
 // rebuildArray returns an array of what rewrite keeps of each element, given its subscript and whether it matches the second argument.
@@ -86,16 +73,13 @@ func rebuildArray(rewrite func(args meteredArgs, at int64, element value.Value, 
 		}
 		var packed []byte
 		at := args[0].FirstIndex()
-		err := markMatches(args[0], args[1], func(element value.Value, matches bool) bool {
+		markMatches(args[0], args[1], func(element value.Value, matches bool) bool {
 			if element, keep := rewrite(args, at, element, matches); keep {
 				packed = value.Pack(packed, element)
 			}
 			at++
 			return len(packed) <= MaxString
 		})
-		if err != nil {
-			return null, err
-		}
 		return newString(value.Array, value.View(packed))
 	}
 }
@@ -105,14 +89,7 @@ func searchAll(every bool) func2 {
 	// Sorting pays only if there is much to look for.
 	const fewest = 8
 	return func(haystack, needles value.Value) (value.Value, error) {
-		var err error
-		for _, array := range []*value.Value{&haystack, &needles} {
-			if holdsJSON(*array) {
-				if *array, err = array.MapElements(CanonicalJSON); err != nil {
-					return null, err
-				}
-			}
-		}
+		haystack, needles = orderable(haystack), orderable(needles)
 		var set sortedSet
 		if needles.Len() >= fewest {
 			set = newSortedSet(haystack)
@@ -126,18 +103,9 @@ func searchAll(every bool) func2 {
 	}
 }
 
-func holdsJSON(array value.Value) bool {
-	for element := range array.Elements() {
-		if !element.IsNull() {
-			return element.Kind() == value.JSON
-		}
-	}
-	return false
-}
-
 func hasElement(array, wanted value.Value) bool {
 	for element := range array.Elements() {
-		if !element.IsNull() && value.Compare(element, wanted) == 0 {
+		if !element.IsNull() && Compare(element, wanted) == 0 {
 			return true
 		}
 	}

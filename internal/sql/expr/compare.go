@@ -95,6 +95,8 @@ func ordering(op syntax.Op, a, b *Expr) (x, y *Expr, order func(x, y value.Value
 		if op != syntax.Eq && op != syntax.Ne { // for which their canonical texts will do
 			return a, b, Compare, nil
 		}
+	case value.Array, value.Record:
+		return a, b, Compare, nil
 	}
 	return a, b, value.Compare, nil
 }

@@ -50,6 +50,9 @@ func (f *sortingFold) Add(inputs []value.Value) error {
 	const entryBytes = 40
 	kept := make([]value.Value, len(inputs))
 	for i, v := range inputs {
+		if i >= len(f.call.Args) { // a sort key
+			v = orderable(v)
+		}
 		kept[i] = v.Clone()
 		f.size += v.Size()
 	}

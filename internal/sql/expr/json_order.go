@@ -26,13 +26,25 @@ func orderable(v value.Value) value.Value {
 		}
 		return value.FromString(value.Bytes, value.View(key))
 	case value.Array, value.Record:
+		if !hasDocument(v) {
+			return v
+		}
 		var packed []byte
 		for element := range v.Elements() {
 			packed = value.Pack(packed, orderable(element))
 		}
-		return value.FromString(v.Kind(), value.View(packed))
+		return value.FromString(value.Array, value.View(packed)) // a record sorts as the array of its fields
 	}
 	return v
+}
+
+func hasDocument(composite value.Value) bool {
+	for element := range composite.Elements() {
+		if kind := element.Kind(); kind == value.JSON || (kind == value.Array || kind == value.Record) && hasDocument(element) {
+			return true
+		}
+	}
+	return false
 }
 
 // The order of jsonb's kinds. PostgreSQL puts an empty array first, but only where that is the whole document.

@@ -32,7 +32,7 @@ func (s *scanner) predicatesOf(conditions []*expr.Expr) predicates {
 	all := predicates{}
 	for _, c := range conditions {
 		add := func(subject *expr.Expr, op syntax.Op, v *expr.Expr, lossy bool) {
-			if !s.own.Feeds(v) && !c.Random() {
+			if !s.own.Feeds(v) && !c.Random() && !isJSON(subject.Type) {
 				for _, at := range s.columnsHolding(subject) {
 					all[at] = append(all[at], predicate{op, v, c, lossy})
 				}
