@@ -90,11 +90,11 @@ var settingNames = slices.Sorted(maps.Keys(definitions))
 
 // An application's own settings have a dot in their names, and any text as their value.
 var (
-	customName       = regexp.MustCompile(`^[\pL_][\pL\d_$]{0,62}(\.[\pL_][\pL\d_$]{0,62}){1,3}$`)
+	customName       = regexp.MustCompile(`^[\pL_][\pL\d_$]*(\.[\pL_][\pL\d_$]*)+$`)
 	customDefinition = definition{accept: atMost(64 << 10)}
 )
 
-const maxCustomSettings = 256
+const maxCustomSettings, maxCustomName = 256, 255
 
 func isMode(name string) bool { return name == isolation || name == readOnly || name == deferrable }
 

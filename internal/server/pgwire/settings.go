@@ -104,7 +104,7 @@ func (s *settings) define(name string) (definition, error) {
 	}
 	switch {
 	case s.has(name):
-	case !customName.MatchString(name):
+	case len(name) > maxCustomName || !customName.MatchString(name):
 		return definition{}, unknownSetting(name)
 	case s.customCount == maxCustomSettings:
 		return definition{}, sqlerr.New(sqlerr.LimitExceeded, "a session can have at most %d custom settings", maxCustomSettings)

@@ -151,7 +151,7 @@ func (c testCase) accumulate(a *Aggregate, rows ...int) (value.Value, error) {
 	for _, row := range rows {
 		inputs, counts, err := a.Inputs(nil, c.env(row))
 		if counts && a.Distinct {
-			key := string(must(a.AppendDistinctKey(nil, inputs)))
+			key := string(a.AppendDistinctKey(nil, inputs))
 			counts = !seen[key]
 			seen[key] = true
 		}
