@@ -199,15 +199,7 @@ func (w workspace) startIngestd(ctx context.Context, profile string) (*server, e
 	s := &server{p, "ingestd", servers.PostgresURL(address, "postgres")}
 	ctx, cancel := context.WithTimeout(ctx, waitTimeout)
 	defer cancel()
-	err = p.Await(ctx, 20*time.Millisecond, func() error {
-		conn, err := pgconn.Connect(ctx, s.url)
-		if err != nil {
-			return err
-		}
-		return conn.Close(ctx)
-	})
-	if err != nil {
-		p.Kill()
+	if err := p.AwaitPostgres(ctx, s.url); err != nil {
 		return nil, err
 	}
 	return s, nil

@@ -50,6 +50,7 @@ table "carts" {
 table "notes" {
   column "id" { type = "bigint" }
   column "body" { type = "text" }
+  column "tags" { type = "integer[]" }
   primary_key = ["id"]
 }
 table "history" {
@@ -97,6 +98,8 @@ var shopQueries = []string{
 	"SELECT count(*), sum(n) FROM lines WHERE n > 5",
 	"SELECT k.id, (SELECT sum(l.id * k.n) FROM lines l WHERE l.sku = 'k1' AND l.id BETWEEN k.id AND k.id + 9) FROM carts k WHERE k.id < 20 ORDER BY 1",
 	"SELECT id % 3, count(*), sum(length(body)) FROM notes GROUP BY 1 ORDER BY 1",
+	"SELECT id, tags FROM notes WHERE 3 = ANY (tags) ORDER BY id",
+	"SELECT tags, count(*) FROM notes WHERE tags && ARRAY[1, 2] GROUP BY tags ORDER BY tags",
 	"SELECT id FROM notes WHERE id % 499 = 0 ORDER BY id",
 	"SELECT id FROM notes WHERE id % 499 = 0 ORDER BY id DESC",
 }
@@ -127,7 +130,7 @@ func (s *site) fillShop() {
 	})
 	changes("carts", 500, 100, func(id, i int) string { return fmt.Sprintf(`{"id":%d,"n":%d}`, id, i) })
 	s.publish("notes", 500, func(i int) (int, string) { // each shard reads them in several pages
-		return i, fmt.Sprintf(`{"op":"c","after":{"id":%d,"body":%q}}`, i, strings.Repeat("x", 32<<10))
+		return i, fmt.Sprintf(`{"op":"c","after":{"id":%d,"tags":[%d,null],"body":%q}}`, i, i%4, strings.Repeat("x", 32<<10))
 	})
 	s.publish("lines", 600, func(i int) (int, string) {
 		return i, fmt.Sprintf(`{"op":"c","after":{"sku":"k%d","id":%d,"n":%d}}`, i%3, i/3, i%2)

@@ -54,8 +54,16 @@ func StartPostgres(ctx context.Context, dir, log string, settings ...string) (*S
 	if err != nil {
 		return nil, err
 	}
-	err = p.Await(ctx, startPause, func() error {
-		conn, err := pgx.Connect(ctx, PostgresURL(address, "postgres"))
+	if err := p.AwaitPostgres(ctx, PostgresURL(address, "postgres")); err != nil {
+		return nil, err
+	}
+	return &Server{p, address}, nil
+}
+
+// AwaitPostgres returns once the process accepts a PostgreSQL client. If it does not, it is killed.
+func (p *Process) AwaitPostgres(ctx context.Context, url string) error {
+	err := p.Await(ctx, startPause, func() error {
+		conn, err := pgx.Connect(ctx, url)
 		if err != nil {
 			return err
 		}
@@ -63,9 +71,8 @@ func StartPostgres(ctx context.Context, dir, log string, settings ...string) (*S
 	})
 	if err != nil {
 		p.Kill()
-		return nil, err
 	}
-	return &Server{p, address}, nil
+	return err
 }
 
 // PostgresURL is how to reach a database of such a server.

@@ -1,9 +1,9 @@
 package pgwire
 
 import (
-	"regexp"
 	"strings"
 
+	"github.com/ingestd/ingestd/internal/sql/expr"
 	"github.com/ingestd/ingestd/internal/sql/plan"
 	"github.com/ingestd/ingestd/internal/sql/syntax"
 	"github.com/ingestd/ingestd/internal/sqlerr"
@@ -114,7 +114,7 @@ func (p *commandParser) assignment() (a assignment) {
 	parts := commaList(p, p.settingValue)
 	if a.name == searchPath {
 		for i, part := range parts {
-			parts[i] = quoteName(part)
+			parts[i] = expr.QuoteIdent(part)
 		}
 	} else if len(parts) > 1 && a.name != "datestyle" {
 		p.fail(sqlerr.InvalidParameter, "SET %.80s takes only one argument", a.name)
@@ -129,15 +129,6 @@ func (p *commandParser) settingValue() string {
 		p.unexpected("a value")
 	}
 	return sign + p.next().Text
-}
-
-var plainName = regexp.MustCompile(`^[a-z_][a-z0-9_]*$`)
-
-func quoteName(name string) string {
-	if plainName.MatchString(name) {
-		return name
-	}
-	return `"` + strings.ReplaceAll(name, `"`, `""`) + `"`
 }
 
 // zoneAssignment reads what follows SET TIME ZONE.
